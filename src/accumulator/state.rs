@@ -1,0 +1,358 @@
+//! The accumulator's decisions, with no I/O. Handlers only enqueue; [`State::step`] says what to do next.
+//! Times are the workflow's, in milliseconds since 1970.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::dedup::Seen;
+use super::host::Host;
+use super::window::{Item, Window};
+use crate::wire::accumulator::*;
+use crate::wire::{AddItems, Batch, MAX_BUNDLE_BYTES, MAX_ITEM_BYTES, Reason, to_json};
+
+/// The run's own marks for rolling over. The server's suggestion ignores signals and updates.
+const ROLL_AT: Usage = Usage { signals: 2000, updates: 1000, bytes: 4 << 20 };
+const ROLL_AT_EVENTS: u32 = 4096;
+/// Polls are turned away here, where a long activity keeps the run from rolling over.
+const REFUSE_POLLS_AT: Usage = Usage { signals: u64::MAX, updates: 1900, bytes: 32 << 20 };
+/// A backlog of tiny batches could reach the limit of 51,200 events. From here batches are as large as they can be.
+const EMERGENCY_EVENTS: u32 = 40_000;
+
+/// What crosses continue-as-new is one payload, which may have 2 MiB. These leave a codec room to grow it.
+const CARRIED_BYTES: usize = 1400 << 10;
+const CARRIED_WINDOW_BYTES: usize = 640 << 10;
+const CARRIED_LOG_BYTES: usize = 768 << 10;
+const MAX_DEDUP_KEYS: usize = 25_000;
+/// The longest that a rollover waits for subscribers to read what it will drop.
+const READER_WAIT_MS: u64 = 10_000;
+/// A batch's JSON around its group and items.
+const BATCH_OVERHEAD: usize = 128;
+
+pub type Outgoing = Batch<Box<RawValue>>;
+
+enum Message {
+    Items { items: VecDeque<Item>, at: u64 },
+    /// With a ticket where an update waits for the outcome.
+    Flush(Option<u64>),
+    Close,
+}
+
+#[derive(Default)]
+pub struct Usage {
+    pub signals: u64,
+    pub updates: u64,
+    pub bytes: usize,
+}
+
+impl Usage {
+    fn reaches(&self, mark: &Self) -> bool {
+        self.signals >= mark.signals || self.updates >= mark.updates || self.bytes >= mark.bytes
+    }
+}
+
+/// What the server says of the run.
+#[derive(Clone, Copy, Default)]
+pub struct Run {
+    pub now: u64,
+    pub events: u32,
+    pub rollover_suggested: bool,
+}
+
+pub enum Step {
+    /// Hand this on, then call [`State::finish_batch`].
+    HandOn(Outgoing),
+    /// Until this time, or until there is news.
+    Wait(Option<u64>),
+    RollOver,
+    Complete,
+}
+
+/// The part of the state that crosses continue-as-new as it is.
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Progress {
+    pub counts: Counts,
+    last_signal_at: u64,
+    last_batch: Option<Outcome>,
+    /// The last thing asked was a flush, which ends a window.
+    flushed: bool,
+    /// Set once the work is done and `completed` is published.
+    grace_until: Option<u64>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Carried {
+    progress: Progress,
+    window: Vec<Box<RawValue>>,
+    window_opened_at: Option<u64>,
+    seen: String,
+    stream: Host,
+}
+
+pub struct State {
+    pub group: String,
+    pub settings: Settings,
+    /// The ID of the workflow's first run, which makes batch IDs unique.
+    chain_id: String,
+    pub progress: Progress,
+    pub host: Host,
+    pub usage: Usage,
+    inbox: VecDeque<Message>,
+    window: Window,
+    seen: Seen,
+    /// The batch that is being handed on: its size, and the update that waits for it.
+    in_hand: Option<(usize, Option<u64>)>,
+    /// Outcomes that their updates have yet to collect.
+    pub flushes: BTreeMap<u64, Option<Outcome>>,
+    closing: bool,
+    roll_wanted_since: Option<u64>,
+    /// Something happened that `step` has not seen.
+    pub news: bool,
+}
+
+impl State {
+    pub fn new(Input { group, settings, state, .. }: Input<Carried>, chain_id: &str, now: u64) -> Self {
+        let mut new = Self {
+            group,
+            settings,
+            chain_id: chain_id.into(),
+            progress: Progress { last_signal_at: now, ..Progress::default() },
+            host: Host::default(),
+            usage: Usage::default(),
+            inbox: VecDeque::new(),
+            window: Window::default(),
+            seen: Seen::default(),
+            in_hand: None,
+            flushes: BTreeMap::new(),
+            closing: false,
+            roll_wanted_since: None,
+            news: false,
+        };
+        match state {
+            Some(carried) => {
+                (new.progress, new.host, new.seen) = (carried.progress, carried.stream, Seen::decode(&carried.seen, new.settings.keep_last));
+                for item in carried.window.into_iter().filter_map(|json| Item::parse(json, new.settings.keep_last)) {
+                    new.window.push(item, carried.window_opened_at.unwrap_or(now));
+                }
+            }
+            None => new.announce(StatusEvent::Opened { group: new.group.clone() }),
+        }
+        new
+    }
+
+    fn announce(&mut self, event: StatusEvent) {
+        self.host.append(STATUS_TOPIC, to_json(&event));
+    }
+
+    pub fn count_signal(&mut self, bytes: usize) {
+        (self.usage.signals, self.usage.bytes, self.news) = (self.usage.signals + 1, self.usage.bytes + bytes, true);
+    }
+
+    /// Returns false, and takes nothing, where the argument is not a list of items.
+    pub fn add_items(&mut self, json: &[u8], now: u64) -> bool {
+        let Ok(AddItems::<Box<RawValue>> { items }) = serde_json::from_slice(json) else { return false };
+        let (sent, most_bytes) = (items.len(), MAX_ITEM_BYTES.saturating_sub(to_json(&self.group).len() - 2));
+        let fitting = items.into_iter().filter(|json| json.get().len() <= most_bytes);
+        let items: VecDeque<Item> = fitting.filter_map(|json| Item::parse(json, self.settings.keep_last)).collect();
+        let counts = &mut self.progress.counts;
+        counts.signals += 1;
+        counts.received += items.len() as u64;
+        counts.malformed += (sent - items.len()) as u64;
+        self.progress.last_signal_at = now;
+        self.inbox.push_back(Message::Items { items, at: now });
+        true
+    }
+
+    pub fn flush(&mut self, ticket: Option<u64>) {
+        self.inbox.push_back(Message::Flush(ticket));
+        self.news = true;
+    }
+
+    pub fn close(&mut self) {
+        self.inbox.push_back(Message::Close);
+    }
+
+    /// A subscriber has all below `offset`, which may be dropped. With none it has all that it wants.
+    pub fn acknowledge(&mut self, offset: Option<u64>) {
+        self.host.truncate(offset.unwrap_or(0));
+        if offset.is_none_or(|offset| offset >= self.host.head()) && self.progress.grace_until.is_some() {
+            self.progress.grace_until = Some(0);
+        }
+    }
+
+    pub fn has_mail(&self) -> bool {
+        !self.inbox.is_empty()
+    }
+
+    pub fn takes_polls(&self) -> bool {
+        !self.usage.reaches(&REFUSE_POLLS_AT)
+    }
+
+    pub fn step(&mut self, run: Run) -> Step {
+        self.news = false;
+        if let Some((reason, ticket)) = self.read_inbox(run) {
+            return self.hand_on(reason, ticket);
+        }
+        let quiet_at = self.progress.last_signal_at.saturating_add(self.settings.inactivity_ms);
+        let window_is_over = !self.settings.entity && (self.progress.flushed || run.now >= quiet_at);
+        let mut wake_at = match self.deadline() {
+            Some(_) if self.closing => return self.hand_on(Reason::Flush, None),
+            Some((at, _)) => Some(at),
+            None if self.closing || window_is_over => {
+                let grace_until = self.progress.grace_until.unwrap_or_else(|| {
+                    self.announce(StatusEvent::Completed { group: self.group.clone(), counts: self.progress.counts.clone() });
+                    run.now.saturating_add(self.settings.close_grace_ms)
+                });
+                self.progress.grace_until = Some(grace_until);
+                if run.now >= grace_until {
+                    return Step::Complete;
+                }
+                Some(grace_until)
+            }
+            None => (!self.settings.entity).then_some(quiet_at),
+        };
+        // This comes before the deadlines: behind a slow activity one of those is always due.
+        if self.wants_rollover(run) {
+            let give_up_at = *self.roll_wanted_since.get_or_insert(run.now) + READER_WAIT_MS;
+            if self.window.bytes > CARRIED_WINDOW_BYTES {
+                return self.hand_on(Reason::MaxBytes, None);
+            } else if run.now >= give_up_at || !self.host.has_reader_behind(self.log_budget(), run.now) {
+                return Step::RollOver;
+            }
+            wake_at = Some(wake_at.map_or(give_up_at, |at| at.min(give_up_at)));
+        }
+        match self.deadline() {
+            Some((at, reason)) if at <= run.now => self.hand_on(reason, None),
+            _ => Step::Wait(wake_at),
+        }
+    }
+
+    fn wants_rollover(&self, run: Run) -> bool {
+        // A run that has had no input would only carry the same state into the same suggestion.
+        let has_had_input = self.usage.signals + self.usage.updates > 0;
+        has_had_input && !self.closing && (run.rollover_suggested || run.events >= ROLL_AT_EVENTS || self.usage.reaches(&ROLL_AT))
+    }
+
+    /// When the open window closes, and why.
+    fn deadline(&self) -> Option<(u64, Reason)> {
+        let overdue_at = self.window.opened_at?.saturating_add(self.settings.max_wait_ms);
+        let quiet_at = self.progress.last_signal_at.saturating_add(self.settings.inactivity_ms);
+        Some(if overdue_at < quiet_at { (overdue_at, Reason::MaxWait) } else { (quiet_at, Reason::Inactivity) })
+    }
+
+    /// Moves messages into the window until one closes it, or until there are none.
+    fn read_inbox(&mut self, run: Run) -> Option<(Reason, Option<u64>)> {
+        let (max_items, max_bytes) = match run.events {
+            ..EMERGENCY_EVENTS => (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_BUNDLE_BYTES)),
+            _ => (usize::MAX, MAX_BUNDLE_BYTES),
+        };
+        let max_bytes = max_bytes.saturating_sub(BATCH_OVERHEAD + to_json(&self.group).len());
+        while let Some(message) = self.inbox.pop_front() {
+            match message {
+                Message::Close => self.closing = true,
+                Message::Flush(ticket) => {
+                    self.progress.flushed = true;
+                    if self.window.len() > 0 {
+                        return Some((Reason::Flush, ticket));
+                    }
+                    self.flushes.extend(ticket.map(|ticket| (ticket, None)));
+                }
+                Message::Items { mut items, at } => {
+                    self.progress.flushed = false;
+                    if self.progress.grace_until.take().is_some() {
+                        self.announce(StatusEvent::Opened { group: self.group.clone() });
+                    }
+                    if let Some(reason) = self.fill_window(&mut items, at, max_items, max_bytes) {
+                        self.inbox.push_front(Message::Items { items, at });
+                        return Some((reason, None));
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    fn fill_window(&mut self, items: &mut VecDeque<Item>, at: u64, max_items: usize, max_bytes: usize) -> Option<Reason> {
+        while let Some(item) = items.pop_front() {
+            let twin = self.window.get(&item.key);
+            // With keep_last, a key of an earlier batch comes again only with another value.
+            let is_dropped = if twin.is_some() { !self.settings.keep_last } else { self.seen.has(&item.key, &item.value) };
+            if !is_dropped && self.window.len() > 0 && self.window.bytes + item.size() - twin.map_or(0, Item::size) > max_bytes {
+                items.push_front(item);
+                return Some(Reason::MaxBytes);
+            }
+            self.progress.counts.duplicates += u64::from(is_dropped || twin.is_some());
+            if !is_dropped {
+                self.window.push(item, at);
+            }
+            if self.window.len() >= max_items {
+                return Some(Reason::MaxItems);
+            } else if self.window.len() > 0 && self.window.bytes >= max_bytes {
+                return Some(Reason::MaxBytes);
+            }
+        }
+        None
+    }
+
+    fn hand_on(&mut self, reason: Reason, ticket: Option<u64>) -> Step {
+        let (counts, capacity) = (&mut self.progress.counts, self.settings.dedup_keys.min(MAX_DEDUP_KEYS));
+        self.usage.bytes += if self.settings.activity.is_some() { self.window.bytes } else { 0 };
+        let remember = |item: Item| {
+            counts.dedup_evictions += u64::from(self.seen.insert(item.key, item.value, capacity));
+            item.json
+        };
+        let items: Vec<_> = self.window.take().map(remember).collect();
+        self.in_hand = Some((items.len(), ticket));
+        let batch_id = format!("{}-{}", self.chain_id, counts.batches + 1);
+        Step::HandOn(Batch { group: self.group.clone(), batch_id, reason, items, error: None })
+    }
+
+    /// `result` is the activity's, or none where there is no activity and the batch goes to the stream.
+    pub fn finish_batch(&mut self, mut batch: Outgoing, result: Option<Result<Option<Box<RawValue>>, String>>) {
+        let (items, ticket) = self.in_hand.take().unwrap_or_default();
+        let mut outcome = Outcome { batch_id: batch.batch_id.clone(), reason: batch.reason, items, result: None, error: None };
+        match result {
+            None => self.host.append(BATCHES_TOPIC, to_json(&batch)),
+            Some(Ok(result)) => outcome.result = result,
+            Some(Err(error)) => {
+                (batch.error, outcome.error) = (Some(error.clone()), Some(error));
+                self.progress.counts.failed_batches += 1;
+                self.host.append(FAILED_TOPIC, to_json(&batch));
+            }
+        }
+        self.progress.counts.batches += 1;
+        self.progress.counts.handed_on += items as u64;
+        self.announce(StatusEvent::Processed { group: self.group.clone(), outcome: outcome.clone() });
+        self.flushes.extend(ticket.map(|ticket| (ticket, Some(outcome.clone()))));
+        self.progress.last_batch = Some(outcome);
+    }
+
+    fn log_budget(&self) -> usize {
+        let seen_bytes = self.seen.len() * if self.settings.keep_last { 24 } else { 16 };
+        CARRIED_BYTES.saturating_sub(self.window.bytes + seen_bytes).min(CARRIED_LOG_BYTES)
+    }
+
+    /// The next run's input. The stream and counts stay readable here, for queries on the closed run.
+    pub fn carry(&mut self, now: u64) -> Vec<u8> {
+        let (mut stream, mut progress) = (self.host.clone(), self.progress.clone());
+        stream.shrink(self.log_budget(), now);
+        progress.counts.rollovers += 1;
+        let (window_opened_at, seen) = (self.window.opened_at, self.seen.encode(self.settings.keep_last));
+        let carried = Carried { progress, window: self.window.take().map(|item| item.json).collect(), window_opened_at, seen, stream };
+        to_json(&Input { version: INPUT_VERSION, group: self.group.clone(), settings: self.settings.clone(), state: Some(carried) })
+    }
+
+    pub fn status(&self) -> Status {
+        let in_inbox = |message: &Message| if let Message::Items { items, .. } = message { items.len() } else { 0 };
+        Status {
+            group: self.group.clone(),
+            pending: self.window.len() + self.inbox.iter().map(in_inbox).sum::<usize>(),
+            processing: self.in_hand.map_or(0, |(items, _)| items),
+            dedup_keys: self.seen.len(),
+            counts: self.progress.counts.clone(),
+            next_deadline: self.deadline().map(|(at, _)| at),
+            last_batch: self.progress.last_batch.clone(),
+        }
+    }
+}

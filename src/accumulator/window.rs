@@ -1,0 +1,71 @@
+//! The items that wait for the next batch.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::dedup::{KeyHash, ValueHash, hash};
+
+/// An item, as the very JSON that was sent: its numbers and the order of its fields never change.
+pub struct Item {
+    pub json: Box<RawValue>,
+    pub key: KeyHash,
+    pub value: ValueHash,
+}
+
+impl Item {
+    /// None unless it is an object with a string `key`.
+    pub fn parse(json: Box<RawValue>, hashes_value: bool) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Head<'a> {
+            #[serde(borrow)]
+            key: Cow<'a, str>,
+            #[serde(borrow)]
+            value: Option<&'a RawValue>,
+        }
+        let head: Head = serde_json::from_str(Some(json.get()).filter(|text| text.starts_with('{'))?).ok()?;
+        let value = if hashes_value { hash(head.value.map_or("null", RawValue::get)) } else { ValueHash::default() };
+        Some(Self { key: hash(&head.key), value, json })
+    }
+
+    /// With the comma that parts it from the next.
+    pub fn size(&self) -> usize {
+        self.json.get().len() + 1
+    }
+}
+
+#[derive(Default)]
+pub struct Window {
+    /// By order of arrival.
+    items: BTreeMap<u64, Item>,
+    numbers: foldhash::HashMap<KeyHash, u64>,
+    arrivals: u64,
+    pub bytes: usize,
+    /// When its first item came.
+    pub opened_at: Option<u64>,
+}
+
+impl Window {
+    pub fn len(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn get(&self, key: &KeyHash) -> Option<&Item> {
+        self.items.get(self.numbers.get(key)?)
+    }
+
+    /// An item with the same key gives way, and the new one goes last, so that offsets stay in order.
+    pub fn push(&mut self, item: Item, at: u64) {
+        self.arrivals += 1;
+        self.opened_at.get_or_insert(at);
+        let replaced = self.numbers.insert(item.key, self.arrivals).and_then(|number| self.items.remove(&number));
+        self.bytes = self.bytes + item.size() - replaced.map_or(0, |item| item.size());
+        self.items.insert(self.arrivals, item);
+    }
+
+    pub fn take(&mut self) -> impl Iterator<Item = Item> + use<> {
+        std::mem::take(self).items.into_values()
+    }
+}

@@ -1,0 +1,306 @@
+//! Connects [`State`] to Temporal's handlers, timers and activities.
+//!
+//! Every argument is taken raw. The SDK's typed decoding reorders keys, rounds large numbers, and wedges the
+//! workflow on a signal that does not fit.
+
+use std::time::{Duration, SystemTime};
+
+use futures::FutureExt;
+use futures::future::Fuse;
+use serde::Serialize;
+use temporalio_common::data_converters::RawValue;
+use temporalio_common::{RetryPolicy, UntypedActivity};
+use temporalio_macros::{workflow, workflow_methods};
+use temporalio_sdk::workflows::select;
+use temporalio_sdk::{
+    ActivityExecutionError, ActivityOptions, ApplicationFailure, CancellableFuture, SyncWorkflowContext, TimerOptions, WaitConditionOptions,
+    WorkflowCancellationToken, WorkflowContext, WorkflowContextView, WorkflowResult, WorkflowTermination,
+};
+
+use super::state::{Carried, Outgoing, Run, State, Step};
+use crate::wire::accumulator::{Activity, INPUT_VERSION, Input};
+use crate::wire::stream::{DRAINING, Poll, TRUNCATED};
+use crate::wire::{POSITIONS_HEADER, json_payload, to_json};
+
+const MAX_RESULT_BYTES: usize = 64 << 10;
+const MAX_ERROR_BYTES: usize = 2000;
+/// The SDK's timers take no more than this. A longer wait is several.
+const LONGEST_TIMER: Duration = Duration::from_secs(365 * 86_400);
+
+type HandlerError = Box<dyn std::error::Error + Send + Sync>;
+
+#[workflow]
+pub struct Accumulator {
+    state: State,
+    /// Why this worker cannot run this workflow. Its tasks then fail, and nothing is lost.
+    unreadable: Option<&'static str>,
+    /// The run is about to end: open polls return, and new ones are turned away.
+    draining: bool,
+}
+
+fn raw(json: Vec<u8>) -> RawValue {
+    RawValue::new(vec![json_payload(json)])
+}
+
+fn reply(value: &impl Serialize) -> RawValue {
+    raw(to_json(value))
+}
+
+fn first_argument(arguments: &RawValue) -> &[u8] {
+    arguments.payloads.first().map_or(&[], |payload| &payload.data)
+}
+
+fn millis(time: Option<SystemTime>) -> u64 {
+    time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()).map_or(0, |since| since.as_millis() as u64)
+}
+
+fn failure(kind: &str, message: impl Into<HandlerError>) -> HandlerError {
+    ApplicationFailure::builder(message.into()).type_name(kind.to_owned()).build().into()
+}
+
+fn parse_poll(arguments: &RawValue) -> Result<Poll, HandlerError> {
+    match first_argument(arguments) {
+        [] => Ok(Poll::default()),
+        json => serde_json::from_slice(json).map_err(|error| failure("InvalidPoll", error)),
+    }
+}
+
+/// Besides a whole [`Input`], a person may start the workflow with only a group, or with nothing.
+fn parse_input(arguments: &RawValue, workflow_id: &str) -> (Input<Carried>, Option<&'static str>) {
+    let bare = |group: String| Input { version: INPUT_VERSION, group, settings: Default::default(), state: None };
+    match (first_argument(arguments), serde_json::from_slice::<Input<Carried>>(first_argument(arguments))) {
+        (_, Ok(input)) if input.version <= INPUT_VERSION => (input, None),
+        (_, Ok(_)) => (bare(String::new()), Some("the workflow's input is from a later weir; upgrade this worker")),
+        ([], _) => (bare(workflow_id.into()), None),
+        (json, Err(_)) => match serde_json::from_slice(json) {
+            Ok(group) => (bare(group), None),
+            Err(_) => (bare(String::new()), Some("the workflow's input cannot be read; if payloads are encoded, set temporal.codec on this worker")),
+        },
+    }
+}
+
+/// Waits for a condition, whether or not the workflow is cancelled.
+async fn until(ctx: &WorkflowContext<Accumulator>, condition: impl FnMut(&Accumulator) -> bool) {
+    let options = WaitConditionOptions::builder().cancellation_token(WorkflowCancellationToken::new()).build();
+    let _ = ctx.wait_condition_with_options(condition, options).await;
+}
+
+#[workflow_methods]
+impl Accumulator {
+    #[init]
+    fn new(ctx: &WorkflowContextView, arguments: RawValue) -> Self {
+        let (input, unreadable) = parse_input(&arguments, ctx.workflow_id());
+        Self { state: State::new(input, ctx.first_execution_run_id(), millis(ctx.start_time())), unreadable, draining: false }
+    }
+
+    #[run(name = "weir.Accumulator")]
+    pub async fn run(ctx: &mut WorkflowContext<Self>) -> WorkflowResult<RawValue> {
+        if let Some(why) = ctx.state(|this| this.unreadable) {
+            ctx.force_task_fail(why);
+            std::future::pending::<()>().await;
+        }
+        accumulate(ctx).await
+    }
+
+    #[signal(name = "add-items")]
+    fn add_items(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
+        self.state.count_signal(first_argument(&arguments).len());
+        if !self.state.add_items(first_argument(&arguments), millis(ctx.workflow_time())) {
+            self.reject_signal(ctx);
+        }
+    }
+
+    #[signal(name = "flush")]
+    fn flush(&mut self, _ctx: &mut SyncWorkflowContext<Self>, _arguments: RawValue) {
+        self.state.count_signal(0);
+        self.state.flush(None);
+    }
+
+    #[signal(name = "close")]
+    fn close(&mut self, _ctx: &mut SyncWorkflowContext<Self>, _arguments: RawValue) {
+        self.state.count_signal(0);
+        self.state.close();
+    }
+
+    #[signal(name = "ack")]
+    fn ack(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
+        self.state.count_signal(0);
+        match (first_argument(&arguments), serde_json::from_slice(first_argument(&arguments))) {
+            ([], _) => self.state.acknowledge(None),
+            (_, Ok(offset)) => self.state.acknowledge(offset),
+            _ => self.reject_signal(ctx),
+        }
+    }
+
+    #[signal(name = "__temporal_workflow_stream_publish")]
+    fn publish(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
+        self.state.count_signal(first_argument(&arguments).len());
+        match serde_json::from_slice(first_argument(&arguments)) {
+            Ok(publish) => self.state.progress.counts.malformed += self.state.host.publish(publish, millis(ctx.workflow_time())),
+            Err(_) => self.reject_signal(ctx),
+        }
+    }
+
+    #[query(name = "status")]
+    fn status(&self, _ctx: &WorkflowContextView, _arguments: RawValue) -> RawValue {
+        reply(&self.state.status())
+    }
+
+    #[query(name = "__temporal_workflow_stream_offset")]
+    fn offset(&self, _ctx: &WorkflowContextView, _arguments: RawValue) -> RawValue {
+        reply(&self.state.host.head())
+    }
+
+    #[query(name = "__temporal_workflow_stream_poll")]
+    fn read(&self, _ctx: &WorkflowContextView, arguments: RawValue) -> Result<RawValue, HandlerError> {
+        Ok(reply(&self.state.host.page(&parse_poll(&arguments)?)))
+    }
+
+    #[update_validator(poll)]
+    fn validate_poll(&self, _ctx: &WorkflowContextView, arguments: &RawValue) -> Result<(), HandlerError> {
+        if self.draining || !self.state.takes_polls() {
+            return Err(failure(DRAINING, "the run is about to end; poll again"));
+        }
+        parse_poll(arguments).map(drop)
+    }
+
+    #[update(name = "__temporal_workflow_stream_poll")]
+    async fn poll(ctx: &mut WorkflowContext<Self>, arguments: RawValue) -> Result<RawValue, HandlerError> {
+        let poll = parse_poll(&arguments)?;
+        ctx.state_mut(|this| {
+            this.state.usage.updates += 1;
+            this.state.host.poll_opened(poll.from_offset);
+        });
+        until(ctx, |this| this.draining || this.state.host.head() > poll.from_offset).await;
+        let now = millis(ctx.workflow_time());
+        ctx.state_mut(|Self { state, .. }| {
+            state.news = true;
+            let base = state.host.base_offset();
+            if (1..base).contains(&poll.from_offset) {
+                state.host.poll_answered(poll.from_offset, 0, now);
+                return Err(failure(TRUNCATED, format!("offset {} is gone; the log starts at {base}", poll.from_offset)));
+            }
+            let page = state.host.page(&poll);
+            state.host.poll_answered(poll.from_offset, page.next_offset, now);
+            let json = to_json(&page);
+            state.usage.bytes += json.len();
+            Ok(raw(json))
+        })
+    }
+
+    #[update(name = "flush-and-wait")]
+    async fn flush_and_wait(ctx: &mut WorkflowContext<Self>, _arguments: RawValue) -> RawValue {
+        let ticket = ctx.state_mut(|Self { state, .. }| {
+            state.usage.updates += 1;
+            state.flush(Some(state.usage.updates));
+            state.usage.updates
+        });
+        until(ctx, |this| this.state.flushes.contains_key(&ticket)).await;
+        reply(&ctx.state_mut(|this| this.state.flushes.remove(&ticket)).flatten())
+    }
+}
+
+impl Accumulator {
+    /// Another sender's bad signal is counted and dropped. The bridge's holds committed records, so it must wait.
+    fn reject_signal(&mut self, ctx: &SyncWorkflowContext<Self>) {
+        if ctx.headers().contains_key(POSITIONS_HEADER) {
+            ctx.force_task_fail("a signal from the bridge cannot be read; if payloads are encoded, set temporal.codec on this worker");
+        }
+        self.state.progress.counts.malformed += 1;
+    }
+}
+
+async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawValue> {
+    // One timer serves many signals: when it fires early it is set again.
+    let (mut timer, mut cancelled) = (None, false);
+    loop {
+        if !cancelled && ctx.cancellation_token().is_cancelled() {
+            cancelled = true;
+            ctx.state_mut(|this| this.state.close());
+        }
+        let run = Run { now: millis(ctx.workflow_time()), events: ctx.history_length(), rollover_suggested: ctx.continue_as_new_suggested() };
+        let step = ctx.state_mut(|this| this.state.step(run));
+        ctx.set_current_details(ctx.state(|this| details(&this.state)));
+        match step {
+            Step::HandOn(batch) => {
+                let result = match ctx.state(|this| this.state.settings.activity.clone()) {
+                    Some(activity) => Some(run_activity(ctx, activity, &batch).await),
+                    None => None,
+                };
+                ctx.state_mut(|this| this.state.finish_batch(batch, result));
+            }
+            Step::Wait(wake_at) => {
+                if let Some(wake_at) = wake_at.filter(|wake_at| timer.as_ref().is_none_or(|(fires_at, _)| wake_at < fires_at)) {
+                    let wait = Duration::from_millis(wake_at.saturating_sub(run.now).max(1)).min(LONGEST_TIMER);
+                    let options = TimerOptions::builder(wait).cancellation_token(WorkflowCancellationToken::new()).build();
+                    if let Some((_, later)) = timer.replace((wake_at, Box::pin(ctx.timer(options)))) {
+                        later.cancel();
+                    }
+                }
+                let fired = {
+                    let mut firing = timer.as_mut().map_or(Fuse::terminated(), |(_, timer)| timer.fuse());
+                    let mut cancellation = Box::pin(if cancelled { Fuse::terminated() } else { ctx.cancelled().fuse() });
+                    select! {
+                        _ = firing => true,
+                        _ = cancellation => false,
+                        () = until(ctx, |this| this.state.news).fuse() => false,
+                    }
+                };
+                timer.take_if(|_| fired);
+            }
+            Step::RollOver | Step::Complete => {
+                ctx.state_mut(|this| this.draining = true);
+                until(ctx, |this| ctx.all_handlers_finished() || this.state.has_mail()).await;
+                // Nothing is awaited between this look at the inbox and the end of the run.
+                if ctx.state(|this| this.state.has_mail()) {
+                    ctx.state_mut(|this| this.draining = false);
+                } else if let Step::RollOver = step {
+                    ctx.continue_as_new(raw(ctx.state_mut(|this| this.state.carry(run.now))), Default::default())?;
+                } else if cancelled {
+                    return Err(WorkflowTermination::cancelled());
+                } else {
+                    return Ok(ctx.state(|this| reply(&this.state.progress.counts)));
+                }
+            }
+        }
+    }
+}
+
+/// Markdown for Temporal's UI. It has only numbers, so no user's text is ever rendered.
+fn details(state: &State) -> String {
+    let status = state.status();
+    let counts = &status.counts;
+    format!(
+        "**{}** items waiting, **{}** with the activity. {} handed on in {} batches ({} failed); {} duplicates.",
+        status.pending, status.processing, counts.handed_on, counts.batches, counts.failed_batches, counts.duplicates
+    )
+}
+
+async fn run_activity(ctx: &WorkflowContext<Accumulator>, activity: Activity, batch: &Outgoing) -> Result<Option<Box<serde_json::value::RawValue>>, String> {
+    let retry = RetryPolicy::builder()
+        .initial_interval(Duration::from_millis(activity.initial_interval_ms))
+        .backoff_coefficient(activity.backoff)
+        .maximum_interval(Duration::from_millis(activity.max_interval_ms))
+        .maximum_attempts(activity.max_attempts)
+        .non_retryable_error_types(activity.non_retryable)
+        .build();
+    let options = ActivityOptions::with_start_to_close_timeout(Duration::from_millis(activity.timeout_ms))
+        .maybe_task_queue(activity.task_queue)
+        .maybe_heartbeat_timeout(activity.heartbeat_timeout_ms.map(Duration::from_millis))
+        .retry_policy(retry)
+        .summary(format!("{} items", batch.items.len()))
+        // A cancelled workflow still hands on what it holds.
+        .cancellation_token(WorkflowCancellationToken::new())
+        .build();
+    match ctx.execute_activity(UntypedActivity::new(activity.name), reply(batch), options).await {
+        Ok(result) => Ok(Some(first_argument(&result)).filter(|json| json.len() <= MAX_RESULT_BYTES).and_then(|json| serde_json::from_slice(json).ok())),
+        Err(error) => {
+            let mut message = match &error {
+                ActivityExecutionError::Failed(failed) => failed.cause().map_or(error.to_string(), |cause| cause.failure().message.clone()),
+                _ => error.to_string(),
+            };
+            message.truncate(message.floor_char_boundary(MAX_ERROR_BYTES));
+            Err(message)
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! Takes partitions over and hands them on, and notices when their logs change under the consumer.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use rdkafka::consumer::Consumer as _;
+use rdkafka::{Offset, TopicPartitionList};
+
+use super::core::{Claim, Slot};
+use super::driver::{Driver, Event};
+use super::reading::Owned;
+use super::{Plan, Source};
+use crate::kafka::{self, Bounds, Consumer, Partition, Rebalance, TopicInfo, list};
+use crate::telemetry::now_millis;
+
+const SURVEY_INTERVAL: Duration = Duration::from_secs(2);
+/// The whole group waits while a member drains partitions that it is losing.
+const LONGEST_REVOKE_DRAIN: Duration = Duration::from_secs(3);
+const FINAL_COMMIT_TRIES: usize = 3;
+
+/// What Kafka says of the route's topics and of this replica's partitions.
+pub struct Survey {
+    topics: HashMap<String, TopicInfo>,
+    partitions: Vec<Surveyed>,
+}
+
+struct Surveyed {
+    slot: Slot,
+    bounds: Bounds,
+    /// The next offset to read when the survey began. None for a partition that is not claimed yet.
+    next: Option<i64>,
+    committed: Option<(i64, String)>,
+}
+
+#[derive(Default)]
+pub struct Surveys {
+    in_flight: bool,
+    finished: Option<Result<Survey>>,
+    /// None for at once.
+    due_at: Option<Instant>,
+    /// The consumer has stopped fetching some partition, and does not say which.
+    out_of_range: bool,
+    joined: bool,
+    slots_made: Slot,
+    total_partitions: usize,
+}
+
+impl Surveys {
+    pub fn finish(&mut self, survey: Result<Survey>) {
+        self.finished = Some(survey);
+    }
+
+    pub fn note_out_of_range(&mut self) {
+        (self.out_of_range, self.due_at) = (true, None);
+    }
+}
+
+fn take_survey(plan: &Plan, consumer: Option<&Consumer>, mut asked: Vec<(Slot, Partition, Option<i64>)>) -> Result<Survey> {
+    let mut topics = HashMap::new();
+    for topic in &plan.topics {
+        topics.extend(plan.cluster.describe(topic)?.map(|info| (topic.clone(), info)));
+    }
+    asked.retain(|(_, partition, _)| topics.get(&partition.topic).is_some_and(|info| (partition.index as usize) < info.partitions));
+    let unclaimed = list(asked.iter().filter(|(_, _, next)| next.is_none()).map(|(_, partition, _)| partition));
+    let commits = match consumer.filter(|_| unclaimed.count() > 0) {
+        Some(consumer) => consumer.committed_offsets(unclaimed, kafka::TIMEOUT).context("cannot fetch the group's offsets")?,
+        None => unclaimed,
+    };
+    // Bounds are read after commits, so that a commit past the end really means a shorter log.
+    let bounds = plan.cluster.bounds(&asked.iter().map(|(_, partition, _)| partition.clone()).collect::<Vec<_>>())?;
+    let mut partitions = Vec::new();
+    for ((slot, partition, next), bounds) in asked.into_iter().zip(bounds) {
+        let commit = commits.find_partition(&partition.topic, partition.index);
+        commit.iter().try_for_each(|commit| commit.error()).with_context(|| format!("cannot fetch the group's offset of {partition}"))?;
+        let committed = commit.and_then(|commit| Some((commit.offset().to_raw().filter(|offset| *offset >= 0)?, commit.metadata().to_owned())));
+        partitions.push(Surveyed { slot, bounds, next, committed });
+    }
+    Ok(Survey { topics, partitions })
+}
+
+impl Driver {
+    pub fn follow_rebalances(&mut self) -> Result<()> {
+        while let Some(rebalance) = self.consumer.context().next_rebalance() {
+            match rebalance {
+                Rebalance::Assigned(partitions) => {
+                    // Fetching starts once a survey has said where.
+                    self.consumer.incremental_assign(&TopicPartitionList::new())?;
+                    self.surveys.joined = true;
+                    self.adopt(partitions);
+                }
+                Rebalance::Revoked(partitions) => {
+                    let slots: Vec<Slot> = self.owned.iter().filter(|(_, owned)| partitions.contains(&owned.partition)).map(|(slot, _)| *slot).collect();
+                    let drain = (!self.consumer.assignment_lost()).then(|| self.plan.drain.min(LONGEST_REVOKE_DRAIN));
+                    tracing::info!(route = self.plan.name, partitions = slots.len(), lost = drain.is_none(), "giving up partitions");
+                    self.hand_over(&slots, drain);
+                    self.disown(&slots)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn adopt(&mut self, partitions: Vec<Partition>) {
+        for partition in partitions {
+            self.surveys.slots_made += 1;
+            self.owned.insert(self.surveys.slots_made, Owned::new(partition));
+        }
+        self.surveys.due_at = None;
+    }
+
+    /// Stops fetching. During a revocation this also tells the group that it may go on.
+    fn disown(&mut self, slots: &[Slot]) -> Result<Vec<Partition>> {
+        let gone: Vec<Owned> = slots.iter().filter_map(|slot| self.owned.remove(slot)).collect();
+        self.consumer.incremental_unassign(&list(gone.iter().filter(|owned| owned.epoch.is_some()).map(|owned| &owned.partition)))?;
+        self.share_rate();
+        Ok(gone.into_iter().map(|owned| owned.partition).collect())
+    }
+
+    fn share_rate(&mut self) {
+        let whole = self.plan.route.workflow_has_one_partition() || matches!(self.plan.source, Source::DeadLetters(_));
+        if !whole && !self.owned.is_empty() {
+            self.core.set_share(self.owned.len() as f64 / self.surveys.total_partitions.max(1) as f64);
+        }
+    }
+
+    fn pump_while(&mut self, may_commit: bool, goes_on: impl Fn(&Self) -> bool) {
+        self.pump(may_commit);
+        while goes_on(self) {
+            self.sleep();
+            self.pump(may_commit);
+        }
+    }
+
+    /// Sends what it can in `drain`, and commits. With no `drain` the partitions are lost, and it does neither.
+    fn hand_over(&mut self, slots: &[Slot], drain: Option<Duration>) {
+        if let Some(drain) = drain {
+            let deadline = Instant::now() + drain;
+            self.core.drain(slots, Instant::now());
+            self.pump_while(true, |driver| Instant::now() < deadline && (driver.core.is_draining(slots) || driver.is_writing_dead_letters()));
+        }
+        self.core.abandon(slots, Instant::now());
+        // A call or commit that landed after the next owner began would undo its work.
+        self.pump_while(false, |driver| driver.core.is_calling(slots) || driver.core.is_committing());
+        for _ in 0..drain.map_or(0, |_| FINAL_COMMIT_TRIES) {
+            let Some(commit) = self.core.begin_commit(slots, Instant::now(), now_millis()) else { break };
+            self.commit(commit);
+            self.pump_while(false, |driver| driver.core.is_committing());
+            match self.last_commit {
+                Ok(()) => break,
+                Err(code) => tracing::warn!(route = self.plan.name, "the last commit failed, so the next owner will check Temporal's histories: {code}"),
+            }
+        }
+        self.core.release(slots);
+    }
+
+    /// Hands every partition over and leaves the group.
+    pub fn leave(mut self) {
+        let slots: Vec<Slot> = self.owned.keys().copied().collect();
+        self.hand_over(&slots, (!self.consumer.assignment_lost()).then_some(self.plan.drain));
+        self.report.post(&mut self.core, &self.owned, &self.plan.component);
+        self.consumer.context().begin_closing();
+        if let Err(error) = self.follow_rebalances() {
+            tracing::warn!(route = self.plan.name, "cannot answer the group's last rebalance: {error:#}");
+        }
+    }
+
+    /// Acts on a finished survey, and starts the next when it is due.
+    pub fn survey(&mut self) -> Result<()> {
+        if let Some(survey) = self.surveys.finished.take() {
+            self.surveys.in_flight = false;
+            if let Some(survey) = self.plan.component.track("offsets", survey) {
+                self.apply(survey)?;
+            }
+        }
+        if self.surveys.in_flight || self.surveys.due_at.is_some_and(|at| Instant::now() < at) {
+            return Ok(());
+        }
+        (self.surveys.in_flight, self.surveys.due_at) = (true, Some(Instant::now() + SURVEY_INTERVAL));
+        let next = |slot| self.core.ledger(slot).map(|ledger| ledger.next);
+        let asked: Vec<_> = self.owned.iter().map(|(slot, owned)| (*slot, owned.partition.clone(), next(*slot))).collect();
+        // The consumer leaves its group when its last reference drops, so it is lent only when needed.
+        let consumer = asked.iter().any(|(_, _, next)| next.is_none()).then(|| self.consumer.clone());
+        let (plan, mailbox, is_first) = (self.plan.clone(), self.mailbox.clone(), self.surveys.total_partitions == 0);
+        tokio::task::spawn_blocking(move || {
+            let survey = take_survey(&plan, consumer.as_deref(), asked);
+            drop(consumer);
+            // Only so that it is there to be watched. The writer reports a failure when that matters.
+            if is_first && survey.is_ok() && let Err(error) = plan.cluster.ensure_output(&plan.dead_letters.topic) {
+                tracing::warn!(route = plan.name, "{error:#}");
+            }
+            mailbox.send(Event::Surveyed(survey));
+        });
+        Ok(())
+    }
+
+    fn apply(&mut self, survey: Survey) -> Result<()> {
+        let missing = self.plan.topics.iter().find(|topic| !survey.topics.contains_key(*topic));
+        self.plan.component.track("topic_missing", missing.map_or(Ok(()), |topic| Err(anyhow!("the topic {topic} does not exist"))));
+        self.plan.component.set_ready(self.surveys.joined);
+        self.surveys.total_partitions = survey.topics.values().map(|info| info.partitions).sum();
+        self.share_rate();
+        let out_of_range = std::mem::take(&mut self.surveys.out_of_range);
+        let (mut starts, mut replaced) = (Vec::new(), Vec::new());
+        for Surveyed { slot, bounds, next, committed } in survey.partitions {
+            let Some(owned) = self.owned.get_mut(&slot) else { continue };
+            let Some(topic) = survey.topics.get(&owned.partition.topic) else { continue };
+            owned.high = bounds.high;
+            match (self.core.ledger(slot), next) {
+                (Some(ledger), Some(next)) if ledger.claim.topic_id != topic.id || next > bounds.high => {
+                    tracing::error!(route = self.plan.name, partition = %owned.partition, "the log was recreated or cut short; reading it from its start");
+                    replaced.push(slot);
+                }
+                (Some(ledger), _) if out_of_range => {
+                    let start = ledger.next.max(bounds.low);
+                    self.report.lost(&owned.partition, ledger.next..start);
+                    self.core.advance(slot, start);
+                    self.consumer.incremental_unassign(&list([&owned.partition]))?;
+                    owned.waiting.clear();
+                    starts.push((slot, start));
+                }
+                (Some(_), _) => {}
+                (None, _) => {
+                    let epoch = &uuid::Uuid::new_v4().simple().to_string()[20..];
+                    let claim = Claim::new(committed.as_ref().map(|(offset, note)| (*offset, note.as_str())), &topic.id, bounds, epoch);
+                    tracing::info!(route = self.plan.name, partition = %owned.partition, offset = claim.start, to_check = (claim.suspect_until - claim.start).max(0), "reading");
+                    self.report.lost(&owned.partition, claim.lost.clone());
+                    owned.epoch = Some(claim.epoch.clone());
+                    starts.push((slot, claim.start));
+                    self.core.assign(slot, claim, Instant::now());
+                }
+            }
+        }
+        self.fetch_from(&starts)?;
+        if !replaced.is_empty() {
+            self.hand_over(&replaced, None);
+            let partitions = self.disown(&replaced)?;
+            self.adopt(partitions);
+        }
+        Ok(())
+    }
+
+    fn fetch_from(&mut self, starts: &[(Slot, i64)]) -> Result<()> {
+        let mut list = TopicPartitionList::new();
+        for (slot, start) in starts {
+            let Some(owned) = self.owned.get_mut(slot) else { continue };
+            list.add_partition_offset(&owned.partition.topic, owned.partition.index, Offset::Offset(*start))?;
+            owned.paused = false;
+        }
+        if list.count() > 0 {
+            // librdkafka remembers a pause from an earlier assignment.
+            self.consumer.resume(&list)?;
+            self.consumer.incremental_assign(&list)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,106 @@
+//! Turns one record into what the core takes: a workflow ID and the bytes of an item.
+
+use std::time::Instant;
+
+use super::core::{Arrival, Core, Slot};
+use crate::config::{Route, SignalFormat};
+use crate::record::{Cause, Decoded, Decoder, Keyed, Record, Target, Undecoded, json, shard};
+use crate::telemetry::trace;
+use crate::wire::{MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
+
+pub enum Taken {
+    Queued,
+    Filtered,
+    Tombstone,
+}
+
+/// Where a record is in the topic that is being read. In a replay that is not where it came from.
+pub struct Origin<'a> {
+    pub slot: Slot,
+    pub offset: i64,
+    /// Makes an offset unique over offset resets and recreated topics.
+    pub epoch: &'a str,
+}
+
+pub struct Intake {
+    name: String,
+    route: Route,
+    pub decoder: Decoder,
+    max_item_bytes: usize,
+    workflow_id: String,
+    unique_key: String,
+    item: Vec<u8>,
+}
+
+/// The largest item that the route can carry all the way.
+pub fn max_item_bytes(route: &Route) -> usize {
+    let batches_are_streamed = route.uses_accumulator() && route.accumulator.activity.is_none() && route.signal.format == SignalFormat::Batch;
+    if batches_are_streamed { MAX_STREAMED_ITEM_BYTES } else { MAX_ITEM_BYTES }
+}
+
+impl Intake {
+    pub fn new(name: &str, route: &Route) -> anyhow::Result<Self> {
+        Ok(Self {
+            name: name.into(),
+            route: route.clone(),
+            decoder: Decoder::new(route)?,
+            max_item_bytes: max_item_bytes(route),
+            workflow_id: String::new(),
+            unique_key: String::new(),
+            item: Vec::new(),
+        })
+    }
+
+    /// Decodes a record and, unless it is skipped or refused, hands it to `deliver` with its item key.
+    #[inline]
+    pub fn prepare(&mut self, record: &Record, origin: Origin, deliver: impl FnOnce(Arrival, Option<&str>)) -> Result<Taken, Undecoded> {
+        let (route, Origin { slot, offset, epoch }) = (&self.route, origin);
+        let target = |group, shard| Target { group, route: &self.name, topic: record.topic, shard, timestamp: record.timestamp };
+        let trace = record.header_text("traceparent").and_then(|parent| trace::parent(parent, record.header_text("tracestate")));
+        let (target, key, item) = match self.decoder.decode(record)? {
+            Decoded::Filtered => return Ok(Taken::Filtered),
+            Decoded::SkippedTombstone => return Ok(Taken::Tombstone),
+            Decoded::Flush(group) => (target(group, 0), None, None),
+            Decoded::Item(keyed) => {
+                if keyed.key.is_none() {
+                    self.unique_key.clear();
+                    self.unique_key.extend([epoch, "-", itoa::Buffer::new().format(record.offset)]);
+                }
+                write_item(route, &keyed, keyed.key.unwrap_or(&self.unique_key), record, &mut self.item);
+                // An escaped group can be six times its length, and it travels in each batch.
+                let (size, most) = (self.item.len(), self.max_item_bytes - 6 * keyed.group.len());
+                if size > most {
+                    self.item = Vec::new();
+                    return Err(Cause::TooLarge.because(format!("the item has {size} bytes; Temporal's payload limit lets this route carry {most}")).into());
+                }
+                (target(keyed.group, shard(keyed.key, record.offset, route.workflow.shards)), keyed.key, Some(self.item.as_slice()))
+            }
+        };
+        target.workflow_id(&route.workflow.id, &mut self.workflow_id);
+        deliver(Arrival { slot, offset, workflow_id: &self.workflow_id, target, item, trace }, key);
+        Ok(Taken::Queued)
+    }
+
+    #[inline]
+    pub fn take(&mut self, record: &Record, origin: Origin, core: &mut Core, now: Instant) -> Result<Taken, Undecoded> {
+        self.prepare(record, origin, |arrival, _| core.push(arrival, now))
+    }
+}
+
+#[inline]
+fn write_item(route: &Route, keyed: &Keyed, key: &str, record: &Record, out: &mut Vec<u8>) {
+    out.clear();
+    match route.signal.format {
+        SignalFormat::Batch => keyed.write_item(key, record, out),
+        SignalFormat::Item => keyed.write_value(out),
+        SignalFormat::Stream => {
+            let mut value = Vec::new();
+            keyed.write_value(&mut value);
+            out.extend_from_slice(b"{\"topic\":");
+            json::write_string(out, route.signal.stream_topic.as_deref().unwrap_or(record.topic));
+            out.extend_from_slice(b",\"data\":");
+            json::write_string(out, &stream::encode_data(&json_payload(value)));
+            out.push(b'}');
+        }
+    }
+}

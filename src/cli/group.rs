@@ -1,0 +1,60 @@
+//! How `status`, `flush` and `tail` find a group's workflows.
+
+use anyhow::{Result, bail};
+use chrono::{DateTime, Utc};
+
+use super::{ConfigFile, one_route, usage};
+use crate::record::Target;
+use crate::temporal::{Description, Temporal};
+
+#[derive(clap::Args)]
+pub struct Group {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The group's key, as `weir peek` prints it
+    #[arg(required_unless_present = "workflow_id", allow_negative_numbers = true)]
+    group: Option<String>,
+    /// The route, where the file has several
+    #[arg(short, long)]
+    route: Option<String>,
+    /// The time that fills {date} and {hour}, such as 2026-12-18T09:00:00Z [default: now]
+    #[arg(long, value_name = "TIME")]
+    at: Option<DateTime<Utc>>,
+    /// A workflow's ID, in place of a group
+    #[arg(short, long, value_name = "ID", conflicts_with_all = ["group", "route", "at"])]
+    workflow_id: Option<String>,
+}
+
+impl Group {
+    /// A client, and every ID that the group can have: one for each shard and topic.
+    pub fn workflow_ids(&self) -> Result<(Temporal, Vec<String>)> {
+        let config = self.file.load()?;
+        let mut ids = Vec::from_iter(self.workflow_id.clone());
+        if let Some(group) = &self.group {
+            let (name, route) = one_route(&config, &self.route)?;
+            let timestamp = self.at.unwrap_or_else(Utc::now).timestamp_millis();
+            for (topic, shard) in route.topics.iter().flat_map(|topic| (0..route.workflow.shards).map(move |shard| (topic, shard))) {
+                let mut id = String::new();
+                Target { group, route: name, topic, shard, timestamp }.workflow_id(&route.workflow.id, &mut id);
+                ids.push(id);
+            }
+            ids.sort();
+            ids.dedup();
+        }
+        Ok((Temporal::new(&config.temporal).map_err(usage)?, ids))
+    }
+
+    /// The latest run of each of those IDs that has one.
+    pub async fn runs(&self) -> Result<(Temporal, Vec<(String, Description)>)> {
+        let (temporal, ids) = self.workflow_ids()?;
+        temporal.ping().await?;
+        let mut runs = Vec::new();
+        for id in &ids {
+            runs.extend(temporal.describe(id, "").await?.map(|run| (id.clone(), run)));
+        }
+        if runs.is_empty() {
+            bail!("there is no workflow {} in the namespace {}", ids.join(" or "), temporal.namespace());
+        }
+        Ok((temporal, runs))
+    }
+}

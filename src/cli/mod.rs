@@ -1,0 +1,187 @@
+//! The command line. Each command has a file, and this one holds what they share.
+
+mod check;
+mod demo;
+mod dlq;
+mod flush;
+mod group;
+mod peek;
+mod preview;
+mod run;
+mod schema;
+mod status;
+mod tail;
+
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use indicatif::{ProgressBar, ProgressStyle};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{Config, ConfigError, Route};
+use crate::{kafka, telemetry};
+
+/// A Kafka-to-Temporal bridge: nothing lost, nothing twice.
+#[derive(Parser)]
+#[command(version, after_help = "Examples:\n  weir demo\n  weir check -c weir.yaml\n  weir run -c weir.yaml\n\n\
+Exit status: 0 for a clean stop, 2 for a bad command or configuration, 1 otherwise.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Run(run::Args),
+    Demo(demo::Args),
+    Check(check::Args),
+    Peek(peek::Args),
+    Status(status::Args),
+    Flush(flush::Args),
+    Tail(tail::Args),
+    Dlq(dlq::Args),
+    Schema(schema::Args),
+    /// Print a shell's completion script
+    #[command(after_help = "Examples:\n  source <(weir completions bash)\n  weir completions zsh > ~/.zfunc/_weir")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+/// A fault in the command or its configuration: exit status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn usage(message: impl std::fmt::Display) -> anyhow::Error {
+    Usage(format!("{message:#}")).into()
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    telemetry::init_logs(if matches!(command, Command::Run(_)) { "info" } else { "warn" });
+    let Err(error) = execute(command) else { return ExitCode::SUCCESS };
+    if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let lines: Vec<String> = format!("{error:#}").lines().map(telemetry::printable).collect();
+    let _ = writeln!(std::io::stderr(), "error: {}", lines.join("\nerror: "));
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+}
+
+fn execute(command: Command) -> Result<()> {
+    telemetry::trace::init().map_err(usage)?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Run(args) => run::run(args).await,
+            Command::Demo(args) => demo::run(args).await,
+            Command::Check(args) => check::run(args).await,
+            Command::Peek(args) => peek::run(args).await,
+            Command::Status(args) => status::run(args).await,
+            Command::Flush(args) => flush::run(args).await,
+            Command::Tail(args) => tail::run(args).await,
+            Command::Dlq(args) => dlq::run(args).await,
+            Command::Schema(args) => schema::run(&args),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "weir", &mut script);
+                say(String::from_utf8_lossy(&script))
+            }
+        }
+    });
+    // A question to a server that is away must not delay the exit.
+    runtime.shutdown_background();
+    telemetry::trace::flush();
+    outcome
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The configuration file
+    #[arg(short, long = "config", env = "WEIR_CONFIG", value_name = "FILE")]
+    config: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Config> {
+        self.parse(&self.read()?)
+    }
+
+    fn read(&self) -> Result<String> {
+        Config::read(&self.config).map_err(|error| self.refuse(&[error]))
+    }
+
+    fn parse(&self, text: &str) -> Result<Config> {
+        let config = Config::parse(text).map_err(|errors| self.refuse(&errors))?;
+        kafka::check_properties(&config.kafka).map_err(usage)?;
+        Ok(config)
+    }
+
+    fn refuse(&self, errors: &[ConfigError]) -> anyhow::Error {
+        let lines: Vec<_> = errors.iter().map(|error| format!("{}: {error}", self.config.display())).collect();
+        usage(lines.join("\n"))
+    }
+}
+
+/// The named route, or all of them.
+fn routes<'a>(config: &'a Config, name: &Option<String>) -> Result<Vec<(&'a str, &'a Route)>> {
+    let all = config.routes.iter().map(|(name, route)| (name.as_str(), route));
+    let chosen: Vec<_> = all.filter(|(known, _)| name.as_ref().is_none_or(|name| name == known)).collect();
+    match (name, chosen.is_empty()) {
+        (_, false) => Ok(chosen),
+        (Some(name), _) => Err(usage(format!("there is no route `{name}`; the file has: {}", route_names(config)))),
+        (None, _) => Err(usage("the file has no routes")),
+    }
+}
+
+/// The named route, or the file's only one.
+fn one_route<'a>(config: &'a Config, name: &Option<String>) -> Result<(&'a str, &'a Route)> {
+    match routes(config, name)?[..] {
+        [only] => Ok(only),
+        _ => Err(usage(format!("choose a route with --route: {}", route_names(config)))),
+    }
+}
+
+fn route_names(config: &Config) -> String {
+    config.routes.keys().cloned().collect::<Vec<_>>().join(", ")
+}
+
+/// Prints a line. `println!` would panic where the reader has gone, as under `| head`.
+fn say(line: impl std::fmt::Display) -> Result<()> {
+    Ok(writeln!(std::io::stdout(), "{line}")?)
+}
+
+fn say_json(value: &impl serde::Serialize) -> Result<()> {
+    say(serde_json::to_string(value)?)
+}
+
+/// Drawn only on a terminal.
+fn progress(length: u64, unit: &str) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template(&format!("{{bar:30}} {{human_pos}}/{{human_len}} {unit} {{msg}}"))?;
+    let bar = ProgressBar::new(length).with_style(style);
+    bar.enable_steady_tick(Duration::from_millis(200));
+    Ok(bar)
+}
+
+/// Cancelled by the first SIGTERM or SIGINT. A second one ends the process, which is as safe as any crash.
+fn stop_on_signal() -> Result<CancellationToken> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stop = CancellationToken::new();
+    let token = stop.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+            if token.is_cancelled() {
+                std::process::exit(1);
+            }
+            token.cancel();
+        }
+    });
+    Ok(stop)
+}

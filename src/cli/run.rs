@@ -1,0 +1,225 @@
+//! `weir run`: starts the roles, watches the connections, and starts again when a secret's file changes.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::{ConfigFile, stop_on_signal, usage};
+use crate::bridge::{Intake, Source};
+use crate::config::{Config, Workflow};
+use crate::kafka::Cluster;
+use crate::record::Registry;
+use crate::telemetry::problems::Component;
+use crate::temporal::Temporal;
+use crate::{accumulator, bridge, mirror, telemetry};
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(2);
+/// After the drain: time for open calls and the last commit.
+const CLOSING: Duration = Duration::from_secs(15);
+
+/// Run the bridge, the worker and the mirror
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  weir run -c weir.yaml\n  weir run -c weir.yaml --role bridge,mirror")]
+pub struct Args {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The roles to run [default: all that the file gives work to]
+    #[arg(long, value_delimiter = ',')]
+    role: Vec<Role>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Role {
+    Bridge,
+    Worker,
+    Mirror,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let (stop, text) = (stop_on_signal()?, args.file.read()?);
+    let prepare = || Roles::new(args.file.parse(&text)?, &args.role).map_err(usage);
+    let mut roles = prepare()?;
+    let hazards = roles.config.hazards().into_iter().map(|hazard| format!("{}; {}", hazard.what, hazard.mend));
+    roles.config.warnings().into_iter().chain(hazards).for_each(|warning| tracing::warn!("{warning}"));
+    let starting = Component::new("start-up");
+    starting.set_ready(false);
+    let address = telemetry::http::serve(&roles.config.http.listen).await?;
+    tracing::info!(%address, version = env!("CARGO_PKG_VERSION"), "listening on http://{address}");
+    loop {
+        let (round, files) = (stop.child_token(), roles.config.secret_files());
+        let rotation = async {
+            let next = round.run_until_cancelled(rotated(&files, prepare)).await;
+            round.cancel();
+            next
+        };
+        let (served, next) = tokio::join!(roles.serve(round.clone()), rotation);
+        served?;
+        let Some(next) = next.filter(|_| !stop.is_cancelled()) else { break };
+        roles = next;
+    }
+    tracing::info!("stopped");
+    Ok(())
+}
+
+/// Waits until the files have changed, have settled, and give clients that work.
+async fn rotated(files: &[PathBuf], prepare: impl Fn() -> Result<Roles>) -> Roles {
+    let read = || files.iter().map(|path| std::fs::read(path).ok()).collect::<Vec<_>>();
+    let in_use = read();
+    let mut last = in_use.clone();
+    loop {
+        tokio::time::sleep(WATCH_INTERVAL).await;
+        // A certificate and its key are seldom written in one step.
+        let is_settled = std::mem::replace(&mut last, read()) == last;
+        if last == in_use {
+            Component::new("secrets").clear_all();
+        } else if is_settled && let Some(roles) = Component::new("secrets").track("unusable", prepare()) {
+            tracing::info!("a secret's file has changed; draining, then connecting again");
+            return roles;
+        }
+    }
+}
+
+/// The work of one process, with its clients.
+pub struct Roles {
+    config: Arc<Config>,
+    routes: Vec<String>,
+    task_queues: Vec<String>,
+    mirrors: Vec<String>,
+    registry: Option<Registry>,
+    temporal: Temporal,
+    cluster: Option<Cluster>,
+}
+
+impl Roles {
+    /// With none `chosen`, all that have work.
+    pub fn new(config: Config, chosen: &[Role]) -> Result<Self> {
+        let of = |role, names: Vec<String>| if chosen.is_empty() || chosen.contains(&role) { names } else { Vec::new() };
+        let routes = of(Role::Bridge, config.routes.keys().cloned().collect());
+        let mirrors = of(Role::Mirror, config.mirrors.keys().cloned().collect());
+        let mut task_queues = of(Role::Worker, config.worker_task_queues().into_iter().collect());
+        if chosen.contains(&Role::Worker) && task_queues.is_empty() {
+            task_queues.push(Workflow::default().task_queue);
+        }
+        if routes.is_empty() && mirrors.is_empty() && task_queues.is_empty() {
+            bail!("nothing to run: a bridge needs `routes`, and a mirror needs `mirrors`");
+        }
+        for name in &routes {
+            Intake::new(name, &config.routes[name])?;
+        }
+        let uses_kafka = !routes.is_empty() || !mirrors.is_empty();
+        Ok(Self {
+            registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
+            temporal: Temporal::new(&config.temporal)?,
+            cluster: uses_kafka.then(|| Cluster::new(&config.kafka)).transpose()?,
+            config: config.into(),
+            routes,
+            task_queues,
+            mirrors,
+        })
+    }
+
+    /// Runs until `stop`, or until one role cannot go on, which stops the others.
+    pub async fn serve(self, stop: CancellationToken) -> Result<()> {
+        let mut monitors = JoinSet::new();
+        let temporal = self.temporal.clone();
+        monitors.spawn(monitor("temporal", move || {
+            let temporal = temporal.clone();
+            async move { temporal.ping().await.map_err(|error| (error.cause.label(), error.into())) }
+        }));
+        if let Some(cluster) = self.cluster.clone() {
+            monitors.spawn(monitor("kafka", move || {
+                let cluster = cluster.clone();
+                async move { tokio::task::spawn_blocking(move || cluster.ping()).await.unwrap_or(Ok(())) }
+            }));
+        }
+        let mut tasks = self.start(&stop);
+        Component::new("start-up").set_ready(true);
+        let mut outcome = Ok(());
+        let all_ended = async {
+            while let Some(ended) = tasks.join_next().await {
+                stop.cancel();
+                if let (Ok(()), Err(error)) = (&outcome, ended.unwrap_or_else(|panic| Err(panic.into()))) {
+                    outcome = Err(error);
+                }
+            }
+        };
+        let overdue = async {
+            stop.cancelled().await;
+            tokio::time::sleep(self.config.drain.0 + CLOSING).await;
+        };
+        tokio::select! {
+            () = all_ended => outcome,
+            () = overdue => bail!("a server did not answer while weir was stopping; what is uncommitted will be read again"),
+        }
+    }
+
+    fn start(&self, stop: &CancellationToken) -> JoinSet<Result<()>> {
+        let mut tasks = JoinSet::new();
+        // Before any task runs, so that `/readyz` never sees a part as ready that has not begun.
+        for (kind, names) in [("route", &self.routes), ("worker", &self.task_queues), ("mirror", &self.mirrors)] {
+            names.iter().for_each(|name| Component::new(format!("{kind}/{name}")).set_ready(false));
+        }
+        for queue in self.task_queues.iter().cloned() {
+            tasks.spawn(accumulator::run(self.temporal.clone(), queue, self.config.worker.cached_workflows, stop.clone()));
+        }
+        let Some(cluster) = &self.cluster else { return tasks };
+        let shared = || (self.config.clone(), cluster.clone(), self.temporal.clone(), stop.clone());
+        for name in self.routes.iter().cloned() {
+            let (config, cluster, temporal, stop) = shared();
+            tasks.spawn(async move { bridge::run(&config, &name, Source::Topics, cluster, temporal, stop).await });
+        }
+        for name in self.mirrors.iter().cloned() {
+            let ((config, cluster, temporal, stop), registry) = (shared(), self.registry.clone());
+            tasks.spawn(async move {
+                let Some(encoders) = stop.run_until_cancelled(encoders(&config, &name, registry)).await else { return Ok(()) };
+                mirror::run(&name, &config.mirrors[&name], encoders, cluster, temporal, stop).await
+            });
+        }
+        tasks
+    }
+}
+
+/// Says, once, why a server cannot be used, and keeps weir unready meanwhile.
+fn monitor<F>(name: &'static str, ping: impl Fn() -> F) -> impl Future<Output = ()>
+where
+    F: Future<Output = Result<(), (&'static str, anyhow::Error)>>,
+{
+    let component = Component::new(name);
+    component.set_ready(false);
+    async move {
+        let mut last_cause = None;
+        loop {
+            let failure = ping().await.err();
+            let cause = failure.as_ref().map(|(cause, _)| *cause);
+            component.set_ready(failure.is_none());
+            if let Some(over) = std::mem::replace(&mut last_cause, cause).filter(|last| cause != Some(last)) {
+                component.clear(over);
+            }
+            if let Some((cause, error)) = failure {
+                component.report(cause, error);
+            }
+            tokio::time::sleep(WATCH_INTERVAL.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+        }
+    }
+}
+
+/// Waits for the registry to give each of a mirror's Avro schemas.
+async fn encoders(config: &Config, name: &str, registry: Option<Registry>) -> HashMap<String, mirror::Encoder> {
+    let (component, mut encoders) = (Component::new(format!("mirror/{name}")), HashMap::new());
+    let Some(registry) = registry else { return encoders };
+    for (stream_topic, subject) in &config.mirrors[name].avro_subjects {
+        let writer = loop {
+            match component.track("registry", registry.avro_writer(subject).await) {
+                Some(writer) => break writer,
+                None => tokio::time::sleep(WATCH_INTERVAL).await,
+            }
+        };
+        encoders.insert(stream_topic.clone(), Box::new(move |json: &[u8]| writer.encode(json)));
+    }
+    encoders
+}

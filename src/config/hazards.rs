@@ -1,0 +1,94 @@
+//! Parts of a file that are each valid, and together could do harm.
+
+use super::{Config, Mirror, Piece, Route, Variable};
+
+pub struct Hazard {
+    pub what: String,
+    pub mend: &'static str,
+}
+
+/// The fixed text at each end of a route's workflow IDs, for one of its topics.
+struct Shape {
+    start: String,
+    /// None where all of the ID is fixed.
+    end: Option<String>,
+}
+
+impl Shape {
+    fn all(name: &str, route: &Route) -> Vec<Self> {
+        let shape = |topic: &String| {
+            let mut shape = Self { start: String::new(), end: None };
+            for piece in &route.workflow.id.pieces {
+                let text = match piece {
+                    Piece::Text(text) => text,
+                    Piece::Hole(Variable::Route) => name,
+                    Piece::Hole(Variable::Topic) => topic,
+                    Piece::Hole(_) => {
+                        shape.end = Some(String::new());
+                        continue;
+                    }
+                };
+                shape.end.as_mut().unwrap_or(&mut shape.start).push_str(text);
+            }
+            shape
+        };
+        route.topics.iter().map(shape).collect()
+    }
+
+    fn admits(&self, id: &str) -> bool {
+        id.strip_prefix(&self.start).is_some_and(|rest| self.end.as_ref().map_or(rest.is_empty(), |end| rest.ends_with(end)))
+    }
+
+    fn meets(&self, other: &Self) -> bool {
+        match (&self.end, &other.end) {
+            (None, _) => other.admits(&self.start),
+            (_, None) => self.admits(&other.start),
+            (Some(end), Some(other_end)) => {
+                let starts_meet = self.start.starts_with(&other.start) || other.start.starts_with(&self.start);
+                starts_meet && (end.ends_with(other_end) || other_end.ends_with(end))
+            }
+        }
+    }
+}
+
+/// Errs toward yes: only a plain condition on the type or task queue rules a route's workflows out.
+fn may_follow(mirror: &Mirror, name: &str, route: &Route) -> bool {
+    let Some(query) = &mirror.query else {
+        return Shape::all(name, route).iter().any(|shape| mirror.workflow_ids.iter().any(|id| shape.admits(id)));
+    };
+    let spaced = query.replace('=', " = ");
+    let words: Vec<&str> = spaced.split_whitespace().map(|word| word.trim_matches(['(', ')', '\'', '"'])).collect();
+    let is_plain = !words.iter().any(|word| ["or", "not"].contains(&word.to_lowercase().as_str()));
+    let rules_out = |condition: &[&str]| match condition {
+        ["WorkflowType", "=", value] => !route.workflow.r#type.starts_with(value),
+        ["TaskQueue", "=", value] => !route.workflow.task_queue.starts_with(value),
+        _ => false,
+    };
+    !(is_plain && words.windows(3).any(rules_out))
+}
+
+impl Config {
+    pub fn hazards(&self) -> Vec<Hazard> {
+        let mut hazards = Vec::new();
+        for (index, (name, route)) in self.routes.iter().enumerate() {
+            for (other_name, other) in self.routes.iter().skip(index + 1) {
+                let others = Shape::all(other_name, other);
+                if Shape::all(name, route).iter().any(|shape| others.iter().any(|other| shape.meets(other))) {
+                    hazards.push(Hazard {
+                        what: format!("the routes {name} and {other_name} could share a workflow ID, which would mix their groups and double its signal rate"),
+                        mend: "start each `workflow.id` with its own text, as in \"{route}/{group}\"",
+                    });
+                }
+            }
+            for (mirror_name, mirror) in self.mirrors.iter().filter(|(_, mirror)| may_follow(mirror, name, route)) {
+                if let Some(topic) = mirror.output_topics().find(|topic| route.topics.contains(topic)) {
+                    hazards.push(Hazard {
+                        what: format!("the mirror {mirror_name} feeds its own input: the route {name} reads {topic}, and starts workflows that the mirror follows"),
+                        mend: "write to another topic, or narrow the mirror's query by WorkflowType or TaskQueue",
+                    });
+                }
+            }
+        }
+        hazards
+    }
+}

@@ -1,0 +1,260 @@
+//! The syntax of key paths and templates.
+
+use std::fmt;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+
+use super::values::inline_schema;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Step {
+    Field(String),
+    Index(usize),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Root {
+    Value,
+    Key,
+    Header(String),
+}
+
+/// A place in a record, such as `value.lines[0].sku`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct KeyPath {
+    pub root: Root,
+    pub steps: Vec<Step>,
+}
+inline_schema!(KeyPath, {"type": "string", "title": "path"});
+
+impl KeyPath {
+    pub const KEY: Self = Self { root: Root::Key, steps: Vec::new() };
+    pub const VALUE: Self = Self { root: Root::Value, steps: Vec::new() };
+}
+
+impl TryFrom<String> for KeyPath {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let text = text.trim();
+        let (root, rest) = text.split_at(text.find(['.', '[']).unwrap_or(text.len()));
+        let refuse = |why: &str| format!("`{text}` is not a key path: {why}");
+        match root {
+            "value" => Ok(Self { root: Root::Value, steps: steps(rest).map_err(refuse)? }),
+            "key" => Ok(Self { root: Root::Key, steps: steps(rest).map_err(refuse)? }),
+            "header" => {
+                // Headers are flat and their names often have dots.
+                let name = match (rest.strip_prefix('.'), steps(rest).as_deref()) {
+                    (Some(name), _) if !name.is_empty() => name.to_owned(),
+                    (None, Ok([Step::Field(name)])) => name.clone(),
+                    _ => return Err(refuse("expected a header's name, as in `header.tenant`")),
+                };
+                Ok(Self { root: Root::Header(name), steps: Vec::new() })
+            }
+            _ => {
+                let field = text.trim_start_matches(['$', '.']);
+                Err(refuse(&format!("it must start at `value`, `key` or `header`, as in `value.{field}`")))
+            }
+        }
+    }
+}
+
+fn steps(mut rest: &str) -> Result<Vec<Step>, &'static str> {
+    let mut steps = Vec::new();
+    while !rest.is_empty() {
+        let (step, after) = if let Some(field) = rest.strip_prefix('.') {
+            let (name, after) = field.split_at(field.find(['.', '[']).unwrap_or(field.len()));
+            if name.is_empty() || name.contains([']', ',', '"', '*']) || name.contains(char::is_whitespace) {
+                return Err("expected a field's name after the dot; write an unusual one as `[\"a b\"]`");
+            }
+            (Step::Field(name.to_owned()), after)
+        } else if let Some(quoted) = rest.strip_prefix("['") {
+            let (name, after) = quoted.split_once("']").ok_or("`['` is never closed")?;
+            (Step::Field(name.to_owned()), after)
+        } else if rest.starts_with("[\"") {
+            let mut strings = serde_json::Deserializer::from_str(&rest[1..]).into_iter::<String>();
+            let name = strings.next().and_then(Result::ok).ok_or("`[\"` is never closed")?;
+            (Step::Field(name), rest[1 + strings.byte_offset()..].strip_prefix(']').ok_or("expected `]`")?)
+        } else {
+            let (index, after) = rest.strip_prefix('[').and_then(|rest| rest.split_once(']')).ok_or("expected `.` or `[…]`")?;
+            (Step::Index(index.parse().map_err(|_| "expected an index or a quoted name in `[…]`")?), after)
+        };
+        steps.push(step);
+        rest = after;
+    }
+    Ok(steps)
+}
+
+impl fmt::Display for KeyPath {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.root {
+            Root::Value => formatter.write_str("value")?,
+            Root::Key => formatter.write_str("key")?,
+            Root::Header(name) => write!(formatter, "header.{name}")?,
+        }
+        let plain = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
+        self.steps.iter().try_for_each(|step| match step {
+            Step::Field(name) if plain(name) => write!(formatter, ".{name}"),
+            Step::Field(name) => write!(formatter, "[{}]", serde_json::Value::from(name.as_str())),
+            Step::Index(index) => write!(formatter, "[{index}]"),
+        })
+    }
+}
+
+impl From<KeyPath> for String {
+    fn from(path: KeyPath) -> Self {
+        path.to_string()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Piece<T> {
+    Text(String),
+    Hole(T),
+}
+
+/// Splits `a-{b}` into text and holes. `{{` and `}}` are literal braces.
+fn pieces<T>(text: &str, hole: impl Fn(&str) -> Result<T, String>) -> Result<Vec<Piece<T>>, String> {
+    let (mut pieces, mut literal, mut rest) = (Vec::new(), String::new(), text);
+    while let Some(next) = rest.chars().next() {
+        if rest.starts_with("{{") || rest.starts_with("}}") {
+            literal.push(next);
+            rest = &rest[2..];
+        } else if next == '{' {
+            let (name, after) = rest[1..].split_once('}').ok_or(format!("`{text}` has a `{{` with no `}}`"))?;
+            if !literal.is_empty() {
+                pieces.push(Piece::Text(std::mem::take(&mut literal)));
+            }
+            pieces.push(Piece::Hole(hole(name.trim())?));
+            rest = after;
+        } else {
+            literal.push(next);
+            rest = &rest[next.len_utf8()..];
+        }
+    }
+    pieces.extend((!literal.is_empty()).then_some(Piece::Text(literal)));
+    Ok(pieces)
+}
+
+/// One way to make a key: a path, or text that joins several.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct KeyRecipe(pub Vec<Piece<KeyPath>>);
+
+impl TryFrom<String> for KeyRecipe {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let is_path = ["value.", "value[", "key.", "key[", "header.", "header["].iter().any(|root| text.starts_with(root));
+        if !text.contains('{') || (is_path && text.contains(['"', '\'']) && text.ends_with(']')) {
+            return Ok(Self(vec![Piece::Hole(text.try_into()?)]));
+        }
+        let pieces = pieces(&text, |path| path.to_owned().try_into())?;
+        let ambiguous = pieces.windows(2).any(|pair| match pair {
+            [Piece::Hole(_), Piece::Text(separator)] => separator.starts_with('\\'),
+            [Piece::Hole(_), Piece::Hole(_)] => true,
+            _ => false,
+        });
+        if ambiguous {
+            return Err(format!("`{text}` could give two groups one key: put a separator such as `/` between its paths"));
+        }
+        Ok(Self(pieces))
+    }
+}
+
+/// Recipes to try in turn.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct KeySpec(pub Vec<KeyRecipe>);
+inline_schema!(KeySpec, {"type": ["string", "array"], "items": {"type": "string"}, "title": "path or list"});
+
+impl KeySpec {
+    pub fn kafka_key() -> Self {
+        Self(vec![KeyRecipe(vec![Piece::Hole(KeyPath::KEY)])])
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Variable {
+    Group,
+    Route,
+    Topic,
+    Shard,
+    Date,
+    Hour,
+}
+
+/// Text with `{group}` and its like in it.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Template {
+    written: String,
+    pub pieces: Vec<Piece<Variable>>,
+}
+inline_schema!(Template, {"type": "string", "title": "template"});
+
+impl Template {
+    pub fn uses(&self, variable: Variable) -> bool {
+        self.pieces.contains(&Piece::Hole(variable))
+    }
+
+    pub fn default_workflow_id() -> Self {
+        let pieces = vec![Piece::Text("accumulator-".into()), Piece::Hole(Variable::Group)];
+        Self { written: "accumulator-{group}".into(), pieces }
+    }
+}
+
+impl TryFrom<String> for Template {
+    type Error = String;
+
+    fn try_from(written: String) -> Result<Self, String> {
+        let pieces = pieces(&written, |name| match name {
+            "group" => Ok(Variable::Group),
+            "route" => Ok(Variable::Route),
+            "topic" => Ok(Variable::Topic),
+            "shard" => Ok(Variable::Shard),
+            "date" => Ok(Variable::Date),
+            "hour" => Ok(Variable::Hour),
+            _ => Err(format!("unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}} or {{hour}}")),
+        })?;
+        Ok(Self { written, pieces })
+    }
+}
+
+impl From<Template> for String {
+    fn from(template: Template) -> Self {
+        template.written
+    }
+}
+
+/// Any JSON, whose strings are templates.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "serde_json::Value")]
+pub struct JsonTemplate(serde_json::Value);
+inline_schema!(JsonTemplate, {"title": "any"});
+
+impl JsonTemplate {
+    pub fn render(&self, fill: &impl Fn(&Template) -> String) -> serde_json::Value {
+        // The strings were parsed when the file was read, so this cannot fail.
+        map_strings(&self.0, fill).unwrap_or_default()
+    }
+}
+
+impl TryFrom<serde_json::Value> for JsonTemplate {
+    type Error = String;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, String> {
+        map_strings(&value, &|_| String::new()).map(|_| Self(value))
+    }
+}
+
+fn map_strings(value: &serde_json::Value, fill: &impl Fn(&Template) -> String) -> Result<serde_json::Value, String> {
+    use serde_json::Value;
+    match value {
+        Value::String(text) => Ok(fill(&text.clone().try_into()?).into()),
+        Value::Array(values) => values.iter().map(|value| map_strings(value, fill)).collect(),
+        Value::Object(map) => map.iter().map(|(key, value)| Ok((key.clone(), map_strings(value, fill)?))).collect(),
+        other => Ok(other.clone()),
+    }
+}

@@ -1,0 +1,74 @@
+//! A mirror: Workflow Streams in, a topic out.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::values::{Names, Span};
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Mirror {
+    /// A visibility query that finds the workflows. Set this or `workflow_ids`.
+    pub query: Option<String>,
+    /// The workflows to follow, which need not exist yet.
+    #[serde(default)]
+    pub workflow_ids: Vec<String>,
+    /// The stream topics to copy. By default all.
+    #[serde(default)]
+    pub stream_topics: Names,
+    /// The Kafka topic to write.
+    pub topic: String,
+    /// Other Kafka topics for some stream topics, as `stream topic: Kafka topic`.
+    #[serde(default)]
+    pub topics: BTreeMap<String, String>,
+    /// Registry subjects for some stream topics, as `stream topic: subject`. Their JSON is written as Avro.
+    #[serde(default)]
+    pub avro_subjects: BTreeMap<String, String>,
+    /// Ends each workflow's events with a record of its final status.
+    #[serde(default)]
+    pub closing_record: bool,
+    /// A signal that tells the workflow the offset below which all is in Kafka.
+    pub ack_signal: Option<String>,
+    /// The most calls a second that one replica makes to Temporal.
+    #[serde(default = "default_call_rate")]
+    pub max_calls_per_second: u32,
+    /// How often a busy stream is read. An idle one is read up to eight times less often.
+    #[serde(default = "default_poll_interval")]
+    pub poll_interval: Span,
+    /// The compacted topic of checkpoints. By default `weir.<mirror name>.checkpoints`.
+    pub checkpoint_topic: Option<String>,
+    /// Its partitions, where weir creates it: the most replicas that share the work.
+    #[serde(default = "default_partitions")]
+    pub checkpoint_partitions: u16,
+    /// How long a finished workflow's checkpoint is kept. It must exceed the lag of Temporal's visibility store.
+    #[serde(default = "default_ttl")]
+    pub checkpoint_ttl: Span,
+}
+
+impl Mirror {
+    pub fn checkpoint_topic(&self, name: &str) -> String {
+        self.checkpoint_topic.clone().unwrap_or_else(|| format!("weir.{name}.checkpoints"))
+    }
+
+    pub fn output_topics(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.topic).chain(self.topics.values())
+    }
+}
+
+fn default_call_rate() -> u32 {
+    500
+}
+
+fn default_poll_interval() -> Span {
+    Span::millis(250)
+}
+
+fn default_partitions() -> u16 {
+    4
+}
+
+fn default_ttl() -> Span {
+    Span::seconds(3600)
+}

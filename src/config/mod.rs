@@ -1,0 +1,133 @@
+//! The configuration file: its types, how it is read, and what makes it valid.
+
+mod deserialize;
+mod hazards;
+mod http_client;
+mod keys;
+mod mirror;
+mod route;
+mod servers;
+#[cfg(test)]
+mod tests;
+mod validate;
+mod values;
+mod yaml;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub use deserialize::nearest;
+pub use http_client::HttpClient;
+pub use keys::*;
+pub use mirror::Mirror;
+pub use route::*;
+pub use servers::*;
+pub use values::*;
+
+/// weir's configuration file.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    #[serde(default)]
+    pub kafka: Kafka,
+    #[serde(default)]
+    pub temporal: Temporal,
+    #[serde(default)]
+    pub http: Http,
+    pub schema_registry: Option<HttpService>,
+    /// Records held in memory, all routes together. Each route gets an equal part.
+    #[serde(default = "default_buffer")]
+    pub buffer: Size,
+    /// How long a stopping bridge goes on sending what it has read.
+    #[serde(default = "default_drain")]
+    pub drain: Span,
+    #[serde(default)]
+    pub worker: Worker,
+    #[serde(default)]
+    pub routes: BTreeMap<String, Route>,
+    #[serde(default)]
+    pub mirrors: BTreeMap<String, Mirror>,
+    /// Files that `${file:…}` read.
+    #[serde(skip)]
+    substituted_files: Vec<PathBuf>,
+}
+
+fn default_buffer() -> Size {
+    Size(64 * MIB)
+}
+
+fn default_drain() -> Span {
+    Span::seconds(10)
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub struct ConfigError {
+    line: Option<usize>,
+    path: Vec<String>,
+    message: String,
+}
+
+impl ConfigError {
+    fn at(line: usize, message: impl Into<String>) -> Self {
+        Self { line: Some(line), path: Vec::new(), message: message.into() }
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(line) = self.line {
+            write!(formatter, "line {line}: ")?;
+        }
+        if !self.path.is_empty() {
+            write!(formatter, "{}: ", self.path.join("."))?;
+        }
+        formatter.write_str(&self.message)
+    }
+}
+
+impl Config {
+    pub fn read(path: &Path) -> Result<String, ConfigError> {
+        let whole_file = |message| ConfigError { line: None, path: Vec::new(), message };
+        let bytes = std::fs::read(path).map_err(|error| whole_file(format!("cannot be read: {error}")))?;
+        decode_unicode(&bytes).map(String::from).ok_or_else(|| whole_file("is not UTF-8 or UTF-16; save it as UTF-8".into()))
+    }
+
+    pub fn parse(text: &str) -> Result<Self, Vec<ConfigError>> {
+        let (root, substituted_files) = yaml::parse(text).map_err(|error| vec![error])?;
+        let config = Self { substituted_files, ..deserialize::with_all_errors(root.clone())? };
+        let mut errors = validate::errors(&config);
+        for error in &mut errors {
+            error.line = root.line_of(&error.path);
+        }
+        if errors.is_empty() { Ok(config) } else { Err(errors) }
+    }
+
+    /// Settings that work but are probably not meant.
+    pub fn warnings(&self) -> Vec<String> {
+        validate::warnings(self)
+    }
+
+    /// The task queues on which the worker role runs accumulators.
+    pub fn worker_task_queues(&self) -> BTreeSet<String> {
+        let of_routes = self.routes.values().filter(|route| route.uses_accumulator());
+        of_routes.map(|route| &route.workflow.task_queue).chain(self.worker.task_queues.iter()).cloned().collect()
+    }
+
+    /// Every file that holds a secret or a certificate.
+    pub fn secret_files(&self) -> Vec<PathBuf> {
+        let services = [&self.schema_registry, &self.temporal.codec].into_iter().flatten();
+        let tls = services.filter_map(|service| service.tls.as_ref()).chain(&self.temporal.tls).flat_map(Tls::files);
+        let kafka = self.kafka.properties.iter().filter(|(name, _)| name.ends_with(".location"));
+        tls.chain(&self.substituted_files).cloned().chain(kafka.map(|(_, path)| path.expose().into())).collect()
+    }
+
+    /// Draft 7, which Helm and editors all read.
+    pub fn schema() -> schemars::Schema {
+        let settings = schemars::generate::SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
+        settings.into_generator().into_root_schema_for::<Self>()
+    }
+}

@@ -1,0 +1,317 @@
+//! A route: topics in, signals out.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::keys::{JsonTemplate, KeyPath, KeySpec, Template, Variable};
+use super::values::{KIB, MIB, Names, Size, Span};
+
+pub const ACCUMULATOR_TYPE: &str = "weir.Accumulator";
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Route {
+    /// The topics to read, as consumer group `weir-<route name>`.
+    pub topics: Names,
+    /// How values are encoded.
+    #[serde(default)]
+    pub format: Format,
+    /// How Kafka keys are encoded. By default a key is text, or JSON where a path such as `key.id` looks into it.
+    pub key_format: Option<Format>,
+    /// A local schema for values, in place of the registry.
+    pub schema: Option<LocalSchema>,
+    /// A local schema for Kafka keys, in place of the registry.
+    pub key_schema: Option<LocalSchema>,
+    /// The code page of JSON and text, such as `windows-1252` or `shift_jis`. By default UTF-8, or UTF-16 where marked.
+    pub encoding: Option<String>,
+    /// The value is a JSON string that holds the JSON to read.
+    #[serde(default)]
+    pub json_in_string: bool,
+    /// Where a record's group is: a path, a list of paths to try, or text that joins paths. By default `key`.
+    #[serde(default = "KeySpec::kafka_key")]
+    pub group_key: KeySpec,
+    /// Where the key that marks duplicates is. By default each record is unique.
+    pub item_key: Option<KeySpec>,
+    /// The part of the value that is delivered, such as `value.payload`. By default all of it.
+    pub item_value: Option<KeyPath>,
+    /// Headers that travel with each item.
+    #[serde(default)]
+    pub headers: Names,
+    /// Passes only records where each path has one of its listed values.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, serde_json::Value>")]
+    pub filter: BTreeMap<KeyPath, Vec<String>>,
+    /// Skips records where any path has one of its listed values.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, serde_json::Value>")]
+    pub exclude: BTreeMap<KeyPath, Vec<String>>,
+    /// What a record with no value does.
+    #[serde(default)]
+    pub tombstones: Tombstones,
+    /// Where records that can never be delivered go. By default `weir.<route name>.dlq`.
+    pub dead_letter_topic: Option<String>,
+    #[serde(default)]
+    pub dead_letter_limit: DeadLetterLimit,
+    #[serde(default)]
+    pub workflow: Workflow,
+    #[serde(default)]
+    pub signal: Signal,
+    #[serde(default)]
+    pub guard: Guard,
+    #[serde(default)]
+    pub accumulator: Accumulator,
+}
+
+impl Route {
+    pub fn dead_letter_topic(&self, name: &str) -> String {
+        self.dead_letter_topic.clone().unwrap_or_else(|| format!("weir.{name}.dlq"))
+    }
+
+    pub fn uses_accumulator(&self) -> bool {
+        self.workflow.r#type == ACCUMULATOR_TYPE
+    }
+
+    /// Whether all of a workflow's records come from one partition, and so through one replica.
+    pub fn workflow_has_one_partition(&self) -> bool {
+        self.topics.len() == 1 && self.group_key == KeySpec::kafka_key() && self.workflow.id.uses(Variable::Group)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    #[default]
+    Json,
+    Avro,
+    Protobuf,
+    Text,
+    Bytes,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct LocalSchema {
+    /// An Avro `.avsc` file; for Protobuf, a `.proto` file or a descriptor set.
+    pub file: PathBuf,
+    /// The Protobuf message's full name. Needed where the file has several.
+    pub message: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Tombstones {
+    #[default]
+    Skip,
+    Flush,
+    Deliver,
+    DeadLetter,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct DeadLetterLimit {
+    /// A partition waits at a bad record while dead letters fill this share of the window. 1 turns the limit off.
+    pub share: f64,
+    /// How many of the latest records the share is taken of.
+    pub window: u32,
+}
+
+impl Default for DeadLetterLimit {
+    fn default() -> Self {
+        Self { share: 0.5, window: 500 }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Workflow {
+    /// The workflow type to start.
+    pub r#type: String,
+    /// The workflow's task queue.
+    pub task_queue: String,
+    /// The workflow ID. Takes `{group}`, `{route}`, `{topic}`, `{shard}`, and `{date}` or `{hour}` of the record's time, UTC.
+    pub id: Template,
+    /// Arguments for your own workflow type. Strings in them are templates. By default the group.
+    pub args: Option<Vec<JsonTemplate>>,
+    /// How many workflows `{shard}` spreads a group over, by item key.
+    pub shards: u32,
+    /// Search attributes to start with. Strings in them are templates.
+    pub search_attributes: BTreeMap<String, JsonTemplate>,
+    /// The memo to start with. Strings in it are templates.
+    pub memo: BTreeMap<String, JsonTemplate>,
+}
+
+impl Default for Workflow {
+    fn default() -> Self {
+        Self {
+            r#type: ACCUMULATOR_TYPE.into(),
+            task_queue: "weir".into(),
+            id: Template::default_workflow_id(),
+            args: None,
+            shards: 1,
+            search_attributes: BTreeMap::new(),
+            memo: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Signal {
+    /// The signal's name. `format: stream` uses the protocol's own.
+    pub name: String,
+    /// A signal holds many items, one record's value, or values to publish into the workflow's stream.
+    pub format: SignalFormat,
+    /// Signals a second for each workflow, over all replicas. Above 5 draws a warning.
+    pub rate: f64,
+    /// How long a record waits for others to join its signal.
+    pub linger: Span,
+    /// A signal's size. One larger record travels alone, up to what Temporal takes.
+    pub max_bytes: Size,
+    /// The most calls that the route has open. It uses fewer while Temporal is overloaded.
+    pub max_in_flight: u32,
+    /// The stream topic for `format: stream`. By default the record's Kafka topic.
+    pub stream_topic: Option<String>,
+}
+
+impl Default for Signal {
+    fn default() -> Self {
+        Self {
+            name: "add-items".into(),
+            format: SignalFormat::Batch,
+            rate: 4.0,
+            linger: Span::millis(100),
+            max_bytes: Size(256 * KIB),
+            max_in_flight: 64,
+            stream_topic: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SignalFormat {
+    Batch,
+    Item,
+    Stream,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Guard {
+    /// A workflow whose history is this large gets no signals until its run ends.
+    pub max_bytes: Size,
+    /// The same for the history's length. Under 10,000 it also keeps a run from filling with signals.
+    pub max_events: u32,
+}
+
+impl Default for Guard {
+    fn default() -> Self {
+        Self { max_bytes: Size(8 * MIB), max_events: 9_000 }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Accumulator {
+    /// A batch is handed on after this long with no new signal.
+    pub inactivity: Span,
+    /// A group that never goes quiet gets a batch this long after its first item.
+    pub max_wait: Span,
+    /// The most items in a batch.
+    pub max_items: u32,
+    /// A batch's size. One larger item is a batch of its own.
+    pub max_bytes: Size,
+    /// Which of two items with one key is kept.
+    pub on_duplicate: OnDuplicate,
+    /// How many keys of earlier batches are remembered.
+    pub dedup_keys: u32,
+    /// A window completes when its group goes quiet. An entity lives until a `close` signal.
+    pub lifetime: Lifetime,
+    /// How long a finished workflow stays open for subscribers, unless an `ack` signal comes first.
+    pub close_grace: Span,
+    /// The activity that gets each batch. Without it, batches go to the stream topic `batches`.
+    pub activity: Option<Activity>,
+}
+
+impl Default for Accumulator {
+    fn default() -> Self {
+        Self {
+            inactivity: Span::seconds(10),
+            max_wait: Span::seconds(300),
+            max_items: 10_000,
+            max_bytes: Size(512 * KIB),
+            on_duplicate: OnDuplicate::KeepFirst,
+            dedup_keys: 20_000,
+            lifetime: Lifetime::Window,
+            close_grace: Span::seconds(0),
+            activity: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum OnDuplicate {
+    KeepFirst,
+    KeepLast,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Lifetime {
+    Window,
+    Entity,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Activity {
+    /// The activity's name.
+    pub name: String,
+    /// The task queue that your activity worker polls. By default the workflow's.
+    pub task_queue: Option<String>,
+    /// The time that one attempt may take.
+    #[serde(default = "Activity::default_timeout")]
+    pub timeout: Span,
+    /// The longest gap between heartbeats. By default none are needed.
+    pub heartbeat_timeout: Option<Span>,
+    #[serde(default)]
+    pub retry: Retry,
+}
+
+impl Activity {
+    fn default_timeout() -> Span {
+        Span::seconds(300)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Retry {
+    /// The wait before the first retry.
+    pub initial_interval: Span,
+    /// Each wait is this many times the last.
+    pub backoff: f64,
+    /// The longest wait.
+    pub max_interval: Span,
+    /// Attempts before the batch goes to the stream topic `failed`. 0 retries for ever.
+    pub max_attempts: u32,
+    /// Error types that are never retried.
+    pub non_retryable: Names,
+}
+
+impl Default for Retry {
+    fn default() -> Self {
+        Self {
+            initial_interval: Span::seconds(1),
+            backoff: 2.0,
+            max_interval: Span::seconds(60),
+            max_attempts: 0,
+            non_retryable: Names::default(),
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! The servers that weir talks to, and its own.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::values::{Names, Secret};
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Kafka {
+    /// Bootstrap brokers, as `host:port`.
+    pub brokers: Names,
+    /// Passed to librdkafka. One that would break a promise is refused by name.
+    pub properties: BTreeMap<String, Secret>,
+}
+
+impl Default for Kafka {
+    fn default() -> Self {
+        Self { brokers: Names(vec!["127.0.0.1:9092".into()]), properties: BTreeMap::new() }
+    }
+}
+
+impl Kafka {
+    pub fn property(&self, name: &str) -> Option<&str> {
+        self.properties.get(name).map(Secret::expose)
+    }
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Temporal {
+    /// The frontend, as `host:port`. By default from `TEMPORAL_ADDRESS` or the profile, else `127.0.0.1:7233`.
+    pub address: Option<String>,
+    /// By default from `TEMPORAL_NAMESPACE` or the profile, else `default`.
+    pub namespace: Option<String>,
+    /// An API key. It turns TLS on, unless `tls.enabled` is false.
+    pub api_key: Option<Secret>,
+    pub tls: Option<Tls>,
+    /// Compresses requests: fewer bytes on the wire for more CPU on both ends.
+    pub compression: Compression,
+    pub codec: Option<HttpService>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Compression {
+    #[default]
+    None,
+    Gzip,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Tls {
+    /// Whether to use TLS. For an HTTP service the URL decides.
+    pub enabled: bool,
+    /// PEM certificates to trust. By default the system's.
+    pub ca_file: Option<PathBuf>,
+    /// The PEM client certificate, for mutual TLS.
+    pub cert_file: Option<PathBuf>,
+    /// Its PEM private key.
+    pub key_file: Option<PathBuf>,
+    /// The name to expect in Temporal's certificate, where it is not the address.
+    pub server_name: Option<String>,
+}
+
+impl Default for Tls {
+    fn default() -> Self {
+        Self { enabled: true, ca_file: None, cert_file: None, key_file: None, server_name: None }
+    }
+}
+
+impl Tls {
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.ca_file, &self.cert_file, &self.key_file].into_iter().flatten()
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct HttpService {
+    /// The service's base URL.
+    pub url: Secret,
+    /// The user for basic authentication.
+    pub username: Option<String>,
+    /// The password for basic authentication.
+    pub password: Option<Secret>,
+    /// A bearer token.
+    pub token: Option<Secret>,
+    pub tls: Option<Tls>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Http {
+    /// Serves `/healthz`, `/readyz`, `/metrics` and the status page. Port 0 picks a free one.
+    pub listen: String,
+}
+
+impl Default for Http {
+    fn default() -> Self {
+        Self { listen: "127.0.0.1:9464".into() }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Worker {
+    /// Task queues to serve besides those of the file's accumulator routes.
+    pub task_queues: Names,
+    /// Accumulators kept in memory for each task queue. Others replay their history when they wake.
+    pub cached_workflows: u32,
+}
+
+impl Default for Worker {
+    fn default() -> Self {
+        Self { task_queues: Names::default(), cached_workflows: 1000 }
+    }
+}

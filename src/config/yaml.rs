@@ -1,0 +1,195 @@
+//! Reads YAML into a tree that remembers lines and keeps every scalar as the text that was written.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use saphyr_parser::{Event, Parser, ScalarStyle};
+
+use super::ConfigError;
+
+const MAX_DEPTH: usize = 64;
+/// Aliases copy their anchors, so a small file could otherwise expand without end.
+const MAX_NODES: usize = 200_000;
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub line: usize,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Debug)]
+pub enum Kind {
+    Null,
+    Scalar(Scalar),
+    List(Vec<Node>),
+    Map(Vec<Entry>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Scalar {
+    pub text: String,
+    pub quoted: bool,
+    /// What the file says, where `${…}` changed it. Errors show this, since `text` may be a secret.
+    pub written: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub key: String,
+    pub line: usize,
+    pub value: Node,
+}
+
+impl Node {
+    fn size(&self) -> usize {
+        1 + match &self.kind {
+            Kind::List(nodes) => nodes.iter().map(Node::size).sum(),
+            Kind::Map(entries) => entries.iter().map(|entry| entry.value.size()).sum(),
+            Kind::Null | Kind::Scalar(_) => 0,
+        }
+    }
+
+    /// Returns whether there was such a key.
+    pub fn remove(&mut self, path: &[String]) -> bool {
+        let (Kind::Map(entries), Some((key, rest))) = (&mut self.kind, path.split_first()) else { return false };
+        let Some(index) = entries.iter().position(|entry| entry.key == *key) else { return false };
+        if !entries[index].value.remove(rest) {
+            entries.remove(index);
+        }
+        true
+    }
+
+    /// The line of the deepest key along `path` that the file has.
+    pub fn line_of(&self, path: &[String]) -> Option<usize> {
+        let (Kind::Map(entries), Some((key, rest))) = (&self.kind, path.split_first()) else { return None };
+        let entry = entries.iter().find(|entry| entry.key == *key)?;
+        Some(entry.value.line_of(rest).unwrap_or(entry.line))
+    }
+}
+
+/// Parses one document. Also returns the files that `${file:…}` read.
+pub fn parse(text: &str) -> Result<(Node, Vec<PathBuf>), ConfigError> {
+    let mut events = Vec::new();
+    for event in Parser::new_from_str(text) {
+        let (event, span) = event
+            .map_err(|error| ConfigError::at(error.marker().line(), format!("not valid YAML: {}", error.info())))?;
+        match event {
+            Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd | Event::Nothing => {}
+            Event::StreamEnd => break,
+            event => events.push((event, span.start.line())),
+        }
+    }
+    let mut reader = Reader { events: events.into_iter(), anchors: HashMap::new(), copied: 0, files: Vec::new() };
+    let root = reader.node(0)?.unwrap_or(Node { line: 1, kind: Kind::Null });
+    match reader.node(0)? {
+        Some(Node { kind: Kind::Null, .. }) | None if reader.events.len() == 0 => Ok((root, reader.files)),
+        extra => Err(ConfigError::at(extra.map_or(1, |node| node.line), "expected one YAML document, found more")),
+    }
+}
+
+struct Reader<'a> {
+    events: std::vec::IntoIter<(Event<'a>, usize)>,
+    anchors: HashMap<usize, Node>,
+    copied: usize,
+    files: Vec<PathBuf>,
+}
+
+impl Reader<'_> {
+    /// The next node, or none at the end of a list, a map or the file.
+    fn node(&mut self, depth: usize) -> Result<Option<Node>, ConfigError> {
+        let Some((event, line)) = self.events.next() else { return Ok(None) };
+        if depth > MAX_DEPTH {
+            return Err(ConfigError::at(line, format!("nested deeper than {MAX_DEPTH} levels")));
+        }
+        let (kind, anchor) = match event {
+            Event::Scalar(text, style, anchor, _) => (self.scalar(&text, style != ScalarStyle::Plain, line)?, anchor),
+            Event::SequenceStart(anchor, _) => {
+                let mut nodes = Vec::new();
+                while let Some(node) = self.node(depth + 1)? {
+                    nodes.push(node);
+                }
+                (Kind::List(nodes), anchor)
+            }
+            Event::MappingStart(anchor, _) => (Kind::Map(self.entries(depth)?), anchor),
+            Event::Alias(anchor) => {
+                let node = self.anchors.get(&anchor).ok_or(ConfigError::at(line, "an alias to an unfinished anchor"))?;
+                self.copied += node.size();
+                if self.copied > MAX_NODES {
+                    return Err(ConfigError::at(line, format!("aliases expand to over {MAX_NODES} values")));
+                }
+                (node.kind.clone(), 0)
+            }
+            _ => return Ok(None),
+        };
+        let node = Node { line, kind };
+        if anchor != 0 {
+            self.anchors.insert(anchor, node.clone());
+        }
+        Ok(Some(node))
+    }
+
+    fn entries(&mut self, depth: usize) -> Result<Vec<Entry>, ConfigError> {
+        let (mut entries, mut merged) = (Vec::<Entry>::new(), Vec::new());
+        while let Some(Node { line, kind }) = self.node(depth + 1)? {
+            let Kind::Scalar(Scalar { text: key, .. }) = kind else {
+                return Err(ConfigError::at(line, "expected text as a key; quote a value that starts with `{`"));
+            };
+            let value = self.node(depth + 1)?.unwrap_or(Node { line, kind: Kind::Null });
+            if let Some(first) = entries.iter().find(|entry| entry.key == key) {
+                return Err(ConfigError::at(line, format!("`{key}` is set twice, first on line {}", first.line)));
+            }
+            match value.kind {
+                Kind::Map(_) if key == "<<" => merged.push(value),
+                Kind::List(maps) if key == "<<" => merged.extend(maps),
+                _ => entries.push(Entry { key, line, value }),
+            }
+        }
+        for node in merged {
+            let Kind::Map(inherited) = node.kind else { return Err(ConfigError::at(node.line, "`<<` takes maps")) };
+            for entry in inherited {
+                if !entries.iter().any(|own| own.key == entry.key) {
+                    entries.push(entry);
+                }
+            }
+        }
+        Ok(entries)
+    }
+
+    fn scalar(&mut self, written: &str, quoted: bool, line: usize) -> Result<Kind, ConfigError> {
+        if !quoted && matches!(written, "" | "~" | "null" | "Null" | "NULL") {
+            return Ok(Kind::Null);
+        }
+        let text = self.substitute(written).map_err(|message| ConfigError::at(line, message))?;
+        Ok(Kind::Scalar(Scalar { written: (text != written).then(|| written.to_owned()), text, quoted }))
+    }
+
+    /// Substitution works on parsed scalars, so a secret can never be read as YAML.
+    fn substitute(&mut self, mut rest: &str) -> Result<String, String> {
+        let mut text = String::new();
+        while let Some((before, after)) = rest.split_once("${") {
+            if let Some(before) = before.strip_suffix('$') {
+                text.extend([before, "${"]);
+                rest = after;
+                continue;
+            }
+            let (name, after) = after.split_once('}').ok_or("`${` has no closing `}`; write `$${` for a literal one")?;
+            text.extend([before, &self.look_up(name)?]);
+            rest = after;
+        }
+        Ok(text + rest)
+    }
+
+    fn look_up(&mut self, name: &str) -> Result<String, String> {
+        if let Some(path) = name.strip_prefix("file:") {
+            let text = std::fs::read_to_string(path).map_err(|error| format!("cannot read {path}: {error}"))?;
+            self.files.push(path.into());
+            return Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned());
+        }
+        match name.split_once(":-") {
+            Some((name, fallback)) => {
+                Ok(std::env::var(name).ok().filter(|value| !value.is_empty()).unwrap_or_else(|| fallback.to_owned()))
+            }
+            None => std::env::var(name).map_err(|_| format!("the environment variable {name} is not set")),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Reads ranges of records outside any group, and lends a message out as a [`Record`].
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::KafkaError;
+use rdkafka::message::BorrowedMessage;
+use rdkafka::{Message, Offset, TopicPartitionList};
+
+use super::{Consumer, Partition, TIMEOUT};
+use crate::config;
+use crate::wire::{Header, Record};
+
+#[inline]
+pub fn with_record<T>(message: &BorrowedMessage, use_record: impl FnOnce(&Record) -> T) -> T {
+    let names_and_values = super::native::headers(message);
+    let headers: Vec<Header> = names_and_values.iter().map(|(name, value)| (name.as_ref(), *value)).collect();
+    use_record(&Record {
+        topic: message.topic(),
+        partition: message.partition(),
+        offset: message.offset(),
+        timestamp: message.timestamp().to_millis().unwrap_or(0),
+        key: message.key(),
+        value: message.payload(),
+        headers: &headers,
+    })
+}
+
+/// A record that outlives its message.
+#[derive(Clone, Debug)]
+pub struct OwnedRecord {
+    pub partition: Partition,
+    pub offset: i64,
+    pub timestamp: i64,
+    pub key: Option<Vec<u8>>,
+    pub value: Option<Vec<u8>>,
+    pub headers: Vec<(String, Option<Vec<u8>>)>,
+}
+
+impl OwnedRecord {
+    pub fn new(record: &Record) -> Self {
+        Self {
+            partition: Partition { topic: record.topic.into(), index: record.partition },
+            offset: record.offset,
+            timestamp: record.timestamp,
+            key: record.key.map(Vec::from),
+            value: record.value.map(Vec::from),
+            headers: record.headers.iter().map(|(name, value)| (name.to_string(), value.map(Vec::from))).collect(),
+        }
+    }
+
+    pub fn lend<T>(&self, use_record: impl FnOnce(&Record) -> T) -> T {
+        let headers: Vec<Header> = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref())).collect();
+        use_record(&Record {
+            topic: &self.partition.topic,
+            partition: self.partition.index,
+            offset: self.offset,
+            timestamp: self.timestamp,
+            key: self.key.as_deref(),
+            value: self.value.as_deref(),
+            headers: &headers,
+        })
+    }
+
+    pub fn size(&self) -> usize {
+        let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
+        length(&self.key) + length(&self.value) + self.headers.iter().map(|(name, value)| name.len() + length(value)).sum::<usize>()
+    }
+}
+
+pub struct Reader(Consumer);
+
+impl Reader {
+    /// The group is never joined. It is named so that the caller's access rules apply.
+    pub fn new(kafka: &config::Kafka, group: &str) -> Result<Self> {
+        super::consumer(kafka, group, true).map(Self)
+    }
+
+    /// The group's offsets, in the order of `partitions`. It blocks.
+    pub fn committed(&self, partitions: &[Partition]) -> Result<Vec<Option<i64>>> {
+        if partitions.is_empty() {
+            return Ok(Vec::new());
+        }
+        let offsets = self.0.committed_offsets(super::list(partitions), TIMEOUT)?;
+        let offset = |partition: &Partition| offsets.find_partition(&partition.topic, partition.index)?.offset().to_raw();
+        Ok(partitions.iter().map(|partition| offset(partition).filter(|offset| *offset >= 0)).collect())
+    }
+
+    /// Visits one topic's records from the given offsets until each partition's end. It blocks.
+    pub fn read(&self, starts: &[(Partition, Offset)], mut visit: impl FnMut(&Record) -> ControlFlow<()>) -> Result<()> {
+        let mut list = TopicPartitionList::new();
+        for (partition, offset) in starts {
+            list.add_partition_offset(&partition.topic, partition.index, *offset)?;
+        }
+        self.0.assign(&list)?;
+        let mut unfinished: HashMap<i32, &Partition> = starts.iter().map(|(partition, _)| (partition.index, partition)).collect();
+        let (mut progress_at, mut trouble) = (Instant::now(), String::new());
+        while let Some(waiting) = unfinished.values().next() {
+            match self.0.poll(Duration::from_millis(100)) {
+                Some(Ok(message)) if with_record(&message, &mut visit).is_break() => break,
+                Some(Ok(_)) => progress_at = Instant::now(),
+                Some(Err(KafkaError::PartitionEOF(index))) => drop(unfinished.remove(&index)),
+                _ if progress_at.elapsed() > TIMEOUT => bail!("cannot read {waiting}: Kafka sent nothing for {TIMEOUT:?}{trouble}"),
+                Some(Err(error)) => trouble = format!(" ({error})"),
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,17 @@
+//! weir, a Kafka-to-Temporal bridge. Its interface is the `weir` command: see the README.
+
+mod accumulator;
+mod bridge;
+mod cli;
+mod config;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
+mod kafka;
+mod mirror;
+mod record;
+mod telemetry;
+mod temporal;
+mod wire;
+
+pub use cli::main;

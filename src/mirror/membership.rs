@@ -1,0 +1,73 @@
+//! Which partitions of the checkpoint topic this replica owns.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use rdkafka::TopicPartitionList;
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::KafkaError;
+use sha2::{Digest, Sha256};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::Plan;
+use crate::kafka::{self, Rebalance};
+
+/// Checkpoints depend on this: it must never change.
+pub fn partition_of(workflow_id: &str, partitions: usize) -> i32 {
+    let hash = Sha256::digest(workflow_id);
+    (u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]) as usize % partitions) as i32
+}
+
+/// Waits until the mirror's topics exist, and returns the checkpoint topic's partition count.
+pub async fn ensure_topics(plan: &Arc<Plan>) -> usize {
+    loop {
+        let own = plan.clone();
+        let ensured = kafka::blocking(move || {
+            for topic in own.settings.output_topics() {
+                own.cluster.ensure_output(topic)?;
+            }
+            let settings = [("cleanup.policy", "compact"), ("segment.ms", "3600000")];
+            own.cluster.ensure(&own.checkpoint_topic, Some(own.settings.checkpoint_partitions), &settings)
+        });
+        match plan.component.track("topics", ensured.await) {
+            Some(info) => return info.partitions.max(1),
+            None => tokio::time::sleep(Duration::from_secs(1)).await,
+        }
+    }
+}
+
+/// Stays in the group until `leave`, and publishes what it owns. It fetches nothing, and it blocks.
+pub fn follow_group(plan: &Plan, owned: &watch::Sender<Vec<i32>>, leave: &CancellationToken) -> Result<()> {
+    let consumer = kafka::consumer(&plan.cluster.settings, &plan.group(), false)?;
+    consumer.subscribe(&[&plan.checkpoint_topic])?;
+    let nothing = TopicPartitionList::new();
+    let follow = || {
+        while !leave.is_cancelled() {
+            match consumer.poll(Duration::from_millis(100)) {
+                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => bail!("the mirror {} cannot stay in its group: {error}", plan.name),
+                Some(Err(error)) if error.to_string().contains("uthorization") => plan.component.report("group", error),
+                _ => {}
+            }
+            match consumer.context().next_rebalance() {
+                Some(Rebalance::Assigned(partitions)) => {
+                    consumer.incremental_assign(&nothing)?;
+                    owned.send_modify(|owned| owned.extend(partitions.iter().map(|partition| partition.index)));
+                    plan.component.clear("group");
+                    plan.component.set_ready(true);
+                }
+                // Nothing need be drained: the next owner's first act is to fence this one's transactions.
+                Some(Rebalance::Revoked(partitions)) => {
+                    owned.send_modify(|owned| owned.retain(|index| partitions.iter().all(|partition| partition.index != *index)));
+                    consumer.incremental_unassign(&nothing)?;
+                }
+                None => {}
+            }
+        }
+        Ok(())
+    };
+    let outcome = follow();
+    consumer.context().begin_closing();
+    outcome
+}

@@ -1,0 +1,320 @@
+//! Applies a route's formats, filter and key paths to one record at a time.
+
+use super::format::{self, Reader};
+use super::json::{self, Finder, PathId};
+use super::registry::{Schema, SchemaId, Schemas};
+use super::{Cause, Record, Refusal, Undecoded, miss, spelling};
+use crate::config::{Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
+
+/// Keys travel in every batch and in the workflow's input.
+const MAX_KEY_BYTES: usize = 16 << 10;
+
+pub enum Decoded<'a> {
+    Item(Keyed<'a>),
+    /// A tombstone that flushes this group.
+    Flush(&'a str),
+    Filtered,
+    SkippedTombstone,
+}
+
+pub struct Keyed<'a> {
+    pub group: &'a str,
+    /// None where the route has no `item_key`.
+    pub key: Option<&'a str>,
+    value: &'a str,
+    pretty: bool,
+    header_names: &'a [String],
+}
+
+impl Keyed<'_> {
+    #[inline]
+    pub fn write_value(&self, out: &mut Vec<u8>) {
+        if self.pretty { json::write_compact(out, self.value) } else { out.extend_from_slice(self.value.as_bytes()) }
+    }
+
+    /// Writes a [`crate::wire::Item`], splicing in the value's own bytes.
+    #[inline]
+    pub fn write_item(&self, key: &str, record: &Record, out: &mut Vec<u8>) {
+        out.extend_from_slice(b"{\"key\":");
+        json::write_string(out, key);
+        out.extend_from_slice(b",\"value\":");
+        self.write_value(out);
+        out.extend_from_slice(b",\"topic\":");
+        json::write_string(out, record.topic);
+        out.extend_from_slice(b",\"partition\":");
+        json::write_integer(out, record.partition.into());
+        out.extend_from_slice(b",\"offset\":");
+        json::write_integer(out, record.offset);
+        out.extend_from_slice(b",\"timestamp\":");
+        json::write_integer(out, record.timestamp);
+        if !self.header_names.is_empty() {
+            let spelled = |name| {
+                let mut text = String::new();
+                spelling::push_bytes(&mut text, record.header(name)?);
+                Some((name, text))
+            };
+            let headers: std::collections::BTreeMap<_, _> = self.header_names.iter().filter_map(|name| spelled(name.as_str())).collect();
+            out.extend_from_slice(b",\"headers\":");
+            out.extend(crate::wire::to_json(&headers));
+        }
+        out.push(b'}');
+    }
+}
+
+/// A key path, and where its finder keeps it.
+struct Place {
+    path: KeyPath,
+    id: PathId,
+}
+
+type Recipe = Vec<Piece<Place>>;
+
+struct Rule {
+    place: Place,
+    values: Vec<String>,
+    passes_on_match: bool,
+}
+
+/// One side of the record, value or key, as JSON.
+struct Document {
+    reader: Reader,
+    finder: Finder,
+    scratch: Vec<u8>,
+}
+
+pub struct Decoder {
+    value: Document,
+    key: Document,
+    /// Whether the path `key` means the key's bytes, whatever other paths parse.
+    key_is_raw: bool,
+    parses_key: bool,
+    json_in_string: Option<String>,
+    schemas: Schemas,
+    group_recipes: Vec<Recipe>,
+    item_recipes: Option<Vec<Recipe>>,
+    item_value: Place,
+    rules: Vec<Rule>,
+    tombstones: Tombstones,
+    header_names: Vec<String>,
+    group: String,
+    item_key: String,
+}
+
+impl Decoder {
+    pub fn new(route: &Route) -> anyhow::Result<Self> {
+        let key_is_raw = matches!(route.key_format, None | Some(Format::Bytes));
+        let (mut value_finder, mut key_finder, mut parses_key) = (Finder::default(), Finder::default(), false);
+        let mut place = |path: &KeyPath| {
+            parses_key |= path.root == Root::Key && !(key_is_raw && path.steps.is_empty());
+            let finder = if path.root == Root::Key { &mut key_finder } else { &mut value_finder };
+            Place { id: finder.want(&path.steps), path: path.clone() }
+        };
+        let mut recipes = |spec: &KeySpec| -> Vec<Recipe> {
+            let mut piece = |piece: &Piece<KeyPath>| match piece {
+                Piece::Text(text) => Piece::Text(text.clone()),
+                Piece::Hole(path) => Piece::Hole(place(path)),
+            };
+            spec.0.iter().map(|recipe| recipe.0.iter().map(&mut piece).collect()).collect()
+        };
+        let (group_recipes, item_recipes) = (recipes(&route.group_key), route.item_key.as_ref().map(&mut recipes));
+        let item_value = place(route.item_value.as_ref().unwrap_or(&KeyPath::VALUE));
+        let rules = route.filter.iter().map(|rule| (rule, true)).chain(route.exclude.iter().map(|rule| (rule, false)));
+        let rules = rules.map(|((path, values), passes_on_match)| Rule { place: place(path), values: values.clone(), passes_on_match }).collect();
+        let document = |side, format, schema: &Option<_>, finder| {
+            Reader::new(side, format, schema.as_ref(), route.encoding.as_deref()).map(|reader| Document { reader, finder, scratch: Vec::new() })
+        };
+        Ok(Self {
+            value: document(&format::VALUE, route.format, &route.schema, value_finder)?,
+            key: document(&format::KEY, route.key_format.unwrap_or_default(), &route.key_schema, key_finder)?,
+            key_is_raw,
+            parses_key,
+            json_in_string: route.json_in_string.then(String::new),
+            schemas: Schemas::default(),
+            group_recipes,
+            item_recipes,
+            item_value,
+            rules,
+            tombstones: route.tombstones,
+            header_names: route.headers.to_vec(),
+            group: String::new(),
+            item_key: String::new(),
+        })
+    }
+
+    /// Answers [`Undecoded::NeedsSchema`]. None means that the registry denies the ID.
+    pub fn provide(&mut self, id: SchemaId, schema: Option<Schema>) {
+        self.schemas.insert(id, schema);
+    }
+
+    pub fn decode<'a>(&'a mut self, record: &Record<'a>) -> Result<Decoded<'a>, Undecoded> {
+        let tombstone = record.value.is_none();
+        match self.tombstones {
+            Tombstones::Skip if tombstone => return Ok(Decoded::SkippedTombstone),
+            Tombstones::DeadLetter if tombstone => return Err(Cause::Tombstone.because("the record is a tombstone: it has no value").into()),
+            _ => {}
+        }
+        let value = self.value.read(record.value, record, &mut self.schemas, self.json_in_string.as_mut())?;
+        let key = self.key.read(record.key.filter(|_| self.parses_key), record, &mut self.schemas, None);
+        let (key, bad_key) = match key {
+            Ok(key) => (Some(key), None),
+            // A filter may skip the record, or another path may do, so a bad key matters only when it is needed.
+            Err(Undecoded::Refused(refusal)) => (None, Some(refusal)),
+            Err(waiting) => return Err(waiting),
+        };
+        let view = View { record, value, key, bad_key, key_is_raw: self.key_is_raw };
+        for rule in &self.rules {
+            if rule.place.path.root == Root::Key && let Some(refusal) = view.bad_key {
+                return Err(refusal.into());
+            }
+            // A tombstone has no value to judge.
+            if tombstone && rule.place.path.root == Root::Value {
+                continue;
+            }
+            self.group.clear();
+            let matches = view.push(&rule.place, &mut self.group).is_some() && rule.values.contains(&self.group);
+            if matches != rule.passes_on_match {
+                return Ok(Decoded::Filtered);
+            }
+        }
+        view.make_key(&self.group_recipes, &mut self.group, Cause::NoGroupKey, "group key")?;
+        if tombstone && self.tombstones == Tombstones::Flush {
+            return Ok(Decoded::Flush(&self.group));
+        }
+        if let Some(recipes) = &self.item_recipes {
+            view.make_key(recipes, &mut self.item_key, Cause::NoItemKey, "item key")?;
+        }
+        let value = match view.value.get(self.item_value.id) {
+            Some(value) => value,
+            None if tombstone => "null",
+            None => return Err(Cause::BadValue.because(format!("no item_value: {}", view.explain(&self.item_value))).into()),
+        };
+        let key = self.item_recipes.is_some().then_some(self.item_key.as_str());
+        Ok(Decoded::Item(Keyed { group: &self.group, key, value, pretty: view.value.pretty, header_names: &self.header_names }))
+    }
+}
+
+/// A document that has been validated. Its text is empty where the record has no such side.
+struct Scanned<'a> {
+    text: &'a str,
+    finder: &'a Finder,
+    pretty: bool,
+}
+
+impl<'a> Scanned<'a> {
+    #[inline]
+    fn get(&self, path: PathId) -> Option<&'a str> {
+        self.finder.get(self.text, path)
+    }
+}
+
+impl Document {
+    #[inline]
+    fn read<'a>(&'a mut self, bytes: Option<&'a [u8]>, record: &Record, schemas: &mut Schemas, inner: Option<&'a mut String>) -> Result<Scanned<'a>, Undecoded> {
+        let Self { reader, finder, scratch } = self;
+        let Some(bytes) = bytes else {
+            finder.forget();
+            return Ok(Scanned { text: "", finder, pretty: false });
+        };
+        let mut text = reader.read(bytes, record, schemas, scratch)?;
+        let not_json = |error| reader.refuse(format!("is not JSON: {error}"));
+        let mut pretty = finder.scan(text).map_err(not_json)?;
+        if let Some(inner) = inner
+            && let Some(quoted) = finder.get(text, json::ROOT).filter(|root| root.starts_with('"'))
+        {
+            *inner = json::unquote(quoted).into_owned();
+            text = inner;
+            pretty = finder.scan(text).map_err(not_json)?;
+        }
+        Ok(Scanned { text, finder, pretty })
+    }
+}
+
+/// All that key paths can see of one record.
+struct View<'a, 'r> {
+    record: &'r Record<'a>,
+    value: Scanned<'a>,
+    key: Option<Scanned<'a>>,
+    bad_key: Option<Refusal>,
+    key_is_raw: bool,
+}
+
+enum Source<'v, 'a> {
+    Bytes(Option<&'a [u8]>),
+    Json(Option<&'v Scanned<'a>>),
+}
+
+impl<'a> View<'a, '_> {
+    #[inline]
+    fn source(&self, path: &KeyPath) -> Source<'_, 'a> {
+        match &path.root {
+            Root::Value => Source::Json(Some(&self.value)),
+            Root::Key if self.key_is_raw && path.steps.is_empty() => Source::Bytes(self.record.key),
+            Root::Key => Source::Json(self.key.as_ref()),
+            Root::Header(name) => Source::Bytes(self.record.header(name)),
+        }
+    }
+
+    /// Appends what is at a place, if it can be a key.
+    #[inline]
+    fn push(&self, place: &Place, out: &mut String) -> Option<()> {
+        match self.source(&place.path) {
+            Source::Bytes(bytes) => spelling::push_bytes(out, bytes.filter(|bytes| !bytes.is_empty())?),
+            Source::Json(document) => {
+                let token = document?.get(place.id)?;
+                match token.as_bytes() {
+                    b"\"\"" | [b'n' | b'{' | b'[', ..] => return None,
+                    [b'"', ..] => out.push_str(&json::unquote(token)),
+                    [b't' | b'f', ..] => out.push_str(token),
+                    _ => spelling::push_number(out, token)?,
+                }
+            }
+        }
+        Some(())
+    }
+
+    /// Follows a recipe, or returns the place that had no value.
+    #[inline]
+    fn follow<'p>(&self, recipe: &'p Recipe, out: &mut String) -> Result<(), &'p Place> {
+        out.clear();
+        for (index, piece) in recipe.iter().enumerate() {
+            let start = out.len();
+            match piece {
+                Piece::Text(text) => out.push_str(text),
+                Piece::Hole(place) => {
+                    self.push(place, out).ok_or(place)?;
+                    // Escaping the separator in all parts but the last keeps two tuples from giving one key.
+                    if let [Piece::Text(separator), _, ..] = &recipe[index + 1..] {
+                        for c in out.split_off(start).chars() {
+                            out.extend((c == '\\' || separator.starts_with(c)).then_some('\\'));
+                            out.push(c);
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn make_key(&self, recipes: &[Recipe], out: &mut String, cause: Cause, what: &str) -> Result<(), Refusal> {
+        if !recipes.iter().any(|recipe| self.follow(recipe, out).is_ok()) {
+            let places: Vec<_> = recipes.iter().filter_map(|recipe| self.follow(recipe, out).err()).collect();
+            if let Some(refusal) = self.bad_key.clone().filter(|_| places.iter().any(|place| place.path.root == Root::Key)) {
+                return Err(refusal);
+            }
+            let misses: Vec<_> = places.iter().map(|place| self.explain(place)).collect();
+            return Err(cause.because(format!("no {what}: {}", misses.join("; "))));
+        }
+        if out.len() > MAX_KEY_BYTES {
+            return Err(Cause::TooLarge.because(format!("the {what} has {} bytes; the most is {MAX_KEY_BYTES}", out.len())));
+        }
+        Ok(())
+    }
+
+    fn explain(&self, place: &Place) -> String {
+        match self.source(&place.path) {
+            Source::Bytes(bytes) => miss::in_bytes(&place.path, bytes, self.record),
+            Source::Json(document) => miss::in_json(&place.path, document.map_or("", |document| document.text)),
+        }
+    }
+}

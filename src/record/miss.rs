@@ -1,0 +1,75 @@
+//! Says why a key path found nothing, in words that tell the user what to mend.
+
+use std::collections::BTreeMap;
+
+use serde_json::value::RawValue;
+
+use super::{Record, json};
+use crate::config::{KeyPath, Root, Step, nearest};
+
+pub fn in_bytes(path: &KeyPath, bytes: Option<&[u8]>, record: &Record) -> String {
+    match (&path.root, bytes) {
+        (_, Some(_)) => format!("{path} is empty"),
+        (Root::Header(name), None) => match nearest(name, record.headers.iter().map(|(name, _)| *name)) {
+            Some(near) if near == name => format!("{path} is null"),
+            Some(near) => format!("{path} is missing, but there is header.{near}"),
+            None => format!("{path} is missing"),
+        },
+        (_, None) => format!("{path} is null: the record has no Kafka key"),
+    }
+}
+
+/// `document` is valid JSON, or empty where the record has no such side.
+pub fn in_json(path: &KeyPath, document: &str) -> String {
+    if document.is_empty() {
+        return format!("{path} is missing: the record's {} is null", KeyPath { root: path.root.clone(), steps: Vec::new() });
+    }
+    let mut here = document.trim();
+    for (depth, step) in path.steps.iter().enumerate() {
+        let mut reached = KeyPath { root: path.root.clone(), steps: path.steps[..depth].to_vec() };
+        here = match (step, here.as_bytes()) {
+            (Step::Field(name), [b'{', ..]) => {
+                let fields: BTreeMap<String, &RawValue> = serde_json::from_str(here).unwrap_or_default();
+                if let Some(value) = fields.get(name) {
+                    value.get()
+                } else if let Some(near) = nearest(name, fields.keys().map(String::as_str)) {
+                    reached.steps.push(Step::Field(near.to_owned()));
+                    return format!("{path} is missing, but there is {reached}");
+                } else if fields.contains_key("schema") && fields.contains_key("payload") {
+                    return format!("{path} is missing: {reached} is Kafka Connect's envelope, so start the path at {reached}.payload");
+                } else {
+                    let names: Vec<String> = fields.keys().take(10).map(|name| name.chars().take(40).collect()).collect();
+                    return format!("{path} is missing: {reached} has the fields {names:?}");
+                }
+            }
+            (Step::Index(index), [b'[', ..]) => {
+                let elements: Vec<&RawValue> = serde_json::from_str(here).unwrap_or_default();
+                match elements.get(*index) {
+                    Some(element) => element.get(),
+                    None => return format!("{path} is missing: {reached} has {} elements", elements.len()),
+                }
+            }
+            (_, [b'"', ..]) if json::unquote(here).trim_start().starts_with(['{', '[']) => {
+                let mend = if reached == KeyPath::VALUE { "; set `json_in_string: true` on the route" } else { "" };
+                return format!("{path} is missing: {reached} is JSON that was encoded again as a string{mend}");
+            }
+            _ => return format!("{path} is missing: {reached} is {}", kind(here)),
+        };
+    }
+    match here.as_bytes() {
+        [b'-' | b'0'..=b'9', ..] => format!("{path} is a number with too large an exponent"),
+        _ => format!("{path} is {}", kind(here)),
+    }
+}
+
+fn kind(json: &str) -> &'static str {
+    match json.as_bytes() {
+        b"\"\"" => "an empty string",
+        [b'"', ..] => "a string",
+        [b'{', ..] => "an object",
+        [b'[', ..] => "an array",
+        [b'n', ..] => "null",
+        [b't' | b'f', ..] => "a boolean",
+        _ => "a number",
+    }
+}

@@ -1,0 +1,205 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde_json::{Value, json};
+
+use super::*;
+use crate::config::{Config, Template};
+
+fn decoder(keys: &str) -> Decoder {
+    Decoder::new(&Config::parse(&format!("routes: {{r: {{topics: t, {keys}}}}}")).unwrap().routes["r"]).unwrap()
+}
+
+/// `group|value`, or what became of the record instead.
+fn outcome(decoder: &mut Decoder, record: &Record) -> String {
+    match decoder.decode(record) {
+        Ok(Decoded::Item(keyed)) => {
+            let mut value = Vec::new();
+            keyed.write_value(&mut value);
+            format!("{}|{}", keyed.group, String::from_utf8(value).unwrap())
+        }
+        Ok(Decoded::Flush(group)) => format!("flush {group}"),
+        Ok(Decoded::Filtered | Decoded::SkippedTombstone) => "skipped".into(),
+        Err(Undecoded::Refused(refusal)) => format!("refused: {}", refusal.message),
+        Err(Undecoded::NeedsSchema(id)) => format!("needs {id}"),
+    }
+}
+
+fn read(keys: &str, value: impl AsRef<[u8]>) -> String {
+    outcome(&mut decoder(keys), &Record { value: Some(value.as_ref()), ..Record::default() })
+}
+
+const BY_ORDER: &str = "group_key: value.order";
+
+#[test]
+fn marks_encodings_and_white_space_make_no_difference() {
+    let clean = r#"{"order":"é 1","n":[1.10]}"#;
+    let marked = format!("\u{feff}{clean}");
+    let utf_16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+    let pretty = "{\r\n  \"order\": \"é 1\",\r\n  \"n\": [ 1.10 ]\r\n}\n";
+    for bytes in [marked.clone().into(), format!("{clean}\n").into(), pretty.into(), utf_16(&marked, u16::to_le_bytes), utf_16(&marked, u16::to_be_bytes), utf_16(clean, u16::to_le_bytes), utf_16(clean, u16::to_be_bytes)] {
+        assert_eq!(read(BY_ORDER, &bytes), format!("é 1|{clean}"), "{bytes:?}");
+    }
+    assert_eq!(read("group_key: value.order, encoding: windows-1252", b"{\"order\":\"\xe9\"}"), r#"é|{"order":"é"}"#);
+}
+
+#[test]
+fn a_number_is_one_group_however_it_is_spelled_and_keeps_every_digit() {
+    let spellings = [("42", "42"), ("\"42\"", "42"), ("42.0", "42"), ("4.2e1", "42"), ("\"\\u00342\"", "42"), ("-0.0", "0"), ("1.50", "1.5"), ("9007199254740993", "9007199254740993")];
+    for (spelled, group) in spellings {
+        let value = format!(r#"{{"order":{spelled},"price":1.10}}"#);
+        assert_eq!(read(BY_ORDER, &value), format!("{group}|{value}"));
+    }
+}
+
+#[test]
+fn a_refusal_names_its_cause_and_its_mend() {
+    let deep = format!(r#"{{"order":1,"a":{}}}"#, "[".repeat(1_000_000));
+    for (value, words) in [
+        (&b"{\"id\":1}"[..], "value.order is missing: value has the fields [\"id\"]"),
+        (b"{\"order\":null}", "value.order is null"),
+        (b"{\"order\":\"\"}", "value.order is an empty string"),
+        (b"{\"order\":{}}", "value.order is an object"),
+        (b"{\"order\":[1]}", "value.order is an array"),
+        (b"{\"Order\":\"A\"}", "but there is value.Order"),
+        (b"{\"order\":1e999999999}", "too large an exponent"),
+        (b"{\"order\":\"\xe9\"}", "not valid Unicode (UTF-8 fails at byte 10); for a legacy code page set `encoding`"),
+        (b"{\"order\":\"\\ud800\"}", "not valid Unicode"),
+        (br#""{\"order\":1}""#, "encoded again as a string; set `json_in_string: true`"),
+        (b"\0\0\0\0\x07\x02A", "set `format: avro`"),
+        (br#"{"schema":{},"payload":{"order":1}}"#, "start the path at value.payload"),
+        (b"{\"order\":1} {}", "expected the end of the record"),
+        (b"", "is not JSON"),
+        (deep.as_bytes(), "nested deeper than 100 levels"),
+    ] {
+        let outcome = read(BY_ORDER, value);
+        assert!(outcome.starts_with("refused") && outcome.contains(words), "{outcome}");
+    }
+    assert_eq!(read("group_key: value.order, json_in_string: true", r#""{\"order\":1}""#), r#"1|{"order":1}"#);
+}
+
+#[test]
+fn paths_reach_into_values_keys_and_headers() {
+    let record = Record { key: Some(br#"{"id":7}"#), value: Some(br#"{"a.b":"dot","lines":[{"sku":"s"}]}"#), headers: &[("tenant", Some(b"t/1"))], ..Record::default() };
+    for (path, group) in [
+        ("'value[\"a.b\"]'", "dot"),
+        ("'value.lines[0].sku'", "s"),
+        ("key.id", "7"),
+        ("key", r#"{"id":7}"#),
+        ("[value.absent, header.tenant]", "t/1"),
+        ("'{header.tenant}/{key.id}'", "t\\/1/7"),
+    ] {
+        assert_eq!(outcome(&mut decoder(&format!("group_key: {path}")), &record).split('|').next(), Some(group));
+    }
+}
+
+#[test]
+fn a_tombstone_does_what_its_route_says() {
+    let of = |keys| outcome(&mut decoder(keys), &Record { key: Some(b"A"), ..Record::default() });
+    let outcomes = ["format: json", "tombstones: flush", "tombstones: deliver", "tombstones: dead_letter"].map(of);
+    assert_eq!(outcomes, ["skipped", "flush A", "A|null", "refused: the record is a tombstone: it has no value"]);
+    assert_eq!(read("format: bytes, group_key: value", [0, 255]), "AP8=|\"AP8=\"");
+}
+
+/// Runs the lines that docs/formats.md gives for each envelope.
+#[test]
+fn the_documented_envelopes_work() {
+    let docs = include_str!("../../docs/formats.md");
+    let documented = |title: &str, record: Record| {
+        let lines = docs.split_once(&format!("```yaml\n# {title}\n")).unwrap().1.split_once("```").unwrap().0;
+        outcome(&mut decoder(&lines.lines().collect::<Vec<_>>().join(", ")), &record)
+    };
+    let of = |value: &'static str| Record { value: Some(value.as_bytes()), ..Record::default() };
+    assert_eq!(documented("Kafka Connect", of(r#"{"schema":{"type":"struct"},"payload":{"order_id":1}}"#)), r#"1|{"order_id":1}"#);
+    let delete = r#"{"before":{"id":5},"after":null,"op":"d","source":{"lsn":9}}"#;
+    assert_eq!(documented("Debezium", of(delete)), format!("5|{delete}"));
+    assert_eq!(documented("Debezium", of(r#"{"before":null,"after":null,"op":"t"}"#)), "skipped");
+    let structured = r#"{"specversion":"1.0","type":"shop.order.line","source":"/s","id":"1","subject":"A","data":{"n":1}}"#;
+    assert_eq!(documented("CloudEvents, structured", of(structured)), r#"A|{"n":1}"#);
+    let headers = &[("ce_subject", Some(&b"A"[..])), ("ce_source", Some(b"/s")), ("ce_id", Some(b"1"))];
+    assert_eq!(documented("CloudEvents, binary", Record { headers, ..of(r#"{"n":1}"#) }), r#"A|{"n":1}"#);
+}
+
+#[test]
+fn avro_that_claims_a_huge_length_is_refused_in_bounded_memory() {
+    let huge = [0xfe, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
+    let recursive = r#"{"type":"record","name":"R","fields":[{"name":"r","type":["null","R"]}]}"#;
+    for (schema, bytes, words) in [(r#""string""#, &huge[..], "larger than the rest"), (r#"{"type":"array","items":"null"}"#, &huge, "expands"), (recursive, &[2; 9000], "nested deeper")] {
+        let mut out = Vec::new();
+        assert!(avro::Reader::parse(schema, &[]).unwrap().write_json(bytes, &mut out).unwrap_err().contains(words));
+        assert!(out.len() < 9 << 20);
+    }
+}
+
+fn workflow_id(group: &str) -> String {
+    let mut id = String::new();
+    Target { group, route: "", topic: "", shard: 0, timestamp: 0 }.workflow_id(&Template::default_workflow_id(), &mut id);
+    id
+}
+
+/// Running workflows depend on these. The hashes are SHA-256, as `sha256sum` gives it.
+#[test]
+fn groups_map_to_the_same_workflows_for_ever() {
+    assert_eq!(workflow_id(&"ж".repeat(300)), format!("accumulator-{}~ecebfd70276af5458bfd33c77186f531", "ж".repeat(105)));
+    assert_eq!([shard(Some("i-1"), 0, 1000), shard(None, 1042, 1000)], [77, 42]);
+    let group = |key: &[u8]| outcome(&mut decoder("format: json"), &Record { key: Some(key), value: Some(b"1"), ..Record::default() });
+    assert_eq!([&[0, 0, 0, 42][..], b"hex:00", "ж".as_bytes()].map(group), ["hex:0000002a|1", "hex:6865783a3030|1", "ж|1"]);
+}
+
+fn any_json() -> impl Strategy<Value = Value> {
+    let leaf = prop_oneof![Just(Value::Null), any::<bool>().prop_map(Value::from), any::<i64>().prop_map(Value::from), any::<String>().prop_map(Value::from)];
+    leaf.prop_recursive(4, 24, 4, |inner| {
+        let object = prop::collection::btree_map("[ab\"é]", inner.clone(), 0..4).prop_map(|fields| json!(fields));
+        prop_oneof![prop::collection::vec(inner, 0..4).prop_map(Value::from), object]
+    })
+}
+
+const EVERY_AVRO_TYPE: &str = include_str!("../../tests/fuzz/every-type.avsc");
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_path_finds_what_a_full_parse_finds(document in any_json(), steps in prop::collection::vec("[ab\"é01]", 0..3), pretty: bool) {
+        let written: String = steps.iter().map(|step| if step.parse::<usize>().is_ok() { format!("[{step}]") } else { format!("[{}]", json!(step)) }).collect();
+        let path = crate::config::KeyPath::try_from(format!("value{written}")).unwrap();
+        prop_assert_eq!(&crate::config::KeyPath::try_from(path.to_string()).unwrap(), &path);
+        let (text, mut finder) = (if pretty { format!("{document:#}") } else { document.to_string() }, json::Finder::default());
+        let id = finder.want(&path.steps);
+        finder.scan(&text).unwrap();
+        let found = finder.get(&text, id).map(|json| serde_json::from_str::<Value>(json).unwrap());
+        prop_assert_eq!(found.as_ref(), document.pointer(&steps.iter().map(|step| format!("/{step}")).collect::<String>()));
+    }
+
+    #[test]
+    fn the_fast_path_refuses_what_a_full_parse_refuses(document in any_json(), at: prop::sample::Index, damage in "[\\[\\]{}\",:\\\\0-9.+\\- \n\u{1}tu]{0,2}", cut in 0..2usize) {
+        let mut characters: Vec<char> = document.to_string().chars().collect();
+        let at = at.index(characters.len());
+        characters.splice(at..at + cut, damage.chars());
+        let text: String = characters.into_iter().collect();
+        prop_assert_eq!(json::Finder::default().scan(&text).is_ok(), serde_json::from_str::<Value>(&text).is_ok(), "{}", text);
+    }
+
+    #[test]
+    fn two_tuples_never_give_one_key(tuples in prop::collection::btree_set(["[a/\\\\]{1,3}", "[a/\\\\]{1,3}", "[a/\\\\]{1,2}"], 40)) {
+        let mut decoder = decoder("group_key: '{value[0]}/{value[1]}/{value[2]}'");
+        let group = |tuple| outcome(&mut decoder, &Record { value: Some(json!(tuple).to_string().as_bytes()), ..Record::default() }).split_once('|').unwrap().0.to_owned();
+        prop_assert_eq!(tuples.iter().map(group).collect::<std::collections::HashSet<_>>().len(), tuples.len());
+    }
+
+    #[test]
+    fn long_groups_never_share_a_workflow_id(start in "\\PC{200,300}", one in ".{0,3}", other in ".{0,3}") {
+        let (first, second) = (workflow_id(&format!("{start}{one}")), workflow_id(&format!("{start}{other}")));
+        prop_assert!(first.len() <= 255 && (first == second) == (one == other));
+    }
+
+    #[test]
+    fn any_bytes_give_json_or_a_refusal(bytes in prop::collection::vec(prop_oneof![0..40u8, any::<u8>()], 0..24)) {
+        static AVRO: std::sync::LazyLock<avro::Reader> = std::sync::LazyLock::new(|| avro::Reader::parse(EVERY_AVRO_TYPE, &[]).unwrap());
+        let mut out = Vec::new();
+        prop_assert!(AVRO.write_json(&bytes, &mut out).is_err() || serde_json::from_slice::<Value>(&out).is_ok());
+        for format in ["json", "text", "bytes"] {
+            let outcome = read(&format!("format: {format}, group_key: value"), &bytes);
+            prop_assert!(outcome.starts_with("refused") || outcome.contains('|'));
+        }
+    }
+}

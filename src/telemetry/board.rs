@@ -1,0 +1,77 @@
+//! The latest state of each route and mirror, for the status page.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Mutex;
+
+use serde::Serialize;
+
+use super::lock;
+
+/// The most entries in any list on the page.
+pub const LIST_LENGTH: usize = 10;
+
+#[derive(Clone, Default, Serialize)]
+pub struct RouteView {
+    pub records: u64,
+    pub items: u64,
+    pub signals: u64,
+    pub dead_letters: u64,
+    pub lag: i64,
+    pub partitions: usize,
+    pub lanes: usize,
+    pub buffer_bytes: usize,
+    pub hottest: Vec<HotGroup>,
+    pub held: Vec<Held>,
+    pub recent_dead_letters: VecDeque<DeadLetterView>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct HotGroup {
+    pub group: String,
+    pub records_per_second: u64,
+    pub waiting: usize,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Held {
+    pub group: Option<String>,
+    pub workflow_id: String,
+    pub reason: &'static str,
+    pub detail: String,
+    pub waiting: usize,
+}
+
+#[derive(Clone, Serialize)]
+pub struct DeadLetterView {
+    pub record: String,
+    pub cause: &'static str,
+    pub message: String,
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct MirrorView {
+    pub events: u64,
+    pub workflows: usize,
+    pub gaps: u64,
+    pub stuck: Vec<Held>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Board {
+    pub routes: BTreeMap<String, RouteView>,
+    pub mirrors: BTreeMap<String, MirrorView>,
+}
+
+static BOARD: Mutex<Board> = Mutex::new(Board { routes: BTreeMap::new(), mirrors: BTreeMap::new() });
+
+pub fn post_route(name: &str, view: RouteView) {
+    lock(&BOARD).routes.insert(name.to_owned(), view);
+}
+
+pub fn post_mirror(name: &str, view: MirrorView) {
+    lock(&BOARD).mirrors.insert(name.to_owned(), view);
+}
+
+pub fn read() -> Board {
+    lock(&BOARD).clone()
+}

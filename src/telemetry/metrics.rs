@@ -1,0 +1,83 @@
+//! Every metric's name and help. Labels come from the configuration or from fixed lists, never from records.
+
+use std::sync::LazyLock;
+
+pub use prometheus_client::metrics::{counter::Counter, gauge::Gauge, histogram::Histogram};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::histogram::exponential_buckets;
+use prometheus_client::registry::Registry;
+
+type Labels = Vec<(&'static str, String)>;
+
+/// A metric with the names of its labels.
+pub struct Labelled<M, const N: usize> {
+    family: Family<Labels, M, fn() -> M>,
+    names: [&'static str; N],
+}
+
+impl<M: Clone, const N: usize> Labelled<M, N> {
+    pub fn with(&self, values: [&str; N]) -> M {
+        self.family.get_or_create_owned(&self.names.into_iter().zip(values.map(String::from)).collect())
+    }
+}
+
+macro_rules! metrics {
+    ($($name:ident: $type:ty = $new:expr, [$($label:literal),+], $help:literal;)*) => {
+        pub struct Metrics {
+            registry: Registry,
+            $(pub $name: Labelled<$type, { [$($label),+].len() }>,)*
+        }
+
+        pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
+            let mut registry = Registry::with_prefix("weir");
+            $(
+                let $name = Labelled { family: Family::new_with_constructor($new as fn() -> $type), names: [$($label),+] };
+                registry.register(stringify!($name), $help, $name.family.clone());
+            )*
+            Metrics { registry, $($name),* }
+        });
+    };
+}
+
+fn seconds() -> Histogram {
+    Histogram::new([0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.4, 0.6, 1.0, 2.5, 5.0, 10.0, 60.0, 600.0])
+}
+
+fn counts() -> Histogram {
+    Histogram::new(exponential_buckets(1.0, 4.0, 8))
+}
+
+metrics! {
+    records: Counter = Counter::default, ["route"], "Records read from Kafka";
+    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not sent: filtered, tombstones, or in Temporal already";
+    records_lost: Counter = Counter::default, ["route"], "Offsets that Kafka deleted before weir could deliver them";
+    items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";
+    signals: Counter = Counter::default, ["route"], "Signals that Temporal has accepted";
+    signal_items: Histogram = counts, ["route"], "Items in a signal";
+    signal_seconds: Histogram = seconds, ["route"], "Time that Temporal takes to accept a signal";
+    delivery_seconds: Histogram = seconds, ["route"], "Time from the timestamp of a signal's first record to Temporal's answer";
+    call_errors: Counter = Counter::default, ["route", "cause"], "Calls to Temporal that failed and will be tried again";
+    call_limit: Gauge = Gauge::default, ["route"], "Calls that the route allows itself at once";
+    dead_letters: Counter = Counter::default, ["route", "cause"], "Records written to the dead-letter topic";
+    lag_records: Gauge = Gauge::default, ["route"], "Offsets between the committed ones and the ends of this replica's partitions";
+    oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered";
+    partitions: Gauge = Gauge::default, ["route"], "Partitions that this replica reads";
+    buffer_bytes: Gauge = Gauge::default, ["route"], "Memory that undelivered records hold";
+    lanes: Gauge = Gauge::default, ["route"], "Workflows with a queue in this replica";
+    held_lanes: Gauge = Gauge::default, ["route", "reason"], "Lanes that cannot send";
+    problem: Gauge = Gauge::default, ["component", "cause"], "1 while something is wrong; the log and the status page say what";
+    mirror_events: Counter = Counter::default, ["mirror"], "Stream events committed to Kafka";
+    mirror_calls: Counter = Counter::default, ["mirror"], "Calls made to Temporal";
+    mirror_workflows: Gauge = Gauge::default, ["mirror"], "Workflows that this replica follows";
+    mirror_lag_events: Gauge = Gauge::default, ["mirror"], "Stream events known to exist and not yet in Kafka";
+    mirror_lag_seconds: Gauge = Gauge::default, ["mirror"], "How long the most overdue workflow has waited to be read";
+    mirror_gaps: Counter = Counter::default, ["mirror"], "Ranges of stream events that could not be recovered";
+    mirror_stuck_workflows: Gauge = Gauge::default, ["mirror", "reason"], "Workflows whose events cannot be copied";
+}
+
+/// The metrics in OpenMetrics text.
+pub fn render() -> String {
+    let mut text = String::new();
+    let _ = prometheus_client::encoding::text::encode(&mut text, &METRICS.registry);
+    text
+}

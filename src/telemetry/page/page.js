@@ -1,0 +1,135 @@
+// Everything from the server is outside text: it enters the page as text nodes, never as markup.
+
+const POINTS = 120;
+const SVG = "http://www.w3.org/2000/svg";
+/** @typedef {{time: number, total: number, lag: number}} Sample */
+/** @type {Map<string, Sample[]>} */
+const samples = new Map();
+
+/** @param {string} tag @param {string} className @param {(Node | string)[]} children */
+function element(tag, className, ...children) {
+  const node = document.createElement(tag);
+  node.className = className;
+  node.append(...children);
+  return node;
+}
+
+/** @param {unknown} value */
+function text(value) {
+  return typeof value === "number" ? Math.round(value).toLocaleString("en") : String(value ?? "");
+}
+
+/** @param {Record<string, number>} values */
+function figures(values) {
+  const pairs = Object.entries(values);
+  return element("dl", "", ...pairs.map(([name, value]) => element("div", "", element("dt", "", name), element("dd", "", text(value)))));
+}
+
+/** @param {Record<string, string>} columns headings by field @param {Record<string, unknown>[]} rows */
+function table(columns, rows) {
+  if (rows.length === 0) return element("p", "none", "None.");
+  const fields = Object.keys(columns);
+  const align = (/** @type {string} */ field) => (typeof rows[0][field] === "number" ? "number" : "");
+  const head = element("tr", "", ...fields.map((field) => element("th", align(field), columns[field])));
+  const body = rows.map((row) => element("tr", "", ...fields.map((field) => element("td", align(field), text(row[field])))));
+  return element("table", "", head, ...body);
+}
+
+/** @param {string} title @param {number[]} values */
+function plot(title, values) {
+  const peak = Math.max(0, ...values);
+  const step = POINTS / Math.max(values.length - 1, 1);
+  const line = document.createElementNS(SVG, "polyline");
+  line.setAttribute("points", values.map((value, index) => `${index * step},${98 - (94 * value) / (peak || 1)}`).join(" "));
+  const svg = document.createElementNS(SVG, "svg");
+  svg.setAttribute("viewBox", `0 0 ${POINTS} 100`);
+  svg.setAttribute("preserveAspectRatio", "none");
+  svg.append(line);
+  const caption = `${title}: ${text(values.at(-1) ?? 0)} now, peak ${text(peak)} in the last ${values.length} s`;
+  return element("figure", "", element("figcaption", "", caption), svg);
+}
+
+/** Adds a sample, and returns the rates and lags so far. @param {string} key @param {number} total @param {number} lag */
+function track(key, total, lag) {
+  const kept = [...(samples.get(key) ?? []).slice(-POINTS), { time: performance.now() / 1000, total, lag }];
+  samples.set(key, kept);
+  // Totals are posted once a second, out of step with this page, so a rate is taken over a few samples.
+  const rates = kept.slice(1).map((sample, index) => {
+    const earlier = kept[Math.max(0, index - 2)];
+    return Math.max(0, sample.total - earlier.total) / (sample.time - earlier.time);
+  });
+  return { rates, lags: kept.slice(1).map((sample) => sample.lag) };
+}
+
+/** @param {string} name @param {any} route */
+function routeSection(name, route) {
+  const { rates, lags } = track(`route/${name}`, route.items, route.lag);
+  return element(
+    "section",
+    "route",
+    element("h2", "", `Route ${name}`),
+    figures({
+      "records read": route.records,
+      "items delivered": route.items,
+      signals: route.signals,
+      "dead letters": route.dead_letters,
+      partitions: route.partitions,
+      lanes: route.lanes,
+      "buffer, KiB": route.buffer_bytes / 1024,
+    }),
+    element("div", "plots", plot("Items a second", rates), plot("Lag in records", lags)),
+    element("h3", "", "Held groups"),
+    table({ group: "group", workflow_id: "workflow", reason: "why", detail: "detail", waiting: "waiting" }, route.held),
+    element("h3", "", "Hottest groups"),
+    table({ group: "group", records_per_second: "records a second", waiting: "waiting" }, route.hottest),
+    element("h3", "", "Recent dead letters"),
+    table({ record: "record", cause: "cause", message: "message" }, route.recent_dead_letters),
+  );
+}
+
+/** @param {string} name @param {any} mirror */
+function mirrorSection(name, mirror) {
+  return element(
+    "section",
+    "mirror",
+    element("h2", "", `Mirror ${name}`),
+    figures({ "events written": mirror.events, "workflows followed": mirror.workflows, gaps: mirror.gaps }),
+    element("div", "plots", plot("Events a second", track(`mirror/${name}`, mirror.events, 0).rates)),
+    element("h3", "", "Stuck workflows"),
+    table({ workflow_id: "workflow", reason: "why", detail: "detail" }, mirror.stuck),
+  );
+}
+
+/** @param {string} id */
+function byId(id) {
+  return /** @type {HTMLElement} */ (document.getElementById(id));
+}
+
+/** @param {string} state @param {boolean} bad */
+function showState(state, bad) {
+  byId("state").textContent = state;
+  byId("state").className = bad ? "bad" : "";
+}
+
+async function refresh() {
+  try {
+    const status = await (await fetch("status.json", { signal: AbortSignal.timeout(5000) })).json();
+    const sections = [
+      ...Object.entries(status.routes).map(([name, route]) => routeSection(name, route)),
+      ...Object.entries(status.mirrors).map(([name, mirror]) => mirrorSection(name, mirror)),
+    ];
+    if (status.problems.length > 0) {
+      const problems = table({ component: "where", cause: "cause", message: "message" }, status.problems);
+      sections.unshift(element("section", "problems", element("h2", "", "Problems"), problems));
+    }
+    showState(status.unready.length > 0 ? `not ready: ${status.unready.join(", ")}` : "ready", status.unready.length > 0);
+    byId("version").textContent = `version ${status.version}`;
+    // Redrawing would undo the selection of someone who is copying a workflow ID.
+    if (getSelection()?.isCollapsed ?? true) byId("main").replaceChildren(...sections);
+  } catch {
+    showState("no answer from weir; these figures are old", true);
+  }
+  setTimeout(refresh, 1000);
+}
+
+refresh();

@@ -1,0 +1,94 @@
+//! What is wrong now. Each problem is logged once, and stands in a metric and on the page until it clears.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::metrics::METRICS;
+use super::{lock, printable};
+
+/// A problem that comes and goes is logged no more often than this.
+const LOG_PAUSE: Duration = Duration::from_secs(60);
+
+struct State {
+    message: Option<String>,
+    logged_at: Instant,
+    /// Whether the log's last word on it is that it is wrong.
+    announced: bool,
+}
+
+static PROBLEMS: Mutex<BTreeMap<(String, &'static str), State>> = Mutex::new(BTreeMap::new());
+static UNREADY: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+
+#[derive(Serialize)]
+pub struct Problem {
+    pub component: String,
+    pub cause: &'static str,
+    pub message: String,
+}
+
+/// A part of weir that can be unready or have problems, such as `kafka` or `route/orders`.
+#[derive(Clone)]
+pub struct Component(String);
+
+impl Component {
+    pub fn new(name: impl Into<String>) -> Self {
+        Self(name.into())
+    }
+
+    pub fn report(&self, cause: &'static str, message: impl std::fmt::Display) {
+        let message = printable(&format!("{message:#}"));
+        let mut problems = lock(&PROBLEMS);
+        let (logged_at, announced) = match problems.get(&(self.0.clone(), cause)) {
+            Some(state) if state.announced || state.logged_at.elapsed() < LOG_PAUSE => (state.logged_at, state.announced),
+            _ => {
+                tracing::error!(component = self.0, cause, "{message}");
+                (Instant::now(), true)
+            }
+        };
+        problems.insert((self.0.clone(), cause), State { message: Some(message), logged_at, announced });
+        METRICS.problem.with([&self.0, cause]).set(1);
+    }
+
+    pub fn clear(&self, cause: &str) {
+        self.clear_where(|known| known == cause);
+    }
+
+    pub fn clear_all(&self) {
+        self.clear_where(|_| true);
+    }
+
+    fn clear_where(&self, chosen: impl Fn(&str) -> bool) {
+        for ((component, cause), state) in lock(&PROBLEMS).iter_mut() {
+            if *component == self.0 && chosen(cause) && state.message.take().is_some() {
+                METRICS.problem.with([component, cause]).set(0);
+                if std::mem::take(&mut state.announced) {
+                    tracing::info!(component, cause, "recovered");
+                }
+            }
+        }
+    }
+
+    /// Reports an error, or clears the problem on success.
+    pub fn track<T>(&self, cause: &'static str, result: Result<T, impl std::fmt::Display>) -> Option<T> {
+        result.inspect(|_| self.clear(cause)).map_err(|error| self.report(cause, error)).ok()
+    }
+
+    pub fn set_ready(&self, ready: bool) {
+        let mut unready = lock(&UNREADY);
+        if ready { unready.remove(&self.0) } else { unready.insert(self.0.clone()) };
+    }
+}
+
+pub fn current() -> Vec<Problem> {
+    let open = |((component, cause), state): (&(String, &'static str), &State)| {
+        Some(Problem { component: component.clone(), cause, message: state.message.clone()? })
+    };
+    lock(&PROBLEMS).iter().filter_map(open).collect()
+}
+
+pub fn unready() -> Vec<String> {
+    lock(&UNREADY).iter().cloned().collect()
+}

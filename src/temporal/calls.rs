@@ -1,0 +1,203 @@
+//! The calls that weir makes, each with a deadline and through the payload codec.
+
+use std::time::Instant;
+
+use serde::de::DeserializeOwned;
+
+use super::api::common::v1::{Payload, Payloads, WorkflowExecution};
+use super::api::enums::v1::{ContinueAsNewInitiator, HistoryEventFilterType, TaskQueueType};
+use super::api::history::v1::{HistoryEvent, history_event::Attributes};
+use super::api::query::v1::WorkflowQuery;
+use super::api::taskqueue::v1::TaskQueue;
+use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
+use super::api::workflowservice::v1::*;
+use super::{CALL_TIMEOUT, CallError, Cause, Temporal};
+
+const NO_WORKER_MS: i64 = 5_000;
+
+type Answer<T> = Result<T, CallError>;
+
+/// Makes one call, in the client's namespace, and gives up at the deadline.
+macro_rules! call {
+    ($client:ident.$method:ident($request:expr)) => {
+        call!($client.$method($request), Instant::now() + CALL_TIMEOUT)
+    };
+    ($client:ident.$method:ident($request:expr), $deadline:expr) => {{
+        let mut request = tonic::Request::new($request);
+        request.get_mut().namespace = $client.shared.namespace.clone();
+        let mut service = $client.service.clone();
+        $client.bounded(request, $deadline, |request| async move { service.$method(request).await }).await
+    }};
+}
+
+pub struct Description {
+    pub info: WorkflowExecutionInfo,
+    pub pending_task: Option<PendingWorkflowTaskInfo>,
+    pub pending_activities: Vec<PendingActivityInfo>,
+    /// The run that took over, where this one was reset. Else empty.
+    pub reset_run_id: String,
+}
+
+/// The run that follows a closed one.
+pub struct Successor {
+    pub run_id: String,
+    /// False for a retry or a cron run, which starts from the first input.
+    pub inherits_state: bool,
+}
+
+impl Description {
+    /// Such as `running` or `timed_out`.
+    pub fn state(&self) -> String {
+        self.info.status().as_str_name().trim_start_matches("WORKFLOW_EXECUTION_STATUS_").to_lowercase()
+    }
+
+    /// Whether a task has waited so long for a worker that a query would only time out.
+    pub fn lacks_worker(&self) -> bool {
+        let now = crate::telemetry::now_millis();
+        self.pending_task.is_some_and(|task| task.started_time.is_none() && now - millis(task.scheduled_time) > NO_WORKER_MS)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.info.close_time.is_none()
+    }
+
+    pub fn run_id(&self) -> &str {
+        self.info.execution.as_ref().map_or("", |execution| &execution.run_id)
+    }
+}
+
+/// Milliseconds since 1970, or 0 for none.
+pub fn millis(time: Option<prost_wkt_types::Timestamp>) -> i64 {
+    time.map_or(0, |time| time.seconds * 1000 + i64::from(time.nanos) / 1_000_000)
+}
+
+/// Any text as a string in a visibility query.
+pub fn quote(text: &str) -> String {
+    format!("'{}'", text.replace('\\', "\\\\").replace('\'', "\\'"))
+}
+
+/// An empty run ID means the latest run.
+fn execution(workflow_id: &str, run_id: &str) -> Option<WorkflowExecution> {
+    Some(WorkflowExecution { workflow_id: workflow_id.into(), run_id: run_id.into() })
+}
+
+impl Temporal {
+    async fn bounded<Q, A, F>(&self, mut request: tonic::Request<Q>, deadline: Instant, send: impl FnOnce(tonic::Request<Q>) -> F) -> Answer<A>
+    where
+        F: Future<Output = Result<tonic::Response<A>, tonic::Status>>,
+    {
+        let late = || Cause::Unreachable.because("Temporal did not answer in time");
+        *request.metadata_mut() = self.shared.metadata.clone();
+        request.set_timeout(deadline.checked_duration_since(Instant::now()).ok_or_else(late)?);
+        Ok(tokio::time::timeout_at(deadline.into(), send(request)).await.map_err(|_| late())??.into_inner())
+    }
+
+    async fn through_codec(&self, operation: &str, payloads: Vec<Payload>) -> Answer<Vec<Payload>> {
+        match self.codec() {
+            Some(codec) => codec.apply(operation, payloads).await,
+            None => Ok(payloads),
+        }
+    }
+
+    /// Proves the connection, the credential and the namespace.
+    pub async fn ping(&self) -> Answer<()> {
+        let answer = call!(self.describe_namespace(DescribeNamespaceRequest::default()));
+        answer.map(drop).map_err(|error| error.cause.because(format_args!("cannot use Temporal at {}: {error}", self.address())))
+    }
+
+    /// Returns whether the call started a run.
+    pub async fn signal_with_start(&self, mut request: SignalWithStartWorkflowExecutionRequest, deadline: Instant) -> Answer<bool> {
+        if let Some(codec) = self.codec() {
+            let arguments = [&mut request.input, &mut request.signal_input].into_iter().flatten().flat_map(|input| &mut input.payloads);
+            let memo = request.memo.iter_mut().flat_map(|memo| memo.fields.values_mut());
+            let summary = request.user_metadata.iter_mut().flat_map(|metadata| &mut metadata.summary);
+            let mut places: Vec<&mut Payload> = arguments.chain(memo).chain(summary).collect();
+            let plain = places.iter_mut().map(|place| std::mem::take(*place)).collect();
+            for (place, encoded) in places.into_iter().zip(codec.apply("encode", plain).await?) {
+                *place = encoded;
+            }
+        }
+        request.identity = self.shared.options.identity.clone();
+        Ok(call!(self.signal_with_start_workflow_execution(request), deadline)?.started)
+    }
+
+    pub async fn signal(&self, workflow_id: &str, run_id: &str, name: &str, arguments: Vec<Payload>) -> Answer<()> {
+        let request = SignalWorkflowExecutionRequest {
+            workflow_execution: execution(workflow_id, run_id),
+            signal_name: name.into(),
+            input: Some(Payloads { payloads: self.through_codec("encode", arguments).await? }),
+            identity: self.shared.options.identity.clone(),
+            request_id: uuid::Uuid::new_v4().to_string(),
+            ..Default::default()
+        };
+        call!(self.signal_workflow_execution(request)).map(drop)
+    }
+
+    /// None where there is no such workflow or run.
+    pub async fn describe(&self, workflow_id: &str, run_id: &str) -> Answer<Option<Description>> {
+        let request = DescribeWorkflowExecutionRequest { execution: execution(workflow_id, run_id), ..Default::default() };
+        match call!(self.describe_workflow_execution(request)) {
+            Ok(answer) => Ok(Some(Description {
+                info: answer.workflow_execution_info.unwrap_or_default(),
+                pending_task: answer.pending_workflow_task,
+                pending_activities: answer.pending_activities,
+                reset_run_id: answer.workflow_extended_info.unwrap_or_default().reset_run_id,
+            })),
+            Err(error) if error.cause == Cause::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub async fn query<T: DeserializeOwned>(&self, workflow_id: &str, run_id: &str, name: &str, arguments: Vec<Payload>) -> Answer<T> {
+        let query_args = Some(Payloads { payloads: self.through_codec("encode", arguments).await? });
+        let query = Some(WorkflowQuery { query_type: name.into(), query_args, header: None });
+        let request = QueryWorkflowRequest { execution: execution(workflow_id, run_id), query, ..Default::default() };
+        let result = call!(self.query_workflow(request))?.query_result.unwrap_or_default();
+        let payload = self.through_codec("decode", result.payloads).await?.into_iter().next().unwrap_or_default();
+        serde_json::from_slice(&payload.data).map_err(|error| {
+            let encoding = String::from_utf8_lossy(payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice));
+            let hint = if encoding.starts_with("json") { "" } else { "; an encoded namespace needs temporal.codec" };
+            Cause::Rejected.because(format_args!("the answer to {name} ({encoding}) cannot be read: {error}{hint}"))
+        })
+    }
+
+    /// One page of a visibility query, and the token of the next: empty after the last.
+    pub async fn list(&self, query: &str, next_page_token: Vec<u8>) -> Answer<(Vec<WorkflowExecutionInfo>, Vec<u8>)> {
+        let request = ListWorkflowExecutionsRequest { query: query.into(), page_size: 1000, next_page_token, ..Default::default() };
+        call!(self.list_workflow_executions(request)).map(|page| (page.executions, page.next_page_token))
+    }
+
+    /// One page of a run's history, newest event first, and the token of the next.
+    pub async fn history_backwards(&self, workflow_id: &str, run_id: &str, next_page_token: Vec<u8>) -> Answer<(Vec<HistoryEvent>, Vec<u8>)> {
+        let request = GetWorkflowExecutionHistoryReverseRequest { execution: execution(workflow_id, run_id), maximum_page_size: 16, next_page_token, ..Default::default() };
+        call!(self.get_workflow_execution_history_reverse(request)).map(|page| (page.history.unwrap_or_default().events, page.next_page_token))
+    }
+
+    /// None where the closed run is the last of its chain.
+    pub async fn successor(&self, workflow_id: &str, closed: &Description) -> Answer<Option<Successor>> {
+        let request = GetWorkflowExecutionHistoryRequest {
+            execution: execution(workflow_id, closed.run_id()),
+            history_event_filter_type: HistoryEventFilterType::CloseEvent.into(),
+            ..Default::default()
+        };
+        let close_event = call!(self.get_workflow_execution_history(request))?.history.unwrap_or_default().events.pop();
+        let (run_id, inherits_state) = match close_event.and_then(|event| event.attributes) {
+            Some(Attributes::WorkflowExecutionContinuedAsNewEventAttributes(event)) => {
+                let by_workflow = !matches!(event.initiator(), ContinueAsNewInitiator::Retry | ContinueAsNewInitiator::CronSchedule);
+                (event.new_execution_run_id, by_workflow)
+            }
+            Some(Attributes::WorkflowExecutionCompletedEventAttributes(event)) => (event.new_execution_run_id, false),
+            Some(Attributes::WorkflowExecutionFailedEventAttributes(event)) => (event.new_execution_run_id, false),
+            Some(Attributes::WorkflowExecutionTimedOutEventAttributes(event)) => (event.new_execution_run_id, false),
+            Some(_) => (closed.reset_run_id.clone(), true),
+            None => return Err(Cause::Unreachable.because("Temporal gave no close event for a closed run")),
+        };
+        Ok((!run_id.is_empty()).then_some(Successor { run_id, inherits_state }))
+    }
+
+    pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> Answer<usize> {
+        let task_queue = Some(TaskQueue { name: task_queue.into(), ..Default::default() });
+        let request = DescribeTaskQueueRequest { task_queue, task_queue_type: kind.into(), ..Default::default() };
+        Ok(call!(self.describe_task_queue(request))?.pollers.len())
+    }
+}

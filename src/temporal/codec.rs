@@ -1,0 +1,78 @@
+//! Temporal's remote codec protocol: payloads are posted to `/encode` and `/decode` as Protobuf JSON.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, ensure};
+use base64::prelude::*;
+use futures::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use temporalio_common::data_converters::{PayloadCodec, PayloadConversionError, SerializationContextData};
+
+use super::api::common::v1::Payload;
+use super::{CallError, Cause};
+use crate::config::{HttpClient, HttpService};
+
+#[derive(Deserialize, Serialize)]
+struct Body {
+    payloads: Vec<Base64Payload>,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+struct Base64Payload {
+    metadata: HashMap<String, String>,
+    data: String,
+}
+
+#[derive(Clone)]
+pub struct Codec {
+    client: HttpClient,
+    namespace: String,
+}
+
+impl Codec {
+    pub(super) fn new(service: &HttpService, namespace: &str) -> Result<Self> {
+        Ok(Self { client: HttpClient::new(service).context("temporal.codec")?, namespace: namespace.into() })
+    }
+
+    /// `operation` is `encode` or `decode`.
+    pub async fn apply(&self, operation: &str, payloads: Vec<Payload>) -> Result<Vec<Payload>, CallError> {
+        if payloads.is_empty() {
+            return Ok(payloads);
+        }
+        self.post(operation, payloads).await.with_context(|| format!("the codec server cannot {operation}")).map_err(|error| Cause::Codec.because(error))
+    }
+
+    async fn post(&self, operation: &str, payloads: Vec<Payload>) -> Result<Vec<Payload>> {
+        let spell = |payload: Payload| Base64Payload {
+            metadata: payload.metadata.into_iter().map(|(name, value)| (name, BASE64_STANDARD.encode(value))).collect(),
+            data: BASE64_STANDARD.encode(payload.data),
+        };
+        let sent = Body { payloads: payloads.into_iter().map(spell).collect() };
+        let request = self.client.request(reqwest::Method::POST, &[operation]).header("X-Namespace", &self.namespace).json(&sent);
+        let answer: Body = HttpClient::json(request).await?;
+        ensure!(answer.payloads.len() == sent.payloads.len(), "it answered with another number of payloads");
+        let read = |payload: Base64Payload| {
+            let metadata = payload.metadata.into_iter().map(|(name, value)| Ok((name, BASE64_STANDARD.decode(value)?)));
+            Ok(Payload { metadata: metadata.collect::<Result<_>>()?, data: BASE64_STANDARD.decode(payload.data)?, ..Payload::default() })
+        };
+        answer.payloads.into_iter().map(read).collect()
+    }
+
+    fn for_sdk(&self, operation: &'static str, payloads: Vec<Payload>) -> SdkAnswer {
+        let codec = self.clone();
+        Box::pin(async move { codec.apply(operation, payloads).await.map_err(|error| PayloadConversionError::EncodingError(error.into())) })
+    }
+}
+
+type SdkAnswer = BoxFuture<'static, Result<Vec<Payload>, PayloadConversionError>>;
+
+impl PayloadCodec for Codec {
+    fn encode(&self, _: &SerializationContextData, payloads: Vec<Payload>) -> SdkAnswer {
+        self.for_sdk("encode", payloads)
+    }
+
+    fn decode(&self, _: &SerializationContextData, payloads: Vec<Payload>) -> SdkAnswer {
+        self.for_sdk("decode", payloads)
+    }
+}

@@ -1,0 +1,118 @@
+//! Why a call failed. One gRPC code covers causes that need opposite handling, so details and messages decide.
+
+use prost::Message;
+use temporalio_common::protos::google::rpc;
+use tonic::{Code, Status};
+
+use super::api::enums::v1::ResourceExhaustedCause;
+use super::api::errordetails::v1::ResourceExhaustedFailure;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Cause {
+    /// No answer, or none that says what happened.
+    Unreachable,
+    /// The server or namespace is over a rate or resource limit.
+    Overloaded,
+    /// One workflow is locked or closing.
+    Busy,
+    /// The run has all the signals that it may.
+    RunFull,
+    NamespaceMissing,
+    /// The credential is refused.
+    Denied,
+    /// The payload or message is over a size limit. The only cause that lies in the records themselves.
+    TooLarge,
+    /// No such workflow or run.
+    NotFound,
+    /// The request is refused for another reason, such as an unknown search attribute.
+    Rejected,
+    /// The payload codec failed.
+    Codec,
+}
+
+impl Cause {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Unreachable => "unreachable",
+            Self::Overloaded => "overloaded",
+            Self::Busy => "busy",
+            Self::RunFull => "run_full",
+            Self::NamespaceMissing => "namespace_missing",
+            Self::Denied => "denied",
+            Self::TooLarge => "too_large",
+            Self::NotFound => "not_found",
+            Self::Rejected => "rejected",
+            Self::Codec => "codec",
+        }
+    }
+
+    /// Whether calls for other workflows are likely to fail too.
+    pub fn is_widespread(self) -> bool {
+        matches!(self, Self::Unreachable | Self::Overloaded | Self::NamespaceMissing | Self::Denied | Self::Codec)
+    }
+
+    pub fn because(self, message: impl std::fmt::Display) -> CallError {
+        CallError { cause: self, message: format!("{message:#}") }
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct CallError {
+    pub cause: Cause,
+    pub message: String,
+}
+
+impl From<Status> for CallError {
+    fn from(status: Status) -> Self {
+        let detail = rpc::Status::decode(status.details()).ok().and_then(|status| status.details.into_iter().next()).unwrap_or_default();
+        let text = status.message().to_lowercase();
+        let busy = || ResourceExhaustedFailure::decode(detail.value.as_slice()).is_ok_and(|failure| failure.cause() == ResourceExhaustedCause::BusyWorkflow);
+        let cause = match status.code() {
+            Code::ResourceExhausted | Code::OutOfRange if text.contains("larger than max") => Cause::TooLarge,
+            Code::ResourceExhausted if busy() => Cause::Busy,
+            Code::ResourceExhausted => Cause::Overloaded,
+            Code::InvalidArgument if text.contains("blob data size exceeds limit") => Cause::TooLarge,
+            Code::InvalidArgument if text.contains("limit for signal events") => Cause::RunFull,
+            Code::NotFound if detail.type_url.contains("Namespace") || text.starts_with("namespace") => Cause::NamespaceMissing,
+            Code::FailedPrecondition if detail.type_url.contains("Namespace") => Cause::NamespaceMissing,
+            Code::NotFound => Cause::NotFound,
+            Code::PermissionDenied | Code::Unauthenticated => Cause::Denied,
+            Code::InvalidArgument | Code::FailedPrecondition | Code::AlreadyExists | Code::Unimplemented => Cause::Rejected,
+            _ => Cause::Unreachable,
+        };
+        // A transport error's own message is only "transport error".
+        match std::iter::successors(std::error::Error::source(&status), |error| error.source()).last() {
+            Some(root) => cause.because(format_args!("{}: {root}", status.message())),
+            None => cause.because(status.message()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_code_is_told_apart_by_its_cause() {
+        let exhausted = |cause: ResourceExhaustedCause| {
+            let value = ResourceExhaustedFailure { cause: cause.into(), ..Default::default() }.encode_to_vec();
+            let mut details = rpc::Status { details: vec![Default::default()], ..Default::default() };
+            details.details[0].value = value;
+            Status::with_details(Code::ResourceExhausted, "limit", details.encode_to_vec().into())
+        };
+        for (status, cause) in [
+            (exhausted(ResourceExhaustedCause::BusyWorkflow), Cause::Busy),
+            (exhausted(ResourceExhaustedCause::RpsLimit), Cause::Overloaded),
+            (Status::resource_exhausted("grpc: received message larger than max (5 vs. 4)"), Cause::TooLarge),
+            (Status::invalid_argument("Blob data size exceeds limit."), Cause::TooLarge),
+            (Status::invalid_argument("exceeded workflow execution limit for signal events"), Cause::RunFull),
+            (Status::invalid_argument("search attribute Tenant is not defined"), Cause::Rejected),
+            (Status::not_found("Namespace billing is not found."), Cause::NamespaceMissing),
+            (Status::not_found("workflow not found for ID: namespace"), Cause::NotFound),
+            (Status::deadline_exceeded("late"), Cause::Unreachable),
+        ] {
+            assert_eq!(CallError::from(status.clone()).cause, cause, "{status}");
+        }
+    }
+}

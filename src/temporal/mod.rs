@@ -1,0 +1,132 @@
+//! The connection to Temporal, the calls that weir makes on it, and how they fail.
+
+mod calls;
+mod codec;
+mod error;
+mod freeze;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use temporalio_client::{ConnectionOptions, GrpcCompression};
+use temporalio_common::envconfig::{ClientConfigTLS, DataSource, load_client_config_profile};
+pub use temporalio_common::protos::temporal::api;
+use tonic::codec::CompressionEncoding;
+use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue, MetadataMap};
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+
+pub use calls::{Description, millis, quote};
+pub use codec::Codec;
+pub use error::{CallError, Cause};
+
+use crate::config::{self, Compression};
+
+/// The longest that weir waits for one answer from Temporal.
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+type Service = api::workflowservice::v1::workflow_service_client::WorkflowServiceClient<Channel>;
+
+/// A client that connects when first used and never retries by itself: only the caller knows whether that is safe.
+#[derive(Clone)]
+pub struct Temporal {
+    service: Service,
+    shared: std::sync::Arc<Shared>,
+}
+
+struct Shared {
+    namespace: String,
+    metadata: MetadataMap,
+    codec: Option<Codec>,
+    options: ConnectionOptions,
+}
+
+impl Temporal {
+    pub fn new(settings: &config::Temporal) -> Result<Self> {
+        let (namespace, options, codec) = resolve(settings)?;
+        let mut metadata = MetadataMap::new();
+        let bearer = options.api_key.iter().map(|key| ("authorization".to_owned(), format!("Bearer {key}")));
+        let headers = [("temporal-namespace".to_owned(), namespace.clone())].into_iter().chain(bearer);
+        for (name, value) in headers.chain(options.headers.clone().unwrap_or_default()) {
+            let mut value = AsciiMetadataValue::try_from(value).with_context(|| format!("temporal: the {name} header has a control character"))?;
+            value.set_sensitive(name == "authorization");
+            metadata.insert(name.parse::<AsciiMetadataKey>()?, value);
+        }
+        let channel = endpoint(&options).context("temporal")?.connect_with_connector_lazy(tower::service_fn(freeze::connect));
+        let mut service = Service::new(channel).max_decoding_message_size(128 << 20);
+        if settings.compression == Compression::Gzip {
+            service = service.send_compressed(CompressionEncoding::Gzip).accept_compressed(CompressionEncoding::Gzip);
+        }
+        Ok(Self { service, shared: Shared { namespace, metadata, codec, options }.into() })
+    }
+
+    pub fn namespace(&self) -> &str {
+        &self.shared.namespace
+    }
+
+    pub fn address(&self) -> String {
+        let target = &self.shared.options.target;
+        format!("{}:{}", target.host_str().unwrap_or_default(), target.port_or_known_default().unwrap_or_default())
+    }
+
+    pub fn codec(&self) -> Option<&Codec> {
+        self.shared.codec.as_ref()
+    }
+
+    /// For the SDK's own connection, which a worker needs.
+    pub fn connection_options(&self) -> ConnectionOptions {
+        self.shared.options.clone()
+    }
+}
+
+/// Lays the file's settings over the `TEMPORAL_*` variables and profile.
+fn resolve(settings: &config::Temporal) -> Result<(String, ConnectionOptions, Option<Codec>)> {
+    let mut profile = load_client_config_profile(Default::default(), None).map_err(|error| anyhow!("cannot read the Temporal profile: {error}"))?;
+    profile.address = settings.address.clone().or(profile.address).or(Some("127.0.0.1:7233".into()));
+    profile.api_key = settings.api_key.as_ref().map(|key| key.expose().to_owned()).or(profile.api_key);
+    if profile.address.as_ref().is_some_and(|address| address.starts_with("https://")) {
+        profile.tls.get_or_insert_default();
+    }
+    if let Some(tls) = &settings.tls {
+        let read = |path: &Option<std::path::PathBuf>| {
+            let read = |path: &std::path::PathBuf| std::fs::read(path).with_context(|| format!("temporal.tls: cannot read {}", path.display()));
+            path.as_ref().map(|path| read(path).map(DataSource::Data)).transpose()
+        };
+        let merged: &mut ClientConfigTLS = profile.tls.get_or_insert_default();
+        merged.disabled = Some(!tls.enabled);
+        merged.server_ca_cert = read(&tls.ca_file)?.or(merged.server_ca_cert.take());
+        merged.client_cert = read(&tls.cert_file)?.or(merged.client_cert.take());
+        merged.client_key = read(&tls.key_file)?.or(merged.client_key.take());
+        merged.server_name = tls.server_name.clone().or(merged.server_name.take());
+    }
+    let namespace = settings.namespace.clone().or(profile.namespace.take()).unwrap_or("default".into());
+    let codec = settings.codec.as_ref().map(|service| Codec::new(service, &namespace)).transpose()?;
+    let mut options = ConnectionOptions::try_from(profile).map_err(|error| anyhow!("temporal: {error}"))?;
+    options.identity = format!("weir-{}@{}", std::process::id(), std::env::var("HOSTNAME").unwrap_or("host".into()));
+    options.connect_timeout = Some(CALL_TIMEOUT);
+    options.grpc_compression = if settings.compression == Compression::Gzip { GrpcCompression::Gzip } else { GrpcCompression::None };
+    Ok((namespace, options, codec))
+}
+
+fn endpoint(options: &ConnectionOptions) -> Result<Endpoint> {
+    let endpoint = Endpoint::from_shared(options.target.to_string())?
+        .connect_timeout(CALL_TIMEOUT)
+        .http2_keep_alive_interval(Duration::from_secs(30))
+        .keep_alive_timeout(Duration::from_secs(15));
+    let Some(tls) = &options.tls_options else { return Ok(endpoint) };
+    let mut config = match &tls.server_root_ca_cert {
+        Some(pem) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
+        None => ClientTlsConfig::new().with_native_roots(),
+    };
+    if let Some(name) = &tls.domain {
+        config = config.domain_name(name);
+    }
+    if let Some(client) = &tls.client_tls_options {
+        config = config.identity(Identity::from_pem(&client.client_cert, &client.client_private_key));
+    }
+    Ok(endpoint.tls_config(config)?)
+}
+
+/// The wait before the next try after some failures in a row: it doubles up to `longest`, with jitter.
+pub fn backoff(failures: u32, longest: Duration, random: &mut fastrand::Rng) -> Duration {
+    (Duration::from_millis(50) * (1 << failures.min(16))).min(longest).mul_f64(0.5 + random.f64() / 2.0)
+}

@@ -1,0 +1,168 @@
+//! What weir sends and stores. Every type here is a contract with users' programs or with later releases.
+
+pub mod accumulator;
+pub mod checkpoint;
+pub mod stream;
+
+use std::collections::BTreeMap;
+
+use schemars::{JsonSchema, Schema, schema_for};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use temporalio_common::protos::temporal::api::common::v1::Payload;
+
+pub const JSON_PLAIN: &str = "json/plain";
+
+/// Temporal refuses payloads over 2 MiB. The rest is room for the batch or failure that wraps an item.
+pub const MAX_ITEM_BYTES: usize = (2 << 20) - (16 << 10);
+/// The same for an item that will be a stream event, which travels as base64.
+pub const MAX_STREAMED_ITEM_BYTES: usize = MAX_ITEM_BYTES / 4 * 3;
+/// The most that a signal or batch of several items holds, whatever the configuration says.
+pub const MAX_BUNDLE_BYTES: usize = 1 << 20;
+
+pub fn json_payload(json: Vec<u8>) -> Payload {
+    Payload { metadata: [("encoding".into(), JSON_PLAIN.into())].into(), data: json, ..Payload::default() }
+}
+
+pub fn to_json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("weir's own types have text keys, so they always serialise")
+}
+
+pub fn to_payload(value: &impl Serialize) -> Payload {
+    json_payload(to_json(value))
+}
+
+/// One decoded and keyed record.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Item {
+    /// Items with one key are duplicates.
+    pub key: String,
+    /// The record's JSON, with its numbers exact.
+    #[schemars(with = "serde_json::Value")]
+    pub value: Box<RawValue>,
+    pub topic: String,
+    pub partition: i32,
+    pub offset: i64,
+    /// The record's time, in milliseconds since 1970.
+    pub timestamp: i64,
+    /// The route's chosen headers, where it has any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub headers: Option<BTreeMap<String, String>>,
+}
+
+/// The argument of the signal `add-items`.
+#[derive(Deserialize, Serialize, JsonSchema)]
+#[schemars(rename = "AddItems")]
+pub struct AddItems<I> {
+    pub items: Vec<I>,
+}
+
+/// What the accumulator hands on: the activity's argument, or an event on the stream topic `batches`.
+#[derive(Deserialize, Serialize, JsonSchema)]
+#[schemars(rename = "Batch")]
+pub struct Batch<I> {
+    /// The whole group key.
+    pub group: String,
+    /// Unique, and the same on every retry.
+    pub batch_id: String,
+    pub reason: Reason,
+    pub items: Vec<I>,
+    /// Only on the stream topic `failed`: why the activity refused the batch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    Inactivity,
+    Flush,
+    MaxWait,
+    MaxItems,
+    MaxBytes,
+}
+
+/// The header in which each signal states the records that it holds.
+pub const POSITIONS_HEADER: &str = "weir-positions";
+
+/// The signal header `weir-positions`.
+#[derive(Deserialize, Serialize, JsonSchema)]
+pub struct Positions {
+    pub version: u32,
+    /// The signal's last offset for each epoch.
+    pub last: BTreeMap<String, i64>,
+}
+
+/// The metadata of a route's committed offsets.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct CommitNote {
+    /// The format's version.
+    pub weir: u32,
+    /// Names one reading of one partition. An offset reset or a recreated topic starts another.
+    pub epoch: String,
+    /// Kafka's ID of the topic, or empty where the broker has none.
+    pub topic_id: String,
+    /// The offset that this note was committed with.
+    pub offset: i64,
+    /// Records from `offset` up to, but without, this one may be in Temporal already.
+    pub until: i64,
+    /// None of them was sent before this time, in milliseconds since 1970.
+    pub since: i64,
+}
+
+pub mod dead_letter {
+    pub const VERSION: &str = "weir.dead_letter.version";
+    pub const CAUSE: &str = "weir.dead_letter.cause";
+    pub const TIMESTAMP: &str = "weir.dead_letter.timestamp";
+    pub const TOPIC: &str = "__connect.errors.topic";
+    pub const PARTITION: &str = "__connect.errors.partition";
+    pub const OFFSET: &str = "__connect.errors.offset";
+    pub const ROUTE: &str = "__connect.errors.connector.name";
+    pub const STAGE: &str = "__connect.errors.stage";
+    pub const MESSAGE: &str = "__connect.errors.exception.message";
+}
+
+/// The published schemas, by file name.
+pub fn schemas() -> Vec<(&'static str, Schema)> {
+    vec![
+        ("add-items", schema_for!(AddItems<Item>)),
+        ("batch", schema_for!(Batch<Item>)),
+        ("positions", schema_for!(Positions)),
+        ("commit-note", schema_for!(CommitNote)),
+        ("accumulator-input", schema_for!(accumulator::Input<serde_json::Value>)),
+        ("status", schema_for!(accumulator::Status)),
+        ("status-event", schema_for!(accumulator::StatusEvent)),
+        ("flush-result", schema_for!(Option<accumulator::Outcome>)),
+        ("mirror-checkpoint", schema_for!(checkpoint::Checkpoint)),
+        ("mirror-horizon", schema_for!(checkpoint::Horizon)),
+        ("mirror-closed", schema_for!(checkpoint::Closed)),
+        ("stream-publish", schema_for!(stream::Publish)),
+        ("stream-poll", schema_for!(stream::Poll)),
+        ("stream-page", schema_for!(stream::Page)),
+    ]
+}
+
+pub type Header<'a> = (&'a str, Option<&'a [u8]>);
+
+/// A Kafka record, borrowed from whichever client or file read it.
+#[derive(Clone, Copy, Default)]
+pub struct Record<'a> {
+    pub topic: &'a str,
+    pub partition: i32,
+    pub offset: i64,
+    pub timestamp: i64,
+    pub key: Option<&'a [u8]>,
+    pub value: Option<&'a [u8]>,
+    pub headers: &'a [Header<'a>],
+}
+
+impl<'a> Record<'a> {
+    /// The last header of that name, as Kafka's own clients take it.
+    pub fn header(&self, name: &str) -> Option<&'a [u8]> {
+        self.headers.iter().rfind(|(known, _)| *known == name)?.1
+    }
+
+    pub fn header_text(&self, name: &str) -> Option<&'a str> {
+        std::str::from_utf8(self.header(name)?).ok()
+    }
+}

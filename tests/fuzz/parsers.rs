@@ -1,0 +1,37 @@
+//! Feeds libFuzzer's inputs to the parsers that weir has of its own. `make fuzz` runs it.
+
+#![no_main]
+
+use std::cell::RefCell;
+
+use weir::internals::{Pipeline, is_valid_config};
+
+fn pipelines() -> Vec<Pipeline> {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fuzz");
+    let routes = [
+        "group_key: ['value.a[1].b', '{value.c}/{key.d}', value, header.h], item_key: [value.id, key]".to_owned(),
+        "group_key: value.a, json_in_string: true, encoding: shift_jis, signal: {format: stream}".to_owned(),
+        format!("group_key: header.h, format: avro, schema: {{file: '{folder}/every-type.avsc'}}"),
+        format!("group_key: header.h, format: protobuf, schema: {{file: '{folder}/order.proto'}}"),
+    ];
+    routes.iter().map(|keys| Pipeline::new(keys)).collect()
+}
+
+thread_local!(static PIPELINES: RefCell<Vec<Pipeline>> = RefCell::new(pipelines()));
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let Some((choice, bytes)) = bytes.split_first() else { return };
+    PIPELINES.with_borrow_mut(|pipelines| match pipelines.get_mut(usize::from(choice % 5)) {
+        Some(pipeline) => {
+            let mut item = None;
+            pipeline.decode(bytes, |json| item = Some(serde_json::from_slice::<serde::de::IgnoredAny>(json)));
+            assert!(item.as_ref().is_none_or(Result::is_ok), "an item is not JSON");
+            // The first route finds a key in any JSON, so it must take all that a full parse takes.
+            let is_plain_json = bytes.len() < 100 && serde_json::from_slice::<serde_json::Value>(bytes).is_ok();
+            assert!(choice % 5 != 0 || !is_plain_json || item.is_some(), "valid JSON was refused");
+        }
+        // A configuration may name any file, and the fuzzer should read none.
+        None if !bytes.contains(&b'$') => drop(std::str::from_utf8(bytes).map(is_valid_config)),
+        None => {}
+    });
+});

@@ -1,0 +1,128 @@
+"""Activities and workflows that others might have written, on the task queue `python`."""
+
+import asyncio
+import os
+import sys
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from temporalio import activity, workflow
+from temporalio.client import Client
+from temporalio.common import RawValue
+from temporalio.contrib.workflow_streams import WorkflowStream, WorkflowStreamState
+from temporalio.exceptions import ApplicationError
+from temporalio.worker import UnsandboxedWorkflowRunner, Worker
+
+
+@activity.defn
+async def record(batch: RawValue) -> dict:
+    """Prints the batch as the very bytes that came."""
+    print(batch.payload.data.decode())
+    return {"bytes": len(batch.payload.data)}
+
+
+@activity.defn
+async def record_slowly(batch: RawValue) -> dict:
+    await asyncio.sleep(0.3)
+    return await record(batch)
+
+
+@activity.defn
+async def refuse_first_item(batch: dict) -> str:
+    if any(item["value"]["id"] == 0 for item in batch["items"]):
+        print(batch["batch_id"], activity.info().attempt)
+        raise ApplicationError("card declined")
+    return "billed"
+
+
+@workflow.defn
+class Taker:
+    """Takes any signal, and rolls over after `per_run` of them."""
+
+    def __init__(self) -> None:
+        self.taken = 0
+
+    @workflow.signal(name="add-items")
+    def take(self, _: Any) -> None:
+        self.taken += 1
+
+    @workflow.run
+    async def run(self, group: str, per_run: int) -> None:
+        await workflow.wait_condition(lambda: self.taken >= per_run)
+        workflow.continue_as_new(args=[group, per_run])
+
+
+@dataclass
+class Script:
+    runs: int = 1
+    events: int = 0
+    padding: int = 0
+    pause: float = 0
+    # complete, fail or wait.
+    end: str = "complete"
+    # Each run truncates its own log in the task in which it rolls over.
+    truncates: bool = False
+    # False leaves a run's events out of the next one's log.
+    carries: bool = True
+    published: int = 0
+    stream: WorkflowStreamState | None = None
+
+
+@workflow.defn
+class Publisher:
+    """Publishes numbered events, and rolls over or ends in the same task as its last."""
+
+    @workflow.init
+    def __init__(self, script: Script) -> None:
+        self.stream = WorkflowStream(script.stream)
+        self.finished = False
+
+    @workflow.signal
+    def publish(self, topic: str, value: Any) -> None:
+        self.stream.topic(topic).publish(value)
+
+    @workflow.signal
+    def truncate(self, offset: int) -> None:
+        self.stream.truncate(offset)
+
+    @workflow.signal
+    def finish(self, _: Any = None) -> None:
+        self.finished = True
+
+    @workflow.run
+    async def run(self, script: Script) -> None:
+        for _ in range(script.events):
+            if script.pause:
+                await workflow.sleep(timedelta(seconds=script.pause))
+            self.publish("even" if script.published % 2 == 0 else "odd", {"n": script.published, "pad": "x" * script.padding})
+            script.published += 1
+        if script.runs > 1:
+            if script.truncates:
+                self.stream.truncate(script.published)
+            script.runs, script.stream = script.runs - 1, self.stream.get_state()
+            if not script.carries:
+                script.stream.log, script.stream.base_offset = [], script.published
+            workflow.continue_as_new(script)
+        if script.end == "fail":
+            raise ApplicationError("as scripted")
+        await workflow.wait_condition(lambda: script.end == "complete" or self.finished)
+
+
+async def main() -> None:
+    client = await Client.connect(os.environ["TEMPORAL_ADDRESS"], namespace=os.environ["TEMPORAL_NAMESPACE"])
+    async with Worker(
+        client,
+        task_queue="python",
+        workflows=[Taker, Publisher],
+        activities=[record, record_slowly, refuse_first_item],
+        workflow_runner=UnsandboxedWorkflowRunner(),
+        # A busy test machine would trip the deadlock detector.
+        debug_mode=True,
+    ):
+        print("polling", file=sys.stderr)
+        await asyncio.Future()
+
+
+if __name__ == "__main__":
+    asyncio.run(main())

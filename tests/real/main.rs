@@ -1,0 +1,19 @@
+//! weir's binary against real Apache Kafka and a real Temporal server. Run these with `make test`.
+
+mod accumulator;
+mod commands;
+mod crashes;
+mod deployment;
+mod errors;
+mod formats;
+mod limits;
+mod logs;
+mod main_job;
+mod mirror;
+mod observing;
+mod outages;
+mod own_workflows;
+mod security;
+mod soak;
+mod streams;
+mod support;

@@ -1,0 +1,229 @@
+//! One test's topics, namespace and configuration, and the events that it has sent.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+use super::*;
+
+/// The binary under test. `make soak` names an optimised one.
+pub fn weir() -> Command {
+    let mut command = Command::new(std::env::var_os("WEIR_BINARY").unwrap_or(env!("CARGO_BIN_EXE_weir").into()));
+    // A developer's own Temporal settings must not send a test elsewhere.
+    command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", env!("CARGO_TARGET_TMPDIR"));
+    command.envs(std::env::var_os("WEIR_LOG").map(|levels| ("WEIR_LOG", levels)));
+    command
+}
+
+pub struct Scene {
+    /// Of the input topic, the route, the mirror and the namespace.
+    pub name: String,
+    pub kafka: Arc<Kafka>,
+    pub temporal: Namespace,
+    pub config: Value,
+    pub folder: TempDir,
+    /// Bytes of padding in each event.
+    pub padding: usize,
+    /// Whether a group's events go to every partition, and not to that of its key.
+    pub spreads: bool,
+    partitions: i32,
+    /// Each event's group, by its number.
+    pub sent: Mutex<Vec<String>>,
+}
+
+fn merge(into: &mut Value, patch: Value) {
+    match (into, patch) {
+        (Value::Object(into), Value::Object(patch)) => patch.into_iter().for_each(|(key, value)| merge(into.entry(key).or_insert(Value::Null), value)),
+        (into, patch) => *into = patch,
+    }
+}
+
+impl Scene {
+    pub fn new(partitions: i32) -> Self {
+        Self::on(Kafka::shared(), TemporalServer::shared(), partitions)
+    }
+
+    pub fn on(kafka: Arc<Kafka>, temporal: Arc<TemporalServer>, partitions: i32) -> Self {
+        static SCENES: AtomicU32 = AtomicU32::new(0);
+        let name = format!("scene{}", SCENES.fetch_add(1, Ordering::Relaxed));
+        kafka.create_topic(&name, partitions, &[]);
+        let temporal = temporal.namespace(&name);
+        temporal.register();
+        let config = json!({
+            "kafka": {"brokers": kafka.brokers, "properties": {"session.timeout.ms": 6000}},
+            "temporal": {"address": temporal.server.address, "namespace": name},
+            "http": {"listen": "127.0.0.1:0"},
+            "routes": {&name: {"topics": [name], "group_key": "value.group", "item_key": "value.id", "accumulator": {"inactivity": "1s"}}},
+            "mirrors": {&name: {"query": "WorkflowType = 'weir.Accumulator'", "topic": format!("{name}.out"), "checkpoint_partitions": 2}},
+        });
+        Self { name, kafka, temporal, config, folder: TempDir::new().unwrap(), padding: 0, spreads: false, partitions, sent: Mutex::default() }
+    }
+
+    pub fn with(mut self, patch: Value) -> Self {
+        merge(&mut self.config, patch);
+        self
+    }
+
+    pub fn route(mut self, patch: Value) -> Self {
+        merge(&mut self.config["routes"][&self.name], patch);
+        self
+    }
+
+    pub fn mirror(mut self, patch: Value) -> Self {
+        merge(&mut self.config["mirrors"][&self.name], patch);
+        self
+    }
+
+    pub fn padded(self, padding: usize) -> Self {
+        Self { padding, ..self }
+    }
+
+    pub fn spread(self) -> Self {
+        Self { spreads: true, ..self }
+    }
+
+    /// Sends weir's calls to Temporal through a proxy.
+    pub fn proxied(self) -> (Self, Proxy) {
+        let proxy = Proxy::to(&self.temporal.server.address);
+        (self.with(json!({"temporal": {"address": proxy.address}})), proxy)
+    }
+
+    pub fn file(&self, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
+        let (draft, path) = (tempfile::NamedTempFile::new_in(&self.folder).unwrap(), self.folder.path().join(name));
+        std::fs::write(&draft, bytes).unwrap();
+        draft.persist(&path).unwrap();
+        path
+    }
+
+    /// A weir command on this scene's configuration.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = weir();
+        command.args(arguments).arg("-c").arg(self.file("weir.yaml", self.config.to_string()));
+        command
+    }
+
+    pub fn cli(&self, arguments: &[&str]) -> Finished {
+        finish(&mut self.command(arguments))
+    }
+
+    pub fn run(&self, roles: &str) -> Process {
+        let process = Process::start(&mut self.command(&["run", "--role", roles]));
+        process.url();
+        process
+    }
+
+    pub fn run_all(&self) -> Process {
+        Process::start(&mut self.command(&["run"])).ready()
+    }
+
+    /// Starts tests/python/worker.py, on the task queue `python`.
+    pub fn python_worker(&self) -> Process {
+        let worker = Process::start(self.temporal.aim(&mut python("tests/python/worker.py")));
+        worker.wait_for_log("polling");
+        worker
+    }
+
+    pub fn event(&self, group: &str, number: usize) -> Outgoing {
+        let value = format!(r#"{{"group":{},"id":{number},"pad":"{}"}}"#, json!(group), "x".repeat(self.padding));
+        Outgoing { partition: self.spreads.then_some(fastrand::i32(0..self.partitions)), ..Outgoing::of(value).keyed(group) }
+    }
+
+    /// New events, which the checker will expect, for the groups `g0`, `g1` and so on in turn.
+    pub fn events(&self, groups: usize, count: usize) -> Vec<Outgoing> {
+        self.events_of((0..count).map(|index| format!("g{}", index % groups)))
+    }
+
+    pub fn events_of(&self, groups: impl IntoIterator<Item = String>) -> Vec<Outgoing> {
+        let mut sent = self.sent.lock().unwrap();
+        let event = |group: String| {
+            sent.push(group.clone());
+            self.event(&group, sent.len() - 1)
+        };
+        groups.into_iter().map(event).collect()
+    }
+
+    pub fn produce(&self, records: impl IntoIterator<Item = Outgoing>) {
+        self.kafka.produce(&self.name, records);
+    }
+
+    pub fn send(&self, groups: usize, count: usize) {
+        self.produce(self.events(groups, count));
+    }
+
+    pub fn sent_count(&self) -> usize {
+        self.sent.lock().unwrap().len()
+    }
+
+    /// Produces about `rate` events a second while `act` runs.
+    pub fn under_load<T>(&self, groups: usize, rate: usize, act: impl FnOnce() -> T) -> T {
+        struct Raise<'a>(&'a AtomicBool);
+        impl Drop for Raise<'_> {
+            fn drop(&mut self) {
+                self.0.store(true, Ordering::Relaxed);
+            }
+        }
+        let done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let (started, mut produced) = (Instant::now(), 0);
+                while !done.load(Ordering::Relaxed) {
+                    let due = (started.elapsed().as_secs_f64() * rate as f64) as usize;
+                    self.produce(self.events_of((produced..due).map(|_| format!("g{}", fastrand::usize(..groups)))));
+                    produced = due;
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+            });
+            let _even_on_panic = Raise(&done);
+            act()
+        })
+    }
+
+    /// Under load: waits until `count` more events have been produced.
+    pub fn let_pass(&self, count: usize) {
+        let target = self.sent_count() + count;
+        wait_until("the load has gone on", || self.sent_count() >= target);
+    }
+
+    pub fn group(&self) -> String {
+        format!("weir-{}", self.name)
+    }
+
+    pub fn committed(&self) -> i64 {
+        self.kafka.committed(&self.group(), &self.name).iter().sum()
+    }
+
+    #[track_caller]
+    pub fn wait_for_commit(&self) {
+        let end: i64 = self.kafka.ends(&self.name, "read_committed").iter().sum();
+        wait_until("all is committed", || self.committed() >= end);
+    }
+
+    pub fn output(&self) -> Tap {
+        self.kafka.tap(&format!("{}.out", self.name))
+    }
+
+    pub fn dead_letters(&self) -> Tap {
+        self.kafka.tap(&format!("weir.{}.dlq", self.name))
+    }
+
+    /// The events of one stream topic, once the mirror has written `count` of them.
+    #[track_caller]
+    pub fn stream(&self, topic: &str, count: usize) -> Vec<Seen> {
+        let of_topic = |records: &[Seen]| records.iter().filter(|record| record.header("weir.stream_topic") == topic).cloned().collect::<Vec<_>>();
+        of_topic(self.output().until(&format!("{count} events are on {topic}"), |records| of_topic(records).len() >= count))
+    }
+
+    /// Each item that has come out, with its group, once there are `count`.
+    #[track_caller]
+    pub fn items(&self, count: usize) -> Vec<(String, Value)> {
+        let items = |records: &[Seen]| -> Vec<(String, Value)> {
+            let batches = records.iter().filter(|record| record.header("weir.stream_topic") == "batches").map(Seen::json);
+            batches.flat_map(|batch| batch["items"].as_array().unwrap().iter().map(|item| (batch["group"].as_str().unwrap().into(), item.clone())).collect::<Vec<_>>()).collect()
+        };
+        items(self.output().until(&format!("{count} items are out"), |records| items(records).len() >= count))
+    }
+}

@@ -1,0 +1,206 @@
+//! A Temporal dev server, and a namespace on it for each test.
+
+use std::process::Command;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
+
+use temporalio_common::protos::temporal::api::common::v1::{Payload, Payloads, WorkflowExecution, WorkflowType};
+use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus;
+use temporalio_common::protos::temporal::api::history::v1::history_event::Attributes;
+use temporalio_common::protos::temporal::api::history::v1::{HistoryEvent, WorkflowExecutionSignaledEventAttributes};
+use temporalio_common::protos::temporal::api::query::v1::WorkflowQuery;
+use temporalio_common::protos::temporal::api::taskqueue::v1::TaskQueue;
+use temporalio_common::protos::temporal::api::workflow::v1::WorkflowExecutionInfo;
+use temporalio_common::protos::temporal::api::workflowservice::v1::workflow_service_client::WorkflowServiceClient;
+use temporalio_common::protos::temporal::api::workflowservice::v1::*;
+use tonic::transport::{Channel, Endpoint};
+
+use super::engine::{Place, Server, TEMPORAL};
+use super::{Value, block_on, finish, free_port, tool, uses_docker, wait_for, wait_until};
+
+pub struct TemporalServer {
+    pub address: String,
+    service: WorkflowServiceClient<Channel>,
+    server: Mutex<Option<Server>>,
+}
+
+impl TemporalServer {
+    pub fn shared() -> Arc<Self> {
+        static SHARED: LazyLock<Arc<TemporalServer>> = LazyLock::new(|| {
+            let temporal = TemporalServer::start(false, &[]);
+            temporal.server.lock().unwrap().take().unwrap().share();
+            temporal
+        });
+        SHARED.clone()
+    }
+
+    /// One that a test may kill, or give limits of its own.
+    pub fn start(keeps_data: bool, limits: &[&str]) -> Arc<Self> {
+        let (place, port) = (Place::new(), free_port());
+        let mut arguments = format!("server start-dev --headless --log-level error --ip {} --port {port}", place.host);
+        if keeps_data {
+            arguments += &format!(" --db-filename {}/temporal.db --sqlite-pragma journal_mode=WAL --sqlite-pragma synchronous=OFF", place.folder);
+        }
+        let limits = limits.iter().flat_map(|limit| ["--dynamic-config-value", limit]);
+        let arguments: Vec<String> = arguments.split(' ').chain(limits).map(String::from).collect();
+        let program = (!uses_docker()).then(|| tool("venv/bin/temporal").display().to_string());
+        let server = Server::start(&TEMPORAL, place, program.as_deref(), &arguments, Vec::new(), &[port]);
+        let address = format!("127.0.0.1:{port}");
+        let endpoint = Endpoint::from_shared(format!("http://{address}")).unwrap().timeout(Duration::from_secs(30));
+        let service = WorkflowServiceClient::new(block_on(async { endpoint.connect_lazy() })).max_decoding_message_size(128 << 20);
+        let temporal = Arc::new(Self { address, service, server: Some(server).into() });
+        temporal.namespace("default").wait_until_usable();
+        temporal
+    }
+
+    pub fn restart(&self) {
+        let mut server = self.server.lock().unwrap();
+        server.as_mut().unwrap().kill();
+        server.as_mut().unwrap().start_again();
+    }
+
+    pub fn namespace(self: &Arc<Self>, name: &str) -> Namespace {
+        Namespace { server: self.clone(), name: name.into() }
+    }
+}
+
+pub struct Namespace {
+    pub server: Arc<TemporalServer>,
+    pub name: String,
+}
+
+macro_rules! call {
+    ($namespace:ident.$method:ident($request:ident { $($field:ident: $value:expr),* })) => {{
+        let request = $request { namespace: $namespace.name.clone(), $($field: $value,)* ..Default::default() };
+        block_on($namespace.server.service.clone().$method(request)).map(tonic::Response::into_inner)
+    }};
+}
+
+fn execution(workflow_id: &str, run_id: &str) -> Option<WorkflowExecution> {
+    Some(WorkflowExecution { workflow_id: workflow_id.into(), run_id: run_id.into() })
+}
+
+fn payloads(arguments: &[Value]) -> Option<Payloads> {
+    let payload = |value: &Value| Payload { metadata: [("encoding".into(), "json/plain".into())].into(), data: value.to_string().into(), ..Default::default() };
+    Some(Payloads { payloads: arguments.iter().map(payload).collect() })
+}
+
+pub struct Run {
+    pub workflow_id: String,
+    pub info: WorkflowExecutionInfo,
+    pub events: Vec<HistoryEvent>,
+}
+
+impl Run {
+    /// Each signal with its time in milliseconds.
+    pub fn signals(&self) -> impl Iterator<Item = (i64, &WorkflowExecutionSignaledEventAttributes)> {
+        self.events.iter().filter_map(|event| match (&event.attributes, event.event_time) {
+            (Some(Attributes::WorkflowExecutionSignaledEventAttributes(signal)), Some(time)) => Some((time.seconds * 1000 + i64::from(time.nanos) / 1_000_000, signal)),
+            _ => None,
+        })
+    }
+
+    /// The first argument of each signal of this name.
+    pub fn arguments(&self, name: &str) -> Vec<&[u8]> {
+        let named = self.signals().filter(|(_, signal)| signal.signal_name == name);
+        named.filter_map(|(_, signal)| Some(signal.input.as_ref()?.payloads.first()?.data.as_slice())).collect()
+    }
+
+    pub fn input(&self) -> &[Payload] {
+        match &self.events[0].attributes {
+            Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => &started.input.as_ref().unwrap().payloads,
+            _ => panic!("a history begins with its start"),
+        }
+    }
+}
+
+impl Namespace {
+    pub fn register(&self) {
+        let retention = Duration::from_secs(86_400).try_into().ok();
+        call!(self.register_namespace(RegisterNamespaceRequest { workflow_execution_retention_period: retention })).unwrap();
+        self.wait_until_usable();
+    }
+
+    fn wait_until_usable(&self) {
+        wait_until("the namespace is known", || call!(self.list_workflow_executions(ListWorkflowExecutionsRequest {})).is_ok());
+    }
+
+    /// Points a program that reads the `TEMPORAL_*` variables here.
+    pub fn aim<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.env("TEMPORAL_ADDRESS", &self.server.address).env("TEMPORAL_NAMESPACE", &self.name)
+    }
+
+    /// Runs Temporal's own command line, whose arguments are split at spaces.
+    pub fn cli(&self, arguments: &str) -> String {
+        finish(self.aim(Command::new(tool("venv/bin/temporal")).args(arguments.split(' ')))).ok()
+    }
+
+    pub fn start(&self, kind: &str, task_queue: &str, workflow_id: &str, arguments: &[Value]) {
+        call!(self.start_workflow_execution(StartWorkflowExecutionRequest {
+            workflow_id: workflow_id.into(),
+            workflow_type: Some(WorkflowType { name: kind.into() }),
+            task_queue: Some(TaskQueue { name: task_queue.into(), ..Default::default() }),
+            input: payloads(arguments),
+            request_id: uuid::Uuid::new_v4().to_string()
+        }))
+        .unwrap();
+    }
+
+    pub fn signal(&self, workflow_id: &str, name: &str, arguments: &[Value]) {
+        let request_id = uuid::Uuid::new_v4().to_string();
+        wait_until(&format!("{workflow_id} takes {name}"), || {
+            let (workflow_execution, input) = (execution(workflow_id, ""), payloads(arguments));
+            call!(self.signal_workflow_execution(SignalWorkflowExecutionRequest { workflow_execution: workflow_execution, signal_name: name.into(), input: input, request_id: request_id.clone() })).is_ok()
+        });
+    }
+
+    pub fn query(&self, workflow_id: &str, name: &str, arguments: &[Value]) -> Value {
+        let query = Some(WorkflowQuery { query_type: name.into(), query_args: payloads(arguments), header: None });
+        let answer = wait_for(&format!("{workflow_id} answers {name}"), || call!(self.query_workflow(QueryWorkflowRequest { execution: execution(workflow_id, ""), query: query.clone() })).ok());
+        serde_json::from_slice(&answer.query_result.unwrap().payloads[0].data).unwrap()
+    }
+
+    pub fn describe(&self, workflow_id: &str) -> Option<WorkflowExecutionInfo> {
+        call!(self.describe_workflow_execution(DescribeWorkflowExecutionRequest { execution: execution(workflow_id, "") })).ok()?.workflow_execution_info
+    }
+
+    #[track_caller]
+    pub fn wait_for_status(&self, workflow_id: &str, status: WorkflowExecutionStatus) {
+        wait_until(&format!("{workflow_id} is {status:?}"), || self.describe(workflow_id).is_some_and(|info| info.status() == status));
+    }
+
+    /// Every run that the visibility store lists, oldest first.
+    pub fn list(&self) -> Vec<WorkflowExecutionInfo> {
+        let (mut runs, mut token) = (std::collections::BTreeMap::new(), Vec::new());
+        loop {
+            let page = wait_for("Temporal lists the runs", || call!(self.list_workflow_executions(ListWorkflowExecutionsRequest { next_page_token: token.clone() })).ok());
+            runs.extend(page.executions.into_iter().map(|run| ((run.start_time.map(|time| (time.seconds, time.nanos)), run.execution.clone().unwrap().run_id), run)));
+            if page.next_page_token.is_empty() {
+                return runs.into_values().collect();
+            }
+            token = page.next_page_token;
+        }
+    }
+
+    pub fn wait_until_all_closed(&self) {
+        wait_until("every workflow has closed", || Some(self.list()).is_some_and(|runs| !runs.is_empty() && runs.iter().all(|run| run.close_time.is_some())));
+    }
+
+    /// Those runs with their histories.
+    pub fn runs(&self) -> Vec<Run> {
+        let read = |info: WorkflowExecutionInfo| {
+            let (mut events, mut token) = (Vec::new(), Vec::new());
+            loop {
+                let page = wait_for("Temporal gives the history", || {
+                    call!(self.get_workflow_execution_history(GetWorkflowExecutionHistoryRequest { execution: info.execution.clone(), next_page_token: token.clone() })).ok()
+                });
+                events.extend(page.history.unwrap().events);
+                if page.next_page_token.is_empty() {
+                    return Run { workflow_id: info.execution.clone().unwrap().workflow_id, info, events };
+                }
+                token = page.next_page_token;
+            }
+        };
+        self.list().into_iter().map(read).collect()
+    }
+}
