@@ -191,6 +191,8 @@ where
 {
     let component = Component::new(name);
     component.set_ready(false);
+    // So that the metric exists while all is well.
+    telemetry::metrics::METRICS.problem.with([name, "unreachable"]);
     async move {
         let mut last_cause = None;
         loop {

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod context;
+mod embedded;
 mod native;
 mod oauth;
 mod reader;
@@ -16,6 +17,7 @@ use rdkafka::producer::FutureProducer;
 
 pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
+pub use embedded::EmbeddedBroker;
 pub use native::{TopicInfo, commit};
 pub use reader::{OwnedRecord, Reader, with_record};
 

@@ -78,6 +78,17 @@ pub(super) fn resolve_offsets(client: &Client<impl ClientContext>, list: &mut To
     Ok(())
 }
 
+/// The mock cluster names no controller by itself, and admin requests wait for one.
+pub(super) fn elect_mock_controller(client: &Client<impl ClientContext>, broker_id: i32) -> Result<()> {
+    // SAFETY: the mock cluster belongs to the client, which is alive.
+    unsafe {
+        let cluster = c::rd_kafka_handle_mock_cluster(client.native_ptr());
+        ensure!(!cluster.is_null(), "the embedded broker did not start");
+        c::rd_kafka_mock_set_controller_id(cluster, broker_id);
+    }
+    Ok(())
+}
+
 /// Runs one admin request. rdkafka's admin client never refreshes an OAUTHBEARER token, and lacks topic IDs.
 fn admin(
     client: &Client<impl ClientContext>,

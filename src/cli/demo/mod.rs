@@ -8,7 +8,6 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use rdkafka::mocking::MockCluster;
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
@@ -17,7 +16,7 @@ use self::tally::Tally;
 use super::run::Roles;
 use super::{progress, say, stop_on_signal};
 use crate::config::Config;
-use crate::kafka::Cluster;
+use crate::kafka::{Cluster, EmbeddedBroker};
 use crate::telemetry;
 use crate::temporal::Temporal;
 
@@ -60,12 +59,9 @@ mirrors:
 pub async fn run(args: Args) -> Result<()> {
     let interrupted = stop_on_signal()?;
     say("Starting an embedded Kafka broker, a Temporal dev server and weir")?;
-    let broker = MockCluster::new(1)?;
-    for topic in [INPUT, OUTPUT, "weir.orders.dlq", "weir.events.checkpoints"] {
-        broker.create_topic(topic, 1, 1)?;
-    }
+    let broker = EmbeddedBroker::start(&[INPUT, OUTPUT, "weir.orders.dlq", "weir.events.checkpoints"])?;
     let mut server = DevServer::start(&args.temporal)?;
-    let text = configuration(&broker.bootstrap_servers(), &server.address);
+    let text = configuration(&broker.address, &server.address);
     let config = Config::parse(&text).map_err(|mut errors| errors.remove(0))?;
     let (cluster, temporal) = (Cluster::new(&config.kafka)?, Temporal::new(&config.temporal)?);
     server.wait_until_up(&temporal).await?;
@@ -76,7 +72,7 @@ pub async fn run(args: Args) -> Result<()> {
         if args.keep && outcome.is_ok() {
             let file = server.folder.path().join("weir.yaml");
             std::fs::write(&file, &text)?;
-            say(format_args!("\nStill running; Ctrl-C stops it.\n  Kafka broker   {}", broker.bootstrap_servers()))?;
+            say(format_args!("\nStill running; Ctrl-C stops it.\n  Kafka broker   {}", broker.address))?;
             say(format_args!("  Temporal       {}\n  Temporal's UI  http://{}", server.address, server.ui_address))?;
             say(format_args!("  weir's page    http://{page}\n  configuration  {}", file.display()))?;
             interrupted.cancelled().await;

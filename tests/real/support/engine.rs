@@ -1,8 +1,8 @@
 //! Runs a server in a container where a Docker engine answers, and else as a local process.
 
 use std::io::Write;
-use std::process::Command;
-use std::sync::{LazyLock, Mutex};
+use std::process::{Command, Stdio};
+use std::sync::LazyLock;
 
 use tempfile::TempDir;
 use testcontainers::core::IntoContainerPort;
@@ -42,18 +42,8 @@ static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
     };
     // Not `eprintln!`, which the test runner would hide.
     writeln!(std::io::stderr(), "Apache Kafka and Temporal run {words}").unwrap();
-    // SAFETY: the function takes nothing and does not unwind.
-    unsafe { libc::atexit(stop_shared) };
     engine
 });
-
-/// Statics are never dropped, so the servers that tests share are kept here and stopped at exit.
-static SHARED: Mutex<Vec<Server>> = Mutex::new(Vec::new());
-
-extern "C" fn stop_shared() {
-    // This thread's locals are gone by now.
-    let _ = std::thread::spawn(|| SHARED.lock().map(|mut servers| servers.clear()).is_ok()).join();
-}
 
 pub fn uses_docker() -> bool {
     *ENGINE != Engine::Processes
@@ -76,7 +66,7 @@ impl Place {
 
 pub enum Server {
     Container(Box<Container<GenericImage>>),
-    Local { running: Option<Process>, command: Box<Command>, _folder: TempDir },
+    Local { running: Option<Process>, command: Box<Command>, folder: TempDir },
 }
 
 impl Server {
@@ -90,7 +80,7 @@ impl Server {
                     std::fs::write(place.local.path().join(name), bytes).unwrap();
                 }
                 let mut command = Box::new(Command::new(program.unwrap()));
-                return Self::Local { running: Some(Process::start(command.args(arguments))), command, _folder: place.local };
+                return Self::Local { running: Some(Process::start(command.args(arguments))), command, folder: place.local };
             }
         };
         let image = program.into_iter().fold(GenericImage::new(name, tag), GenericImage::with_entrypoint);
@@ -99,8 +89,15 @@ impl Server {
         Self::Container(request.start().unwrap().into())
     }
 
+    /// Keeps it until the tests exit. Statics are never dropped, so a shell waits for its input to close.
     pub fn share(self) {
-        SHARED.lock().unwrap().push(self);
+        let (clean_up, arguments) = match &self {
+            Self::Container(container) => (r#"docker rm --force "$0""#, vec![container.id().to_owned()]),
+            Self::Local { running, folder, .. } => (r#"kill -9 "$0"; rm -rf "$1""#, vec![running.as_ref().unwrap().id().to_string(), folder.path().display().to_string()]),
+        };
+        let mut watcher = Command::new("sh");
+        watcher.arg("-c").arg(format!("trap '' INT; read _; {clean_up}")).args(arguments);
+        std::mem::forget((self, watcher.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()));
     }
 
     /// With no time to shut down.

@@ -64,6 +64,10 @@ impl Process {
         String::from_utf8_lossy(&std::fs::read(self.stderr.path()).unwrap()).into()
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn signal(&self, signal: i32) {
         // SAFETY: the child has not been waited for, so its ID is still its own.
         assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);

@@ -1,0 +1,13 @@
+image: billing:1.0.0
+weir:
+  mode: sidecar
+  config:
+    kafka:
+      brokers: kafka:9092
+    temporal:
+      address: temporal-frontend:7233
+    routes:
+      orders:
+        topics: [orders]
+        accumulator:
+          activity: {name: process, task_queue: billing}

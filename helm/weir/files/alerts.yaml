@@ -1,0 +1,54 @@
+# The chart puts the release's labels in each pair of braces.
+groups:
+  - name: weir
+    rules:
+      - alert: WeirDown
+        expr: absent(up{SELECTOR} == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "No weir replica answers"}
+      - alert: WeirProblem
+        expr: max by (component, cause) (weir_problem{SELECTOR}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.component }} has the problem {{ $labels.cause }}"}
+      - alert: WeirDeliveryStalled
+        expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR}) > 300 and sum by (route) (rate(weir_items_total{SELECTOR}[5m])) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "The route {{ $labels.route }} holds records and delivers none"}
+      - alert: WeirLagGrowing
+        expr: sum by (route) (weir_lag_records{SELECTOR}) > 10000 and sum by (route) (deriv(weir_lag_records{SELECTOR}[15m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "The route {{ $labels.route }} is falling behind"}
+      - alert: WeirLanesHeld
+        expr: sum by (route, reason) (weir_held_lanes{SELECTOR}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Groups of the route {{ $labels.route }} are held: {{ $labels.reason }}"}
+      - alert: WeirDeadLetters
+        expr: sum by (route, cause) (increase(weir_dead_letters_total{SELECTOR}[10m])) > 0
+        for: 0m
+        labels: {severity: warning}
+        annotations: {summary: "The route {{ $labels.route }} wrote dead letters: {{ $labels.cause }}"}
+      - alert: WeirRecordsLost
+        expr: sum by (route) (weir_records_lost_total{SELECTOR}) > 0
+        for: 0m
+        labels: {severity: critical}
+        annotations: {summary: "Kafka deleted records before the route {{ $labels.route }} had delivered them"}
+      - alert: WeirMirrorBehind
+        expr: max by (mirror) (weir_mirror_lag_seconds{SELECTOR}) > 60
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The mirror {{ $labels.mirror }} cannot keep up"}
+      - alert: WeirMirrorStuck
+        expr: sum by (mirror, reason) (weir_mirror_stuck_workflows{SELECTOR}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The mirror {{ $labels.mirror }} cannot copy some workflows: {{ $labels.reason }}"}
+      - alert: WeirMirrorGap
+        expr: sum by (mirror) (weir_mirror_gaps_total{SELECTOR}) > 0
+        for: 0m
+        labels: {severity: critical}
+        annotations: {summary: "The mirror {{ $labels.mirror }} could not recover some stream events"}

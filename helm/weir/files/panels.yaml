@@ -1,0 +1,36 @@
+# The dashboard's panels, three to a row. The chart puts the release's labels in each pair of braces.
+- title: Items a second
+  expr: sum by (route) (rate(weir_items_total{SELECTOR}[$__rate_interval]))
+- title: Signals a second
+  expr: sum by (route) (rate(weir_signals_total{SELECTOR}[$__rate_interval]))
+- title: Items in a signal, median
+  expr: histogram_quantile(0.5, sum by (route, le) (rate(weir_signal_items_bucket{SELECTOR}[$__rate_interval])))
+- title: Lag in records
+  expr: sum by (route) (weir_lag_records{SELECTOR})
+- title: Oldest undelivered record
+  expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR})
+  unit: s
+- title: From produce to Temporal, p99
+  expr: histogram_quantile(0.99, sum by (route, le) (rate(weir_delivery_seconds_bucket{SELECTOR}[$__rate_interval])))
+  unit: s
+- title: Held lanes
+  expr: sum by (route, reason) (weir_held_lanes{SELECTOR})
+- title: Dead letters a second
+  expr: sum by (route, cause) (rate(weir_dead_letters_total{SELECTOR}[$__rate_interval]))
+- title: Failed calls a second
+  expr: sum by (route, cause) (rate(weir_call_errors_total{SELECTOR}[$__rate_interval]))
+- title: Buffer
+  expr: sum by (pod) (weir_buffer_bytes{SELECTOR})
+  unit: bytes
+- title: Problems
+  expr: max by (component, cause) (weir_problem{SELECTOR})
+- title: Temporal's answer, p99
+  expr: histogram_quantile(0.99, sum by (route, le) (rate(weir_signal_seconds_bucket{SELECTOR}[$__rate_interval])))
+  unit: s
+- title: Mirrored events a second
+  expr: sum by (mirror) (rate(weir_mirror_events_total{SELECTOR}[$__rate_interval]))
+- title: Mirror lag
+  expr: max by (mirror) (weir_mirror_lag_seconds{SELECTOR})
+  unit: s
+- title: Mirror gaps
+  expr: sum by (mirror) (weir_mirror_gaps_total{SELECTOR})
