@@ -8,7 +8,10 @@ use weir::internals::{Pipeline, drain_lanes};
 const KEYS: &str = "group_key: value.order_id, item_key: value.item_id";
 
 fn order_json() -> String {
-    format!(r#"{{"order_id":"order-00017","item_id":"item-00001042","quantity":3,"price":19.99,"note":"{}"}}"#, "x".repeat(111))
+    format!(
+        r#"{{"order_id":"order-00017","item_id":"item-00001042","quantity":3,"price":19.99,"note":"{}"}}"#,
+        "x".repeat(111)
+    )
 }
 
 fn order_avro() -> Vec<u8> {
@@ -17,18 +20,32 @@ fn order_avro() -> Vec<u8> {
         prost::encoding::encode_varint(2 * text.len() as u64, &mut bytes);
         [bytes, text.into()].concat()
     };
-    [text("order-00017"), text("item-00001042"), vec![6], 19.99f64.to_le_bytes().into(), text(&"x".repeat(111))].concat()
+    [
+        text("order-00017"),
+        text("item-00001042"),
+        vec![6],
+        19.99f64.to_le_bytes().into(),
+        text(&"x".repeat(111)),
+    ]
+    .concat()
 }
 
 fn decoding(criterion: &mut Criterion) {
-    let avro = format!("{KEYS}, format: avro, schema: {{file: '{}/benches/order.avsc'}}", env!("CARGO_MANIFEST_DIR"));
+    let avro = format!(
+        "{KEYS}, format: avro, schema: {{file: '{}/benches/order.avsc'}}",
+        env!("CARGO_MANIFEST_DIR")
+    );
     let (mut group, json) = (criterion.benchmark_group("decode"), order_json());
     group.throughput(Throughput::Elements(1));
     for (name, keys, bytes) in [("json", KEYS, json.clone().into_bytes()), ("avro", &avro, order_avro())] {
         let mut pipeline = Pipeline::new(keys);
-        group.bench_function(name, |bencher| bencher.iter(|| assert!(pipeline.decode(black_box(&bytes), |item| _ = black_box(item)))));
+        group.bench_function(name, |bencher| {
+            bencher.iter(|| assert!(pipeline.decode(black_box(&bytes), |item| _ = black_box(item))))
+        });
     }
-    group.bench_function("json_as_a_tree", |bencher| bencher.iter(|| serde_json::from_str::<serde_json::Value>(black_box(&json)).unwrap()));
+    group.bench_function("json_as_a_tree", |bencher| {
+        bencher.iter(|| serde_json::from_str::<serde_json::Value>(black_box(&json)).unwrap())
+    });
 }
 
 fn lanes(criterion: &mut Criterion) {
@@ -37,7 +54,12 @@ fn lanes(criterion: &mut Criterion) {
     group.throughput(Throughput::Elements(ITEMS as u64)).sample_size(20);
     for groups in [200, 20_000] {
         let ids: Vec<String> = (0..groups).map(|number| format!("accumulator-order-{number}")).collect();
-        let drain = || assert_eq!(drain_lanes(ids.iter().map(String::as_str).cycle().take(ITEMS), item.as_bytes()), ITEMS);
+        let drain = || {
+            assert_eq!(
+                drain_lanes(ids.iter().map(String::as_str).cycle().take(ITEMS), item.as_bytes()),
+                ITEMS
+            )
+        };
         group.bench_function(format!("{groups}_groups"), |bencher| bencher.iter(drain));
     }
 }

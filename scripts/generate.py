@@ -97,7 +97,9 @@ def metrics_reference() -> str:
     lines = ["# Metrics", "", "<!-- `make generate` writes this page from src/telemetry/metrics.rs. -->", ""]
     lines += ["`/metrics` serves these. No label ever holds a group key.", ""]
     lines += ["| metric | type | labels | meaning |", "|---|---|---|---|"]
-    for name, metric_type, labels, meaning in re.findall(r'^ +(\w+): (\w+) = .*\[(.*)\], "(.*)";$', source, re.MULTILINE):
+    for name, metric_type, labels, meaning in re.findall(
+        r'^ +(\w+): (\w+) = .*\[(.*)\], "(.*)";$', source, re.MULTILINE
+    ):
         suffix = "_total" if metric_type == "Counter" else ""
         lines.append(f"| `weir_{name}{suffix}` | {metric_type.lower()} | {labels.replace(chr(34), '')} | {meaning} |")
     return "\n".join(lines) + "\n"

@@ -27,15 +27,26 @@ impl Pipeline {
 
     /// The bytes serve as both value and key. Returns whether the record was taken.
     pub fn decode(&mut self, bytes: &[u8], use_item: impl FnOnce(&[u8])) -> bool {
-        let record = Record { topic: "orders", key: Some(bytes), value: Some(bytes), headers: &[("h", Some(b"h"))], ..Record::default() };
-        self.0.prepare(&record, Origin { slot: 0, offset: 0, epoch: "epoch" }, |arrival, _| use_item(arrival.item.unwrap_or_default())).is_ok()
+        let record = Record {
+            topic: "orders",
+            key: Some(bytes),
+            value: Some(bytes),
+            headers: &[("h", Some(b"h"))],
+            ..Record::default()
+        };
+        self.0
+            .prepare(&record, Origin { slot: 0, offset: 0, epoch: "epoch" }, |arrival, _| {
+                use_item(arrival.item.unwrap_or_default())
+            })
+            .is_ok()
     }
 }
 
 /// Queues an item for each workflow ID, and answers every call at once. Returns how many were signalled.
 pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8]) -> usize {
     let (mut now, mut signalled) = (Instant::now(), 0);
-    let mut core = Core::new(Settings::new(&route(""), Duration::from_secs(15)), fastrand::Rng::with_seed(0), now);
+    let mut core =
+        Core::new(Settings::new(&route(""), Duration::from_secs(15)), fastrand::Rng::with_seed(0), now);
     core.assign(0, Claim::new(None, "", Bounds { low: 0, high: 0 }, "epoch"), now);
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
         let target = Target { group: workflow_id, route: "r", topic: "t", shard: 0, timestamp: 0 };
@@ -47,9 +58,18 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
             core.handle_commit(commit, true, now);
         }
         while let Some(order) = core.poll_order(now, 0) {
-            let (lane, items) = (order.lane, if let Call::Signal(signal) = order.call { signal.items } else { 0 });
+            let (lane, items) =
+                (order.lane, if let Call::Signal(signal) = order.call { signal.items } else { 0 });
             signalled += items;
-            core.handle_answer(lane, if items > 0 { Answer::Accepted { started: false } } else { Answer::Measured(HistorySize::default()) }, now);
+            core.handle_answer(
+                lane,
+                if items > 0 {
+                    Answer::Accepted { started: false }
+                } else {
+                    Answer::Measured(HistorySize::default())
+                },
+                now,
+            );
         }
     }
     signalled

@@ -43,7 +43,12 @@ impl Seen {
 
     /// Base64 of the keys' hashes, oldest first, each followed by its value's if `with_values`.
     pub fn encode(&self, with_values: bool) -> String {
-        let entry = |key: &KeyHash| key.iter().chain(self.values.get(key).filter(|_| with_values).into_iter().flatten()).copied().collect::<Vec<_>>();
+        let entry = |key: &KeyHash| {
+            key.iter()
+                .chain(self.values.get(key).filter(|_| with_values).into_iter().flatten())
+                .copied()
+                .collect::<Vec<_>>()
+        };
         BASE64_STANDARD.encode(self.order.iter().flat_map(entry).collect::<Vec<_>>())
     }
 

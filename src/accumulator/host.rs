@@ -45,7 +45,8 @@ pub struct Host {
 
 fn size(entry: &Entry) -> usize {
     // A topic's JSON escapes take at most six bytes for one.
-    let topic_bytes = if entry.topic.contains(|c: char| c < ' ' || c == '"' || c == '\\') { 6 } else { 1 } * entry.topic.len();
+    let topic_bytes = if entry.topic.contains(|c: char| c < ' ' || c == '"' || c == '\\') { 6 } else { 1 }
+        * entry.topic.len();
     entry.data.len() + topic_bytes + EVENT_OVERHEAD
 }
 
@@ -70,13 +71,22 @@ impl Host {
                 return 0;
             }
             if self.publishers.len() >= MAX_PUBLISHERS && !self.publishers.contains_key(&id) {
-                let oldest = self.publishers.iter().min_by_key(|(_, publisher)| publisher.seen_at).map(|(id, _)| id.clone());
+                let oldest = self
+                    .publishers
+                    .iter()
+                    .min_by_key(|(_, publisher)| publisher.seen_at)
+                    .map(|(id, _)| id.clone());
                 self.publishers.remove(&oldest.unwrap_or_default());
             }
             self.publishers.insert(id, Publisher { sequence: publish.sequence, seen_at: now });
         }
         let expected_head = self.head() + publish.items.len() as u64;
-        self.log.extend(publish.items.into_iter().filter(|entry| entry.topic.len() <= MAX_TOPIC_BYTES && decode_data(&entry.data).is_ok()));
+        self.log.extend(
+            publish
+                .items
+                .into_iter()
+                .filter(|entry| entry.topic.len() <= MAX_TOPIC_BYTES && decode_data(&entry.data).is_ok()),
+        );
         expected_head - self.head()
     }
 
@@ -85,7 +95,9 @@ impl Host {
         let skipped = poll.from_offset.saturating_sub(self.base_offset).min(self.log.len() as u64);
         let entries = (self.base_offset + skipped..).zip(self.log.range(skipped as usize..));
         let (mut items, mut bytes) = (Vec::new(), 0);
-        for (offset, entry) in entries.filter(|(_, entry)| poll.topics.is_empty() || poll.topics.contains(&entry.topic)) {
+        for (offset, entry) in
+            entries.filter(|(_, entry)| poll.topics.is_empty() || poll.topics.contains(&entry.topic))
+        {
             bytes += size(entry);
             if bytes > PAGE_BYTES && !items.is_empty() {
                 return Page { items, next_offset: offset, more_ready: true };
@@ -110,7 +122,10 @@ impl Host {
     }
 
     fn move_cursor(&mut self, offset: u64, was_open: bool, cursor: Cursor) {
-        let known = self.cursors.iter().position(|known| known.offset == offset && known.answered_at.is_none() == was_open);
+        let known = self
+            .cursors
+            .iter()
+            .position(|known| known.offset == offset && known.answered_at.is_none() == was_open);
         if let Some(index) = known.or((self.cursors.len() >= MAX_SUBSCRIBERS).then_some(0)) {
             self.cursors.remove(index);
         }

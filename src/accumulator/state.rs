@@ -33,7 +33,10 @@ const BATCH_OVERHEAD: usize = 128;
 pub type Outgoing = Batch<Box<RawValue>>;
 
 enum Message {
-    Items { items: VecDeque<Item>, at: u64 },
+    Items {
+        items: VecDeque<Item>,
+        at: u64,
+    },
     /// With a ticket where an update waits for the outcome.
     Flush(Option<u64>),
     Close,
@@ -131,8 +134,11 @@ impl State {
         };
         match state {
             Some(carried) => {
-                (new.progress, new.host, new.seen) = (carried.progress, carried.stream, Seen::decode(&carried.seen, new.settings.keep_last));
-                for item in carried.window.into_iter().filter_map(|json| Item::parse(json, new.settings.keep_last)) {
+                (new.progress, new.host, new.seen) =
+                    (carried.progress, carried.stream, Seen::decode(&carried.seen, new.settings.keep_last));
+                for item in
+                    carried.window.into_iter().filter_map(|json| Item::parse(json, new.settings.keep_last))
+                {
                     new.window.push(item, carried.window_opened_at.unwrap_or(now));
                 }
             }
@@ -146,7 +152,8 @@ impl State {
     }
 
     pub fn count_signal(&mut self, bytes: usize) {
-        (self.usage.signals, self.usage.bytes, self.news) = (self.usage.signals + 1, self.usage.bytes + bytes, true);
+        (self.usage.signals, self.usage.bytes, self.news) =
+            (self.usage.signals + 1, self.usage.bytes + bytes, true);
     }
 
     /// Returns false, and takes nothing, where the argument is not a list of items.
@@ -154,7 +161,8 @@ impl State {
         let Ok(AddItems::<Box<RawValue>> { items }) = serde_json::from_slice(json) else { return false };
         let (sent, most_bytes) = (items.len(), MAX_ITEM_BYTES.saturating_sub(to_json(&self.group).len() - 2));
         let fitting = items.into_iter().filter(|json| json.get().len() <= most_bytes);
-        let items: VecDeque<Item> = fitting.filter_map(|json| Item::parse(json, self.settings.keep_last)).collect();
+        let items: VecDeque<Item> =
+            fitting.filter_map(|json| Item::parse(json, self.settings.keep_last)).collect();
         let counts = &mut self.progress.counts;
         counts.signals += 1;
         counts.received += items.len() as u64;
@@ -201,7 +209,10 @@ impl State {
             Some((at, _)) => Some(at),
             None if self.closing || window_is_over => {
                 let grace_until = self.progress.grace_until.unwrap_or_else(|| {
-                    self.announce(StatusEvent::Completed { group: self.group.clone(), counts: self.progress.counts.clone() });
+                    self.announce(StatusEvent::Completed {
+                        group: self.group.clone(),
+                        counts: self.progress.counts.clone(),
+                    });
                     run.now.saturating_add(self.settings.close_grace_ms)
                 });
                 self.progress.grace_until = Some(grace_until);
@@ -231,20 +242,28 @@ impl State {
     fn wants_rollover(&self, run: Run) -> bool {
         // A run that has had no input would only carry the same state into the same suggestion.
         let has_had_input = self.usage.signals + self.usage.updates > 0;
-        has_had_input && !self.closing && (run.rollover_suggested || run.events >= ROLL_AT_EVENTS || self.usage.reaches(&ROLL_AT))
+        has_had_input
+            && !self.closing
+            && (run.rollover_suggested || run.events >= ROLL_AT_EVENTS || self.usage.reaches(&ROLL_AT))
     }
 
     /// When the open window closes, and why.
     fn deadline(&self) -> Option<(u64, Reason)> {
         let overdue_at = self.window.opened_at?.saturating_add(self.settings.max_wait_ms);
         let quiet_at = self.progress.last_signal_at.saturating_add(self.settings.inactivity_ms);
-        Some(if overdue_at < quiet_at { (overdue_at, Reason::MaxWait) } else { (quiet_at, Reason::Inactivity) })
+        Some(if overdue_at < quiet_at {
+            (overdue_at, Reason::MaxWait)
+        } else {
+            (quiet_at, Reason::Inactivity)
+        })
     }
 
     /// Moves messages into the window until one closes it, or until there are none.
     fn read_inbox(&mut self, run: Run) -> Option<(Reason, Option<u64>)> {
         let (max_items, max_bytes) = match run.events {
-            ..EMERGENCY_EVENTS => (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_BUNDLE_BYTES)),
+            ..EMERGENCY_EVENTS => {
+                (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_BUNDLE_BYTES))
+            }
             _ => (usize::MAX, MAX_BUNDLE_BYTES),
         };
         let max_bytes = max_bytes.saturating_sub(BATCH_OVERHEAD + to_json(&self.group).len());
@@ -273,12 +292,22 @@ impl State {
         None
     }
 
-    fn fill_window(&mut self, items: &mut VecDeque<Item>, at: u64, max_items: usize, max_bytes: usize) -> Option<Reason> {
+    fn fill_window(
+        &mut self,
+        items: &mut VecDeque<Item>,
+        at: u64,
+        max_items: usize,
+        max_bytes: usize,
+    ) -> Option<Reason> {
         while let Some(item) = items.pop_front() {
             let twin = self.window.get(&item.key);
             // With keep_last, a key of an earlier batch comes again only with another value.
-            let is_dropped = if twin.is_some() { !self.settings.keep_last } else { self.seen.has(&item.key, &item.value) };
-            if !is_dropped && self.window.len() > 0 && self.window.bytes + item.size() - twin.map_or(0, Item::size) > max_bytes {
+            let is_dropped =
+                if twin.is_some() { !self.settings.keep_last } else { self.seen.has(&item.key, &item.value) };
+            if !is_dropped
+                && self.window.len() > 0
+                && self.window.bytes + item.size() - twin.map_or(0, Item::size) > max_bytes
+            {
                 items.push_front(item);
                 return Some(Reason::MaxBytes);
             }
@@ -309,9 +338,19 @@ impl State {
     }
 
     /// `result` is the activity's, or none where there is no activity and the batch goes to the stream.
-    pub fn finish_batch(&mut self, mut batch: Outgoing, result: Option<Result<Option<Box<RawValue>>, String>>) {
+    pub fn finish_batch(
+        &mut self,
+        mut batch: Outgoing,
+        result: Option<Result<Option<Box<RawValue>>, String>>,
+    ) {
         let (items, ticket) = self.in_hand.take().unwrap_or_default();
-        let mut outcome = Outcome { batch_id: batch.batch_id.clone(), reason: batch.reason, items, result: None, error: None };
+        let mut outcome = Outcome {
+            batch_id: batch.batch_id.clone(),
+            reason: batch.reason,
+            items,
+            result: None,
+            error: None,
+        };
         match result {
             None => self.host.append(BATCHES_TOPIC, to_json(&batch)),
             Some(Ok(result)) => outcome.result = result,
@@ -339,12 +378,24 @@ impl State {
         stream.shrink(self.log_budget(), now);
         progress.counts.rollovers += 1;
         let (window_opened_at, seen) = (self.window.opened_at, self.seen.encode(self.settings.keep_last));
-        let carried = Carried { progress, window: self.window.take().map(|item| item.json).collect(), window_opened_at, seen, stream };
-        to_json(&Input { version: INPUT_VERSION, group: self.group.clone(), settings: self.settings.clone(), state: Some(carried) })
+        let carried = Carried {
+            progress,
+            window: self.window.take().map(|item| item.json).collect(),
+            window_opened_at,
+            seen,
+            stream,
+        };
+        to_json(&Input {
+            version: INPUT_VERSION,
+            group: self.group.clone(),
+            settings: self.settings.clone(),
+            state: Some(carried),
+        })
     }
 
     pub fn status(&self) -> Status {
-        let in_inbox = |message: &Message| if let Message::Items { items, .. } = message { items.len() } else { 0 };
+        let in_inbox =
+            |message: &Message| if let Message::Items { items, .. } = message { items.len() } else { 0 };
         Status {
             group: self.group.clone(),
             pending: self.window.len() + self.inbox.iter().map(in_inbox).sum::<usize>(),

@@ -16,7 +16,8 @@ use crate::wire::to_json;
 async fn recorded_histories_replay() {
     let options = WorkflowReplayerOptions::new().register_workflow::<Accumulator>().unwrap().build();
     let replayer = WorkflowReplayer::new(options).unwrap();
-    let files: Vec<_> = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/histories")).unwrap().collect();
+    let files: Vec<_> =
+        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/histories")).unwrap().collect();
     assert!(files.len() >= 12);
     for path in files.into_iter().map(|file| file.unwrap().path()) {
         let history = History::decode(std::fs::read(&path).unwrap().as_slice()).unwrap();
@@ -33,7 +34,15 @@ fn fresh(settings: &Settings, now: u64) -> State {
 fn run_schedule(seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
     let (max_items, max_bytes) = (random.usize(1..12), random.usize(200..600));
-    let settings = Settings { inactivity_ms: 300, max_wait_ms: 1000, max_items, max_bytes, entity: random.bool(), close_grace_ms: random.u64(..300), ..Settings::default() };
+    let settings = Settings {
+        inactivity_ms: 300,
+        max_wait_ms: 1000,
+        max_items,
+        max_bytes,
+        entity: random.bool(),
+        close_grace_ms: random.u64(..300),
+        ..Settings::default()
+    };
     let (mut state, mut in_hand) = (fresh(&settings, 0), None);
     let (mut now, mut sent, mut first_of_chain, mut handed_on) = (0, 0u64, 0, Vec::new());
     for tick in 0..200 {
@@ -42,7 +51,10 @@ fn run_schedule(seed: u64) {
             0..3 if tick < 60 => {
                 let new = sent..sent + random.u64(1..6);
                 sent = new.end;
-                let items: Vec<_> = new.chain([random.u64(first_of_chain..sent)]).map(|key| json!({"key": key.to_string(), "value": key})).collect();
+                let items: Vec<_> = new
+                    .chain([random.u64(first_of_chain..sent)])
+                    .map(|key| json!({"key": key.to_string(), "value": key}))
+                    .collect();
                 state.count_signal(0);
                 assert!(state.add_items(&to_json(&json!({"items": items})), now));
             }
@@ -52,18 +64,27 @@ fn run_schedule(seed: u64) {
         if let Some(batch) = in_hand.take_if(|_| tick >= 60 || random.bool()) {
             state.finish_batch(batch, None);
         }
-        match in_hand.is_none().then(|| state.step(Run { now, events: 0, rollover_suggested: random.u8(..5) == 0 })) {
+        match in_hand
+            .is_none()
+            .then(|| state.step(Run { now, events: 0, rollover_suggested: random.u8(..5) == 0 }))
+        {
             Some(Step::HandOn(batch)) => {
                 assert!((1..=max_items).contains(&batch.items.len()) && to_json(&batch).len() <= max_bytes);
-                handed_on.extend(batch.items.iter().map(|item| serde_json::from_str::<Value>(item.get()).unwrap()["value"].as_u64().unwrap()));
+                handed_on.extend(batch.items.iter().map(|item| {
+                    serde_json::from_str::<Value>(item.get()).unwrap()["value"].as_u64().unwrap()
+                }));
                 in_hand = Some(batch);
             }
-            Some(Step::RollOver) => state = State::new(serde_json::from_slice(&state.carry(now)).unwrap(), "chain", now),
+            Some(Step::RollOver) => {
+                state = State::new(serde_json::from_slice(&state.carry(now)).unwrap(), "chain", now)
+            }
             Some(Step::Complete) => {
                 assert!(!settings.entity);
                 (state, first_of_chain) = (fresh(&settings, now), sent);
             }
-            Some(Step::Wait(wake_at)) => assert!(wake_at.is_none_or(|at| at > now), "a wait that is over would spin"),
+            Some(Step::Wait(wake_at)) => {
+                assert!(wake_at.is_none_or(|at| at > now), "a wait that is over would spin")
+            }
             None => {}
         }
     }
@@ -79,7 +100,11 @@ fn random_schedules_hand_each_item_on_once_and_in_order() {
 
 #[test]
 fn a_run_rolls_over_on_its_own_counts_with_no_suggestion() {
-    let spend: [fn(&mut State); 3] = [|state| state.usage.signals = 2000, |state| state.usage.updates = 1000, |state| state.count_signal(4 << 20)];
+    let spend: [fn(&mut State); 3] = [
+        |state| state.usage.signals = 2000,
+        |state| state.usage.updates = 1000,
+        |state| state.count_signal(4 << 20),
+    ];
     for spend in spend {
         let mut state = fresh(&Settings::default(), 0);
         assert!(matches!(state.step(Run::default()), Step::Wait(_)));
@@ -90,7 +115,11 @@ fn a_run_rolls_over_on_its_own_counts_with_no_suggestion() {
 
 #[test]
 fn a_publisher_is_remembered_across_a_rollover_for_15_minutes() {
-    let publish = || Publish { items: vec![Entry { topic: "t".into(), data: String::new() }], publisher_id: "p".into(), sequence: 1 };
+    let publish = || Publish {
+        items: vec![Entry { topic: "t".into(), data: String::new() }],
+        publisher_id: "p".into(),
+        sequence: 1,
+    };
     let mut host = Host::default();
     for (minutes, head) in [(0, 1), (14, 1), (16, 2)] {
         host.shrink(0, minutes * 60_000);

@@ -26,7 +26,8 @@ impl Item {
             value: Option<&'a RawValue>,
         }
         let head: Head = serde_json::from_str(Some(json.get()).filter(|text| text.starts_with('{'))?).ok()?;
-        let value = if hashes_value { hash(head.value.map_or("null", RawValue::get)) } else { ValueHash::default() };
+        let value =
+            if hashes_value { hash(head.value.map_or("null", RawValue::get)) } else { ValueHash::default() };
         Some(Self { key: hash(&head.key), value, json })
     }
 
@@ -60,7 +61,8 @@ impl Window {
     pub fn push(&mut self, item: Item, at: u64) {
         self.arrivals += 1;
         self.opened_at.get_or_insert(at);
-        let replaced = self.numbers.insert(item.key, self.arrivals).and_then(|number| self.items.remove(&number));
+        let replaced =
+            self.numbers.insert(item.key, self.arrivals).and_then(|number| self.items.remove(&number));
         self.bytes = self.bytes + item.size() - replaced.map_or(0, |item| item.size());
         self.items.insert(self.arrivals, item);
     }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use temporalio_client::{Client, ClientOptions, Connection};
 use temporalio_common::data_converters::{
-    DataConverter, DefaultFailureConverter, DefaultPayloadCodec, FailureConverter, PayloadConversionError, PayloadConverter, SerializationContextData,
+    DataConverter, DefaultFailureConverter, DefaultPayloadCodec, FailureConverter, PayloadConversionError,
+    PayloadConverter, SerializationContextData,
 };
 use temporalio_common::error::{ApplicationFailure, IncomingError, OutgoingError, OutgoingWorkflowError};
 use temporalio_common::worker::WorkerDeploymentOptions;
@@ -21,7 +22,12 @@ use crate::temporal::{Temporal, backoff};
 const SHUTDOWN: Duration = Duration::from_secs(5);
 
 /// Serves until `stop`, through any outage.
-pub async fn run(temporal: Temporal, task_queue: String, cached_workflows: u32, stop: CancellationToken) -> Result<()> {
+pub async fn run(
+    temporal: Temporal,
+    task_queue: String,
+    cached_workflows: u32,
+    stop: CancellationToken,
+) -> Result<()> {
     let component = Component::new(format!("worker/{task_queue}"));
     component.set_ready(false);
     let runtime = tokio::runtime::Handle::current();
@@ -33,7 +39,8 @@ pub async fn run(temporal: Temporal, task_queue: String, cached_workflows: u32, 
                 let served = serve(&temporal, &task_queue, cached_workflows, &component, &stop).await;
                 component.set_ready(false);
                 component.track("stopped", served);
-                let pause = tokio::time::sleep(backoff(failures, Duration::from_secs(2), &mut fastrand::Rng::new()));
+                let pause =
+                    tokio::time::sleep(backoff(failures, Duration::from_secs(2), &mut fastrand::Rng::new()));
                 if stop.run_until_cancelled(pause).await.is_none() {
                     break;
                 }
@@ -44,20 +51,32 @@ pub async fn run(temporal: Temporal, task_queue: String, cached_workflows: u32, 
     outcome.await.context("the worker's thread panicked")
 }
 
-async fn serve(temporal: &Temporal, task_queue: &str, cached_workflows: u32, component: &Component, stop: &CancellationToken) -> Result<()> {
+async fn serve(
+    temporal: &Temporal,
+    task_queue: &str,
+    cached_workflows: u32,
+    component: &Component,
+    stop: &CancellationToken,
+) -> Result<()> {
     // The connection's monitor says why Temporal cannot be used. It need not be said twice.
     let Some(Ok(())) = stop.run_until_cancelled(temporal.ping()).await else { return Ok(()) };
-    let Some(connection) = stop.run_until_cancelled(Connection::connect(temporal.connection_options())).await else { return Ok(()) };
+    let Some(connection) = stop.run_until_cancelled(Connection::connect(temporal.connection_options())).await
+    else {
+        return Ok(());
+    };
     let converter = match temporal.codec() {
         Some(codec) => DataConverter::new(PayloadConverter::default(), KeepFailureType, codec.clone()),
         None => DataConverter::new(PayloadConverter::default(), KeepFailureType, DefaultPayloadCodec),
     };
-    let client = Client::new(connection?, ClientOptions::new(temporal.namespace()).data_converter(converter).build())?;
+    let client =
+        Client::new(connection?, ClientOptions::new(temporal.namespace()).data_converter(converter).build())?;
     let options = WorkerOptions::new(task_queue)
         .register_workflow::<Accumulator>()?
         .max_cached_workflows(cached_workflows as usize)
         // By default the SDK hashes the whole binary for this.
-        .deployment_options(WorkerDeploymentOptions::from_build_id(concat!("weir-", env!("CARGO_PKG_VERSION")).into()))
+        .deployment_options(WorkerDeploymentOptions::from_build_id(
+            concat!("weir-", env!("CARGO_PKG_VERSION")).into(),
+        ))
         .build();
     let runtime = Runtime::from_current_tokio(Default::default())?;
     let mut worker = Worker::new(&runtime, client, options)?;
@@ -79,22 +98,40 @@ async fn serve(temporal: &Temporal, task_queue: &str, cached_workflows: u32, com
 struct KeepFailureType;
 
 impl FailureConverter for KeepFailureType {
-    fn to_failure(&self, error: OutgoingError, converter: &PayloadConverter, context: &SerializationContextData) -> Failure {
+    fn to_failure(
+        &self,
+        error: OutgoingError,
+        converter: &PayloadConverter,
+        context: &SerializationContextData,
+    ) -> Failure {
         let inner_type = match &error {
             OutgoingError::Workflow(OutgoingWorkflowError::Application(outer)) => {
-                let chain = std::iter::successors(Some(outer.source_error() as &dyn std::error::Error), |error| error.source());
-                chain.filter_map(|error| error.downcast_ref::<ApplicationFailure>()?.type_name()).map(String::from).next()
+                let chain =
+                    std::iter::successors(Some(outer.source_error() as &dyn std::error::Error), |error| {
+                        error.source()
+                    });
+                chain
+                    .filter_map(|error| error.downcast_ref::<ApplicationFailure>()?.type_name())
+                    .map(String::from)
+                    .next()
             }
             _ => None,
         };
         let mut failure = DefaultFailureConverter::default().to_failure(error, converter, context);
-        if let (Some(FailureInfo::ApplicationFailureInfo(info)), Some(inner_type)) = (&mut failure.failure_info, inner_type) {
+        if let (Some(FailureInfo::ApplicationFailureInfo(info)), Some(inner_type)) =
+            (&mut failure.failure_info, inner_type)
+        {
             info.r#type = inner_type;
         }
         failure
     }
 
-    fn to_error(&self, failure: Failure, converter: &PayloadConverter, context: &SerializationContextData) -> Result<IncomingError, PayloadConversionError> {
+    fn to_error(
+        &self,
+        failure: Failure,
+        converter: &PayloadConverter,
+        context: &SerializationContextData,
+    ) -> Result<IncomingError, PayloadConversionError> {
         DefaultFailureConverter::default().to_error(failure, converter, context)
     }
 }

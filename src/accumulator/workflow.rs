@@ -13,8 +13,9 @@ use temporalio_common::{RetryPolicy, UntypedActivity};
 use temporalio_macros::{workflow, workflow_methods};
 use temporalio_sdk::workflows::select;
 use temporalio_sdk::{
-    ActivityExecutionError, ActivityOptions, ApplicationFailure, CancellableFuture, SyncWorkflowContext, TimerOptions, WaitConditionOptions,
-    WorkflowCancellationToken, WorkflowContext, WorkflowContextView, WorkflowResult, WorkflowTermination,
+    ActivityExecutionError, ActivityOptions, ApplicationFailure, CancellableFuture, SyncWorkflowContext,
+    TimerOptions, WaitConditionOptions, WorkflowCancellationToken, WorkflowContext, WorkflowContextView,
+    WorkflowResult, WorkflowTermination,
 };
 
 use super::state::{Carried, Outgoing, Run, State, Step};
@@ -51,7 +52,8 @@ fn first_argument(arguments: &RawValue) -> &[u8] {
 }
 
 fn millis(time: Option<SystemTime>) -> u64 {
-    time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()).map_or(0, |since| since.as_millis() as u64)
+    time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok())
+        .map_or(0, |since| since.as_millis() as u64)
 }
 
 fn failure(kind: &str, message: impl Into<HandlerError>) -> HandlerError {
@@ -67,21 +69,30 @@ fn parse_poll(arguments: &RawValue) -> Result<Poll, HandlerError> {
 
 /// Besides a whole [`Input`], a person may start the workflow with only a group, or with nothing.
 fn parse_input(arguments: &RawValue, workflow_id: &str) -> (Input<Carried>, Option<&'static str>) {
-    let bare = |group: String| Input { version: INPUT_VERSION, group, settings: Default::default(), state: None };
+    let bare =
+        |group: String| Input { version: INPUT_VERSION, group, settings: Default::default(), state: None };
     match (first_argument(arguments), serde_json::from_slice::<Input<Carried>>(first_argument(arguments))) {
         (_, Ok(input)) if input.version <= INPUT_VERSION => (input, None),
-        (_, Ok(_)) => (bare(String::new()), Some("the workflow's input is from a later weir; upgrade this worker")),
+        (_, Ok(_)) => {
+            (bare(String::new()), Some("the workflow's input is from a later weir; upgrade this worker"))
+        }
         ([], _) => (bare(workflow_id.into()), None),
         (json, Err(_)) => match serde_json::from_slice(json) {
             Ok(group) => (bare(group), None),
-            Err(_) => (bare(String::new()), Some("the workflow's input cannot be read; if payloads are encoded, set temporal.codec on this worker")),
+            Err(_) => (
+                bare(String::new()),
+                Some(
+                    "the workflow's input cannot be read; if payloads are encoded, set temporal.codec on this worker",
+                ),
+            ),
         },
     }
 }
 
 /// Waits for a condition, whether or not the workflow is cancelled.
 async fn until(ctx: &WorkflowContext<Accumulator>, condition: impl FnMut(&Accumulator) -> bool) {
-    let options = WaitConditionOptions::builder().cancellation_token(WorkflowCancellationToken::new()).build();
+    let options =
+        WaitConditionOptions::builder().cancellation_token(WorkflowCancellationToken::new()).build();
     let _ = ctx.wait_condition_with_options(condition, options).await;
 }
 
@@ -90,7 +101,11 @@ impl Accumulator {
     #[init]
     fn new(ctx: &WorkflowContextView, arguments: RawValue) -> Self {
         let (input, unreadable) = parse_input(&arguments, ctx.workflow_id());
-        Self { state: State::new(input, ctx.first_execution_run_id(), millis(ctx.start_time())), unreadable, draining: false }
+        Self {
+            state: State::new(input, ctx.first_execution_run_id(), millis(ctx.start_time())),
+            unreadable,
+            draining: false,
+        }
     }
 
     #[run(name = "weir.Accumulator")]
@@ -136,7 +151,10 @@ impl Accumulator {
     fn publish(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
         self.state.count_signal(first_argument(&arguments).len());
         match serde_json::from_slice(first_argument(&arguments)) {
-            Ok(publish) => self.state.progress.counts.malformed += self.state.host.publish(publish, millis(ctx.workflow_time())),
+            Ok(publish) => {
+                self.state.progress.counts.malformed +=
+                    self.state.host.publish(publish, millis(ctx.workflow_time()))
+            }
             Err(_) => self.reject_signal(ctx),
         }
     }
@@ -178,7 +196,10 @@ impl Accumulator {
             let base = state.host.base_offset();
             if (1..base).contains(&poll.from_offset) {
                 state.host.poll_answered(poll.from_offset, 0, now);
-                return Err(failure(TRUNCATED, format!("offset {} is gone; the log starts at {base}", poll.from_offset)));
+                return Err(failure(
+                    TRUNCATED,
+                    format!("offset {} is gone; the log starts at {base}", poll.from_offset),
+                ));
             }
             let page = state.host.page(&poll);
             state.host.poll_answered(poll.from_offset, page.next_offset, now);
@@ -218,7 +239,11 @@ async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawVal
             cancelled = true;
             ctx.state_mut(|this| this.state.close());
         }
-        let run = Run { now: millis(ctx.workflow_time()), events: ctx.history_length(), rollover_suggested: ctx.continue_as_new_suggested() };
+        let run = Run {
+            now: millis(ctx.workflow_time()),
+            events: ctx.history_length(),
+            rollover_suggested: ctx.continue_as_new_suggested(),
+        };
         let step = ctx.state_mut(|this| this.state.step(run));
         ctx.set_current_details(ctx.state(|this| details(&this.state)));
         match step {
@@ -230,16 +255,22 @@ async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawVal
                 ctx.state_mut(|this| this.state.finish_batch(batch, result));
             }
             Step::Wait(wake_at) => {
-                if let Some(wake_at) = wake_at.filter(|wake_at| timer.as_ref().is_none_or(|(fires_at, _)| wake_at < fires_at)) {
-                    let wait = Duration::from_millis(wake_at.saturating_sub(run.now).max(1)).min(LONGEST_TIMER);
-                    let options = TimerOptions::builder(wait).cancellation_token(WorkflowCancellationToken::new()).build();
+                if let Some(wake_at) =
+                    wake_at.filter(|wake_at| timer.as_ref().is_none_or(|(fires_at, _)| wake_at < fires_at))
+                {
+                    let wait =
+                        Duration::from_millis(wake_at.saturating_sub(run.now).max(1)).min(LONGEST_TIMER);
+                    let options = TimerOptions::builder(wait)
+                        .cancellation_token(WorkflowCancellationToken::new())
+                        .build();
                     if let Some((_, later)) = timer.replace((wake_at, Box::pin(ctx.timer(options)))) {
                         later.cancel();
                     }
                 }
                 let fired = {
                     let mut firing = timer.as_mut().map_or(Fuse::terminated(), |(_, timer)| timer.fuse());
-                    let mut cancellation = Box::pin(if cancelled { Fuse::terminated() } else { ctx.cancelled().fuse() });
+                    let mut cancellation =
+                        Box::pin(if cancelled { Fuse::terminated() } else { ctx.cancelled().fuse() });
                     select! {
                         _ = firing => true,
                         _ = cancellation => false,
@@ -255,7 +286,10 @@ async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawVal
                 if ctx.state(|this| this.state.has_mail()) {
                     ctx.state_mut(|this| this.draining = false);
                 } else if let Step::RollOver = step {
-                    ctx.continue_as_new(raw(ctx.state_mut(|this| this.state.carry(run.now))), Default::default())?;
+                    ctx.continue_as_new(
+                        raw(ctx.state_mut(|this| this.state.carry(run.now))),
+                        Default::default(),
+                    )?;
                 } else if cancelled {
                     return Err(WorkflowTermination::cancelled());
                 } else {
@@ -272,11 +306,20 @@ fn details(state: &State) -> String {
     let counts = &status.counts;
     format!(
         "**{}** items waiting, **{}** with the activity. {} handed on in {} batches ({} failed); {} duplicates.",
-        status.pending, status.processing, counts.handed_on, counts.batches, counts.failed_batches, counts.duplicates
+        status.pending,
+        status.processing,
+        counts.handed_on,
+        counts.batches,
+        counts.failed_batches,
+        counts.duplicates
     )
 }
 
-async fn run_activity(ctx: &WorkflowContext<Accumulator>, activity: Activity, batch: &Outgoing) -> Result<Option<Box<serde_json::value::RawValue>>, String> {
+async fn run_activity(
+    ctx: &WorkflowContext<Accumulator>,
+    activity: Activity,
+    batch: &Outgoing,
+) -> Result<Option<Box<serde_json::value::RawValue>>, String> {
     let retry = RetryPolicy::builder()
         .initial_interval(Duration::from_millis(activity.initial_interval_ms))
         .backoff_coefficient(activity.backoff)
@@ -293,10 +336,14 @@ async fn run_activity(ctx: &WorkflowContext<Accumulator>, activity: Activity, ba
         .cancellation_token(WorkflowCancellationToken::new())
         .build();
     match ctx.execute_activity(UntypedActivity::new(activity.name), reply(batch), options).await {
-        Ok(result) => Ok(Some(first_argument(&result)).filter(|json| json.len() <= MAX_RESULT_BYTES).and_then(|json| serde_json::from_slice(json).ok())),
+        Ok(result) => Ok(Some(first_argument(&result))
+            .filter(|json| json.len() <= MAX_RESULT_BYTES)
+            .and_then(|json| serde_json::from_slice(json).ok())),
         Err(error) => {
             let mut message = match &error {
-                ActivityExecutionError::Failed(failed) => failed.cause().map_or(error.to_string(), |cause| cause.failure().message.clone()),
+                ActivityExecutionError::Failed(failed) => {
+                    failed.cause().map_or(error.to_string(), |cause| cause.failure().message.clone())
+                }
                 _ => error.to_string(),
             };
             message.truncate(message.floor_char_boundary(MAX_ERROR_BYTES));

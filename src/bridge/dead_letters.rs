@@ -55,7 +55,10 @@ impl Writer {
             letters.retain(|_| outcomes.next().is_some_and(Result::is_err));
             let Some(error) = results.into_iter().find_map(Result::err) else { break };
             let error = ensured.err().unwrap_or(error);
-            self.component.report("dead_letter_write", format_args!("cannot write to {}, so the partition's offset waits: {error:#}", self.topic));
+            self.component.report(
+                "dead_letter_write",
+                format_args!("cannot write to {}, so the partition's offset waits: {error:#}", self.topic),
+            );
             tokio::time::sleep(backoff(failures, Duration::from_secs(5), &mut fastrand::Rng::new())).await;
         }
         self.component.clear("dead_letter_write");
@@ -75,14 +78,29 @@ impl Writer {
         ];
         let own = record.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref()));
         let all = own.chain(added.map(|(name, value)| (name, Some(value.as_bytes()))));
-        let headers = all.fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value }));
-        let message = FutureRecord { key: record.key.as_deref(), payload: record.value.as_deref(), ..FutureRecord::to(&self.topic).headers(headers) };
-        self.cluster.producer.send(message, crate::kafka::TIMEOUT).await.map(drop).map_err(|(error, _)| anyhow!(error))
+        let headers =
+            all.fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value }));
+        let message = FutureRecord {
+            key: record.key.as_deref(),
+            payload: record.value.as_deref(),
+            ..FutureRecord::to(&self.topic).headers(headers)
+        };
+        self.cluster
+            .producer
+            .send(message, crate::kafka::TIMEOUT)
+            .await
+            .map(drop)
+            .map_err(|(error, _)| anyhow!(error))
     }
 }
 
 /// Reads one record again, since lanes keep only its item. None where the log has lost it. It blocks.
-pub fn fetch(cluster: &Cluster, group: &str, partition: Partition, offset: i64) -> Result<Option<OwnedRecord>> {
+pub fn fetch(
+    cluster: &Cluster,
+    group: &str,
+    partition: Partition,
+    offset: i64,
+) -> Result<Option<OwnedRecord>> {
     if cluster.bounds(std::slice::from_ref(&partition))?.iter().any(|bounds| offset < bounds.low) {
         return Ok(None);
     }
@@ -106,7 +124,12 @@ pub struct Limit {
 
 impl Limit {
     pub fn new(limit: &DeadLetterLimit) -> Self {
-        Self { window: limit.window.into(), allowed: (limit.share * f64::from(limit.window)).ceil() as usize, seen: 0, recent: VecDeque::new() }
+        Self {
+            window: limit.window.into(),
+            allowed: (limit.share * f64::from(limit.window)).ceil() as usize,
+            seen: 0,
+            recent: VecDeque::new(),
+        }
     }
 
     #[inline]

@@ -148,19 +148,33 @@ impl Driver {
         while let Some(Order { lane, destination, call }) = self.core.poll_order(now, wall_millis) {
             let plan = self.plan.clone();
             let pending = match call {
-                Call::Signal(signal) => caller::signal(plan, self.report.meters.clone(), &destination, signal),
-                Call::Measure => caller::measure(plan, destination).boxed(),
-                Call::Lookup { epochs, since } => {
-                    async move { lookup::last_offsets(&plan.temporal, &destination.workflow_id, epochs, since).await.map(Answer::Found) }.boxed()
+                Call::Signal(signal) => {
+                    caller::signal(plan, self.report.meters.clone(), &destination, signal)
                 }
-                Call::Bury { slot, offset, item } => match self.owned.get(&slot).filter(|_| self.limit.admit()) {
-                    Some(owned) => {
-                        let refusal = record::Cause::TooLarge.because(format!("Temporal refuses the item of {} bytes as over its payload limit", item.len()));
-                        self.report.dead_letter(&owned.partition, offset, &refusal);
-                        caller::bury(plan, owned.partition.clone(), offset, item.to_vec(), refusal).boxed()
+                Call::Measure => caller::measure(plan, destination).boxed(),
+                Call::Lookup { epochs, since } => async move {
+                    lookup::last_offsets(&plan.temporal, &destination.workflow_id, epochs, since)
+                        .await
+                        .map(Answer::Found)
+                }
+                .boxed(),
+                Call::Bury { slot, offset, item } => {
+                    match self.owned.get(&slot).filter(|_| self.limit.admit()) {
+                        Some(owned) => {
+                            let refusal = record::Cause::TooLarge.because(format!(
+                                "Temporal refuses the item of {} bytes as over its payload limit",
+                                item.len()
+                            ));
+                            self.report.dead_letter(&owned.partition, offset, &refusal);
+                            caller::bury(plan, owned.partition.clone(), offset, item.to_vec(), refusal)
+                                .boxed()
+                        }
+                        None => std::future::ready(Err(Cause::Rejected.because(
+                            "a record is too large for Temporal, and dead letters are at their limit",
+                        )))
+                        .boxed(),
                     }
-                    None => std::future::ready(Err(Cause::Rejected.because("a record is too large for Temporal, and dead letters are at their limit"))).boxed(),
-                },
+                }
             };
             let mailbox = self.mailbox.clone();
             tokio::spawn(async move { mailbox.send(Event::Answer(lane, pending.await)) });
@@ -169,7 +183,8 @@ impl Driver {
             self.commit(commit);
         }
         if self.dead_letter_write.is_none() && !self.outbox.is_empty() {
-            let (posted, plan, mailbox) = (std::mem::take(&mut self.outbox), self.plan.clone(), self.mailbox.clone());
+            let (posted, plan, mailbox) =
+                (std::mem::take(&mut self.outbox), self.plan.clone(), self.mailbox.clone());
             self.dead_letter_write = Some(AbortOnDropHandle::new(tokio::spawn(async move {
                 plan.dead_letters.write(posted.iter().map(|posted| &posted.letter).collect()).await;
                 mailbox.send(Event::DeadLettered(posted));
@@ -183,7 +198,9 @@ impl Driver {
 
     pub fn commit(&mut self, commit: Commit) {
         let mut offsets = TopicPartitionList::new();
-        for (owned, note) in commit.notes.iter().filter_map(|(slot, note)| Some((self.owned.get(slot)?, note))) {
+        for (owned, note) in
+            commit.notes.iter().filter_map(|(slot, note)| Some((self.owned.get(slot)?, note)))
+        {
             let mut element = offsets.add_partition(&owned.partition.topic, owned.partition.index);
             let _ = element.set_offset(Offset::Offset(note.offset));
             element.set_metadata(String::from_utf8_lossy(&crate::wire::to_json(note)));
@@ -210,11 +227,16 @@ impl Driver {
             Event::Committed(commit, outcome) => {
                 self.core.handle_commit(commit, outcome.is_ok(), now);
                 self.last_commit = outcome;
-                use RDKafkaErrorCode::{AssignmentLost, IllegalGeneration, RebalanceInProgress, UnknownMemberId};
+                use RDKafkaErrorCode::{
+                    AssignmentLost, IllegalGeneration, RebalanceInProgress, UnknownMemberId,
+                };
                 match outcome {
                     Ok(()) => self.plan.component.clear("commit"),
                     Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
-                    Err(code) => self.plan.component.report("commit", format_args!("cannot commit offsets, and sends nothing until it can: {code}")),
+                    Err(code) => self.plan.component.report(
+                        "commit",
+                        format_args!("cannot commit offsets, and sends nothing until it can: {code}"),
+                    ),
                 }
             }
             Event::Surveyed(survey) => self.surveys.finish(survey),

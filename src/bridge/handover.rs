@@ -56,24 +56,39 @@ impl Surveys {
     }
 }
 
-fn take_survey(plan: &Plan, consumer: Option<&Consumer>, mut asked: Vec<(Slot, Partition, Option<i64>)>) -> Result<Survey> {
+fn take_survey(
+    plan: &Plan,
+    consumer: Option<&Consumer>,
+    mut asked: Vec<(Slot, Partition, Option<i64>)>,
+) -> Result<Survey> {
     let mut topics = HashMap::new();
     for topic in &plan.topics {
         topics.extend(plan.cluster.describe(topic)?.map(|info| (topic.clone(), info)));
     }
-    asked.retain(|(_, partition, _)| topics.get(&partition.topic).is_some_and(|info| (partition.index as usize) < info.partitions));
-    let unclaimed = list(asked.iter().filter(|(_, _, next)| next.is_none()).map(|(_, partition, _)| partition));
+    asked.retain(|(_, partition, _)| {
+        topics.get(&partition.topic).is_some_and(|info| (partition.index as usize) < info.partitions)
+    });
+    let unclaimed =
+        list(asked.iter().filter(|(_, _, next)| next.is_none()).map(|(_, partition, _)| partition));
     let commits = match consumer.filter(|_| unclaimed.count() > 0) {
-        Some(consumer) => consumer.committed_offsets(unclaimed, kafka::TIMEOUT).context("cannot fetch the group's offsets")?,
+        Some(consumer) => consumer
+            .committed_offsets(unclaimed, kafka::TIMEOUT)
+            .context("cannot fetch the group's offsets")?,
         None => unclaimed,
     };
     // Bounds are read after commits, so that a commit past the end really means a shorter log.
-    let bounds = plan.cluster.bounds(&asked.iter().map(|(_, partition, _)| partition.clone()).collect::<Vec<_>>())?;
+    let bounds =
+        plan.cluster.bounds(&asked.iter().map(|(_, partition, _)| partition.clone()).collect::<Vec<_>>())?;
     let mut partitions = Vec::new();
     for ((slot, partition, next), bounds) in asked.into_iter().zip(bounds) {
         let commit = commits.find_partition(&partition.topic, partition.index);
-        commit.iter().try_for_each(|commit| commit.error()).with_context(|| format!("cannot fetch the group's offset of {partition}"))?;
-        let committed = commit.and_then(|commit| Some((commit.offset().to_raw().filter(|offset| *offset >= 0)?, commit.metadata().to_owned())));
+        commit
+            .iter()
+            .try_for_each(|commit| commit.error())
+            .with_context(|| format!("cannot fetch the group's offset of {partition}"))?;
+        let committed = commit.and_then(|commit| {
+            Some((commit.offset().to_raw().filter(|offset| *offset >= 0)?, commit.metadata().to_owned()))
+        });
         partitions.push(Surveyed { slot, bounds, next, committed });
     }
     Ok(Survey { topics, partitions })
@@ -90,9 +105,20 @@ impl Driver {
                     self.adopt(partitions);
                 }
                 Rebalance::Revoked(partitions) => {
-                    let slots: Vec<Slot> = self.owned.iter().filter(|(_, owned)| partitions.contains(&owned.partition)).map(|(slot, _)| *slot).collect();
-                    let drain = (!self.consumer.assignment_lost()).then(|| self.plan.drain.min(LONGEST_REVOKE_DRAIN));
-                    tracing::info!(route = self.plan.name, partitions = slots.len(), lost = drain.is_none(), "giving up partitions");
+                    let slots: Vec<Slot> = self
+                        .owned
+                        .iter()
+                        .filter(|(_, owned)| partitions.contains(&owned.partition))
+                        .map(|(slot, _)| *slot)
+                        .collect();
+                    let drain =
+                        (!self.consumer.assignment_lost()).then(|| self.plan.drain.min(LONGEST_REVOKE_DRAIN));
+                    tracing::info!(
+                        route = self.plan.name,
+                        partitions = slots.len(),
+                        lost = drain.is_none(),
+                        "giving up partitions"
+                    );
                     self.hand_over(&slots, drain);
                     self.disown(&slots)?;
                 }
@@ -112,13 +138,16 @@ impl Driver {
     /// Stops fetching. During a revocation this also tells the group that it may go on.
     fn disown(&mut self, slots: &[Slot]) -> Result<Vec<Partition>> {
         let gone: Vec<Owned> = slots.iter().filter_map(|slot| self.owned.remove(slot)).collect();
-        self.consumer.incremental_unassign(&list(gone.iter().filter(|owned| owned.epoch.is_some()).map(|owned| &owned.partition)))?;
+        self.consumer.incremental_unassign(&list(
+            gone.iter().filter(|owned| owned.epoch.is_some()).map(|owned| &owned.partition),
+        ))?;
         self.share_rate();
         Ok(gone.into_iter().map(|owned| owned.partition).collect())
     }
 
     fn share_rate(&mut self) {
-        let whole = self.plan.route.workflow_has_one_partition() || matches!(self.plan.source, Source::DeadLetters(_));
+        let whole = self.plan.route.workflow_has_one_partition()
+            || matches!(self.plan.source, Source::DeadLetters(_));
         if !whole && !self.owned.is_empty() {
             self.core.set_share(self.owned.len() as f64 / self.surveys.total_partitions.max(1) as f64);
         }
@@ -137,7 +166,10 @@ impl Driver {
         if let Some(drain) = drain {
             let deadline = Instant::now() + drain;
             self.core.drain(slots, Instant::now());
-            self.pump_while(true, |driver| Instant::now() < deadline && (driver.core.is_draining(slots) || driver.is_writing_dead_letters()));
+            self.pump_while(true, |driver| {
+                Instant::now() < deadline
+                    && (driver.core.is_draining(slots) || driver.is_writing_dead_letters())
+            });
         }
         self.core.abandon(slots, Instant::now());
         // A call or commit that landed after the next owner began would undo its work.
@@ -148,7 +180,10 @@ impl Driver {
             self.pump_while(false, |driver| driver.core.is_committing());
             match self.last_commit {
                 Ok(()) => break,
-                Err(code) => tracing::warn!(route = self.plan.name, "the last commit failed, so the next owner will check Temporal's histories: {code}"),
+                Err(code) => tracing::warn!(
+                    route = self.plan.name,
+                    "the last commit failed, so the next owner will check Temporal's histories: {code}"
+                ),
             }
         }
         self.core.release(slots);
@@ -169,7 +204,8 @@ impl Driver {
     pub fn survey(&mut self) -> Result<()> {
         if let Some(survey) = self.surveys.finished.take() {
             self.surveys.in_flight = false;
-            if let Some(survey) = self.plan.component.track("offsets", survey) {
+            let is_reported = survey.as_ref().is_err_and(anyhow::Error::is::<kafka::Unanswered>);
+            if !is_reported && let Some(survey) = self.plan.component.track("offsets", survey) {
                 self.apply(survey)?;
             }
         }
@@ -178,15 +214,20 @@ impl Driver {
         }
         (self.surveys.in_flight, self.surveys.due_at) = (true, Some(Instant::now() + SURVEY_INTERVAL));
         let next = |slot| self.core.ledger(slot).map(|ledger| ledger.next);
-        let asked: Vec<_> = self.owned.iter().map(|(slot, owned)| (*slot, owned.partition.clone(), next(*slot))).collect();
+        let asked: Vec<_> =
+            self.owned.iter().map(|(slot, owned)| (*slot, owned.partition.clone(), next(*slot))).collect();
         // The consumer leaves its group when its last reference drops, so it is lent only when needed.
         let consumer = asked.iter().any(|(_, _, next)| next.is_none()).then(|| self.consumer.clone());
-        let (plan, mailbox, is_first) = (self.plan.clone(), self.mailbox.clone(), self.surveys.total_partitions == 0);
+        let (plan, mailbox, is_first) =
+            (self.plan.clone(), self.mailbox.clone(), self.surveys.total_partitions == 0);
         tokio::task::spawn_blocking(move || {
             let survey = take_survey(&plan, consumer.as_deref(), asked);
             drop(consumer);
             // Only so that it is there to be watched. The writer reports a failure when that matters.
-            if is_first && survey.is_ok() && let Err(error) = plan.cluster.ensure_output(&plan.dead_letters.topic) {
+            if is_first
+                && survey.is_ok()
+                && let Err(error) = plan.cluster.ensure_output(&plan.dead_letters.topic)
+            {
                 tracing::warn!(route = plan.name, "{error:#}");
             }
             mailbox.send(Event::Surveyed(survey));
@@ -196,7 +237,10 @@ impl Driver {
 
     fn apply(&mut self, survey: Survey) -> Result<()> {
         let missing = self.plan.topics.iter().find(|topic| !survey.topics.contains_key(*topic));
-        self.plan.component.track("topic_missing", missing.map_or(Ok(()), |topic| Err(anyhow!("the topic {topic} does not exist"))));
+        self.plan.component.track(
+            "topic_missing",
+            missing.map_or(Ok(()), |topic| Err(anyhow!("the topic {topic} does not exist"))),
+        );
         self.plan.component.set_ready(self.surveys.joined);
         self.surveys.total_partitions = survey.topics.values().map(|info| info.partitions).sum();
         self.share_rate();
@@ -222,7 +266,12 @@ impl Driver {
                 (Some(_), _) => {}
                 (None, _) => {
                     let epoch = &uuid::Uuid::new_v4().simple().to_string()[20..];
-                    let claim = Claim::new(committed.as_ref().map(|(offset, note)| (*offset, note.as_str())), &topic.id, bounds, epoch);
+                    let claim = Claim::new(
+                        committed.as_ref().map(|(offset, note)| (*offset, note.as_str())),
+                        &topic.id,
+                        bounds,
+                        epoch,
+                    );
                     tracing::info!(route = self.plan.name, partition = %owned.partition, offset = claim.start, to_check = (claim.suspect_until - claim.start).max(0), "reading");
                     self.report.lost(&owned.partition, claim.lost.clone());
                     owned.epoch = Some(claim.epoch.clone());

@@ -34,7 +34,9 @@ pub struct Intake {
 
 /// The largest item that the route can carry all the way.
 pub fn max_item_bytes(route: &Route) -> usize {
-    let batches_are_streamed = route.uses_accumulator() && route.accumulator.activity.is_none() && route.signal.format == SignalFormat::Batch;
+    let batches_are_streamed = route.uses_accumulator()
+        && route.accumulator.activity.is_none()
+        && route.signal.format == SignalFormat::Batch;
     if batches_are_streamed { MAX_STREAMED_ITEM_BYTES } else { MAX_ITEM_BYTES }
 }
 
@@ -53,10 +55,23 @@ impl Intake {
 
     /// Decodes a record and, unless it is skipped or refused, hands it to `deliver` with its item key.
     #[inline]
-    pub fn prepare(&mut self, record: &Record, origin: Origin, deliver: impl FnOnce(Arrival, Option<&str>)) -> Result<Taken, Undecoded> {
+    pub fn prepare(
+        &mut self,
+        record: &Record,
+        origin: Origin,
+        deliver: impl FnOnce(Arrival, Option<&str>),
+    ) -> Result<Taken, Undecoded> {
         let (route, Origin { slot, offset, epoch }) = (&self.route, origin);
-        let target = |group, shard| Target { group, route: &self.name, topic: record.topic, shard, timestamp: record.timestamp };
-        let trace = record.header_text("traceparent").and_then(|parent| trace::parent(parent, record.header_text("tracestate")));
+        let target = |group, shard| Target {
+            group,
+            route: &self.name,
+            topic: record.topic,
+            shard,
+            timestamp: record.timestamp,
+        };
+        let trace = record
+            .header_text("traceparent")
+            .and_then(|parent| trace::parent(parent, record.header_text("tracestate")));
         let (target, key, item) = match self.decoder.decode(record)? {
             Decoded::Filtered => return Ok(Taken::Filtered),
             Decoded::SkippedTombstone => return Ok(Taken::Tombstone),
@@ -71,9 +86,17 @@ impl Intake {
                 let (size, most) = (self.item.len(), self.max_item_bytes - 6 * keyed.group.len());
                 if size > most {
                     self.item = Vec::new();
-                    return Err(Cause::TooLarge.because(format!("the item has {size} bytes; Temporal's payload limit lets this route carry {most}")).into());
+                    return Err(Cause::TooLarge
+                        .because(format!(
+                            "the item has {size} bytes; Temporal's payload limit lets this route carry {most}"
+                        ))
+                        .into());
                 }
-                (target(keyed.group, shard(keyed.key, record.offset, route.workflow.shards)), keyed.key, Some(self.item.as_slice()))
+                (
+                    target(keyed.group, shard(keyed.key, record.offset, route.workflow.shards)),
+                    keyed.key,
+                    Some(self.item.as_slice()),
+                )
             }
         };
         target.workflow_id(&route.workflow.id, &mut self.workflow_id);
@@ -82,7 +105,13 @@ impl Intake {
     }
 
     #[inline]
-    pub fn take(&mut self, record: &Record, origin: Origin, core: &mut Core, now: Instant) -> Result<Taken, Undecoded> {
+    pub fn take(
+        &mut self,
+        record: &Record,
+        origin: Origin,
+        core: &mut Core,
+        now: Instant,
+    ) -> Result<Taken, Undecoded> {
         self.prepare(record, origin, |arrival, _| core.push(arrival, now))
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::core::Slot;
 use crate::temporal::api::history::v1::history_event::Attributes;
-use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, millis, quote};
+use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, id_condition, millis};
 use crate::wire::{POSITIONS_HEADER, Positions};
 
 /// How far weir's clocks and Temporal's may differ, in milliseconds.
@@ -22,8 +22,20 @@ struct Search<'a> {
     read_runs: Vec<String>,
 }
 
-pub async fn last_offsets(temporal: &Temporal, workflow_id: &str, epochs: Vec<(Slot, Arc<str>)>, since: i64) -> Result<Vec<(Slot, i64)>, CallError> {
-    let mut search = Search { temporal, workflow_id, since: since - CLOCK_SKEW, missing: epochs, found: Vec::new(), read_runs: Vec::new() };
+pub async fn last_offsets(
+    temporal: &Temporal,
+    workflow_id: &str,
+    epochs: Vec<(Slot, Arc<str>)>,
+    since: i64,
+) -> Result<Vec<(Slot, i64)>, CallError> {
+    let mut search = Search {
+        temporal,
+        workflow_id,
+        since: since - CLOCK_SKEW,
+        missing: epochs,
+        found: Vec::new(),
+        read_runs: Vec::new(),
+    };
     if let Some(latest) = flushed_latest_run(temporal, workflow_id).await?
         && !search.read_chain(latest.run_id().to_owned()).await?
     {
@@ -33,9 +45,13 @@ pub async fn last_offsets(temporal: &Temporal, workflow_id: &str, epochs: Vec<(S
 }
 
 /// Signals that arrive during a workflow task are kept out of the history until that task ends, so this waits for it.
-async fn flushed_latest_run(temporal: &Temporal, workflow_id: &str) -> Result<Option<Description>, CallError> {
+async fn flushed_latest_run(
+    temporal: &Temporal,
+    workflow_id: &str,
+) -> Result<Option<Description>, CallError> {
     let started_task = |run: &Option<Description>| run.as_ref()?.pending_task?.started_time;
-    let (mut latest, began, mut pause) = (temporal.describe(workflow_id, "").await?, Instant::now(), Duration::from_millis(20));
+    let (mut latest, began, mut pause) =
+        (temporal.describe(workflow_id, "").await?, Instant::now(), Duration::from_millis(20));
     let first = started_task(&latest);
     while first.is_some() && started_task(&latest) == first {
         if began.elapsed() > CALL_TIMEOUT {
@@ -54,18 +70,30 @@ impl Search<'_> {
         while !run_id.is_empty() && !self.read_runs.contains(&run_id) {
             let (mut token, mut run_before) = (Vec::new(), String::new());
             loop {
-                let (events, next_token) = match self.temporal.history_backwards(self.workflow_id, &run_id, token).await {
-                    Err(error) if error.cause == Cause::NotFound => Default::default(),
-                    page => page?,
-                };
+                let (events, next_token) =
+                    match self.temporal.history_backwards(self.workflow_id, &run_id, token).await {
+                        Err(error) if error.cause == Cause::NotFound => Default::default(),
+                        page => page?,
+                    };
                 for event in events {
                     match event.attributes {
                         _ if millis(event.event_time) < self.since => return Ok(true),
-                        Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => run_before = started.continued_execution_run_id,
+                        Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => {
+                            run_before = started.continued_execution_run_id
+                        }
                         Some(Attributes::WorkflowExecutionSignaledEventAttributes(signal)) => {
-                            let header = signal.header.unwrap_or_default().fields.remove(POSITIONS_HEADER).unwrap_or_default();
-                            let Ok(Positions { last, .. }) = serde_json::from_slice(&header.data) else { continue };
-                            self.missing.retain(|(slot, epoch)| last.get(&**epoch).map(|offset| self.found.push((*slot, *offset))).is_none());
+                            let header = signal
+                                .header
+                                .unwrap_or_default()
+                                .fields
+                                .remove(POSITIONS_HEADER)
+                                .unwrap_or_default();
+                            let Ok(Positions { last, .. }) = serde_json::from_slice(&header.data) else {
+                                continue;
+                            };
+                            self.missing.retain(|(slot, epoch)| {
+                                last.get(&**epoch).map(|offset| self.found.push((*slot, *offset))).is_none()
+                            });
                             if self.missing.is_empty() {
                                 return Ok(true);
                             }
@@ -85,13 +113,21 @@ impl Search<'_> {
 
     /// Nothing links a run to one that completed under the same ID, so these come from the visibility store.
     async fn read_earlier_chains(&mut self) -> Result<(), CallError> {
-        let since = chrono::DateTime::from_timestamp_millis(self.since.max(0)).unwrap_or_default().to_rfc3339();
+        let since =
+            chrono::DateTime::from_timestamp_millis(self.since.max(0)).unwrap_or_default().to_rfc3339();
         // The store may not know yet that a run has closed.
-        let query = format!("WorkflowId = {} AND (CloseTime >= '{since}' OR ExecutionStatus = 'Running')", quote(self.workflow_id));
+        let query = format!(
+            "{} AND (CloseTime >= '{since}' OR ExecutionStatus = 'Running')",
+            id_condition(self.workflow_id)
+        );
         let (mut runs, mut token) = (Vec::new(), Vec::new());
         loop {
             let (page, next_token) = self.temporal.list(&query, token).await?;
-            runs.extend(page.into_iter().filter_map(|run| Some((run.start_time.map(|time| (time.seconds, time.nanos)), run.execution?.run_id))));
+            runs.extend(page.into_iter().filter_map(|run| {
+                let execution =
+                    run.execution.filter(|execution| execution.workflow_id == self.workflow_id)?;
+                Some((run.start_time.map(|time| (time.seconds, time.nanos)), execution.run_id))
+            }));
             if next_token.is_empty() {
                 break;
             }

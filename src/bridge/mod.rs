@@ -60,7 +60,14 @@ pub fn replay_group(route_name: &str) -> String {
 }
 
 /// Runs one route until `stop`, then drains and commits.
-pub async fn run(config: &Config, name: &str, source: Source, cluster: Cluster, temporal: Temporal, stop: CancellationToken) -> Result<()> {
+pub async fn run(
+    config: &Config,
+    name: &str,
+    source: Source,
+    cluster: Cluster,
+    temporal: Temporal,
+    stop: CancellationToken,
+) -> Result<()> {
     let mut route = config.routes.get(name).context("no such route")?.clone();
     let component = Component::new(format!("route/{name}"));
     let dead_letter_topic = route.dead_letter_topic(name);
@@ -83,7 +90,12 @@ pub async fn run(config: &Config, name: &str, source: Source, cluster: Cluster, 
         drain: config.drain.0,
         temporal,
         registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
-        dead_letters: dead_letters::Writer { cluster: cluster.clone(), route: name.into(), topic: dead_letter_topic, component: component.clone() },
+        dead_letters: dead_letters::Writer {
+            cluster: cluster.clone(),
+            route: name.into(),
+            topic: dead_letter_topic,
+            component: component.clone(),
+        },
         cluster,
         component,
     });

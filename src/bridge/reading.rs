@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use rdkafka::Offset;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::Offset;
 
 use super::core::Slot;
 use super::dead_letters::{Letter, original};
@@ -60,7 +60,14 @@ impl Driver {
     /// Returns whether more is probably there to read at once.
     pub fn read(&mut self) -> Result<bool> {
         let (consumer, now) = (self.consumer.clone(), Instant::now());
+        let mut has_looked_for_crowding = self.reading.crowding.is_some();
         for _ in 0..BURST {
+            // One burst of large records could fill the rest of the buffer before the next tick.
+            if !has_looked_for_crowding && self.core.used_bytes() > self.plan.buffer_bytes / 8 * 7 {
+                has_looked_for_crowding = true;
+                self.choose_crowding();
+                self.apply_pauses();
+            }
             // With every partition paused, polling goes on: it keeps this member in the group.
             if self.is_full() && !self.reading.all_paused {
                 self.reading.full_since.get_or_insert(now);
@@ -79,10 +86,26 @@ impl Driver {
     fn handle_consumer_error(&mut self, error: KafkaError) -> Result<()> {
         use RDKafkaErrorCode::*;
         match (error.rdkafka_error_code(), &error) {
-            (_, KafkaError::MessageConsumptionFatal(_)) => bail!("the consumer cannot go on: {}", self.consumer.client().fatal_error().map_or(error.to_string(), |(_, why)| why)),
+            (_, KafkaError::MessageConsumptionFatal(_)) => bail!(
+                "the consumer cannot go on: {}",
+                self.consumer.client().fatal_error().map_or(error.to_string(), |(_, why)| why)
+            ),
             (Some(AutoOffsetReset | OffsetOutOfRange | LogTruncation), _) => self.surveys.note_out_of_range(),
             // The survey and the connection's monitor report these, with more to say.
-            (Some(AllBrokersDown | BrokerTransportFailure | Resolve | Authentication | SSL | UnknownTopicOrPartition | UnknownPartition | UnknownTopic | UnknownTopicId), _) => {}
+            (
+                Some(
+                    AllBrokersDown
+                    | BrokerTransportFailure
+                    | Resolve
+                    | Authentication
+                    | SSL
+                    | UnknownTopicOrPartition
+                    | UnknownPartition
+                    | UnknownTopic
+                    | UnknownTopicId,
+                ),
+                _,
+            ) => {}
             _ => self.report.consumer_error(&self.plan.component, &error),
         }
         Ok(())
@@ -90,7 +113,9 @@ impl Driver {
 
     #[inline]
     fn receive(&mut self, record: &Record, now: Instant) {
-        let is_source = |owned: &Owned| owned.partition.index == record.partition && owned.partition.topic == record.topic;
+        let is_source = |owned: &Owned| {
+            owned.partition.index == record.partition && owned.partition.topic == record.topic
+        };
         if !self.owned.get(&self.reading.last_slot).is_some_and(is_source) {
             let Some((slot, _)) = self.owned.iter().find(|(_, owned)| is_source(owned)) else { return };
             self.reading.last_slot = *slot;
@@ -106,7 +131,11 @@ impl Driver {
     /// Returns false where the record must wait.
     #[inline]
     fn take(&mut self, slot: Slot, read: &Record, now: Instant) -> bool {
-        let (Some(epoch), Some(ledger)) = (self.owned.get(&slot).and_then(|owned| owned.epoch.as_deref()), self.core.ledger(slot)) else { return true };
+        let (Some(epoch), Some(ledger)) =
+            (self.owned.get(&slot).and_then(|owned| owned.epoch.as_deref()), self.core.ledger(slot))
+        else {
+            return true;
+        };
         // Only a recreated or truncated log goes backwards, and the survey starts that partition afresh.
         if read.offset < ledger.next {
             return true;
@@ -121,12 +150,16 @@ impl Driver {
             Source::DeadLetters(_) => {
                 let record = original(read).filter(|_| read.header_text(ROUTE) == Some(&self.plan.name));
                 // A crash can write one record's dead letter twice. Both get one item key.
-                replayed_epoch = record.map_or(String::new(), |record| format!("{}-{}-{}", record.topic, record.partition, record.timestamp));
+                replayed_epoch = record.map_or(String::new(), |record| {
+                    format!("{}-{}-{}", record.topic, record.partition, record.timestamp)
+                });
                 (record, replayed_epoch.as_str())
             }
         };
         let origin = Origin { slot, offset: read.offset, epoch };
-        match record.map_or(Ok(Taken::Filtered), |record| self.intake.take(&record, origin, &mut self.core, now)) {
+        match record
+            .map_or(Ok(Taken::Filtered), |record| self.intake.take(&record, origin, &mut self.core, now))
+        {
             Ok(taken) => {
                 if !matches!(taken, Taken::Queued) {
                     self.core.advance(slot, read.offset + 1);
@@ -143,7 +176,11 @@ impl Driver {
                 return false;
             }
             Err(Undecoded::Refused(refusal)) => {
-                let posted = Posted { slot, offset: read.offset, letter: Letter { record: OwnedRecord::new(&record.unwrap_or(*read)), refusal } };
+                let posted = Posted {
+                    slot,
+                    offset: read.offset,
+                    letter: Letter { record: OwnedRecord::new(&record.unwrap_or(*read)), refusal },
+                };
                 self.core.begin_dead_letter(slot, read.offset, posted.footprint(), now);
                 self.outbox.push(posted);
                 self.report.record(None);
@@ -153,7 +190,9 @@ impl Driver {
     }
 
     fn fetch_schema(&mut self, id: SchemaId) {
-        let Some(registry) = self.plan.registry.clone().filter(|_| !self.reading.fetching_schema) else { return };
+        let Some(registry) = self.plan.registry.clone().filter(|_| !self.reading.fetching_schema) else {
+            return;
+        };
         self.reading.fetching_schema = true;
         let mailbox = self.mailbox.clone();
         tokio::spawn(async move {
@@ -167,7 +206,8 @@ impl Driver {
 
     pub fn handle_schema(&mut self, id: SchemaId, fetched: Result<Option<Schema>>) {
         self.reading.fetching_schema = false;
-        let fetched = fetched.map_err(|error| error.context(format!("cannot fetch {id}, so its partition waits")));
+        let fetched =
+            fetched.map_err(|error| error.context(format!("cannot fetch {id}, so its partition waits")));
         if let Some(schema) = self.plan.component.track("registry", fetched) {
             self.intake.decoder.provide(id, schema);
         }
@@ -176,7 +216,8 @@ impl Driver {
     /// Tries waiting records again, passes gaps in the log, and pauses or resumes partitions.
     pub fn tend_partitions(&mut self) {
         let now = Instant::now();
-        let mut blocked: Vec<Slot> = self.owned.iter().filter(|(_, owned)| !owned.waiting.is_empty()).map(|(slot, _)| *slot).collect();
+        let mut blocked: Vec<Slot> =
+            self.owned.iter().filter(|(_, owned)| !owned.waiting.is_empty()).map(|(slot, _)| *slot).collect();
         // One schema is fetched at a time, and one that always fails must not be the only one asked for.
         fastrand::shuffle(&mut blocked);
         for slot in blocked {
@@ -194,11 +235,18 @@ impl Driver {
 
     /// Transaction markers and aborted records are never handed over, but the consumer's position passes them.
     fn pass_gaps(&mut self) {
-        let behind = |(slot, owned): &(&Slot, &Owned)| owned.waiting.is_empty() && self.core.ledger(**slot).is_some_and(|ledger| ledger.next < owned.high);
+        let behind = |(slot, owned): &(&Slot, &Owned)| {
+            owned.waiting.is_empty()
+                && self.core.ledger(**slot).is_some_and(|ledger| ledger.next < owned.high)
+        };
         let behind: Vec<_> = self.owned.iter().filter(behind).collect();
-        let Some(positions) = (!behind.is_empty()).then(|| self.consumer.position().ok()).flatten() else { return };
+        let Some(positions) = (!behind.is_empty()).then(|| self.consumer.position().ok()).flatten() else {
+            return;
+        };
         for (slot, owned) in behind {
-            if let Some(Offset::Offset(position)) = positions.find_partition(&owned.partition.topic, owned.partition.index).map(|found| found.offset())
+            if let Some(Offset::Offset(position)) = positions
+                .find_partition(&owned.partition.topic, owned.partition.index)
+                .map(|found| found.offset())
                 && position <= owned.high
             {
                 self.core.advance(*slot, position);
@@ -210,13 +258,22 @@ impl Driver {
         let (used, buffer) = (self.core.used_bytes(), self.plan.buffer_bytes);
         let stuck_full = self.reading.full_since.is_some_and(|since| now - since >= PAUSE_AFTER);
         self.reading.all_paused = used >= buffer || (self.reading.all_paused && used >= buffer / 16 * 15);
-        self.reading.all_paused &= stuck_full || self.owned.values().all(|owned| owned.paused || owned.epoch.is_none());
-        // A hot or held group would fill the buffer from its partition. Pausing that one keeps room for the others.
-        let bytes = |slot: Slot| self.core.ledger(slot).map_or(0, |ledger| ledger.bytes);
-        let crowds = |slot: &Slot| bytes(*slot) > buffer / 2;
+        self.reading.all_paused &=
+            stuck_full || self.owned.values().all(|owned| owned.paused || owned.epoch.is_none());
+        self.choose_crowding();
+    }
+
+    /// A hot or held group would fill the buffer from its partition. Pausing that one keeps room for the others.
+    fn choose_crowding(&mut self) {
+        let (used, buffer) = (self.core.used_bytes(), self.plan.buffer_bytes);
+        let bytes = |slot: &Slot| self.core.ledger(*slot).map_or(0, |ledger| ledger.bytes);
+        // Where Temporal is the bottleneck every partition waits, and one with a mere majority is not to blame.
+        let most =
+            self.owned.keys().map(bytes).sum::<usize>() / 10 * if self.core.is_saturated() { 9 } else { 6 };
+        let crowds = |slot: &Slot| bytes(slot) > most;
         self.reading.crowding = match self.reading.crowding {
             Some(slot) if crowds(&slot) && used > buffer / 4 * 3 => Some(slot),
-            _ if used > buffer / 8 * 7 && self.owned.len() > 1 && !self.core.is_saturated() => self.owned.keys().copied().find(crowds),
+            _ if used > buffer / 8 * 7 && self.owned.len() > 1 => self.owned.keys().copied().find(crowds),
             _ => None,
         };
     }
@@ -224,7 +281,8 @@ impl Driver {
     fn apply_pauses(&mut self) {
         let (mut pause, mut resume) = (Vec::new(), Vec::new());
         for (slot, owned) in self.owned.iter_mut().filter(|(_, owned)| owned.epoch.is_some()) {
-            let wanted = self.reading.all_paused || self.reading.crowding == Some(*slot) || !owned.waiting.is_empty();
+            let wanted =
+                self.reading.all_paused || self.reading.crowding == Some(*slot) || !owned.waiting.is_empty();
             if wanted != std::mem::replace(&mut owned.paused, wanted) {
                 if wanted { &mut pause } else { &mut resume }.push(&owned.partition);
             }
@@ -240,7 +298,8 @@ impl Driver {
     pub fn has_replayed_all(&self) -> bool {
         let Source::DeadLetters(ends) = &self.plan.source else { return false };
         ends.iter().all(|(index, end)| {
-            let slot = self.owned.iter().find(|(_, owned)| owned.partition.index == *index).map(|(slot, _)| *slot);
+            let slot =
+                self.owned.iter().find(|(_, owned)| owned.partition.index == *index).map(|(slot, _)| *slot);
             slot.and_then(|slot| self.core.ledger(slot)).is_some_and(|ledger| ledger.watermark() >= *end)
         })
     }

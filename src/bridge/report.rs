@@ -98,18 +98,30 @@ impl Report {
         }
         self.view.dead_letters += 1;
         self.view.recent_dead_letters.truncate(LIST_LENGTH - 1);
-        self.view.recent_dead_letters.push_front(DeadLetterView { record, cause, message: refusal.message.clone() });
+        self.view.recent_dead_letters.push_front(DeadLetterView {
+            record,
+            cause,
+            message: refusal.message.clone(),
+        });
     }
 
     pub fn lost(&self, partition: &Partition, offsets: Range<i64>) {
         if !offsets.is_empty() {
             METRICS.records_lost.with([&self.route]).inc_by((offsets.end - offsets.start) as u64);
-            tracing::error!(route = self.route, "RECORDS LOST: Kafka's retention deleted offsets {} to {} of {partition} before weir had committed them", offsets.start, offsets.end - 1);
+            tracing::error!(
+                route = self.route,
+                "RECORDS LOST: Kafka's retention deleted offsets {} to {} of {partition} before weir had committed them",
+                offsets.start,
+                offsets.end - 1
+            );
         }
     }
 
     pub fn dead_letter_limit(&mut self, component: &Component, refusal: &Refusal) {
-        let message = format_args!("dead letters are at dead_letter_limit, so partitions wait at their next bad record; mend the route or raise the limit. The latest: {}", refusal.message);
+        let message = format_args!(
+            "dead letters are at dead_letter_limit, so partitions wait at their next bad record; mend the route or raise the limit. The latest: {}",
+            refusal.message
+        );
         component.report("dead_letter_limit", message);
         self.repeating.insert("dead_letter_limit", Instant::now());
     }
@@ -133,11 +145,19 @@ impl Report {
         }
         self.logged_causes.clear();
         let (route, view) = (self.route.as_str(), &mut self.view);
-        let lag = |(slot, owned): (&Slot, &Owned)| core.ledger(*slot).map(|ledger| owned.high.max(ledger.next) - ledger.committed());
-        (view.lag, view.partitions, view.buffer_bytes) = (owned.iter().filter_map(lag).sum(), owned.len(), core.used_bytes());
-        (view.records, view.items, view.signals) = (view.records + self.records, self.meters.items.get(), self.meters.signals.get());
+        let lag = |(slot, owned): (&Slot, &Owned)| {
+            core.ledger(*slot).map(|ledger| owned.high.max(ledger.next) - ledger.committed())
+        };
+        (view.lag, view.partitions, view.buffer_bytes) =
+            (owned.iter().filter_map(lag).sum(), owned.len(), core.used_bytes());
+        (view.records, view.items, view.signals) =
+            (view.records + self.records, self.meters.items.get(), self.meters.signals.get());
         METRICS.records.with([route]).inc_by(std::mem::take(&mut self.records));
-        for (reason, count) in [("filter", &mut self.filtered), ("tombstone", &mut self.tombstones), ("already_delivered", &mut core.already_delivered)] {
+        for (reason, count) in [
+            ("filter", &mut self.filtered),
+            ("tombstone", &mut self.tombstones),
+            ("already_delivered", &mut core.already_delivered),
+        ] {
             METRICS.records_skipped.with([route, reason]).inc_by(std::mem::take(count));
         }
         METRICS.lag_records.with([route]).set(view.lag);
@@ -148,8 +168,19 @@ impl Report {
         board::post_route(route, view.clone());
     }
 
-    fn survey_lanes(&mut self, core: &mut Core, owned: &BTreeMap<Slot, Owned>, component: &Component, elapsed: Duration) {
-        let mut oldest = owned.values().filter_map(|owned| owned.waiting.front()).map(|record| record.timestamp).min().unwrap_or(i64::MAX);
+    fn survey_lanes(
+        &mut self,
+        core: &mut Core,
+        owned: &BTreeMap<Slot, Owned>,
+        component: &Component,
+        elapsed: Duration,
+    ) {
+        let mut oldest = owned
+            .values()
+            .filter_map(|owned| owned.waiting.front())
+            .map(|record| record.timestamp)
+            .min()
+            .unwrap_or(i64::MAX);
         let (mut hottest, mut lasting) = (Vec::new(), BTreeMap::new());
         self.held.values_mut().for_each(|count| *count = 0);
         self.view.held.clear();
@@ -161,18 +192,36 @@ impl Report {
                 *self.held.entry(hold.reason).or_default() += 1;
                 let (group, workflow_id) = (&lane.destination.group, &lane.destination.workflow_id);
                 if hold.reason != "history" || lane.failures >= GUARD_TRIES {
-                    lasting.entry(hold.reason).or_insert_with(|| format!("the workflow {workflow_id} is held: {}", hold.detail));
+                    lasting
+                        .entry(hold.reason)
+                        .or_insert_with(|| format!("the workflow {workflow_id} is held: {}", hold.detail));
                 }
                 if self.view.held.len() < 5 * LIST_LENGTH {
                     let (group, workflow_id) = (Some(group.clone()), workflow_id.to_string());
-                    self.view.held.push(Held { group, workflow_id, reason: hold.reason, detail: hold.detail.clone(), waiting: lane.waiting() });
+                    self.view.held.push(Held {
+                        group,
+                        workflow_id,
+                        reason: hold.reason,
+                        detail: hold.detail.clone(),
+                        waiting: lane.waiting(),
+                    });
                 }
             }
             let arrivals = std::mem::take(&mut lane.arrivals);
             let rank = hottest.partition_point(|(more, _)| *more >= arrivals);
             if arrivals > 0 && rank < LIST_LENGTH {
                 let records_per_second = (arrivals as f64 / elapsed.as_secs_f64()).round() as u64;
-                hottest.insert(rank, (arrivals, HotGroup { group: lane.destination.group.clone(), records_per_second, waiting: lane.waiting() }));
+                hottest.insert(
+                    rank,
+                    (
+                        arrivals,
+                        HotGroup {
+                            group: lane.destination.group.clone(),
+                            records_per_second,
+                            waiting: lane.waiting(),
+                        },
+                    ),
+                );
                 hottest.truncate(LIST_LENGTH);
             }
         }
@@ -181,6 +230,9 @@ impl Report {
             METRICS.held_lanes.with([&self.route, reason]).set(*count);
             component.track(reason, lasting.get(reason).map_or(Ok(()), Err));
         }
-        METRICS.oldest_undelivered_seconds.with([&self.route]).set(now_millis().saturating_sub(oldest).max(0) / 1000);
+        METRICS
+            .oldest_undelivered_seconds
+            .with([&self.route])
+            .set(now_millis().saturating_sub(oldest).max(0) / 1000);
     }
 }

@@ -15,7 +15,13 @@ use crate::temporal::api::workflowservice::v1::SignalWithStartWorkflowExecutionR
 use crate::wire::accumulator::{Activity, FLUSH_SIGNAL, INPUT_VERSION, Input, Settings};
 use crate::wire::{POSITIONS_HEADER, Positions, json_payload, stream, to_payload};
 
-pub fn build(name: &str, route: &Route, destination: &Destination, signal: &Signal, span: Option<&trace::SignalSpan>) -> Request {
+pub fn build(
+    name: &str,
+    route: &Route,
+    destination: &Destination,
+    signal: &Signal,
+    span: Option<&trace::SignalSpan>,
+) -> Request {
     let Destination { workflow_id, group, topic, shard, timestamp } = destination;
     let target = Target { group, route: name, topic, shard: *shard, timestamp: *timestamp };
     let render = |template: &JsonTemplate| {
@@ -25,21 +31,31 @@ pub fn build(name: &str, route: &Route, destination: &Destination, signal: &Sign
             text
         }))
     };
-    let render_all = |templates: &std::collections::BTreeMap<String, JsonTemplate>| -> Option<HashMap<String, Payload>> {
-        (!templates.is_empty()).then(|| templates.iter().map(|(key, template)| (key.clone(), render(template))).collect())
-    };
+    let render_all =
+        |templates: &std::collections::BTreeMap<String, JsonTemplate>| -> Option<HashMap<String, Payload>> {
+            (!templates.is_empty())
+                .then(|| templates.iter().map(|(key, template)| (key.clone(), render(template))).collect())
+        };
     let workflow = &route.workflow;
     let arguments = match &workflow.args {
         Some(templates) => templates.iter().map(render).collect(),
-        None if route.uses_accumulator() => vec![to_payload(&Input::<()> { version: INPUT_VERSION, group: group.clone(), settings: settings(route), state: None })],
+        None if route.uses_accumulator() => vec![to_payload(&Input::<()> {
+            version: INPUT_VERSION,
+            group: group.clone(),
+            settings: settings(route),
+            state: None,
+        })],
         None => vec![to_payload(group)],
     };
     let last = signal.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
-    let mut headers = HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&Positions { version: 1, last }))]);
+    let mut headers =
+        HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&Positions { version: 1, last }))]);
     headers.extend(span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
     let (signal_name, argument) = content(route, signal);
     // Temporal's UI reads a summary as Markdown, so it holds the route's name and not the group.
-    let summary = route.uses_accumulator().then(|| to_payload(&format!("Accumulates a group of the weir route {name}")));
+    let summary = route
+        .uses_accumulator()
+        .then(|| to_payload(&format!("Accumulates a group of the weir route {name}")));
     Request {
         workflow_id: workflow_id.to_string(),
         workflow_type: Some(WorkflowType { name: workflow.r#type.clone() }),
@@ -50,7 +66,8 @@ pub fn build(name: &str, route: &Route, destination: &Destination, signal: &Sign
         signal_input: argument.map(|json| Payloads { payloads: vec![json_payload(json)] }),
         header: Some(Header { fields: headers }),
         memo: render_all(&workflow.memo).map(|fields| Memo { fields }),
-        search_attributes: render_all(&workflow.search_attributes).map(|indexed_fields| SearchAttributes { indexed_fields }),
+        search_attributes: render_all(&workflow.search_attributes)
+            .map(|indexed_fields| SearchAttributes { indexed_fields }),
         user_metadata: summary.map(|summary| UserMetadata { summary: Some(summary), details: None }),
         ..Default::default()
     }
@@ -58,13 +75,19 @@ pub fn build(name: &str, route: &Route, destination: &Destination, signal: &Sign
 
 /// The signal's name and its argument.
 fn content<'a>(route: &'a Route, signal: &Signal) -> (&'a str, Option<Vec<u8>>) {
-    let (Some(body), Some(position)) = (signal.body, signal.positions.first()) else { return (FLUSH_SIGNAL, None) };
+    let (Some(body), Some(position)) = (signal.body, signal.positions.first()) else {
+        return (FLUSH_SIGNAL, None);
+    };
     match route.signal.format {
         SignalFormat::Batch => (&route.signal.name, Some([b"{\"items\":[", body, b"]}"].concat())),
         SignalFormat::Item => (&route.signal.name, Some(body.to_vec())),
         SignalFormat::Stream => {
             // A workflow gets a partition's offsets in order, so they serve as its publisher's sequence.
-            let end = format!("],\"publisher_id\":{},\"sequence\":{}}}", serde_json::json!(format!("weir-{}", position.epoch)), position.last + 1);
+            let end = format!(
+                "],\"publisher_id\":{},\"sequence\":{}}}",
+                serde_json::json!(format!("weir-{}", position.epoch)),
+                position.last + 1
+            );
             (stream::PUBLISH, Some([b"{\"items\":[", body, end.as_bytes()].concat()))
         }
     }

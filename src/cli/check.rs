@@ -47,7 +47,11 @@ struct Findings(Vec<Finding>);
 
 impl Findings {
     fn add(&mut self, level: Level, message: impl std::fmt::Display, mend: &str) {
-        self.0.push(Finding { level, message: format!("{message:#}"), mend: (!mend.is_empty()).then(|| mend.into()) });
+        self.0.push(Finding {
+            level,
+            message: format!("{message:#}"),
+            mend: (!mend.is_empty()).then(|| mend.into()),
+        });
     }
 
     fn ok(&mut self, message: impl std::fmt::Display) {
@@ -68,7 +72,9 @@ pub async fn run(args: Args) -> Result<()> {
     let config = check_file(&args.file, &mut found);
     let is_file_bad = found.problems().next().is_some();
     if let Some(config) = config.filter(|_| !args.offline) {
-        if kafka::check_properties(&config.kafka).is_ok() && !(config.routes.is_empty() && config.mirrors.is_empty()) {
+        if kafka::check_properties(&config.kafka).is_ok()
+            && !(config.routes.is_empty() && config.mirrors.is_empty())
+        {
             block_in_place(|| check_kafka(&config, &mut found));
         }
         check_temporal(&config, &mut found).await;
@@ -80,11 +86,29 @@ pub async fn run(args: Args) -> Result<()> {
     } else {
         for Finding { level, message, mend } in &found.0 {
             // The problems come last, as the error.
-            let Some(label) = [(Level::Ok, "ok"), (Level::Warning, "warning")].iter().find(|(known, _)| known == level) else { continue };
-            say(format_args!("{}: {}{}", label.1, printable(message), mend.as_ref().map_or(String::new(), |mend| format!("; {mend}"))))?;
+            let Some(label) =
+                [(Level::Ok, "ok"), (Level::Warning, "warning")].iter().find(|(known, _)| known == level)
+            else {
+                continue;
+            };
+            say(format_args!(
+                "{}: {}{}",
+                label.1,
+                printable(message),
+                mend.as_ref().map_or(String::new(), |mend| format!("; {mend}"))
+            ))?;
         }
     }
-    let lines: Vec<_> = found.problems().map(|problem| [Some(problem.message.replace('\n', " ")), problem.mend.clone()].into_iter().flatten().collect::<Vec<_>>().join("; ")).collect();
+    let lines: Vec<_> = found
+        .problems()
+        .map(|problem| {
+            [Some(problem.message.replace('\n', " ")), problem.mend.clone()]
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>()
+                .join("; ")
+        })
+        .collect();
     match (lines.is_empty(), is_file_bad) {
         (true, _) => Ok(()),
         (_, true) => Err(usage(lines.join("\n"))),
@@ -94,9 +118,17 @@ pub async fn run(args: Args) -> Result<()> {
 
 fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
     let path = file.config.display();
-    let parsed = Config::read(&file.config).map_err(|error| vec![error]).and_then(|text| Config::parse(&text));
-    let config = parsed.map_err(|errors| errors.iter().for_each(|error| found.add(Level::Problem, format_args!("{path}: {error}"), ""))).ok()?;
-    found.require(kafka::check_properties(&config.kafka), "librdkafka's CONFIGURATION.md lists the properties");
+    let parsed =
+        Config::read(&file.config).map_err(|error| vec![error]).and_then(|text| Config::parse(&text));
+    let config = parsed
+        .map_err(|errors| {
+            errors.iter().for_each(|error| found.add(Level::Problem, format_args!("{path}: {error}"), ""))
+        })
+        .ok()?;
+    found.require(
+        kafka::check_properties(&config.kafka),
+        "librdkafka's CONFIGURATION.md lists the properties",
+    );
     found.require(Temporal::new(&config.temporal), "");
     found.require(config.schema_registry.as_ref().map(Registry::new).transpose(), "");
     for (name, route) in &config.routes {
@@ -121,16 +153,29 @@ fn check_kafka(config: &Config, found: &mut Findings) {
     let mend = "check kafka.brokers, and the security settings in kafka.properties";
     let Some(cluster) = found.require(Cluster::connect(&config.kafka), mend) else { return };
     found.ok(format_args!("Kafka answers at {}", config.kafka.brokers.join(",")));
-    let read = config.routes.values().flat_map(|route| route.topics.iter().map(|topic| (topic.clone(), true)));
+    let read =
+        config.routes.values().flat_map(|route| route.topics.iter().map(|topic| (topic.clone(), true)));
     let dead_letters = config.routes.iter().map(|(name, route)| route.dead_letter_topic(name));
-    let mirrored = config.mirrors.iter().flat_map(|(name, mirror)| mirror.output_topics().cloned().chain([mirror.checkpoint_topic(name)]));
+    let mirrored = config
+        .mirrors
+        .iter()
+        .flat_map(|(name, mirror)| mirror.output_topics().cloned().chain([mirror.checkpoint_topic(name)]));
     // A topic that weir both writes and reads counts as one that it creates.
-    let topics: std::collections::BTreeMap<_, _> = read.chain(dead_letters.chain(mirrored).map(|topic| (topic, false))).collect();
+    let topics: std::collections::BTreeMap<_, _> =
+        read.chain(dead_letters.chain(mirrored).map(|topic| (topic, false))).collect();
     for (topic, is_input) in topics {
         match found.require(cluster.describe(&topic), "grant weir's user Describe on it") {
-            Some(Some(info)) => found.ok(format_args!("the topic {topic} has {} partitions", info.partitions)),
-            Some(None) if is_input => found.add(Level::Problem, format_args!("the topic {topic} does not exist"), "create it, or mend the route's `topics`"),
-            Some(None) => found.ok(format_args!("the topic {topic} will be created, if weir's user may create topics")),
+            Some(Some(info)) => {
+                found.ok(format_args!("the topic {topic} has {} partitions", info.partitions))
+            }
+            Some(None) if is_input => found.add(
+                Level::Problem,
+                format_args!("the topic {topic} does not exist"),
+                "create it, or mend the route's `topics`",
+            ),
+            Some(None) => {
+                found.ok(format_args!("the topic {topic} will be created, if weir's user may create topics"))
+            }
             None => {}
         }
     }
@@ -146,19 +191,31 @@ async fn check_temporal(config: &Config, found: &mut Findings) {
         };
         return found.add(Level::Problem, error, mend);
     }
-    found.ok(format_args!("Temporal answers at {}, and has the namespace {}", temporal.address(), temporal.namespace()));
+    found.ok(format_args!(
+        "Temporal answers at {}, and has the namespace {}",
+        temporal.address(),
+        temporal.namespace()
+    ));
     if let Some(codec) = temporal.codec()
-        && found.require(codec.apply("encode", vec![crate::wire::to_payload(&"check")]).await, "check temporal.codec").is_some()
+        && found
+            .require(
+                codec.apply("encode", vec![crate::wire::to_payload(&"check")]).await,
+                "check temporal.codec",
+            )
+            .is_some()
     {
         found.ok("the codec server answers");
     }
     let own = config.worker_task_queues();
-    let mut queues: std::collections::BTreeSet<_> = own.iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();
+    let mut queues: std::collections::BTreeSet<_> =
+        own.iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();
     for route in config.routes.values() {
         let queue = &route.workflow.task_queue;
         match &route.accumulator.activity {
             _ if !route.uses_accumulator() => queues.insert((queue, TaskQueueType::Workflow, false)),
-            Some(activity) => queues.insert((activity.task_queue.as_ref().unwrap_or(queue), TaskQueueType::Activity, false)),
+            Some(activity) => {
+                queues.insert((activity.task_queue.as_ref().unwrap_or(queue), TaskQueueType::Activity, false))
+            }
             None => false,
         };
     }
@@ -172,9 +229,17 @@ async fn check_temporal(config: &Config, found: &mut Findings) {
             None => {}
         }
     }
-    for (name, query) in config.mirrors.iter().filter_map(|(name, mirror)| Some((name, mirror.query.as_ref()?))) {
-        let listed = temporal.list(&format!("({query})"), Vec::new()).await.map_err(|error| format!("mirrors.{name}.query: {error}"));
-        if found.require(listed, "try it with `temporal workflow list --query`, and leave out ORDER BY").is_some() {
+    for (name, query) in
+        config.mirrors.iter().filter_map(|(name, mirror)| Some((name, mirror.query.as_ref()?)))
+    {
+        let listed = temporal
+            .list(&format!("({query})"), Vec::new())
+            .await
+            .map_err(|error| format!("mirrors.{name}.query: {error}"));
+        if found
+            .require(listed, "try it with `temporal workflow list --query`, and leave out ORDER BY")
+            .is_some()
+        {
             found.ok(format_args!("Temporal accepts the query of the mirror {name}"));
         }
     }

@@ -26,7 +26,9 @@ use crate::wire::dead_letter::{CAUSE, MESSAGE, ROUTE};
 
 /// Read dead letters, or send them through their route again
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  weir dlq list -c weir.yaml\n  weir dlq replay -c weir.yaml --route orders --dry-run")]
+#[command(
+    after_help = "Examples:\n  weir dlq list -c weir.yaml\n  weir dlq replay -c weir.yaml --route orders --dry-run"
+)]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -35,7 +37,9 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Print the dead letters that have not been replayed, oldest first
-    #[command(after_help = "Examples:\n  weir dlq list -c weir.yaml\n  weir dlq list -c weir.yaml --route orders --all -n 20 --json")]
+    #[command(
+        after_help = "Examples:\n  weir dlq list -c weir.yaml\n  weir dlq list -c weir.yaml --route orders --all -n 20 --json"
+    )]
     List {
         #[command(flatten)]
         scope: Scope,
@@ -47,7 +51,9 @@ enum Action {
         limit: Option<usize>,
     },
     /// Send dead letters through their route again. It is safe to interrupt, and to run again
-    #[command(after_help = "Examples:\n  weir dlq replay -c weir.yaml --dry-run\n  weir dlq replay -c weir.yaml --route orders")]
+    #[command(
+        after_help = "Examples:\n  weir dlq replay -c weir.yaml --dry-run\n  weir dlq replay -c weir.yaml --route orders"
+    )]
     Replay {
         #[command(flatten)]
         scope: Scope,
@@ -76,10 +82,16 @@ pub async fn run(Args { action }: Args) -> Result<()> {
     let cluster = block_in_place(|| Cluster::connect(&config.kafka))?;
     let stop = matches!(action, Action::Replay { dry_run: false, .. }).then(stop_on_signal).transpose()?;
     for (name, route) in chosen {
-        let letters = block_in_place(|| Letters::find(&cluster, name, route, matches!(action, Action::List { all: true, .. })))?;
+        let letters = block_in_place(|| {
+            Letters::find(&cluster, name, route, matches!(action, Action::List { all: true, .. }))
+        })?;
         match (&action, &stop) {
-            (Action::List { limit, .. }, _) => block_in_place(|| letters.list(limit.unwrap_or(usize::MAX), scope.json))?,
-            (_, None) => block_in_place(|| letters.dry_run(Previewer::new(&config, name, route)?, scope.json))?,
+            (Action::List { limit, .. }, _) => {
+                block_in_place(|| letters.list(limit.unwrap_or(usize::MAX), scope.json))?
+            }
+            (_, None) => {
+                block_in_place(|| letters.dry_run(Previewer::new(&config, name, route)?, scope.json))?
+            }
             (_, Some(stop)) => letters.replay(&config, &cluster, stop, scope.json).await?,
         }
     }
@@ -95,20 +107,35 @@ struct Letters<'a> {
 
 impl<'a> Letters<'a> {
     fn find(cluster: &Cluster, name: &'a str, route: &Route, with_replayed: bool) -> Result<Self> {
-        let (topic, reader) = (route.dead_letter_topic(name), Reader::new(&cluster.settings, &replay_group(name))?);
-        let partitions = if cluster.describe(&topic)?.is_some() { cluster.partitions(&topic)? } else { Vec::new() };
-        let replayed = if with_replayed { vec![None; partitions.len()] } else { reader.committed(&partitions)? };
+        let (topic, reader) =
+            (route.dead_letter_topic(name), Reader::new(&cluster.settings, &replay_group(name))?);
+        let partitions =
+            if cluster.describe(&topic)?.is_some() { cluster.partitions(&topic)? } else { Vec::new() };
+        let replayed =
+            if with_replayed { vec![None; partitions.len()] } else { reader.committed(&partitions)? };
         let spans = cluster.bounds(&partitions)?.into_iter().zip(replayed);
-        let spans = spans.map(|(bounds, replayed)| replayed.filter(|offset| *offset <= bounds.high).unwrap_or(0).max(bounds.low)..bounds.high);
-        Ok(Self { route: name, reader, ranges: partitions.into_iter().zip(spans).filter(|(_, range)| !range.is_empty()).collect() })
+        let spans = spans.map(|(bounds, replayed)| {
+            replayed.filter(|offset| *offset <= bounds.high).unwrap_or(0).max(bounds.low)..bounds.high
+        });
+        Ok(Self {
+            route: name,
+            reader,
+            ranges: partitions.into_iter().zip(spans).filter(|(_, range)| !range.is_empty()).collect(),
+        })
     }
 
     /// Visits each letter with the record that it was made of.
     fn each(&self, limit: usize, mut visit: impl FnMut(&Record, &Record) -> Result<()>) -> Result<usize> {
-        let starts: Vec<_> = self.ranges.iter().map(|(partition, range)| (partition.clone(), Offset::Offset(range.start))).collect();
+        let starts: Vec<_> = self
+            .ranges
+            .iter()
+            .map(|(partition, range)| (partition.clone(), Offset::Offset(range.start)))
+            .collect();
         let (mut count, mut outcome) = (0, Ok(()));
         self.reader.read(&starts, |letter| {
-            if let Some(record) = original(letter).filter(|_| count < limit && letter.header_text(ROUTE) == Some(self.route)) {
+            if let Some(record) =
+                original(letter).filter(|_| count < limit && letter.header_text(ROUTE) == Some(self.route))
+            {
                 (count, outcome) = (count + 1, visit(letter, &record));
             }
             if count < limit && outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
@@ -144,16 +171,33 @@ impl<'a> Letters<'a> {
             preview.print(json)
         })?;
         let (good, bad) = (outcomes.get("deliver").unwrap_or(&0), outcomes.get("dead_letter").unwrap_or(&0));
-        if json { Ok(()) } else { say(format_args!("{}: of {count} dead letters, {good} would be delivered and {bad} refused again. Nothing was sent.", self.route)) }
+        if json {
+            Ok(())
+        } else {
+            say(format_args!(
+                "{}: of {count} dead letters, {good} would be delivered and {bad} refused again. Nothing was sent.",
+                self.route
+            ))
+        }
     }
 
-    async fn replay(&self, config: &Config, cluster: &Cluster, stop: &CancellationToken, json: bool) -> Result<()> {
+    async fn replay(
+        &self,
+        config: &Config,
+        cluster: &Cluster,
+        stop: &CancellationToken,
+        json: bool,
+    ) -> Result<()> {
         let view = || board::read().routes.remove(self.route).unwrap_or_default();
         if !self.ranges.is_empty() {
             let temporal = Temporal::new(&config.temporal).map_err(usage)?;
             temporal.ping().await?;
-            let ends: HashMap<i32, i64> = self.ranges.iter().map(|(partition, range)| (partition.index, range.end)).collect();
-            let bar = progress(self.ranges.iter().map(|(_, range)| (range.end - range.start) as u64).sum(), "dead letters")?;
+            let ends: HashMap<i32, i64> =
+                self.ranges.iter().map(|(partition, range)| (partition.index, range.end)).collect();
+            let bar = progress(
+                self.ranges.iter().map(|(_, range)| (range.end - range.start) as u64).sum(),
+                "dead letters",
+            )?;
             let show = async {
                 loop {
                     tokio::time::sleep(Duration::from_millis(250)).await;
@@ -168,9 +212,14 @@ impl<'a> Letters<'a> {
         }
         let (delivered, refused) = (view().items, view().dead_letters);
         if json {
-            say_json(&json!({"route": self.route, "delivered": delivered, "refused_again": refused, "finished": !stop.is_cancelled()}))?;
+            say_json(
+                &json!({"route": self.route, "delivered": delivered, "refused_again": refused, "finished": !stop.is_cancelled()}),
+            )?;
         } else {
-            say(format_args!("{}: {delivered} delivered, {refused} refused again and kept as dead letters", self.route))?;
+            say(format_args!(
+                "{}: {delivered} delivered, {refused} refused again and kept as dead letters",
+                self.route
+            ))?;
         }
         if stop.is_cancelled() {
             bail!("interrupted; run the command again to go on");

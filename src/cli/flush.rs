@@ -10,7 +10,9 @@ use crate::wire::accumulator::FLUSH_SIGNAL;
 
 /// Close one group's batch now
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  weir flush -c weir.yaml order-17\n  weir flush -c weir.yaml --route orders order-17 --json")]
+#[command(
+    after_help = "Examples:\n  weir flush -c weir.yaml order-17\n  weir flush -c weir.yaml --route orders order-17 --json"
+)]
 pub struct Args {
     #[command(flatten)]
     group: Group,
@@ -29,7 +31,11 @@ pub async fn run(args: Args) -> Result<()> {
         if args.json {
             say_json(&serde_json::json!({"workflow_id": workflow_id, "flushed": flushed}))?;
         } else {
-            say(format_args!("{}: {}", printable(&workflow_id), if flushed { "flushed" } else { "closed already" }))?;
+            say(format_args!(
+                "{}: {}",
+                printable(&workflow_id),
+                if flushed { "flushed" } else { "closed already" }
+            ))?;
         }
     }
     Ok(())

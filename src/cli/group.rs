@@ -33,9 +33,14 @@ impl Group {
         if let Some(group) = &self.group {
             let (name, route) = one_route(&config, &self.route)?;
             let timestamp = self.at.unwrap_or_else(Utc::now).timestamp_millis();
-            for (topic, shard) in route.topics.iter().flat_map(|topic| (0..route.workflow.shards).map(move |shard| (topic, shard))) {
+            for (topic, shard) in route
+                .topics
+                .iter()
+                .flat_map(|topic| (0..route.workflow.shards).map(move |shard| (topic, shard)))
+            {
                 let mut id = String::new();
-                Target { group, route: name, topic, shard, timestamp }.workflow_id(&route.workflow.id, &mut id);
+                Target { group, route: name, topic, shard, timestamp }
+                    .workflow_id(&route.workflow.id, &mut id);
                 ids.push(id);
             }
             ids.sort();

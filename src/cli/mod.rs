@@ -28,8 +28,11 @@ use crate::{kafka, telemetry};
 
 /// A Kafka-to-Temporal bridge: nothing lost, nothing twice.
 #[derive(Parser)]
-#[command(version, after_help = "Examples:\n  weir demo\n  weir check -c weir.yaml\n  weir run -c weir.yaml\n\n\
-Exit status: 0 for a clean stop, 2 for a bad command or configuration, 1 otherwise.")]
+#[command(
+    version,
+    after_help = "Examples:\n  weir demo\n  weir check -c weir.yaml\n  weir run -c weir.yaml\n\n\
+Exit status: 0 for a clean stop, 2 for a bad command or configuration, 1 otherwise."
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -47,7 +50,9 @@ enum Command {
     Dlq(dlq::Args),
     Schema(schema::Args),
     /// Print a shell's completion script
-    #[command(after_help = "Examples:\n  source <(weir completions bash)\n  weir completions zsh > ~/.zfunc/_weir")]
+    #[command(
+        after_help = "Examples:\n  source <(weir completions bash)\n  weir completions zsh > ~/.zfunc/_weir"
+    )]
     Completions {
         shell: clap_complete::Shell,
     },
@@ -124,7 +129,8 @@ impl ConfigFile {
     }
 
     fn refuse(&self, errors: &[ConfigError]) -> anyhow::Error {
-        let lines: Vec<_> = errors.iter().map(|error| format!("{}: {error}", self.config.display())).collect();
+        let lines: Vec<_> =
+            errors.iter().map(|error| format!("{}: {error}", self.config.display())).collect();
         usage(lines.join("\n"))
     }
 }
@@ -135,7 +141,9 @@ fn routes<'a>(config: &'a Config, name: &Option<String>) -> Result<Vec<(&'a str,
     let chosen: Vec<_> = all.filter(|(known, _)| name.as_ref().is_none_or(|name| name == known)).collect();
     match (name, chosen.is_empty()) {
         (_, false) => Ok(chosen),
-        (Some(name), _) => Err(usage(format!("there is no route `{name}`; the file has: {}", route_names(config)))),
+        (Some(name), _) => {
+            Err(usage(format!("there is no route `{name}`; the file has: {}", route_names(config))))
+        }
         (None, _) => Err(usage("the file has no routes")),
     }
 }
@@ -163,7 +171,8 @@ fn say_json(value: &impl serde::Serialize) -> Result<()> {
 
 /// Drawn only on a terminal.
 fn progress(length: u64, unit: &str) -> Result<ProgressBar> {
-    let style = ProgressStyle::with_template(&format!("{{bar:30}} {{human_pos}}/{{human_len}} {unit} {{msg}}"))?;
+    let style =
+        ProgressStyle::with_template(&format!("{{bar:30}} {{human_pos}}/{{human_len}} {unit} {{msg}}"))?;
     let bar = ProgressBar::new(length).with_style(style);
     bar.enable_steady_tick(Duration::from_millis(200));
     Ok(bar)

@@ -19,7 +19,9 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// Show the group, item key and workflow ID of some records. It commits and signals nothing
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  weir peek -c weir.yaml\n  weir peek -c weir.yaml --route orders --latest -n 3 --json\n  weir peek -c weir.yaml --file orders.jsonl")]
+#[command(
+    after_help = "Examples:\n  weir peek -c weir.yaml\n  weir peek -c weir.yaml --route orders --latest -n 3 --json\n  weir peek -c weir.yaml --file orders.jsonl"
+)]
 pub struct Args {
     #[command(flatten)]
     config: ConfigFile,
@@ -45,12 +47,20 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let config = args.config.load()?;
-    let chosen = if args.file.is_some() { vec![one_route(&config, &args.route)?] } else { routes(&config, &args.route)? };
+    let chosen = if args.file.is_some() {
+        vec![one_route(&config, &args.route)?]
+    } else {
+        routes(&config, &args.route)?
+    };
     for (name, route) in chosen {
         let mut previewer = Previewer::new(&config, name, route)?;
         let records = match &args.file {
-            Some(path) => from_file(&args, path, route).with_context(|| format!("cannot read {}", path.display())).map_err(usage)?,
-            None => tokio::task::block_in_place(|| from_kafka(&args, &Cluster::connect(&config.kafka)?, name, route))?,
+            Some(path) => from_file(&args, path, route)
+                .with_context(|| format!("cannot read {}", path.display()))
+                .map_err(usage)?,
+            None => tokio::task::block_in_place(|| {
+                from_kafka(&args, &Cluster::connect(&config.kafka)?, name, route)
+            })?,
         };
         if records.is_empty() {
             tracing::warn!("the route {name} has no records to show");
@@ -63,13 +73,18 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 fn from_kafka(args: &Args, cluster: &Cluster, name: &str, route: &Route) -> Result<Vec<OwnedRecord>> {
-    let (reader, limit, mut all) = (Reader::new(&cluster.settings, &consumer_group(name))?, args.limit as usize, Vec::new());
+    let (reader, limit, mut all) =
+        (Reader::new(&cluster.settings, &consumer_group(name))?, args.limit as usize, Vec::new());
     for topic in route.topics.iter() {
         let partitions = cluster.partitions(topic)?;
         let bounds = cluster.bounds(&partitions)?;
         // A transaction's marker takes an offset too.
         let start = |low: i64, high: i64| if args.latest { low.max(high - 2 * limit as i64) } else { low };
-        let starts: Vec<_> = partitions.into_iter().zip(&bounds).map(|(partition, bounds)| (partition, Offset::Offset(start(bounds.low, bounds.high)))).collect();
+        let starts: Vec<_> = partitions
+            .into_iter()
+            .zip(&bounds)
+            .map(|(partition, bounds)| (partition, Offset::Offset(start(bounds.low, bounds.high))))
+            .collect();
         let (most, mut records) = (if args.latest { 2 * limit * starts.len() } else { limit }, Vec::new());
         reader.read(&starts, |record| {
             records.push(OwnedRecord::new(record));
@@ -84,10 +99,17 @@ fn from_kafka(args: &Args, cluster: &Cluster, name: &str, route: &Route) -> Resu
 }
 
 fn from_file(args: &Args, path: &Path, route: &Route) -> Result<Vec<OwnedRecord>> {
-    let source: Box<dyn Read> = if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(path)?) };
+    let source: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(std::io::stdin())
+    } else {
+        Box::new(std::fs::File::open(path)?)
+    };
     let mut bytes = Vec::new();
     source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "it is over 64 MiB; pipe its first lines in, with `--file -`");
+    ensure!(
+        bytes.len() as u64 <= MAX_FILE_BYTES,
+        "it is over 64 MiB; pipe its first lines in, with `--file -`"
+    );
     let record = |(offset, value)| OwnedRecord {
         partition: Partition { topic: route.topics[0].clone(), index: 0 },
         offset,
@@ -105,8 +127,15 @@ fn split(bytes: &[u8], route: &Route) -> Vec<Vec<u8>> {
     }
     let text = decode_unicode(bytes).filter(|_| route.encoding.is_none());
     let bytes = text.as_ref().map_or(bytes, |text| text.as_bytes());
-    match serde_json::Deserializer::from_slice(bytes).into_iter::<&RawValue>().collect::<Result<Vec<_>, _>>() {
-        Ok(documents) if route.format == Format::Json => documents.iter().map(|document| document.get().into()).collect(),
-        _ => bytes.split(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.trim_ascii().is_empty()).map(Vec::from).collect(),
+    match serde_json::Deserializer::from_slice(bytes).into_iter::<&RawValue>().collect::<Result<Vec<_>, _>>()
+    {
+        Ok(documents) if route.format == Format::Json => {
+            documents.iter().map(|document| document.get().into()).collect()
+        }
+        _ => bytes
+            .split(|byte| matches!(byte, b'\n' | b'\r'))
+            .filter(|line| !line.trim_ascii().is_empty())
+            .map(Vec::from)
+            .collect(),
     }
 }

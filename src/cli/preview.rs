@@ -43,25 +43,42 @@ impl Previewer {
 
     pub async fn preview(&mut self, record: &OwnedRecord) -> Result<Preview> {
         let (topic, partition) = (record.partition.topic.clone(), record.partition.index);
-        let mut preview = Preview { route: self.route.clone(), topic, partition, offset: record.offset, ..Preview::default() };
+        let mut preview = Preview {
+            route: self.route.clone(),
+            topic,
+            partition,
+            offset: record.offset,
+            ..Preview::default()
+        };
         loop {
             let taken = record.lend(|record| {
-                self.intake.prepare(record, Origin { slot: 0, offset: record.offset, epoch: "epoch" }, |arrival, key| {
-                    (preview.group, preview.workflow_id) = (Some(arrival.target.group.into()), Some(arrival.workflow_id.into()));
-                    preview.item_key = key.map(String::from);
-                    preview.item = arrival.item.and_then(|item| serde_json::from_slice(item).ok());
-                    preview.outcome = if arrival.item.is_some() { "deliver" } else { "flush" };
-                })
+                self.intake.prepare(
+                    record,
+                    Origin { slot: 0, offset: record.offset, epoch: "epoch" },
+                    |arrival, key| {
+                        (preview.group, preview.workflow_id) =
+                            (Some(arrival.target.group.into()), Some(arrival.workflow_id.into()));
+                        preview.item_key = key.map(String::from);
+                        preview.item = arrival.item.and_then(|item| serde_json::from_slice(item).ok());
+                        preview.outcome = if arrival.item.is_some() { "deliver" } else { "flush" };
+                    },
+                )
             });
             match taken {
                 Ok(Taken::Queued) => {}
                 Ok(Taken::Filtered) => preview.outcome = "filtered",
                 Ok(Taken::Tombstone) => preview.outcome = "tombstone",
                 Err(Undecoded::Refused(refusal)) => {
-                    (preview.outcome, preview.cause, preview.error) = ("dead_letter", Some(refusal.cause.label()), Some(refusal.message));
+                    (preview.outcome, preview.cause, preview.error) =
+                        ("dead_letter", Some(refusal.cause.label()), Some(refusal.message));
                 }
                 Err(Undecoded::NeedsSchema(id)) => {
-                    let schema = self.registry.as_ref().context("the route needs schema_registry.url")?.fetch(id).await;
+                    let schema = self
+                        .registry
+                        .as_ref()
+                        .context("the route needs schema_registry.url")?
+                        .fetch(id)
+                        .await;
                     self.intake.decoder.provide(id, schema.with_context(|| format!("cannot fetch {id}"))?);
                     continue;
                 }
@@ -78,7 +95,9 @@ impl Preview {
         }
         let key = self.item_key.as_ref().map_or("(unique)".into(), |key| format!("{key:?}"));
         let what = match (&self.group, &self.workflow_id, &self.error) {
-            (Some(group), Some(id), _) if self.outcome == "flush" => format!("group {group:?}  flushes workflow {id:?}"),
+            (Some(group), Some(id), _) if self.outcome == "flush" => {
+                format!("group {group:?}  flushes workflow {id:?}")
+            }
             (Some(group), Some(id), _) => format!("group {group:?}  item {key}  workflow {id:?}"),
             (_, _, Some(error)) => format!("dead letter: {error}"),
             _ => format!("skipped: {}", self.outcome),

@@ -44,7 +44,8 @@ pub async fn run(args: Args) -> Result<()> {
     let (stop, text) = (stop_on_signal()?, args.file.read()?);
     let prepare = || Roles::new(args.file.parse(&text)?, &args.role).map_err(usage);
     let mut roles = prepare()?;
-    let hazards = roles.config.hazards().into_iter().map(|hazard| format!("{}; {}", hazard.what, hazard.mend));
+    let hazards =
+        roles.config.hazards().into_iter().map(|hazard| format!("{}; {}", hazard.what, hazard.mend));
     roles.config.warnings().into_iter().chain(hazards).for_each(|warning| tracing::warn!("{warning}"));
     let starting = Component::new("start-up");
     starting.set_ready(false);
@@ -98,7 +99,9 @@ pub struct Roles {
 impl Roles {
     /// With none `chosen`, all that have work.
     pub fn new(config: Config, chosen: &[Role]) -> Result<Self> {
-        let of = |role, names: Vec<String>| if chosen.is_empty() || chosen.contains(&role) { names } else { Vec::new() };
+        let of = |role, names: Vec<String>| {
+            if chosen.is_empty() || chosen.contains(&role) { names } else { Vec::new() }
+        };
         let routes = of(Role::Bridge, config.routes.keys().cloned().collect());
         let mirrors = of(Role::Mirror, config.mirrors.keys().cloned().collect());
         let mut task_queues = of(Role::Worker, config.worker_task_queues().into_iter().collect());
@@ -161,22 +164,34 @@ impl Roles {
     fn start(&self, stop: &CancellationToken) -> JoinSet<Result<()>> {
         let mut tasks = JoinSet::new();
         // Before any task runs, so that `/readyz` never sees a part as ready that has not begun.
-        for (kind, names) in [("route", &self.routes), ("worker", &self.task_queues), ("mirror", &self.mirrors)] {
+        for (kind, names) in
+            [("route", &self.routes), ("worker", &self.task_queues), ("mirror", &self.mirrors)]
+        {
             names.iter().for_each(|name| Component::new(format!("{kind}/{name}")).set_ready(false));
         }
         for queue in self.task_queues.iter().cloned() {
-            tasks.spawn(accumulator::run(self.temporal.clone(), queue, self.config.worker.cached_workflows, stop.clone()));
+            tasks.spawn(accumulator::run(
+                self.temporal.clone(),
+                queue,
+                self.config.worker.cached_workflows,
+                stop.clone(),
+            ));
         }
         let Some(cluster) = &self.cluster else { return tasks };
         let shared = || (self.config.clone(), cluster.clone(), self.temporal.clone(), stop.clone());
         for name in self.routes.iter().cloned() {
             let (config, cluster, temporal, stop) = shared();
-            tasks.spawn(async move { bridge::run(&config, &name, Source::Topics, cluster, temporal, stop).await });
+            tasks.spawn(
+                async move { bridge::run(&config, &name, Source::Topics, cluster, temporal, stop).await },
+            );
         }
         for name in self.mirrors.iter().cloned() {
             let ((config, cluster, temporal, stop), registry) = (shared(), self.registry.clone());
             tasks.spawn(async move {
-                let Some(encoders) = stop.run_until_cancelled(encoders(&config, &name, registry)).await else { return Ok(()) };
+                let Some(encoders) = stop.run_until_cancelled(encoders(&config, &name, registry)).await
+                else {
+                    return Ok(());
+                };
                 mirror::run(&name, &config.mirrors[&name], encoders, cluster, temporal, stop).await
             });
         }
@@ -211,7 +226,11 @@ where
 }
 
 /// Waits for the registry to give each of a mirror's Avro schemas.
-async fn encoders(config: &Config, name: &str, registry: Option<Registry>) -> HashMap<String, mirror::Encoder> {
+async fn encoders(
+    config: &Config,
+    name: &str,
+    registry: Option<Registry>,
+) -> HashMap<String, mirror::Encoder> {
     let (component, mut encoders) = (Component::new(format!("mirror/{name}")), HashMap::new());
     let Some(registry) = registry else { return encoders };
     for (stream_topic, subject) in &config.mirrors[name].avro_subjects {

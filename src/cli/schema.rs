@@ -7,7 +7,9 @@ use crate::config::Config;
 
 /// Print the configuration's JSON Schema, or a wire format's
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  weir schema > weir.schema.json\n  weir schema batch\n  weir schema --list")]
+#[command(
+    after_help = "Examples:\n  weir schema > weir.schema.json\n  weir schema batch\n  weir schema --list"
+)]
 pub struct Args {
     /// The schema to print
     #[arg(default_value = "config")]
@@ -26,6 +28,8 @@ pub fn run(args: &Args) -> Result<()> {
     match schemas.iter().find(|(name, _)| *name == args.name) {
         _ if args.list => say(names.join("\n")),
         Some((_, schema)) => say(serde_json::to_string_pretty(schema)?),
-        None => Err(usage(format!("there is no schema `{}`; expected one of: {}", args.name, names.join(", ")))),
+        None => {
+            Err(usage(format!("there is no schema `{}`; expected one of: {}", args.name, names.join(", "))))
+        }
     }
 }

@@ -13,7 +13,9 @@ use crate::wire::accumulator::{STATUS_QUERY, Status};
 
 /// Show one group's workflow: what it holds, and what it waits for
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  weir status -c weir.yaml order-17\n  weir status -c weir.yaml --workflow-id accumulator-order-17 --json")]
+#[command(
+    after_help = "Examples:\n  weir status -c weir.yaml order-17\n  weir status -c weir.yaml --workflow-id accumulator-order-17 --json"
+)]
 pub struct Args {
     #[command(flatten)]
     group: Group,
@@ -50,7 +52,8 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
     if run.lacks_worker() || temporal.pollers(queue, TaskQueueType::Workflow).await? == 0 {
         problems.push(format!("no worker polls the task queue {queue}"));
     } else if let Some(task) = run.pending_task.filter(|task| task.attempt > 1) {
-        problems.push(format!("its workflow task is at attempt {}; its history has the failure", task.attempt));
+        problems
+            .push(format!("its workflow task is at attempt {}; its history has the failure", task.attempt));
     } else if run.info.r#type.as_ref().is_some_and(|kind| kind.name == ACCUMULATOR_TYPE) {
         match temporal.query(&workflow_id, run.run_id(), STATUS_QUERY, Vec::new()).await {
             Ok(answer) => status = Some(answer),
@@ -61,22 +64,40 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
         let name = activity.activity_type.as_ref().map_or("", |kind| &kind.name);
         let queue = activity.activity_options.as_ref().and_then(|options| options.task_queue.as_ref());
         if let Some(failure) = &activity.last_failure {
-            problems.push(format!("the activity {name} is at attempt {}, after: {}", activity.attempt, failure.message));
-        } else if let Some(queue) = queue && temporal.pollers(&queue.name, TaskQueueType::Activity).await? == 0 {
-            problems.push(format!("the activity {name} waits: no worker polls the task queue {}", queue.name));
+            problems.push(format!(
+                "the activity {name} is at attempt {}, after: {}",
+                activity.attempt, failure.message
+            ));
+        } else if let Some(queue) = queue
+            && temporal.pollers(&queue.name, TaskQueueType::Activity).await? == 0
+        {
+            problems
+                .push(format!("the activity {name} waits: no worker polls the task queue {}", queue.name));
         }
     }
     let (history_events, history_bytes) = (run.info.history_length, run.info.history_size_bytes);
-    Ok(Report { workflow_id, run_id: run.run_id().into(), state: run.state(), history_events, history_bytes, problems, status })
+    Ok(Report {
+        workflow_id,
+        run_id: run.run_id().into(),
+        state: run.state(),
+        history_events,
+        history_bytes,
+        problems,
+        status,
+    })
 }
 
 fn print(report: &Report) -> Result<()> {
     let row = |name: &str, value: String| say(format_args!("{name:<11}{}", printable(&value)));
     row("workflow", format!("{} ({}, run {})", report.workflow_id, report.state, report.run_id))?;
     row("history", format!("{} events, {} KiB", report.history_events, report.history_bytes >> 10))?;
-    if let Some(Status { group, pending, processing, counts, next_deadline, last_batch, .. }) = &report.status {
+    if let Some(Status { group, pending, processing, counts, next_deadline, last_batch, .. }) = &report.status
+    {
         row("group", group.clone())?;
-        row("items", format!("{pending} pending, {processing} with the activity, {} handed on", counts.handed_on))?;
+        row(
+            "items",
+            format!("{pending} pending, {processing} with the activity, {} handed on", counts.handed_on),
+        )?;
         row("dropped", format!("{} duplicates, {} malformed", counts.duplicates, counts.malformed))?;
         row("batches", format!("{} ({} failed)", counts.batches, counts.failed_batches))?;
         if let Some(time) = next_deadline.and_then(|at| chrono::DateTime::from_timestamp_millis(at as i64)) {

@@ -18,7 +18,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(300);
 
 /// Follow a workflow's stream until the workflow ends
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  weir tail -c weir.yaml order-17\n  weir tail -c weir.yaml --workflow-id chat-4 --topic tokens --from 120 --json")]
+#[command(
+    after_help = "Examples:\n  weir tail -c weir.yaml order-17\n  weir tail -c weir.yaml --workflow-id chat-4 --topic tokens --from 120 --json"
+)]
 pub struct Args {
     #[command(flatten)]
     group: Group,
@@ -53,11 +55,15 @@ async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<(
         run_id = run.run_id().into();
         let poll = to_payload(&Poll { topics: Vec::new(), from_offset: offset });
         let page = temporal.query::<Page>(workflow_id, &run_id, stream::POLL, vec![poll]).await;
-        let page = page.map_err(|error| anyhow!("cannot read the stream of {workflow_id}; is its worker running? {error}"))?;
+        let page = page.map_err(|error| {
+            anyhow!("cannot read the stream of {workflow_id}; is its worker running? {error}")
+        })?;
         if let Some(first) = page.items.first().filter(|first| first.offset > offset) {
             tracing::warn!("the run has dropped offsets {offset} to {}", first.offset - 1);
         }
-        for event in page.items.iter().filter(|event| args.topic.is_empty() || args.topic.contains(&event.topic)) {
+        for event in
+            page.items.iter().filter(|event| args.topic.is_empty() || args.topic.contains(&event.topic))
+        {
             print(args, workflow_id, event)?;
         }
         offset = offset.max(page.next_offset);
@@ -82,13 +88,24 @@ fn print(args: &Args, workflow_id: &str, event: &Event) -> Result<()> {
         /// The payload's JSON, or else its base64.
         data: &'a RawValue,
     }
-    let payload = stream::decode_data(&event.data).map_err(|why| anyhow!("the event at offset {}: {why}", event.offset))?;
+    let payload = stream::decode_data(&event.data)
+        .map_err(|why| anyhow!("the event at offset {}: {why}", event.offset))?;
     let mut json = Vec::new();
     match serde_json::from_slice::<&RawValue>(&payload.data) {
         Ok(value) => write_compact(&mut json, value.get()),
         Err(_) => serde_json::to_writer(&mut json, &BASE64_STANDARD.encode(&payload.data))?,
     }
     let encoding = &String::from_utf8_lossy(payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice));
-    let line = Line { workflow_id, offset: event.offset, topic: &event.topic, encoding, data: serde_json::from_slice(&json)? };
-    if args.json { say_json(&line) } else { say(printable(&format!("{} {} {}", line.offset, line.topic, line.data))) }
+    let line = Line {
+        workflow_id,
+        offset: event.offset,
+        topic: &event.topic,
+        encoding,
+        data: serde_json::from_slice(&json)?,
+    };
+    if args.json {
+        say_json(&line)
+    } else {
+        say(printable(&format!("{} {} {}", line.offset, line.topic, line.data)))
+    }
 }

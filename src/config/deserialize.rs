@@ -154,7 +154,11 @@ impl<'de> de::Deserializer<'de> for &Node {
         if matches!(self.kind, Kind::Null) { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value, ConfigError> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        visitor: V,
+    ) -> Result<V::Value, ConfigError> {
         visitor.visit_newtype_struct(self)
     }
 
@@ -175,11 +179,21 @@ impl<'de> de::Deserializer<'de> for &Node {
         }))
     }
 
-    fn deserialize_struct<V: Visitor<'de>>(self, _: &str, _: &[&str], visitor: V) -> Result<V::Value, ConfigError> {
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        _: &[&str],
+        visitor: V,
+    ) -> Result<V::Value, ConfigError> {
         self.deserialize_map(visitor)
     }
 
-    fn deserialize_enum<V: Visitor<'de>>(self, _: &str, known: &[&str], visitor: V) -> Result<V::Value, ConfigError> {
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &str,
+        known: &[&str],
+        visitor: V,
+    ) -> Result<V::Value, ConfigError> {
         let text = self.text(&format!("one of: {}", known.join(", ")))?;
         let same = known.iter().find(|word| word.eq_ignore_ascii_case(&text.replace('-', "_")));
         visitor.visit_enum(same.copied().unwrap_or(text).into_deserializer())
@@ -195,7 +209,10 @@ struct Elements<'a>(std::slice::Iter<'a, Node>);
 impl<'de> de::SeqAccess<'de> for Elements<'_> {
     type Error = ConfigError;
 
-    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, ConfigError> {
+    fn next_element_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, ConfigError> {
         self.0.next().map(|node| node.read(seed)).transpose()
     }
 }

@@ -36,7 +36,8 @@ impl Shape {
     }
 
     fn admits(&self, id: &str) -> bool {
-        id.strip_prefix(&self.start).is_some_and(|rest| self.end.as_ref().map_or(rest.is_empty(), |end| rest.ends_with(end)))
+        id.strip_prefix(&self.start)
+            .is_some_and(|rest| self.end.as_ref().map_or(rest.is_empty(), |end| rest.ends_with(end)))
     }
 
     fn meets(&self, other: &Self) -> bool {
@@ -44,7 +45,8 @@ impl Shape {
             (None, _) => other.admits(&self.start),
             (_, None) => self.admits(&other.start),
             (Some(end), Some(other_end)) => {
-                let starts_meet = self.start.starts_with(&other.start) || other.start.starts_with(&self.start);
+                let starts_meet =
+                    self.start.starts_with(&other.start) || other.start.starts_with(&self.start);
                 starts_meet && (end.ends_with(other_end) || other_end.ends_with(end))
             }
         }
@@ -54,10 +56,13 @@ impl Shape {
 /// Errs toward yes: only a plain condition on the type or task queue rules a route's workflows out.
 fn may_follow(mirror: &Mirror, name: &str, route: &Route) -> bool {
     let Some(query) = &mirror.query else {
-        return Shape::all(name, route).iter().any(|shape| mirror.workflow_ids.iter().any(|id| shape.admits(id)));
+        return Shape::all(name, route)
+            .iter()
+            .any(|shape| mirror.workflow_ids.iter().any(|id| shape.admits(id)));
     };
     let spaced = query.replace('=', " = ");
-    let words: Vec<&str> = spaced.split_whitespace().map(|word| word.trim_matches(['(', ')', '\'', '"'])).collect();
+    let words: Vec<&str> =
+        spaced.split_whitespace().map(|word| word.trim_matches(['(', ')', '\'', '"'])).collect();
     let is_plain = !words.iter().any(|word| ["or", "not"].contains(&word.to_lowercase().as_str()));
     let rules_out = |condition: &[&str]| match condition {
         ["WorkflowType", "=", value] => !route.workflow.r#type.starts_with(value),
@@ -80,7 +85,9 @@ impl Config {
                     });
                 }
             }
-            for (mirror_name, mirror) in self.mirrors.iter().filter(|(_, mirror)| may_follow(mirror, name, route)) {
+            for (mirror_name, mirror) in
+                self.mirrors.iter().filter(|(_, mirror)| may_follow(mirror, name, route))
+            {
                 if let Some(topic) = mirror.output_topics().find(|topic| route.topics.contains(topic)) {
                     hazards.push(Hazard {
                         what: format!("the mirror {mirror_name} feeds its own input: the route {name} reads {topic}, and starts workflows that the mirror follows"),

@@ -17,7 +17,8 @@ pub struct HttpClient {
 
 impl HttpClient {
     pub fn new(service: &HttpService) -> Result<Self> {
-        let read = |path: &Path| std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
+        let read =
+            |path: &Path| std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
         let mut builder = reqwest::Client::builder().timeout(Duration::from_secs(10));
         if let Some(tls) = &service.tls {
             if let Some(path) = &tls.ca_file {

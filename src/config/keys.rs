@@ -78,7 +78,10 @@ fn steps(mut rest: &str) -> Result<Vec<Step>, &'static str> {
             let name = strings.next().and_then(Result::ok).ok_or("`[\"` is never closed")?;
             (Step::Field(name), rest[1 + strings.byte_offset()..].strip_prefix(']').ok_or("expected `]`")?)
         } else {
-            let (index, after) = rest.strip_prefix('[').and_then(|rest| rest.split_once(']')).ok_or("expected `.` or `[…]`")?;
+            let (index, after) = rest
+                .strip_prefix('[')
+                .and_then(|rest| rest.split_once(']'))
+                .ok_or("expected `.` or `[…]`")?;
             (Step::Index(index.parse().map_err(|_| "expected an index or a quoted name in `[…]`")?), after)
         };
         steps.push(step);
@@ -94,7 +97,8 @@ impl fmt::Display for KeyPath {
             Root::Key => formatter.write_str("key")?,
             Root::Header(name) => write!(formatter, "header.{name}")?,
         }
-        let plain = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
+        let plain =
+            |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
         self.steps.iter().try_for_each(|step| match step {
             Step::Field(name) if plain(name) => write!(formatter, ".{name}"),
             Step::Field(name) => write!(formatter, "[{}]", serde_json::Value::from(name.as_str())),
@@ -123,7 +127,8 @@ fn pieces<T>(text: &str, hole: impl Fn(&str) -> Result<T, String>) -> Result<Vec
             literal.push(next);
             rest = &rest[2..];
         } else if next == '{' {
-            let (name, after) = rest[1..].split_once('}').ok_or(format!("`{text}` has a `{{` with no `}}`"))?;
+            let (name, after) =
+                rest[1..].split_once('}').ok_or(format!("`{text}` has a `{{` with no `}}`"))?;
             if !literal.is_empty() {
                 pieces.push(Piece::Text(std::mem::take(&mut literal)));
             }
@@ -147,7 +152,9 @@ impl TryFrom<String> for KeyRecipe {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let is_path = ["value.", "value[", "key.", "key[", "header.", "header["].iter().any(|root| text.starts_with(root));
+        let is_path = ["value.", "value[", "key.", "key[", "header.", "header["]
+            .iter()
+            .any(|root| text.starts_with(root));
         if !text.contains('{') || (is_path && text.contains(['"', '\'']) && text.ends_with(']')) {
             return Ok(Self(vec![Piece::Hole(text.try_into()?)]));
         }
@@ -158,7 +165,9 @@ impl TryFrom<String> for KeyRecipe {
             _ => false,
         });
         if ambiguous {
-            return Err(format!("`{text}` could give two groups one key: put a separator such as `/` between its paths"));
+            return Err(format!(
+                "`{text}` could give two groups one key: put a separator such as `/` between its paths"
+            ));
         }
         Ok(Self(pieces))
     }
@@ -216,7 +225,9 @@ impl TryFrom<String> for Template {
             "shard" => Ok(Variable::Shard),
             "date" => Ok(Variable::Date),
             "hour" => Ok(Variable::Hour),
-            _ => Err(format!("unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}} or {{hour}}")),
+            _ => Err(format!(
+                "unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}} or {{hour}}"
+            )),
         })?;
         Ok(Self { written, pieces })
     }
@@ -249,12 +260,17 @@ impl TryFrom<serde_json::Value> for JsonTemplate {
     }
 }
 
-fn map_strings(value: &serde_json::Value, fill: &impl Fn(&Template) -> String) -> Result<serde_json::Value, String> {
+fn map_strings(
+    value: &serde_json::Value,
+    fill: &impl Fn(&Template) -> String,
+) -> Result<serde_json::Value, String> {
     use serde_json::Value;
     match value {
         Value::String(text) => Ok(fill(&text.clone().try_into()?).into()),
         Value::Array(values) => values.iter().map(|value| map_strings(value, fill)).collect(),
-        Value::Object(map) => map.iter().map(|(key, value)| Ok((key.clone(), map_strings(value, fill)?))).collect(),
+        Value::Object(map) => {
+            map.iter().map(|(key, value)| Ok((key.clone(), map_strings(value, fill)?))).collect()
+        }
         other => Ok(other.clone()),
     }
 }

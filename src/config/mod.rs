@@ -93,7 +93,9 @@ impl Config {
     pub fn read(path: &Path) -> Result<String, ConfigError> {
         let whole_file = |message| ConfigError { line: None, path: Vec::new(), message };
         let bytes = std::fs::read(path).map_err(|error| whole_file(format!("cannot be read: {error}")))?;
-        decode_unicode(&bytes).map(String::from).ok_or_else(|| whole_file("is not UTF-8 or UTF-16; save it as UTF-8".into()))
+        decode_unicode(&bytes)
+            .map(String::from)
+            .ok_or_else(|| whole_file("is not UTF-8 or UTF-16; save it as UTF-8".into()))
     }
 
     pub fn parse(text: &str) -> Result<Self, Vec<ConfigError>> {
@@ -114,20 +116,31 @@ impl Config {
     /// The task queues on which the worker role runs accumulators.
     pub fn worker_task_queues(&self) -> BTreeSet<String> {
         let of_routes = self.routes.values().filter(|route| route.uses_accumulator());
-        of_routes.map(|route| &route.workflow.task_queue).chain(self.worker.task_queues.iter()).cloned().collect()
+        of_routes
+            .map(|route| &route.workflow.task_queue)
+            .chain(self.worker.task_queues.iter())
+            .cloned()
+            .collect()
     }
 
     /// Every file that holds a secret or a certificate.
     pub fn secret_files(&self) -> Vec<PathBuf> {
         let services = [&self.schema_registry, &self.temporal.codec].into_iter().flatten();
-        let tls = services.filter_map(|service| service.tls.as_ref()).chain(&self.temporal.tls).flat_map(Tls::files);
+        let tls = services
+            .filter_map(|service| service.tls.as_ref())
+            .chain(&self.temporal.tls)
+            .flat_map(Tls::files);
         let kafka = self.kafka.properties.iter().filter(|(name, _)| name.ends_with(".location"));
-        tls.chain(&self.substituted_files).cloned().chain(kafka.map(|(_, path)| path.expose().into())).collect()
+        tls.chain(&self.substituted_files)
+            .cloned()
+            .chain(kafka.map(|(_, path)| path.expose().into()))
+            .collect()
     }
 
     /// Draft 7, which Helm and editors all read.
     pub fn schema() -> schemars::Schema {
-        let settings = schemars::generate::SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
+        let settings =
+            schemars::generate::SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
         settings.into_generator().into_root_schema_for::<Self>()
     }
 }

@@ -76,7 +76,9 @@ impl Route {
 
     /// Whether all of a workflow's records come from one partition, and so through one replica.
     pub fn workflow_has_one_partition(&self) -> bool {
-        self.topics.len() == 1 && self.group_key == KeySpec::kafka_key() && self.workflow.id.uses(Variable::Group)
+        self.topics.len() == 1
+            && self.group_key == KeySpec::kafka_key()
+            && self.workflow.id.uses(Variable::Group)
     }
 }
 

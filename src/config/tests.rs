@@ -15,10 +15,22 @@ fn the_defaults_are_the_published_ones() {
     let config = Config::parse("routes: {orders: {topics: [orders]}}").unwrap();
     let route = &config.routes["orders"];
     let Route { workflow, signal, accumulator, .. } = route;
-    assert_eq!((&*config.kafka.brokers[0], &*config.http.listen, config.buffer), ("127.0.0.1:9092", "127.0.0.1:9464", Size(64 * MIB)));
-    assert_eq!((route.format, &route.group_key, route.dead_letter_topic("orders")), (Format::Json, &KeySpec::kafka_key(), "weir.orders.dlq".into()));
-    assert_eq!((&*workflow.r#type, &*workflow.task_queue, String::from(workflow.id.clone())), ("weir.Accumulator", "weir", "accumulator-{group}".into()));
-    assert_eq!((&*signal.name, signal.rate, signal.linger, signal.max_bytes), ("add-items", 4.0, Span::millis(100), Size(256 * KIB)));
+    assert_eq!(
+        (&*config.kafka.brokers[0], &*config.http.listen, config.buffer),
+        ("127.0.0.1:9092", "127.0.0.1:9464", Size(64 * MIB))
+    );
+    assert_eq!(
+        (route.format, &route.group_key, route.dead_letter_topic("orders")),
+        (Format::Json, &KeySpec::kafka_key(), "weir.orders.dlq".into())
+    );
+    assert_eq!(
+        (&*workflow.r#type, &*workflow.task_queue, String::from(workflow.id.clone())),
+        ("weir.Accumulator", "weir", "accumulator-{group}".into())
+    );
+    assert_eq!(
+        (&*signal.name, signal.rate, signal.linger, signal.max_bytes),
+        ("add-items", 4.0, Span::millis(100), Size(256 * KIB))
+    );
     let limits = (accumulator.inactivity, accumulator.max_wait, accumulator.max_items, accumulator.max_bytes);
     assert_eq!(limits, (Span::seconds(10), Span::seconds(300), 10_000, Size(512 * KIB)));
 }
@@ -26,14 +38,25 @@ fn the_defaults_are_the_published_ones() {
 #[test]
 fn values_are_read_as_people_write_them() {
     for spelling in ["10s", "10 seconds", "'10 sec'", "10000ms", "10S"] {
-        assert_eq!(route(&format!("signal: {{linger: {spelling}}}")).signal.linger.0, Duration::from_secs(10), "{spelling}");
+        assert_eq!(
+            route(&format!("signal: {{linger: {spelling}}}")).signal.linger.0,
+            Duration::from_secs(10),
+            "{spelling}"
+        );
     }
     for spelling in ["256KiB", "256kb", "256 KB", "262144", "0.25Mi"] {
-        assert_eq!(route(&format!("signal: {{max_bytes: {spelling}}}")).signal.max_bytes, Size(256 * KIB), "{spelling}");
+        assert_eq!(
+            route(&format!("signal: {{max_bytes: {spelling}}}")).signal.max_bytes,
+            Size(256 * KIB),
+            "{spelling}"
+        );
     }
     let config = Config::parse("kafka:\r\n  brokers: a:1, b:2\r\n  properties: {linger.ms: 5, check.crcs: true, sasl.password: 007}\r\n").unwrap();
     assert_eq!(*config.kafka.brokers, ["a:1", "b:2"]);
-    assert_eq!(["linger.ms", "check.crcs", "sasl.password"].map(|name| config.kafka.property(name).unwrap()), ["5", "true", "007"]);
+    assert_eq!(
+        ["linger.ms", "check.crcs", "sasl.password"].map(|name| config.kafka.property(name).unwrap()),
+        ["5", "true", "007"]
+    );
 }
 
 #[test]
@@ -47,7 +70,9 @@ fn a_file_may_have_a_byte_order_mark_or_be_utf_16() {
 
 #[test]
 fn every_error_names_its_line_its_key_and_what_was_expected() {
-    let errors = refusals("routes:\n  a:\n    topcs: [t]\n    signal:\n      rate: fast\n  b:\n    topics: t\n    group_key: order_id\nbuffer: lots\n");
+    let errors = refusals(
+        "routes:\n  a:\n    topcs: [t]\n    signal:\n      rate: fast\n  b:\n    topics: t\n    group_key: order_id\nbuffer: lots\n",
+    );
     let expected = [
         "line 3: routes.a: unknown key `topcs`; did you mean `topics`?",
         "line 5: routes.a.signal.rate: expected a number, found `fast`",
@@ -81,21 +106,52 @@ fn a_secret_is_never_read_as_yaml_or_repeated() {
     std::fs::write(&file, "hunter2: [#\n").unwrap();
     let reference = format!("'${{file:{}}}'", file.path().display());
     let config = Config::parse(&format!("temporal: {{api_key: {reference}}}")).unwrap();
-    assert_eq!((config.temporal.api_key.as_ref().unwrap().expose(), config.secret_files()), ("hunter2: [#", vec![file.path().into()]));
+    assert_eq!(
+        (config.temporal.api_key.as_ref().unwrap().expose(), config.secret_files()),
+        ("hunter2: [#", vec![file.path().into()])
+    );
     assert!(!format!("{config:?} {:?}", refusals(&format!("buffer: {reference}"))).contains("hunter2"));
 }
 
 #[test]
 fn a_rate_above_five_draws_a_warning() {
-    let warnings = |rate: u32| Config::parse(&format!("routes: {{r: {{topics: t, signal: {{rate: {rate}}}}}}}")).unwrap().warnings().len();
+    let warnings = |rate: u32| {
+        Config::parse(&format!("routes: {{r: {{topics: t, signal: {{rate: {rate}}}}}}}"))
+            .unwrap()
+            .warnings()
+            .len()
+    };
     assert_eq!([5, 6].map(warnings), [0, 1]);
 }
 
 #[test]
 fn hazards_are_found_only_where_ids_or_topics_can_meet() {
     let count = |text: String| Config::parse(&text).unwrap().hazards().len();
-    let ids = |a: &str, b: &str| count(format!("routes: {{a: {{topics: t, workflow: {{id: '{a}'}}}}, b: {{topics: u, workflow: {{id: '{b}'}}}}}}"));
-    assert_eq!([ids("o-{group}", "o-eu-{group}"), ids("{route}/{group}", "{route}/{group}"), ids("{group}.a", "{group}.b"), ids("{topic}", "t{group}")], [1, 0, 0, 1]);
-    let query = |query: &str| count(format!("routes: {{a: {{topics: t}}}}\nmirrors: {{m: {{topic: t, query: \"{query}\"}}}}"));
-    assert_eq!(["WorkflowType = 'weir.Accumulator'", "WorkflowType='Other'", "WorkflowType != 'Other'", "TaskQueue = 'x' OR Tenant = 'a'"].map(query), [1, 0, 1, 1]);
+    let ids = |a: &str, b: &str| {
+        count(format!(
+            "routes: {{a: {{topics: t, workflow: {{id: '{a}'}}}}, b: {{topics: u, workflow: {{id: '{b}'}}}}}}"
+        ))
+    };
+    assert_eq!(
+        [
+            ids("o-{group}", "o-eu-{group}"),
+            ids("{route}/{group}", "{route}/{group}"),
+            ids("{group}.a", "{group}.b"),
+            ids("{topic}", "t{group}")
+        ],
+        [1, 0, 0, 1]
+    );
+    let query = |query: &str| {
+        count(format!("routes: {{a: {{topics: t}}}}\nmirrors: {{m: {{topic: t, query: \"{query}\"}}}}"))
+    };
+    assert_eq!(
+        [
+            "WorkflowType = 'weir.Accumulator'",
+            "WorkflowType='Other'",
+            "WorkflowType != 'Other'",
+            "TaskQueue = 'x' OR Tenant = 'a'"
+        ]
+        .map(query),
+        [1, 0, 1, 1]
+    );
 }

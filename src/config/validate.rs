@@ -8,8 +8,16 @@ const RESERVED_PROPERTIES: &[(&str, Option<&str>, &str)] = &[
     ("auto.commit.enable", Some("false"), "offsets would be committed before their records reach Temporal"),
     ("enable.auto.offset.store", Some("false"), "weir chooses the offsets to commit"),
     ("isolation.level", Some("read_committed"), "aborted records would be delivered"),
-    ("partition.assignment.strategy", Some("cooperative-sticky"), "handovers depend on cooperative rebalancing"),
-    ("group.protocol", Some("classic"), "weir must know the session timeout, which only the classic protocol lets it set"),
+    (
+        "partition.assignment.strategy",
+        Some("cooperative-sticky"),
+        "handovers depend on cooperative rebalancing",
+    ),
+    (
+        "group.protocol",
+        Some("classic"),
+        "weir must know the session timeout, which only the classic protocol lets it set",
+    ),
     ("enable.idempotence", Some("true"), "retried writes could repeat or change order"),
     ("acks", Some("all"), "an acknowledged dead letter or event could be lost"),
     ("request.required.acks", Some("all"), "an acknowledged dead letter or event could be lost"),
@@ -39,7 +47,8 @@ impl Findings {
 
     fn require(&mut self, holds: bool, key: &str, message: impl Into<String>) {
         if !holds {
-            let path = self.scope.iter().cloned().chain(key.split_terminator('/').map(String::from)).collect();
+            let path =
+                self.scope.iter().cloned().chain(key.split_terminator('/').map(String::from)).collect();
             self.errors.push(ConfigError { line: None, path, message: message.into() });
         }
     }
@@ -51,7 +60,8 @@ impl Findings {
 
     fn kafka_name(&mut self, key: &str, name: &str) {
         let legal = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-        let message = format!("`{name}` is not a Kafka name: expected 1 to 249 letters, digits, `.`, `_` or `-`");
+        let message =
+            format!("`{name}` is not a Kafka name: expected 1 to 249 letters, digits, `.`, `_` or `-`");
         self.require(legal && (1..250).contains(&name.len()), key, message);
     }
 
@@ -83,7 +93,8 @@ fn servers(config: &Config, found: &mut Findings) {
     found.require(!config.kafka.brokers.is_empty(), "kafka/brokers", "expected at least one `host:port`");
     for (name, accepted, why) in RESERVED_PROPERTIES {
         let value = config.kafka.property(name).map(|value| if value == "-1" { "all" } else { value });
-        let harmless = value.is_none_or(|value| accepted.is_some_and(|accepted| value.eq_ignore_ascii_case(accepted)));
+        let harmless =
+            value.is_none_or(|value| accepted.is_some_and(|accepted| value.eq_ignore_ascii_case(accepted)));
         found.require(harmless, &format!("kafka/properties/{name}"), format!("`{name}` is refused: {why}"));
     }
     let start = config.kafka.property("auto.offset.reset");
@@ -95,11 +106,18 @@ fn servers(config: &Config, found: &mut Findings) {
     found.require(config.buffer.0 >= 64 * KIB, "buffer", "expected at least 64KiB");
     found.require(config.worker.cached_workflows >= 2, "worker/cached_workflows", "expected at least 2");
     found.tls("temporal/tls", &config.temporal.tls);
-    for (key, service) in [("schema_registry", &config.schema_registry), ("temporal/codec", &config.temporal.codec)] {
+    for (key, service) in
+        [("schema_registry", &config.schema_registry), ("temporal/codec", &config.temporal.codec)]
+    {
         let Some(service) = service else { continue };
-        let is_http = reqwest::Url::parse(service.url.expose()).is_ok_and(|url| url.scheme().starts_with("http"));
+        let is_http =
+            reqwest::Url::parse(service.url.expose()).is_ok_and(|url| url.scheme().starts_with("http"));
         found.require(is_http, &format!("{key}/url"), "expected a URL that starts with http:// or https://");
-        found.require(service.token.is_none() || service.username.is_none(), key, "set `token` or `username`, not both");
+        found.require(
+            service.token.is_none() || service.username.is_none(),
+            key,
+            "set `token` or `username`, not both",
+        );
         found.tls(&format!("{key}/tls"), &service.tls);
     }
 }
@@ -112,16 +130,31 @@ fn input(name: &str, route: &Route, config: &Config, found: &mut Findings) {
     }
     let loops = route.topics.contains(&route.dead_letter_topic(name));
     found.require(!loops, "dead_letter_topic", "the route would read its own dead letters");
-    let sides = [("format", "schema", Some(route.format), &route.schema), ("key_format", "key_schema", route.key_format, &route.key_schema)];
+    let sides = [
+        ("format", "schema", Some(route.format), &route.schema),
+        ("key_format", "key_schema", route.key_format, &route.key_schema),
+    ];
     for (format_key, schema_key, format, schema) in sides {
         let needs_schema = matches!(format, Some(Format::Avro | Format::Protobuf));
         let has_source = schema.is_some() || config.schema_registry.is_some();
-        found.require(!needs_schema || has_source, format_key, format!("needs `schema_registry.url` or `{schema_key}.file`"));
-        found.require(needs_schema || schema.is_none(), schema_key, format!("needs `{format_key}: avro` or `protobuf`"));
+        found.require(
+            !needs_schema || has_source,
+            format_key,
+            format!("needs `schema_registry.url` or `{schema_key}.file`"),
+        );
+        found.require(
+            needs_schema || schema.is_none(),
+            schema_key,
+            format!("needs `{format_key}: avro` or `protobuf`"),
+        );
     }
     if let Some(label) = &route.encoding {
         let known = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).is_some();
-        found.require(known, "encoding", format!("unknown code page `{label}`; expected one such as windows-1252 or shift_jis"));
+        found.require(
+            known,
+            "encoding",
+            format!("unknown code page `{label}`; expected one such as windows-1252 or shift_jis"),
+        );
     }
     for (key, spec) in [("group_key", Some(&route.group_key)), ("item_key", route.item_key.as_ref())] {
         let Some(KeySpec(recipes)) = spec else { continue };
@@ -130,32 +163,64 @@ fn input(name: &str, route: &Route, config: &Config, found: &mut Findings) {
             let Piece::Hole(path) = piece else { continue };
             let format = if path.root == Root::Value { Some(route.format) } else { route.key_format };
             let flat = matches!(format, Some(Format::Text | Format::Bytes));
-            found.require(!flat || path.steps.is_empty(), key, format!("`{path}` looks inside text or bytes, which have no fields"));
+            found.require(
+                !flat || path.steps.is_empty(),
+                key,
+                format!("`{path}` looks inside text or bytes, which have no fields"),
+            );
         }
     }
     let in_value = route.item_value.as_ref().is_none_or(|path| path.root == Root::Value);
     found.require(in_value, "item_value", "expected a path that starts at `value`");
-    found.require(!route.json_in_string || route.format == Format::Json, "json_in_string", "needs `format: json`");
+    found.require(
+        !route.json_in_string || route.format == Format::Json,
+        "json_in_string",
+        "needs `format: json`",
+    );
     for (key, rules) in [("filter", &route.filter), ("exclude", &route.exclude)] {
-        found.require(rules.values().all(|values| !values.is_empty()), key, "expected a value or a list for each path");
+        found.require(
+            rules.values().all(|values| !values.is_empty()),
+            key,
+            "expected a value or a list for each path",
+        );
     }
     let limit = &route.dead_letter_limit;
     found.require((0.0..=1.0).contains(&limit.share), "dead_letter_limit/share", "expected 0 to 1");
-    found.require((1..=1_000_000).contains(&limit.window), "dead_letter_limit/window", "expected 1 to 1000000");
+    found.require(
+        (1..=1_000_000).contains(&limit.window),
+        "dead_letter_limit/window",
+        "expected 1 to 1000000",
+    );
 }
 
 fn delivery(route: &Route, found: &mut Findings) {
     let (workflow, signal) = (&route.workflow, &route.signal);
-    for (key, text) in [("workflow/type", &workflow.r#type), ("workflow/task_queue", &workflow.task_queue), ("signal/name", &signal.name)] {
+    for (key, text) in [
+        ("workflow/type", &workflow.r#type),
+        ("workflow/task_queue", &workflow.task_queue),
+        ("signal/name", &signal.name),
+    ] {
         found.require(!text.trim().is_empty(), key, "expected a name");
     }
-    found.require(!workflow.id.pieces.is_empty(), "workflow/id", "expected a template such as accumulator-{group}");
+    found.require(
+        !workflow.id.pieces.is_empty(),
+        "workflow/id",
+        "expected a template such as accumulator-{group}",
+    );
     found.require(workflow.shards >= 1, "workflow/shards", "expected at least 1");
     let shards_used = workflow.shards <= 1 || workflow.id.uses(Variable::Shard);
     found.require(shards_used, "workflow/shards", "needs {shard} in `workflow.id`");
     let flush_reaches_group = workflow.shards <= 1 || route.tombstones != Tombstones::Flush;
-    found.require(flush_reaches_group, "tombstones", "`flush` cannot be used with `workflow.shards`: a tombstone goes to one workflow");
-    found.require((0.001..=10_000.0).contains(&signal.rate), "signal/rate", "expected signals a second, from 0.001 to 10000");
+    found.require(
+        flush_reaches_group,
+        "tombstones",
+        "`flush` cannot be used with `workflow.shards`: a tombstone goes to one workflow",
+    );
+    found.require(
+        (0.001..=10_000.0).contains(&signal.rate),
+        "signal/rate",
+        "expected signals a second, from 0.001 to 10000",
+    );
     found.require(signal.max_in_flight >= 1, "signal/max_in_flight", "expected at least 1");
     found.require(signal.max_bytes.0 >= 1, "signal/max_bytes", "expected at least 1 byte");
     // The accumulator must reach its own point of rollover before the guard holds its lane.
@@ -172,37 +237,65 @@ fn accumulator(route: &Route, found: &mut Findings) {
     let own_type = "is for your own `workflow.type`";
     found.require(route.workflow.args.is_none(), "workflow/args", own_type);
     found.require(route.signal.format != SignalFormat::Item, "signal/format", format!("`item` {own_type}"));
-    found.require(route.signal.name == Signal::default().name, "signal/name", format!("another name {own_type}"));
+    found.require(
+        route.signal.name == Signal::default().name,
+        "signal/name",
+        format!("another name {own_type}"),
+    );
     let settings = &route.accumulator;
     let activity = settings.activity.as_ref();
     let spans = [
         ("accumulator/inactivity", Some(settings.inactivity)),
         ("accumulator/max_wait", Some(settings.max_wait)),
         ("accumulator/activity/timeout", activity.map(|activity| activity.timeout)),
-        ("accumulator/activity/retry/initial_interval", activity.map(|activity| activity.retry.initial_interval)),
+        (
+            "accumulator/activity/retry/initial_interval",
+            activity.map(|activity| activity.retry.initial_interval),
+        ),
     ];
     for (key, span) in spans {
         found.require(span.is_none_or(|span| span.as_millis() > 0), key, "expected at least 1ms");
     }
     found.require(settings.max_items >= 1, "accumulator/max_items", "expected at least 1");
     found.require(settings.max_bytes.0 >= 1, "accumulator/max_bytes", "expected at least 1 byte");
-    found.require(settings.dedup_keys <= MAX_DEDUP_KEYS, "accumulator/dedup_keys", format!("expected at most {MAX_DEDUP_KEYS}"));
+    found.require(
+        settings.dedup_keys <= MAX_DEDUP_KEYS,
+        "accumulator/dedup_keys",
+        format!("expected at most {MAX_DEDUP_KEYS}"),
+    );
     if let Some(Activity { name, retry, .. }) = activity {
         found.require(!name.trim().is_empty(), "accumulator/activity/name", "expected a name");
-        found.require((1.0..=100.0).contains(&retry.backoff), "accumulator/activity/retry/backoff", "expected 1 to 100");
+        found.require(
+            (1.0..=100.0).contains(&retry.backoff),
+            "accumulator/activity/retry/backoff",
+            "expected 1 to 100",
+        );
         let ordered = retry.max_interval >= retry.initial_interval;
-        found.require(ordered, "accumulator/activity/retry/max_interval", "expected at least `initial_interval`");
+        found.require(
+            ordered,
+            "accumulator/activity/retry/max_interval",
+            "expected at least `initial_interval`",
+        );
     }
 }
 
 fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Findings) {
-    found.require(mirror.query.is_some() == mirror.workflow_ids.is_empty(), "", "set one of `query` and `workflow_ids`");
-    found.require(mirror.query.as_ref().is_none_or(|query| !query.trim().is_empty()), "query", "expected a visibility query");
+    found.require(
+        mirror.query.is_some() == mirror.workflow_ids.is_empty(),
+        "",
+        "set one of `query` and `workflow_ids`",
+    );
+    found.require(
+        mirror.query.as_ref().is_none_or(|query| !query.trim().is_empty()),
+        "query",
+        "expected a visibility query",
+    );
     mirror.output_topics().for_each(|topic| found.kafka_name("topic", topic));
     let checkpoints = mirror.checkpoint_topic(name);
     found.kafka_name("checkpoint_topic", &checkpoints);
     let shared = config.mirrors.iter().any(|(other_name, other)| {
-        other.output_topics().any(|topic| *topic == checkpoints) || (other_name != name && other.checkpoint_topic(other_name) == checkpoints)
+        other.output_topics().any(|topic| *topic == checkpoints)
+            || (other_name != name && other.checkpoint_topic(other_name) == checkpoints)
     });
     found.require(!shared, "checkpoint_topic", "each mirror needs a checkpoint topic of its own");
     found.require(mirror.max_calls_per_second >= 1, "max_calls_per_second", "expected at least 1");
@@ -219,7 +312,8 @@ pub fn warnings(config: &Config) -> Vec<String> {
         if route.signal.rate > 5.0 {
             warnings.push(format!("routes.{name}.signal.rate is above 5: a workflow's tasks back up, and it may fail to continue as new"));
         }
-        for (key, size) in [("signal", route.signal.max_bytes), ("accumulator", route.accumulator.max_bytes)] {
+        for (key, size) in [("signal", route.signal.max_bytes), ("accumulator", route.accumulator.max_bytes)]
+        {
             if size.0 > MIB {
                 warnings.push(format!("routes.{name}.{key}.max_bytes is above 1MiB: weir uses 1MiB, to stay inside Temporal's payload limit"));
             }

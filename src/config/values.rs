@@ -50,7 +50,8 @@ impl TryFrom<String> for Span {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let refusal = || format!("expected a duration with a unit, such as `100ms`, `10s` or `5m`, found `{text}`");
+        let refusal =
+            || format!("expected a duration with a unit, such as `100ms`, `10s` or `5m`, found `{text}`");
         // A lone `M` would be months to the parser and minutes to most people.
         if text.trim_end().strip_suffix('M').is_some_and(|rest| !rest.ends_with(char::is_alphabetic)) {
             return Err(refusal());
@@ -155,8 +156,12 @@ impl std::ops::Deref for Names {
 /// Returns none where the bytes are not valid in that encoding.
 pub fn decode_unicode(bytes: &[u8]) -> Option<std::borrow::Cow<'_, str>> {
     let (encoding, mark) = match bytes {
-        [0, first, ..] if first.is_ascii_graphic() || first.is_ascii_whitespace() => (encoding_rs::UTF_16BE, 0),
-        [first, 0, ..] if first.is_ascii_graphic() || first.is_ascii_whitespace() => (encoding_rs::UTF_16LE, 0),
+        [0, first, ..] if first.is_ascii_graphic() || first.is_ascii_whitespace() => {
+            (encoding_rs::UTF_16BE, 0)
+        }
+        [first, 0, ..] if first.is_ascii_graphic() || first.is_ascii_whitespace() => {
+            (encoding_rs::UTF_16LE, 0)
+        }
         _ => encoding_rs::Encoding::for_bom(bytes).unwrap_or((encoding_rs::UTF_8, 0)),
     };
     encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])

@@ -51,7 +51,9 @@ impl Node {
 
     /// Returns whether there was such a key.
     pub fn remove(&mut self, path: &[String]) -> bool {
-        let (Kind::Map(entries), Some((key, rest))) = (&mut self.kind, path.split_first()) else { return false };
+        let (Kind::Map(entries), Some((key, rest))) = (&mut self.kind, path.split_first()) else {
+            return false;
+        };
         let Some(index) = entries.iter().position(|entry| entry.key == *key) else { return false };
         if !entries[index].value.remove(rest) {
             entries.remove(index);
@@ -71,19 +73,23 @@ impl Node {
 pub fn parse(text: &str) -> Result<(Node, Vec<PathBuf>), ConfigError> {
     let mut events = Vec::new();
     for event in Parser::new_from_str(text) {
-        let (event, span) = event
-            .map_err(|error| ConfigError::at(error.marker().line(), format!("not valid YAML: {}", error.info())))?;
+        let (event, span) = event.map_err(|error| {
+            ConfigError::at(error.marker().line(), format!("not valid YAML: {}", error.info()))
+        })?;
         match event {
             Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd | Event::Nothing => {}
             Event::StreamEnd => break,
             event => events.push((event, span.start.line())),
         }
     }
-    let mut reader = Reader { events: events.into_iter(), anchors: HashMap::new(), copied: 0, files: Vec::new() };
+    let mut reader =
+        Reader { events: events.into_iter(), anchors: HashMap::new(), copied: 0, files: Vec::new() };
     let root = reader.node(0)?.unwrap_or(Node { line: 1, kind: Kind::Null });
     match reader.node(0)? {
         Some(Node { kind: Kind::Null, .. }) | None if reader.events.len() == 0 => Ok((root, reader.files)),
-        extra => Err(ConfigError::at(extra.map_or(1, |node| node.line), "expected one YAML document, found more")),
+        extra => {
+            Err(ConfigError::at(extra.map_or(1, |node| node.line), "expected one YAML document, found more"))
+        }
     }
 }
 
@@ -102,7 +108,9 @@ impl Reader<'_> {
             return Err(ConfigError::at(line, format!("nested deeper than {MAX_DEPTH} levels")));
         }
         let (kind, anchor) = match event {
-            Event::Scalar(text, style, anchor, _) => (self.scalar(&text, style != ScalarStyle::Plain, line)?, anchor),
+            Event::Scalar(text, style, anchor, _) => {
+                (self.scalar(&text, style != ScalarStyle::Plain, line)?, anchor)
+            }
             Event::SequenceStart(anchor, _) => {
                 let mut nodes = Vec::new();
                 while let Some(node) = self.node(depth + 1)? {
@@ -112,7 +120,10 @@ impl Reader<'_> {
             }
             Event::MappingStart(anchor, _) => (Kind::Map(self.entries(depth)?), anchor),
             Event::Alias(anchor) => {
-                let node = self.anchors.get(&anchor).ok_or(ConfigError::at(line, "an alias to an unfinished anchor"))?;
+                let node = self
+                    .anchors
+                    .get(&anchor)
+                    .ok_or(ConfigError::at(line, "an alias to an unfinished anchor"))?;
                 self.copied += node.size();
                 if self.copied > MAX_NODES {
                     return Err(ConfigError::at(line, format!("aliases expand to over {MAX_NODES} values")));
@@ -132,11 +143,17 @@ impl Reader<'_> {
         let (mut entries, mut merged) = (Vec::<Entry>::new(), Vec::new());
         while let Some(Node { line, kind }) = self.node(depth + 1)? {
             let Kind::Scalar(Scalar { text: key, .. }) = kind else {
-                return Err(ConfigError::at(line, "expected text as a key; quote a value that starts with `{`"));
+                return Err(ConfigError::at(
+                    line,
+                    "expected text as a key; quote a value that starts with `{`",
+                ));
             };
             let value = self.node(depth + 1)?.unwrap_or(Node { line, kind: Kind::Null });
             if let Some(first) = entries.iter().find(|entry| entry.key == key) {
-                return Err(ConfigError::at(line, format!("`{key}` is set twice, first on line {}", first.line)));
+                return Err(ConfigError::at(
+                    line,
+                    format!("`{key}` is set twice, first on line {}", first.line),
+                ));
             }
             match value.kind {
                 Kind::Map(_) if key == "<<" => merged.push(value),
@@ -145,7 +162,9 @@ impl Reader<'_> {
             }
         }
         for node in merged {
-            let Kind::Map(inherited) = node.kind else { return Err(ConfigError::at(node.line, "`<<` takes maps")) };
+            let Kind::Map(inherited) = node.kind else {
+                return Err(ConfigError::at(node.line, "`<<` takes maps"));
+            };
             for entry in inherited {
                 if !entries.iter().any(|own| own.key == entry.key) {
                     entries.push(entry);
@@ -172,7 +191,8 @@ impl Reader<'_> {
                 rest = after;
                 continue;
             }
-            let (name, after) = after.split_once('}').ok_or("`${` has no closing `}`; write `$${` for a literal one")?;
+            let (name, after) =
+                after.split_once('}').ok_or("`${` has no closing `}`; write `$${` for a literal one")?;
             text.extend([before, &self.look_up(name)?]);
             rest = after;
         }
@@ -181,14 +201,16 @@ impl Reader<'_> {
 
     fn look_up(&mut self, name: &str) -> Result<String, String> {
         if let Some(path) = name.strip_prefix("file:") {
-            let text = std::fs::read_to_string(path).map_err(|error| format!("cannot read {path}: {error}"))?;
+            let text =
+                std::fs::read_to_string(path).map_err(|error| format!("cannot read {path}: {error}"))?;
             self.files.push(path.into());
             return Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned());
         }
         match name.split_once(":-") {
-            Some((name, fallback)) => {
-                Ok(std::env::var(name).ok().filter(|value| !value.is_empty()).unwrap_or_else(|| fallback.to_owned()))
-            }
+            Some((name, fallback)) => Ok(std::env::var(name)
+                .ok()
+                .filter(|value| !value.is_empty())
+                .unwrap_or_else(|| fallback.to_owned())),
             None => std::env::var(name).map_err(|_| format!("the environment variable {name} is not set")),
         }
     }

@@ -29,7 +29,11 @@ pub struct Cluster {
 impl Cluster {
     pub fn new(kafka: &config::Kafka) -> Result<Self> {
         let context = Context::new(kafka);
-        Ok(Self { settings: kafka.clone(), trouble: context.trouble.clone(), producer: super::producer(kafka, context, &[])? })
+        Ok(Self {
+            settings: kafka.clone(),
+            trouble: context.trouble.clone(),
+            producer: super::producer(kafka, context, &[])?,
+        })
     }
 
     /// For commands that should fail, not wait, where Kafka is away.
@@ -41,12 +45,14 @@ impl Cluster {
 
     /// On failure, a cause for the metric and a message.
     pub fn ping(&self) -> Result<(), (&'static str, anyhow::Error)> {
-        let client = self.producer.client();
+        // A refused login is known at once, and only a slow cluster needs the whole timeout.
+        let is_refused = || lock(&self.trouble).as_ref().is_some_and(|(cause, _)| *cause != "unreachable");
         // Any name does: asking for none would list every topic of the cluster.
-        let answer = native::describe_topic(client, "__consumer_offsets");
+        let ask = |timeout| native::describe_topic(self.producer.client(), "__consumer_offsets", timeout);
+        let answer = ask(TIMEOUT / 5).or_else(|error| if is_refused() { Err(error) } else { ask(TIMEOUT) });
         let trouble = lock(&self.trouble).take();
         match answer {
-            Err(error) if !error.to_string().contains("Authorization") => {
+            Err(error) if error.is::<native::Unanswered>() => {
                 let (cause, reason) = trouble.unwrap_or(("unreachable", error.to_string()));
                 Err((cause, anyhow!("cannot use Kafka at {}: {reason}", self.settings.brokers.join(","))))
             }
@@ -55,7 +61,7 @@ impl Cluster {
     }
 
     pub fn describe(&self, topic: &str) -> Result<Option<TopicInfo>> {
-        native::describe_topic(self.producer.client(), topic)
+        native::describe_topic(self.producer.client(), topic, TIMEOUT)
     }
 
     pub fn partitions(&self, topic: &str) -> Result<Vec<Partition>> {
@@ -66,10 +72,16 @@ impl Cluster {
     /// Creates a topic for records or events where it is missing.
     pub fn ensure_output(&self, topic: &str) -> Result<TopicInfo> {
         // Room for the largest payload that Temporal holds. Some hosted clusters refuse the setting.
-        self.ensure(topic, None, &[("max.message.bytes", "8388608")]).or_else(|_| self.ensure(topic, None, &[]))
+        self.ensure(topic, None, &[("max.message.bytes", "8388608")])
+            .or_else(|_| self.ensure(topic, None, &[]))
     }
 
-    pub fn ensure(&self, topic: &str, partitions: Option<u16>, settings: &[(&str, &str)]) -> Result<TopicInfo> {
+    pub fn ensure(
+        &self,
+        topic: &str,
+        partitions: Option<u16>,
+        settings: &[(&str, &str)],
+    ) -> Result<TopicInfo> {
         if let Some(info) = self.describe(topic)? {
             return Ok(info);
         }
@@ -95,12 +107,19 @@ impl Cluster {
                 list.add_partition_offset(&partition.topic, partition.index, edge)?;
             }
             native::resolve_offsets(self.producer.client(), &mut list)?;
-            let offset = |partition: &Partition| match list.find_partition(&partition.topic, partition.index).map(|found| found.offset()) {
+            let offset = |partition: &Partition| match list
+                .find_partition(&partition.topic, partition.index)
+                .map(|found| found.offset())
+            {
                 Some(Offset::Offset(offset)) => Ok(offset),
                 _ => bail!("Kafka gave no offsets for {partition}"),
             };
             partitions.iter().map(offset).collect()
         };
-        Ok(resolve(Offset::Beginning)?.into_iter().zip(resolve(Offset::End)?).map(|(low, high)| Bounds { low, high }).collect())
+        Ok(resolve(Offset::Beginning)?
+            .into_iter()
+            .zip(resolve(Offset::End)?)
+            .map(|(low, high)| Bounds { low, high })
+            .collect())
     }
 }

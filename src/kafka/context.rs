@@ -1,8 +1,8 @@
 //! The callbacks that librdkafka makes.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 
 use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
@@ -34,7 +34,12 @@ pub struct Context {
 
 impl Context {
     pub(super) fn new(kafka: &config::Kafka) -> Self {
-        Self { kafka: kafka.clone(), rebalances: Mutex::default(), closing: AtomicBool::new(false), trouble: Trouble::default() }
+        Self {
+            kafka: kafka.clone(),
+            rebalances: Mutex::default(),
+            closing: AtomicBool::new(false),
+            trouble: Trouble::default(),
+        }
     }
 
     pub fn next_rebalance(&self) -> Option<Rebalance> {
@@ -78,10 +83,22 @@ impl ConsumerContext for Context {
     fn rebalance(&self, consumer: &Consumer, kind: RDKafkaRespErr, list: &mut TopicPartitionList) {
         let assigned = kind == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS;
         if self.closing.load(Ordering::Relaxed) {
-            let _ = if assigned { consumer.incremental_assign(&TopicPartitionList::new()) } else { consumer.incremental_unassign(list) };
+            let _ = if assigned {
+                consumer.incremental_assign(&TopicPartitionList::new())
+            } else {
+                consumer.incremental_unassign(list)
+            };
             return;
         }
-        let partitions = list.elements().iter().map(|element| Partition { topic: element.topic().into(), index: element.partition() }).collect();
-        lock(&self.rebalances).push_back(if assigned { Rebalance::Assigned(partitions) } else { Rebalance::Revoked(partitions) });
+        let partitions = list
+            .elements()
+            .iter()
+            .map(|element| Partition { topic: element.topic().into(), index: element.partition() })
+            .collect();
+        lock(&self.rebalances).push_back(if assigned {
+            Rebalance::Assigned(partitions)
+        } else {
+            Rebalance::Revoked(partitions)
+        });
     }
 }

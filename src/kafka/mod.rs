@@ -10,15 +10,15 @@ mod reader;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use rdkafka::{ClientConfig, TopicPartitionList};
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::error::KafkaError;
 use rdkafka::producer::FutureProducer;
+use rdkafka::{ClientConfig, TopicPartitionList};
 
 pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
-pub use native::{TopicInfo, commit};
+pub use native::{TopicInfo, Unanswered, commit};
 pub use reader::{OwnedRecord, Reader, with_record};
 
 use crate::config;
@@ -65,11 +65,17 @@ pub fn session_timeout(kafka: &config::Kafka) -> Duration {
 /// Layers the user's properties over `defaults`, and `fixed` over both.
 fn settings(kafka: &config::Kafka, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {
     let brokers = kafka.brokers.join(",");
-    let common = [("bootstrap.servers", brokers.as_str()), ("client.id", "weir"), ("reconnect.backoff.max.ms", "2000")];
+    let common = [
+        ("bootstrap.servers", brokers.as_str()),
+        ("client.id", "weir"),
+        ("reconnect.backoff.max.ms", "2000"),
+    ];
     let users = kafka.properties.iter().map(|(name, value)| (name.as_str(), value.expose()));
     let users = users.filter(|(name, _)| !oauth::PROPERTIES.contains(name));
     let mut settings = ClientConfig::new();
-    for (name, value) in common.into_iter().chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied()) {
+    for (name, value) in
+        common.into_iter().chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied())
+    {
         settings.set(name, value);
     }
     settings
@@ -79,8 +85,12 @@ fn settings(kafka: &config::Kafka, defaults: &[(&str, &str)], fixed: &[(&str, &s
 fn creation_error(error: KafkaError) -> anyhow::Error {
     match error {
         KafkaError::ClientConfig(_, why, name, value) => {
-            let sensitive = ["password", "secret", "key", "jaas", "config"].iter().any(|word| name.contains(word));
-            anyhow!("kafka.properties.{name}: {}", if sensitive && !value.is_empty() { why.replace(&value, "[secret]") } else { why })
+            let sensitive =
+                ["password", "secret", "key", "jaas", "config"].iter().any(|word| name.contains(word));
+            anyhow!(
+                "kafka.properties.{name}: {}",
+                if sensitive && !value.is_empty() { why.replace(&value, "[secret]") } else { why }
+            )
         }
         other => anyhow!("kafka.properties: {other}"),
     }
@@ -123,7 +133,13 @@ pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Produce
 
 fn producer(kafka: &config::Kafka, context: Context, extra: &[(&str, &str)]) -> Result<Producer> {
     // The broker decides what is too large: a dead letter is as large as its record was.
-    let defaults = [("message.max.bytes", "100000000"), ("message.timeout.ms", "30000"), ("transaction.timeout.ms", "30000")];
-    let fixed = [&[("enable.idempotence", "true"), ("acks", "all"), ("partitioner", "murmur2_random")], extra].concat();
+    let defaults = [
+        ("message.max.bytes", "100000000"),
+        ("message.timeout.ms", "30000"),
+        ("transaction.timeout.ms", "30000"),
+    ];
+    let fixed =
+        [&[("enable.idempotence", "true"), ("acks", "all"), ("partitioner", "murmur2_random")], extra]
+            .concat();
     settings(kafka, &defaults, &fixed).create_with_context(context).map_err(creation_error)
 }

@@ -21,7 +21,8 @@ struct Grant {
 }
 
 pub fn token(kafka: &Kafka) -> Result<OAuthToken> {
-    let required = |name| kafka.properties.get(name).cloned().with_context(|| format!("kafka.properties needs {name}"));
+    let required =
+        |name| kafka.properties.get(name).cloned().with_context(|| format!("kafka.properties needs {name}"));
     let client_id = required(CLIENT_ID)?.expose().to_owned();
     let service = HttpService {
         url: required(URL)?,
@@ -34,10 +35,13 @@ pub fn token(kafka: &Kafka) -> Result<OAuthToken> {
     form.extend(kafka.property(SCOPE).map(|scope| ("scope", scope)));
     let fetch = || -> Result<Grant> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        runtime.block_on(async { HttpClient::json(HttpClient::new(&service)?.request(reqwest::Method::POST, &[]).form(&form)).await })
+        runtime.block_on(async {
+            HttpClient::json(HttpClient::new(&service)?.request(reqwest::Method::POST, &[]).form(&form)).await
+        })
     };
     // librdkafka asks on whichever thread polls, and that one may belong to a runtime.
-    let grant = std::thread::scope(|scope| scope.spawn(fetch).join()).map_err(|_| anyhow!("the token request panicked"))?;
+    let grant = std::thread::scope(|scope| scope.spawn(fetch).join())
+        .map_err(|_| anyhow!("the token request panicked"))?;
     let grant = grant.context("the token endpoint gave no token")?;
     let seconds = grant.expires_in.and_then(|value| value.as_i64().or_else(|| value.as_str()?.parse().ok()));
     let lifetime_ms = crate::telemetry::now_millis() + seconds.unwrap_or(300).clamp(1, 86_400) * 1000;

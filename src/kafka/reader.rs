@@ -48,12 +48,17 @@ impl OwnedRecord {
             timestamp: record.timestamp,
             key: record.key.map(Vec::from),
             value: record.value.map(Vec::from),
-            headers: record.headers.iter().map(|(name, value)| (name.to_string(), value.map(Vec::from))).collect(),
+            headers: record
+                .headers
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.map(Vec::from)))
+                .collect(),
         }
     }
 
     pub fn lend<T>(&self, use_record: impl FnOnce(&Record) -> T) -> T {
-        let headers: Vec<Header> = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref())).collect();
+        let headers: Vec<Header> =
+            self.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref())).collect();
         use_record(&Record {
             topic: &self.partition.topic,
             partition: self.partition.index,
@@ -67,7 +72,9 @@ impl OwnedRecord {
 
     pub fn size(&self) -> usize {
         let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
-        length(&self.key) + length(&self.value) + self.headers.iter().map(|(name, value)| name.len() + length(value)).sum::<usize>()
+        length(&self.key)
+            + length(&self.value)
+            + self.headers.iter().map(|(name, value)| name.len() + length(value)).sum::<usize>()
     }
 }
 
@@ -85,25 +92,34 @@ impl Reader {
             return Ok(Vec::new());
         }
         let offsets = self.0.committed_offsets(super::list(partitions), TIMEOUT)?;
-        let offset = |partition: &Partition| offsets.find_partition(&partition.topic, partition.index)?.offset().to_raw();
+        let offset = |partition: &Partition| {
+            offsets.find_partition(&partition.topic, partition.index)?.offset().to_raw()
+        };
         Ok(partitions.iter().map(|partition| offset(partition).filter(|offset| *offset >= 0)).collect())
     }
 
     /// Visits one topic's records from the given offsets until each partition's end. It blocks.
-    pub fn read(&self, starts: &[(Partition, Offset)], mut visit: impl FnMut(&Record) -> ControlFlow<()>) -> Result<()> {
+    pub fn read(
+        &self,
+        starts: &[(Partition, Offset)],
+        mut visit: impl FnMut(&Record) -> ControlFlow<()>,
+    ) -> Result<()> {
         let mut list = TopicPartitionList::new();
         for (partition, offset) in starts {
             list.add_partition_offset(&partition.topic, partition.index, *offset)?;
         }
         self.0.assign(&list)?;
-        let mut unfinished: HashMap<i32, &Partition> = starts.iter().map(|(partition, _)| (partition.index, partition)).collect();
+        let mut unfinished: HashMap<i32, &Partition> =
+            starts.iter().map(|(partition, _)| (partition.index, partition)).collect();
         let (mut progress_at, mut trouble) = (Instant::now(), String::new());
         while let Some(waiting) = unfinished.values().next() {
             match self.0.poll(Duration::from_millis(100)) {
                 Some(Ok(message)) if with_record(&message, &mut visit).is_break() => break,
                 Some(Ok(_)) => progress_at = Instant::now(),
                 Some(Err(KafkaError::PartitionEOF(index))) => drop(unfinished.remove(&index)),
-                _ if progress_at.elapsed() > TIMEOUT => bail!("cannot read {waiting}: Kafka sent nothing for {TIMEOUT:?}{trouble}"),
+                _ if progress_at.elapsed() > TIMEOUT => {
+                    bail!("cannot read {waiting}: Kafka sent nothing for {TIMEOUT:?}{trouble}")
+                }
                 Some(Err(error)) => trouble = format!(" ({error})"),
                 None => {}
             }

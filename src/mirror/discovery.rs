@@ -1,9 +1,9 @@
 //! Finds the runs to copy in Temporal's visibility store.
 
 use super::Plan;
-use crate::temporal::{CallError, millis, quote};
+use crate::temporal::{CallError, id_condition, millis};
 
-const IDS_A_QUERY: usize = 100;
+const IDS_A_QUERY: usize = 50;
 
 #[derive(Clone, Debug)]
 pub struct Listed {
@@ -22,28 +22,47 @@ pub enum Span {
 }
 
 fn queries(plan: &Plan, span: Span) -> Vec<String> {
-    let time = |millis: i64| quote(&chrono::DateTime::from_timestamp_millis(millis).unwrap_or_default().to_rfc3339());
+    let time = |millis: i64| {
+        format!("'{}'", chrono::DateTime::from_timestamp_millis(millis).unwrap_or_default().to_rfc3339())
+    };
     let when = match span {
         Span::StartedSince(since) => format!(" AND StartTime >= {}", time(since)),
         Span::OpenSince(0) => String::new(),
-        Span::OpenSince(since) => format!(" AND (ExecutionStatus = 'Running' OR CloseTime >= {})", time(since)),
+        Span::OpenSince(since) => {
+            format!(" AND (ExecutionStatus = 'Running' OR CloseTime >= {})", time(since))
+        }
     };
-    let by_id = |ids: &[String]| format!("WorkflowId IN ({})", ids.iter().map(|id| quote(id)).collect::<Vec<_>>().join(", "));
-    let filters = plan.settings.query.iter().cloned().chain(plan.settings.workflow_ids.chunks(IDS_A_QUERY).map(by_id));
+    let by_id = |ids: &[String]| ids.iter().map(|id| id_condition(id)).collect::<Vec<_>>().join(" OR ");
+    let filters =
+        plan.settings.query.iter().cloned().chain(plan.settings.workflow_ids.chunks(IDS_A_QUERY).map(by_id));
     filters.map(|filter| format!("({filter}){when}")).collect()
 }
 
 /// The oldest `most` of the runs that `wanted` accepts, oldest first, and whether those are all of them.
-pub async fn scan(plan: &Plan, span: Span, most: usize, wanted: impl Fn(&Listed) -> bool) -> Result<(Vec<Listed>, bool), CallError> {
+pub async fn scan(
+    plan: &Plan,
+    span: Span,
+    most: usize,
+    wanted: impl Fn(&Listed) -> bool,
+) -> Result<(Vec<Listed>, bool), CallError> {
     let (mut runs, mut is_whole) = (Vec::new(), true);
+    let ids = &plan.settings.workflow_ids;
     for query in queries(plan, span) {
         let mut token = Vec::new();
         loop {
             let (page, next_token) = plan.temporal().await.list(&query, token).await?;
             let listed = page.into_iter().filter_map(|run| {
-                let execution = run.execution?;
-                let (started_at, closed_at) = (millis(run.start_time), run.close_time.map(|time| millis(Some(time))));
-                Some(Listed { workflow_id: execution.workflow_id, run_id: execution.run_id, started_at, closed_at })
+                let execution = run
+                    .execution
+                    .filter(|execution| ids.is_empty() || ids.contains(&execution.workflow_id))?;
+                let (started_at, closed_at) =
+                    (millis(run.start_time), run.close_time.map(|time| millis(Some(time))));
+                Some(Listed {
+                    workflow_id: execution.workflow_id,
+                    run_id: execution.run_id,
+                    started_at,
+                    closed_at,
+                })
             });
             runs.extend(listed.filter(&wanted));
             if runs.len() > 2 * most || next_token.is_empty() {

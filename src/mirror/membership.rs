@@ -31,7 +31,12 @@ pub async fn ensure_topics(plan: &Arc<Plan>) -> usize {
             let settings = [("cleanup.policy", "compact"), ("segment.ms", "3600000")];
             own.cluster.ensure(&own.checkpoint_topic, Some(own.settings.checkpoint_partitions), &settings)
         });
-        match plan.component.track("topics", ensured.await) {
+        let ensured = ensured.await;
+        if ensured.as_ref().is_err_and(anyhow::Error::is::<kafka::Unanswered>) {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            continue;
+        }
+        match plan.component.track("topics", ensured) {
             Some(info) => return info.partitions.max(1),
             None => tokio::time::sleep(Duration::from_secs(1)).await,
         }
@@ -46,20 +51,28 @@ pub fn follow_group(plan: &Plan, owned: &watch::Sender<Vec<i32>>, leave: &Cancel
     let follow = || {
         while !leave.is_cancelled() {
             match consumer.poll(Duration::from_millis(100)) {
-                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => bail!("the mirror {} cannot stay in its group: {error}", plan.name),
-                Some(Err(error)) if error.to_string().contains("uthorization") => plan.component.report("group", error),
+                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => {
+                    bail!("the mirror {} cannot stay in its group: {error}", plan.name)
+                }
+                Some(Err(error)) if error.to_string().contains("uthorization") => {
+                    plan.component.report("group", error)
+                }
                 _ => {}
             }
             match consumer.context().next_rebalance() {
                 Some(Rebalance::Assigned(partitions)) => {
                     consumer.incremental_assign(&nothing)?;
-                    owned.send_modify(|owned| owned.extend(partitions.iter().map(|partition| partition.index)));
+                    owned.send_modify(|owned| {
+                        owned.extend(partitions.iter().map(|partition| partition.index))
+                    });
                     plan.component.clear("group");
                     plan.component.set_ready(true);
                 }
                 // Nothing need be drained: the next owner's first act is to fence this one's transactions.
                 Some(Rebalance::Revoked(partitions)) => {
-                    owned.send_modify(|owned| owned.retain(|index| partitions.iter().all(|partition| partition.index != *index)));
+                    owned.send_modify(|owned| {
+                        owned.retain(|index| partitions.iter().all(|partition| partition.index != *index))
+                    });
                     consumer.incremental_unassign(&nothing)?;
                 }
                 None => {}

@@ -56,10 +56,18 @@ impl Plan {
     }
 }
 
-pub async fn run(name: &str, settings: &Mirror, encoders: HashMap<String, Encoder>, cluster: Cluster, temporal: Temporal, stop: CancellationToken) -> Result<()> {
+pub async fn run(
+    name: &str,
+    settings: &Mirror,
+    encoders: HashMap<String, Encoder>,
+    cluster: Cluster,
+    temporal: Temporal,
+    stop: CancellationToken,
+) -> Result<()> {
     let at_least_one = |count| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
     // Timers are too coarse to release calls one by one, so a fiftieth of a second's worth may go together.
-    let quota = Quota::per_second(at_least_one(settings.max_calls_per_second)).allow_burst(at_least_one(settings.max_calls_per_second / 50));
+    let quota = Quota::per_second(at_least_one(settings.max_calls_per_second))
+        .allow_burst(at_least_one(settings.max_calls_per_second / 50));
     let plan = Arc::new(Plan {
         name: name.into(),
         settings: settings.clone(),
@@ -72,7 +80,9 @@ pub async fn run(name: &str, settings: &Mirror, encoders: HashMap<String, Encode
         component: Component::new(format!("mirror/{name}")),
     });
     plan.component.set_ready(false);
-    let Some(partitions) = stop.run_until_cancelled(membership::ensure_topics(&plan)).await else { return Ok(()) };
+    let Some(partitions) = stop.run_until_cancelled(membership::ensure_topics(&plan)).await else {
+        return Ok(());
+    };
     let (owned, watched) = tokio::sync::watch::channel(Vec::new());
     let leave = CancellationToken::new();
     let member = {

@@ -44,7 +44,12 @@ pub struct Followed {
 
 impl Followed {
     pub fn current(&self) -> Option<usize> {
-        self.chains.iter().enumerate().filter(|(_, chain)| chain.finished_at.is_none()).min_by_key(|(_, chain)| chain.started_at).map(|(index, _)| index)
+        self.chains
+            .iter()
+            .enumerate()
+            .filter(|(_, chain)| chain.finished_at.is_none())
+            .min_by_key(|(_, chain)| chain.started_at)
+            .map(|(index, _)| index)
     }
 
     fn has_work(&self) -> bool {
@@ -88,12 +93,20 @@ pub struct Roster {
 
 impl Roster {
     pub fn new(checkpoints: Vec<Checkpoint>, horizon: i64, interval: Duration, now: Instant) -> Self {
-        let mut roster = Self { horizon, interval, entries: HashMap::new(), queues: Default::default(), random: fastrand::Rng::new() };
+        let mut roster = Self {
+            horizon,
+            interval,
+            entries: HashMap::new(),
+            queues: Default::default(),
+            random: fastrand::Rng::new(),
+        };
         for checkpoint in checkpoints {
             let workflow_id = checkpoint.workflow_id.clone();
             let followed = &mut roster.entry(&workflow_id).followed;
             for run_id in [&checkpoint.first_run_id, &checkpoint.run_id] {
-                followed.runs.insert(run_id.clone(), (checkpoint.first_run_id.clone(), checkpoint.started_at));
+                followed
+                    .runs
+                    .insert(run_id.clone(), (checkpoint.first_run_id.clone(), checkpoint.started_at));
             }
             followed.chains.push(checkpoint);
             roster.wake(&workflow_id, now);
@@ -102,26 +115,40 @@ impl Roster {
     }
 
     fn entry(&mut self, workflow_id: &str) -> &mut Entry {
-        self.entries.entry(workflow_id.into()).or_insert_with(|| Entry { followed: Followed::default(), late: Vec::new(), turn: Turn::Resting, fruitless: 0 })
+        self.entries.entry(workflow_id.into()).or_insert_with(|| Entry {
+            followed: Followed::default(),
+            late: Vec::new(),
+            turn: Turn::Resting,
+            fruitless: 0,
+        })
     }
 
     fn wake(&mut self, workflow_id: &str, at: Instant) {
-        if let Some(entry) = self.entries.get_mut(workflow_id).filter(|entry| entry.turn == Turn::Resting && entry.followed.has_work()) {
+        if let Some(entry) = self
+            .entries
+            .get_mut(workflow_id)
+            .filter(|entry| entry.turn == Turn::Resting && entry.followed.has_work())
+        {
             entry.turn = Turn::Due(at);
             self.queues[usize::from(entry.followed.stuck.is_some())].insert((at, workflow_id.into()));
         }
     }
 
     pub fn is_new(&self, run: &Listed) -> bool {
-        let is_known = |entry: &Entry| entry.followed.runs.contains_key(&run.run_id) || entry.followed.unplaced.iter().chain(&entry.late).any(|known| known.run_id == run.run_id);
-        run.closed_at.is_none_or(|at| at >= self.horizon) && !self.entries.get(&run.workflow_id).is_some_and(is_known)
+        let is_known = |entry: &Entry| {
+            entry.followed.runs.contains_key(&run.run_id)
+                || entry.followed.unplaced.iter().chain(&entry.late).any(|known| known.run_id == run.run_id)
+        };
+        run.closed_at.is_none_or(|at| at >= self.horizon)
+            && !self.entries.get(&run.workflow_id).is_some_and(is_known)
     }
 
     pub fn add(&mut self, run: Listed, now: Instant) {
         if self.is_new(&run) {
             let workflow_id = run.workflow_id.clone();
             let entry = self.entry(&workflow_id);
-            if entry.turn == Turn::Visiting { &mut entry.late } else { &mut entry.followed.unplaced }.push(run);
+            if entry.turn == Turn::Visiting { &mut entry.late } else { &mut entry.followed.unplaced }
+                .push(run);
             self.wake(&workflow_id, now);
         }
     }
@@ -138,7 +165,13 @@ impl Roster {
         Some((workflow_id, entry.followed.clone()))
     }
 
-    pub fn end_visit(&mut self, workflow_id: &str, mut followed: Followed, outcome: Result<Pace, Stuck>, now: Instant) {
+    pub fn end_visit(
+        &mut self,
+        workflow_id: &str,
+        mut followed: Followed,
+        outcome: Result<Pace, Stuck>,
+        now: Instant,
+    ) {
         let Some(entry) = self.entries.get_mut(workflow_id) else { return };
         followed.unplaced.append(&mut entry.late);
         let is_fruitful = matches!(outcome, Ok(Pace::AtOnce | Pace::Busy));
@@ -158,7 +191,12 @@ impl Roster {
         let unfinished = self.entries.values().flat_map(|entry| {
             let unplaced = entry.followed.unplaced.iter().chain(&entry.late).map(|run| run.started_at);
             // A chain that has copied nothing has no checkpoint yet.
-            let unstored = entry.followed.chains.iter().filter(|chain| chain.finished_at.is_none() && chain.offset == 0).map(|chain| chain.started_at);
+            let unstored = entry
+                .followed
+                .chains
+                .iter()
+                .filter(|chain| chain.finished_at.is_none() && chain.offset == 0)
+                .map(|chain| chain.started_at);
             unplaced.chain(unstored)
         });
         unfinished.fold(wanted, i64::min).max(self.horizon)
@@ -170,10 +208,16 @@ impl Roster {
         let mut keys = Vec::new();
         for entry in self.entries.values_mut().filter(|entry| entry.turn != Turn::Visiting) {
             let Followed { chains, runs, .. } = &mut entry.followed;
-            keys.extend(chains.extract_if(.., |chain| chain.finished_at.is_some_and(|at| at < horizon)).map(|chain| chain.first_run_id));
+            keys.extend(
+                chains
+                    .extract_if(.., |chain| chain.finished_at.is_some_and(|at| at < horizon))
+                    .map(|chain| chain.first_run_id),
+            );
             // An entity's old runs go too. One that is listed again costs a call to place.
             runs.retain(|run_id, (first_run_id, started_at)| {
-                chains.iter().any(|chain| chain.first_run_id == *first_run_id && (*started_at >= horizon || chain.run_id == *run_id))
+                chains.iter().any(|chain| {
+                    chain.first_run_id == *first_run_id && (*started_at >= horizon || chain.run_id == *run_id)
+                })
             });
         }
         self.entries.retain(|_, entry| entry.turn != Turn::Resting || !entry.followed.chains.is_empty());
@@ -182,7 +226,10 @@ impl Roster {
 
     /// The workflows that have something left to copy.
     pub fn unfinished(&self) -> impl Iterator<Item = (&String, &Followed)> {
-        self.entries.iter().filter(|(_, entry)| entry.turn != Turn::Resting).map(|(workflow_id, entry)| (workflow_id, &entry.followed))
+        self.entries
+            .iter()
+            .filter(|(_, entry)| entry.turn != Turn::Resting)
+            .map(|(workflow_id, entry)| (workflow_id, &entry.followed))
     }
 
     pub fn len(&self) -> usize {

@@ -43,7 +43,14 @@ type Shards = Arc<Mutex<HashMap<i32, Shard>>>;
 
 enum Done {
     Opened(i32, Option<shard::Loaded>),
-    Visited { index: i32, opening: u64, stuck: bool, workflow_id: String, followed: Box<Followed>, outcome: Result<Pace, Stuck> },
+    Visited {
+        index: i32,
+        opening: u64,
+        stuck: bool,
+        workflow_id: String,
+        followed: Box<Followed>,
+        outcome: Result<Pace, Stuck>,
+    },
 }
 
 struct Scheduler {
@@ -98,7 +105,9 @@ impl Scheduler {
                 self.opening.push(index);
                 let (plan, partitions) = (self.plan.clone(), self.partitions);
                 self.tasks.spawn(async move {
-                    let loaded = plan.component.track("checkpoints", shard::open(plan.clone(), index, partitions).await);
+                    let loaded = plan
+                        .component
+                        .track("checkpoints", shard::open(plan.clone(), index, partitions).await);
                     if loaded.is_none() {
                         tokio::time::sleep(Duration::from_secs(1)).await;
                     }
@@ -115,17 +124,28 @@ impl Scheduler {
         for stuck in [false, true] {
             while self.visits[usize::from(stuck)] < VISITS[usize::from(stuck)] {
                 // A shard's chains are ordered only once all of them have been listed.
-                let due = shards.iter_mut().filter(|(_, shard)| shard.scanned).filter_map(|(index, shard)| Some((shard.roster.next_due(stuck)?, *index, shard)));
+                let due = shards
+                    .iter_mut()
+                    .filter(|(_, shard)| shard.scanned)
+                    .filter_map(|(index, shard)| Some((shard.roster.next_due(stuck)?, *index, shard)));
                 let Some((at, index, shard)) = due.min_by_key(|(at, ..)| *at) else { break };
                 if at > now {
                     next_due = next_due.min(at);
                     break;
                 }
                 let Some((workflow_id, followed)) = shard.roster.begin_visit(stuck) else { break };
-                let (plan, writer, opening, mut followed) = (self.plan.clone(), shard.writer.clone(), shard.opening, Box::new(followed));
+                let (plan, writer, opening, mut followed) =
+                    (self.plan.clone(), shard.writer.clone(), shard.opening, Box::new(followed));
                 self.visits[usize::from(stuck)] += 1;
                 self.tasks.spawn(async move {
-                    let outcome = Visit { plan: &plan, writer: &writer, workflow_id: &workflow_id, followed: &mut followed }.run().await;
+                    let outcome = Visit {
+                        plan: &plan,
+                        writer: &writer,
+                        workflow_id: &workflow_id,
+                        followed: &mut followed,
+                    }
+                    .run()
+                    .await;
                     Done::Visited { index, opening, stuck, workflow_id, followed, outcome }
                 });
             }
@@ -155,24 +175,42 @@ impl Scheduler {
 
     fn report(&mut self) {
         let (name, shards) = (self.plan.name.as_str(), lock(&self.shards));
-        let mut view = MirrorView { events: METRICS.mirror_events.with([name]).get(), gaps: METRICS.mirror_gaps.with([name]).get(), ..MirrorView::default() };
+        let mut view = MirrorView {
+            events: METRICS.mirror_events.with([name]).get(),
+            gaps: METRICS.mirror_gaps.with([name]).get(),
+            ..MirrorView::default()
+        };
         let (mut lag, mut examples) = (0, BTreeMap::new());
         self.stuck_counts.values_mut().for_each(|count| *count = 0);
         for (workflow_id, followed) in shards.values().flat_map(|shard| shard.roster.unfinished()) {
             view.workflows += 1;
-            lag += followed.current().map_or(0, |index| followed.reading.head.saturating_sub(followed.chains[index].offset));
+            lag += followed
+                .current()
+                .map_or(0, |index| followed.reading.head.saturating_sub(followed.chains[index].offset));
             let Some(Stuck { reason, detail }) = &followed.stuck else { continue };
             *self.stuck_counts.entry(reason).or_default() += 1;
-            examples.entry(*reason).or_insert_with(|| format!("the workflow {workflow_id} cannot be copied: {detail}"));
+            examples
+                .entry(*reason)
+                .or_insert_with(|| format!("the workflow {workflow_id} cannot be copied: {detail}"));
             if view.stuck.len() < 5 * LIST_LENGTH {
-                view.stuck.push(Held { group: None, workflow_id: workflow_id.clone(), reason, detail: detail.clone(), waiting: 0 });
+                view.stuck.push(Held {
+                    group: None,
+                    workflow_id: workflow_id.clone(),
+                    reason,
+                    detail: detail.clone(),
+                    waiting: 0,
+                });
             }
         }
         for (reason, count) in &self.stuck_counts {
             METRICS.mirror_stuck_workflows.with([name, reason]).set(*count);
             self.plan.component.track(reason, examples.get(reason).map_or(Ok(()), Err));
         }
-        let overdue = shards.values().filter_map(|shard| shard.roster.next_due(false)).min().map_or(0, |at| at.elapsed().as_secs());
+        let overdue = shards
+            .values()
+            .filter_map(|shard| shard.roster.next_due(false))
+            .min()
+            .map_or(0, |at| at.elapsed().as_secs());
         METRICS.mirror_lag_seconds.with([name]).set(overdue as i64);
         METRICS.mirror_lag_events.with([name]).set(lag.min(i64::MAX as u64) as i64);
         METRICS.mirror_workflows.with([name]).set(view.workflows as i64);
@@ -189,24 +227,44 @@ async fn scan_for_ever(plan: Arc<Plan>, partitions: usize, shards: Shards) -> Do
             let shards = lock(&shards);
             let openings: Vec<u64> = shards.values().map(|shard| shard.opening).collect();
             let known: usize = shards.values().map(|shard| shard.roster.len()).sum();
-            (openings, shards.values().map(|shard| shard.roster.horizon).min(), known, shards.values().any(|shard| !shard.scanned))
+            (
+                openings,
+                shards.values().map(|shard| shard.roster.horizon).min(),
+                known,
+                shards.values().any(|shard| !shard.scanned),
+            )
         };
         if let Some(horizon) = horizon {
             let is_whole = has_new_shard || Instant::now() >= whole_due_at;
-            let span = if is_whole { Span::OpenSince(horizon) } else { Span::StartedSince(last_began - SCAN_OVERLAP_MS) };
+            let span = if is_whole {
+                Span::OpenSince(horizon)
+            } else {
+                Span::StartedSince(last_began - SCAN_OVERLAP_MS)
+            };
             let is_new = |run: &Listed| {
                 let shards = lock(&shards);
-                shards.get(&partition_of(&run.workflow_id, partitions)).is_some_and(|shard| openings.contains(&shard.opening) && shard.roster.is_new(run))
+                shards
+                    .get(&partition_of(&run.workflow_id, partitions))
+                    .is_some_and(|shard| openings.contains(&shard.opening) && shard.roster.is_new(run))
             };
             let scan = discovery::scan(&plan, span, MAX_WORKFLOWS.saturating_sub(known).max(1), is_new).await;
-            if let Some((runs, are_all)) = plan.component.track("discovery", scan.map_err(|error| format!("cannot list workflows: {error}"))) {
+            if let Some((runs, are_all)) = plan
+                .component
+                .track("discovery", scan.map_err(|error| format!("cannot list workflows: {error}")))
+            {
                 // Runs that were left out started after these, and the horizon must not pass them.
                 let listed_until = runs.last().filter(|_| !are_all).map_or(i64::MAX, |run| run.started_at);
                 enrol(&shards, partitions, runs, &openings, is_whole);
                 last_began = began;
                 if is_whole {
                     whole_due_at = Instant::now() + WHOLE_SCAN_INTERVAL.min(ttl.0);
-                    clean_up(&shards, partitions, &openings, listed_until.min(began - ttl.as_millis() as i64)).await;
+                    clean_up(
+                        &shards,
+                        partitions,
+                        &openings,
+                        listed_until.min(began - ttl.as_millis() as i64),
+                    )
+                    .await;
                 }
             }
         }
@@ -232,9 +290,16 @@ async fn clean_up(shards: &Shards, partitions: usize, openings: &[u64], wanted: 
     for shard in lock(shards).values_mut().filter(|shard| openings.contains(&shard.opening)) {
         let closed_before = shard.roster.safe_horizon(wanted);
         let deletions = shard.roster.forget_before(closed_before).into_iter().map(|key| (key, None));
-        let horizon = (HORIZON_KEY.to_owned(), Some(to_json(&Horizon { version: VERSION, closed_before, partitions })));
-        writes.push((shard.writer.clone(), Submission { events: Vec::new(), checkpoints: deletions.chain([horizon]).collect() }));
+        let horizon =
+            (HORIZON_KEY.to_owned(), Some(to_json(&Horizon { version: VERSION, closed_before, partitions })));
+        writes.push((
+            shard.writer.clone(),
+            Submission { events: Vec::new(), checkpoints: deletions.chain([horizon]).collect() },
+        ));
     }
     // A failure breaks the shard, which is then read again from Kafka.
-    futures::future::join_all(writes.into_iter().map(|(writer, submission)| async move { writer.commit(submission).await.is_ok() })).await;
+    futures::future::join_all(
+        writes.into_iter().map(|(writer, submission)| async move { writer.commit(submission).await.is_ok() }),
+    )
+    .await;
 }

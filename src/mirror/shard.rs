@@ -68,36 +68,63 @@ impl Writer {
 pub async fn open(plan: Arc<Plan>, index: i32, partitions: usize) -> Result<Loaded> {
     let own = plan.clone();
     let (producer, values) = blocking(move || {
-        let producer = kafka::transactional_producer(&own.cluster.settings, &format!("{}-{index}", own.checkpoint_topic))?;
+        let producer = kafka::transactional_producer(
+            &own.cluster.settings,
+            &format!("{}-{index}", own.checkpoint_topic),
+        )?;
         producer.init_transactions(TIMEOUT).context("cannot begin transactions")?;
-        let (partition, mut values) = (Partition { topic: own.checkpoint_topic.clone(), index }, HashMap::new());
-        Reader::new(&own.cluster.settings, &own.group())?.read(&[(partition, Offset::Beginning)], |record| {
-            let key = record.key.unwrap_or_default().to_vec();
-            match record.value {
-                Some(value) => values.insert(key, value.to_vec()),
-                None => values.remove(&key),
-            };
-            ControlFlow::Continue(())
-        })?;
+        let (partition, mut values) =
+            (Partition { topic: own.checkpoint_topic.clone(), index }, HashMap::new());
+        Reader::new(&own.cluster.settings, &own.group())?.read(
+            &[(partition, Offset::Beginning)],
+            |record| {
+                let key = record.key.unwrap_or_default().to_vec();
+                match record.value {
+                    Some(value) => values.insert(key, value.to_vec()),
+                    None => values.remove(&key),
+                };
+                ControlFlow::Continue(())
+            },
+        )?;
         Ok((producer, values))
     })
     .await?;
     let (mut checkpoints, mut horizon) = (Vec::new(), 0);
     // To guess past a checkpoint that cannot be read would copy its events again.
-    let unreadable = || format!("{}[{index}] has a record that this weir did not write", plan.checkpoint_topic);
+    let unreadable =
+        || format!("{}[{index}] has a record that this weir did not write", plan.checkpoint_topic);
     for (key, value) in values {
         if key == HORIZON_KEY.as_bytes() {
-            let stored = serde_json::from_slice::<Horizon>(&value).ok().filter(|stored| stored.version <= VERSION).with_context(unreadable)?;
-            ensure!(stored.partitions == partitions, "{} had {} partitions and now has {partitions}: its checkpoints are in the wrong places", plan.checkpoint_topic, stored.partitions);
+            let stored = serde_json::from_slice::<Horizon>(&value)
+                .ok()
+                .filter(|stored| stored.version <= VERSION)
+                .with_context(unreadable)?;
+            ensure!(
+                stored.partitions == partitions,
+                "{} had {} partitions and now has {partitions}: its checkpoints are in the wrong places",
+                plan.checkpoint_topic,
+                stored.partitions
+            );
             horizon = stored.closed_before;
         } else {
-            checkpoints.push(serde_json::from_slice::<Checkpoint>(&value).ok().filter(|stored| stored.version <= VERSION).with_context(unreadable)?);
+            checkpoints.push(
+                serde_json::from_slice::<Checkpoint>(&value)
+                    .ok()
+                    .filter(|stored| stored.version <= VERSION)
+                    .with_context(unreadable)?,
+            );
         }
     }
     let (sender, requests) = mpsc::channel(MAX_SUBMISSIONS);
     tokio::spawn(async move {
         if let Err(error) = write(&plan, index, &producer, requests).await {
-            plan.component.report("checkpoints", error.context(format!("a transaction of {}[{index}] failed; starting again from its checkpoints", plan.checkpoint_topic)));
+            plan.component.report(
+                "checkpoints",
+                error.context(format!(
+                    "a transaction of {}[{index}] failed; starting again from its checkpoints",
+                    plan.checkpoint_topic
+                )),
+            );
         }
         // Dropping a producer waits for its thread.
         tokio::task::spawn_blocking(move || drop(producer));
@@ -105,18 +132,25 @@ pub async fn open(plan: Arc<Plan>, index: i32, partitions: usize) -> Result<Load
     Ok(Loaded { checkpoints, horizon, writer: Writer(sender) })
 }
 
-async fn write(plan: &Plan, index: i32, producer: &Producer, mut requests: mpsc::Receiver<Request>) -> Result<()> {
+async fn write(
+    plan: &Plan,
+    index: i32,
+    producer: &Producer,
+    mut requests: mpsc::Receiver<Request>,
+) -> Result<()> {
     let mut waiting = Vec::new();
     while !waiting.is_empty() || requests.recv_many(&mut waiting, MAX_SUBMISSIONS).await > 0 {
         producer.begin_transaction()?;
-        let results = join_all(waiting.iter().map(|(submission, _)| send(plan, index, producer, submission))).await;
+        let results =
+            join_all(waiting.iter().map(|(submission, _)| send(plan, index, producer, submission))).await;
         let own = producer.clone();
         if results.iter().all(|errors| errors.is_empty()) {
             blocking(move || Ok(own.commit_transaction(TIMEOUT)?)).await?;
             waiting.drain(..).for_each(|(_, done)| drop(done.send(Ok(()))));
             continue;
         }
-        let refusals: Vec<_> = results.iter().map(|errors| errors.iter().find(|error| is_refusal(error))).collect();
+        let refusals: Vec<_> =
+            results.iter().map(|errors| errors.iter().find(|error| is_refusal(error))).collect();
         if refusals.iter().all(Option::is_none) {
             return Err(results.into_iter().flatten().next().map_or(anyhow!("a write failed"), Into::into));
         }
@@ -138,8 +172,13 @@ fn is_refusal(error: &KafkaError) -> bool {
 }
 
 async fn send(plan: &Plan, index: i32, producer: &Producer, submission: &Submission) -> Vec<KafkaError> {
-    let events = submission.events.iter().map(|event| FutureRecord::to(&event.topic).key(&event.key).payload(&event.value).headers(event.headers.clone()));
-    let checkpoints = submission.checkpoints.iter().map(|(key, value)| FutureRecord { payload: value.as_ref(), ..FutureRecord::to(&plan.checkpoint_topic).partition(index).key(key) });
+    let events = submission.events.iter().map(|event| {
+        FutureRecord::to(&event.topic).key(&event.key).payload(&event.value).headers(event.headers.clone())
+    });
+    let checkpoints = submission.checkpoints.iter().map(|(key, value)| FutureRecord {
+        payload: value.as_ref(),
+        ..FutureRecord::to(&plan.checkpoint_topic).partition(index).key(key)
+    });
     let (mut deliveries, mut errors) = (Vec::new(), Vec::new());
     // Records are queued one by one, so that a full queue cannot change their order.
     for mut record in events.chain(checkpoints) {
@@ -153,7 +192,9 @@ async fn send(plan: &Plan, index: i32, producer: &Producer, submission: &Submiss
         }
     }
     for delivery in deliveries {
-        errors.extend(delivery.await.map_or(Some(KafkaError::Canceled), |report| report.err().map(|(error, _)| error)));
+        errors.extend(
+            delivery.await.map_or(Some(KafkaError::Canceled), |report| report.err().map(|(error, _)| error)),
+        );
     }
     errors
 }

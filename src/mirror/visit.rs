@@ -29,7 +29,14 @@ impl From<CallError> for Stuck {
         let text = error.message.to_lowercase();
         let reason = match error.cause {
             Cause::Rejected if text.contains("poller") => "no_worker",
-            Cause::Rejected if text.contains("__temporal_workflow_stream") && ["not found", "unknown query", "did not register", "no query handler"].iter().any(|words| text.contains(words)) => "no_stream",
+            Cause::Rejected
+                if text.contains("__temporal_workflow_stream")
+                    && ["not found", "unknown query", "did not register", "no query handler"]
+                        .iter()
+                        .any(|words| text.contains(words)) =>
+            {
+                "no_stream"
+            }
             cause => cause.label(),
         };
         Self { reason, detail: error.message }
@@ -46,7 +53,9 @@ pub struct Visit<'a> {
 impl Visit<'_> {
     pub async fn run(&mut self) -> Result<Pace, Stuck> {
         let placed = self.place_runs().await?;
-        let Some(index) = self.followed.current().filter(|_| self.followed.unplaced.is_empty()) else { return Ok(Pace::AtOnce) };
+        let Some(index) = self.followed.current().filter(|_| self.followed.unplaced.is_empty()) else {
+            return Ok(Pace::AtOnce);
+        };
         let mut next = self.followed.chains[index].clone();
         let run = match placed.filter(|run| run.run_id() == next.run_id) {
             Some(run) => Some(run),
@@ -64,7 +73,12 @@ impl Visit<'_> {
         }
         if let Some(gap) = gap {
             METRICS.mirror_gaps.with([&self.plan.name]).inc();
-            tracing::error!(mirror = self.plan.name, workflow_id = printable(self.workflow_id), first_run_id = next.first_run_id, "GAP: {gap}");
+            tracing::error!(
+                mirror = self.plan.name,
+                workflow_id = printable(self.workflow_id),
+                first_run_id = next.first_run_id,
+                "GAP: {gap}"
+            );
         }
         if changes_run {
             self.followed.reading = Reading::default();
@@ -83,11 +97,23 @@ impl Visit<'_> {
             last = self.plan.temporal().await.describe(self.workflow_id, &listed.run_id).await?;
             self.followed.unplaced.pop();
             // A run that is listed but deleted gets a chain too, so that its loss is reported.
-            let first_run_id = last.as_ref().map(|run| run.info.first_run_id.clone()).filter(|id| !id.is_empty()).unwrap_or(listed.run_id.clone());
+            let first_run_id = last
+                .as_ref()
+                .map(|run| run.info.first_run_id.clone())
+                .filter(|id| !id.is_empty())
+                .unwrap_or(listed.run_id.clone());
             self.followed.runs.insert(listed.run_id, (first_run_id.clone(), listed.started_at));
             if self.followed.chains.iter().all(|chain| chain.first_run_id != first_run_id) {
                 let (workflow_id, run_id) = (listed.workflow_id, first_run_id.clone());
-                self.followed.chains.push(Checkpoint { version: VERSION, workflow_id, first_run_id, started_at: listed.started_at, run_id, offset: 0, finished_at: None });
+                self.followed.chains.push(Checkpoint {
+                    version: VERSION,
+                    workflow_id,
+                    first_run_id,
+                    started_at: listed.started_at,
+                    run_id,
+                    offset: 0,
+                    finished_at: None,
+                });
                 self.followed.reading = Reading::default();
             }
         }
@@ -95,24 +121,48 @@ impl Visit<'_> {
     }
 
     /// Reads one page, and moves `next` past it. Also returns a gap's description.
-    async fn read(&mut self, run: &Description, next: &mut Checkpoint, events: &mut Vec<Output>) -> Result<(Pace, Option<String>), Stuck> {
+    async fn read(
+        &mut self,
+        run: &Description,
+        next: &mut Checkpoint,
+        events: &mut Vec<Output>,
+    ) -> Result<(Pace, Option<String>), Stuck> {
         let page = match self.fetch_page(run, next.offset).await {
             Ok(Some(page)) => page,
             Ok(None) => return Ok((Pace::Idle, None)),
             // A closed run will never have a stream, and one that ended before its first task never ran.
-            Err(stuck) if !run.is_open() && (stuck.reason == "no_stream" || stuck.detail.contains("before WorkflowTaskStarted")) => {
-                tracing::warn!(mirror = self.plan.name, workflow_id = printable(self.workflow_id), "the closed run has no stream: {}", printable(&stuck.detail));
+            Err(stuck)
+                if !run.is_open()
+                    && (stuck.reason == "no_stream"
+                        || stuck.detail.contains("before WorkflowTaskStarted")) =>
+            {
+                tracing::warn!(
+                    mirror = self.plan.name,
+                    workflow_id = printable(self.workflow_id),
+                    "the closed run has no stream: {}",
+                    printable(&stuck.detail)
+                );
                 Page { items: Vec::new(), next_offset: next.offset, more_ready: false }
             }
             Err(stuck) => return Err(stuck),
         };
         if page.next_offset < next.offset {
-            tracing::warn!(mirror = self.plan.name, workflow_id = printable(self.workflow_id), "the run did not inherit the stream; copying it from offset 0");
+            tracing::warn!(
+                mirror = self.plan.name,
+                workflow_id = printable(self.workflow_id),
+                "the run did not inherit the stream; copying it from offset 0"
+            );
             next.offset = 0;
             return Ok((Pace::AtOnce, None));
         }
         let first = page.items.first().map_or(page.next_offset, |event| event.offset);
-        let gap = (first > next.offset).then(|| format!("stream offsets {} to {} were truncated before they could be copied", next.offset, first - 1));
+        let gap = (first > next.offset).then(|| {
+            format!(
+                "stream offsets {} to {} were truncated before they could be copied",
+                next.offset,
+                first - 1
+            )
+        });
         let (mut end, mut has_more) = (page.next_offset, page.more_ready);
         let most = if next.offset < self.followed.reading.singly_until { 1 } else { usize::MAX };
         let wanted = &self.plan.settings.stream_topics;
@@ -138,18 +188,26 @@ impl Visit<'_> {
         let (plan, reading) = (self.plan, &mut self.followed.reading);
         if run.is_open() {
             if run.lacks_worker() {
-                return Err(Stuck { reason: "no_worker", detail: format!("no worker takes its tasks from the queue {}", run.info.task_queue) });
+                return Err(Stuck {
+                    reason: "no_worker",
+                    detail: format!("no worker takes its tasks from the queue {}", run.info.task_queue),
+                });
             } else if reading.read_at_length == Some(run.info.history_length) {
                 return Ok(None);
             }
-            reading.head = plan.temporal().await.query(self.workflow_id, run.run_id(), stream::OFFSET, Vec::new()).await?;
+            reading.head = plan
+                .temporal()
+                .await
+                .query(self.workflow_id, run.run_id(), stream::OFFSET, Vec::new())
+                .await?;
             if reading.head == from_offset {
                 return Ok(None);
             }
         }
         // Topics are filtered here, not by the workflow: only unbroken offsets show a gap.
         let poll = to_payload(&Poll { topics: Vec::new(), from_offset });
-        let mut page: Page = plan.temporal().await.query(self.workflow_id, run.run_id(), stream::POLL, vec![poll]).await?;
+        let mut page: Page =
+            plan.temporal().await.query(self.workflow_id, run.run_id(), stream::POLL, vec![poll]).await?;
         // A query can see the events of a workflow task that the server then refuses, as it does when a signal
         // races the run's end. Only what two queries in a row have seen is taken from an open run.
         if run.is_open() && page.next_offset > reading.head {
@@ -160,9 +218,17 @@ impl Visit<'_> {
     }
 
     /// Moves on to the run that follows a closed one, or finishes the chain.
-    async fn leave_run(&self, run: &Description, next: &mut Checkpoint, events: &mut Vec<Output>) -> Result<(), Stuck> {
+    async fn leave_run(
+        &self,
+        run: &Description,
+        next: &mut Checkpoint,
+        events: &mut Vec<Output>,
+    ) -> Result<(), Stuck> {
         match self.plan.temporal().await.successor(self.workflow_id, run).await? {
-            Some(successor) => (next.run_id, next.offset) = (successor.run_id, if successor.inherits_state { next.offset } else { 0 }),
+            Some(successor) => {
+                (next.run_id, next.offset) =
+                    (successor.run_id, if successor.inherits_state { next.offset } else { 0 })
+            }
             None => self.finish(next, run.state(), millis(run.info.close_time), events),
         }
         Ok(())
@@ -171,51 +237,98 @@ impl Visit<'_> {
     /// Retention has deleted the run. The next known run of its chain may still carry its events.
     fn skip_deleted_run(&mut self, next: &mut Checkpoint, events: &mut Vec<Output>) -> Option<String> {
         self.followed.runs.remove(&next.run_id);
-        let read_since = self.followed.runs.iter().filter(|(_, (first_run_id, _))| *first_run_id == next.first_run_id);
+        let read_since =
+            self.followed.runs.iter().filter(|(_, (first_run_id, _))| *first_run_id == next.first_run_id);
         if let Some((run_id, _)) = read_since.min_by_key(|(_, (_, started_at))| *started_at) {
             next.run_id = run_id.clone();
             return None;
         }
         self.followed.runs.insert(next.run_id.clone(), (next.first_run_id.clone(), next.started_at));
         self.finish(next, "deleted".into(), now_millis(), events);
-        Some(format!("the run {} was deleted; stream offsets from {} on, if it had any, were not copied", next.run_id, next.offset))
+        Some(format!(
+            "the run {} was deleted; stream offsets from {} on, if it had any, were not copied",
+            next.run_id, next.offset
+        ))
     }
 
     fn finish(&self, next: &mut Checkpoint, status: String, closed_at: i64, events: &mut Vec<Output>) {
         next.finished_at = Some(closed_at);
         if self.plan.settings.closing_record {
-            events.push(self.record(next, CLOSED_TOPIC, next.offset, JSON_PLAIN.as_bytes(), to_json(&Closed { status, run_id: next.run_id.clone() })));
+            events.push(self.record(
+                next,
+                CLOSED_TOPIC,
+                next.offset,
+                JSON_PLAIN.as_bytes(),
+                to_json(&Closed { status, run_id: next.run_id.clone() }),
+            ));
         }
     }
 
     fn output(&self, event: &Event, chain: &Checkpoint) -> Result<Output, Stuck> {
-        let bad = |why: String| Stuck { reason: "bad_event", detail: format!("the event at offset {} cannot be written: {why}", event.offset) };
+        let bad = |why: String| Stuck {
+            reason: "bad_event",
+            detail: format!("the event at offset {} cannot be written: {why}", event.offset),
+        };
         let payload = stream::decode_data(&event.data).map_err(|why| bad(why.into()))?;
         let (encoding, value) = match self.plan.encoders.get(&event.topic) {
-            Some(encode) => (&b"binary/avro"[..], encode(&payload.data).map_err(|error| bad(format!("{error:#}")))?),
+            Some(encode) => {
+                (&b"binary/avro"[..], encode(&payload.data).map_err(|error| bad(format!("{error:#}")))?)
+            }
             None => (payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice), payload.data),
         };
         Ok(self.record(chain, &event.topic, event.offset, encoding, value))
     }
 
-    fn record(&self, chain: &Checkpoint, stream_topic: &str, offset: u64, encoding: &[u8], value: Vec<u8>) -> Output {
+    fn record(
+        &self,
+        chain: &Checkpoint,
+        stream_topic: &str,
+        offset: u64,
+        encoding: &[u8],
+        value: Vec<u8>,
+    ) -> Output {
         let offset = offset.to_string();
-        let headers = [(WORKFLOW_ID, self.workflow_id.as_bytes()), (FIRST_RUN_ID, chain.first_run_id.as_bytes()), (STREAM_TOPIC, stream_topic.as_bytes()), (OFFSET, offset.as_bytes()), (ENCODING, encoding)];
-        let headers = headers.into_iter().fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value: Some(value) }));
+        let headers = [
+            (WORKFLOW_ID, self.workflow_id.as_bytes()),
+            (FIRST_RUN_ID, chain.first_run_id.as_bytes()),
+            (STREAM_TOPIC, stream_topic.as_bytes()),
+            (OFFSET, offset.as_bytes()),
+            (ENCODING, encoding),
+        ];
+        let headers = headers.into_iter().fold(OwnedHeaders::new(), |headers, (key, value)| {
+            headers.insert(Header { key, value: Some(value) })
+        });
         let settings = &self.plan.settings;
-        Output { topic: settings.topics.get(stream_topic).unwrap_or(&settings.topic).clone(), key: self.workflow_id.into(), value, headers }
+        Output {
+            topic: settings.topics.get(stream_topic).unwrap_or(&settings.topic).clone(),
+            key: self.workflow_id.into(),
+            value,
+            headers,
+        }
     }
 
     async fn commit(&mut self, events: Vec<Output>, next: &Checkpoint) -> Result<(), Stuck> {
         let (count, bytes) = (events.len(), events.iter().map(|event| event.value.len()).max().unwrap_or(0));
-        match self.writer.commit(Submission { events, checkpoints: vec![(next.first_run_id.clone(), Some(to_json(next)))] }).await {
+        match self
+            .writer
+            .commit(Submission {
+                events,
+                checkpoints: vec![(next.first_run_id.clone(), Some(to_json(next)))],
+            })
+            .await
+        {
             Ok(()) => {
                 METRICS.mirror_events.with([&self.plan.name]).inc_by(count as u64);
                 Ok(())
             }
             Err(WriteError::Refused(why)) => {
                 self.followed.reading.singly_until = self.followed.reading.singly_until.max(next.offset);
-                Err(Stuck { reason: "too_large", detail: format!("Kafka refuses an event of {bytes} bytes; raise the topic's max.message.bytes: {why}") })
+                Err(Stuck {
+                    reason: "too_large",
+                    detail: format!(
+                        "Kafka refuses an event of {bytes} bytes; raise the topic's max.message.bytes: {why}"
+                    ),
+                })
             }
             Err(WriteError::Broken) => Err(Stuck { reason: "kafka", detail: "a transaction failed".into() }),
         }
@@ -225,11 +338,21 @@ impl Visit<'_> {
     async fn acknowledge(&mut self, run: &Description, offset: u64) -> Result<bool, Stuck> {
         let reading = &mut self.followed.reading;
         let has_room = run.info.history_length < NO_ACK_EVENTS && run.info.history_size_bytes < NO_ACK_BYTES;
-        let Some(name) = self.plan.settings.ack_signal.as_ref().filter(|_| offset > reading.acked && has_room) else { return Ok(true) };
+        let Some(name) =
+            self.plan.settings.ack_signal.as_ref().filter(|_| offset > reading.acked && has_room)
+        else {
+            return Ok(true);
+        };
         if reading.acked_at.is_some_and(|at| at.elapsed() < ACK_PAUSE) {
             return Ok(false);
         }
-        match self.plan.temporal().await.signal(self.workflow_id, run.run_id(), name, vec![to_payload(&offset)]).await {
+        match self
+            .plan
+            .temporal()
+            .await
+            .signal(self.workflow_id, run.run_id(), name, vec![to_payload(&offset)])
+            .await
+        {
             Ok(()) => (reading.acked, reading.acked_at) = (offset, Some(Instant::now())),
             Err(error) if matches!(error.cause, Cause::NotFound | Cause::Busy) => return Ok(false),
             Err(error) => return Err(error.into()),

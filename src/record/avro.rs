@@ -84,7 +84,9 @@ impl Compiler {
             Schema::Fixed(fixed) => self.define(&fixed.name, Node::Bytes(Some(fixed.size))),
             Schema::Decimal(decimal) => match &decimal.inner {
                 InnerDecimalSchema::Bytes => Node::Decimal(None, decimal.scale as i64),
-                InnerDecimalSchema::Fixed(fixed) => self.define(&fixed.name, Node::Decimal(Some(fixed.size), decimal.scale as i64)),
+                InnerDecimalSchema::Fixed(fixed) => {
+                    self.define(&fixed.name, Node::Decimal(Some(fixed.size), decimal.scale as i64))
+                }
             },
             Schema::BigDecimal => Node::BigDecimal,
             Schema::Uuid(UuidSchema::Bytes) => Node::Uuid(None),
@@ -99,10 +101,15 @@ impl Compiler {
             Schema::LocalTimestampMillis => Node::Timestamp(3, ""),
             Schema::LocalTimestampMicros => Node::Timestamp(6, ""),
             Schema::LocalTimestampNanos => Node::Timestamp(9, ""),
-            Schema::Enum(symbols) => self.define(&symbols.name, Node::Enum(symbols.symbols.iter().map(crate::wire::to_json).collect())),
+            Schema::Enum(symbols) => self.define(
+                &symbols.name,
+                Node::Enum(symbols.symbols.iter().map(crate::wire::to_json).collect()),
+            ),
             Schema::Array(array) => Node::Array(self.compile(&array.items).into()),
             Schema::Map(map) => Node::Map(self.compile(&map.types).into()),
-            Schema::Union(union) => Node::Union(union.variants().iter().map(|variant| self.compile(variant)).collect()),
+            Schema::Union(union) => {
+                Node::Union(union.variants().iter().map(|variant| self.compile(variant)).collect())
+            }
             Schema::Record(record) => {
                 let fields = record.fields.iter().enumerate().map(|(index, field)| {
                     let comma: &[u8] = if index == 0 { b"" } else { b"," };
@@ -128,7 +135,11 @@ impl Reader {
             compiler.compile(reference);
         }
         let root = compiler.compile(&schema);
-        let named = compiler.named.into_iter().collect::<Option<_>>().context("the Avro schema names a type that it never defines")?;
+        let named = compiler
+            .named
+            .into_iter()
+            .collect::<Option<_>>()
+            .context("the Avro schema names a type that it never defines")?;
         Ok(Self { root, named, fingerprint: schema.fingerprint::<apache_avro::rabin::Rabin>().bytes })
     }
 
@@ -146,7 +157,11 @@ impl Reader {
     pub fn write_json(&self, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
         let mut datum = Datum { rest: bytes, out, named: &self.named };
         datum.write(&self.root, 0)?;
-        if datum.rest.is_empty() { Ok(()) } else { Err(format!("{} bytes are left after the datum", datum.rest.len())) }
+        if datum.rest.is_empty() {
+            Ok(())
+        } else {
+            Err(format!("{} bytes are left after the datum", datum.rest.len()))
+        }
     }
 }
 
@@ -199,7 +214,10 @@ impl<'a> Datum<'a> {
     }
 
     fn choice<T>(&mut self, options: &'a [T]) -> Step<&'a T> {
-        usize::try_from(self.long()?).ok().and_then(|index| options.get(index)).ok_or("a union or enum index is out of range")
+        usize::try_from(self.long()?)
+            .ok()
+            .and_then(|index| options.get(index))
+            .ok_or("a union or enum index is out of range")
     }
 
     fn quoted(&mut self, text: impl std::fmt::Display) {
@@ -227,7 +245,9 @@ impl<'a> Datum<'a> {
             Node::Enum(symbols) => self.choice(symbols).map(|symbol| self.out.extend_from_slice(symbol))?,
             Node::Union(variants) => self.choice(variants).and_then(|variant| self.write(variant, depth))?,
             Node::Named(index) => self.write(&self.named[*index], depth)?,
-            Node::Record(_) | Node::Array(_) | Node::Map(_) if depth == MAX_DEPTH => return Err("it is nested deeper than 100 levels"),
+            Node::Record(_) | Node::Array(_) | Node::Map(_) if depth == MAX_DEPTH => {
+                return Err("it is nested deeper than 100 levels");
+            }
             Node::Record(fields) => {
                 self.out.push(b'{');
                 for (name, field) in fields {
@@ -244,20 +264,26 @@ impl<'a> Datum<'a> {
             })?,
             Node::Bytes(size) => self.bytes(*size).map(|bytes| self.quoted(BASE64_STANDARD.encode(bytes)))?,
             Node::Uuid(size) => {
-                let uuid = uuid::Uuid::from_slice(self.bytes(*size)?).map_err(|_| "a UUID does not have 16 bytes")?;
+                let uuid = uuid::Uuid::from_slice(self.bytes(*size)?)
+                    .map_err(|_| "a UUID does not have 16 bytes")?;
                 self.quoted(uuid);
             }
-            Node::Decimal(size, scale) => self.bytes(*size).and_then(|unscaled| self.decimal(unscaled, *scale))?,
+            Node::Decimal(size, scale) => {
+                self.bytes(*size).and_then(|unscaled| self.decimal(unscaled, *scale))?
+            }
             Node::BigDecimal => {
                 let mut inner = Datum { rest: self.bytes(None)?, out: self.out, named: self.named };
                 let (unscaled, scale) = (inner.bytes(None)?, inner.long()?);
                 inner.decimal(unscaled, scale)?;
             }
             Node::Duration => {
-                let [months, days, millis] = [self.fixed()?, self.fixed()?, self.fixed()?].map(u32::from_le_bytes);
+                let [months, days, millis] =
+                    [self.fixed()?, self.fixed()?, self.fixed()?].map(u32::from_le_bytes);
                 self.quoted(format_args!("P{months}M{days}DT{}.{:03}S", millis / 1000, millis % 1000));
             }
-            Node::Date | Node::Time(_) | Node::Timestamp(..) => self.long().map(|count| self.time(node, count))?,
+            Node::Date | Node::Time(_) | Node::Timestamp(..) => {
+                self.long().map(|count| self.time(node, count))?
+            }
         }
         Ok(())
     }
@@ -307,11 +333,15 @@ impl<'a> Datum<'a> {
 
     /// A count that no calendar holds, such as the largest long for "never", stays a number.
     fn time(&mut self, node: &Node, count: i64) {
-        let split = |digits: u32| (count.div_euclid(10i64.pow(digits)), count.rem_euclid(10i64.pow(digits)), digits as usize);
+        let split = |digits: u32| {
+            (count.div_euclid(10i64.pow(digits)), count.rem_euclid(10i64.pow(digits)), digits as usize)
+        };
         let written = match *node {
             Node::Time(digits) => {
                 let (seconds, fraction, digits) = split(digits);
-                let time = u32::try_from(seconds).ok().and_then(|seconds| NaiveTime::from_num_seconds_from_midnight_opt(seconds, 0));
+                let time = u32::try_from(seconds)
+                    .ok()
+                    .and_then(|seconds| NaiveTime::from_num_seconds_from_midnight_opt(seconds, 0));
                 time.map(|time| self.quoted(format_args!("{time}.{fraction:0digits$}")))
             }
             Node::Timestamp(digits, zone) => {
@@ -319,7 +349,8 @@ impl<'a> Datum<'a> {
                 let time = DateTime::from_timestamp(seconds, 0);
                 time.map(|time| self.quoted(format_args!("{:?}.{fraction:0digits$}{zone}", time.naive_utc())))
             }
-            _ => DateTime::from_timestamp(count.saturating_mul(86_400), 0).map(|time| self.quoted(time.date_naive())),
+            _ => DateTime::from_timestamp(count.saturating_mul(86_400), 0)
+                .map(|time| self.quoted(time.date_naive())),
         };
         if written.is_none() {
             json::write_integer(self.out, count);

@@ -20,7 +20,8 @@ impl AvroWriter {
     pub(super) fn new(id: u32, text: &str, references: &[String]) -> Result<Self> {
         let (schema, references) = super::avro::parse_schemas(text, references)?;
         let resolved = ResolvedSchema::new_with_schemata(references.iter().chain([&schema]).collect())?;
-        let named = resolved.get_names().iter().map(|(name, schema)| (name.clone(), (*schema).clone())).collect();
+        let named =
+            resolved.get_names().iter().map(|(name, schema)| (name.clone(), (*schema).clone())).collect();
         Ok(Self { id, schema, named })
     }
 
@@ -32,7 +33,9 @@ impl AvroWriter {
 
     fn write(&self, schema: &Schema, value: &Value, out: &mut Vec<u8>) -> Result<()> {
         match (schema, value) {
-            (Schema::Ref { name }, _) => self.write(self.named.get(name).context("an undefined type")?, value, out)?,
+            (Schema::Ref { name }, _) => {
+                self.write(self.named.get(name).context("an undefined type")?, value, out)?
+            }
             (Schema::Union(union), _) => {
                 let start = out.len();
                 let fits = union.variants().iter().enumerate().any(|(index, variant)| {
@@ -54,18 +57,22 @@ impl AvroWriter {
             (Schema::Array(array), Value::Array(elements)) => {
                 write_block(out, elements.iter(), |element, out| self.write(&array.items, element, out))?;
             }
-            (Schema::Map(map), Value::Object(entries)) => write_block(out, entries.iter(), |(key, value), out| {
-                write_bytes(out, key.as_bytes());
-                self.write(&map.types, value, out)
-            })?,
-            _ => write_scalar(schema, value, out).with_context(|| format!("expected {:?}", apache_avro::schema::SchemaKind::from(schema)))?,
+            (Schema::Map(map), Value::Object(entries)) => {
+                write_block(out, entries.iter(), |(key, value), out| {
+                    write_bytes(out, key.as_bytes());
+                    self.write(&map.types, value, out)
+                })?
+            }
+            _ => write_scalar(schema, value, out)
+                .with_context(|| format!("expected {:?}", apache_avro::schema::SchemaKind::from(schema)))?,
         }
         Ok(())
     }
 }
 
 fn write_scalar(schema: &Schema, value: &Value, out: &mut Vec<u8>) -> Option<()> {
-    let float = || value.as_f64().or_else(|| value.as_str()?.parse().ok().filter(|number: &f64| !number.is_finite()));
+    let float =
+        || value.as_f64().or_else(|| value.as_str()?.parse().ok().filter(|number: &f64| !number.is_finite()));
     let binary = || BASE64_STANDARD.decode(value.as_str()?).ok();
     let uuid = || uuid::Uuid::parse_str(value.as_str()?).ok();
     match schema {
@@ -80,7 +87,9 @@ fn write_scalar(schema: &Schema, value: &Value, out: &mut Vec<u8>) -> Option<()>
         Schema::Uuid(UuidSchema::Fixed(_)) => out.extend(uuid()?.as_bytes()),
         Schema::Bytes => write_bytes(out, &binary()?),
         Schema::Fixed(fixed) => out.extend(binary().filter(|bytes| bytes.len() == fixed.size)?),
-        Schema::Enum(symbols) => write_long(out, symbols.symbols.iter().position(|symbol| value == symbol)? as i64),
+        Schema::Enum(symbols) => {
+            write_long(out, symbols.symbols.iter().position(|symbol| value == symbol)? as i64)
+        }
         Schema::Decimal(decimal) => {
             let unscaled = unscaled(value, decimal.scale, decimal.precision.get())?;
             let bytes = unscaled.to_signed_bytes_be();
@@ -88,7 +97,9 @@ fn write_scalar(schema: &Schema, value: &Value, out: &mut Vec<u8>) -> Option<()>
                 InnerDecimalSchema::Bytes => write_bytes(out, &bytes),
                 InnerDecimalSchema::Fixed(fixed) => {
                     let padding = if unscaled.sign() == Sign::Minus { 0xff } else { 0 };
-                    out.extend(std::iter::repeat_n(padding, fixed.size.checked_sub(bytes.len())?).chain(bytes));
+                    out.extend(
+                        std::iter::repeat_n(padding, fixed.size.checked_sub(bytes.len())?).chain(bytes),
+                    );
                 }
             }
         }
@@ -103,7 +114,8 @@ fn unscaled(value: &Value, scale: usize, precision: usize) -> Option<BigInt> {
     let (whole, fraction) = text.split_once('.').unwrap_or((&text, ""));
     let fraction = fraction.trim_end_matches('0');
     let digits = [whole, fraction, &"0".repeat(scale.checked_sub(fraction.len())?)].concat();
-    (!whole.is_empty() && digits.trim_start_matches(['-', '0']).len() <= precision).then(|| digits.parse().ok())?
+    (!whole.is_empty() && digits.trim_start_matches(['-', '0']).len() <= precision)
+        .then(|| digits.parse().ok())?
 }
 
 /// A date or time, from its count or its ISO 8601 text.
@@ -138,7 +150,11 @@ fn write_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(bytes);
 }
 
-fn write_block<T>(out: &mut Vec<u8>, mut elements: impl ExactSizeIterator<Item = T>, write: impl Fn(T, &mut Vec<u8>) -> Result<()>) -> Result<()> {
+fn write_block<T>(
+    out: &mut Vec<u8>,
+    mut elements: impl ExactSizeIterator<Item = T>,
+    write: impl Fn(T, &mut Vec<u8>) -> Result<()>,
+) -> Result<()> {
     if elements.len() > 0 {
         write_long(out, elements.len() as i64);
     }

@@ -29,7 +29,11 @@ pub struct Keyed<'a> {
 impl Keyed<'_> {
     #[inline]
     pub fn write_value(&self, out: &mut Vec<u8>) {
-        if self.pretty { json::write_compact(out, self.value) } else { out.extend_from_slice(self.value.as_bytes()) }
+        if self.pretty {
+            json::write_compact(out, self.value)
+        } else {
+            out.extend_from_slice(self.value.as_bytes())
+        }
     }
 
     /// Writes a [`crate::wire::Item`], splicing in the value's own bytes.
@@ -53,7 +57,8 @@ impl Keyed<'_> {
                 spelling::push_bytes(&mut text, record.header(name)?);
                 Some((name, text))
             };
-            let headers: std::collections::BTreeMap<_, _> = self.header_names.iter().filter_map(|name| spelled(name.as_str())).collect();
+            let headers: std::collections::BTreeMap<_, _> =
+                self.header_names.iter().filter_map(|name| spelled(name.as_str())).collect();
             out.extend_from_slice(b",\"headers\":");
             out.extend(crate::wire::to_json(&headers));
         }
@@ -103,7 +108,8 @@ pub struct Decoder {
 impl Decoder {
     pub fn new(route: &Route) -> anyhow::Result<Self> {
         let key_is_raw = matches!(route.key_format, None | Some(Format::Bytes));
-        let (mut value_finder, mut key_finder, mut parses_key) = (Finder::default(), Finder::default(), false);
+        let (mut value_finder, mut key_finder, mut parses_key) =
+            (Finder::default(), Finder::default(), false);
         let mut place = |path: &KeyPath| {
             parses_key |= path.root == Root::Key && !(key_is_raw && path.steps.is_empty());
             let finder = if path.root == Root::Key { &mut key_finder } else { &mut value_finder };
@@ -116,12 +122,27 @@ impl Decoder {
             };
             spec.0.iter().map(|recipe| recipe.0.iter().map(&mut piece).collect()).collect()
         };
-        let (group_recipes, item_recipes) = (recipes(&route.group_key), route.item_key.as_ref().map(&mut recipes));
+        let (group_recipes, item_recipes) =
+            (recipes(&route.group_key), route.item_key.as_ref().map(&mut recipes));
         let item_value = place(route.item_value.as_ref().unwrap_or(&KeyPath::VALUE));
-        let rules = route.filter.iter().map(|rule| (rule, true)).chain(route.exclude.iter().map(|rule| (rule, false)));
-        let rules = rules.map(|((path, values), passes_on_match)| Rule { place: place(path), values: values.clone(), passes_on_match }).collect();
+        let rules = route
+            .filter
+            .iter()
+            .map(|rule| (rule, true))
+            .chain(route.exclude.iter().map(|rule| (rule, false)));
+        let rules = rules
+            .map(|((path, values), passes_on_match)| Rule {
+                place: place(path),
+                values: values.clone(),
+                passes_on_match,
+            })
+            .collect();
         let document = |side, format, schema: &Option<_>, finder| {
-            Reader::new(side, format, schema.as_ref(), route.encoding.as_deref()).map(|reader| Document { reader, finder, scratch: Vec::new() })
+            Reader::new(side, format, schema.as_ref(), route.encoding.as_deref()).map(|reader| Document {
+                reader,
+                finder,
+                scratch: Vec::new(),
+            })
         };
         Ok(Self {
             value: document(&format::VALUE, route.format, &route.schema, value_finder)?,
@@ -150,7 +171,9 @@ impl Decoder {
         let tombstone = record.value.is_none();
         match self.tombstones {
             Tombstones::Skip if tombstone => return Ok(Decoded::SkippedTombstone),
-            Tombstones::DeadLetter if tombstone => return Err(Cause::Tombstone.because("the record is a tombstone: it has no value").into()),
+            Tombstones::DeadLetter if tombstone => {
+                return Err(Cause::Tombstone.because("the record is a tombstone: it has no value").into());
+            }
             _ => {}
         }
         let value = self.value.read(record.value, record, &mut self.schemas, self.json_in_string.as_mut())?;
@@ -163,7 +186,9 @@ impl Decoder {
         };
         let view = View { record, value, key, bad_key, key_is_raw: self.key_is_raw };
         for rule in &self.rules {
-            if rule.place.path.root == Root::Key && let Some(refusal) = view.bad_key {
+            if rule.place.path.root == Root::Key
+                && let Some(refusal) = view.bad_key
+            {
                 return Err(refusal.into());
             }
             // A tombstone has no value to judge.
@@ -171,7 +196,8 @@ impl Decoder {
                 continue;
             }
             self.group.clear();
-            let matches = view.push(&rule.place, &mut self.group).is_some() && rule.values.contains(&self.group);
+            let matches =
+                view.push(&rule.place, &mut self.group).is_some() && rule.values.contains(&self.group);
             if matches != rule.passes_on_match {
                 return Ok(Decoded::Filtered);
             }
@@ -186,10 +212,20 @@ impl Decoder {
         let value = match view.value.get(self.item_value.id) {
             Some(value) => value,
             None if tombstone => "null",
-            None => return Err(Cause::BadValue.because(format!("no item_value: {}", view.explain(&self.item_value))).into()),
+            None => {
+                return Err(Cause::BadValue
+                    .because(format!("no item_value: {}", view.explain(&self.item_value)))
+                    .into());
+            }
         };
         let key = self.item_recipes.is_some().then_some(self.item_key.as_str());
-        Ok(Decoded::Item(Keyed { group: &self.group, key, value, pretty: view.value.pretty, header_names: &self.header_names }))
+        Ok(Decoded::Item(Keyed {
+            group: &self.group,
+            key,
+            value,
+            pretty: view.value.pretty,
+            header_names: &self.header_names,
+        }))
     }
 }
 
@@ -209,7 +245,13 @@ impl<'a> Scanned<'a> {
 
 impl Document {
     #[inline]
-    fn read<'a>(&'a mut self, bytes: Option<&'a [u8]>, record: &Record, schemas: &mut Schemas, inner: Option<&'a mut String>) -> Result<Scanned<'a>, Undecoded> {
+    fn read<'a>(
+        &'a mut self,
+        bytes: Option<&'a [u8]>,
+        record: &Record,
+        schemas: &mut Schemas,
+        inner: Option<&'a mut String>,
+    ) -> Result<Scanned<'a>, Undecoded> {
         let Self { reader, finder, scratch } = self;
         let Some(bytes) = bytes else {
             finder.forget();
@@ -296,17 +338,26 @@ impl<'a> View<'a, '_> {
     }
 
     #[inline]
-    fn make_key(&self, recipes: &[Recipe], out: &mut String, cause: Cause, what: &str) -> Result<(), Refusal> {
+    fn make_key(
+        &self,
+        recipes: &[Recipe],
+        out: &mut String,
+        cause: Cause,
+        what: &str,
+    ) -> Result<(), Refusal> {
         if !recipes.iter().any(|recipe| self.follow(recipe, out).is_ok()) {
             let places: Vec<_> = recipes.iter().filter_map(|recipe| self.follow(recipe, out).err()).collect();
-            if let Some(refusal) = self.bad_key.clone().filter(|_| places.iter().any(|place| place.path.root == Root::Key)) {
+            if let Some(refusal) =
+                self.bad_key.clone().filter(|_| places.iter().any(|place| place.path.root == Root::Key))
+            {
                 return Err(refusal);
             }
             let misses: Vec<_> = places.iter().map(|place| self.explain(place)).collect();
             return Err(cause.because(format!("no {what}: {}", misses.join("; "))));
         }
         if out.len() > MAX_KEY_BYTES {
-            return Err(Cause::TooLarge.because(format!("the {what} has {} bytes; the most is {MAX_KEY_BYTES}", out.len())));
+            return Err(Cause::TooLarge
+                .because(format!("the {what} has {} bytes; the most is {MAX_KEY_BYTES}", out.len())));
         }
         Ok(())
     }
@@ -314,7 +365,9 @@ impl<'a> View<'a, '_> {
     fn explain(&self, place: &Place) -> String {
         match self.source(&place.path) {
             Source::Bytes(bytes) => miss::in_bytes(&place.path, bytes, self.record),
-            Source::Json(document) => miss::in_json(&place.path, document.map_or("", |document| document.text)),
+            Source::Json(document) => {
+                miss::in_json(&place.path, document.map_or("", |document| document.text))
+            }
         }
     }
 }

@@ -21,8 +21,10 @@ pub struct Side {
     pub cause: Cause,
 }
 
-pub const VALUE: Side = Side { name: "value", format_key: "format", schema_header: "__value_schema_id", cause: Cause::BadValue };
-pub const KEY: Side = Side { name: "key", format_key: "key_format", schema_header: "__key_schema_id", cause: Cause::BadKey };
+pub const VALUE: Side =
+    Side { name: "value", format_key: "format", schema_header: "__value_schema_id", cause: Cause::BadValue };
+pub const KEY: Side =
+    Side { name: "key", format_key: "key_format", schema_header: "__key_schema_id", cause: Cause::BadKey };
 
 enum Local {
     Avro(avro::Reader),
@@ -37,15 +39,23 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(side: &'static Side, format: Format, schema: Option<&LocalSchema>, encoding: Option<&str>) -> anyhow::Result<Self> {
+    pub fn new(
+        side: &'static Side,
+        format: Format,
+        schema: Option<&LocalSchema>,
+        encoding: Option<&str>,
+    ) -> anyhow::Result<Self> {
         let load = |schema: &LocalSchema| match format {
             Format::Protobuf => protobuf::load(schema).map(Local::Protobuf),
             _ => {
                 let bytes = std::fs::read(&schema.file)?;
-                avro::Reader::parse(&decode_unicode(&bytes).context("it is not Unicode")?, &[]).map(Local::Avro)
+                avro::Reader::parse(&decode_unicode(&bytes).context("it is not Unicode")?, &[])
+                    .map(Local::Avro)
             }
         };
-        let local = schema.map(|schema| load(schema).with_context(|| format!("cannot use the schema {}", schema.file.display())));
+        let local = schema.map(|schema| {
+            load(schema).with_context(|| format!("cannot use the schema {}", schema.file.display()))
+        });
         let encoding = encoding.and_then(|label| Encoding::for_label_no_replacement(label.as_bytes()));
         Ok(Self { side, format, local: local.transpose()?, encoding })
     }
@@ -55,7 +65,13 @@ impl Reader {
     }
 
     /// The text is not validated yet. It borrows from `bytes` where it can, and else from `scratch`.
-    pub fn read<'a>(&self, bytes: &'a [u8], record: &Record, schemas: &mut Schemas, scratch: &'a mut Vec<u8>) -> Result<&'a str, Undecoded> {
+    pub fn read<'a>(
+        &self,
+        bytes: &'a [u8],
+        record: &Record,
+        schemas: &mut Schemas,
+        scratch: &'a mut Vec<u8>,
+    ) -> Result<&'a str, Undecoded> {
         scratch.clear();
         match self.format {
             Format::Json => match self.text(self.unframed_json(bytes, record)?)? {
@@ -85,7 +101,8 @@ impl Reader {
     #[inline]
     fn unframed_json<'a>(&self, bytes: &'a [u8], record: &Record) -> Result<&'a [u8], Undecoded> {
         let key = self.side.format_key;
-        let is_json = |body: &[u8]| matches!(body.trim_ascii(), [b'{', .., b'}'] | [b'[', .., b']'] | [b'"', .., b'"']);
+        let is_json =
+            |body: &[u8]| matches!(body.trim_ascii(), [b'{', .., b'}'] | [b'[', .., b']'] | [b'"', .., b'"']);
         match bytes {
             // UTF-16 starts with a zero too, but its second byte would make a schema ID of over 150 million.
             [0, 0..9, _, _, _, body @ ..] if is_json(body) => Ok(body),
@@ -100,24 +117,37 @@ impl Reader {
         }
     }
 
-    fn binary(&self, bytes: &[u8], record: &Record, schemas: &mut Schemas, out: &mut Vec<u8>) -> Result<(), Undecoded> {
+    fn binary(
+        &self,
+        bytes: &[u8],
+        record: &Record,
+        schemas: &mut Schemas,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Undecoded> {
         let written = match &self.local {
             Some(Local::Avro(reader)) => reader.write_unframed(bytes, out),
             Some(Local::Protobuf(message)) => protobuf::write_json(message, bytes, out),
             None => {
                 let header = record.header(self.side.schema_header);
                 let (id, rest) = SchemaId::split(header.unwrap_or(bytes)).ok_or_else(|| {
-                    let hint = if bytes.trim_ascii().starts_with(b"{") { "it looks like JSON, so set the format to `json`" } else { "for records with no framing set a local schema file" };
+                    let hint = if bytes.trim_ascii().starts_with(b"{") {
+                        "it looks like JSON, so set the format to `json`"
+                    } else {
+                        "for records with no framing set a local schema file"
+                    };
                     self.refuse(format!("has no schema ID, in its first bytes or in a header; {hint}"))
                 })?;
                 let body = |rest| if header.is_some() { bytes } else { rest };
                 match (schemas.get(id)?, self.format) {
                     (Schema::Avro(reader), Format::Avro) => reader.write_json(body(rest), out),
-                    (Schema::Protobuf(file), Format::Protobuf) => {
-                        protobuf::split_message(file, rest).and_then(|(message, rest)| protobuf::write_json(&message, body(rest), out))
-                    }
+                    (Schema::Protobuf(file), Format::Protobuf) => protobuf::split_message(file, rest)
+                        .and_then(|(message, rest)| protobuf::write_json(&message, body(rest), out)),
                     (other, _) => {
-                        return Err(self.refuse(format!("has {id}, which is {0}; set `{1}: {0}`", other.format(), self.side.format_key)));
+                        return Err(self.refuse(format!(
+                            "has {id}, which is {0}; set `{1}: {0}`",
+                            other.format(),
+                            self.side.format_key
+                        )));
                     }
                 }
             }

@@ -107,7 +107,9 @@ impl Scan<'_> {
             b'{' => self.object(at, path, depth + 1)?,
             b'[' => self.array(at, path, depth + 1)?,
             _ => {
-                let word = ["true", "false", "null"].into_iter().find(|word| self.bytes[at..].starts_with(word.as_bytes()));
+                let word = ["true", "false", "null"]
+                    .into_iter()
+                    .find(|word| self.bytes[at..].starts_with(word.as_bytes()));
                 at + word.ok_or(JsonError::Syntax { at, expected: "a value" })?.len()
             }
         };

@@ -22,7 +22,10 @@ pub fn in_bytes(path: &KeyPath, bytes: Option<&[u8]>, record: &Record) -> String
 /// `document` is valid JSON, or empty where the record has no such side.
 pub fn in_json(path: &KeyPath, document: &str) -> String {
     if document.is_empty() {
-        return format!("{path} is missing: the record's {} is null", KeyPath { root: path.root.clone(), steps: Vec::new() });
+        return format!(
+            "{path} is missing: the record's {} is null",
+            KeyPath { root: path.root.clone(), steps: Vec::new() }
+        );
     }
     let mut here = document.trim();
     for (depth, step) in path.steps.iter().enumerate() {
@@ -36,9 +39,12 @@ pub fn in_json(path: &KeyPath, document: &str) -> String {
                     reached.steps.push(Step::Field(near.to_owned()));
                     return format!("{path} is missing, but there is {reached}");
                 } else if fields.contains_key("schema") && fields.contains_key("payload") {
-                    return format!("{path} is missing: {reached} is Kafka Connect's envelope, so start the path at {reached}.payload");
+                    return format!(
+                        "{path} is missing: {reached} is Kafka Connect's envelope, so start the path at {reached}.payload"
+                    );
                 } else {
-                    let names: Vec<String> = fields.keys().take(10).map(|name| name.chars().take(40).collect()).collect();
+                    let names: Vec<String> =
+                        fields.keys().take(10).map(|name| name.chars().take(40).collect()).collect();
                     return format!("{path} is missing: {reached} has the fields {names:?}");
                 }
             }
@@ -50,8 +56,11 @@ pub fn in_json(path: &KeyPath, document: &str) -> String {
                 }
             }
             (_, [b'"', ..]) if json::unquote(here).trim_start().starts_with(['{', '[']) => {
-                let mend = if reached == KeyPath::VALUE { "; set `json_in_string: true` on the route" } else { "" };
-                return format!("{path} is missing: {reached} is JSON that was encoded again as a string{mend}");
+                let mend =
+                    if reached == KeyPath::VALUE { "; set `json_in_string: true` on the route" } else { "" };
+                return format!(
+                    "{path} is missing: {reached} is JSON that was encoded again as a string{mend}"
+                );
             }
             _ => return format!("{path} is missing: {reached} is {}", kind(here)),
         };

@@ -47,8 +47,15 @@ pub enum Cause {
 }
 
 impl Cause {
-    pub const ALL: [Self; 7] =
-        [Self::BadValue, Self::BadKey, Self::UnknownSchema, Self::NoGroupKey, Self::NoItemKey, Self::Tombstone, Self::TooLarge];
+    pub const ALL: [Self; 7] = [
+        Self::BadValue,
+        Self::BadKey,
+        Self::UnknownSchema,
+        Self::NoGroupKey,
+        Self::NoItemKey,
+        Self::Tombstone,
+        Self::TooLarge,
+    ];
 
     pub fn label(self) -> &'static str {
         match self {

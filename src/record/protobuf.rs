@@ -26,9 +26,18 @@ const BUILT_IN: &[(&str, &str)] = &[
          extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
          extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }",
     ),
-    ("confluent/type/decimal.proto", "syntax = 'proto3'; package confluent.type; message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }"),
-    ("google/type/date.proto", "syntax = 'proto3'; package google.type; message Date { int32 year = 1; int32 month = 2; int32 day = 3; }"),
-    ("google/type/money.proto", "syntax = 'proto3'; package google.type; message Money { string currency_code = 1; int64 units = 2; int32 nanos = 3; }"),
+    (
+        "confluent/type/decimal.proto",
+        "syntax = 'proto3'; package confluent.type; message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }",
+    ),
+    (
+        "google/type/date.proto",
+        "syntax = 'proto3'; package google.type; message Date { int32 year = 1; int32 month = 2; int32 day = 3; }",
+    ),
+    (
+        "google/type/money.proto",
+        "syntax = 'proto3'; package google.type; message Money { string currency_code = 1; int64 units = 2; int32 nanos = 3; }",
+    ),
     (
         "google/type/timeofday.proto",
         "syntax = 'proto3'; package google.type; message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3; int32 nanos = 4; }",
@@ -40,10 +49,22 @@ struct Sources(HashMap<String, String>);
 impl FileResolver for Sources {
     fn open_file(&self, name: &str) -> Result<File, protox::Error> {
         let built_in = || BUILT_IN.iter().find(|(known, _)| *known == name).map(|(_, text)| *text);
-        let text = self.0.get(name).map(String::as_str).or_else(built_in).ok_or_else(|| protox::Error::file_not_found(name))?;
+        let text = self
+            .0
+            .get(name)
+            .map(String::as_str)
+            .or_else(built_in)
+            .ok_or_else(|| protox::Error::file_not_found(name))?;
         // Some clients register a serialised descriptor, and some registries hand it back as it came.
-        match BASE64_STANDARD.decode(text).ok().and_then(|bytes| FileDescriptorProto::decode(bytes.as_slice()).ok()) {
-            Some(descriptor) => Ok(File::from_file_descriptor_proto(FileDescriptorProto { name: Some(name.into()), ..descriptor })),
+        match BASE64_STANDARD
+            .decode(text)
+            .ok()
+            .and_then(|bytes| FileDescriptorProto::decode(bytes.as_slice()).ok())
+        {
+            Some(descriptor) => Ok(File::from_file_descriptor_proto(FileDescriptorProto {
+                name: Some(name.into()),
+                ..descriptor
+            })),
             None => File::from_source(name, text),
         }
     }
@@ -70,14 +91,19 @@ pub fn load(schema: &LocalSchema) -> Result<MessageDescriptor> {
     let messages: Vec<_> = pool.files().last().iter().flat_map(FileDescriptor::messages).collect();
     let names = || messages.iter().map(MessageDescriptor::full_name).collect::<Vec<_>>().join(", ");
     match (&schema.message, messages.as_slice()) {
-        (Some(name), _) => pool.get_message_by_name(name).with_context(|| format!("it has no message {name}, but {}", names())),
+        (Some(name), _) => pool
+            .get_message_by_name(name)
+            .with_context(|| format!("it has no message {name}, but {}", names())),
         (None, [only]) => Ok(only.clone()),
         (None, _) => bail!("set `message` to one of: {}", names()),
     }
 }
 
 /// Reads the indexes that say which of a file's messages follows, and returns the rest.
-pub fn split_message<'a>(file: &FileDescriptor, mut bytes: &'a [u8]) -> Result<(MessageDescriptor, &'a [u8]), String> {
+pub fn split_message<'a>(
+    file: &FileDescriptor,
+    mut bytes: &'a [u8],
+) -> Result<(MessageDescriptor, &'a [u8]), String> {
     let depth = read_long(&mut bytes)?;
     let mut index = || read_long(&mut bytes).map(|index| index as usize);
     let unknown = "its message indexes name no message of the schema";
@@ -118,7 +144,10 @@ fn check_depth(message: &DynamicMessage, depth: usize) -> Result<(), String> {
     if descriptor.full_name() == "google.protobuf.Any" {
         let any: prost_types::Any = message.transcode_to().map_err(|error| error.to_string())?;
         let name = any.type_url.rsplit('/').next().unwrap_or_default();
-        let inner = descriptor.parent_pool().get_message_by_name(name).ok_or("an Any holds a type that the schema does not import")?;
+        let inner = descriptor
+            .parent_pool()
+            .get_message_by_name(name)
+            .ok_or("an Any holds a type that the schema does not import")?;
         let inner = DynamicMessage::decode(inner, any.value.as_slice()).map_err(|error| error.to_string())?;
         // Each level holds a copy of the bytes below it, so an Any counts for several.
         return check_depth(&inner, depth + 10);

@@ -24,8 +24,12 @@ impl SchemaId {
     /// Reads the ID that starts a payload or a schema header, and returns the rest.
     pub(super) fn split(bytes: &[u8]) -> Option<(Self, &[u8])> {
         match bytes.split_first()? {
-            (0, rest) => rest.split_first_chunk().map(|(id, rest)| (Self::Number(u32::from_be_bytes(*id)), rest)),
-            (1, rest) => rest.split_first_chunk().map(|(id, rest)| (Self::Guid(uuid::Uuid::from_bytes(*id)), rest)),
+            (0, rest) => {
+                rest.split_first_chunk().map(|(id, rest)| (Self::Number(u32::from_be_bytes(*id)), rest))
+            }
+            (1, rest) => {
+                rest.split_first_chunk().map(|(id, rest)| (Self::Guid(uuid::Uuid::from_bytes(*id)), rest))
+            }
             _ => None,
         }
     }
@@ -122,11 +126,17 @@ impl Registry {
             SchemaId::Number(id) => ("ids", id.to_string()),
             SchemaId::Guid(guid) => ("guids", guid.to_string()),
         };
-        let response = self.0.request(Method::GET, &["schemas", kind, &name]).send().await.map_err(|error| anyhow!(error.without_url()))?;
+        let response = self
+            .0
+            .request(Method::GET, &["schemas", kind, &name])
+            .send()
+            .await
+            .map_err(|error| anyhow!(error.without_url()))?;
         let status = response.status();
         if !status.is_success() {
             // A proxy or a wrong URL answers 404 too, and that says nothing about the record.
-            let denied = response.json().await.is_ok_and(|body: ErrorBody| body.error_code == SCHEMA_NOT_FOUND);
+            let denied =
+                response.json().await.is_ok_and(|body: ErrorBody| body.error_code == SCHEMA_NOT_FOUND);
             ensure!(status == StatusCode::NOT_FOUND && denied, "the registry answered {status}");
             return Ok(None);
         }
@@ -136,7 +146,9 @@ impl Registry {
                 let references: Vec<_> = self.references(&root).await?.into_values().collect();
                 Schema::Avro(avro::Reader::parse(&root.schema, &references)?)
             }
-            Some("PROTOBUF") => Schema::Protobuf(protobuf::compile(&root.schema, self.references(&root).await?)?),
+            Some("PROTOBUF") => {
+                Schema::Protobuf(protobuf::compile(&root.schema, self.references(&root).await?)?)
+            }
             Some("JSON") => Schema::Json,
             Some(other) => bail!("the schema type {other:?} is unknown"),
         };

@@ -13,7 +13,8 @@ pub fn push_number(out: &mut String, number: &str) -> Option<()> {
         return Some(());
     }
     let (mantissa, exponent) = number.split_once(['e', 'E']).unwrap_or((number, "0"));
-    let exponent = exponent.parse().ok().filter(|exponent| (-MAX_EXPONENT..=MAX_EXPONENT).contains(exponent))?;
+    let exponent =
+        exponent.parse().ok().filter(|exponent| (-MAX_EXPONENT..=MAX_EXPONENT).contains(exponent))?;
     let unsigned = mantissa.trim_start_matches('-');
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
     let padding = "0".repeat(i64::unsigned_abs(exponent) as usize);
@@ -30,7 +31,9 @@ pub fn push_number(out: &mut String, number: &str) -> Option<()> {
 pub fn push_bytes(out: &mut String, bytes: &[u8]) {
     match std::str::from_utf8(bytes) {
         // Text that starts with the prefix is spelled out too, or it could meet a binary key.
-        Ok(text) if !text.starts_with(BINARY_PREFIX) && !bytes.iter().any(u8::is_ascii_control) => out.push_str(text),
+        Ok(text) if !text.starts_with(BINARY_PREFIX) && !bytes.iter().any(u8::is_ascii_control) => {
+            out.push_str(text)
+        }
         _ => {
             out.push_str(BINARY_PREFIX);
             push_hex(out, bytes);

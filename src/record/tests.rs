@@ -6,7 +6,8 @@ use super::*;
 use crate::config::{Config, Template};
 
 fn decoder(keys: &str) -> Decoder {
-    Decoder::new(&Config::parse(&format!("routes: {{r: {{topics: t, {keys}}}}}")).unwrap().routes["r"]).unwrap()
+    Decoder::new(&Config::parse(&format!("routes: {{r: {{topics: t, {keys}}}}}")).unwrap().routes["r"])
+        .unwrap()
 }
 
 /// `group|value`, or what became of the record instead.
@@ -34,17 +35,38 @@ const BY_ORDER: &str = "group_key: value.order";
 fn marks_encodings_and_white_space_make_no_difference() {
     let clean = r#"{"order":"é 1","n":[1.10]}"#;
     let marked = format!("\u{feff}{clean}");
-    let utf_16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+    let utf_16 =
+        |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
     let pretty = "{\r\n  \"order\": \"é 1\",\r\n  \"n\": [ 1.10 ]\r\n}\n";
-    for bytes in [marked.clone().into(), format!("{clean}\n").into(), pretty.into(), utf_16(&marked, u16::to_le_bytes), utf_16(&marked, u16::to_be_bytes), utf_16(clean, u16::to_le_bytes), utf_16(clean, u16::to_be_bytes)] {
+    for bytes in [
+        marked.clone().into(),
+        format!("{clean}\n").into(),
+        pretty.into(),
+        utf_16(&marked, u16::to_le_bytes),
+        utf_16(&marked, u16::to_be_bytes),
+        utf_16(clean, u16::to_le_bytes),
+        utf_16(clean, u16::to_be_bytes),
+    ] {
         assert_eq!(read(BY_ORDER, &bytes), format!("é 1|{clean}"), "{bytes:?}");
     }
-    assert_eq!(read("group_key: value.order, encoding: windows-1252", b"{\"order\":\"\xe9\"}"), r#"é|{"order":"é"}"#);
+    assert_eq!(
+        read("group_key: value.order, encoding: windows-1252", b"{\"order\":\"\xe9\"}"),
+        r#"é|{"order":"é"}"#
+    );
 }
 
 #[test]
 fn a_number_is_one_group_however_it_is_spelled_and_keeps_every_digit() {
-    let spellings = [("42", "42"), ("\"42\"", "42"), ("42.0", "42"), ("4.2e1", "42"), ("\"\\u00342\"", "42"), ("-0.0", "0"), ("1.50", "1.5"), ("9007199254740993", "9007199254740993")];
+    let spellings = [
+        ("42", "42"),
+        ("\"42\"", "42"),
+        ("42.0", "42"),
+        ("4.2e1", "42"),
+        ("\"\\u00342\"", "42"),
+        ("-0.0", "0"),
+        ("1.50", "1.5"),
+        ("9007199254740993", "9007199254740993"),
+    ];
     for (spelled, group) in spellings {
         let value = format!(r#"{{"order":{spelled},"price":1.10}}"#);
         assert_eq!(read(BY_ORDER, &value), format!("{group}|{value}"));
@@ -62,7 +84,10 @@ fn a_refusal_names_its_cause_and_its_mend() {
         (b"{\"order\":[1]}", "value.order is an array"),
         (b"{\"Order\":\"A\"}", "but there is value.Order"),
         (b"{\"order\":1e999999999}", "too large an exponent"),
-        (b"{\"order\":\"\xe9\"}", "not valid Unicode (UTF-8 fails at byte 10); for a legacy code page set `encoding`"),
+        (
+            b"{\"order\":\"\xe9\"}",
+            "not valid Unicode (UTF-8 fails at byte 10); for a legacy code page set `encoding`",
+        ),
         (b"{\"order\":\"\\ud800\"}", "not valid Unicode"),
         (br#""{\"order\":1}""#, "encoded again as a string; set `json_in_string: true`"),
         (b"\0\0\0\0\x07\x02A", "set `format: avro`"),
@@ -74,12 +99,20 @@ fn a_refusal_names_its_cause_and_its_mend() {
         let outcome = read(BY_ORDER, value);
         assert!(outcome.starts_with("refused") && outcome.contains(words), "{outcome}");
     }
-    assert_eq!(read("group_key: value.order, json_in_string: true", r#""{\"order\":1}""#), r#"1|{"order":1}"#);
+    assert_eq!(
+        read("group_key: value.order, json_in_string: true", r#""{\"order\":1}""#),
+        r#"1|{"order":1}"#
+    );
 }
 
 #[test]
 fn paths_reach_into_values_keys_and_headers() {
-    let record = Record { key: Some(br#"{"id":7}"#), value: Some(br#"{"a.b":"dot","lines":[{"sku":"s"}]}"#), headers: &[("tenant", Some(b"t/1"))], ..Record::default() };
+    let record = Record {
+        key: Some(br#"{"id":7}"#),
+        value: Some(br#"{"a.b":"dot","lines":[{"sku":"s"}]}"#),
+        headers: &[("tenant", Some(b"t/1"))],
+        ..Record::default()
+    };
     for (path, group) in [
         ("'value[\"a.b\"]'", "dot"),
         ("'value.lines[0].sku'", "s"),
@@ -88,15 +121,22 @@ fn paths_reach_into_values_keys_and_headers() {
         ("[value.absent, header.tenant]", "t/1"),
         ("'{header.tenant}/{key.id}'", "t\\/1/7"),
     ] {
-        assert_eq!(outcome(&mut decoder(&format!("group_key: {path}")), &record).split('|').next(), Some(group));
+        assert_eq!(
+            outcome(&mut decoder(&format!("group_key: {path}")), &record).split('|').next(),
+            Some(group)
+        );
     }
 }
 
 #[test]
 fn a_tombstone_does_what_its_route_says() {
     let of = |keys| outcome(&mut decoder(keys), &Record { key: Some(b"A"), ..Record::default() });
-    let outcomes = ["format: json", "tombstones: flush", "tombstones: deliver", "tombstones: dead_letter"].map(of);
-    assert_eq!(outcomes, ["skipped", "flush A", "A|null", "refused: the record is a tombstone: it has no value"]);
+    let outcomes =
+        ["format: json", "tombstones: flush", "tombstones: deliver", "tombstones: dead_letter"].map(of);
+    assert_eq!(
+        outcomes,
+        ["skipped", "flush A", "A|null", "refused: the record is a tombstone: it has no value"]
+    );
     assert_eq!(read("format: bytes, group_key: value", [0, 255]), "AP8=|\"AP8=\"");
 }
 
@@ -109,7 +149,10 @@ fn the_documented_envelopes_work() {
         outcome(&mut decoder(&lines.lines().collect::<Vec<_>>().join(", ")), &record)
     };
     let of = |value: &'static str| Record { value: Some(value.as_bytes()), ..Record::default() };
-    assert_eq!(documented("Kafka Connect", of(r#"{"schema":{"type":"struct"},"payload":{"order_id":1}}"#)), r#"1|{"order_id":1}"#);
+    assert_eq!(
+        documented("Kafka Connect", of(r#"{"schema":{"type":"struct"},"payload":{"order_id":1}}"#)),
+        r#"1|{"order_id":1}"#
+    );
     let delete = r#"{"before":{"id":5},"after":null,"op":"d","source":{"lsn":9}}"#;
     assert_eq!(documented("Debezium", of(delete)), format!("5|{delete}"));
     assert_eq!(documented("Debezium", of(r#"{"before":null,"after":null,"op":"t"}"#)), "skipped");
@@ -123,32 +166,60 @@ fn the_documented_envelopes_work() {
 fn avro_that_claims_a_huge_length_is_refused_in_bounded_memory() {
     let huge = [0xfe, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
     let recursive = r#"{"type":"record","name":"R","fields":[{"name":"r","type":["null","R"]}]}"#;
-    for (schema, bytes, words) in [(r#""string""#, &huge[..], "larger than the rest"), (r#"{"type":"array","items":"null"}"#, &huge, "expands"), (recursive, &[2; 9000], "nested deeper")] {
+    for (schema, bytes, words) in [
+        (r#""string""#, &huge[..], "larger than the rest"),
+        (r#"{"type":"array","items":"null"}"#, &huge, "expands"),
+        (recursive, &[2; 9000], "nested deeper"),
+    ] {
         let mut out = Vec::new();
-        assert!(avro::Reader::parse(schema, &[]).unwrap().write_json(bytes, &mut out).unwrap_err().contains(words));
+        assert!(
+            avro::Reader::parse(schema, &[])
+                .unwrap()
+                .write_json(bytes, &mut out)
+                .unwrap_err()
+                .contains(words)
+        );
         assert!(out.len() < 9 << 20);
     }
 }
 
 fn workflow_id(group: &str) -> String {
     let mut id = String::new();
-    Target { group, route: "", topic: "", shard: 0, timestamp: 0 }.workflow_id(&Template::default_workflow_id(), &mut id);
+    Target { group, route: "", topic: "", shard: 0, timestamp: 0 }
+        .workflow_id(&Template::default_workflow_id(), &mut id);
     id
 }
 
 /// Running workflows depend on these. The hashes are SHA-256, as `sha256sum` gives it.
 #[test]
 fn groups_map_to_the_same_workflows_for_ever() {
-    assert_eq!(workflow_id(&"ж".repeat(300)), format!("accumulator-{}~ecebfd70276af5458bfd33c77186f531", "ж".repeat(105)));
+    assert_eq!(
+        workflow_id(&"ж".repeat(300)),
+        format!("accumulator-{}~ecebfd70276af5458bfd33c77186f531", "ж".repeat(105))
+    );
     assert_eq!([shard(Some("i-1"), 0, 1000), shard(None, 1042, 1000)], [77, 42]);
-    let group = |key: &[u8]| outcome(&mut decoder("format: json"), &Record { key: Some(key), value: Some(b"1"), ..Record::default() });
-    assert_eq!([&[0, 0, 0, 42][..], b"hex:00", "ж".as_bytes()].map(group), ["hex:0000002a|1", "hex:6865783a3030|1", "ж|1"]);
+    let group = |key: &[u8]| {
+        outcome(
+            &mut decoder("format: json"),
+            &Record { key: Some(key), value: Some(b"1"), ..Record::default() },
+        )
+    };
+    assert_eq!(
+        [&[0, 0, 0, 42][..], b"hex:00", "ж".as_bytes()].map(group),
+        ["hex:0000002a|1", "hex:6865783a3030|1", "ж|1"]
+    );
 }
 
 fn any_json() -> impl Strategy<Value = Value> {
-    let leaf = prop_oneof![Just(Value::Null), any::<bool>().prop_map(Value::from), any::<i64>().prop_map(Value::from), any::<String>().prop_map(Value::from)];
+    let leaf = prop_oneof![
+        Just(Value::Null),
+        any::<bool>().prop_map(Value::from),
+        any::<i64>().prop_map(Value::from),
+        any::<String>().prop_map(Value::from)
+    ];
     leaf.prop_recursive(4, 24, 4, |inner| {
-        let object = prop::collection::btree_map("[ab\"é]", inner.clone(), 0..4).prop_map(|fields| json!(fields));
+        let object =
+            prop::collection::btree_map("[ab\"é]", inner.clone(), 0..4).prop_map(|fields| json!(fields));
         prop_oneof![prop::collection::vec(inner, 0..4).prop_map(Value::from), object]
     })
 }

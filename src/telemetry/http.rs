@@ -9,7 +9,8 @@ use super::{board, metrics, problems};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 /// Group keys are outside text. The page only ever sets them as text; this is the second line of defence.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
+const POLICY: &str =
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
 
 /// Starts serving, and returns the address that was bound.
 pub async fn serve(listen: &str) -> Result<std::net::SocketAddr> {
@@ -24,7 +25,9 @@ pub async fn serve(listen: &str) -> Result<std::net::SocketAddr> {
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(async || ([(header::CONTENT_TYPE, OPEN_METRICS)], metrics::render())));
-    let listener = tokio::net::TcpListener::bind(listen).await.with_context(|| format!("cannot listen on {listen} (http.listen)"))?;
+    let listener = tokio::net::TcpListener::bind(listen)
+        .await
+        .with_context(|| format!("cannot listen on {listen} (http.listen)"))?;
     let address = listener.local_addr()?;
     tokio::spawn(axum::serve(listener, router).into_future());
     Ok(address)

@@ -15,9 +15,14 @@ use tracing_subscriber::EnvFilter;
 pub fn init_logs(level: &str) {
     let chosen = std::env::var("WEIR_LOG").or_else(|_| std::env::var("RUST_LOG"));
     // The SDK warns on every retry of what weir reports once.
-    let filter = EnvFilter::new(chosen.unwrap_or_else(|_| format!("error,weir={level},temporalio_client=off")));
+    let filter =
+        EnvFilter::new(chosen.unwrap_or_else(|_| format!("error,weir={level},temporalio_client=off")));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
-    if std::io::stderr().is_terminal() { logs.with_target(false).init() } else { logs.json().flatten_event(true).init() }
+    if std::io::stderr().is_terminal() {
+        logs.with_target(false).init()
+    } else {
+        logs.json().flatten_event(true).init()
+    }
 }
 
 /// Locks state that is whole after every statement, so that another thread's panic does not spread.
@@ -31,5 +36,7 @@ pub fn now_millis() -> i64 {
 
 /// Escapes control characters, so that users' text cannot forge a log line or drive a terminal.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+    text.chars()
+        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
 }

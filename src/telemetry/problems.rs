@@ -42,7 +42,9 @@ impl Component {
         let message = printable(&format!("{message:#}"));
         let mut problems = lock(&PROBLEMS);
         let (logged_at, announced) = match problems.get(&(self.0.clone(), cause)) {
-            Some(state) if state.announced || state.logged_at.elapsed() < LOG_PAUSE => (state.logged_at, state.announced),
+            Some(state) if state.announced || state.logged_at.elapsed() < LOG_PAUSE => {
+                (state.logged_at, state.announced)
+            }
             _ => {
                 tracing::error!(component = self.0, cause, "{message}");
                 (Instant::now(), true)
@@ -78,7 +80,11 @@ impl Component {
 
     pub fn set_ready(&self, ready: bool) {
         let mut unready = lock(&UNREADY);
-        if ready { unready.remove(&self.0) } else { unready.insert(self.0.clone()) };
+        if ready {
+            unready.remove(&self.0)
+        } else {
+            unready.insert(self.0.clone())
+        };
     }
 }
 

@@ -21,8 +21,11 @@ pub fn init() -> anyhow::Result<()> {
     if is_set("OTEL_EXPORTER_OTLP_ENDPOINT") || is_set("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") {
         let exporter = opentelemetry_otlp::SpanExporter::builder().with_http().build()?;
         let resource = Resource::builder();
-        let resource = if is_set("OTEL_SERVICE_NAME") { resource } else { resource.with_service_name("weir") };
-        PROVIDER.get_or_init(|| SdkTracerProvider::builder().with_resource(resource.build()).with_batch_exporter(exporter).build());
+        let resource =
+            if is_set("OTEL_SERVICE_NAME") { resource } else { resource.with_service_name("weir") };
+        PROVIDER.get_or_init(|| {
+            SdkTracerProvider::builder().with_resource(resource.build()).with_batch_exporter(exporter).build()
+        });
     }
     Ok(())
 }
@@ -50,12 +53,17 @@ impl SignalSpan {
     pub fn start(parents: &[Parent], route: &str, workflow_id: &str, items: usize) -> Option<Self> {
         let (first, others) = parents.split_first()?;
         let context = Context::new().with_remote_span_context(first.clone());
-        let Some(tracer) = PROVIDER.get().map(|provider| provider.tracer("weir")) else { return Some(Self(context)) };
+        let Some(tracer) = PROVIDER.get().map(|provider| provider.tracer("weir")) else {
+            return Some(Self(context));
+        };
         let span = tracer
             .span_builder(format!("signal {route}"))
             .with_kind(SpanKind::Client)
             .with_links(others.iter().cloned().map(Link::with_context).collect())
-            .with_attributes([KeyValue::new("temporalWorkflowID", workflow_id.to_owned()), KeyValue::new("messaging.batch.message_count", items as i64)])
+            .with_attributes([
+                KeyValue::new("temporalWorkflowID", workflow_id.to_owned()),
+                KeyValue::new("messaging.batch.message_count", items as i64),
+            ])
             .start_with_context(&tracer, &context);
         Some(Self(context.with_span(span)))
     }

@@ -54,7 +54,9 @@ impl Description {
     /// Whether a task has waited so long for a worker that a query would only time out.
     pub fn lacks_worker(&self) -> bool {
         let now = crate::telemetry::now_millis();
-        self.pending_task.is_some_and(|task| task.started_time.is_none() && now - millis(task.scheduled_time) > NO_WORKER_MS)
+        self.pending_task.is_some_and(|task| {
+            task.started_time.is_none() && now - millis(task.scheduled_time) > NO_WORKER_MS
+        })
     }
 
     pub fn is_open(&self) -> bool {
@@ -71,9 +73,14 @@ pub fn millis(time: Option<prost_wkt_types::Timestamp>) -> i64 {
     time.map_or(0, |time| time.seconds * 1000 + i64::from(time.nanos) / 1_000_000)
 }
 
-/// Any text as a string in a visibility query.
-pub fn quote(text: &str) -> String {
-    format!("'{}'", text.replace('\\', "\\\\").replace('\'', "\\'"))
+/// A visibility condition that holds for this ID, and perhaps for others, which the caller must drop.
+/// The server finds no ID that has a quote or a backslash, however it is escaped, so those go by their start.
+pub fn id_condition(workflow_id: &str) -> String {
+    match workflow_id.split_once(|c: char| c.is_control() || "'\"\\".contains(c)) {
+        None => format!("WorkflowId = '{workflow_id}'"),
+        Some(("", _)) => "WorkflowId IS NOT NULL".into(),
+        Some((start, _)) => format!("WorkflowId STARTS_WITH '{start}'"),
+    }
 }
 
 /// An empty run ID means the latest run.
@@ -82,7 +89,12 @@ fn execution(workflow_id: &str, run_id: &str) -> Option<WorkflowExecution> {
 }
 
 impl Temporal {
-    async fn bounded<Q, A, F>(&self, mut request: tonic::Request<Q>, deadline: Instant, send: impl FnOnce(tonic::Request<Q>) -> F) -> Answer<A>
+    async fn bounded<Q, A, F>(
+        &self,
+        mut request: tonic::Request<Q>,
+        deadline: Instant,
+        send: impl FnOnce(tonic::Request<Q>) -> F,
+    ) -> Answer<A>
     where
         F: Future<Output = Result<tonic::Response<A>, tonic::Status>>,
     {
@@ -102,13 +114,22 @@ impl Temporal {
     /// Proves the connection, the credential and the namespace.
     pub async fn ping(&self) -> Answer<()> {
         let answer = call!(self.describe_namespace(DescribeNamespaceRequest::default()));
-        answer.map(drop).map_err(|error| error.cause.because(format_args!("cannot use Temporal at {}: {error}", self.address())))
+        answer.map(drop).map_err(|error| {
+            error.cause.because(format_args!("cannot use Temporal at {}: {error}", self.address()))
+        })
     }
 
     /// Returns whether the call started a run.
-    pub async fn signal_with_start(&self, mut request: SignalWithStartWorkflowExecutionRequest, deadline: Instant) -> Answer<bool> {
+    pub async fn signal_with_start(
+        &self,
+        mut request: SignalWithStartWorkflowExecutionRequest,
+        deadline: Instant,
+    ) -> Answer<bool> {
         if let Some(codec) = self.codec() {
-            let arguments = [&mut request.input, &mut request.signal_input].into_iter().flatten().flat_map(|input| &mut input.payloads);
+            let arguments = [&mut request.input, &mut request.signal_input]
+                .into_iter()
+                .flatten()
+                .flat_map(|input| &mut input.payloads);
             let memo = request.memo.iter_mut().flat_map(|memo| memo.fields.values_mut());
             let summary = request.user_metadata.iter_mut().flat_map(|metadata| &mut metadata.summary);
             let mut places: Vec<&mut Payload> = arguments.chain(memo).chain(summary).collect();
@@ -121,7 +142,13 @@ impl Temporal {
         Ok(call!(self.signal_with_start_workflow_execution(request), deadline)?.started)
     }
 
-    pub async fn signal(&self, workflow_id: &str, run_id: &str, name: &str, arguments: Vec<Payload>) -> Answer<()> {
+    pub async fn signal(
+        &self,
+        workflow_id: &str,
+        run_id: &str,
+        name: &str,
+        arguments: Vec<Payload>,
+    ) -> Answer<()> {
         let request = SignalWorkflowExecutionRequest {
             workflow_execution: execution(workflow_id, run_id),
             signal_name: name.into(),
@@ -135,7 +162,10 @@ impl Temporal {
 
     /// None where there is no such workflow or run.
     pub async fn describe(&self, workflow_id: &str, run_id: &str) -> Answer<Option<Description>> {
-        let request = DescribeWorkflowExecutionRequest { execution: execution(workflow_id, run_id), ..Default::default() };
+        let request = DescribeWorkflowExecutionRequest {
+            execution: execution(workflow_id, run_id),
+            ..Default::default()
+        };
         match call!(self.describe_workflow_execution(request)) {
             Ok(answer) => Ok(Some(Description {
                 info: answer.workflow_execution_info.unwrap_or_default(),
@@ -148,29 +178,60 @@ impl Temporal {
         }
     }
 
-    pub async fn query<T: DeserializeOwned>(&self, workflow_id: &str, run_id: &str, name: &str, arguments: Vec<Payload>) -> Answer<T> {
+    pub async fn query<T: DeserializeOwned>(
+        &self,
+        workflow_id: &str,
+        run_id: &str,
+        name: &str,
+        arguments: Vec<Payload>,
+    ) -> Answer<T> {
         let query_args = Some(Payloads { payloads: self.through_codec("encode", arguments).await? });
         let query = Some(WorkflowQuery { query_type: name.into(), query_args, header: None });
-        let request = QueryWorkflowRequest { execution: execution(workflow_id, run_id), query, ..Default::default() };
+        let request =
+            QueryWorkflowRequest { execution: execution(workflow_id, run_id), query, ..Default::default() };
         let result = call!(self.query_workflow(request))?.query_result.unwrap_or_default();
-        let payload = self.through_codec("decode", result.payloads).await?.into_iter().next().unwrap_or_default();
+        let payload =
+            self.through_codec("decode", result.payloads).await?.into_iter().next().unwrap_or_default();
         serde_json::from_slice(&payload.data).map_err(|error| {
-            let encoding = String::from_utf8_lossy(payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice));
-            let hint = if encoding.starts_with("json") { "" } else { "; an encoded namespace needs temporal.codec" };
-            Cause::Rejected.because(format_args!("the answer to {name} ({encoding}) cannot be read: {error}{hint}"))
+            let encoding =
+                String::from_utf8_lossy(payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice));
+            let hint =
+                if encoding.starts_with("json") { "" } else { "; an encoded namespace needs temporal.codec" };
+            Cause::Rejected
+                .because(format_args!("the answer to {name} ({encoding}) cannot be read: {error}{hint}"))
         })
     }
 
     /// One page of a visibility query, and the token of the next: empty after the last.
-    pub async fn list(&self, query: &str, next_page_token: Vec<u8>) -> Answer<(Vec<WorkflowExecutionInfo>, Vec<u8>)> {
-        let request = ListWorkflowExecutionsRequest { query: query.into(), page_size: 1000, next_page_token, ..Default::default() };
+    pub async fn list(
+        &self,
+        query: &str,
+        next_page_token: Vec<u8>,
+    ) -> Answer<(Vec<WorkflowExecutionInfo>, Vec<u8>)> {
+        let request = ListWorkflowExecutionsRequest {
+            query: query.into(),
+            page_size: 1000,
+            next_page_token,
+            ..Default::default()
+        };
         call!(self.list_workflow_executions(request)).map(|page| (page.executions, page.next_page_token))
     }
 
     /// One page of a run's history, newest event first, and the token of the next.
-    pub async fn history_backwards(&self, workflow_id: &str, run_id: &str, next_page_token: Vec<u8>) -> Answer<(Vec<HistoryEvent>, Vec<u8>)> {
-        let request = GetWorkflowExecutionHistoryReverseRequest { execution: execution(workflow_id, run_id), maximum_page_size: 16, next_page_token, ..Default::default() };
-        call!(self.get_workflow_execution_history_reverse(request)).map(|page| (page.history.unwrap_or_default().events, page.next_page_token))
+    pub async fn history_backwards(
+        &self,
+        workflow_id: &str,
+        run_id: &str,
+        next_page_token: Vec<u8>,
+    ) -> Answer<(Vec<HistoryEvent>, Vec<u8>)> {
+        let request = GetWorkflowExecutionHistoryReverseRequest {
+            execution: execution(workflow_id, run_id),
+            maximum_page_size: 16,
+            next_page_token,
+            ..Default::default()
+        };
+        call!(self.get_workflow_execution_history_reverse(request))
+            .map(|page| (page.history.unwrap_or_default().events, page.next_page_token))
     }
 
     /// None where the closed run is the last of its chain.
@@ -180,15 +241,25 @@ impl Temporal {
             history_event_filter_type: HistoryEventFilterType::CloseEvent.into(),
             ..Default::default()
         };
-        let close_event = call!(self.get_workflow_execution_history(request))?.history.unwrap_or_default().events.pop();
+        let close_event =
+            call!(self.get_workflow_execution_history(request))?.history.unwrap_or_default().events.pop();
         let (run_id, inherits_state) = match close_event.and_then(|event| event.attributes) {
             Some(Attributes::WorkflowExecutionContinuedAsNewEventAttributes(event)) => {
-                let by_workflow = !matches!(event.initiator(), ContinueAsNewInitiator::Retry | ContinueAsNewInitiator::CronSchedule);
+                let by_workflow = !matches!(
+                    event.initiator(),
+                    ContinueAsNewInitiator::Retry | ContinueAsNewInitiator::CronSchedule
+                );
                 (event.new_execution_run_id, by_workflow)
             }
-            Some(Attributes::WorkflowExecutionCompletedEventAttributes(event)) => (event.new_execution_run_id, false),
-            Some(Attributes::WorkflowExecutionFailedEventAttributes(event)) => (event.new_execution_run_id, false),
-            Some(Attributes::WorkflowExecutionTimedOutEventAttributes(event)) => (event.new_execution_run_id, false),
+            Some(Attributes::WorkflowExecutionCompletedEventAttributes(event)) => {
+                (event.new_execution_run_id, false)
+            }
+            Some(Attributes::WorkflowExecutionFailedEventAttributes(event)) => {
+                (event.new_execution_run_id, false)
+            }
+            Some(Attributes::WorkflowExecutionTimedOutEventAttributes(event)) => {
+                (event.new_execution_run_id, false)
+            }
             Some(_) => (closed.reset_run_id.clone(), true),
             None => return Err(Cause::Unreachable.because("Temporal gave no close event for a closed run")),
         };
@@ -197,7 +268,8 @@ impl Temporal {
 
     pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> Answer<usize> {
         let task_queue = Some(TaskQueue { name: task_queue.into(), ..Default::default() });
-        let request = DescribeTaskQueueRequest { task_queue, task_queue_type: kind.into(), ..Default::default() };
+        let request =
+            DescribeTaskQueueRequest { task_queue, task_queue_type: kind.into(), ..Default::default() };
         Ok(call!(self.describe_task_queue(request))?.pollers.len())
     }
 }

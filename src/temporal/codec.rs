@@ -40,28 +40,49 @@ impl Codec {
         if payloads.is_empty() {
             return Ok(payloads);
         }
-        self.post(operation, payloads).await.with_context(|| format!("the codec server cannot {operation}")).map_err(|error| Cause::Codec.because(error))
+        self.post(operation, payloads)
+            .await
+            .with_context(|| format!("the codec server cannot {operation}"))
+            .map_err(|error| Cause::Codec.because(error))
     }
 
     async fn post(&self, operation: &str, payloads: Vec<Payload>) -> Result<Vec<Payload>> {
         let spell = |payload: Payload| Base64Payload {
-            metadata: payload.metadata.into_iter().map(|(name, value)| (name, BASE64_STANDARD.encode(value))).collect(),
+            metadata: payload
+                .metadata
+                .into_iter()
+                .map(|(name, value)| (name, BASE64_STANDARD.encode(value)))
+                .collect(),
             data: BASE64_STANDARD.encode(payload.data),
         };
         let sent = Body { payloads: payloads.into_iter().map(spell).collect() };
-        let request = self.client.request(reqwest::Method::POST, &[operation]).header("X-Namespace", &self.namespace).json(&sent);
+        let request = self
+            .client
+            .request(reqwest::Method::POST, &[operation])
+            .header("X-Namespace", &self.namespace)
+            .json(&sent);
         let answer: Body = HttpClient::json(request).await?;
         ensure!(answer.payloads.len() == sent.payloads.len(), "it answered with another number of payloads");
         let read = |payload: Base64Payload| {
-            let metadata = payload.metadata.into_iter().map(|(name, value)| Ok((name, BASE64_STANDARD.decode(value)?)));
-            Ok(Payload { metadata: metadata.collect::<Result<_>>()?, data: BASE64_STANDARD.decode(payload.data)?, ..Payload::default() })
+            let metadata =
+                payload.metadata.into_iter().map(|(name, value)| Ok((name, BASE64_STANDARD.decode(value)?)));
+            Ok(Payload {
+                metadata: metadata.collect::<Result<_>>()?,
+                data: BASE64_STANDARD.decode(payload.data)?,
+                ..Payload::default()
+            })
         };
         answer.payloads.into_iter().map(read).collect()
     }
 
     fn for_sdk(&self, operation: &'static str, payloads: Vec<Payload>) -> SdkAnswer {
         let codec = self.clone();
-        Box::pin(async move { codec.apply(operation, payloads).await.map_err(|error| PayloadConversionError::EncodingError(error.into())) })
+        Box::pin(async move {
+            codec
+                .apply(operation, payloads)
+                .await
+                .map_err(|error| PayloadConversionError::EncodingError(error.into()))
+        })
     }
 }
 

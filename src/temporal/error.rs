@@ -48,7 +48,10 @@ impl Cause {
 
     /// Whether calls for other workflows are likely to fail too.
     pub fn is_widespread(self) -> bool {
-        matches!(self, Self::Unreachable | Self::Overloaded | Self::NamespaceMissing | Self::Denied | Self::Codec)
+        matches!(
+            self,
+            Self::Unreachable | Self::Overloaded | Self::NamespaceMissing | Self::Denied | Self::Codec
+        )
     }
 
     pub fn because(self, message: impl std::fmt::Display) -> CallError {
@@ -65,20 +68,30 @@ pub struct CallError {
 
 impl From<Status> for CallError {
     fn from(status: Status) -> Self {
-        let detail = rpc::Status::decode(status.details()).ok().and_then(|status| status.details.into_iter().next()).unwrap_or_default();
+        let detail = rpc::Status::decode(status.details())
+            .ok()
+            .and_then(|status| status.details.into_iter().next())
+            .unwrap_or_default();
         let text = status.message().to_lowercase();
-        let busy = || ResourceExhaustedFailure::decode(detail.value.as_slice()).is_ok_and(|failure| failure.cause() == ResourceExhaustedCause::BusyWorkflow);
+        let busy = || {
+            ResourceExhaustedFailure::decode(detail.value.as_slice())
+                .is_ok_and(|failure| failure.cause() == ResourceExhaustedCause::BusyWorkflow)
+        };
         let cause = match status.code() {
             Code::ResourceExhausted | Code::OutOfRange if text.contains("larger than max") => Cause::TooLarge,
             Code::ResourceExhausted if busy() => Cause::Busy,
             Code::ResourceExhausted => Cause::Overloaded,
             Code::InvalidArgument if text.contains("blob data size exceeds limit") => Cause::TooLarge,
             Code::InvalidArgument if text.contains("limit for signal events") => Cause::RunFull,
-            Code::NotFound if detail.type_url.contains("Namespace") || text.starts_with("namespace") => Cause::NamespaceMissing,
+            Code::NotFound if detail.type_url.contains("Namespace") || text.starts_with("namespace") => {
+                Cause::NamespaceMissing
+            }
             Code::FailedPrecondition if detail.type_url.contains("Namespace") => Cause::NamespaceMissing,
             Code::NotFound => Cause::NotFound,
             Code::PermissionDenied | Code::Unauthenticated => Cause::Denied,
-            Code::InvalidArgument | Code::FailedPrecondition | Code::AlreadyExists | Code::Unimplemented => Cause::Rejected,
+            Code::InvalidArgument | Code::FailedPrecondition | Code::AlreadyExists | Code::Unimplemented => {
+                Cause::Rejected
+            }
             _ => Cause::Unreachable,
         };
         // A transport error's own message is only "transport error".
@@ -96,7 +109,8 @@ mod tests {
     #[test]
     fn one_code_is_told_apart_by_its_cause() {
         let exhausted = |cause: ResourceExhaustedCause| {
-            let value = ResourceExhaustedFailure { cause: cause.into(), ..Default::default() }.encode_to_vec();
+            let value =
+                ResourceExhaustedFailure { cause: cause.into(), ..Default::default() }.encode_to_vec();
             let mut details = rpc::Status { details: vec![Default::default()], ..Default::default() };
             details.details[0].value = value;
             Status::with_details(Code::ResourceExhausted, "limit", details.encode_to_vec().into())

@@ -70,9 +70,15 @@ impl AsyncWrite for Guarded {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
 
-    fn poll_write_vectored(mut self: Pin<&mut Self>, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         if last_thaw() != self.thaw_before_opening {
-            return Poll::Ready(Err(io::Error::other("weir was frozen, and dropped the calls that it had queued")));
+            return Poll::Ready(Err(io::Error::other(
+                "weir was frozen, and dropped the calls that it had queued",
+            )));
         }
         Pin::new(&mut self.stream).poll_write_vectored(context, slices)
     }
@@ -91,7 +97,11 @@ impl AsyncWrite for Guarded {
 }
 
 impl AsyncRead for Guarded {
-    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(context, buffer)
     }
 }

@@ -15,7 +15,7 @@ use tonic::codec::CompressionEncoding;
 use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue, MetadataMap};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
-pub use calls::{Description, millis, quote};
+pub use calls::{Description, id_condition, millis};
 pub use codec::Codec;
 pub use error::{CallError, Cause};
 
@@ -47,14 +47,19 @@ impl Temporal {
         let bearer = options.api_key.iter().map(|key| ("authorization".to_owned(), format!("Bearer {key}")));
         let headers = [("temporal-namespace".to_owned(), namespace.clone())].into_iter().chain(bearer);
         for (name, value) in headers.chain(options.headers.clone().unwrap_or_default()) {
-            let mut value = AsciiMetadataValue::try_from(value).with_context(|| format!("temporal: the {name} header has a control character"))?;
+            let mut value = AsciiMetadataValue::try_from(value)
+                .with_context(|| format!("temporal: the {name} header has a control character"))?;
             value.set_sensitive(name == "authorization");
             metadata.insert(name.parse::<AsciiMetadataKey>()?, value);
         }
-        let channel = endpoint(&options).context("temporal")?.connect_with_connector_lazy(tower::service_fn(freeze::connect));
+        let channel = endpoint(&options)
+            .context("temporal")?
+            .connect_with_connector_lazy(tower::service_fn(freeze::connect));
         let mut service = Service::new(channel).max_decoding_message_size(128 << 20);
         if settings.compression == Compression::Gzip {
-            service = service.send_compressed(CompressionEncoding::Gzip).accept_compressed(CompressionEncoding::Gzip);
+            service = service
+                .send_compressed(CompressionEncoding::Gzip)
+                .accept_compressed(CompressionEncoding::Gzip);
         }
         Ok(Self { service, shared: Shared { namespace, metadata, codec, options }.into() })
     }
@@ -65,7 +70,11 @@ impl Temporal {
 
     pub fn address(&self) -> String {
         let target = &self.shared.options.target;
-        format!("{}:{}", target.host_str().unwrap_or_default(), target.port_or_known_default().unwrap_or_default())
+        format!(
+            "{}:{}",
+            target.host_str().unwrap_or_default(),
+            target.port_or_known_default().unwrap_or_default()
+        )
     }
 
     pub fn codec(&self) -> Option<&Codec> {
@@ -80,7 +89,8 @@ impl Temporal {
 
 /// Lays the file's settings over the `TEMPORAL_*` variables and profile.
 fn resolve(settings: &config::Temporal) -> Result<(String, ConnectionOptions, Option<Codec>)> {
-    let mut profile = load_client_config_profile(Default::default(), None).map_err(|error| anyhow!("cannot read the Temporal profile: {error}"))?;
+    let mut profile = load_client_config_profile(Default::default(), None)
+        .map_err(|error| anyhow!("cannot read the Temporal profile: {error}"))?;
     profile.address = settings.address.clone().or(profile.address).or(Some("127.0.0.1:7233".into()));
     profile.api_key = settings.api_key.as_ref().map(|key| key.expose().to_owned()).or(profile.api_key);
     if profile.address.as_ref().is_some_and(|address| address.starts_with("https://")) {
@@ -88,7 +98,9 @@ fn resolve(settings: &config::Temporal) -> Result<(String, ConnectionOptions, Op
     }
     if let Some(tls) = &settings.tls {
         let read = |path: &Option<std::path::PathBuf>| {
-            let read = |path: &std::path::PathBuf| std::fs::read(path).with_context(|| format!("temporal.tls: cannot read {}", path.display()));
+            let read = |path: &std::path::PathBuf| {
+                std::fs::read(path).with_context(|| format!("temporal.tls: cannot read {}", path.display()))
+            };
             path.as_ref().map(|path| read(path).map(DataSource::Data)).transpose()
         };
         let merged: &mut ClientConfigTLS = profile.tls.get_or_insert_default();
@@ -101,9 +113,11 @@ fn resolve(settings: &config::Temporal) -> Result<(String, ConnectionOptions, Op
     let namespace = settings.namespace.clone().or(profile.namespace.take()).unwrap_or("default".into());
     let codec = settings.codec.as_ref().map(|service| Codec::new(service, &namespace)).transpose()?;
     let mut options = ConnectionOptions::try_from(profile).map_err(|error| anyhow!("temporal: {error}"))?;
-    options.identity = format!("weir-{}@{}", std::process::id(), std::env::var("HOSTNAME").unwrap_or("host".into()));
+    options.identity =
+        format!("weir-{}@{}", std::process::id(), std::env::var("HOSTNAME").unwrap_or("host".into()));
     options.connect_timeout = Some(CALL_TIMEOUT);
-    options.grpc_compression = if settings.compression == Compression::Gzip { GrpcCompression::Gzip } else { GrpcCompression::None };
+    options.grpc_compression =
+        if settings.compression == Compression::Gzip { GrpcCompression::Gzip } else { GrpcCompression::None };
     Ok((namespace, options, codec))
 }
 

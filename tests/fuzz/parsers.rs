@@ -9,7 +9,8 @@ use weir::internals::{Pipeline, is_valid_config};
 fn pipelines() -> Vec<Pipeline> {
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fuzz");
     let routes = [
-        "group_key: ['value.a[1].b', '{value.c}/{key.d}', value, header.h], item_key: [value.id, key]".to_owned(),
+        "group_key: ['value.a[1].b', '{value.c}/{key.d}', value, header.h], item_key: [value.id, key]"
+            .to_owned(),
         "group_key: value.a, json_in_string: true, encoding: shift_jis, signal: {format: stream}".to_owned(),
         format!("group_key: header.h, format: avro, schema: {{file: '{folder}/every-type.avsc'}}"),
         format!("group_key: header.h, format: protobuf, schema: {{file: '{folder}/order.proto'}}"),
@@ -27,7 +28,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             pipeline.decode(bytes, |json| item = Some(serde_json::from_slice::<serde::de::IgnoredAny>(json)));
             assert!(item.as_ref().is_none_or(Result::is_ok), "an item is not JSON");
             // The first route finds a key in any JSON, so it must take all that a full parse takes.
-            let is_plain_json = bytes.len() < 100 && serde_json::from_slice::<serde_json::Value>(bytes).is_ok();
+            let is_plain_json =
+                bytes.len() < 100 && serde_json::from_slice::<serde_json::Value>(bytes).is_ok();
             assert!(choice % 5 != 0 || !is_plain_json || item.is_some(), "valid JSON was refused");
         }
         // A configuration may name any file, and the fuzzer should read none.

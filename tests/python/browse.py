@@ -12,8 +12,14 @@ with sync_playwright() as playwright:
     executable = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
     assert executable, "this test needs Chromium on the PATH"
     # Chromium resolves no name, so it can reach only the page.
-    offline = ["--disable-background-networking", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    page = playwright.chromium.launch(executable_path=executable, args=offline).new_page(viewport={"width": 1100, "height": 700})
+    offline = [
+        "--disable-background-networking",
+        "--no-proxy-server",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]
+    page = playwright.chromium.launch(executable_path=executable, args=offline).new_page(
+        viewport={"width": 1100, "height": 700}
+    )
     page.set_default_timeout(120_000)
     requests, errors = [], []
     page.on("request", lambda request: requests.append(request.url))

@@ -95,7 +95,9 @@ class Publisher:
         for _ in range(script.events):
             if script.pause:
                 await workflow.sleep(timedelta(seconds=script.pause))
-            self.publish("even" if script.published % 2 == 0 else "odd", {"n": script.published, "pad": "x" * script.padding})
+            self.publish(
+                "even" if script.published % 2 == 0 else "odd", {"n": script.published, "pad": "x" * script.padding}
+            )
             script.published += 1
         if script.runs > 1:
             if script.truncates:

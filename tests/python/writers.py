@@ -77,7 +77,9 @@ def avro():
         "odd": [1.5, math.nan, math.inf, -math.inf],
         "tags": {"gift": True},
     }
-    send(AvroSerializer(registry, Schema(json.dumps(order), "AVRO", [SchemaReference("shop.Money", "money", 1)])), value)
+    send(
+        AvroSerializer(registry, Schema(json.dumps(order), "AVRO", [SchemaReference("shop.Money", "money", 1)])), value
+    )
     later = json.dumps(record("shop.Order", group="string", id="long", added="int"))
     send(AvroSerializer(registry, later), {"group": "A", "id": 2, "added": 7})
     in_header = AvroSerializer(registry, later, conf={"schema.id.serializer": header_schema_id_serializer})
@@ -156,7 +158,11 @@ def register_event():
 
 
 def read_event():
-    print(json.dumps(AvroDeserializer(registry)(bytes.fromhex(sys.argv[6]), SerializationContext(topic, "value")), default=str))
+    print(
+        json.dumps(
+            AvroDeserializer(registry)(bytes.fromhex(sys.argv[6]), SerializationContext(topic, "value")), default=str
+        )
+    )
 
 
 globals()[kind]()

@@ -34,7 +34,9 @@ fn record_when_closed(name: &str, scene: &Scene) {
 }
 
 fn batches(scene: &Scene, count: usize) -> Vec<(String, usize)> {
-    let outline = |event: &Seen| (event.json()["reason"].as_str().unwrap().to_owned(), event.json()["items"].as_array().unwrap().len());
+    let outline = |event: &Seen| {
+        (event.json()["reason"].as_str().unwrap().to_owned(), event.json()["items"].as_array().unwrap().len())
+    };
     scene.stream("batches", count).iter().map(outline).collect()
 }
 
@@ -46,7 +48,10 @@ fn batches_close_at_max_items_and_on_flush_and_duplicates_are_dropped_across_the
     scene.produce(events.iter().chain(&events[..3]).cloned());
     scene.wait_for_commit();
     let status = scene.temporal.query(ID, "status", &[]);
-    assert_eq!([&status["pending"], &status["duplicates"], &status["last_batch"]["reason"]], [&json!(2), &json!(3), &json!("max_items")]);
+    assert_eq!(
+        [&status["pending"], &status["duplicates"], &status["last_batch"]["reason"]],
+        [&json!(2), &json!(3), &json!("max_items")]
+    );
     assert!(status["next_deadline"].is_u64());
     scene.temporal.signal(ID, "flush", &[]);
     assert_eq!(batches(&scene, 3), [("max_items".into(), 4), ("max_items".into(), 4), ("flush".into(), 2)]);
@@ -69,31 +74,51 @@ fn no_batch_is_over_max_bytes() {
     scene.send(1, 10);
     let _weir = scene.run_all();
     check(&scene);
-    assert_eq!(batches(&scene, 3), [("max_bytes".into(), 4), ("max_bytes".into(), 4), ("inactivity".into(), 2)]);
+    assert_eq!(
+        batches(&scene, 3),
+        [("max_bytes".into(), 4), ("max_bytes".into(), 4), ("inactivity".into(), 2)]
+    );
     assert!(scene.stream("batches", 3).iter().all(|batch| batch.text().len() <= 2048));
     record_when_closed("max-bytes-and-inactivity", &scene);
 }
 
 #[test]
 fn keep_last_hands_on_the_latest_value_of_a_key() {
-    let scene = Scene::new(1).route(json!({"accumulator": {"on_duplicate": "keep_last", "inactivity": "1h"}}));
-    scene.produce([(1, "old"), (2, "only"), (1, "new")].map(|(id, state)| Outgoing::of(json!({"group": "g0", "id": id, "state": state}).to_string())));
+    let scene =
+        Scene::new(1).route(json!({"accumulator": {"on_duplicate": "keep_last", "inactivity": "1h"}}));
+    scene.produce(
+        [(1, "old"), (2, "only"), (1, "new")]
+            .map(|(id, state)| Outgoing::of(json!({"group": "g0", "id": id, "state": state}).to_string())),
+    );
     let _weir = scene.run_all();
     scene.wait_for_commit();
     scene.temporal.signal(ID, "flush", &[]);
-    assert_eq!(scene.items(2).iter().map(|(_, item)| &item["value"]["state"]).collect::<Vec<_>>(), ["only", "new"]);
+    assert_eq!(
+        scene.items(2).iter().map(|(_, item)| &item["value"]["state"]).collect::<Vec<_>>(),
+        ["only", "new"]
+    );
     record_when_closed("keep-last", &scene);
 }
 
 #[test]
 fn ids_are_bucketed_by_the_records_time_and_sharded_by_item_key() {
-    let scene = Scene::new(1).route(json!({"workflow": {"id": "{group}/{date}/{hour}/{shard}", "shards": 3}}));
+    let scene =
+        Scene::new(1).route(json!({"workflow": {"id": "{group}/{date}/{hour}/{shard}", "shards": 3}}));
     let hours = [1_766_088_000_000, 1_766_091_600_000];
     scene.kafka.set_topic(&scene.name, "retention.ms", "-1");
-    scene.produce(scene.events(1, 60).into_iter().zip(hours.into_iter().cycle()).map(|(event, time)| Outgoing { timestamp: Some(time), ..event }));
+    scene.produce(
+        scene
+            .events(1, 60)
+            .into_iter()
+            .zip(hours.into_iter().cycle())
+            .map(|(event, time)| Outgoing { timestamp: Some(time), ..event }),
+    );
     let _weir = scene.run_all();
-    let ids: std::collections::BTreeSet<String> = check_histories(&scene).into_iter().map(|run| run.workflow_id).collect();
-    let expected = [20, 21].into_iter().flat_map(|hour| (0..3).map(move |shard| format!("g0/2025-12-18/2025-12-18T{hour}/{shard}")));
+    let ids: std::collections::BTreeSet<String> =
+        check_histories(&scene).into_iter().map(|run| run.workflow_id).collect();
+    let expected = [20, 21]
+        .into_iter()
+        .flat_map(|hour| (0..3).map(move |shard| format!("g0/2025-12-18/2025-12-18T{hour}/{shard}")));
     assert_eq!(ids, expected.collect());
     assert!(scene.items(60).iter().all(|(group, _)| group == "g0"));
 }
@@ -101,7 +126,8 @@ fn ids_are_bucketed_by_the_records_time_and_sharded_by_item_key() {
 #[test]
 fn a_cancelled_workflow_hands_on_what_it_holds() {
     let activity = json!({"name": "record", "task_queue": "python"});
-    let scene = Scene::new(1).route(json!({"accumulator": {"inactivity": "1h", "lifetime": "entity", "activity": activity}}));
+    let scene = Scene::new(1)
+        .route(json!({"accumulator": {"inactivity": "1h", "lifetime": "entity", "activity": activity}}));
     let (_weir, worker) = (scene.run_all(), scene.python_worker());
     scene.send(1, 7);
     scene.wait_for_commit();
@@ -121,7 +147,9 @@ fn a_batch_that_fails_for_good_goes_to_the_failed_topic_and_the_workflow_goes_on
     assert_eq!((&failed["error"], failed["items"].as_array().unwrap().len()), (&json!("card declined"), 2));
     let batch_id = failed["batch_id"].as_str().unwrap();
     assert_eq!(worker.stdout(), format!("{batch_id} 1\n{batch_id} 2\n{batch_id} 3\n"));
-    scene.output().until("the next batch is processed", |records| records.iter().any(|record| record.json()["result"] == "billed"));
+    scene.output().until("the next batch is processed", |records| {
+        records.iter().any(|record| record.json()["result"] == "billed")
+    });
     record_when_closed("failed-activity", &scene);
 }
 
@@ -129,14 +157,21 @@ fn a_batch_that_fails_for_good_goes_to_the_failed_topic_and_the_workflow_goes_on
 fn an_update_flushes_and_returns_the_activitys_result() {
     let activity = json!({"name": "record", "task_queue": "python"});
     let workflow = json!({"memo": {"source": "{topic}"}, "search_attributes": {"Tenant": "{group}"}});
-    let scene = Scene::new(1).route(json!({"workflow": workflow, "accumulator": {"inactivity": "1h", "activity": activity}}));
+    let scene = Scene::new(1)
+        .route(json!({"workflow": workflow, "accumulator": {"inactivity": "1h", "activity": activity}}));
     scene.temporal.cli("operator search-attribute create --name Tenant --type Keyword");
     let (_weir, worker) = (scene.run_all(), scene.python_worker());
     scene.send(1, 3);
     scene.wait_for_commit();
     assert_has(&scene.temporal.cli(&format!("workflow metadata -w {ID}")), &["**3** items waiting"]);
-    let answer: Value = serde_json::from_str(&scene.temporal.cli(&format!("workflow update execute -w {ID} --name flush-and-wait -o json"))).unwrap();
-    assert_eq!((&answer["result"]["items"], &answer["result"]["result"]["bytes"]), (&json!(3), &json!(worker.stdout().trim().len())));
+    let answer: Value = serde_json::from_str(
+        &scene.temporal.cli(&format!("workflow update execute -w {ID} --name flush-and-wait -o json")),
+    )
+    .unwrap();
+    assert_eq!(
+        (&answer["result"]["items"], &answer["result"]["result"]["bytes"]),
+        (&json!(3), &json!(worker.stdout().trim().len()))
+    );
     let info = scene.temporal.describe(ID).unwrap();
     assert_eq!(info.memo.unwrap().fields["source"].data, json!(scene.name).to_string().as_bytes());
     assert_eq!(info.search_attributes.unwrap().indexed_fields["Tenant"].data, b"\"g0\"");
@@ -158,7 +193,8 @@ fn close_grace_keeps_a_workflow_open_until_it_is_acknowledged() {
 #[test]
 fn dedup_state_and_the_open_window_cross_a_suggested_rollover() {
     let temporal = TemporalServer::start(false, &["limit.historyCount.suggestContinueAsNew=15"]);
-    let scene = Scene::on(Kafka::shared(), temporal, 1).route(json!({"accumulator": {"inactivity": "1h", "max_items": 3, "dedup_keys": 6}}));
+    let scene = Scene::on(Kafka::shared(), temporal, 1)
+        .route(json!({"accumulator": {"inactivity": "1h", "max_items": 3, "dedup_keys": 6}}));
     let _weir = scene.run_all();
     let events = scene.events(1, 10);
     for (index, event) in events.iter().enumerate() {
@@ -173,16 +209,27 @@ fn dedup_state_and_the_open_window_cross_a_suggested_rollover() {
     assert_eq!([&status["duplicates"], &status["dedup_keys"], &status["dedup_evictions"]], [10, 6, 4]);
     assert!(status["rollovers"].as_u64() >= Some(2), "{status}");
     scene.temporal.wait_until_all_closed();
-    scene.temporal.runs().iter().take(2).zip(["rollover", "carried-state"]).for_each(|(run, name)| record(name, run));
+    scene
+        .temporal
+        .runs()
+        .iter()
+        .take(2)
+        .zip(["rollover", "carried-state"])
+        .for_each(|(run, name)| record(name, run));
 }
 
 #[test]
 fn an_entity_takes_200_000_items_over_20_runs_in_bounded_state() {
-    let scene = Scene::new(1).padded(340).route(json!({"signal": {"max_bytes": "1MiB"}, "accumulator": {"lifetime": "entity"}}));
-    scene.send(1, 200_000);
+    // Each 10,000 items are past this server's suggestion.
+    let temporal = TemporalServer::start(false, &["limit.historySize.suggestContinueAsNew=1000000"]);
+    let scene = Scene::on(Kafka::shared(), temporal, 1)
+        .route(json!({"signal": {"max_bytes": "1MiB"}, "accumulator": {"lifetime": "entity"}}));
     let _weir = scene.run_all();
-    // Each wait is bounded, and this test is long.
-    (1..10).for_each(|tenth| wait_until("another tenth is committed", || scene.committed() >= tenth * 20_000));
+    for rollovers in 1..=20 {
+        scene.send(1, 10_000);
+        scene.wait_for_commit();
+        wait_until("the run has rolled over", || scene.temporal.list().len() > rollovers);
+    }
     let runs = check(&scene);
     assert!(runs.len() >= 20, "{} runs", runs.len());
     assert!(runs.iter().all(|run| run.input()[0].data.len() < 1500 << 10 && run.info.status() != Completed));

@@ -4,7 +4,8 @@ use crate::support::checker::*;
 use crate::support::*;
 
 fn signalled_items(scene: &Scene) -> usize {
-    let count = |json: &[u8]| serde_json::from_slice::<Value>(json).unwrap()["items"].as_array().unwrap().len();
+    let count =
+        |json: &[u8]| serde_json::from_slice::<Value>(json).unwrap()["items"].as_array().unwrap().len();
     scene.temporal.runs().iter().flat_map(|run| run.arguments("add-items")).map(count).sum()
 }
 
@@ -40,7 +41,8 @@ fn a_kill_with_signals_unanswered_repeats_nothing_after_their_windows_close() {
 
 #[test]
 fn the_replay_filter_serves_a_users_own_workflow_with_no_worker() {
-    let (scene, proxy) = Scene::new(2).spread().route(json!({"workflow": {"type": "NobodyRunsThis"}})).proxied();
+    let (scene, proxy) =
+        Scene::new(2).spread().route(json!({"workflow": {"type": "NobodyRunsThis"}})).proxied();
     let bridge = scene.run("bridge");
     apply_unanswered(&scene, &proxy, &bridge, 10);
     bridge.kill();
@@ -52,16 +54,22 @@ fn the_replay_filter_serves_a_users_own_workflow_with_no_worker() {
 
 #[test]
 fn the_replay_filter_reads_runs_that_a_later_window_has_replaced() {
-    // The other partition's replica starts a new run under the same ID before the dead one's records are read again.
-    let scene = Scene::new(1);
+    // A visibility query cannot name an ID that has a quote in it.
+    let scene = Scene::new(1).route(json!({"workflow": {"id": "a_b \"{group}\""}}));
     let _others = scene.run("worker,mirror");
     let (scene, proxy) = scene.proxied();
     let bridge = scene.run("bridge");
     apply_unanswered(&scene, &proxy, &bridge, 2);
     bridge.kill();
     scene.temporal.wait_until_all_closed();
+    // As another partition's replica would, before the dead one's records are read again.
     for group in ["g0", "g1"] {
-        scene.temporal.start("weir.Accumulator", "weir", &format!("accumulator-{group}"), &[json!({"group": group, "settings": {"inactivity_ms": 1000}})]);
+        scene.temporal.start(
+            "weir.Accumulator",
+            "weir",
+            &format!("a_b {group:?}"),
+            &[json!({"group": group, "settings": {"inactivity_ms": 1000}})],
+        );
     }
     proxy.set(Mode::Pass);
     let _bridge = scene.run("bridge");
@@ -83,7 +91,8 @@ fn dropped_answers_repeat_nothing_after_their_windows_close() {
 
 #[test]
 fn each_role_is_killed_at_random_points() {
-    let scene = Scene::new(4).spread().route(json!({"accumulator": {"inactivity": "300ms", "max_items": 50}}));
+    let scene =
+        Scene::new(4).spread().route(json!({"accumulator": {"inactivity": "300ms", "max_items": 50}}));
     let roles = ["bridge", "worker", "mirror"];
     let mut processes = roles.map(|role| scene.run(role).ready());
     scene.under_load(30, 150, || {
@@ -103,7 +112,9 @@ fn a_replica_frozen_past_its_group_timeout_does_no_harm_when_it_wakes() {
     let _worker = scene.run("worker");
     let [frozen, other] = [(); 2].map(|()| scene.run("bridge,mirror"));
     scene.under_load(40, 200, || {
-        wait_until("both have partitions", || [&frozen, &other].iter().all(|replica| replica.metric("partitions", "") == 2));
+        wait_until("both have partitions", || {
+            [&frozen, &other].iter().all(|replica| replica.metric("partitions", "") == 2)
+        });
         frozen.wait_for_metric("items_total", "", 200);
         frozen.signal(libc::SIGSTOP);
         other.wait_for_metric("partitions", "", 4);

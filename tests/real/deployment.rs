@@ -6,7 +6,13 @@ use std::process::Command;
 use crate::support::*;
 
 fn helm(verb: &str, chart: &Path, arguments: &[&str]) -> Finished {
-    finish(Command::new(tool("bin/helm")).arg(verb).arg(chart).args(arguments).current_dir(repository("helm/weir/ci")))
+    finish(
+        Command::new(tool("bin/helm"))
+            .arg(verb)
+            .arg(chart)
+            .args(arguments)
+            .current_dir(repository("helm/weir/ci")),
+    )
 }
 
 /// The manifests, once they have passed Kubernetes' schemas.
@@ -38,13 +44,28 @@ fn generated_files_match_the_types() {
 fn the_minimal_release_is_one_hardened_deployment() {
     let manifests = render_weir(&["-f", "minimal-values.yaml"]);
     let [deployment] = of_kind(&manifests, "Deployment")[..] else { panic!("{manifests:?}") };
-    let (container, security) = (&pod(deployment)["containers"][0], &pod(deployment)["containers"][0]["securityContext"]);
-    let hardening = json!([security["runAsNonRoot"], security["readOnlyRootFilesystem"], security["capabilities"]["drop"], security["seccompProfile"]["type"], pod(deployment)["automountServiceAccountToken"]]);
+    let (container, security) =
+        (&pod(deployment)["containers"][0], &pod(deployment)["containers"][0]["securityContext"]);
+    let hardening = json!([
+        security["runAsNonRoot"],
+        security["readOnlyRootFilesystem"],
+        security["capabilities"]["drop"],
+        security["seccompProfile"]["type"],
+        pod(deployment)["automountServiceAccountToken"]
+    ]);
     assert_eq!(hardening, json!([true, true, ["ALL"], "RuntimeDefault", false]));
-    assert_eq!(json!([container["livenessProbe"]["httpGet"]["path"], pod(deployment)["terminationGracePeriodSeconds"]]), json!(["/healthz", 30]));
+    assert_eq!(
+        json!([
+            container["livenessProbe"]["httpGet"]["path"],
+            pod(deployment)["terminationGracePeriodSeconds"]
+        ]),
+        json!(["/healthz", 30])
+    );
     assert_eq!(of_kind(&manifests, "Pod")[0]["spec"]["containers"][0]["args"][0], "check");
     let changed = render_weir(&["-f", "minimal-values.yaml", "--set", "config.routes.orders.signal.rate=2"]);
-    let checksum = |deployment: &Value| deployment["spec"]["template"]["metadata"]["annotations"]["checksum/config"].clone();
+    let checksum = |deployment: &Value| {
+        deployment["spec"]["template"]["metadata"]["annotations"]["checksum/config"].clone()
+    };
     assert_ne!(checksum(deployment), checksum(of_kind(&changed, "Deployment")[0]));
 }
 
@@ -53,19 +74,40 @@ fn a_split_release_is_sized_from_its_configuration() {
     let manifests = render_weir(&["-f", "split-values.yaml"]);
     let outline = |deployment: &&Value| {
         let container = &pod(deployment)["containers"][0];
-        json!([container["args"][4], deployment["spec"]["replicas"], container["resources"]["limits"]["memory"], pod(deployment)["terminationGracePeriodSeconds"]])
+        json!([
+            container["args"][4],
+            deployment["spec"]["replicas"],
+            container["resources"]["limits"]["memory"],
+            pod(deployment)["terminationGracePeriodSeconds"]
+        ])
     };
-    let expected = [json!(["bridge", null, "1184Mi", 110]), json!(["worker", 1, "2Gi", 110]), json!(["mirror", 1, "256Mi", 110])];
+    let expected = [
+        json!(["bridge", null, "1184Mi", 110]),
+        json!(["worker", 1, "2Gi", 110]),
+        json!(["mirror", 1, "256Mi", 110]),
+    ];
     assert_eq!(of_kind(&manifests, "Deployment").iter().map(outline).collect::<Vec<_>>(), expected);
     assert_eq!(of_kind(&manifests, "PodDisruptionBudget").len(), 3);
     let trigger = &of_kind(&manifests, "ScaledObject")[0]["spec"]["triggers"][1]["metadata"];
-    assert_eq!([&trigger["consumerGroup"], &trigger["topic"], &trigger["bootstrapServers"]], ["weir-orders", "refunds", "kafka-0:9093,kafka-1:9093"]);
+    assert_eq!(
+        [&trigger["consumerGroup"], &trigger["topic"], &trigger["bootstrapServers"]],
+        ["weir-orders", "refunds", "kafka-0:9093,kafka-1:9093"]
+    );
 }
 
 #[test]
 fn helm_refuses_a_typo_and_a_grace_period_under_the_drain() {
-    for (setting, words) in [("config.routes.orders.signal.rat=2", "rat"), ("replicass=2", "replicass"), ("config.routes.orders.format=xml", "format"), ("terminationGracePeriodSeconds=12", "at least 30")] {
-        assert_has(&helm("template", &repository("helm/weir"), &["-f", "minimal-values.yaml", "--set", setting]).fails(1), &[words]);
+    for (setting, words) in [
+        ("config.routes.orders.signal.rat=2", "rat"),
+        ("replicass=2", "replicass"),
+        ("config.routes.orders.format=xml", "format"),
+        ("terminationGracePeriodSeconds=12", "at least 30"),
+    ] {
+        assert_has(
+            &helm("template", &repository("helm/weir"), &["-f", "minimal-values.yaml", "--set", setting])
+                .fails(1),
+            &[words],
+        );
     }
 }
 
@@ -78,8 +120,14 @@ fn the_sidecar_example_renders() {
     finish(Command::new("cp").arg("-r").arg(repository("helm/weir")).arg(chart.join("charts"))).ok();
     let manifests = render(&chart, &[]);
     let [deployment] = of_kind(&manifests, "Deployment")[..] else { panic!("{manifests:?}") };
-    assert_eq!([&pod(deployment)["containers"][0]["name"], &pod(deployment)["containers"][1]["name"]], ["billing", "weir"]);
-    assert_eq!(pod(deployment)["volumes"][0]["configMap"]["name"], of_kind(&manifests, "ConfigMap")[0]["metadata"]["name"]);
+    assert_eq!(
+        [&pod(deployment)["containers"][0]["name"], &pod(deployment)["containers"][1]["name"]],
+        ["billing", "weir"]
+    );
+    assert_eq!(
+        pod(deployment)["volumes"][0]["configMap"]["name"],
+        of_kind(&manifests, "ConfigMap")[0]["metadata"]["name"]
+    );
 }
 
 #[test]
@@ -87,12 +135,15 @@ fn the_rendered_configuration_runs_and_exports_every_metric_that_alerts_and_pane
     let large_numbers = json!({"buffer": 67_108_864, "kafka": {"properties": {"fetch.max.bytes": 50_000_000}}, "http": {"listen": "0.0.0.0:9464"}});
     let scene = Scene::new(1).with(large_numbers);
     let options = std::fs::read_to_string(repository("helm/weir/ci/options-values.yaml")).unwrap();
-    let values = scene.file("values.yaml", format!("{}config: {}", options.split_once("config:").unwrap().0, scene.config));
+    let values = scene
+        .file("values.yaml", format!("{}config: {}", options.split_once("config:").unwrap().0, scene.config));
     let manifests = render_weir(&["-f", values.to_str().unwrap()]);
     for kind in ["HorizontalPodAutoscaler", "ServiceMonitor", "PrometheusRule", "NetworkPolicy"] {
         assert_eq!(of_kind(&manifests, kind).len(), 1, "{kind}");
     }
-    let data = |name: &str| of_kind(&manifests, "ConfigMap").iter().find_map(|map| map["data"][name].as_str()).unwrap();
+    let data = |name: &str| {
+        of_kind(&manifests, "ConfigMap").iter().find_map(|map| map["data"][name].as_str()).unwrap()
+    };
     let config = scene.file("rendered.yaml", data("weir.yaml").replace("0.0.0.0:9464", "127.0.0.1:0"));
     let weir = Process::start(weir().args(["run", "--config"]).arg(config));
     scene.send(2, 10);
@@ -100,8 +151,12 @@ fn the_rendered_configuration_runs_and_exports_every_metric_that_alerts_and_pane
     let (rules, dashboard) = (of_kind(&manifests, "PrometheusRule")[0], data("release-name-weir.json"));
     assert!(serde_json::from_str::<Value>(dashboard).unwrap()["panels"].as_array().unwrap().len() > 10);
     let text = format!("{rules} {dashboard} {}", of_kind(&manifests, "HorizontalPodAutoscaler")[0]);
-    for name in text.split(|c: char| !c.is_ascii_lowercase() && c != '_').filter(|word| word.starts_with("weir_")) {
-        wait_until(&format!("weir exports {name}"), || weir.get("/metrics").1.contains(&format!("\n{name}{{")));
+    for name in
+        text.split(|c: char| !c.is_ascii_lowercase() && c != '_').filter(|word| word.starts_with("weir_"))
+    {
+        wait_until(&format!("weir exports {name}"), || {
+            weir.get("/metrics").1.contains(&format!("\n{name}{{"))
+        });
     }
     let runbook = std::fs::read_to_string(repository("docs/runbook.md")).unwrap();
     for rule in rules["spec"]["groups"][0]["rules"].as_array().unwrap() {

@@ -21,7 +21,8 @@ fn a_missing_namespace_holds_records_until_it_is_made() {
 fn a_run_that_is_full_of_signals_holds_only_its_own_lane() {
     let temporal = TemporalServer::start(false, &["history.maximumSignalsPerExecution=3"]);
     let workflow = json!({"type": "Taker", "task_queue": "python", "args": ["{group}", 3]});
-    let scene = Scene::on(Kafka::shared(), temporal, 1).route(json!({"workflow": workflow, "signal": {"max_bytes": 1}}));
+    let scene = Scene::on(Kafka::shared(), temporal, 1)
+        .route(json!({"workflow": workflow, "signal": {"max_bytes": 1}}));
     scene.send(1, 8);
     let bridge = scene.run("bridge");
     bridge.wait_for_metric("held_lanes", "run_full", 1);
@@ -35,8 +36,9 @@ fn a_run_that_is_full_of_signals_holds_only_its_own_lane() {
 
 #[test]
 fn an_overloaded_server_gets_fewer_calls_and_every_record() {
-    let scene = Scene::on(Kafka::shared(), TemporalServer::start(false, &["frontend.namespaceRPS=30"]), 1).route(json!({"workflow": {"type": "NobodyRunsThis"}}));
-    scene.send(150, 300);
+    let scene = Scene::on(Kafka::shared(), TemporalServer::start(false, &["frontend.namespaceRPS=8"]), 1)
+        .route(json!({"workflow": {"type": "NobodyRunsThis"}}));
+    scene.send(60, 300);
     let bridge = scene.run("bridge");
     bridge.wait_for_metric("call_errors_total", "overloaded", 1);
     wait_until("the limit on calls has fallen", || (1..32).contains(&bridge.metric("call_limit", "")));
@@ -47,8 +49,11 @@ fn an_overloaded_server_gets_fewer_calls_and_every_record() {
 #[test]
 fn a_record_that_temporal_refuses_takes_no_neighbour_with_it() {
     let temporal = TemporalServer::start(false, &["limit.blobSize.error=20000", "limit.blobSize.warn=10000"]);
-    let scene = Scene::on(Kafka::shared(), temporal, 1).route(json!({"workflow": {"type": "NobodyRunsThis"}}));
-    let large = |bytes| Outgoing::of(json!({"group": "g0", "id": -1, "pad": "x".repeat(bytes)}).to_string()).keyed("k");
+    let scene =
+        Scene::on(Kafka::shared(), temporal, 1).route(json!({"workflow": {"type": "NobodyRunsThis"}}));
+    let large = |bytes| {
+        Outgoing::of(json!({"group": "g0", "id": -1, "pad": "x".repeat(bytes)}).to_string()).keyed("k")
+    };
     scene.send(1, 20);
     scene.produce([large(30_000)]);
     scene.send(1, 20);
@@ -57,8 +62,16 @@ fn a_record_that_temporal_refuses_takes_no_neighbour_with_it() {
     check_histories(&scene);
     let mut letters = scene.dead_letters().until_end();
     letters.sort_by_key(|letter| letter.text().len());
-    assert_eq!(letters.iter().map(|letter| (&letter.key, &letter.value)).collect::<Vec<_>>(), [large(30_000), large(3_000_000)].iter().map(|record| (&record.key, &record.value)).collect::<Vec<_>>());
-    letters.iter().for_each(|letter| assert_has(letter.header("__connect.errors.exception.message"), &["payload limit"]));
+    assert_eq!(
+        letters.iter().map(|letter| (&letter.key, &letter.value)).collect::<Vec<_>>(),
+        [large(30_000), large(3_000_000)]
+            .iter()
+            .map(|record| (&record.key, &record.value))
+            .collect::<Vec<_>>()
+    );
+    letters.iter().for_each(|letter| {
+        assert_has(letter.header("__connect.errors.exception.message"), &["payload limit"])
+    });
 }
 
 #[test]
@@ -92,7 +105,8 @@ fn a_misconfigured_route_stops_at_the_dead_letter_limit() {
     assert_has(&scene.cli(&["dlq", "replay"]).ok(), &["250 delivered"]);
     let _weir = scene.run_all();
     scene.wait_for_commit();
-    let mut ids: Vec<_> = scene.items(2000).iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap()).collect();
+    let mut ids: Vec<_> =
+        scene.items(2000).iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap()).collect();
     ids.sort();
     assert_eq!(ids, (0..2000).collect::<Vec<_>>());
 }
@@ -102,7 +116,13 @@ fn malformed_signals_from_another_sender_do_not_wedge_an_accumulator() {
     let scene = Scene::new(1).route(json!({"accumulator": {"lifetime": "entity"}}));
     let _weir = scene.run_all();
     scene.send(1, 5);
-    let signals = [("add-items", json!("junk")), ("add-items", json!({"items": [7, {"key": 1}]})), ("__temporal_workflow_stream_publish", json!([1, 2])), ("ack", json!("x")), ("unknown", json!(1))];
+    let signals = [
+        ("add-items", json!("junk")),
+        ("add-items", json!({"items": [7, {"key": 1}]})),
+        ("__temporal_workflow_stream_publish", json!([1, 2])),
+        ("ack", json!("x")),
+        ("unknown", json!(1)),
+    ];
     for (name, argument) in signals {
         scene.temporal.signal("accumulator-g0", name, &[argument]);
     }

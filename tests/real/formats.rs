@@ -3,7 +3,13 @@
 use crate::support::*;
 
 fn write(kind: &str, scene: &Scene, registry: &Process, more: &[&str]) -> String {
-    finish(python("tests/python/writers.py").args([kind, &scene.kafka.brokers, &scene.name, &registry.url()]).arg(scene.folder.path()).args(more)).ok()
+    finish(
+        python("tests/python/writers.py")
+            .args([kind, &scene.kafka.brokers, &scene.name, &registry.url()])
+            .arg(scene.folder.path())
+            .args(more),
+    )
+    .ok()
 }
 
 /// Has the records of one kind written, and runs weir on them.
@@ -30,19 +36,28 @@ fn avro_from_the_registry_reads_as_a_person_expects() {
         "paid": "2026-12-18T09:15:00.120Z", "local": "1969-12-31T23:59:59.000005", "token": "00000000-0000-0000-0000-0000000000ff",
         "blob": "AP8=", "odd": [1.5, "NaN", "Infinity", "-Infinity"], "tags": {"gift": true},
     });
-    assert_eq!(values(&scene, 3), [order, json!({"group": "A", "id": 2, "added": 7}), json!({"group": "A", "id": 3, "added": 8})]);
+    assert_eq!(
+        values(&scene, 3),
+        [order, json!({"group": "A", "id": 2, "added": 7}), json!({"group": "A", "id": 3, "added": 8})]
+    );
 }
 
 #[test]
 fn an_avro_key_names_the_group_of_a_text_value() {
-    let (scene, _running) = written("avro_key", |_| json!({"format": "text", "key_format": "avro", "group_key": "{key.tenant}/{key.order}", "item_key": null}));
+    let (scene, _running) = written(
+        "avro_key",
+        |_| json!({"format": "text", "key_format": "avro", "group_key": "{key.tenant}/{key.order}", "item_key": null}),
+    );
     let (group, item) = &scene.items(1)[0];
     assert_eq!((group.as_str(), &item["value"]), ("t/42", &json!("plain text")));
 }
 
 #[test]
 fn plain_and_single_object_avro_read_with_a_local_schema() {
-    let (scene, _running) = written("avro_local", |scene| json!({"format": "avro", "schema": {"file": scene.folder.path().join("line.avsc")}}));
+    let (scene, _running) = written(
+        "avro_local",
+        |scene| json!({"format": "avro", "schema": {"file": scene.folder.path().join("line.avsc")}}),
+    );
     assert_eq!(values(&scene, 2), [0, 1].map(|id| json!({"group": "A", "id": id})));
 }
 
@@ -62,7 +77,10 @@ fn protobuf_reads_with_a_local_descriptor_or_source() {
     let (scene, _running) = written("protobuf_local", |scene| route(scene, "order.desc"));
     assert_eq!(values(&scene, 1), [line(2)]);
     let from_source = route(&scene, "order.proto");
-    assert_eq!(json_lines(&scene.route(from_source).cli(&["peek", "--json"]).ok())[0]["item"]["value"], line(2));
+    assert_eq!(
+        json_lines(&scene.route(from_source).cli(&["peek", "--json"]).ok())[0]["item"]["value"],
+        line(2)
+    );
 }
 
 #[test]
@@ -74,14 +92,17 @@ fn json_reads_through_the_registrys_framing() {
 #[test]
 fn every_compression_codec_is_read() {
     let (scene, _running) = written("compressed", |_| json!({}));
-    let groups: std::collections::BTreeSet<String> = scene.items(4).into_iter().map(|(group, _)| group).collect();
+    let groups: std::collections::BTreeSet<String> =
+        scene.items(4).into_iter().map(|(group, _)| group).collect();
     assert_eq!(Vec::from_iter(groups), ["gzip", "lz4", "snappy", "zstd"]);
 }
 
 #[test]
 fn a_registry_outage_makes_the_partition_wait_and_only_a_denied_id_is_a_dead_letter() {
     let registry = services(&[]);
-    let scene = Scene::new(1).with(json!({"schema_registry": {"url": registry.url()}})).route(json!({"format": "avro"}));
+    let scene = Scene::new(1)
+        .with(json!({"schema_registry": {"url": registry.url()}}))
+        .route(json!({"format": "avro"}));
     write("unknown_id", &scene, &registry, &[]);
     write("avro", &scene, &registry, &[]);
     registry.get("/outage/on");
@@ -92,7 +113,10 @@ fn a_registry_outage_makes_the_partition_wait_and_only_a_denied_id_is_a_dead_let
     assert_eq!(scene.items(3).len(), 3);
     scene.wait_for_commit();
     let letters = scene.dead_letters().until_end();
-    assert_eq!(letters.iter().map(|letter| letter.header("__connect.errors.exception.message")).collect::<Vec<_>>(), ["the registry does not know schema ID 999"]);
+    assert_eq!(
+        letters.iter().map(|letter| letter.header("__connect.errors.exception.message")).collect::<Vec<_>>(),
+        ["the registry does not know schema ID 999"]
+    );
 }
 
 #[test]
@@ -103,9 +127,17 @@ fn the_mirror_writes_avro_that_confluents_deserializer_reads() {
     write("register_event", &scene, &registry, &[]);
     let (_worker, _mirror) = (scene.python_worker(), scene.run("mirror"));
     scene.temporal.start("Publisher", "python", "w", &[json!({"end": "wait"})]);
-    scene.temporal.signal("w", "publish", &[json!("prices"), json!({"n": -3, "price": "12.50", "at": "2026-12-18T09:15:00.120Z"})]);
-    let hex: String = scene.stream("prices", 1)[0].value.iter().flatten().map(|byte| format!("{byte:02x}")).collect();
-    assert_eq!(json_lines(&write("read_event", &scene, &registry, &[&hex])), [json!({"n": -3, "price": "12.50", "at": "2026-12-18 09:15:00.120000+00:00"})]);
+    scene.temporal.signal(
+        "w",
+        "publish",
+        &[json!("prices"), json!({"n": -3, "price": "12.50", "at": "2026-12-18T09:15:00.120Z"})],
+    );
+    let hex: String =
+        scene.stream("prices", 1)[0].value.iter().flatten().map(|byte| format!("{byte:02x}")).collect();
+    assert_eq!(
+        json_lines(&write("read_event", &scene, &registry, &[&hex])),
+        [json!({"n": -3, "price": "12.50", "at": "2026-12-18 09:15:00.120000+00:00"})]
+    );
 }
 
 #[test]
@@ -113,12 +145,33 @@ fn odd_records_reach_the_activity_with_every_digit_and_their_whole_group() {
     let route = json!({"group_key": ["value.order", "key"], "item_key": null, "headers": ["tenant"], "accumulator": {"activity": {"name": "record", "task_queue": "python"}}});
     let scene = Scene::new(1).route(route);
     let long = ["ж".repeat(299) + "а", "ж".repeat(299) + "б"];
-    let exact = Outgoing { headers: vec![("tenant", "t1".into()), ("other", "x".into())], ..Outgoing::of(r#"{"order":9007199254740993,"price":1.10,"big":123456789012345678901234567890}"#) };
-    scene.produce([exact, Outgoing::of("{}").keyed([0, 0xff])].into_iter().chain(long.iter().map(|group| Outgoing::of(json!({"order": group}).to_string()))));
+    let exact = Outgoing {
+        headers: vec![("tenant", "t1".into()), ("other", "x".into())],
+        ..Outgoing::of(r#"{"order":9007199254740993,"price":1.10,"big":123456789012345678901234567890}"#)
+    };
+    scene.produce(
+        [exact, Outgoing::of("{}").keyed([0, 0xff])]
+            .into_iter()
+            .chain(long.iter().map(|group| Outgoing::of(json!({"order": group}).to_string()))),
+    );
     let (_weir, worker) = (scene.run_all(), scene.python_worker());
     wait_until("four batches have come", || worker.stdout().lines().count() == 4);
-    assert_has(&worker.stdout(), &[r#"{"group":"9007199254740993""#, r#""value":{"order":9007199254740993,"price":1.10,"big":123456789012345678901234567890}"#, r#""headers":{"tenant":"t1"}"#]);
-    assert_has(&worker.stdout(), &[r#"{"group":"hex:00ff""#, &format!(r#"{{"group":"{}""#, long[0]), &format!(r#"{{"group":"{}""#, long[1])]);
+    assert_has(
+        &worker.stdout(),
+        &[
+            r#"{"group":"9007199254740993""#,
+            r#""value":{"order":9007199254740993,"price":1.10,"big":123456789012345678901234567890}"#,
+            r#""headers":{"tenant":"t1"}"#,
+        ],
+    );
+    assert_has(
+        &worker.stdout(),
+        &[
+            r#"{"group":"hex:00ff""#,
+            &format!(r#"{{"group":"{}""#, long[0]),
+            &format!(r#"{{"group":"{}""#, long[1]),
+        ],
+    );
     assert!(scene.temporal.runs().iter().all(|run| run.workflow_id.len() <= 255));
 }
 
@@ -126,9 +179,14 @@ fn odd_records_reach_the_activity_with_every_digit_and_their_whole_group() {
 fn a_tombstone_flushes_its_group_and_filtered_records_are_committed() {
     let route = json!({"group_key": "key", "tombstones": "flush", "filter": {"value.group": "g0"}, "accumulator": {"inactivity": "1h"}});
     let scene = Scene::new(1).route(route);
-    scene.produce(scene.events(2, 6).into_iter().chain([Outgoing::default().keyed("g0"), scene.event("g1", 9)]));
+    scene.produce(
+        scene.events(2, 6).into_iter().chain([Outgoing::default().keyed("g0"), scene.event("g1", 9)]),
+    );
     let weir = scene.run_all();
-    assert_eq!((scene.stream("batches", 1)[0].json()["reason"].as_str(), scene.items(3).len()), (Some("flush"), 3));
+    assert_eq!(
+        (scene.stream("batches", 1)[0].json()["reason"].as_str(), scene.items(3).len()),
+        (Some("flush"), 3)
+    );
     scene.wait_for_commit();
     weir.wait_for_metric("records_skipped_total", "filter", 4);
 }

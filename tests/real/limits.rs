@@ -7,8 +7,13 @@ use crate::support::*;
 
 #[test]
 fn with_no_worker_64_mb_for_one_group_wait_in_kafka() {
-    let scene = Scene::new(2).padded(64_000).with(json!({"buffer": "8MiB"})).route(json!({"signal": {"max_bytes": "1MiB"}}));
-    let on = |partition, events: Vec<Outgoing>| events.into_iter().map(move |event| Outgoing { partition: Some(partition), ..event });
+    let scene = Scene::new(2)
+        .padded(64_000)
+        .with(json!({"buffer": "8MiB"}))
+        .route(json!({"signal": {"max_bytes": "1MiB"}}));
+    let on = |partition, events: Vec<Outgoing>| {
+        events.into_iter().map(move |event| Outgoing { partition: Some(partition), ..event })
+    };
     scene.produce(on(0, scene.events(1, 1000)));
     // The second bridge knows nothing of what the first one sent.
     for _ in 0..2 {
@@ -31,10 +36,14 @@ fn with_no_worker_64_mb_for_one_group_wait_in_kafka() {
 
 #[test]
 fn the_guard_holds_for_a_users_own_workflow_across_replicas() {
-    let workflow = json!({"type": "Taker", "task_queue": "python", "args": ["{group}", 5]});
-    let scene = Scene::new(2).spread().route(json!({"workflow": workflow, "guard": {"max_events": 20}, "signal": {"max_bytes": "1KiB"}}));
+    let workflow = json!({"type": "Taker", "task_queue": "python", "args": ["{group}", 2]});
+    let scene = Scene::new(2)
+        .spread()
+        .route(json!({"workflow": workflow, "guard": {"max_events": 20}, "signal": {"max_bytes": "1KiB"}}));
     let bridges = [scene.run("bridge"), scene.run("bridge")];
-    wait_until("each replica has a partition", || bridges.iter().all(|bridge| bridge.metric("partitions", "") == 1));
+    wait_until("each replica has a partition", || {
+        bridges.iter().all(|bridge| bridge.metric("partitions", "") == 1)
+    });
     scene.send(1, 300);
     bridges.iter().for_each(|bridge| bridge.wait_for_metric("held_lanes", "history", 1));
     let length = scene.temporal.describe("accumulator-g0").unwrap().history_length;
@@ -58,7 +67,11 @@ fn three_replicas_share_one_groups_rate() {
     let scene = Scene::new(4).spread();
     let _others = scene.run("worker,mirror");
     let bridges = [(); 3].map(|()| scene.run("bridge"));
-    wait_until("each replica has a partition", || bridges.iter().all(|bridge| bridge.metric("partitions", "") > 0));
-    scene.under_load(1, 400, || bridges.iter().for_each(|bridge| bridge.wait_for_metric("signals_total", "", 15)));
+    wait_until("each replica has a partition", || {
+        bridges.iter().all(|bridge| bridge.metric("partitions", "") > 0)
+    });
+    scene.under_load(1, 400, || {
+        bridges.iter().for_each(|bridge| bridge.wait_for_metric("signals_total", "", 15))
+    });
     check(&scene);
 }

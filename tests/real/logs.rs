@@ -19,23 +19,36 @@ fn commits_pass_aborted_transactions_and_lag_reaches_zero() {
     producer.init_transactions(TIMEOUT).unwrap();
     for commits in [true, false, true, false] {
         producer.begin_transaction().unwrap();
-        let events = if commits { scene.events(6, 60) } else { (0..60).map(|index| scene.event(&format!("g{}", index % 6), 1_000_000)).collect() };
+        let events = if commits {
+            scene.events(6, 60)
+        } else {
+            (0..60).map(|index| scene.event(&format!("g{}", index % 6), 1_000_000)).collect()
+        };
         Kafka::produce_with(&producer, &scene.name, events);
-        if commits { producer.commit_transaction(TIMEOUT) } else { producer.abort_transaction(TIMEOUT) }.unwrap();
+        if commits { producer.commit_transaction(TIMEOUT) } else { producer.abort_transaction(TIMEOUT) }
+            .unwrap();
     }
     check(&scene);
-    wait_until("the lag is zero", || weir.metric("lag_records", "") == 0 && weir.metric("records_total", "") == 120);
+    wait_until("the lag is zero", || {
+        weir.metric("lag_records", "") == 0 && weir.metric("records_total", "") == 120
+    });
 }
 
 #[test]
 fn commits_pass_the_gaps_of_a_compacted_topic() {
     let scene = Scene::new(1);
-    for (key, value) in [("segment.ms", "100"), ("min.cleanable.dirty.ratio", "0.001"), ("cleanup.policy", "compact")] {
+    for (key, value) in
+        [("segment.ms", "100"), ("min.cleanable.dirty.ratio", "0.001"), ("cleanup.policy", "compact")]
+    {
         scene.kafka.set_topic(&scene.name, key, value);
     }
     let outdated = (0..200).map(|number| scene.event("gone", 1_000_000).keyed(number.to_string()));
-    let unique = |events: Vec<Outgoing>, first: usize| (first..).zip(events).map(|(number, event)| event.keyed(number.to_string())).collect::<Vec<_>>();
-    scene.produce(unique(scene.events(1, 1), 1000).into_iter().chain(outdated).chain(unique(scene.events(4, 200), 0)));
+    let unique = |events: Vec<Outgoing>, first: usize| {
+        (first..).zip(events).map(|(number, event)| event.keyed(number.to_string())).collect::<Vec<_>>()
+    };
+    scene.produce(
+        unique(scene.events(1, 1), 1000).into_iter().chain(outdated).chain(unique(scene.events(4, 200), 0)),
+    );
     wait_until("the log is compacted", || {
         // The cleaner leaves the newest segment alone, and only a write starts another.
         scene.produce(unique(scene.events(1, 1), 1000 + scene.sent_count()));
@@ -64,7 +77,8 @@ fn a_recreated_topic_is_not_filtered_though_it_reuses_offsets() {
     recreate();
     scene.send(2, 80);
     let _bridge = scene.run("bridge");
-    let mut ids: Vec<_> = scene.items(180).iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap()).collect();
+    let mut ids: Vec<_> =
+        scene.items(180).iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap()).collect();
     ids.sort();
     assert_eq!(ids, (0..180).collect::<Vec<_>>());
     check_histories(&scene);
@@ -75,10 +89,19 @@ fn added_partitions_are_read() {
     let scene = Scene::new(1);
     let weir = scene.run_all();
     scene.send(3, 30);
-    block_on(scene.kafka.admin.create_partitions([&NewPartitions::new(&scene.name, 3)], &AdminOptions::new())).unwrap();
+    block_on(
+        scene.kafka.admin.create_partitions([&NewPartitions::new(&scene.name, 3)], &AdminOptions::new()),
+    )
+    .unwrap();
     let producer: FutureProducer = scene.kafka.client(&[]).create().unwrap();
     weir.wait_for_metric("partitions", "", 3);
-    Kafka::produce_with(&producer, &scene.name, (0..).zip(scene.events(3, 90)).map(|(index, event)| Outgoing { partition: Some(index / 30), ..event }));
+    Kafka::produce_with(
+        &producer,
+        &scene.name,
+        (0..)
+            .zip(scene.events(3, 90))
+            .map(|(index, event)| Outgoing { partition: Some(index / 30), ..event }),
+    );
     check(&scene);
 }
 
@@ -104,7 +127,13 @@ fn records_lost_to_retention_are_reported_with_their_range() {
     weir.stop();
     scene.produce((0..25).map(|_| scene.event("lost", 1_000_000)));
     scene.send(1, 10);
-    block_on(scene.kafka.admin.delete_records(&scene.kafka.all(&scene.name, Offset::Offset(35)), &AdminOptions::new())).unwrap();
+    block_on(
+        scene
+            .kafka
+            .admin
+            .delete_records(&scene.kafka.all(&scene.name, Offset::Offset(35)), &AdminOptions::new()),
+    )
+    .unwrap();
     let weir = scene.run_all();
     check(&scene);
     assert_eq!(weir.metric("records_lost_total", ""), 25);

@@ -13,7 +13,11 @@ fn resent_events_come_out_once_each_and_in_order() {
     scene.produce(events);
     let weir = scene.run_all();
     check(&scene);
-    let completed = scene.stream("status", 300).into_iter().map(|event| event.json()).filter(|event| event["event"] == "completed");
+    let completed = scene
+        .stream("status", 300)
+        .into_iter()
+        .map(|event| event.json())
+        .filter(|event| event["event"] == "completed");
     assert_eq!(completed.map(|event| event["duplicates"].as_i64().unwrap()).sum::<i64>(), 1000);
     assert_eq!(weir.metric("records_total", ""), 11_000);
     assert_eq!(weir.get("/healthz").0, 200);
@@ -24,15 +28,30 @@ fn resent_events_come_out_once_each_and_in_order() {
 fn what_goes_over_the_wire_follows_the_published_schemas() {
     let scene = Scene::new(1);
     let _weir = scene.run_all();
-    scene.produce([Outgoing { timestamp: Some(1_766_088_000_000), ..Outgoing::of(r#"{"id":"i-1","group":"A"}"#) }]);
+    scene.produce([Outgoing {
+        timestamp: Some(1_766_088_000_000),
+        ..Outgoing::of(r#"{"id":"i-1","group":"A"}"#)
+    }]);
     let batch = &scene.stream("batches", 1)[0];
     let item = json!({"key": "i-1", "value": {"id": "i-1", "group": "A"}, "topic": scene.name, "partition": 0, "offset": 0, "timestamp": 1_766_088_000_000_i64});
-    assert_eq!(batch.json(), json!({"group": "A", "batch_id": batch.json()["batch_id"], "reason": "inactivity", "items": [item]}));
+    assert_eq!(
+        batch.json(),
+        json!({"group": "A", "batch_id": batch.json()["batch_id"], "reason": "inactivity", "items": [item]})
+    );
     let names: Vec<&str> = batch.headers.iter().map(|(name, _)| name.as_str()).collect();
-    assert_eq!(names, ["weir.workflow_id", "weir.first_run_id", "weir.stream_topic", "weir.offset", "weir.encoding"]);
-    assert_eq!((batch.header("weir.workflow_id"), batch.header("weir.encoding")), ("accumulator-A", "json/plain"));
+    assert_eq!(
+        names,
+        ["weir.workflow_id", "weir.first_run_id", "weir.stream_topic", "weir.offset", "weir.encoding"]
+    );
+    assert_eq!(
+        (batch.header("weir.workflow_id"), batch.header("weir.encoding")),
+        ("accumulator-A", "json/plain")
+    );
     let life: Vec<Value> = scene.stream("status", 3).iter().map(Seen::json).collect();
-    assert_eq!(life.iter().map(|event| &event["event"]).collect::<Vec<_>>(), ["opened", "processed", "completed"]);
+    assert_eq!(
+        life.iter().map(|event| &event["event"]).collect::<Vec<_>>(),
+        ["opened", "processed", "completed"]
+    );
     let run = &scene.temporal.runs()[0];
     let signal: Value = serde_json::from_slice(run.arguments("add-items")[0]).unwrap();
     assert_eq!(signal, json!({"items": [item]}));
@@ -49,12 +68,21 @@ fn a_hot_group_keeps_its_rate_and_does_not_hold_up_a_quiet_one() {
     scene.under_load(1, 2000, || {
         scene.let_pass(6000);
         scene.produce(scene.events_of(["quiet".to_owned()]));
-        scene.output().until("the quiet group's batch is out", |records| records.iter().any(|record| record.text().contains(r#"{"group":"quiet","batch_id""#)));
+        scene.output().until("the quiet group's batch is out", |records| {
+            records.iter().any(|record| record.text().contains(r#"{"group":"quiet","batch_id""#))
+        });
         scene.let_pass(20_000);
     });
     let runs = check(&scene);
-    let times: Vec<i64> = runs.iter().filter(|run| run.workflow_id == "accumulator-g0").flat_map(|run| run.signals().map(|(time, _)| time)).collect();
-    assert!(times.len() > 10 && (times.len() as i64 - 1) * 250 <= times[times.len() - 1] - times[0], "over 4 a second: {times:?}");
+    let times: Vec<i64> = runs
+        .iter()
+        .filter(|run| run.workflow_id == "accumulator-g0")
+        .flat_map(|run| run.signals().map(|(time, _)| time))
+        .collect();
+    assert!(
+        times.len() > 10 && (times.len() as i64 - 1) * 250 <= times[times.len() - 1] - times[0],
+        "over 4 a second: {times:?}"
+    );
 }
 
 #[test]
@@ -62,7 +90,9 @@ fn signals_during_a_python_activity_or_a_completion_are_processed_once() {
     let activity = json!({"name": "record_slowly", "task_queue": "python"});
     let scene = Scene::new(2).route(json!({"accumulator": {"inactivity": "100ms", "activity": activity}}));
     let (_weir, worker) = (scene.run_all(), scene.python_worker());
-    scene.under_load(8, 20, || wait_until("windows have opened and completed many times", || scene.temporal.list().len() > 40));
+    scene.under_load(8, 20, || {
+        wait_until("windows have opened and completed many times", || scene.temporal.list().len() > 40)
+    });
     let runs = check_histories(&scene);
     scene.temporal.wait_until_all_closed();
     check_batches(&scene, worker.stdout().lines());
@@ -73,15 +103,22 @@ fn signals_during_a_python_activity_or_a_completion_are_processed_once() {
 fn bad_records_reach_the_dead_letter_topic_unchanged_and_the_rest_flow_on() {
     let scene = Scene::new(1);
     let _weir = scene.run_all();
-    let not_json = Outgoing { headers: vec![("own", vec![0xff, 0])], ..Outgoing::of(*b"{\"group\": oops \x01").keyed([0xfe, 1]) };
+    let not_json = Outgoing {
+        headers: vec![("own", vec![0xff, 0])],
+        ..Outgoing::of(*b"{\"group\": oops \x01").keyed([0xfe, 1])
+    };
     scene.send(3, 10);
     scene.produce([not_json.clone(), Outgoing::of(r#"{"id":1}"#)]);
     scene.send(3, 10);
     check(&scene);
     let letters = scene.dead_letters().until_end();
     assert_eq!(letters.len(), 2);
-    assert_eq!((&letters[0].key, &letters[0].value, &letters[0].headers[0]), (&not_json.key, &not_json.value, &("own".into(), vec![0xff, 0])));
-    let place = ["topic", "partition", "offset", "connector.name", "stage"].map(|name| letters[0].header(&format!("__connect.errors.{name}")));
+    assert_eq!(
+        (&letters[0].key, &letters[0].value, &letters[0].headers[0]),
+        (&not_json.key, &not_json.value, &("own".into(), vec![0xff, 0]))
+    );
+    let place = ["topic", "partition", "offset", "connector.name", "stage"]
+        .map(|name| letters[0].header(&format!("__connect.errors.{name}")));
     assert_eq!(place, [&scene.name, "0", "10", &scene.name, "VALUE_CONVERTER"]);
     assert_has(letters[0].header("__connect.errors.exception.message"), &["not JSON"]);
     assert_has(letters[1].header("__connect.errors.exception.message"), &["value.group is missing"]);
@@ -100,7 +137,11 @@ fn after_sigterm_and_a_restart_nothing_is_sent_again() {
         second
     });
     check(&scene);
-    assert_eq!(last.metric("records_skipped_total", "already_delivered"), 0, "the first bridge left work uncommitted");
+    assert_eq!(
+        last.metric("records_skipped_total", "already_delivered"),
+        0,
+        "the first bridge left work uncommitted"
+    );
 }
 
 #[test]

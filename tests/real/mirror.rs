@@ -14,7 +14,11 @@ fn start(scene: &Scene, id: &str, script: Value) {
 }
 
 fn numbers(records: &[Seen], id: &str) -> Vec<u64> {
-    records.iter().filter(|record| record.header("weir.workflow_id") == id).filter_map(|record| record.json()["n"].as_u64()).collect()
+    records
+        .iter()
+        .filter(|record| record.header("weir.workflow_id") == id)
+        .filter_map(|record| record.json()["n"].as_u64())
+        .collect()
 }
 
 #[test]
@@ -31,7 +35,9 @@ fn python_workflows_are_copied_once_though_the_mirror_is_killed_until_they_close
     let mirror = scene.run("mirror");
     mirror.wait_for_metric("mirror_gaps_total", "", 3);
     let mut output = scene.output();
-    let records = output.until("the last events are copied", |records| ids.iter().all(|id| numbers(records, id).contains(&19)));
+    let records = output.until("the last events are copied", |records| {
+        ids.iter().all(|id| numbers(records, id).contains(&19))
+    });
     assert_eq!((numbers(records, ids[0]), numbers(records, ids[2])), ((0..20).collect(), (0..20).collect()));
     assert!(numbers(records, ids[1]).is_sorted_by(|a, b| a < b));
     assert_has(&mirror.log(), &["GAP", "to 14 were truncated"]);
@@ -53,7 +59,8 @@ fn a_replica_killed_in_mid_transaction_leaves_no_event_twice() {
     let scene = Scene::new(2).route(json!({"accumulator": {"max_items": 2}}));
     let _others = scene.run("bridge,worker");
     let topic = format!("{}.out", scene.name);
-    let has_open_transaction = || scene.kafka.ends(&topic, "read_uncommitted") != scene.kafka.ends(&topic, "read_committed");
+    let has_open_transaction =
+        || scene.kafka.ends(&topic, "read_uncommitted") != scene.kafka.ends(&topic, "read_committed");
     let [victim, survivor] = [(); 2].map(|()| scene.run("mirror").ready());
     scene.under_load(8, 40, || {
         [&victim, &survivor].iter().for_each(|mirror| mirror.wait_for_metric("mirror_events_total", "", 10));
@@ -61,7 +68,8 @@ fn a_replica_killed_in_mid_transaction_leaves_no_event_twice() {
             victim.signal(libc::SIGSTOP);
             // The survivor's transactions end by themselves, so only the victim's keeps the stable offset still.
             let stable = scene.kafka.ends(&topic, "read_committed");
-            let is_caught = (0..8).all(|_| has_open_transaction() && scene.kafka.ends(&topic, "read_committed") == stable);
+            let is_caught = (0..8)
+                .all(|_| has_open_transaction() && scene.kafka.ends(&topic, "read_committed") == stable);
             victim.signal(if is_caught { libc::SIGKILL } else { libc::SIGCONT });
             is_caught
         });
@@ -75,7 +83,9 @@ fn a_workflow_id_reused_while_the_mirror_was_down_is_copied_chain_by_chain() {
     let (_others, mirror) = (scene.run("bridge,worker"), scene.run("mirror"));
     let window = |count| {
         scene.send(1, 3);
-        wait_until("the window has completed", || scene.temporal.list().iter().filter(|run| run.status() == Completed).count() == count);
+        wait_until("the window has completed", || {
+            scene.temporal.list().iter().filter(|run| run.status() == Completed).count() == count
+        });
     };
     window(1);
     scene.stream("batches", 1);
@@ -83,16 +93,17 @@ fn a_workflow_id_reused_while_the_mirror_was_down_is_copied_chain_by_chain() {
     (2..=3).for_each(window);
     let _mirror = scene.run("mirror");
     check(&scene);
-    let chains: std::collections::BTreeSet<_> = scene.stream("batches", 3).iter().map(|batch| batch.header("weir.first_run_id").to_owned()).collect();
+    let chains: std::collections::BTreeSet<_> =
+        scene.stream("batches", 3).iter().map(|batch| batch.header("weir.first_run_id").to_owned()).collect();
     assert_eq!(chains.len(), 3);
 }
 
 #[test]
 fn listed_ids_are_awaited_and_read_to_their_end_however_they_close() {
-    let ids = ["completed", "failed", "canceled", "terminated", "timed_out", "it's \"odd\" \\ ид"];
+    let ids = ["completed", "failed", "canceled", "terminated", "timed_out", "un_%! \"odd\" \\ ид", "'"];
     let scene = Scene::new(1).mirror(json!({"query": null, "workflow_ids": ids, "closing_record": true}));
     let (_worker, mirror) = (scene.python_worker(), scene.run("mirror").ready());
-    start(&scene, "unlisted", json!({"events": 3}));
+    start(&scene, "un_%! listed", json!({"events": 3}));
     start(&scene, ids[5], json!({"events": 3}));
     scene.output().until_count(4);
     mirror.stop();
@@ -107,10 +118,13 @@ fn listed_ids_are_awaited_and_read_to_their_end_however_they_close() {
     let _mirror = scene.run("mirror");
     let records = scene.output().until_count(24).to_vec();
     check_mirror(&records);
-    assert_eq!(numbers(&records, "unlisted"), [0u64; 0]);
+    assert_eq!(numbers(&records, "un_%! listed"), [0u64; 0]);
     for id in &ids[..5] {
         let last = records.iter().rfind(|record| record.header("weir.workflow_id") == *id).unwrap();
-        assert_eq!((numbers(&records, id), last.header("weir.stream_topic"), &last.json()["status"]), (vec![0, 1, 2], "weir.closed", &json!(id)));
+        assert_eq!(
+            (numbers(&records, id), last.header("weir.stream_topic"), &last.json()["status"]),
+            (vec![0, 1, 2], "weir.closed", &json!(id))
+        );
     }
 }
 
@@ -118,7 +132,9 @@ fn listed_ids_are_awaited_and_read_to_their_end_however_they_close() {
 fn stream_topics_are_chosen_and_routed_and_an_ack_lets_the_workflow_return() {
     let scene = publishers();
     let odd_topic = format!("{}.odd", scene.name);
-    let scene = scene.mirror(json!({"stream_topics": ["even", "odd"], "topics": {"odd": odd_topic}, "ack_signal": "finish"}));
+    let scene = scene.mirror(
+        json!({"stream_topics": ["even", "odd"], "topics": {"odd": odd_topic}, "ack_signal": "finish"}),
+    );
     let _worker = scene.python_worker();
     start(&scene, "w", json!({"events": 4, "end": "wait"}));
     scene.temporal.query("w", "__temporal_workflow_stream_offset", &[]);
@@ -126,12 +142,19 @@ fn stream_topics_are_chosen_and_routed_and_an_ack_lets_the_workflow_return() {
     let _mirror = scene.run("mirror");
     scene.temporal.wait_for_status("w", Completed);
     assert_eq!(scene.temporal.runs()[0].arguments("finish"), [b"5"]);
-    assert_eq!((numbers(scene.output().until_count(2), "w"), numbers(scene.kafka.tap(&odd_topic).until_count(2), "w")), (vec![0, 2], vec![1, 3]));
+    assert_eq!(
+        (
+            numbers(scene.output().until_count(2), "w"),
+            numbers(scene.kafka.tap(&odd_topic).until_count(2), "w")
+        ),
+        (vec![0, 2], vec![1, 3])
+    );
 }
 
 #[test]
 fn stuck_workflows_are_reported_and_hold_up_no_others_and_an_idle_history_does_not_grow() {
-    let scene = Scene::new(1).mirror(json!({"query": "WorkflowType IN ('Publisher', 'Taker')", "checkpoint_partitions": 1}));
+    let scene = Scene::new(1)
+        .mirror(json!({"query": "WorkflowType IN ('Publisher', 'Taker')", "checkpoint_partitions": 1}));
     let topic = format!("{}.out", scene.name);
     scene.kafka.create_topic(&topic, 1, &[("max.message.bytes", "10000")]);
     let (_worker, mirror) = (scene.python_worker(), scene.run("mirror"));
@@ -148,7 +171,9 @@ fn stuck_workflows_are_reported_and_hold_up_no_others_and_an_idle_history_does_n
     }
     assert_eq!(scene.temporal.describe("idle").unwrap().history_length, length);
     scene.kafka.set_topic(&topic, "max.message.bytes", "100000");
-    check_mirror(scene.output().until("the large event is copied", |records| numbers(records, "large") == [0, 1]));
+    check_mirror(
+        scene.output().until("the large event is copied", |records| numbers(records, "large") == [0, 1]),
+    );
 }
 
 #[test]
@@ -158,10 +183,19 @@ fn checkpoints_of_finished_workflows_are_deleted_and_nothing_is_copied_again() {
     start(&scene, "first", json!({"events": 2}));
     let chain = scene.output().until_count(2)[0].header("weir.first_run_id").as_bytes().to_vec();
     let is_deletion = |record: &Seen| record.key.as_ref() == Some(&chain) && record.value.is_none();
-    scene.kafka.tap(&format!("weir.{}.checkpoints", scene.name)).until("the checkpoint is deleted", |records| records.iter().any(is_deletion));
+    scene
+        .kafka
+        .tap(&format!("weir.{}.checkpoints", scene.name))
+        .until("the checkpoint is deleted", |records| records.iter().any(is_deletion));
     mirror.stop();
     start(&scene, "second", json!({"events": 2, "pause": 1}));
     let _mirror = scene.run("mirror");
     let mut output = scene.output();
-    assert_eq!(numbers(output.until("the second is copied", |records| numbers(records, "second") == [0, 1]), "first"), [0, 1]);
+    assert_eq!(
+        numbers(
+            output.until("the second is copied", |records| numbers(records, "second") == [0, 1]),
+            "first"
+        ),
+        [0, 1]
+    );
 }

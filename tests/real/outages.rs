@@ -5,7 +5,8 @@ use crate::support::*;
 
 #[test]
 fn kafka_restarts_under_load() {
-    let scene = Scene::on(Kafka::own(), TemporalServer::shared(), 3).route(json!({"accumulator": {"max_items": 50}}));
+    let scene =
+        Scene::on(Kafka::own(), TemporalServer::shared(), 3).route(json!({"accumulator": {"max_items": 50}}));
     let weir = scene.run_all();
     scene.under_load(10, 200, || {
         weir.wait_for_metric("mirror_events_total", "", 20);
@@ -18,7 +19,8 @@ fn kafka_restarts_under_load() {
 
 #[test]
 fn temporal_restarts_under_load() {
-    let scene = Scene::on(Kafka::shared(), TemporalServer::start(true, &[]), 3).route(json!({"accumulator": {"max_items": 50}}));
+    let scene = Scene::on(Kafka::shared(), TemporalServer::start(true, &[]), 3)
+        .route(json!({"accumulator": {"max_items": 50}}));
     let weir = scene.run_all();
     scene.under_load(10, 200, || {
         weir.wait_for_metric("mirror_events_total", "", 20);
@@ -32,7 +34,10 @@ fn temporal_restarts_under_load() {
 #[test]
 fn temporal_away_past_the_poll_interval_costs_no_membership() {
     let properties = json!({"max.poll.interval.ms": 6000});
-    let (scene, proxy) = Scene::new(2).padded(500).with(json!({"buffer": "256KiB", "kafka": {"properties": properties}})).proxied();
+    let (scene, proxy) = Scene::new(2)
+        .padded(500)
+        .with(json!({"buffer": "256KiB", "kafka": {"properties": properties}}))
+        .proxied();
     let weir = scene.run_all();
     scene.send(5, 50);
     scene.wait_for_commit();

@@ -7,24 +7,39 @@ use crate::support::*;
 
 pub fn typescript(script: &str) -> Command {
     let mut command = Command::new("node");
-    command.args(["--require", "tsx/cjs"]).arg(repository(script)).env("NODE_PATH", tool("node/node_modules"));
+    command
+        .args(["--require", "tsx/cjs"])
+        .arg(repository(script))
+        .env("NODE_PATH", tool("node/node_modules"));
     command
 }
 
 /// Runs an example's own configuration and worker on two orders, one line of which is resent.
 fn bills_two_orders(config: &str, route: &str, mut worker: Command) {
     let scene = Scene::new(1);
-    let line = |(order, item, quantity)| Outgoing::of(json!({"order_id": order, "item_id": item, "quantity": quantity}).to_string());
+    let line = |(order, item, quantity)| {
+        Outgoing::of(json!({"order_id": order, "item_id": item, "quantity": quantity}).to_string())
+    };
     scene.produce([("A", 1, 2), ("B", 1, 5), ("A", 2, 3), ("A", 1, 2)].map(line));
     // Tests share a broker, so each needs a consumer group of its own.
-    let text = std::fs::read_to_string(repository(config)).unwrap().replace(&format!("  {route}:\n"), &format!("  {}:\n", scene.name));
+    let text = std::fs::read_to_string(repository(config))
+        .unwrap()
+        .replace(&format!("  {route}:\n"), &format!("  {}:\n", scene.name));
     let mut weir = weir();
-    weir.args(["run", "-c"]).arg(scene.file("example.yaml", text)).envs([("KAFKA_BROKERS", &*scene.kafka.brokers), ("TOPIC", &scene.name), ("LISTEN", "127.0.0.1:0")]);
-    let (_weir, worker) = (Process::start(scene.temporal.aim(&mut weir)), Process::start(scene.temporal.aim(&mut worker)));
+    weir.args(["run", "-c"]).arg(scene.file("example.yaml", text)).envs([
+        ("KAFKA_BROKERS", &*scene.kafka.brokers),
+        ("TOPIC", &scene.name),
+        ("LISTEN", "127.0.0.1:0"),
+    ]);
+    let (_weir, worker) =
+        (Process::start(scene.temporal.aim(&mut weir)), Process::start(scene.temporal.aim(&mut worker)));
     scene.wait_for_commit();
     wait_until("both orders are billed", || json_lines(&worker.stdout()).len() >= 2);
     scene.temporal.wait_until_all_closed();
-    let mut bills: Vec<_> = json_lines(&worker.stdout()).iter().map(|bill| format!("{} {} {}", bill["order"], bill["lines"], bill["quantity"])).collect();
+    let mut bills: Vec<_> = json_lines(&worker.stdout())
+        .iter()
+        .map(|bill| format!("{} {} {}", bill["order"], bill["lines"], bill["quantity"]))
+        .collect();
     bills.sort();
     assert_eq!(bills, [r#""A" 2 5"#, r#""B" 1 5"#]);
 }
@@ -46,12 +61,16 @@ fn the_python_accumulator_example_works() {
 
 #[test]
 fn format_item_sends_each_value_alone_at_the_rate() {
-    let scene = Scene::new(1).route(json!({"workflow": {"type": "NobodyRunsThis"}, "signal": {"format": "item", "name": "one"}}));
+    let scene = Scene::new(1)
+        .route(json!({"workflow": {"type": "NobodyRunsThis"}, "signal": {"format": "item", "name": "one"}}));
     scene.send(1, 12);
     let _bridge = scene.run("bridge");
     scene.wait_for_commit();
     let run = wait_for("the run is listed", || scene.temporal.runs().pop());
-    assert_eq!(run.arguments("one"), (0..12).map(|number| scene.event("g0", number).value.unwrap()).collect::<Vec<_>>());
+    assert_eq!(
+        run.arguments("one"),
+        (0..12).map(|number| scene.event("g0", number).value.unwrap()).collect::<Vec<_>>()
+    );
     assert_eq!(run.input().iter().map(|argument| argument.data.as_slice()).collect::<Vec<_>>(), [b"\"g0\""]);
     check_rate(&run.workflow_id, run.signals().map(|(time, _)| time).collect());
 }
@@ -59,7 +78,9 @@ fn format_item_sends_each_value_alone_at_the_rate() {
 #[test]
 fn format_stream_publishes_each_record_once_through_a_crash() {
     let workflow = json!({"type": "Publisher", "task_queue": "python", "args": [{"end": "wait"}]});
-    let scene = Scene::new(2).spread().route(json!({"workflow": workflow, "signal": {"format": "stream", "stream_topic": "orders"}}));
+    let scene = Scene::new(2)
+        .spread()
+        .route(json!({"workflow": workflow, "signal": {"format": "stream", "stream_topic": "orders"}}));
     let scene = scene.mirror(json!({"query": "WorkflowType = 'Publisher'"}));
     let (_worker, _mirror, bridge) = (scene.python_worker(), scene.run("mirror"), scene.run("bridge"));
     scene.under_load(3, 100, || {
@@ -68,9 +89,21 @@ fn format_stream_publishes_each_record_once_through_a_crash() {
     });
     let _bridge = scene.run("bridge");
     scene.wait_for_commit();
-    let heads: u64 = (0..3).map(|group| scene.temporal.query(&format!("accumulator-g{group}"), "__temporal_workflow_stream_offset", &[]).as_u64().unwrap()).sum();
+    let heads: u64 = (0..3)
+        .map(|group| {
+            scene
+                .temporal
+                .query(&format!("accumulator-g{group}"), "__temporal_workflow_stream_offset", &[])
+                .as_u64()
+                .unwrap()
+        })
+        .sum();
     assert_eq!(heads as usize, scene.sent_count());
-    let mut ids: Vec<_> = scene.stream("orders", scene.sent_count()).iter().map(|event| event.json()["id"].as_u64().unwrap()).collect();
+    let mut ids: Vec<_> = scene
+        .stream("orders", scene.sent_count())
+        .iter()
+        .map(|event| event.json()["id"].as_u64().unwrap())
+        .collect();
     ids.sort();
     assert_eq!(ids, (0..heads).collect::<Vec<_>>());
 }

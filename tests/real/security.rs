@@ -34,7 +34,8 @@ fn a_wrong_scram_password_gives_one_message_and_a_rotated_file_mends_it() {
     let scene = scene.with(json!({"kafka": {"properties": {"sasl.password": password}}}));
     let (weir, refusal) = (scene.run("bridge,worker,mirror"), scene.cli(&["check"]).fails(1));
     weir.wait_for_metric("problem", r#"component="kafka",cause="denied""#, 1);
-    let errors: Vec<Value> = json_lines(&weir.log()).into_iter().filter(|line| line["level"] != "INFO").collect();
+    let errors: Vec<Value> =
+        json_lines(&weir.log()).into_iter().filter(|line| line["level"] != "INFO").collect();
     assert_eq!(errors.len(), 1, "{errors:?}");
     for text in [errors[0].to_string(), refusal] {
         assert_has(&text, &["cannot use Kafka", "invalid credentials"]);
@@ -49,7 +50,9 @@ fn a_wrong_scram_password_gives_one_message_and_a_rotated_file_mends_it() {
 
 #[test]
 fn kafka_takes_sasl_plain() {
-    does_the_main_job(&over_sasl(json!({"sasl.mechanism": "PLAIN", "sasl.username": "weir", "sasl.password": "correct-horse"})));
+    does_the_main_job(&over_sasl(
+        json!({"sasl.mechanism": "PLAIN", "sasl.username": "weir", "sasl.password": "correct-horse"}),
+    ));
 }
 
 #[test]
@@ -67,7 +70,9 @@ fn kafka_takes_a_token_from_client_credentials() {
 #[test]
 fn kafka_and_temporal_take_mutual_tls() {
     let scene = Scene::new(1);
-    let gateway = Process::start(python("tests/python/gateway.py").arg(&scene.temporal.server.address).arg(certificates("")));
+    let gateway = Process::start(
+        python("tests/python/gateway.py").arg(&scene.temporal.server.address).arg(certificates("")),
+    );
     let properties = json!({"security.protocol": "SSL", "ssl.ca.location": certificates("ca.pem"), "ssl.certificate.location": certificates("client.pem"), "ssl.key.location": certificates("client.key")});
     let kafka = json!({"brokers": scene.kafka.mutual_tls_brokers, "properties": properties});
     let scene = scene.with(json!({"kafka": kafka, "temporal": {"address": gateway.url(), "tls": {"ca_file": certificates("ca.pem")}}}));
@@ -78,7 +83,12 @@ fn kafka_and_temporal_take_mutual_tls() {
 #[test]
 fn a_refused_api_key_holds_records_until_its_file_is_rotated() {
     let scene = Scene::new(1);
-    let gateway = Process::start(python("tests/python/gateway.py").arg(&scene.temporal.server.address).arg(certificates("")).arg("new-key"));
+    let gateway = Process::start(
+        python("tests/python/gateway.py")
+            .arg(&scene.temporal.server.address)
+            .arg(certificates(""))
+            .arg("new-key"),
+    );
     let temporal = json!({"address": gateway.url(), "api_key": from_file(&scene.file("key", "old-key")), "tls": {"ca_file": certificates("ca.pem")}, "compression": "gzip"});
     let scene = scene.with(json!({"temporal": temporal}));
     scene.send(3, 30);
@@ -100,7 +110,9 @@ fn the_registry_takes_basic_bearer_and_tls_authentication() {
     ];
     ways.into_iter().fold(scene, |scene, (arguments, credentials)| {
         let registry = services(&arguments);
-        let scene = scene.with(json!({"schema_registry": null})).with(json!({"schema_registry": {"url": registry.url()}}));
+        let scene = scene
+            .with(json!({"schema_registry": null}))
+            .with(json!({"schema_registry": {"url": registry.url()}}));
         assert_has(&scene.cli(&["check"]).fails(1), &["cannot use the schema registry"]);
         let scene = scene.with(json!({"schema_registry": credentials}));
         assert_has(&scene.cli(&["check"]).ok(), &["the schema registry answers"]);
@@ -133,7 +145,9 @@ fn a_worker_that_lacks_the_codec_drops_nothing() {
     let scene = scene.with(json!({"temporal": {"codec": {"url": codec.url()}}}));
     let _others = scene.run("bridge,mirror");
     scene.send(1, 5);
-    wait_until("a task has failed", || scene.temporal.runs().iter().any(|run| format!("{:?}", run.events).contains("set temporal.codec")));
+    wait_until("a task has failed", || {
+        scene.temporal.runs().iter().any(|run| format!("{:?}", run.events).contains("set temporal.codec"))
+    });
     worker.stop();
     let _worker = scene.run("worker");
     assert_eq!(scene.items(5).len(), 5);

@@ -9,12 +9,18 @@ const ROLES: [&str; 6] = ["bridge", "bridge", "worker", "worker", "mirror", "mir
 
 #[test]
 fn random_faults_break_no_promise() {
-    let (seconds, rate, seed) = (setting("SOAK_SECONDS", 25), setting("SOAK_RATE", 200) as usize, setting("SOAK_SEED", fastrand::u64(..)));
+    let (seconds, rate, seed) = (
+        setting("SOAK_SECONDS", 25),
+        setting("SOAK_RATE", 200) as usize,
+        setting("SOAK_SEED", fastrand::u64(..)),
+    );
     println!("SOAK_SEED={seed}");
     let scene = Scene::on(Kafka::own(), TemporalServer::start(true, &[]), 6).spread().padded(100);
-    let (scene, proxy) = scene.route(json!({"accumulator": {"inactivity": "1s", "max_wait": "10s"}})).proxied();
+    let (scene, proxy) =
+        scene.route(json!({"accumulator": {"inactivity": "1s", "max_wait": "10s"}})).proxied();
     let mut processes = ROLES.map(|role| scene.run(role).ready());
-    let (mut random, mut faults, started) = (fastrand::Rng::with_seed(seed), std::collections::BTreeMap::<_, u32>::new(), Instant::now());
+    let (mut random, mut faults, started) =
+        (fastrand::Rng::with_seed(seed), std::collections::BTreeMap::<_, u32>::new(), Instant::now());
     scene.under_load(10, rate, || {
         while started.elapsed() < Duration::from_secs(seconds) {
             let (index, lasting) = (random.usize(..ROLES.len()), random.usize(rate..10 * rate));
@@ -31,11 +37,22 @@ fn random_faults_break_no_promise() {
     assert!(processes.iter_mut().all(Process::is_running), "a process ended by itself");
     let runs = check(&scene);
     let signals: usize = runs.iter().map(|run| run.signals().count()).sum();
-    println!("{} events in {signals} signals to {} runs, through {faults:?}: none missing, none twice", scene.sent_count(), runs.len());
+    println!(
+        "{} events in {signals} signals to {} runs, through {faults:?}: none missing, none twice",
+        scene.sent_count(),
+        runs.len()
+    );
 }
 
 /// A fault that lasts does so for `lasting` events.
-fn inject(scene: &Scene, proxy: &Proxy, processes: &mut [Process], index: usize, kind: u8, lasting: usize) -> &'static str {
+fn inject(
+    scene: &Scene,
+    proxy: &Proxy,
+    processes: &mut [Process],
+    index: usize,
+    kind: u8,
+    lasting: usize,
+) -> &'static str {
     let proxy_fault = |mode| {
         proxy.set(mode);
         scene.let_pass(lasting);

@@ -30,9 +30,16 @@ pub enum Call<'a> {
     /// Answer with the open run's history size.
     Measure,
     /// Answer with the last offset of each epoch in any of the workflow's runs since that time, or -1.
-    Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64 },
+    Lookup {
+        epochs: Vec<(Slot, Arc<str>)>,
+        since: i64,
+    },
     /// Write the record, whose item this is, to the dead-letter topic.
-    Bury { slot: Slot, offset: i64, item: &'a [u8] },
+    Bury {
+        slot: Slot,
+        offset: i64,
+        item: &'a [u8],
+    },
 }
 
 pub struct Signal<'a> {
@@ -54,7 +61,9 @@ pub struct Position {
 }
 
 pub enum Answer {
-    Accepted { started: bool },
+    Accepted {
+        started: bool,
+    },
     /// The size is zero where no run is open.
     Measured(HistorySize),
     Found(Vec<(Slot, i64)>),
@@ -90,7 +99,11 @@ impl Core {
         parcel.sealed = true;
         self.throttle.begin(parcel.body.len());
         if let (Step::Bury, [part]) = (step, parcel.parts.as_slice()) {
-            return Some(Order { lane: id, destination, call: Call::Bury { slot: part.slot, offset: part.first, item: &parcel.body } });
+            return Some(Order {
+                lane: id,
+                destination,
+                call: Call::Bury { slot: part.slot, offset: part.first, item: &parcel.body },
+            });
         }
         let position = |part: &super::parcel::Part| {
             let ledger = self.ledgers.get_mut(&part.slot)?;
@@ -149,7 +162,12 @@ impl Core {
     }
 
     /// Settles a parcel's offsets, but for those in `rest`, which go back to the front of the lane.
-    fn replace(&mut self, id: LaneId, parcel: Parcel, rest: impl IntoIterator<Item = Parcel, IntoIter: DoubleEndedIterator>) {
+    fn replace(
+        &mut self,
+        id: LaneId,
+        parcel: Parcel,
+        rest: impl IntoIterator<Item = Parcel, IntoIter: DoubleEndedIterator>,
+    ) {
         self.used_bytes -= parcel.footprint();
         for part in &parcel.parts {
             if let Some(ledger) = self.ledgers.get_mut(&part.slot) {
@@ -171,9 +189,12 @@ impl Core {
 
     /// Returns a parcel to its lane, less the partitions that were given up while it was away.
     fn put_back(&mut self, id: LaneId, parcel: Parcel) {
-        let is_gone = |slot: &Slot| self.ledgers.get(slot).is_none_or(|ledger| ledger.phase == Phase::Abandoned);
+        let is_gone =
+            |slot: &Slot| self.ledgers.get(slot).is_none_or(|ledger| ledger.phase == Phase::Abandoned);
         let gone: Vec<Slot> = parcel.parts.iter().map(|part| part.slot).filter(is_gone).collect();
-        if let (Some(parcel), Some(lane)) = (without(parcel, &gone, &mut self.used_bytes), &mut self.lanes[id]) {
+        if let (Some(parcel), Some(lane)) =
+            (without(parcel, &gone, &mut self.used_bytes), &mut self.lanes[id])
+        {
             lane.parcels.push_front(parcel);
         }
     }
@@ -188,7 +209,8 @@ impl Core {
             Answer::Accepted { .. } | Answer::Buried => {
                 if let (Answer::Accepted { started }, Some(parcel)) = (answer, &away) {
                     if started {
-                        lane.credit = Credit::measured(HistorySize::default(), mark, share).unwrap_or(Credit::none());
+                        lane.credit =
+                            Credit::measured(HistorySize::default(), mark, share).unwrap_or(Credit::none());
                     }
                     lane.credit.spend(parcel.body.len());
                     self.throttle.succeeded(now);
@@ -203,7 +225,11 @@ impl Core {
                 if let Some(credit) = Credit::measured(size, mark, share) {
                     lane.credit = credit;
                 } else {
-                    let detail = format!("its history has {} KiB in {} events, and its run must end before it takes more; is its worker running?", size.bytes >> 10, size.events);
+                    let detail = format!(
+                        "its history has {} KiB in {} events, and its run must end before it takes more; is its worker running?",
+                        size.bytes >> 10,
+                        size.events
+                    );
                     lane.hold = Some(Hold { reason: "history", detail });
                     lane.failures = lane.failures.saturating_add(1);
                     lane.not_before = now + backoff(lane.failures, LONGEST_GUARD_PAUSE, &mut self.random);
@@ -222,19 +248,23 @@ impl Core {
     fn handle_failure(&mut self, id: LaneId, away: Option<Parcel>, error: CallError, now: Instant) {
         let interval = self.interval();
         let Some(lane) = &mut self.lanes[id] else { return };
-        if error.cause == Cause::TooLarge && let Some(mut parcel) = away {
+        if error.cause == Cause::TooLarge
+            && let Some(mut parcel) = away
+        {
             let half = parcel.len() / 2;
             if half == 0 {
                 parcel.too_large = true;
                 return self.put_back(id, parcel);
             }
-            let halves = [parcel.select(|index, _, _| index < half), parcel.select(|index, _, _| index >= half)];
+            let halves =
+                [parcel.select(|index, _, _| index < half), parcel.select(|index, _, _| index >= half)];
             return self.replace(id, parcel, halves.into_iter().flatten());
         }
         lane.failures = lane.failures.saturating_add(1);
         lane.not_before = now + backoff(lane.failures, LONGEST_BACKOFF, &mut self.random);
         // Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
-        lane.unsure |= away.is_some() && matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy);
+        lane.unsure |=
+            away.is_some() && matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy);
         if away.is_some() && error.cause == Cause::Unreachable {
             lane.not_before = lane.not_before.max(now + SETTLE + interval);
             lane.credit = Credit::none();

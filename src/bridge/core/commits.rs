@@ -46,7 +46,11 @@ impl Core {
         }
         let lease_is_short = self.committer.lease_until < now + self.settings.lease * 3 / 4;
         let routine = now >= self.committer.routine_at;
-        let due = self.ledgers.iter().filter(|(_, ledger)| ledger.needs_grant() || (lease_is_short && !ledger.is_settled()) || (routine && ledger.has_news(now)));
+        let due = self.ledgers.iter().filter(|(_, ledger)| {
+            ledger.needs_grant()
+                || (lease_is_short && !ledger.is_settled())
+                || (routine && ledger.has_news(now))
+        });
         let slots: Vec<Slot> = due.map(|(slot, _)| *slot).collect();
         if routine {
             self.committer.routine_at = now + INTERVAL;
@@ -56,7 +60,10 @@ impl Core {
 
     /// Commits these partitions now, as a handover does last. No other commit may be open.
     pub fn begin_commit(&mut self, slots: &[Slot], now: Instant, wall_millis: i64) -> Option<Commit> {
-        let notes: Vec<_> = slots.iter().filter_map(|slot| Some((*slot, self.ledgers.get_mut(slot)?.draft_note(now, wall_millis)))).collect();
+        let notes: Vec<_> = slots
+            .iter()
+            .filter_map(|slot| Some((*slot, self.ledgers.get_mut(slot)?.draft_note(now, wall_millis))))
+            .collect();
         self.committer.in_flight = !notes.is_empty();
         self.committer.in_flight.then_some(Commit { notes, started_at: now })
     }
@@ -66,7 +73,8 @@ impl Core {
         committer.in_flight = false;
         if !succeeded {
             committer.failures = committer.failures.saturating_add(1);
-            committer.not_before = now + backoff(committer.failures, Duration::from_secs(1), &mut self.random);
+            committer.not_before =
+                now + backoff(committer.failures, Duration::from_secs(1), &mut self.random);
             return;
         }
         committer.failures = 0;

@@ -26,7 +26,8 @@ impl Credit {
     /// So its credit is random. A full signal is always measured first; a trickle through lanes that come and
     /// go is measured once in 50 signals or 128 KiB on average, with no memory kept of it.
     pub fn unknown(mark: HistorySize, random: &mut fastrand::Rng) -> Self {
-        let (most_bytes, most_signals) = ((mark.bytes / 64).clamp(1, 128 << 10), (mark.events / 64).clamp(1, 50));
+        let (most_bytes, most_signals) =
+            ((mark.bytes / 64).clamp(1, 128 << 10), (mark.events / 64).clamp(1, 50));
         Self { bytes: random.i64(0..most_bytes), signals: random.i64(0..most_signals), measured: false }
     }
 

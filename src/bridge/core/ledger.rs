@@ -32,17 +32,33 @@ pub struct Claim {
 impl Claim {
     /// `committed` is the group's offset and its metadata.
     pub fn new(committed: Option<(i64, &str)>, topic_id: &str, bounds: Bounds, new_epoch: &str) -> Self {
-        let fresh = Self { start: bounds.low, epoch: new_epoch.into(), topic_id: topic_id.into(), suspect_until: 0, suspect_since: 0, inherited: false, lost: 0..0 };
+        let fresh = Self {
+            start: bounds.low,
+            epoch: new_epoch.into(),
+            topic_id: topic_id.into(),
+            suspect_until: 0,
+            suspect_since: 0,
+            inherited: false,
+            lost: 0..0,
+        };
         let Some((offset, metadata)) = committed else { return fresh };
         let note = serde_json::from_str::<CommitNote>(metadata).ok().filter(|note| note.weir == NOTE_VERSION);
-        let other_topic = |note: &CommitNote| note.topic_id != topic_id && !note.topic_id.is_empty() && !topic_id.is_empty();
+        let other_topic = |note: &CommitNote| {
+            note.topic_id != topic_id && !note.topic_id.is_empty() && !topic_id.is_empty()
+        };
         if offset > bounds.high || note.as_ref().is_some_and(other_topic) {
             return fresh;
         }
-        let resumed = Self { start: offset.max(bounds.low), lost: offset..bounds.low, inherited: true, ..fresh };
+        let resumed =
+            Self { start: offset.max(bounds.low), lost: offset..bounds.low, inherited: true, ..fresh };
         // With no note, or one for another offset, an operator has moved the group: a wish to deliver again.
         match note.filter(|note| note.offset == offset) {
-            Some(note) => Self { epoch: note.epoch.into(), suspect_until: note.until.min(bounds.high), suspect_since: note.since, ..resumed },
+            Some(note) => Self {
+                epoch: note.epoch.into(),
+                suspect_until: note.until.min(bounds.high),
+                suspect_since: note.since,
+                ..resumed
+            },
             None => resumed,
         }
     }
@@ -79,7 +95,18 @@ pub struct Ledger {
 impl Ledger {
     pub fn new(claim: Claim, opens_at: Instant) -> Self {
         let start = claim.start;
-        Self { claim, phase: Phase::Reading, opens_at, next: start, open: BTreeMap::new(), bytes: 0, sent_until: start, granted: start, committed: None, last_open_at: None }
+        Self {
+            claim,
+            phase: Phase::Reading,
+            opens_at,
+            next: start,
+            open: BTreeMap::new(),
+            bytes: 0,
+            sent_until: start,
+            granted: start,
+            committed: None,
+            last_open_at: None,
+        }
     }
 
     pub fn open(&mut self, offset: i64, read_at: Instant) {
@@ -105,7 +132,8 @@ impl Ledger {
     }
 
     fn is_active(&self, now: Instant) -> bool {
-        self.phase != Phase::Abandoned && (!self.is_settled() || self.last_open_at.is_some_and(|at| now - at < IDLE))
+        self.phase != Phase::Abandoned
+            && (!self.is_settled() || self.last_open_at.is_some_and(|at| now - at < IDLE))
     }
 
     pub fn needs_grant(&self) -> bool {
@@ -113,7 +141,8 @@ impl Ledger {
     }
 
     pub fn has_news(&self, now: Instant) -> bool {
-        let holds_spare_grant = !self.is_active(now) && self.granted > self.next.max(self.claim.suspect_until);
+        let holds_spare_grant =
+            !self.is_active(now) && self.granted > self.next.max(self.claim.suspect_until);
         self.committed != Some(self.watermark()) || holds_spare_grant
     }
 
@@ -131,7 +160,11 @@ impl Ledger {
             topic_id: self.claim.topic_id.clone(),
             offset,
             until,
-            since: if offset < self.claim.suspect_until { own_since.min(self.claim.suspect_since) } else { own_since },
+            since: if offset < self.claim.suspect_until {
+                own_since.min(self.claim.suspect_since)
+            } else {
+                own_since
+            },
         }
     }
 
@@ -159,9 +192,17 @@ mod tests {
         assert_eq!(claim(Some((40, NOTE)), "t1", BOUNDS), (40, "old".into(), 100));
         assert_eq!(claim(None, "t1", BOUNDS), (10, "new".into(), 0));
         assert_eq!(claim(Some((20, "")), "t1", BOUNDS), (20, "new".into(), 0), "a reset");
-        assert_eq!(claim(Some((20, NOTE)), "t1", BOUNDS), (20, "new".into(), 0), "a reset that kept the note");
+        assert_eq!(
+            claim(Some((20, NOTE)), "t1", BOUNDS),
+            (20, "new".into(), 0),
+            "a reset that kept the note"
+        );
         assert_eq!(claim(Some((40, NOTE)), "t2", BOUNDS), (10, "new".into(), 0), "a recreated topic");
-        assert_eq!(claim(Some((40, NOTE)), "", Bounds { low: 0, high: 5 }), (0, "new".into(), 0), "a shorter log");
+        assert_eq!(
+            claim(Some((40, NOTE)), "", Bounds { low: 0, high: 5 }),
+            (0, "new".into(), 0),
+            "a shorter log"
+        );
     }
 
     #[test]

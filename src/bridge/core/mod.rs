@@ -64,7 +64,10 @@ impl Settings {
             linger: signal.linger.0,
             max_bytes: if signal.format == SignalFormat::Item { 0 } else { max_bytes },
             max_in_flight: signal.max_in_flight,
-            mark: HistorySize { bytes: route.guard.max_bytes.0 as i64, events: route.guard.max_events.into() },
+            mark: HistorySize {
+                bytes: route.guard.max_bytes.0 as i64,
+                events: route.guard.max_events.into(),
+            },
             lease,
         }
     }
@@ -129,11 +132,14 @@ impl Core {
     fn interval(&self) -> Duration {
         let rate = self.settings.rate * self.share;
         // Three replicas at 1.33 a second could put 6 signals into one second; at 1 they cannot.
-        Duration::from_secs_f64(1.0 / if self.share < 1.0 && rate > 1.0 { (rate + 1e-9).floor() } else { rate })
+        Duration::from_secs_f64(
+            1.0 / if self.share < 1.0 && rate > 1.0 { (rate + 1e-9).floor() } else { rate },
+        )
     }
 
     pub fn assign(&mut self, slot: Slot, claim: Claim, now: Instant) {
-        let pause = if claim.inherited { self.interval().min(Duration::from_secs(5)) } else { Duration::ZERO };
+        let pause =
+            if claim.inherited { self.interval().min(Duration::from_secs(5)) } else { Duration::ZERO };
         let settle = if claim.suspect_until > claim.start { SETTLE } else { Duration::ZERO };
         self.ledgers.insert(slot, Ledger::new(claim, now + pause + settle));
     }
@@ -188,9 +194,13 @@ impl Core {
             Some(id) => *id,
             None => self.open_lane(&arrival, now),
         };
-        let (Some(lane), Some(ledger)) = (&mut self.lanes[id], self.ledgers.get_mut(&arrival.slot)) else { return };
+        let (Some(lane), Some(ledger)) = (&mut self.lanes[id], self.ledgers.get_mut(&arrival.slot)) else {
+            return;
+        };
         let (item, max_bytes) = (arrival.item.unwrap_or_default(), self.settings.max_bytes);
-        let fits = |last: &Parcel| !last.sealed && arrival.item.is_some() && last.body.len() + item.len() < max_bytes;
+        let fits = |last: &Parcel| {
+            !last.sealed && arrival.item.is_some() && last.body.len() + item.len() < max_bytes
+        };
         let joins = lane.parcels.back().is_some_and(fits);
         if !joins {
             if let Some(last) = lane.parcels.back_mut() {
@@ -220,7 +230,13 @@ impl Core {
     fn open_lane(&mut self, arrival: &Arrival, now: Instant) -> LaneId {
         let Target { group, topic, shard, timestamp, .. } = arrival.target;
         let workflow_id: Arc<str> = arrival.workflow_id.into();
-        let destination = Destination { workflow_id: workflow_id.clone(), group: group.into(), topic: topic.into(), shard, timestamp };
+        let destination = Destination {
+            workflow_id: workflow_id.clone(),
+            group: group.into(),
+            topic: topic.into(),
+            shard,
+            timestamp,
+        };
         let lane = Lane::new(destination, Credit::unknown(self.settings.mark, &mut self.random), now);
         self.used_bytes += lane.footprint();
         let id = self.free_ids.pop().unwrap_or_else(|| {
@@ -254,7 +270,11 @@ impl Core {
         let Some(lane) = &self.lanes[id] else { return };
         let Some(head) = lane.parcels.front() else {
             // An empty lane is all that remembers when its workflow may be signalled again.
-            return if lane.not_before > now { self.move_to(id, Place::Timer(lane.not_before)) } else { self.drop_lane(id) };
+            return if lane.not_before > now {
+                self.move_to(id, Place::Timer(lane.not_before))
+            } else {
+                self.drop_lane(id)
+            };
         };
         let ledgers = || head.parts.iter().filter_map(|part| self.ledgers.get(&part.slot));
         let hurried = head.sealed || ledgers().any(|ledger| ledger.phase == Phase::Draining);
@@ -305,7 +325,10 @@ impl Core {
 
     /// Whether waiting longer would deliver more of these partitions. Held lanes are not waited for.
     pub fn is_draining(&self, slots: &[Slot]) -> bool {
-        self.lanes.iter().flatten().any(|lane| lane.hold.is_none() && lane.all_parcels().any(|parcel| touches(parcel, slots)))
+        self.lanes
+            .iter()
+            .flatten()
+            .any(|lane| lane.hold.is_none() && lane.all_parcels().any(|parcel| touches(parcel, slots)))
     }
 
     /// The second step: forgets these partitions' queued items. Their next owner reads them again.
@@ -314,14 +337,18 @@ impl Core {
         for lane in self.lanes.iter_mut().flatten() {
             lane.found.retain(|(slot, _)| !slots.contains(slot));
             let parcels = std::mem::take(&mut lane.parcels).into_iter();
-            lane.parcels = parcels.filter_map(|parcel| without(parcel, slots, &mut self.used_bytes)).collect();
+            lane.parcels =
+                parcels.filter_map(|parcel| without(parcel, slots, &mut self.used_bytes)).collect();
         }
         self.schedule_all(now);
     }
 
     /// Whether an open call carries these partitions' items. A handover must wait for it.
     pub fn is_calling(&self, slots: &[Slot]) -> bool {
-        self.lanes.iter().flatten().any(|lane| lane.away.as_ref().is_some_and(|parcel| touches(parcel, slots)))
+        self.lanes
+            .iter()
+            .flatten()
+            .any(|lane| lane.away.as_ref().is_some_and(|parcel| touches(parcel, slots)))
     }
 
     /// The last step, after the final commit.

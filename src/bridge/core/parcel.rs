@@ -41,7 +41,17 @@ pub struct Parcel {
 
 impl Parcel {
     pub fn new(opened_at: Instant, timestamp: i64, flush: bool) -> Self {
-        Self { body: Vec::new(), entries: Vec::new(), parts: Vec::new(), flush, sealed: false, too_large: false, opened_at, timestamp, traces: Vec::new() }
+        Self {
+            body: Vec::new(),
+            entries: Vec::new(),
+            parts: Vec::new(),
+            flush,
+            sealed: false,
+            too_large: false,
+            opened_at,
+            timestamp,
+            traces: Vec::new(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -52,7 +62,10 @@ impl Parcel {
     pub fn footprint(&self) -> usize {
         let lists = self.entries.capacity() * size_of::<Entry>() + self.parts.capacity() * size_of::<Part>();
         // The ledgers and the lane's queue keep a little for it too.
-        2 * size_of::<Self>() + self.body.capacity() + lists + self.traces.capacity() * size_of::<trace::Parent>()
+        2 * size_of::<Self>()
+            + self.body.capacity()
+            + lists
+            + self.traces.capacity() * size_of::<trace::Parent>()
     }
 
     /// Returns whether this is the parcel's first record of its partition.
@@ -84,11 +97,20 @@ impl Parcel {
 
     /// A sealed parcel of the items that `keep` chooses by index, slot and offset. None if there are none.
     pub fn select(&self, keep: impl Fn(usize, Slot, i64) -> bool) -> Option<Self> {
-        let mut selected = Self { sealed: true, traces: self.traces.clone(), ..Self::new(self.opened_at, self.timestamp, self.flush) };
+        let mut selected = Self {
+            sealed: true,
+            traces: self.traces.clone(),
+            ..Self::new(self.opened_at, self.timestamp, self.flush)
+        };
         let mut start = 0;
         for (index, entry) in self.entries.iter().enumerate() {
             if keep(index, entry.slot, entry.offset) {
-                selected.push(entry.slot, entry.offset, &self.body[start..entry.end as usize], self.body.len());
+                selected.push(
+                    entry.slot,
+                    entry.offset,
+                    &self.body[start..entry.end as usize],
+                    self.body.len(),
+                );
             }
             start = entry.end as usize + 1;
         }

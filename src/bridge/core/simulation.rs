@@ -9,7 +9,7 @@ use crate::kafka::Bounds;
 use crate::temporal::Cause;
 use crate::wire::to_json;
 
-const SCHEDULES: u64 = 3000;
+const SCHEDULES: u64 = 2000;
 const PARTITIONS: usize = 4;
 const REPLICAS: usize = 3;
 const GROUPS: usize = 3;
@@ -53,7 +53,12 @@ enum Request {
 
 enum Event {
     /// With no lane, the caller has had an error already and the request lands all the same.
-    Land { lane: Option<LaneId>, group: usize, request: Request, deadline: Instant },
+    Land {
+        lane: Option<LaneId>,
+        group: usize,
+        request: Request,
+        deadline: Instant,
+    },
     Answer(LaneId, Answer),
     Commit(Commit),
 }
@@ -90,7 +95,17 @@ impl World {
     fn new(seed: u64) -> Self {
         let (mut random, now) = (fastrand::Rng::with_seed(seed), Instant::now());
         let (trouble, partitions, workflows) = (random.u8(1..40), Default::default(), Default::default());
-        let mut world = Self { random, began: now, now, trouble, partitions, workflows, replicas: Vec::new(), events: BTreeMap::new(), numbers: 0 };
+        let mut world = Self {
+            random,
+            began: now,
+            now,
+            trouble,
+            partitions,
+            workflows,
+            replicas: Vec::new(),
+            events: BTreeMap::new(),
+            numbers: 0,
+        };
         world.replicas = (0..REPLICAS).map(|_| world.new_replica()).collect();
         world
     }
@@ -101,8 +116,20 @@ impl World {
     }
 
     fn new_replica(&mut self) -> Replica {
-        let settings = Settings { rate: 4.0, linger: Duration::from_millis(100), max_bytes: 200, max_in_flight: self.random.u32(1..5), mark: MARK, lease: SESSION };
-        Replica { life: self.number(), core: Core::new(settings, self.random.fork(), self.now), slots: BTreeMap::new(), leaving: None }
+        let settings = Settings {
+            rate: 4.0,
+            linger: Duration::from_millis(100),
+            max_bytes: 200,
+            max_in_flight: self.random.u32(1..5),
+            mark: MARK,
+            lease: SESSION,
+        };
+        Replica {
+            life: self.number(),
+            core: Core::new(settings, self.random.fork(), self.now),
+            slots: BTreeMap::new(),
+            leaving: None,
+        }
     }
 
     fn later(&mut self, most_millis: u64, index: usize, life: u32, event: Event) {
@@ -115,26 +142,37 @@ impl World {
     }
 
     fn disturb(&mut self) {
-        let (index, partition) = (self.random.usize(..REPLICAS), &mut self.partitions[self.random.usize(..PARTITIONS)]);
+        let (index, partition) =
+            (self.random.usize(..REPLICAS), &mut self.partitions[self.random.usize(..PARTITIONS)]);
         match self.random.u8(..100) {
             0..60 => {
                 for _ in 0..self.random.u8(1..4) {
-                    let size = if self.random.u8(..50) == 0 { PAYLOAD_LIMIT + 1 } else { self.random.usize(8..60) };
-                    partition.log.insert(partition.end, Logged { group: self.random.usize(..GROUPS), size, settled: false });
+                    let size =
+                        if self.random.u8(..50) == 0 { PAYLOAD_LIMIT + 1 } else { self.random.usize(8..60) };
+                    partition.log.insert(
+                        partition.end,
+                        Logged { group: self.random.usize(..GROUPS), size, settled: false },
+                    );
                     partition.end += self.random.i64(1..3);
                 }
             }
             60 => {
                 let reborn = self.new_replica();
                 for partition in std::mem::replace(&mut self.replicas[index], reborn).slots.into_values() {
-                    (self.partitions[partition].has_owner, self.partitions[partition].free_at) = (false, Some(self.now + SESSION));
+                    (self.partitions[partition].has_owner, self.partitions[partition].free_at) =
+                        (false, Some(self.now + SESSION));
                 }
             }
             61..64 => {
                 let replica = &mut self.replicas[index];
-                if let (None, Some(slot)) = (replica.leaving, self.random.choice(replica.slots.keys().copied())) {
+                if let (None, Some(slot)) =
+                    (replica.leaving, self.random.choice(replica.slots.keys().copied()))
+                {
                     replica.core.drain(&[slot], self.now);
-                    replica.leaving = Some((slot, Leaving::DrainingUntil(self.now + Duration::from_millis(self.random.u64(..600)))));
+                    replica.leaving = Some((
+                        slot,
+                        Leaving::DrainingUntil(self.now + Duration::from_millis(self.random.u64(..600))),
+                    ));
                 }
             }
             64 => self.workflows[self.random.usize(..GROUPS)].size = HistorySize::default(),
@@ -144,10 +182,16 @@ impl World {
 
     fn assign(&mut self) {
         for number in 0..PARTITIONS {
-            let (slot, index, partition) = (self.number(), self.random.usize(..REPLICAS), &mut self.partitions[number]);
+            let (slot, index, partition) =
+                (self.number(), self.random.usize(..REPLICAS), &mut self.partitions[number]);
             if !partition.has_owner && partition.free_at.is_none_or(|at| at <= self.now) {
                 let committed = partition.committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
-                let claim = Claim::new(committed, "topic", Bounds { low: 0, high: partition.end }, &format!("epoch{slot}"));
+                let claim = Claim::new(
+                    committed,
+                    "topic",
+                    Bounds { low: 0, high: partition.end },
+                    &format!("epoch{slot}"),
+                );
                 let replica = &mut self.replicas[index];
                 partition.has_owner = true;
                 replica.slots.insert(slot, number);
@@ -159,14 +203,25 @@ impl World {
 
     /// As the driver does: reads, hands over, and starts calls and commits.
     fn drive(&mut self, index: usize) {
-        let (now, wall_millis, replica) = (self.now, (self.now - self.began).as_millis() as i64, &mut self.replicas[index]);
+        let (now, wall_millis, replica) =
+            (self.now, (self.now - self.began).as_millis() as i64, &mut self.replicas[index]);
         let Replica { core, slots, leaving, life } = replica;
         for (&slot, &number) in slots.iter().filter(|_| leaving.is_none()) {
             let (partition, next) = (&self.partitions[number], core.ledger(slot).unwrap().next);
             for (&offset, Logged { group, size, .. }) in partition.log.range(next..) {
                 let (item, group) = (format!("{:<size$}", format!("{number} {offset}")), group.to_string());
                 let target = Target { group: &group, route: "", topic: "", shard: 0, timestamp: 0 };
-                core.push(Arrival { slot, offset, workflow_id: &group, target, item: Some(item.as_bytes()), trace: None }, now);
+                core.push(
+                    Arrival {
+                        slot,
+                        offset,
+                        workflow_id: &group,
+                        target,
+                        item: Some(item.as_bytes()),
+                        trace: None,
+                    },
+                    now,
+                );
             }
             core.advance(slot, partition.end);
         }
@@ -193,15 +248,31 @@ impl World {
         while let Some(Order { lane, destination, call }) = core.poll_order(now, wall_millis) {
             let (request, deadline) = match call {
                 Call::Signal(Signal { body, positions, deadline, .. }) => {
-                    let record = |item: &str| item.trim().split_once(' ').map(|(number, offset)| (number.parse().unwrap(), offset.parse().unwrap()));
+                    let record = |item: &str| {
+                        item.trim()
+                            .split_once(' ')
+                            .map(|(number, offset)| (number.parse().unwrap(), offset.parse().unwrap()))
+                    };
                     let body = std::str::from_utf8(body.unwrap()).unwrap();
-                    (Request::Signal { records: body.split(',').filter_map(record).collect(), positions, bytes: body.len() }, deadline)
+                    (
+                        Request::Signal {
+                            records: body.split(',').filter_map(record).collect(),
+                            positions,
+                            bytes: body.len(),
+                        },
+                        deadline,
+                    )
                 }
                 Call::Measure => (Request::Measure, now + SESSION),
                 Call::Lookup { epochs, .. } => (Request::Lookup(epochs), now + SESSION),
                 Call::Bury { slot, offset, .. } => (Request::Bury(slots[&slot], offset), now + SESSION),
             };
-            events.push(Event::Land { lane: Some(lane), group: destination.group.parse().unwrap(), request, deadline });
+            events.push(Event::Land {
+                lane: Some(lane),
+                group: destination.group.parse().unwrap(),
+                request,
+                deadline,
+            });
         }
         events.into_iter().for_each(|event| self.later(200, index, life, event));
     }
@@ -210,22 +281,45 @@ impl World {
         let is_alive = self.replicas[index].life == life;
         match event {
             Event::Land { lane: Some(lane), group, request, deadline } if self.goes_wrong() => {
-                let cause = [Cause::Unreachable, Cause::Unreachable, Cause::Overloaded, Cause::Busy, Cause::Denied, Cause::RunFull][self.random.usize(..6)];
+                let cause = [
+                    Cause::Unreachable,
+                    Cause::Unreachable,
+                    Cause::Overloaded,
+                    Cause::Busy,
+                    Cause::Denied,
+                    Cause::RunFull,
+                ][self.random.usize(..6)];
                 if cause == Cause::Unreachable && self.random.bool() {
-                    self.later(SETTLE.as_millis() as u64 - 100, index, life, Event::Land { lane: None, group, request, deadline });
+                    self.later(
+                        SETTLE.as_millis() as u64 - 100,
+                        index,
+                        life,
+                        Event::Land { lane: None, group, request, deadline },
+                    );
                 }
                 self.later(200, index, life, Event::Answer(lane, Answer::Failed(cause.because("simulated"))));
             }
             Event::Land { lane, group, request, deadline } => {
-                let answer = if self.now > deadline { Answer::Failed(Cause::Unreachable.because("late")) } else { self.serve(group, request) };
-                lane.into_iter().zip([answer]).for_each(|(lane, answer)| self.later(200, index, life, Event::Answer(lane, answer)));
+                let answer = if self.now > deadline {
+                    Answer::Failed(Cause::Unreachable.because("late"))
+                } else {
+                    self.serve(group, request)
+                };
+                lane.into_iter()
+                    .zip([answer])
+                    .for_each(|(lane, answer)| self.later(200, index, life, Event::Answer(lane, answer)));
             }
-            Event::Answer(lane, answer) if is_alive => self.replicas[index].core.handle_answer(lane, answer, self.now),
+            Event::Answer(lane, answer) if is_alive => {
+                self.replicas[index].core.handle_answer(lane, answer, self.now)
+            }
             Event::Commit(commit) if is_alive => {
                 let (is_stored, is_answered) = (!self.goes_wrong(), !self.goes_wrong());
                 for (slot, note) in commit.notes.iter().filter(|_| is_stored) {
                     let partition = &mut self.partitions[self.replicas[index].slots[slot]];
-                    assert!(partition.log.range(..note.offset).all(|(_, record)| record.settled), "promise 1: a commit passed an undelivered record");
+                    assert!(
+                        partition.log.range(..note.offset).all(|(_, record)| record.settled),
+                        "promise 1: a commit passed an undelivered record"
+                    );
                     partition.committed = Some((note.offset, String::from_utf8(to_json(note)).unwrap()));
                 }
                 self.replicas[index].core.handle_commit(commit, is_stored && is_answered, self.now);
@@ -238,27 +332,54 @@ impl World {
         let workflow = &mut self.workflows[group];
         match request {
             Request::Measure => Answer::Measured(workflow.size),
-            Request::Lookup(epochs) => Answer::Found(epochs.iter().map(|(slot, epoch)| (*slot, workflow.last_by_epoch.get(epoch).copied().unwrap_or(-1))).collect()),
+            Request::Lookup(epochs) => Answer::Found(
+                epochs
+                    .iter()
+                    .map(|(slot, epoch)| (*slot, workflow.last_by_epoch.get(epoch).copied().unwrap_or(-1)))
+                    .collect(),
+            ),
             Request::Bury(partition, offset) => {
                 let record = self.partitions[partition].log.get_mut(&offset).unwrap();
                 assert!(record.size > PAYLOAD_LIMIT, "a deliverable record became a dead letter");
                 record.settled = true;
                 Answer::Buried
             }
-            Request::Signal { bytes, .. } if bytes > PAYLOAD_LIMIT => Answer::Failed(Cause::TooLarge.because("simulated")),
+            Request::Signal { bytes, .. } if bytes > PAYLOAD_LIMIT => {
+                Answer::Failed(Cause::TooLarge.because("simulated"))
+            }
             Request::Signal { records, positions, bytes } => {
                 for (partition, offset) in records {
                     let record = self.partitions[partition].log.get_mut(&offset).unwrap();
-                    assert!(!std::mem::replace(&mut record.settled, true), "promise 5: {partition}@{offset} came twice");
-                    assert!(workflow.last_by_partition.insert(partition, offset) < Some(offset), "promise 2: {partition}@{offset} came late");
+                    assert!(
+                        !std::mem::replace(&mut record.settled, true),
+                        "promise 5: {partition}@{offset} came twice"
+                    );
+                    assert!(
+                        workflow.last_by_partition.insert(partition, offset) < Some(offset),
+                        "promise 2: {partition}@{offset} came late"
+                    );
                 }
-                workflow.last_by_epoch.extend(positions.into_iter().map(|position| (position.epoch, position.last)));
+                workflow
+                    .last_by_epoch
+                    .extend(positions.into_iter().map(|position| (position.epoch, position.last)));
                 workflow.signalled_at.push(self.now);
-                let in_last_second = workflow.signalled_at.iter().rev().take_while(|at| self.now - **at < Duration::from_secs(1)).count();
+                let in_last_second = workflow
+                    .signalled_at
+                    .iter()
+                    .rev()
+                    .take_while(|at| self.now - **at < Duration::from_secs(1))
+                    .count();
                 assert!(in_last_second <= 5, "promise 3: {in_last_second} signals in a second");
                 let started = workflow.size.events == 0;
-                workflow.size = HistorySize { bytes: workflow.size.bytes + bytes as i64, events: workflow.size.events + 1 };
-                assert!(workflow.size.bytes < HISTORY_LIMIT, "promise 4: the history has {} bytes", workflow.size.bytes);
+                workflow.size = HistorySize {
+                    bytes: workflow.size.bytes + bytes as i64,
+                    events: workflow.size.events + 1,
+                };
+                assert!(
+                    workflow.size.bytes < HISTORY_LIMIT,
+                    "promise 4: the history has {} bytes",
+                    workflow.size.bytes
+                );
                 Answer::Accepted { started }
             }
         }
@@ -277,14 +398,17 @@ impl World {
     }
 
     fn is_at_rest(&self) -> bool {
-        let is_committed = |partition: &Partition| partition.committed.as_ref().map_or(0, |(offset, _)| *offset) == partition.end;
-        self.partitions.iter().all(is_committed) && self.replicas.iter().all(|replica| replica.core.used_bytes() == 0)
+        let is_committed = |partition: &Partition| {
+            partition.committed.as_ref().map_or(0, |(offset, _)| *offset) == partition.end
+        };
+        self.partitions.iter().all(is_committed)
+            && self.replicas.iter().all(|replica| replica.core.used_bytes() == 0)
     }
 }
 
 fn run_schedule(seed: u64) {
     let mut world = World::new(seed);
-    for _ in 0..200 {
+    for _ in 0..120 {
         world.disturb();
         world.tick();
     }

@@ -25,7 +25,15 @@ pub struct Throttle {
 impl Throttle {
     pub fn new(max: u32) -> Self {
         let max = f64::from(max);
-        Self { limit: FIRST_LIMIT.min(max), max, calls: 0, bytes: 0, cut_at: None, failures_in_a_row: 0, paused_until: None }
+        Self {
+            limit: FIRST_LIMIT.min(max),
+            max,
+            calls: 0,
+            bytes: 0,
+            cut_at: None,
+            failures_in_a_row: 0,
+            paused_until: None,
+        }
     }
 
     pub fn limit(&self) -> usize {

@@ -68,12 +68,18 @@ pub async fn run(args: Args) -> Result<()> {
     let (page, stop) = (telemetry::http::serve(&config.http.listen).await?, CancellationToken::new());
     let script = async {
         let _stop_weir_when_done = stop.clone().drop_guard();
-        let Some(outcome) = interrupted.run_until_cancelled(show(&cluster, &temporal, &interrupted)).await else { bail!("interrupted") };
+        let Some(outcome) = interrupted.run_until_cancelled(show(&cluster, &temporal, &interrupted)).await
+        else {
+            bail!("interrupted")
+        };
         if args.keep && outcome.is_ok() {
             let file = server.folder.path().join("weir.yaml");
             std::fs::write(&file, &text)?;
             say(format_args!("\nStill running; Ctrl-C stops it.\n  Kafka broker   {}", broker.address))?;
-            say(format_args!("  Temporal       {}\n  Temporal's UI  http://{}", server.address, server.ui_address))?;
+            say(format_args!(
+                "  Temporal       {}\n  Temporal's UI  http://{}",
+                server.address, server.ui_address
+            ))?;
             say(format_args!("  weir's page    http://{page}\n  configuration  {}", file.display()))?;
             interrupted.cancelled().await;
         }
@@ -94,13 +100,19 @@ async fn show(cluster: &Cluster, temporal: &Temporal, interrupted: &Cancellation
         }
     }
     let lines = orders::sample();
-    say(format_args!("Feeding {} order lines into the topic {INPUT}: some are resent, and the order {} is hot", lines.len(), orders::HOT))?;
+    say(format_args!(
+        "Feeding {} order lines into the topic {INPUT}: some are resent, and the order {} is hot",
+        lines.len(),
+        orders::HOT
+    ))?;
     let bar = progress(lines.len() as u64, "events")?;
     orders::feed(cluster, INPUT, &lines, &bar).await?;
     bar.finish_and_clear();
     say(format_args!("Reading the topic {OUTPUT}: a batch comes when its order has been quiet for 3 s\n"))?;
     let mut tally = Tally::new(&lines);
-    block_in_place(|| tally.read_batches(cluster, OUTPUT, || Instant::now() < deadline && !interrupted.is_cancelled()))?;
+    block_in_place(|| {
+        tally.read_batches(cluster, OUTPUT, || Instant::now() < deadline && !interrupted.is_cancelled())
+    })?;
     tally.read_histories(temporal).await?;
     tally.judge()
 }

@@ -25,7 +25,8 @@ pub struct Line {
 pub fn sample() -> Vec<Line> {
     let (mut random, mut lines) = (fastrand::Rng::new(), Vec::<Line>::new());
     for number in 0..LINES {
-        let order_id = if number % 3 == 0 { format!("order-{:02}", number / 3 % QUIET_ORDERS + 1) } else { HOT.into() };
+        let order_id =
+            if number % 3 == 0 { format!("order-{:02}", number / 3 % QUIET_ORDERS + 1) } else { HOT.into() };
         let sku = ["anvil", "bolt", "chain", "dowel"][random.usize(..4)];
         lines.push(Line { order_id, item_id: format!("line-{number}"), sku, quantity: random.u8(1..10) });
         if random.u8(..10) == 0 {
@@ -42,7 +43,10 @@ pub async fn feed(cluster: &Cluster, topic: &str, lines: &[Line], bar: &Progress
         ticks.tick().await;
         let send = |line: &Line| {
             let (key, value) = (line.order_id.clone(), to_json(line));
-            cluster.producer.send_result(FutureRecord::to(topic).key(&key).payload(&value)).map_err(|(error, _)| error)
+            cluster
+                .producer
+                .send_result(FutureRecord::to(topic).key(&key).payload(&value))
+                .map_err(|(error, _)| error)
         };
         for delivery in chunk.iter().map(send).collect::<Result<Vec<_>, _>>()? {
             delivery.await?.map_err(|(error, _)| error)?;

@@ -38,9 +38,15 @@ impl Tally {
     }
 
     /// Prints batches until the completed workflows account for every event. It blocks.
-    pub fn read_batches(&mut self, cluster: &Cluster, topic: &str, may_wait: impl Fn() -> bool) -> Result<()> {
+    pub fn read_batches(
+        &mut self,
+        cluster: &Cluster,
+        topic: &str,
+        may_wait: impl Fn() -> bool,
+    ) -> Result<()> {
         let reader = Reader::new(&cluster.settings, "demo")?;
-        let mut starts: Vec<_> = cluster.partitions(topic)?.into_iter().map(|partition| (partition, Offset::Beginning)).collect();
+        let mut starts: Vec<_> =
+            cluster.partitions(topic)?.into_iter().map(|partition| (partition, Offset::Beginning)).collect();
         while self.received < self.events && may_wait() {
             let mut outcome = Ok(());
             reader.read(&starts.clone(), |record| {
@@ -56,11 +62,17 @@ impl Tally {
 
     fn count(&mut self, record: &Record) -> Result<()> {
         // The embedded broker hands over its transaction markers too.
-        let (Some(stream_topic), Some(value)) = (record.header_text(STREAM_TOPIC), record.value) else { return Ok(()) };
+        let (Some(stream_topic), Some(value)) = (record.header_text(STREAM_TOPIC), record.value) else {
+            return Ok(());
+        };
         if stream_topic == BATCHES_TOPIC {
             let Batch::<Item> { group, reason, items, .. } = serde_json::from_slice(value)?;
             let first = items.first().map_or("", |item| item.value.get());
-            say(format_args!("  batch  {group:<10} {:>5} items  {}  {first} …", items.len(), serde_json::json!(reason).as_str().unwrap_or_default()))?;
+            say(format_args!(
+                "  batch  {group:<10} {:>5} items  {}  {first} …",
+                items.len(),
+                serde_json::json!(reason).as_str().unwrap_or_default()
+            ))?;
             self.batches += 1;
             for item in items {
                 *self.delivered.entry((group.clone(), item.key)).or_default() += 1;
@@ -76,15 +88,19 @@ impl Tally {
         for run in temporal.list("", Vec::new()).await?.0.into_iter().filter_map(|run| run.execution) {
             let (mut times, mut token) = (Vec::new(), Vec::new());
             loop {
-                let (events, next_token) = temporal.history_backwards(&run.workflow_id, &run.run_id, token).await?;
-                let signals = events.iter().filter(|event| matches!(event.attributes, Some(Attributes::WorkflowExecutionSignaledEventAttributes(_))));
+                let (events, next_token) =
+                    temporal.history_backwards(&run.workflow_id, &run.run_id, token).await?;
+                let signals = events.iter().filter(|event| {
+                    matches!(event.attributes, Some(Attributes::WorkflowExecutionSignaledEventAttributes(_)))
+                });
                 times.extend(signals.map(|event| millis(event.event_time)));
                 if next_token.is_empty() {
                     break;
                 }
                 token = next_token;
             }
-            let in_second_from = |start: &i64| times.iter().filter(|time| (*start..start + 1000).contains(time)).count();
+            let in_second_from =
+                |start: &i64| times.iter().filter(|time| (*start..start + 1000).contains(time)).count();
             self.peak_rate = times.iter().map(in_second_from).fold(self.peak_rate, usize::max);
             self.signals += times.len();
         }
@@ -92,15 +108,25 @@ impl Tally {
     }
 
     pub fn judge(&self) -> Result<()> {
-        let (items, resent) = (self.delivered.values().sum::<u64>(), self.events - self.expected.len() as u64);
+        let (items, resent) =
+            (self.delivered.values().sum::<u64>(), self.events - self.expected.len() as u64);
         say(format_args!("\n  events              {:>6}  of which {resent} were resent", self.events))?;
         say(format_args!("  signals             {:>6}", self.signals))?;
         say(format_args!("  duplicates dropped  {:>6}", self.duplicates))?;
         say(format_args!("  items out           {items:>6}  in {} batches", self.batches))?;
         say(format_args!("  peak signal rate    {:>6}  in one second, to one workflow", self.peak_rate))?;
-        ensure!(self.delivered.keys().eq(&self.expected), "{} distinct items went in and {} came out", self.expected.len(), self.delivered.len());
+        ensure!(
+            self.delivered.keys().eq(&self.expected),
+            "{} distinct items went in and {} came out",
+            self.expected.len(),
+            self.delivered.len()
+        );
         ensure!(items == self.expected.len() as u64, "some items came out twice");
-        ensure!(self.duplicates == resent, "{resent} events were resent and {} were dropped", self.duplicates);
+        ensure!(
+            self.duplicates == resent,
+            "{resent} events were resent and {} were dropped",
+            self.duplicates
+        );
         ensure!(self.peak_rate <= 5, "a workflow got over 5 signals in one second");
         say("\nThe counts agree: nothing lost, nothing twice.")
     }

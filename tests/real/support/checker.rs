@@ -36,7 +36,9 @@ pub fn check(scene: &Scene) -> Vec<Run> {
     let count = |record: &Seen| serde_json::from_str::<Items>(record.text()).unwrap().items.len();
     let is_batch = |record: &&Seen| record.header("weir.stream_topic") == "batches";
     while items < scene.sent_count() {
-        wait_until(&format!("more than {items} of {} items are out", scene.sent_count()), || output.read().len() > read);
+        wait_until(&format!("more than {items} of {} items are out", scene.sent_count()), || {
+            output.read().len() > read
+        });
         items += output.records[read..].iter().filter(is_batch).map(count).sum::<usize>();
         read = output.records.len();
     }
@@ -53,11 +55,18 @@ pub fn check_batches<'a>(scene: &Scene, batches: impl IntoIterator<Item = &'a st
         let Items { group, batch_id, items } = serde_json::from_str(batch).unwrap();
         assert!(batch_ids.insert(batch_id.clone()), "two batches have the ID {batch_id}");
         for Item { value, partition, offset } in items {
-            assert_eq!((&value.group, &sent[value.id]), (&group, &group), "an item is in another group's batch");
+            assert_eq!(
+                (&value.group, &sent[value.id]),
+                (&group, &group),
+                "an item is in another group's batch"
+            );
             times[value.id] += 1;
             assert_eq!(times[value.id], 1, "event {} is in two batches", value.id);
             let before = last.insert((group.clone(), partition), offset);
-            assert!(before < Some(offset), "{group} got offset {offset} of partition {partition} after {before:?}");
+            assert!(
+                before < Some(offset),
+                "{group} got offset {offset} of partition {partition} after {before:?}"
+            );
         }
     }
     assert_eq!(times.iter().position(|times| *times == 0), None, "an event is in no batch");
@@ -78,12 +87,23 @@ pub fn check_mirror(records: &[Seen]) {
 /// Promises 1 to 5, on what Temporal holds. The accumulator's dedup cannot hide a record that was sent twice.
 pub fn check_histories(scene: &Scene) -> Vec<Run> {
     scene.wait_for_commit();
-    let signalled = |run: &Run| run.arguments("add-items").into_iter().filter_map(|json| serde_json::from_slice::<Items>(json).ok()).flat_map(|signal| signal.items).collect::<Vec<_>>();
+    let signalled = |run: &Run| {
+        run.arguments("add-items")
+            .into_iter()
+            .filter_map(|json| serde_json::from_slice::<Items>(json).ok())
+            .flat_map(|signal| signal.items)
+            .collect::<Vec<_>>()
+    };
     // The visibility store lists a run a moment after it starts.
     let (runs, items) = wait_for("every event is in a history", || {
         let runs = scene.temporal.runs();
         for run in &runs {
-            assert_ne!(run.info.status(), WorkflowExecutionStatus::Terminated, "Temporal terminated {}", run.workflow_id);
+            assert_ne!(
+                run.info.status(),
+                WorkflowExecutionStatus::Terminated,
+                "Temporal terminated {}",
+                run.workflow_id
+            );
         }
         let items: Vec<Vec<Item>> = runs.iter().map(signalled).collect();
         let events: HashSet<usize> = items.iter().flatten().map(|item| item.value.id).collect();
@@ -94,10 +114,17 @@ pub fn check_histories(scene: &Scene) -> Vec<Run> {
         for Item { value, partition, offset } in items {
             let before = last.insert((&run.workflow_id, partition), (offset, value.id));
             // A recreated topic reuses offsets, but only for newer events.
-            let is_new = before.is_none_or(|(last_offset, last_id)| offset > last_offset || value.id > last_id);
-            assert!(is_new, "{} got offset {offset} of partition {partition} after {before:?}: twice, or out of order", run.workflow_id);
+            let is_new =
+                before.is_none_or(|(last_offset, last_id)| offset > last_offset || value.id > last_id);
+            assert!(
+                is_new,
+                "{} got offset {offset} of partition {partition} after {before:?}: twice, or out of order",
+                run.workflow_id
+            );
         }
-        let from_bridge = run.signals().filter(|(_, signal)| signal.header.as_ref().is_some_and(|header| header.fields.contains_key("weir-positions")));
+        let from_bridge = run.signals().filter(|(_, signal)| {
+            signal.header.as_ref().is_some_and(|header| header.fields.contains_key("weir-positions"))
+        });
         times.entry(&run.workflow_id).or_default().extend(from_bridge.map(|(time, _)| time));
     }
     times.into_iter().for_each(|(workflow_id, times)| check_rate(workflow_id, times));
@@ -109,6 +136,9 @@ pub fn check_rate(workflow_id: &str, mut times: Vec<i64>) {
     times.sort();
     for (count, least_millis) in [(6, 1000), (45, 10_000)] {
         let shortest = times.windows(count).map(|times| times[count - 1] - times[0]).min();
-        assert!(shortest.is_none_or(|millis| millis >= least_millis), "{workflow_id} got {count} signals in {shortest:?} ms");
+        assert!(
+            shortest.is_none_or(|millis| millis >= least_millis),
+            "{workflow_id} got {count} signals in {shortest:?} ms"
+        );
     }
 }

@@ -27,7 +27,9 @@ pub const KAFKA: Image = Image { official: ("apache/kafka", "4.4.0"), local: "we
 pub const TEMPORAL: Image = Image { official: ("temporalio/temporal", "1.9.1"), local: "weir-test/temporal" };
 
 static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
-    let docker = |arguments: &[&str]| Command::new("docker").args(arguments).output().is_ok_and(|output| output.status.success());
+    let docker = |arguments: &[&str]| {
+        Command::new("docker").args(arguments).output().is_ok_and(|output| output.status.success())
+    };
     let can_have = |Image { official: (name, tag), .. }: &Image| {
         let image = format!("{name}:{tag}");
         docker(&["image", "inspect", &image]) || docker(&["pull", &image])
@@ -38,7 +40,10 @@ static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
         (Engine::OfficialImages, "through testcontainers, from the official images")
     } else {
         finish(Command::new(repository("scripts/test-images")).args(["kafka", "temporal"])).ok();
-        (Engine::LocalImages, "through testcontainers, from images built out of docker/, since none can be pulled")
+        (
+            Engine::LocalImages,
+            "through testcontainers, from images built out of docker/, since none can be pulled",
+        )
     };
     // Not `eprintln!`, which the test runner would hide.
     writeln!(std::io::stderr(), "Apache Kafka and Temporal run {words}").unwrap();
@@ -59,7 +64,11 @@ pub struct Place {
 impl Place {
     pub fn new() -> Self {
         let local = TempDir::new().unwrap();
-        let (folder, host) = if uses_docker() { ("/tmp".into(), "0.0.0.0") } else { (local.path().display().to_string(), "127.0.0.1") };
+        let (folder, host) = if uses_docker() {
+            ("/tmp".into(), "0.0.0.0")
+        } else {
+            (local.path().display().to_string(), "127.0.0.1")
+        };
         Self { folder, host, local }
     }
 }
@@ -71,7 +80,14 @@ pub enum Server {
 
 impl Server {
     /// In a container `program` is the entry point, or none for the image's own. Ports are the same inside and out.
-    pub fn start(image: &Image, place: Place, program: Option<&str>, arguments: &[String], files: Vec<(&str, Vec<u8>)>, ports: &[u16]) -> Self {
+    pub fn start(
+        image: &Image,
+        place: Place,
+        program: Option<&str>,
+        arguments: &[String],
+        files: Vec<(&str, Vec<u8>)>,
+        ports: &[u16],
+    ) -> Self {
         let (name, tag) = match *ENGINE {
             Engine::OfficialImages => image.official,
             Engine::LocalImages => (image.local, "latest"),
@@ -80,12 +96,20 @@ impl Server {
                     std::fs::write(place.local.path().join(name), bytes).unwrap();
                 }
                 let mut command = Box::new(Command::new(program.unwrap()));
-                return Self::Local { running: Some(Process::start(command.args(arguments))), command, folder: place.local };
+                return Self::Local {
+                    running: Some(Process::start(command.args(arguments))),
+                    command,
+                    folder: place.local,
+                };
             }
         };
         let image = program.into_iter().fold(GenericImage::new(name, tag), GenericImage::with_entrypoint);
-        let request = ports.iter().fold(image.with_cmd(arguments), |request, port| request.with_mapped_port(*port, port.tcp()));
-        let request = files.into_iter().fold(request, |request, (name, bytes)| request.with_copy_to(format!("{}/{name}", place.folder), bytes));
+        let request = ports
+            .iter()
+            .fold(image.with_cmd(arguments), |request, port| request.with_mapped_port(*port, port.tcp()));
+        let request = files.into_iter().fold(request, |request, (name, bytes)| {
+            request.with_copy_to(format!("{}/{name}", place.folder), bytes)
+        });
         Self::Container(request.start().unwrap().into())
     }
 
@@ -93,11 +117,17 @@ impl Server {
     pub fn share(self) {
         let (clean_up, arguments) = match &self {
             Self::Container(container) => (r#"docker rm --force "$0""#, vec![container.id().to_owned()]),
-            Self::Local { running, folder, .. } => (r#"kill -9 "$0"; rm -rf "$1""#, vec![running.as_ref().unwrap().id().to_string(), folder.path().display().to_string()]),
+            Self::Local { running, folder, .. } => (
+                r#"kill -9 "$0"; rm -rf "$1""#,
+                vec![running.as_ref().unwrap().id().to_string(), folder.path().display().to_string()],
+            ),
         };
         let mut watcher = Command::new("sh");
         watcher.arg("-c").arg(format!("trap '' INT; read _; {clean_up}")).args(arguments);
-        std::mem::forget((self, watcher.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()));
+        std::mem::forget((
+            self,
+            watcher.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap(),
+        ));
     }
 
     /// With no time to shut down.

@@ -3,7 +3,9 @@
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
-use rdkafka::admin::{AdminClient, AdminOptions, AlterConfig, ConfigSource, NewTopic, ResourceSpecifier, TopicReplication};
+use rdkafka::admin::{
+    AdminClient, AdminOptions, AlterConfig, ConfigSource, NewTopic, ResourceSpecifier, TopicReplication,
+};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::message::{Header, Headers, OwnedHeaders};
@@ -66,7 +68,6 @@ group.initial.rebalance.delay.ms=0
 message.max.bytes=8388608
 log.cleaner.backoff.ms=500
 log.cleaner.dedupe.buffer.size=8388608
-broker.session.timeout.ms=60000
 ssl.keystore.type=PEM
 ssl.keystore.location={folder}/keystore.pem
 ssl.truststore.type=PEM
@@ -94,7 +95,11 @@ impl Kafka {
     pub fn own() -> Arc<Self> {
         let (place, ports) = (Place::new(), [(); 4].map(|()| free_port()));
         let read = |name| std::fs::read(certificates(name)).unwrap();
-        let files = vec![("server.properties", properties(&place, ports).into()), ("keystore.pem", [read("server.key"), read("server.pem")].concat()), ("ca.pem", read("ca.pem"))];
+        let files = vec![
+            ("server.properties", properties(&place, ports).into()),
+            ("keystore.pem", [read("server.key"), read("server.pem")].concat()),
+            ("ca.pem", read("ca.pem")),
+        ];
         let script = r#"java="java -Xmx1g -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
             $java -cp "$0/*" kafka.tools.StorageTool format --ignore-formatted -t d2Vpci10ZXN0cy1rYWZrYQ -c "$1" \
                 --add-scram 'SCRAM-SHA-512=[name=weir,password=correct-horse]' && exec $java -cp "$0/*" kafka.Kafka "$1""#;
@@ -103,8 +108,11 @@ impl Kafka {
         let server = Server::start(&KAFKA, place, Some("/bin/sh"), &arguments, files, &ports[..3]);
         let [brokers, sasl_brokers, mutual_tls_brokers, _] = ports.map(|port| format!("127.0.0.1:{port}"));
         let admin = client(&brokers, &[]).create().unwrap();
-        let producer = client(&brokers, &[("enable.idempotence", "true"), ("message.max.bytes", "8000000")]).create().unwrap();
-        let kafka = Self { brokers, sasl_brokers, mutual_tls_brokers, admin, producer, server: Some(server).into() };
+        let producer = client(&brokers, &[("enable.idempotence", "true"), ("message.max.bytes", "8000000")])
+            .create()
+            .unwrap();
+        let kafka =
+            Self { brokers, sasl_brokers, mutual_tls_brokers, admin, producer, server: Some(server).into() };
         kafka.wait_until_up();
         kafka.into()
     }
@@ -125,23 +133,39 @@ impl Kafka {
     }
 
     pub fn create_topic(&self, topic: &str, partitions: i32, settings: &[(&str, &str)]) {
-        let new = settings.iter().fold(NewTopic::new(topic, partitions, TopicReplication::Fixed(1)), |new, (key, value)| new.set(key, value));
-        wait_until("the topic is created", || block_on(self.admin.create_topics([&new], &AdminOptions::new())).is_ok_and(|results| results[0].is_ok()));
+        let new = settings
+            .iter()
+            .fold(NewTopic::new(topic, partitions, TopicReplication::Fixed(1)), |new, (key, value)| {
+                new.set(key, value)
+            });
+        wait_until("the topic is created", || {
+            block_on(self.admin.create_topics([&new], &AdminOptions::new()))
+                .is_ok_and(|results| results[0].is_ok())
+        });
         wait_until("the topic is listed", || self.partitions(topic) == partitions);
     }
 
     /// Keeps the topic's other settings.
     pub fn set_topic(&self, topic: &str, key: &str, value: &str) {
         let (resource, options) = (ResourceSpecifier::Topic(topic), AdminOptions::new());
-        let read = || block_on(self.admin.describe_configs([&resource], &options)).unwrap().remove(0).unwrap();
-        let own: Vec<_> = read().entries.into_iter().filter(|entry| entry.source == ConfigSource::DynamicTopic).collect();
-        let kept = own.iter().fold(AlterConfig::new(resource), |all, entry| all.set(&entry.name, entry.value.as_ref().unwrap()));
+        let read =
+            || block_on(self.admin.describe_configs([&resource], &options)).unwrap().remove(0).unwrap();
+        let own: Vec<_> =
+            read().entries.into_iter().filter(|entry| entry.source == ConfigSource::DynamicTopic).collect();
+        let kept = own.iter().fold(AlterConfig::new(resource), |all, entry| {
+            all.set(&entry.name, entry.value.as_ref().unwrap())
+        });
         block_on(self.admin.alter_configs([&kept.set(key, value)], &options)).unwrap().remove(0).unwrap();
-        wait_until("the setting is in force", || read().get(key).is_some_and(|entry| entry.value.as_deref() == Some(value)));
+        wait_until("the setting is in force", || {
+            read().get(key).is_some_and(|entry| entry.value.as_deref() == Some(value))
+        });
     }
 
     pub fn partitions(&self, topic: &str) -> i32 {
-        self.admin.inner().fetch_metadata(Some(topic), TIMEOUT).map_or(0, |metadata| metadata.topics()[0].partitions().len() as i32)
+        self.admin
+            .inner()
+            .fetch_metadata(Some(topic), TIMEOUT)
+            .map_or(0, |metadata| metadata.topics()[0].partitions().len() as i32)
     }
 
     pub fn produce(&self, topic: &str, records: impl IntoIterator<Item = Outgoing>) {
@@ -150,8 +174,17 @@ impl Kafka {
 
     pub fn produce_with(producer: &FutureProducer, topic: &str, records: impl IntoIterator<Item = Outgoing>) {
         let send = |Outgoing { partition, timestamp, key, value, headers }: Outgoing| {
-            let headers = headers.iter().fold(OwnedHeaders::new(), |all, (key, value)| all.insert(Header { key, value: Some(value) }));
-            let record = FutureRecord { topic, partition, timestamp, key: key.as_ref(), payload: value.as_ref(), headers: Some(headers) };
+            let headers = headers.iter().fold(OwnedHeaders::new(), |all, (key, value)| {
+                all.insert(Header { key, value: Some(value) })
+            });
+            let record = FutureRecord {
+                topic,
+                partition,
+                timestamp,
+                key: key.as_ref(),
+                payload: value.as_ref(),
+                headers: Some(headers),
+            };
             producer.send_result(record).map_err(|(error, _)| error).unwrap()
         };
         let mut records = records.into_iter().peekable();
@@ -166,25 +199,35 @@ impl Kafka {
     /// Each partition's end, as a consumer with this isolation level sees it.
     pub fn ends(&self, topic: &str, isolation: &str) -> Vec<i64> {
         let consumer: BaseConsumer = self.client(&[("isolation.level", isolation)]).create().unwrap();
-        let end = |partition| wait_for("Kafka gives the end", || consumer.fetch_watermarks(topic, partition, TIMEOUT).ok()).1;
+        let end = |partition| {
+            wait_for("Kafka gives the end", || consumer.fetch_watermarks(topic, partition, TIMEOUT).ok()).1
+        };
         (0..self.partitions(topic)).map(end).collect()
     }
 
     pub fn committed(&self, group: &str, topic: &str) -> Vec<i64> {
         let consumer: BaseConsumer = self.client(&[("group.id", group)]).create().unwrap();
-        let offsets = wait_for("Kafka gives the offsets", || consumer.committed_offsets(self.all(topic, Offset::Invalid), TIMEOUT).ok());
+        let offsets = wait_for("Kafka gives the offsets", || {
+            consumer.committed_offsets(self.all(topic, Offset::Invalid), TIMEOUT).ok()
+        });
         offsets.elements().iter().map(|element| element.offset().to_raw().unwrap().max(0)).collect()
     }
 
     /// As `kafka-consumer-groups --reset-offsets` does it.
     pub fn reset_offsets(&self, group: &str, topic: &str, offset: i64) {
         let consumer: BaseConsumer = self.client(&[("group.id", group)]).create().unwrap();
-        wait_until("the group is empty", || consumer.commit(&self.all(topic, Offset::Offset(offset)), rdkafka::consumer::CommitMode::Sync).is_ok());
+        wait_until("the group is empty", || {
+            consumer
+                .commit(&self.all(topic, Offset::Offset(offset)), rdkafka::consumer::CommitMode::Sync)
+                .is_ok()
+        });
     }
 
     pub fn all(&self, topic: &str, offset: Offset) -> TopicPartitionList {
         let mut list = TopicPartitionList::new();
-        for partition in 0..wait_for(&format!("{topic} exists"), || Some(self.partitions(topic)).filter(|count| *count > 0)) {
+        for partition in 0..wait_for(&format!("{topic} exists"), || {
+            Some(self.partitions(topic)).filter(|count| *count > 0)
+        }) {
             list.add_partition_offset(topic, partition, offset).unwrap();
         }
         list
@@ -192,7 +235,13 @@ impl Kafka {
 
     /// Reads a topic from its start, as a `read_committed` consumer.
     pub fn tap(&self, topic: &str) -> Tap {
-        let properties = [("group.id", "tap"), ("enable.auto.commit", "false"), ("enable.partition.eof", "true"), ("fetch.wait.max.ms", "50"), ("fetch.queue.backoff.ms", "10")];
+        let properties = [
+            ("group.id", "tap"),
+            ("enable.auto.commit", "false"),
+            ("enable.partition.eof", "true"),
+            ("fetch.wait.max.ms", "50"),
+            ("fetch.queue.backoff.ms", "10"),
+        ];
         let consumer: BaseConsumer = self.client(&properties).create().unwrap();
         consumer.assign(&self.all(topic, Offset::Beginning)).unwrap();
         Tap { consumer, records: Vec::new(), has_reached_end: false }
@@ -213,7 +262,10 @@ pub struct Seen {
 
 impl Seen {
     pub fn header(&self, name: &str) -> &str {
-        self.headers.iter().rfind(|(known, _)| known == name).map_or("", |(_, value)| std::str::from_utf8(value).unwrap())
+        self.headers
+            .iter()
+            .rfind(|(known, _)| known == name)
+            .map_or("", |(_, value)| std::str::from_utf8(value).unwrap())
     }
 
     pub fn text(&self) -> &str {
@@ -237,8 +289,17 @@ impl Tap {
         while let Some(polled) = self.consumer.poll(Duration::from_millis(20)) {
             self.has_reached_end |= matches!(polled, Err(rdkafka::error::KafkaError::PartitionEOF(_)));
             let Ok(message) = polled else { continue };
-            let headers = message.headers().iter().flat_map(|all| all.iter()).map(|header| (header.key.into(), header.value.unwrap_or_default().into())).collect();
-            self.records.push(Seen { key: message.key().map(Vec::from), value: message.payload().map(Vec::from), headers });
+            let headers = message
+                .headers()
+                .iter()
+                .flat_map(|all| all.iter())
+                .map(|header| (header.key.into(), header.value.unwrap_or_default().into()))
+                .collect();
+            self.records.push(Seen {
+                key: message.key().map(Vec::from),
+                value: message.payload().map(Vec::from),
+                headers,
+            });
         }
         &self.records
     }

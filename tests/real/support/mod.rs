@@ -24,7 +24,8 @@ pub use serde_json::{Value, json};
 pub use temporal::{Namespace, Run, TemporalServer};
 
 /// Long, since it is reached only by a test that fails.
-static PATIENCE: LazyLock<Duration> = LazyLock::new(|| Duration::from_secs(setting("TEST_PATIENCE_SECONDS", 180)));
+static PATIENCE: LazyLock<Duration> =
+    LazyLock::new(|| Duration::from_secs(setting("TEST_PATIENCE_SECONDS", 180)));
 
 pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
@@ -44,7 +45,10 @@ pub fn tool(path: &str) -> PathBuf {
 pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(15_000..30_000).into());
     let ports = std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed));
-    ports.take(1000).find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("a free port")
+    ports
+        .take(1000)
+        .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .expect("a free port")
 }
 
 #[track_caller]
@@ -55,7 +59,9 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
             return found;
         }
         assert!(started.elapsed() < *PATIENCE, "gave up waiting until {what}");
-        std::thread::sleep((started.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_millis(500)));
+        std::thread::sleep(
+            (started.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_millis(500)),
+        );
     }
 }
 
@@ -65,7 +71,8 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 }
 
 pub fn block_on<F: Future>(future: F) -> F::Output {
-    static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
+    static RUNTIME: LazyLock<tokio::runtime::Runtime> =
+        LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
     RUNTIME.block_on(future)
 }
 

@@ -52,8 +52,17 @@ impl Process {
     pub fn start(command: &mut Command) -> Self {
         let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
         command.stdin(Stdio::null()).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
-        let name: String = format!("{:?} {:?}", command.get_program(), command.get_args().collect::<Vec<_>>()).chars().take(300).collect();
-        Self { child: command.spawn().unwrap_or_else(|error| panic!("{name}: {error}")), name, stdout, stderr }
+        let name: String =
+            format!("{:?} {:?}", command.get_program(), command.get_args().collect::<Vec<_>>())
+                .chars()
+                .take(300)
+                .collect();
+        Self {
+            child: command.spawn().unwrap_or_else(|error| panic!("{name}: {error}")),
+            name,
+            stdout,
+            stderr,
+        }
     }
 
     pub fn stdout(&self) -> String {
@@ -119,13 +128,16 @@ impl Process {
     /// The sum of a metric's series that have `label` among their labels.
     pub fn metric(&self, name: &str, label: &str) -> i64 {
         let (_, text) = self.get("/metrics");
-        let series = text.lines().filter(|line| line.starts_with(&format!("weir_{name}{{")) && line.contains(label));
+        let series =
+            text.lines().filter(|line| line.starts_with(&format!("weir_{name}{{")) && line.contains(label));
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as i64).sum()
     }
 
     #[track_caller]
     pub fn wait_for_metric(&self, name: &str, label: &str, least: i64) {
-        wait_for(&format!("{name} {label} reaches {least}"), || (self.metric(name, label) >= least).then_some(()));
+        wait_for(&format!("{name} {label} reaches {least}"), || {
+            (self.metric(name, label) >= least).then_some(())
+        });
     }
 }
 
@@ -135,7 +147,8 @@ impl Drop for Process {
         let _ = self.child.wait();
         if std::thread::panicking() {
             let log = self.log();
-            let last: Vec<String> = log.lines().rev().take(25).map(|line| line.chars().take(500).collect()).collect();
+            let last: Vec<String> =
+                log.lines().rev().take(25).map(|line| line.chars().take(500).collect()).collect();
             eprintln!("--- {}\n{}", self.name, last.into_iter().rev().collect::<Vec<_>>().join("\n"));
         }
     }

@@ -43,11 +43,16 @@ impl Proxy {
     }
 }
 
-async fn relay(mut client: TcpStream, server: Arc<str>, mut modes: watch::Receiver<Mode>) -> std::io::Result<()> {
+async fn relay(
+    mut client: TcpStream,
+    server: Arc<str>,
+    mut modes: watch::Receiver<Mode>,
+) -> std::io::Result<()> {
     let mut server = TcpStream::connect(&*server).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
-    let ((mut from_client, mut to_client), (mut from_server, mut to_server)) = (client.split(), server.split());
+    let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
+        (client.split(), server.split());
     let answers = async {
         let (mut buffer, mut has_dropped) = (vec![0; 65_536], false);
         loop {

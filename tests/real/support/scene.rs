@@ -12,9 +12,13 @@ use super::*;
 
 /// The binary under test. `make soak` names an optimised one.
 pub fn weir() -> Command {
-    let mut command = Command::new(std::env::var_os("WEIR_BINARY").unwrap_or(env!("CARGO_BIN_EXE_weir").into()));
+    let mut command =
+        Command::new(std::env::var_os("WEIR_BINARY").unwrap_or(env!("CARGO_BIN_EXE_weir").into()));
     // A developer's own Temporal settings must not send a test elsewhere.
-    command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", env!("CARGO_TARGET_TMPDIR"));
+    command
+        .env_clear()
+        .env("PATH", std::env::var_os("PATH").unwrap())
+        .env("HOME", env!("CARGO_TARGET_TMPDIR"));
     command.envs(std::env::var_os("WEIR_LOG").map(|levels| ("WEIR_LOG", levels)));
     command
 }
@@ -37,7 +41,9 @@ pub struct Scene {
 
 fn merge(into: &mut Value, patch: Value) {
     match (into, patch) {
-        (Value::Object(into), Value::Object(patch)) => patch.into_iter().for_each(|(key, value)| merge(into.entry(key).or_insert(Value::Null), value)),
+        (Value::Object(into), Value::Object(patch)) => {
+            patch.into_iter().for_each(|(key, value)| merge(into.entry(key).or_insert(Value::Null), value))
+        }
         (into, patch) => *into = patch,
     }
 }
@@ -60,7 +66,17 @@ impl Scene {
             "routes": {&name: {"topics": [name], "group_key": "value.group", "item_key": "value.id", "accumulator": {"inactivity": "1s"}}},
             "mirrors": {&name: {"query": "WorkflowType = 'weir.Accumulator'", "topic": format!("{name}.out"), "checkpoint_partitions": 2}},
         });
-        Self { name, kafka, temporal, config, folder: TempDir::new().unwrap(), padding: 0, spreads: false, partitions, sent: Mutex::default() }
+        Self {
+            name,
+            kafka,
+            temporal,
+            config,
+            folder: TempDir::new().unwrap(),
+            padding: 0,
+            spreads: false,
+            partitions,
+            sent: Mutex::default(),
+        }
     }
 
     pub fn with(mut self, patch: Value) -> Self {
@@ -93,7 +109,8 @@ impl Scene {
     }
 
     pub fn file(&self, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
-        let (draft, path) = (tempfile::NamedTempFile::new_in(&self.folder).unwrap(), self.folder.path().join(name));
+        let (draft, path) =
+            (tempfile::NamedTempFile::new_in(&self.folder).unwrap(), self.folder.path().join(name));
         std::fs::write(&draft, bytes).unwrap();
         draft.persist(&path).unwrap();
         path
@@ -128,8 +145,12 @@ impl Scene {
     }
 
     pub fn event(&self, group: &str, number: usize) -> Outgoing {
-        let value = format!(r#"{{"group":{},"id":{number},"pad":"{}"}}"#, json!(group), "x".repeat(self.padding));
-        Outgoing { partition: self.spreads.then_some(fastrand::i32(0..self.partitions)), ..Outgoing::of(value).keyed(group) }
+        let value =
+            format!(r#"{{"group":{},"id":{number},"pad":"{}"}}"#, json!(group), "x".repeat(self.padding));
+        Outgoing {
+            partition: self.spreads.then_some(fastrand::i32(0..self.partitions)),
+            ..Outgoing::of(value).keyed(group)
+        }
     }
 
     /// New events, which the checker will expect, for the groups `g0`, `g1` and so on in turn.
@@ -172,7 +193,9 @@ impl Scene {
                 let (started, mut produced) = (Instant::now(), 0);
                 while !done.load(Ordering::Relaxed) {
                     let due = (started.elapsed().as_secs_f64() * rate as f64) as usize;
-                    self.produce(self.events_of((produced..due).map(|_| format!("g{}", fastrand::usize(..groups)))));
+                    self.produce(
+                        self.events_of((produced..due).map(|_| format!("g{}", fastrand::usize(..groups)))),
+                    );
                     produced = due;
                     std::thread::sleep(Duration::from_millis(20));
                 }
@@ -213,16 +236,37 @@ impl Scene {
     /// The events of one stream topic, once the mirror has written `count` of them.
     #[track_caller]
     pub fn stream(&self, topic: &str, count: usize) -> Vec<Seen> {
-        let of_topic = |records: &[Seen]| records.iter().filter(|record| record.header("weir.stream_topic") == topic).cloned().collect::<Vec<_>>();
-        of_topic(self.output().until(&format!("{count} events are on {topic}"), |records| of_topic(records).len() >= count))
+        let of_topic = |records: &[Seen]| {
+            records
+                .iter()
+                .filter(|record| record.header("weir.stream_topic") == topic)
+                .cloned()
+                .collect::<Vec<_>>()
+        };
+        of_topic(
+            self.output()
+                .until(&format!("{count} events are on {topic}"), |records| of_topic(records).len() >= count),
+        )
     }
 
     /// Each item that has come out, with its group, once there are `count`.
     #[track_caller]
     pub fn items(&self, count: usize) -> Vec<(String, Value)> {
         let items = |records: &[Seen]| -> Vec<(String, Value)> {
-            let batches = records.iter().filter(|record| record.header("weir.stream_topic") == "batches").map(Seen::json);
-            batches.flat_map(|batch| batch["items"].as_array().unwrap().iter().map(|item| (batch["group"].as_str().unwrap().into(), item.clone())).collect::<Vec<_>>()).collect()
+            let batches = records
+                .iter()
+                .filter(|record| record.header("weir.stream_topic") == "batches")
+                .map(Seen::json);
+            batches
+                .flat_map(|batch| {
+                    batch["items"]
+                        .as_array()
+                        .unwrap()
+                        .iter()
+                        .map(|item| (batch["group"].as_str().unwrap().into(), item.clone()))
+                        .collect::<Vec<_>>()
+                })
+                .collect()
         };
         items(self.output().until(&format!("{count} items are out"), |records| items(records).len() >= count))
     }

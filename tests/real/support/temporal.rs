@@ -4,10 +4,14 @@ use std::process::Command;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
-use temporalio_common::protos::temporal::api::common::v1::{Payload, Payloads, WorkflowExecution, WorkflowType};
+use temporalio_common::protos::temporal::api::common::v1::{
+    Payload, Payloads, WorkflowExecution, WorkflowType,
+};
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus;
 use temporalio_common::protos::temporal::api::history::v1::history_event::Attributes;
-use temporalio_common::protos::temporal::api::history::v1::{HistoryEvent, WorkflowExecutionSignaledEventAttributes};
+use temporalio_common::protos::temporal::api::history::v1::{
+    HistoryEvent, WorkflowExecutionSignaledEventAttributes,
+};
 use temporalio_common::protos::temporal::api::query::v1::WorkflowQuery;
 use temporalio_common::protos::temporal::api::taskqueue::v1::TaskQueue;
 use temporalio_common::protos::temporal::api::workflow::v1::WorkflowExecutionInfo;
@@ -37,17 +41,23 @@ impl TemporalServer {
     /// One that a test may kill, or give limits of its own.
     pub fn start(keeps_data: bool, limits: &[&str]) -> Arc<Self> {
         let (place, port) = (Place::new(), free_port());
-        let mut arguments = format!("server start-dev --headless --log-level error --ip {} --port {port}", place.host);
+        let mut arguments =
+            format!("server start-dev --headless --log-level error --ip {} --port {port}", place.host);
         if keeps_data {
-            arguments += &format!(" --db-filename {}/temporal.db --sqlite-pragma journal_mode=WAL --sqlite-pragma synchronous=OFF", place.folder);
+            arguments += &format!(
+                " --db-filename {}/temporal.db --sqlite-pragma journal_mode=WAL --sqlite-pragma synchronous=OFF",
+                place.folder
+            );
         }
         let limits = limits.iter().flat_map(|limit| ["--dynamic-config-value", limit]);
         let arguments: Vec<String> = arguments.split(' ').chain(limits).map(String::from).collect();
         let program = (!uses_docker()).then(|| tool("venv/bin/temporal").display().to_string());
         let server = Server::start(&TEMPORAL, place, program.as_deref(), &arguments, Vec::new(), &[port]);
         let address = format!("127.0.0.1:{port}");
-        let endpoint = Endpoint::from_shared(format!("http://{address}")).unwrap().timeout(Duration::from_secs(30));
-        let service = WorkflowServiceClient::new(block_on(async { endpoint.connect_lazy() })).max_decoding_message_size(128 << 20);
+        let endpoint =
+            Endpoint::from_shared(format!("http://{address}")).unwrap().timeout(Duration::from_secs(30));
+        let service = WorkflowServiceClient::new(block_on(async { endpoint.connect_lazy() }))
+            .max_decoding_message_size(128 << 20);
         let temporal = Arc::new(Self { address, service, server: Some(server).into() });
         temporal.namespace("default").wait_until_usable();
         temporal
@@ -81,7 +91,11 @@ fn execution(workflow_id: &str, run_id: &str) -> Option<WorkflowExecution> {
 }
 
 fn payloads(arguments: &[Value]) -> Option<Payloads> {
-    let payload = |value: &Value| Payload { metadata: [("encoding".into(), "json/plain".into())].into(), data: value.to_string().into(), ..Default::default() };
+    let payload = |value: &Value| Payload {
+        metadata: [("encoding".into(), "json/plain".into())].into(),
+        data: value.to_string().into(),
+        ..Default::default()
+    };
     Some(Payloads { payloads: arguments.iter().map(payload).collect() })
 }
 
@@ -95,7 +109,9 @@ impl Run {
     /// Each signal with its time in milliseconds.
     pub fn signals(&self) -> impl Iterator<Item = (i64, &WorkflowExecutionSignaledEventAttributes)> {
         self.events.iter().filter_map(|event| match (&event.attributes, event.event_time) {
-            (Some(Attributes::WorkflowExecutionSignaledEventAttributes(signal)), Some(time)) => Some((time.seconds * 1000 + i64::from(time.nanos) / 1_000_000, signal)),
+            (Some(Attributes::WorkflowExecutionSignaledEventAttributes(signal)), Some(time)) => {
+                Some((time.seconds * 1000 + i64::from(time.nanos) / 1_000_000, signal))
+            }
             _ => None,
         })
     }
@@ -103,12 +119,16 @@ impl Run {
     /// The first argument of each signal of this name.
     pub fn arguments(&self, name: &str) -> Vec<&[u8]> {
         let named = self.signals().filter(|(_, signal)| signal.signal_name == name);
-        named.filter_map(|(_, signal)| Some(signal.input.as_ref()?.payloads.first()?.data.as_slice())).collect()
+        named
+            .filter_map(|(_, signal)| Some(signal.input.as_ref()?.payloads.first()?.data.as_slice()))
+            .collect()
     }
 
     pub fn input(&self) -> &[Payload] {
         match &self.events[0].attributes {
-            Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => &started.input.as_ref().unwrap().payloads,
+            Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => {
+                &started.input.as_ref().unwrap().payloads
+            }
             _ => panic!("a history begins with its start"),
         }
     }
@@ -117,12 +137,19 @@ impl Run {
 impl Namespace {
     pub fn register(&self) {
         let retention = Duration::from_secs(86_400).try_into().ok();
-        call!(self.register_namespace(RegisterNamespaceRequest { workflow_execution_retention_period: retention })).unwrap();
+        call!(
+            self.register_namespace(RegisterNamespaceRequest {
+                workflow_execution_retention_period: retention
+            })
+        )
+        .unwrap();
         self.wait_until_usable();
     }
 
     fn wait_until_usable(&self) {
-        wait_until("the namespace is known", || call!(self.list_workflow_executions(ListWorkflowExecutionsRequest {})).is_ok());
+        wait_until("the namespace is known", || {
+            call!(self.list_workflow_executions(ListWorkflowExecutionsRequest {})).is_ok()
+        });
     }
 
     /// Points a program that reads the `TEMPORAL_*` variables here.
@@ -150,31 +177,63 @@ impl Namespace {
         let request_id = uuid::Uuid::new_v4().to_string();
         wait_until(&format!("{workflow_id} takes {name}"), || {
             let (workflow_execution, input) = (execution(workflow_id, ""), payloads(arguments));
-            call!(self.signal_workflow_execution(SignalWorkflowExecutionRequest { workflow_execution: workflow_execution, signal_name: name.into(), input: input, request_id: request_id.clone() })).is_ok()
+            call!(self.signal_workflow_execution(SignalWorkflowExecutionRequest {
+                workflow_execution: workflow_execution,
+                signal_name: name.into(),
+                input: input,
+                request_id: request_id.clone()
+            }))
+            .is_ok()
         });
     }
 
     pub fn query(&self, workflow_id: &str, name: &str, arguments: &[Value]) -> Value {
-        let query = Some(WorkflowQuery { query_type: name.into(), query_args: payloads(arguments), header: None });
-        let answer = wait_for(&format!("{workflow_id} answers {name}"), || call!(self.query_workflow(QueryWorkflowRequest { execution: execution(workflow_id, ""), query: query.clone() })).ok());
+        let query =
+            Some(WorkflowQuery { query_type: name.into(), query_args: payloads(arguments), header: None });
+        let answer = wait_for(&format!("{workflow_id} answers {name}"), || {
+            call!(self.query_workflow(QueryWorkflowRequest {
+                execution: execution(workflow_id, ""),
+                query: query.clone()
+            }))
+            .ok()
+        });
         serde_json::from_slice(&answer.query_result.unwrap().payloads[0].data).unwrap()
     }
 
     pub fn describe(&self, workflow_id: &str) -> Option<WorkflowExecutionInfo> {
-        call!(self.describe_workflow_execution(DescribeWorkflowExecutionRequest { execution: execution(workflow_id, "") })).ok()?.workflow_execution_info
+        call!(self.describe_workflow_execution(DescribeWorkflowExecutionRequest {
+            execution: execution(workflow_id, "")
+        }))
+        .ok()?
+        .workflow_execution_info
     }
 
     #[track_caller]
     pub fn wait_for_status(&self, workflow_id: &str, status: WorkflowExecutionStatus) {
-        wait_until(&format!("{workflow_id} is {status:?}"), || self.describe(workflow_id).is_some_and(|info| info.status() == status));
+        wait_until(&format!("{workflow_id} is {status:?}"), || {
+            self.describe(workflow_id).is_some_and(|info| info.status() == status)
+        });
     }
 
     /// Every run that the visibility store lists, oldest first.
     pub fn list(&self) -> Vec<WorkflowExecutionInfo> {
         let (mut runs, mut token) = (std::collections::BTreeMap::new(), Vec::new());
         loop {
-            let page = wait_for("Temporal lists the runs", || call!(self.list_workflow_executions(ListWorkflowExecutionsRequest { next_page_token: token.clone() })).ok());
-            runs.extend(page.executions.into_iter().map(|run| ((run.start_time.map(|time| (time.seconds, time.nanos)), run.execution.clone().unwrap().run_id), run)));
+            let page = wait_for("Temporal lists the runs", || {
+                call!(self.list_workflow_executions(ListWorkflowExecutionsRequest {
+                    next_page_token: token.clone()
+                }))
+                .ok()
+            });
+            runs.extend(page.executions.into_iter().map(|run| {
+                (
+                    (
+                        run.start_time.map(|time| (time.seconds, time.nanos)),
+                        run.execution.clone().unwrap().run_id,
+                    ),
+                    run,
+                )
+            }));
             if page.next_page_token.is_empty() {
                 return runs.into_values().collect();
             }
@@ -183,7 +242,10 @@ impl Namespace {
     }
 
     pub fn wait_until_all_closed(&self) {
-        wait_until("every workflow has closed", || Some(self.list()).is_some_and(|runs| !runs.is_empty() && runs.iter().all(|run| run.close_time.is_some())));
+        wait_until("every workflow has closed", || {
+            Some(self.list())
+                .is_some_and(|runs| !runs.is_empty() && runs.iter().all(|run| run.close_time.is_some()))
+        });
     }
 
     /// Those runs with their histories.
@@ -192,7 +254,11 @@ impl Namespace {
             let (mut events, mut token) = (Vec::new(), Vec::new());
             loop {
                 let page = wait_for("Temporal gives the history", || {
-                    call!(self.get_workflow_execution_history(GetWorkflowExecutionHistoryRequest { execution: info.execution.clone(), next_page_token: token.clone() })).ok()
+                    call!(self.get_workflow_execution_history(GetWorkflowExecutionHistoryRequest {
+                        execution: info.execution.clone(),
+                        next_page_token: token.clone()
+                    }))
+                    .ok()
                 });
                 events.extend(page.history.unwrap().events);
                 if page.next_page_token.is_empty() {

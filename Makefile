@@ -1,0 +1,48 @@
+PYTHON := .tools/venv/bin/python
+# Most tests wait for servers, so more of them run at once than there are cores.
+TEST_THREADS ?= 4
+SOAK_MINUTES ?= 20
+FUZZ_SECONDS ?= 120
+
+.PHONY: demo test lint generate soak bench microbench fuzz release-check tools
+
+# DEMO_ARGS=--keep leaves it running.
+demo:
+	command -v temporal >/dev/null || scripts/tools temporal
+	PATH="$$PATH:$(CURDIR)/.tools/venv/bin" cargo run --locked -- demo $(DEMO_ARGS)
+
+tools:
+	scripts/tools temporal python kafka node helm
+
+# TESTS=mirror runs only the tests with that in their names.
+test: tools
+	cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(TESTS)
+
+lint: tools
+	scripts/lint
+
+generate:
+	scripts/tools python
+	cargo build --locked
+	$(PYTHON) scripts/generate.py target/debug/weir
+
+soak:
+	scripts/tools temporal kafka
+	cargo build --locked --release
+	WEIR_BINARY=$(CURDIR)/target/release/weir SOAK_SECONDS=$$(($(SOAK_MINUTES) * 60)) SOAK_RATE=900 \
+		cargo test --locked --test real -- --nocapture soak::
+
+# BENCH_ARGS="--rounds 1 weir limit" runs a part.
+bench:
+	scripts/tools temporal python kafka
+	cargo build --locked --release
+	$(PYTHON) benches/run.py $(BENCH_ARGS)
+
+microbench:
+	cargo bench --locked --features internals --bench micro
+
+fuzz:
+	scripts/fuzz $(FUZZ_SECONDS)
+
+release-check: tools
+	scripts/release-check

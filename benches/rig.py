@@ -1,0 +1,175 @@
+"""The benchmark's servers, backlogs and measured processes."""
+
+import io
+import json
+import os
+import re
+import socket
+import struct
+import subprocess
+import tempfile
+import time
+import urllib.request
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fastavro
+from confluent_kafka import Producer
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
+
+HERE = Path(__file__).resolve().parent
+TOOLS = HERE.parent / ".tools"
+WEIR = os.environ.get("WEIR_BINARY", str(HERE.parent / "target/release/weir"))
+PARTITIONS = 4
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return int(server.getsockname()[1])
+
+
+def wait_until(holds: Callable[[], object], pause: float = 0.1, seconds: float = 900) -> None:
+    deadline = time.monotonic() + seconds
+    while not holds():
+        if time.monotonic() > deadline:
+            raise TimeoutError("a contender or a server made no progress")
+        time.sleep(pause)
+
+
+@contextmanager
+def running(*command: object) -> Iterator[subprocess.Popen[bytes]]:
+    environment = {**os.environ, "WEIR_LOG": "error,temporalio_client=off"}
+    with subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, env=environment) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def kafka() -> Iterator[str]:
+    port, controller = free_port(), free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        properties = Path(folder, "server.properties")
+        properties.write_text(
+            f"process.roles=broker,controller\nnode.id=1\nlog.dirs={folder}/data\n"
+            f"controller.quorum.voters=1@127.0.0.1:{controller}\ncontroller.listener.names=CONTROLLER\n"
+            f"listeners=PLAINTEXT://127.0.0.1:{port},CONTROLLER://127.0.0.1:{controller}\n"
+            "offsets.topic.replication.factor=1\noffsets.topic.num.partitions=1\ngroup.initial.rebalance.delay.ms=0\n"
+            "transaction.state.log.replication.factor=1\ntransaction.state.log.min.isr=1\n"
+            "transaction.state.log.num.partitions=1\nbroker.session.timeout.ms=60000\n"
+        )
+        java = ["java", "-Xmx1g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=error", "-cp", f"{TOOLS}/kafka/*"]
+        format_storage = ["kafka.tools.StorageTool", "format", "-t", "d2Vpci1iZW5jaC1rYWZrYQ", "-c", str(properties)]
+        subprocess.run([*java, *format_storage], check=True, stdout=subprocess.DEVNULL)
+        with running(*java, "kafka.Kafka", properties):
+            wait_until(lambda: is_listening(port))
+            yield f"127.0.0.1:{port}"
+
+
+@contextmanager
+def temporal() -> Iterator[str]:
+    program, port = TOOLS / "venv/bin/temporal", free_port()
+    with running(program, "server", "start-dev", "--headless", "--log-level", "never", "--port", port):
+        wait_until(lambda: is_listening(port))
+        # One call that starts a workflow, so that no contender pays for the server's first.
+        start = [str(program), "workflow", "start", "--type", "warm-up", "-t", "none", "--address", f"127.0.0.1:{port}"]
+        wait_until(lambda: subprocess.run(start, capture_output=True, check=False).returncode == 0)
+        yield f"127.0.0.1:{port}"
+
+
+def new_topic(brokers: str, partitions: int = PARTITIONS) -> str:
+    name, admin = f"t{uuid.uuid4().hex[:5]}", AdminClient({"bootstrap.servers": brokers})
+    admin.create_topics([NewTopic(name, partitions, config={"max.message.bytes": "8388608"})])[name].result()
+    return name
+
+
+def order_json(group: int, number: int) -> bytes:
+    """200 bytes."""
+    return b'{"order_id":"order-%06d","item_id":"item-%08d","quantity":3,"price":19.99,"note":"%s"}' % (
+        group,
+        number,
+        b"x" * 110,
+    )
+
+
+def order_avro(group: int, number: int) -> bytes:
+    return AVRO_ORDER.replace(b"order-000000", b"order-%06d" % group).replace(b"item-00000000", b"item-%08d" % number)
+
+
+def encode_avro(order: bytes) -> bytes:
+    body = io.BytesIO()
+    fastavro.schemaless_writer(body, json.loads((HERE / "order.avsc").read_text()), json.loads(order))
+    return body.getvalue()
+
+
+AVRO_ORDER = encode_avro(order_json(0, 0))
+
+
+@dataclass(frozen=True)
+class Backlog:
+    brokers: str
+    topic: str
+    events: int
+    groups: int
+
+
+def backlog(brokers: str, events: int, groups: int, encode: Callable[[int, int], bytes] = order_json) -> Backlog:
+    topic, producer = new_topic(brokers), Producer({"bootstrap.servers": brokers, "linger.ms": 50})
+    for number in range(events):
+        producer.produce(topic, encode(number % groups, number), struct.pack(">I", number % groups))
+        if number % 50_000 == 0:
+            producer.flush()
+    producer.flush()
+    return Backlog(brokers, topic, events, groups)
+
+
+def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+@dataclass
+class Weir:
+    process: subprocess.Popen[bytes]
+    port: int
+
+    def metric(self, name: str) -> float:
+        if self.process.poll() is not None:
+            raise RuntimeError("weir has ended")
+        with urllib.request.urlopen(f"http://127.0.0.1:{self.port}/metrics") as response:
+            return sum(map(float, re.findall(rf"^weir_{name}{{.*}} (\S+)$", response.read().decode(), re.MULTILINE)))
+
+    def peak_megabytes(self) -> float:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+@contextmanager
+def weir(
+    roles: str, brokers: str, address: str, route: dict[str, Any], mirror: dict[str, Any] | None = None
+) -> Iterator[Weir]:
+    name, port = uuid.uuid4().hex[:8], free_port()
+    config = {
+        "kafka": {"brokers": brokers},
+        "temporal": {"address": address, "namespace": "default"},
+        "http": {"listen": f"127.0.0.1:{port}"},
+        "routes": {name: {"group_key": "value.order_id", "item_key": "value.item_id", **route}},
+        "mirrors": {name: {"query": "WorkflowType = 'weir.Accumulator'", **mirror}} if mirror else {},
+    }
+    with tempfile.NamedTemporaryFile("w") as file:
+        json.dump(config, file)
+        file.flush()
+        with running(WEIR, "run", "-c", file.name, "--role", roles) as process:
+            wait_until(lambda: is_listening(port), pause=0.01)
+            yield Weir(process, port)

@@ -1,0 +1,105 @@
+"""Runs every contender in one run, and prints medians and their ratios. `make bench` runs it."""
+
+import argparse
+import statistics
+import sys
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import rig
+import trials
+from trials import Figures
+
+MILLION = 1_000_000
+BRIDGES = ["per-event", "batching", "weir", "limit"]
+
+# What is compared, the figure, the trial, what it is divided by, and the target.
+RATIOS = [
+    ("backlog: weir / per-event", "rate", "weir", "per-event", "at least 150"),
+    ("backlog: weir / batching", "rate", "weir", "batching", "at least 4"),
+    ("backlog: weir / the limit", "rate", "weir", "limit", "at least 0.8"),
+    ("CPU: weir / batching", "cpu_us", "weir", "batching", "at most 0.1"),
+    ("CPU: Avro / JSON", "cpu_us", "weir-avro", "weir", "at most 2"),
+    ("20,000 groups of one: weir / the server", "rate", "singles-weir", "singles-limit", "at least 0.9"),
+    ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
+    ("rate at ten times the backlog", "rate", "tenfold-backlog", "weir", "at least 1"),
+    ("rate at ten times the groups", "rate", "tenfold-groups", "weir", "at least 1"),
+]
+
+
+def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
+    @cache
+    def backlog(events: int = MILLION, groups: int = 200, avro: bool = False) -> rig.Backlog:
+        return rig.backlog(brokers, events, groups, rig.order_avro if avro else rig.order_json)
+
+    return {
+        # The whole backlog would take it 20 minutes.
+        "per-event": lambda: trials.python_bridge("per_event", backlog(10_000)),
+        "batching": lambda: trials.python_bridge("batching", backlog()),
+        "limit": lambda: trials.python_bridge("limit", backlog()),
+        "weir": lambda: trials.weir_bridge(backlog()),
+        "weir-avro": lambda: trials.weir_bridge(
+            backlog(avro=True), format="avro", schema={"file": str(rig.HERE / "order.avsc")}
+        ),
+        "singles-limit": lambda: trials.python_bridge("limit", backlog(20_000, 20_000)),
+        "singles-weir": lambda: trials.weir_bridge(backlog(20_000, 20_000)),
+        "loop-python": lambda: trials.whole_loop("python", backlog()),
+        "loop-weir": lambda: trials.whole_loop("weir", backlog()),
+        # With no worker, 200 workflows would stop at the history guard's 8 MiB.
+        "tenfold-backlog": lambda: trials.weir_bridge(backlog(10 * MILLION), guard={"max_bytes": "40MiB"}),
+        "tenfold-groups": lambda: trials.weir_bridge(backlog(MILLION, 2000)),
+        "latency": lambda: trials.latency(brokers),
+        "idle-mirror": lambda: trials.idle_mirror(brokers),
+    }
+
+
+def plot(medians: dict[str, Figures], path: Path) -> None:
+    from matplotlib import pyplot
+
+    pyplot.rcParams["svg.fonttype"] = "none"
+    figure, axes = pyplot.subplots(figsize=(7, 2.2), layout="constrained")
+    labels = ["Python, per event", "Python, batching", "weir", "the server's limit"]
+    bars = axes.barh(
+        labels, [medians[name]["rate"] for name in BRIDGES], color=["#9aa5b1", "#9aa5b1", "#1f6feb", "#d0d7de"]
+    )
+    axes.bar_label(bars, fmt="{:,.0f}", padding=4)
+    axes.set(title="Events a second, draining a backlog into Temporal", xticks=[])
+    axes.margins(x=0.12)
+    axes.invert_yaxis()
+    axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.savefig(path, metadata={"Date": None, "Creator": None})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the trials to run; by default all")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--plot", type=Path, help="an SVG file to draw the backlog's rates in")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(all_trials("")):
+        parser.error(f"no trial {', '.join(unknown)}; expected: {', '.join(all_trials(''))}")
+    results: defaultdict[str, list[Figures]] = defaultdict(list)
+    with rig.kafka() as brokers:
+        known = all_trials(brokers)
+        # Rounds go over all trials in turn, so that a slow minute of the machine hits no one contender.
+        for name in (arguments.names or list(known)) * arguments.rounds:
+            results[name].append(known[name]())
+            print(name, {key: round(value, 2) for key, value in results[name][-1].items()}, file=sys.stderr)
+    medians = {
+        name: {key: statistics.median(run[key] for run in runs) for key in runs[0]} for name, runs in results.items()
+    }
+    print(f"\nMedians of {arguments.rounds}")
+    for name, figures in medians.items():
+        print(f"  {name:<17}" + "  ".join(f"{key} {value:,.1f}" for key, value in figures.items()))
+    print("\nRatios")
+    for title, figure, name, base, target in RATIOS:
+        if name in medians and base in medians:
+            print(f"  {title:<42}{medians[name][figure] / medians[base][figure]:>8.2f}   target: {target}")
+    if arguments.plot:
+        plot(medians, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
