@@ -5,6 +5,7 @@ Usage: contenders.py NAME SETTINGS_AS_JSON. Each takes `events` records, or send
 
 import asyncio
 import json
+import os
 import sys
 import uuid
 from collections import defaultdict
@@ -177,3 +178,5 @@ async def main(name: str, settings: Settings) -> None:
 
 if __name__ == "__main__":
     asyncio.run(main(sys.argv[1], Settings(**json.loads(sys.argv[2]))))
+    # The SDK's threads can crash an interpreter that is shutting down.
+    os._exit(0)

@@ -1,8 +1,10 @@
 """Runs every contender in one run, and prints medians and their ratios. `make bench` runs it."""
 
 import argparse
+import os
 import statistics
 import sys
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
@@ -50,7 +52,8 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         # With no worker, 200 workflows would stop at the history guard's 8 MiB.
         "tenfold-backlog": lambda: trials.weir_bridge(backlog(10 * MILLION), guard={"max_bytes": "40MiB"}),
         "tenfold-groups": lambda: trials.weir_bridge(backlog(MILLION, 2000)),
-        "latency": lambda: trials.latency(brokers),
+        "latency": lambda: trials.latency(brokers, "bridge"),
+        "latency-worker": lambda: trials.latency(brokers, "bridge,worker"),
         "idle-mirror": lambda: trials.idle_mirror(brokers),
     }
 
@@ -76,23 +79,26 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the trials to run; by default all")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--once", nargs="+", default=[], metavar="NAME", help="trials to leave out of later rounds")
     parser.add_argument("--plot", type=Path, help="an SVG file to draw the backlog's rates in")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(all_trials("")):
+    if unknown := {*arguments.names, *arguments.once} - set(all_trials("")):
         parser.error(f"no trial {', '.join(unknown)}; expected: {', '.join(all_trials(''))}")
     results: defaultdict[str, list[Figures]] = defaultdict(list)
     with rig.kafka() as brokers:
         known = all_trials(brokers)
         # Rounds go over all trials in turn, so that a slow minute of the machine hits no one contender.
         for name in (arguments.names or list(known)) * arguments.rounds:
+            if name in arguments.once and name in results:
+                continue
             results[name].append(known[name]())
-            print(name, {key: round(value, 2) for key, value in results[name][-1].items()}, file=sys.stderr)
+            print(time.strftime("%T"), name, {key: round(value, 2) for key, value in results[name][-1].items()}, file=sys.stderr)
     medians = {
         name: {key: statistics.median(run[key] for run in runs) for key in runs[0]} for name, runs in results.items()
     }
-    print(f"\nMedians of {arguments.rounds}")
+    print("\nMedians")
     for name, figures in medians.items():
-        print(f"  {name:<17}" + "  ".join(f"{key} {value:,.1f}" for key, value in figures.items()))
+        print(f"  {name:<17}of {len(results[name])}:  " + "  ".join(f"{key} {value:,.1f}" for key, value in figures.items()))
     print("\nRatios")
     for title, figure, name, base, target in RATIOS:
         if name in medians and base in medians:
@@ -103,3 +109,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    # The SDK's threads can crash an interpreter that is shutting down.
+    sys.stdout.flush()
+    os._exit(0)

@@ -146,10 +146,12 @@ def p99(values: list[float]) -> float:
     return statistics.quantiles(values, n=100)[98]
 
 
-def latency(brokers: str) -> Figures:
+def latency(brokers: str, roles: str) -> Figures:
     """500 events a second over 20 groups, beside one that gets 2 MB a second: twice what its rate lets through."""
-    topic, producer = rig.new_topic(brokers), Producer({"bootstrap.servers": brokers, "linger.ms": 1})
-    with rig.temporal() as address, rig.weir("bridge,worker", brokers, address, {"topics": [topic]}) as weir:
+    topic, producer = rig.new_topic(brokers), Producer({"bootstrap.servers": brokers})
+    # With no worker, the default guard would hold the hot group, which would then be no load.
+    route = {"topics": [topic], "guard": {"max_bytes": "40MiB"}}
+    with rig.temporal() as address, rig.weir(roles, brokers, address, route) as weir:
         rig.wait_until(lambda: weir.metric("partitions") == rig.PARTITIONS)
         for number in paced(500, 15):
             producer.produce(topic, rig.order_json(number % 20, number), str(number % 20))
@@ -196,6 +198,7 @@ def idle_mirror(brokers: str) -> Figures:
         calls, began = weir.metric("mirror_calls_total"), time.monotonic()
         for number in paced(10, 15):
             producer.produce(work.topic, rig.order_json(number * 13 % 2000, 2000 + number))
+            producer.flush()
             read(0)
         rig.wait_until(lambda: read(0) == 150, pause=0.01)
         return {

@@ -10,6 +10,7 @@ use crate::wire::json_payload;
 use crate::wire::stream::{Entry, Event, Page, Poll, Publish, decode_data, encode_data};
 
 const PAGE_BYTES: usize = 1_000_000;
+const LARGE_PAGE_BYTES: usize = 1_900_000;
 /// An event's JSON around its topic and data.
 const EVENT_OVERHEAD: usize = 48;
 const PUBLISHER_TTL_MS: u64 = 15 * 60_000;
@@ -95,11 +96,12 @@ impl Host {
         let skipped = poll.from_offset.saturating_sub(self.base_offset).min(self.log.len() as u64);
         let entries = (self.base_offset + skipped..).zip(self.log.range(skipped as usize..));
         let (mut items, mut bytes) = (Vec::new(), 0);
+        let most_bytes = if poll.large_page { LARGE_PAGE_BYTES } else { PAGE_BYTES };
         for (offset, entry) in
             entries.filter(|(_, entry)| poll.topics.is_empty() || poll.topics.contains(&entry.topic))
         {
             bytes += size(entry);
-            if bytes > PAGE_BYTES && !items.is_empty() {
+            if bytes > most_bytes && !items.is_empty() {
                 return Page { items, next_offset: offset, more_ready: true };
             }
             items.push(Event { topic: entry.topic.clone(), data: entry.data.clone(), offset });

@@ -5,7 +5,6 @@ use serde::Serialize;
 
 use super::group::Group;
 use super::{say, say_json};
-use crate::config::ACCUMULATOR_TYPE;
 use crate::telemetry::printable;
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{Description, Temporal};
@@ -54,7 +53,7 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
     } else if let Some(task) = run.pending_task.filter(|task| task.attempt > 1) {
         problems
             .push(format!("its workflow task is at attempt {}; its history has the failure", task.attempt));
-    } else if run.info.r#type.as_ref().is_some_and(|kind| kind.name == ACCUMULATOR_TYPE) {
+    } else if run.is_accumulator() {
         match temporal.query(&workflow_id, run.run_id(), STATUS_QUERY, Vec::new()).await {
             Ok(answer) => status = Some(answer),
             Err(error) => problems.push(format!("the query `status` failed: {error}")),

@@ -53,7 +53,7 @@ async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<(
             continue;
         };
         run_id = run.run_id().into();
-        let poll = to_payload(&Poll { topics: Vec::new(), from_offset: offset });
+        let poll = to_payload(&Poll { from_offset: offset, ..Poll::default() });
         let page = temporal.query::<Page>(workflow_id, &run_id, stream::POLL, vec![poll]).await;
         let page = page.map_err(|error| {
             anyhow!("cannot read the stream of {workflow_id}; is its worker running? {error}")

@@ -19,7 +19,7 @@ use crate::telemetry::{lock, now_millis};
 use crate::wire::checkpoint::{HORIZON_KEY, Horizon, VERSION};
 use crate::wire::to_json;
 
-/// Visits at once: to healthy workflows, and to stuck ones. Each may hold a page of 1 MB.
+/// Visits at once: to healthy workflows, and to stuck ones. Each may hold a page of 2 MB.
 const VISITS: [usize; 2] = [32, 8];
 const TICK: Duration = Duration::from_millis(250);
 const SCAN_INTERVAL: Duration = Duration::from_millis(500);

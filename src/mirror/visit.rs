@@ -190,7 +190,7 @@ impl Visit<'_> {
             if run.lacks_worker() {
                 return Err(Stuck {
                     reason: "no_worker",
-                    detail: format!("no worker takes its tasks from the queue {}", run.info.task_queue),
+                    detail: format!("the task queue {} has no worker, or is far behind", run.info.task_queue),
                 });
             } else if reading.read_at_length == Some(run.info.history_length) {
                 return Ok(None);
@@ -205,7 +205,7 @@ impl Visit<'_> {
             }
         }
         // Topics are filtered here, not by the workflow: only unbroken offsets show a gap.
-        let poll = to_payload(&Poll { topics: Vec::new(), from_offset });
+        let poll = to_payload(&Poll { topics: Vec::new(), from_offset, large_page: run.is_accumulator() });
         let mut page: Page =
             plan.temporal().await.query(self.workflow_id, run.run_id(), stream::POLL, vec![poll]).await?;
         // A query can see the events of a workflow task that the server then refuses, as it does when a signal

@@ -51,6 +51,10 @@ impl Description {
         self.info.status().as_str_name().trim_start_matches("WORKFLOW_EXECUTION_STATUS_").to_lowercase()
     }
 
+    pub fn is_accumulator(&self) -> bool {
+        self.info.r#type.as_ref().is_some_and(|kind| kind.name == crate::config::ACCUMULATOR_TYPE)
+    }
+
     /// Whether a task has waited so long for a worker that a query would only time out.
     pub fn lacks_worker(&self) -> bool {
         let now = crate::telemetry::now_millis();

@@ -38,6 +38,9 @@ pub struct Poll {
     /// Empty for all.
     pub topics: Vec<String>,
     pub from_offset: u64,
+    /// Only for the accumulator's query: pages of up to 1.9 MB. Each query of a closed run replays its history.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub large_page: bool,
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]

@@ -31,3 +31,5 @@ async def main(workflow_id: str) -> None:
 
 
 asyncio.run(main(sys.argv[1]))
+# The SDK's threads can crash an interpreter that is shutting down.
+os._exit(0)

@@ -71,7 +71,7 @@ def avro():
         "day": date(2026, 12, 18),
         "cutoff": time(17, 30, 0, 250),
         "paid": datetime(2026, 12, 18, 9, 15, 0, 120000, UTC),
-        "local": datetime(1969, 12, 31, 23, 59, 59, 5),  # noqa: DTZ001
+        "local": datetime(1969, 12, 31, 23, 59, 59, 5),
         "token": uuid.UUID(int=255),
         "blob": b"\x00\xff",
         "odd": [1.5, math.nan, math.inf, -math.inf],

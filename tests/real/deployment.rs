@@ -84,7 +84,7 @@ fn a_split_release_is_sized_from_its_configuration() {
     let expected = [
         json!(["bridge", null, "1184Mi", 110]),
         json!(["worker", 1, "2Gi", 110]),
-        json!(["mirror", 1, "256Mi", 110]),
+        json!(["mirror", 1, "384Mi", 110]),
     ];
     assert_eq!(of_kind(&manifests, "Deployment").iter().map(outline).collect::<Vec<_>>(), expected);
     assert_eq!(of_kind(&manifests, "PodDisruptionBudget").len(), 3);
