@@ -26,8 +26,8 @@ RATIOS = [
     ("CPU: Avro / JSON", "cpu_us", "weir-avro", "weir", "at most 2"),
     ("20,000 groups of one: weir / the server", "rate", "singles-weir", "singles-limit", "at least 0.9"),
     ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
-    ("rate at ten times the backlog", "rate", "tenfold-backlog", "weir", "at least 1"),
-    ("rate at ten times the groups", "rate", "tenfold-groups", "weir", "at least 1"),
+    ("time for ten times the backlog", "seconds", "tenfold-backlog", "weir", "at most 10"),
+    ("time for ten times the groups", "seconds", "tenfold-groups", "weir", "at most 10"),
 ]
 
 

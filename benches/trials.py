@@ -70,7 +70,8 @@ def arrivals(address: str, work: Backlog, are_distinct: bool = True) -> Figures:
                 count, seen[int(number)] = count + 1, 1
     if count != work.events or (are_distinct and 0 in seen):
         raise RuntimeError(f"{count} of {work.events} events arrived")
-    return {"rate": work.events / (max(times) - min(times)), "signals": len(times)}
+    seconds = max(times) - min(times)
+    return {"rate": work.events / seconds, "seconds": seconds, "signals": len(times)}
 
 
 @contextmanager

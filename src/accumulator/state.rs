@@ -8,17 +8,23 @@ use serde_json::value::RawValue;
 
 use super::dedup::Seen;
 use super::host::Host;
-use super::window::{Item, Window};
+use super::window::{Item, Window, fit_into_stream};
 use crate::wire::accumulator::*;
-use crate::wire::{AddItems, Batch, MAX_BUNDLE_BYTES, MAX_ITEM_BYTES, Reason, to_json};
+use crate::wire::stream::{Page, Poll};
+use crate::wire::{
+    AddItems, Batch, MAX_BUNDLE_BYTES, MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, Reason, to_json,
+};
 
 /// The run's own marks for rolling over. The server's suggestion ignores signals and updates.
 const ROLL_AT: Usage = Usage { signals: 2000, updates: 1000, bytes: 4 << 20 };
 const ROLL_AT_EVENTS: u32 = 4096;
 /// Polls are turned away here, where a long activity keeps the run from rolling over.
 const REFUSE_POLLS_AT: Usage = Usage { signals: u64::MAX, updates: 1900, bytes: 32 << 20 };
-/// A backlog of tiny batches could reach the limit of 51,200 events. From here batches are as large as they can be.
+/// A backlog of tiny batches could reach the limits of a history. From here batches are as large as they can be.
 const EMERGENCY_EVENTS: u32 = 40_000;
+const EMERGENCY_BYTES: usize = 24 << 20;
+/// A workflow task's answers travel in one gRPC message of 4 MiB, beside a batch or the carried state.
+const POLL_BYTES_A_TASK: usize = 1500 << 10;
 
 /// What crosses continue-as-new is one payload, which may have 2 MiB. These leave a codec room to grow it.
 const CARRIED_BYTES: usize = 1400 << 10;
@@ -76,7 +82,7 @@ pub enum Step {
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Progress {
     pub counts: Counts,
-    last_signal_at: u64,
+    pub last_signal_at: u64,
     last_batch: Option<Outcome>,
     /// The last thing asked was a flush, which ends a window.
     flushed: bool,
@@ -108,6 +114,8 @@ pub struct State {
     in_hand: Option<(usize, Option<u64>)>,
     /// Outcomes that their updates have yet to collect.
     pub flushes: BTreeMap<u64, Option<Outcome>>,
+    /// The bytes of polls answered in one workflow task, which its history length stands for.
+    polled: (u32, usize),
     closing: bool,
     roll_wanted_since: Option<u64>,
     /// Something happened that `step` has not seen.
@@ -128,6 +136,7 @@ impl State {
             seen: Seen::default(),
             in_hand: None,
             flushes: BTreeMap::new(),
+            polled: (0, 0),
             closing: false,
             roll_wanted_since: None,
             news: false,
@@ -159,7 +168,8 @@ impl State {
     /// Returns false, and takes nothing, where the argument is not a list of items.
     pub fn add_items(&mut self, json: &[u8], now: u64) -> bool {
         let Ok(AddItems::<Box<RawValue>> { items }) = serde_json::from_slice(json) else { return false };
-        let (sent, most_bytes) = (items.len(), MAX_ITEM_BYTES.saturating_sub(to_json(&self.group).len() - 2));
+        let limit = if self.settings.activity.is_some() { MAX_ITEM_BYTES } else { MAX_STREAMED_ITEM_BYTES };
+        let (sent, most_bytes) = (items.len(), limit.saturating_sub(to_json(&self.group).len() - 2));
         let fitting = items.into_iter().filter(|json| json.get().len() <= most_bytes);
         let items: VecDeque<Item> =
             fitting.filter_map(|json| Item::parse(json, self.settings.keep_last)).collect();
@@ -187,6 +197,25 @@ impl State {
         if offset.is_none_or(|offset| offset >= self.host.head()) && self.progress.grace_until.is_some() {
             self.progress.grace_until = Some(0);
         }
+    }
+
+    /// The page's JSON, or the log's first offset where the poll's is gone.
+    pub fn answer_poll(&mut self, poll: &Poll, task: u32, now: u64) -> Result<Vec<u8>, u64> {
+        self.news = true;
+        if (1..self.host.base_offset()).contains(&poll.from_offset) {
+            self.host.poll_answered(poll.from_offset, 0, now);
+            return Err(self.host.base_offset());
+        }
+        let spent = if self.polled.0 == task { self.polled.1 } else { 0 };
+        let mut page = self.host.page(poll);
+        let mut json = to_json(&page);
+        if spent > 0 && spent + json.len() > POLL_BYTES_A_TASK {
+            page = Page { items: Vec::new(), next_offset: poll.from_offset, more_ready: true };
+            json = to_json(&page);
+        }
+        self.host.poll_answered(poll.from_offset, page.next_offset, now);
+        (self.polled, self.usage.bytes) = ((task, spent + json.len()), self.usage.bytes + json.len());
+        Ok(json)
     }
 
     pub fn has_mail(&self) -> bool {
@@ -260,8 +289,8 @@ impl State {
 
     /// Moves messages into the window until one closes it, or until there are none.
     fn read_inbox(&mut self, run: Run) -> Option<(Reason, Option<u64>)> {
-        let (max_items, max_bytes) = match run.events {
-            ..EMERGENCY_EVENTS => {
+        let (max_items, max_bytes) = match (run.events, self.usage.bytes) {
+            (..EMERGENCY_EVENTS, ..EMERGENCY_BYTES) => {
                 (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_BUNDLE_BYTES))
             }
             _ => (usize::MAX, MAX_BUNDLE_BYTES),
@@ -357,6 +386,7 @@ impl State {
             Some(Err(error)) => {
                 (batch.error, outcome.error) = (Some(error.clone()), Some(error));
                 self.progress.counts.failed_batches += 1;
+                batch.items.iter_mut().for_each(|item| fit_into_stream(item, &batch.group));
                 self.host.append(FAILED_TOPIC, to_json(&batch));
             }
         }

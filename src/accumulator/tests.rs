@@ -9,7 +9,7 @@ use super::state::{Run, State, Step};
 use super::workflow::Accumulator;
 use crate::temporal::api::history::v1::History;
 use crate::wire::accumulator::{Input, Settings};
-use crate::wire::stream::{Entry, Publish};
+use crate::wire::stream::{Entry, Poll, Publish};
 use crate::wire::to_json;
 
 #[tokio::test]
@@ -110,6 +110,26 @@ fn a_run_rolls_over_on_its_own_counts_with_no_suggestion() {
         assert!(matches!(state.step(Run::default()), Step::Wait(_)));
         spend(&mut state);
         assert!(matches!(state.step(Run::default()), Step::RollOver));
+    }
+}
+
+#[test]
+fn neither_many_subscribers_nor_a_large_failed_batch_overfill_a_workflow_task() {
+    let activity = json!({"name": "a", "timeout_ms": 1, "initial_interval_ms": 1, "backoff": 1, "max_interval_ms": 1, "max_attempts": 1, "non_retryable": []});
+    let mut state = fresh(&serde_json::from_value(json!({"activity": activity})).unwrap(), 0);
+    for size in [500_000, 1_900_000] {
+        let from_offset = state.host.head();
+        state.add_items(
+            &to_json(&json!({"items": [{"key": size.to_string(), "offset": 7, "value": "x".repeat(size)}]})),
+            0,
+        );
+        state.flush(None);
+        let Step::HandOn(batch) = state.step(Run::default()) else { panic!("a flush closes the batch") };
+        state.finish_batch(batch, Some(Err("declined".into())));
+        let mut poll =
+            |task| state.answer_poll(&Poll { from_offset, ..Poll::default() }, task, 0).unwrap().len();
+        let sizes = [1; 10].map(&mut poll);
+        assert!(sizes.iter().sum::<usize>() < 2 << 20 && poll(2) == sizes[0], "{sizes:?}");
     }
 }
 

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::dedup::{KeyHash, ValueHash, hash};
+use crate::wire::MAX_STREAMED_ITEM_BYTES;
 
 /// An item, as the very JSON that was sent: its numbers and the order of its fields never change.
 pub struct Item {
@@ -34,6 +35,19 @@ impl Item {
     /// With the comma that parts it from the next.
     pub fn size(&self) -> usize {
         self.json.get().len() + 1
+    }
+}
+
+/// An activity takes a larger item than a stream event holds. Of such a one, only its place in Kafka is kept.
+pub fn fit_into_stream(item: &mut Box<RawValue>, group: &str) {
+    if item.get().len() + 6 * group.len() > MAX_STREAMED_ITEM_BYTES {
+        let mut fields: BTreeMap<String, &RawValue> = serde_json::from_str(item.get()).unwrap_or_default();
+        fields.retain(|name, json| {
+            ["key", "topic", "partition", "offset", "timestamp"].contains(&name.as_str())
+                && json.get().len() < 100 << 10
+        });
+        fields.insert("value".into(), RawValue::NULL);
+        *item = serde_json::value::to_raw_value(&fields).unwrap_or_default();
     }
 }
 

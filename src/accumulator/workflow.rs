@@ -150,6 +150,9 @@ impl Accumulator {
     #[signal(name = "__temporal_workflow_stream_publish")]
     fn publish(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
         self.state.count_signal(first_argument(&arguments).len());
+        if ctx.headers().contains_key(POSITIONS_HEADER) {
+            self.state.progress.last_signal_at = millis(ctx.workflow_time());
+        }
         match serde_json::from_slice(first_argument(&arguments)) {
             Ok(publish) => {
                 self.state.progress.counts.malformed +=
@@ -190,22 +193,9 @@ impl Accumulator {
             this.state.host.poll_opened(poll.from_offset);
         });
         until(ctx, |this| this.draining || this.state.host.head() > poll.from_offset).await;
-        let now = millis(ctx.workflow_time());
-        ctx.state_mut(|Self { state, .. }| {
-            state.news = true;
-            let base = state.host.base_offset();
-            if (1..base).contains(&poll.from_offset) {
-                state.host.poll_answered(poll.from_offset, 0, now);
-                return Err(failure(
-                    TRUNCATED,
-                    format!("offset {} is gone; the log starts at {base}", poll.from_offset),
-                ));
-            }
-            let page = state.host.page(&poll);
-            state.host.poll_answered(poll.from_offset, page.next_offset, now);
-            let json = to_json(&page);
-            state.usage.bytes += json.len();
-            Ok(raw(json))
+        let (now, task) = (millis(ctx.workflow_time()), ctx.history_length());
+        ctx.state_mut(|this| this.state.answer_poll(&poll, task, now)).map(raw).map_err(|base| {
+            failure(TRUNCATED, format!("offset {} is gone; the log starts at {base}", poll.from_offset))
         })
     }
 
@@ -336,9 +326,11 @@ async fn run_activity(
         .cancellation_token(WorkflowCancellationToken::new())
         .build();
     match ctx.execute_activity(UntypedActivity::new(activity.name), reply(batch), options).await {
-        Ok(result) => Ok(Some(first_argument(&result))
-            .filter(|json| json.len() <= MAX_RESULT_BYTES)
-            .and_then(|json| serde_json::from_slice(json).ok())),
+        Ok(result) => {
+            let json = first_argument(&result);
+            ctx.state_mut(|this| this.state.usage.bytes += json.len());
+            Ok((json.len() <= MAX_RESULT_BYTES).then(|| serde_json::from_slice(json).ok()).flatten())
+        }
         Err(error) => {
             let mut message = match &error {
                 ActivityExecutionError::Failed(failed) => {

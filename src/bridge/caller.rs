@@ -71,7 +71,7 @@ pub async fn bury(
     // The core waits for this call before a handover, so it must end. It is asked for again.
     let letter = Letter { record, refusal };
     let written = tokio::time::timeout(crate::kafka::TIMEOUT, plan.dead_letters.write(vec![&letter])).await;
-    written.map(|()| Answer::Buried).map_err(|_| {
+    written.is_ok_and(|written| written == [true]).then_some(Answer::Buried).ok_or_else(|| {
         Cause::Rejected.because("cannot write the dead letter of a record that Temporal refused")
     })
 }

@@ -13,8 +13,9 @@ use crate::config::DeadLetterLimit;
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
 use crate::record::{Record, Refusal};
 use crate::telemetry::problems::Component;
-use crate::temporal::backoff;
 use crate::wire::dead_letter::*;
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// The record that a dead letter was made of. None where weir did not write it.
 pub fn original<'a>(letter: &Record<'a>) -> Option<Record<'a>> {
@@ -44,24 +45,23 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// Returns once Kafka has every letter, however long that takes.
-    pub async fn write(&self, mut letters: Vec<&Letter>) {
-        for failures in 0.. {
-            // A broker that creates topics on first use would give this one too small a size limit.
-            let (cluster, topic) = (self.cluster.clone(), self.topic.clone());
-            let ensured = crate::kafka::blocking(move || cluster.ensure_output(&topic)).await;
-            let results = futures::future::join_all(letters.iter().map(|letter| self.send(letter))).await;
-            let mut outcomes = results.iter();
-            letters.retain(|_| outcomes.next().is_some_and(Result::is_err));
-            let Some(error) = results.into_iter().find_map(Result::err) else { break };
-            let error = ensured.err().unwrap_or(error);
-            self.component.report(
-                "dead_letter_write",
-                format_args!("cannot write to {}, so the partition's offset waits: {error:#}", self.topic),
-            );
-            tokio::time::sleep(backoff(failures, Duration::from_secs(5), &mut fastrand::Rng::new())).await;
+    /// Tries each letter once, and says which of them Kafka has. A failure is reported, and followed by a pause.
+    pub async fn write(&self, letters: Vec<&Letter>) -> Vec<bool> {
+        // A broker that creates topics on first use would give this one too small a size limit.
+        let (cluster, topic) = (self.cluster.clone(), self.topic.clone());
+        let ensured = crate::kafka::blocking(move || cluster.ensure_output(&topic)).await;
+        let results = futures::future::join_all(letters.iter().map(|letter| self.send(letter))).await;
+        let written = results.iter().map(Result::is_ok).collect();
+        let outcome = results.into_iter().collect::<Result<()>>().map_err(|error| {
+            ensured
+                .err()
+                .unwrap_or(error)
+                .context(format!("cannot write to {}, so the partition waits", self.topic))
+        });
+        if self.component.track("dead_letter_write", outcome).is_none() {
+            tokio::time::sleep(RETRY_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
         }
-        self.component.clear("dead_letter_write");
+        written
     }
 
     async fn send(&self, Letter { record, refusal }: &Letter) -> Result<()> {

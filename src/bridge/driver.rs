@@ -34,7 +34,8 @@ pub enum Event {
     Committed(Commit, Result<(), RDKafkaErrorCode>),
     Surveyed(Result<Survey>),
     Schema(SchemaId, Result<Option<Schema>>),
-    DeadLettered(Vec<Posted>),
+    /// Each with whether it was written.
+    DeadLettered(Vec<(Posted, bool)>),
 }
 
 /// A dead letter on its way, and the offset that it holds open.
@@ -162,7 +163,7 @@ impl Driver {
                     match self.owned.get(&slot).filter(|_| self.limit.admit()) {
                         Some(owned) => {
                             let refusal = record::Cause::TooLarge.because(format!(
-                                "Temporal refuses the item of {} bytes as over its payload limit",
+                                "Temporal refuses the item of {} bytes, or a search attribute made from it, as over a payload limit",
                                 item.len()
                             ));
                             self.report.dead_letter(&owned.partition, offset, &refusal);
@@ -186,8 +187,9 @@ impl Driver {
             let (posted, plan, mailbox) =
                 (std::mem::take(&mut self.outbox), self.plan.clone(), self.mailbox.clone());
             self.dead_letter_write = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-                plan.dead_letters.write(posted.iter().map(|posted| &posted.letter).collect()).await;
-                mailbox.send(Event::DeadLettered(posted));
+                let written =
+                    plan.dead_letters.write(posted.iter().map(|posted| &posted.letter).collect()).await;
+                mailbox.send(Event::DeadLettered(posted.into_iter().zip(written).collect()));
             })));
         }
     }
@@ -243,11 +245,18 @@ impl Driver {
             Event::Schema(id, fetched) => self.handle_schema(id, fetched),
             Event::DeadLettered(posted) => {
                 self.dead_letter_write = None;
-                for posted in posted {
+                for (posted, is_written) in posted {
+                    if !is_written && self.owned.contains_key(&posted.slot) {
+                        self.outbox.push(posted);
+                        continue;
+                    }
                     self.core.end_dead_letter(posted.slot, posted.offset, posted.footprint());
-                    let Letter { record, refusal } = &posted.letter;
-                    self.report.dead_letter(&record.partition, record.offset, refusal);
+                    if is_written {
+                        let Letter { record, refusal } = &posted.letter;
+                        self.report.dead_letter(&record.partition, record.offset, refusal);
+                    }
                 }
+                self.core.wake_blocked(now);
             }
         }
     }

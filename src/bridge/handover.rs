@@ -65,8 +65,9 @@ fn take_survey(
     for topic in &plan.topics {
         topics.extend(plan.cluster.describe(topic)?.map(|info| (topic.clone(), info)));
     }
+    // A partition with no leader would fail the question for all.
     asked.retain(|(_, partition, _)| {
-        topics.get(&partition.topic).is_some_and(|info| (partition.index as usize) < info.partitions)
+        topics.get(&partition.topic).is_some_and(|info| info.led.contains(&partition.index))
     });
     let unclaimed =
         list(asked.iter().filter(|(_, _, next)| next.is_none()).map(|(_, partition, _)| partition));
@@ -102,7 +103,7 @@ impl Driver {
                     // Fetching starts once a survey has said where.
                     self.consumer.incremental_assign(&TopicPartitionList::new())?;
                     self.surveys.joined = true;
-                    self.adopt(partitions);
+                    self.adopt(partitions, false);
                 }
                 Rebalance::Revoked(partitions) => {
                     let slots: Vec<Slot> = self
@@ -127,10 +128,10 @@ impl Driver {
         Ok(())
     }
 
-    fn adopt(&mut self, partitions: Vec<Partition>) {
+    fn adopt(&mut self, partitions: Vec<Partition>, reuses_offsets: bool) {
         for partition in partitions {
             self.surveys.slots_made += 1;
-            self.owned.insert(self.surveys.slots_made, Owned::new(partition));
+            self.owned.insert(self.surveys.slots_made, Owned::new(partition, reuses_offsets));
         }
         self.surveys.due_at = None;
     }
@@ -252,7 +253,7 @@ impl Driver {
             owned.high = bounds.high;
             match (self.core.ledger(slot), next) {
                 (Some(ledger), Some(next)) if ledger.claim.topic_id != topic.id || next > bounds.high => {
-                    tracing::error!(route = self.plan.name, partition = %owned.partition, "the log was recreated or cut short; reading it from its start");
+                    tracing::error!(route = self.plan.name, partition = %owned.partition, "the log was recreated or cut short; reading it under a new epoch");
                     replaced.push(slot);
                 }
                 (Some(ledger), _) if out_of_range => {
@@ -266,12 +267,18 @@ impl Driver {
                 (Some(_), _) => {}
                 (None, _) => {
                     let epoch = &uuid::Uuid::new_v4().simple().to_string()[20..];
-                    let claim = Claim::new(
+                    let mut claim = Claim::new(
                         committed.as_ref().map(|(offset, note)| (*offset, note.as_str())),
                         &topic.id,
                         bounds,
                         epoch,
                     );
+                    if owned.reuses_offsets {
+                        (claim.epoch, claim.suspect_until) = (epoch.into(), 0);
+                    }
+                    if committed.is_some_and(|(offset, _)| offset > claim.start) {
+                        tracing::warn!(route = self.plan.name, partition = %owned.partition, "the group's offset is not of this log; reading it from its start");
+                    }
                     tracing::info!(route = self.plan.name, partition = %owned.partition, offset = claim.start, to_check = (claim.suspect_until - claim.start).max(0), "reading");
                     self.report.lost(&owned.partition, claim.lost.clone());
                     owned.epoch = Some(claim.epoch.clone());
@@ -284,7 +291,7 @@ impl Driver {
         if !replaced.is_empty() {
             self.hand_over(&replaced, None);
             let partitions = self.disown(&replaced)?;
-            self.adopt(partitions);
+            self.adopt(partitions, true);
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::core::Slot;
 use crate::temporal::api::history::v1::history_event::Attributes;
-use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, id_condition, millis};
+use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, millis, query_time};
 use crate::wire::{POSITIONS_HEADER, Positions};
 
 /// How far weir's clocks and Temporal's may differ, in milliseconds.
@@ -113,28 +113,9 @@ impl Search<'_> {
 
     /// Nothing links a run to one that completed under the same ID, so these come from the visibility store.
     async fn read_earlier_chains(&mut self) -> Result<(), CallError> {
-        let since =
-            chrono::DateTime::from_timestamp_millis(self.since.max(0)).unwrap_or_default().to_rfc3339();
         // The store may not know yet that a run has closed.
-        let query = format!(
-            "{} AND (CloseTime >= '{since}' OR ExecutionStatus = 'Running')",
-            id_condition(self.workflow_id)
-        );
-        let (mut runs, mut token) = (Vec::new(), Vec::new());
-        loop {
-            let (page, next_token) = self.temporal.list(&query, token).await?;
-            runs.extend(page.into_iter().filter_map(|run| {
-                let execution =
-                    run.execution.filter(|execution| execution.workflow_id == self.workflow_id)?;
-                Some((run.start_time.map(|time| (time.seconds, time.nanos)), execution.run_id))
-            }));
-            if next_token.is_empty() {
-                break;
-            }
-            token = next_token;
-        }
-        runs.sort();
-        while let Some((_, run_id)) = runs.pop() {
+        let recent = format!("CloseTime >= {} OR ExecutionStatus = 'Running'", query_time(self.since));
+        for run_id in self.temporal.runs_of(self.workflow_id, &recent).await?.into_iter().rev() {
             if self.read_chain(run_id).await? {
                 break;
             }

@@ -33,11 +33,13 @@ pub struct Owned {
     /// Records that wait for a schema or for the dead-letter limit, and any that were read behind them.
     pub waiting: VecDeque<OwnedRecord>,
     pub paused: bool,
+    /// Its log was recreated or cut short, so what histories say of its offsets is void.
+    pub reuses_offsets: bool,
 }
 
 impl Owned {
-    pub fn new(partition: Partition) -> Self {
-        Self { partition, epoch: None, high: 0, waiting: VecDeque::new(), paused: false }
+    pub fn new(partition: Partition, reuses_offsets: bool) -> Self {
+        Self { partition, epoch: None, high: 0, waiting: VecDeque::new(), paused: false, reuses_offsets }
     }
 }
 

@@ -52,9 +52,9 @@ pub async fn run(args: Args) -> Result<()> {
     let address = telemetry::http::serve(&roles.config.http.listen).await?;
     tracing::info!(%address, version = env!("CARGO_PKG_VERSION"), "listening on http://{address}");
     loop {
-        let (round, files) = (stop.child_token(), roles.config.secret_files());
+        let (round, files, in_use) = (stop.child_token(), roles.config.secret_files(), roles.secrets.clone());
         let rotation = async {
-            let next = round.run_until_cancelled(rotated(&files, prepare)).await;
+            let next = round.run_until_cancelled(rotated(&files, in_use, prepare)).await;
             round.cancel();
             next
         };
@@ -67,15 +67,19 @@ pub async fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
+type Contents = Vec<Option<Vec<u8>>>;
+
+fn read_all(files: &[PathBuf]) -> Contents {
+    files.iter().map(|path| std::fs::read(path).ok()).collect()
+}
+
 /// Waits until the files have changed, have settled, and give clients that work.
-async fn rotated(files: &[PathBuf], prepare: impl Fn() -> Result<Roles>) -> Roles {
-    let read = || files.iter().map(|path| std::fs::read(path).ok()).collect::<Vec<_>>();
-    let in_use = read();
+async fn rotated(files: &[PathBuf], in_use: Contents, prepare: impl Fn() -> Result<Roles>) -> Roles {
     let mut last = in_use.clone();
     loop {
         tokio::time::sleep(WATCH_INTERVAL).await;
         // A certificate and its key are seldom written in one step.
-        let is_settled = std::mem::replace(&mut last, read()) == last;
+        let is_settled = std::mem::replace(&mut last, read_all(files)) == last;
         if last == in_use {
             Component::new("secrets").clear_all();
         } else if is_settled && let Some(roles) = Component::new("secrets").track("unusable", prepare()) {
@@ -88,6 +92,8 @@ async fn rotated(files: &[PathBuf], prepare: impl Fn() -> Result<Roles>) -> Role
 /// The work of one process, with its clients.
 pub struct Roles {
     config: Arc<Config>,
+    /// The secrets' files, as they were when the clients were made.
+    secrets: Contents,
     routes: Vec<String>,
     task_queues: Vec<String>,
     mirrors: Vec<String>,
@@ -116,6 +122,7 @@ impl Roles {
         }
         let uses_kafka = !routes.is_empty() || !mirrors.is_empty();
         Ok(Self {
+            secrets: read_all(&config.secret_files()),
             registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
             temporal: Temporal::new(&config.temporal)?,
             cluster: uses_kafka.then(|| Cluster::new(&config.kafka)).transpose()?,

@@ -11,7 +11,7 @@ use super::{Context, Partition, Producer, TIMEOUT, TopicInfo, native};
 use crate::config;
 use crate::telemetry::lock;
 
-/// A partition's first offset, and the one after the last that a `read_committed` consumer can read.
+/// A partition's first offset, and the one after its last. An open transaction counts: a group may be set past it.
 #[derive(Clone, Copy, Debug)]
 pub struct Bounds {
     pub low: i64,
@@ -32,7 +32,7 @@ impl Cluster {
         Ok(Self {
             settings: kafka.clone(),
             trouble: context.trouble.clone(),
-            producer: super::producer(kafka, context, &[])?,
+            producer: super::producer(kafka, context, &[("isolation.level", "read_uncommitted")])?,
         })
     }
 

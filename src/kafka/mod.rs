@@ -133,7 +133,10 @@ pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Produce
 
 fn producer(kafka: &config::Kafka, context: Context, extra: &[(&str, &str)]) -> Result<Producer> {
     // The broker decides what is too large: a dead letter is as large as its record was.
+    let is_for_dead_letters = extra.iter().all(|(name, _)| *name != "transactional.id");
     let defaults = [
+        // A record may have fitted its own topic only because it was compressed.
+        ("compression.type", if is_for_dead_letters { "gzip" } else { "none" }),
         ("message.max.bytes", "100000000"),
         ("message.timeout.ms", "30000"),
         ("transaction.timeout.ms", "30000"),

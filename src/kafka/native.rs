@@ -1,6 +1,7 @@
 //! All of weir's unsafe calls into librdkafka. Each does what rdkafka's safe API cannot. Those that ask a broker block.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::ffi::{CStr, CString, c_void};
 use std::time::Duration;
 
@@ -155,6 +156,8 @@ pub struct TopicInfo {
     /// Differs after the topic is deleted and created again. Empty on brokers before 2.8.
     pub id: String,
     pub partitions: usize,
+    /// The partitions that have a leader.
+    pub led: BTreeSet<i32>,
 }
 
 /// None where the topic does not exist.
@@ -185,14 +188,20 @@ pub(super) fn describe_topic(
             code => bail!("cannot describe the topic {topic}: {code}"),
         }
         let mut partitions = 0;
-        c::rd_kafka_TopicDescription_partitions(description, &mut partitions);
+        let infos = c::rd_kafka_TopicDescription_partitions(description, &mut partitions);
+        let has_leader = |info: &&*const _| !c::rd_kafka_TopicPartitionInfo_leader(**info).is_null();
+        let led = slice(infos, partitions)
+            .iter()
+            .filter(has_leader)
+            .map(|info| c::rd_kafka_TopicPartitionInfo_partition(*info))
+            .collect();
         let id = c::rd_kafka_TopicDescription_topic_id(description);
         let id =
             match (c::rd_kafka_Uuid_most_significant_bits(id), c::rd_kafka_Uuid_least_significant_bits(id)) {
                 (0, 0) => String::new(),
                 (high, low) => format!("{high:016x}{low:016x}"),
             };
-        Ok(Some(TopicInfo { id, partitions }))
+        Ok(Some(TopicInfo { id, partitions, led }))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Finds the runs to copy in Temporal's visibility store.
 
 use super::Plan;
-use crate::temporal::{CallError, id_condition, millis};
+use crate::temporal::{CallError, id_condition, millis, query_time};
 
 const IDS_A_QUERY: usize = 50;
 
@@ -22,14 +22,11 @@ pub enum Span {
 }
 
 fn queries(plan: &Plan, span: Span) -> Vec<String> {
-    let time = |millis: i64| {
-        format!("'{}'", chrono::DateTime::from_timestamp_millis(millis).unwrap_or_default().to_rfc3339())
-    };
     let when = match span {
-        Span::StartedSince(since) => format!(" AND StartTime >= {}", time(since)),
+        Span::StartedSince(since) => format!(" AND StartTime >= {}", query_time(since)),
         Span::OpenSince(0) => String::new(),
         Span::OpenSince(since) => {
-            format!(" AND (ExecutionStatus = 'Running' OR CloseTime >= {})", time(since))
+            format!(" AND (ExecutionStatus = 'Running' OR CloseTime >= {})", query_time(since))
         }
     };
     let by_id = |ids: &[String]| ids.iter().map(|id| id_condition(id)).collect::<Vec<_>>().join(" OR ");

@@ -4,6 +4,8 @@
 //! A partition's owner writes events and checkpoints in one transaction, under the partition's own
 //! transactional ID, so a new owner fences the old and starts from exactly what was committed.
 
+mod ack;
+mod chains;
 mod discovery;
 mod membership;
 mod roster;

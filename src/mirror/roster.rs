@@ -25,6 +25,8 @@ pub struct Reading {
     pub head: u64,
     /// Kafka refused an event below this offset, so events go one at a time to find it.
     pub singly_until: u64,
+    /// The run is known to go on with the stream of the run before it.
+    pub inherits: bool,
     pub acked: u64,
     pub acked_at: Option<Instant>,
 }
@@ -36,6 +38,8 @@ pub struct Followed {
     pub unplaced: Vec<Listed>,
     /// Finished ones stay until the horizon passes them.
     pub chains: Vec<Checkpoint>,
+    /// The chains that have no checkpoint in Kafka yet.
+    pub unstored: Vec<String>,
     /// The runs that have been placed: their chain, and when they started.
     pub runs: HashMap<String, (String, i64)>,
     pub reading: Reading,
@@ -190,12 +194,11 @@ impl Roster {
     pub fn safe_horizon(&self, wanted: i64) -> i64 {
         let unfinished = self.entries.values().flat_map(|entry| {
             let unplaced = entry.followed.unplaced.iter().chain(&entry.late).map(|run| run.started_at);
-            // A chain that has copied nothing has no checkpoint yet.
             let unstored = entry
                 .followed
                 .chains
                 .iter()
-                .filter(|chain| chain.finished_at.is_none() && chain.offset == 0)
+                .filter(|chain| entry.followed.unstored.contains(&chain.first_run_id))
                 .map(|chain| chain.started_at);
             unplaced.chain(unstored)
         });

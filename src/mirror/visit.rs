@@ -3,26 +3,18 @@
 //! Streams are read by query, never by update. A query adds nothing to the history, counts toward no limit, and
 //! works on closed runs. Each run is read to its end before the next, so what a rollover drops is never missed.
 
-use std::time::{Duration, Instant};
-
 use rdkafka::message::{Header, OwnedHeaders};
 
 use super::Plan;
+use super::chains::fingerprint;
 use super::roster::{Followed, Pace, Reading, Stuck};
 use super::shard::{Output, Submission, WriteError, Writer};
 use crate::telemetry::metrics::METRICS;
-use crate::telemetry::{now_millis, printable};
-use crate::temporal::{CallError, Cause, Description, millis};
+use crate::telemetry::printable;
+use crate::temporal::{CallError, Cause, Description};
 use crate::wire::checkpoint::*;
 use crate::wire::stream::{self, Event, Page, Poll};
-use crate::wire::{JSON_PLAIN, to_json, to_payload};
-
-const ACK_PAUSE: Duration = Duration::from_secs(1);
-/// Each acknowledgement is a signal. None is sent to a history this long or large.
-const NO_ACK_EVENTS: i64 = 9_000;
-const NO_ACK_BYTES: i64 = 40 << 20;
-/// Runs placed in one visit, so that one workflow's past does not hold a turn for long.
-const PLACED_AT_ONCE: usize = 16;
+use crate::wire::{to_json, to_payload};
 
 impl From<CallError> for Stuck {
     fn from(error: CallError) -> Self {
@@ -52,6 +44,7 @@ pub struct Visit<'a> {
 
 impl Visit<'_> {
     pub async fn run(&mut self) -> Result<Pace, Stuck> {
+        self.store_new_chains().await?;
         let placed = self.place_runs().await?;
         let Some(index) = self.followed.current().filter(|_| self.followed.unplaced.is_empty()) else {
             return Ok(Pace::AtOnce);
@@ -64,7 +57,7 @@ impl Visit<'_> {
         let mut events = Vec::new();
         let (pace, gap) = match &run {
             Some(run) => self.read(run, &mut next, &mut events).await?,
-            None => (Pace::AtOnce, self.skip_deleted_run(&mut next, &mut events)),
+            None => (Pace::AtOnce, self.skip_deleted_run(&mut next, &mut events).await?),
         };
         let changes_run = next.run_id != self.followed.chains[index].run_id || next.finished_at.is_some();
         if next != self.followed.chains[index] {
@@ -84,40 +77,9 @@ impl Visit<'_> {
             self.followed.reading = Reading::default();
         } else if let Some(run) = run.filter(Description::is_open) {
             self.followed.reading.read_at_length = (pace != Pace::AtOnce).then_some(run.info.history_length);
-            return Ok(if self.acknowledge(&run, next.offset).await? { pace } else { Pace::Busy });
+            return Ok(if self.acknowledge(&run, next.offset, pace).await? { pace } else { Pace::Busy });
         }
         Ok(pace)
-    }
-
-    /// Finds the chain of each newly listed run. Returns the last description, which may save a call.
-    async fn place_runs(&mut self) -> Result<Option<Description>, Stuck> {
-        let mut last = None;
-        for _ in 0..PLACED_AT_ONCE {
-            let Some(listed) = self.followed.unplaced.last().cloned() else { break };
-            last = self.plan.temporal().await.describe(self.workflow_id, &listed.run_id).await?;
-            self.followed.unplaced.pop();
-            // A run that is listed but deleted gets a chain too, so that its loss is reported.
-            let first_run_id = last
-                .as_ref()
-                .map(|run| run.info.first_run_id.clone())
-                .filter(|id| !id.is_empty())
-                .unwrap_or(listed.run_id.clone());
-            self.followed.runs.insert(listed.run_id, (first_run_id.clone(), listed.started_at));
-            if self.followed.chains.iter().all(|chain| chain.first_run_id != first_run_id) {
-                let (workflow_id, run_id) = (listed.workflow_id, first_run_id.clone());
-                self.followed.chains.push(Checkpoint {
-                    version: VERSION,
-                    workflow_id,
-                    first_run_id,
-                    started_at: listed.started_at,
-                    run_id,
-                    offset: 0,
-                    finished_at: None,
-                });
-                self.followed.reading = Reading::default();
-            }
-        }
-        Ok(last)
     }
 
     /// Reads one page, and moves `next` past it. Also returns a gap's description.
@@ -127,7 +89,7 @@ impl Visit<'_> {
         next: &mut Checkpoint,
         events: &mut Vec<Output>,
     ) -> Result<(Pace, Option<String>), Stuck> {
-        let page = match self.fetch_page(run, next.offset).await {
+        let page = match self.fetch_page(run, next).await {
             Ok(Some(page)) => page,
             Ok(None) => return Ok((Pace::Idle, None)),
             // A closed run will never have a stream, and one that ended before its first task never ran.
@@ -176,7 +138,10 @@ impl Visit<'_> {
                 }
             }
         }
-        next.offset = end;
+        if std::mem::replace(&mut next.offset, end) != end {
+            next.last_event =
+                page.items.iter().find(|event| event.offset.saturating_add(1) == end).map(fingerprint);
+        }
         if !has_more && !run.is_open() {
             self.leave_run(run, next, events).await?;
         }
@@ -184,15 +149,17 @@ impl Visit<'_> {
     }
 
     /// None where there is nothing new.
-    async fn fetch_page(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, Stuck> {
-        let (plan, reading) = (self.plan, &mut self.followed.reading);
+    async fn fetch_page(&mut self, run: &Description, chain: &Checkpoint) -> Result<Option<Page>, Stuck> {
+        if run.lacks_worker() {
+            let detail = format!("the task queue {} has no worker, or is far behind", run.info.task_queue);
+            return Err(Stuck { reason: "no_worker", detail });
+        }
+        if !self.inherits_stream(run, chain).await? {
+            return Ok(Some(Page { items: Vec::new(), next_offset: 0, more_ready: true }));
+        }
+        let (plan, reading, from_offset) = (self.plan, &mut self.followed.reading, chain.offset);
         if run.is_open() {
-            if run.lacks_worker() {
-                return Err(Stuck {
-                    reason: "no_worker",
-                    detail: format!("the task queue {} has no worker, or is far behind", run.info.task_queue),
-                });
-            } else if reading.read_at_length == Some(run.info.history_length) {
+            if reading.read_at_length == Some(run.info.history_length) {
                 return Ok(None);
             }
             reading.head = plan
@@ -217,53 +184,6 @@ impl Visit<'_> {
         Ok(Some(page))
     }
 
-    /// Moves on to the run that follows a closed one, or finishes the chain.
-    async fn leave_run(
-        &self,
-        run: &Description,
-        next: &mut Checkpoint,
-        events: &mut Vec<Output>,
-    ) -> Result<(), Stuck> {
-        match self.plan.temporal().await.successor(self.workflow_id, run).await? {
-            Some(successor) => {
-                (next.run_id, next.offset) =
-                    (successor.run_id, if successor.inherits_state { next.offset } else { 0 })
-            }
-            None => self.finish(next, run.state(), millis(run.info.close_time), events),
-        }
-        Ok(())
-    }
-
-    /// Retention has deleted the run. The next known run of its chain may still carry its events.
-    fn skip_deleted_run(&mut self, next: &mut Checkpoint, events: &mut Vec<Output>) -> Option<String> {
-        self.followed.runs.remove(&next.run_id);
-        let read_since =
-            self.followed.runs.iter().filter(|(_, (first_run_id, _))| *first_run_id == next.first_run_id);
-        if let Some((run_id, _)) = read_since.min_by_key(|(_, (_, started_at))| *started_at) {
-            next.run_id = run_id.clone();
-            return None;
-        }
-        self.followed.runs.insert(next.run_id.clone(), (next.first_run_id.clone(), next.started_at));
-        self.finish(next, "deleted".into(), now_millis(), events);
-        Some(format!(
-            "the run {} was deleted; stream offsets from {} on, if it had any, were not copied",
-            next.run_id, next.offset
-        ))
-    }
-
-    fn finish(&self, next: &mut Checkpoint, status: String, closed_at: i64, events: &mut Vec<Output>) {
-        next.finished_at = Some(closed_at);
-        if self.plan.settings.closing_record {
-            events.push(self.record(
-                next,
-                CLOSED_TOPIC,
-                next.offset,
-                JSON_PLAIN.as_bytes(),
-                to_json(&Closed { status, run_id: next.run_id.clone() }),
-            ));
-        }
-    }
-
     fn output(&self, event: &Event, chain: &Checkpoint) -> Result<Output, Stuck> {
         let bad = |why: String| Stuck {
             reason: "bad_event",
@@ -279,7 +199,7 @@ impl Visit<'_> {
         Ok(self.record(chain, &event.topic, event.offset, encoding, value))
     }
 
-    fn record(
+    pub(super) fn record(
         &self,
         chain: &Checkpoint,
         stream_topic: &str,
@@ -307,7 +227,7 @@ impl Visit<'_> {
         }
     }
 
-    async fn commit(&mut self, events: Vec<Output>, next: &Checkpoint) -> Result<(), Stuck> {
+    pub(super) async fn commit(&mut self, events: Vec<Output>, next: &Checkpoint) -> Result<(), Stuck> {
         let (count, bytes) = (events.len(), events.iter().map(|event| event.value.len()).max().unwrap_or(0));
         match self
             .writer
@@ -318,6 +238,7 @@ impl Visit<'_> {
             .await
         {
             Ok(()) => {
+                self.followed.unstored.retain(|first_run_id| *first_run_id != next.first_run_id);
                 METRICS.mirror_events.with([&self.plan.name]).inc_by(count as u64);
                 Ok(())
             }
@@ -332,31 +253,5 @@ impl Visit<'_> {
             }
             Err(WriteError::Broken) => Err(Stuck { reason: "kafka", detail: "a transaction failed".into() }),
         }
-    }
-
-    /// Returns false where an acknowledgement is owed but must wait.
-    async fn acknowledge(&mut self, run: &Description, offset: u64) -> Result<bool, Stuck> {
-        let reading = &mut self.followed.reading;
-        let has_room = run.info.history_length < NO_ACK_EVENTS && run.info.history_size_bytes < NO_ACK_BYTES;
-        let Some(name) =
-            self.plan.settings.ack_signal.as_ref().filter(|_| offset > reading.acked && has_room)
-        else {
-            return Ok(true);
-        };
-        if reading.acked_at.is_some_and(|at| at.elapsed() < ACK_PAUSE) {
-            return Ok(false);
-        }
-        match self
-            .plan
-            .temporal()
-            .await
-            .signal(self.workflow_id, run.run_id(), name, vec![to_payload(&offset)])
-            .await
-        {
-            Ok(()) => (reading.acked, reading.acked_at) = (offset, Some(Instant::now())),
-            Err(error) if matches!(error.cause, Cause::NotFound | Cause::Busy) => return Ok(false),
-            Err(error) => return Err(error.into()),
-        }
-        Ok(true)
     }
 }

@@ -77,6 +77,11 @@ pub fn millis(time: Option<prost_wkt_types::Timestamp>) -> i64 {
     time.map_or(0, |time| time.seconds * 1000 + i64::from(time.nanos) / 1_000_000)
 }
 
+/// Milliseconds since 1970, as a visibility query takes them.
+pub fn query_time(millis: i64) -> String {
+    format!("'{}'", chrono::DateTime::from_timestamp_millis(millis.max(0)).unwrap_or_default().to_rfc3339())
+}
+
 /// A visibility condition that holds for this ID, and perhaps for others, which the caller must drop.
 /// The server finds no ID that has a quote or a backslash, however it is escaped, so those go by their start.
 pub fn id_condition(workflow_id: &str) -> String {
@@ -219,6 +224,24 @@ impl Temporal {
             ..Default::default()
         };
         call!(self.list_workflow_executions(request)).map(|page| (page.executions, page.next_page_token))
+    }
+
+    /// The IDs of one workflow's listed runs that meet a condition, oldest first.
+    pub async fn runs_of(&self, workflow_id: &str, condition: &str) -> Answer<Vec<String>> {
+        let query = format!("{} AND ({condition})", id_condition(workflow_id));
+        let (mut runs, mut token) = (Vec::new(), Vec::new());
+        loop {
+            let (page, next_token) = self.list(&query, token).await?;
+            runs.extend(page.into_iter().filter_map(|run| {
+                let execution = run.execution.filter(|execution| execution.workflow_id == workflow_id)?;
+                Some((run.start_time.map(|time| (time.seconds, time.nanos)), execution.run_id))
+            }));
+            if next_token.is_empty() {
+                runs.sort();
+                return Ok(runs.into_iter().map(|(_, run_id)| run_id).collect());
+            }
+            token = next_token;
+        }
     }
 
     /// One page of a run's history, newest event first, and the token of the next.

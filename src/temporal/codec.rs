@@ -43,7 +43,11 @@ impl Codec {
         self.post(operation, payloads)
             .await
             .with_context(|| format!("the codec server cannot {operation}"))
-            .map_err(|error| Cause::Codec.because(error))
+            .map_err(|error| {
+                let status = error.downcast_ref().and_then(reqwest::Error::status);
+                let is_too_large = status == Some(reqwest::StatusCode::PAYLOAD_TOO_LARGE);
+                if is_too_large { Cause::TooLarge } else { Cause::Codec }.because(error)
+            })
     }
 
     async fn post(&self, operation: &str, payloads: Vec<Payload>) -> Result<Vec<Payload>> {

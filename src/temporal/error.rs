@@ -82,6 +82,11 @@ impl From<Status> for CallError {
             Code::ResourceExhausted if busy() => Cause::Busy,
             Code::ResourceExhausted => Cause::Overloaded,
             Code::InvalidArgument if text.contains("blob data size exceeds limit") => Cause::TooLarge,
+            Code::InvalidArgument
+                if text.contains("search attribute") && text.contains("exceeds size limit") =>
+            {
+                Cause::TooLarge
+            }
             Code::InvalidArgument if text.contains("limit for signal events") => Cause::RunFull,
             Code::NotFound if detail.type_url.contains("Namespace") || text.starts_with("namespace") => {
                 Cause::NamespaceMissing

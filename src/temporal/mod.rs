@@ -15,7 +15,7 @@ use tonic::codec::CompressionEncoding;
 use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue, MetadataMap};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
-pub use calls::{Description, id_condition, millis};
+pub use calls::{Description, id_condition, millis, query_time};
 pub use codec::Codec;
 pub use error::{CallError, Cause};
 
@@ -89,8 +89,10 @@ impl Temporal {
 
 /// Lays the file's settings over the `TEMPORAL_*` variables and profile.
 fn resolve(settings: &config::Temporal) -> Result<(String, ConnectionOptions, Option<Codec>)> {
-    let mut profile = load_client_config_profile(Default::default(), None)
-        .map_err(|error| anyhow!("cannot read the Temporal profile: {error}"))?;
+    // After its first line, the parser's error quotes the file, which may hold a key.
+    let mut profile = load_client_config_profile(Default::default(), None).map_err(|error| {
+        anyhow!("cannot read the Temporal profile: {}", error.to_string().lines().next().unwrap_or_default())
+    })?;
     profile.address = settings.address.clone().or(profile.address).or(Some("127.0.0.1:7233".into()));
     profile.api_key = settings.api_key.as_ref().map(|key| key.expose().to_owned()).or(profile.api_key);
     if profile.address.as_ref().is_some_and(|address| address.starts_with("https://")) {

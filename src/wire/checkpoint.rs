@@ -26,8 +26,12 @@ pub struct Checkpoint {
     pub started_at: i64,
     /// The run that is being read.
     pub run_id: String,
+    /// When the run before it closed, or 0.
+    pub run_since: i64,
     /// The next stream offset to copy.
     pub offset: u64,
+    /// A hash of the event before that offset.
+    pub last_event: Option<String>,
     /// When the last run closed, once all of it is copied.
     pub finished_at: Option<i64>,
 }

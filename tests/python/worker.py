@@ -65,6 +65,8 @@ class Script:
     truncates: bool = False
     # False leaves a run's events out of the next one's log.
     carries: bool = True
+    # Each run starts a stream of its own.
+    forgets: bool = False
     published: int = 0
     stream: WorkflowStreamState | None = None
 
@@ -75,7 +77,7 @@ class Publisher:
 
     @workflow.init
     def __init__(self, script: Script) -> None:
-        self.stream = WorkflowStream(script.stream)
+        self.stream = WorkflowStream(None if script.forgets else script.stream)
         self.finished = False
 
     @workflow.signal

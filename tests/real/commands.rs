@@ -32,6 +32,14 @@ fn every_command_has_examples_and_a_bad_one_exits_with_2() {
 }
 
 #[test]
+fn a_broken_temporal_profile_is_not_quoted() {
+    let scene = Scene::new(1);
+    let profile = scene.file("temporal.toml", "[profile.default]\napi_key = \"hunter2\n");
+    let error = finish(scene.command(&["run"]).env("TEMPORAL_CONFIG_FILE", profile)).fails(2);
+    assert!(error.contains("line 2") && !error.contains("hunter2"), "{error}");
+}
+
+#[test]
 fn check_reports_every_problem_at_once_with_its_mend() {
     let scene = Scene::new(1);
     assert_has(

@@ -75,6 +75,17 @@ fn a_record_that_temporal_refuses_takes_no_neighbour_with_it() {
 }
 
 #[test]
+fn a_group_too_long_for_a_search_attribute_is_a_dead_letter() {
+    let scene = Scene::new(1).route(json!({"workflow": {"search_attributes": {"Tenant": "{group}"}}}));
+    scene.temporal.cli("operator search-attribute create --name Tenant --type Keyword");
+    scene.produce([scene.event(&"g".repeat(3000), 1_000_000)]);
+    scene.send(1, 5);
+    let _weir = scene.run_all();
+    check(&scene);
+    assert_eq!(scene.dead_letters().until_end()[0].header("weir.dead_letter.cause"), "too_large");
+}
+
+#[test]
 fn the_partition_waits_while_its_dead_letter_cannot_be_written() {
     let scene = Scene::new(1);
     let topic = format!("weir.{}.dlq", scene.name);
@@ -84,10 +95,8 @@ fn the_partition_waits_while_its_dead_letter_cannot_be_written() {
     scene.send(1, 5);
     let weir = scene.run_all();
     weir.wait_for_metric("problem", "dead_letter_write", 1);
-    weir.wait_for_metric("items_total", "", 10);
-    scene.stream("batches", 1);
-    wait_until("the records before it are committed", || scene.committed() >= 5);
-    assert_eq!(scene.committed(), 5);
+    weir.wait_for_metric("oldest_undelivered_seconds", "", 4);
+    assert!(scene.committed() <= 5 && weir.metric("items_total", "") <= 5);
     scene.kafka.set_topic(&topic, "max.message.bytes", "100000");
     check(&scene);
     assert_eq!(scene.dead_letters().until_end().len(), 1);

@@ -35,6 +35,21 @@ fn commits_pass_aborted_transactions_and_lag_reaches_zero() {
 }
 
 #[test]
+fn a_group_that_is_set_past_an_open_transaction_starts_there() {
+    let scene = Scene::new(1);
+    let producer: FutureProducer = scene.kafka.client(&[("transactional.id", &scene.name)]).create().unwrap();
+    producer.init_transactions(TIMEOUT).unwrap();
+    producer.begin_transaction().unwrap();
+    Kafka::produce_with(&producer, &scene.name, (0..10).map(|_| scene.event("skipped", 1_000_000)));
+    scene.kafka.reset_offsets(&scene.group(), &scene.name, 10);
+    let weir = scene.run_all();
+    weir.wait_for_log("to_check");
+    producer.commit_transaction(TIMEOUT).unwrap();
+    scene.send(1, 5);
+    check(&scene);
+}
+
+#[test]
 fn commits_pass_the_gaps_of_a_compacted_topic() {
     let scene = Scene::new(1);
     for (key, value) in

@@ -55,6 +55,34 @@ fn events_that_a_run_leaves_out_of_its_next_are_read_from_the_earlier_run() {
 }
 
 #[test]
+fn a_run_that_starts_a_fresh_stream_is_copied_from_its_start() {
+    let scene = publishers();
+    let _worker = scene.python_worker();
+    start(&scene, "w", json!({"runs": 3, "events": 5, "forgets": true}));
+    scene.temporal.wait_for_status("w", Completed);
+    let _mirror = scene.run("mirror");
+    assert_eq!(numbers(scene.output().until_count(15), "w"), (0..15).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_deleted_run_is_passed_and_its_events_are_reported_as_a_gap() {
+    let scene = publishers();
+    let _worker = scene.python_worker();
+    start(&scene, "w", json!({"runs": 3, "events": 5, "carries": false}));
+    wait_until("three runs have closed", || {
+        scene.temporal.list().iter().filter(|run| run.close_time.is_some()).count() == 3
+    });
+    let middle = scene.temporal.list().remove(1).execution.unwrap().run_id;
+    scene.temporal.cli(&format!("workflow delete -w w --run-id {middle}"));
+    wait_until("the run is gone", || {
+        scene.temporal.list().len() == 2 && scene.temporal.describe_run("w", &middle).is_none()
+    });
+    let mirror = scene.run("mirror");
+    assert_eq!(numbers(scene.output().until_count(10), "w"), (0..5).chain(10..15).collect::<Vec<_>>());
+    mirror.wait_for_log("GAP: stream offsets 5 to 9");
+}
+
+#[test]
 fn a_replica_killed_in_mid_transaction_leaves_no_event_twice() {
     let scene = Scene::new(2).route(json!({"accumulator": {"max_items": 2}}));
     let _others = scene.run("bridge,worker");
@@ -180,6 +208,7 @@ fn stuck_workflows_are_reported_and_hold_up_no_others_and_an_idle_history_does_n
 fn checkpoints_of_finished_workflows_are_deleted_and_nothing_is_copied_again() {
     let scene = publishers().mirror(json!({"checkpoint_ttl": "5s", "checkpoint_partitions": 1}));
     let (_worker, mirror) = (scene.python_worker(), scene.run("mirror").ready());
+    start(&scene, "silent", json!({"end": "wait"}));
     start(&scene, "first", json!({"events": 2}));
     let chain = scene.output().until_count(2)[0].header("weir.first_run_id").as_bytes().to_vec();
     let is_deletion = |record: &Seen| record.key.as_ref() == Some(&chain) && record.value.is_none();

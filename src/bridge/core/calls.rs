@@ -79,11 +79,12 @@ enum Step {
 
 impl Core {
     pub fn poll_order(&mut self, now: Instant, wall_millis: i64) -> Option<Order<'_>> {
+        self.throttle.paused_until.take_if(|until| *until <= now);
         while let Some(&(_, id)) = self.timers.first().filter(|(at, _)| *at <= now) {
             self.schedule(id, now);
         }
         let (id, step) = loop {
-            let &(_, id) = self.ready.first().filter(|_| self.throttle.allows(now))?;
+            let &(_, id) = self.ready.first().filter(|_| self.throttle.has_room())?;
             if let Some(step) = self.next_step(id, now, wall_millis) {
                 break (id, step);
             }
@@ -135,7 +136,7 @@ impl Core {
             return None;
         }
         let (mut epochs, mut since) = (Vec::new(), wall_millis - (now - head.opened_at).as_millis() as i64);
-        let mut granted = self.has_lease(now);
+        let (mut granted, mut follows_dead_letter) = (self.has_lease(now), false);
         for part in &head.parts {
             let Some(ledger) = self.ledgers.get(&part.slot) else { continue };
             let suspect = part.first < ledger.claim.suspect_until && lane.found(part.slot).is_none();
@@ -146,13 +147,16 @@ impl Core {
                 epochs.push((part.slot, ledger.claim.epoch.clone()));
             }
             granted &= part.last < ledger.granted;
+            follows_dead_letter |= ledger.dead_letters.first().is_some_and(|offset| *offset < part.last);
         }
         if !epochs.is_empty() {
             Some(Step::Ask(Call::Lookup { epochs, since }))
         } else if head.too_large {
             Some(Step::Bury)
-        } else if !granted {
-            self.move_to(id, Place::Unleased);
+        } else if !granted || follows_dead_letter {
+            // A parcel that went on growing could always be behind some dead letter.
+            self.lanes[id].as_mut()?.parcels.front_mut()?.sealed |= follows_dead_letter;
+            self.move_to(id, Place::Blocked);
             None
         } else if lane.credit.covers(head.body.len()) {
             Some(Step::Send)
@@ -263,11 +267,10 @@ impl Core {
         lane.failures = lane.failures.saturating_add(1);
         lane.not_before = now + backoff(lane.failures, LONGEST_BACKOFF, &mut self.random);
         // Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
-        lane.unsure |=
-            away.is_some() && matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy);
-        if away.is_some() && error.cause == Cause::Unreachable {
-            lane.not_before = lane.not_before.max(now + SETTLE + interval);
-            lane.credit = Credit::none();
+        if away.is_some() && matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy) {
+            let settle = if error.cause == Cause::Unreachable { SETTLE } else { Duration::ZERO };
+            lane.not_before = lane.not_before.max(now + settle + interval);
+            (lane.unsure, lane.credit) = (true, Credit::none());
         }
         if error.cause != Cause::Busy || lane.failures > BUSY_TRIES {
             lane.hold = Some(Hold { reason: error.cause.label(), detail: error.message });

@@ -84,8 +84,6 @@ impl Core {
                 ledger.note_committed(note);
             }
         }
-        while let Some(&id) = self.unleased.first() {
-            self.schedule(id, now);
-        }
+        self.wake_blocked(now);
     }
 }

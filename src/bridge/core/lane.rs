@@ -24,8 +24,8 @@ pub enum Place {
     Timer(Instant),
     /// Waits for a free call, in this order.
     Ready(Instant),
-    /// Waits for a commit.
-    Unleased,
+    /// Waits for a commit, or for a dead letter to be written.
+    Blocked,
     Calling,
 }
 

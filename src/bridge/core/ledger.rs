@@ -1,6 +1,6 @@
 //! One partition's watermark, and the note that is committed with it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -82,6 +82,9 @@ pub struct Ledger {
     pub next: i64,
     /// The first offset of each undelivered parcel or dead letter, and when it was read.
     open: BTreeMap<i64, Instant>,
+    /// Unwritten dead letters. Nothing after them is sent: once a mended route could read such a record, the
+    /// replay filter would take it for delivered.
+    pub dead_letters: BTreeSet<i64>,
     /// The bytes of undelivered items.
     pub bytes: usize,
     /// The offset after the highest that was handed to Temporal.
@@ -101,6 +104,7 @@ impl Ledger {
             opens_at,
             next: start,
             open: BTreeMap::new(),
+            dead_letters: BTreeSet::new(),
             bytes: 0,
             sent_until: start,
             granted: start,

@@ -93,7 +93,7 @@ pub struct Core {
     ids: foldhash::HashMap<Arc<str>, LaneId>,
     timers: BTreeSet<(Instant, LaneId)>,
     ready: BTreeSet<(Instant, LaneId)>,
-    unleased: BTreeSet<LaneId>,
+    blocked: BTreeSet<LaneId>,
     throttle: Throttle,
     committer: commits::Committer,
     /// This replica's part of each workflow's rate.
@@ -116,7 +116,7 @@ impl Core {
             ids: Default::default(),
             timers: BTreeSet::new(),
             ready: BTreeSet::new(),
-            unleased: BTreeSet::new(),
+            blocked: BTreeSet::new(),
             share: 1.0,
             used_bytes: 0,
             already_delivered: 0,
@@ -138,8 +138,11 @@ impl Core {
     }
 
     pub fn assign(&mut self, slot: Slot, claim: Claim, now: Instant) {
-        let pause =
-            if claim.inherited { self.interval().min(Duration::from_secs(5)) } else { Duration::ZERO };
+        let pause = if claim.inherited {
+            self.interval().min(Duration::from_secs_f64(self.settings.rate.recip().max(5.0)))
+        } else {
+            Duration::ZERO
+        };
         let settle = if claim.suspect_until > claim.start { SETTLE } else { Duration::ZERO };
         self.ledgers.insert(slot, Ledger::new(claim, now + pause + settle));
     }
@@ -178,6 +181,7 @@ impl Core {
         self.used_bytes += bytes;
         if let Some(ledger) = self.ledgers.get_mut(&slot) {
             ledger.open(offset, now);
+            ledger.dead_letters.insert(offset);
         }
     }
 
@@ -185,6 +189,14 @@ impl Core {
         self.used_bytes -= bytes;
         if let Some(ledger) = self.ledgers.get_mut(&slot) {
             ledger.close(offset);
+            ledger.dead_letters.remove(&offset);
+        }
+    }
+
+    /// Lets the lanes that wait for a commit or a dead letter try again.
+    pub fn wake_blocked(&mut self, now: Instant) {
+        while let Some(&id) = self.blocked.first() {
+            self.schedule(id, now);
         }
     }
 
@@ -254,13 +266,13 @@ impl Core {
         match std::mem::replace(&mut lane.place, place) {
             Place::Timer(at) => self.timers.remove(&(at, id)),
             Place::Ready(turn) => self.ready.remove(&(turn, id)),
-            Place::Unleased => self.unleased.remove(&id),
+            Place::Blocked => self.blocked.remove(&id),
             Place::Calling => false,
         };
         match place {
             Place::Timer(at) => self.timers.insert((at, id)),
             Place::Ready(turn) => self.ready.insert((turn, id)),
-            Place::Unleased => self.unleased.insert(id),
+            Place::Blocked => self.blocked.insert(id),
             Place::Calling => false,
         };
     }

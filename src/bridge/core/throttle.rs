@@ -41,12 +41,7 @@ impl Throttle {
     }
 
     pub fn has_room(&self) -> bool {
-        self.calls < self.limit() && self.bytes < MAX_BYTES_IN_FLIGHT
-    }
-
-    pub fn allows(&mut self, now: Instant) -> bool {
-        self.paused_until.take_if(|until| *until <= now);
-        self.has_room() && self.paused_until.is_none()
+        self.calls < self.limit() && self.bytes < MAX_BYTES_IN_FLIGHT && self.paused_until.is_none()
     }
 
     pub fn begin(&mut self, bytes: usize) {

@@ -201,8 +201,12 @@ impl Namespace {
     }
 
     pub fn describe(&self, workflow_id: &str) -> Option<WorkflowExecutionInfo> {
+        self.describe_run(workflow_id, "")
+    }
+
+    pub fn describe_run(&self, workflow_id: &str, run_id: &str) -> Option<WorkflowExecutionInfo> {
         call!(self.describe_workflow_execution(DescribeWorkflowExecutionRequest {
-            execution: execution(workflow_id, "")
+            execution: execution(workflow_id, run_id)
         }))
         .ok()?
         .workflow_execution_info

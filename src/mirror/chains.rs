@@ -1,0 +1,147 @@
+//! Which chain a run belongs to, and how a visit gets from one run to the next.
+
+use base64::prelude::*;
+use sha2::{Digest, Sha256};
+
+use super::roster::{Reading, Stuck};
+use super::shard::Output;
+use super::visit::Visit;
+use crate::telemetry::now_millis;
+use crate::temporal::{Description, millis, query_time};
+use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed, VERSION};
+use crate::wire::stream::{self, Event, Page, Poll};
+use crate::wire::{JSON_PLAIN, to_json, to_payload};
+
+/// Runs placed in one visit, so that one workflow's past does not hold a turn for long.
+const PLACED_AT_ONCE: usize = 16;
+
+/// Checkpoints hold this. It covers the payload's bytes, since its metadata may be written in any order.
+pub fn fingerprint(event: &Event) -> String {
+    let data = stream::decode_data(&event.data).unwrap_or_default().data;
+    BASE64_STANDARD.encode(&Sha256::new_with_prefix(&event.topic).chain_update(data).finalize()[..12])
+}
+
+impl Visit<'_> {
+    /// Finds the chain of each newly listed run. Returns the last description, which may save a call.
+    pub(super) async fn place_runs(&mut self) -> Result<Option<Description>, Stuck> {
+        let mut last = None;
+        for _ in 0..PLACED_AT_ONCE {
+            let Some(listed) = self.followed.unplaced.last().cloned() else { break };
+            last = self.plan.temporal().await.describe(self.workflow_id, &listed.run_id).await?;
+            self.followed.unplaced.pop();
+            // A run that is listed but deleted gets a chain too, so that its loss is reported.
+            let first_run_id = last
+                .as_ref()
+                .map(|run| run.info.first_run_id.clone())
+                .filter(|id| !id.is_empty())
+                .unwrap_or(listed.run_id.clone());
+            self.followed.runs.insert(listed.run_id, (first_run_id.clone(), listed.started_at));
+            if self.followed.chains.iter().all(|chain| chain.first_run_id != first_run_id) {
+                let (workflow_id, run_id) = (listed.workflow_id, first_run_id.clone());
+                self.followed.unstored.push(first_run_id.clone());
+                self.followed.chains.push(Checkpoint {
+                    version: VERSION,
+                    workflow_id,
+                    first_run_id,
+                    started_at: listed.started_at,
+                    run_id,
+                    run_since: 0,
+                    offset: 0,
+                    last_event: None,
+                    finished_at: None,
+                });
+                self.followed.reading = Reading::default();
+            }
+        }
+        Ok(last)
+    }
+
+    /// A chain that its first visit left with no checkpoint would keep the horizon from moving.
+    pub(super) async fn store_new_chains(&mut self) -> Result<(), Stuck> {
+        let is_unstored = |chain: &&Checkpoint| self.followed.unstored.contains(&chain.first_run_id);
+        for chain in self.followed.chains.iter().filter(is_unstored).cloned().collect::<Vec<_>>() {
+            self.commit(Vec::new(), &chain).await?;
+        }
+        Ok(())
+    }
+
+    /// A workflow may continue as new with a fresh stream, whose offsets start again. It shows in the last event copied.
+    pub(super) async fn inherits_stream(
+        &mut self,
+        run: &Description,
+        chain: &Checkpoint,
+    ) -> Result<bool, Stuck> {
+        let is_sure =
+            self.followed.reading.inherits || run.is_accumulator() || chain.run_id == chain.first_run_id;
+        let (false, Some(last), Some(from_offset)) =
+            (is_sure, &chain.last_event, chain.offset.checked_sub(1))
+        else {
+            return Ok(true);
+        };
+        let poll = to_payload(&Poll { from_offset, ..Poll::default() });
+        let page: Page = self
+            .plan
+            .temporal()
+            .await
+            .query(self.workflow_id, run.run_id(), stream::POLL, vec![poll])
+            .await?;
+        let differs = page
+            .items
+            .first()
+            .is_some_and(|event| event.offset == from_offset && fingerprint(event) != *last);
+        self.followed.reading.inherits = !differs && page.next_offset >= chain.offset;
+        Ok(self.followed.reading.inherits)
+    }
+
+    /// Moves on to the run that follows a closed one, or finishes the chain.
+    pub(super) async fn leave_run(
+        &self,
+        run: &Description,
+        next: &mut Checkpoint,
+        events: &mut Vec<Output>,
+    ) -> Result<(), Stuck> {
+        match self.plan.temporal().await.successor(self.workflow_id, run).await? {
+            Some(successor) => {
+                next.run_since = millis(run.info.close_time);
+                (next.run_id, next.offset) =
+                    (successor.run_id, if successor.inherits_state { next.offset } else { 0 })
+            }
+            None => self.finish(next, run.state(), millis(run.info.close_time), events),
+        }
+        Ok(())
+    }
+
+    /// Retention has deleted the run. The next surviving run of its chain may still carry its events.
+    pub(super) async fn skip_deleted_run(
+        &mut self,
+        next: &mut Checkpoint,
+        events: &mut Vec<Output>,
+    ) -> Result<Option<String>, Stuck> {
+        let later = format!("StartTime >= {}", query_time(next.run_since));
+        for run_id in self.plan.temporal().await.runs_of(self.workflow_id, &later).await? {
+            let run = self.plan.temporal().await.describe(self.workflow_id, &run_id).await?;
+            if run.is_some_and(|run| run.info.first_run_id == next.first_run_id) {
+                next.run_id = run_id;
+                return Ok(None);
+            }
+        }
+        self.finish(next, "deleted".into(), now_millis(), events);
+        Ok(Some(format!(
+            "the run {} was deleted; stream offsets from {} on, if it had any, were not copied",
+            next.run_id, next.offset
+        )))
+    }
+
+    fn finish(&self, next: &mut Checkpoint, status: String, closed_at: i64, events: &mut Vec<Output>) {
+        next.finished_at = Some(closed_at);
+        if self.plan.settings.closing_record {
+            events.push(self.record(
+                next,
+                CLOSED_TOPIC,
+                next.offset,
+                JSON_PLAIN.as_bytes(),
+                to_json(&Closed { status, run_id: next.run_id.clone() }),
+            ));
+        }
+    }
+}
