@@ -92,13 +92,21 @@ def main() -> None:
             if name in arguments.once and name in results:
                 continue
             results[name].append(known[name]())
-            print(time.strftime("%T"), name, {key: round(value, 2) for key, value in results[name][-1].items()}, file=sys.stderr)
+            print(
+                time.strftime("%T"),
+                name,
+                {key: round(value, 2) for key, value in results[name][-1].items()},
+                file=sys.stderr,
+            )
     medians = {
         name: {key: statistics.median(run[key] for run in runs) for key in runs[0]} for name, runs in results.items()
     }
     print("\nMedians")
     for name, figures in medians.items():
-        print(f"  {name:<17}of {len(results[name])}:  " + "  ".join(f"{key} {value:,.1f}" for key, value in figures.items()))
+        print(
+            f"  {name:<17}of {len(results[name])}:  "
+            + "  ".join(f"{key} {value:,.1f}" for key, value in figures.items())
+        )
     print("\nRatios")
     for title, figure, name, base, target in RATIOS:
         if name in medians and base in medians:
