@@ -86,7 +86,7 @@ impl Driver {
         let (sender, events) = mpsc::channel();
         let thread = std::thread::current();
         let mailbox = Mailbox(sender, thread.clone());
-        let mut consumer = kafka::consumer(&plan.cluster.settings, &plan.group, false)?;
+        let mut consumer = kafka::route_consumer(&plan.cluster.settings, &plan.group)?;
         consumer.set_nonempty_callback(move || thread.unpark());
         let settings = Settings::new(&plan.route, kafka::session_timeout(&plan.cluster.settings));
         Ok(Self {

@@ -35,11 +35,25 @@ pub struct Owned {
     pub paused: bool,
     /// Its log was recreated or cut short, so what histories say of its offsets is void.
     pub reuses_offsets: bool,
+    /// The consumer fetches another topic of this name. Its records wait until a survey starts it afresh.
+    is_replaced: bool,
 }
 
 impl Owned {
     pub fn new(partition: Partition, reuses_offsets: bool) -> Self {
-        Self { partition, epoch: None, high: 0, waiting: VecDeque::new(), paused: false, reuses_offsets }
+        Self {
+            partition,
+            epoch: None,
+            high: 0,
+            waiting: VecDeque::new(),
+            paused: false,
+            reuses_offsets,
+            is_replaced: false,
+        }
+    }
+
+    fn must_wait(&self) -> bool {
+        self.is_replaced || !self.waiting.is_empty()
     }
 }
 
@@ -78,11 +92,20 @@ impl Driver {
             match consumer.poll(Duration::ZERO) {
                 Some(Ok(message)) => with_record(&message, |record| self.receive(record, now)),
                 Some(Err(error)) => self.handle_consumer_error(error)?,
+                None if consumer.context().has_logged() => self.notice_replaced_topics(),
                 None => return Ok(false),
             }
             self.reading.full_since = None;
         }
         Ok(true)
+    }
+
+    fn notice_replaced_topics(&mut self) {
+        for (slot, owned) in &mut self.owned {
+            let claimed = self.core.ledger(*slot).map_or("", |ledger| &ledger.claim.topic_id);
+            let fetched = self.consumer.context().fetched_id(&owned.partition.topic);
+            owned.is_replaced = !claimed.is_empty() && fetched.is_some_and(|id| id != claimed);
+        }
     }
 
     fn handle_consumer_error(&mut self, error: KafkaError) -> Result<()> {
@@ -123,7 +146,7 @@ impl Driver {
             self.reading.last_slot = *slot;
         }
         let slot = self.reading.last_slot;
-        let is_blocked = self.owned.get(&slot).is_some_and(|owned| !owned.waiting.is_empty());
+        let is_blocked = self.owned.get(&slot).is_some_and(Owned::must_wait);
         if is_blocked || !self.take(slot, record, now) {
             self.owned.entry(slot).and_modify(|owned| owned.waiting.push_back(OwnedRecord::new(record)));
             self.apply_pauses();
@@ -218,8 +241,12 @@ impl Driver {
     /// Tries waiting records again, passes gaps in the log, and pauses or resumes partitions.
     pub fn tend_partitions(&mut self) {
         let now = Instant::now();
-        let mut blocked: Vec<Slot> =
-            self.owned.iter().filter(|(_, owned)| !owned.waiting.is_empty()).map(|(slot, _)| *slot).collect();
+        let mut blocked: Vec<Slot> = self
+            .owned
+            .iter()
+            .filter(|(_, owned)| !owned.waiting.is_empty() && !owned.is_replaced)
+            .map(|(slot, _)| *slot)
+            .collect();
         // One schema is fetched at a time, and one that always fails must not be the only one asked for.
         fastrand::shuffle(&mut blocked);
         for slot in blocked {
@@ -238,8 +265,7 @@ impl Driver {
     /// Transaction markers and aborted records are never handed over, but the consumer's position passes them.
     fn pass_gaps(&mut self) {
         let behind = |(slot, owned): &(&Slot, &Owned)| {
-            owned.waiting.is_empty()
-                && self.core.ledger(**slot).is_some_and(|ledger| ledger.next < owned.high)
+            !owned.must_wait() && self.core.ledger(**slot).is_some_and(|ledger| ledger.next < owned.high)
         };
         let behind: Vec<_> = self.owned.iter().filter(behind).collect();
         let Some(positions) = (!behind.is_empty()).then(|| self.consumer.position().ok()).flatten() else {

@@ -176,7 +176,7 @@ impl Roles {
         {
             names.iter().for_each(|name| Component::new(format!("{kind}/{name}")).set_ready(false));
         }
-        for queue in self.task_queues.iter().cloned() {
+        for queue in self.task_queues.clone() {
             tasks.spawn(accumulator::run(
                 self.temporal.clone(),
                 queue,
@@ -186,13 +186,13 @@ impl Roles {
         }
         let Some(cluster) = &self.cluster else { return tasks };
         let shared = || (self.config.clone(), cluster.clone(), self.temporal.clone(), stop.clone());
-        for name in self.routes.iter().cloned() {
+        for name in self.routes.clone() {
             let (config, cluster, temporal, stop) = shared();
             tasks.spawn(
                 async move { bridge::run(&config, &name, Source::Topics, cluster, temporal, stop).await },
             );
         }
-        for name in self.mirrors.iter().cloned() {
+        for name in self.mirrors.clone() {
             let ((config, cluster, temporal, stop), registry) = (shared(), self.registry.clone());
             tasks.spawn(async move {
                 let Some(encoders) = stop.run_until_cancelled(encoders(&config, &name, registry)).await

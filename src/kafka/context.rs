@@ -1,9 +1,10 @@
 //! The callbacks that librdkafka makes.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
+use base64::prelude::*;
 use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{Consumer as _, ConsumerContext};
@@ -29,6 +30,8 @@ pub struct Context {
     kafka: config::Kafka,
     rebalances: Mutex<VecDeque<Rebalance>>,
     closing: AtomicBool,
+    has_logged: AtomicBool,
+    fetched_ids: Mutex<HashMap<String, String>>,
     pub(super) trouble: Trouble,
 }
 
@@ -38,6 +41,8 @@ impl Context {
             kafka: kafka.clone(),
             rebalances: Mutex::default(),
             closing: AtomicBool::new(false),
+            has_logged: AtomicBool::new(false),
+            fetched_ids: Mutex::default(),
             trouble: Trouble::default(),
         }
     }
@@ -46,10 +51,28 @@ impl Context {
         lock(&self.rebalances).pop_front()
     }
 
+    /// Whether a log line came since this was last asked. A poll that serves one returns nothing, though more may wait.
+    pub fn has_logged(&self) -> bool {
+        self.has_logged.swap(false, Ordering::Relaxed)
+    }
+
+    /// The ID of the topic that a [`route_consumer`](super::route_consumer) now fetches under this name.
+    pub fn fetched_id(&self, topic: &str) -> Option<String> {
+        lock(&self.fetched_ids).get(topic).cloned()
+    }
+
     /// Call before dropping a subscribed consumer, which would otherwise wait for an answer for ever.
     pub fn begin_closing(&self) {
         self.closing.store(true, Ordering::Relaxed);
     }
+}
+
+/// librdkafka follows a recreated topic at the old one's offset. Only a debug line, queued ahead of the records, says so.
+fn changed_id(message: &str) -> Option<(String, String)> {
+    let (before, after) = message.split_once(" changed id from ")?;
+    let encoded = after.rsplit(' ').next()?;
+    let id = u128::from_be_bytes(BASE64_STANDARD_NO_PAD.decode(encoded).ok()?.try_into().ok()?);
+    (id != 0).then_some((before.rsplit(' ').next()?.into(), format!("{id:032x}")))
 }
 
 impl ClientContext for Context {
@@ -57,6 +80,8 @@ impl ClientContext for Context {
 
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!(facility, "{message}");
+        self.has_logged.store(true, Ordering::Relaxed);
+        lock(&self.fetched_ids).extend(changed_id(message));
     }
 
     fn error(&self, error: KafkaError, reason: &str) {

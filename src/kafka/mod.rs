@@ -10,6 +10,7 @@ mod reader;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::error::KafkaError;
 use rdkafka::producer::FutureProducer;
@@ -103,6 +104,22 @@ pub fn check_properties(kafka: &config::Kafka) -> Result<()> {
 
 /// A consumer that commits nothing by itself and never moves its position unasked.
 pub fn consumer(kafka: &config::Kafka, group: &str, reports_end: bool) -> Result<Consumer> {
+    consumer_settings(kafka, group, reports_end)
+        .create_with_context(Context::new(kafka))
+        .map_err(creation_error)
+}
+
+/// A [`consumer`] whose context knows the IDs of the topics that it fetches.
+pub fn route_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
+    let debug = kafka.property("debug").map_or("topic".into(), |users| format!("topic,{users}"));
+    consumer_settings(kafka, group, false)
+        .set("debug", debug)
+        .set_log_level(RDKafkaLogLevel::Debug)
+        .create_with_context(Context::new(kafka))
+        .map_err(creation_error)
+}
+
+fn consumer_settings(kafka: &config::Kafka, group: &str, reports_end: bool) -> ClientConfig {
     let session = session_timeout(kafka).as_millis();
     let defaults = [
         ("session.timeout.ms", &*session.to_string()),
@@ -124,7 +141,7 @@ pub fn consumer(kafka: &config::Kafka, group: &str, reports_end: bool) -> Result
         ("partition.assignment.strategy", "cooperative-sticky"),
         ("enable.partition.eof", if reports_end { "true" } else { "false" }),
     ];
-    settings(kafka, &defaults, &fixed).create_with_context(Context::new(kafka)).map_err(creation_error)
+    settings(kafka, &defaults, &fixed)
 }
 
 pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Producer> {

@@ -83,11 +83,12 @@ fn a_recreated_topic_is_not_filtered_though_it_reuses_offsets() {
         scene.kafka.create_topic(&scene.name, 1, &[]);
     };
     let (_others, bridge) = (scene.run("worker,mirror"), scene.run("bridge"));
-    scene.send(2, 40);
-    scene.items(40);
-    recreate();
-    scene.send(2, 60);
-    scene.items(100);
+    // Each topic outgrows the last at once, so the consumer's position is never out of range.
+    for count in [10, 20, 30, 40] {
+        recreate();
+        scene.send(2, count);
+        scene.items(scene.sent_count());
+    }
     bridge.kill();
     recreate();
     scene.send(2, 80);

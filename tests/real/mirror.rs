@@ -73,7 +73,7 @@ fn a_deleted_run_is_passed_and_its_events_are_reported_as_a_gap() {
         scene.temporal.list().iter().filter(|run| run.close_time.is_some()).count() == 3
     });
     let middle = scene.temporal.list().remove(1).execution.unwrap().run_id;
-    scene.temporal.cli(&format!("workflow delete -w w --run-id {middle}"));
+    scene.temporal.delete("w", &middle);
     wait_until("the run is gone", || {
         scene.temporal.list().len() == 2 && scene.temporal.describe_run("w", &middle).is_none()
     });

@@ -46,7 +46,7 @@ static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
         )
     };
     // Not `eprintln!`, which the test runner would hide.
-    writeln!(std::io::stderr(), "Apache Kafka and Temporal run {words}").unwrap();
+    std::io::stderr().write_all(format!("Apache Kafka and Temporal run {words}\n").as_bytes()).unwrap();
     engine
 });
 

@@ -81,6 +81,7 @@ pub struct Namespace {
 
 macro_rules! call {
     ($namespace:ident.$method:ident($request:ident { $($field:ident: $value:expr),* })) => {{
+        #[allow(clippy::needless_update, reason = "most requests leave fields out")]
         let request = $request { namespace: $namespace.name.clone(), $($field: $value,)* ..Default::default() };
         block_on($namespace.server.service.clone().$method(request)).map(tonic::Response::into_inner)
     }};
@@ -144,6 +145,13 @@ impl Namespace {
         )
         .unwrap();
         self.wait_until_usable();
+    }
+
+    pub fn delete(&self, workflow_id: &str, run_id: &str) {
+        call!(self.delete_workflow_execution(DeleteWorkflowExecutionRequest {
+            workflow_execution: execution(workflow_id, run_id)
+        }))
+        .unwrap();
     }
 
     fn wait_until_usable(&self) {
