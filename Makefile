@@ -45,4 +45,4 @@ fuzz:
 	scripts/fuzz $(FUZZ_SECONDS)
 
 release-check: tools
-	scripts/release-check
+	scripts/release-check git package image
