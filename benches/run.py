@@ -75,7 +75,7 @@ def plot(medians: dict[str, Figures], path: Path) -> None:
     figure.savefig(path, metadata={"Date": None, "Creator": None})
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the trials to run; by default all")
     parser.add_argument("--rounds", type=int, default=3)
@@ -85,17 +85,25 @@ def main() -> None:
     if unknown := {*arguments.names, *arguments.once} - set(all_trials("")):
         parser.error(f"no trial {', '.join(unknown)}; expected: {', '.join(all_trials(''))}")
     results: defaultdict[str, list[Figures]] = defaultdict(list)
+    failures: list[str] = []
     with rig.kafka() as brokers:
         known = all_trials(brokers)
+        names = arguments.names or list(known)
         # Rounds go over all trials in turn, so that a slow minute of the machine hits no one contender.
-        for name in (arguments.names or list(known)) * arguments.rounds:
-            if name in arguments.once and name in results:
+        for turn, name in enumerate(names * arguments.rounds):
+            if name in arguments.once and turn >= len(names):
                 continue
-            results[name].append(known[name]())
+            try:
+                figures = known[name]()
+            except (RuntimeError, TimeoutError) as error:
+                # A run takes an hour, so the other trials go on.
+                failures.append(f"{name}: {error}")
+                continue
+            results[name].append(figures)
             print(
                 time.strftime("%T"),
                 name,
-                {key: round(value, 2) for key, value in results[name][-1].items()},
+                {key: round(value, 2) for key, value in figures.items()},
                 file=sys.stderr,
             )
     medians = {
@@ -113,10 +121,13 @@ def main() -> None:
             print(f"  {title:<42}{medians[name][figure] / medians[base][figure]:>8.2f}   target: {target}")
     if arguments.plot:
         plot(medians, arguments.plot)
+    for failure in failures:
+        print("FAILED", failure)
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":
-    main()
+    status = main()
     # The SDK's threads can crash an interpreter that is shutting down.
     sys.stdout.flush()
-    os._exit(0)
+    os._exit(status)
