@@ -17,10 +17,10 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, Producer
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload
-from temporalio.client import Client
+from temporalio.client import Client, WorkflowUpdateRPCTimeoutOrCancelledError
 from temporalio.common import RawValue
 from temporalio.contrib.workflow_streams import WorkflowStream, WorkflowStreamClient
-from temporalio.service import GrpcCompression
+from temporalio.service import GrpcCompression, RPCError
 from temporalio.worker import UnsandboxedWorkflowRunner, Worker
 
 POLL = 10_000
@@ -150,9 +150,18 @@ class Bridge:
 
         async def copy(workflow_id: str, run_id: str) -> None:
             stream = WorkflowStreamClient(self.client.get_workflow_handle(workflow_id, run_id=run_id))
-            async for event in stream.subscribe(result_type=RawValue):
-                producer.produce(self.settings.output, event.data.payload.data, workflow_id)
-                producer.poll(0)
+            offset = 0
+            for _ in range(100):
+                try:
+                    async for event in stream.subscribe(from_offset=offset, result_type=RawValue):
+                        producer.produce(self.settings.output, event.data.payload.data, workflow_id)
+                        producer.poll(0)
+                        offset = event.offset + 1
+                    return
+                except (RPCError, WorkflowUpdateRPCTimeoutOrCancelledError):
+                    # A poll times out while the worker is behind.
+                    await asyncio.sleep(0.1)
+            raise RuntimeError(f"cannot read the stream of {workflow_id}")
 
         def on_start(group: str) -> None:
             if group not in next_runs:

@@ -78,9 +78,14 @@ def kafka() -> Iterator[str]:
 
 
 @contextmanager
-def temporal() -> Iterator[str]:
+def temporal(on_disk: bool = False) -> Iterator[str]:
     program, port = TOOLS / "venv/bin/temporal", free_port()
-    with running(program, "server", "start-dev", "--headless", "--log-level", "never", "--port", port):
+    command = [program, "server", "start-dev", "--headless", "--log-level", "never", "--port", port]
+    pragmas = ["--sqlite-pragma", "journal_mode=WAL", "--sqlite-pragma", "synchronous=OFF"]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        running(*command, *(["--db-filename", f"{folder}/temporal.db", *pragmas] if on_disk else [])),
+    ):
         wait_until(lambda: is_listening(port))
         # One call that starts a workflow, so that no contender pays for the server's first.
         start = [str(program), "workflow", "start", "--type", "warm-up", "-t", "none", "--address", f"127.0.0.1:{port}"]

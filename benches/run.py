@@ -26,7 +26,7 @@ RATIOS = [
     ("CPU: Avro / JSON", "cpu_us", "weir-avro", "weir", "at most 2"),
     ("20,000 groups of one: weir / the server", "rate", "singles-weir", "singles-limit", "at least 0.9"),
     ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
-    ("time for ten times the backlog", "seconds", "tenfold-backlog", "weir", "at most 10"),
+    ("time for ten times the backlog", "seconds", "tenfold-backlog", "weir-on-disk", "at most 10"),
     ("time for ten times the groups", "seconds", "tenfold-groups", "weir", "at most 10"),
 ]
 
@@ -49,8 +49,11 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         "singles-weir": lambda: trials.weir_bridge(backlog(20_000, 20_000)),
         "loop-python": lambda: trials.whole_loop("python", backlog()),
         "loop-weir": lambda: trials.whole_loop("weir", backlog()),
-        # With no worker, 200 workflows would stop at the history guard's 8 MiB.
-        "tenfold-backlog": lambda: trials.weir_bridge(backlog(10 * MILLION), guard={"max_bytes": "40MiB"}),
+        "weir-on-disk": lambda: trials.weir_bridge(backlog(), on_disk=True),
+        # The dev server crashes with 3 GB in memory. With no worker, the history guard would stop at 8 MiB a workflow.
+        "tenfold-backlog": lambda: trials.weir_bridge(
+            backlog(10 * MILLION), on_disk=True, guard={"max_bytes": "40MiB"}
+        ),
         "tenfold-groups": lambda: trials.weir_bridge(backlog(MILLION, 2000)),
         "latency": lambda: trials.latency(brokers, "bridge"),
         "latency-worker": lambda: trials.latency(brokers, "bridge,worker"),

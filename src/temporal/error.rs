@@ -101,8 +101,10 @@ impl From<Status> for CallError {
         };
         // A transport error's own message is only "transport error".
         match std::iter::successors(std::error::Error::source(&status), |error| error.source()).last() {
-            Some(root) => cause.because(format_args!("{}: {root}", status.message())),
-            None => cause.because(status.message()),
+            Some(root) if root.to_string() != status.message() => {
+                cause.because(format_args!("{}: {root}", status.message()))
+            }
+            _ => cause.because(status.message()),
         }
     }
 }
