@@ -79,7 +79,7 @@ fn content<'a>(route: &'a Route, signal: &Signal) -> (&'a str, Option<Vec<u8>>) 
         return (FLUSH_SIGNAL, None);
     };
     match route.signal.format {
-        SignalFormat::Batch => (&route.signal.name, Some([b"{\"items\":[", body, b"]}"].concat())),
+        SignalFormat::Batch => (&route.signal.name, Some(body.between(b"{\"items\":[", b"]}"))),
         SignalFormat::Item => (&route.signal.name, Some(body.to_vec())),
         SignalFormat::Stream => {
             // A workflow gets a partition's offsets in order, so they serve as its publisher's sequence.
@@ -88,7 +88,7 @@ fn content<'a>(route: &'a Route, signal: &Signal) -> (&'a str, Option<Vec<u8>>) 
                 serde_json::json!(format!("weir-{}", position.epoch)),
                 position.last + 1
             );
-            (stream::PUBLISH, Some([b"{\"items\":[", body, end.as_bytes()].concat()))
+            (stream::PUBLISH, Some(body.between(b"{\"items\":[", end.as_bytes())))
         }
     }
 }

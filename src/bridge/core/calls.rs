@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::body::Body;
 use super::guard::{Credit, HistorySize};
 use super::lane::{Destination, Hold, Place};
 use super::ledger::Phase;
@@ -38,13 +39,13 @@ pub enum Call<'a> {
     Bury {
         slot: Slot,
         offset: i64,
-        item: &'a [u8],
+        item: &'a Body,
     },
 }
 
 pub struct Signal<'a> {
     /// The items with commas between them, or none for a flush.
-    pub body: Option<&'a [u8]>,
+    pub body: Option<&'a Body>,
     pub items: usize,
     pub positions: Vec<Position>,
     /// The call must not reach Temporal after this: the partitions may have another owner.

@@ -3,6 +3,7 @@
 //! This file holds the state and takes records in. `calls` chooses each lane's next call and reads its answer,
 //! and `commits` moves the watermarks and keeps the lease.
 
+mod body;
 mod calls;
 mod commits;
 mod guard;
@@ -222,7 +223,7 @@ impl Core {
         }
         let Some(parcel) = lane.parcels.back_mut() else { return };
         let before = if joins { parcel.footprint() } else { 0 };
-        if parcel.push(arrival.slot, arrival.offset, item, max_bytes) {
+        if parcel.push(arrival.slot, arrival.offset, item) {
             ledger.open(arrival.offset, now);
         }
         if let Some(parent) = arrival.trace {

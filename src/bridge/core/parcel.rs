@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::Slot;
+use super::body::Body;
 use crate::telemetry::trace;
 
 const MAX_TRACES: usize = 16;
@@ -24,7 +25,7 @@ pub struct Part {
 
 pub struct Parcel {
     /// The items, with commas between them.
-    pub body: Vec<u8>,
+    pub body: Body,
     entries: Vec<Entry>,
     pub parts: Vec<Part>,
     /// The parcel is a `flush` signal.
@@ -42,7 +43,7 @@ pub struct Parcel {
 impl Parcel {
     pub fn new(opened_at: Instant, timestamp: i64, flush: bool) -> Self {
         Self {
-            body: Vec::new(),
+            body: Body::default(),
             entries: Vec::new(),
             parts: Vec::new(),
             flush,
@@ -63,22 +64,18 @@ impl Parcel {
         let lists = self.entries.capacity() * size_of::<Entry>() + self.parts.capacity() * size_of::<Part>();
         // The ledgers and the lane's queue keep a little for it too.
         2 * size_of::<Self>()
-            + self.body.capacity()
+            + self.body.footprint()
             + lists
             + self.traces.capacity() * size_of::<trace::Parent>()
     }
 
     /// Returns whether this is the parcel's first record of its partition.
     #[inline]
-    pub fn push(&mut self, slot: Slot, offset: i64, item: &[u8], max_bytes: usize) -> bool {
-        let needed = self.body.len() + item.len() + 1;
-        if needed > self.body.capacity() {
-            self.body.reserve_exact((2 * self.body.len()).min(max_bytes).max(needed) - self.body.len());
-        }
+    pub fn push(&mut self, slot: Slot, offset: i64, item: &[u8]) -> bool {
         if !self.entries.is_empty() {
-            self.body.push(b',');
+            self.body.extend(b",");
         }
-        self.body.extend_from_slice(item);
+        self.body.extend(item);
         self.entries.push(Entry { offset, slot, end: self.body.len() as u32 });
         let Some(part) = self.parts.iter_mut().rfind(|part| part.slot == slot) else {
             self.parts.push(Part { slot, first: offset, last: offset, bytes: item.len() });
@@ -102,15 +99,10 @@ impl Parcel {
             traces: self.traces.clone(),
             ..Self::new(self.opened_at, self.timestamp, self.flush)
         };
-        let mut start = 0;
+        let (body, mut start) = (self.body.to_vec(), 0);
         for (index, entry) in self.entries.iter().enumerate() {
             if keep(index, entry.slot, entry.offset) {
-                selected.push(
-                    entry.slot,
-                    entry.offset,
-                    &self.body[start..entry.end as usize],
-                    self.body.len(),
-                );
+                selected.push(entry.slot, entry.offset, &body[start..entry.end as usize]);
             }
             start = entry.end as usize + 1;
         }

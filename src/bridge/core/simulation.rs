@@ -253,7 +253,7 @@ impl World {
                             .split_once(' ')
                             .map(|(number, offset)| (number.parse().unwrap(), offset.parse().unwrap()))
                     };
-                    let body = std::str::from_utf8(body.unwrap()).unwrap();
+                    let body = String::from_utf8(body.unwrap().to_vec()).unwrap();
                     (
                         Request::Signal {
                             records: body.split(',').filter_map(record).collect(),
