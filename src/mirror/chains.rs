@@ -71,8 +71,8 @@ impl Visit<'_> {
         run: &Description,
         chain: &Checkpoint,
     ) -> Result<bool, Stuck> {
-        let is_sure =
-            self.followed.reading.inherits || run.is_accumulator() || chain.run_id == chain.first_run_id;
+        let Reading { inherits, went_back, .. } = self.followed.reading;
+        let is_sure = !went_back && (inherits || run.is_accumulator() || chain.run_id == chain.first_run_id);
         let (false, Some(last), Some(from_offset)) =
             (is_sure, &chain.last_event, chain.offset.checked_sub(1))
         else {
@@ -89,6 +89,10 @@ impl Visit<'_> {
             .items
             .first()
             .is_some_and(|event| event.offset == from_offset && fingerprint(event) != *last);
+        if went_back && run.is_open() && page.next_offset < chain.offset {
+            return Err(self.followed.reading.note_going_back(page.next_offset, chain.offset));
+        }
+        self.followed.reading.went_back = false;
         self.followed.reading.inherits = !differs && page.next_offset >= chain.offset;
         Ok(self.followed.reading.inherits)
     }

@@ -27,8 +27,19 @@ pub struct Reading {
     pub singly_until: u64,
     /// The run is known to go on with the stream of the run before it.
     pub inherits: bool,
+    /// A query showed less than has been copied, so the last event must be compared before any more is.
+    pub went_back: bool,
     pub acked: u64,
     pub acked_at: Option<Instant>,
+}
+
+impl Reading {
+    pub fn note_going_back(&mut self, head: u64, copied: u64) -> Stuck {
+        self.went_back = true;
+        let detail =
+            format!("its worker says that the stream ends at offset {head}, but {copied} events were copied");
+        Stuck { reason: "went_back", detail }
+    }
 }
 
 /// One workflow ID. Its chains of runs are copied one after another, oldest first.

@@ -158,6 +158,9 @@ impl Visit<'_> {
             return Ok(Some(Page { items: Vec::new(), next_offset: 0, more_ready: true }));
         }
         let (plan, reading, from_offset) = (self.plan, &mut self.followed.reading, chain.offset);
+        // A run that is known to have had the copied events has no fresh stream: a shorter answer may be stale.
+        let had_all = chain.last_event.is_some()
+            && (reading.head >= from_offset || reading.inherits || chain.run_id == chain.first_run_id);
         if run.is_open() {
             if reading.read_at_length == Some(run.info.history_length) {
                 return Ok(None);
@@ -180,6 +183,9 @@ impl Visit<'_> {
         if run.is_open() && page.next_offset > reading.head {
             page.items.retain(|event| event.offset < reading.head);
             (page.next_offset, page.more_ready) = (reading.head, true);
+        }
+        if had_all && run.is_open() && page.next_offset < from_offset {
+            return Err(reading.note_going_back(page.next_offset, from_offset));
         }
         Ok(Some(page))
     }

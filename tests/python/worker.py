@@ -79,6 +79,7 @@ class Publisher:
     def __init__(self, script: Script) -> None:
         self.stream = WorkflowStream(None if script.forgets else script.stream)
         self.finished = False
+        self.other_log: list[Any] = []
 
     @workflow.signal
     def publish(self, topic: str, value: Any) -> None:
@@ -87,6 +88,11 @@ class Publisher:
     @workflow.signal
     def truncate(self, offset: int) -> None:
         self.stream.truncate(offset)
+
+    @workflow.signal
+    def swap_log(self, _: Any = None) -> None:
+        """Once, it makes queries answer as a stale worker would. Twice, it undoes that."""
+        self.stream._log, self.other_log = self.other_log, self.stream._log
 
     @workflow.signal
     def finish(self, _: Any = None) -> None:

@@ -65,6 +65,30 @@ fn a_run_that_starts_a_fresh_stream_is_copied_from_its_start() {
 }
 
 #[test]
+fn a_stream_that_goes_back_is_copied_again_only_if_its_events_have_changed() {
+    let scene = publishers();
+    let (_worker, mirror) = (scene.python_worker(), scene.run("mirror").ready());
+    let (ids, mut output) = (["stale", "rewritten"], scene.output());
+    for id in ids {
+        start(&scene, id, json!({"events": 2, "end": "wait"}));
+    }
+    output.until_count(4);
+    for id in ids {
+        scene.temporal.signal(id, "swap_log", &[]);
+    }
+    mirror.wait_for_metric("mirror_stuck_workflows", "went_back", 2);
+    scene.temporal.signal("stale", "swap_log", &[]);
+    for (id, number) in [("stale", 9), ("rewritten", 7), ("rewritten", 8), ("rewritten", 9)] {
+        scene.temporal.signal(id, "publish", &[json!("odd"), json!({"n": number})]);
+    }
+    let records = output.until("the last events are copied", |records| {
+        ids.iter().all(|id| numbers(records, id).contains(&9))
+    });
+    assert_eq!(numbers(records, "stale"), [0, 1, 9]);
+    assert_eq!(numbers(records, "rewritten"), [0, 1, 7, 8, 9]);
+}
+
+#[test]
 fn a_deleted_run_is_passed_and_its_events_are_reported_as_a_gap() {
     let scene = publishers();
     let _worker = scene.python_worker();
