@@ -16,7 +16,14 @@ fn keep_memory_near_use() {
     }
 }
 
-fn main() -> std::process::ExitCode {
+/// Clients' threads may still be running, and the C libraries' exit handlers would free what they use.
+fn exit_at_once(code: u8) -> ! {
+    let _ = std::io::Write::flush(&mut std::io::stdout());
+    // SAFETY: it takes no pointer, and only ends the process.
+    unsafe { libc::_exit(code.into()) }
+}
+
+fn main() {
     keep_memory_near_use();
-    weir::main()
+    exit_at_once(weir::main())
 }

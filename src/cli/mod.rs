@@ -14,7 +14,6 @@ mod tail;
 
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
-use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -67,16 +66,17 @@ fn usage(message: impl std::fmt::Display) -> anyhow::Error {
     Usage(format!("{message:#}")).into()
 }
 
-pub fn main() -> ExitCode {
+/// Runs the command line, and returns its exit code.
+pub fn main() -> u8 {
     let command = Cli::parse().command;
     telemetry::init_logs(if matches!(command, Command::Run(_)) { "info" } else { "warn" });
-    let Err(error) = execute(command) else { return ExitCode::SUCCESS };
+    let Err(error) = execute(command) else { return 0 };
     if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
+        return 0;
     }
     let lines: Vec<String> = format!("{error:#}").lines().map(telemetry::printable).collect();
     let _ = writeln!(std::io::stderr(), "error: {}", lines.join("\nerror: "));
-    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    if error.is::<Usage>() { 2 } else { 1 }
 }
 
 fn execute(command: Command) -> Result<()> {
