@@ -101,25 +101,32 @@ impl Cluster {
         if partitions.is_empty() {
             return Ok(Vec::new());
         }
-        let resolve = |edge| -> Result<Vec<i64>> {
-            let mut list = TopicPartitionList::new();
-            for partition in partitions {
-                list.add_partition_offset(&partition.topic, partition.index, edge)?;
-            }
-            native::resolve_offsets(self.producer.client(), &mut list)?;
-            let offset = |partition: &Partition| match list
-                .find_partition(&partition.topic, partition.index)
-                .map(|found| found.offset())
-            {
-                Some(Offset::Offset(offset)) => Ok(offset),
-                _ => bail!("Kafka gave no offsets for {partition}"),
-            };
-            partitions.iter().map(offset).collect()
-        };
+        let resolve = |edge| edge_offsets(&self.producer, partitions, edge);
         Ok(resolve(Offset::Beginning)?
             .into_iter()
             .zip(resolve(Offset::End)?)
             .map(|(low, high)| Bounds { low, high })
             .collect())
     }
+}
+
+/// A [`Cluster`]'s producer sees the log's end. A transactional one sees only up to the first open transaction.
+pub fn end_offset(producer: &Producer, partition: &Partition) -> Result<i64> {
+    Ok(edge_offsets(producer, std::slice::from_ref(partition), Offset::End)?[0])
+}
+
+fn edge_offsets(producer: &Producer, partitions: &[Partition], edge: Offset) -> Result<Vec<i64>> {
+    let mut list = TopicPartitionList::new();
+    for partition in partitions {
+        list.add_partition_offset(&partition.topic, partition.index, edge)?;
+    }
+    native::resolve_offsets(producer.client(), &mut list)?;
+    let offset = |partition: &Partition| match list
+        .find_partition(&partition.topic, partition.index)
+        .map(|found| found.offset())
+    {
+        Some(Offset::Offset(offset)) => Ok(offset),
+        _ => bail!("Kafka gave no offsets for {partition}"),
+    };
+    partitions.iter().map(offset).collect()
 }

@@ -16,7 +16,7 @@ use rdkafka::error::KafkaError;
 use rdkafka::producer::FutureProducer;
 use rdkafka::{ClientConfig, TopicPartitionList};
 
-pub use cluster::{Bounds, Cluster};
+pub use cluster::{Bounds, Cluster, end_offset};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
 pub use native::{TopicInfo, Unanswered, commit};
@@ -145,7 +145,7 @@ fn consumer_settings(kafka: &config::Kafka, group: &str, reports_end: bool) -> C
 }
 
 pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Producer> {
-    producer(kafka, Context::new(kafka), &[("transactional.id", id)])
+    producer(kafka, Context::new(kafka), &[("transactional.id", id), ("isolation.level", "read_committed")])
 }
 
 fn producer(kafka: &config::Kafka, context: Context, extra: &[(&str, &str)]) -> Result<Producer> {

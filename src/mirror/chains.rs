@@ -4,8 +4,8 @@ use base64::prelude::*;
 use sha2::{Digest, Sha256};
 
 use super::roster::{Reading, Stuck};
-use super::shard::Output;
 use super::visit::Visit;
+use super::writer::Output;
 use crate::telemetry::now_millis;
 use crate::temporal::{Description, millis, query_time};
 use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed, VERSION};
@@ -71,8 +71,9 @@ impl Visit<'_> {
         run: &Description,
         chain: &Checkpoint,
     ) -> Result<bool, Stuck> {
-        let Reading { inherits, went_back, .. } = self.followed.reading;
-        let is_sure = !went_back && (inherits || run.is_accumulator() || chain.run_id == chain.first_run_id);
+        let went_back = self.followed.reading.went_back;
+        // An accumulator always carries its stream over. A reset can shorten it, which `fetch_page` must still see.
+        let is_sure = !went_back && (run.is_accumulator() || self.followed.reading.has_stream_of(chain));
         let (false, Some(last), Some(from_offset)) =
             (is_sure, &chain.last_event, chain.offset.checked_sub(1))
         else {

@@ -7,11 +7,13 @@
 mod ack;
 mod chains;
 mod discovery;
+mod markers;
 mod membership;
 mod roster;
 mod scheduler;
 mod shard;
 mod visit;
+mod writer;
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;

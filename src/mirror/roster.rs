@@ -34,6 +34,11 @@ pub struct Reading {
 }
 
 impl Reading {
+    /// Whether the run is known to have the stream that the checkpoint counts, and not a fresh one.
+    pub fn has_stream_of(&self, chain: &Checkpoint) -> bool {
+        self.inherits || chain.run_id == chain.first_run_id
+    }
+
     pub fn note_going_back(&mut self, head: u64, copied: u64) -> Stuck {
         self.went_back = true;
         let detail =

@@ -8,7 +8,7 @@ use rdkafka::message::{Header, OwnedHeaders};
 use super::Plan;
 use super::chains::fingerprint;
 use super::roster::{Followed, Pace, Reading, Stuck};
-use super::shard::{Output, Submission, WriteError, Writer};
+use super::writer::{Output, Submission, WriteError, Writer};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
 use crate::temporal::{CallError, Cause, Description};
@@ -159,8 +159,8 @@ impl Visit<'_> {
         }
         let (plan, reading, from_offset) = (self.plan, &mut self.followed.reading, chain.offset);
         // A run that is known to have had the copied events has no fresh stream: a shorter answer may be stale.
-        let had_all = chain.last_event.is_some()
-            && (reading.head >= from_offset || reading.inherits || chain.run_id == chain.first_run_id);
+        let had_all =
+            chain.last_event.is_some() && (reading.head >= from_offset || reading.has_stream_of(chain));
         if run.is_open() {
             if reading.read_at_length == Some(run.info.history_length) {
                 return Ok(None);

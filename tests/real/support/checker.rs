@@ -79,7 +79,13 @@ pub fn check_mirror(records: &[Seen]) {
         let workflow_id = record.header("weir.workflow_id");
         assert_eq!(record.key.as_deref(), Some(workflow_id.as_bytes()));
         let expected = next.entry(record.header("weir.first_run_id")).or_default();
-        assert_eq!(record.header("weir.offset"), expected.to_string(), "a stream offset of {workflow_id}");
+        assert_eq!(
+            record.header("weir.offset"),
+            expected.to_string(),
+            "a stream offset of {workflow_id}, at offset {} of partition {}",
+            record.offset,
+            record.partition
+        );
         *expected += 1;
     }
 }

@@ -5,11 +5,13 @@ use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
 use tempfile::TempDir;
-use testcontainers::core::IntoContainerPort;
+use testcontainers::core::{CmdWaitFor, ExecCommand, IntoContainerPort};
 use testcontainers::runners::SyncRunner;
 use testcontainers::{Container, GenericImage, ImageExt};
 
 use super::{Process, finish, repository};
+
+const CONTAINER_FOLDER: &str = "/tmp";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Engine {
@@ -65,7 +67,7 @@ impl Place {
     pub fn new() -> Self {
         let local = TempDir::new().unwrap();
         let (folder, host) = if uses_docker() {
-            ("/tmp".into(), "0.0.0.0")
+            (CONTAINER_FOLDER.into(), "0.0.0.0")
         } else {
             (local.path().display().to_string(), "127.0.0.1")
         };
@@ -128,6 +130,20 @@ impl Server {
             self,
             watcher.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap(),
         ));
+    }
+
+    /// Runs a shell script in the server's folder.
+    pub fn run_script(&self, script: &str) {
+        match self {
+            Self::Container(container) => {
+                let command =
+                    ExecCommand::new(["/bin/sh", "-ec", &format!("cd {CONTAINER_FOLDER}; {script}")]);
+                container.exec(command.with_cmd_ready_condition(CmdWaitFor::exit_code(0))).unwrap();
+            }
+            Self::Local { folder, .. } => {
+                finish(Command::new("sh").args(["-ec", script]).current_dir(folder)).ok();
+            }
+        }
     }
 
     /// With no time to shut down.

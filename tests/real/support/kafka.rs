@@ -128,6 +128,19 @@ impl Kafka {
         self.wait_until_up();
     }
 
+    /// Leaves the topics as KAFKA-20734 does. Each partition must be empty, or end with a transaction's marker.
+    pub fn restart_without_last_markers(&self, topics: &[&str]) {
+        const MARKER_BYTES: usize = 78;
+        for topic in topics {
+            self.server.lock().unwrap().as_ref().unwrap().run_script(&format!(
+                "for log in data/{topic}-*/*.log; do
+                    [ ! -s $log ] || truncate -s $(($(wc -c <$log) - {MARKER_BYTES})) $log
+                done"
+            ));
+        }
+        self.restart();
+    }
+
     pub fn client(&self, properties: &[(&str, &str)]) -> ClientConfig {
         client(&self.brokers, properties)
     }
@@ -205,6 +218,10 @@ impl Kafka {
         (0..self.partitions(topic)).map(end).collect()
     }
 
+    pub fn has_open_transaction(&self, topic: &str) -> bool {
+        self.ends(topic, "read_uncommitted") != self.ends(topic, "read_committed")
+    }
+
     pub fn committed(&self, group: &str, topic: &str) -> Vec<i64> {
         let consumer: BaseConsumer = self.client(&[("group.id", group)]).create().unwrap();
         let offsets = wait_for("Kafka gives the offsets", || {
@@ -255,6 +272,8 @@ fn client(brokers: &str, properties: &[(&str, &str)]) -> ClientConfig {
 
 #[derive(Clone, Debug)]
 pub struct Seen {
+    pub partition: i32,
+    pub offset: i64,
     pub key: Option<Vec<u8>>,
     pub value: Option<Vec<u8>>,
     pub headers: Vec<(String, Vec<u8>)>,
@@ -296,6 +315,8 @@ impl Tap {
                 .map(|header| (header.key.into(), header.value.unwrap_or_default().into()))
                 .collect();
             self.records.push(Seen {
+                partition: message.partition(),
+                offset: message.offset(),
                 key: message.key().map(Vec::from),
                 value: message.payload().map(Vec::from),
                 headers,
