@@ -96,6 +96,15 @@ impl Cluster {
         bail!("the topic {topic} was created, but the brokers do not list it yet")
     }
 
+    /// The first record whose timestamp is at least `millis`, or else the end.
+    pub fn offset_at(&self, partition: &Partition, millis: i64) -> Result<Offset> {
+        let mut list = TopicPartitionList::new();
+        list.add_partition_offset(&partition.topic, partition.index, Offset::Offset(millis))?;
+        native::resolve_offsets(self.producer.client(), &mut list)?;
+        let found = list.find_partition(&partition.topic, partition.index);
+        found.map(|found| found.offset()).with_context(|| format!("Kafka gave no offset for {partition}"))
+    }
+
     /// In the order of `partitions`.
     pub fn bounds(&self, partitions: &[Partition]) -> Result<Vec<Bounds>> {
         if partitions.is_empty() {

@@ -20,7 +20,7 @@ pub use cluster::{Bounds, Cluster, end_offset};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
 pub use native::{TopicInfo, Unanswered, commit};
-pub use reader::{OwnedRecord, Reader, with_record};
+pub use reader::{Isolation, OwnedRecord, Reader, with_record};
 
 use crate::config;
 
@@ -103,23 +103,21 @@ pub fn check_properties(kafka: &config::Kafka) -> Result<()> {
 }
 
 /// A consumer that commits nothing by itself and never moves its position unasked.
-pub fn consumer(kafka: &config::Kafka, group: &str, reports_end: bool) -> Result<Consumer> {
-    consumer_settings(kafka, group, reports_end)
-        .create_with_context(Context::new(kafka))
-        .map_err(creation_error)
+pub fn consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
+    consumer_settings(kafka, group).create_with_context(Context::new(kafka)).map_err(creation_error)
 }
 
 /// A [`consumer`] whose context knows the IDs of the topics that it fetches.
 pub fn route_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
     let debug = kafka.property("debug").map_or("topic".into(), |users| format!("topic,{users}"));
-    consumer_settings(kafka, group, false)
+    consumer_settings(kafka, group)
         .set("debug", debug)
         .set_log_level(RDKafkaLogLevel::Debug)
         .create_with_context(Context::new(kafka))
         .map_err(creation_error)
 }
 
-fn consumer_settings(kafka: &config::Kafka, group: &str, reports_end: bool) -> ClientConfig {
+fn consumer_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
     let session = session_timeout(kafka).as_millis();
     let defaults = [
         ("session.timeout.ms", &*session.to_string()),
@@ -139,7 +137,7 @@ fn consumer_settings(kafka: &config::Kafka, group: &str, reports_end: bool) -> C
         ("auto.offset.reset", "error"),
         ("isolation.level", "read_committed"),
         ("partition.assignment.strategy", "cooperative-sticky"),
-        ("enable.partition.eof", if reports_end { "true" } else { "false" }),
+        ("enable.partition.eof", "false"),
     ];
     settings(kafka, &defaults, &fixed)
 }

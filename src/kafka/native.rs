@@ -89,7 +89,7 @@ pub fn commit(consumer: &Consumer, offsets: &TopicPartitionList) -> Result<(), R
     }
 }
 
-/// Replaces each `Offset::Beginning` or `Offset::End` in the list with its number.
+/// Replaces each `Offset::Beginning`, `Offset::End` or timestamp in the list with its offset.
 pub(super) fn resolve_offsets(
     client: &Client<impl ClientContext>,
     list: &mut TopicPartitionList,

@@ -10,7 +10,7 @@ use rdkafka::error::KafkaError;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use super::{Consumer, Partition, TIMEOUT};
+use super::{Consumer, Context, Partition, TIMEOUT};
 use crate::config;
 use crate::wire::{Header, Record};
 
@@ -78,12 +78,28 @@ impl OwnedRecord {
     }
 }
 
+/// Whether the records of open and aborted transactions are left out.
+#[derive(Clone, Copy)]
+pub enum Isolation {
+    Committed,
+    Uncommitted,
+}
+
 pub struct Reader(Consumer);
 
 impl Reader {
     /// The group is never joined. It is named so that the caller's access rules apply.
     pub fn new(kafka: &config::Kafka, group: &str) -> Result<Self> {
-        super::consumer(kafka, group, true).map(Self)
+        Self::isolated(kafka, group, Isolation::Committed)
+    }
+
+    pub fn isolated(kafka: &config::Kafka, group: &str, isolation: Isolation) -> Result<Self> {
+        let mut settings = super::consumer_settings(kafka, group);
+        settings.set("enable.partition.eof", "true");
+        if let Isolation::Uncommitted = isolation {
+            settings.set("isolation.level", "read_uncommitted");
+        }
+        settings.create_with_context(Context::new(kafka)).map(Self).map_err(super::creation_error)
     }
 
     /// The group's offsets, in the order of `partitions`. It blocks.

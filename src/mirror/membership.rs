@@ -45,7 +45,7 @@ pub async fn ensure_topics(plan: &Arc<Plan>) -> usize {
 
 /// Stays in the group until `leave`, and publishes what it owns. It fetches nothing, and it blocks.
 pub fn follow_group(plan: &Plan, owned: &watch::Sender<Vec<i32>>, leave: &CancellationToken) -> Result<()> {
-    let consumer = kafka::consumer(&plan.cluster.settings, &plan.group(), false)?;
+    let consumer = kafka::consumer(&plan.cluster.settings, &plan.group())?;
     consumer.subscribe(&[&plan.checkpoint_topic])?;
     let nothing = TopicPartitionList::new();
     let follow = || {

@@ -7,11 +7,12 @@
 mod ack;
 mod chains;
 mod discovery;
-mod markers;
+mod leftover;
 mod membership;
 mod roster;
 mod scheduler;
 mod shard;
+mod transactor;
 mod visit;
 mod writer;
 

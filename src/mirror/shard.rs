@@ -1,6 +1,5 @@
 //! Takes over one partition of the checkpoint topic: fences its last owner, and loads the checkpoints that it holds.
 
-use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -9,7 +8,8 @@ use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 
 use super::Plan;
-use super::markers::Markers;
+use super::leftover::{self, Values};
+use super::transactor::Transactor;
 use super::writer::Writer;
 use crate::kafka::{self, Partition, Reader, TIMEOUT, blocking};
 use crate::wire::checkpoint::{Checkpoint, HORIZON_KEY, Horizon, VERSION};
@@ -22,20 +22,7 @@ pub struct Loaded {
 
 pub async fn open(plan: Arc<Plan>, index: i32, partitions: usize) -> Result<Loaded> {
     let own = plan.clone();
-    let producer = blocking(move || {
-        let producer = kafka::transactional_producer(
-            &own.cluster.settings,
-            &format!("{}-{index}", own.checkpoint_topic),
-        )?;
-        producer.init_transactions(TIMEOUT).context("cannot begin transactions")?;
-        Ok(producer)
-    })
-    .await?;
-    let partition = Partition { topic: plan.checkpoint_topic.clone(), index };
-    let markers = Markers { plan: plan.clone(), producer, checkpoints: partition.clone() };
-    markers.abort_leftover().await?;
-    let own = plan.clone();
-    let values = blocking(move || latest_values(&own, partition)).await?;
+    let (shard, values) = blocking(move || take_over(own, index)).await?;
     let (mut checkpoints, mut horizon) = (Vec::new(), 0);
     // To guess past a checkpoint that cannot be read would copy its events again.
     let unreadable =
@@ -62,14 +49,28 @@ pub async fn open(plan: Arc<Plan>, index: i32, partitions: usize) -> Result<Load
             );
         }
     }
-    Ok(Loaded { checkpoints, horizon, writer: Writer::start(markers) })
+    Ok(Loaded { checkpoints, horizon, writer: Writer::start(shard) })
 }
 
-/// By key. It blocks.
-fn latest_values(plan: &Plan, partition: Partition) -> Result<HashMap<Vec<u8>, Vec<u8>>> {
-    let mut values = HashMap::new();
+/// It blocks.
+fn take_over(plan: Arc<Plan>, index: i32) -> Result<(Transactor, Values)> {
+    let checkpoints = Partition { topic: plan.checkpoint_topic.clone(), index };
+    let id = format!("{}-{index}", checkpoints.topic);
+    let producer = kafka::transactional_producer(&plan.cluster.settings, &id)?;
+    producer.init_transactions(TIMEOUT).context("cannot begin transactions")?;
+    let shard = Transactor { plan, producer, checkpoints };
+    let (end, stable_end) = (shard.log_end(&shard.checkpoints)?, shard.stable_end(&shard.checkpoints)?);
+    if stable_end < end {
+        leftover::end(&shard, stable_end, &latest_values(&shard)?)?;
+    }
+    let values = latest_values(&shard)?;
+    Ok((shard, values))
+}
+
+fn latest_values(Transactor { plan, checkpoints, .. }: &Transactor) -> Result<Values> {
+    let mut values = Values::new();
     Reader::new(&plan.cluster.settings, &plan.group())?.read(
-        &[(partition, Offset::Beginning)],
+        &[(checkpoints.clone(), Offset::Beginning)],
         |record| {
             let key = record.key.unwrap_or_default().to_vec();
             match record.value {

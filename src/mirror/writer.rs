@@ -7,8 +7,9 @@ use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{FutureRecord, Producer as _};
 use tokio::sync::{mpsc, oneshot};
 
-use super::markers::Markers;
-use crate::kafka::{Partition, Producer, TIMEOUT, blocking};
+use super::transactor::Transactor;
+use crate::kafka::{Partition, Producer, blocking};
+use crate::telemetry::now_millis;
 
 /// Submissions that share a transaction.
 const MAX_SUBMISSIONS: usize = 64;
@@ -41,18 +42,18 @@ type Request = (Submission, oneshot::Sender<Result<(), WriteError>>);
 pub struct Writer(mpsc::Sender<Request>);
 
 impl Writer {
-    pub fn start(markers: Markers) -> Self {
+    pub fn start(shard: Transactor) -> Self {
         let (sender, requests) = mpsc::channel(MAX_SUBMISSIONS);
         tokio::spawn(async move {
-            if let Err(error) = write(&markers, requests).await {
+            if let Err(error) = write(&shard, requests).await {
                 let what = format!(
                     "a transaction of {} failed; starting again from its checkpoints",
-                    markers.checkpoints
+                    shard.checkpoints
                 );
-                markers.plan.component.report("checkpoints", error.context(what));
+                shard.plan.component.report("checkpoints", error.context(what));
             }
             // Dropping a producer waits for its thread.
-            tokio::task::spawn_blocking(move || drop(markers));
+            tokio::task::spawn_blocking(move || drop(shard));
         });
         Self(sender)
     }
@@ -68,17 +69,16 @@ impl Writer {
     }
 }
 
-async fn write(markers: &Markers, mut requests: mpsc::Receiver<Request>) -> Result<()> {
-    let Markers { producer, checkpoints, .. } = markers;
+async fn write(shard: &Transactor, mut requests: mpsc::Receiver<Request>) -> Result<()> {
+    let Transactor { producer, checkpoints, .. } = shard;
     let mut waiting = Vec::new();
     while !waiting.is_empty() || requests.recv_many(&mut waiting, MAX_SUBMISSIONS).await > 0 {
         producer.begin_transaction()?;
         let results =
             join_all(waiting.iter().map(|(submission, _)| send(producer, checkpoints, submission))).await;
-        let own = producer.clone();
+        let own = shard.clone();
         if results.iter().all(|errors| errors.is_empty()) {
-            blocking(move || Ok(own.commit_transaction(TIMEOUT)?)).await?;
-            markers.wait_until_written().await?;
+            blocking(move || own.commit()).await?;
             waiting.drain(..).for_each(|(_, done)| drop(done.send(Ok(()))));
             continue;
         }
@@ -88,8 +88,7 @@ async fn write(markers: &Markers, mut requests: mpsc::Receiver<Request>) -> Resu
             return Err(results.into_iter().flatten().next().map_or(anyhow!("a write failed"), Into::into));
         }
         // One workflow's event must not hold up the others, which go again without it.
-        blocking(move || Ok(own.abort_transaction(TIMEOUT)?)).await?;
-        markers.wait_until_written().await?;
+        blocking(move || own.abort()).await?;
         for (request, refusal) in std::mem::take(&mut waiting).into_iter().zip(refusals) {
             match refusal {
                 Some(error) => drop(request.1.send(Err(WriteError::Refused(error.to_string())))),
@@ -114,8 +113,10 @@ async fn send(producer: &Producer, partition: &Partition, submission: &Submissio
         ..FutureRecord::to(&partition.topic).partition(partition.index).key(key)
     });
     let (mut deliveries, mut errors) = (Vec::new(), Vec::new());
+    // Their one timestamp is how `leftover` tells which events go with a checkpoint.
+    let timestamp = now_millis();
     // Records are queued one by one, so that a full queue cannot change their order.
-    for mut record in events.chain(checkpoints) {
+    for mut record in events.chain(checkpoints).map(|record| record.timestamp(timestamp)) {
         loop {
             match producer.send_result(record) {
                 Ok(delivery) => break deliveries.push(delivery),

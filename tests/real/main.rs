@@ -11,6 +11,7 @@ mod logs;
 mod main_job;
 mod mirror;
 mod observing;
+mod open_transactions;
 mod outages;
 mod own_workflows;
 mod security;

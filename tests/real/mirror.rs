@@ -1,22 +1,19 @@
 //! The mirror, on weir's accumulators and on Python workflows.
 
-use std::time::Duration;
-
-use rdkafka::producer::{FutureProducer, Producer};
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
 use crate::support::checker::*;
 use crate::support::*;
 
-fn publishers() -> Scene {
+pub fn publishers() -> Scene {
     Scene::new(1).mirror(json!({"query": "TaskQueue = 'python'"}))
 }
 
-fn start(scene: &Scene, id: &str, script: Value) {
+pub fn start(scene: &Scene, id: &str, script: Value) {
     scene.temporal.start("Publisher", "python", id, &[script]);
 }
 
-fn numbers(records: &[Seen], id: &str) -> Vec<u64> {
+pub fn numbers(records: &[Seen], id: &str) -> Vec<u64> {
     records
         .iter()
         .filter(|record| record.header("weir.workflow_id") == id)
@@ -130,61 +127,6 @@ fn a_replica_killed_in_mid_transaction_leaves_no_event_twice() {
         });
     });
     check(&scene);
-}
-
-#[test]
-fn a_commit_whose_markers_kafka_lost_is_copied_once() {
-    let scene = Scene::on(Kafka::own(), TemporalServer::shared(), 1)
-        .mirror(json!({"query": "TaskQueue = 'python'", "checkpoint_partitions": 1}));
-    let (topic, checkpoints) = (format!("{}.out", scene.name), format!("weir.{}.checkpoints", scene.name));
-    scene.kafka.create_topic(&topic, 3, &[]);
-    let _worker = scene.python_worker();
-    start(&scene, "w", json!({"end": "wait"}));
-    let mut published = 0;
-    let mut publish_and_read = || {
-        scene.temporal.signal("w", "publish", &[json!("even"), json!({"n": published})]);
-        published += 1;
-        assert_eq!(
-            numbers(scene.output().until_count(published), "w"),
-            (0..published as u64).collect::<Vec<_>>()
-        );
-    };
-    wait_until("the mirror's last transaction has an event, and not only the horizon", || {
-        let mirror = scene.run("mirror").ready();
-        (0..2).for_each(|_| publish_and_read());
-        mirror.stop();
-        let last = scene.kafka.tap(&checkpoints).until_end().pop().unwrap();
-        last.key.unwrap() != b"horizon" && !scene.kafka.has_open_transaction(&checkpoints)
-    });
-    scene.kafka.restart_without_last_markers(&[&topic, &checkpoints]);
-    assert!(scene.kafka.has_open_transaction(&topic) && scene.kafka.has_open_transaction(&checkpoints));
-    let mirror = scene.run("mirror");
-    mirror.wait_for_metric("mirror_events_total", "", 1);
-    publish_and_read();
-    check_mirror(scene.output().until_count(published));
-    assert_has(&mirror.log(), &["Kafka has left a transaction open"]);
-}
-
-#[test]
-fn nothing_is_acknowledged_or_copied_again_while_its_checkpoint_is_hidden() {
-    let scene = publishers().mirror(json!({"checkpoint_partitions": 1, "ack_signal": "finish"}));
-    let checkpoints = format!("weir.{}.checkpoints", scene.name);
-    let (_worker, mirror) = (scene.python_worker(), scene.run("mirror").ready());
-    scene.kafka.tap(&checkpoints).until_count(1);
-    let properties = [("transactional.id", &*scene.name), ("transaction.timeout.ms", "600000")];
-    let blocker: FutureProducer = scene.kafka.client(&properties).create().unwrap();
-    blocker.init_transactions(Duration::from_secs(60)).unwrap();
-    blocker.begin_transaction().unwrap();
-    Kafka::produce_with(&blocker, &checkpoints, [Outgoing::of("").keyed("blocker")]);
-    start(&scene, "w", json!({"events": 2, "end": "wait"}));
-    mirror.wait_for_log("Kafka has left a transaction open");
-    assert_eq!(scene.temporal.describe("w").unwrap().status(), Running);
-    blocker.abort_transaction(Duration::from_secs(60)).unwrap();
-    scene.temporal.wait_for_status("w", Completed);
-    start(&scene, "later", json!({"events": 1}));
-    let mut output = scene.output();
-    let records = output.until("the later one is copied", |records| numbers(records, "later") == [0]);
-    assert_eq!(numbers(records, "w"), [0, 1]);
 }
 
 #[test]

@@ -128,17 +128,14 @@ impl Kafka {
         self.wait_until_up();
     }
 
-    /// Leaves the topics as KAFKA-20734 does. Each partition must be empty, or end with a transaction's marker.
-    pub fn restart_without_last_markers(&self, topics: &[&str]) {
+    /// After a restart, the topic is as KAFKA-20734 leaves it. Each partition must be empty, or end with a marker.
+    pub fn cut_last_markers(&self, topic: &str) {
         const MARKER_BYTES: usize = 78;
-        for topic in topics {
-            self.server.lock().unwrap().as_ref().unwrap().run_script(&format!(
-                "for log in data/{topic}-*/*.log; do
-                    [ ! -s $log ] || truncate -s $(($(wc -c <$log) - {MARKER_BYTES})) $log
-                done"
-            ));
-        }
-        self.restart();
+        self.server.lock().unwrap().as_ref().unwrap().run_script(&format!(
+            "for log in data/{topic}-*/*.log; do
+                [ ! -s $log ] || truncate -s $(($(wc -c <$log) - {MARKER_BYTES})) $log
+            done"
+        ));
     }
 
     pub fn client(&self, properties: &[(&str, &str)]) -> ClientConfig {

@@ -1,0 +1,61 @@
+//! Ends a shard's transactions. Kafka answers a commit or an abort first, and writes its end markers afterwards.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use rdkafka::producer::Producer as _;
+
+use super::Plan;
+use crate::kafka::{self, Partition, Producer, TIMEOUT};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+/// A shard's producer. These calls block.
+#[derive(Clone)]
+pub struct Transactor {
+    pub plan: Arc<Plan>,
+    pub producer: Producer,
+    /// It is in each of the shard's submissions, and no other producer writes to it.
+    pub checkpoints: Partition,
+}
+
+impl Transactor {
+    pub fn commit(&self) -> Result<()> {
+        self.producer.commit_transaction(TIMEOUT)?;
+        self.wait_for_markers(&self.checkpoints)
+    }
+
+    pub fn abort(&self) -> Result<()> {
+        self.producer.abort_transaction(TIMEOUT)?;
+        self.wait_for_markers(&self.checkpoints)
+    }
+
+    pub fn log_end(&self, partition: &Partition) -> Result<i64> {
+        kafka::end_offset(&self.plan.cluster.producer, partition)
+    }
+
+    /// Where the partition's first open transaction begins, or else its end.
+    pub fn stable_end(&self, partition: &Partition) -> Result<i64> {
+        kafka::end_offset(&self.producer, partition)
+    }
+
+    /// Waits until each transaction that is in the partition now has ended.
+    pub fn wait_for_markers(&self, partition: &Partition) -> Result<()> {
+        let (started, mut pause, mut end) = (Instant::now(), FIRST_PAUSE, None);
+        let mut have_ended = || -> Result<bool> {
+            let end = *end.insert(end.map_or_else(|| self.log_end(partition), Ok)?);
+            Ok(self.stable_end(partition)? >= end)
+        };
+        loop {
+            std::thread::sleep(pause);
+            let answer = have_ended();
+            if matches!(answer, Ok(true)) || started.elapsed() > TIMEOUT {
+                ensure!(answer?, "Kafka has not ended a transaction in {partition}");
+                return Ok(());
+            }
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    }
+}
