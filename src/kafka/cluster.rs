@@ -96,46 +96,30 @@ impl Cluster {
         bail!("the topic {topic} was created, but the brokers do not list it yet")
     }
 
-    /// The first record whose timestamp is at least `millis`, or else the end.
-    pub fn offset_at(&self, partition: &Partition, millis: i64) -> Result<Offset> {
-        let mut list = TopicPartitionList::new();
-        list.add_partition_offset(&partition.topic, partition.index, Offset::Offset(millis))?;
-        native::resolve_offsets(self.producer.client(), &mut list)?;
-        let found = list.find_partition(&partition.topic, partition.index);
-        found.map(|found| found.offset()).with_context(|| format!("Kafka gave no offset for {partition}"))
-    }
-
     /// In the order of `partitions`.
     pub fn bounds(&self, partitions: &[Partition]) -> Result<Vec<Bounds>> {
         if partitions.is_empty() {
             return Ok(Vec::new());
         }
-        let resolve = |edge| edge_offsets(&self.producer, partitions, edge);
+        let resolve = |edge| -> Result<Vec<i64>> {
+            let mut list = TopicPartitionList::new();
+            for partition in partitions {
+                list.add_partition_offset(&partition.topic, partition.index, edge)?;
+            }
+            native::resolve_offsets(self.producer.client(), &mut list)?;
+            let offset = |partition: &Partition| match list
+                .find_partition(&partition.topic, partition.index)
+                .map(|found| found.offset())
+            {
+                Some(Offset::Offset(offset)) => Ok(offset),
+                _ => bail!("Kafka gave no offsets for {partition}"),
+            };
+            partitions.iter().map(offset).collect()
+        };
         Ok(resolve(Offset::Beginning)?
             .into_iter()
             .zip(resolve(Offset::End)?)
             .map(|(low, high)| Bounds { low, high })
             .collect())
     }
-}
-
-/// A [`Cluster`]'s producer sees the log's end. A transactional one sees only up to the first open transaction.
-pub fn end_offset(producer: &Producer, partition: &Partition) -> Result<i64> {
-    Ok(edge_offsets(producer, std::slice::from_ref(partition), Offset::End)?[0])
-}
-
-fn edge_offsets(producer: &Producer, partitions: &[Partition], edge: Offset) -> Result<Vec<i64>> {
-    let mut list = TopicPartitionList::new();
-    for partition in partitions {
-        list.add_partition_offset(&partition.topic, partition.index, edge)?;
-    }
-    native::resolve_offsets(producer.client(), &mut list)?;
-    let offset = |partition: &Partition| match list
-        .find_partition(&partition.topic, partition.index)
-        .map(|found| found.offset())
-    {
-        Some(Offset::Offset(offset)) => Ok(offset),
-        _ => bail!("Kafka gave no offsets for {partition}"),
-    };
-    partitions.iter().map(offset).collect()
 }

@@ -16,10 +16,10 @@ use rdkafka::error::KafkaError;
 use rdkafka::producer::FutureProducer;
 use rdkafka::{ClientConfig, TopicPartitionList};
 
-pub use cluster::{Bounds, Cluster, end_offset};
+pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
-pub use native::{TopicInfo, Unanswered, commit};
+pub use native::{TopicInfo, Unanswered, commit, list_offset};
 pub use reader::{Isolation, OwnedRecord, Reader, with_record};
 
 use crate::config;
@@ -143,7 +143,7 @@ fn consumer_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
 }
 
 pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Producer> {
-    producer(kafka, Context::new(kafka), &[("transactional.id", id), ("isolation.level", "read_committed")])
+    producer(kafka, Context::new(kafka), &[("transactional.id", id)])
 }
 
 fn producer(kafka: &config::Kafka, context: Context, extra: &[(&str, &str)]) -> Result<Producer> {

@@ -11,9 +11,9 @@ use rdkafka::client::Client;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::message::BorrowedMessage;
-use rdkafka::{ClientContext, TopicPartitionList};
+use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
-use super::{Consumer, TIMEOUT};
+use super::{Consumer, Isolation, Partition, TIMEOUT};
 
 /// A pointer that librdkafka allocated, and the function that frees it.
 struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
@@ -89,7 +89,7 @@ pub fn commit(consumer: &Consumer, offsets: &TopicPartitionList) -> Result<(), R
     }
 }
 
-/// Replaces each `Offset::Beginning`, `Offset::End` or timestamp in the list with its offset.
+/// Replaces each `Offset::Beginning` or `Offset::End` in the list with its number.
 pub(super) fn resolve_offsets(
     client: &Client<impl ClientContext>,
     list: &mut TopicPartitionList,
@@ -122,7 +122,7 @@ pub struct Unanswered;
 fn admin(
     client: &Client<impl ClientContext>,
     timeout: Duration,
-    request: impl FnOnce(*mut c::rd_kafka_t, *const c::rd_kafka_AdminOptions_t, *mut c::rd_kafka_queue_t),
+    request: impl FnOnce(*mut c::rd_kafka_t, *mut c::rd_kafka_AdminOptions_t, *mut c::rd_kafka_queue_t),
 ) -> Result<Owned<c::rd_kafka_event_t>> {
     let handle = client.native_ptr();
     // SAFETY: the client outlives the queue and the options. The request's timeout ends the endless poll.
@@ -202,6 +202,37 @@ pub(super) fn describe_topic(
                 (high, low) => format!("{high:016x}{low:016x}"),
             };
         Ok(Some(TopicInfo { id, partitions, led }))
+    }
+}
+
+/// The number of `Offset::End`, or the first offset from a timestamp on: -1 where there is none.
+pub fn list_offset(
+    client: &Client<impl ClientContext>,
+    partition: &Partition,
+    wanted: Offset,
+    isolation: Isolation,
+) -> Result<i64> {
+    let mut list = TopicPartitionList::new();
+    list.add_partition_offset(&partition.topic, partition.index, wanted)?;
+    let level = match isolation {
+        Isolation::Committed => c::rd_kafka_IsolationLevel_t::RD_KAFKA_ISOLATION_LEVEL_READ_COMMITTED,
+        Isolation::Uncommitted => c::rd_kafka_IsolationLevel_t::RD_KAFKA_ISOLATION_LEVEL_READ_UNCOMMITTED,
+    };
+    // SAFETY: librdkafka copies the list, and the results belong to `event`, which outlives their use.
+    unsafe {
+        let event = admin(client, TIMEOUT, |handle, options, queue| {
+            c::rd_kafka_AdminOptions_set_isolation_level(options, level);
+            c::rd_kafka_ListOffsets(handle, list.ptr(), options, queue)
+        })?;
+        let mut count = 0;
+        let infos =
+            c::rd_kafka_ListOffsets_result_infos(c::rd_kafka_event_ListOffsets_result(event.0), &mut count);
+        let Some(&info) = slice(infos, count).first() else { bail!("Kafka gave no offset for {partition}") };
+        let found = &*c::rd_kafka_ListOffsetsResultInfo_topic_partition(info);
+        match found.err.into() {
+            RDKafkaErrorCode::NoError => Ok(found.offset),
+            code => bail!("cannot list the offsets of {partition}: {code}"),
+        }
     }
 }
 

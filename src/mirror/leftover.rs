@@ -4,7 +4,7 @@
 //! records there stay hidden, and share the fate of the producer's next transaction. A mirror that went on from the
 //! older checkpoint would copy events again, and commit both copies.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 
 use anyhow::{Context, Result};
@@ -27,7 +27,7 @@ pub type Values = HashMap<Vec<u8>, Vec<u8>>;
 /// Aborts the events that are still open, and keeps only the checkpoints whose events were committed. It blocks.
 ///
 /// `visible` is what the partition holds before `open_from`. The checkpoints are ended last, so that after a
-/// failure on the way the next owner finds them open too.
+/// failure in any earlier step the next owner finds them open too.
 pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
     let Transactor { plan, producer, checkpoints } = shard;
     tracing::warn!(mirror = plan.name, "Kafka has left a transaction open in {checkpoints}; ending it");
@@ -42,14 +42,26 @@ pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
     let stamp = |record: &OwnedRecord| (record.key.clone().unwrap_or_default(), record.timestamp);
     let stamps: Vec<Stamp> = hidden.iter().map(stamp).collect();
 
-    let outputs = abort_in_outputs(shard)?;
-    let written = count_events(shard, &outputs, &stamps, Isolation::Uncommitted)?;
-    let committed = count_events(shard, &outputs, &stamps, Isolation::Committed)?;
+    let outputs = output_partitions(shard)?;
+    abort_in(shard, &outputs)?;
+    let (mut kept, mut aborted) = (HashSet::new(), HashSet::new());
+    for partition in &outputs {
+        let written = count_events(shard, partition, &stamps, Isolation::Uncommitted)?;
+        if written.is_empty() {
+            continue;
+        }
+        // Any producer's open transaction would hide committed events.
+        shard.wait_for_markers(partition)?;
+        let committed = count_events(shard, partition, &stamps, Isolation::Committed)?;
+        for (stamp, count) in written {
+            if committed.get(stamp) == Some(&count) { &mut kept } else { &mut aborted }.insert(stamp);
+        }
+    }
 
     let mut verdicts = HashMap::from([(FILLER_KEY, None)]);
     for (record, stamp) in hidden.iter().zip(&stamps) {
         let verdict = verdicts.entry(&stamp.0).or_insert(visible.get(&stamp.0));
-        if committed.contains_key(stamp) && committed.get(stamp) == written.get(stamp) {
+        if kept.contains(stamp) && !aborted.contains(stamp) {
             *verdict = record.value.as_ref();
         }
     }
@@ -58,40 +70,51 @@ pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
     shard.commit()
 }
 
-/// Returns the output partitions, once nothing of the shard's is open in them.
-fn abort_in_outputs(shard: &Transactor) -> Result<Vec<Partition>> {
-    let mut outputs = Vec::new();
+fn output_partitions(shard: &Transactor) -> Result<Vec<Partition>> {
+    let mut partitions = Vec::new();
     for topic in shard.plan.settings.output_topics() {
-        outputs.extend(shard.plan.cluster.partitions(topic)?);
+        partitions.extend(shard.plan.cluster.partitions(topic)?);
     }
-    shard.producer.begin_transaction()?;
-    write(shard, outputs.iter().map(|partition| (partition, FILLER_KEY, None)))?;
-    shard.producer.abort_transaction(TIMEOUT)?;
-    outputs.iter().try_for_each(|partition| shard.wait_for_markers(partition))?;
-    Ok(outputs)
+    Ok(partitions)
 }
 
-/// How many events of each of these submissions a consumer sees.
-fn count_events(
-    shard: &Transactor,
-    outputs: &[Partition],
-    stamps: &[Stamp],
-    isolation: Isolation,
-) -> Result<HashMap<Stamp, usize>> {
-    let since = stamps.iter().map(|(_, timestamp)| *timestamp).min().unwrap_or(i64::MAX);
-    let (reader, mut counts) = (reader(shard, isolation)?, HashMap::new());
-    for partition in outputs {
-        // Other shards go on writing, so the partition's end is no place to stop.
-        let (start, end) = (shard.plan.cluster.offset_at(partition, since)?, shard.log_end(partition)?);
-        reader.read(&[(partition.clone(), start)], |record| {
-            let chain = record.headers.iter().find(|(name, _)| *name == FIRST_RUN_ID).and_then(|(_, id)| *id);
-            let is_its = |(key, timestamp): &&Stamp| *timestamp == record.timestamp && chain == Some(key);
-            if let Some(stamp) = stamps.iter().find(is_its) {
-                *counts.entry(stamp.clone()).or_default() += 1;
-            }
-            if record.offset < end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
+/// Aborts whatever the shard has open in these partitions.
+fn abort_in(shard: &Transactor, partitions: &[Partition]) -> Result<()> {
+    let mut open = Vec::new();
+    for partition in partitions {
+        open.extend(shard.open_from(partition)?.map(|_| (partition, FILLER_KEY, None)));
     }
+    if !open.is_empty() {
+        shard.producer.begin_transaction()?;
+        write(shard, open.into_iter())?;
+        shard.producer.abort_transaction(TIMEOUT)?;
+    }
+    Ok(())
+}
+
+/// How many events of each of these submissions a consumer of the partition sees.
+fn count_events<'a>(
+    shard: &Transactor,
+    partition: &Partition,
+    stamps: &'a [Stamp],
+    isolation: Isolation,
+) -> Result<HashMap<&'a Stamp, usize>> {
+    let mut counts = HashMap::new();
+    let since = stamps.iter().map(|(_, timestamp)| *timestamp).min().unwrap_or(i64::MAX);
+    let start = shard.offset(partition, Offset::Offset(since), Isolation::Uncommitted)?;
+    if start < 0 {
+        return Ok(counts);
+    }
+    // Other shards go on writing, so the reader might never catch up with the end.
+    let end = shard.log_end(partition)?;
+    reader(shard, isolation)?.read(&[(partition.clone(), Offset::Offset(start))], |record| {
+        let chain = record.headers.iter().find(|(name, _)| *name == FIRST_RUN_ID).and_then(|(_, id)| *id);
+        let is_its = |(key, timestamp): &&Stamp| *timestamp == record.timestamp && chain == Some(key);
+        if let Some(stamp) = stamps.iter().find(is_its) {
+            *counts.entry(stamp).or_default() += 1;
+        }
+        if record.offset < end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
     Ok(counts)
 }
 

@@ -59,9 +59,8 @@ fn take_over(plan: Arc<Plan>, index: i32) -> Result<(Transactor, Values)> {
     let producer = kafka::transactional_producer(&plan.cluster.settings, &id)?;
     producer.init_transactions(TIMEOUT).context("cannot begin transactions")?;
     let shard = Transactor { plan, producer, checkpoints };
-    let (end, stable_end) = (shard.log_end(&shard.checkpoints)?, shard.stable_end(&shard.checkpoints)?);
-    if stable_end < end {
-        leftover::end(&shard, stable_end, &latest_values(&shard)?)?;
+    if let Some(open_from) = shard.open_from(&shard.checkpoints)? {
+        leftover::end(&shard, open_from, &latest_values(&shard)?)?;
     }
     let values = latest_values(&shard)?;
     Ok((shard, values))

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 
 use super::Plan;
-use crate::kafka::{self, Partition, Producer, TIMEOUT};
+use crate::kafka::{self, Isolation, Partition, Producer, TIMEOUT};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
@@ -32,13 +33,23 @@ impl Transactor {
         self.wait_for_markers(&self.checkpoints)
     }
 
-    pub fn log_end(&self, partition: &Partition) -> Result<i64> {
-        kafka::end_offset(&self.plan.cluster.producer, partition)
+    /// Not asked of the cluster's client, which can remember a dead leader for minutes. This one is then replaced.
+    pub fn offset(&self, partition: &Partition, wanted: Offset, isolation: Isolation) -> Result<i64> {
+        kafka::list_offset(self.producer.client(), partition, wanted, isolation)
     }
 
-    /// Where the partition's first open transaction begins, or else its end.
-    pub fn stable_end(&self, partition: &Partition) -> Result<i64> {
-        kafka::end_offset(&self.producer, partition)
+    pub fn log_end(&self, partition: &Partition) -> Result<i64> {
+        self.offset(partition, Offset::End, Isolation::Uncommitted)
+    }
+
+    /// Where the partition's first open transaction begins, if it has one.
+    pub fn open_from(&self, partition: &Partition) -> Result<Option<i64>> {
+        let end = self.log_end(partition)?;
+        Ok(Some(self.stable_end(partition)?).filter(|stable_end| *stable_end < end))
+    }
+
+    fn stable_end(&self, partition: &Partition) -> Result<i64> {
+        self.offset(partition, Offset::End, Isolation::Committed)
     }
 
     /// Waits until each transaction that is in the partition now has ended.

@@ -60,11 +60,11 @@ impl Visit<'_> {
             None => (Pace::AtOnce, self.skip_deleted_run(&mut next, &mut events).await?),
         };
         let changes_run = next.run_id != self.followed.chains[index].run_id || next.finished_at.is_some();
-        if next != self.followed.chains[index] {
-            self.commit(events, &next).await?;
-            self.followed.chains[index] = next.clone();
-        }
-        if let Some(gap) = gap {
+        let committed =
+            if next == self.followed.chains[index] { Ok(()) } else { self.commit(events, &next).await };
+        // A transaction that seems to fail may have passed the gap, and no later visit would then see it.
+        let may_have_passed = committed.as_ref().err().is_none_or(|stuck| stuck.reason == "kafka");
+        if let Some(gap) = gap.filter(|_| may_have_passed) {
             METRICS.mirror_gaps.with([&self.plan.name]).inc();
             tracing::error!(
                 mirror = self.plan.name,
@@ -73,6 +73,8 @@ impl Visit<'_> {
                 "GAP: {gap}"
             );
         }
+        committed?;
+        self.followed.chains[index] = next.clone();
         if changes_run {
             self.followed.reading = Reading::default();
         } else if let Some(run) = run.filter(Description::is_open) {

@@ -208,11 +208,12 @@ impl Kafka {
 
     /// Each partition's end, as a consumer with this isolation level sees it.
     pub fn ends(&self, topic: &str, isolation: &str) -> Vec<i64> {
-        let consumer: BaseConsumer = self.client(&[("isolation.level", isolation)]).create().unwrap();
-        let end = |partition| {
-            wait_for("Kafka gives the end", || consumer.fetch_watermarks(topic, partition, TIMEOUT).ok()).1
-        };
-        (0..self.partitions(topic)).map(end).collect()
+        wait_for("Kafka gives the ends", || {
+            // A consumer that has seen a partition with no leader remembers that, so each try has its own.
+            let consumer: BaseConsumer = self.client(&[("isolation.level", isolation)]).create().unwrap();
+            let end = |partition| Some(consumer.fetch_watermarks(topic, partition, TIMEOUT).ok()?.1);
+            (0..self.partitions(topic)).map(end).collect::<Option<Vec<_>>>().filter(|ends| !ends.is_empty())
+        })
     }
 
     pub fn has_open_transaction(&self, topic: &str) -> bool {
