@@ -227,11 +227,11 @@ pub fn list_offset(
         let mut count = 0;
         let infos =
             c::rd_kafka_ListOffsets_result_infos(c::rd_kafka_event_ListOffsets_result(event.0), &mut count);
-        let Some(&info) = slice(infos, count).first() else { bail!("Kafka gave no offset for {partition}") };
+        let Some(&info) = slice(infos, count).first() else { bail!("Kafka gave none") };
         let found = &*c::rd_kafka_ListOffsetsResultInfo_topic_partition(info);
         match found.err.into() {
             RDKafkaErrorCode::NoError => Ok(found.offset),
-            code => bail!("cannot list the offsets of {partition}: {code}"),
+            code => bail!("{code}"),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 
@@ -36,6 +36,7 @@ impl Transactor {
     /// Not asked of the cluster's client, which can remember a dead leader for minutes. This one is then replaced.
     pub fn offset(&self, partition: &Partition, wanted: Offset, isolation: Isolation) -> Result<i64> {
         kafka::list_offset(self.producer.client(), partition, wanted, isolation)
+            .with_context(|| format!("cannot list the offsets of {partition}"))
     }
 
     pub fn log_end(&self, partition: &Partition) -> Result<i64> {
