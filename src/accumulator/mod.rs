@@ -5,6 +5,7 @@
 
 mod dedup;
 mod host;
+mod queries;
 mod state;
 #[cfg(test)]
 mod tests;

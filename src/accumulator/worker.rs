@@ -13,6 +13,7 @@ use temporalio_common::worker::WorkerDeploymentOptions;
 use temporalio_sdk::{Runtime, Worker, WorkerOptions};
 use tokio_util::sync::CancellationToken;
 
+use super::queries::cutting_histories;
 use super::workflow::Accumulator;
 use crate::telemetry::problems::Component;
 use crate::temporal::api::failure::v1::{Failure, failure::FailureInfo};
@@ -60,8 +61,10 @@ async fn serve(
 ) -> Result<()> {
     // The connection's monitor says why Temporal cannot be used. It need not be said twice.
     let Some(Ok(())) = stop.run_until_cancelled(temporal.ping()).await else { return Ok(()) };
-    let Some(connection) = stop.run_until_cancelled(Connection::connect(temporal.connection_options())).await
-    else {
+    let mut options = temporal.connection_options();
+    (options.service_override, options.dns_load_balancing) =
+        (Some(cutting_histories(temporal.relay()?)), None);
+    let Some(connection) = stop.run_until_cancelled(Connection::connect(options)).await else {
         return Ok(());
     };
     let converter = match temporal.codec() {

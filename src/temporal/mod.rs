@@ -4,6 +4,7 @@ mod calls;
 mod codec;
 mod error;
 mod freeze;
+mod relay;
 
 use std::time::Duration;
 
@@ -18,11 +19,13 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity
 pub use calls::{Description, id_condition, millis, query_time};
 pub use codec::Codec;
 pub use error::{CallError, Cause};
+pub use relay::Relay;
 
 use crate::config::{self, Compression};
 
 /// The longest that weir waits for one answer from Temporal.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_ANSWER_BYTES: usize = 128 << 20;
 
 type Service = api::workflowservice::v1::workflow_service_client::WorkflowServiceClient<Channel>;
 
@@ -55,7 +58,7 @@ impl Temporal {
         let channel = endpoint(&options)
             .context("temporal")?
             .connect_with_connector_lazy(tower::service_fn(freeze::connect));
-        let mut service = Service::new(channel).max_decoding_message_size(128 << 20);
+        let mut service = Service::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
         if settings.compression == Compression::Gzip {
             service = service
                 .send_compressed(CompressionEncoding::Gzip)
@@ -84,6 +87,12 @@ impl Temporal {
     /// For the SDK's own connection, which a worker needs.
     pub fn connection_options(&self) -> ConnectionOptions {
         self.shared.options.clone()
+    }
+
+    /// A channel of its own, to carry that connection's calls.
+    pub fn relay(&self) -> Result<Relay> {
+        let options = &self.shared.options;
+        Ok(Relay::new(endpoint(options)?.connect_lazy(), options.grpc_compression == GrpcCompression::Gzip))
     }
 }
 

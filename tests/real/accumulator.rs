@@ -1,6 +1,7 @@
 //! The accumulator's options and handlers. With `RECORD_HISTORIES=1` some of these tests save their histories.
 
 use prost::Message;
+use temporalio_common::protos::temporal::api::enums::v1::EventType;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 use temporalio_common::protos::temporal::api::history::v1::History;
 use temporalio_common::protos::temporal::api::history::v1::history_event::Attributes;
@@ -235,4 +236,36 @@ fn an_entity_takes_200_000_items_over_20_runs_in_bounded_state() {
     assert!(runs.iter().all(|run| run.input()[0].data.len() < 1500 << 10 && run.info.status() != Completed));
     scene.temporal.signal(ID, "close", &[]);
     scene.temporal.wait_for_status(ID, Completed);
+}
+
+#[test]
+fn a_query_that_overtakes_a_workflow_task_leaves_a_history_that_replays() {
+    const GROUPS: usize = 20;
+    let scene = Scene::new(1).route(json!({"accumulator": {"inactivity": "8s"}}));
+    let ids: Vec<String> = (0..GROUPS).map(|group| format!("accumulator-g{group}")).collect();
+    let wait_for_events = |count| {
+        wait_until(&format!("each history has {count} events"), || {
+            ids.iter().all(|id| scene.temporal.describe(id).is_some_and(|run| run.history_length >= count))
+        })
+    };
+    let (_bridge, worker) = (scene.run("bridge").ready(), scene.run("worker").ready());
+    scene.send(GROUPS, GROUPS);
+    let (timer_started, timer_fired) = (6, 7);
+    wait_for_events(timer_started);
+    worker.stop();
+    // The queries wait for a worker while the timers fire, and Temporal then hands them out first.
+    let _worker = std::thread::scope(|scope| {
+        for id in &ids {
+            scope.spawn(|| scene.temporal.query(id, "status", &[]));
+        }
+        wait_for_events(timer_fired);
+        scene.run("worker")
+    });
+    scene.temporal.wait_until_all_closed();
+    for run in scene.temporal.runs() {
+        let timers = run.events.iter().filter(|event| event.event_type() == EventType::TimerStarted);
+        assert_eq!(timers.count(), 1, "{} took its timer for an early one", run.workflow_id);
+    }
+    let _mirror = scene.run("mirror");
+    check(&scene);
 }
