@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
+use bytes::Bytes;
 use futures::FutureExt;
 use prost::Message;
 use temporalio_client::callback_based::{CallbackBasedGrpcService, GrpcRequest};
@@ -21,24 +22,28 @@ use crate::temporal::api::workflowservice::v1::{
 
 /// Far more than the tasks that a worker has open at once.
 const REMEMBERED_RUNS: usize = 2000;
+/// Goes before a query's page token, with the event that started the last completed task. The server never sees it.
+const TOKEN_MARK: &[u8] = b"weir-query:";
 
 /// The runs whose latest task here is a query, and the event that started each one's last completed task.
-/// The SDK fetches later pages, and the history of a run that has left its cache, without saying what for.
+/// The SDK fetches the history of a run that has left its cache without saying what for.
 #[derive(Default)]
 struct Queried(Mutex<VecDeque<(String, i64)>>);
 
 /// A transport for the worker's connection.
 pub fn cutting_histories(relay: Relay) -> CallbackBasedGrpcService {
     let queried = Arc::new(Queried::default());
-    let callback = move |call: GrpcRequest| {
+    let callback = move |mut call: GrpcRequest| {
         let (relay, queried) = (relay.clone(), queried.clone());
         async move {
-            let (name, request) = (call.rpc.clone(), call.proto.clone());
+            let is_poll = call.rpc == "PollWorkflowTaskQueue";
+            let is_fetch = call.rpc == "GetWorkflowExecutionHistory";
+            let last_started = if is_fetch { queried.recognise(&mut call.proto) } else { None };
             let mut answer = relay.call(call).await?;
-            let shorter = match name.as_str() {
-                "PollWorkflowTaskQueue" => queried.cut_task(&answer.proto),
-                "GetWorkflowExecutionHistory" => queried.cut_page(&request, &answer.proto),
-                _ => None,
+            let shorter = match last_started {
+                Some(last_started) => cut_page(&answer.proto, last_started),
+                None if is_poll => queried.cut_task(&answer.proto),
+                None => None,
             };
             answer.proto = shorter.unwrap_or(answer.proto);
             Ok(answer)
@@ -54,17 +59,25 @@ impl Queried {
         let mut task = PollWorkflowTaskQueueResponse::decode(answer).ok()?;
         let query_at = task.query.as_ref().map(|_| task.previous_started_event_id);
         let last_started = self.note(&task.workflow_execution.as_ref()?.run_id, query_at)?;
-        cut(task.history.as_mut()?, &mut task.next_page_token, last_started).then(|| task.encode_to_vec())
+        cut(task.history.as_mut()?, &mut task.next_page_token, last_started);
+        Some(task.encode_to_vec())
     }
 
-    fn cut_page(&self, request: &[u8], answer: &[u8]) -> Option<Vec<u8>> {
-        let run_id = GetWorkflowExecutionHistoryRequest::decode(request).ok()?.execution?.run_id;
-        let last_started = lock(&self.0).iter().find(|(known, _)| *known == run_id)?.1;
-        let mut page = GetWorkflowExecutionHistoryResponse::decode(answer).ok()?;
-        cut(page.history.as_mut()?, &mut page.next_page_token, last_started).then(|| page.encode_to_vec())
+    /// Where a request for a page serves a query: the event that started the last completed task. It unmarks the token.
+    fn recognise(&self, bytes: &mut Bytes) -> Option<i64> {
+        let mut request = GetWorkflowExecutionHistoryRequest::decode(bytes.clone()).ok()?;
+        if request.next_page_token.is_empty() {
+            let run_id = request.execution?.run_id;
+            return lock(&self.0).iter().find(|(known, _)| *known == run_id).map(|(_, at)| *at);
+        }
+        let (last_started, token) = request.next_page_token.strip_prefix(TOKEN_MARK)?.split_first_chunk()?;
+        let last_started = i64::from_be_bytes(*last_started);
+        request.next_page_token = token.into();
+        *bytes = request.encode_to_vec().into();
+        Some(last_started)
     }
 
-    /// Forgets the run at a real task. At a query it returns the latest event known, as queries can swap places.
+    /// Forgets the run at a real task. Two queries can arrive out of order, so the later event wins.
     fn note(&self, run_id: &str, query_at: Option<i64>) -> Option<i64> {
         let mut runs = lock(&self.0);
         let known = runs.iter().position(|(known, _)| known == run_id).and_then(|index| runs.remove(index));
@@ -75,18 +88,24 @@ impl Queried {
     }
 }
 
-/// Drops what follows the last completed task and its commands. Returns whether there was any.
-fn cut(page: &mut History, next_page_token: &mut Vec<u8>, last_started: i64) -> bool {
+fn cut_page(answer: &[u8], last_started: i64) -> Option<Vec<u8>> {
+    let mut page = GetWorkflowExecutionHistoryResponse::decode(answer).ok()?;
+    cut(page.history.get_or_insert_default(), &mut page.next_page_token, last_started);
+    Some(page.encode_to_vec())
+}
+
+/// Drops what follows the last completed task and its commands, or else marks the next page to be cut.
+fn cut(page: &mut History, next_page_token: &mut Vec<u8>, last_started: i64) {
     let completed = page.events.iter().rfind(|event| event.event_type() == EventType::WorkflowTaskCompleted);
     let last_completed = completed.map_or(0, |event| event.event_id).max(last_started.saturating_add(1));
-    let Some(end) =
-        page.events.iter().position(|event| event.event_id > last_completed && !event.is_command_event())
-    else {
-        return false;
-    };
-    page.events.truncate(end);
-    next_page_token.clear();
-    true
+    let end =
+        page.events.iter().position(|event| event.event_id > last_completed && !event.is_command_event());
+    if let Some(end) = end {
+        page.events.truncate(end);
+        next_page_token.clear();
+    } else if !next_page_token.is_empty() {
+        *next_page_token = [TOKEN_MARK, &last_started.to_be_bytes(), next_page_token].concat();
+    }
 }
 
 #[cfg(test)]
@@ -111,28 +130,20 @@ mod tests {
         assert_eq!(queried.cut_task(&task.encode_to_vec()), None);
     }
 
-    /// The last event that the SDK is shown of a page that starts at event 10, where it is cut.
-    fn fetch(queried: &Queried, types: &[EventType]) -> Option<i64> {
-        let event = |(event_id, kind): (i64, &EventType)| HistoryEvent {
-            event_id,
-            event_type: *kind as i32,
-            ..Default::default()
+    /// What the SDK is shown of events 10 to 15: the last of them, and the next token. None where they are not a query's.
+    fn fetch(queried: &Queried, token: &[u8]) -> Option<(i64, Vec<u8>)> {
+        let request = |token: &[u8]| {
+            GetWorkflowExecutionHistoryRequest {
+                execution: execution(),
+                next_page_token: token.into(),
+                ..Default::default()
+            }
+            .encode_to_vec()
         };
-        let request = GetWorkflowExecutionHistoryRequest { execution: execution(), ..Default::default() };
-        let page = GetWorkflowExecutionHistoryResponse {
-            history: Some(History { events: (10..).zip(types).map(event).collect() }),
-            next_page_token: b"more".into(),
-            ..Default::default()
-        };
-        let shorter = queried.cut_page(&request.encode_to_vec(), &page.encode_to_vec())?;
-        let page = GetWorkflowExecutionHistoryResponse::decode(&*shorter).unwrap();
-        assert_eq!(page.next_page_token, b"");
-        Some(page.history.unwrap().events.last().unwrap().event_id)
-    }
-
-    #[test]
-    fn a_fetched_page_is_cut_only_for_a_query_and_never_before_a_completed_task() {
-        let page = [
+        let mut sent = request(token).into();
+        let last_started = queried.recognise(&mut sent)?;
+        assert_eq!(sent, request(if token.is_empty() { b"" } else { b"more" }));
+        let types = [
             WorkflowTaskStarted,
             WorkflowTaskCompleted,
             TimerStarted,
@@ -140,17 +151,32 @@ mod tests {
             WorkflowTaskScheduled,
             WorkflowTaskStarted,
         ];
+        let event =
+            |(event_id, kind)| HistoryEvent { event_id, event_type: kind as i32, ..Default::default() };
+        let page = GetWorkflowExecutionHistoryResponse {
+            history: Some(History { events: (10..).zip(types).map(event).collect() }),
+            next_page_token: b"more".into(),
+            ..Default::default()
+        };
+        let page =
+            GetWorkflowExecutionHistoryResponse::decode(&*cut_page(&page.encode_to_vec(), last_started)?)
+                .unwrap();
+        Some((page.history.unwrap().events.last().unwrap().event_id, page.next_page_token))
+    }
+
+    #[test]
+    fn a_fetched_page_is_cut_only_for_a_query_and_never_before_a_completed_task() {
         let queried = Queried::default();
-        assert_eq!(fetch(&queried, &page), None);
+        assert_eq!(fetch(&queried, b""), None);
         poll(&queried, true, 4);
-        assert_eq!(fetch(&queried, &page), Some(12));
+        assert_eq!(fetch(&queried, b""), Some((12, Vec::new())));
+        assert_eq!(fetch(&queried, b"more"), None, "a real task's later page");
         poll(&queried, true, 15);
         poll(&queried, true, 10);
-        assert_eq!(fetch(&queried, &page), None, "the next page completes the task that began at 15");
-        poll(&queried, false, 10);
-        poll(&queried, true, 10);
-        assert_eq!(fetch(&queried, &page), Some(12));
-        poll(&queried, false, 10);
-        assert_eq!(fetch(&queried, &page), None);
+        let (last, token) = fetch(&queried, b"").unwrap();
+        assert_eq!(last, 15, "the next page completes the task that began at 15");
+        poll(&queried, false, 15);
+        assert_eq!(fetch(&queried, b""), None);
+        assert!(fetch(&queried, &token).is_some(), "the query's later page");
     }
 }

@@ -133,7 +133,7 @@ fn resolve(settings: &config::Temporal) -> Result<(String, ConnectionOptions, Op
 }
 
 fn endpoint(options: &ConnectionOptions) -> Result<Endpoint> {
-    let endpoint = Endpoint::from_shared(options.target.to_string())?
+    let mut endpoint = Endpoint::from_shared(options.target.to_string())?
         .connect_timeout(CALL_TIMEOUT)
         .http2_keep_alive_interval(Duration::from_secs(30))
         .keep_alive_timeout(Duration::from_secs(15));
@@ -144,6 +144,8 @@ fn endpoint(options: &ConnectionOptions) -> Result<Endpoint> {
     };
     if let Some(name) = &tls.domain {
         config = config.domain_name(name);
+        // As in Temporal's own clients, for a proxy that routes by authority.
+        endpoint = endpoint.origin(format!("https://{name}").parse()?);
     }
     if let Some(client) = &tls.client_tls_options {
         config = config.identity(Identity::from_pem(&client.client_cert, &client.client_private_key));

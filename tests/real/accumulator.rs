@@ -240,8 +240,18 @@ fn an_entity_takes_200_000_items_over_20_runs_in_bounded_state() {
 
 #[test]
 fn a_query_that_overtakes_a_workflow_task_leaves_a_history_that_replays() {
+    let_queries_overtake_tasks(Scene::new(1));
+}
+
+#[test]
+fn a_query_that_overtakes_a_workflow_task_leaves_a_paged_history_that_replays() {
+    let limits = ["frontend.historyMaxPageSize=2", "matching.historyMaxPageSize=2"];
+    let_queries_overtake_tasks(Scene::on(Kafka::shared(), TemporalServer::start(false, &limits), 1));
+}
+
+fn let_queries_overtake_tasks(scene: Scene) {
     const GROUPS: usize = 20;
-    let scene = Scene::new(1).route(json!({"accumulator": {"inactivity": "8s"}}));
+    let scene = scene.route(json!({"accumulator": {"inactivity": "8s"}}));
     let ids: Vec<String> = (0..GROUPS).map(|group| format!("accumulator-g{group}")).collect();
     let wait_for_events = |count| {
         wait_until(&format!("each history has {count} events"), || {
