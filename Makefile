@@ -12,7 +12,7 @@ demo:
 	PATH="$$PATH:$(CURDIR)/.tools/venv/bin" cargo run --locked -- demo $(DEMO_ARGS)
 
 tools:
-	scripts/tools temporal python kafka node helm
+	scripts/tools temporal python kafka node helm release
 
 # TESTS=mirror runs only the tests with that in their names.
 test: tools

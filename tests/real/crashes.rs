@@ -10,7 +10,7 @@ fn signalled_items(scene: &Scene) -> usize {
 }
 
 /// Leaves signals in Temporal that the bridge got no answer for.
-fn apply_unanswered(scene: &Scene, proxy: &Proxy, bridge: &Process, groups: usize) {
+pub fn apply_unanswered(scene: &Scene, proxy: &Proxy, bridge: &Process, groups: usize) {
     scene.under_load(groups, 400, || {
         let before = bridge.metric("items_total", "");
         wait_until("signals are applied and unanswered", || {

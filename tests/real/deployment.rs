@@ -16,7 +16,7 @@ fn helm(verb: &str, chart: &Path, arguments: &[&str]) -> Finished {
 }
 
 /// The manifests, once they have passed Kubernetes' schemas.
-fn render(chart: &Path, arguments: &[&str]) -> Vec<Value> {
+pub fn render(chart: &Path, arguments: &[&str]) -> Vec<Value> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, helm("template", chart, arguments).ok()).unwrap();
     json_lines(&finish(python("tests/python/manifests.py").arg(file.path())).ok())
@@ -27,7 +27,7 @@ fn render_weir(arguments: &[&str]) -> Vec<Value> {
     render(&repository("helm/weir"), arguments)
 }
 
-fn of_kind<'a>(manifests: &'a [Value], kind: &str) -> Vec<&'a Value> {
+pub fn of_kind<'a>(manifests: &'a [Value], kind: &str) -> Vec<&'a Value> {
     manifests.iter().filter(|manifest| manifest["kind"] == kind).collect()
 }
 

@@ -18,3 +18,4 @@ mod security;
 mod soak;
 mod streams;
 mod support;
+mod upgrades;

@@ -19,7 +19,7 @@ pub use engine::uses_docker;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};
 pub use process::{Finished, Process, finish, python, services};
 pub use proxy::{Mode, Proxy};
-pub use scene::{Scene, weir};
+pub use scene::{Scene, released_weir, weir};
 pub use serde_json::{Value, json};
 pub use temporal::{Namespace, Run, TemporalServer};
 

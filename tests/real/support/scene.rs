@@ -12,8 +12,15 @@ use super::*;
 
 /// The binary under test. `make soak` names an optimised one.
 pub fn weir() -> Command {
-    let mut command =
-        Command::new(std::env::var_os("WEIR_BINARY").unwrap_or(env!("CARGO_BIN_EXE_weir").into()));
+    isolated(Command::new(std::env::var_os("WEIR_BINARY").unwrap_or(env!("CARGO_BIN_EXE_weir").into())))
+}
+
+/// The binary that users have, which scripts/tools builds.
+pub fn released_weir() -> Command {
+    isolated(Command::new(tool("release/debug/weir")))
+}
+
+fn isolated(mut command: Command) -> Command {
     // A developer's own Temporal settings must not send a test elsewhere.
     command
         .env_clear()
@@ -118,7 +125,10 @@ impl Scene {
 
     /// A weir command on this scene's configuration.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = weir();
+        self.command_of(weir(), arguments)
+    }
+
+    pub fn command_of(&self, mut command: Command, arguments: &[&str]) -> Command {
         command.args(arguments).arg("-c").arg(self.file("weir.yaml", self.config.to_string()));
         command
     }
