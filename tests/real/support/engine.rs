@@ -9,7 +9,7 @@ use testcontainers::core::{CmdWaitFor, ExecCommand, IntoContainerPort};
 use testcontainers::runners::SyncRunner;
 use testcontainers::{Container, GenericImage, ImageExt};
 
-use super::{Process, finish, repository};
+use super::{Process, finish, repository, setting};
 
 const CONTAINER_FOLDER: &str = "/tmp";
 
@@ -36,7 +36,9 @@ static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
         let image = format!("{name}:{tag}");
         docker(&["image", "inspect", &image]) || docker(&["pull", &image])
     };
-    let (engine, words) = if !docker(&["info"]) {
+    let (engine, words) = if uses_oldest_servers() {
+        (Engine::Processes, "as local processes, in the oldest versions that weir supports")
+    } else if !docker(&["info"]) {
         (Engine::Processes, "as local processes, since no Docker engine answers")
     } else if [KAFKA, TEMPORAL].iter().all(can_have) {
         (Engine::OfficialImages, "through testcontainers, from the official images")
@@ -52,26 +54,30 @@ static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
     engine
 });
 
-pub fn uses_docker() -> bool {
-    *ENGINE != Engine::Processes
+pub fn uses_oldest_servers() -> bool {
+    setting("OLDEST_SERVERS", 0) == 1
 }
 
 /// Where a server keeps its files, and the address that it binds, as it sees them itself.
 pub struct Place {
     pub folder: String,
     pub host: &'static str,
+    pub is_container: bool,
     local: TempDir,
 }
 
 impl Place {
     pub fn new() -> Self {
+        if *ENGINE == Engine::Processes {
+            return Self::local();
+        }
+        Self { folder: CONTAINER_FOLDER.into(), host: "0.0.0.0", is_container: true, ..Self::local() }
+    }
+
+    /// For servers that must reach each other at the addresses that they give to clients.
+    pub fn local() -> Self {
         let local = TempDir::new().unwrap();
-        let (folder, host) = if uses_docker() {
-            (CONTAINER_FOLDER.into(), "0.0.0.0")
-        } else {
-            (local.path().display().to_string(), "127.0.0.1")
-        };
-        Self { folder, host, local }
+        Self { folder: local.path().display().to_string(), host: "127.0.0.1", is_container: false, local }
     }
 }
 
@@ -90,7 +96,7 @@ impl Server {
         files: Vec<(&str, Vec<u8>)>,
         ports: &[u16],
     ) -> Self {
-        let (name, tag) = match *ENGINE {
+        let (name, tag) = match if place.is_container { *ENGINE } else { Engine::Processes } {
             Engine::OfficialImages => image.official,
             Engine::LocalImages => (image.local, "latest"),
             Engine::Processes => {
@@ -151,6 +157,18 @@ impl Server {
         match self {
             Self::Container(container) => container.stop_with_timeout(Some(0)).unwrap(),
             Self::Local { running, .. } => *running = None,
+        }
+    }
+
+    /// With all the time that it wants.
+    pub fn stop(&mut self) {
+        match self {
+            Self::Container(container) => container.stop_with_timeout(Some(180)).unwrap(),
+            Self::Local { running, .. } => {
+                let process = running.take().unwrap();
+                process.signal(libc::SIGTERM);
+                process.wait();
+            }
         }
     }
 

@@ -1,4 +1,4 @@
-//! An Apache Kafka broker in KRaft mode, and the tests' own clients.
+//! An Apache Kafka cluster, and the tests' own clients.
 
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
@@ -7,13 +7,14 @@ use rdkafka::admin::{
     AdminClient, AdminOptions, AlterConfig, ConfigSource, NewTopic, ResourceSpecifier, TopicReplication,
 };
 use rdkafka::client::DefaultClientContext;
-use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::message::{Header, Headers, OwnedHeaders};
 use rdkafka::producer::{FutureProducer, FutureRecord};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 
-use super::engine::{KAFKA, Place, Server};
-use super::{Value, block_on, certificates, free_port, tool, uses_docker, wait_for, wait_until};
+use super::broker::{self, Ports};
+use super::engine::Server;
+use super::{Value, block_on, wait_for, wait_until};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -24,7 +25,8 @@ pub struct Kafka {
     pub mutual_tls_brokers: String,
     pub admin: AdminClient<DefaultClientContext>,
     producer: FutureProducer,
-    server: Mutex<Option<Server>>,
+    size: usize,
+    servers: Mutex<Vec<Server>>,
 }
 
 #[derive(Clone, Default)]
@@ -46,46 +48,11 @@ impl Outgoing {
     }
 }
 
-fn properties(place: &Place, [plain, sasl, tls, controller]: [u16; 4]) -> String {
-    let Place { folder, host, .. } = place;
-    let login = "org.apache.kafka.common.security";
-    format!(
-        "process.roles=broker,controller
-node.id=1
-controller.quorum.voters=1@127.0.0.1:{controller}
-controller.listener.names=CONTROLLER
-listeners=PLAINTEXT://{host}:{plain},SASL_SSL://{host}:{sasl},SSL://{host}:{tls},CONTROLLER://127.0.0.1:{controller}
-advertised.listeners=PLAINTEXT://127.0.0.1:{plain},SASL_SSL://127.0.0.1:{sasl},SSL://127.0.0.1:{tls}
-listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL,CONTROLLER:PLAINTEXT
-log.dirs={folder}/data
-auto.create.topics.enable=false
-offsets.topic.replication.factor=1
-offsets.topic.num.partitions=1
-transaction.state.log.replication.factor=1
-transaction.state.log.min.isr=1
-transaction.state.log.num.partitions=1
-group.initial.rebalance.delay.ms=0
-message.max.bytes=8388608
-log.cleaner.backoff.ms=500
-log.cleaner.dedupe.buffer.size=8388608
-ssl.keystore.type=PEM
-ssl.keystore.location={folder}/keystore.pem
-ssl.truststore.type=PEM
-ssl.truststore.location={folder}/ca.pem
-listener.name.ssl.ssl.client.auth=required
-sasl.enabled.mechanisms=SCRAM-SHA-512,PLAIN,OAUTHBEARER
-listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config={login}.scram.ScramLoginModule required;
-listener.name.sasl_ssl.plain.sasl.jaas.config={login}.plain.PlainLoginModule required user_weir=\"correct-horse\";
-listener.name.sasl_ssl.oauthbearer.sasl.jaas.config={login}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub=\"broker\";
-"
-    )
-}
-
 impl Kafka {
     pub fn shared() -> Arc<Self> {
         static SHARED: LazyLock<Arc<Kafka>> = LazyLock::new(|| {
             let kafka = Kafka::own();
-            kafka.server.lock().unwrap().take().unwrap().share();
+            kafka.servers.lock().unwrap().remove(0).share();
             kafka
         });
         SHARED.clone()
@@ -93,45 +60,74 @@ impl Kafka {
 
     /// One that a test may kill.
     pub fn own() -> Arc<Self> {
-        let (place, ports) = (Place::new(), [(); 4].map(|()| free_port()));
-        let read = |name| std::fs::read(certificates(name)).unwrap();
-        let files = vec![
-            ("server.properties", properties(&place, ports).into()),
-            ("keystore.pem", [read("server.key"), read("server.pem")].concat()),
-            ("ca.pem", read("ca.pem")),
-        ];
-        let script = r#"java="java -Xmx1g -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
-            $java -cp "$0/*" kafka.tools.StorageTool format --ignore-formatted -t d2Vpci10ZXN0cy1rYWZrYQ -c "$1" \
-                --add-scram 'SCRAM-SHA-512=[name=weir,password=correct-horse]' && exec $java -cp "$0/*" kafka.Kafka "$1""#;
-        let jars = if uses_docker() { "/opt/kafka/libs".into() } else { tool("kafka").display().to_string() };
-        let arguments = ["-c".into(), script.into(), jars, format!("{}/server.properties", place.folder)];
-        let server = Server::start(&KAFKA, place, Some("/bin/sh"), &arguments, files, &ports[..3]);
-        let [brokers, sasl_brokers, mutual_tls_brokers, _] = ports.map(|port| format!("127.0.0.1:{port}"));
-        let admin = client(&brokers, &[]).create().unwrap();
-        let producer = client(&brokers, &[("enable.idempotence", "true"), ("message.max.bytes", "8000000")])
-            .create()
-            .unwrap();
-        let kafka =
-            Self { brokers, sasl_brokers, mutual_tls_brokers, admin, producer, server: Some(server).into() };
-        kafka.wait_until_up();
+        Self::cluster(1, &[])
+    }
+
+    /// `settings` are lines for each broker's properties.
+    pub fn cluster(size: usize, settings: &[&str]) -> Arc<Self> {
+        let cluster: Vec<Ports> = (0..size).map(|_| Ports::free()).collect();
+        let servers: Vec<Server> = (0..size).map(|node| broker::start(node, &cluster, settings)).collect();
+        let addresses = |port: fn(&Ports) -> u16| {
+            cluster.iter().map(|ports| format!("127.0.0.1:{}", port(ports))).collect::<Vec<_>>().join(",")
+        };
+        let brokers = addresses(|ports| ports.plain);
+        let producing = [("enable.idempotence", "true"), ("message.max.bytes", "8000000")];
+        let kafka = Self {
+            admin: client(&brokers, &[]).create().unwrap(),
+            producer: client(&brokers, &producing).create().unwrap(),
+            brokers,
+            sasl_brokers: addresses(|ports| ports.sasl),
+            mutual_tls_brokers: addresses(|ports| ports.tls),
+            size,
+            servers: servers.into(),
+        };
+        kafka.wait_until_whole();
         kafka.into()
     }
 
-    fn wait_until_up(&self) {
-        wait_until("Kafka answers", || self.admin.inner().fetch_metadata(None, TIMEOUT).is_ok());
+    /// Until every broker is listed, and every replica is in sync.
+    pub fn wait_until_whole(&self) {
+        wait_until("Kafka is whole", || {
+            let Ok(metadata) = self.admin.inner().fetch_metadata(None, TIMEOUT) else { return false };
+            let mut partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
+            metadata.brokers().len() == self.size
+                && partitions.all(|partition| partition.isr().len() == partition.replicas().len())
+        });
     }
 
+    /// Kills every broker, and starts them again.
     pub fn restart(&self) {
-        let mut server = self.server.lock().unwrap();
-        server.as_mut().unwrap().kill();
-        server.as_mut().unwrap().start_again();
-        self.wait_until_up();
+        (0..self.size).for_each(|node| self.kill(node));
+        (0..self.size).for_each(|node| self.start_again(node));
+        self.wait_until_whole();
+    }
+
+    pub fn kill(&self, node: usize) {
+        self.servers.lock().unwrap()[node].kill();
+    }
+
+    /// In good order: the broker first hands on what it leads.
+    pub fn stop(&self, node: usize) {
+        self.servers.lock().unwrap()[node].stop();
+    }
+
+    pub fn start_again(&self, node: usize) {
+        self.servers.lock().unwrap()[node].start_again();
+    }
+
+    /// The leader of the topic's first partition, and how many replicas that has.
+    pub fn leader_and_replicas(&self, topic: &str) -> (usize, usize) {
+        wait_for(&format!("{topic} has a leader"), || {
+            let metadata = self.admin.inner().fetch_metadata(Some(topic), TIMEOUT).ok()?;
+            let first = metadata.topics()[0].partitions().iter().find(|partition| partition.id() == 0)?;
+            Some((first.leader().try_into().ok()?, first.replicas().len()))
+        })
     }
 
     /// After a restart, the topic is as KAFKA-20734 leaves it. Each partition must be empty, or end with a marker.
     pub fn cut_last_markers(&self, topic: &str) {
         const MARKER_BYTES: usize = 78;
-        self.server.lock().unwrap().as_ref().unwrap().run_script(&format!(
+        self.servers.lock().unwrap()[0].run_script(&format!(
             "for log in data/{topic}-*/*.log; do
                 [ ! -s $log ] || truncate -s $(($(wc -c <$log) - {MARKER_BYTES})) $log
             done"
@@ -143,11 +139,10 @@ impl Kafka {
     }
 
     pub fn create_topic(&self, topic: &str, partitions: i32, settings: &[(&str, &str)]) {
-        let new = settings
-            .iter()
-            .fold(NewTopic::new(topic, partitions, TopicReplication::Fixed(1)), |new, (key, value)| {
-                new.set(key, value)
-            });
+        let new = settings.iter().fold(
+            NewTopic::new(topic, partitions, TopicReplication::Fixed(self.size as i32)),
+            |new, (key, value)| new.set(key, value),
+        );
         wait_until("the topic is created", || {
             block_on(self.admin.create_topics([&new], &AdminOptions::new()))
                 .is_ok_and(|results| results[0].is_ok())
@@ -220,22 +215,33 @@ impl Kafka {
         self.ends(topic, "read_uncommitted") != self.ends(topic, "read_committed")
     }
 
-    pub fn committed(&self, group: &str, topic: &str) -> Vec<i64> {
+    fn commits(&self, group: &str, topic: &str) -> TopicPartitionList {
         let consumer: BaseConsumer = self.client(&[("group.id", group)]).create().unwrap();
-        let offsets = wait_for("Kafka gives the offsets", || {
+        wait_for("Kafka gives the offsets", || {
             consumer.committed_offsets(self.all(topic, Offset::Invalid), TIMEOUT).ok()
-        });
+        })
+    }
+
+    pub fn committed(&self, group: &str, topic: &str) -> Vec<i64> {
+        let offsets = self.commits(group, topic);
         offsets.elements().iter().map(|element| element.offset().to_raw().unwrap().max(0)).collect()
     }
 
     /// As `kafka-consumer-groups --reset-offsets` does it.
     pub fn reset_offsets(&self, group: &str, topic: &str, offset: i64) {
+        self.commit(group, topic, offset, "");
+    }
+
+    pub fn commit(&self, group: &str, topic: &str, offset: i64, metadata: &str) {
         let consumer: BaseConsumer = self.client(&[("group.id", group)]).create().unwrap();
-        wait_until("the group is empty", || {
-            consumer
-                .commit(&self.all(topic, Offset::Offset(offset)), rdkafka::consumer::CommitMode::Sync)
-                .is_ok()
-        });
+        let offsets = self.all(topic, Offset::Offset(offset));
+        offsets.elements().iter_mut().for_each(|element| element.set_metadata(metadata));
+        wait_until("the group is empty", || consumer.commit(&offsets, CommitMode::Sync).is_ok());
+    }
+
+    /// The metadata of the first partition's commit.
+    pub fn commit_note(&self, group: &str, topic: &str) -> Value {
+        serde_json::from_str(self.commits(group, topic).elements()[0].metadata()).unwrap_or_default()
     }
 
     pub fn all(&self, topic: &str, offset: Offset) -> TopicPartitionList {

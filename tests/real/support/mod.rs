@@ -1,5 +1,6 @@
 //! What the tests share: real servers, weir as a process, and one checker.
 
+mod broker;
 mod certificates;
 pub mod checker;
 mod engine;
@@ -15,7 +16,6 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 pub use certificates::certificates;
-pub use engine::uses_docker;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};
 pub use process::{Finished, Process, finish, python, services};
 pub use proxy::{Mode, Proxy};

@@ -19,8 +19,8 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::workflow_serv
 use temporalio_common::protos::temporal::api::workflowservice::v1::*;
 use tonic::transport::{Channel, Endpoint};
 
-use super::engine::{Place, Server, TEMPORAL};
-use super::{Value, block_on, finish, free_port, tool, uses_docker, wait_for, wait_until};
+use super::engine::{Place, Server, TEMPORAL, uses_oldest_servers};
+use super::{Value, block_on, finish, free_port, tool, wait_for, wait_until};
 
 pub struct TemporalServer {
     pub address: String,
@@ -51,7 +51,8 @@ impl TemporalServer {
         }
         let limits = limits.iter().flat_map(|limit| ["--dynamic-config-value", limit]);
         let arguments: Vec<String> = arguments.split(' ').chain(limits).map(String::from).collect();
-        let program = (!uses_docker()).then(|| tool("venv/bin/temporal").display().to_string());
+        let binary = if uses_oldest_servers() { "oldest/temporal" } else { "venv/bin/temporal" };
+        let program = (!place.is_container).then(|| tool(binary).display().to_string());
         let server = Server::start(&TEMPORAL, place, program.as_deref(), &arguments, Vec::new(), &[port]);
         let address = format!("127.0.0.1:{port}");
         let endpoint =
