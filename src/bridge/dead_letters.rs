@@ -2,16 +2,18 @@
 
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
+use std::sync::Mutex;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use rdkafka::Offset;
 use rdkafka::message::{Header, OwnedHeaders};
-use rdkafka::producer::FutureRecord;
+use rdkafka::producer::{FutureRecord, Producer as _};
 
 use crate::config::DeadLetterLimit;
-use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
+use crate::kafka::{self, Cluster, NewTopic, OwnedRecord, Partition, Producer, Reader};
 use crate::record::{Record, Refusal};
+use crate::telemetry::lock;
 use crate::telemetry::problems::Component;
 use crate::wire::dead_letter::*;
 
@@ -36,35 +38,51 @@ pub struct Letter {
     pub refusal: Refusal,
 }
 
-#[derive(Clone)]
 pub struct Writer {
-    pub cluster: Cluster,
-    pub route: String,
+    cluster: Cluster,
+    route: String,
     pub topic: String,
-    pub component: Component,
+    component: Component,
+    /// Made for the first letter, and again after a failure: one that was ever refused may fail for good.
+    producer: Mutex<Option<Producer>>,
 }
 
 impl Writer {
+    pub fn new(cluster: Cluster, route: &str, topic: String, component: Component) -> Self {
+        Self { cluster, route: route.into(), topic, component, producer: Mutex::default() }
+    }
+
     /// Tries each letter once, and says which of them Kafka has. A failure is reported, and followed by a pause.
     pub async fn write(&self, letters: Vec<&Letter>) -> Vec<bool> {
-        // A broker that creates topics on first use would give this one too small a size limit.
-        let (cluster, topic) = (self.cluster.clone(), self.topic.clone());
-        let ensured = crate::kafka::blocking(move || cluster.ensure_output(&topic)).await;
-        let results = futures::future::join_all(letters.iter().map(|letter| self.send(letter))).await;
-        let written = results.iter().map(Result::is_ok).collect();
-        let outcome = results.into_iter().collect::<Result<()>>().map_err(|error| {
-            ensured
-                .err()
-                .unwrap_or(error)
-                .context(format!("cannot write to {}, so the partition waits", self.topic))
-        });
-        if self.component.track("dead_letter_write", outcome).is_none() {
+        let mut written = vec![false; letters.len()];
+        let outcome = self.try_all(&letters, &mut written).await;
+        let outcome =
+            outcome.with_context(|| format!("cannot write to {}, so the partition waits", self.topic));
+        if kafka::track(&self.component, "dead_letter_write", outcome).is_none() {
+            let failed = lock(&self.producer).take();
+            // Dropping a producer waits for its thread.
+            tokio::task::spawn_blocking(move || drop(failed));
             tokio::time::sleep(RETRY_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
         }
         written
     }
 
-    async fn send(&self, Letter { record, refusal }: &Letter) -> Result<()> {
+    async fn try_all(&self, letters: &[&Letter], written: &mut [bool]) -> Result<()> {
+        // A broker that creates topics on first use would give this one too small a size limit.
+        let (cluster, topic) = (self.cluster.clone(), self.topic.clone());
+        let ensured = kafka::blocking(move || cluster.ensure(NewTopic::output(&topic))).await;
+        let producer = match &mut *lock(&self.producer) {
+            Some(producer) => producer.clone(),
+            none => none.insert(kafka::producer(&self.cluster.settings)?).clone(),
+        };
+        let results =
+            futures::future::join_all(letters.iter().map(|letter| self.send(&producer, letter))).await;
+        written.iter_mut().zip(&results).for_each(|(is_written, result)| *is_written = result.is_ok());
+        let outcome = results.into_iter().collect::<Result<()>>();
+        outcome.map_err(|error| ensured.err().or(kafka::fatal_error(producer.client())).unwrap_or(error))
+    }
+
+    async fn send(&self, producer: &Producer, Letter { record, refusal }: &Letter) -> Result<()> {
         let added = [
             (VERSION, "1"),
             (CAUSE, refusal.cause.label()),
@@ -85,12 +103,7 @@ impl Writer {
             payload: record.value.as_deref(),
             ..FutureRecord::to(&self.topic).headers(headers)
         };
-        self.cluster
-            .producer
-            .send(message, crate::kafka::TIMEOUT)
-            .await
-            .map(drop)
-            .map_err(|(error, _)| anyhow!(error))
+        producer.send(message, kafka::TIMEOUT).await.map(drop).map_err(|(error, _)| anyhow!(error))
     }
 }
 

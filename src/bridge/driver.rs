@@ -7,7 +7,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use futures::FutureExt;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::RDKafkaErrorCode;
@@ -235,10 +235,11 @@ impl Driver {
                 match outcome {
                     Ok(()) => self.plan.component.clear("commit"),
                     Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
-                    Err(code) => self.plan.component.report(
-                        "commit",
-                        format_args!("cannot commit offsets, and sends nothing until it can: {code}"),
-                    ),
+                    Err(code) => {
+                        let error =
+                            anyhow!(code).context("cannot commit offsets, and sends nothing until it can");
+                        kafka::report(&self.plan.component, "commit", &error);
+                    }
                 }
             }
             Event::Surveyed(survey) => self.surveys.finish(survey),

@@ -11,7 +11,7 @@ use super::core::{Claim, Slot};
 use super::driver::{Driver, Event};
 use super::reading::Owned;
 use super::{Plan, Source};
-use crate::kafka::{self, Bounds, Consumer, Partition, Rebalance, TopicInfo, list};
+use crate::kafka::{self, Bounds, Consumer, NewTopic, Partition, Rebalance, TopicInfo, list};
 use crate::telemetry::now_millis;
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(2);
@@ -206,7 +206,7 @@ impl Driver {
         if let Some(survey) = self.surveys.finished.take() {
             self.surveys.in_flight = false;
             let is_reported = survey.as_ref().is_err_and(anyhow::Error::is::<kafka::Unanswered>);
-            if !is_reported && let Some(survey) = self.plan.component.track("offsets", survey) {
+            if !is_reported && let Some(survey) = kafka::track(&self.plan.component, "offsets", survey) {
                 self.apply(survey)?;
             }
         }
@@ -227,7 +227,7 @@ impl Driver {
             // Only so that it is there to be watched. The writer reports a failure when that matters.
             if is_first
                 && survey.is_ok()
-                && let Err(error) = plan.cluster.ensure_output(&plan.dead_letters.topic)
+                && let Err(error) = plan.cluster.ensure(NewTopic::output(&plan.dead_letters.topic))
             {
                 tracing::warn!(route = plan.name, "{error:#}");
             }

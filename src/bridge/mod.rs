@@ -90,12 +90,7 @@ pub async fn run(
         drain: config.drain.0,
         temporal,
         registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
-        dead_letters: dead_letters::Writer {
-            cluster: cluster.clone(),
-            route: name.into(),
-            topic: dead_letter_topic,
-            component: component.clone(),
-        },
+        dead_letters: dead_letters::Writer::new(cluster.clone(), name, dead_letter_topic, component.clone()),
         cluster,
         component,
     });

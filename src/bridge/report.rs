@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::Taken;
 use super::core::{Core, Slot};
 use super::reading::Owned;
-use crate::kafka::Partition;
+use crate::kafka::{self, Partition};
 use crate::record::{Cause, Refusal};
 use crate::telemetry::board::{self, DeadLetterView, Held, HotGroup, LIST_LENGTH, RouteView};
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
@@ -127,7 +127,7 @@ impl Report {
     }
 
     pub fn consumer_error(&mut self, component: &Component, error: &rdkafka::error::KafkaError) {
-        component.report("consumer", error);
+        kafka::report(component, "consumer", &error.clone().into());
         self.repeating.insert("consumer", Instant::now());
     }
 

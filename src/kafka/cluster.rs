@@ -1,15 +1,23 @@
-//! Questions to the cluster as a whole. These calls block.
+//! Questions to the cluster as a whole, put to whichever broker answers. These calls block.
 
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow, bail};
-use rdkafka::producer::Producer as _;
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::Offset;
+use rdkafka::error::RDKafkaErrorCode::{InvalidConfig, InvalidReplicationFactor, PolicyViolation};
 
+use super::admin::{ClusterInfo, NewTopic, Request, TopicInfo};
 use super::context::Trouble;
-use super::{Context, Partition, Producer, TIMEOUT, TopicInfo, native};
+use super::error::{Unanswered, code_of, needs_mending};
+use super::{Context, Isolation, Partition, Producer, TIMEOUT, clients};
 use crate::config;
 use crate::telemetry::lock;
+
+/// A broker that is silent for this long is passed over. Later tries are longer, for a cluster that is only slow.
+const FIRST_TRY: Duration = Duration::from_secs(2);
+const PAUSE: Duration = Duration::from_millis(100);
 
 /// A partition's first offset, and the one after its last. An open transaction counts: a group may be set past it.
 #[derive(Clone, Copy, Debug)]
@@ -18,12 +26,45 @@ pub struct Bounds {
     pub high: i64,
 }
 
-/// Built on a producer, whose thread serves the client's callbacks. Clones share it.
+/// Whom to ask. Left alone, librdkafka asks the controller that it last heard of, even while that one is down.
+#[derive(Default)]
+struct Brokers {
+    listed: Vec<i32>,
+    /// None leaves it to librdkafka, which may have found brokers that are not listed here yet.
+    chosen: Option<i32>,
+}
+
+impl Brokers {
+    fn pass_over(&mut self, broker: Option<i32>) {
+        if self.chosen == broker {
+            self.chosen = self.listed.iter().copied().filter(|id| Some(*id) > broker).min();
+        }
+    }
+
+    fn list(&mut self, listed: &[i32]) {
+        if self.chosen.is_none_or(|id| !listed.contains(&id)) {
+            self.chosen = fastrand::choice(listed).copied();
+        }
+        self.listed = listed.into();
+    }
+}
+
+/// Clones share one client.
 #[derive(Clone)]
 pub struct Cluster {
     pub settings: config::Kafka,
-    pub producer: Producer,
+    client: Producer,
+    brokers: Arc<Mutex<Brokers>>,
     trouble: Trouble,
+}
+
+/// The timeout of each try, until [`TIMEOUT`] is spent.
+fn tries() -> impl Iterator<Item = Duration> {
+    let began = Instant::now();
+    std::iter::from_fn(move || {
+        let spent = began.elapsed();
+        Some(TIMEOUT.checked_sub(spent)?.min(spent).max(FIRST_TRY))
+    })
 }
 
 impl Cluster {
@@ -32,7 +73,8 @@ impl Cluster {
         Ok(Self {
             settings: kafka.clone(),
             trouble: context.trouble.clone(),
-            producer: super::producer(kafka, context, &[("isolation.level", "read_uncommitted")])?,
+            client: clients::admin(kafka, context)?,
+            brokers: Arc::default(),
         })
     }
 
@@ -43,16 +85,35 @@ impl Cluster {
         Ok(cluster)
     }
 
+    fn ask<T>(&self, request: impl Fn(Request) -> Result<T>) -> Result<T> {
+        for timeout in tries() {
+            let broker = lock(&self.brokers).chosen;
+            match request(Request { client: &self.client, broker, timeout }) {
+                Err(error) if error.is::<Unanswered>() => lock(&self.brokers).pass_over(broker),
+                answer => return answer,
+            }
+            // A refused login is known at once, and only a slow cluster needs the whole timeout.
+            if lock(&self.trouble).as_ref().is_some_and(|(cause, _)| *cause == "denied") {
+                break;
+            }
+            std::thread::sleep(PAUSE);
+        }
+        bail!(Unanswered)
+    }
+
+    /// For a second opinion: a broker that is cut off from the rest names leaders that have been replaced.
+    pub fn turn_to_next_broker(&self) {
+        let mut brokers = lock(&self.brokers);
+        let chosen = brokers.chosen;
+        brokers.pass_over(chosen);
+    }
+
     /// On failure, a cause for the metric and a message.
     pub fn ping(&self) -> Result<(), (&'static str, anyhow::Error)> {
-        // A refused login is known at once, and only a slow cluster needs the whole timeout.
-        let is_refused = || lock(&self.trouble).as_ref().is_some_and(|(cause, _)| *cause != "unreachable");
-        // Any name does: asking for none would list every topic of the cluster.
-        let ask = |timeout| native::describe_topic(self.producer.client(), "__consumer_offsets", timeout);
-        let answer = ask(TIMEOUT / 5).or_else(|error| if is_refused() { Err(error) } else { ask(TIMEOUT) });
+        let answer = self.info();
         let trouble = lock(&self.trouble).take();
         match answer {
-            Err(error) if error.is::<native::Unanswered>() => {
+            Err(error) if error.is::<Unanswered>() => {
                 let (cause, reason) = trouble.unwrap_or(("unreachable", error.to_string()));
                 Err((cause, anyhow!("cannot use Kafka at {}: {reason}", self.settings.brokers.join(","))))
             }
@@ -60,66 +121,107 @@ impl Cluster {
         }
     }
 
+    pub fn info(&self) -> Result<ClusterInfo> {
+        let info = self.ask(|request| request.describe_cluster())?;
+        lock(&self.brokers).list(&info.brokers);
+        Ok(info)
+    }
+
     pub fn describe(&self, topic: &str) -> Result<Option<TopicInfo>> {
-        native::describe_topic(self.producer.client(), topic, TIMEOUT)
+        self.ask(|request| request.describe_topic(topic))
+    }
+
+    fn describe_existing(&self, topic: &str) -> Result<TopicInfo> {
+        self.describe(topic)?.with_context(|| format!("the topic {topic} does not exist"))
     }
 
     pub fn partitions(&self, topic: &str) -> Result<Vec<Partition>> {
-        let info = self.describe(topic)?.with_context(|| format!("the topic {topic} does not exist"))?;
-        Ok((0..info.partitions as i32).map(|index| Partition { topic: topic.into(), index }).collect())
+        let count = self.describe_existing(topic)?.partitions as i32;
+        Ok((0..count).map(|index| Partition { topic: topic.into(), index }).collect())
     }
 
-    /// Creates a topic for records or events where it is missing.
-    pub fn ensure_output(&self, topic: &str) -> Result<TopicInfo> {
-        // Room for the largest payload that Temporal holds. Some hosted clusters refuse the setting.
-        self.ensure(topic, None, &[("max.message.bytes", "8388608")])
-            .or_else(|_| self.ensure(topic, None, &[]))
-    }
-
-    pub fn ensure(
-        &self,
-        topic: &str,
-        partitions: Option<u16>,
-        settings: &[(&str, &str)],
-    ) -> Result<TopicInfo> {
-        if let Some(info) = self.describe(topic)? {
+    /// Creates the topic where it is missing.
+    pub fn ensure(&self, topic: NewTopic) -> Result<TopicInfo> {
+        if let Some(info) = self.describe(topic.name)? {
             return Ok(info);
         }
-        native::create_topic(self.producer.client(), topic, partitions, settings)?;
-        let started = Instant::now();
-        while started.elapsed() < TIMEOUT {
-            match self.describe(topic)? {
+        self.create(topic)?;
+        for _ in tries() {
+            match self.describe(topic.name)? {
                 Some(info) => return Ok(info),
-                None => std::thread::sleep(Duration::from_millis(50)),
+                None => std::thread::sleep(PAUSE / 2),
             }
         }
-        bail!("the topic {topic} was created, but the brokers do not list it yet")
+        bail!("the topic {} was created, but the brokers do not list it yet", topic.name)
+    }
+
+    /// With three replicas, or as near to what is wanted as the cluster allows.
+    pub fn create(&self, wanted: NewTopic) -> Result<()> {
+        // Three are tried on two brokers too, since a third may be restarting.
+        let replicas: &[_] = match self.info()?.brokers.len() {
+            ..2 => &[None],
+            2 => &[Some(3), Some(2), None],
+            _ => &[Some(3), None],
+        };
+        // Some hosted clusters refuse a size limit. A checkpoint topic is of no use without its settings.
+        let essential: Vec<_> =
+            wanted.settings.iter().copied().filter(|(key, _)| *key != "max.message.bytes").collect();
+        let mut first_refusal = None;
+        'choices: for &replicas in replicas {
+            for settings in [wanted.settings, &essential] {
+                let topic = NewTopic { replicas, settings, ..wanted };
+                let Err(error) = self.ask(|request| request.create_topic(topic)) else { return Ok(()) };
+                if !matches!(
+                    code_of(&error),
+                    Some(InvalidConfig | InvalidReplicationFactor | PolicyViolation)
+                ) {
+                    first_refusal = Some(error);
+                    break 'choices;
+                }
+                first_refusal.get_or_insert(error);
+            }
+        }
+        let refusal = first_refusal.unwrap_or(Unanswered.into());
+        Err(refusal.context(format!("the topic {} is missing, and weir cannot create it", wanted.name)))
+    }
+
+    /// In the order of `partitions`. `wanted` is an edge of the log, or a timestamp: -1 where no record is that late.
+    pub fn offsets(
+        &self,
+        partitions: &[Partition],
+        wanted: Offset,
+        isolation: Isolation,
+    ) -> Result<Vec<i64>> {
+        if partitions.is_empty() {
+            return Ok(Vec::new());
+        }
+        let topics: BTreeSet<&str> = partitions.iter().map(|partition| partition.topic.as_str()).collect();
+        let mut failure = anyhow!(Unanswered);
+        for timeout in tries() {
+            let request = Request { client: &self.client, broker: None, timeout };
+            match request.list_offsets(partitions, wanted, isolation) {
+                Err(error) if !needs_mending(&error) => failure = error,
+                answer => return answer,
+            }
+            std::thread::sleep(PAUSE);
+            // This is how the client learns that a leader has moved.
+            self.turn_to_next_broker();
+            for topic in &topics {
+                self.describe_existing(topic)?;
+            }
+        }
+        // Other brokers answer, so the connection's monitor will say nothing of this one.
+        Err(if failure.is::<Unanswered>() {
+            anyhow!("a leader of {topics:?} does not answer")
+        } else {
+            failure
+        })
     }
 
     /// In the order of `partitions`.
     pub fn bounds(&self, partitions: &[Partition]) -> Result<Vec<Bounds>> {
-        if partitions.is_empty() {
-            return Ok(Vec::new());
-        }
-        let resolve = |edge| -> Result<Vec<i64>> {
-            let mut list = TopicPartitionList::new();
-            for partition in partitions {
-                list.add_partition_offset(&partition.topic, partition.index, edge)?;
-            }
-            native::resolve_offsets(self.producer.client(), &mut list)?;
-            let offset = |partition: &Partition| match list
-                .find_partition(&partition.topic, partition.index)
-                .map(|found| found.offset())
-            {
-                Some(Offset::Offset(offset)) => Ok(offset),
-                _ => bail!("Kafka gave no offsets for {partition}"),
-            };
-            partitions.iter().map(offset).collect()
-        };
-        Ok(resolve(Offset::Beginning)?
-            .into_iter()
-            .zip(resolve(Offset::End)?)
-            .map(|(low, high)| Bounds { low, high })
-            .collect())
+        let lows = self.offsets(partitions, Offset::Beginning, Isolation::Uncommitted)?;
+        let highs = self.offsets(partitions, Offset::End, Isolation::Uncommitted)?;
+        Ok(lows.into_iter().zip(highs).map(|(low, high)| Bounds { low, high }).collect())
     }
 }

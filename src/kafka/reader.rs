@@ -10,7 +10,7 @@ use rdkafka::error::KafkaError;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use super::{Consumer, Context, Partition, TIMEOUT};
+use super::{Consumer, Context, Partition, TIMEOUT, clients};
 use crate::config;
 use crate::wire::{Header, Record};
 
@@ -94,12 +94,12 @@ impl Reader {
     }
 
     pub fn isolated(kafka: &config::Kafka, group: &str, isolation: Isolation) -> Result<Self> {
-        let mut settings = super::consumer_settings(kafka, group);
+        let mut settings = clients::consumer_settings(kafka, group);
         settings.set("enable.partition.eof", "true");
         if let Isolation::Uncommitted = isolation {
             settings.set("isolation.level", "read_uncommitted");
         }
-        settings.create_with_context(Context::new(kafka)).map(Self).map_err(super::creation_error)
+        settings.create_with_context(Context::new(kafka)).map(Self).map_err(clients::creation_error)
     }
 
     /// The group's offsets, in the order of `partitions`. It blocks.

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::Plan;
-use crate::kafka::{self, Rebalance};
+use crate::kafka::{self, NewTopic, Rebalance};
 
 /// Checkpoints depend on this: it must never change.
 pub fn partition_of(workflow_id: &str, partitions: usize) -> i32 {
@@ -26,17 +26,17 @@ pub async fn ensure_topics(plan: &Arc<Plan>) -> usize {
         let own = plan.clone();
         let ensured = kafka::blocking(move || {
             for topic in own.settings.output_topics() {
-                own.cluster.ensure_output(topic)?;
+                own.cluster.ensure(NewTopic::output(topic))?;
             }
-            let settings = [("cleanup.policy", "compact"), ("segment.ms", "3600000")];
-            own.cluster.ensure(&own.checkpoint_topic, Some(own.settings.checkpoint_partitions), &settings)
+            own.cluster
+                .ensure(NewTopic::checkpoints(&own.checkpoint_topic, own.settings.checkpoint_partitions))
         });
         let ensured = ensured.await;
         if ensured.as_ref().is_err_and(anyhow::Error::is::<kafka::Unanswered>) {
             tokio::time::sleep(Duration::from_secs(1)).await;
             continue;
         }
-        match plan.component.track("topics", ensured) {
+        match kafka::track(&plan.component, "topics", ensured) {
             Some(info) => return info.partitions.max(1),
             None => tokio::time::sleep(Duration::from_secs(1)).await,
         }

@@ -7,6 +7,7 @@
 mod ack;
 mod chains;
 mod discovery;
+mod failures;
 mod leftover;
 mod membership;
 mod roster;
@@ -45,6 +46,7 @@ struct Plan {
     limiter: DefaultDirectRateLimiter,
     calls: Counter,
     component: Component,
+    failures: failures::Failures,
 }
 
 impl Plan {
@@ -73,6 +75,7 @@ pub async fn run(
     // Timers are too coarse to release calls one by one, so a fiftieth of a second's worth may go together.
     let quota = Quota::per_second(at_least_one(settings.max_calls_per_second))
         .allow_burst(at_least_one(settings.max_calls_per_second / 50));
+    let component = Component::new(format!("mirror/{name}"));
     let plan = Arc::new(Plan {
         name: name.into(),
         settings: settings.clone(),
@@ -82,7 +85,8 @@ pub async fn run(
         temporal,
         limiter: RateLimiter::direct(quota),
         calls: METRICS.mirror_calls.with([name]),
-        component: Component::new(format!("mirror/{name}")),
+        failures: failures::Failures::new(component.clone()),
+        component,
     });
     plan.component.set_ready(false);
     let Some(partitions) = stop.run_until_cancelled(membership::ensure_topics(&plan)).await else {

@@ -92,6 +92,7 @@ pub async fn run(plan: Arc<Plan>, partitions: usize, mut owned: watch::Receiver<
         }
         this.follow_ownership(&owned.borrow_and_update());
         if tick % 4 == 0 {
+            this.plan.failures.end_quiet_ones();
             this.report();
         }
     }
@@ -106,13 +107,12 @@ impl Scheduler {
                 self.opening.push(index);
                 let (plan, partitions) = (self.plan.clone(), self.partitions);
                 self.tasks.spawn(async move {
-                    let loaded = plan
-                        .component
-                        .track("checkpoints", shard::open(plan.clone(), index, partitions).await);
-                    if loaded.is_none() {
+                    let loaded = shard::open(plan.clone(), index, partitions).await;
+                    if let Err(error) = &loaded {
+                        plan.failures.add(index, error);
                         tokio::time::sleep(Duration::from_secs(1)).await;
                     }
-                    Done::Opened(index, loaded)
+                    Done::Opened(index, loaded.ok())
                 });
             }
         }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 
 use super::Plan;
-use crate::kafka::{self, Isolation, Partition, Producer, TIMEOUT};
+use crate::kafka::{Isolation, Partition, Producer, TIMEOUT};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
@@ -33,10 +33,8 @@ impl Transactor {
         self.wait_for_markers(&self.checkpoints)
     }
 
-    /// Not asked of the cluster's client, which can remember a dead leader for minutes. This one is then replaced.
     pub fn offset(&self, partition: &Partition, wanted: Offset, isolation: Isolation) -> Result<i64> {
-        kafka::list_offset(self.producer.client(), partition, wanted, isolation)
-            .with_context(|| format!("cannot list the offsets of {partition}"))
+        Ok(self.plan.cluster.offsets(std::slice::from_ref(partition), wanted, isolation)?[0])
     }
 
     pub fn log_end(&self, partition: &Partition) -> Result<i64> {

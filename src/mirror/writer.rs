@@ -8,7 +8,7 @@ use rdkafka::producer::{FutureRecord, Producer as _};
 use tokio::sync::{mpsc, oneshot};
 
 use super::transactor::Transactor;
-use crate::kafka::{Partition, Producer, blocking};
+use crate::kafka::{Partition, Producer, blocking, fatal_error, needs_mending};
 use crate::telemetry::now_millis;
 
 /// Submissions that share a transaction.
@@ -50,7 +50,8 @@ impl Writer {
                     "a transaction of {} failed; starting again from its checkpoints",
                     shard.checkpoints
                 );
-                shard.plan.component.report("checkpoints", error.context(what));
+                let error = fatal_error(shard.producer.client()).unwrap_or(error);
+                shard.plan.failures.add(shard.checkpoints.index, &error.context(what));
             }
             // Dropping a producer waits for its thread.
             tokio::task::spawn_blocking(move || drop(shard));
@@ -79,13 +80,18 @@ async fn write(shard: &Transactor, mut requests: mpsc::Receiver<Request>) -> Res
         let own = shard.clone();
         if results.iter().all(|errors| errors.is_empty()) {
             blocking(move || own.commit()).await?;
+            if waiting.iter().any(|(submission, _)| !submission.events.is_empty()) {
+                shard.plan.failures.end(checkpoints.index);
+            }
             waiting.drain(..).for_each(|(_, done)| drop(done.send(Ok(()))));
             continue;
         }
         let refusals: Vec<_> =
             results.iter().map(|errors| errors.iter().find(|error| is_refusal(error))).collect();
         if refusals.iter().all(Option::is_none) {
-            return Err(results.into_iter().flatten().next().map_or(anyhow!("a write failed"), Into::into));
+            // One refused record fails the others of its transaction, whose errors say less.
+            let errors = results.into_iter().flatten().map(anyhow::Error::from);
+            return Err(errors.max_by_key(needs_mending).unwrap_or(anyhow!("a write failed")));
         }
         // One workflow's event must not hold up the others, which go again without it.
         blocking(move || own.abort()).await?;

@@ -11,6 +11,8 @@ use super::{lock, printable};
 
 /// A problem that comes and goes is logged no more often than this.
 const LOG_PAUSE: Duration = Duration::from_secs(60);
+/// Longer than Kafka takes to notice a dead broker and move its work.
+pub const GRACE: Duration = Duration::from_secs(30);
 
 struct State {
     message: Option<String>,
@@ -20,6 +22,8 @@ struct State {
 }
 
 static PROBLEMS: Mutex<BTreeMap<(String, &'static str), State>> = Mutex::new(BTreeMap::new());
+/// Failures that may yet pass by themselves, and when each began.
+static FAILING: Mutex<BTreeMap<(String, &'static str), Instant>> = Mutex::new(BTreeMap::new());
 static UNREADY: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
 #[derive(Serialize)]
@@ -54,6 +58,21 @@ impl Component {
         METRICS.problem.with([&self.0, cause]).set(1);
     }
 
+    /// Only warns, until the failure has come again and again for [`GRACE`] with no [`clear`](Self::clear).
+    pub fn report_if_lasting(&self, cause: &'static str, message: impl std::fmt::Display) {
+        let since = *lock(&FAILING).entry((self.0.clone(), cause)).or_insert_with(|| {
+            self.warn(cause, &message);
+            Instant::now()
+        });
+        if since.elapsed() >= GRACE {
+            self.report(cause, message);
+        }
+    }
+
+    pub fn warn(&self, cause: &'static str, message: impl std::fmt::Display) {
+        tracing::warn!(component = self.0, cause, "trying again: {}", printable(&format!("{message:#}")));
+    }
+
     pub fn clear(&self, cause: &str) {
         self.clear_where(|known| known == cause);
     }
@@ -63,6 +82,7 @@ impl Component {
     }
 
     fn clear_where(&self, chosen: impl Fn(&str) -> bool) {
+        lock(&FAILING).retain(|(component, cause), _| *component != self.0 || !chosen(cause));
         for ((component, cause), state) in lock(&PROBLEMS).iter_mut() {
             if *component == self.0 && chosen(cause) && state.message.take().is_some() {
                 METRICS.problem.with([component, cause]).set(0);

@@ -1,6 +1,7 @@
 //! weir's binary against real Apache Kafka and a real Temporal server. Run these with `make test`.
 
 mod accumulator;
+mod brokers;
 mod commands;
 mod crashes;
 mod deployment;

@@ -38,13 +38,13 @@ pub fn sample() -> Vec<Line> {
 
 /// Produces about a thousand lines a second.
 pub async fn feed(cluster: &Cluster, topic: &str, lines: &[Line], bar: &ProgressBar) -> Result<()> {
+    let producer = crate::kafka::producer(&cluster.settings)?;
     let mut ticks = tokio::time::interval(Duration::from_millis(50));
     for chunk in lines.chunks(50) {
         ticks.tick().await;
         let send = |line: &Line| {
             let (key, value) = (line.order_id.clone(), to_json(line));
-            cluster
-                .producer
+            producer
                 .send_result(FutureRecord::to(topic).key(&key).payload(&value))
                 .map_err(|(error, _)| error)
         };

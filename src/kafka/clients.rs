@@ -1,0 +1,131 @@
+//! The settings of each kind of client.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use rdkafka::ClientConfig;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::error::KafkaError;
+
+use super::{Consumer, Context, Producer, oauth};
+use crate::config;
+
+const DEFAULT_SESSION_TIMEOUT_MS: u64 = 15_000;
+
+/// How long the group keeps a silent member's partitions for it.
+pub fn session_timeout(kafka: &config::Kafka) -> Duration {
+    let millis = |name| kafka.property(name).and_then(|value| value.parse::<u64>().ok());
+    let fitting_default = DEFAULT_SESSION_TIMEOUT_MS.min(millis("max.poll.interval.ms").unwrap_or(u64::MAX));
+    Duration::from_millis(millis("session.timeout.ms").unwrap_or(fitting_default))
+}
+
+/// Layers the user's properties over `defaults`, and `fixed` over both.
+fn settings(kafka: &config::Kafka, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {
+    let brokers = kafka.brokers.join(",");
+    let common = [
+        ("bootstrap.servers", brokers.as_str()),
+        ("client.id", "weir"),
+        ("reconnect.backoff.max.ms", "2000"),
+        ("topic.metadata.refresh.interval.ms", "10000"),
+    ];
+    let users = kafka.properties.iter().map(|(name, value)| (name.as_str(), value.expose()));
+    let users = users.filter(|(name, _)| !oauth::PROPERTIES.contains(name));
+    let mut settings = ClientConfig::new();
+    for (name, value) in
+        common.into_iter().chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied())
+    {
+        settings.set(name, value);
+    }
+    settings
+}
+
+/// rdkafka's own message for a bad property repeats its value, which may be a secret.
+pub(super) fn creation_error(error: KafkaError) -> anyhow::Error {
+    match error {
+        KafkaError::ClientConfig(_, why, name, value) => {
+            let sensitive =
+                ["password", "secret", "key", "jaas", "config"].iter().any(|word| name.contains(word));
+            anyhow!(
+                "kafka.properties.{name}: {}",
+                if sensitive && !value.is_empty() { why.replace(&value, "[secret]") } else { why }
+            )
+        }
+        other => anyhow!("kafka.properties: {other}"),
+    }
+}
+
+/// Checks the properties' names and values without connecting.
+pub fn check_properties(kafka: &config::Kafka) -> Result<()> {
+    settings(kafka, &[], &[]).create_native_config().map(drop).map_err(creation_error)
+}
+
+/// A consumer that commits nothing by itself and never moves its position unasked.
+pub fn consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
+    consumer_settings(kafka, group).create_with_context(Context::new(kafka)).map_err(creation_error)
+}
+
+/// A [`consumer`] whose context knows the IDs of the topics that it fetches.
+pub fn route_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
+    let debug = kafka.property("debug").map_or("topic".into(), |users| format!("topic,{users}"));
+    consumer_settings(kafka, group)
+        .set("debug", debug)
+        .set_log_level(RDKafkaLogLevel::Debug)
+        .create_with_context(Context::new(kafka))
+        .map_err(creation_error)
+}
+
+pub(super) fn consumer_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
+    let session = session_timeout(kafka).as_millis();
+    let defaults = [
+        ("session.timeout.ms", &*session.to_string()),
+        ("heartbeat.interval.ms", &*(session / 3).min(1000).to_string()),
+        // librdkafka's queue is memory beside `buffer`, so it is short, and refilled without its usual second's pause.
+        ("queued.max.messages.kbytes", "8192"),
+        ("queued.min.messages", "20000"),
+        ("fetch.max.bytes", "4194304"),
+        ("fetch.queue.backoff.ms", "10"),
+        ("fetch.wait.max.ms", "100"),
+    ];
+    let fixed = [
+        ("group.id", group),
+        ("enable.auto.commit", "false"),
+        ("enable.auto.offset.store", "false"),
+        ("auto.offset.reset", "error"),
+        ("isolation.level", "read_committed"),
+        ("partition.assignment.strategy", "cooperative-sticky"),
+        ("enable.partition.eof", "false"),
+    ];
+    settings(kafka, &defaults, &fixed)
+}
+
+/// A producer that writes nothing. Its thread serves the client's callbacks.
+pub(super) fn admin(kafka: &config::Kafka, context: Context) -> Result<Producer> {
+    let fixed = [
+        ("enable.idempotence", "false"),
+        ("enable.gapless.guarantee", "false"),
+        ("allow.auto.create.topics", "false"),
+    ];
+    settings(kafka, &[], &fixed).create_with_context(context).map_err(creation_error)
+}
+
+pub fn producer(kafka: &config::Kafka) -> Result<Producer> {
+    producer_settings(kafka, None).create_with_context(Context::new(kafka)).map_err(creation_error)
+}
+
+pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Producer> {
+    producer_settings(kafka, Some(id)).create_with_context(Context::new(kafka)).map_err(creation_error)
+}
+
+fn producer_settings(kafka: &config::Kafka, transactional_id: Option<&str>) -> ClientConfig {
+    let defaults = [
+        // A dead letter's record may have fitted its own topic only because it was compressed.
+        ("compression.type", if transactional_id.is_none() { "gzip" } else { "none" }),
+        // The broker decides what is too large.
+        ("message.max.bytes", "100000000"),
+        ("message.timeout.ms", "30000"),
+        ("transaction.timeout.ms", "30000"),
+    ];
+    let mut fixed = vec![("enable.idempotence", "true"), ("acks", "all"), ("partitioner", "murmur2_random")];
+    fixed.extend(transactional_id.map(|id| ("transactional.id", id)));
+    settings(kafka, &defaults, &fixed)
+}

@@ -1,0 +1,77 @@
+//! How Kafka fails, and which failures pass by themselves.
+
+use rdkafka::ClientContext;
+use rdkafka::client::Client;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+
+use crate::telemetry::problems::Component;
+
+/// No broker answered. The connection's monitor says why, so others need not report it.
+#[derive(Debug, thiserror::Error)]
+#[error("no broker answered")]
+pub struct Unanswered;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{words}")]
+pub struct Refused {
+    code: RDKafkaErrorCode,
+    words: String,
+}
+
+impl Refused {
+    /// `words` are the broker's own, and may be empty.
+    pub fn new(code: RDKafkaErrorCode, words: String) -> Self {
+        Self { code, words: if words.is_empty() { code.to_string() } else { words } }
+    }
+}
+
+/// Why the client has failed for good, if it has. Its calls then say only that.
+pub fn fatal_error(client: &Client<impl ClientContext>) -> Option<anyhow::Error> {
+    client.fatal_error().map(|(code, words)| Refused::new(code, words).into())
+}
+
+pub fn code_of(error: &anyhow::Error) -> Option<RDKafkaErrorCode> {
+    error.chain().find_map(|cause| {
+        let refused = cause.downcast_ref::<Refused>().map(|refused| refused.code);
+        refused
+            .or_else(|| cause.downcast_ref::<KafkaError>()?.rdkafka_error_code())
+            .or_else(|| cause.downcast_ref().copied())
+    })
+}
+
+pub fn is_denied(error: &anyhow::Error) -> bool {
+    use RDKafkaErrorCode::*;
+    matches!(
+        code_of(error),
+        Some(
+            TopicAuthorizationFailed
+                | GroupAuthorizationFailed
+                | ClusterAuthorizationFailed
+                | TransactionalIdAuthorizationFailed
+        )
+    )
+}
+
+/// Whether only a change of rights or settings will end it.
+pub fn needs_mending(error: &anyhow::Error) -> bool {
+    use RDKafkaErrorCode::*;
+    is_denied(error)
+        || matches!(
+            code_of(error),
+            Some(PolicyViolation | InvalidConfig | InvalidRecord | MessageSizeTooLarge | UnsupportedVersion)
+        )
+}
+
+/// A leader or coordinator that moves fails calls in many ways, so all but a plain refusal must last to be a problem.
+pub fn report(component: &Component, cause: &'static str, error: &anyhow::Error) {
+    if needs_mending(error) {
+        component.report(cause, error);
+    } else {
+        component.report_if_lasting(cause, error);
+    }
+}
+
+/// [`report`]s an error, or clears the problem on success.
+pub fn track<T>(component: &Component, cause: &'static str, result: anyhow::Result<T>) -> Option<T> {
+    result.inspect(|_| component.clear(cause)).inspect_err(|error| report(component, cause, error)).ok()
+}

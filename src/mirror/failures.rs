@@ -1,0 +1,60 @@
+//! Tells shards that keep failing from those that had to start again once, as after a broker's crash or a rebalance.
+//!
+//! A shard that cannot write its events still opens well between its failures, so opening proves nothing.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use crate::kafka::needs_mending;
+use crate::telemetry::lock;
+use crate::telemetry::problems::{Component, GRACE};
+
+const CAUSE: &str = "checkpoints";
+/// Longer than a write takes to time out.
+const QUIET: Duration = Duration::from_secs(60);
+
+struct Streak {
+    first_at: Instant,
+    last_at: Instant,
+}
+
+pub struct Failures {
+    component: Component,
+    /// By partition of the checkpoint topic.
+    streaks: Mutex<HashMap<i32, Streak>>,
+}
+
+impl Failures {
+    pub fn new(component: Component) -> Self {
+        Self { component, streaks: Mutex::default() }
+    }
+
+    pub fn add(&self, shard: i32, error: &anyhow::Error) {
+        let (mut streaks, now) = (lock(&self.streaks), Instant::now());
+        let streak = streaks.entry(shard).or_insert(Streak { first_at: now, last_at: now });
+        streak.last_at = now;
+        if needs_mending(error) || now - streak.first_at >= GRACE {
+            self.component.report(CAUSE, error);
+        } else if streak.first_at == now {
+            self.component.warn(CAUSE, error);
+        }
+    }
+
+    /// The shard has committed events.
+    pub fn end(&self, shard: i32) {
+        self.end_where(|known, _| known == shard);
+    }
+
+    pub fn end_quiet_ones(&self) {
+        self.end_where(|_, streak| streak.last_at.elapsed() > QUIET);
+    }
+
+    fn end_where(&self, is_over: impl Fn(i32, &Streak) -> bool) {
+        let mut streaks = lock(&self.streaks);
+        let ended = streaks.extract_if(|shard, streak| is_over(*shard, streak)).count();
+        if ended > 0 && streaks.is_empty() {
+            self.component.clear(CAUSE);
+        }
+    }
+}
