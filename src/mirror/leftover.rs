@@ -5,14 +5,14 @@
 //! older checkpoint would copy events again, and commit both copies.
 
 use std::collections::{HashMap, HashSet};
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use anyhow::{Context, Result};
-use futures::executor::block_on;
 use rdkafka::Offset;
-use rdkafka::producer::{FutureRecord, Producer as _};
+use rdkafka::producer::Producer as _;
+use tokio::runtime::Handle;
 
-use super::transactor::Transactor;
+use super::transactor::{Record, Transactor, record_in};
 use crate::kafka::{Isolation, OwnedRecord, Partition, Reader, TIMEOUT};
 use crate::wire::checkpoint::FIRST_RUN_ID;
 
@@ -32,7 +32,7 @@ pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
     let Transactor { plan, producer, checkpoints } = shard;
     tracing::warn!(mirror = plan.name, "Kafka has left a transaction open in {checkpoints}; ending it");
     let mut hidden = Vec::new();
-    reader(shard, Isolation::Uncommitted)?.read(
+    shard.reader(Isolation::Uncommitted)?.read(
         &[(checkpoints.clone(), Offset::Offset(open_from))],
         |record| {
             hidden.push(OwnedRecord::new(record));
@@ -46,13 +46,14 @@ pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
     abort_in(shard, &outputs)?;
     let (mut kept, mut aborted) = (HashSet::new(), HashSet::new());
     for partition in &outputs {
-        let written = count_events(shard, partition, &stamps, Isolation::Uncommitted)?;
+        let Some(span) = span_of(shard, partition, &stamps)? else { continue };
+        let written = count_events(shard.reader(Isolation::Uncommitted)?, partition, &span, &stamps)?;
         if written.is_empty() {
             continue;
         }
         // Any producer's open transaction would hide committed events.
         shard.wait_for_markers(partition)?;
-        let committed = count_events(shard, partition, &stamps, Isolation::Committed)?;
+        let committed = count_events(shard.reader(Isolation::Committed)?, partition, &span, &stamps)?;
         for (stamp, count) in written {
             if committed.get(stamp) == Some(&count) { &mut kept } else { &mut aborted }.insert(stamp);
         }
@@ -66,7 +67,9 @@ pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
         }
     }
     producer.begin_transaction()?;
-    write(shard, verdicts.into_iter().map(|(key, value)| (checkpoints, key, value)))?;
+    let records =
+        verdicts.into_iter().map(|(key, value)| record_in(checkpoints, key, value.map(Vec::as_slice)));
+    write(shard, records.collect())?;
     shard.commit()
 }
 
@@ -82,62 +85,47 @@ fn output_partitions(shard: &Transactor) -> Result<Vec<Partition>> {
 fn abort_in(shard: &Transactor, partitions: &[Partition]) -> Result<()> {
     let mut open = Vec::new();
     for partition in partitions {
-        open.extend(shard.open_from(partition)?.map(|_| (partition, FILLER_KEY, None)));
+        open.extend(shard.open_from(partition)?.map(|_| record_in(partition, FILLER_KEY, None)));
     }
     if !open.is_empty() {
         shard.producer.begin_transaction()?;
-        write(shard, open.into_iter())?;
+        write(shard, open)?;
         shard.producer.abort_transaction(TIMEOUT)?;
     }
     Ok(())
 }
 
-/// How many events of each of these submissions a consumer of the partition sees.
-fn count_events<'a>(
-    shard: &Transactor,
-    partition: &Partition,
-    stamps: &'a [Stamp],
-    isolation: Isolation,
-) -> Result<HashMap<&'a Stamp, usize>> {
-    let mut counts = HashMap::new();
+/// The offsets of the partition that can hold these submissions' events. None where no record is that late.
+fn span_of(shard: &Transactor, partition: &Partition, stamps: &[Stamp]) -> Result<Option<Range<i64>>> {
     let since = stamps.iter().map(|(_, timestamp)| *timestamp).min().unwrap_or(i64::MAX);
     let start = shard.offset(partition, Offset::Offset(since), Isolation::Uncommitted)?;
     if start < 0 {
-        return Ok(counts);
+        return Ok(None);
     }
-    // Other shards go on writing, so the reader might never catch up with the end.
-    let end = shard.log_end(partition)?;
-    reader(shard, isolation)?.read(&[(partition.clone(), Offset::Offset(start))], |record| {
+    // Other shards go on writing, so a reader might never catch up with the end.
+    Ok(Some(start..shard.log_end(partition)?))
+}
+
+/// How many events of each of these submissions the reader sees.
+fn count_events<'a>(
+    reader: Reader,
+    partition: &Partition,
+    span: &Range<i64>,
+    stamps: &'a [Stamp],
+) -> Result<HashMap<&'a Stamp, usize>> {
+    let mut counts = HashMap::new();
+    reader.read(&[(partition.clone(), Offset::Offset(span.start))], |record| {
         let chain = record.headers.iter().find(|(name, _)| *name == FIRST_RUN_ID).and_then(|(_, id)| *id);
         let is_its = |(key, timestamp): &&Stamp| *timestamp == record.timestamp && chain == Some(key);
         if let Some(stamp) = stamps.iter().find(is_its) {
             *counts.entry(stamp).or_default() += 1;
         }
-        if record.offset < end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        if record.offset < span.end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     })?;
     Ok(counts)
 }
 
-fn reader(shard: &Transactor, isolation: Isolation) -> Result<Reader> {
-    Reader::isolated(&shard.plan.cluster.settings, &shard.plan.group(), isolation)
-}
-
-fn write<'a>(
-    shard: &Transactor,
-    records: impl Iterator<Item = (&'a Partition, &'a [u8], Option<&'a Vec<u8>>)>,
-) -> Result<()> {
-    let mut deliveries = Vec::new();
-    for (partition, key, payload) in records {
-        let record = FutureRecord {
-            payload,
-            ..FutureRecord::to(&partition.topic).partition(partition.index).key(key)
-        };
-        deliveries.push((partition, shard.producer.send_result(record).map_err(|(error, _)| error)?));
-    }
-    for (partition, delivery) in deliveries {
-        block_on(delivery)?
-            .map_err(|(error, _)| error)
-            .with_context(|| format!("cannot end the open transaction in {partition}"))?;
-    }
-    Ok(())
+fn write(shard: &Transactor, records: Vec<Record>) -> Result<()> {
+    let errors = Handle::current().block_on(shard.send(records));
+    errors.into_iter().next().map_or(Ok(()), Err).context("cannot end the open transaction")
 }

@@ -11,7 +11,7 @@ use super::Plan;
 use super::leftover::{self, Values};
 use super::transactor::Transactor;
 use super::writer::Writer;
-use crate::kafka::{self, Partition, Reader, TIMEOUT, blocking};
+use crate::kafka::{self, Isolation, Partition, TIMEOUT, blocking};
 use crate::wire::checkpoint::{Checkpoint, HORIZON_KEY, Horizon, VERSION};
 
 pub struct Loaded {
@@ -66,10 +66,10 @@ fn take_over(plan: Arc<Plan>, index: i32) -> Result<(Transactor, Values)> {
     Ok((shard, values))
 }
 
-fn latest_values(Transactor { plan, checkpoints, .. }: &Transactor) -> Result<Values> {
+fn latest_values(shard: &Transactor) -> Result<Values> {
     let mut values = Values::new();
-    Reader::new(&plan.cluster.settings, &plan.group())?.read(
-        &[(checkpoints.clone(), Offset::Beginning)],
+    shard.reader(Isolation::Committed)?.read(
+        &[(shard.checkpoints.clone(), Offset::Beginning)],
         |record| {
             let key = record.key.unwrap_or_default().to_vec();
             match record.value {

@@ -1,19 +1,26 @@
-//! Ends a shard's transactions. Kafka answers a commit or an abort first, and writes its end markers afterwards.
+//! Fills and ends a shard's transactions. Kafka answers a commit or an abort first, and writes its end markers afterwards.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use rdkafka::Offset;
-use rdkafka::producer::Producer as _;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::producer::{FutureRecord, Producer as _};
 
 use super::Plan;
-use crate::kafka::{Isolation, Partition, Producer, TIMEOUT};
+use crate::kafka::{Isolation, Partition, Producer, Reader, TIMEOUT};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-/// A shard's producer. These calls block.
+pub type Record<'a> = FutureRecord<'a, [u8], [u8]>;
+
+pub fn record_in<'a>(partition: &'a Partition, key: &'a [u8], value: Option<&'a [u8]>) -> Record<'a> {
+    FutureRecord { payload: value, ..FutureRecord::to(&partition.topic).partition(partition.index).key(key) }
+}
+
+/// A shard's producer. All its calls but `send` block.
 #[derive(Clone)]
 pub struct Transactor {
     pub plan: Arc<Plan>,
@@ -23,6 +30,36 @@ pub struct Transactor {
 }
 
 impl Transactor {
+    /// Waits for each record's outcome, and returns the failures.
+    pub async fn send(&self, records: Vec<Record<'_>>) -> Vec<KafkaError> {
+        let (mut deliveries, mut errors) = (Vec::new(), Vec::new());
+        // Records are queued one by one, so that a full queue cannot change their order.
+        for mut record in records {
+            loop {
+                match self.producer.send_result(record) {
+                    Ok(delivery) => break deliveries.push(delivery),
+                    Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), again)) => {
+                        record = again
+                    }
+                    Err((error, _)) => break errors.push(error),
+                }
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        }
+        for delivery in deliveries {
+            errors.extend(
+                delivery
+                    .await
+                    .map_or(Some(KafkaError::Canceled), |report| report.err().map(|(error, _)| error)),
+            );
+        }
+        errors
+    }
+
+    pub fn reader(&self, isolation: Isolation) -> Result<Reader> {
+        Reader::isolated(&self.plan.cluster.settings, &self.plan.group(), isolation)
+    }
+
     pub fn commit(&self) -> Result<()> {
         self.producer.commit_transaction(TIMEOUT)?;
         self.wait_for_markers(&self.checkpoints)

@@ -35,6 +35,20 @@ impl From<CallError> for Stuck {
     }
 }
 
+impl From<WriteError> for Stuck {
+    fn from(error: WriteError) -> Self {
+        match error {
+            WriteError::Refused { largest_event, why } => Self {
+                reason: "too_large",
+                detail: format!(
+                    "Kafka refuses an event of {largest_event} bytes; raise the topic's max.message.bytes: {why}"
+                ),
+            },
+            WriteError::Broken => Self { reason: "kafka", detail: "a transaction failed".into() },
+        }
+    }
+}
+
 pub struct Visit<'a> {
     pub plan: &'a Plan,
     pub writer: &'a Writer,
@@ -63,7 +77,7 @@ impl Visit<'_> {
         let committed =
             if next == self.followed.chains[index] { Ok(()) } else { self.commit(events, &next).await };
         // A transaction that seems to fail may have passed the gap, and no later visit would then see it.
-        let may_have_passed = committed.as_ref().err().is_none_or(|stuck| stuck.reason == "kafka");
+        let may_have_passed = matches!(committed, Ok(()) | Err(WriteError::Broken));
         if let Some(gap) = gap.filter(|_| may_have_passed) {
             METRICS.mirror_gaps.with([&self.plan.name]).inc();
             tracing::error!(
@@ -235,31 +249,20 @@ impl Visit<'_> {
         }
     }
 
-    pub(super) async fn commit(&mut self, events: Vec<Output>, next: &Checkpoint) -> Result<(), Stuck> {
-        let (count, bytes) = (events.len(), events.iter().map(|event| event.value.len()).max().unwrap_or(0));
-        match self
-            .writer
-            .commit(Submission {
-                events,
-                checkpoints: vec![(next.first_run_id.clone(), Some(to_json(next)))],
-            })
-            .await
-        {
+    pub(super) async fn commit(&mut self, events: Vec<Output>, next: &Checkpoint) -> Result<(), WriteError> {
+        let count = events.len() as u64;
+        let checkpoints = vec![(next.first_run_id.clone(), Some(to_json(next)))];
+        let outcome = self.writer.commit(Submission { events, checkpoints }).await;
+        match outcome {
             Ok(()) => {
                 self.followed.unstored.retain(|first_run_id| *first_run_id != next.first_run_id);
-                METRICS.mirror_events.with([&self.plan.name]).inc_by(count as u64);
-                Ok(())
+                METRICS.mirror_events.with([&self.plan.name]).inc_by(count);
             }
-            Err(WriteError::Refused(why)) => {
+            Err(WriteError::Refused { .. }) => {
                 self.followed.reading.singly_until = self.followed.reading.singly_until.max(next.offset);
-                Err(Stuck {
-                    reason: "too_large",
-                    detail: format!(
-                        "Kafka refuses an event of {bytes} bytes; raise the topic's max.message.bytes: {why}"
-                    ),
-                })
             }
-            Err(WriteError::Broken) => Err(Stuck { reason: "kafka", detail: "a transaction failed".into() }),
+            Err(WriteError::Broken) => {}
         }
+        outcome
     }
 }

@@ -7,8 +7,8 @@ use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{FutureRecord, Producer as _};
 use tokio::sync::{mpsc, oneshot};
 
-use super::transactor::Transactor;
-use crate::kafka::{Partition, Producer, blocking, fatal_error, needs_mending};
+use super::transactor::{Transactor, record_in};
+use crate::kafka::{blocking, fatal_error, needs_mending};
 use crate::telemetry::now_millis;
 
 /// Submissions that share a transaction.
@@ -31,7 +31,7 @@ pub struct Submission {
 
 pub enum WriteError {
     /// Kafka refused one of this submission's records. Nothing of it was written.
-    Refused(String),
+    Refused { largest_event: usize, why: String },
     /// The shard's state is unknown. It must be opened again.
     Broken,
 }
@@ -75,8 +75,7 @@ async fn write(shard: &Transactor, mut requests: mpsc::Receiver<Request>) -> Res
     let mut waiting = Vec::new();
     while !waiting.is_empty() || requests.recv_many(&mut waiting, MAX_SUBMISSIONS).await > 0 {
         producer.begin_transaction()?;
-        let results =
-            join_all(waiting.iter().map(|(submission, _)| send(producer, checkpoints, submission))).await;
+        let results = join_all(waiting.iter().map(|(submission, _)| send(shard, submission))).await;
         let own = shard.clone();
         if results.iter().all(|errors| errors.is_empty()) {
             blocking(move || own.commit()).await?;
@@ -96,10 +95,13 @@ async fn write(shard: &Transactor, mut requests: mpsc::Receiver<Request>) -> Res
         // One workflow's event must not hold up the others, which go again without it.
         blocking(move || own.abort()).await?;
         for (request, refusal) in std::mem::take(&mut waiting).into_iter().zip(refusals) {
-            match refusal {
-                Some(error) => drop(request.1.send(Err(WriteError::Refused(error.to_string())))),
-                None => waiting.push(request),
-            }
+            let Some(error) = refusal else {
+                waiting.push(request);
+                continue;
+            };
+            let (submission, done) = request;
+            let largest_event = submission.events.iter().map(|event| event.value.len()).max().unwrap_or(0);
+            let _ = done.send(Err(WriteError::Refused { largest_event, why: error.to_string() }));
         }
     }
     Ok(())
@@ -110,32 +112,16 @@ fn is_refusal(error: &KafkaError) -> bool {
     matches!(error.rdkafka_error_code(), Some(MessageSizeTooLarge | MessageBatchTooLarge | InvalidRecord))
 }
 
-async fn send(producer: &Producer, partition: &Partition, submission: &Submission) -> Vec<KafkaError> {
+async fn send(shard: &Transactor, submission: &Submission) -> Vec<KafkaError> {
     let events = submission.events.iter().map(|event| {
-        FutureRecord::to(&event.topic).key(&event.key).payload(&event.value).headers(event.headers.clone())
+        let record = FutureRecord::to(&event.topic).key(event.key.as_bytes()).payload(event.value.as_slice());
+        record.headers(event.headers.clone())
     });
-    let checkpoints = submission.checkpoints.iter().map(|(key, value)| FutureRecord {
-        payload: value.as_ref(),
-        ..FutureRecord::to(&partition.topic).partition(partition.index).key(key)
-    });
-    let (mut deliveries, mut errors) = (Vec::new(), Vec::new());
+    let checkpoints = submission
+        .checkpoints
+        .iter()
+        .map(|(key, value)| record_in(&shard.checkpoints, key.as_bytes(), value.as_deref()));
     // Their one timestamp is how `leftover` tells which events go with a checkpoint.
     let timestamp = now_millis();
-    // Records are queued one by one, so that a full queue cannot change their order.
-    for mut record in events.chain(checkpoints).map(|record| record.timestamp(timestamp)) {
-        loop {
-            match producer.send_result(record) {
-                Ok(delivery) => break deliveries.push(delivery),
-                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), again)) => record = again,
-                Err((error, _)) => break errors.push(error),
-            }
-            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
-        }
-    }
-    for delivery in deliveries {
-        errors.extend(
-            delivery.await.map_or(Some(KafkaError::Canceled), |report| report.err().map(|(error, _)| error)),
-        );
-    }
-    errors
+    shard.send(events.chain(checkpoints).map(|record| record.timestamp(timestamp)).collect()).await
 }
