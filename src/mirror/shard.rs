@@ -67,17 +67,22 @@ fn take_over(plan: Arc<Plan>, index: i32) -> Result<(Transactor, Values)> {
 }
 
 fn latest_values(shard: &Transactor) -> Result<Values> {
-    let mut values = Values::new();
-    shard.reader(Isolation::Committed)?.read(
-        &[(shard.checkpoints.clone(), Offset::Beginning)],
-        |record| {
-            let key = record.key.unwrap_or_default().to_vec();
-            match record.value {
-                Some(value) => values.insert(key, value.to_vec()),
-                None => values.remove(&key),
-            };
-            ControlFlow::Continue(())
-        },
-    )?;
+    let (checkpoints, mut values) = (&shard.checkpoints, Values::new());
+    let end = shard.stable_end(checkpoints)?;
+    let reader = shard.reader(Isolation::Committed)?;
+    reader.read(&[(checkpoints.clone(), Offset::Beginning)], |record| {
+        let key = record.key.unwrap_or_default().to_vec();
+        match record.value {
+            Some(value) => values.insert(key, value.to_vec()),
+            None => values.remove(&key),
+        };
+        ControlFlow::Continue(())
+    })?;
+    // For a moment, a new leader serves less than the old one had acknowledged.
+    let reached = match reader.position(checkpoints)? {
+        Some(position) => position,
+        None => shard.offset(checkpoints, Offset::Beginning, Isolation::Committed)?,
+    };
+    ensure!(reached >= end, "Kafka served {checkpoints} up to offset {reached}, short of its end at {end}");
     Ok(values)
 }

@@ -84,7 +84,7 @@ impl Transactor {
         Ok(Some(self.stable_end(partition)?).filter(|stable_end| *stable_end < end))
     }
 
-    fn stable_end(&self, partition: &Partition) -> Result<i64> {
+    pub fn stable_end(&self, partition: &Partition) -> Result<i64> {
         self.offset(partition, Offset::End, Isolation::Committed)
     }
 
