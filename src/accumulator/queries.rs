@@ -14,6 +14,7 @@ use temporalio_client::callback_based::{CallbackBasedGrpcService, GrpcRequest};
 
 use crate::telemetry::lock;
 use crate::temporal::Relay;
+use crate::temporal::api::common::v1::WorkflowExecution;
 use crate::temporal::api::enums::v1::EventType;
 use crate::temporal::api::history::v1::History;
 use crate::temporal::api::workflowservice::v1::{
@@ -25,10 +26,25 @@ const REMEMBERED_RUNS: usize = 2000;
 /// Goes before a query's page token, with the event that started the last completed task. The server never sees it.
 const TOKEN_MARK: &[u8] = b"weir-query:";
 
-/// The runs whose latest task here is a query, and the event that started each one's last completed task.
-/// The SDK fetches the history of a run that has left its cache without saying what for.
+/// The runs that were queried here, and the event that started each one's last completed task.
+///
+/// The SDK fetches the history of a run that has left its cache without saying what for, and a real task can come
+/// between a query and its fetch. So each such fetch is cut. A real task brings the events after the cut with it.
 #[derive(Default)]
 struct Queried(Mutex<VecDeque<(String, i64)>>);
+
+/// A polled task without its history, which can be large.
+#[derive(Message)]
+struct Outline {
+    #[prost(message, optional, tag = "2")]
+    execution: Option<WorkflowExecution>,
+    #[prost(int64, tag = "4")]
+    previous_started_event_id: i64,
+    #[prost(bytes = "vec", tag = "9")]
+    next_page_token: Vec<u8>,
+    #[prost(message, optional, tag = "10")]
+    query: Option<()>,
+}
 
 /// A transport for the worker's connection.
 pub fn cutting_histories(relay: Relay) -> CallbackBasedGrpcService {
@@ -56,14 +72,13 @@ pub fn cutting_histories(relay: Relay) -> CallbackBasedGrpcService {
 impl Queried {
     /// None where the answer stays as it is.
     fn cut_task(&self, answer: &[u8]) -> Option<Vec<u8>> {
+        let outline = Outline::decode(answer).ok()?;
+        let last_started = self.note(&outline).filter(|_| outline.query.is_some())?;
         let mut task = PollWorkflowTaskQueueResponse::decode(answer).ok()?;
-        let query_at = task.query.as_ref().map(|_| task.previous_started_event_id);
-        let last_started = self.note(&task.workflow_execution.as_ref()?.run_id, query_at)?;
-        cut(task.history.as_mut()?, &mut task.next_page_token, last_started);
-        Some(task.encode_to_vec())
+        cut(task.history.as_mut()?, &mut task.next_page_token, last_started).then(|| task.encode_to_vec())
     }
 
-    /// Where a request for a page serves a query: the event that started the last completed task. It unmarks the token.
+    /// Where a request for a page may serve a query: the event that started the last completed task. It unmarks the token.
     fn recognise(&self, bytes: &mut Bytes) -> Option<i64> {
         let mut request = GetWorkflowExecutionHistoryRequest::decode(bytes.clone()).ok()?;
         if request.next_page_token.is_empty() {
@@ -77,25 +92,31 @@ impl Queried {
         Some(last_started)
     }
 
-    /// Forgets the run at a real task. Two queries can arrive out of order, so the later event wins.
-    fn note(&self, run_id: &str, query_at: Option<i64>) -> Option<i64> {
-        let mut runs = lock(&self.0);
+    /// Returns where the run's fetches are cut from now on. Tasks can arrive out of order, so the later event wins.
+    fn note(&self, task: &Outline) -> Option<i64> {
+        let (run_id, mut runs) = (&task.execution.as_ref()?.run_id, lock(&self.0));
         let known = runs.iter().position(|(known, _)| known == run_id).and_then(|index| runs.remove(index));
-        let last_started = query_at.filter(|at| *at > 0)?.max(known.map_or(0, |(_, at)| at));
+        // A real task with more pages lacks some of its events, and needs the whole history.
+        let stays_cut = known.is_some() && task.next_page_token.is_empty();
+        let last_started = task.previous_started_event_id.max(known.map_or(0, |(_, at)| at));
+        if last_started == 0 || !(task.query.is_some() || stays_cut) {
+            return None;
+        }
         runs.truncate(REMEMBERED_RUNS - 1);
-        runs.push_front((run_id.into(), last_started));
+        runs.push_front((run_id.clone(), last_started));
         Some(last_started)
     }
 }
 
 fn cut_page(answer: &[u8], last_started: i64) -> Option<Vec<u8>> {
     let mut page = GetWorkflowExecutionHistoryResponse::decode(answer).ok()?;
-    cut(page.history.get_or_insert_default(), &mut page.next_page_token, last_started);
-    Some(page.encode_to_vec())
+    cut(page.history.get_or_insert_default(), &mut page.next_page_token, last_started)
+        .then(|| page.encode_to_vec())
 }
 
 /// Drops what follows the last completed task and its commands, or else marks the next page to be cut.
-fn cut(page: &mut History, next_page_token: &mut Vec<u8>, last_started: i64) {
+/// Returns whether it did either.
+fn cut(page: &mut History, next_page_token: &mut Vec<u8>, last_started: i64) -> bool {
     let completed = page.events.iter().rfind(|event| event.event_type() == EventType::WorkflowTaskCompleted);
     let last_completed = completed.map_or(0, |event| event.event_id).max(last_started.saturating_add(1));
     let end =
@@ -106,6 +127,7 @@ fn cut(page: &mut History, next_page_token: &mut Vec<u8>, last_started: i64) {
     } else if !next_page_token.is_empty() {
         *next_page_token = [TOKEN_MARK, &last_started.to_be_bytes(), next_page_token].concat();
     }
+    end.is_some() || !next_page_token.is_empty()
 }
 
 #[cfg(test)]
@@ -113,17 +135,26 @@ mod tests {
     use EventType::*;
 
     use super::*;
-    use crate::temporal::api::common::v1::WorkflowExecution;
     use crate::temporal::api::history::v1::HistoryEvent;
+    use crate::temporal::api::query::v1::WorkflowQuery;
 
     fn execution() -> Option<WorkflowExecution> {
         Some(WorkflowExecution { workflow_id: "w".into(), run_id: "r".into() })
     }
 
-    fn poll(queried: &Queried, is_query: bool, last_started: i64) {
+    #[derive(PartialEq)]
+    enum Task {
+        Query,
+        Real,
+        RealWithMorePages,
+    }
+
+    fn poll(queried: &Queried, kind: Task, last_started: i64) {
         let task = PollWorkflowTaskQueueResponse {
             workflow_execution: execution(),
-            query: is_query.then(Default::default),
+            query: (kind == Task::Query)
+                .then(|| WorkflowQuery { query_type: "status".into(), ..Default::default() }),
+            next_page_token: if kind == Task::RealWithMorePages { b"more".into() } else { Vec::new() },
             previous_started_event_id: last_started,
             ..Default::default()
         };
@@ -168,15 +199,27 @@ mod tests {
     fn a_fetched_page_is_cut_only_for_a_query_and_never_before_a_completed_task() {
         let queried = Queried::default();
         assert_eq!(fetch(&queried, b""), None);
-        poll(&queried, true, 4);
+        poll(&queried, Task::Query, 4);
         assert_eq!(fetch(&queried, b""), Some((12, Vec::new())));
         assert_eq!(fetch(&queried, b"more"), None, "a real task's later page");
-        poll(&queried, true, 15);
-        poll(&queried, true, 10);
+        poll(&queried, Task::Query, 15);
+        poll(&queried, Task::Query, 10);
         let (last, token) = fetch(&queried, b"").unwrap();
         assert_eq!(last, 15, "the next page completes the task that began at 15");
-        poll(&queried, false, 15);
+        poll(&queried, Task::RealWithMorePages, 15);
         assert_eq!(fetch(&queried, b""), None);
         assert!(fetch(&queried, &token).is_some(), "the query's later page");
+    }
+
+    #[test]
+    fn a_real_task_between_a_query_and_its_fetch_leaves_the_fetch_cut() {
+        let queried = Queried::default();
+        poll(&queried, Task::Real, 4);
+        assert_eq!(fetch(&queried, b""), None);
+        poll(&queried, Task::Query, 10);
+        poll(&queried, Task::Real, 10);
+        assert_eq!(fetch(&queried, b""), Some((12, Vec::new())));
+        poll(&queried, Task::Real, 15);
+        assert_eq!(fetch(&queried, b"").unwrap().0, 15, "a later task needs all that it does not bring");
     }
 }

@@ -249,6 +249,24 @@ fn a_query_that_overtakes_a_workflow_task_leaves_a_paged_history_that_replays() 
     let_queries_overtake_tasks(Scene::on(Kafka::shared(), TemporalServer::start(false, &limits), 1));
 }
 
+#[test]
+fn queries_and_tasks_that_both_miss_the_cache_leave_histories_that_replay() {
+    let scene = Scene::new(1)
+        .with(json!({"worker": {"cached_workflows": 2}}))
+        .route(json!({"accumulator": {"inactivity": "400ms", "max_items": 3}}))
+        .mirror(json!({"poll_interval": "20ms"}));
+    let weir = scene.run_all();
+    scene.under_load(6, 20, || weir.wait_for_metric("mirror_events_total", "", 150));
+    for run in check(&scene) {
+        let failed = run.events.iter().filter_map(|event| match &event.attributes {
+            Some(Attributes::WorkflowTaskFailedEventAttributes(failed)) => failed.failure.as_ref(),
+            _ => None,
+        });
+        let messages: Vec<_> = failed.map(|failure| &failure.message).collect();
+        assert!(messages.iter().all(|message| *message == "UnhandledCommand"), "{messages:?}");
+    }
+}
+
 fn let_queries_overtake_tasks(scene: Scene) {
     const GROUPS: usize = 20;
     let scene = scene.route(json!({"accumulator": {"inactivity": "8s"}}));
