@@ -47,7 +47,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
     let (mut now, mut signalled) = (Instant::now(), 0);
     let mut core =
         Core::new(Settings::new(&route(""), Duration::from_secs(15)), fastrand::Rng::with_seed(0), now);
-    core.assign(0, Claim::new(None, "", Bounds { low: 0, high: 0 }, "epoch"), now);
+    core.assign(0, Claim::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch"), now);
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
         let target = Target { group: workflow_id, route: "r", topic: "t", shard: 0, timestamp: 0 };
         core.push(Arrival { slot: 0, offset, workflow_id, target, item: Some(item), trace: None }, now);

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use rdkafka::consumer::Consumer as _;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::core::{Claim, Slot};
+use super::core::{Basis, Claim, LogId, Slot, Verdict, ids_differ};
 use super::driver::{Driver, Event};
 use super::reading::Owned;
 use super::{Plan, Source};
@@ -21,6 +21,8 @@ const FINAL_COMMIT_TRIES: usize = 3;
 
 /// What Kafka says of the route's topics and of this replica's partitions.
 pub struct Survey {
+    /// Asked for only where a partition is not claimed yet.
+    cluster_id: String,
     topics: HashMap<String, TopicInfo>,
     partitions: Vec<Surveyed>,
 }
@@ -71,6 +73,7 @@ fn take_survey(
     });
     let unclaimed =
         list(asked.iter().filter(|(_, _, next)| next.is_none()).map(|(_, partition, _)| partition));
+    let cluster_id = if unclaimed.count() > 0 { plan.cluster.info()?.id } else { String::new() };
     let commits = match consumer.filter(|_| unclaimed.count() > 0) {
         Some(consumer) => consumer
             .committed_offsets(unclaimed, kafka::TIMEOUT)
@@ -92,7 +95,7 @@ fn take_survey(
         });
         partitions.push(Surveyed { slot, bounds, next, committed });
     }
-    Ok(Survey { topics, partitions })
+    Ok(Survey { cluster_id, topics, partitions })
 }
 
 impl Driver {
@@ -221,6 +224,9 @@ impl Driver {
         let consumer = asked.iter().any(|(_, _, next)| next.is_none()).then(|| self.consumer.clone());
         let (plan, mailbox, is_first) =
             (self.plan.clone(), self.mailbox.clone(), self.surveys.total_partitions == 0);
+        if self.owned.values().any(|owned| owned.end.wants_second_opinion()) {
+            plan.cluster.turn_to_next_broker();
+        }
         tokio::task::spawn_blocking(move || {
             let survey = take_survey(&plan, consumer.as_deref(), asked);
             drop(consumer);
@@ -250,41 +256,26 @@ impl Driver {
         for Surveyed { slot, bounds, next, committed } in survey.partitions {
             let Some(owned) = self.owned.get_mut(&slot) else { continue };
             let Some(topic) = survey.topics.get(&owned.partition.topic) else { continue };
-            owned.high = bounds.high;
-            match (self.core.ledger(slot), next) {
-                (Some(ledger), Some(next)) if ledger.claim.topic_id != topic.id || next > bounds.high => {
-                    tracing::error!(route = self.plan.name, partition = %owned.partition, "the log was recreated or cut short; reading it under a new epoch");
-                    replaced.push(slot);
-                }
-                (Some(ledger), _) if out_of_range => {
-                    let start = ledger.next.max(bounds.low);
-                    self.report.lost(&owned.partition, ledger.next..start);
-                    self.core.advance(slot, start);
-                    self.consumer.incremental_unassign(&list([&owned.partition]))?;
-                    owned.waiting.clear();
-                    starts.push((slot, start));
-                }
-                (Some(_), _) => {}
-                (None, _) => {
-                    let epoch = &uuid::Uuid::new_v4().simple().to_string()[20..];
-                    let mut claim = Claim::new(
-                        committed.as_ref().map(|(offset, note)| (*offset, note.as_str())),
-                        &topic.id,
-                        bounds,
-                        epoch,
-                    );
-                    if owned.reuses_offsets {
-                        (claim.epoch, claim.suspect_until) = (epoch.into(), 0);
-                    }
-                    if committed.is_some_and(|(offset, _)| offset > claim.start) {
-                        tracing::warn!(route = self.plan.name, partition = %owned.partition, "the group's offset is not of this log; reading it from its start");
-                    }
-                    tracing::info!(route = self.plan.name, partition = %owned.partition, offset = claim.start, to_check = (claim.suspect_until - claim.start).max(0), "reading");
-                    self.report.lost(&owned.partition, claim.lost.clone());
-                    owned.epoch = Some(claim.epoch.clone());
-                    starts.push((slot, claim.start));
-                    self.core.assign(slot, claim, Instant::now());
-                }
+            let reached = next.or(committed.as_ref().map(|(offset, _)| *offset)).unwrap_or(0);
+            let verdict = owned.end.hear(bounds.high, reached, Instant::now());
+            self.core.refine_claim(slot, &topic.id, owned.end.proven());
+            let Some(ledger) = self.core.ledger(slot) else {
+                let log = LogId { cluster_id: survey.cluster_id.clone(), topic_id: topic.id.clone() };
+                starts.extend(self.claim(slot, committed, log, bounds, verdict).map(|start| (slot, start)));
+                continue;
+            };
+            // A fetch that is out of range is a second witness, and a shorter log may soon grow again.
+            let is_cut_short = verdict == Verdict::CutShort || (verdict == Verdict::Doubtful && out_of_range);
+            if is_cut_short || ids_differ(&ledger.claim.log.topic_id, &topic.id) {
+                tracing::error!(route = self.plan.name, partition = %owned.partition, "the log was recreated or cut short; reading it under a new epoch");
+                replaced.push(slot);
+            } else if out_of_range {
+                let start = ledger.next.max(bounds.low);
+                self.report.lost(&owned.partition, ledger.next..start);
+                self.core.advance(slot, start);
+                self.consumer.incremental_unassign(&list([&owned.partition]))?;
+                owned.waiting.clear();
+                starts.push((slot, start));
             }
         }
         self.fetch_from(&starts)?;
@@ -294,6 +285,43 @@ impl Driver {
             self.adopt(partitions, true);
         }
         Ok(())
+    }
+
+    /// Returns where to fetch from. None while the group's offset is past an end that is not proven.
+    fn claim(
+        &mut self,
+        slot: Slot,
+        committed: Option<(i64, String)>,
+        log: LogId,
+        bounds: Bounds,
+        verdict: Verdict,
+    ) -> Option<i64> {
+        let owned = self.owned.get_mut(&slot)?;
+        let epoch = &uuid::Uuid::new_v4().simple().to_string()[20..];
+        let mut claim =
+            Claim::new(committed.as_ref().map(|(offset, note)| (*offset, note.as_str())), log, bounds, epoch);
+        if owned.reuses_offsets {
+            claim.epoch = epoch.into();
+            claim.suspect_until = 0;
+        } else if claim.basis == Basis::PastEnd && verdict != Verdict::CutShort {
+            return None;
+        }
+        let (route, partition, start) = (&self.plan.name, &owned.partition, claim.start);
+        match claim.basis {
+            Basis::Recreated | Basis::PastEnd => {
+                tracing::warn!(route, %partition, "the group's offset is not of this log; reading it from its start");
+            }
+            Basis::Translated => {
+                tracing::warn!(route, %partition, "the group's offset was copied from another topic; going on from it, with no replay filter");
+            }
+            Basis::NoOffset | Basis::Offset => {}
+        }
+        let to_check = (claim.suspect_until.min(bounds.high) - start).max(0);
+        tracing::info!(route, %partition, offset = start, to_check, "reading");
+        self.report.lost(partition, claim.lost.clone());
+        owned.epoch = Some(claim.epoch.clone());
+        self.core.assign(slot, claim, Instant::now());
+        Some(start)
     }
 
     fn fetch_from(&mut self, starts: &[(Slot, i64)]) -> Result<()> {

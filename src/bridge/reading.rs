@@ -9,7 +9,7 @@ use rdkafka::Offset;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 
-use super::core::Slot;
+use super::core::{LogEnd, Slot, ids_differ};
 use super::dead_letters::{Letter, original};
 use super::driver::{Driver, Event, Posted};
 use super::{Origin, Source, Taken};
@@ -28,8 +28,7 @@ pub struct Owned {
     pub partition: Partition,
     /// None until its offsets are known and it is being fetched.
     pub epoch: Option<Arc<str>>,
-    /// The end of its log when that was last asked for.
-    pub high: i64,
+    pub end: LogEnd,
     /// Records that wait for a schema or for the dead-letter limit, and any that were read behind them.
     pub waiting: VecDeque<OwnedRecord>,
     pub paused: bool,
@@ -44,7 +43,7 @@ impl Owned {
         Self {
             partition,
             epoch: None,
-            high: 0,
+            end: LogEnd::default(),
             waiting: VecDeque::new(),
             paused: false,
             reuses_offsets,
@@ -102,9 +101,9 @@ impl Driver {
 
     fn notice_replaced_topics(&mut self) {
         for (slot, owned) in &mut self.owned {
-            let claimed = self.core.ledger(*slot).map_or("", |ledger| &ledger.claim.topic_id);
+            let claimed = self.core.ledger(*slot).map_or("", |ledger| &ledger.claim.log.topic_id);
             let fetched = self.consumer.context().fetched_id(&owned.partition.topic);
-            owned.is_replaced = !claimed.is_empty() && fetched.is_some_and(|id| id != claimed);
+            owned.is_replaced = fetched.is_some_and(|id| ids_differ(&id, claimed));
         }
     }
 
@@ -265,7 +264,8 @@ impl Driver {
     /// Transaction markers and aborted records are never handed over, but the consumer's position passes them.
     fn pass_gaps(&mut self) {
         let behind = |(slot, owned): &(&Slot, &Owned)| {
-            !owned.must_wait() && self.core.ledger(**slot).is_some_and(|ledger| ledger.next < owned.high)
+            !owned.must_wait()
+                && self.core.ledger(**slot).is_some_and(|ledger| ledger.next < owned.end.latest)
         };
         let behind: Vec<_> = self.owned.iter().filter(behind).collect();
         let Some(positions) = (!behind.is_empty()).then(|| self.consumer.position().ok()).flatten() else {
@@ -275,7 +275,7 @@ impl Driver {
             if let Some(Offset::Offset(position)) = positions
                 .find_partition(&owned.partition.topic, owned.partition.index)
                 .map(|found| found.offset())
-                && position <= owned.high
+                && position <= owned.end.latest
             {
                 self.core.advance(*slot, position);
             }

@@ -146,7 +146,7 @@ impl Report {
         self.logged_causes.clear();
         let (route, view) = (self.route.as_str(), &mut self.view);
         let lag = |(slot, owned): (&Slot, &Owned)| {
-            core.ledger(*slot).map(|ledger| owned.high.max(ledger.next) - ledger.committed())
+            core.ledger(*slot).map(|ledger| owned.end.latest.max(ledger.next) - ledger.committed())
         };
         (view.lag, view.partitions, view.buffer_bytes) =
             (owned.iter().filter_map(lag).sum(), owned.len(), core.used_bytes());

@@ -102,6 +102,9 @@ pub struct CommitNote {
     pub epoch: String,
     /// Kafka's ID of the topic, or empty where the broker has none.
     pub topic_id: String,
+    /// Kafka's ID of the cluster. It tells a note that MirrorMaker copied from one of a topic that was recreated.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub cluster_id: String,
     /// The offset that this note was committed with.
     pub offset: i64,
     /// Records from `offset` up to, but without, this one may be in Temporal already.

@@ -12,6 +12,7 @@ mod logs;
 mod main_job;
 mod mirror;
 mod observing;
+mod offsets;
 mod open_transactions;
 mod outages;
 mod own_workflows;

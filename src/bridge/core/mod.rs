@@ -5,10 +5,12 @@
 
 mod body;
 mod calls;
+mod claim;
 mod commits;
 mod guard;
 mod lane;
 mod ledger;
+mod log_end;
 mod parcel;
 #[cfg(test)]
 mod simulation;
@@ -19,10 +21,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use calls::{Answer, Call, Order, Signal};
+pub use claim::{Basis, Claim, LogId, ids_differ};
 pub use commits::Commit;
 pub use guard::HistorySize;
 pub use lane::{Destination, Lane};
-pub use ledger::{Claim, Ledger};
+pub use ledger::Ledger;
+pub use log_end::{LogEnd, Verdict};
 
 use self::guard::Credit;
 use self::lane::Place;
@@ -139,13 +143,22 @@ impl Core {
     }
 
     pub fn assign(&mut self, slot: Slot, claim: Claim, now: Instant) {
-        let pause = if claim.inherited {
+        let pause = if claim.is_inherited() {
             self.interval().min(Duration::from_secs_f64(self.settings.rate.recip().max(5.0)))
         } else {
             Duration::ZERO
         };
         let settle = if claim.suspect_until > claim.start { SETTLE } else { Duration::ZERO };
         self.ledgers.insert(slot, Ledger::new(claim, now + pause + settle));
+    }
+
+    /// Takes in what was learnt of a partition after its claim. The last owner read nothing from `proven_end` on.
+    pub fn refine_claim(&mut self, slot: Slot, topic_id: &str, proven_end: Option<i64>) {
+        let Some(Ledger { claim, .. }) = self.ledgers.get_mut(&slot) else { return };
+        claim.suspect_until = claim.suspect_until.min(proven_end.unwrap_or(i64::MAX));
+        if claim.log.topic_id.is_empty() {
+            claim.log.topic_id = topic_id.into();
+        }
     }
 
     pub fn ledger(&self, slot: Slot) -> Option<&Ledger> {

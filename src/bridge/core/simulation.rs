@@ -188,7 +188,7 @@ impl World {
                 let committed = partition.committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
                 let claim = Claim::new(
                     committed,
-                    "topic",
+                    LogId::default(),
                     Bounds { low: 0, high: partition.end },
                     &format!("epoch{slot}"),
                 );
@@ -197,6 +197,7 @@ impl World {
                 replica.slots.insert(slot, number);
                 replica.core.set_share(replica.slots.len() as f64 / PARTITIONS as f64);
                 replica.core.assign(slot, claim, self.now);
+                replica.core.refine_claim(slot, "", self.random.bool().then_some(partition.end));
             }
         }
     }

@@ -5,6 +5,7 @@ mod certificates;
 pub mod checker;
 mod engine;
 mod kafka;
+pub mod kafka_proxy;
 mod process;
 mod proxy;
 mod scene;

@@ -1,0 +1,149 @@
+//! What a group's offset and its note mean for a partition's new owner.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::kafka::Bounds;
+use crate::wire::CommitNote;
+
+pub const NOTE_VERSION: u32 = 1;
+
+/// Which log a partition is. An ID is empty where the brokers give none.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LogId {
+    pub cluster_id: String,
+    pub topic_id: String,
+}
+
+/// An empty ID is unknown, and so differs from none.
+pub fn ids_differ(one: &str, other: &str) -> bool {
+    !one.is_empty() && !other.is_empty() && one != other
+}
+
+/// What the group's offset turned out to be.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Basis {
+    NoOffset,
+    /// An offset of this log, whoever set it.
+    Offset,
+    /// An offset of this log with another's note, as MirrorMaker 2 leaves it.
+    Translated,
+    /// An offset of a deleted topic of this name.
+    Recreated,
+    PastEnd,
+}
+
+/// Where to start reading a partition, and what its last owner left behind.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Claim {
+    pub basis: Basis,
+    pub start: i64,
+    pub epoch: Arc<str>,
+    pub log: LogId,
+    /// Records below this offset may be in Temporal already, and were sent no earlier than `suspect_since`.
+    pub suspect_until: i64,
+    pub suspect_since: i64,
+    /// Offsets that retention deleted before they were committed.
+    pub lost: Range<i64>,
+}
+
+impl Claim {
+    /// `committed` is the group's offset and its metadata.
+    pub fn new(committed: Option<(i64, &str)>, log: LogId, bounds: Bounds, new_epoch: &str) -> Self {
+        let mut claim = Self {
+            basis: Basis::NoOffset,
+            start: bounds.low,
+            epoch: new_epoch.into(),
+            log,
+            suspect_until: 0,
+            suspect_since: 0,
+            lost: 0..0,
+        };
+        let Some((offset, metadata)) = committed else { return claim };
+        let note = serde_json::from_str::<CommitNote>(metadata).ok().filter(|note| note.weir == NOTE_VERSION);
+        claim.basis = basis(offset, note.as_ref(), &claim.log, bounds);
+        if claim.is_inherited() {
+            claim.start = offset.max(bounds.low);
+            claim.lost = offset..bounds.low;
+        }
+        // With no note, or one for another offset, an operator has moved the group: a wish to deliver again.
+        if let Some(note) = note.filter(|note| claim.basis == Basis::Offset && note.offset == offset) {
+            claim.epoch = note.epoch.into();
+            claim.suspect_until = note.until;
+            claim.suspect_since = note.since;
+        }
+        claim
+    }
+
+    /// Whether another owner may have signalled a moment ago.
+    pub fn is_inherited(&self) -> bool {
+        matches!(self.basis, Basis::Offset | Basis::Translated)
+    }
+}
+
+fn basis(offset: i64, note: Option<&CommitNote>, log: &LogId, bounds: Bounds) -> Basis {
+    let foreign = note.filter(|note| ids_differ(&note.topic_id, &log.topic_id));
+    // Only weir's own commit has the note's offset on the note's cluster. In doubt, reading again loses nothing.
+    let is_own_commit =
+        |note: &CommitNote| note.offset == offset && !ids_differ(&note.cluster_id, &log.cluster_id);
+    match foreign {
+        Some(note) if is_own_commit(note) => Basis::Recreated,
+        _ if offset > bounds.high => Basis::PastEnd,
+        Some(_) => Basis::Translated,
+        None => Basis::Offset,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BOUNDS: Bounds = Bounds { low: 10, high: 100 };
+    /// Version 1, as it stands in users' clusters.
+    const NOTE: &str = r#"{"weir":1,"epoch":"old","topic_id":"t1","offset":40,"until":20040,"since":7}"#;
+
+    fn log(topic_id: &str) -> LogId {
+        LogId { cluster_id: "c1".into(), topic_id: topic_id.into() }
+    }
+
+    fn claim(committed: Option<(i64, &str)>, topic_id: &str, bounds: Bounds) -> (i64, String, i64) {
+        let claim = Claim::new(committed, log(topic_id), bounds, "new");
+        (claim.start, claim.epoch.to_string(), claim.suspect_until)
+    }
+
+    #[test]
+    fn only_a_note_of_this_topic_and_offset_makes_records_suspect() {
+        assert_eq!(claim(Some((40, NOTE)), "t1", BOUNDS), (40, "old".into(), 20040));
+        assert_eq!(claim(None, "t1", BOUNDS), (10, "new".into(), 0));
+        assert_eq!(claim(Some((20, "")), "t1", BOUNDS), (20, "new".into(), 0), "a reset");
+        assert_eq!(
+            claim(Some((20, NOTE)), "t1", BOUNDS),
+            (20, "new".into(), 0),
+            "a reset that kept the note"
+        );
+        assert_eq!(claim(Some((40, NOTE)), "t2", BOUNDS), (10, "new".into(), 0), "a recreated topic");
+        assert_eq!(
+            claim(Some((40, NOTE)), "", Bounds { low: 0, high: 5 }),
+            (0, "new".into(), 0),
+            "a shorter log"
+        );
+    }
+
+    #[test]
+    fn a_copied_note_is_known_by_its_offset_or_its_cluster() {
+        let of_cluster = |id: &str| NOTE.replace('}', &format!(r#","cluster_id":"{id}"}}"#));
+        assert_eq!(claim(Some((30, NOTE)), "t2", BOUNDS), (30, "new".into(), 0));
+        assert_eq!(claim(Some((40, &of_cluster("c2"))), "t2", BOUNDS), (40, "new".into(), 0));
+        assert_eq!(
+            claim(Some((40, &of_cluster("c1"))), "t2", BOUNDS),
+            (10, "new".into(), 0),
+            "a recreated topic"
+        );
+    }
+
+    #[test]
+    fn retention_past_the_commit_is_a_loss() {
+        let claim = Claim::new(Some((40, NOTE)), log("t1"), Bounds { low: 60, high: 100 }, "new");
+        assert_eq!((claim.start, claim.lost), (60, 40..60));
+    }
+}
