@@ -13,17 +13,23 @@ use super::{Plan, Source, request};
 use crate::kafka::{OwnedRecord, Partition, blocking};
 use crate::record::Refusal;
 use crate::telemetry::{now_millis, trace};
-use crate::temporal::{CallError, Cause};
+use crate::temporal::{CallError, Cause, Waking};
 
 pub type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 
-pub fn signal(plan: Arc<Plan>, meters: Arc<Meters>, destination: &Destination, signal: Signal) -> Pending {
+pub fn signal(
+    plan: Arc<Plan>,
+    meters: Arc<Meters>,
+    destination: &Destination,
+    signal: Signal,
+    waking: Waking,
+) -> Pending {
     let span = trace::SignalSpan::start(signal.traces, &plan.name, &destination.workflow_id, signal.items);
     let request = request::build(&plan.name, &plan.route, destination, &signal, span.as_ref());
     let Signal { deadline, items, timestamp, .. } = signal;
     async move {
         let began = Instant::now();
-        let answer = plan.temporal.signal_with_start(request, deadline).await;
+        let answer = plan.temporal.signal_with_start(request, deadline, waking).await;
         let started =
             answer.inspect_err(|error| span.iter().for_each(|span| span.fail(error.cause.label())))?;
         meters.signals.inc();

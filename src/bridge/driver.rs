@@ -24,7 +24,7 @@ use super::{Intake, Plan, caller, lookup};
 use crate::kafka::{self, Consumer};
 use crate::record::{self, Schema, SchemaId};
 use crate::telemetry::now_millis;
-use crate::temporal::{CallError, Cause};
+use crate::temporal::{CallError, Cause, Waking};
 
 /// The longest sleep, and so the delay of all that has no wake-up of its own.
 const TICK: Duration = Duration::from_millis(50);
@@ -79,6 +79,8 @@ pub struct Driver {
     pub outbox: Vec<Posted>,
     dead_letter_write: Option<AbortOnDropHandle<()>>,
     pub last_commit: Result<(), RDKafkaErrorCode>,
+    /// The core's lease holds only while this lasts.
+    waking: Waking,
 }
 
 impl Driver {
@@ -103,6 +105,7 @@ impl Driver {
             outbox: Vec::new(),
             dead_letter_write: None,
             last_commit: Ok(()),
+            waking: Waking::current(),
             plan,
         })
     }
@@ -142,6 +145,11 @@ impl Driver {
 
     /// Takes in what tasks have finished, and starts all that is due.
     pub fn pump(&mut self, may_commit: bool) {
+        let waking = Waking::current();
+        if waking != self.waking {
+            self.waking = waking;
+            self.core.void_lease(Instant::now());
+        }
         while let Ok(event) = self.events.try_recv() {
             self.handle(event);
         }
@@ -150,7 +158,7 @@ impl Driver {
             let plan = self.plan.clone();
             let pending = match call {
                 Call::Signal(signal) => {
-                    caller::signal(plan, self.report.meters.clone(), &destination, signal)
+                    caller::signal(plan, self.report.meters.clone(), &destination, signal, self.waking)
                 }
                 Call::Measure => caller::measure(plan, destination).boxed(),
                 Call::Lookup { epochs, since } => async move {

@@ -11,7 +11,7 @@ use super::api::query::v1::WorkflowQuery;
 use super::api::taskqueue::v1::TaskQueue;
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
-use super::{CALL_TIMEOUT, CallError, Cause, Temporal};
+use super::{CALL_TIMEOUT, CallError, Cause, Temporal, Waking};
 
 const NO_WORKER_MS: i64 = 5_000;
 
@@ -20,12 +20,12 @@ type Answer<T> = Result<T, CallError>;
 /// Makes one call, in the client's namespace, and gives up at the deadline.
 macro_rules! call {
     ($client:ident.$method:ident($request:expr)) => {
-        call!($client.$method($request), Instant::now() + CALL_TIMEOUT)
+        call!($client.$method($request), Instant::now() + CALL_TIMEOUT, Waking::current())
     };
-    ($client:ident.$method:ident($request:expr), $deadline:expr) => {{
+    ($client:ident.$method:ident($request:expr), $deadline:expr, $waking:expr) => {{
         let mut request = tonic::Request::new($request);
         request.get_mut().namespace = $client.shared.namespace.clone();
-        let mut service = $client.service.clone();
+        let mut service = $client.service($waking);
         $client.bounded(request, $deadline, |request| async move { service.$method(request).await }).await
     }};
 }
@@ -128,11 +128,12 @@ impl Temporal {
         })
     }
 
-    /// Returns whether the call started a run.
+    /// Returns whether the call started a run. It is not sent after the deadline, nor after `waking` has ended.
     pub async fn signal_with_start(
         &self,
         mut request: SignalWithStartWorkflowExecutionRequest,
         deadline: Instant,
+        waking: Waking,
     ) -> Answer<bool> {
         if let Some(codec) = self.codec() {
             let arguments = [&mut request.input, &mut request.signal_input]
@@ -148,7 +149,7 @@ impl Temporal {
             }
         }
         request.identity = self.shared.options.identity.clone();
-        Ok(call!(self.signal_with_start_workflow_execution(request), deadline)?.started)
+        Ok(call!(self.signal_with_start_workflow_execution(request), deadline, waking)?.started)
     }
 
     pub async fn signal(

@@ -4,7 +4,9 @@ mod calls;
 mod codec;
 mod error;
 mod freeze;
+mod frontends;
 mod relay;
+mod socket;
 
 use std::time::Duration;
 
@@ -19,8 +21,11 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity
 pub use calls::{Description, id_condition, millis, query_time};
 pub use codec::Codec;
 pub use error::{CallError, Cause};
+pub use freeze::Waking;
 pub use relay::Relay;
+pub use socket::UNSENT_LIMIT;
 
+use self::frontends::Frontends;
 use crate::config::{self, Compression};
 
 /// The longest that weir waits for one answer from Temporal.
@@ -32,7 +37,7 @@ type Service = api::workflowservice::v1::workflow_service_client::WorkflowServic
 /// A client that connects when first used and never retries by itself: only the caller knows whether that is safe.
 #[derive(Clone)]
 pub struct Temporal {
-    service: Service,
+    frontends: Frontends,
     shared: std::sync::Arc<Shared>,
 }
 
@@ -55,16 +60,23 @@ impl Temporal {
             value.set_sensitive(name == "authorization");
             metadata.insert(name.parse::<AsciiMetadataKey>()?, value);
         }
-        let channel = endpoint(&options)
-            .context("temporal")?
-            .connect_with_connector_lazy(tower::service_fn(freeze::connect));
-        let mut service = Service::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
-        if settings.compression == Compression::Gzip {
-            service = service
-                .send_compressed(CompressionEncoding::Gzip)
-                .accept_compressed(CompressionEncoding::Gzip);
+        let frontends = Frontends::new(endpoint(&options).context("temporal")?);
+        Ok(Self { frontends, shared: Shared { namespace, metadata, codec, options }.into() })
+    }
+
+    /// It carries nothing after `waking` has ended.
+    fn service(&self, waking: Waking) -> Service {
+        let service =
+            Service::new(self.frontends.next(Some(waking))).max_decoding_message_size(MAX_ANSWER_BYTES);
+        if self.compresses() {
+            service.send_compressed(CompressionEncoding::Gzip).accept_compressed(CompressionEncoding::Gzip)
+        } else {
+            service
         }
-        Ok(Self { service, shared: Shared { namespace, metadata, codec, options }.into() })
+    }
+
+    fn compresses(&self) -> bool {
+        self.shared.options.grpc_compression == GrpcCompression::Gzip
     }
 
     pub fn namespace(&self) -> &str {
@@ -89,10 +101,9 @@ impl Temporal {
         self.shared.options.clone()
     }
 
-    /// A channel of its own, to carry that connection's calls.
+    /// Channels of its own, to carry that connection's calls.
     pub fn relay(&self) -> Result<Relay> {
-        let options = &self.shared.options;
-        Ok(Relay::new(endpoint(options)?.connect_lazy(), options.grpc_compression == GrpcCompression::Gzip))
+        Ok(Relay::new(Frontends::new(endpoint(&self.shared.options)?), self.compresses()))
     }
 }
 

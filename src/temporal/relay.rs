@@ -11,28 +11,38 @@ use tonic::transport::Channel;
 use tonic::{Code, Request, Status};
 
 use super::MAX_ANSWER_BYTES;
+use super::frontends::Frontends;
 
 #[derive(Clone)]
-pub struct Relay(Grpc<Channel>);
+pub struct Relay {
+    frontends: Frontends,
+    compresses: bool,
+}
 
 impl Relay {
-    pub(super) fn new(channel: Channel, compresses: bool) -> Self {
-        let grpc = Grpc::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
-        Self(if compresses {
+    pub(super) fn new(frontends: Frontends, compresses: bool) -> Self {
+        Self { frontends, compresses }
+    }
+
+    /// Unguarded: Temporal itself refuses a worker's late answer.
+    fn client(&self) -> Grpc<Channel> {
+        let grpc = Grpc::new(self.frontends.next(None)).max_decoding_message_size(MAX_ANSWER_BYTES);
+        if self.compresses {
             grpc.send_compressed(CompressionEncoding::Gzip).accept_compressed(CompressionEncoding::Gzip)
         } else {
             grpc
-        })
+        }
     }
 
     /// The call's headers already hold its credential and its deadline.
-    pub async fn call(mut self, call: GrpcRequest) -> Result<GrpcSuccessResponse, Status> {
+    pub async fn call(self, call: GrpcRequest) -> Result<GrpcSuccessResponse, Status> {
         let path = format!("/{}/{}", call.service, call.rpc).parse();
         let path = path.map_err(|_| Status::internal("the call's name is no path"))?;
         let request =
             Request::from_parts(MetadataMap::from_headers(call.headers), Default::default(), call.proto);
-        self.0.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
-        match self.0.unary(request, path, Verbatim).await {
+        let mut client = self.client();
+        client.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
+        match client.unary(request, path, Verbatim).await {
             Ok(answer) => Ok(GrpcSuccessResponse { headers: Default::default(), proto: answer.into_inner() }),
             // The SDK retries a broken connection, but knows it only by a source that it will not be shown.
             Err(status) if status.code() == Code::Cancelled && status.source().is_some() => {

@@ -3,6 +3,7 @@
 mod accumulator;
 mod brokers;
 mod commands;
+mod connections;
 mod crashes;
 mod deployment;
 mod errors;

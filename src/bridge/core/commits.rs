@@ -18,6 +18,8 @@ pub struct Commit {
 
 pub struct Committer {
     pub lease_until: Instant,
+    /// A commit that began before this proves nothing.
+    voided_at: Instant,
     in_flight: bool,
     failures: u32,
     not_before: Instant,
@@ -26,7 +28,14 @@ pub struct Committer {
 
 impl Committer {
     pub fn new(now: Instant) -> Self {
-        Self { lease_until: now, in_flight: false, failures: 0, not_before: now, routine_at: now }
+        Self {
+            lease_until: now,
+            voided_at: now,
+            in_flight: false,
+            failures: 0,
+            not_before: now,
+            routine_at: now,
+        }
     }
 }
 
@@ -34,6 +43,12 @@ impl Core {
     /// Whether enough of the lease is left for a call to be answered in.
     pub(super) fn has_lease(&self, now: Instant) -> bool {
         self.committer.lease_until >= now + self.settings.lease / 3
+    }
+
+    /// More time may have passed than the clock shows.
+    pub fn void_lease(&mut self, now: Instant) {
+        self.committer.lease_until = now;
+        self.committer.voided_at = now;
     }
 
     pub fn is_committing(&self) -> bool {
@@ -78,7 +93,9 @@ impl Core {
             return;
         }
         committer.failures = 0;
-        committer.lease_until = commit.started_at + self.settings.lease;
+        if commit.started_at >= committer.voided_at {
+            committer.lease_until = commit.started_at + self.settings.lease;
+        }
         for (slot, note) in &commit.notes {
             if let Some(ledger) = self.ledgers.get_mut(slot) {
                 ledger.note_committed(note);

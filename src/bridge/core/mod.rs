@@ -36,13 +36,14 @@ use self::throttle::Throttle;
 use crate::config::{Route, SignalFormat};
 use crate::record::Target;
 use crate::telemetry::trace;
+use crate::temporal::UNSENT_LIMIT;
 
 /// One assignment of one partition. Numbers are never reused, so late work of an old one is ignored.
 pub type Slot = u32;
 pub type LaneId = usize;
 
 /// How long a call that got no answer is given to land before the history is read.
-const SETTLE: Duration = Duration::from_secs(1);
+const SETTLE: Duration = UNSENT_LIMIT.saturating_add(Duration::from_secs(1));
 /// While calls are scarce, a full signal goes before a part-filled one that has waited up to this much longer.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Room for the JSON around a signal's items.

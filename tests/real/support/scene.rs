@@ -143,6 +143,17 @@ impl Scene {
         process
     }
 
+    /// With a library from tests/preload, which changes what the machine seems to be.
+    pub fn run_preloaded(&self, library: &str, roles: &str) -> Process {
+        let built = self.folder.path().join(format!("{library}.so"));
+        if !built.exists() {
+            let source = repository(&format!("tests/preload/{library}.c"));
+            let flags = ["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o"];
+            finish(Command::new("cc").args(flags).arg(&built).arg(source)).ok();
+        }
+        Process::start(self.command(&["run", "--role", roles]).env("LD_PRELOAD", built)).ready()
+    }
+
     pub fn run_all(&self) -> Process {
         Process::start(&mut self.command(&["run"])).ready()
     }
