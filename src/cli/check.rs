@@ -72,7 +72,7 @@ pub async fn run(args: Args) -> Result<()> {
     let config = check_file(&args.file, &mut found);
     let is_file_bad = found.problems().next().is_some();
     if let Some(config) = config.filter(|_| !args.offline) {
-        if kafka::check_properties(&config.kafka).is_ok()
+        if kafka::check_properties(&config.kafka, false).is_ok()
             && !(config.routes.is_empty() && config.mirrors.is_empty())
         {
             block_in_place(|| check_kafka(&config, &mut found));
@@ -126,7 +126,7 @@ fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
         })
         .ok()?;
     found.require(
-        kafka::check_properties(&config.kafka),
+        kafka::check_properties(&config.kafka, !config.mirrors.is_empty()),
         "librdkafka's CONFIGURATION.md lists the properties",
     );
     found.require(Temporal::new(&config.temporal), "");

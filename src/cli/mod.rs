@@ -124,7 +124,7 @@ impl ConfigFile {
 
     fn parse(&self, text: &str) -> Result<Config> {
         let config = Config::parse(text).map_err(|errors| self.refuse(&errors))?;
-        kafka::check_properties(&config.kafka).map_err(usage)?;
+        kafka::check_properties(&config.kafka, !config.mirrors.is_empty()).map_err(usage)?;
         Ok(config)
     }
 

@@ -11,10 +11,16 @@ use super::{Consumer, Context, Producer, oauth};
 use crate::config;
 
 const DEFAULT_SESSION_TIMEOUT_MS: u64 = 15_000;
+const DEFAULT_WRITE_TIMEOUT_MS: u64 = 30_000;
+const FETCH_BYTES: u64 = 4 << 20;
+
+fn number(kafka: &config::Kafka, name: &str) -> Option<u64> {
+    kafka.property(name)?.parse().ok()
+}
 
 /// How long the group keeps a silent member's partitions for it.
 pub fn session_timeout(kafka: &config::Kafka) -> Duration {
-    let millis = |name| kafka.property(name).and_then(|value| value.parse::<u64>().ok());
+    let millis = |name| number(kafka, name);
     let fitting_default = DEFAULT_SESSION_TIMEOUT_MS.min(millis("max.poll.interval.ms").unwrap_or(u64::MAX));
     Duration::from_millis(millis("session.timeout.ms").unwrap_or(fitting_default))
 }
@@ -54,9 +60,21 @@ pub(super) fn creation_error(error: KafkaError) -> anyhow::Error {
     }
 }
 
-/// Checks the properties' names and values without connecting.
-pub fn check_properties(kafka: &config::Kafka) -> Result<()> {
-    settings(kafka, &[], &[]).create_native_config().map(drop).map_err(creation_error)
+/// Checks the properties' names and values, and that they fit together in each client. It connects to nothing.
+pub fn check_properties(kafka: &config::Kafka, has_mirror: bool) -> Result<()> {
+    settings(kafka, &[], &[]).create_native_config().map_err(creation_error)?;
+    // These would open files and fetch tokens, which may be at hand only where weir is deployed.
+    let needs_its_place =
+        |name: &str| ["ssl.", "sasl.", "security."].iter().any(|start| name.starts_with(start));
+    let mut offline = kafka.clone();
+    offline.brokers = Default::default();
+    offline.properties.retain(|name, _| !needs_its_place(name));
+    consumer(&offline, "weir-check")?;
+    drop(producer(&offline)?);
+    if has_mirror {
+        drop(transactional_producer(&offline, "weir-check")?);
+    }
+    Ok(())
 }
 
 /// A consumer that commits nothing by itself and never moves its position unasked.
@@ -76,13 +94,15 @@ pub fn route_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
 
 pub(super) fn consumer_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
     let session = session_timeout(kafka).as_millis();
+    // librdkafka refuses a fetch that is smaller than a message.
+    let fetch_bytes = number(kafka, "message.max.bytes").unwrap_or(0).max(FETCH_BYTES);
     let defaults = [
         ("session.timeout.ms", &*session.to_string()),
         ("heartbeat.interval.ms", &*(session / 3).min(1000).to_string()),
         // librdkafka's queue is memory beside `buffer`, so it is short, and refilled without its usual second's pause.
         ("queued.max.messages.kbytes", "8192"),
         ("queued.min.messages", "20000"),
-        ("fetch.max.bytes", "4194304"),
+        ("fetch.max.bytes", &*fetch_bytes.to_string()),
         ("fetch.queue.backoff.ms", "10"),
         ("fetch.wait.max.ms", "100"),
     ];
@@ -117,13 +137,17 @@ pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Produce
 }
 
 fn producer_settings(kafka: &config::Kafka, transactional_id: Option<&str>) -> ClientConfig {
+    // librdkafka refuses a write that may outlast its transaction.
+    let write_millis =
+        number(kafka, "transaction.timeout.ms").unwrap_or(u64::MAX).min(DEFAULT_WRITE_TIMEOUT_MS);
+    let transaction_millis = number(kafka, "message.timeout.ms").unwrap_or(0).max(DEFAULT_WRITE_TIMEOUT_MS);
     let defaults = [
         // A dead letter's record may have fitted its own topic only because it was compressed.
         ("compression.type", if transactional_id.is_none() { "gzip" } else { "none" }),
         // The broker decides what is too large.
         ("message.max.bytes", "100000000"),
-        ("message.timeout.ms", "30000"),
-        ("transaction.timeout.ms", "30000"),
+        ("message.timeout.ms", &*write_millis.to_string()),
+        ("transaction.timeout.ms", &*transaction_millis.to_string()),
     ];
     let mut fixed = vec![("enable.idempotence", "true"), ("acks", "all"), ("partitioner", "murmur2_random")];
     fixed.extend(transactional_id.map(|id| ("transactional.id", id)));

@@ -135,3 +135,17 @@ fn dead_letters_are_listed_and_a_replay_can_be_killed_and_run_again() {
     let left = json_lines(&scene.cli(&["dlq", "list", "--json"]).ok());
     assert!(!left.is_empty() && left.iter().all(|letter| letter["offset"] == 80), "{left:?}");
 }
+
+#[test]
+fn properties_that_pass_check_work_in_every_client_and_others_are_refused_at_once() {
+    let raised = json!({"message.max.bytes": 8_388_608, "message.timeout.ms": 60_000});
+    let scene = Scene::new(1).with(json!({"kafka": {"properties": raised}}));
+    scene.cli(&["check"]).ok();
+    scene.send(2, 10);
+    let _weir = scene.run_all();
+    checker::check(&scene);
+    let scene = scene.with(json!({"kafka": {"properties": {"fetch.max.bytes": 1_000_000}}}));
+    for command in [&["check", "--offline"][..], &["run"]] {
+        assert_has(&scene.cli(command).fails(2), &["`fetch.max.bytes` must be >= `message.max.bytes`"]);
+    }
+}
