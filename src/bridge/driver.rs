@@ -90,7 +90,10 @@ impl Driver {
         let mailbox = Mailbox(sender, thread.clone());
         let mut consumer = kafka::route_consumer(&plan.cluster.settings, &plan.group)?;
         consumer.set_nonempty_callback(move || thread.unpark());
-        let settings = Settings::new(&plan.route, kafka::session_timeout(&plan.cluster.settings));
+        let settings = Settings {
+            announces_lease: plan.cluster.settings.uses_consumer_protocol(),
+            ..Settings::new(&plan.route, kafka::session_timeout(&plan.cluster.settings))
+        };
         Ok(Self {
             consumer: consumer.into(),
             core: Core::new(settings, fastrand::Rng::new(), Instant::now()),
@@ -238,11 +241,13 @@ impl Driver {
                 self.core.handle_commit(commit, outcome.is_ok(), now);
                 self.last_commit = outcome;
                 use RDKafkaErrorCode::{
-                    AssignmentLost, IllegalGeneration, RebalanceInProgress, UnknownMemberId,
+                    AssignmentLost, FencedMemberEpoch, IllegalGeneration, RebalanceInProgress,
+                    StaleMemberEpoch, UnknownMemberId,
                 };
                 match outcome {
                     Ok(()) => self.plan.component.clear("commit"),
                     Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
+                    Err(FencedMemberEpoch | StaleMemberEpoch) => {}
                     Err(code) => {
                         let error =
                             anyhow!(code).context("cannot commit offsets, and sends nothing until it can");

@@ -106,6 +106,7 @@ impl Driver {
                     // Fetching starts once a survey has said where.
                     self.consumer.incremental_assign(&TopicPartitionList::new())?;
                     self.surveys.joined = true;
+                    self.plan.component.clear("group");
                     self.adopt(partitions, false);
                 }
                 Rebalance::Revoked(partitions) => {

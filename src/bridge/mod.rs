@@ -21,7 +21,7 @@ pub use dead_letters::original;
 pub use intake::{Intake, Origin, Taken};
 
 use crate::config::{Config, Route};
-use crate::kafka::Cluster;
+use crate::kafka::{self, Cluster};
 use crate::record::Registry;
 use crate::telemetry::problems::Component;
 use crate::temporal::Temporal;
@@ -97,7 +97,13 @@ pub async fn run(
     let (runtime, (finished, outcome)) = (tokio::runtime::Handle::current(), tokio::sync::oneshot::channel());
     std::thread::Builder::new().name("weir-route".into()).spawn(move || {
         let _inside_runtime = runtime.enter();
-        let _ = finished.send(driver::Driver::new(plan).and_then(|driver| driver.run(&stop)));
+        let drive = || driver::Driver::new(plan.clone())?.run(&stop);
+        // `dlq replay` has someone to tell.
+        let outcome = match plan.source {
+            Source::Topics => kafka::rejoining(&plan.component, &stop, drive),
+            Source::DeadLetters(_) => drive(),
+        };
+        let _ = finished.send(outcome);
     })?;
     outcome.await.context("the route's thread panicked")?.with_context(|| format!("route {name}"))
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use rdkafka::Offset;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -13,7 +13,7 @@ use super::core::{LogEnd, Slot, ids_differ};
 use super::dead_letters::{Letter, original};
 use super::driver::{Driver, Event, Posted};
 use super::{Origin, Source, Taken};
-use crate::kafka::{OwnedRecord, Partition, list, with_record};
+use crate::kafka::{OwnedRecord, Partition, fatal_error, list, with_record};
 use crate::record::{Record, Schema, SchemaId, Undecoded};
 use crate::wire::dead_letter::ROUTE;
 
@@ -110,10 +110,11 @@ impl Driver {
     fn handle_consumer_error(&mut self, error: KafkaError) -> Result<()> {
         use RDKafkaErrorCode::*;
         match (error.rdkafka_error_code(), &error) {
-            (_, KafkaError::MessageConsumptionFatal(_)) => bail!(
-                "the consumer cannot go on: {}",
-                self.consumer.client().fatal_error().map_or(error.to_string(), |(_, why)| why)
-            ),
+            (_, KafkaError::MessageConsumptionFatal(_)) => {
+                return Err(fatal_error(self.consumer.client())
+                    .unwrap_or(error.into())
+                    .context("the consumer cannot go on"));
+            }
             (Some(AutoOffsetReset | OffsetOutOfRange | LogTruncation), _) => self.surveys.note_out_of_range(),
             // The survey and the connection's monitor report these, with more to say.
             (

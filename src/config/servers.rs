@@ -27,6 +27,11 @@ impl Kafka {
     pub fn property(&self, name: &str) -> Option<&str> {
         self.properties.get(name).map(Secret::expose)
     }
+
+    /// Whether groups use the protocol of KIP-848, in which the brokers set the session timeout.
+    pub fn uses_consumer_protocol(&self) -> bool {
+        self.property("group.protocol").is_some_and(|name| name.eq_ignore_ascii_case("consumer"))
+    }
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]

@@ -13,11 +13,6 @@ const RESERVED_PROPERTIES: &[(&str, Option<&str>, &str)] = &[
         Some("cooperative-sticky"),
         "handovers depend on cooperative rebalancing",
     ),
-    (
-        "group.protocol",
-        Some("classic"),
-        "weir must know the session timeout, which only the classic protocol lets it set",
-    ),
     ("enable.idempotence", Some("true"), "retried writes could repeat or change order"),
     ("acks", Some("all"), "an acknowledged dead letter or event could be lost"),
     ("request.required.acks", Some("all"), "an acknowledged dead letter or event could be lost"),

@@ -18,7 +18,7 @@ fn number(kafka: &config::Kafka, name: &str) -> Option<u64> {
     kafka.property(name)?.parse().ok()
 }
 
-/// How long the group keeps a silent member's partitions for it.
+/// How long a classic group keeps a silent member's partitions for it. Under either protocol, the length of a lease.
 pub fn session_timeout(kafka: &config::Kafka) -> Duration {
     let millis = |name| number(kafka, name);
     let fitting_default = DEFAULT_SESSION_TIMEOUT_MS.min(millis("max.poll.interval.ms").unwrap_or(u64::MAX));
@@ -115,7 +115,13 @@ pub(super) fn consumer_settings(kafka: &config::Kafka, group: &str) -> ClientCon
         ("partition.assignment.strategy", "cooperative-sticky"),
         ("enable.partition.eof", "false"),
     ];
-    settings(kafka, &defaults, &fixed)
+    let mut settings = settings(kafka, &defaults, &fixed);
+    if kafka.uses_consumer_protocol() {
+        for classic_only in ["session.timeout.ms", "heartbeat.interval.ms", "partition.assignment.strategy"] {
+            settings.remove(classic_only);
+        }
+    }
+    settings
 }
 
 /// A producer that writes nothing. Its thread serves the client's callbacks.

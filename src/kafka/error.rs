@@ -1,10 +1,15 @@
 //! How Kafka fails, and which failures pass by themselves.
 
+use std::time::Duration;
+
 use rdkafka::ClientContext;
 use rdkafka::client::Client;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use tokio_util::sync::CancellationToken;
 
 use crate::telemetry::problems::Component;
+
+const REJOIN_PAUSE: Duration = Duration::from_secs(2);
 
 /// No broker answered. The connection's monitor says why, so others need not report it.
 #[derive(Debug, thiserror::Error)]
@@ -74,4 +79,27 @@ pub fn report(component: &Component, cause: &'static str, error: &anyhow::Error)
 /// [`report`]s an error, or clears the problem on success.
 pub fn track<T>(component: &Component, cause: &'static str, result: anyhow::Result<T>) -> Option<T> {
     result.inspect(|_| component.clear(cause)).inspect_err(|error| report(component, cause, error)).ok()
+}
+
+/// Runs a member of a group, and a new one whenever it fails for a cause that someone can mend. It blocks.
+pub fn rejoining(
+    component: &Component,
+    stop: &CancellationToken,
+    mut be_member: impl FnMut() -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    use RDKafkaErrorCode::{GroupIdNotFound, GroupMaxSizeReached, UnreleasedInstanceId};
+    // A replica restarted under its `group.instance.id` must wait for its old session to end.
+    let passes = |error: &_| {
+        matches!(code_of(error), Some(GroupIdNotFound | GroupMaxSizeReached | UnreleasedInstanceId))
+    };
+    loop {
+        match be_member() {
+            Err(error) if needs_mending(&error) || passes(&error) => component.report("group", error),
+            outcome => return outcome,
+        }
+        std::thread::sleep(REJOIN_PAUSE);
+        if stop.is_cancelled() {
+            return Ok(());
+        }
+    }
 }

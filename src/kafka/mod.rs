@@ -24,7 +24,7 @@ pub use clients::{
 pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
-pub use error::{Unanswered, fatal_error, needs_mending, report, track};
+pub use error::{Unanswered, fatal_error, needs_mending, rejoining, report, track};
 pub use native::commit;
 pub use reader::{Isolation, OwnedRecord, Reader, with_record};
 

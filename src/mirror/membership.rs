@@ -1,9 +1,9 @@
 //! Which partitions of the checkpoint topic this replica owns.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use rdkafka::TopicPartitionList;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
@@ -13,6 +13,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::Plan;
 use crate::kafka::{self, NewTopic, Rebalance};
+
+/// Longer than a consumer leaves between two refusals.
+const QUIET: Duration = Duration::from_secs(30);
 
 /// Checkpoints depend on this: it must never change.
 pub fn partition_of(workflow_id: &str, partitions: usize) -> i32 {
@@ -49,14 +52,19 @@ pub fn follow_group(plan: &Plan, owned: &watch::Sender<Vec<i32>>, leave: &Cancel
     consumer.subscribe(&[&plan.checkpoint_topic])?;
     let nothing = TopicPartitionList::new();
     let follow = || {
+        let mut denied_at = None;
         while !leave.is_cancelled() {
             match consumer.poll(Duration::from_millis(100)) {
                 Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => {
-                    bail!("the mirror {} cannot stay in its group: {error}", plan.name)
+                    let error = kafka::fatal_error(consumer.client()).unwrap_or(error.into());
+                    return Err(error.context(format!("the mirror {} cannot stay in its group", plan.name)));
                 }
                 Some(Err(error)) if error.to_string().contains("uthorization") => {
-                    plan.component.report("group", error)
+                    plan.component.report("group", error);
+                    denied_at = Some(Instant::now());
                 }
+                // A right can come back with no rebalance to say so.
+                _ if denied_at.take_if(|at| at.elapsed() > QUIET).is_some() => plan.component.clear("group"),
                 _ => {}
             }
             match consumer.context().next_rebalance() {
@@ -81,6 +89,8 @@ pub fn follow_group(plan: &Plan, owned: &watch::Sender<Vec<i32>>, leave: &Cancel
         Ok(())
     };
     let outcome = follow();
+    owned.send_replace(Vec::new());
+    plan.component.set_ready(false);
     consumer.context().begin_closing();
     outcome
 }

@@ -26,7 +26,7 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Mirror;
-use crate::kafka::Cluster;
+use crate::kafka::{self, Cluster};
 use crate::telemetry::metrics::{Counter, METRICS};
 use crate::telemetry::problems::Component;
 use crate::temporal::Temporal;
@@ -96,7 +96,9 @@ pub async fn run(
     let leave = CancellationToken::new();
     let member = {
         let (plan, leave) = (plan.clone(), leave.clone());
-        crate::kafka::blocking(move || membership::follow_group(&plan, &owned, &leave))
+        kafka::blocking(move || {
+            kafka::rejoining(&plan.component, &leave, || membership::follow_group(&plan, &owned, &leave))
+        })
     };
     let copy = async {
         let _leave_when_done = leave.drop_guard();

@@ -111,6 +111,9 @@ pub struct CommitNote {
     pub until: i64,
     /// None of them was sent before this time, in milliseconds since 1970.
     pub since: i64,
+    /// The next owner must wait this long before it looks anything up or sends, as this one may still be sending.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease_ms: Option<u32>,
 }
 
 pub mod dead_letter {

@@ -8,6 +8,7 @@ mod crashes;
 mod deployment;
 mod errors;
 mod formats;
+mod group_protocol;
 mod limits;
 mod logs;
 mod main_job;

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::kafka::Bounds;
 use crate::wire::CommitNote;
@@ -43,6 +44,8 @@ pub struct Claim {
     /// Records below this offset may be in Temporal already, and were sent no earlier than `suspect_since`.
     pub suspect_until: i64,
     pub suspect_since: i64,
+    /// How long the last owner may go on sending.
+    pub last_lease: Duration,
     /// Offsets that retention deleted before they were committed.
     pub lost: Range<i64>,
 }
@@ -57,6 +60,7 @@ impl Claim {
             log,
             suspect_until: 0,
             suspect_since: 0,
+            last_lease: Duration::ZERO,
             lost: 0..0,
         };
         let Some((offset, metadata)) = committed else { return claim };
@@ -71,6 +75,7 @@ impl Claim {
             claim.epoch = note.epoch.into();
             claim.suspect_until = note.until;
             claim.suspect_since = note.since;
+            claim.last_lease = Duration::from_millis(note.lease_ms.unwrap_or(0).into());
         }
         claim
     }

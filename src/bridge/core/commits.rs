@@ -2,6 +2,9 @@
 //!
 //! The group coordinator accepts a commit only from a member, and keeps a member for a session after it hears
 //! from it. So for that long nobody else has these partitions, and signals are sent only within that time.
+//!
+//! Under the consumer protocol only a heartbeat renews a session, so a member can be dropped just after a commit.
+//! There the note states the lease, and the next owner waits it out.
 
 use std::time::{Duration, Instant};
 
@@ -75,9 +78,12 @@ impl Core {
 
     /// Commits these partitions now, as a handover does last. No other commit may be open.
     pub fn begin_commit(&mut self, slots: &[Slot], now: Instant, wall_millis: i64) -> Option<Commit> {
+        let announced = if self.settings.announces_lease { self.settings.lease } else { Duration::ZERO };
         let notes: Vec<_> = slots
             .iter()
-            .filter_map(|slot| Some((*slot, self.ledgers.get_mut(slot)?.draft_note(now, wall_millis))))
+            .filter_map(|slot| {
+                Some((*slot, self.ledgers.get_mut(slot)?.draft_note(now, wall_millis, announced)))
+            })
             .collect();
         self.committer.in_flight = !notes.is_empty();
         self.committer.in_flight.then_some(Commit { notes, started_at: now })

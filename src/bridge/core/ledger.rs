@@ -23,6 +23,8 @@ pub enum Phase {
 pub struct Ledger {
     pub claim: Claim,
     pub phase: Phase,
+    /// When the last owner's lease is over.
+    free_at: Instant,
     /// Nothing is sent before this.
     pub opens_at: Instant,
     /// The offset after the last that was read. Offsets have gaps, so nothing counts them.
@@ -43,11 +45,12 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(claim: Claim, opens_at: Instant) -> Self {
+    pub fn new(claim: Claim, free_at: Instant, opens_at: Instant) -> Self {
         let start = claim.start;
         Self {
             claim,
             phase: Phase::Reading,
+            free_at,
             opens_at,
             next: start,
             open: BTreeMap::new(),
@@ -98,13 +101,15 @@ impl Ledger {
     }
 
     /// The note to commit now. A grant that it gives back is gone at once, whether or not the commit succeeds.
-    pub fn draft_note(&mut self, now: Instant, wall_millis: i64) -> CommitNote {
+    pub fn draft_note(&mut self, now: Instant, wall_millis: i64, announced_lease: Duration) -> CommitNote {
         let offset = self.watermark();
         let read_at = self.open.first_key_value().map_or(now, |(_, read_at)| *read_at);
         let own_since = wall_millis - (now - read_at).as_millis() as i64;
         let own_until = if self.is_active(now) { self.next + HEADROOM } else { self.sent_until.max(offset) };
         let until = own_until.max(self.claim.suspect_until);
         self.granted = self.granted.min(until);
+        let own_lease = if self.is_active(now) { announced_lease } else { Duration::ZERO };
+        let lease = own_lease.max(self.free_at.saturating_duration_since(now));
         CommitNote {
             weir: NOTE_VERSION,
             epoch: self.claim.epoch.to_string(),
@@ -117,6 +122,7 @@ impl Ledger {
             } else {
                 own_since
             },
+            lease_ms: (!lease.is_zero()).then(|| lease.as_millis().try_into().unwrap_or(u32::MAX)),
         }
     }
 

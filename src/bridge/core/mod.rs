@@ -59,6 +59,8 @@ pub struct Settings {
     pub mark: HistorySize,
     /// How long a successful commit proves that the partitions are still this replica's.
     pub lease: Duration,
+    /// The group does not keep partitions for that long, so each note tells the next owner to wait.
+    pub announces_lease: bool,
 }
 
 impl Settings {
@@ -75,6 +77,7 @@ impl Settings {
                 events: route.guard.max_events.into(),
             },
             lease,
+            announces_lease: false,
         }
     }
 }
@@ -150,7 +153,8 @@ impl Core {
             Duration::ZERO
         };
         let settle = if claim.suspect_until > claim.start { SETTLE } else { Duration::ZERO };
-        self.ledgers.insert(slot, Ledger::new(claim, now + pause + settle));
+        let free_at = now + claim.last_lease;
+        self.ledgers.insert(slot, Ledger::new(claim, free_at, free_at + pause + settle));
     }
 
     /// Takes in what was learnt of a partition after its claim. The last owner read nothing from `proven_end` on.

@@ -84,6 +84,8 @@ struct World {
     now: Instant,
     /// The chance in a hundred that a call or commit goes wrong. At 0 workers run too.
     trouble: u8,
+    /// As under the consumer protocol, where a commit does not renew a session.
+    drops_members_at_once: bool,
     partitions: [Partition; PARTITIONS],
     workflows: [Workflow; GROUPS],
     replicas: Vec<Replica>,
@@ -100,6 +102,7 @@ impl World {
             began: now,
             now,
             trouble,
+            drops_members_at_once: seed % 2 == 1,
             partitions,
             workflows,
             replicas: Vec::new(),
@@ -123,6 +126,7 @@ impl World {
             max_in_flight: self.random.u32(1..5),
             mark: MARK,
             lease: SESSION,
+            announces_lease: self.drops_members_at_once,
         };
         Replica {
             life: self.number(),
@@ -158,9 +162,11 @@ impl World {
             }
             60 => {
                 let reborn = self.new_replica();
-                for partition in std::mem::replace(&mut self.replicas[index], reborn).slots.into_values() {
-                    (self.partitions[partition].has_owner, self.partitions[partition].free_at) =
-                        (false, Some(self.now + SESSION));
+                let dead = std::mem::replace(&mut self.replicas[index], reborn);
+                for partition in dead.slots.into_values() {
+                    self.partitions[partition].has_owner = false;
+                    self.partitions[partition].free_at =
+                        (!self.drops_members_at_once).then_some(self.now + SESSION);
                 }
             }
             61..64 => {

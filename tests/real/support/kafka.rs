@@ -50,12 +50,14 @@ impl Outgoing {
 
 impl Kafka {
     pub fn shared() -> Arc<Self> {
-        static SHARED: LazyLock<Arc<Kafka>> = LazyLock::new(|| {
-            let kafka = Kafka::own();
-            kafka.servers.lock().unwrap().remove(0).share();
-            kafka
-        });
+        static SHARED: LazyLock<Arc<Kafka>> = LazyLock::new(|| Kafka::own().share());
         SHARED.clone()
+    }
+
+    /// Keeps its brokers until the tests exit.
+    pub fn share(self: Arc<Self>) -> Arc<Self> {
+        self.servers.lock().unwrap().drain(..).for_each(Server::share);
+        self
     }
 
     /// One that a test may kill.

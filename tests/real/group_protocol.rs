@@ -1,0 +1,89 @@
+//! Groups under `group.protocol: consumer`.
+
+use std::sync::{Arc, LazyLock};
+
+use crate::crashes::apply_unanswered;
+use crate::support::checker::*;
+use crate::support::*;
+
+/// Sessions far shorter than weir's lease, which is the worst that the brokers can be set to.
+pub const SHORT_SESSIONS: [&str; 4] = [
+    "group.consumer.min.session.timeout.ms=3000",
+    "group.consumer.session.timeout.ms=3000",
+    "group.consumer.min.heartbeat.interval.ms=500",
+    "group.consumer.heartbeat.interval.ms=500",
+];
+
+pub fn consumer_protocol() -> Value {
+    json!({"kafka": {"properties": {"group.protocol": "consumer"}}})
+}
+
+fn scene(partitions: i32) -> Scene {
+    static KAFKA: LazyLock<Arc<Kafka>> = LazyLock::new(|| Kafka::cluster(1, &SHORT_SESSIONS).share());
+    Scene::on(KAFKA.clone(), TemporalServer::shared(), partitions)
+}
+
+#[test]
+fn a_running_group_changes_protocol_and_replicas_join_leave_and_die() {
+    let scene = scene(4).spread();
+    let (_worker, classic) = (scene.run("worker"), scene.run("bridge,mirror").ready());
+    let scene = scene.with(consumer_protocol());
+    scene.cli(&["check"]).ok();
+    let _last = scene.under_load(20, 200, || {
+        let join = || {
+            let replica = scene.run("bridge,mirror").ready();
+            replica.wait_for_metric("items_total", "", 100);
+            replica
+        };
+        let first = join();
+        classic.stop();
+        let second = join();
+        first.stop();
+        let third = join();
+        second.kill();
+        third.wait_for_metric("partitions", "", 4);
+        third
+    });
+    check(&scene);
+}
+
+#[test]
+fn a_replica_with_no_partition_is_ready_and_a_crash_repeats_nothing() {
+    let scene = scene(1).with(consumer_protocol());
+    let _others = scene.run("worker,mirror");
+    let (scene, proxy) = scene.proxied();
+    let bridge = scene.run("bridge");
+    bridge.wait_for_metric("partitions", "", 1);
+    scene.run("bridge").ready().stop();
+    apply_unanswered(&scene, &proxy, &bridge, 10);
+    bridge.kill();
+    scene.temporal.wait_until_all_closed();
+    proxy.set(Mode::Pass);
+    let bridge = scene.run("bridge");
+    check(&scene);
+    bridge.wait_for_metric("records_skipped_total", "already_delivered", 1);
+}
+
+#[test]
+fn the_next_owner_waits_out_the_lease_of_a_member_that_was_dropped_unawares() {
+    let mut scene = scene(1).with(consumer_protocol());
+    let (usual, kafka) = (scene.config.clone(), kafka_proxy::KafkaProxy::to(&scene.kafka.brokers, |_, _| {}));
+    scene = scene
+        .with(json!({"kafka": {"brokers": kafka.address, "properties": {"session.timeout.ms": 30_000}}}))
+        .route(json!({"signal": {"linger": "17s"}}));
+    let cut_off = scene.run("bridge").ready();
+    scene.send(4, 20);
+    wait_until("the records are granted", || {
+        scene.kafka.commit_note(&scene.group(), &scene.name)["until"].as_i64() >= Some(20)
+            && cut_off.metric("records_total", "") == 20
+    });
+    // It has lost its partition after three seconds, and still sends within its lease.
+    drop(kafka);
+    scene.config = usual;
+    let _next = scene.run("bridge,worker,mirror");
+    scene.wait_for_commit();
+    wait_until("the cut-off replica has sent or given up", || {
+        cut_off.metric("lanes", "") == 0 || cut_off.metric("oldest_undelivered_seconds", "") > 30
+    });
+    check(&scene);
+}
