@@ -44,6 +44,7 @@ pub async fn run(args: Args) -> Result<()> {
 
 async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<()> {
     let (mut run_id, mut offset) = (String::new(), args.from);
+    let mut began_at = 0;
     if temporal.describe(workflow_id, "").await?.is_none() {
         tracing::warn!("waiting for the workflow {} to start", printable(workflow_id));
     }
@@ -53,6 +54,10 @@ async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<(
             continue;
         };
         run_id = run.run_id().into();
+        if run.awaits_its_start() {
+            tokio::time::sleep(POLL_INTERVAL).await;
+            continue;
+        }
         let poll = to_payload(&Poll { from_offset: offset, ..Poll::default() });
         let page = temporal.query::<Page>(workflow_id, &run_id, stream::POLL, vec![poll]).await;
         let page = page.map_err(|error| {
@@ -71,7 +76,10 @@ async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<(
             (true, _) => {}
             (false, true) => tokio::time::sleep(POLL_INTERVAL).await,
             (false, false) => match temporal.successor(workflow_id, &run).await? {
-                Some(next) => (run_id, offset) = (next.run_id, if next.inherits_state { offset } else { 0 }),
+                Some(next) => {
+                    run_id = next.run_id;
+                    (began_at, offset) = next.inheritance.offsets(began_at, offset);
+                }
                 None => return Ok(()),
             },
         }

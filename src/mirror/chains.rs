@@ -7,7 +7,7 @@ use super::roster::{Reading, Stuck};
 use super::visit::Visit;
 use super::writer::Output;
 use crate::telemetry::now_millis;
-use crate::temporal::{Description, millis, query_time};
+use crate::temporal::{Description, Inheritance, Successor, millis, query_time};
 use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed, VERSION};
 use crate::wire::stream::{self, Event, Page, Poll};
 use crate::wire::{JSON_PLAIN, to_json, to_payload};
@@ -21,6 +21,14 @@ pub fn fingerprint(event: &Event) -> String {
     BASE64_STANDARD.encode(&Sha256::new_with_prefix(&event.topic).chain_update(data).finalize()[..12])
 }
 
+fn move_on(chain: &mut Checkpoint, Successor { run_id, inheritance }: Successor) {
+    chain.run_id = run_id;
+    (chain.run_offset, chain.offset) = inheritance.offsets(chain.run_offset, chain.offset);
+    if matches!(inheritance, Inheritance::Nothing | Inheritance::SameStart) {
+        chain.last_event = None;
+    }
+}
+
 impl Visit<'_> {
     /// Finds the chain of each newly listed run. Returns the last description, which may save a call.
     pub(super) async fn place_runs(&mut self) -> Result<Option<Description>, Stuck> {
@@ -28,13 +36,12 @@ impl Visit<'_> {
         for _ in 0..PLACED_AT_ONCE {
             let Some(listed) = self.followed.unplaced.last().cloned() else { break };
             last = self.plan.temporal().await.describe(self.workflow_id, &listed.run_id).await?;
-            self.followed.unplaced.pop();
             // A run that is listed but deleted gets a chain too, so that its loss is reported.
-            let first_run_id = last
-                .as_ref()
-                .map(|run| run.info.first_run_id.clone())
-                .filter(|id| !id.is_empty())
-                .unwrap_or(listed.run_id.clone());
+            let first_run_id = match &last {
+                Some(run) => self.plan.temporal.first_run_id(self.workflow_id, run).await?,
+                None => listed.run_id.clone(),
+            };
+            self.followed.unplaced.pop();
             self.followed.runs.insert(listed.run_id, (first_run_id.clone(), listed.started_at));
             if self.followed.chains.iter().all(|chain| chain.first_run_id != first_run_id) {
                 let (workflow_id, run_id) = (listed.workflow_id, first_run_id.clone());
@@ -46,6 +53,7 @@ impl Visit<'_> {
                     started_at: listed.started_at,
                     run_id,
                     run_since: 0,
+                    run_offset: 0,
                     offset: 0,
                     last_event: None,
                     finished_at: None,
@@ -65,7 +73,8 @@ impl Visit<'_> {
         Ok(())
     }
 
-    /// A workflow may continue as new with a fresh stream, whose offsets start again. It shows in the last event copied.
+    /// A workflow may continue as new with a fresh stream, whose offsets start again. Where its history
+    /// does not tell, that shows in the last event copied.
     pub(super) async fn inherits_stream(
         &mut self,
         run: &Description,
@@ -108,8 +117,7 @@ impl Visit<'_> {
         match self.plan.temporal().await.successor(self.workflow_id, run).await? {
             Some(successor) => {
                 next.run_since = millis(run.info.close_time);
-                (next.run_id, next.offset) =
-                    (successor.run_id, if successor.inherits_state { next.offset } else { 0 })
+                move_on(next, successor);
             }
             None => self.finish(next, run.state(), millis(run.info.close_time), events),
         }
@@ -123,18 +131,22 @@ impl Visit<'_> {
         events: &mut Vec<Output>,
     ) -> Result<Option<String>, Stuck> {
         let later = format!("StartTime >= {}", query_time(next.run_since));
+        let gap = format!(
+            "the run {} was deleted; stream offsets from {} on, if it had any, were not copied",
+            next.run_id, next.offset
+        );
         for run_id in self.plan.temporal().await.runs_of(self.workflow_id, &later).await? {
-            let run = self.plan.temporal().await.describe(self.workflow_id, &run_id).await?;
-            if run.is_some_and(|run| run.info.first_run_id == next.first_run_id) {
-                next.run_id = run_id;
-                return Ok(None);
+            let Some(run) = self.plan.temporal().await.describe(self.workflow_id, &run_id).await? else {
+                continue;
+            };
+            if self.plan.temporal.first_run_id(self.workflow_id, &run).await? == next.first_run_id {
+                let inheritance = self.plan.temporal().await.inheritance(self.workflow_id, &run_id).await?;
+                move_on(next, Successor { run_id, inheritance });
+                return Ok((inheritance != Inheritance::Perhaps).then_some(gap));
             }
         }
         self.finish(next, "deleted".into(), now_millis(), events);
-        Ok(Some(format!(
-            "the run {} was deleted; stream offsets from {} on, if it had any, were not copied",
-            next.run_id, next.offset
-        )))
+        Ok(Some(gap))
     }
 
     fn finish(&self, next: &mut Checkpoint, status: String, closed_at: i64, events: &mut Vec<Output>) {

@@ -131,6 +131,7 @@ impl Visit<'_> {
                 "the run did not inherit the stream; copying it from offset 0"
             );
             next.offset = 0;
+            next.run_offset = 0;
             return Ok((Pace::AtOnce, None));
         }
         let first = page.items.first().map_or(page.next_offset, |event| event.offset);
@@ -166,7 +167,9 @@ impl Visit<'_> {
 
     /// None where there is nothing new.
     async fn fetch_page(&mut self, run: &Description, chain: &Checkpoint) -> Result<Option<Page>, Stuck> {
-        if run.lacks_worker() {
+        if run.awaits_its_start() {
+            return Ok(None);
+        } else if run.lacks_worker() {
             let detail = format!("the task queue {} has no worker, or is far behind", run.info.task_queue);
             return Err(Stuck { reason: "no_worker", detail });
         }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use serde::de::DeserializeOwned;
 
 use super::api::common::v1::{Payload, Payloads, WorkflowExecution};
-use super::api::enums::v1::{ContinueAsNewInitiator, HistoryEventFilterType, TaskQueueType};
+use super::api::enums::v1::{HistoryEventFilterType, TaskQueueType};
 use super::api::history::v1::{HistoryEvent, history_event::Attributes};
 use super::api::query::v1::WorkflowQuery;
 use super::api::taskqueue::v1::TaskQueue;
@@ -38,13 +38,6 @@ pub struct Description {
     pub reset_run_id: String,
 }
 
-/// The run that follows a closed one.
-pub struct Successor {
-    pub run_id: String,
-    /// False for a retry or a cron run, which starts from the first input.
-    pub inherits_state: bool,
-}
-
 impl Description {
     /// Such as `running` or `timed_out`.
     pub fn state(&self) -> String {
@@ -61,6 +54,16 @@ impl Description {
         self.pending_task.is_some_and(|task| {
             task.started_time.is_none() && now - millis(task.scheduled_time) > NO_WORKER_MS
         })
+    }
+
+    /// Whether it is a retry, a cron run or a delayed start whose time has not come. A query would be refused.
+    pub fn awaits_its_start(&self) -> bool {
+        let is_early = self.info.history_length <= 1
+            || millis(self.info.execution_time) > crate::telemetry::now_millis();
+        self.is_open()
+            && self.pending_task.is_none()
+            && self.info.execution_time != self.info.start_time
+            && is_early
     }
 
     pub fn is_open(&self) -> bool {
@@ -262,36 +265,22 @@ impl Temporal {
             .map(|page| (page.history.unwrap_or_default().events, page.next_page_token))
     }
 
-    /// None where the closed run is the last of its chain.
-    pub async fn successor(&self, workflow_id: &str, closed: &Description) -> Answer<Option<Successor>> {
+    /// The run's first event, or with `CloseEvent` its last.
+    pub(super) async fn end_of_history(
+        &self,
+        workflow_id: &str,
+        run_id: &str,
+        filter: HistoryEventFilterType,
+    ) -> Answer<Attributes> {
         let request = GetWorkflowExecutionHistoryRequest {
-            execution: execution(workflow_id, closed.run_id()),
-            history_event_filter_type: HistoryEventFilterType::CloseEvent.into(),
+            execution: execution(workflow_id, run_id),
+            history_event_filter_type: filter.into(),
+            maximum_page_size: 1,
             ..Default::default()
         };
-        let close_event =
-            call!(self.get_workflow_execution_history(request))?.history.unwrap_or_default().events.pop();
-        let (run_id, inherits_state) = match close_event.and_then(|event| event.attributes) {
-            Some(Attributes::WorkflowExecutionContinuedAsNewEventAttributes(event)) => {
-                let by_workflow = !matches!(
-                    event.initiator(),
-                    ContinueAsNewInitiator::Retry | ContinueAsNewInitiator::CronSchedule
-                );
-                (event.new_execution_run_id, by_workflow)
-            }
-            Some(Attributes::WorkflowExecutionCompletedEventAttributes(event)) => {
-                (event.new_execution_run_id, false)
-            }
-            Some(Attributes::WorkflowExecutionFailedEventAttributes(event)) => {
-                (event.new_execution_run_id, false)
-            }
-            Some(Attributes::WorkflowExecutionTimedOutEventAttributes(event)) => {
-                (event.new_execution_run_id, false)
-            }
-            Some(_) => (closed.reset_run_id.clone(), true),
-            None => return Err(Cause::Unreachable.because("Temporal gave no close event for a closed run")),
-        };
-        Ok((!run_id.is_empty()).then_some(Successor { run_id, inherits_state }))
+        let events = call!(self.get_workflow_execution_history(request))?.history.unwrap_or_default().events;
+        let attributes = events.into_iter().next().and_then(|event| event.attributes);
+        attributes.ok_or_else(|| Cause::Unreachable.because("Temporal gave none of a run's history"))
     }
 
     pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> Answer<usize> {

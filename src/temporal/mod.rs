@@ -7,6 +7,7 @@ mod freeze;
 mod frontends;
 mod relay;
 mod socket;
+mod succession;
 
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ pub use error::{CallError, Cause};
 pub use freeze::Waking;
 pub use relay::Relay;
 pub use socket::UNSENT_LIMIT;
+pub use succession::{Inheritance, Successor};
 
 use self::frontends::Frontends;
 use crate::config::{self, Compression};
@@ -53,7 +55,9 @@ impl Temporal {
         let (namespace, options, codec) = resolve(settings)?;
         let mut metadata = MetadataMap::new();
         let bearer = options.api_key.iter().map(|key| ("authorization".to_owned(), format!("Bearer {key}")));
-        let headers = [("temporal-namespace".to_owned(), namespace.clone())].into_iter().chain(bearer);
+        // Without that feature, the server reports a retry or a cron run as a continue-as-new.
+        let own = [("temporal-namespace", namespace.as_str()), ("supported-features", "follows-next-run-id")];
+        let headers = own.map(|(name, value)| (name.to_owned(), value.to_owned())).into_iter().chain(bearer);
         for (name, value) in headers.chain(options.headers.clone().unwrap_or_default()) {
             let mut value = AsciiMetadataValue::try_from(value)
                 .with_context(|| format!("temporal: the {name} header has a control character"))?;

@@ -1,38 +1,59 @@
-"""Stands before Temporal as Temporal Cloud does: TLS, and a client certificate or an API key.
+"""Stands before Temporal as Temporal Cloud does: TLS, and a client certificate or an API key."""
 
-Usage: gateway.py UPSTREAM CERTIFICATE_FOLDER [API_KEY]
-"""
-
+import argparse
 import asyncio
 import sys
 from pathlib import Path
 
 import grpc
+from temporalio.api.workflowservice.v1 import DescribeWorkflowExecutionResponse, GetSystemInfoResponse
 
-upstream, folder, *api_key = sys.argv[1:]
+parser = argparse.ArgumentParser()
+parser.add_argument("upstream")
+parser.add_argument("certificates")
+parser.add_argument("api_key", nargs="?")
+parser.add_argument("--as-1-24", action="store_true", help="answer as the server 1.24 does")
+parser.add_argument("--read-only", action="store_true", help="refuse signals")
+arguments = parser.parse_args()
+
+
+def as_1_24(method, answer):
+    if method.endswith("/GetSystemInfo"):
+        info = GetSystemInfoResponse.FromString(answer)
+        info.server_version = "1.24.2"
+        return info.SerializeToString()
+    if method.endswith("/DescribeWorkflowExecution"):
+        description = DescribeWorkflowExecutionResponse.FromString(answer)
+        description.workflow_execution_info.first_run_id = ""
+        return description.SerializeToString()
+    return answer
 
 
 class Forward(grpc.GenericRpcHandler):
     def __init__(self):
-        self.channel = grpc.aio.insecure_channel(upstream, [("grpc.enable_http_proxy", 0)])
+        self.channel = grpc.aio.insecure_channel(arguments.upstream, [("grpc.enable_http_proxy", 0)])
 
     def service(self, details):
         async def forward(request, context):
             metadata = dict(context.invocation_metadata())
-            if api_key and metadata.get("authorization") != f"Bearer {api_key[0]}":
+            if arguments.api_key and metadata.get("authorization") != f"Bearer {arguments.api_key}":
                 await context.abort(grpc.StatusCode.UNAUTHENTICATED, "Request unauthorized.")
+            if arguments.read_only and "/Signal" in details.method:
+                await context.abort(grpc.StatusCode.PERMISSION_DENIED, "Request unauthorized.")
             try:
-                return await self.channel.unary_unary(details.method)(request, timeout=context.time_remaining())
+                answer = await self.channel.unary_unary(details.method)(request, timeout=context.time_remaining())
             except grpc.aio.AioRpcError as error:
                 await context.abort(error.code(), error.details(), tuple(error.trailing_metadata()))
+            return as_1_24(details.method, answer) if arguments.as_1_24 else answer
 
         return grpc.unary_unary_rpc_method_handler(forward)
 
 
 async def main():
-    ca, key, certificate = (Path(folder, name).read_bytes() for name in ("ca.pem", "server.key", "server.pem"))
+    names = ("ca.pem", "server.key", "server.pem")
+    ca, key, certificate = (Path(arguments.certificates, name).read_bytes() for name in names)
     server = grpc.aio.server(handlers=[Forward()])
-    credentials = grpc.ssl_server_credentials([(key, certificate)], ca, require_client_auth=not api_key)
+    credentials = grpc.ssl_server_credentials([(key, certificate)], ca, require_client_auth=not arguments.api_key)
     port = server.add_secure_port("127.0.0.1:0", credentials)
     await server.start()
     print(f"listening on 127.0.0.1:{port}", file=sys.stderr)

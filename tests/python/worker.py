@@ -119,12 +119,54 @@ class Publisher:
         await workflow.wait_condition(lambda: script.end == "complete" or self.finished)
 
 
+@dataclass
+class Rerun:
+    # A first run publishes "first", and hands its stream to the run that is then retried.
+    rolls_over: bool = False
+    stream: WorkflowStreamState | None = None
+
+
+@workflow.defn
+class Retried:
+    """Each attempt ends with the same event, so only the history tells its stream from the one before."""
+
+    @workflow.init
+    def __init__(self, rerun: Rerun) -> None:
+        self.stream = WorkflowStream(rerun.stream)
+
+    @workflow.run
+    async def run(self, rerun: Rerun) -> None:
+        topic = self.stream.topic("attempts")
+        if rerun.rolls_over:
+            topic.publish("first")
+            workflow.continue_as_new(Rerun(stream=self.stream.get_state()))
+        topic.publish(workflow.info().attempt)
+        topic.publish("done")
+        if workflow.info().retry_policy and workflow.info().attempt < 3:
+            raise ApplicationError("as scripted")
+
+
+@workflow.defn
+class Looping:
+    """Publishes the same in each run, and continues with the input that it had."""
+
+    @workflow.init
+    def __init__(self, _: str) -> None:
+        self.stream = WorkflowStream()
+
+    @workflow.run
+    async def run(self, name: str) -> None:
+        self.stream.topic("attempts").publish("done")
+        if workflow.info().continued_run_id in (None, workflow.info().first_execution_run_id):
+            workflow.continue_as_new(name)
+
+
 async def main() -> None:
     client = await Client.connect(os.environ["TEMPORAL_ADDRESS"], namespace=os.environ["TEMPORAL_NAMESPACE"])
     async with Worker(
         client,
         task_queue="python",
-        workflows=[Taker, Publisher],
+        workflows=[Taker, Publisher, Retried, Looping],
         activities=[record, record_slowly, refuse_first_item],
         workflow_runner=UnsandboxedWorkflowRunner(),
         # A busy test machine would trip the deadlock detector.

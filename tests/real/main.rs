@@ -18,6 +18,7 @@ mod offsets;
 mod open_transactions;
 mod outages;
 mod own_workflows;
+mod reruns;
 mod security;
 mod soak;
 mod streams;

@@ -115,6 +115,17 @@ impl Scene {
         (self.with(json!({"temporal": {"address": proxy.address}})), proxy)
     }
 
+    /// Sends them through tests/python/gateway.py, with one of its options.
+    pub fn behind_gateway(self, option: &str) -> (Self, Process) {
+        let mut gateway = python("tests/python/gateway.py");
+        let gateway = Process::start(
+            gateway.arg(&self.temporal.server.address).arg(certificates("")).args(["key", option]),
+        );
+        let temporal =
+            json!({"address": gateway.url(), "api_key": "key", "tls": {"ca_file": certificates("ca.pem")}});
+        (self.with(json!({"temporal": temporal})), gateway)
+    }
+
     pub fn file(&self, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
         let (draft, path) =
             (tempfile::NamedTempFile::new_in(&self.folder).unwrap(), self.folder.path().join(name));

@@ -172,14 +172,28 @@ impl Namespace {
     }
 
     pub fn start(&self, kind: &str, task_queue: &str, workflow_id: &str, arguments: &[Value]) {
-        call!(self.start_workflow_execution(StartWorkflowExecutionRequest {
+        self.start_with(kind, task_queue, workflow_id, arguments, |_| {});
+    }
+
+    pub fn start_with(
+        &self,
+        kind: &str,
+        task_queue: &str,
+        workflow_id: &str,
+        arguments: &[Value],
+        adjust: impl FnOnce(&mut StartWorkflowExecutionRequest),
+    ) {
+        let mut request = StartWorkflowExecutionRequest {
+            namespace: self.name.clone(),
             workflow_id: workflow_id.into(),
             workflow_type: Some(WorkflowType { name: kind.into() }),
             task_queue: Some(TaskQueue { name: task_queue.into(), ..Default::default() }),
             input: payloads(arguments),
-            request_id: uuid::Uuid::new_v4().to_string()
-        }))
-        .unwrap();
+            request_id: uuid::Uuid::new_v4().to_string(),
+            ..Default::default()
+        };
+        adjust(&mut request);
+        block_on(self.server.service.clone().start_workflow_execution(request)).unwrap();
     }
 
     pub fn signal(&self, workflow_id: &str, name: &str, arguments: &[Value]) {
