@@ -118,6 +118,7 @@ pub struct State {
     polled: (u32, usize),
     closing: bool,
     roll_wanted_since: Option<u64>,
+    pub last_malformed: Option<String>,
     /// Something happened that `step` has not seen.
     pub news: bool,
 }
@@ -139,6 +140,7 @@ impl State {
             polled: (0, 0),
             closing: false,
             roll_wanted_since: None,
+            last_malformed: None,
             news: false,
         };
         match state {
@@ -434,6 +436,7 @@ impl State {
             counts: self.progress.counts.clone(),
             next_deadline: self.deadline().map(|(at, _)| at),
             last_batch: self.progress.last_batch.clone(),
+            last_malformed: self.last_malformed.clone(),
         }
     }
 }

@@ -15,9 +15,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::queries::cutting_histories;
 use super::workflow::Accumulator;
+use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
 use crate::temporal::api::failure::v1::{Failure, failure::FailureInfo};
 use crate::temporal::{Temporal, backoff};
+use crate::wire::Unreadable;
 
 /// A worker holds nothing that Temporal lacks, so it need not wait long for an unreachable server.
 const SHUTDOWN: Duration = Duration::from_secs(5);
@@ -31,6 +33,10 @@ pub async fn run(
 ) -> Result<()> {
     let component = Component::new(format!("worker/{task_queue}"));
     component.set_ready(false);
+    // Counters that exist from the start let an alert see their first rise.
+    for cause in Unreadable::ALL {
+        METRICS.worker_signals_dropped.with([cause.label()]);
+    }
     let runtime = tokio::runtime::Handle::current();
     let (finished, outcome) = tokio::sync::oneshot::channel();
     // The SDK's worker cannot move between threads.

@@ -19,9 +19,11 @@ use temporalio_sdk::{
 };
 
 use super::state::{Carried, Outgoing, Run, State, Step};
+use crate::telemetry::metrics::METRICS;
+use crate::telemetry::printable;
 use crate::wire::accumulator::{Activity, INPUT_VERSION, Input};
-use crate::wire::stream::{DRAINING, Poll, TRUNCATED};
-use crate::wire::{POSITIONS_HEADER, json_payload, to_json};
+use crate::wire::stream::{DRAINING, PUBLISH, Poll, Publish, TRUNCATED};
+use crate::wire::{POSITIONS_HEADER, Unreadable, is_reference, json_payload, to_json};
 
 const MAX_RESULT_BYTES: usize = 64 << 10;
 const MAX_ERROR_BYTES: usize = 2000;
@@ -51,6 +53,10 @@ fn first_argument(arguments: &RawValue) -> &[u8] {
     arguments.payloads.first().map_or(&[], |payload| &payload.data)
 }
 
+fn holds_reference(arguments: &RawValue) -> bool {
+    arguments.payloads.first().is_some_and(is_reference)
+}
+
 fn millis(time: Option<SystemTime>) -> u64 {
     time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok())
         .map_or(0, |since| since.as_millis() as u64)
@@ -62,6 +68,7 @@ fn failure(kind: &str, message: impl Into<HandlerError>) -> HandlerError {
 
 fn parse_poll(arguments: &RawValue) -> Result<Poll, HandlerError> {
     match first_argument(arguments) {
+        _ if holds_reference(arguments) => Err(failure("InvalidPoll", Unreadable::ExternalStorage)),
         [] => Ok(Poll::default()),
         json => serde_json::from_slice(json).map_err(|error| failure("InvalidPoll", error)),
     }
@@ -76,6 +83,10 @@ fn parse_input(arguments: &RawValue, workflow_id: &str) -> (Input<Carried>, Opti
         (_, Ok(_)) => {
             (bare(String::new()), Some("the workflow's input is from a later weir; upgrade this worker"))
         }
+        _ if holds_reference(arguments) => (
+            bare(String::new()),
+            Some("the workflow's input is in external storage, which weir cannot fetch"),
+        ),
         ([], _) => (bare(workflow_id.into()), None),
         (json, Err(_)) => match serde_json::from_slice(json) {
             Ok(group) => (bare(group), None),
@@ -121,7 +132,7 @@ impl Accumulator {
     fn add_items(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
         self.state.count_signal(first_argument(&arguments).len());
         if !self.state.add_items(first_argument(&arguments), millis(ctx.workflow_time())) {
-            self.reject_signal(ctx);
+            self.reject_signal(ctx, "add-items", &arguments);
         }
     }
 
@@ -143,7 +154,7 @@ impl Accumulator {
         match (first_argument(&arguments), serde_json::from_slice(first_argument(&arguments))) {
             ([], _) => self.state.acknowledge(None),
             (_, Ok(offset)) => self.state.acknowledge(offset),
-            _ => self.reject_signal(ctx),
+            _ => self.reject_signal(ctx, "ack", &arguments),
         }
     }
 
@@ -153,13 +164,10 @@ impl Accumulator {
         if ctx.headers().contains_key(POSITIONS_HEADER) {
             self.state.progress.last_signal_at = millis(ctx.workflow_time());
         }
-        match serde_json::from_slice(first_argument(&arguments)) {
-            Ok(publish) => {
-                self.state.progress.counts.malformed +=
-                    self.state.host.publish(publish, millis(ctx.workflow_time()))
-            }
-            Err(_) => self.reject_signal(ctx),
-        }
+        let Some(publish) = Publish::parse(first_argument(&arguments)) else {
+            return self.reject_signal(ctx, PUBLISH, &arguments);
+        };
+        self.state.progress.counts.malformed += self.state.host.publish(publish, millis(ctx.workflow_time()));
     }
 
     #[query(name = "status")]
@@ -213,11 +221,21 @@ impl Accumulator {
 
 impl Accumulator {
     /// Another sender's bad signal is counted and dropped. The bridge's holds committed records, so it must wait.
-    fn reject_signal(&mut self, ctx: &SyncWorkflowContext<Self>) {
+    fn reject_signal(&mut self, ctx: &SyncWorkflowContext<Self>, name: &str, arguments: &RawValue) {
+        let cause = Unreadable::cause_of(arguments.payloads.first());
         if ctx.headers().contains_key(POSITIONS_HEADER) {
             ctx.force_task_fail("a signal from the bridge cannot be read; if payloads are encoded, set temporal.codec on this worker");
+        } else if !ctx.is_replaying() {
+            METRICS.worker_signals_dropped.with([cause.label()]).inc();
+            let workflow_id = printable(ctx.workflow_id());
+            tracing::error!(
+                workflow_id,
+                cause = cause.label(),
+                "SIGNAL DROPPED: {name} cannot be read: {cause}"
+            );
         }
         self.state.progress.counts.malformed += 1;
+        self.state.last_malformed = Some(format!("{name}: {cause}"));
     }
 }
 
@@ -329,7 +347,8 @@ async fn run_activity(
         Ok(result) => {
             let json = first_argument(&result);
             ctx.state_mut(|this| this.state.usage.bytes += json.len());
-            Ok((json.len() <= MAX_RESULT_BYTES).then(|| serde_json::from_slice(json).ok()).flatten())
+            let is_shown = json.len() <= MAX_RESULT_BYTES && !holds_reference(&result);
+            Ok(if is_shown { serde_json::from_slice(json).ok() } else { None })
         }
         Err(error) => {
             let mut message = match &error {

@@ -55,7 +55,11 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
             .push(format!("its workflow task is at attempt {}; its history has the failure", task.attempt));
     } else if run.is_accumulator() {
         match temporal.query(&workflow_id, run.run_id(), STATUS_QUERY, Vec::new()).await {
-            Ok(answer) => status = Some(answer),
+            Ok(answer @ Status { .. }) => {
+                problems
+                    .extend(answer.last_malformed.iter().map(|why| format!("it dropped the signal {why}")));
+                status = Some(answer);
+            }
             Err(error) => problems.push(format!("the query `status` failed: {error}")),
         }
     }

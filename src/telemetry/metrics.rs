@@ -66,6 +66,7 @@ metrics! {
     lanes: Gauge = Gauge::default, ["route"], "Workflows with a queue in this replica";
     held_lanes: Gauge = Gauge::default, ["route", "reason"], "Lanes that cannot send";
     problem: Gauge = Gauge::default, ["component", "cause"], "1 while something is wrong; the log and the status page say what";
+    worker_signals_dropped: Counter = Counter::default, ["cause"], "Other senders' signals that an accumulator could not read";
     mirror_events: Counter = Counter::default, ["mirror"], "Stream events committed to Kafka";
     mirror_calls: Counter = Counter::default, ["mirror"], "Calls made to Temporal";
     mirror_workflows: Gauge = Gauge::default, ["mirror"], "Workflows that this replica follows";

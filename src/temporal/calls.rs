@@ -12,6 +12,7 @@ use super::api::taskqueue::v1::TaskQueue;
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
 use super::{CALL_TIMEOUT, CallError, Cause, Temporal, Waking};
+use crate::wire::{Unreadable, is_reference};
 
 const NO_WORKER_MS: i64 = 5_000;
 
@@ -202,17 +203,23 @@ impl Temporal {
         let query = Some(WorkflowQuery { query_type: name.into(), query_args, header: None });
         let request =
             QueryWorkflowRequest { execution: execution(workflow_id, run_id), query, ..Default::default() };
-        let result = call!(self.query_workflow(request))?.query_result.unwrap_or_default();
-        let payload =
-            self.through_codec("decode", result.payloads).await?.into_iter().next().unwrap_or_default();
-        serde_json::from_slice(&payload.data).map_err(|error| {
-            let encoding =
-                String::from_utf8_lossy(payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice));
-            let hint =
-                if encoding.starts_with("json") { "" } else { "; an encoded namespace needs temporal.codec" };
-            Cause::Rejected
-                .because(format_args!("the answer to {name} ({encoding}) cannot be read: {error}{hint}"))
-        })
+        let answer = call!(self.query_workflow(request))?;
+        let unreadable = |why: Unreadable, more: &str| {
+            let cause =
+                if why == Unreadable::ExternalStorage { Cause::ExternalStorage } else { Cause::Rejected };
+            cause.because(format_args!("the answer to {name} cannot be read: {why}{more}"))
+        };
+        if let Some(rejected) = answer.query_rejected {
+            return Err(Cause::Rejected
+                .because(format_args!("the run takes no query: {}", rejected.status().as_str_name())));
+        }
+        let payloads = answer.query_result.unwrap_or_default().payloads;
+        if payloads.iter().any(is_reference) {
+            return Err(unreadable(Unreadable::ExternalStorage, ""));
+        }
+        let payload = self.through_codec("decode", payloads).await?.into_iter().next().unwrap_or_default();
+        serde_json::from_slice(&payload.data)
+            .map_err(|error| unreadable(Unreadable::cause_of(Some(&payload)), &format!(" ({error})")))
     }
 
     /// One page of a visibility query, and the token of the next: empty after the last.

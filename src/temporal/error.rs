@@ -28,6 +28,8 @@ pub enum Cause {
     Rejected,
     /// The payload codec failed.
     Codec,
+    /// The answer is a reference to external storage.
+    ExternalStorage,
 }
 
 impl Cause {
@@ -43,6 +45,7 @@ impl Cause {
             Self::NotFound => "not_found",
             Self::Rejected => "rejected",
             Self::Codec => "codec",
+            Self::ExternalStorage => "external_storage",
         }
     }
 

@@ -113,6 +113,9 @@ pub struct Status {
     /// When the open window closes if nothing more arrives, in milliseconds since 1970.
     pub next_deadline: Option<u64>,
     pub last_batch: Option<Outcome>,
+    /// Why this run's latest unreadable signal was dropped.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_malformed: Option<String>,
 }
 
 /// How a batch ended. The update `flush-and-wait` returns it, or null where nothing was pending.

@@ -3,6 +3,7 @@
 pub mod accumulator;
 pub mod checkpoint;
 pub mod stream;
+mod unreadable;
 
 use std::collections::BTreeMap;
 
@@ -10,6 +11,7 @@ use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use temporalio_common::protos::temporal::api::common::v1::Payload;
+pub use unreadable::{Unreadable, is_reference};
 
 pub const JSON_PLAIN: &str = "json/plain";
 

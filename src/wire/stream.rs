@@ -31,6 +31,16 @@ pub struct Publish {
     pub sequence: i64,
 }
 
+impl Publish {
+    /// None for JSON that would pass only because each field has a default.
+    pub fn parse(json: &[u8]) -> Option<Self> {
+        let publish: Self = serde_json::from_slice(json).ok()?;
+        let lists_items =
+            || serde_json::from_slice::<serde_json::Value>(json).is_ok_and(|value| value["items"].is_array());
+        (!publish.items.is_empty() || !publish.publisher_id.is_empty() || lists_items()).then_some(publish)
+    }
+}
+
 /// The argument of the poll update and query.
 #[derive(Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]

@@ -23,4 +23,5 @@ mod security;
 mod soak;
 mod streams;
 mod support;
+mod unreadable;
 mod upgrades;

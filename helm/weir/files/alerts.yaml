@@ -37,6 +37,11 @@ groups:
         for: 0m
         labels: {severity: critical}
         annotations: {summary: "Kafka deleted records before the route {{ $labels.route }} had delivered them"}
+      - alert: WeirSignalsDropped
+        expr: sum by (cause) (increase(weir_worker_signals_dropped_total{SELECTOR}[10m])) > 0
+        for: 0m
+        labels: {severity: warning}
+        annotations: {summary: "Accumulators dropped signals that they could not read: {{ $labels.cause }}"}
       - alert: WeirMirrorBehind
         expr: max by (mirror) (weir_mirror_lag_seconds{SELECTOR}) > 60
         for: 10m

@@ -171,7 +171,13 @@ impl Scene {
 
     /// Starts tests/python/worker.py, on the task queue `python`.
     pub fn python_worker(&self) -> Process {
-        let worker = Process::start(self.temporal.aim(&mut python("tests/python/worker.py")));
+        self.python_worker_with(|_| {})
+    }
+
+    pub fn python_worker_with(&self, adjust: impl FnOnce(&mut Command)) -> Process {
+        let mut command = python("tests/python/worker.py");
+        adjust(&mut command);
+        let worker = Process::start(self.temporal.aim(&mut command));
         worker.wait_for_log("polling");
         worker
     }

@@ -1,0 +1,35 @@
+//! Signals, pages and runs that weir cannot read. None may pass for an empty one.
+
+use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
+
+use crate::mirror::{numbers, publishers, start};
+use crate::support::*;
+
+#[test]
+fn a_publish_that_is_stored_outside_or_lists_no_items_is_counted_and_named() {
+    let scene = Scene::new(1).route(json!({"accumulator": {"lifetime": "entity"}}));
+    let weir = scene.run_all();
+    scene.send(1, 1);
+    scene.wait_for_commit();
+    for argument in [json!({"events": [1]}), json!({"items": []})] {
+        scene.temporal.signal("accumulator-g0", "__temporal_workflow_stream_publish", &[argument]);
+    }
+    finish(scene.temporal.aim(python("tests/python/storage.py").arg("accumulator-g0"))).ok();
+    assert_eq!(scene.stream("notes", 1)[0].json(), "small");
+    assert_has(&scene.cli(&["status", "g0"]).ok(), &["2 malformed", "external storage"]);
+    assert_has(&weir.log(), &["SIGNAL DROPPED", "external storage"]);
+    assert!(weir.metric("worker_signals_dropped_total", "external_storage") >= 1);
+}
+
+#[test]
+fn a_page_that_is_stored_outside_is_named_and_waited_for() {
+    let scene = publishers();
+    let worker = scene.python_worker_with(|command| _ = command.arg("--external-storage"));
+    start(&scene, "w", json!({"events": 3, "padding": 100_000}));
+    scene.temporal.wait_for_status("w", Completed);
+    let mirror = scene.run("mirror");
+    mirror.wait_for_metric("mirror_stuck_workflows", "external_storage", 1);
+    worker.kill();
+    let _worker = scene.python_worker();
+    assert_eq!(numbers(scene.output().until_count(3), "w"), [0, 1, 2]);
+}
