@@ -108,16 +108,11 @@ impl Visit<'_> {
         let page = match self.fetch_page(run, next).await {
             Ok(Some(page)) => page,
             Ok(None) => return Ok((Pace::Idle, None)),
-            // A closed run will never have a stream, and one that ended before its first task never ran.
-            Err(stuck)
-                if !run.is_open()
-                    && (stuck.reason == "no_stream"
-                        || stuck.detail.contains("before WorkflowTaskStarted")) =>
-            {
+            Err(stuck) if !run.is_open() && self.has_nothing_more(run, next, &stuck).await? => {
                 tracing::warn!(
                     mirror = self.plan.name,
                     workflow_id = printable(self.workflow_id),
-                    "the closed run has no stream: {}",
+                    "the closed run has no events to copy: {}",
                     printable(&stuck.detail)
                 );
                 Page { items: Vec::new(), next_offset: next.offset, more_ready: false }
@@ -163,6 +158,38 @@ impl Visit<'_> {
             self.leave_run(run, next, events).await?;
         }
         Ok((if has_more || !run.is_open() { Pace::AtOnce } else { Pace::Busy }, gap))
+    }
+
+    /// Whether a closed run whose page could not be fetched is known to have no events left to copy.
+    async fn has_nothing_more(
+        &self,
+        run: &Description,
+        chain: &Checkpoint,
+        failure: &Stuck,
+    ) -> Result<bool, Stuck> {
+        if failure.reason != "no_stream" {
+            return Ok(failure.detail.contains("before WorkflowTaskStarted"));
+        }
+        // Some SDKs host a stream, and answer only this query. A later SDK can still replay the run.
+        let head = self.plan.temporal().await.query::<u64>(
+            self.workflow_id,
+            run.run_id(),
+            stream::OFFSET,
+            Vec::new(),
+        );
+        match head.await.map_err(Stuck::from) {
+            Ok(head) if head == 0 || (head == chain.offset && self.followed.reading.has_stream_of(chain)) => {
+                Ok(true)
+            }
+            Ok(head) => Err(Stuck {
+                reason: "no_stream",
+                detail: format!(
+                    "its stream ends at offset {head}, but its worker's SDK has no poll query; upgrade the SDK"
+                ),
+            }),
+            Err(stuck) if stuck.reason == "no_stream" => Ok(true),
+            Err(stuck) => Err(stuck),
+        }
     }
 
     /// None where there is nothing new.

@@ -33,3 +33,22 @@ fn a_page_that_is_stored_outside_is_named_and_waited_for() {
     let _worker = scene.python_worker();
     assert_eq!(numbers(scene.output().until_count(3), "w"), [0, 1, 2]);
 }
+
+#[test]
+fn a_closed_run_whose_sdk_has_no_poll_query_waits_for_a_later_sdk() {
+    let scene = publishers().mirror(json!({"closing_record": true}));
+    let early = scene.python_worker_with(|command| _ = command.env("PYTHONPATH", tool("early-sdk")));
+    start(&scene, "w", json!({"events": 3}));
+    start(&scene, "silent", json!({}));
+    scene.temporal.start("Taker", "python", "streamless", &[json!("g"), json!(1)]);
+    scene.temporal.query("streamless", "__temporal_workflow_metadata", &[]);
+    scene.temporal.cli("workflow terminate -w streamless");
+    scene.temporal.wait_until_all_closed();
+    let mirror = scene.run("mirror");
+    scene.stream("weir.closed", 2);
+    mirror.wait_for_log("has no poll query");
+    early.kill();
+    let _worker = scene.python_worker();
+    scene.stream("weir.closed", 3);
+    assert_eq!(numbers(scene.output().until_count(6), "w"), [0, 1, 2]);
+}
