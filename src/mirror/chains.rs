@@ -124,6 +124,23 @@ impl Visit<'_> {
         Ok(())
     }
 
+    /// No worker will answer for the run, so the rest of its chain goes on. The last of a chain holds none up, and waits.
+    pub(super) async fn skip_drained_run(
+        &self,
+        run: &Description,
+        next: &mut Checkpoint,
+        stuck: Stuck,
+    ) -> Result<String, Stuck> {
+        let successor = self.plan.temporal().await.successor(self.workflow_id, run).await?.ok_or(stuck)?;
+        let gap = format!(
+            "the run {} is pinned to a drained worker version; its stream offsets from {} on are copied only if the next run carries them",
+            next.run_id, next.offset
+        );
+        next.run_since = millis(run.info.close_time);
+        move_on(next, successor);
+        Ok(gap)
+    }
+
     /// Retention has deleted the run. The next surviving run of its chain may still carry its events.
     pub(super) async fn skip_deleted_run(
         &mut self,

@@ -9,6 +9,9 @@ use crate::wire::checkpoint::Checkpoint;
 
 const IDLE_SLOWDOWN: u32 = 8;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+const PARKED_PAUSE: Duration = Duration::from_secs(10);
+/// The reason of a closed run that is pinned to a worker version which has no workers and will get none.
+pub const DRAINED: &str = "version_drained";
 
 #[derive(Clone, Debug)]
 pub struct Stuck {
@@ -47,6 +50,14 @@ impl Reading {
     }
 }
 
+/// A chain whose last run cannot be read until an operator acts. Later chains go before it.
+#[derive(Clone)]
+pub struct Parked {
+    first_run_id: String,
+    pub stuck: Stuck,
+    retry_at: Instant,
+}
+
 /// One workflow ID. Its chains of runs are copied one after another, oldest first.
 #[derive(Clone, Default)]
 pub struct Followed {
@@ -60,6 +71,7 @@ pub struct Followed {
     pub runs: HashMap<String, (String, i64)>,
     pub reading: Reading,
     pub stuck: Option<Stuck>,
+    pub parked: Vec<Parked>,
 }
 
 impl Followed {
@@ -68,12 +80,35 @@ impl Followed {
             .iter()
             .enumerate()
             .filter(|(_, chain)| chain.finished_at.is_none())
+            .filter(|(_, chain)| self.parked.iter().all(|parked| parked.first_run_id != chain.first_run_id))
             .min_by_key(|(_, chain)| chain.started_at)
             .map(|(index, _)| index)
     }
 
+    pub fn park(&mut self, index: usize, stuck: Stuck, now: Instant) {
+        let first_run_id = self.chains[index].first_run_id.clone();
+        self.parked.push(Parked { first_run_id, stuck, retry_at: now + PARKED_PAUSE });
+        self.reading = Reading::default();
+    }
+
+    /// The index of a parked chain whose turn has come. It stays parked.
+    pub fn parked_to_retry(&mut self, now: Instant) -> Option<usize> {
+        let parked = self
+            .parked
+            .iter_mut()
+            .filter(|parked| parked.retry_at <= now)
+            .min_by_key(|parked| parked.retry_at)?;
+        parked.retry_at = now + PARKED_PAUSE;
+        self.chains.iter().position(|chain| chain.first_run_id == parked.first_run_id)
+    }
+
+    pub fn unpark(&mut self, index: usize) {
+        self.parked.retain(|parked| parked.first_run_id != self.chains[index].first_run_id);
+        self.reading = Reading::default();
+    }
+
     fn has_work(&self) -> bool {
-        !self.unplaced.is_empty() || self.current().is_some()
+        !self.unplaced.is_empty() || !self.parked.is_empty() || self.current().is_some()
     }
 }
 

@@ -188,7 +188,8 @@ impl Scheduler {
             lag += followed
                 .current()
                 .map_or(0, |index| followed.reading.head.saturating_sub(followed.chains[index].offset));
-            let Some(Stuck { reason, detail }) = &followed.stuck else { continue };
+            let stuck = followed.stuck.as_ref().or(followed.parked.first().map(|parked| &parked.stuck));
+            let Some(Stuck { reason, detail }) = stuck else { continue };
             *self.stuck_counts.entry(reason).or_default() += 1;
             examples
                 .entry(*reason)

@@ -3,11 +3,13 @@
 //! Streams are read by query, never by update. A query adds nothing to the history, counts toward no limit, and
 //! works on closed runs. Each run is read to its end before the next, so what a rollover drops is never missed.
 
+use std::time::Instant;
+
 use rdkafka::message::{Header, OwnedHeaders};
 
 use super::Plan;
 use super::chains::fingerprint;
-use super::roster::{Followed, Pace, Reading, Stuck};
+use super::roster::{DRAINED, Followed, Pace, Reading, Stuck};
 use super::writer::{Output, Submission, WriteError, Writer};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
@@ -20,6 +22,7 @@ impl From<CallError> for Stuck {
     fn from(error: CallError) -> Self {
         let text = error.message.to_lowercase();
         let reason = match error.cause {
+            Cause::Rejected if text.contains("pinned") && text.contains("is drained") => DRAINED,
             Cause::Rejected if text.contains("poller") => "no_worker",
             Cause::Rejected
                 if text.contains("__temporal_workflow_stream")
@@ -60,9 +63,32 @@ impl Visit<'_> {
     pub async fn run(&mut self) -> Result<Pace, Stuck> {
         self.store_new_chains().await?;
         let placed = self.place_runs().await?;
-        let Some(index) = self.followed.current().filter(|_| self.followed.unplaced.is_empty()) else {
+        if !self.followed.unplaced.is_empty() {
             return Ok(Pace::AtOnce);
-        };
+        }
+        self.retry_parked().await;
+        let Some(index) = self.followed.current() else { return Ok(Pace::Idle) };
+        match self.copy(index, placed).await {
+            Err(stuck) if stuck.reason == DRAINED => {
+                self.followed.park(index, stuck, Instant::now());
+                Ok(Pace::AtOnce)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// One whose version has a worker again is the current chain from then on, being the older.
+    async fn retry_parked(&mut self) {
+        let Some(index) = self.followed.parked_to_retry(Instant::now()) else { return };
+        let current = std::mem::take(&mut self.followed.reading);
+        match self.copy(index, None).await {
+            Err(stuck) if stuck.reason == DRAINED => self.followed.reading = current,
+            _ => self.followed.unpark(index),
+        }
+    }
+
+    /// Copies one page of a chain. `placed` is a fresh description, which may be of its run.
+    async fn copy(&mut self, index: usize, placed: Option<Description>) -> Result<Pace, Stuck> {
         let mut next = self.followed.chains[index].clone();
         let run = match placed.filter(|run| run.run_id() == next.run_id) {
             Some(run) => Some(run),
@@ -116,6 +142,9 @@ impl Visit<'_> {
                     printable(&stuck.detail)
                 );
                 Page { items: Vec::new(), next_offset: next.offset, more_ready: false }
+            }
+            Err(stuck) if !run.is_open() && stuck.reason == DRAINED => {
+                return Ok((Pace::AtOnce, Some(self.skip_drained_run(run, next, stuck).await?)));
             }
             Err(stuck) => return Err(stuck),
         };

@@ -9,11 +9,11 @@ from typing import Any
 
 from temporalio import activity, workflow
 from temporalio.client import Client
-from temporalio.common import RawValue
+from temporalio.common import RawValue, VersioningBehavior, WorkerDeploymentVersion
 from temporalio.contrib.workflow_streams import WorkflowStream, WorkflowStreamState
 from temporalio.converter import DataConverter
 from temporalio.exceptions import ApplicationError
-from temporalio.worker import UnsandboxedWorkflowRunner, Worker
+from temporalio.worker import UnsandboxedWorkflowRunner, Worker, WorkerDeploymentConfig
 
 
 @activity.defn
@@ -168,12 +168,16 @@ async def main() -> None:
         from storage import CONVERTER as converter
     address, namespace = os.environ["TEMPORAL_ADDRESS"], os.environ["TEMPORAL_NAMESPACE"]
     client = await Client.connect(address, namespace=namespace, data_converter=converter)
+    deployment = None
+    if build := os.environ.get("PINNED_BUILD"):
+        deployment = WorkerDeploymentConfig(WorkerDeploymentVersion("tests", build), True, VersioningBehavior.PINNED)
     async with Worker(
         client,
         task_queue="python",
         workflows=[Taker, Publisher, Retried, Looping],
         activities=[record, record_slowly, refuse_first_item],
         workflow_runner=UnsandboxedWorkflowRunner(),
+        deployment_config=deployment,
         # A busy test machine would trip the deadlock detector.
         debug_mode=True,
     ):

@@ -52,3 +52,52 @@ fn a_closed_run_whose_sdk_has_no_poll_query_waits_for_a_later_sdk() {
     scene.stream("weir.closed", 3);
     assert_eq!(numbers(scene.output().until_count(6), "w"), [0, 1, 2]);
 }
+
+#[test]
+fn a_run_pinned_to_a_drained_version_holds_up_no_later_run() {
+    let limits = [
+        r#"matching.wv.VersionDrainageStatusVisibilityGracePeriod="1s""#,
+        r#"matching.wv.VersionDrainageStatusRefreshInterval="1s""#,
+        r#"matching.PollerHistoryTTL="2s""#,
+    ];
+    let scene = Scene::on(Kafka::shared(), TemporalServer::start(false, &limits), 1)
+        .mirror(json!({"query": "TaskQueue = 'python'"}));
+    let deploy = |build: &str| {
+        let worker = scene.python_worker_with(|command| _ = command.env("PINNED_BUILD", build));
+        let current =
+            format!("worker deployment set-current-version --deployment-name tests --build-id {build} --yes");
+        wait_until("the version is current", || scene.temporal.try_cli(&current).code == Some(0));
+        worker
+    };
+    let first = deploy("one");
+    start(&scene, "reused", json!({"events": 2}));
+    scene.temporal.wait_for_status("reused", Completed);
+    scene.temporal.start_with(
+        "Publisher",
+        "python",
+        "scheduled",
+        &[json!({"events": 1, "end": "wait"})],
+        |request| {
+            request.cron_schedule = "@every 1s".into();
+        },
+    );
+    scene.temporal.query("scheduled", "__temporal_workflow_stream_offset", &[]);
+    let _second = deploy("two");
+    scene.temporal.signal("scheduled", "finish", &[]);
+    wait_until("the next cron run has begun", || scene.temporal.list().len() == 3);
+    first.kill();
+    wait_until("the first version is drained", || {
+        let query = scene.temporal.try_cli("workflow query -w reused --name status --command-timeout 3s");
+        query.stderr.contains("is drained")
+    });
+    start(&scene, "reused", json!({"events": 2, "published": 2}));
+
+    let (mirror, mut output) = (scene.run("mirror"), scene.output());
+    output.until("the later runs are copied", |records| {
+        numbers(records, "reused") == [2, 3] && numbers(records, "scheduled") == [0]
+    });
+    mirror.wait_for_metric("mirror_stuck_workflows", "version_drained", 1);
+    assert_has(&mirror.log(), &["GAP", "pinned to a drained worker version"]);
+    let _first = deploy("one");
+    output.until("the earlier run is copied too", |records| numbers(records, "reused") == [2, 3, 0, 1]);
+}

@@ -20,7 +20,7 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::*;
 use tonic::transport::{Channel, Endpoint};
 
 use super::engine::{Place, Server, TEMPORAL, uses_oldest_servers};
-use super::{Value, block_on, finish, free_port, tool, wait_for, wait_until};
+use super::{Finished, Value, block_on, finish, free_port, tool, wait_for, wait_until};
 
 pub struct TemporalServer {
     pub address: String,
@@ -168,7 +168,11 @@ impl Namespace {
 
     /// Runs Temporal's own command line, whose arguments are split at spaces.
     pub fn cli(&self, arguments: &str) -> String {
-        finish(self.aim(Command::new(tool("venv/bin/temporal")).args(arguments.split(' ')))).ok()
+        self.try_cli(arguments).ok()
+    }
+
+    pub fn try_cli(&self, arguments: &str) -> Finished {
+        finish(self.aim(Command::new(tool("venv/bin/temporal")).args(arguments.split(' '))))
     }
 
     pub fn start(&self, kind: &str, task_queue: &str, workflow_id: &str, arguments: &[Value]) {
