@@ -11,6 +11,7 @@ use crate::wire::stream::{Entry, Event, Page, Poll, Publish, decode_data, encode
 
 const PAGE_BYTES: usize = 1_000_000;
 const LARGE_PAGE_BYTES: usize = 1_900_000;
+const PIECE_BYTES: usize = 256 << 10;
 /// An event's JSON around its topic and data.
 const EVENT_OVERHEAD: usize = 48;
 const PUBLISHER_TTL_MS: u64 = 15 * 60_000;
@@ -94,7 +95,15 @@ impl Host {
     /// Starts at the base where the poll's offset is below it.
     pub fn page(&self, poll: &Poll) -> Page {
         let skipped = poll.from_offset.saturating_sub(self.base_offset).min(self.log.len() as u64);
-        let entries = (self.base_offset + skipped..).zip(self.log.range(skipped as usize..));
+        let mut entries = (self.base_offset + skipped..).zip(self.log.range(skipped as usize..));
+        if let Some(start) = poll.data_from
+            && let Some((offset, Entry { topic, data })) = entries.next()
+        {
+            let end = start.saturating_add(PIECE_BYTES).min(data.len());
+            let piece =
+                Event { topic: topic.clone(), data: data.get(start..end).unwrap_or_default().into(), offset };
+            return Page { items: vec![piece], next_offset: offset + 1, more_ready: end < data.len() };
+        }
         let (mut items, mut bytes) = (Vec::new(), 0);
         let most_bytes = if poll.large_page { LARGE_PAGE_BYTES } else { PAGE_BYTES };
         for (offset, entry) in

@@ -195,7 +195,7 @@ impl Accumulator {
 
     #[update(name = "__temporal_workflow_stream_poll")]
     async fn poll(ctx: &mut WorkflowContext<Self>, arguments: RawValue) -> Result<RawValue, HandlerError> {
-        let poll = Poll { large_page: false, ..parse_poll(&arguments)? };
+        let poll = Poll { large_page: false, data_from: None, ..parse_poll(&arguments)? };
         ctx.state_mut(|this| {
             this.state.usage.updates += 1;
             this.state.host.poll_opened(poll.from_offset);

@@ -10,9 +10,8 @@ use super::group::Group;
 use super::{say, say_json, stop_on_signal};
 use crate::record::json::write_compact;
 use crate::telemetry::printable;
-use crate::temporal::Temporal;
-use crate::wire::stream::{self, Event, Page, Poll};
-use crate::wire::to_payload;
+use crate::temporal::{PageSize, Temporal};
+use crate::wire::stream::{self, Event};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
 
@@ -58,8 +57,7 @@ async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<(
             tokio::time::sleep(POLL_INTERVAL).await;
             continue;
         }
-        let poll = to_payload(&Poll { from_offset: offset, ..Poll::default() });
-        let page = temporal.query::<Page>(workflow_id, &run_id, stream::POLL, vec![poll]).await;
+        let page = temporal.stream_page(workflow_id, &run, offset, &mut PageSize::Usual).await;
         let page = page.map_err(|error| {
             anyhow!("cannot read the stream of {workflow_id}; is its worker running? {error}")
         })?;

@@ -7,10 +7,10 @@ use super::roster::{Reading, Stuck};
 use super::visit::Visit;
 use super::writer::Output;
 use crate::telemetry::now_millis;
-use crate::temporal::{Description, Inheritance, Successor, millis, query_time};
+use crate::temporal::{Description, Inheritance, PageSize, Successor, millis, query_time};
 use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed, VERSION};
-use crate::wire::stream::{self, Event, Page, Poll};
-use crate::wire::{JSON_PLAIN, to_json, to_payload};
+use crate::wire::stream::{self, Event};
+use crate::wire::{JSON_PLAIN, to_json};
 
 /// Runs placed in one visit, so that one workflow's past does not hold a turn for long.
 const PLACED_AT_ONCE: usize = 16;
@@ -88,12 +88,11 @@ impl Visit<'_> {
         else {
             return Ok(true);
         };
-        let poll = to_payload(&Poll { from_offset, ..Poll::default() });
-        let page: Page = self
+        let page = self
             .plan
             .temporal()
             .await
-            .query(self.workflow_id, run.run_id(), stream::POLL, vec![poll])
+            .stream_page(self.workflow_id, run, from_offset, &mut PageSize::Usual)
             .await?;
         let differs = page
             .items

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use super::discovery::Listed;
-use crate::temporal::backoff;
+use crate::temporal::{PageSize, backoff};
 use crate::wire::checkpoint::Checkpoint;
 
 const IDLE_SLOWDOWN: u32 = 8;
@@ -32,6 +32,7 @@ pub struct Reading {
     pub inherits: bool,
     /// A query showed less than has been copied, so the last event must be compared before any more is.
     pub went_back: bool,
+    pub page_size: PageSize,
     pub acked: u64,
     pub acked_at: Option<Instant>,
 }

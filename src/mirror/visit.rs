@@ -15,8 +15,8 @@ use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
 use crate::temporal::{CallError, Cause, Description};
 use crate::wire::checkpoint::*;
-use crate::wire::stream::{self, Event, Page, Poll};
-use crate::wire::{to_json, to_payload};
+use crate::wire::stream::{self, Event, Page};
+use crate::wire::to_json;
 
 impl From<CallError> for Stuck {
     fn from(error: CallError) -> Self {
@@ -249,10 +249,11 @@ impl Visit<'_> {
                 return Ok(None);
             }
         }
-        // Topics are filtered here, not by the workflow: only unbroken offsets show a gap.
-        let poll = to_payload(&Poll { topics: Vec::new(), from_offset, large_page: run.is_accumulator() });
-        let mut page: Page =
-            plan.temporal().await.query(self.workflow_id, run.run_id(), stream::POLL, vec![poll]).await?;
+        let mut page = plan
+            .temporal()
+            .await
+            .stream_page(self.workflow_id, run, from_offset, &mut reading.page_size)
+            .await?;
         // A query can see the events of a workflow task that the server then refuses, as it does when a signal
         // races the run's end. Only what two queries in a row have seen is taken from an open run.
         if run.is_open() && page.next_offset > reading.head {

@@ -51,6 +51,10 @@ pub struct Poll {
     /// Only for the accumulator's query: pages of up to 1.9 MB. Each query of a closed run replays its history.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub large_page: bool,
+    /// Only for the accumulator's query: just the first event, with its `data` from this byte on and at most 256 KiB
+    /// of that. `more_ready` then says whether the event has more.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub data_from: Option<usize>,
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]

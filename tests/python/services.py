@@ -1,6 +1,6 @@
 """Stand-ins for HTTP services: a schema registry, a codec server, a token endpoint and an OTLP collector.
 
-Usage: services.py [--authorization VALUE] [--tls CERTIFICATE_FOLDER]
+Usage: services.py [--authorization VALUE] [--tls CERTIFICATE_FOLDER] [--growth FACTOR_OF_ENCODED_PAYLOADS]
 GET /outage/on and /outage/off make every other request fail, or work again.
 """
 
@@ -52,7 +52,10 @@ def registry(method, parts, body):
 def encode(spelled):
     metadata = {name: base64.b64decode(value) for name, value in spelled.get("metadata", {}).items()}
     payload = Payload(metadata=metadata, data=base64.b64decode(spelled.get("data", "")))
-    return {"metadata": {"encoding": b64(b"binary/zlib")}, "data": b64(zlib.compress(payload.SerializeToString()))}
+    plain = payload.SerializeToString()
+    # zlib ignores what follows its stream.
+    data = zlib.compress(plain).ljust(int(len(plain) * arguments.growth))
+    return {"metadata": {"encoding": b64(b"binary/zlib")}, "data": b64(data)}
 
 
 def decode(spelled):
@@ -108,6 +111,7 @@ class Handler(BaseHTTPRequestHandler):
 parser = argparse.ArgumentParser()
 parser.add_argument("--authorization")
 parser.add_argument("--tls")
+parser.add_argument("--growth", type=float, default=0)
 arguments = parser.parse_args()
 ThreadingHTTPServer.request_queue_size = 128
 server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)

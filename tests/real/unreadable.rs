@@ -101,3 +101,29 @@ fn a_run_pinned_to_a_drained_version_holds_up_no_later_run() {
     let _first = deploy("one");
     output.until("the earlier run is copied too", |records| numbers(records, "reused") == [2, 3, 0, 1]);
 }
+
+fn copies_through_a_growing_codec(events: usize, padding: usize) {
+    let codec = services(&["--growth", "1.12"]);
+    let scene = Scene::new(1)
+        .padded(padding)
+        .with(json!({"temporal": {"codec": {"url": codec.url()}}}))
+        .route(json!({"accumulator": {"max_items": 1}}));
+    let _others = scene.run("bridge,worker");
+    scene.send(1, events);
+    scene.wait_for_commit();
+    scene.temporal.wait_until_all_closed();
+    let _mirror = scene.run("mirror");
+    let items = scene.items(events);
+    assert!(items.iter().all(|(_, item)| item["value"]["pad"].as_str().unwrap().len() == padding));
+    checker::check_batches(&scene, scene.stream("batches", events).iter().map(Seen::text));
+}
+
+#[test]
+fn a_page_that_a_codec_grows_past_the_payload_limit_is_read_in_smaller_ones() {
+    copies_through_a_growing_codec(100, 20_000);
+}
+
+#[test]
+fn an_event_that_a_codec_grows_past_the_payload_limit_is_read_in_pieces() {
+    copies_through_a_growing_codec(1, 1_500_000);
+}

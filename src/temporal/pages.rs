@@ -1,0 +1,61 @@
+//! Reads a page of a run's stream, in a size that gets through.
+//!
+//! A codec can grow a page past Temporal's payload limit, and a server can have a lower one. An accumulator is then
+//! asked for less. Other hosts have one size.
+
+use super::{CallError, Cause, Description, Temporal};
+use crate::wire::stream::{POLL, Page, Poll};
+use crate::wire::to_payload;
+
+/// Twice what the largest event has.
+const MAX_PIECES: usize = 16;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum PageSize {
+    /// Each query of a closed run replays its history, so this is tried first.
+    #[default]
+    Large,
+    Usual,
+}
+
+impl Temporal {
+    /// With all topics: only unbroken offsets show a gap. `size` is lowered when it proves too large.
+    pub async fn stream_page(
+        &self,
+        workflow_id: &str,
+        run: &Description,
+        from_offset: u64,
+        size: &mut PageSize,
+    ) -> Result<Page, CallError> {
+        let ask = |large_page, data_from| {
+            let poll = Poll { topics: Vec::new(), from_offset, large_page, data_from };
+            self.query::<Page>(workflow_id, run.run_id(), POLL, vec![to_payload(&poll)])
+        };
+        let is_too_large = |answer: &Result<Page, CallError>| {
+            answer.as_ref().is_err_and(|error| error.cause == Cause::TooLarge)
+        };
+        if run.is_accumulator() && *size == PageSize::Large {
+            let answer = ask(true, None).await;
+            if !is_too_large(&answer) {
+                return answer;
+            }
+            *size = PageSize::Usual;
+        }
+        let answer = ask(false, None).await;
+        if !run.is_accumulator() || !is_too_large(&answer) {
+            return answer;
+        }
+        let mut page = ask(false, Some(0)).await?;
+        for _ in 1..MAX_PIECES {
+            let (Some(event), true) = (page.items.first_mut(), page.more_ready) else {
+                page.more_ready = !page.items.is_empty();
+                return Ok(page);
+            };
+            let mut next = ask(false, Some(event.data.len())).await?;
+            let Some(piece) = next.items.pop().filter(|piece| piece.offset == event.offset) else { break };
+            event.data.push_str(&piece.data);
+            page.more_ready = next.more_ready;
+        }
+        Err(Cause::Busy.because("an event changed while it was read in pieces"))
+    }
+}
