@@ -34,6 +34,9 @@ pub struct Mirror {
     /// The most calls a second that one replica makes to Temporal.
     #[serde(default = "default_call_rate")]
     pub max_calls_per_second: u32,
+    /// The most pages a second that one replica lists, besides those calls. Servers allow 10 a frontend by default.
+    #[serde(default = "default_list_rate")]
+    pub max_lists_per_second: u32,
     /// How often a busy stream is read. An idle one is read up to eight times less often.
     #[serde(default = "default_poll_interval")]
     pub poll_interval: Span,
@@ -59,6 +62,10 @@ impl Mirror {
 
 fn default_call_rate() -> u32 {
     500
+}
+
+fn default_list_rate() -> u32 {
+    4
 }
 
 fn default_poll_interval() -> Span {

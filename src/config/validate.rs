@@ -294,6 +294,7 @@ fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Findings) {
     });
     found.require(!shared, "checkpoint_topic", "each mirror needs a checkpoint topic of its own");
     found.require(mirror.max_calls_per_second >= 1, "max_calls_per_second", "expected at least 1");
+    found.require(mirror.max_lists_per_second >= 1, "max_lists_per_second", "expected at least 1");
     found.require(mirror.checkpoint_partitions >= 1, "checkpoint_partitions", "expected at least 1");
     found.require(mirror.poll_interval >= Span::millis(10), "poll_interval", "expected at least 10ms");
     found.require(mirror.checkpoint_ttl >= Span::seconds(1), "checkpoint_ttl", "expected at least 1s");

@@ -151,7 +151,7 @@ impl Visit<'_> {
             "the run {} was deleted; stream offsets from {} on, if it had any, were not copied",
             next.run_id, next.offset
         );
-        for run_id in self.plan.temporal().await.runs_of(self.workflow_id, &later).await? {
+        for run_id in self.plan.visibility().await.runs_of(self.workflow_id, &later).await? {
             let Some(run) = self.plan.temporal().await.describe(self.workflow_id, &run_id).await? else {
                 continue;
             };

@@ -47,7 +47,7 @@ pub async fn scan(
     for query in queries(plan, span) {
         let mut token = Vec::new();
         loop {
-            let (page, next_token) = plan.temporal().await.list(&query, token).await?;
+            let (page, next_token) = plan.visibility().await.list(&query, token).await?;
             let listed = page.into_iter().filter_map(|run| {
                 let execution = run
                     .execution

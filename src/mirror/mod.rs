@@ -44,6 +44,7 @@ struct Plan {
     cluster: Cluster,
     temporal: Temporal,
     limiter: DefaultDirectRateLimiter,
+    list_limiter: DefaultDirectRateLimiter,
     calls: Counter,
     component: Component,
     failures: failures::Failures,
@@ -53,6 +54,13 @@ impl Plan {
     /// The client, once the call rate allows one more call.
     async fn temporal(&self) -> &Temporal {
         self.limiter.until_ready().await;
+        self.calls.inc();
+        &self.temporal
+    }
+
+    /// The same for a list, which the server limits apart from other calls.
+    async fn visibility(&self) -> &Temporal {
+        self.list_limiter.until_ready().await;
         self.calls.inc();
         &self.temporal
     }
@@ -84,6 +92,9 @@ pub async fn run(
         cluster,
         temporal,
         limiter: RateLimiter::direct(quota),
+        list_limiter: RateLimiter::direct(
+            Quota::per_second(at_least_one(settings.max_lists_per_second)).allow_burst(NonZeroU32::MIN),
+        ),
         calls: METRICS.mirror_calls.with([name]),
         failures: failures::Failures::new(component.clone()),
         component,

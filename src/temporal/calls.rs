@@ -1,6 +1,6 @@
 //! The calls that weir makes, each with a deadline and through the payload codec.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 
@@ -11,10 +11,11 @@ use super::api::query::v1::WorkflowQuery;
 use super::api::taskqueue::v1::TaskQueue;
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
-use super::{CALL_TIMEOUT, CallError, Cause, Temporal, Waking};
+use super::{CALL_TIMEOUT, CallError, Cause, Temporal, Waking, backoff};
 use crate::wire::{Unreadable, is_reference};
 
 const NO_WORKER_MS: i64 = 5_000;
+const LONGEST_LIST_PAUSE: Duration = Duration::from_secs(2);
 
 type Answer<T> = Result<T, CallError>;
 
@@ -223,6 +224,8 @@ impl Temporal {
     }
 
     /// One page of a visibility query, and the token of the next: empty after the last.
+    ///
+    /// Lists have a low rate limit, and to start again from the first page would meet it again. So a page is retried.
     pub async fn list(
         &self,
         query: &str,
@@ -234,7 +237,23 @@ impl Temporal {
             next_page_token,
             ..Default::default()
         };
-        call!(self.list_workflow_executions(request)).map(|page| (page.executions, page.next_page_token))
+        let mut failures = 0;
+        loop {
+            let error = match call!(self.list_workflow_executions(request.clone())) {
+                Ok(page) => return Ok((page.executions, page.next_page_token)),
+                Err(error) => error,
+            };
+            failures += 1;
+            let tries = match error.cause {
+                Cause::Overloaded => 20,
+                Cause::Unreachable => 3,
+                _ => 1,
+            };
+            if failures >= tries {
+                return Err(error);
+            }
+            tokio::time::sleep(backoff(failures, LONGEST_LIST_PAUSE, &mut fastrand::Rng::new())).await;
+        }
     }
 
     /// The IDs of one workflow's listed runs that meet a condition, oldest first.

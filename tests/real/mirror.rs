@@ -252,3 +252,16 @@ fn checkpoints_of_finished_workflows_are_deleted_and_nothing_is_copied_again() {
         [0, 1]
     );
 }
+
+#[test]
+fn a_scan_of_many_pages_gets_through_a_low_limit_on_lists() {
+    let limits = ["frontend.namespaceRPS.visibility=2", "frontend.visibilityMaxPageSize=2"];
+    let scene = Scene::on(Kafka::shared(), TemporalServer::start(false, &limits), 1);
+    let _others = scene.run("bridge,worker");
+    scene.send(20, 20);
+    scene.wait_for_commit();
+    let mirror = scene.run("mirror");
+    scene.items(20);
+    check_batches(&scene, scene.stream("batches", 20).iter().map(Seen::text));
+    assert!(!mirror.log().contains("cannot list workflows"), "{}", mirror.log());
+}
