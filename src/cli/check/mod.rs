@@ -1,0 +1,124 @@
+//! `weir check`: every problem at once, each with its mend.
+
+mod findings;
+mod kafka;
+mod temporal;
+
+use anyhow::{Result, bail};
+use tokio::task::block_in_place;
+
+use self::findings::{Finding, Findings, Level};
+use super::{ConfigFile, say, say_json, usage};
+use crate::bridge::Intake;
+use crate::config::Config;
+use crate::kafka::check_properties;
+use crate::record::Registry;
+use crate::telemetry::printable;
+use crate::temporal::Temporal;
+
+/// Validate the file, then connections, topics, the namespace and pollers
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  weir check -c weir.yaml\n  weir check -c weir.yaml --offline --json")]
+pub struct Args {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Check only the file, and connect to nothing
+    #[arg(long)]
+    offline: bool,
+    /// Print the findings as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let mut found = Findings::default();
+    let config = check_file(&args.file, &mut found);
+    let is_file_bad = found.problems().next().is_some();
+    if let Some(config) = config.filter(|_| !args.offline) {
+        if check_properties(&config.kafka, false).is_ok()
+            && !(config.routes.is_empty() && config.mirrors.is_empty())
+        {
+            block_in_place(|| kafka::check(&config, &mut found));
+        }
+        temporal::check(&config, &mut found).await;
+        check_registry(&config, &mut found).await;
+    }
+    let problems: Vec<&str> = found.problems().map(|problem| problem.message.as_str()).collect();
+    if args.json {
+        say_json(&serde_json::json!({"ok": problems.is_empty(), "findings": found.0}))?;
+    } else {
+        for Finding { level, message, mend } in &found.0 {
+            // The problems come last, as the error.
+            let Some(label) =
+                [(Level::Ok, "ok"), (Level::Warning, "warning")].iter().find(|(known, _)| known == level)
+            else {
+                continue;
+            };
+            say(format_args!(
+                "{}: {}{}",
+                label.1,
+                printable(message),
+                mend.as_ref().map_or(String::new(), |mend| format!("; {mend}"))
+            ))?;
+        }
+    }
+    let lines: Vec<_> = found
+        .problems()
+        .map(|problem| {
+            [Some(problem.message.replace('\n', " ")), problem.mend.clone()]
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>()
+                .join("; ")
+        })
+        .collect();
+    match (lines.is_empty(), is_file_bad) {
+        (true, _) => Ok(()),
+        (_, true) => Err(usage(lines.join("\n"))),
+        (_, false) => bail!("{}", lines.join("\n")),
+    }
+}
+
+fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
+    let path = file.config.display();
+    let parsed =
+        Config::read(&file.config).map_err(|error| vec![error]).and_then(|text| Config::parse(&text));
+    let config = parsed
+        .map_err(|errors| {
+            errors.iter().for_each(|error| found.add(Level::Problem, format_args!("{path}: {error}"), ""))
+        })
+        .ok()?;
+    found.require(
+        check_properties(&config.kafka, !config.mirrors.is_empty()),
+        "librdkafka's CONFIGURATION.md lists the properties",
+    );
+    found.require(Temporal::new(&config.temporal), "");
+    found.require(config.schema_registry.as_ref().map(Registry::new).transpose(), "");
+    for (name, route) in &config.routes {
+        found.require(Intake::new(name, route).map_err(|error| error.context(format!("routes.{name}"))), "");
+    }
+    for hazard in config.hazards() {
+        found.add(Level::Problem, hazard.what, hazard.mend);
+    }
+    if found.0.is_empty() {
+        found.ok(format_args!("{path} is valid"));
+    }
+    if config.routes.is_empty() && config.mirrors.is_empty() && config.worker.task_queues.is_empty() {
+        found.add(Level::Warning, "the file gives weir no work", "add `routes` or `mirrors`");
+    }
+    for warning in config.warnings() {
+        found.add(Level::Warning, warning, "");
+    }
+    Some(config)
+}
+
+async fn check_registry(config: &Config, found: &mut Findings) {
+    let Some(Ok(registry)) = config.schema_registry.as_ref().map(Registry::new) else { return };
+    let answer = registry.ping().await.map_err(|error| error.context("cannot use the schema registry"));
+    if found.require(answer, "check schema_registry.url and its credentials").is_some() {
+        found.ok("the schema registry answers");
+        for subject in config.mirrors.values().flat_map(|mirror| mirror.avro_subjects.values()) {
+            found.require(registry.avro_writer(subject).await, "register an Avro schema under that subject");
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Checks of the Temporal namespace and its task queues.
+
+use super::findings::{Findings, Level};
+use crate::config::Config;
+use crate::temporal::api::enums::v1::TaskQueueType;
+use crate::temporal::{Cause, Temporal};
+
+pub async fn check(config: &Config, found: &mut Findings) {
+    let Ok(temporal) = Temporal::new(&config.temporal) else { return };
+    if let Err(error) = temporal.ping().await {
+        let mend = match error.cause {
+            Cause::NamespaceMissing => "create the namespace, or mend temporal.namespace",
+            Cause::Denied => "check temporal.api_key, or the client certificate",
+            _ => "check temporal.address and temporal.tls",
+        };
+        return found.add(Level::Problem, error, mend);
+    }
+    found.ok(format_args!(
+        "Temporal answers at {}, and has the namespace {}",
+        temporal.address(),
+        temporal.namespace()
+    ));
+    if let Some(codec) = temporal.codec()
+        && found
+            .require(
+                codec.apply("encode", vec![crate::wire::to_payload(&"check")]).await,
+                "check temporal.codec",
+            )
+            .is_some()
+    {
+        found.ok("the codec server answers");
+    }
+    let own = config.worker_task_queues();
+    let mut queues: std::collections::BTreeSet<_> =
+        own.iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();
+    for route in config.routes.values() {
+        let queue = &route.workflow.task_queue;
+        match &route.accumulator.activity {
+            _ if !route.uses_accumulator() => queues.insert((queue, TaskQueueType::Workflow, false)),
+            Some(activity) => {
+                queues.insert((activity.task_queue.as_ref().unwrap_or(queue), TaskQueueType::Activity, false))
+            }
+            None => false,
+        };
+    }
+    for (queue, kind, is_own) in queues {
+        let tasks = if kind == TaskQueueType::Activity { "activities" } else { "workflows" };
+        let none = format!("the task queue {queue} has no poller for {tasks}");
+        match found.require(temporal.pollers(queue, kind).await, "") {
+            Some(0) if is_own => found.add(Level::Warning, none, "`weir run` starts one, in the worker role"),
+            Some(0) => found.add(Level::Problem, none, "start your worker, or mend the route's `task_queue`"),
+            Some(_) => found.ok(format_args!("the task queue {queue} has a poller for {tasks}")),
+            None => {}
+        }
+    }
+    for (name, query) in
+        config.mirrors.iter().filter_map(|(name, mirror)| Some((name, mirror.query.as_ref()?)))
+    {
+        let listed = temporal
+            .list(&format!("({query})"), Vec::new())
+            .await
+            .map_err(|error| format!("mirrors.{name}.query: {error}"));
+        if found
+            .require(listed, "try it with `temporal workflow list --query`, and leave out ORDER BY")
+            .is_some()
+        {
+            found.ok(format_args!("Temporal accepts the query of the mirror {name}"));
+        }
+    }
+}
