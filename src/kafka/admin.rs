@@ -13,7 +13,7 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::error::{Refused, Unanswered};
 use super::native::slice;
-use super::{Isolation, Partition, Producer};
+use super::{Isolation, Partition, Producer, TopicSettings};
 
 /// A pointer that librdkafka allocated, and the function that frees it.
 struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
@@ -25,6 +25,12 @@ impl<T> Drop for Owned<T> {
             unsafe { (self.1)(self.0) }
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Right {
+    Read,
+    Write,
 }
 
 pub struct ClusterInfo {
@@ -99,6 +105,18 @@ unsafe fn outcome(code: c::rd_kafka_resp_err_t, words: *const c_char) -> Result<
         // SAFETY: the caller's promise.
         code => bail!(Refused::new(code, unsafe { string(words) })),
     }
+}
+
+/// # Safety
+/// `operations` must be null, or point at `count` values.
+unsafe fn rights(operations: *const c::rd_kafka_AclOperation_t, count: usize) -> Option<Vec<Right>> {
+    let right = |operation: &_| match operation {
+        c::rd_kafka_AclOperation_t::RD_KAFKA_ACL_OPERATION_READ => Some(Right::Read),
+        c::rd_kafka_AclOperation_t::RD_KAFKA_ACL_OPERATION_WRITE => Some(Right::Write),
+        _ => None,
+    };
+    // SAFETY: the caller's promise.
+    (!operations.is_null()).then(|| unsafe { slice(operations, count) }.iter().filter_map(right).collect())
 }
 
 impl Request<'_> {
@@ -200,6 +218,67 @@ impl Request<'_> {
             };
             TopicInfo { id, partitions, led, replicas }
         })
+    }
+
+    /// None where the topic does not exist, or the broker does not say.
+    pub fn topic_rights(self, topic: &str) -> Result<Option<Vec<Right>>> {
+        // SAFETY: the description is live, and owns the list.
+        let rights = self.with_topic(topic, true, |description| unsafe {
+            let mut count = 0;
+            rights(c::rd_kafka_TopicDescription_authorized_operations(description, &mut count), count)
+        });
+        Ok(rights?.flatten())
+    }
+
+    /// None where the broker does not say. The group need not exist.
+    pub fn group_rights(self, group: &str) -> Result<Option<Vec<Right>>> {
+        let name = CString::new(group)?;
+        // SAFETY: librdkafka copies the name, and the results belong to `event`, which outlives their use.
+        unsafe {
+            let event = self.send(|handle, options, queue| {
+                c::rd_kafka_AdminOptions_set_include_authorized_operations(options, 1);
+                c::rd_kafka_DescribeConsumerGroups(handle, &mut name.as_ptr(), 1, options, queue)
+            })?;
+            let (result, mut count) = (c::rd_kafka_event_DescribeConsumerGroups_result(event.0), 0);
+            let groups = c::rd_kafka_DescribeConsumerGroups_result_groups(result, &mut count);
+            let &description = slice(groups, count).first().context(Unanswered)?;
+            let error = c::rd_kafka_ConsumerGroupDescription_error(description);
+            outcome(c::rd_kafka_error_code(error), c::rd_kafka_error_string(error))?;
+            Ok(rights(
+                c::rd_kafka_ConsumerGroupDescription_authorized_operations(description, &mut count),
+                count,
+            ))
+        }
+    }
+
+    pub fn topic_settings(self, topic: &str) -> Result<TopicSettings> {
+        let name = CString::new(topic)?;
+        // SAFETY: librdkafka copies the resource, and the results belong to `event`, which outlives their use.
+        unsafe {
+            let mut resource = Owned(
+                c::rd_kafka_ConfigResource_new(
+                    c::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC,
+                    name.as_ptr(),
+                ),
+                c::rd_kafka_ConfigResource_destroy,
+            );
+            ensure!(!resource.0.is_null(), "the topic has no name");
+            let event = self.send(|handle, options, queue| {
+                c::rd_kafka_DescribeConfigs(handle, &mut resource.0, 1, options, queue)
+            })?;
+            let (result, mut count) = (c::rd_kafka_event_DescribeConfigs_result(event.0), 0);
+            let resources = c::rd_kafka_DescribeConfigs_result_resources(result, &mut count);
+            let &described = slice(resources, count).first().context(Unanswered)?;
+            outcome(
+                c::rd_kafka_ConfigResource_error(described),
+                c::rd_kafka_ConfigResource_error_string(described),
+            )?;
+            let entries = c::rd_kafka_ConfigResource_configs(described, &mut count);
+            let setting = |&entry: &*const _| {
+                (string(c::rd_kafka_ConfigEntry_name(entry)), string(c::rd_kafka_ConfigEntry_value(entry)))
+            };
+            Ok(TopicSettings::new(slice(entries, count).iter().map(setting).collect()))
+        }
     }
 
     /// In the order of `partitions`. `wanted` is an edge of the log, or a timestamp: -1 where no record is that late.

@@ -8,10 +8,10 @@ use anyhow::{Context as _, Result, anyhow, bail};
 use rdkafka::Offset;
 use rdkafka::error::RDKafkaErrorCode::{InvalidConfig, InvalidReplicationFactor, PolicyViolation};
 
-use super::admin::{ClusterInfo, NewTopic, Request, TopicInfo};
+use super::admin::{ClusterInfo, NewTopic, Request, Right, TopicInfo};
 use super::context::Trouble;
 use super::error::{Unanswered, code_of, needs_mending};
-use super::{Context, Isolation, Partition, Producer, TIMEOUT, clients};
+use super::{Context, Isolation, Partition, Producer, TIMEOUT, TopicSettings, clients};
 use crate::config;
 use crate::telemetry::lock;
 
@@ -129,6 +129,20 @@ impl Cluster {
 
     pub fn describe(&self, topic: &str) -> Result<Option<TopicInfo>> {
         self.ask(|request| request.describe_topic(topic))
+    }
+
+    pub fn topic_settings(&self, topic: &str) -> Result<TopicSettings> {
+        self.ask(|request| request.topic_settings(topic))
+    }
+
+    /// None where the topic does not exist, or the broker does not say.
+    pub fn topic_rights(&self, topic: &str) -> Result<Option<Vec<Right>>> {
+        self.ask(|request| request.topic_rights(topic))
+    }
+
+    /// None where the broker does not say.
+    pub fn group_rights(&self, group: &str) -> Result<Option<Vec<Right>>> {
+        Request { client: &self.client, broker: None, timeout: TIMEOUT }.group_rights(group)
     }
 
     fn describe_existing(&self, topic: &str) -> Result<TopicInfo> {

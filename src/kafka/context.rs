@@ -1,6 +1,6 @@
 //! The callbacks that librdkafka makes.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -32,6 +32,7 @@ pub struct Context {
     closing: AtomicBool,
     has_logged: AtomicBool,
     fetched_ids: Mutex<HashMap<String, String>>,
+    api_versions: Mutex<BTreeMap<i16, i16>>,
     pub(super) trouble: Trouble,
 }
 
@@ -43,6 +44,7 @@ impl Context {
             closing: AtomicBool::new(false),
             has_logged: AtomicBool::new(false),
             fetched_ids: Mutex::default(),
+            api_versions: Mutex::default(),
             trouble: Trouble::default(),
         }
     }
@@ -61,6 +63,11 @@ impl Context {
         lock(&self.fetched_ids).get(topic).cloned()
     }
 
+    /// What brokers have said that they speak, where the client has `debug: feature`.
+    pub(super) fn api_versions(&self) -> BTreeMap<i16, i16> {
+        lock(&self.api_versions).clone()
+    }
+
     /// Call before dropping a subscribed consumer, which would otherwise wait for an answer for ever.
     pub fn begin_closing(&self) {
         self.closing.store(true, Ordering::Relaxed);
@@ -75,6 +82,12 @@ fn changed_id(message: &str) -> Option<(String, String)> {
     (id != 0).then_some((before.rsplit(' ').next()?.into(), format!("{id:032x}")))
 }
 
+/// The key and the highest version from a line such as `ApiKey Fetch (1) Versions 0..17`.
+fn api_version(message: &str) -> Option<(i16, i16)> {
+    let (before, range) = message.split_once(") Versions ")?;
+    Some((before.rsplit_once('(')?.1.parse().ok()?, range.split_once("..")?.1.parse().ok()?))
+}
+
 impl ClientContext for Context {
     const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
 
@@ -82,6 +95,7 @@ impl ClientContext for Context {
         tracing::debug!(facility, "{message}");
         self.has_logged.store(true, Ordering::Relaxed);
         lock(&self.fetched_ids).extend(changed_id(message));
+        lock(&self.api_versions).extend(api_version(message));
     }
 
     fn error(&self, error: KafkaError, reason: &str) {

@@ -9,6 +9,8 @@ mod error;
 mod native;
 mod oauth;
 mod reader;
+mod topic_settings;
+mod versions;
 
 use std::time::Duration;
 
@@ -17,16 +19,18 @@ use rdkafka::TopicPartitionList;
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::producer::FutureProducer;
 
-pub use admin::{NewTopic, TopicInfo};
+pub use admin::{NewTopic, Right, TopicInfo};
 pub use clients::{
     check_properties, consumer, producer, route_consumer, session_timeout, transactional_producer,
 };
 pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
-pub use error::{Unanswered, fatal_error, needs_mending, rejoining, report, track};
+pub use error::{Unanswered, fatal_error, is_denied, needs_mending, rejoining, report, track};
 pub use native::commit;
 pub use reader::{Isolation, OwnedRecord, Reader, with_record};
+pub use topic_settings::TopicSettings;
+pub use versions::{OLDEST_RELEASE, Versions};
 
 pub type Consumer = BaseConsumer<Context>;
 pub type Producer = FutureProducer<Context>;

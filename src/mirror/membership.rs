@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::Plan;
 use crate::kafka::{self, NewTopic, Rebalance};
 
+const SETTINGS_INTERVAL: Duration = Duration::from_secs(20);
 /// Longer than a consumer leaves between two refusals.
 const QUIET: Duration = Duration::from_secs(30);
 
@@ -43,6 +44,23 @@ pub async fn ensure_topics(plan: &Arc<Plan>) -> usize {
             Some(info) => return info.partitions.max(1),
             None => tokio::time::sleep(Duration::from_secs(1)).await,
         }
+    }
+}
+
+/// Reports a checkpoint topic that would lose checkpoints, for as long as it would. It never returns.
+pub async fn watch_compaction(plan: &Arc<Plan>) {
+    loop {
+        let own = plan.clone();
+        // To read the settings is a right that weir can do without.
+        if let Ok(settings) = kafka::blocking(move || own.cluster.topic_settings(&own.checkpoint_topic)).await
+        {
+            let loss = format!(
+                "{} deletes old records, so idle workflows will lose their checkpoints and be copied again; set its cleanup.policy to compact",
+                plan.checkpoint_topic
+            );
+            plan.component.track("compaction", if settings.expires_records() { Err(loss) } else { Ok(()) });
+        }
+        tokio::time::sleep(SETTINGS_INTERVAL).await;
     }
 }
 

@@ -66,9 +66,13 @@ impl Plan {
     }
 
     fn group(&self) -> String {
-        // No route's name has a colon, so no route's group is this one.
-        format!("weir-{}:mirror", self.name)
+        consumer_group(&self.name)
     }
+}
+
+pub fn consumer_group(mirror_name: &str) -> String {
+    // No route's name has a colon, so no route's group is this one.
+    format!("weir-{mirror_name}:mirror")
 }
 
 pub async fn run(
@@ -113,7 +117,11 @@ pub async fn run(
     };
     let copy = async {
         let _leave_when_done = leave.drop_guard();
-        stop.run_until_cancelled(scheduler::run(plan.clone(), partitions, watched)).await;
+        tokio::select! {
+            () = stop.cancelled() => {}
+            () = scheduler::run(plan.clone(), partitions, watched) => {}
+            () = membership::watch_compaction(&plan) => {}
+        }
         plan.component.set_ready(false);
     };
     tokio::join!(member, copy).0

@@ -133,6 +133,16 @@ impl Temporal {
         })
     }
 
+    /// Such as `1.25.1`. It may be empty.
+    pub async fn server_version(&self) -> Answer<String> {
+        let mut service = self.service(Waking::current());
+        let (request, deadline) =
+            (tonic::Request::new(GetSystemInfoRequest {}), Instant::now() + CALL_TIMEOUT);
+        let info =
+            self.bounded(request, deadline, |request| async move { service.get_system_info(request).await });
+        Ok(info.await?.server_version)
+    }
+
     /// Returns whether the call started a run. It is not sent after the deadline, nor after `waking` has ended.
     pub async fn signal_with_start(
         &self,

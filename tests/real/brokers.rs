@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use rdkafka::admin::{AdminOptions, NewTopic, TopicReplication};
+
 use crate::support::checker::*;
 use crate::support::*;
 
@@ -66,7 +68,13 @@ fn a_rolling_restart_is_no_error_and_kills_of_the_leader_and_both_coordinators_b
         }
     });
     check(&scene);
+    let lone = NewTopic::new("lone", 1, TopicReplication::Fixed(1));
+    block_on(kafka.admin.create_topics([&lone], &AdminOptions::new())).unwrap();
     for topic in ["{}.out", "weir.{}.dlq", "weir.{}.checkpoints"] {
         assert_eq!(kafka.leader_and_replicas(&topic.replace("{}", &scene.name)).1, 3, "replicas of {topic}");
     }
+    let scene = scene.route(json!({"topics": ["lone"]}));
+    wait_until("the check warns of it", || {
+        scene.cli(&["check"]).stdout.contains("lone has one replica on a cluster of 3")
+    });
 }

@@ -2,6 +2,7 @@
 
 mod accumulator;
 mod brokers;
+mod checks;
 mod commands;
 mod connections;
 mod crashes;
@@ -19,6 +20,7 @@ mod open_transactions;
 mod outages;
 mod own_workflows;
 mod reruns;
+mod rights;
 mod security;
 mod soak;
 mod streams;

@@ -33,6 +33,12 @@ impl Findings {
         self.add(Level::Ok, message, "");
     }
 
+    pub fn warn_if(&mut self, holds: bool, message: impl std::fmt::Display, mend: &str) {
+        if holds {
+            self.add(Level::Warning, message, mend);
+        }
+    }
+
     pub fn require<T>(&mut self, result: Result<T, impl std::fmt::Display>, mend: &str) -> Option<T> {
         result.map_err(|error| self.add(Level::Problem, error, mend)).ok()
     }

@@ -1,37 +1,89 @@
-//! Checks of the Kafka cluster and its topics.
+//! Checks of the Kafka cluster: its version, and the rights that weir will need on groups and transactions.
+
+use anyhow::Result;
+use rdkafka::producer::Producer as _;
 
 use super::findings::{Findings, Level};
+use super::topics;
 use crate::config::Config;
-use crate::kafka::Cluster;
+use crate::kafka::{self, Cluster, OLDEST_RELEASE, Right, Versions};
+use crate::{bridge, mirror};
 
 pub fn check(config: &Config, found: &mut Findings) {
     let mend = "check kafka.brokers, and the security settings in kafka.properties";
     let Some(cluster) = found.require(Cluster::connect(&config.kafka), mend) else { return };
     found.ok(format_args!("Kafka answers at {}", config.kafka.brokers.join(",")));
-    let read =
-        config.routes.values().flat_map(|route| route.topics.iter().map(|topic| (topic.clone(), true)));
-    let dead_letters = config.routes.iter().map(|(name, route)| route.dead_letter_topic(name));
-    let mirrored = config
-        .mirrors
-        .iter()
-        .flat_map(|(name, mirror)| mirror.output_topics().cloned().chain([mirror.checkpoint_topic(name)]));
-    // A topic that weir both writes and reads counts as one that it creates.
-    let topics: std::collections::BTreeMap<_, _> =
-        read.chain(dead_letters.chain(mirrored).map(|topic| (topic, false))).collect();
-    for (topic, is_input) in topics {
-        match found.require(cluster.describe(&topic), "grant weir's user Describe on it") {
-            Some(Some(info)) => {
-                found.ok(format_args!("the topic {topic} has {} partitions", info.partitions))
-            }
-            Some(None) if is_input => found.add(
-                Level::Problem,
-                format_args!("the topic {topic} does not exist"),
-                "create it, or mend the route's `topics`",
-            ),
-            Some(None) => {
-                found.ok(format_args!("the topic {topic} will be created, if weir's user may create topics"))
-            }
-            None => {}
+    let of_routes = config.routes.keys().map(|name| bridge::consumer_group(name));
+    let groups: Vec<_> =
+        of_routes.chain(config.mirrors.keys().map(|name| mirror::consumer_group(name))).collect();
+    if let Some(group) = groups.first() {
+        check_versions(config, group, found);
+    }
+    topics::check(config, &cluster, found);
+    for group in &groups {
+        check_group(&cluster, group, Level::Problem, found);
+    }
+    for name in config.routes.keys() {
+        check_group(&cluster, &bridge::replay_group(name), Level::Warning, found);
+    }
+    for (name, mirror) in &config.mirrors {
+        check_transactions(config, &mirror.checkpoint_topic(name), found);
+    }
+}
+
+fn check_versions(config: &Config, group: &str, found: &mut Findings) {
+    let versions =
+        Versions::ask(&config.kafka, group).map_err(|error| error.context("cannot tell Kafka's version"));
+    let Some(versions) = found.require(versions, "") else { return };
+    if !versions.are_supported() {
+        let message = format_args!("Kafka is older than {OLDEST_RELEASE}, the oldest that weir supports");
+        found.add(Level::Problem, message, "upgrade the brokers");
+    }
+    if config.kafka.uses_consumer_protocol() && !versions.have_consumer_protocol() {
+        found.add(
+            Level::Problem,
+            "`group.protocol: consumer` needs Kafka 4.0",
+            "leave it out of kafka.properties",
+        );
+    }
+}
+
+fn check_group(cluster: &Cluster, group: &str, level: Level, found: &mut Findings) {
+    let may_read = match cluster.group_rights(group) {
+        Ok(rights) => rights.is_none_or(|rights| rights.contains(&Right::Read)),
+        Err(error) if kafka::is_denied(&error) => false,
+        Err(error) => {
+            return found.add(
+                Level::Warning,
+                error.context(format!("cannot test the rights on the group {group}")),
+                "",
+            );
         }
+    };
+    if !may_read {
+        let message = format_args!("weir's user may not use the group {group}");
+        found.add(level, message, "grant Read on groups that start with `weir-`");
+    }
+}
+
+/// Kafka can be asked only by trying. A shard's own ID would fence the running mirror, so this has one beside them.
+fn check_transactions(config: &Config, checkpoint_topic: &str, found: &mut Findings) {
+    let begin = || -> Result<()> {
+        let producer = kafka::transactional_producer(&config.kafka, &format!("{checkpoint_topic}-check"))?;
+        let outcome = producer.init_transactions(kafka::TIMEOUT);
+        outcome.map_err(|error| kafka::fatal_error(producer.client()).unwrap_or(error.into()))
+    };
+    match begin() {
+        Ok(()) => found.ok(format_args!("transactions can be begun for {checkpoint_topic}")),
+        Err(error) if kafka::is_denied(&error) => found.add(
+            Level::Problem,
+            format_args!("weir's user may not use the transactional IDs that start with {checkpoint_topic}"),
+            "grant Write on them",
+        ),
+        Err(error) => found.add(
+            Level::Warning,
+            error.context("cannot begin a transaction, as the mirror must"),
+            "check the brokers' transaction.state.log settings",
+        ),
     }
 }

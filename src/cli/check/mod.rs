@@ -3,6 +3,7 @@
 mod findings;
 mod kafka;
 mod temporal;
+mod topics;
 
 use anyhow::{Result, bail};
 use tokio::task::block_in_place;
@@ -16,7 +17,7 @@ use crate::record::Registry;
 use crate::telemetry::printable;
 use crate::temporal::Temporal;
 
-/// Validate the file, then connections, topics, the namespace and pollers
+/// Validate the file, then connections, versions, rights, topics, the namespace and pollers
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weir check -c weir.yaml\n  weir check -c weir.yaml --offline --json")]
 pub struct Args {

@@ -5,6 +5,43 @@ use crate::config::Config;
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{Cause, Temporal};
 
+/// From here a run's description names its chain.
+const OLDEST_RELEASE: (u32, u32) = (1, 25);
+
+fn release(version: &str) -> Option<(u32, u32)> {
+    let mut numbers = version.trim_start_matches('v').split('.').map(str::parse);
+    Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
+}
+
+async fn check_version(temporal: &Temporal, found: &mut Findings) {
+    let (major, minor) = OLDEST_RELEASE;
+    let version = temporal.server_version().await.unwrap_or_default();
+    match release(&version) {
+        Some(release) if release >= OLDEST_RELEASE => found.ok(format_args!("Temporal is {version}")),
+        Some(_) => {
+            let message = format_args!(
+                "Temporal {version} is older than {major}.{minor}, the oldest that weir supports"
+            );
+            found.add(Level::Problem, message, "upgrade the server");
+        }
+        None => found.add(
+            Level::Warning,
+            format_args!("Temporal does not give its version; weir needs {major}.{minor}"),
+            "",
+        ),
+    }
+}
+
+/// The signal is for a run that cannot exist, so it changes nothing.
+async fn check_right_to_signal(temporal: &Temporal, found: &mut Findings) {
+    let run_id = uuid::Uuid::new_v4().to_string();
+    let answer = temporal.signal(&format!("weir-check-{run_id}"), &run_id, "check", Vec::new()).await;
+    if let Some(error) = answer.err().filter(|error| error.cause == Cause::Denied) {
+        let message = format_args!("weir may not signal workflows: {error}");
+        found.add(Level::Problem, message, "give its credential write access to the namespace");
+    }
+}
+
 pub async fn check(config: &Config, found: &mut Findings) {
     let Ok(temporal) = Temporal::new(&config.temporal) else { return };
     if let Err(error) = temporal.ping().await {
@@ -20,6 +57,10 @@ pub async fn check(config: &Config, found: &mut Findings) {
         temporal.address(),
         temporal.namespace()
     ));
+    check_version(&temporal, found).await;
+    if !config.routes.is_empty() || config.mirrors.values().any(|mirror| mirror.ack_signal.is_some()) {
+        check_right_to_signal(&temporal, found).await;
+    }
     if let Some(codec) = temporal.codec()
         && found
             .require(

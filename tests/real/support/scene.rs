@@ -62,7 +62,8 @@ impl Scene {
 
     pub fn on(kafka: Arc<Kafka>, temporal: Arc<TemporalServer>, partitions: i32) -> Self {
         static SCENES: AtomicU32 = AtomicU32::new(0);
-        let name = format!("scene{}", SCENES.fetch_add(1, Ordering::Relaxed));
+        // No name begins another, so that a right on a prefix reaches one scene.
+        let name = format!("scene{:03}", SCENES.fetch_add(1, Ordering::Relaxed));
         kafka.create_topic(&name, partitions, &[]);
         let temporal = temporal.namespace(&name);
         temporal.register();

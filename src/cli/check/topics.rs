@@ -1,0 +1,185 @@
+//! Checks of each topic: the rights that weir needs on it, and settings that could cost records.
+
+use std::time::Duration;
+
+use humantime::format_duration;
+
+use super::findings::{Findings, Level};
+use crate::config::Config;
+use crate::kafka::{Cluster, NewTopic, Right, TopicSettings};
+
+/// An outage over a night would outlast less.
+const SHORT_RETENTION: Duration = Duration::from_secs(24 * 3600);
+/// Kafka's default `offsets.retention.minutes`.
+const OFFSETS_RETENTION: Duration = Duration::from_secs(7 * 24 * 3600);
+/// Temporal's payload limit.
+const LARGEST_EVENT: u64 = 2 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Use<'a> {
+    Input,
+    DeadLetters { inputs: &'a [String] },
+    Output,
+    Checkpoints { partitions: u16 },
+}
+
+fn uses(config: &Config) -> Vec<(String, Use<'_>)> {
+    let mut uses = Vec::new();
+    for (name, route) in &config.routes {
+        uses.extend(route.topics.iter().map(|topic| (topic.clone(), Use::Input)));
+        uses.push((route.dead_letter_topic(name), Use::DeadLetters { inputs: &route.topics }));
+    }
+    for (name, mirror) in &config.mirrors {
+        uses.extend(mirror.output_topics().map(|topic| (topic.clone(), Use::Output)));
+        uses.push((
+            mirror.checkpoint_topic(name),
+            Use::Checkpoints { partitions: mirror.checkpoint_partitions },
+        ));
+    }
+    uses.sort_by(|(one, _), (other, _)| one.cmp(other));
+    uses
+}
+
+pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
+    let brokers = cluster.info().map_or(1, |info| info.brokers.len());
+    for of_topic in uses(config).chunk_by(|(one, _), (other, _)| one == other) {
+        let topic = &of_topic[0].0;
+        let mut uses: Vec<Use> = of_topic.iter().map(|(_, purpose)| *purpose).collect();
+        uses.dedup();
+        // A topic that weir both writes and reads counts as one that it creates.
+        let written = uses.iter().copied().find(|purpose| *purpose != Use::Input);
+        let Some(info) = found.require(cluster.describe(topic), "grant weir's user Describe on it") else {
+            continue;
+        };
+        let Some(info) = info else {
+            check_missing(cluster, topic, written, found);
+            continue;
+        };
+        found.ok(format_args!("the topic {topic} has {} partitions", info.partitions));
+        found.warn_if(
+            info.replicas == 1 && brokers > 1,
+            format_args!("the topic {topic} has one replica on a cluster of {brokers} brokers, and is lost with that one"),
+            "give it three",
+        );
+        check_rights(cluster, topic, written.is_some(), found);
+        match cluster.topic_settings(topic) {
+            Ok(settings) => {
+                found.warn_if(
+                    settings.get("unclean.leader.election.enable") == "true",
+                    format_args!("the topic {topic} can be cut short by an unclean leader election"),
+                    "set its unclean.leader.election.enable to false",
+                );
+                uses.iter().for_each(|purpose| check_settings(cluster, topic, *purpose, &settings, found));
+            }
+            Err(error) => found.add(
+                Level::Warning,
+                error.context(format!("cannot check the settings of the topic {topic}")),
+                "grant weir's user DescribeConfigs on it",
+            ),
+        }
+    }
+}
+
+fn check_missing(cluster: &Cluster, topic: &str, written: Option<Use>, found: &mut Findings) {
+    let wanted = match written {
+        None => {
+            let message = format_args!("the topic {topic} does not exist");
+            return found.add(Level::Problem, message, "create it, or mend the route's `topics`");
+        }
+        Some(Use::Checkpoints { partitions }) => NewTopic::checkpoints(topic, partitions),
+        Some(_) => NewTopic::output(topic),
+    };
+    let trial = cluster.create(NewTopic { is_trial: true, ..wanted });
+    if found.require(trial, "create it, or let weir's user create it").is_some() {
+        found.ok(format_args!("the topic {topic} will be created"));
+    }
+}
+
+fn check_rights(cluster: &Cluster, topic: &str, is_written: bool, found: &mut Findings) {
+    let Some(Some(rights)) = found.require(cluster.topic_rights(topic), "") else { return };
+    let needed: &[Right] = if is_written { &[Right::Read, Right::Write] } else { &[Right::Read] };
+    for right in needed.iter().filter(|right| !rights.contains(right)) {
+        found.add(
+            Level::Problem,
+            format_args!("weir's user lacks {right:?} on the topic {topic}"),
+            "grant it",
+        );
+    }
+}
+
+fn check_settings(
+    cluster: &Cluster,
+    topic: &str,
+    purpose: Use,
+    settings: &TopicSettings,
+    found: &mut Findings,
+) {
+    let max_bytes = settings.max_message_bytes().unwrap_or(u64::MAX);
+    match purpose {
+        Use::Input => check_retention(topic, settings, found),
+        Use::DeadLetters { inputs } => {
+            check_retention(topic, settings, found);
+            found.warn_if(
+                settings.retention().is_none_or(|retention| retention > OFFSETS_RETENTION),
+                format_args!("the topic {topic} keeps dead letters for longer than Kafka's default keeps `dlq replay`'s place"),
+                "keep its retention.ms within offsets.retention.minutes",
+            );
+            if settings.compacts() {
+                let message = format_args!("the topic {topic} is compacted, so it refuses or drops dead letters");
+                found.add(Level::Problem, message, "set its cleanup.policy to delete");
+            }
+            let of_inputs = inputs.iter().filter_map(|input| cluster.topic_settings(input).ok()?.max_message_bytes());
+            let largest = of_inputs.max().unwrap_or(0);
+            found.warn_if(
+                max_bytes < largest,
+                format_args!("the topic {topic} takes {max_bytes} bytes and its route's records can have {largest}, so one could stop its partition"),
+                "raise its max.message.bytes",
+            );
+        }
+        Use::Output => {
+            found.warn_if(
+                settings.compacts(),
+                format_args!("the topic {topic} is compacted, so it keeps only each workflow's last event"),
+                "set its cleanup.policy to delete",
+            );
+            found.warn_if(
+                max_bytes < LARGEST_EVENT,
+                format_args!("the topic {topic} takes {max_bytes} bytes, and a stream event can have {LARGEST_EVENT}"),
+                "raise its max.message.bytes",
+            );
+        }
+        Use::Checkpoints { .. } if settings.expires_records() => found.add(
+            Level::Problem,
+            format_args!("the topic {topic} deletes old records, so idle workflows would lose their checkpoints and be copied again"),
+            "set its cleanup.policy to compact",
+        ),
+        Use::Checkpoints { .. } => found.warn_if(
+            !settings.compacts(),
+            format_args!("the topic {topic} is not compacted, so each restart will read more of it"),
+            "set its cleanup.policy to compact",
+        ),
+    }
+    found.warn_if(
+        matches!(purpose, Use::Output | Use::Checkpoints { .. })
+            && settings.get("message.timestamp.type") == "LogAppendTime",
+        format_args!(
+            "the topic {topic} has LogAppendTime, so a transaction that Kafka leaves open would repeat events"
+        ),
+        "set its message.timestamp.type to CreateTime",
+    );
+}
+
+fn check_retention(topic: &str, settings: &TopicSettings, found: &mut Findings) {
+    if let Some(retention) = settings.retention().filter(|retention| *retention < SHORT_RETENTION) {
+        let message = format_args!(
+            "the topic {topic} keeps records for {}, and loses those that wait longer",
+            format_duration(retention)
+        );
+        found.add(Level::Warning, message, "raise its retention.ms");
+    }
+    if let Some(bytes) = settings.retention_bytes() {
+        let message =
+            format_args!("the topic {topic} keeps {bytes} bytes a partition, and loses a larger backlog");
+        found.add(Level::Warning, message, "see that its retention.bytes covers an outage");
+    }
+}
