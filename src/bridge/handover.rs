@@ -105,8 +105,6 @@ impl Driver {
                 Rebalance::Assigned(partitions) => {
                     // Fetching starts once a survey has said where.
                     self.consumer.incremental_assign(&TopicPartitionList::new())?;
-                    self.surveys.joined = true;
-                    self.plan.component.clear("group");
                     self.adopt(partitions, false);
                 }
                 Rebalance::Revoked(partitions) => {
@@ -249,6 +247,10 @@ impl Driver {
             "topic_missing",
             missing.map_or(Ok(()), |topic| Err(anyhow!("the topic {topic} does not exist"))),
         );
+        if !self.surveys.joined && kafka::has_joined(&self.consumer) {
+            self.surveys.joined = true;
+            self.plan.component.clear("group");
+        }
         self.plan.component.set_ready(self.surveys.joined);
         self.surveys.total_partitions = survey.topics.values().map(|info| info.partitions).sum();
         self.share_rate();

@@ -27,7 +27,7 @@ pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
 pub use error::{Unanswered, fatal_error, is_denied, needs_mending, rejoining, report, track};
-pub use native::commit;
+pub use native::{commit, has_joined};
 pub use reader::{Isolation, OwnedRecord, Reader, with_record};
 pub use topic_settings::TopicSettings;
 pub use versions::{OLDEST_RELEASE, Versions};

@@ -75,6 +75,20 @@ pub fn commit(consumer: &Consumer, offsets: &TopicPartitionList) -> Result<(), R
     }
 }
 
+/// Whether the group has taken the consumer in. Under the consumer protocol, one that gets no partition is not told.
+pub fn has_joined(consumer: &Consumer) -> bool {
+    // SAFETY: the client is live, and the metadata is a copy that is freed only here.
+    unsafe {
+        let metadata = c::rd_kafka_consumer_group_metadata(consumer.client().native_ptr());
+        if metadata.is_null() {
+            return false;
+        }
+        let epoch = c::rd_kafka_consumer_group_metadata_generation_id(metadata);
+        c::rd_kafka_consumer_group_metadata_destroy(metadata);
+        epoch > 0
+    }
+}
+
 /// The mock cluster names no controller by itself, and admin requests wait for one.
 pub(super) fn elect_mock_controller(client: &Client<impl ClientContext>, broker_id: i32) -> Result<()> {
     // SAFETY: the mock cluster belongs to the client, which is alive.

@@ -70,7 +70,7 @@ pub fn follow_group(plan: &Plan, owned: &watch::Sender<Vec<i32>>, leave: &Cancel
     consumer.subscribe(&[&plan.checkpoint_topic])?;
     let nothing = TopicPartitionList::new();
     let follow = || {
-        let mut denied_at = None;
+        let (mut denied_at, mut is_member) = (None, false);
         while !leave.is_cancelled() {
             match consumer.poll(Duration::from_millis(100)) {
                 Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => {
@@ -85,14 +85,17 @@ pub fn follow_group(plan: &Plan, owned: &watch::Sender<Vec<i32>>, leave: &Cancel
                 _ if denied_at.take_if(|at| at.elapsed() > QUIET).is_some() => plan.component.clear("group"),
                 _ => {}
             }
+            if !is_member && kafka::has_joined(&consumer) {
+                is_member = true;
+                plan.component.clear("group");
+                plan.component.set_ready(true);
+            }
             match consumer.context().next_rebalance() {
                 Some(Rebalance::Assigned(partitions)) => {
                     consumer.incremental_assign(&nothing)?;
                     owned.send_modify(|owned| {
                         owned.extend(partitions.iter().map(|partition| partition.index))
                     });
-                    plan.component.clear("group");
-                    plan.component.set_ready(true);
                 }
                 // Nothing need be drained: the next owner's first act is to fence this one's transactions.
                 Some(Rebalance::Revoked(partitions)) => {
