@@ -72,6 +72,8 @@ pub struct Followed {
     pub runs: HashMap<String, (String, i64)>,
     pub reading: Reading,
     pub stuck: Option<Stuck>,
+    /// For whichever reasons.
+    pub stuck_since: Option<Instant>,
     pub parked: Vec<Parked>,
 }
 
@@ -237,6 +239,7 @@ impl Roster {
             Ok(_) => self.interval * entry.fruitless.clamp(1, IDLE_SLOWDOWN),
             Err(_) => self.interval + backoff(entry.fruitless, LONGEST_BACKOFF, &mut self.random),
         };
+        followed.stuck_since = outcome.is_err().then(|| followed.stuck_since.unwrap_or(now));
         followed.stuck = outcome.err();
         (entry.followed, entry.turn) = (followed, Turn::Resting);
         self.wake(workflow_id, now + pause);

@@ -16,6 +16,7 @@ use super::visit::Visit;
 use super::writer::{Submission, Writer};
 use crate::telemetry::board::{self, Held, LIST_LENGTH, MirrorView};
 use crate::telemetry::metrics::METRICS;
+use crate::telemetry::problems::GRACE;
 use crate::telemetry::{lock, now_millis};
 use crate::wire::checkpoint::{HORIZON_KEY, Horizon, VERSION};
 use crate::wire::to_json;
@@ -29,6 +30,8 @@ const WHOLE_SCAN_INTERVAL: Duration = Duration::from_secs(30);
 const SCAN_OVERLAP_MS: i64 = 5_000;
 /// Workflow IDs that one replica keeps track of. More wait in the visibility store.
 const MAX_WORKFLOWS: usize = 500_000;
+/// One slow query or one failed transaction gives these reasons too.
+const PASSING: [&str; 5] = ["unreachable", "overloaded", "busy", "no_worker", "kafka"];
 
 struct Shard {
     /// Tells this opening from an earlier one of the same partition.
@@ -191,9 +194,12 @@ impl Scheduler {
             let stuck = followed.stuck.as_ref().or(followed.parked.first().map(|parked| &parked.stuck));
             let Some(Stuck { reason, detail }) = stuck else { continue };
             *self.stuck_counts.entry(reason).or_default() += 1;
-            examples
-                .entry(*reason)
-                .or_insert_with(|| format!("the workflow {workflow_id} cannot be copied: {detail}"));
+            if !PASSING.contains(reason) || followed.stuck_since.is_some_and(|since| since.elapsed() >= GRACE)
+            {
+                examples
+                    .entry(*reason)
+                    .or_insert_with(|| format!("the workflow {workflow_id} cannot be copied: {detail}"));
+            }
             if view.stuck.len() < 5 * LIST_LENGTH {
                 view.stuck.push(Held {
                     group: None,
