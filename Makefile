@@ -1,7 +1,8 @@
 PYTHON := .tools/venv/bin/python
 # Most tests wait for servers, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
-SOAK_MINUTES ?= 20
+SOAK_MINUTES ?= 60
+SOAK_RATE ?= 1450
 FUZZ_SECONDS ?= 120
 
 .PHONY: demo test lint generate soak bench microbench fuzz release-check tools
@@ -28,9 +29,8 @@ generate:
 
 soak:
 	scripts/tools temporal kafka
-	cargo build --locked --release
-	WEIR_BINARY=$(CURDIR)/target/release/weir SOAK_SECONDS=$$(($(SOAK_MINUTES) * 60)) SOAK_RATE=900 \
-		cargo test --locked --test real -- --nocapture soak::
+	SOAK_SECONDS=$$(($(SOAK_MINUTES) * 60)) SOAK_RATE=$(SOAK_RATE) TEST_PATIENCE_SECONDS=600 \
+		cargo test --locked --release --test real -- --nocapture soak::
 
 # BENCH_ARGS="--rounds 1 weir limit" runs a part.
 bench:

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use crate::support::checker::*;
 use crate::support::*;
 
+const BROKERS: usize = 3;
 const ROLES: [&str; 6] = ["bridge", "bridge", "worker", "worker", "mirror", "mirror"];
 
 #[test]
@@ -15,7 +16,8 @@ fn random_faults_break_no_promise() {
         setting("SOAK_SEED", fastrand::u64(..)),
     );
     println!("SOAK_SEED={seed}");
-    let scene = Scene::on(Kafka::own(), TemporalServer::start(true, &[]), 6).spread().padded(100);
+    let scene =
+        Scene::on(Kafka::cluster(BROKERS, &[]), TemporalServer::start(true, &[]), 6).spread().padded(100);
     let (scene, proxy) =
         scene.route(json!({"accumulator": {"inactivity": "1s", "max_wait": "10s"}})).proxied();
     let mut processes = ROLES.map(|role| scene.run(role).ready());
@@ -24,7 +26,7 @@ fn random_faults_break_no_promise() {
     scene.under_load(10, rate, || {
         while started.elapsed() < Duration::from_secs(seconds) {
             let (index, lasting) = (random.usize(..ROLES.len()), random.usize(rate..10 * rate));
-            let fault = inject(&scene, &proxy, &mut processes, index, random.u8(..20), lasting);
+            let fault = inject(&scene, &proxy, &mut processes, index, random.u8(..23), lasting);
             println!("{:>5} s  {fault} ({})", started.elapsed().as_secs(), ROLES[index]);
             *faults.entry(fault).or_default() += 1;
             // These groups' windows open and close all the time, and the steady ones' roll over.
@@ -44,7 +46,8 @@ fn random_faults_break_no_promise() {
     );
 }
 
-/// A fault that lasts does so for `lasting` events.
+/// A fault that lasts does so for `lasting` events. Brokers fail one at a time: a crash of all can leave a transaction
+/// open only in the output, where promise 6 ends.
 fn inject(
     scene: &Scene,
     proxy: &Proxy,
@@ -57,6 +60,12 @@ fn inject(
         proxy.set(mode);
         scene.let_pass(lasting);
         proxy.set(Mode::Pass);
+    };
+    let broker_fault = |end: fn(&Kafka, usize)| {
+        end(&scene.kafka, index % BROKERS);
+        scene.let_pass(lasting);
+        scene.kafka.start_again(index % BROKERS);
+        scene.kafka.wait_until_whole();
     };
     match kind {
         0..7 => {
@@ -82,9 +91,13 @@ fn inject(
             proxy_fault(Mode::Away);
             "Temporal away"
         }
-        18 => {
-            scene.kafka.restart();
-            "Kafka killed"
+        18..20 => {
+            broker_fault(Kafka::kill);
+            "a broker killed"
+        }
+        20..22 => {
+            broker_fault(Kafka::stop);
+            "a broker restarted"
         }
         _ => {
             scene.temporal.server.restart();
