@@ -5,7 +5,7 @@ SOAK_MINUTES ?= 60
 SOAK_RATE ?= 1450
 FUZZ_SECONDS ?= 120
 
-.PHONY: demo test lint generate soak bench microbench fuzz release-check tools
+.PHONY: demo test lint generate oldest-test soak bench microbench fuzz release-check tools
 
 # DEMO_ARGS=--keep leaves it running.
 demo:
@@ -26,6 +26,12 @@ generate:
 	scripts/tools python
 	cargo build --locked
 	$(PYTHON) scripts/generate.py target/debug/weir
+
+# The promises on the oldest Kafka and Temporal that weir supports.
+oldest-test: tools
+	scripts/tools oldest
+	OLDEST_SERVERS=1 cargo test --locked --test real -- --test-threads=$(TEST_THREADS) \
+		main_job:: crashes:: logs:: mirror:: reruns:: outages:: commands::check_ checks::settings_
 
 soak:
 	scripts/tools temporal kafka
