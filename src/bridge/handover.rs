@@ -197,6 +197,7 @@ impl Driver {
         let slots: Vec<Slot> = self.owned.keys().copied().collect();
         self.hand_over(&slots, (!self.consumer.assignment_lost()).then_some(self.plan.drain));
         self.report.post(&mut self.core, &self.owned, &self.plan.component);
+        self.report.withdraw_problems(&self.plan.component);
         self.consumer.context().begin_closing();
         if let Err(error) = self.follow_rebalances() {
             tracing::warn!(route = self.plan.name, "cannot answer the group's last rebalance: {error:#}");

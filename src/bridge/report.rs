@@ -131,6 +131,11 @@ impl Report {
         self.repeating.insert("consumer", Instant::now());
     }
 
+    /// A driver that takes this one's place would not know of these, and so never clear them.
+    pub fn withdraw_problems(&self, component: &Component) {
+        self.repeating.keys().chain(self.held.keys()).for_each(|cause| component.clear(cause));
+    }
+
     pub fn post_if_due(&mut self, core: &mut Core, owned: &BTreeMap<Slot, Owned>, component: &Component) {
         if self.posted_at.elapsed() >= INTERVAL {
             self.post(core, owned, component);

@@ -14,9 +14,10 @@ use tracing_subscriber::EnvFilter;
 /// Logs go to standard error: as text on a terminal, and else as JSON. `WEIR_LOG` or `RUST_LOG` sets the levels.
 pub fn init_logs(level: &str) {
     let chosen = std::env::var("WEIR_LOG").or_else(|_| std::env::var("RUST_LOG"));
-    // The SDK warns on every retry of what weir reports once.
-    let filter =
-        EnvFilter::new(chosen.unwrap_or_else(|_| format!("error,weir={level},temporalio_client=off")));
+    // These libraries log on every retry what weir reports once.
+    let filter = EnvFilter::new(
+        chosen.unwrap_or_else(|_| format!("error,weir={level},temporalio_client=off,rdkafka::consumer=off")),
+    );
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     if std::io::stderr().is_terminal() {
         logs.with_target(false).init()
