@@ -67,12 +67,19 @@ pub fn needs_mending(error: &anyhow::Error) -> bool {
         )
 }
 
+/// rdkafka's errors repeat their causes, which would then be said twice.
+pub fn in_words(error: &anyhow::Error) -> String {
+    let mut parts: Vec<String> = error.chain().map(ToString::to_string).collect();
+    parts.dedup_by(|cause, before| before.contains(cause.as_str()));
+    parts.join(": ")
+}
+
 /// A leader or coordinator that moves fails calls in many ways, so all but a plain refusal must last to be a problem.
 pub fn report(component: &Component, cause: &'static str, error: &anyhow::Error) {
     if needs_mending(error) {
-        component.report(cause, error);
+        component.report(cause, in_words(error));
     } else {
-        component.report_if_lasting(cause, error);
+        component.report_if_lasting(cause, in_words(error));
     }
 }
 

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use crate::kafka::needs_mending;
+use crate::kafka::{in_words, needs_mending};
 use crate::telemetry::lock;
 use crate::telemetry::problems::{Component, GRACE};
 
@@ -35,9 +35,9 @@ impl Failures {
         let streak = streaks.entry(shard).or_insert(Streak { first_at: now, last_at: now });
         streak.last_at = now;
         if needs_mending(error) || now - streak.first_at >= GRACE {
-            self.component.report(CAUSE, error);
+            self.component.report(CAUSE, in_words(error));
         } else if streak.first_at == now {
-            self.component.warn(CAUSE, error);
+            self.component.warn(CAUSE, in_words(error));
         }
     }
 
