@@ -43,7 +43,7 @@ pub async fn run(args: Args) -> Result<()> {
 
 async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<()> {
     let (mut run_id, mut offset) = (String::new(), args.from);
-    let mut began_at = 0;
+    let mut began_at = None;
     if temporal.describe(workflow_id, "").await?.is_none() {
         tracing::warn!("waiting for the workflow {} to start", printable(workflow_id));
     }

@@ -22,10 +22,21 @@ pub fn fingerprint(event: &Event) -> String {
 }
 
 fn move_on(chain: &mut Checkpoint, Successor { run_id, inheritance }: Successor) {
-    chain.run_id = run_id;
-    (chain.run_offset, chain.offset) = inheritance.offsets(chain.run_offset, chain.offset);
-    if matches!(inheritance, Inheritance::Nothing | Inheritance::SameStart) {
+    let (run_offset, offset) = inheritance.offsets(chain.run_offset, chain.offset);
+    if offset != chain.offset {
         chain.last_event = None;
+    }
+    chain.run_id = run_id;
+    chain.run_offset = run_offset;
+    chain.offset = offset;
+}
+
+/// Past a run whose end was not read, and so is not known to be where the next begins.
+fn skip_to(chain: &mut Checkpoint, successor: Successor) {
+    let may_carry_on = successor.inheritance == Inheritance::Perhaps;
+    move_on(chain, successor);
+    if may_carry_on {
+        chain.run_offset = None;
     }
 }
 
@@ -53,7 +64,7 @@ impl Visit<'_> {
                     started_at: listed.started_at,
                     run_id,
                     run_since: 0,
-                    run_offset: 0,
+                    run_offset: Some(0),
                     offset: 0,
                     last_event: None,
                     finished_at: None,
@@ -115,6 +126,14 @@ impl Visit<'_> {
     ) -> Result<(), Stuck> {
         match self.plan.temporal().await.successor(self.workflow_id, run).await? {
             Some(successor) => {
+                let starts_again =
+                    matches!(successor.inheritance, Inheritance::Rerun | Inheritance::SameInput);
+                if starts_again && next.run_offset.is_none() {
+                    let runs = [next.first_run_id.as_str(), &next.run_id];
+                    let is_as_first =
+                        self.plan.temporal().await.have_same_input(self.workflow_id, runs).await?;
+                    next.run_offset = is_as_first.then_some(0);
+                }
                 next.run_since = millis(run.info.close_time);
                 move_on(next, successor);
             }
@@ -136,7 +155,7 @@ impl Visit<'_> {
             next.run_id, next.offset
         );
         next.run_since = millis(run.info.close_time);
-        move_on(next, successor);
+        skip_to(next, successor);
         Ok(gap)
     }
 
@@ -157,7 +176,7 @@ impl Visit<'_> {
             };
             if self.plan.temporal.first_run_id(self.workflow_id, &run).await? == next.first_run_id {
                 let inheritance = self.plan.temporal().await.inheritance(self.workflow_id, &run_id).await?;
-                move_on(next, Successor { run_id, inheritance });
+                skip_to(next, Successor { run_id, inheritance });
                 return Ok((inheritance != Inheritance::Perhaps).then_some(gap));
             }
         }

@@ -134,6 +134,10 @@ impl Visit<'_> {
         let page = match self.fetch_page(run, next).await {
             Ok(Some(page)) => page,
             Ok(None) => return Ok((Pace::Idle, None)),
+            // A run that has had a signal, and still awaits its start.
+            Err(stuck) if stuck.detail.contains("task is not scheduled yet") => {
+                return Ok((Pace::Idle, None));
+            }
             Err(stuck) if !run.is_open() && self.has_nothing_more(run, next, &stuck).await? => {
                 tracing::warn!(
                     mirror = self.plan.name,
@@ -155,7 +159,7 @@ impl Visit<'_> {
                 "the run did not inherit the stream; copying it from offset 0"
             );
             next.offset = 0;
-            next.run_offset = 0;
+            next.run_offset = Some(0);
             return Ok((Pace::AtOnce, None));
         }
         let first = page.items.first().map_or(page.next_offset, |event| event.offset);

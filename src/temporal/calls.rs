@@ -58,14 +58,9 @@ impl Description {
         })
     }
 
-    /// Whether it is a retry, a cron run or a delayed start whose time has not come. A query would be refused.
+    /// Whether it is a retry, a cron run or a delayed start to which nothing has happened yet.
     pub fn awaits_its_start(&self) -> bool {
-        let is_early = self.info.history_length <= 1
-            || millis(self.info.execution_time) > crate::telemetry::now_millis();
-        self.is_open()
-            && self.pending_task.is_none()
-            && self.info.execution_time != self.info.start_time
-            && is_early
+        self.is_open() && self.info.history_length <= 1
     }
 
     pub fn is_open(&self) -> bool {
@@ -118,7 +113,11 @@ impl Temporal {
         Ok(tokio::time::timeout_at(deadline.into(), send(request)).await.map_err(|_| late())??.into_inner())
     }
 
-    async fn through_codec(&self, operation: &str, payloads: Vec<Payload>) -> Answer<Vec<Payload>> {
+    pub(super) async fn through_codec(
+        &self,
+        operation: &str,
+        payloads: Vec<Payload>,
+    ) -> Answer<Vec<Payload>> {
         match self.codec() {
             Some(codec) => codec.apply(operation, payloads).await,
             None => Ok(payloads),

@@ -1,6 +1,6 @@
 //! How the runs of a chain follow one another, as their histories tell it.
 
-use super::api::common::v1::Payloads;
+use super::api::common::v1::{Payload, Payloads};
 use super::api::enums::v1::{ContinueAsNewInitiator, HistoryEventFilterType};
 use super::api::history::v1::WorkflowExecutionStartedEventAttributes as Started;
 use super::api::history::v1::history_event::Attributes;
@@ -11,8 +11,10 @@ use super::{CallError, Cause, Description, Temporal};
 pub enum Inheritance {
     /// It has no input.
     Nothing,
-    /// It has the input that the run before had, as a retry or a cron run does, and so begins where that began.
-    SameStart,
+    /// It is a retry or a cron run, and so begins where the run before began.
+    Rerun,
+    /// It continues with the very input that the run before had, and so begins there too.
+    SameInput,
     /// Its input may hold the state in which the run before ended.
     Perhaps,
     /// It is the run before, reset to some point of its history.
@@ -21,12 +23,14 @@ pub enum Inheritance {
 
 impl Inheritance {
     /// The stream offsets at which the next run begins, and from which it is unread. The arguments are the last run's.
-    pub fn offsets(self, began_at: u64, read_until: u64) -> (u64, u64) {
-        match self {
-            Self::Nothing => (0, 0),
-            Self::SameStart => (began_at, began_at),
-            Self::Perhaps => (read_until, read_until),
-            Self::Reset => (began_at, read_until),
+    pub fn offsets(self, began_at: Option<u64>, read_until: u64) -> (Option<u64>, u64) {
+        match (self, began_at) {
+            (Self::Nothing, _) => (Some(0), 0),
+            (Self::Rerun | Self::SameInput, Some(offset)) => (began_at, offset),
+            // To read again what was carried into it loses nothing.
+            (Self::Rerun, None) => (None, 0),
+            (Self::SameInput | Self::Perhaps, _) => (Some(read_until), read_until),
+            (Self::Reset, _) => (began_at, read_until),
         }
     }
 }
@@ -41,8 +45,8 @@ fn is_rerun(initiator: ContinueAsNewInitiator) -> bool {
     matches!(initiator, ContinueAsNewInitiator::Retry | ContinueAsNewInitiator::CronSchedule)
 }
 
-fn is_empty(input: &Option<Payloads>) -> bool {
-    input.as_ref().is_none_or(|input| input.payloads.iter().all(|payload| payload.data.is_empty()))
+fn is_empty(input: &[Payload]) -> bool {
+    input.iter().all(|payload| payload.data.is_empty())
 }
 
 impl Temporal {
@@ -66,11 +70,30 @@ impl Temporal {
     /// For a run whose predecessor's history is gone.
     pub async fn inheritance(&self, workflow_id: &str, run_id: &str) -> Result<Inheritance, CallError> {
         let started = self.started(workflow_id, run_id).await?;
-        Ok(match started.initiator() {
-            _ if is_empty(&started.input) => Inheritance::Nothing,
-            initiator if is_rerun(initiator) => Inheritance::SameStart,
-            _ => Inheritance::Perhaps,
+        Ok(if is_rerun(started.initiator()) {
+            Inheritance::Rerun
+        } else if is_empty(&self.plain(started.input).await?) {
+            Inheritance::Nothing
+        } else {
+            Inheritance::Perhaps
         })
+    }
+
+    /// A codec that encrypts makes equal inputs differ.
+    async fn plain(&self, input: Option<Payloads>) -> Result<Vec<Payload>, CallError> {
+        self.through_codec("decode", input.unwrap_or_default().payloads).await
+    }
+
+    async fn input_of(&self, workflow_id: &str, run_id: &str) -> Result<Vec<Payload>, CallError> {
+        self.plain(self.started(workflow_id, run_id).await?.input).await
+    }
+
+    /// False also where one of the runs is deleted.
+    pub async fn have_same_input(&self, workflow_id: &str, runs: [&str; 2]) -> Result<bool, CallError> {
+        match tokio::try_join!(self.input_of(workflow_id, runs[0]), self.input_of(workflow_id, runs[1])) {
+            Err(error) if error.cause == Cause::NotFound => Ok(false),
+            inputs => inputs.map(|(one, other)| one == other),
+        }
     }
 
     /// None where the closed run is the last of its chain.
@@ -85,25 +108,27 @@ impl Temporal {
             Attributes::WorkflowExecutionContinuedAsNewEventAttributes(event) => {
                 let inheritance = if closed.is_accumulator() {
                     Inheritance::Perhaps
-                } else if is_empty(&event.input) {
-                    Inheritance::Nothing
-                } else if is_rerun(event.initiator())
-                    || self.started(workflow_id, closed.run_id()).await?.input == event.input
-                {
-                    Inheritance::SameStart
+                } else if is_rerun(event.initiator()) {
+                    Inheritance::Rerun
                 } else {
-                    Inheritance::Perhaps
+                    match self.plain(event.input).await? {
+                        input if is_empty(&input) => Inheritance::Nothing,
+                        input if input == self.input_of(workflow_id, closed.run_id()).await? => {
+                            Inheritance::SameInput
+                        }
+                        _ => Inheritance::Perhaps,
+                    }
                 };
                 (event.new_execution_run_id, inheritance)
             }
             Attributes::WorkflowExecutionCompletedEventAttributes(event) => {
-                (event.new_execution_run_id, Inheritance::SameStart)
+                (event.new_execution_run_id, Inheritance::Rerun)
             }
             Attributes::WorkflowExecutionFailedEventAttributes(event) => {
-                (event.new_execution_run_id, Inheritance::SameStart)
+                (event.new_execution_run_id, Inheritance::Rerun)
             }
             Attributes::WorkflowExecutionTimedOutEventAttributes(event) => {
-                (event.new_execution_run_id, Inheritance::SameStart)
+                (event.new_execution_run_id, Inheritance::Rerun)
             }
             _ => (closed.reset_run_id.clone(), Inheritance::Reset),
         };

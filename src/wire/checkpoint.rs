@@ -28,9 +28,8 @@ pub struct Checkpoint {
     pub run_id: String,
     /// When the run before it closed, or 0.
     pub run_since: i64,
-    /// The stream offset at which that run began. A retry of it begins there too.
-    #[serde(default)]
-    pub run_offset: u64,
+    /// The stream offset at which that run began, where that is known. A retry of it begins there too.
+    pub run_offset: Option<u64>,
     /// The next stream offset to copy.
     pub offset: u64,
     /// A hash of the event before that offset.

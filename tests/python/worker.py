@@ -3,15 +3,17 @@
 import asyncio
 import os
 import sys
+import zlib
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
 from temporalio import activity, workflow
+from temporalio.api.common.v1 import Payload
 from temporalio.client import Client
 from temporalio.common import RawValue, VersioningBehavior, WorkerDeploymentVersion
 from temporalio.contrib.workflow_streams import WorkflowStream, WorkflowStreamState
-from temporalio.converter import DataConverter
+from temporalio.converter import DataConverter, PayloadCodec
 from temporalio.exceptions import ApplicationError
 from temporalio.worker import UnsandboxedWorkflowRunner, Worker, WorkerDeploymentConfig
 
@@ -154,18 +156,43 @@ class Looping:
     @workflow.init
     def __init__(self, _: str) -> None:
         self.stream = WorkflowStream()
+        self.goes_on = False
+
+    @workflow.signal
+    def go_on(self) -> None:
+        self.goes_on = True
 
     @workflow.run
     async def run(self, name: str) -> None:
         self.stream.topic("attempts").publish("done")
+        if name == "waits" and workflow.info().continued_run_id is None:
+            await workflow.wait_condition(lambda: self.goes_on)
         if workflow.info().continued_run_id in (None, workflow.info().first_execution_run_id):
             workflow.continue_as_new(name)
+
+
+class Salted(PayloadCodec):
+    """The codec of services.py, with bytes after its stream that make equal payloads differ, as a nonce does."""
+
+    async def encode(self, payloads):
+        salted = [zlib.compress(payload.SerializeToString()) + os.urandom(8) for payload in payloads]
+        return [Payload(metadata={"encoding": b"binary/zlib"}, data=data) for data in salted]
+
+    async def decode(self, payloads):
+        return [
+            Payload.FromString(zlib.decompress(payload.data))
+            if payload.metadata["encoding"] == b"binary/zlib"
+            else payload
+            for payload in payloads
+        ]
 
 
 async def main() -> None:
     converter = DataConverter.default
     if "--external-storage" in sys.argv:
         from storage import CONVERTER as converter
+    if "--salted" in sys.argv:
+        converter = DataConverter(payload_codec=Salted())
     address, namespace = os.environ["TEMPORAL_ADDRESS"], os.environ["TEMPORAL_NAMESPACE"]
     client = await Client.connect(address, namespace=namespace, data_converter=converter)
     deployment = None

@@ -102,6 +102,29 @@ fn a_run_that_continues_with_its_own_input_has_a_stream_of_its_own() {
 }
 
 #[test]
+fn an_equal_input_is_known_through_a_codec_with_a_nonce() {
+    let codec = services(&[]);
+    let scene = closing().with(json!({"temporal": {"codec": {"url": codec.url()}}}));
+    let (_worker, _mirror) =
+        (scene.python_worker_with(|command| _ = command.arg("--salted")), scene.run("mirror"));
+    scene.temporal.start("Looping", "python", "w", &[json!("same")]);
+    assert_eq!(events(&scene), json!(["done", "done", "done"]));
+}
+
+#[test]
+fn a_released_checkpoint_in_a_run_that_then_starts_again_loses_nothing() {
+    let scene = closing();
+    let _worker = scene.python_worker();
+    let released = Process::start(&mut scene.command_of(released_weir(), &["run", "--role", "mirror"]));
+    scene.temporal.start("Looping", "python", "w", &[json!("waits")]);
+    scene.stream("attempts", 1);
+    released.stop();
+    let _mirror = scene.run("mirror");
+    scene.temporal.signal("w", "go_on", &[]);
+    assert_eq!(events(&scene), json!(["done", "done", "done"]));
+}
+
+#[test]
 fn continued_runs_are_one_chain_where_a_description_has_no_first_run_id() {
     let (scene, _gateway) = closing().behind_gateway("--as-1-24");
     let _worker = scene.python_worker();
@@ -115,4 +138,23 @@ fn continued_runs_are_one_chain_where_a_description_has_no_first_run_id() {
     let records = output.until("the next chain is copied", |records| numbers(records, "w").contains(&6));
     assert_eq!(numbers(records, "w"), (0..7).collect::<Vec<_>>());
     assert_eq!(mirror.metric("mirror_gaps_total", ""), 0);
+}
+
+#[test]
+fn a_delayed_run_that_a_signal_has_started_early_is_copied() {
+    let scene = publishers();
+    let (_worker, _mirror) = (scene.python_worker(), scene.run("mirror"));
+    scene.temporal.start_with(
+        "Publisher",
+        "python",
+        "w",
+        &[json!({"events": 2, "end": "wait"})],
+        |request| {
+            request.workflow_start_delay = std::time::Duration::from_secs(86_400).try_into().ok();
+        },
+    );
+    scene.temporal.cli(
+        "workflow signal-with-start -w w --type Publisher -t python --signal-name truncate --signal-input 0",
+    );
+    assert_eq!(numbers(scene.output().until_count(2), "w"), [0, 1]);
 }
