@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::Plan;
 use crate::kafka::{self, NewTopic, Rebalance};
 
-const SETTINGS_INTERVAL: Duration = Duration::from_secs(20);
+const SETTINGS_INTERVAL: Duration = Duration::from_secs(10);
 /// Longer than a consumer leaves between two refusals.
 const QUIET: Duration = Duration::from_secs(30);
 
@@ -47,9 +47,15 @@ pub async fn ensure_topics(plan: &Arc<Plan>) -> usize {
     }
 }
 
-/// Reports a checkpoint topic that would lose checkpoints, for as long as it would. It never returns.
-pub async fn watch_compaction(plan: &Arc<Plan>) {
+/// Reports a checkpoint topic that is out of reach or would lose checkpoints, for as long as it is. It never returns.
+pub async fn watch_checkpoint_topic(plan: &Arc<Plan>) {
     loop {
+        // The group's member is told only once that it has lost the topic.
+        let own = plan.clone();
+        let described = kafka::blocking(move || own.cluster.partitions(&own.checkpoint_topic)).await;
+        if !described.as_ref().is_err_and(anyhow::Error::is::<kafka::Unanswered>) {
+            kafka::track(&plan.component, "topics", described);
+        }
         let own = plan.clone();
         // To read the settings is a right that weir can do without.
         if let Ok(settings) = kafka::blocking(move || own.cluster.topic_settings(&own.checkpoint_topic)).await

@@ -120,7 +120,7 @@ pub async fn run(
         tokio::select! {
             () = stop.cancelled() => {}
             () = scheduler::run(plan.clone(), partitions, watched) => {}
-            () = membership::watch_compaction(&plan) => {}
+            () = membership::watch_checkpoint_topic(&plan) => {}
         }
         plan.component.set_ready(false);
     };

@@ -77,11 +77,12 @@ fn goes_on_as_rights_are_granted(scene: Scene) {
     change(&scene, "grant", &[&TO_WRITE[..], &TO_TRANSACT].concat());
     check(&scene);
 
-    let all = [&TO_READ[..], &TO_WRITE, &TO_JOIN, &TO_TRANSACT].concat();
+    let all = [&TO_DESCRIBE[..], &TO_READ, &TO_WRITE, &TO_JOIN, &TO_TRANSACT].concat();
     change(&scene, "revoke", &all);
     scene.produce([Outgoing::of("not JSON")]);
     scene.send(2, 10);
     weir.wait_for_metric("problem", &format!("route/{}", scene.name), 1);
+    weir.wait_for_metric("problem", &problem("mirror", "topics"), 1);
     change(&scene, "grant", &all);
     check(&scene);
     assert_eq!(scene.dead_letters().until_count(2).len(), 2);
