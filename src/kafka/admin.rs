@@ -33,6 +33,7 @@ pub enum Right {
     Write,
 }
 
+#[derive(Default)]
 pub struct ClusterInfo {
     /// Empty where the brokers give none.
     pub id: String,
@@ -149,7 +150,26 @@ impl Request<'_> {
         }
     }
 
+    /// Whether a broker has given the client its cluster's ID.
+    fn knows_cluster_id(self) -> bool {
+        let handle = self.client.client().native_ptr();
+        // SAFETY: the client is live, and the copy that it gives is freed only here.
+        unsafe {
+            let id = c::rd_kafka_clusterid(handle, 0);
+            c::rd_kafka_mem_free(handle, id.cast());
+            !id.is_null()
+        }
+    }
+
     pub fn describe_cluster(self) -> Result<ClusterInfo> {
+        // librdkafka crashes on describing a cluster that has no ID. Any topic's description shows whether it has.
+        if !self.knows_cluster_id() {
+            match self.describe_topic("__consumer_offsets") {
+                Err(error) if error.is::<Unanswered>() => return Err(error),
+                _ if !self.knows_cluster_id() => return Ok(ClusterInfo::default()),
+                _ => {}
+            }
+        }
         // SAFETY: all that is read belongs to `event`, which outlives it.
         unsafe {
             let event =
