@@ -270,6 +270,9 @@ impl Driver {
                         self.report.dead_letter(&record.partition, record.offset, refusal);
                     }
                 }
+                if self.outbox.is_empty() {
+                    self.plan.component.clear("dead_letter_write");
+                }
                 self.core.wake_blocked(now);
             }
         }

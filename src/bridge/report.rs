@@ -127,7 +127,11 @@ impl Report {
     }
 
     pub fn consumer_error(&mut self, component: &Component, error: &rdkafka::error::KafkaError) {
-        kafka::report(component, "consumer", &error.clone().into());
+        if error.rdkafka_error_code().is_some_and(kafka::is_of_a_move) {
+            component.report_if_lasting("consumer", error);
+        } else {
+            component.report("consumer", error);
+        }
         self.repeating.insert("consumer", Instant::now());
     }
 
@@ -147,6 +151,11 @@ impl Report {
         self.survey_lanes(core, owned, component, elapsed);
         for (cause, _) in self.repeating.extract_if(.., |_, seen_at| seen_at.elapsed() > QUIET) {
             component.clear(cause);
+        }
+        // No later commit or write would clear these.
+        if owned.is_empty() {
+            component.clear("commit");
+            component.clear("dead_letter_write");
         }
         self.logged_causes.clear();
         let (route, view) = (self.route.as_str(), &mut self.view);

@@ -67,6 +67,22 @@ pub fn needs_mending(error: &anyhow::Error) -> bool {
         )
 }
 
+/// Whether a consumer can be told this because a leader or its coordinator has moved.
+pub fn is_of_a_move(code: RDKafkaErrorCode) -> bool {
+    use RDKafkaErrorCode::*;
+    let of_leader = [
+        NotLeaderForPartition,
+        LeaderNotAvailable,
+        FencedLeaderEpoch,
+        UnknownLeaderEpoch,
+        OffsetNotAvailable,
+    ];
+    let of_coordinator =
+        [NotCoordinator, CoordinatorNotAvailable, CoordinatorLoadInProgress, WaitingForCoordinator];
+    let of_either = [RequestTimedOut, OperationTimedOut, TimedOutQueue, NetworkException, DestroyBroker];
+    of_leader.contains(&code) || of_coordinator.contains(&code) || of_either.contains(&code)
+}
+
 /// rdkafka's errors repeat their causes, which would then be said twice.
 pub fn in_words(error: &anyhow::Error) -> String {
     let mut parts: Vec<String> = error.chain().map(ToString::to_string).collect();

@@ -26,7 +26,9 @@ pub use clients::{
 pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
-pub use error::{Unanswered, fatal_error, in_words, is_denied, needs_mending, rejoining, report, track};
+pub use error::{
+    Unanswered, fatal_error, in_words, is_denied, is_of_a_move, needs_mending, rejoining, report, track,
+};
 pub use native::{commit, has_joined};
 pub use reader::{Isolation, OwnedRecord, Reader, with_record};
 pub use topic_settings::TopicSettings;

@@ -17,6 +17,8 @@ const QUIET: Duration = Duration::from_secs(60);
 struct Streak {
     first_at: Instant,
     last_at: Instant,
+    /// Whether a transaction with events was among those that failed.
+    of_events: bool,
 }
 
 pub struct Failures {
@@ -30,10 +32,11 @@ impl Failures {
         Self { component, streaks: Mutex::default() }
     }
 
-    pub fn add(&self, shard: i32, error: &anyhow::Error) {
+    pub fn add(&self, shard: i32, error: &anyhow::Error, of_events: bool) {
         let (mut streaks, now) = (lock(&self.streaks), Instant::now());
-        let streak = streaks.entry(shard).or_insert(Streak { first_at: now, last_at: now });
+        let streak = streaks.entry(shard).or_insert(Streak { first_at: now, last_at: now, of_events });
         streak.last_at = now;
+        streak.of_events |= of_events;
         if needs_mending(error) || now - streak.first_at >= GRACE {
             self.component.report(CAUSE, in_words(error));
         } else if streak.first_at == now {
@@ -41,9 +44,8 @@ impl Failures {
         }
     }
 
-    /// The shard has committed events.
-    pub fn end(&self, shard: i32) {
-        self.end_where(|known, _| known == shard);
+    pub fn note_commit(&self, shard: i32, had_events: bool) {
+        self.end_where(|known, streak| known == shard && (had_events || !streak.of_events));
     }
 
     pub fn end_quiet_ones(&self) {

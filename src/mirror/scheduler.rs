@@ -112,7 +112,7 @@ impl Scheduler {
                 self.tasks.spawn(async move {
                     let loaded = shard::open(plan.clone(), index, partitions).await;
                     if let Err(error) = &loaded {
-                        plan.failures.add(index, error);
+                        plan.failures.add(index, error, false);
                         tokio::time::sleep(Duration::from_secs(1)).await;
                     }
                     Done::Opened(index, loaded.ok())

@@ -45,13 +45,14 @@ impl Writer {
     pub fn start(shard: Transactor) -> Self {
         let (sender, requests) = mpsc::channel(MAX_SUBMISSIONS);
         tokio::spawn(async move {
-            if let Err(error) = write(&shard, requests).await {
+            let mut waiting = Vec::new();
+            if let Err(error) = write(&shard, requests, &mut waiting).await {
                 let what = format!(
                     "a transaction of {} failed; starting again from its checkpoints",
                     shard.checkpoints
                 );
                 let error = fatal_error(shard.producer.client()).unwrap_or(error);
-                shard.plan.failures.add(shard.checkpoints.index, &error.context(what));
+                shard.plan.failures.add(shard.checkpoints.index, &error.context(what), has_events(&waiting));
             }
             // Dropping a producer waits for its thread.
             tokio::task::spawn_blocking(move || drop(shard));
@@ -70,18 +71,24 @@ impl Writer {
     }
 }
 
-async fn write(shard: &Transactor, mut requests: mpsc::Receiver<Request>) -> Result<()> {
+fn has_events(requests: &[Request]) -> bool {
+    requests.iter().any(|(submission, _)| !submission.events.is_empty())
+}
+
+/// On failure, `waiting` has the requests of the transaction that failed.
+async fn write(
+    shard: &Transactor,
+    mut requests: mpsc::Receiver<Request>,
+    waiting: &mut Vec<Request>,
+) -> Result<()> {
     let Transactor { producer, checkpoints, .. } = shard;
-    let mut waiting = Vec::new();
-    while !waiting.is_empty() || requests.recv_many(&mut waiting, MAX_SUBMISSIONS).await > 0 {
+    while !waiting.is_empty() || requests.recv_many(waiting, MAX_SUBMISSIONS).await > 0 {
         producer.begin_transaction()?;
         let results = join_all(waiting.iter().map(|(submission, _)| send(shard, submission))).await;
         let own = shard.clone();
         if results.iter().all(|errors| errors.is_empty()) {
             blocking(move || own.commit()).await?;
-            if waiting.iter().any(|(submission, _)| !submission.events.is_empty()) {
-                shard.plan.failures.end(checkpoints.index);
-            }
+            shard.plan.failures.note_commit(checkpoints.index, has_events(waiting));
             waiting.drain(..).for_each(|(_, done)| drop(done.send(Ok(()))));
             continue;
         }
@@ -94,7 +101,7 @@ async fn write(shard: &Transactor, mut requests: mpsc::Receiver<Request>) -> Res
         }
         // One workflow's event must not hold up the others, which go again without it.
         blocking(move || own.abort()).await?;
-        for (request, refusal) in std::mem::take(&mut waiting).into_iter().zip(refusals) {
+        for (request, refusal) in std::mem::take(waiting).into_iter().zip(refusals) {
             let Some(error) = refusal else {
                 waiting.push(request);
                 continue;
