@@ -21,7 +21,7 @@ use super::handover::{Survey, Surveys};
 use super::reading::{Owned, Reading};
 use super::report::Report;
 use super::{Intake, Plan, caller, lookup};
-use crate::kafka::{self, Consumer};
+use crate::kafka::{self, Consumer, LogQueue};
 use crate::record::{self, Schema, SchemaId};
 use crate::telemetry::now_millis;
 use crate::temporal::{CallError, Cause, Waking};
@@ -65,6 +65,7 @@ impl Mailbox {
 pub struct Driver {
     pub plan: Arc<Plan>,
     pub consumer: Arc<Consumer>,
+    pub log: LogQueue,
     pub core: Core,
     pub intake: Intake,
     pub limit: Limit,
@@ -90,12 +91,14 @@ impl Driver {
         let mailbox = Mailbox(sender, thread.clone());
         let mut consumer = kafka::route_consumer(&plan.cluster.settings, &plan.group)?;
         consumer.set_nonempty_callback(move || thread.unpark());
+        let consumer = Arc::new(consumer);
         let settings = Settings {
             announces_lease: plan.cluster.settings.uses_consumer_protocol(),
             ..Settings::new(&plan.route, kafka::session_timeout(&plan.cluster.settings))
         };
         Ok(Self {
-            consumer: consumer.into(),
+            log: LogQueue::new(consumer.clone()),
+            consumer,
             core: Core::new(settings, fastrand::Rng::new(), Instant::now()),
             intake: Intake::new(&plan.name, &plan.route)?,
             limit: Limit::new(&plan.route.dead_letter_limit),

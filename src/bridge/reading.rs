@@ -88,10 +88,14 @@ impl Driver {
                 self.reading.full_since.get_or_insert(now);
                 return Ok(false);
             }
-            match consumer.poll(Duration::ZERO) {
+            let polled = consumer.poll(Duration::ZERO);
+            // After the poll, so that a line which came before the record is seen before it.
+            if self.log.serve() {
+                self.notice_replaced_topics();
+            }
+            match polled {
                 Some(Ok(message)) => with_record(&message, |record| self.receive(record, now)),
                 Some(Err(error)) => self.handle_consumer_error(error)?,
-                None if consumer.context().has_logged() => self.notice_replaced_topics(),
                 None => return Ok(false),
             }
             self.reading.full_since = None;

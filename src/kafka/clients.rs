@@ -82,7 +82,7 @@ pub fn consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
     consumer_settings(kafka, group).create_with_context(Context::new(kafka)).map_err(creation_error)
 }
 
-/// A [`consumer`] whose context knows the IDs of the topics that it fetches.
+/// A [`consumer`] whose context knows the IDs of the topics that it fetches. Give it a [`LogQueue`](super::LogQueue).
 pub fn route_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
     let debug = kafka.property("debug").map_or("topic".into(), |users| format!("topic,{users}"));
     consumer_settings(kafka, group)

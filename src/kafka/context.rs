@@ -54,7 +54,7 @@ impl Context {
     }
 
     /// Whether a log line came since this was last asked. A poll that serves one returns nothing, though more may wait.
-    pub fn has_logged(&self) -> bool {
+    pub(super) fn has_logged(&self) -> bool {
         self.has_logged.swap(false, Ordering::Relaxed)
     }
 
@@ -74,7 +74,7 @@ impl Context {
     }
 }
 
-/// librdkafka follows a recreated topic at the old one's offset. Only a debug line, queued ahead of the records, says so.
+/// librdkafka follows a recreated topic at the old one's offset. Only a debug line, logged before the records come, says so.
 fn changed_id(message: &str) -> Option<(String, String)> {
     let (before, after) = message.split_once(" changed id from ")?;
     let encoded = after.rsplit(' ').next()?;

@@ -6,6 +6,7 @@ mod cluster;
 mod context;
 mod embedded;
 mod error;
+mod log_queue;
 mod native;
 mod oauth;
 mod reader;
@@ -29,6 +30,7 @@ pub use embedded::EmbeddedBroker;
 pub use error::{
     Unanswered, fatal_error, in_words, is_denied, is_of_a_move, needs_mending, rejoining, report, track,
 };
+pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};
 pub use reader::{Isolation, OwnedRecord, Reader, with_record};
 pub use topic_settings::TopicSettings;

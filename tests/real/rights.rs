@@ -22,6 +22,8 @@ fn scene() -> Scene {
         "sasl.mechanism": "PLAIN",
         "sasl.username": "weir",
         "sasl.password": "correct-horse",
+        // So that the consumer loses its topic before its session.
+        "topic.metadata.refresh.interval.ms": 1000,
     });
     scene.with(json!({"kafka": {"brokers": KAFKA.sasl_brokers, "properties": properties}}))
 }
@@ -83,6 +85,7 @@ fn goes_on_as_rights_are_granted(scene: Scene) {
     scene.send(2, 10);
     weir.wait_for_metric("problem", &format!("route/{}", scene.name), 1);
     weir.wait_for_metric("problem", &problem("mirror", "topics"), 1);
+    wait_until("the route has lost its partition", || weir.metric("partitions", "") == 0);
     change(&scene, "grant", &all);
     check(&scene);
     assert_eq!(scene.dead_letters().until_count(2).len(), 2);
