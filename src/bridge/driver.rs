@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use futures::FutureExt;
-use rdkafka::consumer::Consumer as _;
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
 use tokio_util::sync::CancellationToken;
@@ -118,7 +117,7 @@ impl Driver {
 
     pub fn run(mut self, stop: &CancellationToken) -> Result<()> {
         self.plan.component.set_ready(false);
-        self.consumer.subscribe(&self.plan.topics.iter().map(String::as_str).collect::<Vec<_>>())?;
+        self.subscribe()?;
         let outcome = self.serve(stop);
         self.plan.component.set_ready(false);
         self.leave();

@@ -44,6 +44,7 @@ pub struct Surveys {
     /// The consumer has stopped fetching some partition, and does not say which.
     out_of_range: bool,
     joined: bool,
+    missed_a_topic: bool,
     slots_made: Slot,
     total_partitions: usize,
 }
@@ -128,6 +129,10 @@ impl Driver {
             }
         }
         Ok(())
+    }
+
+    pub fn subscribe(&self) -> Result<()> {
+        Ok(self.consumer.subscribe(&self.plan.topics.iter().map(String::as_str).collect::<Vec<_>>())?)
     }
 
     fn adopt(&mut self, partitions: Vec<Partition>, reuses_offsets: bool) {
@@ -248,6 +253,13 @@ impl Driver {
             "topic_missing",
             missing.map_or(Ok(()), |topic| Err(anyhow!("the topic {topic} does not exist"))),
         );
+        let is_back = self.surveys.missed_a_topic && missing.is_none();
+        self.surveys.missed_a_topic = missing.is_some();
+        // librdkafka never assigns a topic that was missing just while it worked out the assignment.
+        if is_back && self.owned.is_empty() {
+            self.consumer.unsubscribe();
+            self.subscribe()?;
+        }
         if !self.surveys.joined && kafka::has_joined(&self.consumer) {
             self.surveys.joined = true;
             self.plan.component.clear("group");

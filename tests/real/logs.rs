@@ -155,3 +155,21 @@ fn records_lost_to_retention_are_reported_with_their_range() {
     assert_eq!(weir.metric("records_lost_total", ""), 25);
     assert_has(&weir.log(), &["RECORDS LOST", "offsets 10 to 34"]);
 }
+
+#[test]
+fn a_topic_that_is_missing_just_while_the_group_forms_is_read_when_it_is_back() {
+    let scene =
+        Scene::on(Kafka::cluster(1, &["group.initial.rebalance.delay.ms=5000"]), TemporalServer::shared(), 1);
+    let weir = scene.run("bridge,worker,mirror");
+    let group_is = |state: &str| {
+        let groups = scene.kafka.admin.inner().fetch_group_list(Some(&scene.group()), TIMEOUT);
+        groups.is_ok_and(|list| list.groups().iter().any(|group| group.state() == state))
+    };
+    wait_until("the bridge has asked to join", || group_is("PreparingRebalance") || group_is("Stable"));
+    block_on(scene.kafka.admin.delete_topics(&[&scene.name], &AdminOptions::new())).unwrap();
+    weir.wait_for_metric("problem", "topic_missing", 1);
+    wait_until("the group has formed", || group_is("Stable"));
+    scene.kafka.create_topic(&scene.name, 1, &[]);
+    scene.send(2, 10);
+    check(&scene);
+}
