@@ -90,8 +90,9 @@ fn signals_during_a_python_activity_or_a_completion_are_processed_once() {
     let activity = json!({"name": "record_slowly", "task_queue": "python"});
     let scene = Scene::new(2).route(json!({"accumulator": {"inactivity": "100ms", "activity": activity}}));
     let (_weir, worker) = (scene.run_all(), scene.python_worker());
-    scene.under_load(8, 20, || {
-        wait_until("windows have opened and completed many times", || scene.temporal.list().len() > 40)
+    // With fewer groups, none would go quiet between two tasks of a busy machine.
+    scene.under_load(24, 20, || {
+        wait_until("windows have opened and completed many times", || scene.temporal.list().len() > 80)
     });
     let runs = check_histories(&scene);
     scene.temporal.wait_until_all_closed();
