@@ -84,7 +84,8 @@ fn assert_kept(old: BTreeSet<String>, new: BTreeSet<String>, least: usize) {
 /// Each command, and each of its flags, under the words that lead to it.
 fn flags(build: fn() -> Command, command: &[&str], found: &mut BTreeSet<String>) {
     let help = finish(build().args(command).arg("--help")).ok();
-    let words = help.split([' ', '\n', ',', '[', ']']).filter(|word| word.starts_with('-'));
+    let options = help.lines().map(str::trim).filter(|line| line.starts_with('-'));
+    let words = options.flat_map(|line| line.split([' ', ',']).take(3)).filter(|word| word.starts_with('-'));
     found.extend(words.map(|flag| format!("{command:?} {flag}")));
     let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
     for name in listed.map_while(|line| line.split_whitespace().next()).filter(|name| *name != "help") {
