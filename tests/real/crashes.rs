@@ -10,7 +10,7 @@ fn signalled_items(scene: &Scene) -> usize {
 }
 
 /// Leaves signals in Temporal that the bridge got no answer for.
-pub fn apply_unanswered(scene: &Scene, proxy: &Proxy, bridge: &Process, groups: usize) {
+fn apply_unanswered(scene: &Scene, proxy: &Proxy, bridge: &Process, groups: usize) {
     scene.under_load(groups, 400, || {
         let before = bridge.metric("items_total", "");
         wait_until("signals are applied and unanswered", || {
@@ -26,7 +26,10 @@ pub fn apply_unanswered(scene: &Scene, proxy: &Proxy, bridge: &Process, groups: 
 
 #[test]
 fn a_kill_with_signals_unanswered_repeats_nothing_after_their_windows_close() {
-    let scene = Scene::new(3);
+    kill_with_signals_unanswered(Scene::new(3));
+}
+
+pub fn kill_with_signals_unanswered(scene: Scene) {
     let _others = scene.run("worker,mirror");
     let (scene, proxy) = scene.proxied();
     let bridge = scene.run("bridge");

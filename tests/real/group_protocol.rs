@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use crate::crashes::apply_unanswered;
+use crate::crashes::kill_with_signals_unanswered;
 use crate::support::checker::*;
 use crate::support::*;
 
@@ -48,20 +48,16 @@ fn a_running_group_changes_protocol_and_replicas_join_leave_and_die() {
 }
 
 #[test]
-fn a_replica_with_no_partition_is_ready_and_a_crash_repeats_nothing() {
+fn a_replica_with_no_partition_is_ready() {
     let scene = scene(1).with(consumer_protocol());
-    let _others = scene.run("worker,mirror");
-    let (scene, proxy) = scene.proxied();
-    let bridge = scene.run("bridge");
-    bridge.wait_for_metric("partitions", "", 1);
-    scene.run("bridge").ready().stop();
-    apply_unanswered(&scene, &proxy, &bridge, 10);
-    bridge.kill();
-    scene.temporal.wait_until_all_closed();
-    proxy.set(Mode::Pass);
-    let bridge = scene.run("bridge");
-    check(&scene);
-    bridge.wait_for_metric("records_skipped_total", "already_delivered", 1);
+    let first = scene.run("bridge");
+    first.wait_for_metric("partitions", "", 1);
+    assert_eq!(scene.run("bridge").ready().metric("partitions", ""), 0);
+}
+
+#[test]
+fn a_crash_repeats_nothing() {
+    kill_with_signals_unanswered(scene(3).with(consumer_protocol()));
 }
 
 #[test]
