@@ -1,8 +1,12 @@
 //! The mirror, on weir's accumulators and on Python workflows.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
+
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
 use crate::support::checker::*;
+use crate::support::kafka_proxy::{KafkaProxy, PRODUCE, find};
 use crate::support::*;
 
 pub fn publishers() -> Scene {
@@ -110,21 +114,23 @@ fn a_deleted_run_is_passed_and_its_events_are_reported_as_a_gap() {
 fn a_replica_killed_in_mid_transaction_leaves_no_event_twice() {
     let scene = Scene::new(2).route(json!({"accumulator": {"max_items": 2}}));
     let _others = scene.run("bridge,worker");
-    let topic = format!("{}.out", scene.name);
-    let [victim, survivor] = [(); 2].map(|()| scene.run("mirror").ready());
+    let survivor = scene.run("mirror").ready();
+    let (doomed_id, output) = (Arc::new(AtomicI32::new(0)), format!("{}.out", scene.name));
+    let armed = doomed_id.clone();
+    // The victim never hears that its events are written, so it cannot end their transaction.
+    let kafka = KafkaProxy::to(&scene.kafka.brokers, move |api, answer| {
+        if api == PRODUCE && find(answer, output.as_bytes()).is_some() {
+            let id = armed.swap(0, SeqCst);
+            // SAFETY: the test waits for the victim only after this, so the ID is still its own.
+            assert!(id == 0 || unsafe { libc::kill(id, libc::SIGKILL) } == 0);
+        }
+    });
+    let scene = scene.with(json!({"kafka": {"brokers": kafka.address}}));
+    let mut victim = scene.run("mirror").ready();
     scene.under_load(8, 40, || {
         [&victim, &survivor].iter().for_each(|mirror| mirror.wait_for_metric("mirror_events_total", "", 10));
-        wait_until("the victim is caught in a transaction", || {
-            victim.signal(libc::SIGSTOP);
-            // The survivor's transactions end by themselves, so only the victim's keeps the stable offset still.
-            let stable = scene.kafka.ends(&topic, "read_committed");
-            let is_caught = (0..8).all(|_| {
-                scene.kafka.has_open_transaction(&topic)
-                    && scene.kafka.ends(&topic, "read_committed") == stable
-            });
-            victim.signal(if is_caught { libc::SIGKILL } else { libc::SIGCONT });
-            is_caught
-        });
+        doomed_id.store(victim.id() as i32, SeqCst);
+        wait_until("the victim is killed in a transaction", || !victim.is_running());
     });
     check(&scene);
 }

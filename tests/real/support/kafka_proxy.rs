@@ -8,6 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::block_on;
 
+pub const PRODUCE: i16 = 0;
 pub const LIST_OFFSETS: i16 = 2;
 pub const METADATA: i16 = 3;
 pub const API_VERSIONS: i16 = 18;
