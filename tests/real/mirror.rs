@@ -17,6 +17,19 @@ pub fn start(scene: &Scene, id: &str, script: Value) {
     scene.temporal.start("Publisher", "python", id, &[script]);
 }
 
+/// Returns the deleted run's ID.
+pub fn delete_the_second_of_three_runs(scene: &Scene, id: &str) -> String {
+    wait_until("three runs have closed", || {
+        scene.temporal.list().iter().filter(|run| run.close_time.is_some()).count() == 3
+    });
+    let second = scene.temporal.list().remove(1).execution.unwrap().run_id;
+    scene.temporal.delete(id, &second);
+    wait_until("the run is gone", || {
+        scene.temporal.list().len() == 2 && scene.temporal.describe_run(id, &second).is_none()
+    });
+    second
+}
+
 pub fn numbers(records: &[Seen], id: &str) -> Vec<u64> {
     records
         .iter()
@@ -97,14 +110,7 @@ fn a_deleted_run_is_passed_and_its_events_are_reported_as_a_gap() {
     let scene = publishers();
     let _worker = scene.python_worker();
     start(&scene, "w", json!({"runs": 3, "events": 5, "carries": false}));
-    wait_until("three runs have closed", || {
-        scene.temporal.list().iter().filter(|run| run.close_time.is_some()).count() == 3
-    });
-    let middle = scene.temporal.list().remove(1).execution.unwrap().run_id;
-    scene.temporal.delete("w", &middle);
-    wait_until("the run is gone", || {
-        scene.temporal.list().len() == 2 && scene.temporal.describe_run("w", &middle).is_none()
-    });
+    delete_the_second_of_three_runs(&scene, "w");
     let mirror = scene.run("mirror");
     assert_eq!(numbers(scene.output().until_count(10), "w"), (0..5).chain(10..15).collect::<Vec<_>>());
     mirror.wait_for_log("GAP: stream offsets 5 to 9");

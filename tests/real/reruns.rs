@@ -3,7 +3,7 @@
 use temporalio_common::protos::temporal::api::common::v1::RetryPolicy;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
-use crate::mirror::{numbers, publishers, start};
+use crate::mirror::{delete_the_second_of_three_runs, numbers, publishers, start};
 use crate::support::*;
 
 fn closing() -> Scene {
@@ -53,14 +53,7 @@ fn a_deleted_attempt_is_a_gap_and_the_next_is_copied_from_its_start() {
     let scene = closing();
     let _worker = scene.python_worker();
     start_retried(&scene, json!({}));
-    wait_until("three runs have closed", || {
-        scene.temporal.list().iter().filter(|run| run.close_time.is_some()).count() == 3
-    });
-    let second = scene.temporal.list().remove(1).execution.unwrap().run_id;
-    scene.temporal.delete("w", &second);
-    wait_until("the run is gone", || {
-        scene.temporal.list().len() == 2 && scene.temporal.describe_run("w", &second).is_none()
-    });
+    let second = delete_the_second_of_three_runs(&scene, "w");
     let mirror = scene.run("mirror");
     assert_eq!(events(&scene), json!([1, "done", 3, "done"]));
     assert_has(&mirror.log(), &["GAP", &second]);
