@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::bridge::core::{Answer, Arrival, Call, Claim, Core, HistorySize, Settings};
-use crate::bridge::{Intake, Origin};
+use crate::bridge::{Intake, Origin, Taken};
 use crate::config::{Config, Route};
 use crate::kafka::Bounds;
 use crate::record::{Record, Target};
@@ -34,23 +34,29 @@ impl Pipeline {
             headers: &[("h", Some(b"h"))],
             ..Record::default()
         };
-        self.0
-            .prepare(&record, Origin { slot: 0, offset: 0, epoch: "epoch" }, |arrival, _| {
-                use_item(arrival.item.unwrap_or_default())
-            })
-            .is_ok()
+        let taken = self.0.prepare(&record, Origin { slot: 0, offset: 0, epoch: "epoch" });
+        if let Ok(Taken::Arrival { arrival, .. }) = &taken {
+            use_item(arrival.item.unwrap_or_default());
+        }
+        taken.is_ok()
     }
 }
 
 /// Queues an item for each workflow ID, and answers every call at once. Returns how many were signalled.
 pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8]) -> usize {
     let (mut now, mut signalled) = (Instant::now(), 0);
-    let mut core =
-        Core::new(Settings::new(&route(""), Duration::from_secs(15)), fastrand::Rng::with_seed(0), now);
+    let mut core = Core::new(
+        Settings::new(&route(""), usize::MAX / 2, Duration::from_secs(15)),
+        fastrand::Rng::with_seed(0),
+        now,
+    );
     core.assign(0, Claim::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch"), now);
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
         let target = Target { group: workflow_id, route: "r", topic: "t", shard: 0, timestamp: 0 };
-        core.push(Arrival { slot: 0, offset, workflow_id, target, item: Some(item), trace: None }, now);
+        core.handle_arrival(
+            Arrival { slot: 0, offset, workflow_id, target, item: Some(item), trace: None },
+            now,
+        );
     }
     while core.used_bytes() > 0 {
         now += Duration::from_millis(250);

@@ -1,4 +1,4 @@
-//! Carries out the core's orders against Temporal.
+//! Carries out the core's calls to Temporal.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -6,78 +6,121 @@ use std::time::Instant;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::core::{Answer, Destination, HistorySize, Signal};
-use super::dead_letters::{self, Letter};
-use super::report::Meters;
-use super::{Plan, Source, request};
-use crate::kafka::{OwnedRecord, Partition, blocking};
-use crate::record::Refusal;
-use crate::telemetry::{now_millis, trace};
-use crate::temporal::{CallError, Cause, Waking};
+use super::assignment::Assignment;
+use super::core::{Answer, Call, Core, Destination, HistorySize, LaneId, Order, Signal};
+use super::dead_letters::DeadLetters;
+use super::inbox::Inbox;
+use super::route_context::RouteContext;
+use super::{lookup, request};
+use crate::telemetry::metrics::{Counter, Histogram, METRICS};
+use crate::telemetry::{now_millis, printable, trace};
+use crate::temporal::{CallError, Waking};
 
-pub type Pending = BoxFuture<'static, Result<Answer, CallError>>;
+type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 
-pub fn signal(
-    plan: Arc<Plan>,
-    meters: Arc<Meters>,
-    destination: &Destination,
-    signal: Signal,
-    waking: Waking,
-) -> Pending {
-    let span = trace::SignalSpan::start(signal.traces, &plan.name, &destination.workflow_id, signal.items);
-    let request = request::build(&plan.name, &plan.route, destination, &signal, span.as_ref());
-    let Signal { deadline, items, timestamp, .. } = signal;
-    async move {
-        let began = Instant::now();
-        let answer = plan.temporal.signal_with_start(request, deadline, waking).await;
-        let started =
-            answer.inspect_err(|error| span.iter().for_each(|span| span.fail(error.cause.label())))?;
-        meters.signals.inc();
-        meters.items.inc_by(items as u64);
-        meters.signal_items.observe(items as f64);
-        meters.signal_seconds.observe(began.elapsed().as_secs_f64());
-        meters.delivery_seconds.observe(now_millis().saturating_sub(timestamp).max(0) as f64 / 1000.0);
-        Ok(Answer::Accepted { started })
-    }
-    .boxed()
+/// The metrics that tasks update as signals are accepted.
+struct Meters {
+    items: Counter,
+    signals: Counter,
+    signal_items: Histogram,
+    signal_seconds: Histogram,
+    delivery_seconds: Histogram,
 }
 
-pub async fn measure(plan: Arc<Plan>, destination: Arc<Destination>) -> Result<Answer, CallError> {
-    let open_run = plan.temporal.describe(&destination.workflow_id, "").await?.filter(|run| run.is_open());
+pub struct Caller {
+    context: Arc<RouteContext>,
+    meters: Arc<Meters>,
+    answers: Inbox<(LaneId, Result<Answer, CallError>)>,
+    /// The core's lease holds only while this lasts.
+    waking: Waking,
+}
+
+impl Caller {
+    pub fn new(context: Arc<RouteContext>) -> Self {
+        let route = context.name.as_str();
+        let meters = Meters {
+            items: METRICS.items.with([route]),
+            signals: METRICS.signals.with([route]),
+            signal_items: METRICS.signal_items.with([route]),
+            signal_seconds: METRICS.signal_seconds.with([route]),
+            delivery_seconds: METRICS.delivery_seconds.with([route]),
+        };
+        // A counter that exists from the start lets an alert see its first rise.
+        METRICS.call_errors.with([route, "unreachable"]);
+        Self { context, meters: meters.into(), answers: Inbox::new(), waking: Waking::current() }
+    }
+
+    pub fn void_lease_after_freeze(&mut self, core: &mut Core) {
+        let waking = Waking::current();
+        if waking != self.waking {
+            self.waking = waking;
+            core.void_lease(Instant::now());
+        }
+    }
+
+    pub fn take_answers(&self, core: &mut Core) {
+        while let Some((lane, answer)) = self.answers.take() {
+            let answer = answer.unwrap_or_else(|error| {
+                let route = self.context.name.as_str();
+                tracing::debug!(route, cause = error.cause.label(), "{}", printable(&error.message));
+                METRICS.call_errors.with([route, error.cause.label()]).inc();
+                Answer::Failed(error)
+            });
+            core.handle_answer(lane, answer, Instant::now());
+        }
+    }
+
+    pub fn begin_due_calls(&self, core: &mut Core, assignment: &Assignment, dead_letters: &mut DeadLetters) {
+        let now = Instant::now();
+        let wall_millis = now_millis();
+        while let Some(Order { lane, destination, call }) = core.poll_order(now, wall_millis) {
+            let context = self.context.clone();
+            let pending = match call {
+                Call::Signal(signal) => self.signal(&destination, signal),
+                Call::Measure => measure(context, destination).boxed(),
+                Call::Lookup { epochs, since } => async move {
+                    let found =
+                        lookup::last_offsets(&context.temporal, &destination.workflow_id, epochs, since);
+                    found.await.map(Answer::Found)
+                }
+                .boxed(),
+                Call::DeadLetter { slot, offset, item } => {
+                    let written =
+                        dead_letters.write_too_large(assignment.partition(slot), offset, item.to_vec());
+                    async { written.await.map(|()| Answer::DeadLettered) }.boxed()
+                }
+            };
+            self.answers.spawn(async move { (lane, pending.await) });
+        }
+    }
+
+    fn signal(&self, destination: &Destination, signal: Signal) -> Pending {
+        let context = self.context.clone();
+        let meters = self.meters.clone();
+        let waking = self.waking;
+        let span =
+            trace::SignalSpan::start(signal.traces, &context.name, &destination.workflow_id, signal.items);
+        let request = request::build(&context.name, &context.route, destination, &signal, span.as_ref());
+        let Signal { deadline, items, timestamp, .. } = signal;
+        async move {
+            let began = Instant::now();
+            let answer = context.temporal.signal_with_start(request, deadline, waking).await;
+            let started =
+                answer.inspect_err(|error| span.iter().for_each(|span| span.fail(error.cause.label())))?;
+            meters.signals.inc();
+            meters.items.inc_by(items as u64);
+            meters.signal_items.observe(items as f64);
+            meters.signal_seconds.observe(began.elapsed().as_secs_f64());
+            meters.delivery_seconds.observe(now_millis().saturating_sub(timestamp).max(0) as f64 / 1000.0);
+            Ok(Answer::Accepted { started })
+        }
+        .boxed()
+    }
+}
+
+async fn measure(context: Arc<RouteContext>, destination: Arc<Destination>) -> Result<Answer, CallError> {
+    let open_run = context.temporal.describe(&destination.workflow_id, "").await?.filter(|run| run.is_open());
     let size = open_run
         .map(|run| HistorySize { bytes: run.info.history_size_bytes, events: run.info.history_length });
     Ok(Answer::Measured(size.unwrap_or_default()))
-}
-
-/// Dead-letters a record that Temporal refused. Where Kafka has lost it, its item stands in.
-pub async fn bury(
-    plan: Arc<Plan>,
-    partition: Partition,
-    offset: i64,
-    item: Vec<u8>,
-    refusal: Refusal,
-) -> Result<Answer, CallError> {
-    let (cluster, group, source) = (plan.cluster.clone(), plan.group.clone(), partition.clone());
-    let fetched = blocking(move || dead_letters::fetch(&cluster, &group, source, offset)).await;
-    let mut record = fetched
-        .map_err(|error| {
-            Cause::Rejected.because(error.context("cannot read a record that Temporal refused"))
-        })?
-        .unwrap_or(OwnedRecord {
-            partition,
-            offset,
-            timestamp: 0,
-            key: None,
-            value: Some(item),
-            headers: Vec::new(),
-        });
-    if let Source::DeadLetters(_) = plan.source {
-        record = record.lend(|letter| OwnedRecord::new(&dead_letters::original(letter).unwrap_or(*letter)));
-    }
-    // The core waits for this call before a handover, so it must end. It is asked for again.
-    let letter = Letter { record, refusal };
-    let written = tokio::time::timeout(crate::kafka::TIMEOUT, plan.dead_letters.write(vec![&letter])).await;
-    written.is_ok_and(|written| written == [true]).then_some(Answer::Buried).ok_or_else(|| {
-        Cause::Rejected.because("cannot write the dead letter of a record that Temporal refused")
-    })
 }

@@ -1,141 +1,82 @@
-//! A route's thread: it owns the consumer and the core, and hands all that could block to tasks.
-//!
-//! `reading` feeds the core with records, and `handover` follows the group's assignments.
+//! A route's thread: one loop that passes events between the core and the parts that do its I/O.
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, mpsc};
-use std::thread::Thread;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
-use futures::FutureExt;
-use rdkafka::error::RDKafkaErrorCode;
-use rdkafka::{Offset, TopicPartitionList};
+use anyhow::Result;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
 
-use super::core::{Answer, Call, Commit, Core, LaneId, Order, Settings, Slot};
-use super::dead_letters::{Letter, Limit};
-use super::handover::{Survey, Surveys};
-use super::reading::{Owned, Reading};
+use super::assignment::Assignment;
+use super::caller::Caller;
+use super::commits::Commits;
+use super::core::{Core, Finding, Slot};
+use super::fetcher::Fetcher;
+use super::offset_checks::{Checked, OffsetChecks};
 use super::report::Report;
-use super::{Intake, Plan, caller, lookup};
-use crate::kafka::{self, Consumer, LogQueue};
-use crate::record::{self, Schema, SchemaId};
+use super::route_context::RouteContext;
+use super::sorter::Sorter;
+use crate::kafka::{self, Partition, Rebalance};
 use crate::telemetry::now_millis;
-use crate::temporal::{CallError, Cause, Waking};
 
 /// The longest sleep, and so the delay of all that has no wake-up of its own.
 const TICK: Duration = Duration::from_millis(50);
-
-pub enum Event {
-    Answer(LaneId, Result<Answer, CallError>),
-    Committed(Commit, Result<(), RDKafkaErrorCode>),
-    Surveyed(Result<Survey>),
-    Schema(SchemaId, Result<Option<Schema>>),
-    /// Each with whether it was written.
-    DeadLettered(Vec<(Posted, bool)>),
-}
-
-/// A dead letter on its way, and the offset that it holds open.
-pub struct Posted {
-    pub slot: Slot,
-    pub offset: i64,
-    pub letter: Letter,
-}
-
-impl Posted {
-    pub fn footprint(&self) -> usize {
-        2 * size_of::<Self>() + self.letter.record.size() + self.letter.refusal.message.len()
-    }
-}
-
-/// Lets a task wake the route's thread. Each sender has one event open at most, which bounds the queue.
-#[derive(Clone)]
-pub struct Mailbox(mpsc::Sender<Event>, Thread);
-
-impl Mailbox {
-    pub fn send(&self, event: Event) {
-        let _ = self.0.send(event);
-        self.1.unpark();
-    }
-}
+/// The whole group waits while a member drains partitions that it is losing.
+const LONGEST_REVOKE_DRAIN: Duration = Duration::from_secs(3);
+const FINAL_COMMIT_TRIES: usize = 3;
 
 pub struct Driver {
-    pub plan: Arc<Plan>,
-    pub consumer: Arc<Consumer>,
-    pub log: LogQueue,
-    pub core: Core,
-    pub intake: Intake,
-    pub limit: Limit,
-    pub report: Report,
-    pub mailbox: Mailbox,
-    events: mpsc::Receiver<Event>,
-    /// The partitions that the group has given this replica.
-    pub owned: BTreeMap<Slot, Owned>,
-    pub reading: Reading,
-    pub surveys: Surveys,
-    /// Dead letters that wait for the write before them. They count against the buffer.
-    pub outbox: Vec<Posted>,
-    dead_letter_write: Option<AbortOnDropHandle<()>>,
-    pub last_commit: Result<(), RDKafkaErrorCode>,
-    /// The core's lease holds only while this lasts.
-    waking: Waking,
+    context: Arc<RouteContext>,
+    core: Core,
+    fetcher: Fetcher,
+    assignment: Assignment,
+    offset_checks: OffsetChecks,
+    sorter: Sorter,
+    caller: Caller,
+    commits: Commits,
+    report: Report,
+    /// Of all the route's topics.
+    total_partitions: usize,
 }
 
 impl Driver {
-    pub fn new(plan: Arc<Plan>) -> Result<Self> {
-        let (sender, events) = mpsc::channel();
+    pub fn new(context: Arc<RouteContext>) -> Result<Self> {
         let thread = std::thread::current();
-        let mailbox = Mailbox(sender, thread.clone());
-        let mut consumer = kafka::route_consumer(&plan.cluster.settings, &plan.group)?;
+        let mut consumer = kafka::route_consumer(&context.cluster.settings, &context.group)?;
         consumer.set_nonempty_callback(move || thread.unpark());
         let consumer = Arc::new(consumer);
-        let settings = Settings {
-            announces_lease: plan.cluster.settings.uses_consumer_protocol(),
-            ..Settings::new(&plan.route, kafka::session_timeout(&plan.cluster.settings))
-        };
         Ok(Self {
-            log: LogQueue::new(consumer.clone()),
-            consumer,
-            core: Core::new(settings, fastrand::Rng::new(), Instant::now()),
-            intake: Intake::new(&plan.name, &plan.route)?,
-            limit: Limit::new(&plan.route.dead_letter_limit),
-            report: Report::new(&plan.name),
-            mailbox,
-            events,
-            owned: BTreeMap::new(),
-            reading: Reading::default(),
-            surveys: Surveys::default(),
-            outbox: Vec::new(),
-            dead_letter_write: None,
-            last_commit: Ok(()),
-            waking: Waking::current(),
-            plan,
+            core: Core::new(context.settings.clone(), fastrand::Rng::new(), Instant::now()),
+            fetcher: Fetcher::new(consumer.clone(), &context.component),
+            assignment: Assignment::new(consumer.clone(), context.topics.clone()),
+            offset_checks: OffsetChecks::new(context.clone(), consumer.clone()),
+            sorter: Sorter::new(context.clone())?,
+            caller: Caller::new(context.clone()),
+            commits: Commits::new(consumer, context.component.clone()),
+            report: Report::new(&context),
+            total_partitions: 0,
+            context,
         })
     }
 
     pub fn run(mut self, stop: &CancellationToken) -> Result<()> {
-        self.plan.component.set_ready(false);
-        self.subscribe()?;
+        self.assignment.subscribe()?;
         let outcome = self.serve(stop);
-        self.plan.component.set_ready(false);
+        self.context.component.set_ready(false);
         self.leave();
         outcome
     }
 
     fn serve(&mut self, stop: &CancellationToken) -> Result<()> {
         let mut tick_at = Instant::now();
-        while !stop.is_cancelled() && !self.has_replayed_all() {
-            let has_more = self.read()?;
+        while !stop.is_cancelled() && !self.is_finished() {
+            let has_more = self.fetcher.fetch(&mut self.assignment, &mut self.sorter, &mut self.core)?;
             self.follow_rebalances()?;
             if Instant::now() >= tick_at {
                 tick_at = Instant::now() + TICK;
-                self.tend_partitions();
-                self.survey()?;
-                self.report.post_if_due(&mut self.core, &self.owned, &self.plan.component);
+                self.tick()?;
             }
-            self.pump(true);
+            self.exchange_calls();
+            self.commit_if_due();
             if !has_more {
                 self.sleep();
             }
@@ -143,140 +84,185 @@ impl Driver {
         Ok(())
     }
 
-    pub fn sleep(&self) {
+    fn is_finished(&self) -> bool {
+        self.context.source.is_finished(&|index| {
+            let slots = self.assignment.slots_where(|partition| partition.index == index);
+            Some(self.core.ledger(*slots.first()?)?.watermark())
+        })
+    }
+
+    fn tick(&mut self) -> Result<()> {
+        self.fetcher.tick(&mut self.assignment, &mut self.sorter, &mut self.core);
+        if self.fetcher.take_out_of_range() {
+            self.offset_checks.handle_out_of_range();
+        }
+        if let Some(checked) = self.offset_checks.take_answer() {
+            self.handle_offsets(checked)?;
+        }
+        self.offset_checks.ask_if_due(&self.assignment, &self.core);
+        if self.report.is_due() {
+            self.post_report();
+        }
+        Ok(())
+    }
+
+    fn post_report(&mut self) {
+        self.report.post(&mut self.core, &self.assignment, &self.fetcher, &mut self.sorter);
+    }
+
+    fn sleep(&self) {
         let until_due = self.core.next_wake().map_or(TICK, |at| at.saturating_duration_since(Instant::now()));
         std::thread::park_timeout(until_due.min(TICK));
     }
 
-    /// Takes in what tasks have finished, and starts all that is due.
-    pub fn pump(&mut self, may_commit: bool) {
-        let waking = Waking::current();
-        if waking != self.waking {
-            self.waking = waking;
-            self.core.void_lease(Instant::now());
-        }
-        while let Ok(event) = self.events.try_recv() {
-            self.handle(event);
-        }
-        let (now, wall_millis) = (Instant::now(), now_millis());
-        while let Some(Order { lane, destination, call }) = self.core.poll_order(now, wall_millis) {
-            let plan = self.plan.clone();
-            let pending = match call {
-                Call::Signal(signal) => {
-                    caller::signal(plan, self.report.meters.clone(), &destination, signal, self.waking)
-                }
-                Call::Measure => caller::measure(plan, destination).boxed(),
-                Call::Lookup { epochs, since } => async move {
-                    lookup::last_offsets(&plan.temporal, &destination.workflow_id, epochs, since)
-                        .await
-                        .map(Answer::Found)
-                }
-                .boxed(),
-                Call::Bury { slot, offset, item } => {
-                    match self.owned.get(&slot).filter(|_| self.limit.admit()) {
-                        Some(owned) => {
-                            let refusal = record::Cause::TooLarge.because(format!(
-                                "Temporal refuses the item of {} bytes, or a search attribute made from it, as over a payload limit",
-                                item.len()
-                            ));
-                            self.report.dead_letter(&owned.partition, offset, &refusal);
-                            caller::bury(plan, owned.partition.clone(), offset, item.to_vec(), refusal)
-                                .boxed()
-                        }
-                        None => std::future::ready(Err(Cause::Rejected.because(
-                            "a record is too large for Temporal, and dead letters are at their limit",
-                        )))
-                        .boxed(),
-                    }
-                }
-            };
-            let mailbox = self.mailbox.clone();
-            tokio::spawn(async move { mailbox.send(Event::Answer(lane, pending.await)) });
-        }
-        if may_commit && let Some(commit) = self.core.poll_commit(now, wall_millis) {
-            self.commit(commit);
-        }
-        if self.dead_letter_write.is_none() && !self.outbox.is_empty() {
-            let (posted, plan, mailbox) =
-                (std::mem::take(&mut self.outbox), self.plan.clone(), self.mailbox.clone());
-            self.dead_letter_write = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-                let written =
-                    plan.dead_letters.write(posted.iter().map(|posted| &posted.letter).collect()).await;
-                mailbox.send(Event::DeadLettered(posted.into_iter().zip(written).collect()));
-            })));
+    /// Takes in what tasks have finished, and begins the calls that are due.
+    fn exchange_calls(&mut self) {
+        self.caller.void_lease_after_freeze(&mut self.core);
+        self.caller.take_answers(&mut self.core);
+        self.commits.take_answer(&mut self.core);
+        self.sorter.poll(&mut self.core);
+        self.caller.begin_due_calls(&mut self.core, &self.assignment, self.sorter.dead_letters());
+    }
+
+    fn commit_if_due(&mut self) {
+        if let Some(commit) = self.core.poll_commit(Instant::now(), now_millis()) {
+            self.commits.begin(commit, &self.assignment);
         }
     }
 
-    pub fn is_writing_dead_letters(&self) -> bool {
-        self.dead_letter_write.is_some()
-    }
-
-    pub fn commit(&mut self, commit: Commit) {
-        let mut offsets = TopicPartitionList::new();
-        for (owned, note) in
-            commit.notes.iter().filter_map(|(slot, note)| Some((self.owned.get(slot)?, note)))
-        {
-            let mut element = offsets.add_partition(&owned.partition.topic, owned.partition.index);
-            let _ = element.set_offset(Offset::Offset(note.offset));
-            element.set_metadata(String::from_utf8_lossy(&crate::wire::to_json(note)));
+    fn handle_offsets(&mut self, checked: Checked) -> Result<()> {
+        self.report.tell_missing_topic(checked.missing_topic.as_deref());
+        self.assignment.handle_topics(checked.missing_topic.is_some())?;
+        if self.assignment.has_joined() {
+            self.report.tell_joined();
         }
-        let (consumer, mailbox) = (self.consumer.clone(), self.mailbox.clone());
-        tokio::task::spawn_blocking(move || {
-            let outcome = kafka::commit(&consumer, &offsets);
-            // The route's thread must hold the last reference, since dropping it is what leaves the group.
-            drop(consumer);
-            mailbox.send(Event::Committed(commit, outcome));
-        });
+        self.total_partitions = checked.total_partitions;
+        self.share_rate();
+        let mut starts = Vec::new();
+        let mut replaced = Vec::new();
+        for (slot, offsets) in checked.partitions {
+            let Some(partition) = self.assignment.partition(slot) else { continue };
+            let finding = self.core.handle_offsets(slot, offsets, Instant::now());
+            self.report.tell_finding(partition, &finding, self.core.log_end(slot));
+            match finding {
+                Finding::Unchanged => {}
+                Finding::Claimed(claim) => starts.push((slot, claim.start)),
+                Finding::Restart { start, .. } => {
+                    self.fetcher.forget(slot);
+                    starts.push((slot, start));
+                }
+                Finding::Replaced => replaced.push(slot),
+            }
+        }
+        self.assignment.fetch_from(&starts)?;
+        if !replaced.is_empty() {
+            self.hand_over(&replaced, None);
+            let partitions = self.give_up(&replaced)?;
+            self.adopt(partitions, true);
+        }
+        Ok(())
     }
 
-    fn handle(&mut self, event: Event) {
-        let now = Instant::now();
-        match event {
-            Event::Answer(lane, answer) => {
-                let answer = answer.unwrap_or_else(|error| {
-                    self.report.call_error(&error);
-                    Answer::Failed(error)
-                });
-                self.core.handle_answer(lane, answer, now);
-            }
-            Event::Committed(commit, outcome) => {
-                self.core.handle_commit(commit, outcome.is_ok(), now);
-                self.last_commit = outcome;
-                use RDKafkaErrorCode::{
-                    AssignmentLost, FencedMemberEpoch, IllegalGeneration, RebalanceInProgress,
-                    StaleMemberEpoch, UnknownMemberId,
-                };
-                match outcome {
-                    Ok(()) => self.plan.component.clear("commit"),
-                    Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
-                    Err(FencedMemberEpoch | StaleMemberEpoch) => {}
-                    Err(code) => {
-                        let error =
-                            anyhow!(code).context("cannot commit offsets, and sends nothing until it can");
-                        kafka::report(&self.plan.component, "commit", &error);
-                    }
+    fn follow_rebalances(&mut self) -> Result<()> {
+        while let Some(rebalance) = self.assignment.next_rebalance()? {
+            match rebalance {
+                Rebalance::Assigned(partitions) => self.adopt(partitions, false),
+                Rebalance::Revoked(partitions) => {
+                    let slots = self.assignment.slots_where(|partition| partitions.contains(partition));
+                    let lost = self.assignment.is_lost();
+                    tracing::info!(
+                        route = self.context.name,
+                        partitions = slots.len(),
+                        lost,
+                        "giving up partitions"
+                    );
+                    self.hand_over(&slots, (!lost).then_some(self.context.drain.min(LONGEST_REVOKE_DRAIN)));
+                    self.give_up(&slots)?;
                 }
             }
-            Event::Surveyed(survey) => self.surveys.finish(survey),
-            Event::Schema(id, fetched) => self.handle_schema(id, fetched),
-            Event::DeadLettered(posted) => {
-                self.dead_letter_write = None;
-                for (posted, is_written) in posted {
-                    if !is_written && self.owned.contains_key(&posted.slot) {
-                        self.outbox.push(posted);
-                        continue;
-                    }
-                    self.core.end_dead_letter(posted.slot, posted.offset, posted.footprint());
-                    if is_written {
-                        let Letter { record, refusal } = &posted.letter;
-                        self.report.dead_letter(&record.partition, record.offset, refusal);
-                    }
-                }
-                if self.outbox.is_empty() {
-                    self.plan.component.clear("dead_letter_write");
-                }
-                self.core.wake_blocked(now);
+        }
+        Ok(())
+    }
+
+    fn adopt(&mut self, partitions: Vec<Partition>, reuses_offsets: bool) {
+        for partition in partitions {
+            self.core.adopt(self.assignment.add(partition), reuses_offsets);
+        }
+        self.offset_checks.hurry();
+    }
+
+    fn give_up(&mut self, slots: &[Slot]) -> Result<Vec<Partition>> {
+        slots.iter().for_each(|slot| self.fetcher.forget(*slot));
+        let partitions = self.assignment.remove(slots)?;
+        self.share_rate();
+        Ok(partitions)
+    }
+
+    fn share_rate(&mut self) {
+        let owned = self.assignment.len();
+        if self.context.shares_rate && owned > 0 {
+            self.core.set_share(owned as f64 / self.total_partitions.max(1) as f64);
+        }
+    }
+
+    /// Sends what it can in `drain`, and commits. With no `drain` the partitions are lost, and it does neither.
+    fn hand_over(&mut self, slots: &[Slot], drain: Option<Duration>) {
+        if let Some(drain) = drain {
+            self.drain(slots, Instant::now() + drain);
+        }
+        self.core.abandon(slots, Instant::now());
+        // A call or commit that landed after the next owner began would undo its work.
+        self.wait_while(|core| core.is_calling(slots) || core.is_committing());
+        if drain.is_some() {
+            self.commit_finally(slots);
+        }
+        self.core.release(slots);
+    }
+
+    fn drain(&mut self, slots: &[Slot], deadline: Instant) {
+        self.core.drain(slots, Instant::now());
+        loop {
+            self.exchange_calls();
+            self.commit_if_due();
+            let has_work = self.core.is_draining(slots) || self.sorter.dead_letters().is_writing();
+            if !has_work || Instant::now() >= deadline {
+                return;
             }
+            self.sleep();
+        }
+    }
+
+    /// No commit begins meanwhile.
+    fn wait_while(&mut self, goes_on: impl Fn(&Core) -> bool) {
+        self.exchange_calls();
+        while goes_on(&self.core) {
+            self.sleep();
+            self.exchange_calls();
+        }
+    }
+
+    fn commit_finally(&mut self, slots: &[Slot]) {
+        for _ in 0..FINAL_COMMIT_TRIES {
+            let Some(commit) = self.core.begin_commit(slots, Instant::now(), now_millis()) else { return };
+            self.commits.begin(commit, &self.assignment);
+            self.wait_while(Core::is_committing);
+            let Some(code) = self.commits.last_failure() else { return };
+            tracing::warn!(
+                route = self.context.name,
+                "the last commit failed, so the next owner will check Temporal's histories: {code}"
+            );
+        }
+    }
+
+    /// Hands every partition over and leaves the group.
+    fn leave(mut self) {
+        let slots = self.assignment.slots_where(|_| true);
+        let lost = self.assignment.is_lost();
+        self.hand_over(&slots, (!lost).then_some(self.context.drain));
+        self.post_report();
+        self.assignment.begin_leaving();
+        if let Err(error) = self.follow_rebalances() {
+            tracing::warn!(route = self.context.name, "cannot answer the group's last rebalance: {error:#}");
         }
     }
 }

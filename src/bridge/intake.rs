@@ -1,15 +1,15 @@
 //! Turns one record into what the core takes: a workflow ID and the bytes of an item.
 
-use std::time::Instant;
-
-use super::core::{Arrival, Core, Slot};
+use super::core::{Arrival, Slot};
 use crate::config::{Route, SignalFormat};
-use crate::record::{Cause, Decoded, Decoder, Keyed, Record, Target, Undecoded, json, shard};
+use crate::record::{
+    Cause, Decoded, Decoder, Keyed, Record, Schema, SchemaId, Target, Undecoded, json, shard,
+};
 use crate::telemetry::trace;
 use crate::wire::{MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
 
-pub enum Taken {
-    Queued,
+pub enum Taken<'a> {
+    Arrival { arrival: Arrival<'a>, item_key: Option<&'a str> },
     Filtered,
     Tombstone,
 }
@@ -25,7 +25,7 @@ pub struct Origin<'a> {
 pub struct Intake {
     name: String,
     route: Route,
-    pub decoder: Decoder,
+    decoder: Decoder,
     max_item_bytes: usize,
     workflow_id: String,
     unique_key: String,
@@ -53,15 +53,15 @@ impl Intake {
         })
     }
 
-    /// Decodes a record and, unless it is skipped or refused, hands it to `deliver` with its item key.
+    /// Answers [`Undecoded::NeedsSchema`]. None means that the registry denies the ID.
+    pub fn provide(&mut self, id: SchemaId, schema: Option<Schema>) {
+        self.decoder.provide(id, schema);
+    }
+
     #[inline]
-    pub fn prepare(
-        &mut self,
-        record: &Record,
-        origin: Origin,
-        deliver: impl FnOnce(Arrival, Option<&str>),
-    ) -> Result<Taken, Undecoded> {
-        let (route, Origin { slot, offset, epoch }) = (&self.route, origin);
+    pub fn prepare<'a>(&'a mut self, record: &Record<'a>, origin: Origin) -> Result<Taken<'a>, Undecoded> {
+        let route = &self.route;
+        let Origin { slot, offset, epoch } = origin;
         let target = |group, shard| Target {
             group,
             route: &self.name,
@@ -100,19 +100,8 @@ impl Intake {
             }
         };
         target.workflow_id(&route.workflow.id, &mut self.workflow_id);
-        deliver(Arrival { slot, offset, workflow_id: &self.workflow_id, target, item, trace }, key);
-        Ok(Taken::Queued)
-    }
-
-    #[inline]
-    pub fn take(
-        &mut self,
-        record: &Record,
-        origin: Origin,
-        core: &mut Core,
-        now: Instant,
-    ) -> Result<Taken, Undecoded> {
-        self.prepare(record, origin, |arrival, _| core.push(arrival, now))
+        let arrival = Arrival { slot, offset, workflow_id: &self.workflow_id, target, item, trace };
+        Ok(Taken::Arrival { arrival, item_key: key })
     }
 }
 

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::preview::Previewer;
 use super::{ConfigFile, progress, routes, say, say_json, stop_on_signal, usage};
-use crate::bridge::{self, Source, original, replay_group};
+use crate::bridge::{self, original, replay_group};
 use crate::config::{Config, Route};
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
 use crate::record::Record;
@@ -205,7 +205,7 @@ impl<'a> Letters<'a> {
                 }
             };
             tokio::select! {
-                outcome = bridge::run(config, self.route, Source::DeadLetters(ends), cluster.clone(), temporal, stop.clone()) => outcome?,
+                outcome = bridge::replay(config, self.route, ends, cluster.clone(), temporal, stop.clone()) => outcome?,
                 () = show => {}
             }
             bar.finish_and_clear();

@@ -8,7 +8,7 @@ use super::{say, say_json, usage};
 use crate::bridge::{Intake, Origin, Taken};
 use crate::config::{Config, Route};
 use crate::kafka::OwnedRecord;
-use crate::record::{Registry, Undecoded};
+use crate::record::{Registry, SchemaId, Undecoded};
 use crate::telemetry::printable;
 
 pub struct Previewer {
@@ -51,44 +51,39 @@ impl Previewer {
             ..Preview::default()
         };
         loop {
-            let taken = record.lend(|record| {
-                self.intake.prepare(
-                    record,
-                    Origin { slot: 0, offset: record.offset, epoch: "epoch" },
-                    |arrival, key| {
-                        (preview.group, preview.workflow_id) =
-                            (Some(arrival.target.group.into()), Some(arrival.workflow_id.into()));
-                        preview.item_key = key.map(String::from);
-                        preview.item = arrival.item.and_then(|item| serde_json::from_slice(item).ok());
-                        preview.outcome = if arrival.item.is_some() { "deliver" } else { "flush" };
-                    },
-                )
-            });
-            match taken {
-                Ok(Taken::Queued) => {}
-                Ok(Taken::Filtered) => preview.outcome = "filtered",
-                Ok(Taken::Tombstone) => preview.outcome = "tombstone",
-                Err(Undecoded::Refused(refusal)) => {
-                    (preview.outcome, preview.cause, preview.error) =
-                        ("dead_letter", Some(refusal.cause.label()), Some(refusal.message));
-                }
-                Err(Undecoded::NeedsSchema(id)) => {
-                    let schema = self
-                        .registry
-                        .as_ref()
-                        .context("the route needs schema_registry.url")?
-                        .fetch(id)
-                        .await;
-                    self.intake.decoder.provide(id, schema.with_context(|| format!("cannot fetch {id}"))?);
-                    continue;
-                }
-            }
-            return Ok(preview);
+            let origin = Origin { slot: 0, offset: record.offset, epoch: "epoch" };
+            let needed = record.with_record(|record| preview.fill(self.intake.prepare(record, origin)));
+            let Some(id) = needed else { return Ok(preview) };
+            let registry = self.registry.as_ref().context("the route needs schema_registry.url")?;
+            let schema = registry.fetch(id).await.with_context(|| format!("cannot fetch {id}"))?;
+            self.intake.provide(id, schema);
         }
     }
 }
 
 impl Preview {
+    /// Returns the schema that must be fetched first, if one must.
+    fn fill(&mut self, taken: Result<Taken, Undecoded>) -> Option<SchemaId> {
+        match taken {
+            Ok(Taken::Arrival { arrival, item_key }) => {
+                self.outcome = if arrival.item.is_some() { "deliver" } else { "flush" };
+                self.group = Some(arrival.target.group.into());
+                self.workflow_id = Some(arrival.workflow_id.into());
+                self.item_key = item_key.map(String::from);
+                self.item = arrival.item.and_then(|item| serde_json::from_slice(item).ok());
+            }
+            Ok(Taken::Filtered) => self.outcome = "filtered",
+            Ok(Taken::Tombstone) => self.outcome = "tombstone",
+            Err(Undecoded::Refused(refusal)) => {
+                self.outcome = "dead_letter";
+                self.cause = Some(refusal.cause.label());
+                self.error = Some(refusal.message);
+            }
+            Err(Undecoded::NeedsSchema(id)) => return Some(id),
+        }
+        None
+    }
+
     pub fn print(&self, json: bool) -> Result<()> {
         if json {
             return say_json(self);

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::{ConfigFile, stop_on_signal, usage};
-use crate::bridge::{Intake, Source};
+use crate::bridge::Intake;
 use crate::config::{Config, Workflow};
 use crate::kafka::Cluster;
 use crate::record::Registry;
@@ -188,9 +188,7 @@ impl Roles {
         let shared = || (self.config.clone(), cluster.clone(), self.temporal.clone(), stop.clone());
         for name in self.routes.clone() {
             let (config, cluster, temporal, stop) = shared();
-            tasks.spawn(
-                async move { bridge::run(&config, &name, Source::Topics, cluster, temporal, stop).await },
-            );
+            tasks.spawn(async move { bridge::run(&config, &name, cluster, temporal, stop).await });
         }
         for name in self.mirrors.clone() {
             let ((config, cluster, temporal, stop), registry) = (shared(), self.registry.clone());

@@ -30,6 +30,35 @@ impl Refused {
     }
 }
 
+/// What an error from a route's poll calls for.
+pub enum Failure {
+    Fatal,
+    /// The consumer has stopped fetching some partition, and does not say which.
+    OutOfRange,
+    /// The checks of offsets and the connection's monitor report these, with more to say.
+    ReportedElsewhere,
+    Other,
+}
+
+impl Failure {
+    pub fn of(error: &KafkaError) -> Self {
+        use RDKafkaErrorCode::*;
+        if let KafkaError::MessageConsumptionFatal(_) = error {
+            return Self::Fatal;
+        }
+        match error.rdkafka_error_code() {
+            Some(AutoOffsetReset | OffsetOutOfRange | LogTruncation) => Self::OutOfRange,
+            Some(AllBrokersDown | BrokerTransportFailure | Resolve | Authentication | SSL) => {
+                Self::ReportedElsewhere
+            }
+            Some(UnknownTopicOrPartition | UnknownPartition | UnknownTopic | UnknownTopicId) => {
+                Self::ReportedElsewhere
+            }
+            _ => Self::Other,
+        }
+    }
+}
+
 /// Why the client has failed for good, if it has. Its calls then say only that.
 pub fn fatal_error(client: &Client<impl ClientContext>) -> Option<anyhow::Error> {
     client.fatal_error().map(|(code, words)| Refused::new(code, words).into())

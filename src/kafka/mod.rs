@@ -20,7 +20,7 @@ use rdkafka::TopicPartitionList;
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::producer::FutureProducer;
 
-pub use admin::{NewTopic, Right, TopicInfo};
+pub use admin::{NewTopic, Right};
 pub use clients::{
     check_properties, consumer, producer, route_consumer, session_timeout, transactional_producer,
 };
@@ -28,7 +28,8 @@ pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
 pub use error::{
-    Unanswered, fatal_error, in_words, is_denied, is_of_a_move, needs_mending, rejoining, report, track,
+    Failure, Unanswered, fatal_error, in_words, is_denied, is_of_a_move, needs_mending, rejoining, report,
+    track,
 };
 pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};

@@ -1,4 +1,4 @@
-//! Reads ranges of records outside any group, and lends a message out as a [`Record`].
+//! Reads ranges of records outside any group, and shows a message as a [`Record`].
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -56,7 +56,7 @@ impl OwnedRecord {
         }
     }
 
-    pub fn lend<T>(&self, use_record: impl FnOnce(&Record) -> T) -> T {
+    pub fn with_record<T>(&self, use_record: impl FnOnce(&Record) -> T) -> T {
         let headers: Vec<Header> =
             self.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref())).collect();
         use_record(&Record {

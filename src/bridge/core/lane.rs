@@ -1,70 +1,59 @@
-//! One workflow's queue, and the state of its one call.
+//! One workflow's queue, and what its calls have taught: when it may send, and what its history holds.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::Slot;
-use super::guard::Credit;
-use super::parcel::Parcel;
+use super::call::Destination;
+use super::guard::{Credit, HistorySize};
+use super::ids::Slot;
+use super::ledgers::Ledgers;
+use super::parcel::{Parcel, Part};
+use super::queue::Queue;
+use super::settings::SETTLE;
+use crate::temporal::{CallError, Cause, backoff};
 
-/// The workflow that a lane feeds, and the first record's values, which fill its start arguments.
-pub struct Destination {
-    pub workflow_id: Arc<str>,
-    pub group: String,
-    pub topic: String,
-    pub shard: u32,
-    pub timestamp: i64,
-}
-
-/// Where a lane is. It is in exactly one of the core's sets, or calling.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Place {
-    /// Waits for its linger, rate or backoff. An empty lane is dropped at this time.
-    Timer(Instant),
-    /// Waits for a free call, in this order.
-    Ready(Instant),
-    /// Waits for a commit, or for a dead letter to be written.
-    Blocked,
-    Calling,
-}
+const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
+/// A workflow is busy, or held by the guard, for a moment at each rollover. Only more tries than this mean trouble.
+const PASSING_TRIES: u32 = 5;
 
 /// Why a lane cannot send.
-#[derive(Clone)]
 pub struct Hold {
-    pub reason: &'static str,
+    /// None for the history guard.
+    cause: Option<Cause>,
     pub detail: String,
+}
+
+impl Hold {
+    pub fn reason(&self) -> &'static str {
+        self.cause.map_or("history", Cause::label)
+    }
 }
 
 pub struct Lane {
     pub destination: Arc<Destination>,
-    pub parcels: VecDeque<Parcel>,
-    /// The parcel that the open call is about.
-    pub away: Option<Parcel>,
-    pub place: Place,
-    pub not_before: Instant,
-    pub failures: u32,
-    pub hold: Option<Hold>,
-    /// The first parcel was sent and no answer came: it may be in the history.
-    pub unsure: bool,
+    pub queue: Queue,
+    not_before: Instant,
+    failures: u32,
+    hold: Option<Hold>,
+    /// The head was sent and no answer came: it may be in the history.
+    is_unsure: bool,
     /// For each partition that was looked up, the last offset that the history holds, or -1.
-    pub found: Vec<(Slot, i64)>,
-    pub credit: Credit,
-    /// Records since the last survey.
-    pub arrivals: u64,
+    found: Vec<(Slot, i64)>,
+    credit: Credit,
+    /// Records since this was last taken.
+    arrivals: u64,
 }
 
 impl Lane {
     pub fn new(destination: Destination, credit: Credit, now: Instant) -> Self {
         Self {
             destination: destination.into(),
-            parcels: VecDeque::with_capacity(1),
-            away: None,
-            place: Place::Calling,
+            queue: Queue::new(),
             not_before: now,
             failures: 0,
             hold: None,
-            unsure: false,
+            is_unsure: false,
             found: Vec::new(),
             credit,
             arrivals: 0,
@@ -77,15 +66,132 @@ impl Lane {
         2 * size_of::<Self>() + size_of::<Destination>() + workflow_id.len() + group.len() + topic.len()
     }
 
-    pub fn found(&self, slot: Slot) -> Option<i64> {
+    pub fn not_before(&self) -> Instant {
+        self.not_before
+    }
+
+    pub fn hold(&self) -> Option<&Hold> {
+        self.hold.as_ref()
+    }
+
+    /// Whether it is held for more than a rollover explains.
+    pub fn has_lasting_hold(&self) -> bool {
+        self.hold.as_ref().is_some_and(|hold| hold.cause.is_some() || self.failures > PASSING_TRIES)
+    }
+
+    pub fn has_credit_for(&self, parcel: &Parcel) -> bool {
+        self.credit.covers(parcel.body().len())
+    }
+
+    #[inline]
+    pub fn count_arrival(&mut self) {
+        self.arrivals += 1;
+    }
+
+    pub fn take_arrivals(&mut self) -> u64 {
+        std::mem::take(&mut self.arrivals)
+    }
+
+    fn found(&self, slot: Slot) -> Option<i64> {
         self.found.iter().find(|(known, _)| *known == slot).map(|(_, last)| *last)
     }
 
-    pub fn all_parcels(&self) -> impl Iterator<Item = &Parcel> {
-        self.away.iter().chain(&self.parcels)
+    /// Whether an earlier owner may have sent these records, and the history has not been asked.
+    pub fn suspects(&self, part: &Part, ledgers: &Ledgers) -> bool {
+        let may_be_sent =
+            ledgers.get(part.slot).is_some_and(|ledger| part.first < ledger.claim().suspect_until);
+        may_be_sent && self.found(part.slot).is_none()
     }
 
-    pub fn waiting(&self) -> usize {
-        self.all_parcels().map(Parcel::len).sum()
+    pub fn is_unsure(&self) -> bool {
+        self.is_unsure
+    }
+
+    /// Drops the head's items that the history is known to hold, and returns how many. None where it has none.
+    pub fn drop_delivered(&mut self, ledgers: &mut Ledgers) -> Option<usize> {
+        let head = self.queue.head()?;
+        let is_delivered = |slot, offset| self.found(slot).is_some_and(|last| offset <= last);
+        if !head.parts().iter().any(|part| is_delivered(part.slot, part.first)) {
+            return None;
+        }
+        let rest = head.select(|_, slot, offset| !is_delivered(slot, offset));
+        let dropped = head.len() - rest.as_ref().map_or(0, Parcel::len);
+        self.queue.replace_head(Vec::from_iter(rest), ledgers);
+        Some(dropped)
+    }
+
+    pub fn forget_given_up(&mut self, ledgers: &mut Ledgers) {
+        self.found.retain(|(slot, _)| !ledgers.is_given_up(*slot));
+        self.queue.forget_given_up(ledgers);
+    }
+
+    /// `fresh_credit` is given where the signal started a run.
+    pub fn handle_accepted(&mut self, fresh_credit: Option<Credit>) {
+        if let Some(credit) = fresh_credit {
+            self.credit = credit;
+        }
+        self.credit.spend(self.queue.in_flight().map_or(0, |parcel| parcel.body().len()));
+    }
+
+    /// The call's parcel is delivered, or is a dead letter.
+    pub fn handle_settled(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
+        self.not_before = not_before;
+        self.failures = 0;
+        self.hold = None;
+        self.queue.settle_call(ledgers);
+    }
+
+    /// With no `credit` the history has reached the mark.
+    pub fn handle_measured(
+        &mut self,
+        size: HistorySize,
+        credit: Option<Credit>,
+        now: Instant,
+        random: &mut fastrand::Rng,
+    ) {
+        if let Some(credit) = credit {
+            self.credit = credit;
+            return;
+        }
+        let detail = format!(
+            "its history has {} KiB in {} events, and its run must end before it takes more; is its worker running?",
+            size.bytes >> 10,
+            size.events
+        );
+        self.hold = Some(Hold { cause: None, detail });
+        self.back_off(LONGEST_GUARD_PAUSE, now, random);
+    }
+
+    pub fn handle_found(&mut self, found: Vec<(Slot, i64)>) {
+        self.is_unsure = false;
+        self.found.retain(|(slot, _)| found.iter().all(|(again, _)| again != slot));
+        self.found.extend(found);
+    }
+
+    /// `interval` is the pause that follows a signal which landed.
+    pub fn handle_failure(
+        &mut self,
+        error: CallError,
+        interval: Duration,
+        now: Instant,
+        random: &mut fastrand::Rng,
+    ) {
+        self.back_off(LONGEST_BACKOFF, now, random);
+        // Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
+        let may_have_landed = matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy);
+        if may_have_landed && self.queue.in_flight().is_some() {
+            let settle = if error.cause == Cause::Unreachable { SETTLE } else { Duration::ZERO };
+            self.not_before = self.not_before.max(now + settle + interval);
+            self.is_unsure = true;
+            self.credit = Credit::none();
+        }
+        if error.cause != Cause::Busy || self.failures > PASSING_TRIES {
+            self.hold = Some(Hold { cause: Some(error.cause), detail: error.message });
+        }
+    }
+
+    fn back_off(&mut self, longest: Duration, now: Instant, random: &mut fastrand::Rng) {
+        self.failures = self.failures.saturating_add(1);
+        self.not_before = now + backoff(self.failures, longest, random);
     }
 }

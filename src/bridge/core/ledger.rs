@@ -21,37 +21,39 @@ pub enum Phase {
 }
 
 pub struct Ledger {
-    pub claim: Claim,
-    pub phase: Phase,
+    claim: Claim,
+    phase: Phase,
     /// When the last owner's lease is over.
     free_at: Instant,
     /// Nothing is sent before this.
-    pub opens_at: Instant,
+    opens_at: Instant,
     /// The offset after the last that was read. Offsets have gaps, so nothing counts them.
-    pub next: i64,
+    next: i64,
     /// The first offset of each undelivered parcel or dead letter, and when it was read.
     open: BTreeMap<i64, Instant>,
     /// Unwritten dead letters. Nothing after them is sent: once a mended route could read such a record, the
     /// replay filter would take it for delivered.
-    pub dead_letters: BTreeSet<i64>,
+    dead_letters: BTreeSet<i64>,
     /// The bytes of undelivered items.
-    pub bytes: usize,
+    bytes: usize,
     /// The offset after the highest that was handed to Temporal.
-    pub sent_until: i64,
+    sent_until: i64,
     /// Only offsets below this may be sent: Kafka holds a note that says so.
-    pub granted: i64,
+    granted: i64,
     committed: Option<i64>,
     last_open_at: Option<Instant>,
 }
 
 impl Ledger {
-    pub fn new(claim: Claim, free_at: Instant, opens_at: Instant) -> Self {
+    /// Nothing is sent until `pause` after the last owner's lease.
+    pub fn new(claim: Claim, pause: Duration, now: Instant) -> Self {
         let start = claim.start;
+        let free_at = now + claim.last_lease;
         Self {
             claim,
             phase: Phase::Reading,
             free_at,
-            opens_at,
+            opens_at: free_at + pause,
             next: start,
             open: BTreeMap::new(),
             dead_letters: BTreeSet::new(),
@@ -63,13 +65,79 @@ impl Ledger {
         }
     }
 
+    pub fn claim(&self) -> &Claim {
+        &self.claim
+    }
+
+    /// Takes in what was learnt after the claim. The last owner read nothing from `proven_end` on.
+    pub fn refine_claim(&mut self, topic_id: &str, proven_end: Option<i64>) {
+        self.claim.suspect_until = self.claim.suspect_until.min(proven_end.unwrap_or(i64::MAX));
+        if self.claim.log.topic_id.is_empty() {
+            self.claim.log.topic_id = topic_id.into();
+        }
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn set_phase(&mut self, phase: Phase) {
+        self.phase = phase;
+    }
+
+    pub fn opens_at(&self) -> Instant {
+        self.opens_at
+    }
+
+    pub fn next(&self) -> i64 {
+        self.next
+    }
+
+    #[inline]
+    pub fn advance(&mut self, next: i64) {
+        self.next = self.next.max(next);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    #[inline]
+    pub fn add_bytes(&mut self, bytes: usize) {
+        self.bytes += bytes;
+    }
+
     pub fn open(&mut self, offset: i64, read_at: Instant) {
         self.open.insert(offset, read_at);
         self.last_open_at = self.last_open_at.max(Some(read_at));
     }
 
-    pub fn close(&mut self, offset: i64) {
+    pub fn close(&mut self, offset: i64, bytes: usize) {
         self.open.remove(&offset);
+        self.bytes -= bytes;
+    }
+
+    pub fn begin_dead_letter(&mut self, offset: i64, now: Instant) {
+        self.advance(offset + 1);
+        self.open(offset, now);
+        self.dead_letters.insert(offset);
+    }
+
+    pub fn end_dead_letter(&mut self, offset: i64) {
+        self.close(offset, 0);
+        self.dead_letters.remove(&offset);
+    }
+
+    pub fn has_dead_letter_before(&self, offset: i64) -> bool {
+        self.dead_letters.first().is_some_and(|first| *first < offset)
+    }
+
+    pub fn grants(&self, offset: i64) -> bool {
+        offset < self.granted
+    }
+
+    pub fn mark_sent(&mut self, offset: i64) {
+        self.sent_until = self.sent_until.max(offset + 1);
     }
 
     pub fn is_settled(&self) -> bool {

@@ -32,7 +32,7 @@ pub enum Verdict {
 
 #[derive(Default)]
 pub struct LogEnd {
-    pub latest: i64,
+    latest: i64,
     highest: i64,
     all: Option<Run>,
     is_proven: bool,
@@ -53,6 +53,10 @@ impl LogEnd {
         } else {
             Verdict::Doubtful
         }
+    }
+
+    pub fn latest(&self) -> i64 {
+        self.latest
     }
 
     /// An offset that no earlier owner can have read, once there are answers enough.

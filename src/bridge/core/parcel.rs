@@ -2,8 +2,9 @@
 
 use std::time::Instant;
 
-use super::Slot;
+use super::arrival::Arrival;
 use super::body::Body;
+use super::ids::Slot;
 use crate::telemetry::trace;
 
 const MAX_TRACES: usize = 16;
@@ -25,19 +26,19 @@ pub struct Part {
 
 pub struct Parcel {
     /// The items, with commas between them.
-    pub body: Body,
+    body: Body,
     entries: Vec<Entry>,
-    pub parts: Vec<Part>,
+    parts: Vec<Part>,
     /// The parcel is a `flush` signal.
-    pub flush: bool,
+    flush: bool,
     /// It takes no more items. A retry must carry exactly what the first try did.
-    pub sealed: bool,
+    sealed: bool,
     /// Temporal refused it for its size, and it has only one item.
-    pub too_large: bool,
-    pub opened_at: Instant,
+    too_large: bool,
+    opened_at: Instant,
     /// Its first record's time.
-    pub timestamp: i64,
-    pub traces: Vec<trace::Parent>,
+    timestamp: i64,
+    traces: Vec<trace::Parent>,
 }
 
 impl Parcel {
@@ -59,6 +60,50 @@ impl Parcel {
         self.entries.len()
     }
 
+    pub fn body(&self) -> &Body {
+        &self.body
+    }
+
+    pub fn parts(&self) -> &[Part] {
+        &self.parts
+    }
+
+    pub fn touches(&self, slots: &[Slot]) -> bool {
+        self.parts.iter().any(|part| slots.contains(&part.slot))
+    }
+
+    pub fn opened_at(&self) -> Instant {
+        self.opened_at
+    }
+
+    pub fn timestamp(&self) -> i64 {
+        self.timestamp
+    }
+
+    pub fn traces(&self) -> &[trace::Parent] {
+        &self.traces
+    }
+
+    pub fn is_flush(&self) -> bool {
+        self.flush
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.sealed
+    }
+
+    pub fn seal(&mut self) {
+        self.sealed = true;
+    }
+
+    pub fn is_too_large(&self) -> bool {
+        self.too_large
+    }
+
+    pub fn mark_too_large(&mut self) {
+        self.too_large = true;
+    }
+
     /// The memory that it holds.
     pub fn footprint(&self) -> usize {
         let lists = self.entries.capacity() * size_of::<Entry>() + self.parts.capacity() * size_of::<Part>();
@@ -69,9 +114,26 @@ impl Parcel {
             + self.traces.capacity() * size_of::<trace::Parent>()
     }
 
+    #[inline]
+    pub fn has_room_for(&self, arrival: &Arrival, max_bytes: usize) -> bool {
+        !self.sealed && arrival.item.is_some_and(|item| self.body.len() + item.len() < max_bytes)
+    }
+
     /// Returns whether this is the parcel's first record of its partition.
     #[inline]
-    pub fn push(&mut self, slot: Slot, offset: i64, item: &[u8]) -> bool {
+    pub fn add(&mut self, arrival: &Arrival, max_bytes: usize) -> bool {
+        let is_first = self.push(arrival.slot, arrival.offset, arrival.item.unwrap_or_default());
+        if let Some(parent) = &arrival.trace
+            && self.traces.len() < MAX_TRACES
+        {
+            self.traces.push(parent.clone());
+        }
+        self.sealed = self.flush || self.body.len() >= max_bytes;
+        is_first
+    }
+
+    #[inline]
+    fn push(&mut self, slot: Slot, offset: i64, item: &[u8]) -> bool {
         if !self.entries.is_empty() {
             self.body.extend(b",");
         }
@@ -86,10 +148,11 @@ impl Parcel {
         false
     }
 
-    pub fn add_trace(&mut self, parent: trace::Parent) {
-        if self.traces.len() < MAX_TRACES {
-            self.traces.push(parent);
-        }
+    /// Its first `count` items and the rest, each as a sealed parcel where there are any.
+    pub fn split(&self, count: usize) -> Vec<Self> {
+        let front = self.select(|index, _, _| index < count);
+        let back = self.select(|index, _, _| index >= count);
+        front.into_iter().chain(back).collect()
     }
 
     /// A sealed parcel of the items that `keep` chooses by index, slot and offset. None if there are none.

@@ -2,10 +2,14 @@
 //! and Temporal that checks promises 1 to 5. `SIMULATION_SEED=n` runs one schedule.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use super::calls::Position;
+use super::call::Position;
+use super::settings::SETTLE;
 use super::*;
 use crate::kafka::Bounds;
+use crate::record::Target;
 use crate::temporal::Cause;
 use crate::wire::to_json;
 
@@ -48,7 +52,7 @@ enum Request {
     Signal { records: Vec<(usize, i64)>, positions: Vec<Position>, bytes: usize },
     Measure,
     Lookup(Vec<(Slot, Arc<str>)>),
-    Bury(usize, i64),
+    DeadLetter(usize, i64),
 }
 
 enum Event {
@@ -125,6 +129,7 @@ impl World {
             max_bytes: 200,
             max_in_flight: self.random.u32(1..5),
             mark: MARK,
+            buffer_bytes: self.random.usize(4000..40_000),
             lease: SESSION,
             announces_lease: self.drops_members_at_once,
         };
@@ -191,19 +196,20 @@ impl World {
             let (slot, index, partition) =
                 (self.number(), self.random.usize(..REPLICAS), &mut self.partitions[number]);
             if !partition.has_owner && partition.free_at.is_none_or(|at| at <= self.now) {
-                let committed = partition.committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
-                let claim = Claim::new(
-                    committed,
-                    LogId::default(),
-                    Bounds { low: 0, high: partition.end },
-                    &format!("epoch{slot}"),
-                );
+                let offsets = Offsets {
+                    log: LogId::default(),
+                    bounds: Bounds { low: 0, high: partition.end },
+                    next: None,
+                    committed: partition.committed.clone(),
+                    out_of_range: false,
+                    new_epoch: format!("epoch{slot}"),
+                };
                 let replica = &mut self.replicas[index];
                 partition.has_owner = true;
                 replica.slots.insert(slot, number);
                 replica.core.set_share(replica.slots.len() as f64 / PARTITIONS as f64);
-                replica.core.assign(slot, claim, self.now);
-                replica.core.refine_claim(slot, "", self.random.bool().then_some(partition.end));
+                replica.core.adopt(slot, false);
+                assert!(matches!(replica.core.handle_offsets(slot, offsets, self.now), Finding::Claimed(_)));
             }
         }
     }
@@ -213,12 +219,16 @@ impl World {
         let (now, wall_millis, replica) =
             (self.now, (self.now - self.began).as_millis() as i64, &mut self.replicas[index]);
         let Replica { core, slots, leaving, life } = replica;
-        for (&slot, &number) in slots.iter().filter(|_| leaving.is_none()) {
-            let (partition, next) = (&self.partitions[number], core.ledger(slot).unwrap().next);
+        core.review_buffer(now);
+        'partitions: for (&slot, &number) in slots.iter().filter(|_| leaving.is_none()) {
+            let (partition, next) = (&self.partitions[number], core.ledger(slot).unwrap().next());
             for (&offset, Logged { group, size, .. }) in partition.log.range(next..) {
+                if core.poll_room(now) == Room::Full || core.is_paused(slot) {
+                    continue 'partitions;
+                }
                 let (item, group) = (format!("{:<size$}", format!("{number} {offset}")), group.to_string());
                 let target = Target { group: &group, route: "", topic: "", shard: 0, timestamp: 0 };
-                core.push(
+                core.handle_arrival(
                     Arrival {
                         slot,
                         offset,
@@ -272,7 +282,9 @@ impl World {
                 }
                 Call::Measure => (Request::Measure, now + SESSION),
                 Call::Lookup { epochs, .. } => (Request::Lookup(epochs), now + SESSION),
-                Call::Bury { slot, offset, .. } => (Request::Bury(slots[&slot], offset), now + SESSION),
+                Call::DeadLetter { slot, offset, .. } => {
+                    (Request::DeadLetter(slots[&slot], offset), now + SESSION)
+                }
             };
             events.push(Event::Land {
                 lane: Some(lane),
@@ -345,11 +357,11 @@ impl World {
                     .map(|(slot, epoch)| (*slot, workflow.last_by_epoch.get(epoch).copied().unwrap_or(-1)))
                     .collect(),
             ),
-            Request::Bury(partition, offset) => {
+            Request::DeadLetter(partition, offset) => {
                 let record = self.partitions[partition].log.get_mut(&offset).unwrap();
                 assert!(record.size > PAYLOAD_LIMIT, "a deliverable record became a dead letter");
                 record.settled = true;
-                Answer::Buried
+                Answer::DeadLettered
             }
             Request::Signal { bytes, .. } if bytes > PAYLOAD_LIMIT => {
                 Answer::Failed(Cause::TooLarge.because("simulated"))

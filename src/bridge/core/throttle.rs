@@ -15,11 +15,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 pub struct Throttle {
     limit: f64,
     max: f64,
-    pub calls: usize,
+    calls: usize,
     bytes: usize,
     cut_at: Option<Instant>,
     failures_in_a_row: u32,
-    pub paused_until: Option<Instant>,
+    paused_until: Option<Instant>,
 }
 
 impl Throttle {
@@ -40,6 +40,14 @@ impl Throttle {
         self.limit as usize
     }
 
+    pub fn paused_until(&self) -> Option<Instant> {
+        self.paused_until
+    }
+
+    pub fn handle_time(&mut self, now: Instant) {
+        self.paused_until.take_if(|until| *until <= now);
+    }
+
     pub fn has_room(&self) -> bool {
         self.calls < self.limit() && self.bytes < MAX_BYTES_IN_FLIGHT && self.paused_until.is_none()
     }
@@ -57,12 +65,14 @@ impl Throttle {
     pub fn succeeded(&mut self, now: Instant) {
         let recently_cut = self.cut_at.is_some_and(|at| now - at < Duration::from_secs(10));
         self.limit = (self.limit + if recently_cut { 1.0 / self.limit } else { 1.0 }).min(self.max);
-        (self.failures_in_a_row, self.paused_until) = (0, None);
+        self.failures_in_a_row = 0;
+        self.paused_until = None;
     }
 
     pub fn overloaded(&mut self, now: Instant, random: &mut fastrand::Rng) {
         if self.cut_at.is_none_or(|at| now - at >= CUT_PAUSE) {
-            (self.limit, self.cut_at) = ((self.limit / 2.0).max(1.0), Some(now));
+            self.limit = (self.limit / 2.0).max(1.0);
+            self.cut_at = Some(now);
         }
         self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
         if let Some(excess) = self.failures_in_a_row.checked_sub(3) {

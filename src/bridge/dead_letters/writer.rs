@@ -1,37 +1,19 @@
-//! Writing dead letters, reading them back, and the limit on their share.
+//! Writes dead letters to their topic.
 
-use std::collections::VecDeque;
-use std::ops::ControlFlow;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use rdkafka::Offset;
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{FutureRecord, Producer as _};
 
-use crate::config::DeadLetterLimit;
-use crate::kafka::{self, Cluster, NewTopic, OwnedRecord, Partition, Producer, Reader};
-use crate::record::{Record, Refusal};
+use crate::kafka::{self, Cluster, NewTopic, OwnedRecord, Producer};
+use crate::record::Refusal;
 use crate::telemetry::lock;
 use crate::telemetry::problems::Component;
 use crate::wire::dead_letter::*;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
-
-/// The record that a dead letter was made of. None where weir did not write it.
-pub fn original<'a>(letter: &Record<'a>) -> Option<Record<'a>> {
-    // weir's headers follow the record's own, and the version is the first of them.
-    let own_headers = letter.headers.iter().rposition(|(name, _)| *name == VERSION)?;
-    Some(Record {
-        topic: letter.header_text(TOPIC)?,
-        partition: letter.header_text(PARTITION)?.parse().ok()?,
-        offset: letter.header_text(OFFSET)?.parse().ok()?,
-        timestamp: letter.header_text(TIMESTAMP)?.parse().ok()?,
-        headers: &letter.headers[..own_headers],
-        ..*letter
-    })
-}
 
 pub struct Letter {
     pub record: OwnedRecord,
@@ -41,7 +23,7 @@ pub struct Letter {
 pub struct Writer {
     cluster: Cluster,
     route: String,
-    pub topic: String,
+    topic: String,
     component: Component,
     /// Made for the first letter, and again after a failure: one that was ever refused may fail for good.
     producer: Mutex<Option<Producer>>,
@@ -104,81 +86,5 @@ impl Writer {
             ..FutureRecord::to(&self.topic).headers(headers)
         };
         producer.send(message, kafka::TIMEOUT).await.map(drop).map_err(|(error, _)| anyhow!(error))
-    }
-}
-
-/// Reads one record again, since lanes keep only its item. None where the log has lost it. It blocks.
-pub fn fetch(
-    cluster: &Cluster,
-    group: &str,
-    partition: Partition,
-    offset: i64,
-) -> Result<Option<OwnedRecord>> {
-    if cluster.bounds(std::slice::from_ref(&partition))?.iter().any(|bounds| offset < bounds.low) {
-        return Ok(None);
-    }
-    let mut fetched = None;
-    Reader::new(&cluster.settings, group)?.read(&[(partition, Offset::Offset(offset))], |record| {
-        fetched = (record.offset == offset).then(|| OwnedRecord::new(record));
-        ControlFlow::Break(())
-    })?;
-    Ok(fetched)
-}
-
-/// Counts the dead letters among the latest records. The window's size, not the records seen, is the
-/// divisor, so a few bad records on a quiet topic never reach the limit.
-pub struct Limit {
-    window: u64,
-    allowed: usize,
-    seen: u64,
-    /// The numbers, among all records seen, of the dead letters in the window.
-    recent: VecDeque<u64>,
-}
-
-impl Limit {
-    pub fn new(limit: &DeadLetterLimit) -> Self {
-        Self {
-            window: limit.window.into(),
-            allowed: (limit.share * f64::from(limit.window)).ceil() as usize,
-            seen: 0,
-            recent: VecDeque::new(),
-        }
-    }
-
-    #[inline]
-    pub fn count_good(&mut self) {
-        self.seen += 1;
-    }
-
-    /// Counts one more dead letter, if the limit has room for it.
-    pub fn admit(&mut self) -> bool {
-        while self.recent.front().is_some_and(|number| number + self.window <= self.seen) {
-            self.recent.pop_front();
-        }
-        let has_room = self.recent.len() < self.allowed;
-        if has_room {
-            self.recent.push_back(self.seen);
-            self.seen += 1;
-        }
-        has_room
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_limit_stops_a_flood_and_lifts_as_good_records_pass() {
-        let mut limit = Limit::new(&DeadLetterLimit { share: 0.5, window: 10 });
-        assert_eq!((0..20).filter(|_| limit.admit()).count(), 5);
-        (0..5).for_each(|_| limit.count_good());
-        assert!(limit.admit());
-    }
-
-    #[test]
-    fn a_share_of_one_is_no_limit() {
-        let mut limit = Limit::new(&DeadLetterLimit { share: 1.0, window: 10 });
-        assert!((0..100).all(|_| limit.admit()));
     }
 }

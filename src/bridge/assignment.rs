@@ -1,0 +1,167 @@
+//! The partitions that the group has given this replica, and which of them the consumer fetches.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::KafkaResult;
+use rdkafka::{Offset, TopicPartitionList};
+
+use super::core::Slot;
+use crate::kafka::{self, Consumer, Partition, Rebalance, list};
+use crate::record::Record;
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    /// Its offsets are not known yet.
+    Unclaimed,
+    Fetched,
+    Paused,
+}
+
+struct Assigned {
+    partition: Partition,
+    state: State,
+}
+
+pub struct Assignment {
+    consumer: Arc<Consumer>,
+    topics: Vec<String>,
+    assigned: BTreeMap<Slot, Assigned>,
+    slots_made: Slot,
+    /// Records come in runs from one partition, so the last one's slot is tried first.
+    last_slot: Slot,
+    missed_a_topic: bool,
+}
+
+impl Assignment {
+    pub fn new(consumer: Arc<Consumer>, topics: Vec<String>) -> Self {
+        Self {
+            consumer,
+            topics,
+            assigned: BTreeMap::new(),
+            slots_made: 0,
+            last_slot: 0,
+            missed_a_topic: false,
+        }
+    }
+
+    pub fn subscribe(&self) -> KafkaResult<()> {
+        self.consumer.subscribe(&self.topics.iter().map(String::as_str).collect::<Vec<_>>())
+    }
+
+    /// librdkafka never assigns a topic that was missing just while it worked out the assignment.
+    pub fn handle_topics(&mut self, is_one_missing: bool) -> KafkaResult<()> {
+        let is_back = self.missed_a_topic && !is_one_missing;
+        self.missed_a_topic = is_one_missing;
+        if is_back && self.assigned.is_empty() {
+            self.consumer.unsubscribe();
+            self.subscribe()?;
+        }
+        Ok(())
+    }
+
+    pub fn has_joined(&self) -> bool {
+        kafka::has_joined(&self.consumer)
+    }
+
+    /// Whether the group has dropped this member, so that its partitions may have other owners.
+    pub fn is_lost(&self) -> bool {
+        self.consumer.assignment_lost()
+    }
+
+    /// A revocation is answered by [`remove`](Self::remove).
+    pub fn next_rebalance(&self) -> KafkaResult<Option<Rebalance>> {
+        let rebalance = self.consumer.context().next_rebalance();
+        if let Some(Rebalance::Assigned(_)) = rebalance {
+            // Fetching starts once the offsets have said where.
+            self.consumer.incremental_assign(&TopicPartitionList::new())?;
+        }
+        Ok(rebalance)
+    }
+
+    /// From here on, rebalances are answered at once.
+    pub fn begin_leaving(&self) {
+        self.consumer.context().begin_closing();
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Slot, &Partition)> {
+        self.assigned.iter().map(|(slot, assigned)| (*slot, &assigned.partition))
+    }
+
+    pub fn len(&self) -> usize {
+        self.assigned.len()
+    }
+
+    pub fn partition(&self, slot: Slot) -> Option<&Partition> {
+        self.assigned.get(&slot).map(|assigned| &assigned.partition)
+    }
+
+    pub fn slots_where(&self, is_chosen: impl Fn(&Partition) -> bool) -> Vec<Slot> {
+        self.iter().filter(|(_, partition)| is_chosen(partition)).map(|(slot, _)| slot).collect()
+    }
+
+    #[inline]
+    pub fn slot_of(&mut self, record: &Record) -> Option<Slot> {
+        let is_source =
+            |partition: &Partition| partition.index == record.partition && partition.topic == record.topic;
+        if !self.partition(self.last_slot).is_some_and(is_source) {
+            self.last_slot = *self.slots_where(is_source).first()?;
+        }
+        Some(self.last_slot)
+    }
+
+    pub fn add(&mut self, partition: Partition) -> Slot {
+        self.slots_made += 1;
+        self.assigned.insert(self.slots_made, Assigned { partition, state: State::Unclaimed });
+        self.slots_made
+    }
+
+    /// Stops fetching. During a revocation this also tells the group that it may go on.
+    pub fn remove(&mut self, slots: &[Slot]) -> KafkaResult<Vec<Partition>> {
+        let gone: Vec<Assigned> = slots.iter().filter_map(|slot| self.assigned.remove(slot)).collect();
+        let fetched = gone.iter().filter(|assigned| assigned.state != State::Unclaimed);
+        self.consumer.incremental_unassign(&list(fetched.map(|assigned| &assigned.partition)))?;
+        Ok(gone.into_iter().map(|assigned| assigned.partition).collect())
+    }
+
+    /// Starts to fetch each partition at an offset, or moves one that is being fetched there.
+    pub fn fetch_from(&mut self, starts: &[(Slot, i64)]) -> KafkaResult<()> {
+        let mut offsets = TopicPartitionList::new();
+        for (slot, start) in starts {
+            let Some(Assigned { partition, state }) = self.assigned.get_mut(slot) else { continue };
+            if *state != State::Unclaimed {
+                self.consumer.incremental_unassign(&list([&*partition]))?;
+            }
+            offsets.add_partition_offset(&partition.topic, partition.index, Offset::Offset(*start))?;
+            *state = State::Fetched;
+        }
+        if offsets.count() > 0 {
+            // librdkafka remembers a pause from an earlier assignment.
+            self.consumer.resume(&offsets)?;
+            self.consumer.incremental_assign(&offsets)?;
+        }
+        Ok(())
+    }
+
+    pub fn pause_where(&mut self, is_paused: impl Fn(Slot) -> bool) -> KafkaResult<()> {
+        let mut to_pause = Vec::new();
+        let mut to_resume = Vec::new();
+        for (slot, Assigned { partition, state }) in &mut self.assigned {
+            match (*state, is_paused(*slot)) {
+                (State::Fetched, true) => {
+                    *state = State::Paused;
+                    to_pause.push(&*partition);
+                }
+                (State::Paused, false) => {
+                    *state = State::Fetched;
+                    to_resume.push(&*partition);
+                }
+                _ => {}
+            }
+        }
+        let paused = if to_pause.is_empty() { Ok(()) } else { self.consumer.pause(&list(to_pause)) };
+        let resumed = if to_resume.is_empty() { Ok(()) } else { self.consumer.resume(&list(to_resume)) };
+        paused.and(resumed)
+    }
+}

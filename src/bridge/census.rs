@@ -1,0 +1,76 @@
+//! One walk over a route's lanes, for its report.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::core::{Core, Lane};
+use crate::telemetry::board::{Held, HotGroup, LIST_LENGTH};
+
+/// The lanes that one reason holds.
+#[derive(Default)]
+pub struct Holds {
+    pub count: i64,
+    pub lasting_example: Option<String>,
+}
+
+pub struct Census {
+    pub lanes: usize,
+    /// Of the undelivered records.
+    pub oldest_timestamp: i64,
+    pub holds: BTreeMap<&'static str, Holds>,
+    pub held: Vec<Held>,
+    /// Hottest first.
+    pub hottest: Vec<HotGroup>,
+}
+
+impl Census {
+    /// `elapsed` is the time since the last one.
+    pub fn take(core: &mut Core, elapsed: Duration) -> Self {
+        let mut census = Self {
+            lanes: 0,
+            oldest_timestamp: i64::MAX,
+            holds: BTreeMap::new(),
+            held: Vec::new(),
+            hottest: Vec::new(),
+        };
+        for lane in core.lanes_mut() {
+            census.lanes += 1;
+            census.rank(lane, elapsed);
+            if let Some(first) = lane.queue.undelivered().next() {
+                census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp());
+                census.count_hold(lane);
+            }
+        }
+        census
+    }
+
+    fn rank(&mut self, lane: &mut Lane, elapsed: Duration) {
+        let arrivals = lane.take_arrivals();
+        let records_per_second = (arrivals as f64 / elapsed.as_secs_f64()).round() as u64;
+        let rank = self.hottest.partition_point(|hotter| hotter.records_per_second >= records_per_second);
+        if arrivals > 0 && rank < LIST_LENGTH {
+            let group = lane.destination.group.clone();
+            self.hottest.insert(rank, HotGroup { group, records_per_second, waiting: lane.queue.items() });
+            self.hottest.truncate(LIST_LENGTH);
+        }
+    }
+
+    fn count_hold(&mut self, lane: &Lane) {
+        let Some(hold) = lane.hold() else { return };
+        let workflow_id = &lane.destination.workflow_id;
+        let holds = self.holds.entry(hold.reason()).or_default();
+        holds.count += 1;
+        if lane.has_lasting_hold() && holds.lasting_example.is_none() {
+            holds.lasting_example = Some(format!("the workflow {workflow_id} is held: {}", hold.detail));
+        }
+        if self.held.len() < 5 * LIST_LENGTH {
+            self.held.push(Held {
+                group: Some(lane.destination.group.clone()),
+                workflow_id: workflow_id.to_string(),
+                reason: hold.reason(),
+                detail: hold.detail.clone(),
+                waiting: lane.queue.items(),
+            });
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! A decoded record, as the core takes it.
+
+use super::ids::Slot;
+use crate::record::Target;
+use crate::telemetry::trace;
+
+pub struct Arrival<'a> {
+    pub slot: Slot,
+    pub offset: i64,
+    pub workflow_id: &'a str,
+    pub target: Target<'a>,
+    /// The item as its signal will carry it. None asks for a `flush` signal.
+    pub item: Option<&'a [u8]>,
+    pub trace: Option<trace::Parent>,
+}

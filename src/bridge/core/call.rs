@@ -1,0 +1,71 @@
+//! The calls that the core asks for, and their answers.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::body::Body;
+use super::guard::HistorySize;
+use super::ids::{LaneId, Slot};
+use crate::telemetry::trace;
+use crate::temporal::CallError;
+
+/// The workflow that a lane feeds, and the first record's values, which fill its start arguments.
+pub struct Destination {
+    pub workflow_id: Arc<str>,
+    pub group: String,
+    pub topic: String,
+    pub shard: u32,
+    pub timestamp: i64,
+}
+
+pub struct Order<'a> {
+    pub lane: LaneId,
+    pub destination: Arc<Destination>,
+    pub call: Call<'a>,
+}
+
+pub enum Call<'a> {
+    Signal(Signal<'a>),
+    /// Answer with the open run's history size.
+    Measure,
+    /// Answer with the last offset of each epoch in any of the workflow's runs since that time, or -1.
+    Lookup {
+        epochs: Vec<(Slot, Arc<str>)>,
+        since: i64,
+    },
+    /// Write the record, whose item this is, to the dead-letter topic.
+    DeadLetter {
+        slot: Slot,
+        offset: i64,
+        item: &'a Body,
+    },
+}
+
+pub struct Signal<'a> {
+    /// The items with commas between them, or none for a flush.
+    pub body: Option<&'a Body>,
+    pub items: usize,
+    pub positions: Vec<Position>,
+    /// The call must not reach Temporal after this: the partitions may have another owner.
+    pub deadline: Instant,
+    pub timestamp: i64,
+    pub traces: &'a [trace::Parent],
+}
+
+#[derive(Clone)]
+pub struct Position {
+    pub epoch: Arc<str>,
+    pub first: i64,
+    pub last: i64,
+}
+
+pub enum Answer {
+    Accepted {
+        started: bool,
+    },
+    /// The size is zero where no run is open.
+    Measured(HistorySize),
+    Found(Vec<(Slot, i64)>),
+    DeadLettered,
+    Failed(CallError),
+}

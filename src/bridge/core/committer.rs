@@ -1,0 +1,118 @@
+//! When to commit, and the lease that a commit gives.
+//!
+//! The group coordinator accepts a commit only from a member, and keeps a member for a session after it hears
+//! from it. So for that long nobody else has these partitions, and signals are sent only within that time.
+//!
+//! Under the consumer protocol only a heartbeat renews a session, so a member can be dropped just after a commit.
+//! There the note states the lease, and the next owner waits it out.
+
+use std::time::{Duration, Instant};
+
+use super::ids::Slot;
+use super::ledger::Ledger;
+use super::ledgers::Ledgers;
+use super::settings::Settings;
+use crate::temporal::backoff;
+use crate::wire::CommitNote;
+
+const INTERVAL: Duration = Duration::from_millis(500);
+
+pub struct Commit {
+    pub notes: Vec<(Slot, CommitNote)>,
+    started_at: Instant,
+}
+
+pub struct Committer {
+    lease: Duration,
+    announces_lease: bool,
+    random: fastrand::Rng,
+    lease_until: Instant,
+    /// A commit that began before this proves nothing.
+    voided_at: Instant,
+    in_flight: bool,
+    failures: u32,
+    not_before: Instant,
+    routine_at: Instant,
+}
+
+impl Committer {
+    pub fn new(settings: &Settings, random: fastrand::Rng, now: Instant) -> Self {
+        Self {
+            lease: settings.lease,
+            announces_lease: settings.announces_lease,
+            random,
+            lease_until: now,
+            voided_at: now,
+            in_flight: false,
+            failures: 0,
+            not_before: now,
+            routine_at: now,
+        }
+    }
+
+    /// The lease's end, where enough of it is left for a call to be answered in.
+    pub fn usable_lease(&self, now: Instant) -> Option<Instant> {
+        (self.lease_until >= now + self.lease / 3).then_some(self.lease_until)
+    }
+
+    pub fn void_lease(&mut self, now: Instant) {
+        self.lease_until = now;
+        self.voided_at = now;
+    }
+
+    pub fn is_committing(&self) -> bool {
+        self.in_flight
+    }
+
+    /// The partitions to commit now.
+    pub fn poll_due(&mut self, ledgers: &Ledgers, now: Instant) -> Vec<Slot> {
+        if self.in_flight || now < self.not_before {
+            return Vec::new();
+        }
+        let is_lease_short = self.lease_until < now + self.lease * 3 / 4;
+        let is_routine = now >= self.routine_at;
+        if is_routine {
+            self.routine_at = now + INTERVAL;
+        }
+        let is_due = |ledger: &Ledger| {
+            ledger.needs_grant()
+                || (is_lease_short && !ledger.is_settled())
+                || (is_routine && ledger.has_news(now))
+        };
+        ledgers.iter().filter(|(_, ledger)| is_due(ledger)).map(|(slot, _)| slot).collect()
+    }
+
+    pub fn begin(
+        &mut self,
+        slots: &[Slot],
+        ledgers: &mut Ledgers,
+        now: Instant,
+        wall_millis: i64,
+    ) -> Option<Commit> {
+        let announced = if self.announces_lease { self.lease } else { Duration::ZERO };
+        let draft =
+            |slot: &Slot| Some((*slot, ledgers.get_mut(*slot)?.draft_note(now, wall_millis, announced)));
+        let notes: Vec<_> = slots.iter().filter_map(draft).collect();
+        self.in_flight = !notes.is_empty();
+        self.in_flight.then_some(Commit { notes, started_at: now })
+    }
+
+    pub fn handle_success(&mut self, commit: Commit, ledgers: &mut Ledgers) {
+        self.in_flight = false;
+        self.failures = 0;
+        if commit.started_at >= self.voided_at {
+            self.lease_until = commit.started_at + self.lease;
+        }
+        for (slot, note) in &commit.notes {
+            if let Some(ledger) = ledgers.get_mut(*slot) {
+                ledger.note_committed(note);
+            }
+        }
+    }
+
+    pub fn handle_failure(&mut self, now: Instant) {
+        self.in_flight = false;
+        self.failures = self.failures.saturating_add(1);
+        self.not_before = now + backoff(self.failures, Duration::from_secs(1), &mut self.random);
+    }
+}

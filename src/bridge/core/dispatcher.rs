@@ -1,0 +1,324 @@
+//! Says when each lane is due, chooses its next call, and acts on the answer.
+//!
+//! Before a parcel is sent: what the history is known to hold is dropped; a parcel that may be there is looked
+//! up; the lease must cover every offset; and the history is measured if the lane's credit is spent.
+
+use std::time::{Duration, Instant};
+
+use super::arrival::Arrival;
+use super::call::{Answer, Call, Destination, Order, Position, Signal};
+use super::claim::Claim;
+use super::guard::{Credit, HistorySize};
+use super::ids::LaneId;
+use super::lane::Lane;
+use super::lanes::{Lanes, Place};
+use super::ledger::Phase;
+use super::ledgers::Ledgers;
+use super::parcel::{Parcel, Part};
+use super::settings::{SETTLE, Settings};
+use super::throttle::Throttle;
+use crate::record::Target;
+use crate::temporal::{CALL_TIMEOUT, Cause};
+
+/// While calls are scarce, a full signal goes before a part-filled one that has waited up to this much longer.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+enum Step {
+    Send,
+    DeadLetter,
+    Ask(Call<'static>),
+}
+
+pub struct Dispatcher {
+    settings: Settings,
+    random: fastrand::Rng,
+    lanes: Lanes,
+    throttle: Throttle,
+    /// This replica's part of each workflow's rate.
+    share: f64,
+    /// Records dropped because the history already had them, since this was last taken.
+    already_delivered: u64,
+}
+
+impl Dispatcher {
+    pub fn new(settings: Settings, random: fastrand::Rng) -> Self {
+        Self {
+            throttle: Throttle::new(settings.max_in_flight),
+            settings,
+            random,
+            lanes: Lanes::default(),
+            share: 1.0,
+            already_delivered: 0,
+        }
+    }
+
+    pub fn lanes(&self) -> &Lanes {
+        &self.lanes
+    }
+
+    pub fn lanes_mut(&mut self) -> &mut Lanes {
+        &mut self.lanes
+    }
+
+    pub fn call_limit(&self) -> usize {
+        self.throttle.limit()
+    }
+
+    pub fn take_already_delivered(&mut self) -> u64 {
+        std::mem::take(&mut self.already_delivered)
+    }
+
+    pub fn set_share(&mut self, share: f64) {
+        self.share = share.clamp(1e-6, 1.0);
+    }
+
+    /// The pause between an answer and the lane's next signal. Counted from the answer, it holds at the
+    /// server however calls are delayed.
+    fn interval(&self) -> Duration {
+        let mut rate = self.settings.rate * self.share;
+        // Three replicas at 1.33 a second could put 6 signals into one second; at 1 they cannot.
+        if self.share < 1.0 && rate > 1.0 {
+            rate = (rate + 1e-9).floor();
+        }
+        Duration::from_secs_f64(rate.recip())
+    }
+
+    /// How long a partition's new owner waits before it sends, once the last one's lease is over.
+    pub fn takeover_pause(&self, claim: &Claim) -> Duration {
+        let mut pause = Duration::ZERO;
+        if claim.is_inherited() {
+            pause += self.interval().min(Duration::from_secs_f64(self.settings.rate.recip().max(5.0)));
+        }
+        if claim.suspect_until > claim.start {
+            pause += SETTLE;
+        }
+        pause
+    }
+
+    /// The next time at which a call may become due by itself.
+    pub fn next_wake(&self) -> Option<Instant> {
+        let timer = self.lanes.first_timer().map(|(at, _)| at);
+        timer.into_iter().chain(self.throttle.paused_until()).min()
+    }
+
+    /// The lane of an arrival's workflow, which is opened where there is none.
+    #[inline]
+    pub fn lane_for(&mut self, arrival: &Arrival, ledgers: &mut Ledgers, now: Instant) -> LaneId {
+        self.lanes.find(arrival.workflow_id).unwrap_or_else(|| self.open_lane(arrival, ledgers, now))
+    }
+
+    #[cold]
+    fn open_lane(&mut self, arrival: &Arrival, ledgers: &mut Ledgers, now: Instant) -> LaneId {
+        let Target { group, topic, shard, timestamp, .. } = arrival.target;
+        let destination = Destination {
+            workflow_id: arrival.workflow_id.into(),
+            group: group.into(),
+            topic: topic.into(),
+            shard,
+            timestamp,
+        };
+        let credit = Credit::unknown(self.settings.mark, &mut self.random);
+        self.lanes.insert(Lane::new(destination, credit, now), ledgers)
+    }
+
+    #[inline]
+    pub fn enqueue(&mut self, id: LaneId, arrival: &Arrival, ledgers: &mut Ledgers, now: Instant) {
+        let Some(lane) = self.lanes.get_mut(id) else { return };
+        lane.count_arrival();
+        if lane.queue.push(arrival, self.settings.max_bytes, ledgers, now) {
+            self.reschedule(id, ledgers, now);
+        }
+    }
+
+    /// Puts a lane where it belongs now, unless it has a call open.
+    pub fn reschedule(&mut self, id: LaneId, ledgers: &mut Ledgers, now: Instant) {
+        if self.lanes.place(id) != Some(Place::Calling) {
+            self.schedule(id, ledgers, now);
+        }
+    }
+
+    pub fn reschedule_all(&mut self, ledgers: &mut Ledgers, now: Instant) {
+        let ids: Vec<LaneId> = self.lanes.iter().map(|(id, _)| id).collect();
+        for id in ids {
+            self.reschedule(id, ledgers, now);
+        }
+    }
+
+    /// Lets the lanes that wait for a commit or a dead letter try again.
+    pub fn wake_blocked(&mut self, ledgers: &mut Ledgers, now: Instant) {
+        while let Some(id) = self.lanes.first_blocked() {
+            self.schedule(id, ledgers, now);
+        }
+    }
+
+    fn schedule(&mut self, id: LaneId, ledgers: &mut Ledgers, now: Instant) {
+        match self.place_for(id, ledgers, now) {
+            Some(place) => self.lanes.move_to(id, place),
+            None => self.lanes.remove(id, ledgers),
+        }
+    }
+
+    /// None where the lane is of no more use.
+    fn place_for(&self, id: LaneId, ledgers: &Ledgers, now: Instant) -> Option<Place> {
+        let lane = self.lanes.get(id)?;
+        let Some(head) = lane.queue.head() else {
+            // An empty lane is all that remembers when its workflow may be signalled again.
+            return (lane.not_before() > now).then_some(Place::Timer(lane.not_before()));
+        };
+        let is_hurried = head.is_sealed() || ledgers.of(head).any(|ledger| ledger.phase() == Phase::Draining);
+        let linger = if is_hurried { Duration::ZERO } else { self.settings.linger };
+        let own_time = lane.not_before().max(head.opened_at() + linger);
+        let due = ledgers.of(head).map(|ledger| ledger.opens_at()).fold(own_time, Instant::max);
+        let turn = if is_hurried { now } else { now + PATIENCE };
+        Some(match self.lanes.place(id) {
+            _ if due > now => Place::Timer(due),
+            Some(Place::Ready(earlier)) => Place::Ready(earlier.min(turn)),
+            _ => Place::Ready(turn),
+        })
+    }
+
+    /// `lease` is the end of the lease, where enough of it is left for a call.
+    pub fn poll_order(
+        &mut self,
+        ledgers: &mut Ledgers,
+        lease: Option<Instant>,
+        now: Instant,
+        wall_millis: i64,
+    ) -> Option<Order<'_>> {
+        self.throttle.handle_time(now);
+        while let Some((_, id)) = self.lanes.first_timer().filter(|(at, _)| *at <= now) {
+            self.schedule(id, ledgers, now);
+        }
+        let (id, step) = loop {
+            let (_, id) = self.lanes.first_ready().filter(|_| self.throttle.has_room())?;
+            if let Some(step) = self.next_step(id, ledgers, lease.is_some(), now, wall_millis) {
+                break (id, step);
+            }
+        };
+        self.lanes.move_to(id, Place::Calling);
+        let lane = self.lanes.get_mut(id)?;
+        let destination = lane.destination.clone();
+        if let Step::Ask(call) = step {
+            self.throttle.begin(0);
+            return Some(Order { lane: id, destination, call });
+        }
+        let parcel = lane.queue.begin_call()?;
+        self.throttle.begin(parcel.body().len());
+        let call = match (step, parcel.parts()) {
+            (Step::DeadLetter, [part]) => {
+                Call::DeadLetter { slot: part.slot, offset: part.first, item: parcel.body() }
+            }
+            _ => Call::Signal(signal(parcel, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT))),
+        };
+        Some(Order { lane: id, destination, call })
+    }
+
+    /// None where the lane has been moved on instead.
+    fn next_step(
+        &mut self,
+        id: LaneId,
+        ledgers: &mut Ledgers,
+        has_lease: bool,
+        now: Instant,
+        wall_millis: i64,
+    ) -> Option<Step> {
+        let lane = self.lanes.get_mut(id)?;
+        if let Some(dropped) = lane.drop_delivered(ledgers) {
+            self.already_delivered += dropped as u64;
+            self.schedule(id, ledgers, now);
+            return None;
+        }
+        let head = lane.queue.head()?;
+        if let Some(lookup) = lookup(lane, head, ledgers, now, wall_millis) {
+            return Some(Step::Ask(lookup));
+        }
+        if head.is_too_large() {
+            return Some(Step::DeadLetter);
+        }
+        let ledger = |part: &Part| ledgers.get(part.slot);
+        let is_granted = head.parts().iter().all(|part| ledger(part).is_none_or(|it| it.grants(part.last)));
+        let follows_dead_letter = head
+            .parts()
+            .iter()
+            .any(|part| ledger(part).is_some_and(|it| it.has_dead_letter_before(part.last)));
+        if has_lease && is_granted && !follows_dead_letter {
+            return Some(if lane.has_credit_for(head) { Step::Send } else { Step::Ask(Call::Measure) });
+        }
+        // A parcel that went on growing could always be behind some dead letter.
+        if follows_dead_letter {
+            lane.queue.seal_head();
+        }
+        self.lanes.move_to(id, Place::Blocked);
+        None
+    }
+
+    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, ledgers: &mut Ledgers, now: Instant) {
+        let interval = self.interval();
+        let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
+        let Some(lane) = self.lanes.get_mut(id) else { return };
+        self.throttle.end(lane.queue.in_flight().map_or(0, |parcel| parcel.body().len()));
+        match answer {
+            Answer::Accepted { started } => {
+                self.throttle.succeeded(now);
+                lane.handle_accepted(if started { credit_at(HistorySize::default()) } else { None });
+                lane.handle_settled(now + interval, ledgers);
+            }
+            Answer::DeadLettered => lane.handle_settled(now + interval, ledgers),
+            Answer::Measured(size) => {
+                self.throttle.succeeded(now);
+                lane.handle_measured(size, credit_at(size), now, &mut self.random);
+            }
+            Answer::Found(found) => lane.handle_found(found),
+            Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
+                lane.queue.halve_call(ledgers);
+            }
+            Answer::Failed(error) => {
+                if error.cause.is_widespread() {
+                    self.throttle.overloaded(now, &mut self.random);
+                }
+                lane.handle_failure(error, interval, now, &mut self.random);
+                lane.queue.undo_call(ledgers);
+            }
+        }
+        self.schedule(id, ledgers, now);
+    }
+}
+
+/// The question to the history, where the head may be in it.
+fn lookup(
+    lane: &Lane,
+    head: &Parcel,
+    ledgers: &Ledgers,
+    now: Instant,
+    wall_millis: i64,
+) -> Option<Call<'static>> {
+    let mut epochs = Vec::new();
+    let mut since = wall_millis - (now - head.opened_at()).as_millis() as i64;
+    for part in head.parts() {
+        let Some(claim) = ledgers.get(part.slot).map(|ledger| ledger.claim()) else { continue };
+        let is_suspect = lane.suspects(part, ledgers);
+        if is_suspect {
+            since = since.min(claim.suspect_since);
+        }
+        if is_suspect || lane.is_unsure() {
+            epochs.push((part.slot, claim.epoch.clone()));
+        }
+    }
+    (!epochs.is_empty()).then_some(Call::Lookup { epochs, since })
+}
+
+fn signal<'a>(parcel: &'a Parcel, ledgers: &mut Ledgers, deadline: Instant) -> Signal<'a> {
+    let position = |part: &Part| {
+        let ledger = ledgers.get_mut(part.slot)?;
+        ledger.mark_sent(part.last);
+        Some(Position { epoch: ledger.claim().epoch.clone(), first: part.first, last: part.last })
+    };
+    Signal {
+        body: (!parcel.is_flush()).then_some(parcel.body()),
+        items: if parcel.is_flush() { 0 } else { parcel.len() },
+        positions: parcel.parts().iter().filter_map(position).collect(),
+        deadline,
+        timestamp: parcel.timestamp(),
+        traces: parcel.traces(),
+    }
+}

@@ -1,0 +1,5 @@
+//! The numbers by which the core and the driver name things.
+
+/// One assignment of one partition. Numbers are never reused, so late work of an old one is ignored.
+pub type Slot = u32;
+pub type LaneId = usize;

@@ -1,0 +1,82 @@
+//! The ledgers of a replica's partitions, and the memory that undelivered records hold.
+
+use super::ids::Slot;
+use super::ledger::{Ledger, Phase};
+use super::parcel::Parcel;
+
+#[derive(Default)]
+pub struct Ledgers {
+    by_slot: foldhash::HashMap<Slot, Ledger>,
+    used_bytes: usize,
+}
+
+impl Ledgers {
+    pub fn insert(&mut self, slot: Slot, ledger: Ledger) {
+        self.by_slot.insert(slot, ledger);
+    }
+
+    pub fn remove(&mut self, slots: &[Slot]) {
+        self.by_slot.retain(|slot, _| !slots.contains(slot));
+    }
+
+    #[inline]
+    pub fn get(&self, slot: Slot) -> Option<&Ledger> {
+        self.by_slot.get(&slot)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, slot: Slot) -> Option<&mut Ledger> {
+        self.by_slot.get_mut(&slot)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Slot, &Ledger)> {
+        self.by_slot.iter().map(|(slot, ledger)| (*slot, ledger))
+    }
+
+    /// The ledgers of the partitions that a parcel's records are from.
+    pub fn of<'a>(&'a self, parcel: &'a Parcel) -> impl Iterator<Item = &'a Ledger> {
+        parcel.parts().iter().filter_map(|part| self.get(part.slot))
+    }
+
+    pub fn set_phase(&mut self, slots: &[Slot], phase: Phase) {
+        for (_, ledger) in self.by_slot.iter_mut().filter(|(slot, _)| slots.contains(slot)) {
+            ledger.set_phase(phase);
+        }
+    }
+
+    /// Whether nothing more of this partition may be sent.
+    pub fn is_given_up(&self, slot: Slot) -> bool {
+        self.get(slot).is_none_or(|ledger| ledger.phase() == Phase::Abandoned)
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.used_bytes
+    }
+
+    #[inline]
+    pub fn charge(&mut self, bytes: usize) {
+        self.used_bytes += bytes;
+    }
+
+    pub fn refund(&mut self, bytes: usize) {
+        self.used_bytes -= bytes;
+    }
+
+    /// Keeps the watermarks below a parcel's records.
+    pub fn open(&mut self, parcel: &Parcel) {
+        for part in parcel.parts() {
+            if let Some(ledger) = self.get_mut(part.slot) {
+                ledger.open(part.first, parcel.opened_at());
+                ledger.add_bytes(part.bytes);
+            }
+        }
+    }
+
+    pub fn close(&mut self, parcel: &Parcel) {
+        for part in parcel.parts() {
+            if let Some(ledger) = self.get_mut(part.slot) {
+                ledger.close(part.first, part.bytes);
+            }
+        }
+    }
+}

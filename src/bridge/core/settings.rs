@@ -1,0 +1,48 @@
+//! A route's configuration, as the core needs it.
+
+use std::time::Duration;
+
+use super::guard::HistorySize;
+use crate::config::{Route, SignalFormat};
+use crate::temporal::UNSENT_LIMIT;
+use crate::wire::MAX_BUNDLE_BYTES;
+
+/// How long a call that got no answer is given to land before the history is read.
+pub const SETTLE: Duration = UNSENT_LIMIT.saturating_add(Duration::from_secs(1));
+/// Room for the JSON around a signal's items.
+const ENVELOPE_BYTES: usize = 96;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub rate: f64,
+    pub linger: Duration,
+    /// The bytes of items in a signal. 0 sends each item alone.
+    pub max_bytes: usize,
+    pub max_in_flight: u32,
+    pub mark: HistorySize,
+    pub buffer_bytes: usize,
+    /// How long a successful commit proves that the partitions are still this replica's.
+    pub lease: Duration,
+    /// The group does not keep partitions for that long, so each note tells the next owner to wait.
+    pub announces_lease: bool,
+}
+
+impl Settings {
+    pub fn new(route: &Route, buffer_bytes: usize, lease: Duration) -> Self {
+        let signal = &route.signal;
+        let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
+        Self {
+            rate: signal.rate,
+            linger: signal.linger.0,
+            max_bytes: if signal.format == SignalFormat::Item { 0 } else { max_bytes },
+            max_in_flight: signal.max_in_flight,
+            mark: HistorySize {
+                bytes: route.guard.max_bytes.0 as i64,
+                events: route.guard.max_events.into(),
+            },
+            buffer_bytes,
+            lease,
+            announces_lease: false,
+        }
+    }
+}

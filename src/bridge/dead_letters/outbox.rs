@@ -1,0 +1,228 @@
+//! A route's dead letters, from their refusal until Kafka has them.
+
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use rdkafka::Offset;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::limit::Limit;
+use super::writer::{Letter, Writer};
+use crate::bridge::core::{Core, Slot};
+use crate::bridge::inbox::Inbox;
+use crate::bridge::recurring::Recurring;
+use crate::bridge::route_context::RouteContext;
+use crate::bridge::source::Unwrapped;
+use crate::kafka::{self, OwnedRecord, Partition, Reader};
+use crate::record::{Cause, Record, Refusal};
+use crate::telemetry::board::{DeadLetterView, LIST_LENGTH};
+use crate::telemetry::metrics::METRICS;
+use crate::telemetry::printable;
+use crate::temporal::{self, CallError};
+
+/// One of each cause in this time tells the story without flooding the log.
+const LOG_PAUSE: Duration = Duration::from_secs(1);
+
+/// A dead letter on its way, and the offset that it holds open.
+struct Unwritten {
+    slot: Slot,
+    offset: i64,
+    letter: Letter,
+}
+
+impl Unwritten {
+    fn footprint(&self) -> usize {
+        2 * size_of::<Self>() + self.letter.record.size() + self.letter.refusal.message.len()
+    }
+}
+
+pub struct DeadLetters {
+    context: Arc<RouteContext>,
+    writer: Arc<Writer>,
+    limit: Limit,
+    at_limit: Recurring,
+    /// Those that wait for the write before them. They count against the buffer.
+    waiting: Vec<Unwritten>,
+    write: Option<AbortOnDropHandle<()>>,
+    /// Each with whether it was written.
+    answers: Inbox<Vec<(Unwritten, bool)>>,
+    count: u64,
+    recent: VecDeque<DeadLetterView>,
+    logged: Vec<(Cause, Instant)>,
+}
+
+impl DeadLetters {
+    pub fn new(context: Arc<RouteContext>) -> Self {
+        // Counters that exist from the start let an alert see their first rise.
+        for cause in Cause::ALL {
+            METRICS.dead_letters.with([&context.name, cause.label()]);
+        }
+        let topic = context.route.dead_letter_topic(&context.name);
+        Self {
+            writer: Writer::new(context.cluster.clone(), &context.name, topic, context.component.clone())
+                .into(),
+            limit: Limit::new(&context.route.dead_letter_limit),
+            at_limit: Recurring::new(&context.component, "dead_letter_limit"),
+            waiting: Vec::new(),
+            write: None,
+            answers: Inbox::new(),
+            count: 0,
+            recent: VecDeque::new(),
+            logged: Vec::new(),
+            context,
+        }
+    }
+
+    #[inline]
+    pub fn count_good(&mut self) {
+        self.limit.count_good();
+    }
+
+    /// Returns false, and takes nothing, where the limit has no room. `offset` is in the topic that is being read.
+    pub fn add(
+        &mut self,
+        slot: Slot,
+        offset: i64,
+        record: &Record,
+        refusal: Refusal,
+        core: &mut Core,
+    ) -> bool {
+        if !self.limit.admit() {
+            self.at_limit.report(format_args!(
+                "dead letters are at dead_letter_limit, so partitions wait at their next bad record; mend the route or raise the limit. The latest: {}",
+                refusal.message
+            ));
+            return false;
+        }
+        let unwritten =
+            Unwritten { slot, offset, letter: Letter { record: OwnedRecord::new(record), refusal } };
+        core.begin_dead_letter(slot, offset, unwritten.footprint(), Instant::now());
+        self.waiting.push(unwritten);
+        true
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.write.is_some()
+    }
+
+    /// Takes in a write that has ended, and begins the next.
+    pub fn poll(&mut self, core: &mut Core) {
+        self.at_limit.clear_if_quiet();
+        if let Some(outcomes) = self.answers.take() {
+            self.write = None;
+            self.settle(outcomes, core);
+        }
+        if self.write.is_none() && !self.waiting.is_empty() {
+            let batch = std::mem::take(&mut self.waiting);
+            let writer = self.writer.clone();
+            self.write = Some(AbortOnDropHandle::new(self.answers.spawn(async move {
+                let written = writer.write(batch.iter().map(|unwritten| &unwritten.letter).collect()).await;
+                batch.into_iter().zip(written).collect()
+            })));
+        }
+    }
+
+    fn settle(&mut self, outcomes: Vec<(Unwritten, bool)>, core: &mut Core) {
+        for (unwritten, is_written) in outcomes {
+            if !is_written && core.ledger(unwritten.slot).is_some() {
+                self.waiting.push(unwritten);
+                continue;
+            }
+            core.end_dead_letter(unwritten.slot, unwritten.offset, unwritten.footprint());
+            if is_written {
+                let Letter { record, refusal } = &unwritten.letter;
+                self.tell(&record.partition, record.offset, refusal);
+            }
+        }
+        if self.waiting.is_empty() {
+            self.context.component.clear("dead_letter_write");
+        }
+        core.wake_blocked(Instant::now());
+    }
+
+    /// Writes the dead letter of a record that Temporal refused. Where Kafka has lost the record, its item stands in.
+    pub fn write_too_large(
+        &mut self,
+        partition: Option<&Partition>,
+        offset: i64,
+        item: Vec<u8>,
+    ) -> impl Future<Output = Result<(), CallError>> + use<> {
+        let refusal = Cause::TooLarge.because(format!(
+            "Temporal refuses the item of {} bytes, or a search attribute made from it, as over a payload limit",
+            item.len()
+        ));
+        let mut stand_in = None;
+        if let Some(partition) = partition
+            && self.limit.admit()
+        {
+            self.tell(partition, offset, &refusal);
+            let partition = partition.clone();
+            let value = Some(item);
+            stand_in =
+                Some(OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() });
+        }
+        let context = self.context.clone();
+        let writer = self.writer.clone();
+        async move {
+            let rejected = |why: &str| temporal::Cause::Rejected.because(why);
+            let stand_in = stand_in.ok_or_else(|| {
+                rejected("a record is too large for Temporal, and dead letters are at their limit")
+            })?;
+            let record = kafka::blocking(move || fetch_again(&context, stand_in)).await.map_err(|error| {
+                rejected(&format!("cannot read a record that Temporal refused: {error:#}"))
+            })?;
+            // The core waits for this call before a handover, so it must end. It is asked for again.
+            match tokio::time::timeout(kafka::TIMEOUT, writer.write(vec![&Letter { record, refusal }])).await
+            {
+                Ok(written) if written == [true] => Ok(()),
+                _ => Err(rejected("cannot write the dead letter of a record that Temporal refused")),
+            }
+        }
+    }
+
+    fn tell(&mut self, partition: &Partition, offset: i64, refusal: &Refusal) {
+        let route = self.context.name.as_str();
+        let record = format!("{partition}@{offset}");
+        let cause = refusal.cause.label();
+        METRICS.dead_letters.with([route, cause]).inc();
+        self.logged.retain(|(_, at)| at.elapsed() < LOG_PAUSE);
+        if self.logged.iter().all(|(known, _)| *known != refusal.cause) {
+            self.logged.push((refusal.cause, Instant::now()));
+            tracing::warn!(route, record, cause, "dead letter: {}", printable(&refusal.message));
+        }
+        self.count += 1;
+        self.recent.truncate(LIST_LENGTH - 1);
+        self.recent.push_front(DeadLetterView { record, cause, message: refusal.message.clone() });
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// Newest first.
+    pub fn recent(&self) -> &VecDeque<DeadLetterView> {
+        &self.recent
+    }
+}
+
+/// The record at a stand-in's place, since lanes keep only items. It blocks.
+fn fetch_again(context: &RouteContext, stand_in: OwnedRecord) -> Result<OwnedRecord> {
+    let OwnedRecord { partition, offset, .. } = &stand_in;
+    if context.cluster.bounds(std::slice::from_ref(partition))?.iter().any(|bounds| *offset < bounds.low) {
+        return Ok(stand_in);
+    }
+    let mut found = None;
+    let reader = Reader::new(&context.cluster.settings, &context.group)?;
+    reader.read(&[(partition.clone(), Offset::Offset(*offset))], |fetched| {
+        if fetched.offset == *offset
+            && let Unwrapped::Record { record, .. } = context.source.unwrap(fetched)
+        {
+            found = Some(OwnedRecord::new(&record));
+        }
+        ControlFlow::Break(())
+    })?;
+    Ok(found.unwrap_or(stand_in))
+}

@@ -1,0 +1,179 @@
+//! Polls the group's consumer, and keeps the records that cannot be taken yet.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use rdkafka::Offset;
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::KafkaError;
+
+use super::assignment::Assignment;
+use super::core::{Core, Room, Slot, ids_differ};
+use super::recurring::Recurring;
+use super::sorter::Sorter;
+use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, with_record};
+use crate::record::Record;
+use crate::telemetry::problems::Component;
+
+/// Records read between two looks at the lanes.
+const BURST: usize = 512;
+
+pub struct Fetcher {
+    log: LogQueue,
+    consumer: Arc<Consumer>,
+    /// Records that wait for a schema or for the dead-letter limit, and any that were read behind them.
+    waiting: BTreeMap<Slot, VecDeque<OwnedRecord>>,
+    /// The consumer fetches another topic of their name. Their records wait until they are adopted afresh.
+    replaced: BTreeSet<Slot>,
+    out_of_range: bool,
+    problem: Recurring,
+}
+
+impl Fetcher {
+    pub fn new(consumer: Arc<Consumer>, component: &Component) -> Self {
+        Self {
+            log: LogQueue::new(consumer.clone()),
+            consumer,
+            waiting: BTreeMap::new(),
+            replaced: BTreeSet::new(),
+            out_of_range: false,
+            problem: Recurring::new(component, "consumer"),
+        }
+    }
+
+    /// Returns whether more is probably there to read at once.
+    pub fn fetch(
+        &mut self,
+        assignment: &mut Assignment,
+        sorter: &mut Sorter,
+        core: &mut Core,
+    ) -> Result<bool> {
+        let consumer = self.consumer.clone();
+        let now = Instant::now();
+        for _ in 0..BURST {
+            match core.poll_room(now) {
+                Room::Free => {}
+                Room::Reviewed => self.apply_pauses(assignment, core),
+                Room::Full => return Ok(false),
+            }
+            let polled = consumer.poll(Duration::ZERO);
+            // After the poll, so that a line which came before the record is seen before it.
+            if self.log.serve() {
+                self.notice_replaced_topics(assignment, core);
+            }
+            match polled {
+                Some(Ok(message)) => with_record(&message, |record| {
+                    let Some(slot) = assignment.slot_of(record) else { return };
+                    if self.must_wait(slot) || !sorter.take(slot, record, core, now) {
+                        self.keep(slot, record);
+                        self.apply_pauses(assignment, core);
+                    }
+                }),
+                Some(Err(error)) => self.handle_error(error)?,
+                None => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
+    fn must_wait(&self, slot: Slot) -> bool {
+        self.waiting.contains_key(&slot) || self.replaced.contains(&slot)
+    }
+
+    fn keep(&mut self, slot: Slot, record: &Record) {
+        self.waiting.entry(slot).or_default().push_back(OwnedRecord::new(record));
+    }
+
+    fn notice_replaced_topics(&mut self, assignment: &Assignment, core: &Core) {
+        self.replaced.clear();
+        for (slot, partition) in assignment.iter() {
+            let claimed = core.ledger(slot).map_or("", |ledger| &ledger.claim().log.topic_id);
+            let fetched = self.consumer.context().fetched_id(&partition.topic).unwrap_or_default();
+            if ids_differ(&fetched, claimed) {
+                self.replaced.insert(slot);
+            }
+        }
+    }
+
+    fn handle_error(&mut self, error: KafkaError) -> Result<()> {
+        match Failure::of(&error) {
+            Failure::Fatal => {
+                let cause = kafka::fatal_error(self.consumer.client()).unwrap_or(error.into());
+                return Err(cause.context("the consumer cannot go on"));
+            }
+            Failure::OutOfRange => self.out_of_range = true,
+            Failure::ReportedElsewhere => {}
+            Failure::Other => self.problem.report_kafka(&error),
+        }
+        Ok(())
+    }
+
+    /// Whether the consumer has stopped fetching some partition since this was last asked.
+    pub fn take_out_of_range(&mut self) -> bool {
+        std::mem::take(&mut self.out_of_range)
+    }
+
+    /// For a partition that is given up, or is fetched from another offset.
+    pub fn forget(&mut self, slot: Slot) {
+        self.waiting.remove(&slot);
+    }
+
+    pub fn oldest_waiting_timestamp(&self) -> Option<i64> {
+        self.waiting.values().filter_map(|records| Some(records.front()?.timestamp)).min()
+    }
+
+    /// Tries waiting records again, passes gaps in the log, and pauses or resumes partitions.
+    pub fn tick(&mut self, assignment: &mut Assignment, sorter: &mut Sorter, core: &mut Core) {
+        let now = Instant::now();
+        self.retry_waiting(sorter, core, now);
+        self.pass_gaps(assignment, core);
+        core.review_buffer(now);
+        self.apply_pauses(assignment, core);
+        self.problem.clear_if_quiet();
+    }
+
+    fn retry_waiting(&mut self, sorter: &mut Sorter, core: &mut Core, now: Instant) {
+        let mut waiting: Vec<_> =
+            self.waiting.iter_mut().filter(|(slot, _)| !self.replaced.contains(slot)).collect();
+        // One schema is fetched at a time, and one that always fails must not be the only one asked for.
+        fastrand::shuffle(&mut waiting);
+        for (slot, records) in waiting {
+            while let Some(first) = records.front()
+                && first.with_record(|record| sorter.take(*slot, record, core, now))
+            {
+                records.pop_front();
+            }
+        }
+        self.waiting.retain(|_, records| !records.is_empty());
+    }
+
+    /// Transaction markers and aborted records are never handed over, but the consumer's position passes them.
+    fn pass_gaps(&self, assignment: &Assignment, core: &mut Core) {
+        let is_behind = |slot| core.ledger(slot).is_some_and(|ledger| ledger.next() < core.log_end(slot));
+        let behind: Vec<_> =
+            assignment.iter().filter(|(slot, _)| is_behind(*slot) && !self.must_wait(*slot)).collect();
+        if behind.is_empty() {
+            return;
+        }
+        let Ok(positions) = self.consumer.position() else { return };
+        for (slot, partition) in behind {
+            let position =
+                positions.find_partition(&partition.topic, partition.index).map(|found| found.offset());
+            if let Some(Offset::Offset(position)) = position
+                && position <= core.log_end(slot)
+            {
+                core.advance(slot, position);
+            }
+        }
+    }
+
+    fn apply_pauses(&mut self, assignment: &mut Assignment, core: &Core) {
+        if let Err(error) =
+            assignment.pause_where(|slot| core.is_paused(slot) || self.waiting.contains_key(&slot))
+        {
+            self.problem.report_kafka(&error);
+        }
+    }
+}

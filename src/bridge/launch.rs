@@ -1,0 +1,36 @@
+//! Starts a route's thread.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio_util::sync::CancellationToken;
+
+use super::driver::Driver;
+use super::route_context::RouteContext;
+use crate::config::Config;
+use crate::kafka::{self, Cluster};
+use crate::temporal::Temporal;
+
+/// Runs one route until `stop`, then drains and commits.
+pub async fn run(
+    config: &Config,
+    name: &str,
+    cluster: Cluster,
+    temporal: Temporal,
+    stop: CancellationToken,
+) -> Result<()> {
+    let context = Arc::new(RouteContext::new(config, name, cluster, temporal)?);
+    let drive =
+        move || kafka::rejoining(&context.component, &stop, || Driver::new(context.clone())?.run(&stop));
+    on_own_thread(name, drive).await
+}
+
+pub async fn on_own_thread(name: &str, drive: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+    let runtime = tokio::runtime::Handle::current();
+    let (finished, outcome) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().name("weir-route".into()).spawn(move || {
+        let _inside_runtime = runtime.enter();
+        let _ = finished.send(drive());
+    })?;
+    outcome.await.context("the route's thread panicked")?.with_context(|| format!("route {name}"))
+}

@@ -1,0 +1,172 @@
+//! Asks Kafka, every little while, about the route's topics and the offsets of this replica's partitions.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rdkafka::TopicPartitionList;
+use rdkafka::consumer::Consumer as _;
+
+use super::assignment::Assignment;
+use super::core::{Core, LogId, Offsets, Slot};
+use super::inbox::Inbox;
+use super::route_context::RouteContext;
+use crate::kafka::{self, Consumer, NewTopic, Partition, list};
+
+const INTERVAL: Duration = Duration::from_secs(2);
+
+pub struct Checked {
+    pub missing_topic: Option<String>,
+    /// Of all the route's topics.
+    pub total_partitions: usize,
+    pub partitions: Vec<(Slot, Offsets)>,
+}
+
+struct Question {
+    slot: Slot,
+    partition: Partition,
+    /// None for a partition that is not claimed yet.
+    next: Option<i64>,
+}
+
+pub struct OffsetChecks {
+    context: Arc<RouteContext>,
+    consumer: Arc<Consumer>,
+    answers: Inbox<Result<Checked>>,
+    in_flight: bool,
+    /// None for at once.
+    due_at: Option<Instant>,
+    out_of_range: bool,
+    has_seen_topics: bool,
+}
+
+impl OffsetChecks {
+    pub fn new(context: Arc<RouteContext>, consumer: Arc<Consumer>) -> Self {
+        Self {
+            context,
+            consumer,
+            answers: Inbox::new(),
+            in_flight: false,
+            due_at: None,
+            out_of_range: false,
+            has_seen_topics: false,
+        }
+    }
+
+    pub fn hurry(&mut self) {
+        self.due_at = None;
+    }
+
+    /// The consumer has stopped fetching some partition, and does not say which.
+    pub fn handle_out_of_range(&mut self) {
+        self.out_of_range = true;
+        self.hurry();
+    }
+
+    pub fn take_answer(&mut self) -> Option<Checked> {
+        let answer = self.answers.take()?;
+        self.in_flight = false;
+        // The connection's monitor reports this one.
+        if answer.as_ref().is_err_and(anyhow::Error::is::<kafka::Unanswered>) {
+            return None;
+        }
+        let mut checked = kafka::track(&self.context.component, "offsets", answer)?;
+        self.has_seen_topics |= checked.total_partitions > 0;
+        let out_of_range = std::mem::take(&mut self.out_of_range);
+        for (_, offsets) in &mut checked.partitions {
+            offsets.out_of_range = out_of_range;
+        }
+        Some(checked)
+    }
+
+    pub fn ask_if_due(&mut self, assignment: &Assignment, core: &Core) {
+        let now = Instant::now();
+        if self.in_flight || self.due_at.is_some_and(|at| now < at) {
+            return;
+        }
+        self.in_flight = true;
+        self.due_at = Some(now + INTERVAL);
+        let question = |(slot, partition): (Slot, &Partition)| Question {
+            slot,
+            partition: partition.clone(),
+            next: core.ledger(slot).map(|ledger| ledger.next()),
+        };
+        let questions: Vec<Question> = assignment.iter().map(question).collect();
+        // The consumer leaves its group when its last reference drops, so it is shared only when needed.
+        let needs_commits = questions.iter().any(|question| question.next.is_none());
+        let consumer = needs_commits.then(|| self.consumer.clone());
+        if core.wants_second_opinion() {
+            self.context.cluster.turn_to_next_broker();
+        }
+        let context = self.context.clone();
+        let is_first = !self.has_seen_topics;
+        self.answers.spawn_blocking(move || {
+            let answer = ask(&context, consumer, questions);
+            if is_first && answer.is_ok() {
+                create_dead_letter_topic(&context);
+            }
+            answer
+        });
+    }
+}
+
+/// Only so that it is there to be watched. The writer reports a failure when that matters.
+fn create_dead_letter_topic(context: &RouteContext) {
+    let topic = context.route.dead_letter_topic(&context.name);
+    if let Err(error) = context.cluster.ensure(NewTopic::output(&topic)) {
+        tracing::warn!(route = context.name, "{error:#}");
+    }
+}
+
+fn ask(
+    context: &RouteContext,
+    consumer: Option<Arc<Consumer>>,
+    mut questions: Vec<Question>,
+) -> Result<Checked> {
+    let cluster = &context.cluster;
+    let mut topics = HashMap::new();
+    for topic in &context.topics {
+        topics.extend(cluster.describe(topic)?.map(|info| (topic.clone(), info)));
+    }
+    // A partition with no leader would fail the question for all.
+    questions.retain(|Question { partition, .. }| {
+        topics.get(&partition.topic).is_some_and(|info| info.led.contains(&partition.index))
+    });
+    let unclaimed = questions.iter().filter(|question| question.next.is_none());
+    let mut commits = list(unclaimed.map(|question| &question.partition));
+    let mut cluster_id = String::new();
+    if let Some(consumer) = consumer.filter(|_| commits.count() > 0) {
+        cluster_id = cluster.info()?.id;
+        commits = consumer
+            .committed_offsets(commits, kafka::TIMEOUT)
+            .context("cannot fetch the group's offsets")?;
+    }
+    // Bounds are read after commits, so that a commit past the end really means a shorter log.
+    let asked: Vec<Partition> = questions.iter().map(|question| question.partition.clone()).collect();
+    let mut partitions = Vec::new();
+    for (Question { slot, partition, next }, bounds) in questions.into_iter().zip(cluster.bounds(&asked)?) {
+        let topic_id = topics.get(&partition.topic).map(|info| info.id.clone()).unwrap_or_default();
+        let offsets = Offsets {
+            log: LogId { cluster_id: cluster_id.clone(), topic_id },
+            bounds,
+            next,
+            committed: commit_of(&commits, &partition)?,
+            out_of_range: false,
+            new_epoch: uuid::Uuid::new_v4().simple().to_string()[20..].into(),
+        };
+        partitions.push((slot, offsets));
+    }
+    Ok(Checked {
+        missing_topic: context.topics.iter().find(|topic| !topics.contains_key(*topic)).cloned(),
+        total_partitions: topics.values().map(|info| info.partitions).sum(),
+        partitions,
+    })
+}
+
+fn commit_of(commits: &TopicPartitionList, partition: &Partition) -> Result<Option<(i64, String)>> {
+    let Some(commit) = commits.find_partition(&partition.topic, partition.index) else { return Ok(None) };
+    commit.error().with_context(|| format!("cannot fetch the group's offset of {partition}"))?;
+    let offset = commit.offset().to_raw().filter(|offset| *offset >= 0);
+    Ok(offset.map(|offset| (offset, commit.metadata().to_owned())))
+}

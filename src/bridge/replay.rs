@@ -1,0 +1,81 @@
+//! Sends a route's dead letters through it again: the bridge itself, with the dead-letter topic as its source.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use tokio_util::sync::CancellationToken;
+
+use super::driver::Driver;
+use super::launch::on_own_thread;
+use super::route_context::RouteContext;
+use super::source::{Source, Unwrapped};
+use crate::config::Config;
+use crate::kafka::Cluster;
+use crate::record::Record;
+use crate::temporal::Temporal;
+use crate::wire::dead_letter::{OFFSET, PARTITION, ROUTE, TIMESTAMP, TOPIC, VERSION};
+
+pub fn replay_group(route_name: &str) -> String {
+    // No route's name has a colon, so no route's group is this one.
+    format!("weir-{route_name}:replay")
+}
+
+/// The record that a dead letter was made of. None where weir did not write it.
+pub fn original<'a>(letter: &Record<'a>) -> Option<Record<'a>> {
+    // weir's headers follow the record's own, and the version is the first of them.
+    let own_headers = letter.headers.iter().rposition(|(name, _)| *name == VERSION)?;
+    Some(Record {
+        topic: letter.header_text(TOPIC)?,
+        partition: letter.header_text(PARTITION)?.parse().ok()?,
+        offset: letter.header_text(OFFSET)?.parse().ok()?,
+        timestamp: letter.header_text(TIMESTAMP)?.parse().ok()?,
+        headers: &letter.headers[..own_headers],
+        ..*letter
+    })
+}
+
+/// Runs until `stop`, or until the dead letters below `ends`, which are by partition, are settled.
+pub async fn replay(
+    config: &Config,
+    name: &str,
+    ends: HashMap<i32, i64>,
+    cluster: Cluster,
+    temporal: Temporal,
+    stop: CancellationToken,
+) -> Result<()> {
+    let mut context = RouteContext::new(config, name, cluster, temporal)?;
+    context.source = Box::new(Letters { route: name.into(), ends });
+    context.topics = vec![context.route.dead_letter_topic(name)];
+    context.group = replay_group(name);
+    // The running bridge has the route's rate already, and Temporal's advice leaves room for one more.
+    context.settings.rate = context.settings.rate.min(1.0);
+    context.shares_rate = false;
+    context.route.dead_letter_limit.share = 1.0;
+    on_own_thread(name, move || Driver::new(Arc::new(context))?.run(&stop)).await
+}
+
+struct Letters {
+    route: String,
+    ends: HashMap<i32, i64>,
+}
+
+impl Source for Letters {
+    fn unwrap<'a>(&self, letter: &Record<'a>) -> Unwrapped<'a> {
+        if self.ends.get(&letter.partition).is_none_or(|end| letter.offset >= *end) {
+            return Unwrapped::PastEnd;
+        }
+        match original(letter) {
+            Some(record) if letter.header_text(ROUTE) == Some(&self.route) => {
+                // A crash can write one record's dead letter twice. Both get one item key.
+                let epoch = format!("{}-{}-{}", record.topic, record.partition, record.timestamp);
+                Unwrapped::Record { record, epoch: Some(epoch) }
+            }
+            _ => Unwrapped::Foreign,
+        }
+    }
+
+    fn is_finished(&self, watermark: &dyn Fn(i32) -> Option<i64>) -> bool {
+        self.ends.iter().all(|(index, end)| watermark(*index) >= Some(*end))
+    }
+}

@@ -1,0 +1,58 @@
+//! What a route's thread and its tasks share.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::core::Settings;
+use super::source::{Source, Topics};
+use crate::config::{Config, Route};
+use crate::kafka::{self, Cluster};
+use crate::record::Registry;
+use crate::telemetry::problems::Component;
+use crate::temporal::Temporal;
+
+pub struct RouteContext {
+    pub name: String,
+    pub route: Route,
+    pub source: Box<dyn Source>,
+    pub topics: Vec<String>,
+    pub group: String,
+    pub settings: Settings,
+    /// Other replicas may signal the same workflows, so each takes a share of the rate.
+    pub shares_rate: bool,
+    pub drain: Duration,
+    pub temporal: Temporal,
+    pub cluster: Cluster,
+    pub registry: Option<Registry>,
+    pub component: Component,
+}
+
+pub fn consumer_group(route_name: &str) -> String {
+    format!("weir-{route_name}")
+}
+
+impl RouteContext {
+    pub fn new(config: &Config, name: &str, cluster: Cluster, temporal: Temporal) -> Result<Self> {
+        let route = config.routes.get(name).context("no such route")?.clone();
+        let buffer_bytes = config.buffer.0 / config.routes.len();
+        let settings = Settings {
+            announces_lease: cluster.settings.uses_consumer_protocol(),
+            ..Settings::new(&route, buffer_bytes, kafka::session_timeout(&cluster.settings))
+        };
+        Ok(Self {
+            name: name.into(),
+            source: Box::new(Topics),
+            topics: route.topics.to_vec(),
+            group: consumer_group(name),
+            settings,
+            shares_rate: !route.workflow_has_one_partition(),
+            route,
+            drain: config.drain.0,
+            temporal,
+            cluster,
+            registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
+            component: Component::new(format!("route/{name}")),
+        })
+    }
+}

@@ -1,0 +1,115 @@
+//! Sends each fetched record where it belongs: to the core as an item, to the dead letters, or nowhere.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use super::core::{Core, Slot};
+use super::dead_letters::DeadLetters;
+use super::intake::{Intake, Origin, Taken};
+use super::route_context::RouteContext;
+use super::schemas::Schemas;
+use super::source::Unwrapped;
+use crate::record::{Record, Undecoded};
+
+/// Counted here and posted once a second, to keep atomics out of the path of each record.
+#[derive(Default)]
+pub struct Tally {
+    pub records: u64,
+    pub filtered: u64,
+    pub tombstones: u64,
+}
+
+pub struct Sorter {
+    context: Arc<RouteContext>,
+    intake: Intake,
+    schemas: Schemas,
+    dead_letters: DeadLetters,
+    tally: Tally,
+}
+
+impl Sorter {
+    pub fn new(context: Arc<RouteContext>) -> Result<Self> {
+        Ok(Self {
+            intake: Intake::new(&context.name, &context.route)?,
+            schemas: Schemas::new(context.registry.clone(), context.component.clone()),
+            dead_letters: DeadLetters::new(context.clone()),
+            tally: Tally::default(),
+            context,
+        })
+    }
+
+    pub fn dead_letters(&mut self) -> &mut DeadLetters {
+        &mut self.dead_letters
+    }
+
+    pub fn take_tally(&mut self) -> Tally {
+        std::mem::take(&mut self.tally)
+    }
+
+    /// Takes in fetched schemas, and moves the dead letters on.
+    pub fn poll(&mut self, core: &mut Core) {
+        if let Some((id, schema)) = self.schemas.take_answer() {
+            self.intake.provide(id, schema);
+        }
+        self.dead_letters.poll(core);
+    }
+
+    /// Returns false where the record must wait, and be offered again.
+    #[inline]
+    pub fn take(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Instant) -> bool {
+        let offset = fetched.offset;
+        // Only a recreated or truncated log goes backwards, and its partition is then adopted afresh.
+        let Some(ledger) = core.ledger(slot).filter(|ledger| offset >= ledger.next()) else { return true };
+        let (record, own_epoch) = match self.context.source.unwrap(fetched) {
+            Unwrapped::Record { record, epoch } => (record, epoch),
+            Unwrapped::Foreign => {
+                self.skip(slot, offset, core);
+                self.tally.filtered += 1;
+                return true;
+            }
+            Unwrapped::PastEnd => {
+                core.advance(slot, offset);
+                return false;
+            }
+        };
+        let origin = Origin { slot, offset, epoch: own_epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
+        match self.intake.prepare(&record, origin) {
+            Ok(Taken::Arrival { arrival, .. }) => {
+                core.handle_arrival(arrival, now);
+                self.count_good();
+            }
+            Ok(Taken::Filtered) => {
+                self.skip(slot, offset, core);
+                self.tally.filtered += 1;
+            }
+            Ok(Taken::Tombstone) => {
+                self.skip(slot, offset, core);
+                self.tally.tombstones += 1;
+            }
+            Err(Undecoded::NeedsSchema(id)) => {
+                self.schemas.fetch(id);
+                return false;
+            }
+            Err(Undecoded::Refused(refusal)) => {
+                if !self.dead_letters.add(slot, offset, &record, refusal, core) {
+                    return false;
+                }
+                self.tally.records += 1;
+            }
+        }
+        true
+    }
+
+    fn skip(&mut self, slot: Slot, offset: i64, core: &mut Core) {
+        core.advance(slot, offset + 1);
+        self.count_good();
+    }
+
+    #[inline]
+    fn count_good(&mut self) {
+        self.dead_letters.count_good();
+        self.tally.records += 1;
+    }
+}
