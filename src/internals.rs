@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::bridge::core::{Answer, Arrival, Call, Claim, Core, HistorySize, Settings};
+use crate::bridge::core::{Answer, Arrival, Call, Claim, Core, HistorySize, Now, Settings};
 use crate::bridge::{Intake, Origin, Taken};
 use crate::config::{Config, Route};
 use crate::kafka::Bounds;
@@ -44,26 +44,27 @@ impl Pipeline {
 
 /// Queues an item for each workflow ID, and answers every call at once. Returns how many were signalled.
 pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8]) -> usize {
+    let at = |instant| Now { instant, wall_millis: 0 };
     let (mut now, mut signalled) = (Instant::now(), 0);
     let mut core = Core::new(
         Settings::new(&route(""), usize::MAX / 2, Duration::from_secs(15)),
         fastrand::Rng::with_seed(0),
         now,
     );
-    core.assign(0, Claim::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch"), now);
+    core.assign(0, Claim::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch", ""), now);
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
         let target = Target { group: workflow_id, route: "r", topic: "t", shard: 0, timestamp: 0 };
         core.handle_arrival(
             Arrival { slot: 0, offset, workflow_id, target, item: Some(item), trace: None },
-            now,
+            at(now),
         );
     }
     while core.used_bytes() > 0 {
         now += Duration::from_millis(250);
-        if let Some(commit) = core.poll_commit(now, 0) {
+        if let Some(commit) = core.poll_commit(at(now)) {
             core.handle_commit(commit, true, now);
         }
-        while let Some(order) = core.poll_order(now, 0) {
+        while let Some(order) = core.poll_order(at(now)) {
             let (lane, items) =
                 (order.lane, if let Call::Signal(signal) = order.call { signal.items } else { 0 });
             signalled += items;

@@ -7,7 +7,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::assignment::Assignment;
-use super::core::{Answer, Call, Core, Destination, HistorySize, LaneId, Order, Signal};
+use super::core::{Answer, Call, Core, Destination, HistorySize, LaneId, Now, Order, Signal};
 use super::dead_letters::DeadLetters;
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
@@ -71,9 +71,8 @@ impl Caller {
     }
 
     pub fn begin_due_calls(&self, core: &mut Core, assignment: &Assignment, dead_letters: &mut DeadLetters) {
-        let now = Instant::now();
-        let wall_millis = now_millis();
-        while let Some(Order { lane, destination, call }) = core.poll_order(now, wall_millis) {
+        let now = Now::read();
+        while let Some(Order { lane, destination, call }) = core.poll_order(now) {
             let context = self.context.clone();
             let pending = match call {
                 Call::Signal(signal) => self.signal(&destination, signal),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::core::{Core, Lane};
+use super::core::{Core, Lane, Slot, Standing};
 use crate::telemetry::board::{Held, HotGroup, LIST_LENGTH};
 
 /// The lanes that one reason holds.
@@ -13,10 +13,13 @@ pub struct Holds {
     pub lasting_example: Option<String>,
 }
 
+#[derive(Default)]
 pub struct Census {
     pub lanes: usize,
     /// Of the undelivered records.
     pub oldest_timestamp: i64,
+    /// Each partition's lowest offset that waits for the route, and not for its own group.
+    pub lowest_due: BTreeMap<Slot, i64>,
     pub holds: BTreeMap<&'static str, Holds>,
     pub held: Vec<Held>,
     /// Hottest first.
@@ -26,19 +29,20 @@ pub struct Census {
 impl Census {
     /// `elapsed` is the time since the last one.
     pub fn take(core: &mut Core, elapsed: Duration) -> Self {
-        let mut census = Self {
-            lanes: 0,
-            oldest_timestamp: i64::MAX,
-            holds: BTreeMap::new(),
-            held: Vec::new(),
-            hottest: Vec::new(),
-        };
+        let mut census = Self { oldest_timestamp: i64::MAX, ..Self::default() };
         for lane in core.lanes_mut() {
             census.lanes += 1;
             census.rank(lane, elapsed);
-            if let Some(first) = lane.queue.undelivered().next() {
-                census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp());
-                census.count_hold(lane);
+        }
+        for (lane, standing) in core.standings() {
+            let Some(first) = lane.queue.undelivered().next() else { continue };
+            census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp());
+            census.count_hold(lane);
+            if standing == Standing::Due {
+                for part in lane.queue.undelivered().flat_map(|parcel| parcel.parts()) {
+                    let lowest = census.lowest_due.entry(part.slot).or_insert(part.first);
+                    *lowest = part.first.min(*lowest);
+                }
             }
         }
         census

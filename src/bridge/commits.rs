@@ -54,6 +54,7 @@ impl Commits {
         match outcome {
             Ok(()) => self.component.clear("commit"),
             Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
+            Err(RDKafkaErrorCode::OffsetMetadataTooLarge) if core.shorten_notes() => {}
             Err(FencedMemberEpoch | StaleMemberEpoch) => {}
             Err(code) => {
                 let error = anyhow!(code).context("cannot commit offsets, and sends nothing until it can");

@@ -9,14 +9,14 @@ use tokio_util::sync::CancellationToken;
 use super::assignment::Assignment;
 use super::caller::Caller;
 use super::commits::Commits;
-use super::core::{Core, Finding, Slot};
+use super::core::{Core, Finding, Now, Slot};
 use super::fetcher::Fetcher;
 use super::offset_checks::{Checked, OffsetChecks};
+use super::refetcher::Refetcher;
 use super::report::Report;
 use super::route_context::RouteContext;
 use super::sorter::Sorter;
 use crate::kafka::{self, Partition, Rebalance};
-use crate::telemetry::now_millis;
 
 /// The longest sleep, and so the delay of all that has no wake-up of its own.
 const TICK: Duration = Duration::from_millis(50);
@@ -28,6 +28,7 @@ pub struct Driver {
     context: Arc<RouteContext>,
     core: Core,
     fetcher: Fetcher,
+    refetcher: Refetcher,
     assignment: Assignment,
     offset_checks: OffsetChecks,
     sorter: Sorter,
@@ -47,6 +48,7 @@ impl Driver {
         Ok(Self {
             core: Core::new(context.settings.clone(), fastrand::Rng::new(), Instant::now()),
             fetcher: Fetcher::new(consumer.clone(), &context.component),
+            refetcher: Refetcher::new(context.clone()),
             assignment: Assignment::new(consumer.clone(), context.topics.clone()),
             offset_checks: OffsetChecks::new(context.clone(), consumer.clone()),
             sorter: Sorter::new(context.clone())?,
@@ -70,6 +72,7 @@ impl Driver {
         let mut tick_at = Instant::now();
         while !stop.is_cancelled() && !self.is_finished() {
             let has_more = self.fetcher.fetch(&mut self.assignment, &mut self.sorter, &mut self.core)?;
+            let has_more_aside = self.refetcher.fetch(&self.assignment, &mut self.sorter, &mut self.core);
             self.follow_rebalances()?;
             if Instant::now() >= tick_at {
                 tick_at = Instant::now() + TICK;
@@ -77,7 +80,7 @@ impl Driver {
             }
             self.exchange_calls();
             self.commit_if_due();
-            if !has_more {
+            if !has_more && !has_more_aside {
                 self.sleep();
             }
         }
@@ -93,6 +96,7 @@ impl Driver {
 
     fn tick(&mut self) -> Result<()> {
         self.fetcher.tick(&mut self.assignment, &mut self.sorter, &mut self.core);
+        self.refetcher.tick();
         if self.fetcher.take_out_of_range() {
             self.offset_checks.handle_out_of_range();
         }
@@ -125,7 +129,7 @@ impl Driver {
     }
 
     fn commit_if_due(&mut self) {
-        if let Some(commit) = self.core.poll_commit(Instant::now(), now_millis()) {
+        if let Some(commit) = self.core.poll_commit(Now::read()) {
             self.commits.begin(commit, &self.assignment);
         }
     }
@@ -143,10 +147,10 @@ impl Driver {
         for (slot, offsets) in checked.partitions {
             let Some(partition) = self.assignment.partition(slot) else { continue };
             let finding = self.core.handle_offsets(slot, offsets, Instant::now());
-            self.report.tell_finding(partition, &finding, self.core.log_end(slot));
+            self.report.tell_finding(partition, &finding, self.core.log_bounds(slot).high);
             match finding {
-                Finding::Unchanged => {}
-                Finding::Claimed(claim) => starts.push((slot, claim.start)),
+                Finding::Unchanged | Finding::Lost(_) => {}
+                Finding::Claimed(claim) => starts.push((slot, claim.fetch_from.offset)),
                 Finding::Restart { start, .. } => {
                     self.fetcher.forget(slot);
                     starts.push((slot, start));
@@ -243,7 +247,7 @@ impl Driver {
 
     fn commit_finally(&mut self, slots: &[Slot]) {
         for _ in 0..FINAL_COMMIT_TRIES {
-            let Some(commit) = self.core.begin_commit(slots, Instant::now(), now_millis()) else { return };
+            let Some(commit) = self.core.begin_commit(slots, Now::read()) else { return };
             self.commits.begin(commit, &self.assignment);
             self.wait_while(Core::is_committing);
             let Some(code) = self.commits.last_failure() else { return };

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use rdkafka::Offset;
@@ -10,7 +10,7 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
 
 use super::assignment::Assignment;
-use super::core::{Core, Room, Slot, ids_differ};
+use super::core::{Core, Now, Room, Slot, ids_differ};
 use super::recurring::Recurring;
 use super::sorter::Sorter;
 use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, with_record};
@@ -51,9 +51,9 @@ impl Fetcher {
         core: &mut Core,
     ) -> Result<bool> {
         let consumer = self.consumer.clone();
-        let now = Instant::now();
+        let now = Now::read();
         for _ in 0..BURST {
-            match core.poll_room(now) {
+            match core.poll_room(now.instant) {
                 Room::Free => {}
                 Room::Reviewed => self.apply_pauses(assignment, core),
                 Room::Full => return Ok(false),
@@ -126,15 +126,15 @@ impl Fetcher {
 
     /// Tries waiting records again, passes gaps in the log, and pauses or resumes partitions.
     pub fn tick(&mut self, assignment: &mut Assignment, sorter: &mut Sorter, core: &mut Core) {
-        let now = Instant::now();
+        let now = Now::read();
         self.retry_waiting(sorter, core, now);
         self.pass_gaps(assignment, core);
-        core.review_buffer(now);
+        core.review_buffer(now.instant);
         self.apply_pauses(assignment, core);
         self.problem.clear_if_quiet();
     }
 
-    fn retry_waiting(&mut self, sorter: &mut Sorter, core: &mut Core, now: Instant) {
+    fn retry_waiting(&mut self, sorter: &mut Sorter, core: &mut Core, now: Now) {
         let mut waiting: Vec<_> =
             self.waiting.iter_mut().filter(|(slot, _)| !self.replaced.contains(slot)).collect();
         // One schema is fetched at a time, and one that always fails must not be the only one asked for.
@@ -151,7 +151,8 @@ impl Fetcher {
 
     /// Transaction markers and aborted records are never handed over, but the consumer's position passes them.
     fn pass_gaps(&self, assignment: &Assignment, core: &mut Core) {
-        let is_behind = |slot| core.ledger(slot).is_some_and(|ledger| ledger.next() < core.log_end(slot));
+        let is_behind =
+            |slot| core.ledger(slot).is_some_and(|ledger| ledger.next() < core.log_bounds(slot).high);
         let behind: Vec<_> =
             assignment.iter().filter(|(slot, _)| is_behind(*slot) && !self.must_wait(*slot)).collect();
         if behind.is_empty() {
@@ -162,7 +163,7 @@ impl Fetcher {
             let position =
                 positions.find_partition(&partition.topic, partition.index).map(|found| found.offset());
             if let Some(Offset::Offset(position)) = position
-                && position <= core.log_end(slot)
+                && position <= core.log_bounds(slot).high
             {
                 core.advance(slot, position);
             }

@@ -1,5 +1,6 @@
 //! The bridge: one consumer group and one thread for each route.
 
+mod aside_report;
 mod assignment;
 mod caller;
 mod census;
@@ -12,11 +13,14 @@ mod inbox;
 mod intake;
 mod launch;
 mod lookup;
+mod mapping;
 mod offset_checks;
 mod recurring;
+mod refetcher;
 mod replay;
 mod report;
 mod request;
+mod retention;
 mod route_context;
 mod schemas;
 mod sorter;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use super::aside_report::AsideReport;
 use super::assignment::Assignment;
 use super::census::Census;
 use super::core::{Basis, Claim, Core, Finding};
@@ -22,7 +23,10 @@ pub struct Report {
     route: String,
     component: Component,
     has_joined: bool,
+    asides: AsideReport,
     records: u64,
+    /// The bytes and the number of all records that were read, by either reader.
+    sizes: (u64, u64),
     posted_at: Instant,
     /// Every reason that has held a lane, so that its gauge returns to 0.
     hold_reasons: BTreeSet<&'static str>,
@@ -37,7 +41,9 @@ impl Report {
             route: context.name.clone(),
             component: context.component.clone(),
             has_joined: false,
+            asides: AsideReport::new(context),
             records: 0,
+            sizes: (0, 0),
             posted_at: Instant::now(),
             hold_reasons: ["history"].into(),
         }
@@ -64,7 +70,7 @@ impl Report {
         match finding {
             Finding::Unchanged => {}
             Finding::Claimed(claim) => self.tell_claim(partition, claim, log_end),
-            Finding::Restart { lost, .. } => self.tell_loss(partition, lost),
+            Finding::Restart { lost, .. } | Finding::Lost(lost) => self.tell_loss(partition, lost),
             Finding::Replaced => {
                 tracing::error!(route = self.route, %partition, "the log was recreated or cut short; reading it under a new epoch");
             }
@@ -82,8 +88,8 @@ impl Report {
             }
             Basis::NoOffset | Basis::Offset => {}
         }
-        let to_check = (claim.suspect_until.min(log_end) - claim.start).max(0);
-        tracing::info!(route, %partition, offset = claim.start, to_check, "reading");
+        let to_check = (claim.suspect_until.min(log_end) - claim.fetch_from.offset).max(0);
+        tracing::info!(route, %partition, offset = claim.fetch_from.offset, to_check, set_aside = claim.behind.len(), "reading");
         self.tell_loss(partition, &claim.lost);
     }
 
@@ -115,7 +121,12 @@ impl Report {
         }
         let route = self.route.as_str();
         let lag = |(slot, _)| {
-            core.ledger(slot).map(|ledger| core.log_end(slot).max(ledger.next()) - ledger.committed())
+            core.ledger(slot).map(|ledger| core.log_bounds(slot).high.max(ledger.next()) - ledger.committed())
+        };
+        let main_lag = |(slot, _)| {
+            let next = core.ledger(slot)?.next();
+            let lowest = census.lowest_due.get(&slot).copied().unwrap_or(next);
+            Some(core.log_bounds(slot).high.max(next) - lowest)
         };
         let view = RouteView {
             records: self.records,
@@ -123,6 +134,8 @@ impl Report {
             signals: METRICS.signals.with([route]).get(),
             dead_letters: sorter.dead_letters().count(),
             lag: assignment.iter().filter_map(lag).sum(),
+            main_lag: assignment.iter().filter_map(main_lag).sum(),
+            set_aside: self.asides.post(core, assignment, self.sizes.0 as f64 / self.sizes.1.max(1) as f64),
             partitions: assignment.len(),
             lanes: census.lanes,
             buffer_bytes: core.used_bytes(),
@@ -136,6 +149,7 @@ impl Report {
             .with([route])
             .set(now_millis().saturating_sub(oldest).max(0) / 1000);
         METRICS.lag_records.with([route]).set(view.lag);
+        METRICS.main_lag_records.with([route]).set(view.main_lag);
         METRICS.partitions.with([route]).set(view.partitions as i64);
         METRICS.buffer_bytes.with([route]).set(view.buffer_bytes as i64);
         METRICS.lanes.with([route]).set(view.lanes as i64);
@@ -145,6 +159,9 @@ impl Report {
 
     fn post_counts(&mut self, tally: Tally, already_delivered: u64) {
         self.records += tally.records;
+        self.sizes.0 += tally.bytes;
+        self.sizes.1 += tally.records + tally.refetched;
+        METRICS.records_refetched.with([&self.route]).inc_by(tally.refetched);
         METRICS.records.with([&self.route]).inc_by(tally.records);
         let skipped = [
             ("filter", tally.filtered),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::core::Settings;
+use super::mapping;
 use super::source::{Source, Topics};
 use crate::config::{Config, Route};
 use crate::kafka::{self, Cluster};
@@ -37,6 +38,7 @@ impl RouteContext {
         let route = config.routes.get(name).context("no such route")?.clone();
         let buffer_bytes = config.buffer.0 / config.routes.len();
         let settings = Settings {
+            mapping: mapping::hash(&route)?,
             announces_lease: cluster.settings.uses_consumer_protocol(),
             ..Settings::new(&route, buffer_bytes, kafka::session_timeout(&cluster.settings))
         };

@@ -1,17 +1,16 @@
 //! Sends each fetched record where it belongs: to the core as an item, to the dead letters, or nowhere.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use anyhow::Result;
 
-use super::core::{Core, Slot};
+use super::core::{Core, Now, Slot};
 use super::dead_letters::DeadLetters;
 use super::intake::{Intake, Origin, Taken};
 use super::route_context::RouteContext;
 use super::schemas::Schemas;
 use super::source::Unwrapped;
-use crate::record::{Record, Undecoded};
+use crate::record::{Cause, Record, Undecoded};
 
 /// Counted here and posted once a second, to keep atomics out of the path of each record.
 #[derive(Default)]
@@ -19,6 +18,9 @@ pub struct Tally {
     pub records: u64,
     pub filtered: u64,
     pub tombstones: u64,
+    pub refetched: u64,
+    /// Of the records and of those that were refetched.
+    pub bytes: u64,
 }
 
 pub struct Sorter {
@@ -58,14 +60,14 @@ impl Sorter {
 
     /// Returns false where the record must wait, and be offered again.
     #[inline]
-    pub fn take(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Instant) -> bool {
+    pub fn take(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Now) -> bool {
         let offset = fetched.offset;
         // Only a recreated or truncated log goes backwards, and its partition is then adopted afresh.
         let Some(ledger) = core.ledger(slot).filter(|ledger| offset >= ledger.next()) else { return true };
         let (record, own_epoch) = match self.context.source.unwrap(fetched) {
             Unwrapped::Record { record, epoch } => (record, epoch),
             Unwrapped::Foreign => {
-                self.skip(slot, offset, core);
+                self.skip(slot, fetched, core, now);
                 self.tally.filtered += 1;
                 return true;
             }
@@ -81,11 +83,11 @@ impl Sorter {
                 self.count_good();
             }
             Ok(Taken::Filtered) => {
-                self.skip(slot, offset, core);
+                self.skip(slot, fetched, core, now);
                 self.tally.filtered += 1;
             }
             Ok(Taken::Tombstone) => {
-                self.skip(slot, offset, core);
+                self.skip(slot, fetched, core, now);
                 self.tally.tombstones += 1;
             }
             Err(Undecoded::NeedsSchema(id)) => {
@@ -96,14 +98,45 @@ impl Sorter {
                 if !self.dead_letters.add(slot, offset, &record, refusal, core) {
                     return false;
                 }
+                core.handle_skipped(slot, offset, fetched.timestamp, now);
                 self.tally.records += 1;
             }
         }
+        self.tally.bytes += fetched.size() as u64;
         true
     }
 
-    fn skip(&mut self, slot: Slot, offset: i64, core: &mut Core) {
-        core.advance(slot, offset + 1);
+    /// For a record that the second reader brings. It was counted, and any dead letter written, when it first came.
+    pub fn take_again(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Now) -> bool {
+        let offset = fetched.offset;
+        let Some(claim) = core.ledger(slot).map(|ledger| ledger.claim()) else { return false };
+        let is_inherited = offset < claim.fetch_from.offset;
+        let mut arrival = None;
+        if let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
+            let origin = Origin { slot, offset, epoch: epoch.as_deref().unwrap_or(&claim.epoch) };
+            match self.intake.prepare(&record, origin) {
+                Ok(Taken::Arrival { arrival: decoded, .. }) => arrival = Some(decoded),
+                Err(Undecoded::NeedsSchema(id)) => {
+                    self.schemas.fetch(id);
+                    return false;
+                }
+                // The registry may have had the schema when an earlier owner left the record in Kafka.
+                Err(Undecoded::Refused(refusal)) if is_inherited && refusal.cause == Cause::UnknownSchema => {
+                    if !self.dead_letters.add(slot, offset, &record, refusal, core) {
+                        return false;
+                    }
+                }
+                Ok(Taken::Filtered | Taken::Tombstone) | Err(Undecoded::Refused(_)) => {}
+            }
+        }
+        core.handle_refetched(offset, fetched.timestamp, arrival, now);
+        self.tally.refetched += 1;
+        self.tally.bytes += fetched.size() as u64;
+        true
+    }
+
+    fn skip(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Now) {
+        core.handle_skipped(slot, fetched.offset, fetched.timestamp, now);
         self.count_good();
     }
 

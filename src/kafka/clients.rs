@@ -84,12 +84,25 @@ pub fn consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
 
 /// A [`consumer`] whose context knows the IDs of the topics that it fetches. Give it a [`LogQueue`](super::LogQueue).
 pub fn route_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
+    route_settings(kafka, group).create_with_context(Context::new(kafka)).map_err(creation_error)
+}
+
+/// A [`route_consumer`] that tells the end of a partition. It never joins the group, whose access rules apply.
+pub fn second_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
+    let mut settings = route_settings(kafka, group);
+    settings.set("enable.partition.eof", "true");
+    // All that it has prefetched is thrown away at each seek.
+    if kafka.property("queued.max.messages.kbytes").is_none() {
+        settings.set("queued.max.messages.kbytes", "2048");
+    }
+    settings.create_with_context(Context::new(kafka)).map_err(creation_error)
+}
+
+fn route_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
     let debug = kafka.property("debug").map_or("topic".into(), |users| format!("topic,{users}"));
-    consumer_settings(kafka, group)
-        .set("debug", debug)
-        .set_log_level(RDKafkaLogLevel::Debug)
-        .create_with_context(Context::new(kafka))
-        .map_err(creation_error)
+    let mut settings = consumer_settings(kafka, group);
+    settings.set("debug", debug).set_log_level(RDKafkaLogLevel::Debug);
+    settings
 }
 
 pub(super) fn consumer_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {

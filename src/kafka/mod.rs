@@ -22,7 +22,8 @@ use rdkafka::producer::FutureProducer;
 
 pub use admin::{NewTopic, Right};
 pub use clients::{
-    check_properties, consumer, producer, route_consumer, session_timeout, transactional_producer,
+    check_properties, consumer, producer, route_consumer, second_consumer, session_timeout,
+    transactional_producer,
 };
 pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
@@ -33,7 +34,7 @@ pub use error::{
 };
 pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};
-pub use reader::{Isolation, OwnedRecord, Reader, with_record};
+pub use reader::{Isolation, OwnedRecord, Reader, position, with_record};
 pub use topic_settings::TopicSettings;
 pub use versions::{OLDEST_RELEASE, Versions};
 

@@ -29,6 +29,13 @@ pub fn with_record<T>(message: &BorrowedMessage, use_record: impl FnOnce(&Record
     })
 }
 
+/// The offset after all that was read of the partition, markers included. None where there was nothing.
+pub fn position(consumer: &Consumer, partition: &Partition) -> Result<Option<i64>> {
+    let positions = consumer.position()?;
+    let found = positions.find_partition(&partition.topic, partition.index);
+    Ok(found.and_then(|found| found.offset().to_raw()).filter(|offset| *offset >= 0))
+}
+
 /// A record that outlives its message.
 #[derive(Clone, Debug)]
 pub struct OwnedRecord {
@@ -114,11 +121,8 @@ impl Reader {
         Ok(partitions.iter().map(|partition| offset(partition).filter(|offset| *offset >= 0)).collect())
     }
 
-    /// The offset after all that was read of the partition, markers included. None where there was nothing.
     pub fn position(&self, partition: &Partition) -> Result<Option<i64>> {
-        let positions = self.0.position()?;
-        let found = positions.find_partition(&partition.topic, partition.index);
-        Ok(found.and_then(|found| found.offset().to_raw()).filter(|offset| *offset >= 0))
+        position(&self.0, partition)
     }
 
     /// Visits one topic's records from the given offsets until each partition's end. It blocks.

@@ -17,11 +17,13 @@ pub struct RouteView {
     pub signals: u64,
     pub dead_letters: u64,
     pub lag: i64,
+    pub main_lag: i64,
     pub partitions: usize,
     pub lanes: usize,
     pub buffer_bytes: usize,
     pub hottest: Vec<HotGroup>,
     pub held: Vec<Held>,
+    pub set_aside: Vec<SetAside>,
     pub recent_dead_letters: VecDeque<DeadLetterView>,
 }
 
@@ -39,6 +41,21 @@ pub struct Held {
     pub reason: &'static str,
     pub detail: String,
     pub waiting: usize,
+}
+
+/// A group whose records in one partition are left in Kafka.
+#[derive(Clone, Serialize)]
+pub struct SetAside {
+    /// Like the workflow ID, none after a restart until its first record is read again.
+    pub group: Option<String>,
+    pub workflow_id: Option<String>,
+    /// What holds it, or `rate`.
+    pub reason: &'static str,
+    pub partition: String,
+    pub offset: i64,
+    pub offsets_behind: i64,
+    pub seconds_behind: i64,
+    pub retention_percent: i64,
 }
 
 #[derive(Clone, Serialize)]

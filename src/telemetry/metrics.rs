@@ -50,6 +50,7 @@ fn counts() -> Histogram {
 metrics! {
     records: Counter = Counter::default, ["route"], "Records read from Kafka";
     records_skipped: Counter = Counter::default, ["route", "reason"], "Records not sent: filtered, tombstones, or in Temporal already";
+    records_refetched: Counter = Counter::default, ["route"], "Records read again, in search of those of groups that are set aside";
     records_lost: Counter = Counter::default, ["route"], "Offsets that Kafka deleted before weir could deliver them";
     items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";
     signals: Counter = Counter::default, ["route"], "Signals that Temporal has accepted";
@@ -60,6 +61,10 @@ metrics! {
     call_limit: Gauge = Gauge::default, ["route"], "Calls that the route allows itself at once";
     dead_letters: Counter = Counter::default, ["route", "cause"], "Records written to the dead-letter topic";
     lag_records: Gauge = Gauge::default, ["route"], "Offsets between the committed ones and the ends of this replica's partitions";
+    main_lag_records: Gauge = Gauge::default, ["route"], "The lag without groups that are held or set aside: how far the route itself is behind";
+    set_aside_groups: Gauge = Gauge::default, ["route"], "Groups whose backlog is left in Kafka, once for each partition";
+    set_aside_lag_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is set aside";
+    set_aside_retention_percent: Gauge = Gauge::default, ["route"], "How much of its topic's retention, by time or size, the oldest such record has used";
     oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered";
     partitions: Gauge = Gauge::default, ["route"], "Partitions that this replica reads";
     buffer_bytes: Gauge = Gauge::default, ["route"], "Memory that undelivered records hold";

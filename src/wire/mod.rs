@@ -2,11 +2,13 @@
 
 pub mod accumulator;
 pub mod checkpoint;
+mod note;
 pub mod stream;
 mod unreadable;
 
 use std::collections::BTreeMap;
 
+pub use note::{Ahead, Behind, CommitNote, NOTE_VERSION, WorkflowHash};
 use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -95,29 +97,6 @@ pub struct Positions {
     pub last: BTreeMap<String, i64>,
 }
 
-/// The metadata of a route's committed offsets.
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-pub struct CommitNote {
-    /// The format's version.
-    pub weir: u32,
-    /// Names one reading of one partition. An offset reset or a recreated topic starts another.
-    pub epoch: String,
-    /// Kafka's ID of the topic, or empty where the broker has none.
-    pub topic_id: String,
-    /// Kafka's ID of the cluster. It tells a note that MirrorMaker copied from one of a topic that was recreated.
-    #[serde(default, skip_serializing_if = "String::is_empty")]
-    pub cluster_id: String,
-    /// The offset that this note was committed with.
-    pub offset: i64,
-    /// Records from `offset` up to, but without, this one may be in Temporal already.
-    pub until: i64,
-    /// None of them was sent before this time, in milliseconds since 1970.
-    pub since: i64,
-    /// The next owner must wait this long before it looks anything up or sends, as this one may still be sending.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub lease_ms: Option<u32>,
-}
-
 pub mod dead_letter {
     pub const VERSION: &str = "weir.dead_letter.version";
     pub const CAUSE: &str = "weir.dead_letter.cause";
@@ -168,6 +147,12 @@ impl<'a> Record<'a> {
     /// The last header of that name, as Kafka's own clients take it.
     pub fn header(&self, name: &str) -> Option<&'a [u8]> {
         self.headers.iter().rfind(|(known, _)| *known == name)?.1
+    }
+
+    /// Of its key and value.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.key.map_or(0, <[u8]>::len) + self.value.map_or(0, <[u8]>::len)
     }
 
     pub fn header_text(&self, name: &str) -> Option<&'a str> {

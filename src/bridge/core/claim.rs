@@ -4,10 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::bookmark::Bookmark;
 use crate::kafka::Bounds;
-use crate::wire::CommitNote;
-
-pub const NOTE_VERSION: u32 = 1;
+use crate::wire::{Ahead, Behind, CommitNote};
 
 /// Which log a partition is. An ID is empty where the brokers give none.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -38,7 +37,11 @@ pub enum Basis {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Claim {
     pub basis: Basis,
+    /// The lowest offset that is not settled.
     pub start: i64,
+    /// Where the group's consumer starts. Below it, only the records of `behind` are not settled.
+    pub fetch_from: Bookmark,
+    pub behind: Vec<Behind>,
     pub epoch: Arc<str>,
     pub log: LogId,
     /// Records below this offset may be in Temporal already, and were sent no earlier than `suspect_since`.
@@ -51,11 +54,19 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// `committed` is the group's offset and its metadata.
-    pub fn new(committed: Option<(i64, &str)>, log: LogId, bounds: Bounds, new_epoch: &str) -> Self {
+    /// `committed` is the group's offset and its metadata. `mapping` is the route's own.
+    pub fn new(
+        committed: Option<(i64, &str)>,
+        log: LogId,
+        bounds: Bounds,
+        new_epoch: &str,
+        mapping: &str,
+    ) -> Self {
         let mut claim = Self {
             basis: Basis::NoOffset,
             start: bounds.low,
+            fetch_from: Bookmark { offset: bounds.low, clock: 0 },
+            behind: Vec::new(),
             epoch: new_epoch.into(),
             log,
             suspect_until: 0,
@@ -64,10 +75,11 @@ impl Claim {
             lost: 0..0,
         };
         let Some((offset, metadata)) = committed else { return claim };
-        let note = serde_json::from_str::<CommitNote>(metadata).ok().filter(|note| note.weir == NOTE_VERSION);
+        let note = CommitNote::parse(metadata);
         claim.basis = basis(offset, note.as_ref(), &claim.log, bounds);
         if claim.is_inherited() {
             claim.start = offset.max(bounds.low);
+            claim.fetch_from.offset = claim.start;
             claim.lost = offset..bounds.low;
         }
         // With no note, or one for another offset, an operator has moved the group: a wish to deliver again.
@@ -76,8 +88,30 @@ impl Claim {
             claim.suspect_until = note.until;
             claim.suspect_since = note.since;
             claim.last_lease = Duration::from_millis(note.lease_ms.unwrap_or(0).into());
+            claim.fetch_from.clock = note.clock.unwrap_or(0);
+            if let Some(ahead) =
+                note.ahead.filter(|ahead| ahead.mapping == mapping && ahead.offset > claim.start)
+            {
+                claim.skip_ahead(ahead);
+            }
         }
         claim
+    }
+
+    fn skip_ahead(&mut self, ahead: Ahead) {
+        self.fetch_from = Bookmark { offset: ahead.offset, clock: ahead.clock };
+        self.behind = ahead.behind;
+        for Behind(_, offset, _) in &mut self.behind {
+            *offset = self.start.max(*offset);
+        }
+    }
+
+    /// For a log that has given its offsets to other records, so that what the note and histories say is void.
+    pub fn begin_epoch(&mut self, epoch: &str) {
+        self.epoch = epoch.into();
+        self.suspect_until = 0;
+        self.fetch_from = Bookmark { offset: self.start, clock: 0 };
+        self.behind.clear();
     }
 
     /// Whether another owner may have signalled a moment ago.
@@ -112,7 +146,7 @@ mod tests {
     }
 
     fn claim(committed: Option<(i64, &str)>, topic_id: &str, bounds: Bounds) -> (i64, String, i64) {
-        let claim = Claim::new(committed, log(topic_id), bounds, "new");
+        let claim = Claim::new(committed, log(topic_id), bounds, "new", "m");
         (claim.start, claim.epoch.to_string(), claim.suspect_until)
     }
 
@@ -147,8 +181,17 @@ mod tests {
     }
 
     #[test]
+    fn a_note_skips_ahead_only_under_the_mapping_that_wrote_it() {
+        let ahead = r#","ahead":{"mapping":"m","offset":90,"clock":8,"behind":[["AAAAAAAAAAAAAAAA",40,5]]}}"#;
+        let note = NOTE.replace('}', ahead);
+        let claim = |mapping| Claim::new(Some((40, &note)), log("t1"), BOUNDS, "new", mapping);
+        assert_eq!((claim("m").fetch_from.offset, claim("m").behind.len()), (90, 1));
+        assert_eq!((claim("other").fetch_from.offset, claim("other").behind.len()), (40, 0));
+    }
+
+    #[test]
     fn retention_past_the_commit_is_a_loss() {
-        let claim = Claim::new(Some((40, NOTE)), log("t1"), Bounds { low: 60, high: 100 }, "new");
+        let claim = Claim::new(Some((40, NOTE)), log("t1"), Bounds { low: 60, high: 100 }, "new", "m");
         assert_eq!((claim.start, claim.lost), (60, 40..60));
     }
 }

@@ -9,8 +9,9 @@
 use std::time::{Duration, Instant};
 
 use super::ids::Slot;
-use super::ledger::Ledger;
+use super::ledger::{Ledger, NoteTerms};
 use super::ledgers::Ledgers;
+use super::now::Now;
 use super::settings::Settings;
 use crate::temporal::backoff;
 use crate::wire::CommitNote;
@@ -24,7 +25,7 @@ pub struct Commit {
 
 pub struct Committer {
     lease: Duration,
-    announces_lease: bool,
+    terms: NoteTerms,
     random: fastrand::Rng,
     lease_until: Instant,
     /// A commit that began before this proves nothing.
@@ -39,7 +40,12 @@ impl Committer {
     pub fn new(settings: &Settings, random: fastrand::Rng, now: Instant) -> Self {
         Self {
             lease: settings.lease,
-            announces_lease: settings.announces_lease,
+            terms: NoteTerms {
+                announced_lease: if settings.announces_lease { settings.lease } else { Duration::ZERO },
+                mapping: settings.mapping.clone(),
+                lags_after: settings.lags_after,
+                most_behind: settings.most_behind,
+            },
             random,
             lease_until: now,
             voided_at: now,
@@ -60,6 +66,13 @@ impl Committer {
         self.voided_at = now;
     }
 
+    /// Returns false where notes name no workflow already.
+    pub fn shorten_notes(&mut self) -> bool {
+        let was_longer = self.terms.most_behind > 0;
+        self.terms.most_behind /= 2;
+        was_longer
+    }
+
     pub fn is_committing(&self) -> bool {
         self.in_flight
     }
@@ -77,24 +90,16 @@ impl Committer {
         let is_due = |ledger: &Ledger| {
             ledger.needs_grant()
                 || (is_lease_short && !ledger.is_settled())
-                || (is_routine && ledger.has_news(now))
+                || (is_routine && ledger.has_news(&self.terms, now))
         };
         ledgers.iter().filter(|(_, ledger)| is_due(ledger)).map(|(slot, _)| slot).collect()
     }
 
-    pub fn begin(
-        &mut self,
-        slots: &[Slot],
-        ledgers: &mut Ledgers,
-        now: Instant,
-        wall_millis: i64,
-    ) -> Option<Commit> {
-        let announced = if self.announces_lease { self.lease } else { Duration::ZERO };
-        let draft =
-            |slot: &Slot| Some((*slot, ledgers.get_mut(*slot)?.draft_note(now, wall_millis, announced)));
+    pub fn begin(&mut self, slots: &[Slot], ledgers: &mut Ledgers, now: Now) -> Option<Commit> {
+        let draft = |slot: &Slot| Some((*slot, ledgers.get_mut(*slot)?.draft_note(&self.terms, now)));
         let notes: Vec<_> = slots.iter().filter_map(draft).collect();
         self.in_flight = !notes.is_empty();
-        self.in_flight.then_some(Commit { notes, started_at: now })
+        self.in_flight.then_some(Commit { notes, started_at: now.instant })
     }
 
     pub fn handle_success(&mut self, commit: Commit, ledgers: &mut Ledgers) {

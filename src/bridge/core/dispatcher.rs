@@ -14,6 +14,8 @@ use super::lane::Lane;
 use super::lanes::{Lanes, Place};
 use super::ledger::Phase;
 use super::ledgers::Ledgers;
+use super::now::Now;
+use super::overflow::Load;
 use super::parcel::{Parcel, Part};
 use super::settings::{SETTLE, Settings};
 use super::throttle::Throttle;
@@ -22,6 +24,10 @@ use crate::temporal::{CALL_TIMEOUT, Cause};
 
 /// While calls are scarce, a full signal goes before a part-filled one that has waited up to this much longer.
 const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A lane that has been ready for this long is waiting for Temporal.
+const CALL_WAIT: Duration = Duration::from_millis(100);
+const SPARE_AFTER: Duration = Duration::from_secs(1);
 
 enum Step {
     Send,
@@ -36,18 +42,21 @@ pub struct Dispatcher {
     throttle: Throttle,
     /// This replica's part of each workflow's rate.
     share: f64,
+    /// When lanes last waited for something that they all share.
+    crowded_at: Instant,
     /// Records dropped because the history already had them, since this was last taken.
     already_delivered: u64,
 }
 
 impl Dispatcher {
-    pub fn new(settings: Settings, random: fastrand::Rng) -> Self {
+    pub fn new(settings: Settings, random: fastrand::Rng, now: Instant) -> Self {
         Self {
             throttle: Throttle::new(settings.max_in_flight),
             settings,
             random,
             lanes: Lanes::default(),
             share: 1.0,
+            crowded_at: now,
             already_delivered: 0,
         }
     }
@@ -95,6 +104,16 @@ impl Dispatcher {
         pause
     }
 
+    pub fn review_load(&mut self, ledgers: &Ledgers, has_lease: bool, now: Instant) -> Load {
+        let is_healthy = !self.throttle.is_failing(now);
+        let waits_for_call = self.lanes.first_ready().is_some_and(|(turn, _)| turn + CALL_WAIT < now);
+        let waits_for_takeover = ledgers.iter().any(|(_, ledger)| ledger.opens_at() > now);
+        if !is_healthy || !has_lease || waits_for_call || waits_for_takeover {
+            self.crowded_at = now;
+        }
+        Load { is_healthy, has_spare_calls: now - self.crowded_at >= SPARE_AFTER }
+    }
+
     /// The next time at which a call may become due by itself.
     pub fn next_wake(&self) -> Option<Instant> {
         let timer = self.lanes.first_timer().map(|(at, _)| at);
@@ -121,11 +140,18 @@ impl Dispatcher {
         self.lanes.insert(Lane::new(destination, credit, now), ledgers)
     }
 
+    /// `clock` is the log's, at the record.
     #[inline]
-    pub fn enqueue(&mut self, id: LaneId, arrival: &Arrival, ledgers: &mut Ledgers, now: Instant) {
+    pub fn enqueue(
+        &mut self,
+        id: LaneId,
+        arrival: &Arrival,
+        clock: i64,
+        ledgers: &mut Ledgers,
+        now: Instant,
+    ) {
         let Some(lane) = self.lanes.get_mut(id) else { return };
-        lane.count_arrival();
-        if lane.queue.push(arrival, self.settings.max_bytes, ledgers, now) {
+        if lane.queue.push(arrival, clock, self.settings.max_bytes, ledgers, now) {
             self.reschedule(id, ledgers, now);
         }
     }
@@ -162,6 +188,9 @@ impl Dispatcher {
     fn place_for(&self, id: LaneId, ledgers: &Ledgers, now: Instant) -> Option<Place> {
         let lane = self.lanes.get(id)?;
         let Some(head) = lane.queue.head() else {
+            if ledgers.has_aside(lane.hash()) {
+                return Some(Place::Empty);
+            }
             // An empty lane is all that remembers when its workflow may be signalled again.
             return (lane.not_before() > now).then_some(Place::Timer(lane.not_before()));
         };
@@ -182,16 +211,16 @@ impl Dispatcher {
         &mut self,
         ledgers: &mut Ledgers,
         lease: Option<Instant>,
-        now: Instant,
-        wall_millis: i64,
+        time: Now,
     ) -> Option<Order<'_>> {
+        let now = time.instant;
         self.throttle.handle_time(now);
         while let Some((_, id)) = self.lanes.first_timer().filter(|(at, _)| *at <= now) {
             self.schedule(id, ledgers, now);
         }
         let (id, step) = loop {
             let (_, id) = self.lanes.first_ready().filter(|_| self.throttle.has_room())?;
-            if let Some(step) = self.next_step(id, ledgers, lease.is_some(), now, wall_millis) {
+            if let Some(step) = self.next_step(id, ledgers, lease.is_some(), time) {
                 break (id, step);
             }
         };
@@ -214,22 +243,15 @@ impl Dispatcher {
     }
 
     /// None where the lane has been moved on instead.
-    fn next_step(
-        &mut self,
-        id: LaneId,
-        ledgers: &mut Ledgers,
-        has_lease: bool,
-        now: Instant,
-        wall_millis: i64,
-    ) -> Option<Step> {
+    fn next_step(&mut self, id: LaneId, ledgers: &mut Ledgers, has_lease: bool, now: Now) -> Option<Step> {
         let lane = self.lanes.get_mut(id)?;
         if let Some(dropped) = lane.drop_delivered(ledgers) {
             self.already_delivered += dropped as u64;
-            self.schedule(id, ledgers, now);
+            self.schedule(id, ledgers, now.instant);
             return None;
         }
         let head = lane.queue.head()?;
-        if let Some(lookup) = lookup(lane, head, ledgers, now, wall_millis) {
+        if let Some(lookup) = lookup(lane, head, ledgers, now) {
             return Some(Step::Ask(lookup));
         }
         if head.is_too_large() {
@@ -285,15 +307,9 @@ impl Dispatcher {
 }
 
 /// The question to the history, where the head may be in it.
-fn lookup(
-    lane: &Lane,
-    head: &Parcel,
-    ledgers: &Ledgers,
-    now: Instant,
-    wall_millis: i64,
-) -> Option<Call<'static>> {
+fn lookup(lane: &Lane, head: &Parcel, ledgers: &Ledgers, now: Now) -> Option<Call<'static>> {
     let mut epochs = Vec::new();
-    let mut since = wall_millis - (now - head.opened_at()).as_millis() as i64;
+    let mut since = now.wall_millis_at(head.opened_at());
     for part in head.parts() {
         let Some(claim) = ledgers.get(part.slot).map(|ledger| ledger.claim()) else { continue };
         let is_suspect = lane.suspects(part, ledgers);

@@ -11,6 +11,7 @@ use super::parcel::{Parcel, Part};
 use super::queue::Queue;
 use super::settings::SETTLE;
 use crate::temporal::{CallError, Cause, backoff};
+use crate::wire::WorkflowHash;
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
@@ -38,6 +39,8 @@ pub struct Lane {
     hold: Option<Hold>,
     /// The head was sent and no answer came: it may be in the history.
     is_unsure: bool,
+    /// It may yet land, so it goes again as it is: only then does Temporal know it by its request ID.
+    may_land_late: bool,
     /// For each partition that was looked up, the last offset that the history holds, or -1.
     found: Vec<(Slot, i64)>,
     credit: Credit,
@@ -48,12 +51,13 @@ pub struct Lane {
 impl Lane {
     pub fn new(destination: Destination, credit: Credit, now: Instant) -> Self {
         Self {
+            queue: Queue::new(WorkflowHash::of(&destination.workflow_id)),
             destination: destination.into(),
-            queue: Queue::new(),
             not_before: now,
             failures: 0,
             hold: None,
             is_unsure: false,
+            may_land_late: false,
             found: Vec::new(),
             credit,
             arrivals: 0,
@@ -64,6 +68,11 @@ impl Lane {
     pub fn footprint(&self) -> usize {
         let Destination { workflow_id, group, topic, .. } = &*self.destination;
         2 * size_of::<Self>() + size_of::<Destination>() + workflow_id.len() + group.len() + topic.len()
+    }
+
+    #[inline]
+    pub fn hash(&self) -> WorkflowHash {
+        self.queue.workflow()
     }
 
     pub fn not_before(&self) -> Instant {
@@ -77,6 +86,24 @@ impl Lane {
     /// Whether it is held for more than a rollover explains.
     pub fn has_lasting_hold(&self) -> bool {
         self.hold.as_ref().is_some_and(|hold| hold.cause.is_some() || self.failures > PASSING_TRIES)
+    }
+
+    /// Whether it has been held through several tries, so that its records are better left in Kafka.
+    pub fn is_stuck(&self) -> bool {
+        self.hold.is_some() && self.failures > PASSING_TRIES
+    }
+
+    /// Whether what holds it is likely to hold other lanes too.
+    pub fn may_be_in_outage(&self) -> bool {
+        self.hold.as_ref().is_some_and(|hold| hold.cause.is_some_and(Cause::is_widespread))
+    }
+
+    /// Makes its first two items a parcel each, which is all that a stuck lane needs to keep.
+    pub fn shrink_head(&mut self, ledgers: &mut Ledgers) {
+        if !self.may_land_late && self.queue.in_flight().is_none() {
+            self.queue.split_head(2, ledgers);
+            self.queue.split_head(1, ledgers);
+        }
     }
 
     pub fn has_credit_for(&self, parcel: &Parcel) -> bool {
@@ -117,6 +144,7 @@ impl Lane {
         let rest = head.select(|_, slot, offset| !is_delivered(slot, offset));
         let dropped = head.len() - rest.as_ref().map_or(0, Parcel::len);
         self.queue.replace_head(Vec::from_iter(rest), ledgers);
+        self.may_land_late = false;
         Some(dropped)
     }
 
@@ -138,6 +166,7 @@ impl Lane {
         self.not_before = not_before;
         self.failures = 0;
         self.hold = None;
+        self.may_land_late = false;
         self.queue.settle_call(ledgers);
     }
 
@@ -158,6 +187,7 @@ impl Lane {
             size.bytes >> 10,
             size.events
         );
+        self.credit = Credit::none();
         self.hold = Some(Hold { cause: None, detail });
         self.back_off(LONGEST_GUARD_PAUSE, now, random);
     }
@@ -183,6 +213,7 @@ impl Lane {
             let settle = if error.cause == Cause::Unreachable { SETTLE } else { Duration::ZERO };
             self.not_before = self.not_before.max(now + settle + interval);
             self.is_unsure = true;
+            self.may_land_late = true;
             self.credit = Credit::none();
         }
         if error.cause != Cause::Busy || self.failures > PASSING_TRIES {

@@ -16,6 +16,8 @@ pub enum Place {
     Ready(Instant),
     /// Waits for a commit, or for a dead letter to be written.
     Blocked,
+    /// Is empty, and waits for records that it has aside.
+    Empty,
     Calling,
 }
 
@@ -84,13 +86,13 @@ impl Lanes {
             Place::Timer(at) => self.timers.remove(&(at, id)),
             Place::Ready(turn) => self.ready.remove(&(turn, id)),
             Place::Blocked => self.blocked.remove(&id),
-            Place::Calling => false,
+            Place::Empty | Place::Calling => false,
         };
         match place {
             Place::Timer(at) => self.timers.insert((at, id)),
             Place::Ready(turn) => self.ready.insert((turn, id)),
             Place::Blocked => self.blocked.insert(id),
-            Place::Calling => false,
+            Place::Empty | Place::Calling => false,
         };
     }
 

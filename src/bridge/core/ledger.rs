@@ -1,10 +1,15 @@
 //! One partition's watermark, and the note that is committed with it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::claim::{Claim, NOTE_VERSION};
-use crate::wire::CommitNote;
+use super::asides::Asides;
+use super::bookmark::Bookmark;
+use super::claim::Claim;
+use super::ids::LaneId;
+use super::now::Now;
+use super::open_offsets::{Open, OpenOffsets};
+use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION, WorkflowHash};
 
 /// How far past the last record read a note reserves, so that sending seldom waits for a commit.
 const HEADROOM: i64 = 20_000;
@@ -20,6 +25,14 @@ pub enum Phase {
     Abandoned,
 }
 
+/// What the route puts into every partition's note.
+pub struct NoteTerms {
+    pub announced_lease: Duration,
+    pub mapping: String,
+    pub lags_after: Duration,
+    pub most_behind: usize,
+}
+
 pub struct Ledger {
     claim: Claim,
     phase: Phase,
@@ -28,9 +41,11 @@ pub struct Ledger {
     /// Nothing is sent before this.
     opens_at: Instant,
     /// The offset after the last that was read. Offsets have gaps, so nothing counts them.
-    next: i64,
-    /// The first offset of each undelivered parcel or dead letter, and when it was read.
-    open: BTreeMap<i64, Instant>,
+    next: Bookmark,
+    open: OpenOffsets,
+    asides: Asides,
+    /// Records below this offset may have been read twice, and so first at this time, whatever `open` says.
+    read_twice: Option<(i64, Instant)>,
     /// Unwritten dead letters. Nothing after them is sent: once a mended route could read such a record, the
     /// replay filter would take it for delivered.
     dead_letters: BTreeSet<i64>,
@@ -41,6 +56,8 @@ pub struct Ledger {
     /// Only offsets below this may be sent: Kafka holds a note that says so.
     granted: i64,
     committed: Option<i64>,
+    /// Below this offset, Kafka's note has all settled but for the workflows that it names.
+    committed_ahead: i64,
     last_open_at: Option<Instant>,
 }
 
@@ -49,19 +66,26 @@ impl Ledger {
     pub fn new(claim: Claim, pause: Duration, now: Instant) -> Self {
         let start = claim.start;
         let free_at = now + claim.last_lease;
+        let mut asides = Asides::default();
+        for &Behind(workflow, offset, clock) in &claim.behind {
+            asides.add(workflow, None, Bookmark { offset, clock }, claim.fetch_from.offset - 1);
+        }
         Self {
-            claim,
             phase: Phase::Reading,
             free_at,
             opens_at: free_at + pause,
-            next: start,
-            open: BTreeMap::new(),
+            next: claim.fetch_from,
+            open: OpenOffsets::default(),
+            read_twice: (!asides.is_empty()).then_some((claim.fetch_from.offset, now)),
+            asides,
             dead_letters: BTreeSet::new(),
             bytes: 0,
             sent_until: start,
             granted: start,
             committed: None,
+            committed_ahead: claim.fetch_from.offset,
             last_open_at: None,
+            claim,
         }
     }
 
@@ -90,12 +114,55 @@ impl Ledger {
     }
 
     pub fn next(&self) -> i64 {
-        self.next
+        self.next.offset
+    }
+
+    /// The highest timestamp that was read.
+    pub fn clock(&self) -> i64 {
+        self.next.clock
+    }
+
+    /// Moves past a record, and returns its place.
+    #[inline]
+    pub fn read(&mut self, offset: i64, timestamp: i64, wall_millis: i64) -> Bookmark {
+        self.next.pass(offset, timestamp, wall_millis)
+    }
+
+    /// Moves past offsets that have no record.
+    pub fn advance(&mut self, next: i64) {
+        self.next.skip_to(next);
     }
 
     #[inline]
-    pub fn advance(&mut self, next: i64) {
-        self.next = self.next.max(next);
+    pub fn asides(&self) -> &Asides {
+        &self.asides
+    }
+
+    pub fn asides_mut(&mut self) -> &mut Asides {
+        &mut self.asides
+    }
+
+    /// Call while those records are still open.
+    pub fn set_aside(&mut self, workflow: WorkflowHash, lane: LaneId, from: Bookmark, last: i64) {
+        self.read_twice = self.first_read_at().map(|at| (self.next.offset, at));
+        self.asides.add(workflow, Some(lane), from, last);
+    }
+
+    /// No record from the watermark on was read before this.
+    fn first_read_at(&self) -> Option<Instant> {
+        let read_twice =
+            self.read_twice.filter(|(until, _)| !self.asides.is_empty() || self.watermark() < *until);
+        let open = self.open.first().map(|(_, open)| open.read_at);
+        read_twice.map(|(_, at)| at).into_iter().chain(open).min()
+    }
+
+    /// Returns whether the workflow is aside, so that its new record stays in Kafka.
+    pub fn leave_if_aside(&mut self, workflow: WorkflowHash, lane: LaneId, offset: i64) -> bool {
+        let is_left = self.asides.leave(workflow, lane, offset);
+        if is_left && let Some((until, _)) = &mut self.read_twice {
+            *until = offset + 1;
+        }
+        is_left
     }
 
     pub fn bytes(&self) -> usize {
@@ -107,20 +174,20 @@ impl Ledger {
         self.bytes += bytes;
     }
 
-    pub fn open(&mut self, offset: i64, read_at: Instant) {
-        self.open.insert(offset, read_at);
+    /// `workflow` is none for a dead letter.
+    pub fn open(&mut self, place: Bookmark, workflow: Option<WorkflowHash>, read_at: Instant) {
+        self.open.insert(place.offset, Open { workflow, clock: place.clock, read_at });
         self.last_open_at = self.last_open_at.max(Some(read_at));
     }
 
     pub fn close(&mut self, offset: i64, bytes: usize) {
-        self.open.remove(&offset);
+        self.open.remove(offset);
         self.bytes -= bytes;
     }
 
-    pub fn begin_dead_letter(&mut self, offset: i64, now: Instant) {
-        self.advance(offset + 1);
-        self.open(offset, now);
-        self.dead_letters.insert(offset);
+    pub fn begin_dead_letter(&mut self, place: Bookmark, now: Instant) {
+        self.open(place, None, now);
+        self.dead_letters.insert(place.offset);
     }
 
     pub fn end_dead_letter(&mut self, offset: i64) {
@@ -141,12 +208,13 @@ impl Ledger {
     }
 
     pub fn is_settled(&self) -> bool {
-        self.open.is_empty()
+        self.open.first().is_none() && self.asides.is_empty()
     }
 
     /// Every record before this offset is delivered, dead-lettered or skipped.
     pub fn watermark(&self) -> i64 {
-        self.open.first_key_value().map_or(self.next, |(offset, _)| *offset)
+        let lowest_open = self.open.first().map_or(self.next.offset, |(offset, _)| offset);
+        self.asides.lowest_offset().map_or(lowest_open, |aside| aside.min(lowest_open))
     }
 
     pub fn committed(&self) -> i64 {
@@ -159,43 +227,65 @@ impl Ledger {
     }
 
     pub fn needs_grant(&self) -> bool {
-        self.phase != Phase::Abandoned && !self.is_settled() && self.granted < self.next + HEADROOM / 2
+        self.phase != Phase::Abandoned && !self.is_settled() && self.granted < self.next() + HEADROOM / 2
     }
 
-    pub fn has_news(&self, now: Instant) -> bool {
+    pub fn has_news(&self, terms: &NoteTerms, now: Instant) -> bool {
         let holds_spare_grant =
-            !self.is_active(now) && self.granted > self.next.max(self.claim.suspect_until);
-        self.committed != Some(self.watermark()) || holds_spare_grant
+            !self.is_active(now) && self.granted > self.next().max(self.claim.suspect_until);
+        self.committed != Some(self.watermark())
+            || holds_spare_grant
+            || self.split_off_lagging(terms, now).0.offset != self.committed_ahead
+    }
+
+    fn split_off_lagging(&self, terms: &NoteTerms, now: Instant) -> (Bookmark, Vec<Behind>) {
+        let lags = |offset, open: &Open| {
+            offset < self.committed_ahead
+                || self.phase == Phase::Abandoned
+                || now - open.read_at >= terms.lags_after
+        };
+        self.open.split_off_lagging(&self.asides, lags, self.next, terms.most_behind)
     }
 
     /// The note to commit now. A grant that it gives back is gone at once, whether or not the commit succeeds.
-    pub fn draft_note(&mut self, now: Instant, wall_millis: i64, announced_lease: Duration) -> CommitNote {
-        let offset = self.watermark();
-        let read_at = self.open.first_key_value().map_or(now, |(_, read_at)| *read_at);
-        let own_since = wall_millis - (now - read_at).as_millis() as i64;
-        let own_until = if self.is_active(now) { self.next + HEADROOM } else { self.sent_until.max(offset) };
+    pub fn draft_note(&mut self, terms: &NoteTerms, now: Now) -> CommitNote {
+        let (rest, behind) = self.split_off_lagging(terms, now.instant);
+        let lowest = behind.first().map_or(rest, |&Behind(_, offset, clock)| Bookmark { offset, clock });
+        let mut since = now.wall_millis_at(self.first_read_at().unwrap_or(now.instant));
+        if lowest.offset < self.claim.suspect_until {
+            since = since.min(self.claim.suspect_since);
+        }
+        let (own_until, own_lease) = if self.is_active(now.instant) {
+            (self.next() + HEADROOM, terms.announced_lease)
+        } else {
+            (self.sent_until.max(lowest.offset), Duration::ZERO)
+        };
         let until = own_until.max(self.claim.suspect_until);
         self.granted = self.granted.min(until);
-        let own_lease = if self.is_active(now) { announced_lease } else { Duration::ZERO };
-        let lease = own_lease.max(self.free_at.saturating_duration_since(now));
+        let lease = own_lease.max(self.free_at.saturating_duration_since(now.instant));
+        let mapping = terms.mapping.clone();
         CommitNote {
             weir: NOTE_VERSION,
             epoch: self.claim.epoch.to_string(),
             topic_id: self.claim.log.topic_id.clone(),
             cluster_id: self.claim.log.cluster_id.clone(),
-            offset,
+            offset: lowest.offset,
             until,
-            since: if offset < self.claim.suspect_until {
-                own_since.min(self.claim.suspect_since)
-            } else {
-                own_since
-            },
+            since,
             lease_ms: (!lease.is_zero()).then(|| lease.as_millis().try_into().unwrap_or(u32::MAX)),
+            clock: (lowest.clock > 0).then_some(lowest.clock),
+            ahead: (!behind.is_empty()).then_some(Ahead {
+                mapping,
+                offset: rest.offset,
+                clock: rest.clock,
+                behind,
+            }),
         }
     }
 
     pub fn note_committed(&mut self, note: &CommitNote) {
         self.committed = Some(note.offset);
+        self.committed_ahead = note.ahead.as_ref().map_or(note.offset, |ahead| ahead.offset);
         self.granted = note.until;
     }
 }

@@ -3,6 +3,7 @@
 use super::ids::Slot;
 use super::ledger::{Ledger, Phase};
 use super::parcel::Parcel;
+use crate::wire::WorkflowHash;
 
 #[derive(Default)]
 pub struct Ledgers {
@@ -49,6 +50,17 @@ impl Ledgers {
         self.get(slot).is_none_or(|ledger| ledger.phase() == Phase::Abandoned)
     }
 
+    /// Whether the workflow is aside in a partition that is still this replica's.
+    pub fn has_aside(&self, workflow: WorkflowHash) -> bool {
+        let is_aside =
+            |ledger: &Ledger| !ledger.asides().is_empty() && ledger.asides().get(workflow).is_some();
+        self.by_slot.values().any(|ledger| ledger.phase() != Phase::Abandoned && is_aside(ledger))
+    }
+
+    pub fn aside_count(&self) -> usize {
+        self.by_slot.values().map(|ledger| ledger.asides().len()).sum()
+    }
+
     pub fn used_bytes(&self) -> usize {
         self.used_bytes
     }
@@ -63,10 +75,10 @@ impl Ledgers {
     }
 
     /// Keeps the watermarks below a parcel's records.
-    pub fn open(&mut self, parcel: &Parcel) {
+    pub fn open(&mut self, parcel: &Parcel, workflow: WorkflowHash) {
         for part in parcel.parts() {
             if let Some(ledger) = self.get_mut(part.slot) {
-                ledger.open(part.first, parcel.opened_at());
+                ledger.open(part.start(), Some(workflow), parcel.opened_at());
                 ledger.add_bytes(part.bytes);
             }
         }

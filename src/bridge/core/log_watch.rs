@@ -31,11 +31,14 @@ pub enum Finding {
         start: i64,
         lost: Range<i64>,
     },
+    /// Retention has deleted offsets that groups were set aside from.
+    Lost(Range<i64>),
     /// Its log was recreated or cut short: give it up, and adopt it as one that reuses offsets.
     Replaced,
 }
 
 pub struct LogWatch {
+    low: i64,
     end: LogEnd,
     /// Its log was recreated or cut short, so what histories say of its offsets is void.
     reuses_offsets: bool,
@@ -43,23 +46,30 @@ pub struct LogWatch {
 
 impl LogWatch {
     pub fn new(reuses_offsets: bool) -> Self {
-        Self { end: LogEnd::default(), reuses_offsets }
+        Self { low: 0, end: LogEnd::default(), reuses_offsets }
+    }
+
+    /// As Kafka last gave them.
+    pub fn bounds(&self) -> Bounds {
+        Bounds { low: self.low, high: self.end.latest() }
     }
 
     pub fn end(&self) -> &LogEnd {
         &self.end
     }
 
-    /// For a partition that is not claimed yet. None while the group's offset is past an end that is not proven.
-    pub fn claim(&mut self, offsets: Offsets, now: Instant) -> Option<Claim> {
+    /// For a partition that is not claimed yet. None while its last owner was past an end that is not proven.
+    pub fn claim(&mut self, offsets: Offsets, mapping: &str, now: Instant) -> Option<Claim> {
         let Offsets { log, bounds, committed, new_epoch, .. } = offsets;
         let committed = committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
-        let verdict = self.end.hear(bounds.high, committed.map_or(0, |(offset, _)| offset), now);
-        let mut claim = Claim::new(committed, log, bounds, &new_epoch);
-        if self.reuses_offsets {
-            claim.epoch = new_epoch.into();
-            claim.suspect_until = 0;
-        } else if claim.basis == Basis::PastEnd && verdict != Verdict::CutShort {
+        let mut claim = Claim::new(committed, log, bounds, &new_epoch, mapping);
+        let reached = committed.map_or(0, |(offset, _)| offset.max(claim.fetch_from.offset));
+        self.low = bounds.low;
+        let verdict = self.end.hear(bounds.high, reached, now);
+        let is_past_end = claim.basis == Basis::PastEnd || claim.fetch_from.offset > bounds.high;
+        if self.reuses_offsets || (is_past_end && verdict == Verdict::CutShort) {
+            claim.begin_epoch(&new_epoch);
+        } else if is_past_end {
             return None;
         }
         Some(claim)
@@ -67,6 +77,7 @@ impl LogWatch {
 
     /// For a partition that is being read.
     pub fn check(&mut self, offsets: &Offsets, ledger: &mut Ledger, now: Instant) -> Finding {
+        self.low = offsets.bounds.low;
         let verdict = self.end.hear(offsets.bounds.high, offsets.next.unwrap_or(0), now);
         ledger.refine_claim(&offsets.log.topic_id, self.end.proven());
         // A fetch that is out of range is a second witness, and a shorter log may soon grow again.
@@ -75,11 +86,15 @@ impl LogWatch {
         if is_cut_short || ids_differ(&ledger.claim().log.topic_id, &offsets.log.topic_id) {
             return Finding::Replaced;
         }
+        let lost_aside = ledger.asides_mut().forget_below(offsets.bounds.low);
         if !offsets.out_of_range {
-            return Finding::Unchanged;
+            return if lost_aside.is_empty() { Finding::Unchanged } else { Finding::Lost(lost_aside) };
         }
         let start = ledger.next().max(offsets.bounds.low);
-        let lost = ledger.next()..start;
+        let mut lost = ledger.next()..start;
+        if !lost_aside.is_empty() {
+            lost = lost_aside.start..offsets.bounds.low;
+        }
         ledger.advance(start);
         Finding::Restart { start, lost }
     }

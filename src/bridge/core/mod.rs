@@ -3,8 +3,11 @@
 //! [`Core`] is the only way in. Inputs are its `handle_*` methods, and outputs its `poll_*` methods.
 
 mod arrival;
+mod asides;
 mod body;
+mod bookmark;
 mod call;
+mod catch_up;
 mod claim;
 mod committer;
 mod dispatcher;
@@ -16,7 +19,11 @@ mod ledger;
 mod ledgers;
 mod log_end;
 mod log_watch;
+mod now;
+mod open_offsets;
+mod overflow;
 mod parcel;
+mod pass;
 mod pauses;
 mod queue;
 mod settings;
@@ -33,5 +40,6 @@ pub use guard::HistorySize;
 pub use ids::{LaneId, Slot};
 pub use lane::Lane;
 pub use log_watch::{Finding, Offsets};
+pub use now::Now;
 pub use settings::Settings;
-pub use state::{Core, Room};
+pub use state::{Core, Room, Standing};

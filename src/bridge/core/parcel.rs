@@ -4,13 +4,14 @@ use std::time::Instant;
 
 use super::arrival::Arrival;
 use super::body::Body;
+use super::bookmark::Bookmark;
 use super::ids::Slot;
 use crate::telemetry::trace;
 
 const MAX_TRACES: usize = 16;
 
 struct Entry {
-    offset: i64,
+    place: Bookmark,
     slot: Slot,
     /// Where the item ends in the body.
     end: u32,
@@ -21,7 +22,15 @@ pub struct Part {
     pub slot: Slot,
     pub first: i64,
     pub last: i64,
+    /// The log's clock at the first.
+    pub clock: i64,
     pub bytes: usize,
+}
+
+impl Part {
+    pub fn start(&self) -> Bookmark {
+        Bookmark { offset: self.first, clock: self.clock }
+    }
 }
 
 pub struct Parcel {
@@ -121,8 +130,8 @@ impl Parcel {
 
     /// Returns whether this is the parcel's first record of its partition.
     #[inline]
-    pub fn add(&mut self, arrival: &Arrival, max_bytes: usize) -> bool {
-        let is_first = self.push(arrival.slot, arrival.offset, arrival.item.unwrap_or_default());
+    pub fn add(&mut self, arrival: &Arrival, place: Bookmark, max_bytes: usize) -> bool {
+        let is_first = self.push(arrival.slot, place, arrival.item.unwrap_or_default());
         if let Some(parent) = &arrival.trace
             && self.traces.len() < MAX_TRACES
         {
@@ -133,14 +142,15 @@ impl Parcel {
     }
 
     #[inline]
-    fn push(&mut self, slot: Slot, offset: i64, item: &[u8]) -> bool {
+    fn push(&mut self, slot: Slot, place: Bookmark, item: &[u8]) -> bool {
+        let Bookmark { offset, clock } = place;
         if !self.entries.is_empty() {
             self.body.extend(b",");
         }
         self.body.extend(item);
-        self.entries.push(Entry { offset, slot, end: self.body.len() as u32 });
+        self.entries.push(Entry { place, slot, end: self.body.len() as u32 });
         let Some(part) = self.parts.iter_mut().rfind(|part| part.slot == slot) else {
-            self.parts.push(Part { slot, first: offset, last: offset, bytes: item.len() });
+            self.parts.push(Part { slot, first: offset, last: offset, clock, bytes: item.len() });
             return true;
         };
         part.last = offset;
@@ -164,8 +174,8 @@ impl Parcel {
         };
         let (body, mut start) = (self.body.to_vec(), 0);
         for (index, entry) in self.entries.iter().enumerate() {
-            if keep(index, entry.slot, entry.offset) {
-                selected.push(entry.slot, entry.offset, &body[start..entry.end as usize]);
+            if keep(index, entry.slot, entry.place.offset) {
+                selected.push(entry.slot, entry.place, &body[start..entry.end as usize]);
             }
             start = entry.end as usize + 1;
         }

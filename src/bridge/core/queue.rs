@@ -4,18 +4,47 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::arrival::Arrival;
+use super::bookmark::Bookmark;
+use super::ids::LaneId;
 use super::ledgers::Ledgers;
 use super::parcel::Parcel;
+use crate::wire::WorkflowHash;
 
 pub struct Queue {
+    workflow: WorkflowHash,
     parcels: VecDeque<Parcel>,
     /// The parcel that the open call is about.
     in_flight: Option<Parcel>,
+    /// The memory that all of them hold.
+    bytes: usize,
 }
 
 impl Queue {
-    pub fn new() -> Self {
-        Self { parcels: VecDeque::with_capacity(1), in_flight: None }
+    pub fn new(workflow: WorkflowHash) -> Self {
+        Self { workflow, parcels: VecDeque::with_capacity(1), in_flight: None, bytes: 0 }
+    }
+
+    pub fn workflow(&self) -> WorkflowHash {
+        self.workflow
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn has_second_parcel(&self) -> bool {
+        self.parcels.len() > 1
+    }
+
+    #[inline]
+    fn charge(&mut self, bytes: usize, ledgers: &mut Ledgers) {
+        self.bytes += bytes;
+        ledgers.charge(bytes);
+    }
+
+    fn refund(&mut self, bytes: usize, ledgers: &mut Ledgers) {
+        self.bytes -= bytes;
+        ledgers.refund(bytes);
     }
 
     /// The parcel that goes next.
@@ -37,7 +66,14 @@ impl Queue {
 
     /// Returns whether the head is new or has just filled, which changes when the lane is due.
     #[inline]
-    pub fn push(&mut self, arrival: &Arrival, max_bytes: usize, ledgers: &mut Ledgers, now: Instant) -> bool {
+    pub fn push(
+        &mut self,
+        arrival: &Arrival,
+        clock: i64,
+        max_bytes: usize,
+        ledgers: &mut Ledgers,
+        now: Instant,
+    ) -> bool {
         let joins = self.parcels.back().is_some_and(|last| last.has_room_for(arrival, max_bytes));
         if !joins {
             self.begin_parcel(Parcel::new(now, arrival.target.timestamp, arrival.item.is_none()));
@@ -46,11 +82,13 @@ impl Queue {
             return false;
         };
         let before = if joins { parcel.footprint() } else { 0 };
-        if parcel.add(arrival, max_bytes) {
-            ledger.open(arrival.offset, now);
+        let place = Bookmark { offset: arrival.offset, clock };
+        if parcel.add(arrival, place, max_bytes) {
+            ledger.open(place, Some(self.workflow), now);
         }
         ledger.add_bytes(arrival.item.map_or(0, <[u8]>::len));
-        ledgers.charge(parcel.footprint() - before);
+        let growth = parcel.footprint() - before;
+        self.charge(growth, ledgers);
         !joins && self.parcels.len() <= 2
     }
 
@@ -72,6 +110,33 @@ impl Queue {
         if let Some(head) = self.parcels.pop_front() {
             self.replace(head, rest, ledgers);
         }
+    }
+
+    /// Makes the head's first `count` items a parcel of their own.
+    pub fn split_head(&mut self, count: usize, ledgers: &mut Ledgers) {
+        if let Some(head) = self.head().filter(|head| head.len() > count) {
+            self.replace_head(head.split(count), ledgers);
+        }
+    }
+
+    /// Keeps two parcels, and more up to `kept_bytes`. Leaves the rest to Kafka, and returns whether there was any.
+    pub fn set_aside_after(&mut self, kept_bytes: usize, lane: LaneId, ledgers: &mut Ledgers) -> bool {
+        let count = self.parcels.len();
+        while self.parcels.len() > 2
+            && self.parcels.back().is_some_and(|last| self.bytes - last.footprint() >= kept_bytes)
+            && let Some(last) = self.parcels.pop_back()
+        {
+            for part in last.parts() {
+                if let Some(ledger) = ledgers.get_mut(part.slot) {
+                    ledger.set_aside(self.workflow, lane, part.start(), part.last);
+                }
+            }
+            self.replace(last, Vec::new(), ledgers);
+        }
+        if self.parcels.len() < count {
+            self.parcels.shrink_to_fit();
+        }
+        self.parcels.len() < count
     }
 
     pub fn begin_call(&mut self) -> Option<&Parcel> {
@@ -108,10 +173,10 @@ impl Queue {
 
     fn replace(&mut self, parcel: Parcel, rest: Vec<Parcel>, ledgers: &mut Ledgers) {
         ledgers.close(&parcel);
-        ledgers.refund(parcel.footprint());
+        self.refund(parcel.footprint(), ledgers);
         for kept in rest.into_iter().rev() {
-            ledgers.open(&kept);
-            ledgers.charge(kept.footprint());
+            ledgers.open(&kept, self.workflow);
+            self.charge(kept.footprint(), ledgers);
             self.put_back(kept, ledgers);
         }
     }
@@ -134,8 +199,8 @@ impl Queue {
             return Some(parcel);
         }
         let rest = parcel.select(|_, slot, _| !ledgers.is_given_up(slot));
-        ledgers.refund(parcel.footprint());
-        ledgers.charge(rest.as_ref().map_or(0, Parcel::footprint));
+        self.refund(parcel.footprint(), ledgers);
+        self.charge(rest.as_ref().map_or(0, Parcel::footprint), ledgers);
         rest
     }
 }

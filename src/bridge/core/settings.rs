@@ -11,6 +11,8 @@ use crate::wire::MAX_BUNDLE_BYTES;
 pub const SETTLE: Duration = UNSENT_LIMIT.saturating_add(Duration::from_secs(1));
 /// Room for the JSON around a signal's items.
 const ENVELOPE_BYTES: usize = 96;
+/// This many fit Kafka's default `offset.metadata.max.bytes` of 4,096.
+const MOST_BEHIND: usize = 64;
 
 #[derive(Clone)]
 pub struct Settings {
@@ -21,6 +23,12 @@ pub struct Settings {
     pub max_in_flight: u32,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
+    /// A hash of the settings that turn a record into a workflow ID.
+    pub mapping: String,
+    /// A note names a workflow whose record has waited this long, so that its neighbours are not read again.
+    pub lags_after: Duration,
+    /// The most workflows that a note names.
+    pub most_behind: usize,
     /// How long a successful commit proves that the partitions are still this replica's.
     pub lease: Duration,
     /// The group does not keep partitions for that long, so each note tells the next owner to wait.
@@ -41,6 +49,9 @@ impl Settings {
                 events: route.guard.max_events.into(),
             },
             buffer_bytes,
+            mapping: String::new(),
+            lags_after: Duration::from_secs(2),
+            most_behind: MOST_BEHIND,
             lease,
             announces_lease: false,
         }

@@ -30,6 +30,15 @@ struct Logged {
     settled: bool,
 }
 
+impl Logged {
+    fn decode(&self, partition: usize, slot: Slot, offset: i64, take: impl FnOnce(Arrival)) {
+        let item = format!("{:<1$}", format!("{partition} {offset}"), self.size);
+        let group = self.group.to_string();
+        let target = Target { group: &group, route: "", topic: "", shard: 0, timestamp: 0 };
+        take(Arrival { slot, offset, workflow_id: &group, target, item: Some(item.as_bytes()), trace: None });
+    }
+}
+
 #[derive(Default)]
 struct Partition {
     log: BTreeMap<i64, Logged>,
@@ -129,6 +138,9 @@ impl World {
             max_bytes: 200,
             max_in_flight: self.random.u32(1..5),
             mark: MARK,
+            mapping: String::new(),
+            lags_after: Duration::from_millis(500),
+            most_behind: self.random.usize(..=GROUPS),
             buffer_bytes: self.random.usize(4000..40_000),
             lease: SESSION,
             announces_lease: self.drops_members_at_once,
@@ -218,29 +230,28 @@ impl World {
     fn drive(&mut self, index: usize) {
         let (now, wall_millis, replica) =
             (self.now, (self.now - self.began).as_millis() as i64, &mut self.replicas[index]);
+        let time = Now { instant: now, wall_millis };
         let Replica { core, slots, leaving, life } = replica;
         core.review_buffer(now);
         'partitions: for (&slot, &number) in slots.iter().filter(|_| leaving.is_none()) {
             let (partition, next) = (&self.partitions[number], core.ledger(slot).unwrap().next());
-            for (&offset, Logged { group, size, .. }) in partition.log.range(next..) {
+            for (&offset, record) in partition.log.range(next..) {
                 if core.poll_room(now) == Room::Full || core.is_paused(slot) {
                     continue 'partitions;
                 }
-                let (item, group) = (format!("{:<size$}", format!("{number} {offset}")), group.to_string());
-                let target = Target { group: &group, route: "", topic: "", shard: 0, timestamp: 0 };
-                core.handle_arrival(
-                    Arrival {
-                        slot,
-                        offset,
-                        workflow_id: &group,
-                        target,
-                        item: Some(item.as_bytes()),
-                        trace: None,
-                    },
-                    now,
-                );
+                record.decode(number, slot, offset, |arrival| core.handle_arrival(arrival, time));
             }
             core.advance(slot, partition.end);
+        }
+        while let Some((slot, from)) = core.poll_refetch(now) {
+            let partition = &self.partitions[slots[&slot]];
+            let Some((&offset, record)) = partition.log.range(from..).next() else {
+                core.handle_refetch_gap(partition.end);
+                continue;
+            };
+            record.decode(slots[&slot], slot, offset, |arrival| {
+                core.handle_refetched(offset, 0, Some(arrival), time)
+            });
         }
         let mut commit = None;
         match *leaving {
@@ -249,7 +260,7 @@ impl World {
                 *leaving = Some((slot, Leaving::Abandoned));
             }
             Some((slot, Leaving::Abandoned)) if !core.is_calling(&[slot]) && !core.is_committing() => {
-                commit = core.begin_commit(&[slot], now, wall_millis);
+                commit = core.begin_commit(&[slot], time);
                 *leaving = Some((slot, Leaving::Committing));
             }
             Some((slot, Leaving::Committing)) if !core.is_committing() => {
@@ -258,11 +269,11 @@ impl World {
                 core.set_share(slots.len().max(1) as f64 / PARTITIONS as f64);
                 *leaving = None;
             }
-            None | Some((_, Leaving::DrainingUntil(_))) => commit = core.poll_commit(now, wall_millis),
+            None | Some((_, Leaving::DrainingUntil(_))) => commit = core.poll_commit(time),
             _ => {}
         }
         let (life, mut events) = (*life, Vec::from_iter(commit.map(Event::Commit)));
-        while let Some(Order { lane, destination, call }) = core.poll_order(now, wall_millis) {
+        while let Some(Order { lane, destination, call }) = core.poll_order(time) {
             let (request, deadline) = match call {
                 Call::Signal(Signal { body, positions, deadline, .. }) => {
                     let record = |item: &str| {

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::arrival::Arrival;
+use super::bookmark::Bookmark;
 use super::call::{Answer, Order};
+use super::catch_up::CatchUp;
 use super::claim::Claim;
 use super::committer::{Commit, Committer};
 use super::dispatcher::Dispatcher;
@@ -13,8 +15,11 @@ use super::lane::Lane;
 use super::ledger::{Ledger, Phase};
 use super::ledgers::Ledgers;
 use super::log_watch::{Finding, LogWatch, Offsets};
+use super::now::Now;
+use super::overflow;
 use super::pauses::Pauses;
 use super::settings::Settings;
+use crate::kafka::Bounds;
 
 /// Whether the consumer may be polled.
 #[derive(PartialEq)]
@@ -25,13 +30,25 @@ pub enum Room {
     Full,
 }
 
+/// Why a lane's records are not delivered yet.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Standing {
+    /// For the route as a whole: they are on their way, or Temporal is slow or away.
+    Due,
+    /// For their own group, which is held or set aside.
+    Behind,
+}
+
 pub struct Core {
-    buffer_bytes: usize,
+    settings: Settings,
     logs: BTreeMap<Slot, LogWatch>,
     ledgers: Ledgers,
     dispatcher: Dispatcher,
     committer: Committer,
+    catch_up: CatchUp,
     pauses: Pauses,
+    /// What the group's consumer may fill of the buffer.
+    capacity: usize,
     /// One burst of large records could fill the buffer between two ticks, so this much use brings a review too.
     review_at_bytes: usize,
 }
@@ -40,13 +57,15 @@ pub struct Core {
 impl Core {
     pub fn new(settings: Settings, mut random: fastrand::Rng, now: Instant) -> Self {
         Self {
-            buffer_bytes: settings.buffer_bytes,
             logs: BTreeMap::new(),
             ledgers: Ledgers::default(),
             committer: Committer::new(&settings, random.fork(), now),
-            dispatcher: Dispatcher::new(settings, random),
+            dispatcher: Dispatcher::new(settings.clone(), random, now),
+            catch_up: CatchUp::new(settings.clone(), now),
+            capacity: settings.buffer_bytes,
             pauses: Pauses::default(),
             review_at_bytes: 0,
+            settings,
         }
     }
 
@@ -56,11 +75,20 @@ impl Core {
     }
 
     pub fn handle_offsets(&mut self, slot: Slot, offsets: Offsets, now: Instant) -> Finding {
+        let lowest_aside = self.ledgers.get(slot).and_then(|ledger| ledger.asides().lowest_offset());
+        let loses_asides = lowest_aside.is_some_and(|offset| offset < offsets.bounds.low);
+        if loses_asides {
+            self.end_refetch(now);
+        }
         let Some(log) = self.logs.get_mut(&slot) else { return Finding::Unchanged };
         if let Some(ledger) = self.ledgers.get_mut(slot) {
-            return log.check(&offsets, ledger, now);
+            let finding = log.check(&offsets, ledger, now);
+            if loses_asides {
+                self.dispatcher.reschedule_all(&mut self.ledgers, now);
+            }
+            return finding;
         }
-        let Some(claim) = log.claim(offsets, now) else { return Finding::Unchanged };
+        let Some(claim) = log.claim(offsets, &self.settings.mapping, now) else { return Finding::Unchanged };
         self.assign(slot, claim.clone(), now);
         Finding::Claimed(claim)
     }
@@ -75,9 +103,9 @@ impl Core {
         self.logs.values().any(|log| log.end().wants_second_opinion())
     }
 
-    /// The partition's end, as Kafka last gave it.
-    pub fn log_end(&self, slot: Slot) -> i64 {
-        self.logs.get(&slot).map_or(0, |log| log.end().latest())
+    /// As Kafka last gave them.
+    pub fn log_bounds(&self, slot: Slot) -> Bounds {
+        self.logs.get(&slot).map_or(Bounds { low: 0, high: 0 }, LogWatch::bounds)
     }
 
     #[inline]
@@ -90,14 +118,25 @@ impl Core {
     }
 
     #[inline]
-    pub fn handle_arrival(&mut self, arrival: Arrival, now: Instant) {
+    pub fn handle_arrival(&mut self, arrival: Arrival, now: Now) {
+        let id = self.dispatcher.lane_for(&arrival, &mut self.ledgers, now.instant);
+        let Some(lane) = self.dispatcher.lanes_mut().get_mut(id) else { return };
         let Some(ledger) = self.ledgers.get_mut(arrival.slot) else { return };
-        ledger.advance(arrival.offset + 1);
-        let id = self.dispatcher.lane_for(&arrival, &mut self.ledgers, now);
-        self.dispatcher.enqueue(id, &arrival, &mut self.ledgers, now);
+        lane.count_arrival();
+        let place = ledger.read(arrival.offset, arrival.target.timestamp, now.wall_millis);
+        if ledger.asides().is_empty() || !ledger.leave_if_aside(lane.hash(), id, arrival.offset) {
+            self.dispatcher.enqueue(id, &arrival, place.clock, &mut self.ledgers, now.instant);
+        }
     }
 
-    /// Moves past offsets that need no delivery: skipped records, and gaps in the log.
+    /// Moves past a record that gives no item.
+    pub fn handle_skipped(&mut self, slot: Slot, offset: i64, timestamp: i64, now: Now) {
+        if let Some(ledger) = self.ledgers.get_mut(slot) {
+            ledger.read(offset, timestamp, now.wall_millis);
+        }
+    }
+
+    /// Moves past offsets that have no record to deliver, such as transaction markers.
     pub fn advance(&mut self, slot: Slot, next: i64) {
         if let Some(ledger) = self.ledgers.get_mut(slot) {
             ledger.advance(next);
@@ -108,7 +147,9 @@ impl Core {
     pub fn begin_dead_letter(&mut self, slot: Slot, offset: i64, bytes: usize, now: Instant) {
         self.ledgers.charge(bytes);
         if let Some(ledger) = self.ledgers.get_mut(slot) {
-            ledger.begin_dead_letter(offset, now);
+            // One that is read again has an earlier clock, which the records after it restore.
+            let clock = if offset < ledger.next() { 0 } else { ledger.clock() };
+            ledger.begin_dead_letter(Bookmark { offset, clock }, now);
         }
     }
 
@@ -137,20 +178,71 @@ impl Core {
             self.review_buffer(now);
             return Room::Reviewed;
         }
-        let is_full = self.used_bytes() >= self.buffer_bytes;
+        let is_full = self.used_bytes() >= self.capacity;
         if self.pauses.may_poll(is_full, now) { Room::Free } else { Room::Full }
     }
 
     /// Call at each tick.
     pub fn review_buffer(&mut self, now: Instant) {
-        let capacity = self.buffer_bytes;
+        let buffer = self.settings.buffer_bytes;
+        // The rest is kept for the second reader.
+        let capacity = if self.ledgers.aside_count() > 0 { buffer / 8 * 7 } else { buffer };
+        self.capacity = capacity;
+        let load =
+            self.dispatcher.review_load(&self.ledgers, self.committer.usable_lease(now).is_some(), now);
+        if self.used_bytes() > capacity / 4 * 3 {
+            self.set_aside(load, capacity / 2, now);
+        }
         let is_saturated = self.dispatcher.lanes().first_ready().is_some();
         self.pauses.review(&self.ledgers, capacity, is_saturated, now);
         self.review_at_bytes = (self.used_bytes() + capacity / 32).max(capacity / 4 * 3);
     }
 
+    fn set_aside(&mut self, load: overflow::Load, target: usize, now: Instant) {
+        let lanes = self.dispatcher.lanes_mut();
+        for id in overflow::set_aside(lanes, &mut self.ledgers, &self.settings, load, target) {
+            if let Some(lane) = self.dispatcher.lanes().get(id) {
+                self.catch_up.handle_trimmed(lane.hash());
+            }
+            self.dispatcher.reschedule(id, &mut self.ledgers, now);
+        }
+    }
+
     pub fn is_paused(&self, slot: Slot) -> bool {
         self.pauses.is_paused(slot)
+    }
+}
+
+/// The second reader, which serves the groups that are set aside.
+impl Core {
+    /// The partition and offset whose record is wanted next.
+    pub fn poll_refetch(&mut self, now: Instant) -> Option<(Slot, i64)> {
+        self.catch_up.poll(&mut self.dispatcher, &mut self.ledgers, now)
+    }
+
+    /// The first record from the offset that was asked for. `arrival` is none where it gives no item.
+    pub fn handle_refetched(&mut self, offset: i64, timestamp: i64, arrival: Option<Arrival>, now: Now) {
+        self.catch_up.handle_record(
+            (offset, timestamp),
+            arrival,
+            &mut self.dispatcher,
+            &mut self.ledgers,
+            now,
+        );
+    }
+
+    /// There is no record between the offset that was asked for and `position`.
+    pub fn handle_refetch_gap(&mut self, position: i64) {
+        self.catch_up.handle_gap(position);
+    }
+
+    /// The record that was asked for cannot be had now.
+    pub fn interrupt_refetch(&mut self, now: Instant) {
+        self.catch_up.interrupt(&mut self.dispatcher, &mut self.ledgers, now);
+    }
+
+    fn end_refetch(&mut self, now: Instant) {
+        self.catch_up.end_pass(&mut self.dispatcher, &mut self.ledgers, now);
     }
 }
 
@@ -161,25 +253,25 @@ impl Core {
         self.dispatcher.next_wake()
     }
 
-    pub fn poll_order(&mut self, now: Instant, wall_millis: i64) -> Option<Order<'_>> {
-        self.dispatcher.poll_order(&mut self.ledgers, self.committer.usable_lease(now), now, wall_millis)
+    pub fn poll_order(&mut self, now: Now) -> Option<Order<'_>> {
+        self.dispatcher.poll_order(&mut self.ledgers, self.committer.usable_lease(now.instant), now)
     }
 
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {
         self.dispatcher.handle_answer(id, answer, &mut self.ledgers, now);
     }
 
-    pub fn poll_commit(&mut self, now: Instant, wall_millis: i64) -> Option<Commit> {
-        let slots = self.committer.poll_due(&self.ledgers, now);
+    pub fn poll_commit(&mut self, now: Now) -> Option<Commit> {
+        let slots = self.committer.poll_due(&self.ledgers, now.instant);
         if slots.is_empty() {
             return None;
         }
-        self.begin_commit(&slots, now, wall_millis)
+        self.begin_commit(&slots, now)
     }
 
     /// Commits these partitions now, as a handover does last. No other commit may be open.
-    pub fn begin_commit(&mut self, slots: &[Slot], now: Instant, wall_millis: i64) -> Option<Commit> {
-        self.committer.begin(slots, &mut self.ledgers, now, wall_millis)
+    pub fn begin_commit(&mut self, slots: &[Slot], now: Now) -> Option<Commit> {
+        self.committer.begin(slots, &mut self.ledgers, now)
     }
 
     pub fn handle_commit(&mut self, commit: Commit, succeeded: bool, now: Instant) {
@@ -189,6 +281,11 @@ impl Core {
         } else {
             self.committer.handle_failure(now);
         }
+    }
+
+    /// The brokers take less metadata than a note had. Returns false where notes cannot be shorter.
+    pub fn shorten_notes(&mut self) -> bool {
+        self.committer.shorten_notes()
     }
 
     pub fn is_committing(&self) -> bool {
@@ -205,6 +302,7 @@ impl Core {
 impl Core {
     /// These partitions' items go out as soon as the rate allows.
     pub fn drain(&mut self, slots: &[Slot], now: Instant) {
+        self.end_refetch(now);
         self.ledgers.set_phase(slots, Phase::Draining);
         self.dispatcher.reschedule_all(&mut self.ledgers, now);
     }
@@ -217,6 +315,7 @@ impl Core {
 
     /// Forgets these partitions' queued items. Their next owner reads them again.
     pub fn abandon(&mut self, slots: &[Slot], now: Instant) {
+        self.end_refetch(now);
         self.ledgers.set_phase(slots, Phase::Abandoned);
         for lane in self.dispatcher.lanes_mut().iter_mut() {
             lane.forget_given_up(&mut self.ledgers);
@@ -241,6 +340,17 @@ impl Core {
 impl Core {
     pub fn call_limit(&self) -> usize {
         self.dispatcher.call_limit()
+    }
+
+    pub fn lane(&self, id: LaneId) -> Option<&Lane> {
+        self.dispatcher.lanes().get(id)
+    }
+
+    pub fn standings(&self) -> impl Iterator<Item = (&Lane, Standing)> {
+        self.dispatcher.lanes().iter().map(|(_, lane)| {
+            let is_behind = lane.has_lasting_hold() || self.ledgers.has_aside(lane.hash());
+            (lane, if is_behind && !lane.may_be_in_outage() { Standing::Behind } else { Standing::Due })
+        })
     }
 
     pub fn lanes_mut(&mut self) -> impl Iterator<Item = &mut Lane> {

@@ -11,6 +11,9 @@ const MAX_BYTES_IN_FLIGHT: usize = 4 << 20;
 const CUT_PAUSE: Duration = Duration::from_millis(250);
 /// Short, since a few failing lanes on a quiet route look like an outage too.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const OUTAGE_FAILURES: u32 = 3;
+/// Longer than a lane's backoff and its call's timeout.
+const OUTAGE_MEMORY: Duration = Duration::from_secs(30);
 
 pub struct Throttle {
     limit: f64,
@@ -44,6 +47,11 @@ impl Throttle {
         self.paused_until
     }
 
+    /// Whether calls have lately failed one after another, with none between that succeeded.
+    pub fn is_failing(&self, now: Instant) -> bool {
+        self.failures_in_a_row >= OUTAGE_FAILURES && self.cut_at.is_some_and(|at| now - at < OUTAGE_MEMORY)
+    }
+
     pub fn handle_time(&mut self, now: Instant) {
         self.paused_until.take_if(|until| *until <= now);
     }
@@ -75,7 +83,7 @@ impl Throttle {
             self.cut_at = Some(now);
         }
         self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
-        if let Some(excess) = self.failures_in_a_row.checked_sub(3) {
+        if let Some(excess) = self.failures_in_a_row.checked_sub(OUTAGE_FAILURES) {
             self.paused_until = Some(now + backoff(excess, LONGEST_PAUSE, random));
         }
     }

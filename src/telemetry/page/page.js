@@ -63,7 +63,7 @@ function track(key, total, lag) {
 
 /** @param {string} name @param {any} route */
 function routeSection(name, route) {
-  const { rates, lags } = track(`route/${name}`, route.items, route.lag);
+  const { rates, lags } = track(`route/${name}`, route.items, route.main_lag);
   return element(
     "section",
     "route",
@@ -73,6 +73,7 @@ function routeSection(name, route) {
       "items delivered": route.items,
       signals: route.signals,
       "dead letters": route.dead_letters,
+      "lag, with held groups": route.lag,
       partitions: route.partitions,
       lanes: route.lanes,
       "buffer, KiB": route.buffer_bytes / 1024,
@@ -80,6 +81,18 @@ function routeSection(name, route) {
     element("div", "plots", plot("Items a second", rates), plot("Lag in records", lags)),
     element("h3", "", "Held groups"),
     table({ group: "group", workflow_id: "workflow", reason: "why", detail: "detail", waiting: "waiting" }, route.held),
+    element("h3", "", "Groups set aside"),
+    table(
+      {
+        group: "group",
+        reason: "why",
+        partition: "partition",
+        offsets_behind: "offsets behind",
+        seconds_behind: "seconds behind",
+        retention_percent: "% of retention",
+      },
+      route.set_aside,
+    ),
     element("h3", "", "Hottest groups"),
     table({ group: "group", records_per_second: "records a second", waiting: "waiting" }, route.hottest),
     element("h3", "", "Recent dead letters"),

@@ -1,0 +1,91 @@
+//! What a route tells the operator of its groups that are set aside.
+
+use std::time::Duration;
+
+use super::assignment::Assignment;
+use super::core::Core;
+use super::retention::{Oldest, Retention};
+use super::route_context::RouteContext;
+use crate::telemetry::board::{LIST_LENGTH, SetAside};
+use crate::telemetry::metrics::METRICS;
+use crate::telemetry::now_millis;
+use crate::telemetry::problems::Component;
+
+/// The part of its retention at which a record that is left in Kafka becomes a problem.
+const WARNING_PERCENT: i64 = 50;
+
+pub struct AsideReport {
+    route: String,
+    component: Component,
+    retention: Retention,
+}
+
+impl AsideReport {
+    pub fn new(context: &RouteContext) -> Self {
+        Self {
+            route: context.name.clone(),
+            component: context.component.clone(),
+            retention: Retention::new(context.cluster.clone()),
+        }
+    }
+
+    /// Returns the groups that are furthest behind.
+    pub fn post(&mut self, core: &Core, assignment: &Assignment, mean_record_bytes: f64) -> Vec<SetAside> {
+        let has_asides = |slot| core.ledger(slot).is_some_and(|ledger| !ledger.asides().is_empty());
+        let with_asides = || assignment.iter().filter(|(slot, _)| has_asides(*slot));
+        self.retention.follow(with_asides().map(|(_, partition)| partition.topic.clone()).collect());
+        let wall_millis = now_millis();
+        let mut rows = Vec::new();
+        for (slot, partition) in with_asides() {
+            let Some(ledger) = core.ledger(slot) else { continue };
+            let bounds = core.log_bounds(slot);
+            for (_, aside) in ledger.asides().iter() {
+                let lane = aside.lane.and_then(|id| core.lane(id));
+                let age = (aside.from.clock > 0)
+                    .then(|| Duration::from_millis((wall_millis - aside.from.clock).max(0) as u64));
+                let oldest = Oldest { offset: aside.from.offset, age, bounds };
+                let retention_used = self.retention.used_by(&partition.topic, &oldest, mean_record_bytes);
+                rows.push(SetAside {
+                    group: lane.map(|lane| lane.destination.group.clone()),
+                    workflow_id: lane.map(|lane| lane.destination.workflow_id.to_string()),
+                    reason: lane.and_then(|lane| lane.hold()).map_or("rate", |hold| hold.reason()),
+                    partition: partition.to_string(),
+                    offset: oldest.offset,
+                    offsets_behind: bounds.high.max(ledger.next()) - oldest.offset,
+                    seconds_behind: age.unwrap_or_default().as_secs() as i64,
+                    retention_percent: (100.0 * retention_used) as i64,
+                });
+            }
+        }
+        self.post_gauges(&rows);
+        rows.sort_unstable_by_key(|row| std::cmp::Reverse(row.offsets_behind));
+        rows.truncate(5 * LIST_LENGTH);
+        rows
+    }
+
+    fn post_gauges(&self, rows: &[SetAside]) {
+        let route = [self.route.as_str()];
+        let most = |figure: fn(&SetAside) -> i64| rows.iter().map(figure).max().unwrap_or(0);
+        METRICS.set_aside_groups.with(route).set(rows.len() as i64);
+        METRICS.set_aside_lag_seconds.with(route).set(most(|row| row.seconds_behind));
+        METRICS.set_aside_retention_percent.with(route).set(most(|row| row.retention_percent));
+        match rows.iter().max_by_key(|row| row.retention_percent) {
+            Some(row) if row.retention_percent >= WARNING_PERCENT => self.component.report(
+                "retention",
+                format_args!(
+                    "the workflow {} has records set aside in {} that have used {}% of the topic's retention, and are lost when Kafka deletes them; free the workflow or raise the retention",
+                    row.workflow_id.as_deref().unwrap_or("that is furthest behind"),
+                    row.partition,
+                    row.retention_percent
+                ),
+            ),
+            _ => self.component.clear("retention"),
+        }
+    }
+}
+
+impl Drop for AsideReport {
+    fn drop(&mut self) {
+        self.component.clear("retention");
+    }
+}

@@ -1,0 +1,159 @@
+//! Says what the second reader fetches for the groups that are set aside, and takes its records.
+
+use std::time::{Duration, Instant};
+
+use super::arrival::Arrival;
+use super::asides::Aside;
+use super::dispatcher::Dispatcher;
+use super::ids::Slot;
+use super::lane::Lane;
+use super::lanes::Lanes;
+use super::ledger::Phase;
+use super::ledgers::Ledgers;
+use super::now::Now;
+use super::overflow;
+use super::pass::Pass;
+use super::settings::Settings;
+use crate::wire::WorkflowHash;
+
+/// How often lanes are looked at while none has room.
+const LOOK_PAUSE: Duration = Duration::from_millis(25);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+pub struct CatchUp {
+    settings: Settings,
+    pass: Option<Pass>,
+    passes: u64,
+    /// What a lane is filled to.
+    share: usize,
+    not_before: Instant,
+}
+
+impl CatchUp {
+    pub fn new(settings: Settings, now: Instant) -> Self {
+        Self { share: overflow::share(&settings, 1), settings, pass: None, passes: 0, not_before: now }
+    }
+
+    /// The partition and offset whose record is wanted next.
+    pub fn poll(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        ledgers: &mut Ledgers,
+        now: Instant,
+    ) -> Option<(Slot, i64)> {
+        if self.pass.as_ref().is_some_and(|pass| pass.is_over(now)) {
+            self.end_pass(dispatcher, ledgers, now);
+        }
+        if self.pass.is_none() && now >= self.not_before {
+            self.not_before = now + LOOK_PAUSE;
+            self.pass = self.plan_pass(dispatcher.lanes(), ledgers, now);
+        }
+        self.pass.as_ref().map(|pass| (pass.slot(), pass.next().offset))
+    }
+
+    fn is_full(&self, lane: &Lane) -> bool {
+        lane.queue.has_second_parcel() && (lane.is_stuck() || lane.queue.bytes() >= self.share)
+    }
+
+    fn needs_records(&self, lane: &Lane) -> bool {
+        let runs_low = !lane.queue.has_second_parcel() || lane.queue.bytes() < self.share / 2;
+        lane.queue.head().is_none() || (runs_low && !lane.is_stuck())
+    }
+
+    /// Starts with the group that has gone longest unserved, and takes along those that it will pass.
+    fn plan_pass(&mut self, lanes: &Lanes, ledgers: &Ledgers, now: Instant) -> Option<Pass> {
+        let lane_of = |aside: &Aside| lanes.get(aside.lane?);
+        let asides = || {
+            let reading = ledgers.iter().filter(|(_, ledger)| ledger.phase() == Phase::Reading);
+            reading.flat_map(|(slot, ledger)| ledger.asides().iter().map(move |(_, aside)| (slot, aside)))
+        };
+        let moving: Vec<&Lane> =
+            asides().filter_map(|(_, aside)| lane_of(aside)).filter(|lane| !lane.is_stuck()).collect();
+        self.share = overflow::share(&self.settings, moving.len());
+        let buffer = self.settings.buffer_bytes;
+        let filled: usize =
+            moving.iter().filter(|lane| !self.needs_records(lane)).map(|lane| lane.queue.bytes()).sum();
+        let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(ledgers.used_bytes()));
+        if budget < buffer / 32 {
+            return None;
+        }
+        let in_need =
+            asides().filter(|(_, aside)| lane_of(aside).is_none_or(|lane| self.needs_records(lane)));
+        let (slot, first) =
+            in_need.min_by_key(|(slot, aside)| (aside.served_in, *slot, aside.from.offset))?;
+        let mut pass = Pass::new(slot, first.from, budget, now);
+        let has_room = |lane: &Lane| self.needs_records(lane) || !(lane.is_stuck() || self.is_full(lane));
+        for (workflow, aside) in ledgers.get(slot)?.asides().iter() {
+            if aside.from.offset >= first.from.offset && lane_of(aside).is_none_or(has_room) {
+                pass.join(workflow, aside);
+            }
+        }
+        self.passes += 1;
+        Some(pass)
+    }
+
+    /// `arrival` is none for a record that gives no item.
+    pub fn handle_record(
+        &mut self,
+        (offset, timestamp): (i64, i64),
+        arrival: Option<Arrival>,
+        dispatcher: &mut Dispatcher,
+        ledgers: &mut Ledgers,
+        now: Now,
+    ) {
+        let Some(pass) = &mut self.pass else { return };
+        let Some(ledger) = ledgers.get(pass.slot()) else { return };
+        // A timestamp that was ignored at first, for lying ahead, must not take this clock past the partition's.
+        let timestamp = if timestamp > ledger.clock() { 0 } else { timestamp };
+        let (Some(place), Some(arrival)) = (pass.read(offset, timestamp, now), arrival) else { return };
+        let workflow = WorkflowHash::of(arrival.workflow_id);
+        if !pass.serves(workflow, offset) {
+            return;
+        }
+        let used_before = ledgers.used_bytes();
+        let id = dispatcher.lane_for(&arrival, ledgers, now.instant);
+        let Some(asides) = ledgers.get_mut(arrival.slot).map(|ledger| ledger.asides_mut()) else { return };
+        asides.name_lane(workflow, id);
+        asides.serve(workflow, pass.next(), self.passes);
+        let has_caught_up = asides.get(workflow).is_none();
+        dispatcher.enqueue(id, &arrival, place.clock, ledgers, now.instant);
+        pass.spend(ledgers.used_bytes().saturating_sub(used_before));
+        if has_caught_up || dispatcher.lanes().get(id).is_none_or(|lane| self.is_full(lane)) {
+            self.pass.iter_mut().for_each(|pass| pass.leave(workflow));
+            dispatcher.reschedule(id, ledgers, now.instant);
+        }
+    }
+
+    /// The partition has no record for this reader before `position`.
+    pub fn handle_gap(&mut self, position: i64) {
+        if let Some(pass) = &mut self.pass {
+            pass.skip_to(position);
+        }
+    }
+
+    /// The workflow is now aside from an earlier offset, which the pass has left behind.
+    pub fn handle_trimmed(&mut self, workflow: WorkflowHash) {
+        if let Some(pass) = &mut self.pass {
+            pass.leave(workflow);
+        }
+    }
+
+    /// The next record cannot be had now.
+    pub fn interrupt(&mut self, dispatcher: &mut Dispatcher, ledgers: &mut Ledgers, now: Instant) {
+        self.end_pass(dispatcher, ledgers, now);
+        self.not_before = now + RETRY_PAUSE;
+    }
+
+    pub fn end_pass(&mut self, dispatcher: &mut Dispatcher, ledgers: &mut Ledgers, now: Instant) {
+        let Some(pass) = self.pass.take() else { return };
+        self.not_before = now;
+        for workflow in pass.workflows() {
+            let Some(asides) = ledgers.get_mut(pass.slot()).map(|ledger| ledger.asides_mut()) else { return };
+            let lane = asides.get(workflow).and_then(|aside| aside.lane);
+            asides.serve(workflow, pass.next(), self.passes);
+            if let Some(id) = lane {
+                dispatcher.reschedule(id, ledgers, now);
+            }
+        }
+    }
+}

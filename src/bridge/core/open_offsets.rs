@@ -1,0 +1,72 @@
+//! A partition's offsets that are read and not settled, and which workflows keep the others back.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use super::asides::Asides;
+use super::bookmark::Bookmark;
+use crate::wire::{Behind, WorkflowHash};
+
+/// The first offset of an undelivered parcel, or a dead letter's.
+pub struct Open {
+    /// None for a dead letter.
+    pub workflow: Option<WorkflowHash>,
+    pub clock: i64,
+    pub read_at: Instant,
+}
+
+#[derive(Default)]
+pub struct OpenOffsets(BTreeMap<i64, Open>);
+
+impl OpenOffsets {
+    pub fn insert(&mut self, offset: i64, open: Open) {
+        self.0.insert(offset, open);
+    }
+
+    pub fn remove(&mut self, offset: i64) {
+        self.0.remove(&offset);
+    }
+
+    pub fn first(&self) -> Option<(i64, &Open)> {
+        self.0.first_key_value().map(|(offset, open)| (*offset, open))
+    }
+
+    /// The place below which all is settled, but for at most `most` workflows that lag or are aside. Lowest first.
+    pub fn split_off_lagging(
+        &self,
+        asides: &Asides,
+        lags: impl Fn(i64, &Open) -> bool,
+        mut rest: Bookmark,
+        most: usize,
+    ) -> (Bookmark, Vec<Behind>) {
+        let mut lagging = foldhash::HashMap::default();
+        for (offset, open) in &self.0 {
+            let place = Bookmark { offset: *offset, clock: open.clock };
+            match open.workflow {
+                Some(workflow) if lagging.contains_key(&workflow) => {}
+                Some(workflow)
+                    if lagging.len() < most && (lags(*offset, open) || asides.get(workflow).is_some()) =>
+                {
+                    lagging.insert(workflow, place);
+                }
+                _ => {
+                    rest = place;
+                    break;
+                }
+            }
+        }
+        for (workflow, aside) in asides.iter() {
+            lagging.entry(workflow).or_insert(aside.from);
+        }
+        let mut behind: Vec<Behind> =
+            lagging.into_iter().map(|(workflow, from)| Behind(workflow, from.offset, from.clock)).collect();
+        behind.sort_unstable_by_key(|Behind(workflow, offset, _)| (*offset, *workflow));
+        if let Some(&Behind(_, offset, clock)) = behind.get(most)
+            && offset < rest.offset
+        {
+            rest = Bookmark { offset, clock };
+        }
+        behind.retain(|Behind(_, offset, _)| *offset < rest.offset);
+        (rest, behind)
+    }
+}

@@ -1,0 +1,73 @@
+//! Which groups to set aside as the buffer fills, and how much of them it keeps.
+
+use std::cmp::Reverse;
+
+use super::ids::LaneId;
+use super::lane::Lane;
+use super::lanes::Lanes;
+use super::ledgers::Ledgers;
+use super::settings::Settings;
+
+/// The most that a replica has aside for one route, counted once for each partition of a group.
+pub const MOST_ASIDE: usize = 10_000;
+
+/// How calls to Temporal are going.
+#[derive(Clone, Copy)]
+pub struct Load {
+    /// Some succeed, so a lane whose calls fail has trouble of its own.
+    pub is_healthy: bool,
+    /// For a while no lane has waited for a free call, so records further on could be sent at once.
+    pub has_spare_calls: bool,
+}
+
+/// Enough to keep a lane's signals full.
+fn least_share(settings: &Settings) -> usize {
+    (2 * settings.max_bytes).max(settings.buffer_bytes / MOST_ASIDE)
+}
+
+/// What each of `count` lanes that are aside may hold. Together they take a quarter of the buffer.
+pub fn share(settings: &Settings, count: usize) -> usize {
+    (settings.buffer_bytes / 4 / count.max(4)).max(least_share(settings))
+}
+
+/// Trims the largest lanes that wait for their own sake, until the buffer holds `target` bytes. Returns them.
+pub fn set_aside(
+    lanes: &mut Lanes,
+    ledgers: &mut Ledgers,
+    settings: &Settings,
+    load: Load,
+    target: usize,
+) -> Vec<LaneId> {
+    let is_stuck = |lane: &Lane| lane.is_stuck() && (load.is_healthy || !lane.may_be_in_outage());
+    let mut candidates = Vec::new();
+    let mut sharing = 0;
+    for (id, lane) in lanes.iter() {
+        let bytes = lane.queue.bytes();
+        let is_aside = ledgers.has_aside(lane.hash());
+        // Where every lane waits for Temporal, reading on would help none, and the log would be read twice.
+        let is_hot = bytes > share(settings, 1) || (bytes > least_share(settings) && load.has_spare_calls);
+        if is_stuck(lane) || is_hot || is_aside {
+            candidates.push((Reverse(bytes), id, is_aside));
+            sharing += usize::from(!is_stuck(lane));
+        }
+    }
+    candidates.sort_unstable();
+    let mut aside_count = ledgers.aside_count();
+    let mut trimmed = Vec::new();
+    for (_, id, is_aside) in candidates {
+        if ledgers.used_bytes() <= target {
+            break;
+        }
+        let Some(lane) = lanes.get_mut(id).filter(|_| is_aside || aside_count < MOST_ASIDE) else { continue };
+        let mut kept_bytes = share(settings, sharing);
+        if is_stuck(lane) {
+            lane.shrink_head(ledgers);
+            kept_bytes = 0;
+        }
+        if lane.queue.set_aside_after(kept_bytes, id, ledgers) {
+            aside_count += usize::from(!is_aside);
+            trimmed.push(id);
+        }
+    }
+    trimmed
+}

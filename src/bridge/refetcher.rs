@@ -1,0 +1,156 @@
+//! The second reader, which fetches partitions again for the groups that are set aside.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::KafkaError;
+use rdkafka::{Offset, TopicPartitionList};
+
+use super::assignment::Assignment;
+use super::core::{Core, Now, Slot, ids_differ};
+use super::recurring::Recurring;
+use super::route_context::RouteContext;
+use super::sorter::Sorter;
+use crate::kafka::{self, Consumer, Failure, LogQueue, Partition, in_words, with_record};
+
+/// Records read between two looks at the lanes.
+const BURST: usize = 512;
+/// An unused consumer is closed after this, and gives its connections and its queue back.
+const IDLE: Duration = Duration::from_secs(30);
+
+struct Connection {
+    log: LogQueue,
+    consumer: Arc<Consumer>,
+    /// Where its next record is from. A pass that starts there takes over what it has prefetched.
+    at: Option<(Slot, i64)>,
+    used_at: Instant,
+}
+
+enum Polled {
+    Something,
+    Nothing,
+    /// The pass cannot go on for now.
+    Obstacle,
+}
+
+pub struct Refetcher {
+    context: Arc<RouteContext>,
+    connection: Option<Connection>,
+    problem: Recurring,
+}
+
+impl Refetcher {
+    pub fn new(context: Arc<RouteContext>) -> Self {
+        Self { problem: Recurring::new(&context.component, "refetch"), context, connection: None }
+    }
+
+    /// Returns whether more is probably there to read at once.
+    pub fn fetch(&mut self, assignment: &Assignment, sorter: &mut Sorter, core: &mut Core) -> bool {
+        let now = Now::read();
+        for _ in 0..BURST {
+            let Some((slot, offset)) = core.poll_refetch(now.instant) else { return false };
+            let Some(partition) = assignment.partition(slot) else { return false };
+            match self.poll((slot, offset), partition, sorter, core, now) {
+                Ok(Polled::Something) => continue,
+                Ok(Polled::Nothing) => return false,
+                Ok(Polled::Obstacle) => {
+                    self.connection.iter_mut().for_each(|connection| connection.at = None)
+                }
+                Err(error) => {
+                    self.problem.report(format_args!("cannot read {partition} again: {}", in_words(&error)));
+                    self.close();
+                }
+            }
+            core.interrupt_refetch(now.instant);
+            return false;
+        }
+        true
+    }
+
+    fn poll(
+        &mut self,
+        (slot, offset): (Slot, i64),
+        partition: &Partition,
+        sorter: &mut Sorter,
+        core: &mut Core,
+        now: Now,
+    ) -> Result<Polled> {
+        let connection = match &mut self.connection {
+            Some(connection) => connection,
+            none => none.insert(Connection::open(&self.context)?),
+        };
+        connection.used_at = now.instant;
+        if connection.at != Some((slot, offset)) {
+            connection.seek(partition, offset)?;
+            connection.at = Some((slot, offset));
+        }
+        let polled = connection.consumer.poll(Duration::ZERO);
+        connection.log.serve();
+        match polled {
+            None => Ok(Polled::Nothing),
+            Some(_) if connection.reads_another_topic(partition, slot, core) => Ok(Polled::Obstacle),
+            Some(Ok(message)) => Ok(with_record(&message, |record| {
+                connection.at = Some((slot, record.offset + 1));
+                if sorter.take_again(slot, record, core, now) { Polled::Something } else { Polled::Obstacle }
+            })),
+            Some(Err(KafkaError::PartitionEOF(_))) => {
+                // Only now is the position surely of this seek. It passes transaction markers.
+                if let Some(position) = kafka::position(&connection.consumer, partition)? {
+                    core.handle_refetch_gap(position);
+                }
+                Ok(Polled::Something)
+            }
+            Some(Err(error)) => match Failure::of(&error) {
+                Failure::Fatal => bail!(error),
+                // The next check of the offsets says what was lost.
+                Failure::OutOfRange => Ok(Polled::Obstacle),
+                Failure::ReportedElsewhere => Ok(Polled::Something),
+                Failure::Other => {
+                    self.problem.report_kafka(&error);
+                    Ok(Polled::Something)
+                }
+            },
+        }
+    }
+
+    pub fn tick(&mut self) {
+        self.problem.clear_if_quiet();
+        let Some(connection) = &self.connection else { return };
+        connection.log.serve();
+        if connection.used_at.elapsed() > IDLE {
+            self.close();
+        }
+    }
+
+    fn close(&mut self) {
+        if let Some(Connection { log, consumer, .. }) = self.connection.take() {
+            drop(log);
+            // Dropping a consumer waits for its threads.
+            tokio::task::spawn_blocking(move || drop(consumer));
+        }
+    }
+}
+
+impl Connection {
+    fn open(context: &RouteContext) -> Result<Self> {
+        let thread = std::thread::current();
+        let mut consumer = kafka::second_consumer(&context.cluster.settings, &context.group)?;
+        consumer.set_nonempty_callback(move || thread.unpark());
+        let consumer = Arc::new(consumer);
+        Ok(Self { log: LogQueue::new(consumer.clone()), consumer, at: None, used_at: Instant::now() })
+    }
+
+    fn seek(&self, partition: &Partition, offset: i64) -> Result<()> {
+        let mut list = TopicPartitionList::new();
+        list.add_partition_offset(&partition.topic, partition.index, Offset::Offset(offset))?;
+        Ok(self.consumer.assign(&list)?)
+    }
+
+    /// The next check of the offsets then has the partition adopted afresh.
+    fn reads_another_topic(&self, partition: &Partition, slot: Slot, core: &Core) -> bool {
+        let fetched = self.consumer.context().fetched_id(&partition.topic).unwrap_or_default();
+        core.ledger(slot).is_some_and(|ledger| ids_differ(&fetched, &ledger.claim().log.topic_id))
+    }
+}

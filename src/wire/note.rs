@@ -1,0 +1,87 @@
+//! The metadata of a route's committed offsets.
+
+use base64::prelude::*;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+pub const NOTE_VERSION: u32 = 1;
+
+/// The metadata of a route's committed offsets.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct CommitNote {
+    /// The format's version.
+    pub weir: u32,
+    /// Names one reading of one partition. An offset reset or a recreated topic starts another.
+    pub epoch: String,
+    /// Kafka's ID of the topic, or empty where the broker has none.
+    pub topic_id: String,
+    /// Kafka's ID of the cluster. It tells a note that MirrorMaker copied from one of a topic that was recreated.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub cluster_id: String,
+    /// The offset that this note was committed with.
+    pub offset: i64,
+    /// Records from `offset` up to, but without, this one may be in Temporal already.
+    pub until: i64,
+    /// None of them was sent before this time, in milliseconds since 1970.
+    pub since: i64,
+    /// The next owner must wait this long before it looks anything up or sends, as this one may still be sending.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease_ms: Option<u32>,
+    /// The log's clock at `offset`: the highest timestamp so far, in milliseconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clock: Option<i64>,
+    /// Only where a few workflows keep `offset` back. A reader that ignores it looks more up, and loses nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ahead: Option<Ahead>,
+}
+
+impl CommitNote {
+    /// None for metadata that weir did not write, or wrote in a format that this release does not know.
+    pub fn parse(metadata: &str) -> Option<Self> {
+        serde_json::from_str::<Self>(metadata).ok().filter(|note| note.weir == NOTE_VERSION)
+    }
+}
+
+/// Every record below `offset` is settled, but for those of the workflows in `behind`.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct Ahead {
+    /// A hash of the settings that turn a record into a workflow ID. Under other settings this says nothing.
+    pub mapping: String,
+    pub offset: i64,
+    /// The log's clock there.
+    pub clock: i64,
+    pub behind: Vec<Behind>,
+}
+
+/// A workflow, the offset from which its records are not settled, and the log's clock there.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct Behind(#[schemars(with = "String")] pub WorkflowHash, pub i64, pub i64);
+
+/// The first 96 bits of the SHA-256 of a workflow ID, in base64.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct WorkflowHash([u8; 12]);
+
+impl WorkflowHash {
+    pub fn of(workflow_id: &str) -> Self {
+        let mut short = [0; 12];
+        short.copy_from_slice(&Sha256::digest(workflow_id)[..12]);
+        Self(short)
+    }
+}
+
+impl From<WorkflowHash> for String {
+    fn from(hash: WorkflowHash) -> Self {
+        BASE64_STANDARD.encode(hash.0)
+    }
+}
+
+impl TryFrom<String> for WorkflowHash {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let bytes = BASE64_STANDARD.decode(text).unwrap_or_default();
+        bytes.try_into().map(Self).map_err(|_| "expected 12 bytes in base64")
+    }
+}
