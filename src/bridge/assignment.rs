@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaResult;
@@ -10,6 +11,9 @@ use rdkafka::{Offset, TopicPartitionList};
 use super::core::Slot;
 use crate::kafka::{self, Consumer, Partition, Rebalance, list};
 use crate::record::Record;
+
+/// A member that has had no partition for this long asks once more.
+const EMPTY_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -31,7 +35,8 @@ pub struct Assignment {
     slots_made: Slot,
     /// Records come in runs from one partition, so the last one's slot is tried first.
     last_slot: Slot,
-    missed_a_topic: bool,
+    /// When to subscribe again if there is still no partition. None once that was done.
+    resubscribe_at: Option<Instant>,
 }
 
 impl Assignment {
@@ -42,7 +47,7 @@ impl Assignment {
             assigned: BTreeMap::new(),
             slots_made: 0,
             last_slot: 0,
-            missed_a_topic: false,
+            resubscribe_at: Some(Instant::now() + EMPTY_WAIT),
         }
     }
 
@@ -50,11 +55,15 @@ impl Assignment {
         self.consumer.subscribe(&self.topics.iter().map(String::as_str).collect::<Vec<_>>())
     }
 
-    /// librdkafka never assigns a topic that was missing just while it worked out the assignment.
+    /// librdkafka never assigns a topic that was missing just while it worked out the assignment, and that moment
+    /// can fall between two of weir's own looks at the topics.
     pub fn handle_topics(&mut self, is_one_missing: bool) -> KafkaResult<()> {
-        let is_back = self.missed_a_topic && !is_one_missing;
-        self.missed_a_topic = is_one_missing;
-        if is_back && self.assigned.is_empty() {
+        let now = Instant::now();
+        if is_one_missing {
+            self.resubscribe_at = Some(now);
+        } else if !self.assigned.is_empty() {
+            self.resubscribe_at = Some(now + EMPTY_WAIT);
+        } else if self.has_joined() && self.resubscribe_at.take_if(|at| *at <= now).is_some() {
             self.consumer.unsubscribe();
             self.subscribe()?;
         }
