@@ -33,6 +33,8 @@ const CARRIED_LOG_BYTES: usize = 768 << 10;
 const MAX_DEDUP_KEYS: usize = 25_000;
 /// The longest that a rollover waits for subscribers to read what it will drop.
 const READER_WAIT_MS: u64 = 10_000;
+/// On the log's clock, how long past `inactivity` the bridge is waited for. Its record may be gone, as after a reset.
+const BRIDGE_WAIT_MS: u64 = 24 * 3_600_000;
 /// A batch's JSON around its group and items.
 const BATCH_OVERHEAD: usize = 128;
 
@@ -42,6 +44,11 @@ enum Message {
     Items {
         items: VecDeque<Item>,
         at: u64,
+    },
+    /// What the bridge says of the window, after the items of the same signal.
+    Ending {
+        close: Option<Reason>,
+        more: bool,
     },
     /// With a ticket where an update waits for the outcome.
     Flush(Option<u64>),
@@ -84,8 +91,11 @@ pub struct Progress {
     pub counts: Counts,
     pub last_signal_at: u64,
     last_batch: Option<Outcome>,
-    /// The last thing asked was a flush, which ends a window.
+    /// The last thing asked was a flush, or was the bridge's word that the group is quiet. Either ends a window.
     flushed: bool,
+    /// The bridge will say when the window closes, so the workflow's own timers do not.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    awaits_bridge: bool,
     /// Set once the work is done and `completed` is published.
     grace_until: Option<u64>,
 }
@@ -169,7 +179,7 @@ impl State {
 
     /// Returns false, and takes nothing, where the argument is not a list of items.
     pub fn add_items(&mut self, json: &[u8], now: u64) -> bool {
-        let Ok(AddItems::<Box<RawValue>> { items }) = serde_json::from_slice(json) else { return false };
+        let Some(AddItems { items, close, more }) = self.parse_signal(json) else { return false };
         let limit = if self.settings.activity.is_some() { MAX_ITEM_BYTES } else { MAX_STREAMED_ITEM_BYTES };
         let (sent, most_bytes) = (items.len(), limit.saturating_sub(to_json(&self.group).len() - 2));
         let fitting = items.into_iter().filter(|json| json.get().len() <= most_bytes);
@@ -181,7 +191,23 @@ impl State {
         counts.malformed += (sent - items.len()) as u64;
         self.progress.last_signal_at = now;
         self.inbox.push_back(Message::Items { items, at: now });
+        if close.is_some() || more {
+            self.inbox.push_back(Message::Ending { close, more });
+        }
         true
+    }
+
+    fn parse_signal(&self, json: &[u8]) -> Option<AddItems<Box<RawValue>>> {
+        /// On the arrival clock, other fields mean nothing, whatever they hold.
+        #[derive(Deserialize)]
+        struct Plain {
+            items: Vec<Box<RawValue>>,
+        }
+        if self.settings.log_clock {
+            return serde_json::from_slice(json).ok();
+        }
+        let Plain { items } = serde_json::from_slice(json).ok()?;
+        Some(AddItems { items, close: None, more: false })
     }
 
     pub fn flush(&mut self, ticket: Option<u64>) {
@@ -233,7 +259,7 @@ impl State {
         if let Some((reason, ticket)) = self.read_inbox(run) {
             return self.hand_on(reason, ticket);
         }
-        let quiet_at = self.progress.last_signal_at.saturating_add(self.settings.inactivity_ms);
+        let quiet_at = self.quiet_at();
         let window_is_over = !self.settings.entity && (self.progress.flushed || run.now >= quiet_at);
         let mut wake_at = match self.deadline() {
             Some(_) if self.closing => return self.hand_on(Reason::Flush, None),
@@ -252,6 +278,8 @@ impl State {
                 }
                 Some(grace_until)
             }
+            // The first step comes before the signal that started the workflow, and a timer is billed.
+            None if self.settings.log_clock && self.progress.counts.signals == 0 => None,
             None => (!self.settings.entity).then_some(quiet_at),
         };
         // This comes before the deadlines: behind a slow activity one of those is always due.
@@ -278,11 +306,16 @@ impl State {
             && (run.rollover_suggested || run.events >= ROLL_AT_EVENTS || self.usage.reaches(&ROLL_AT))
     }
 
+    fn quiet_at(&self) -> u64 {
+        let bridge_wait = if self.progress.awaits_bridge { BRIDGE_WAIT_MS } else { 0 };
+        self.progress.last_signal_at.saturating_add(self.settings.inactivity_ms).saturating_add(bridge_wait)
+    }
+
     /// When the open window closes, and why.
     fn deadline(&self) -> Option<(u64, Reason)> {
         let overdue_at = self.window.opened_at?.saturating_add(self.settings.max_wait_ms);
-        let quiet_at = self.progress.last_signal_at.saturating_add(self.settings.inactivity_ms);
-        Some(if overdue_at < quiet_at {
+        let quiet_at = self.quiet_at();
+        Some(if overdue_at < quiet_at && !self.progress.awaits_bridge {
             (overdue_at, Reason::MaxWait)
         } else {
             (quiet_at, Reason::Inactivity)
@@ -301,6 +334,13 @@ impl State {
         while let Some(message) = self.inbox.pop_front() {
             match message {
                 Message::Close => self.closing = true,
+                Message::Ending { close, more } => {
+                    self.progress.awaits_bridge = more;
+                    self.progress.flushed = !more;
+                    if let Some(reason) = close.filter(|_| self.window.len() > 0) {
+                        return Some((reason, None));
+                    }
+                }
                 Message::Flush(ticket) => {
                     self.progress.flushed = true;
                     if self.window.len() > 0 {
@@ -309,7 +349,12 @@ impl State {
                     self.flushes.extend(ticket.map(|ticket| (ticket, None)));
                 }
                 Message::Items { mut items, at } => {
+                    // Read live, the workflow would have completed by now, and its keys would be forgotten.
+                    if self.settings.log_clock && self.progress.flushed && !self.settings.entity {
+                        self.seen = Seen::default();
+                    }
                     self.progress.flushed = false;
+                    self.progress.awaits_bridge = false;
                     if self.progress.grace_until.take().is_some() {
                         self.announce(StatusEvent::Opened { group: self.group.clone() });
                     }
@@ -417,12 +462,7 @@ impl State {
             seen,
             stream,
         };
-        to_json(&Input {
-            version: INPUT_VERSION,
-            group: self.group.clone(),
-            settings: self.settings.clone(),
-            state: Some(carried),
-        })
+        to_json(&Input::new(self.group.clone(), self.settings.clone(), Some(carried)))
     }
 
     pub fn status(&self) -> Status {
@@ -434,7 +474,7 @@ impl State {
             processing: self.in_hand.map_or(0, |(items, _)| items),
             dedup_keys: self.seen.len(),
             counts: self.progress.counts.clone(),
-            next_deadline: self.deadline().map(|(at, _)| at),
+            next_deadline: self.deadline().map(|(at, _)| at).filter(|_| !self.progress.awaits_bridge),
             last_batch: self.progress.last_batch.clone(),
             last_malformed: self.last_malformed.clone(),
         }

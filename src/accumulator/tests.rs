@@ -27,7 +27,7 @@ async fn recorded_histories_replay() {
 }
 
 fn fresh(settings: &Settings, now: u64) -> State {
-    State::new(Input { version: 1, group: "g".into(), settings: settings.clone(), state: None }, "chain", now)
+    State::new(Input::new("g".into(), settings.clone(), None), "chain", now)
 }
 
 /// Signals come at any moment, also while a batch is out, and runs roll over and complete.
@@ -146,4 +146,30 @@ fn a_publisher_is_remembered_across_a_rollover_for_15_minutes() {
         host.publish(publish(), minutes * 60_000);
         assert_eq!(host.head(), head);
     }
+}
+
+#[test]
+fn on_the_logs_clock_only_the_bridge_closes_a_window_and_a_quiet_group_starts_afresh() {
+    const HOUR: u64 = 3_600_000;
+    let mut state = fresh(&Settings { log_clock: true, ..Settings::default() }, 0);
+    assert!(matches!(state.step(Run::default()), Step::Wait(None)), "a timer is billed");
+    let mut signal = |keys: &[&str], mut argument: Value, now| {
+        argument["items"] = keys.iter().map(|key| json!({"key": key})).collect();
+        assert!(state.add_items(&to_json(&argument), now));
+        match state.step(Run { now: now + HOUR, ..Run::default() }) {
+            Step::HandOn(batch) => {
+                let outline = format!("{:?} {}", batch.reason, batch.items.len());
+                state.finish_batch(batch, None);
+                outline
+            }
+            Step::Wait(at) => format!("wait {} h", (at.unwrap() - now) / HOUR),
+            Step::RollOver | Step::Complete => "end".into(),
+        }
+    };
+    assert_eq!(signal(&["a"], json!({"more": true}), 0), "wait 24 h");
+    assert_eq!(signal(&["b"], json!({"close": "max_wait", "more": true}), HOUR), "MaxWait 2");
+    assert_eq!(signal(&["a", "c"], json!({"close": "inactivity"}), 2 * HOUR), "Inactivity 1");
+    assert_eq!(signal(&["a", "c"], json!({"close": "max_wait", "more": true}), 3 * HOUR), "MaxWait 2");
+    assert_eq!(signal(&["d"], json!({}), 4 * HOUR), "Inactivity 1", "another sender's is timed by arrival");
+    assert_eq!(signal(&[], json!({"close": "inactivity"}), 5 * HOUR), "end");
 }

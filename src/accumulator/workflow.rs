@@ -76,8 +76,7 @@ fn parse_poll(arguments: &RawValue) -> Result<Poll, HandlerError> {
 
 /// Besides a whole [`Input`], a person may start the workflow with only a group, or with nothing.
 fn parse_input(arguments: &RawValue, workflow_id: &str) -> (Input<Carried>, Option<&'static str>) {
-    let bare =
-        |group: String| Input { version: INPUT_VERSION, group, settings: Default::default(), state: None };
+    let bare = |group: String| Input::new(group, Default::default(), None);
     match (first_argument(arguments), serde_json::from_slice::<Input<Carried>>(first_argument(arguments))) {
         (_, Ok(input)) if input.version <= INPUT_VERSION => (input, None),
         (_, Ok(_)) => {

@@ -16,7 +16,8 @@ pub struct Holds {
 #[derive(Default)]
 pub struct Census {
     pub lanes: usize,
-    /// Of the undelivered records.
+    pub open_windows: usize,
+    /// Of the undelivered records, but for those in open windows.
     pub oldest_timestamp: i64,
     /// Each partition's lowest offset that waits for the route, and not for its own group.
     pub lowest_due: BTreeMap<Slot, i64>,
@@ -36,6 +37,10 @@ impl Census {
         }
         for (lane, standing) in core.standings() {
             let Some(first) = lane.queue.undelivered().next() else { continue };
+            if standing == Standing::InWindow {
+                census.open_windows += 1;
+                continue;
+            }
             census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp());
             census.count_hold(lane);
             if standing == Standing::Due {

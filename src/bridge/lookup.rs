@@ -5,10 +5,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::core::Slot;
+use super::core::{Found, Slot};
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, millis, query_time};
-use crate::wire::{POSITIONS_HEADER, Positions};
+use crate::wire::{POSITIONS_HEADER, Positions, Window};
 
 /// How far weir's clocks and Temporal's may differ, in milliseconds.
 const CLOCK_SKEW: i64 = 60_000;
@@ -19,6 +19,7 @@ struct Search<'a> {
     since: i64,
     missing: Vec<(Slot, Arc<str>)>,
     found: Vec<(Slot, i64)>,
+    window: Option<Window>,
     read_runs: Vec<String>,
 }
 
@@ -27,13 +28,14 @@ pub async fn last_offsets(
     workflow_id: &str,
     epochs: Vec<(Slot, Arc<str>)>,
     since: i64,
-) -> Result<Vec<(Slot, i64)>, CallError> {
+) -> Result<Found, CallError> {
     let mut search = Search {
         temporal,
         workflow_id,
         since: since - CLOCK_SKEW,
         missing: epochs,
         found: Vec::new(),
+        window: None,
         read_runs: Vec::new(),
     };
     if let Some(latest) = flushed_latest_run(temporal, workflow_id).await?
@@ -41,7 +43,8 @@ pub async fn last_offsets(
     {
         search.read_earlier_chains().await?;
     }
-    Ok(search.found.into_iter().chain(search.missing.into_iter().map(|(slot, _)| (slot, -1))).collect())
+    let never_sent = search.missing.into_iter().map(|(slot, _)| (slot, -1));
+    Ok(Found { offsets: search.found.into_iter().chain(never_sent).collect(), window: search.window })
 }
 
 /// Signals that arrive during a workflow task are kept out of the history until that task ends, so this waits for it.
@@ -65,6 +68,15 @@ async fn flushed_latest_run(
 }
 
 impl Search<'_> {
+    fn take(&mut self, Positions { last, window, .. }: Positions) {
+        self.missing.retain(|(slot, epoch)| {
+            let Some(offset) = last.get(&**epoch) else { return true };
+            self.found.push((*slot, *offset));
+            self.window.get_or_insert(window);
+            false
+        });
+    }
+
     /// Reads a run and those that it continues, newest event first. Returns whether the search is over.
     async fn read_chain(&mut self, mut run_id: String) -> Result<bool, CallError> {
         while !run_id.is_empty() && !self.read_runs.contains(&run_id) {
@@ -88,12 +100,9 @@ impl Search<'_> {
                                 .fields
                                 .remove(POSITIONS_HEADER)
                                 .unwrap_or_default();
-                            let Ok(Positions { last, .. }) = serde_json::from_slice(&header.data) else {
-                                continue;
-                            };
-                            self.missing.retain(|(slot, epoch)| {
-                                last.get(&**epoch).map(|offset| self.found.push((*slot, *offset))).is_none()
-                            });
+                            if let Ok(positions) = serde_json::from_slice(&header.data) {
+                                self.take(positions);
+                            }
                             if self.missing.is_empty() {
                                 return Ok(true);
                             }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use rdkafka::TopicPartitionList;
 use rdkafka::consumer::Consumer as _;
 
 use super::assignment::Assignment;
@@ -15,6 +14,8 @@ use super::route_context::RouteContext;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
 
 const INTERVAL: Duration = Duration::from_secs(2);
+/// While a window waits to hear that its partition is idle.
+const SHORT_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Checked {
     pub missing_topic: Option<String>,
@@ -35,8 +36,8 @@ pub struct OffsetChecks {
     consumer: Arc<Consumer>,
     answers: Inbox<Result<Checked>>,
     in_flight: bool,
-    /// None for at once.
-    due_at: Option<Instant>,
+    /// None where the next question is due at once.
+    asked_at: Option<Instant>,
     out_of_range: bool,
     has_seen_topics: bool,
 }
@@ -48,14 +49,14 @@ impl OffsetChecks {
             consumer,
             answers: Inbox::new(),
             in_flight: false,
-            due_at: None,
+            asked_at: None,
             out_of_range: false,
             has_seen_topics: false,
         }
     }
 
     pub fn hurry(&mut self) {
-        self.due_at = None;
+        self.asked_at = None;
     }
 
     /// The consumer has stopped fetching some partition, and does not say which.
@@ -82,11 +83,12 @@ impl OffsetChecks {
 
     pub fn ask_if_due(&mut self, assignment: &Assignment, core: &Core) {
         let now = Instant::now();
-        if self.in_flight || self.due_at.is_some_and(|at| now < at) {
+        let interval = if core.wants_offsets(now) { SHORT_INTERVAL } else { INTERVAL };
+        if self.in_flight || self.asked_at.is_some_and(|at| now < at + interval) {
             return;
         }
         self.in_flight = true;
-        self.due_at = Some(now + INTERVAL);
+        self.asked_at = Some(now);
         let question = |(slot, partition): (Slot, &Partition)| Question {
             slot,
             partition: partition.clone(),
@@ -144,14 +146,16 @@ fn ask(
     }
     // Bounds are read after commits, so that a commit past the end really means a shorter log.
     let asked: Vec<Partition> = questions.iter().map(|question| question.partition.clone()).collect();
+    let asked_at = Instant::now();
     let mut partitions = Vec::new();
     for (Question { slot, partition, next }, bounds) in questions.into_iter().zip(cluster.bounds(&asked)?) {
         let topic_id = topics.get(&partition.topic).map(|info| info.id.clone()).unwrap_or_default();
         let offsets = Offsets {
             log: LogId { cluster_id: cluster_id.clone(), topic_id },
             bounds,
+            asked_at,
             next,
-            committed: commit_of(&commits, &partition)?,
+            committed: kafka::commit_of(&commits, &partition)?,
             out_of_range: false,
             new_epoch: uuid::Uuid::new_v4().simple().to_string()[20..].into(),
         };
@@ -162,11 +166,4 @@ fn ask(
         total_partitions: topics.values().map(|info| info.partitions).sum(),
         partitions,
     })
-}
-
-fn commit_of(commits: &TopicPartitionList, partition: &Partition) -> Result<Option<(i64, String)>> {
-    let Some(commit) = commits.find_partition(&partition.topic, partition.index) else { return Ok(None) };
-    commit.error().with_context(|| format!("cannot fetch the group's offset of {partition}"))?;
-    let offset = commit.offset().to_raw().filter(|offset| *offset >= 0);
-    Ok(offset.map(|offset| (offset, commit.metadata().to_owned())))
 }

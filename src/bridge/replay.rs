@@ -50,6 +50,8 @@ pub async fn replay(
     context.group = replay_group(name);
     // The running bridge has the route's rate already, and Temporal's advice leaves room for one more.
     context.settings.rate = context.settings.rate.min(1.0);
+    // Dead letters are in no order of time, so their workflows time them by arrival.
+    context.settings.windows = None;
     context.shares_rate = false;
     context.route.dead_letter_limit.share = 1.0;
     on_own_thread(name, move || Driver::new(Arc::new(context))?.run(&stop)).await

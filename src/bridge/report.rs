@@ -138,6 +138,7 @@ impl Report {
             set_aside: self.asides.post(core, assignment, self.sizes.0 as f64 / self.sizes.1.max(1) as f64),
             partitions: assignment.len(),
             lanes: census.lanes,
+            open_windows: census.open_windows,
             buffer_bytes: core.used_bytes(),
             hottest: census.hottest,
             held: census.held,
@@ -153,6 +154,8 @@ impl Report {
         METRICS.partitions.with([route]).set(view.partitions as i64);
         METRICS.buffer_bytes.with([route]).set(view.buffer_bytes as i64);
         METRICS.lanes.with([route]).set(view.lanes as i64);
+        METRICS.open_windows.with([route]).set(view.open_windows as i64);
+        METRICS.windows_released.with([route]).inc_by(core.take_released_windows());
         METRICS.call_limit.with([route]).set(core.call_limit() as i64);
         board::post_route(route, view);
     }

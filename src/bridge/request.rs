@@ -4,16 +4,16 @@ use std::collections::HashMap;
 
 use sha2::{Digest, Sha256};
 
-use super::core::{Destination, Signal};
-use crate::config::{JsonTemplate, Lifetime, OnDuplicate, Route, SignalFormat};
+use super::core::{Destination, Kind, Signal};
+use crate::config::{Clock, JsonTemplate, Lifetime, OnDuplicate, Route, SignalFormat};
 use crate::record::Target;
 use crate::telemetry::trace;
 use crate::temporal::api::common::v1::{Header, Memo, Payload, Payloads, SearchAttributes, WorkflowType};
 use crate::temporal::api::sdk::v1::UserMetadata;
 use crate::temporal::api::taskqueue::v1::TaskQueue;
 use crate::temporal::api::workflowservice::v1::SignalWithStartWorkflowExecutionRequest as Request;
-use crate::wire::accumulator::{Activity, FLUSH_SIGNAL, INPUT_VERSION, Input, Settings};
-use crate::wire::{POSITIONS_HEADER, Positions, json_payload, stream, to_payload};
+use crate::wire::accumulator::{Activity, FLUSH_SIGNAL, Input, Settings};
+use crate::wire::{POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json, to_payload};
 
 pub fn build(
     name: &str,
@@ -39,17 +39,16 @@ pub fn build(
     let workflow = &route.workflow;
     let arguments = match &workflow.args {
         Some(templates) => templates.iter().map(render).collect(),
-        None if route.uses_accumulator() => vec![to_payload(&Input::<()> {
-            version: INPUT_VERSION,
-            group: group.clone(),
-            settings: settings(route),
-            state: None,
-        })],
+        None if route.uses_accumulator() => {
+            vec![to_payload(&Input::<()>::new(group.clone(), settings(route), None))]
+        }
         None => vec![to_payload(group)],
     };
     let last = signal.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
-    let mut headers =
-        HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&Positions { version: 1, last }))]);
+    let mut headers = HashMap::from([(
+        POSITIONS_HEADER.to_owned(),
+        to_payload(&Positions { version: 1, last, window: signal.ending.window }),
+    )]);
     headers.extend(span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
     let (signal_name, argument) = content(route, signal);
     // Temporal's UI reads a summary as Markdown, so it holds the route's name and not the group.
@@ -75,11 +74,14 @@ pub fn build(
 
 /// The signal's name and its argument.
 fn content<'a>(route: &'a Route, signal: &Signal) -> (&'a str, Option<Vec<u8>>) {
-    let (Some(body), Some(position)) = (signal.body, signal.positions.first()) else {
+    let Some(position) = signal.positions.first().filter(|_| signal.kind != Kind::Flush) else {
         return (FLUSH_SIGNAL, None);
     };
+    let body = signal.body;
     match route.signal.format {
-        SignalFormat::Batch => (&route.signal.name, Some(body.between(b"{\"items\":[", b"]}"))),
+        SignalFormat::Batch => {
+            (&route.signal.name, Some(body.between(b"{\"items\":[", &batch_closing(signal))))
+        }
         SignalFormat::Item => (&route.signal.name, Some(body.to_vec())),
         SignalFormat::Stream => {
             // A workflow gets a partition's offsets in order, so they serve as its publisher's sequence.
@@ -93,11 +95,29 @@ fn content<'a>(route: &'a Route, signal: &Signal) -> (&'a str, Option<Vec<u8>>) 
     }
 }
 
+/// What follows the items in an [`AddItems`](crate::wire::AddItems).
+fn batch_closing(signal: &Signal) -> Vec<u8> {
+    let mut closing = b"]".to_vec();
+    if let Some(reason) = signal.ending.close {
+        closing.extend_from_slice(b",\"close\":");
+        closing.extend(to_json(&reason));
+    }
+    if signal.ending.window != Window::Closed {
+        closing.extend_from_slice(b",\"more\":true");
+    }
+    closing.push(b'}');
+    closing
+}
+
 /// The same for the same records, so that Temporal drops a retry whose first try lands late.
 fn request_id(signal: &Signal) -> String {
     let mut hash = Sha256::new();
     for position in &signal.positions {
         hash.update(format!("{}:{}-{};", position.epoch, position.first, position.last));
+    }
+    // It has the position of a signal before it.
+    if signal.kind == Kind::Placeholder {
+        hash.update(batch_closing(signal));
     }
     let mut bytes = [0; 16];
     bytes.copy_from_slice(&hash.finalize()[..16]);
@@ -107,6 +127,7 @@ fn request_id(signal: &Signal) -> String {
 fn settings(route: &Route) -> Settings {
     let accumulator = &route.accumulator;
     Settings {
+        log_clock: accumulator.clock == Clock::Log,
         inactivity_ms: accumulator.inactivity.as_millis(),
         max_wait_ms: accumulator.max_wait.as_millis(),
         max_items: accumulator.max_items as usize,

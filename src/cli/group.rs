@@ -4,6 +4,7 @@ use anyhow::{Result, bail};
 use chrono::{DateTime, Utc};
 
 use super::{ConfigFile, one_route, usage};
+use crate::config::{Clock, Config};
 use crate::record::Target;
 use crate::temporal::{Description, Temporal};
 
@@ -26,6 +27,10 @@ pub struct Group {
 }
 
 impl Group {
+    pub fn config(&self) -> Result<Config> {
+        self.file.load()
+    }
+
     /// A client, and every ID that the group can have: one for each shard and topic.
     pub fn workflow_ids(&self) -> Result<(Temporal, Vec<String>)> {
         let config = self.file.load()?;
@@ -58,7 +63,18 @@ impl Group {
             runs.extend(temporal.describe(id, "").await?.map(|run| (id.clone(), run)));
         }
         if runs.is_empty() {
-            bail!("there is no workflow {} in the namespace {}", ids.join(" or "), temporal.namespace());
+            let holds_items =
+                self.config()?.routes.values().any(|route| route.accumulator.clock == Clock::Log);
+            let hint = if holds_items {
+                "; with `clock: log` the bridge may hold its items until their window closes"
+            } else {
+                ""
+            };
+            bail!(
+                "there is no workflow {} in the namespace {}{hint}",
+                ids.join(" or "),
+                temporal.namespace()
+            );
         }
         Ok((temporal, runs))
     }

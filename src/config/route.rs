@@ -219,7 +219,9 @@ impl Default for Guard {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Accumulator {
-    /// A batch is handed on after this long with no new signal.
+    /// What times a window: when signals arrive, or the records' own timestamps, which no restart or backlog changes.
+    pub clock: Clock,
+    /// A batch is handed on after this long with no new item.
     pub inactivity: Span,
     /// A group that never goes quiet gets a batch this long after its first item.
     pub max_wait: Span,
@@ -242,6 +244,7 @@ pub struct Accumulator {
 impl Default for Accumulator {
     fn default() -> Self {
         Self {
+            clock: Clock::Arrival,
             inactivity: Span::seconds(10),
             max_wait: Span::seconds(300),
             max_items: 10_000,
@@ -253,6 +256,13 @@ impl Default for Accumulator {
             activity: None,
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Clock {
+    Arrival,
+    Log,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

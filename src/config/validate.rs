@@ -226,6 +226,11 @@ fn delivery(route: &Route, found: &mut Findings) {
 }
 
 fn accumulator(route: &Route, found: &mut Findings) {
+    found.require(
+        route.accumulator.clock == Clock::Arrival || route.signal.format == SignalFormat::Batch,
+        "accumulator/clock",
+        "`log` needs `signal.format: batch`: only such a signal can say that its window closes",
+    );
     if !route.uses_accumulator() {
         return;
     }

@@ -34,7 +34,7 @@ pub use error::{
 };
 pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};
-pub use reader::{Isolation, OwnedRecord, Reader, position, with_record};
+pub use reader::{Isolation, OwnedRecord, Reader, commit_of, position, with_record};
 pub use topic_settings::TopicSettings;
 pub use versions::{OLDEST_RELEASE, Versions};
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Context as _, Result, bail};
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
 use rdkafka::message::BorrowedMessage;
@@ -34,6 +34,14 @@ pub fn position(consumer: &Consumer, partition: &Partition) -> Result<Option<i64
     let positions = consumer.position()?;
     let found = positions.find_partition(&partition.topic, partition.index);
     Ok(found.and_then(|found| found.offset().to_raw()).filter(|offset| *offset >= 0))
+}
+
+/// A partition's offset and metadata, among those that a group's coordinator gave.
+pub fn commit_of(commits: &TopicPartitionList, partition: &Partition) -> Result<Option<(i64, String)>> {
+    let Some(commit) = commits.find_partition(&partition.topic, partition.index) else { return Ok(None) };
+    commit.error().with_context(|| format!("cannot fetch the group's offset of {partition}"))?;
+    let offset = commit.offset().to_raw().filter(|offset| *offset >= 0);
+    Ok(offset.map(|offset| (offset, commit.metadata().to_owned())))
 }
 
 /// A record that outlives its message.
@@ -111,14 +119,16 @@ impl Reader {
 
     /// The group's offsets, in the order of `partitions`. It blocks.
     pub fn committed(&self, partitions: &[Partition]) -> Result<Vec<Option<i64>>> {
+        Ok(self.commits(partitions)?.into_iter().map(|commit| commit.map(|(offset, _)| offset)).collect())
+    }
+
+    /// The same, each with its metadata.
+    pub fn commits(&self, partitions: &[Partition]) -> Result<Vec<Option<(i64, String)>>> {
         if partitions.is_empty() {
             return Ok(Vec::new());
         }
-        let offsets = self.0.committed_offsets(super::list(partitions), TIMEOUT)?;
-        let offset = |partition: &Partition| {
-            offsets.find_partition(&partition.topic, partition.index)?.offset().to_raw()
-        };
-        Ok(partitions.iter().map(|partition| offset(partition).filter(|offset| *offset >= 0)).collect())
+        let commits = self.0.committed_offsets(super::list(partitions), TIMEOUT)?;
+        partitions.iter().map(|partition| commit_of(&commits, partition)).collect()
     }
 
     pub fn position(&self, partition: &Partition) -> Result<Option<i64>> {

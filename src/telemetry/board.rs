@@ -20,6 +20,7 @@ pub struct RouteView {
     pub main_lag: i64,
     pub partitions: usize,
     pub lanes: usize,
+    pub open_windows: usize,
     pub buffer_bytes: usize,
     pub hottest: Vec<HotGroup>,
     pub held: Vec<Held>,

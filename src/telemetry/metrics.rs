@@ -65,10 +65,12 @@ metrics! {
     set_aside_groups: Gauge = Gauge::default, ["route"], "Groups whose backlog is left in Kafka, once for each partition";
     set_aside_lag_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is set aside";
     set_aside_retention_percent: Gauge = Gauge::default, ["route"], "How much of its topic's retention, by time or size, the oldest such record has used";
-    oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered";
+    oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered, and not in an open window";
     partitions: Gauge = Gauge::default, ["route"], "Partitions that this replica reads";
     buffer_bytes: Gauge = Gauge::default, ["route"], "Memory that undelivered records hold";
     lanes: Gauge = Gauge::default, ["route"], "Workflows with a queue in this replica";
+    open_windows: Gauge = Gauge::default, ["route"], "Windows on the log's clock whose items the bridge holds";
+    windows_released: Counter = Counter::default, ["route"], "Such windows that the buffer had no room for, and that were timed by arrival";
     held_lanes: Gauge = Gauge::default, ["route", "reason"], "Lanes that cannot send";
     problem: Gauge = Gauge::default, ["component", "cause"], "1 while something is wrong; the log and the status page say what";
     worker_signals_dropped: Counter = Counter::default, ["cause"], "Other senders' signals that an accumulator could not read";

@@ -6,7 +6,8 @@ use serde_json::value::RawValue;
 
 use super::Reason;
 
-pub const INPUT_VERSION: u32 = 1;
+/// The latest that a worker reads.
+pub const INPUT_VERSION: u32 = 2;
 pub const FLUSH_SIGNAL: &str = "flush";
 pub const STATUS_QUERY: &str = "status";
 
@@ -28,6 +29,13 @@ pub struct Input<State> {
     pub state: Option<State>,
 }
 
+impl<State> Input<State> {
+    /// Only the log's clock needs version 2. An earlier worker then waits, and writes no history by its own timers.
+    pub fn new(group: String, settings: Settings, state: Option<State>) -> Self {
+        Self { version: if settings.log_clock { 2 } else { 1 }, group, settings, state }
+    }
+}
+
 fn first_version() -> u32 {
     1
 }
@@ -36,6 +44,9 @@ fn first_version() -> u32 {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub struct Settings {
+    /// The bridge's signals say when windows close. It needs `version` 2.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub log_clock: bool,
     pub inactivity_ms: u64,
     pub max_wait_ms: u64,
     pub max_items: usize,
@@ -50,6 +61,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            log_clock: false,
             inactivity_ms: 10_000,
             max_wait_ms: 300_000,
             max_items: 10_000,
@@ -110,7 +122,7 @@ pub struct Status {
     pub dedup_keys: usize,
     #[serde(flatten)]
     pub counts: Counts,
-    /// When the open window closes if nothing more arrives, in milliseconds since 1970.
+    /// When the open window closes if nothing more arrives, in milliseconds since 1970. None while the bridge decides.
     pub next_deadline: Option<u64>,
     pub last_batch: Option<Outcome>,
     /// Why this run's latest unreadable signal was dropped.

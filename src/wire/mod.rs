@@ -59,6 +59,12 @@ pub struct Item {
 #[schemars(rename = "AddItems")]
 pub struct AddItems<I> {
     pub items: Vec<I>,
+    /// With `clock: log`: these items end their window, for this reason.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub close: Option<Reason>,
+    /// With `clock: log`: the group is not quiet yet, and the bridge will signal again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub more: bool,
 }
 
 /// What the accumulator hands on: the activity's argument, or an event on the stream topic `batches`.
@@ -95,6 +101,28 @@ pub struct Positions {
     pub version: u32,
     /// The signal's last offset for each epoch.
     pub last: BTreeMap<String, i64>,
+    /// With `clock: log`: where the signal leaves its window, for the partition's next owner.
+    #[serde(default, skip_serializing_if = "Window::is_closed")]
+    pub window: Window,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Window {
+    #[default]
+    Closed,
+    Open {
+        /// Its first item's time on the log's clock, in milliseconds since 1970.
+        opened: i64,
+    },
+    /// Closed by `max_wait`, and the workflow waits to hear whether its group goes on.
+    Between,
+}
+
+impl Window {
+    fn is_closed(&self) -> bool {
+        *self == Self::Closed
+    }
 }
 
 pub mod dead_letter {

@@ -6,8 +6,11 @@ use std::time::Instant;
 use super::body::Body;
 use super::guard::HistorySize;
 use super::ids::{LaneId, Slot};
+use super::parcel::Kind;
+use super::windows::Ending;
 use crate::telemetry::trace;
 use crate::temporal::CallError;
+use crate::wire::Window;
 
 /// The workflow that a lane feeds, and the first record's values, which fill its start arguments.
 pub struct Destination {
@@ -28,7 +31,7 @@ pub enum Call<'a> {
     Signal(Signal<'a>),
     /// Answer with the open run's history size.
     Measure,
-    /// Answer with the last offset of each epoch in any of the workflow's runs since that time, or -1.
+    /// Answer with what the workflow's runs have had of these epochs since that time.
     Lookup {
         epochs: Vec<(Slot, Arc<str>)>,
         since: i64,
@@ -42,9 +45,11 @@ pub enum Call<'a> {
 }
 
 pub struct Signal<'a> {
-    /// The items with commas between them, or none for a flush.
-    pub body: Option<&'a Body>,
+    pub kind: Kind,
+    /// The items, with commas between them.
+    pub body: &'a Body,
     pub items: usize,
+    pub ending: Ending,
     pub positions: Vec<Position>,
     /// The call must not reach Temporal after this: the partitions may have another owner.
     pub deadline: Instant,
@@ -59,13 +64,20 @@ pub struct Position {
     pub last: i64,
 }
 
+pub struct Found {
+    /// For each partition, the last offset that the history holds, or -1.
+    pub offsets: Vec<(Slot, i64)>,
+    /// As the newest of those signals left it.
+    pub window: Option<Window>,
+}
+
 pub enum Answer {
     Accepted {
         started: bool,
     },
     /// The size is zero where no run is open.
     Measured(HistorySize),
-    Found(Vec<(Slot, i64)>),
+    Found(Found),
     DeadLettered,
     Failed(CallError),
 }

@@ -7,7 +7,7 @@ use super::asides::Aside;
 use super::dispatcher::Dispatcher;
 use super::ids::Slot;
 use super::lane::Lane;
-use super::lanes::Lanes;
+use super::lanes::{Lanes, Place};
 use super::ledger::Phase;
 use super::ledgers::Ledgers;
 use super::now::Now;
@@ -52,12 +52,13 @@ impl CatchUp {
     }
 
     fn is_full(&self, lane: &Lane) -> bool {
-        lane.queue.has_second_parcel() && (lane.is_stuck() || lane.queue.bytes() >= self.share)
+        lane.queue.second().is_some() && (lane.is_stuck() || lane.queue.bytes() >= self.share)
     }
 
-    fn needs_records(&self, lane: &Lane) -> bool {
-        let runs_low = !lane.queue.has_second_parcel() || lane.queue.bytes() < self.share / 2;
-        lane.queue.head().is_none() || (runs_low && !lane.is_stuck())
+    fn needs_records(&self, aside: &Aside, lanes: &Lanes) -> bool {
+        let Some((id, lane)) = aside.lane.and_then(|id| Some((id, lanes.get(id)?))) else { return true };
+        let runs_low = lane.queue.second().is_none() || lane.queue.bytes() < self.share / 2;
+        lanes.place(id) == Some(Place::Refetch) || (runs_low && !lane.is_stuck())
     }
 
     /// Starts with the group that has gone longest unserved, and takes along those that it will pass.
@@ -67,24 +68,23 @@ impl CatchUp {
             let reading = ledgers.iter().filter(|(_, ledger)| ledger.phase() == Phase::Reading);
             reading.flat_map(|(slot, ledger)| ledger.asides().iter().map(move |(_, aside)| (slot, aside)))
         };
-        let moving: Vec<&Lane> =
-            asides().filter_map(|(_, aside)| lane_of(aside)).filter(|lane| !lane.is_stuck()).collect();
-        self.share = overflow::share(&self.settings, moving.len());
+        let moving = || asides().filter(|(_, aside)| lane_of(aside).is_some_and(|lane| !lane.is_stuck()));
+        self.share = overflow::share(&self.settings, moving().count());
         let buffer = self.settings.buffer_bytes;
+        let supplied = moving().filter(|(_, aside)| !self.needs_records(aside, lanes));
         let filled: usize =
-            moving.iter().filter(|lane| !self.needs_records(lane)).map(|lane| lane.queue.bytes()).sum();
+            supplied.filter_map(|(_, aside)| lane_of(aside)).map(|lane| lane.queue.bytes()).sum();
         let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(ledgers.used_bytes()));
         if budget < buffer / 32 {
             return None;
         }
-        let in_need =
-            asides().filter(|(_, aside)| lane_of(aside).is_none_or(|lane| self.needs_records(lane)));
+        let in_need = asides().filter(|(_, aside)| self.needs_records(aside, lanes));
         let (slot, first) =
             in_need.min_by_key(|(slot, aside)| (aside.served_in, *slot, aside.from.offset))?;
         let mut pass = Pass::new(slot, first.from, budget, now);
-        let has_room = |lane: &Lane| self.needs_records(lane) || !(lane.is_stuck() || self.is_full(lane));
         for (workflow, aside) in ledgers.get(slot)?.asides().iter() {
-            if aside.from.offset >= first.from.offset && lane_of(aside).is_none_or(has_room) {
+            let has_room = lane_of(aside).is_some_and(|lane| !lane.is_stuck() && !self.is_full(lane));
+            if aside.from.offset >= first.from.offset && (has_room || self.needs_records(aside, lanes)) {
                 pass.join(workflow, aside);
             }
         }

@@ -16,11 +16,13 @@ use super::ledger::Phase;
 use super::ledgers::Ledgers;
 use super::now::Now;
 use super::overflow::Load;
-use super::parcel::{Parcel, Part};
+use super::parcel::{Kind, Parcel, Part};
 use super::settings::{SETTLE, Settings};
 use super::throttle::Throttle;
+use super::windows::{Cut, Ending};
 use crate::record::Target;
 use crate::temporal::{CALL_TIMEOUT, Cause};
+use crate::wire::Window;
 
 /// While calls are scarce, a full signal goes before a part-filled one that has waited up to this much longer.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -30,7 +32,7 @@ const CALL_WAIT: Duration = Duration::from_millis(100);
 const SPARE_AFTER: Duration = Duration::from_secs(1);
 
 enum Step {
-    Send,
+    Send(Ending),
     DeadLetter,
     Ask(Call<'static>),
 }
@@ -151,7 +153,7 @@ impl Dispatcher {
         now: Instant,
     ) {
         let Some(lane) = self.lanes.get_mut(id) else { return };
-        if lane.queue.push(arrival, clock, self.settings.max_bytes, ledgers, now) {
+        if lane.push(arrival, clock, &self.settings, ledgers, now) {
             self.reschedule(id, ledgers, now);
         }
     }
@@ -189,12 +191,23 @@ impl Dispatcher {
         let lane = self.lanes.get(id)?;
         let Some(head) = lane.queue.head() else {
             if ledgers.has_aside(lane.hash()) {
-                return Some(Place::Empty);
+                return Some(Place::Refetch);
             }
             // An empty lane is all that remembers when its workflow may be signalled again.
             return (lane.not_before() > now).then_some(Place::Timer(lane.not_before()));
         };
-        let is_hurried = head.is_sealed() || ledgers.of(head).any(|ledger| ledger.phase() == Phase::Draining);
+        if !lane.must_filter(ledgers) {
+            match lane.cut(&self.settings, ledgers, now)? {
+                Cut::Wait { slot, deadline, send_at } => {
+                    return Some(Place::Window { slot, deadline, send_at });
+                }
+                Cut::WaitForRefetch => return Some(Place::Refetch),
+                Cut::Send { .. } | Cut::Discard => {}
+            }
+        }
+        let is_hurried = head.is_sealed()
+            || self.settings.windows.is_some()
+            || ledgers.of(head).any(|ledger| ledger.phase() == Phase::Draining);
         let linger = if is_hurried { Duration::ZERO } else { self.settings.linger };
         let own_time = lane.not_before().max(head.opened_at() + linger);
         let due = ledgers.of(head).map(|ledger| ledger.opens_at()).fold(own_time, Instant::max);
@@ -218,6 +231,9 @@ impl Dispatcher {
         while let Some((_, id)) = self.lanes.first_timer().filter(|(at, _)| *at <= now) {
             self.schedule(id, ledgers, now);
         }
+        if self.settings.windows.is_some() {
+            self.wake_windows(ledgers, now);
+        }
         let (id, step) = loop {
             let (_, id) = self.lanes.first_ready().filter(|_| self.throttle.has_room())?;
             if let Some(step) = self.next_step(id, ledgers, lease.is_some(), time) {
@@ -227,19 +243,32 @@ impl Dispatcher {
         self.lanes.move_to(id, Place::Calling);
         let lane = self.lanes.get_mut(id)?;
         let destination = lane.destination.clone();
-        if let Step::Ask(call) = step {
-            self.throttle.begin(0);
-            return Some(Order { lane: id, destination, call });
-        }
-        let parcel = lane.queue.begin_call()?;
+        let ending = match step {
+            Step::Ask(call) => {
+                self.throttle.begin(0);
+                return Some(Order { lane: id, destination, call });
+            }
+            Step::Send(ending) => ending,
+            Step::DeadLetter => Ending::default(),
+        };
+        let parcel = lane.begin_call(ending)?;
         self.throttle.begin(parcel.body().len());
-        let call = match (step, parcel.parts()) {
-            (Step::DeadLetter, [part]) => {
+        let call = match parcel.parts() {
+            [part] if parcel.is_too_large() => {
                 Call::DeadLetter { slot: part.slot, offset: part.first, item: parcel.body() }
             }
-            _ => Call::Signal(signal(parcel, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT))),
+            _ => Call::Signal(signal(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT))),
         };
         Some(Order { lane: id, destination, call })
+    }
+
+    fn wake_windows(&mut self, ledgers: &mut Ledgers, now: Instant) {
+        let ends: Vec<_> = ledgers.iter().map(|(slot, it)| (slot, it.clock(), it.read_to_end_at())).collect();
+        for (slot, clock, read_to_end_at) in ends {
+            while let Some(id) = self.lanes.window_passed_by(slot, clock, read_to_end_at) {
+                self.schedule(id, ledgers, now);
+            }
+        }
     }
 
     /// None where the lane has been moved on instead.
@@ -257,20 +286,19 @@ impl Dispatcher {
         if head.is_too_large() {
             return Some(Step::DeadLetter);
         }
-        let ledger = |part: &Part| ledgers.get(part.slot);
-        let is_granted = head.parts().iter().all(|part| ledger(part).is_none_or(|it| it.grants(part.last)));
-        let follows_dead_letter = head
-            .parts()
-            .iter()
-            .any(|part| ledger(part).is_some_and(|it| it.has_dead_letter_before(part.last)));
-        if has_lease && is_granted && !follows_dead_letter {
-            return Some(if lane.has_credit_for(head) { Step::Send } else { Step::Ask(Call::Measure) });
+        match lane.cut(&self.settings, ledgers, now.instant)? {
+            Cut::Send { count, ending } => {
+                lane.queue.split_head(count, ledgers);
+                let step = step_to_send(lane, ending, ledgers, has_lease);
+                if step.is_none() {
+                    self.lanes.move_to(id, Place::Blocked);
+                }
+                return step;
+            }
+            Cut::Discard => lane.queue.replace_head(Vec::new(), ledgers),
+            Cut::Wait { .. } | Cut::WaitForRefetch => {}
         }
-        // A parcel that went on growing could always be behind some dead letter.
-        if follows_dead_letter {
-            lane.queue.seal_head();
-        }
-        self.lanes.move_to(id, Place::Blocked);
+        self.schedule(id, ledgers, now.instant);
         None
     }
 
@@ -282,10 +310,10 @@ impl Dispatcher {
         match answer {
             Answer::Accepted { started } => {
                 self.throttle.succeeded(now);
-                lane.handle_accepted(if started { credit_at(HistorySize::default()) } else { None });
-                lane.handle_settled(now + interval, ledgers);
+                let fresh_credit = if started { credit_at(HistorySize::default()) } else { None };
+                lane.handle_accepted(fresh_credit, now + interval, ledgers);
             }
-            Answer::DeadLettered => lane.handle_settled(now + interval, ledgers),
+            Answer::DeadLettered => lane.handle_dead_lettered(now + interval, ledgers),
             Answer::Measured(size) => {
                 self.throttle.succeeded(now);
                 lane.handle_measured(size, credit_at(size), now, &mut self.random);
@@ -306,6 +334,34 @@ impl Dispatcher {
     }
 }
 
+/// None where the head must wait for a commit or a dead letter.
+fn step_to_send(lane: &mut Lane, ending: Ending, ledgers: &mut Ledgers, has_lease: bool) -> Option<Step> {
+    let head = lane.queue.head()?;
+    let follows_dead_letter =
+        |part: &Part| ledgers.get(part.slot).is_some_and(|it| it.has_dead_letter_before(part.last));
+    if head.parts().iter().any(follows_dead_letter) {
+        // A parcel that went on growing could always be behind some dead letter.
+        lane.queue.seal_head();
+        return None;
+    }
+    // The note covers the record that is held back too, so that the next owner looks its window up.
+    let held_back = lane.queue.second().and_then(|second| second.parts().first());
+    let held_back = held_back.filter(|_| ending.window != Window::Closed).map(|part| (part.slot, part.first));
+    let mut covered = head.parts().iter().map(|part| (part.slot, part.last)).chain(held_back);
+    if !has_lease || !covered.all(|(slot, offset)| ledgers.get(slot).is_none_or(|it| it.grants(offset))) {
+        return None;
+    }
+    if !lane.has_credit_for(head) {
+        return Some(Step::Ask(Call::Measure));
+    }
+    if let Some((slot, offset)) = held_back
+        && let Some(ledger) = ledgers.get_mut(slot)
+    {
+        ledger.mark_sent(offset);
+    }
+    Some(Step::Send(ending))
+}
+
 /// The question to the history, where the head may be in it.
 fn lookup(lane: &Lane, head: &Parcel, ledgers: &Ledgers, now: Now) -> Option<Call<'static>> {
     let mut epochs = Vec::new();
@@ -323,15 +379,17 @@ fn lookup(lane: &Lane, head: &Parcel, ledgers: &Ledgers, now: Now) -> Option<Cal
     (!epochs.is_empty()).then_some(Call::Lookup { epochs, since })
 }
 
-fn signal<'a>(parcel: &'a Parcel, ledgers: &mut Ledgers, deadline: Instant) -> Signal<'a> {
+fn signal<'a>(parcel: &'a Parcel, ending: Ending, ledgers: &mut Ledgers, deadline: Instant) -> Signal<'a> {
     let position = |part: &Part| {
         let ledger = ledgers.get_mut(part.slot)?;
         ledger.mark_sent(part.last);
         Some(Position { epoch: ledger.claim().epoch.clone(), first: part.first, last: part.last })
     };
     Signal {
-        body: (!parcel.is_flush()).then_some(parcel.body()),
-        items: if parcel.is_flush() { 0 } else { parcel.len() },
+        kind: parcel.kind(),
+        body: parcel.body(),
+        items: if parcel.kind() == Kind::Items { parcel.len() } else { 0 },
+        ending,
         positions: parcel.parts().iter().filter_map(position).collect(),
         deadline,
         timestamp: parcel.timestamp(),

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::call::Destination;
+use super::arrival::Arrival;
+use super::call::{Destination, Found};
 use super::guard::{Credit, HistorySize};
 use super::ids::Slot;
 use super::ledgers::Ledgers;
-use super::parcel::{Parcel, Part};
-use super::queue::Queue;
-use super::settings::SETTLE;
+use super::parcel::{Kind, Parcel, Part};
+use super::queue::{Fit, Queue};
+use super::settings::{SETTLE, Settings};
+use super::windows::{Cut, Ending, Haste, Progress};
 use crate::temporal::{CallError, Cause, backoff};
-use crate::wire::WorkflowHash;
+use crate::wire::{Window, WorkflowHash};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
@@ -44,6 +46,9 @@ pub struct Lane {
     /// For each partition that was looked up, the last offset that the history holds, or -1.
     found: Vec<(Slot, i64)>,
     credit: Credit,
+    progress: Progress,
+    /// What the open call says of the window.
+    ending: Ending,
     /// Records since this was last taken.
     arrivals: u64,
 }
@@ -60,6 +65,14 @@ impl Lane {
             may_land_late: false,
             found: Vec::new(),
             credit,
+            progress: Progress {
+                window: Window::Closed,
+                clock: 0,
+                still_since: now,
+                has_stood_still: false,
+                haste: Haste::None,
+            },
+            ending: Ending::default(),
             arrivals: 0,
         }
     }
@@ -68,6 +81,10 @@ impl Lane {
     pub fn footprint(&self) -> usize {
         let Destination { workflow_id, group, topic, .. } = &*self.destination;
         2 * size_of::<Self>() + size_of::<Destination>() + workflow_id.len() + group.len() + topic.len()
+    }
+
+    pub fn whole_footprint(&self) -> usize {
+        self.footprint() + self.queue.bytes()
     }
 
     #[inline]
@@ -110,6 +127,49 @@ impl Lane {
         self.credit.covers(parcel.body().len())
     }
 
+    /// `clock` is the log's, at the record. Returns whether the lane may be due at another time now.
+    #[inline]
+    pub fn push(
+        &mut self,
+        arrival: &Arrival,
+        clock: i64,
+        settings: &Settings,
+        ledgers: &mut Ledgers,
+        now: Instant,
+    ) -> bool {
+        let Settings { max_bytes, windows, .. } = *settings;
+        if let Some(windows) = windows {
+            let absent_at =
+                ledgers.get(arrival.slot).and_then(|ledger| ledger.ended_before_at(arrival.offset));
+            windows.note_item(&mut self.progress, clock, absent_at, now);
+        }
+        let is_apart = |last: &Parcel| {
+            windows.is_some_and(|it| it.is_apart(last.first_clock(), last.last_clock(), clock))
+        };
+        let joins =
+            self.queue.last().is_some_and(|last| last.has_room_for(arrival, max_bytes) && !is_apart(last));
+        let fit = Fit { clock, joins, max_bytes, notes_reads: windows.is_some() };
+        self.queue.push(arrival, fit, ledgers, now) || self.progress.has_stood_still
+    }
+
+    /// What of the head goes next. Call only where [`must_filter`](Self::must_filter) is false.
+    pub fn cut(&self, settings: &Settings, ledgers: &Ledgers, now: Instant) -> Option<Cut> {
+        let head = self.queue.head()?;
+        match settings.windows {
+            Some(windows) if !head.is_too_large() => windows.cut(&self.queue, self.progress, ledgers, now),
+            _ => Some(Cut::Send { count: head.len(), ending: Ending::default() }),
+        }
+    }
+
+    pub fn hasten(&mut self, haste: Haste) {
+        self.progress.haste = haste;
+    }
+
+    pub fn begin_call(&mut self, ending: Ending) -> Option<&Parcel> {
+        self.ending = ending;
+        self.queue.begin_call()
+    }
+
     #[inline]
     pub fn count_arrival(&mut self) {
         self.arrivals += 1;
@@ -134,16 +194,32 @@ impl Lane {
         self.is_unsure
     }
 
+    /// Whether the head may have items that the history holds, or is known to.
+    pub fn must_filter(&self, ledgers: &Ledgers) -> bool {
+        let Some(head) = self.queue.head() else { return false };
+        self.is_unsure
+            || self.has_delivered(head)
+            || head.parts().iter().any(|part| self.suspects(part, ledgers))
+    }
+
+    fn is_delivered(&self, slot: Slot, offset: i64) -> bool {
+        self.found(slot).is_some_and(|last| offset <= last)
+    }
+
+    fn has_delivered(&self, parcel: &Parcel) -> bool {
+        parcel.kind() != Kind::Placeholder
+            && parcel.parts().iter().any(|part| self.is_delivered(part.slot, part.first))
+    }
+
     /// Drops the head's items that the history is known to hold, and returns how many. None where it has none.
     pub fn drop_delivered(&mut self, ledgers: &mut Ledgers) -> Option<usize> {
-        let head = self.queue.head()?;
-        let is_delivered = |slot, offset| self.found(slot).is_some_and(|last| offset <= last);
-        if !head.parts().iter().any(|part| is_delivered(part.slot, part.first)) {
-            return None;
-        }
-        let rest = head.select(|_, slot, offset| !is_delivered(slot, offset));
+        let head = self.queue.head().filter(|head| self.has_delivered(head))?;
+        let rest = head.select(|_, slot, offset| !self.is_delivered(slot, offset));
         let dropped = head.len() - rest.as_ref().map_or(0, Parcel::len);
-        self.queue.replace_head(Vec::from_iter(rest), ledgers);
+        let is_awaited =
+            |slot, offset| self.progress.window == Window::Between && self.found(slot) == Some(offset);
+        let placeholder = head.placeholder(is_awaited);
+        self.queue.replace_head(placeholder.into_iter().chain(rest).collect(), ledgers);
         self.may_land_late = false;
         Some(dropped)
     }
@@ -154,20 +230,38 @@ impl Lane {
     }
 
     /// `fresh_credit` is given where the signal started a run.
-    pub fn handle_accepted(&mut self, fresh_credit: Option<Credit>) {
+    pub fn handle_accepted(
+        &mut self,
+        fresh_credit: Option<Credit>,
+        not_before: Instant,
+        ledgers: &mut Ledgers,
+    ) {
+        let Some(parcel) = self.queue.in_flight() else { return };
         if let Some(credit) = fresh_credit {
             self.credit = credit;
         }
-        self.credit.spend(self.queue.in_flight().map_or(0, |parcel| parcel.body().len()));
+        self.credit.spend(parcel.body().len());
+        if !matches!(self.ending.window, Window::Open { .. }) {
+            self.progress.still_since = not_before;
+            self.progress.has_stood_still = false;
+        }
+        self.progress.window = self.ending.window;
+        self.settle(self.progress.window == Window::Between, not_before, ledgers);
     }
 
-    /// The call's parcel is delivered, or is a dead letter.
-    pub fn handle_settled(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
+    pub fn handle_dead_lettered(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
+        // It may have been the item that was held back to close its window.
+        let was_item = self.queue.in_flight().is_some_and(|parcel| parcel.kind() != Kind::Placeholder);
+        self.settle(was_item && self.progress.window != Window::Closed, not_before, ledgers);
+    }
+
+    fn settle(&mut self, leaves_placeholder: bool, not_before: Instant, ledgers: &mut Ledgers) {
         self.not_before = not_before;
         self.failures = 0;
         self.hold = None;
         self.may_land_late = false;
-        self.queue.settle_call(ledgers);
+        self.progress.haste = Haste::None;
+        self.queue.settle_call(leaves_placeholder, ledgers);
     }
 
     /// With no `credit` the history has reached the mark.
@@ -192,10 +286,11 @@ impl Lane {
         self.back_off(LONGEST_GUARD_PAUSE, now, random);
     }
 
-    pub fn handle_found(&mut self, found: Vec<(Slot, i64)>) {
+    pub fn handle_found(&mut self, Found { offsets, window }: Found) {
         self.is_unsure = false;
-        self.found.retain(|(slot, _)| found.iter().all(|(again, _)| again != slot));
-        self.found.extend(found);
+        self.found.retain(|(slot, _)| offsets.iter().all(|(again, _)| again != slot));
+        self.found.extend(offsets);
+        self.progress.window = window.unwrap_or(self.progress.window);
     }
 
     /// `interval` is the pause that follows a signal which landed.

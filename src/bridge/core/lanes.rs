@@ -1,12 +1,13 @@
 //! A route's lanes, and what each waits for.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::ids::LaneId;
+use super::ids::{LaneId, Slot};
 use super::lane::Lane;
 use super::ledgers::Ledgers;
+use super::windows::Deadline;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Place {
@@ -16,8 +17,14 @@ pub enum Place {
     Ready(Instant),
     /// Waits for a commit, or for a dead letter to be written.
     Blocked,
-    /// Is empty, and waits for records that it has aside.
-    Empty,
+    /// Waits for its window to end in that partition, or for the time to send ahead of that.
+    Window {
+        slot: Slot,
+        deadline: Deadline,
+        send_at: Option<Instant>,
+    },
+    /// Can send nothing until records that it has aside are fetched again.
+    Refetch,
     Calling,
 }
 
@@ -29,6 +36,8 @@ pub struct Lanes {
     timers: BTreeSet<(Instant, LaneId)>,
     ready: BTreeSet<(Instant, LaneId)>,
     blocked: BTreeSet<LaneId>,
+    windows_by_clock: BTreeMap<Slot, BTreeSet<(i64, LaneId)>>,
+    windows_by_idle: BTreeMap<Slot, BTreeSet<(Instant, LaneId)>>,
 }
 
 impl Lanes {
@@ -82,18 +91,53 @@ impl Lanes {
 
     pub fn move_to(&mut self, id: LaneId, place: Place) {
         let Some((_, known)) = &mut self.entries[id] else { return };
-        match std::mem::replace(known, place) {
-            Place::Timer(at) => self.timers.remove(&(at, id)),
-            Place::Ready(turn) => self.ready.remove(&(turn, id)),
-            Place::Blocked => self.blocked.remove(&id),
-            Place::Empty | Place::Calling => false,
-        };
+        let before = std::mem::replace(known, place);
+        self.list(id, before, false);
+        self.list(id, place, true);
+    }
+
+    /// Enters a lane in the sets of a place, or takes it out.
+    fn list(&mut self, id: LaneId, place: Place, is_there: bool) {
         match place {
-            Place::Timer(at) => self.timers.insert((at, id)),
-            Place::Ready(turn) => self.ready.insert((turn, id)),
-            Place::Blocked => self.blocked.insert(id),
-            Place::Empty | Place::Calling => false,
-        };
+            Place::Timer(at) => set(&mut self.timers, (at, id), is_there),
+            Place::Ready(turn) => set(&mut self.ready, (turn, id), is_there),
+            Place::Blocked => set(&mut self.blocked, id, is_there),
+            Place::Window { slot, deadline, send_at } => {
+                set(self.windows_by_clock.entry(slot).or_default(), (deadline.clock, id), is_there);
+                set(self.windows_by_idle.entry(slot).or_default(), (deadline.idle_at, id), is_there);
+                if let Some(at) = send_at {
+                    set(&mut self.timers, (at, id), is_there);
+                }
+            }
+            Place::Refetch | Place::Calling => {}
+        }
+    }
+
+    /// For partitions that have no items left.
+    pub fn forget_slots(&mut self, slots: &[Slot]) {
+        self.windows_by_clock.retain(|slot, _| !slots.contains(slot));
+        self.windows_by_idle.retain(|slot, _| !slots.contains(slot));
+    }
+
+    /// A lane whose window may have ended, by its partition's clock or by when that was last read to its end.
+    pub fn window_passed_by(
+        &self,
+        slot: Slot,
+        clock: i64,
+        read_to_end_at: Option<Instant>,
+    ) -> Option<LaneId> {
+        let by_clock = self.windows_by_clock.get(&slot)?.first().filter(|(deadline, _)| *deadline < clock);
+        let by_idle = self.windows_by_idle.get(&slot)?.first().filter(|(at, _)| Some(*at) <= read_to_end_at);
+        by_clock.map(|(_, id)| *id).or(by_idle.map(|(_, id)| *id))
+    }
+
+    /// When the first window ends if the partition gets no more records.
+    pub fn first_idle_end(&self, slot: Slot) -> Option<Instant> {
+        self.windows_by_idle.get(&slot)?.first().map(|(at, _)| *at)
+    }
+
+    pub fn holds_open_window(&self, id: LaneId) -> bool {
+        matches!(self.place(id), Some(Place::Window { .. }))
     }
 
     pub fn first_timer(&self) -> Option<(Instant, LaneId)> {
@@ -106,5 +150,13 @@ impl Lanes {
 
     pub fn first_blocked(&self) -> Option<LaneId> {
         self.blocked.first().copied()
+    }
+}
+
+fn set<T: Ord>(members: &mut BTreeSet<T>, member: T, is_there: bool) {
+    if is_there {
+        members.insert(member);
+    } else {
+        members.remove(&member);
     }
 }

@@ -9,6 +9,7 @@ use super::claim::Claim;
 use super::ids::LaneId;
 use super::now::Now;
 use super::open_offsets::{Open, OpenOffsets};
+use super::read_to_end::ReadToEnd;
 use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION, WorkflowHash};
 
 /// How far past the last record read a note reserves, so that sending seldom waits for a commit.
@@ -42,6 +43,7 @@ pub struct Ledger {
     opens_at: Instant,
     /// The offset after the last that was read. Offsets have gaps, so nothing counts them.
     next: Bookmark,
+    read_to_end: ReadToEnd,
     open: OpenOffsets,
     asides: Asides,
     /// Records below this offset may have been read twice, and so first at this time, whatever `open` says.
@@ -51,7 +53,7 @@ pub struct Ledger {
     dead_letters: BTreeSet<i64>,
     /// The bytes of undelivered items.
     bytes: usize,
-    /// The offset after the highest that was handed to Temporal.
+    /// The offset after the highest that was handed to Temporal, or that a signal left its window open for.
     sent_until: i64,
     /// Only offsets below this may be sent: Kafka holds a note that says so.
     granted: i64,
@@ -75,6 +77,7 @@ impl Ledger {
             free_at,
             opens_at: free_at + pause,
             next: claim.fetch_from,
+            read_to_end: ReadToEnd::default(),
             open: OpenOffsets::default(),
             read_twice: (!asides.is_empty()).then_some((claim.fetch_from.offset, now)),
             asides,
@@ -126,6 +129,24 @@ impl Ledger {
     #[inline]
     pub fn read(&mut self, offset: i64, timestamp: i64, wall_millis: i64) -> Bookmark {
         self.next.pass(offset, timestamp, wall_millis)
+    }
+
+    pub fn read_to_end_at(&self) -> Option<Instant> {
+        self.ended_before_at(self.next())
+    }
+
+    /// The latest time at which the partition is known not to have had this offset.
+    pub fn ended_before_at(&self, offset: i64) -> Option<Instant> {
+        self.read_to_end.at(offset)
+    }
+
+    /// Whether it has reached the last end that it heard of.
+    pub fn may_be_idle(&self) -> bool {
+        self.read_to_end.can_use_answer(self.next())
+    }
+
+    pub fn hear_end(&mut self, end: i64, asked_at: Instant) {
+        self.read_to_end.hear(end, asked_at, self.next());
     }
 
     /// Moves past offsets that have no record.

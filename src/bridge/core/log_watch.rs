@@ -12,6 +12,8 @@ use crate::kafka::Bounds;
 pub struct Offsets {
     pub log: LogId,
     pub bounds: Bounds,
+    /// No later than `bounds` were read.
+    pub asked_at: Instant,
     /// The next offset to read when Kafka was asked. None for a partition that was not claimed.
     pub next: Option<i64>,
     /// The group's offset and its metadata, for a partition that was not claimed.
@@ -85,6 +87,9 @@ impl LogWatch {
             verdict == Verdict::CutShort || (verdict == Verdict::Doubtful && offsets.out_of_range);
         if is_cut_short || ids_differ(&ledger.claim().log.topic_id, &offsets.log.topic_id) {
             return Finding::Replaced;
+        }
+        if verdict == Verdict::Whole {
+            ledger.hear_end(offsets.bounds.high, offsets.asked_at);
         }
         let lost_aside = ledger.asides_mut().forget_below(offsets.bounds.low);
         if !offsets.out_of_range {

@@ -26,14 +26,16 @@ mod parcel;
 mod pass;
 mod pauses;
 mod queue;
+mod read_to_end;
 mod settings;
 #[cfg(test)]
 mod simulation;
 mod state;
 mod throttle;
+mod windows;
 
 pub use arrival::Arrival;
-pub use call::{Answer, Call, Destination, Order, Signal};
+pub use call::{Answer, Call, Destination, Found, Order, Signal};
 pub use claim::{Basis, Claim, LogId, ids_differ};
 pub use committer::Commit;
 pub use guard::HistorySize;
@@ -41,5 +43,6 @@ pub use ids::{LaneId, Slot};
 pub use lane::Lane;
 pub use log_watch::{Finding, Offsets};
 pub use now::Now;
+pub use parcel::Kind;
 pub use settings::Settings;
 pub use state::{Core, Room, Standing};

@@ -1,12 +1,13 @@
-//! Which groups to set aside as the buffer fills, and how much of them it keeps.
+//! What gives way as the buffer fills: groups are set aside, and open windows go ahead of their end.
 
 use std::cmp::Reverse;
 
 use super::ids::LaneId;
 use super::lane::Lane;
-use super::lanes::Lanes;
+use super::lanes::{Lanes, Place};
 use super::ledgers::Ledgers;
 use super::settings::Settings;
+use super::windows::Haste;
 
 /// The most that a replica has aside for one route, counted once for each partition of a group.
 pub const MOST_ASIDE: usize = 10_000;
@@ -70,4 +71,37 @@ pub fn set_aside(
         }
     }
     trimmed
+}
+
+/// Open windows end only as reading goes on, so they must never be what stops it. Returns the lanes that now send,
+/// and how. `is_held_up` says that reading has stopped, though calls are to spare.
+pub fn hasten_windows(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (Vec<LaneId>, Haste) {
+    let waits = |id| matches!(lanes.place(id), Some(Place::Window { .. } | Place::Refetch));
+    let open =
+        || lanes.iter().filter(|(id, _)| waits(*id)).filter_map(|(id, lane)| Some((id, lane.queue.head()?)));
+    let bytes: usize = open().filter_map(|(id, _)| lanes.get(id)).map(Lane::whole_footprint).sum();
+    if bytes <= capacity / 8 * if is_held_up { 1 } else { 5 } {
+        return (Vec::new(), Haste::None);
+    }
+    let mut chosen: Vec<_> = open().filter(|(_, head)| head.len() > 1).collect();
+    let mut haste = Haste::HoldOne;
+    chosen.sort_unstable_by_key(|(_, head)| Reverse(head.footprint()));
+    if chosen.is_empty() {
+        haste = Haste::Release;
+        chosen = open().collect();
+        chosen.sort_unstable_by_key(|(_, head)| head.last_read_at());
+    }
+    let mut freed = 0;
+    let mut ids = Vec::new();
+    for (id, head) in chosen {
+        ids.push(id);
+        freed += head.footprint();
+        if freed > capacity / 16 {
+            break;
+        }
+    }
+    for id in &ids {
+        lanes.get_mut(*id).into_iter().for_each(|lane| lane.hasten(haste));
+    }
+    (ids, haste)
 }

@@ -33,13 +33,24 @@ impl Part {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Items,
+    Flush,
+    /// Stands for a settled record whose window's end is still to be told, and keeps that record's offset open.
+    Placeholder,
+}
+
 pub struct Parcel {
     /// The items, with commas between them.
     body: Body,
     entries: Vec<Entry>,
     parts: Vec<Part>,
-    /// The parcel is a `flush` signal.
-    flush: bool,
+    kind: Kind,
+    /// When each item was read. Only kept on the log's clock.
+    reads: Vec<Instant>,
+    /// The highest of its items' times.
+    last_clock: i64,
     /// It takes no more items. A retry must carry exactly what the first try did.
     sealed: bool,
     /// Temporal refused it for its size, and it has only one item.
@@ -51,12 +62,14 @@ pub struct Parcel {
 }
 
 impl Parcel {
-    pub fn new(opened_at: Instant, timestamp: i64, flush: bool) -> Self {
+    pub fn new(opened_at: Instant, timestamp: i64, kind: Kind) -> Self {
         Self {
             body: Body::default(),
             entries: Vec::new(),
             parts: Vec::new(),
-            flush,
+            kind,
+            reads: Vec::new(),
+            last_clock: 0,
             sealed: false,
             too_large: false,
             opened_at,
@@ -93,8 +106,39 @@ impl Parcel {
         &self.traces
     }
 
-    pub fn is_flush(&self) -> bool {
-        self.flush
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    pub fn first_clock(&self) -> i64 {
+        self.clock_of(0).unwrap_or(0)
+    }
+
+    pub fn last_clock(&self) -> i64 {
+        self.last_clock
+    }
+
+    pub fn clock_of(&self, index: usize) -> Option<i64> {
+        self.entries.get(index).map(|entry| entry.place.clock)
+    }
+
+    /// How many items come before the first that is later than `clock`, and the highest time among them. At least one.
+    pub fn items_until(&self, clock: i64) -> (usize, i64) {
+        if self.last_clock <= clock {
+            return (self.len(), self.last_clock);
+        }
+        let clocks = self.entries.iter().map(|entry| entry.place.clock);
+        let count = clocks.clone().take_while(|time| *time <= clock).count().max(1);
+        (count, clocks.take(count).max().unwrap_or(0))
+    }
+
+    pub fn last_read_at(&self) -> Instant {
+        self.reads.last().copied().unwrap_or(self.opened_at)
+    }
+
+    /// For the item that was added last.
+    pub fn note_read(&mut self, now: Instant) {
+        self.reads.push(now);
     }
 
     pub fn is_sealed(&self) -> bool {
@@ -115,7 +159,9 @@ impl Parcel {
 
     /// The memory that it holds.
     pub fn footprint(&self) -> usize {
-        let lists = self.entries.capacity() * size_of::<Entry>() + self.parts.capacity() * size_of::<Part>();
+        let lists = self.entries.capacity() * size_of::<Entry>()
+            + self.parts.capacity() * size_of::<Part>()
+            + self.reads.capacity() * size_of::<Instant>();
         // The ledgers and the lane's queue keep a little for it too.
         2 * size_of::<Self>()
             + self.body.footprint()
@@ -137,13 +183,14 @@ impl Parcel {
         {
             self.traces.push(parent.clone());
         }
-        self.sealed = self.flush || self.body.len() >= max_bytes;
+        self.sealed = self.kind != Kind::Items || self.body.len() >= max_bytes;
         is_first
     }
 
     #[inline]
     fn push(&mut self, slot: Slot, place: Bookmark, item: &[u8]) -> bool {
         let Bookmark { offset, clock } = place;
+        self.last_clock = self.last_clock.max(clock);
         if !self.entries.is_empty() {
             self.body.extend(b",");
         }
@@ -158,27 +205,43 @@ impl Parcel {
         false
     }
 
-    /// Its first `count` items and the rest, each as a sealed parcel where there are any.
+    /// Its first `count` items, sealed, and the rest.
     pub fn split(&self, count: usize) -> Vec<Self> {
-        let front = self.select(|index, _, _| index < count);
+        let mut front = self.select(|index, _, _| index < count);
+        front.iter_mut().for_each(Self::seal);
         let back = self.select(|index, _, _| index >= count);
         front.into_iter().chain(back).collect()
     }
 
-    /// A sealed parcel of the items that `keep` chooses by index, slot and offset. None if there are none.
+    /// A parcel of the items that `keep` chooses by index, slot and offset. None if there are none.
     pub fn select(&self, keep: impl Fn(usize, Slot, i64) -> bool) -> Option<Self> {
-        let mut selected = Self {
-            sealed: true,
-            traces: self.traces.clone(),
-            ..Self::new(self.opened_at, self.timestamp, self.flush)
-        };
-        let (body, mut start) = (self.body.to_vec(), 0);
+        let mut selected = Self::new(self.opened_at, self.timestamp, self.kind);
+        selected.sealed = self.sealed;
+        selected.traces = self.traces.clone();
+        let body = self.body.to_vec();
+        let mut start = 0;
         for (index, entry) in self.entries.iter().enumerate() {
             if keep(index, entry.slot, entry.place.offset) {
                 selected.push(entry.slot, entry.place, &body[start..entry.end as usize]);
+                selected.reads.extend(self.reads.get(index));
             }
             start = entry.end as usize + 1;
         }
+        if let Some(read_at) = selected.reads.first() {
+            selected.opened_at = *read_at;
+            selected.timestamp = selected.first_clock();
+        }
         (selected.len() > 0).then_some(selected)
+    }
+
+    /// For the last of its items that `is_chosen` by slot and offset.
+    pub fn placeholder(&self, is_chosen: impl Fn(Slot, i64) -> bool) -> Option<Self> {
+        let index = self.entries.iter().rposition(|entry| is_chosen(entry.slot, entry.place.offset))?;
+        let Entry { slot, place, .. } = self.entries[index];
+        let read_at = self.reads.get(index).copied().unwrap_or(self.opened_at);
+        let mut placeholder = Self::new(read_at, place.clock, Kind::Placeholder);
+        placeholder.push(slot, place, b"");
+        placeholder.seal();
+        Some(placeholder)
     }
 }

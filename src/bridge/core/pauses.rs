@@ -21,6 +21,10 @@ impl Pauses {
         self.are_all_paused || self.crowding == Some(slot)
     }
 
+    pub fn is_any_paused(&self) -> bool {
+        self.are_all_paused || self.crowding.is_some()
+    }
+
     /// With every partition paused, polling goes on: it keeps this member in the group.
     #[inline]
     pub fn may_poll(&mut self, is_full: bool, now: Instant) -> bool {

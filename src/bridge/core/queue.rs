@@ -7,8 +7,18 @@ use super::arrival::Arrival;
 use super::bookmark::Bookmark;
 use super::ids::LaneId;
 use super::ledgers::Ledgers;
-use super::parcel::Parcel;
+use super::parcel::{Kind, Parcel};
 use crate::wire::WorkflowHash;
+
+/// How an item goes into a queue.
+pub struct Fit {
+    /// The log's, at its record.
+    pub clock: i64,
+    /// It goes into the last parcel, and not into a new one.
+    pub joins: bool,
+    pub max_bytes: usize,
+    pub notes_reads: bool,
+}
 
 pub struct Queue {
     workflow: WorkflowHash,
@@ -32,8 +42,8 @@ impl Queue {
         self.bytes
     }
 
-    pub fn has_second_parcel(&self) -> bool {
-        self.parcels.len() > 1
+    pub fn second(&self) -> Option<&Parcel> {
+        self.parcels.get(1)
     }
 
     #[inline]
@@ -52,6 +62,10 @@ impl Queue {
         self.parcels.front()
     }
 
+    pub fn last(&self) -> Option<&Parcel> {
+        self.parcels.back()
+    }
+
     pub fn in_flight(&self) -> Option<&Parcel> {
         self.in_flight.as_ref()
     }
@@ -66,17 +80,11 @@ impl Queue {
 
     /// Returns whether the head is new or has just filled, which changes when the lane is due.
     #[inline]
-    pub fn push(
-        &mut self,
-        arrival: &Arrival,
-        clock: i64,
-        max_bytes: usize,
-        ledgers: &mut Ledgers,
-        now: Instant,
-    ) -> bool {
-        let joins = self.parcels.back().is_some_and(|last| last.has_room_for(arrival, max_bytes));
+    pub fn push(&mut self, arrival: &Arrival, fit: Fit, ledgers: &mut Ledgers, now: Instant) -> bool {
+        let Fit { clock, joins, max_bytes, notes_reads } = fit;
         if !joins {
-            self.begin_parcel(Parcel::new(now, arrival.target.timestamp, arrival.item.is_none()));
+            let kind = if arrival.item.is_some() { Kind::Items } else { Kind::Flush };
+            self.begin_parcel(Parcel::new(now, arrival.target.timestamp, kind));
         }
         let (Some(parcel), Some(ledger)) = (self.parcels.back_mut(), ledgers.get_mut(arrival.slot)) else {
             return false;
@@ -85,6 +93,9 @@ impl Queue {
         let place = Bookmark { offset: arrival.offset, clock };
         if parcel.add(arrival, place, max_bytes) {
             ledger.open(place, Some(self.workflow), now);
+        }
+        if notes_reads {
+            parcel.note_read(now);
         }
         ledger.add_bytes(arrival.item.map_or(0, <[u8]>::len));
         let growth = parcel.footprint() - before;
@@ -146,9 +157,10 @@ impl Queue {
     }
 
     /// The call's parcel is delivered, or is a dead letter.
-    pub fn settle_call(&mut self, ledgers: &mut Ledgers) {
+    pub fn settle_call(&mut self, leaves_placeholder: bool, ledgers: &mut Ledgers) {
         if let Some(parcel) = self.in_flight.take() {
-            self.replace(parcel, Vec::new(), ledgers);
+            let placeholder = if leaves_placeholder { parcel.placeholder(|_, _| true) } else { None };
+            self.replace(parcel, Vec::from_iter(placeholder), ledgers);
         }
     }
 

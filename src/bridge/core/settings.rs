@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::guard::HistorySize;
-use crate::config::{Route, SignalFormat};
+use super::windows::Windows;
+use crate::config::{Clock, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
 use crate::wire::MAX_BUNDLE_BYTES;
 
@@ -13,6 +14,7 @@ pub const SETTLE: Duration = UNSENT_LIMIT.saturating_add(Duration::from_secs(1))
 const ENVELOPE_BYTES: usize = 96;
 /// This many fit Kafka's default `offset.metadata.max.bytes` of 4,096.
 const MOST_BEHIND: usize = 64;
+const LAGS_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Settings {
@@ -23,6 +25,8 @@ pub struct Settings {
     pub max_in_flight: u32,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
+    /// Only on the log's clock.
+    pub windows: Option<Windows>,
     /// A hash of the settings that turn a record into a workflow ID.
     pub mapping: String,
     /// A note names a workflow whose record has waited this long, so that its neighbours are not read again.
@@ -39,6 +43,7 @@ impl Settings {
     pub fn new(route: &Route, buffer_bytes: usize, lease: Duration) -> Self {
         let signal = &route.signal;
         let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
+        let windows = (route.accumulator.clock == Clock::Log).then(|| Windows::new(&route.accumulator));
         Self {
             rate: signal.rate,
             linger: signal.linger.0,
@@ -50,7 +55,8 @@ impl Settings {
             },
             buffer_bytes,
             mapping: String::new(),
-            lags_after: Duration::from_secs(2),
+            windows,
+            lags_after: LAGS_AFTER + windows.map_or(Duration::ZERO, |windows| windows.inactivity()),
             most_behind: MOST_BEHIND,
             lease,
             announces_lease: false,

@@ -12,6 +12,7 @@ use super::committer::{Commit, Committer};
 use super::dispatcher::Dispatcher;
 use super::ids::{LaneId, Slot};
 use super::lane::Lane;
+use super::lanes::Place;
 use super::ledger::{Ledger, Phase};
 use super::ledgers::Ledgers;
 use super::log_watch::{Finding, LogWatch, Offsets};
@@ -19,6 +20,7 @@ use super::now::Now;
 use super::overflow;
 use super::pauses::Pauses;
 use super::settings::Settings;
+use super::windows::Haste;
 use crate::kafka::Bounds;
 
 /// Whether the consumer may be polled.
@@ -37,6 +39,8 @@ pub enum Standing {
     Due,
     /// For their own group, which is held or set aside.
     Behind,
+    /// For their window to end.
+    InWindow,
 }
 
 pub struct Core {
@@ -51,6 +55,7 @@ pub struct Core {
     capacity: usize,
     /// One burst of large records could fill the buffer between two ticks, so this much use brings a review too.
     review_at_bytes: usize,
+    released_windows: u64,
 }
 
 /// Partitions and records.
@@ -65,6 +70,7 @@ impl Core {
             capacity: settings.buffer_bytes,
             pauses: Pauses::default(),
             review_at_bytes: 0,
+            released_windows: 0,
             settings,
         }
     }
@@ -101,6 +107,12 @@ impl Core {
     /// Whether the next look at the offsets should go to another broker.
     pub fn wants_second_opinion(&self) -> bool {
         self.logs.values().any(|log| log.end().wants_second_opinion())
+    }
+
+    /// Whether a window would end if its partition's end turned out not to have moved.
+    pub fn wants_offsets(&self, now: Instant) -> bool {
+        let is_due = |slot| self.dispatcher.lanes().first_idle_end(slot).is_some_and(|at| at <= now);
+        self.ledgers.iter().any(|(slot, ledger)| is_due(slot) && ledger.may_be_idle())
     }
 
     /// As Kafka last gave them.
@@ -193,6 +205,9 @@ impl Core {
         if self.used_bytes() > capacity / 4 * 3 {
             self.set_aside(load, capacity / 2, now);
         }
+        if self.used_bytes() > capacity / 4 * 3 && self.settings.windows.is_some() {
+            self.hasten_windows(load.has_spare_calls && self.pauses.is_any_paused(), now);
+        }
         let is_saturated = self.dispatcher.lanes().first_ready().is_some();
         self.pauses.review(&self.ledgers, capacity, is_saturated, now);
         self.review_at_bytes = (self.used_bytes() + capacity / 32).max(capacity / 4 * 3);
@@ -204,6 +219,14 @@ impl Core {
             if let Some(lane) = self.dispatcher.lanes().get(id) {
                 self.catch_up.handle_trimmed(lane.hash());
             }
+            self.dispatcher.reschedule(id, &mut self.ledgers, now);
+        }
+    }
+
+    fn hasten_windows(&mut self, is_held_up: bool, now: Instant) {
+        let (ids, haste) = overflow::hasten_windows(self.dispatcher.lanes_mut(), self.capacity, is_held_up);
+        for id in ids {
+            self.released_windows += u64::from(haste == Haste::Release);
             self.dispatcher.reschedule(id, &mut self.ledgers, now);
         }
     }
@@ -307,9 +330,11 @@ impl Core {
         self.dispatcher.reschedule_all(&mut self.ledgers, now);
     }
 
-    /// Whether waiting longer would deliver more of these partitions. Held lanes are not waited for.
+    /// Whether waiting longer would deliver more of these partitions. Holds and open windows are not waited for.
     pub fn is_draining(&self, slots: &[Slot]) -> bool {
-        let mut free = self.dispatcher.lanes().iter().filter(|(_, lane)| lane.hold().is_none());
+        let lanes = self.dispatcher.lanes();
+        let is_open = |id| matches!(lanes.place(id), Some(Place::Window { .. } | Place::Refetch));
+        let mut free = lanes.iter().filter(|(id, lane)| lane.hold().is_none() && !is_open(*id));
         free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(slots)))
     }
 
@@ -332,6 +357,7 @@ impl Core {
     /// After the final commit.
     pub fn release(&mut self, slots: &[Slot]) {
         self.ledgers.remove(slots);
+        self.dispatcher.lanes_mut().forget_slots(slots);
         self.logs.retain(|slot, _| !slots.contains(slot));
     }
 }
@@ -347,10 +373,23 @@ impl Core {
     }
 
     pub fn standings(&self) -> impl Iterator<Item = (&Lane, Standing)> {
-        self.dispatcher.lanes().iter().map(|(_, lane)| {
+        let lanes = self.dispatcher.lanes();
+        lanes.iter().map(|(id, lane)| {
             let is_behind = lane.has_lasting_hold() || self.ledgers.has_aside(lane.hash());
-            (lane, if is_behind && !lane.may_be_in_outage() { Standing::Behind } else { Standing::Due })
+            let standing = if lanes.holds_open_window(id) {
+                Standing::InWindow
+            } else if is_behind && !lane.may_be_in_outage() {
+                Standing::Behind
+            } else {
+                Standing::Due
+            };
+            (lane, standing)
         })
+    }
+
+    /// Windows that were left to their workflows' timers, since this was last asked.
+    pub fn take_released_windows(&mut self) -> u64 {
+        std::mem::take(&mut self.released_windows)
     }
 
     pub fn lanes_mut(&mut self) -> impl Iterator<Item = &mut Lane> {

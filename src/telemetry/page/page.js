@@ -76,6 +76,7 @@ function routeSection(name, route) {
       "lag, with held groups": route.lag,
       partitions: route.partitions,
       lanes: route.lanes,
+      "open windows": route.open_windows,
       "buffer, KiB": route.buffer_bytes / 1024,
     }),
     element("div", "plots", plot("Items a second", rates), plot("Lag in records", lags)),

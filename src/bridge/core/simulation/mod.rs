@@ -1,0 +1,9 @@
+//! Drives replicas' cores through random arrivals, failures, rebalances and crashes, against models of Kafka and
+//! Temporal that check promises 1 to 5, 7 and 8. `SIMULATION_SEED=n` runs one schedule, and
+//! `SIMULATION_SCHEDULES=n` that many of each kind.
+
+mod partition;
+mod replica;
+mod schedules;
+mod workflow;
+mod world;

@@ -1,0 +1,69 @@
+//! A partition of the simulated Kafka.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use crate::bridge::core::{Arrival, LogId, Offsets, Slot};
+use crate::kafka::Bounds;
+use crate::record::Target;
+use crate::wire::{CommitNote, to_json};
+
+pub struct Logged {
+    pub group: usize,
+    /// None for a tombstone that flushes.
+    pub size: Option<usize>,
+    pub timestamp: i64,
+    pub is_settled: bool,
+}
+
+#[derive(Default)]
+pub struct Partition {
+    pub log: BTreeMap<i64, Logged>,
+    pub end: i64,
+    pub committed: Option<CommitNote>,
+    pub has_owner: bool,
+    /// A dead owner keeps its partitions for a session.
+    pub free_at: Option<Instant>,
+}
+
+impl Partition {
+    /// `gap` is the offsets after it that have no record.
+    pub fn append(&mut self, record: Logged, gap: i64) {
+        self.log.insert(self.end, record);
+        self.end += 1 + gap;
+    }
+
+    /// `next` is none for a partition that is not claimed. An epoch ends in the partition's `number`.
+    pub fn offsets(&self, next: Option<i64>, number: usize, slot: Slot, now: Instant) -> Offsets {
+        let with_metadata = |note: &CommitNote| (note.offset, String::from_utf8(to_json(note)).unwrap());
+        Offsets {
+            log: LogId::default(),
+            bounds: Bounds { low: 0, high: self.end },
+            asked_at: now,
+            next,
+            committed: self.committed.as_ref().map(with_metadata),
+            out_of_range: false,
+            new_epoch: format!("epoch{slot}/{number}"),
+        }
+    }
+
+    pub fn commit(&mut self, note: &CommitNote) {
+        let unsettled = self.log.range(..note.offset).find(|(_, record)| !record.is_settled);
+        assert_eq!(unsettled.map(|(offset, _)| *offset), None, "promise 1: a commit passed this record");
+        self.committed = Some(note.clone());
+    }
+
+    pub fn is_committed(&self) -> bool {
+        self.committed.as_ref().map_or(0, |note| note.offset) == self.end
+    }
+
+    /// The item names its record, by `number` and offset.
+    pub fn decode(&self, number: usize, slot: Slot, offset: i64, take: impl FnOnce(Arrival)) {
+        let Logged { group, size, timestamp, .. } = self.log[&offset];
+        let item = size.map(|size| format!("{:<size$}", format!("{number} {offset}")));
+        let group = group.to_string();
+        let target = Target { group: &group, route: "", topic: "", shard: 0, timestamp };
+        let item = item.as_ref().map(String::as_bytes);
+        take(Arrival { slot, offset, workflow_id: &group, target, item, trace: None });
+    }
+}

@@ -1,0 +1,291 @@
+//! Replicas, partitions and workflows in virtual time, with a network that delays, drops and repeats.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use super::partition::{Logged, Partition};
+use super::replica::{Begun, Replica, Request};
+use super::workflow::{MARK, Workflow};
+use crate::bridge::core::settings::SETTLE;
+use crate::bridge::core::windows::Windows;
+use crate::bridge::core::{Answer, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot};
+use crate::temporal::Cause;
+
+pub const PARTITIONS: usize = 4;
+pub const GROUPS: usize = 6;
+const REPLICAS: usize = 3;
+const SESSION: Duration = Duration::from_secs(3);
+/// The model refuses a signal over this size.
+pub const PAYLOAD_LIMIT: usize = 150;
+/// The wall clock when a schedule begins.
+const FIRST_MILLIS: i64 = 1_000_000_000;
+/// The buffer is looked at before each record, which may then open a lane, and parcels that are split grow.
+const BUFFER_SLACK: usize = 16_000;
+
+enum Event {
+    /// With `is_late`, the caller has had an error already and the request lands all the same.
+    Land {
+        call: Begun,
+        is_late: bool,
+    },
+    Answer(LaneId, Answer),
+    Commit(Commit),
+    Offsets(Slot, Offsets),
+}
+
+pub struct World {
+    pub random: fastrand::Rng,
+    settings: Settings,
+    began: Instant,
+    now: Instant,
+    /// The chance in a hundred that a call or commit goes wrong. At 0 workers run too.
+    pub trouble: u8,
+    /// Temporal refuses this group's signals.
+    pub stuck_group: Option<usize>,
+    pub partitions: [Partition; PARTITIONS],
+    pub workflows: [Workflow; GROUPS],
+    replicas: Vec<Replica>,
+    /// By time, with the replica's index and life.
+    events: BTreeMap<(Instant, u32), (usize, u32, Event)>,
+    numbers: u32,
+    /// By the groups' consumers.
+    pub records_read: usize,
+    pub has_set_aside: bool,
+    pub released_windows: u64,
+}
+
+impl World {
+    pub fn new(seed: u64, buffer_bytes: usize, windows: Option<Windows>) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let settings = Settings {
+            rate: 4.0,
+            linger: Duration::from_millis(100),
+            max_bytes: 200,
+            max_in_flight: random.u32(1..5),
+            mark: MARK,
+            buffer_bytes,
+            windows,
+            mapping: String::new(),
+            lags_after: Duration::from_millis(random.u64(..2000)),
+            most_behind: random.usize(1..4),
+            lease: SESSION,
+            // As under the consumer protocol, where a commit does not renew a session.
+            announces_lease: random.bool(),
+        };
+        let now = Instant::now();
+        let mut world = Self {
+            trouble: random.u8(1..40),
+            random,
+            settings,
+            began: now,
+            now,
+            stuck_group: None,
+            partitions: Default::default(),
+            workflows: Default::default(),
+            replicas: Vec::new(),
+            events: BTreeMap::new(),
+            numbers: 0,
+            records_read: 0,
+            has_set_aside: false,
+            released_windows: 0,
+        };
+        world.replicas = (0..REPLICAS).map(|_| world.new_replica()).collect();
+        world
+    }
+
+    pub fn now(&self) -> Now {
+        Now { instant: self.now, wall_millis: FIRST_MILLIS + (self.now - self.began).as_millis() as i64 }
+    }
+
+    fn number(&mut self) -> u32 {
+        self.numbers += 1;
+        self.numbers
+    }
+
+    fn new_replica(&mut self) -> Replica {
+        Replica::new(self.number(), Core::new(self.settings.clone(), self.random.fork(), self.now))
+    }
+
+    fn later(&mut self, most_millis: u64, index: usize, life: u32, event: Event) {
+        let key = (self.now + Duration::from_millis(self.random.u64(..most_millis)), self.number());
+        self.events.insert(key, (index, life, event));
+    }
+
+    fn goes_wrong(&mut self) -> bool {
+        self.random.u8(..100) < self.trouble
+    }
+
+    pub fn produce(&mut self, partition: usize, group: usize, size: Option<usize>, timestamp: i64) {
+        let gap = self.random.i64(0..2);
+        self.partitions[partition].append(Logged { group, size, timestamp, is_settled: false }, gap);
+    }
+
+    /// Now and then a crash, a handover, or the end of a workflow's run.
+    pub fn disturb(&mut self) {
+        let index = self.random.usize(..REPLICAS);
+        match self.random.u8(..100) {
+            0 => self.crash(index),
+            1..4 => self.replicas[index].begin_leaving(&mut self.random, self.now),
+            4..8 => self.workflows[self.random.usize(..GROUPS)].size = HistorySize::default(),
+            _ => {}
+        }
+    }
+
+    pub fn crash_all(&mut self) {
+        (0..REPLICAS).for_each(|index| self.crash(index));
+    }
+
+    fn crash(&mut self, index: usize) {
+        let reborn = self.new_replica();
+        let dead = std::mem::replace(&mut self.replicas[index], reborn);
+        for number in dead.slots.into_values() {
+            self.partitions[number].has_owner = false;
+            self.partitions[number].free_at = (!self.settings.announces_lease).then_some(self.now + SESSION);
+        }
+    }
+
+    pub fn tick(&mut self) {
+        let until = self.now + Duration::from_millis(self.random.u64(1..120));
+        while let Some(entry) = self.events.first_entry().filter(|entry| entry.key().0 <= until) {
+            let ((at, _), (index, life, event)) = entry.remove_entry();
+            self.now = at;
+            self.happen(index, life, event);
+        }
+        self.now = until;
+        if self.trouble == 0 {
+            self.workflows.iter_mut().for_each(|workflow| workflow.size = HistorySize::default());
+        }
+        self.assign();
+        (0..REPLICAS).for_each(|index| self.drive(index));
+    }
+
+    #[track_caller]
+    pub fn run_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
+        let deadline = self.now + Duration::from_secs(600);
+        while !holds(self) {
+            assert!(self.now < deadline, "gave up waiting until {what}");
+            self.tick();
+        }
+    }
+
+    pub fn run_for(&mut self, span: Duration) {
+        let end = self.now + span;
+        self.run_until("time has passed", |world| world.now >= end);
+    }
+
+    /// With no more trouble, until all is committed and all memory is given back.
+    pub fn run_to_rest(&mut self) {
+        self.trouble = 0;
+        self.stuck_group = None;
+        self.run_until("the bridge is at rest", |world| {
+            world.partitions.iter().all(Partition::is_committed)
+                && world.replicas.iter().all(|replica| replica.core.used_bytes() == 0)
+        });
+    }
+
+    fn assign(&mut self) {
+        for number in 0..PARTITIONS {
+            let partition = &self.partitions[number];
+            if !partition.has_owner && partition.free_at.is_none_or(|at| at <= self.now) {
+                let slot = self.number();
+                let index = self.random.usize(..REPLICAS);
+                self.replicas[index].adopt(slot, number, &mut self.partitions, self.now);
+            }
+        }
+    }
+
+    fn drive(&mut self, index: usize) {
+        let now = self.now();
+        let replica = &mut self.replicas[index];
+        self.records_read += replica.read(&self.partitions, &mut self.random, now);
+        let used = replica.core.used_bytes();
+        assert!(used <= self.settings.buffer_bytes + BUFFER_SLACK, "the buffer holds {used} bytes");
+        self.released_windows += replica.core.take_released_windows();
+        let mut events = Vec::from_iter(replica.poll_commit(&mut self.partitions, now).map(Event::Commit));
+        while let Some(call) = replica.poll_call(now) {
+            events.push(Event::Land { call, is_late: false });
+        }
+        let asks = replica.core.wants_offsets(self.now) || self.random.u8(..20) == 0;
+        for (&slot, &number) in &replica.slots {
+            let ledger = replica.core.ledger(slot).unwrap();
+            self.has_set_aside |= !ledger.asides().is_empty();
+            if asks {
+                events.push(Event::Offsets(
+                    slot,
+                    self.partitions[number].offsets(Some(ledger.next()), number, slot, self.now),
+                ));
+            }
+        }
+        let life = replica.life;
+        events.into_iter().for_each(|event| self.later(200, index, life, event));
+    }
+
+    fn happen(&mut self, index: usize, life: u32, event: Event) {
+        let is_alive = self.replicas[index].life == life;
+        match event {
+            Event::Land { call, is_late: false } if self.goes_wrong() => self.fail(index, life, call),
+            Event::Land { call, is_late } => {
+                let answer = if self.now > call.deadline {
+                    Answer::Failed(Cause::Unreachable.because("late"))
+                } else {
+                    self.serve(call.group, call.request)
+                };
+                if !is_late {
+                    self.later(200, index, life, Event::Answer(call.lane, answer));
+                }
+            }
+            _ if !is_alive => {}
+            Event::Answer(lane, answer) => self.replicas[index].core.handle_answer(lane, answer, self.now),
+            Event::Offsets(slot, offsets) => {
+                drop(self.replicas[index].core.handle_offsets(slot, offsets, self.now))
+            }
+            Event::Commit(commit) => {
+                let is_stored = !self.goes_wrong();
+                let is_answered = !self.goes_wrong();
+                let replica = &mut self.replicas[index];
+                for (slot, note) in commit.notes.iter().filter(|_| is_stored) {
+                    self.partitions[replica.slots[slot]].commit(note);
+                }
+                replica.core.handle_commit(commit, is_stored && is_answered, self.now);
+            }
+        }
+    }
+
+    fn fail(&mut self, index: usize, life: u32, call: Begun) {
+        use Cause::{Busy, Denied, Overloaded, RunFull, Unreachable};
+        let cause =
+            self.random.choice([Unreachable, Unreachable, Overloaded, Busy, Denied, RunFull]).unwrap();
+        self.later(200, index, life, Event::Answer(call.lane, Answer::Failed(cause.because("simulated"))));
+        if cause == Unreachable && self.random.bool() {
+            self.later(SETTLE.as_millis() as u64 - 100, index, life, Event::Land { call, is_late: true });
+        }
+    }
+
+    fn serve(&mut self, group: usize, request: Request) -> Answer {
+        let workflow = &mut self.workflows[group];
+        match request {
+            Request::Measure => Answer::Measured(workflow.size),
+            Request::Lookup(epochs) => Answer::Found(workflow.look_up(&epochs)),
+            Request::DeadLetter((partition, offset)) => {
+                let record = self.partitions[partition].log.get_mut(&offset).unwrap();
+                assert!(record.size > Some(PAYLOAD_LIMIT), "a deliverable record became a dead letter");
+                record.is_settled = true;
+                Answer::DeadLettered
+            }
+            Request::Signal(_) if self.stuck_group == Some(group) => {
+                Answer::Failed(Cause::Rejected.because("stuck"))
+            }
+            Request::Signal(sent) if sent.bytes > PAYLOAD_LIMIT => {
+                Answer::Failed(Cause::TooLarge.because("simulated"))
+            }
+            Request::Signal(sent) => {
+                for (partition, offset) in &sent.records {
+                    let record = self.partitions[*partition].log.get_mut(offset).unwrap();
+                    assert!(!record.is_settled, "promise 5: {partition}@{offset} came twice");
+                    record.is_settled = true;
+                }
+                Answer::Accepted { started: workflow.take(sent, self.now) }
+            }
+        }
+    }
+}

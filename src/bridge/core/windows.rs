@@ -1,0 +1,197 @@
+//! Where a lane's window ends on the log's clock, and so what it sends next.
+//!
+//! Only the items' times decide, and those follow from the log, so every reading gives the same windows. A signal
+//! that leaves its window open always has a record behind it, which keeps the commit back until the window closes.
+
+use std::time::{Duration, Instant};
+
+use super::ids::Slot;
+use super::ledgers::Ledgers;
+use super::parcel::{Kind, Parcel};
+use super::queue::Queue;
+use crate::config::{Accumulator, Lifetime};
+use crate::wire::{Reason, Window};
+
+/// Items go ahead of their window's end once they have waited this many times `inactivity`.
+const HOLD_FACTOR: u32 = 4;
+/// For a record that was made in time, and is still on its way to Kafka.
+const PRODUCER_DELAY: Duration = Duration::from_millis(200);
+/// As good as never, and safe to add to any time.
+const LONGEST_SPAN: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// What a signal says of its window.
+#[derive(Clone, Copy, Default)]
+pub struct Ending {
+    pub close: Option<Reason>,
+    /// As it is after the signal.
+    pub window: Window,
+}
+
+/// How a lane gives memory back before its window ends.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Haste {
+    None,
+    /// Send all but the last item. The batches stay the same.
+    HoldOne,
+    /// Send all, and let the workflow time the window by arrival.
+    Release,
+}
+
+/// What a lane knows of its window.
+#[derive(Clone, Copy)]
+pub struct Progress {
+    pub window: Window,
+    /// The latest item's time.
+    pub clock: i64,
+    /// Since when this window's items have all had that time.
+    pub still_since: Instant,
+    /// They have for `max_wait`. Such a group might never go quiet, and the clock would never make it overdue.
+    pub has_stood_still: bool,
+    pub haste: Haste,
+}
+
+/// A window ends when its partition's clock passes `clock`, or that partition is read to its end after `idle_at`.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Deadline {
+    pub clock: i64,
+    pub idle_at: Instant,
+}
+
+pub enum Cut {
+    /// The head's first `count` items.
+    Send { count: usize, ending: Ending },
+    /// The head is a placeholder whose window goes on, or is closed already.
+    Discard,
+    /// Until the deadline, or until `send_at`, when all but the last item go.
+    Wait { slot: Slot, deadline: Deadline, send_at: Option<Instant> },
+    /// The records that decide are set aside.
+    WaitForRefetch,
+}
+
+#[derive(Clone, Copy)]
+pub struct Windows {
+    inactivity: Duration,
+    max_wait: Duration,
+    /// The workflow completes when its group goes quiet, so it must be told that after a `max_wait` too.
+    tells_quiet: bool,
+}
+
+impl Windows {
+    pub fn new(settings: &Accumulator) -> Self {
+        Self {
+            inactivity: settings.inactivity.0.min(LONGEST_SPAN),
+            max_wait: settings.max_wait.0.min(LONGEST_SPAN),
+            tells_quiet: settings.lifetime == Lifetime::Window,
+        }
+    }
+
+    pub fn inactivity(&self) -> Duration {
+        self.inactivity
+    }
+
+    /// Whether an item at `clock` is too far from those between `first` and `last`. Only another partition's can be
+    /// before them.
+    #[inline]
+    pub fn is_apart(&self, first: i64, last: i64, clock: i64) -> bool {
+        let inactivity = self.inactivity.as_millis() as i64;
+        clock > last + inactivity || clock + inactivity < first
+    }
+
+    /// Takes in an item's time, and the last moment when Kafka is known not to have had its record.
+    pub fn note_item(&self, progress: &mut Progress, clock: i64, absent_at: Option<Instant>, now: Instant) {
+        if clock != progress.clock {
+            progress.clock = clock;
+            progress.still_since = now;
+        }
+        progress.has_stood_still = absent_at >= Some(progress.still_since + self.max_wait);
+    }
+
+    /// None for an empty queue.
+    pub fn cut(&self, queue: &Queue, progress: Progress, ledgers: &Ledgers, now: Instant) -> Option<Cut> {
+        let head = queue.head()?;
+        let is_placeholder = head.kind() == Kind::Placeholder;
+        let (opened, max_wait) = match progress.window {
+            _ if head.kind() == Kind::Flush => {
+                return Some(Cut::Send { count: 1, ending: Ending::default() });
+            }
+            Window::Open { opened } => (opened, self.max_wait),
+            Window::Closed if is_placeholder => return Some(Cut::Discard),
+            Window::Between if is_placeholder => (head.first_clock(), LONGEST_SPAN),
+            Window::Closed | Window::Between => (head.first_clock(), self.max_wait),
+        };
+        let overdue_clock = opened + max_wait.as_millis() as i64;
+        let (count, last) = head.items_until(overdue_clock);
+        let quiet_clock = last + self.inactivity.as_millis() as i64;
+        let send = |is_quiet, is_overdue| {
+            let ending = self.ending(is_quiet, is_overdue, quiet_clock <= overdue_clock, opened);
+            Some(Cut::Send { count, ending })
+        };
+        if let Some(next) = head.clock_of(count).or(queue.second().map(Parcel::first_clock)) {
+            let is_quiet = self.is_apart(opened, last, next);
+            let is_overdue = next > overdue_clock;
+            let goes_on = !is_quiet && !is_overdue;
+            return if is_placeholder && goes_on { Some(Cut::Discard) } else { send(is_quiet, is_overdue) };
+        }
+        let idle_from = head.last_read_at() + PRODUCER_DELAY;
+        let quiet = Deadline { clock: quiet_clock, idle_at: idle_from + self.inactivity };
+        let left = Duration::from_millis((overdue_clock - last).max(0) as u64);
+        let overdue = Deadline { clock: overdue_clock, idle_at: idle_from + left };
+        let is_past =
+            |deadline| head.parts().iter().all(|part| has_passed(deadline, part.slot, queue, ledgers));
+        let is_overdue = is_past(overdue) || (progress.has_stood_still && !is_placeholder);
+        if is_past(quiet) || is_overdue {
+            return send(is_past(quiet), is_overdue);
+        }
+        let deadline =
+            Deadline { clock: quiet.clock.min(overdue.clock), idle_at: quiet.idle_at.min(overdue.idle_at) };
+        let send_at = (head.len() > 1).then(|| head.opened_at() + HOLD_FACTOR * self.inactivity);
+        Some(if progress.haste == Haste::Release {
+            Cut::Send { count, ending: Ending::default() }
+        } else if send_at.is_some_and(|at| at <= now || progress.haste == Haste::HoldOne) {
+            Cut::Send { count: count - 1, ending: Ending { close: None, window: Window::Open { opened } } }
+        } else {
+            wait(deadline, send_at, head, queue, ledgers)
+        })
+    }
+
+    fn ending(&self, is_quiet: bool, is_overdue: bool, is_quiet_first: bool, opened: i64) -> Ending {
+        let close = match (is_quiet, is_overdue) {
+            (false, false) => return Ending { close: None, window: Window::Open { opened } },
+            (true, false) => Reason::Inactivity,
+            (true, true) if is_quiet_first => Reason::Inactivity,
+            (_, true) => Reason::MaxWait,
+        };
+        let window = if self.tells_quiet && !is_quiet { Window::Between } else { Window::Closed };
+        Ending { close: Some(close), window }
+    }
+}
+
+fn has_passed(deadline: Deadline, slot: Slot, queue: &Queue, ledgers: &Ledgers) -> bool {
+    let Some(ledger) = ledgers.get(slot) else { return false };
+    match ledger.asides().get(queue.workflow()) {
+        Some(aside) => aside.from.clock > deadline.clock,
+        None => ledger.clock() > deadline.clock || ledger.read_to_end_at() >= Some(deadline.idle_at),
+    }
+}
+
+/// Waits on a partition that has yet to pass the deadline.
+fn wait(
+    deadline: Deadline,
+    send_at: Option<Instant>,
+    head: &Parcel,
+    queue: &Queue,
+    ledgers: &Ledgers,
+) -> Cut {
+    let mut slots = head.parts().iter().map(|part| part.slot);
+    let is_aside =
+        |slot| ledgers.get(slot).is_some_and(|ledger| ledger.asides().get(queue.workflow()).is_some());
+    match slots.find(|slot| !has_passed(deadline, *slot, queue, ledgers)) {
+        Some(slot) if is_aside(slot) => Cut::WaitForRefetch,
+        Some(slot) => Cut::Wait { slot, deadline, send_at },
+        // Each partition has passed one of the two ends, though not the same one.
+        None => Cut::Send {
+            count: head.len(),
+            ending: Ending { close: Some(Reason::Inactivity), window: Window::Closed },
+        },
+    }
+}
