@@ -1,5 +1,6 @@
 //! The command line. Each command has a file, and this one holds what they share.
 
+mod backlog;
 mod check;
 mod demo;
 mod dlq;

@@ -1,13 +1,16 @@
 //! `weir status`: one group's workflow, and what keeps it waiting.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::Serialize;
 
+use super::backlog::{self, Backlog};
 use super::group::Group;
 use super::{say, say_json};
+use crate::kafka::in_words;
 use crate::telemetry::printable;
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{Description, Temporal};
+use crate::wire::WorkflowHash;
 use crate::wire::accumulator::{STATUS_QUERY, Status};
 
 /// Show one group's workflow: what it holds, and what it waits for
@@ -34,12 +37,31 @@ struct Report {
     problems: Vec<String>,
     /// None for another workflow type, or where no worker answers.
     status: Option<Status>,
+    /// Where it is behind its neighbours in Kafka.
+    set_aside: Vec<Backlog>,
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let (temporal, runs) = args.group.runs().await?;
+    let config = args.group.config()?;
+    let (found, backlogs) = tokio::join!(args.group.runs(), backlog::read(&config));
+    let backlogs = backlogs.unwrap_or_else(|error| {
+        tracing::warn!("cannot tell whether the group is set aside: {}", in_words(&error));
+        Vec::new()
+    });
+    let of_workflow = |id: &str| {
+        backlogs.iter().filter(|it| it.workflow == WorkflowHash::of(id)).cloned().collect::<Vec<_>>()
+    };
+    let (temporal, runs) = match found {
+        Ok(found) => found,
+        // A group can be stuck before its workflow has started.
+        Err(error) => match args.group.workflow_ids()?.1.iter().flat_map(|id| of_workflow(id)).next() {
+            Some(backlog) => bail!("{error:#}; it is set aside: {backlog}"),
+            None => return Err(error),
+        },
+    };
     for (workflow_id, run) in runs {
-        let report = examine(&temporal, workflow_id, &run).await?;
+        let set_aside = of_workflow(&workflow_id);
+        let report = Report { set_aside, ..examine(&temporal, workflow_id, &run).await? };
         if args.json { say_json(&report)? } else { print(&report)? }
     }
     Ok(())
@@ -87,6 +109,7 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
         history_bytes,
         problems,
         status,
+        set_aside: Vec::new(),
     })
 }
 
@@ -111,5 +134,6 @@ fn print(report: &Report) -> Result<()> {
             row("last batch", format!("{} with {} items{error}", batch.batch_id, batch.items))?;
         }
     }
+    report.set_aside.iter().try_for_each(|backlog| row("set aside", backlog.to_string()))?;
     report.problems.iter().try_for_each(|problem| row("problem", problem.clone()))
 }

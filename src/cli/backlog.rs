@@ -1,0 +1,81 @@
+//! What a route's commit notes say of the workflows that are behind their partitions.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::bridge::consumer_group;
+use crate::config::Config;
+use crate::kafka::{Cluster, Reader};
+use crate::telemetry::now_millis;
+use crate::wire::{Behind, CommitNote, WorkflowHash};
+
+/// `weir status` is of use with Temporal alone, so it does not wait long for Kafka.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A workflow's records that wait in one partition while its neighbours go on.
+#[derive(Clone, Serialize)]
+pub struct Backlog {
+    #[serde(skip)]
+    pub workflow: WorkflowHash,
+    route: String,
+    partition: String,
+    offset: i64,
+    offsets_behind: i64,
+    /// None where the log has no timestamps.
+    seconds_behind: Option<i64>,
+}
+
+impl std::fmt::Display for Backlog {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { partition, offset, offsets_behind, .. } = self;
+        write!(
+            formatter,
+            "its records wait in {partition} from offset {offset}, {offsets_behind} offsets behind the end"
+        )?;
+        self.seconds_behind.map_or(Ok(()), |seconds| write!(formatter, " and {seconds} s old"))
+    }
+}
+
+/// Of all routes.
+pub async fn read(config: &Config) -> Result<Vec<Backlog>> {
+    let config = config.clone();
+    let (finished, outcome) = tokio::sync::oneshot::channel();
+    // The runtime would wait for a blocking task before the command ends.
+    std::thread::Builder::new().spawn(move || finished.send(read_blocking(&config)).is_ok())?;
+    tokio::time::timeout(PATIENCE, outcome)
+        .await
+        .map_err(|_| anyhow::anyhow!("Kafka did not answer in time"))??
+}
+
+fn read_blocking(config: &Config) -> Result<Vec<Backlog>> {
+    let mut backlogs = Vec::new();
+    if config.routes.is_empty() {
+        return Ok(backlogs);
+    }
+    let cluster = Cluster::new(&config.kafka)?;
+    for (name, route) in &config.routes {
+        let mut partitions = Vec::new();
+        for topic in route.topics.iter() {
+            partitions.extend(cluster.partitions(topic)?);
+        }
+        let commits = Reader::new(&config.kafka, &consumer_group(name))?.commits(&partitions)?;
+        for (partition, commit) in partitions.iter().zip(commits) {
+            let Some((committed, metadata)) = commit else { continue };
+            let note = CommitNote::parse(&metadata).filter(|note| note.offset == committed);
+            let Some(ahead) = note.and_then(|note| note.ahead) else { continue };
+            let end =
+                cluster.bounds(std::slice::from_ref(partition))?.first().map_or(0, |bounds| bounds.high);
+            backlogs.extend(ahead.behind.into_iter().map(|Behind(workflow, offset, clock)| Backlog {
+                workflow,
+                route: name.clone(),
+                partition: partition.to_string(),
+                offset,
+                offsets_behind: end.saturating_sub(offset),
+                seconds_behind: (clock > 0).then(|| (now_millis() - clock).max(0) / 1000),
+            }));
+        }
+    }
+    Ok(backlogs)
+}
