@@ -5,17 +5,25 @@ mod kafka;
 mod temporal;
 mod topics;
 
+use std::time::Duration;
+
 use anyhow::{Result, bail};
+use humantime::format_duration;
 use tokio::task::block_in_place;
 
 use self::findings::{Finding, Findings, Level};
 use super::{ConfigFile, say, say_json, usage};
 use crate::bridge::Intake;
-use crate::config::Config;
-use crate::kafka::check_properties;
+use crate::config::{Accumulator, Clock, Config, Route, SignalFormat};
+use crate::kafka::{check_properties, session_timeout};
 use crate::record::Registry;
 use crate::telemetry::printable;
 use crate::temporal::Temporal;
+
+/// Kafka's default `group.consumer.session.timeout.ms`.
+const BROKERS_SESSION: Duration = Duration::from_secs(45);
+/// Joining the group, and waiting for the last owner's calls to land.
+const TAKEOVER_WORK: Duration = Duration::from_secs(5);
 
 /// Validate the file, then connections, versions, rights, topics, the namespace and pollers
 #[derive(clap::Args)]
@@ -107,10 +115,29 @@ fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
     if config.routes.is_empty() && config.mirrors.is_empty() && config.worker.task_queues.is_empty() {
         found.add(Level::Warning, "the file gives weir no work", "add `routes` or `mirrors`");
     }
+    for (name, route) in &config.routes {
+        check_clock(&config, name, route, found);
+    }
     for warning in config.warnings() {
         found.add(Level::Warning, warning, "");
     }
     Some(config)
+}
+
+fn check_clock(config: &Config, name: &str, route: &Route, found: &mut Findings) {
+    let brokers_session =
+        if config.kafka.uses_consumer_protocol() { BROKERS_SESSION } else { Duration::ZERO };
+    let takeover = brokers_session + session_timeout(&config.kafka) + TAKEOVER_WORK;
+    let Accumulator { clock, inactivity, .. } = route.accumulator;
+    found.warn_if(
+        route.uses_accumulator() && route.signal.format == SignalFormat::Batch && clock == Clock::Arrival && inactivity.0 <= takeover,
+        format_args!(
+            "routes.{name}.accumulator.inactivity is {}, and after a crash the bridge is silent for about {}: a restart would split windows, and let resends through",
+            format_duration(inactivity.0),
+            format_duration(takeover)
+        ),
+        "set accumulator.clock: log",
+    );
 }
 
 async fn check_registry(config: &Config, found: &mut Findings) {
