@@ -13,12 +13,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.component }} has the problem {{ $labels.cause }}"}
       - alert: WeirDeliveryStalled
-        expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR}) > 300 and sum by (route) (rate(weir_items_total{SELECTOR}[5m])) == 0
+        expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR}) > 300 and sum by (route) (rate(weir_items_total{SELECTOR}[5m])) == 0 and sum by (route) (weir_main_lag_records{SELECTOR}) > 0
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "The route {{ $labels.route }} holds records and delivers none"}
       - alert: WeirLagGrowing
-        expr: sum by (route) (weir_lag_records{SELECTOR}) > 10000 and sum by (route) (deriv(weir_lag_records{SELECTOR}[15m])) > 0
+        expr: sum by (route) (weir_main_lag_records{SELECTOR}) > 10000 and sum by (route) (deriv(weir_main_lag_records{SELECTOR}[15m])) > 0
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "The route {{ $labels.route }} is falling behind"}
@@ -27,6 +27,16 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Groups of the route {{ $labels.route }} are held: {{ $labels.reason }}"}
+      - alert: WeirGroupBehind
+        expr: max by (route) (weir_set_aside_lag_seconds{SELECTOR}) > 900
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "A group of the route {{ $labels.route }} is set aside, and far behind its neighbours"}
+      - alert: WeirRetentionNear
+        expr: max by (route) (weir_set_aside_retention_percent{SELECTOR}) >= 50
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Kafka's retention nears records that the route {{ $labels.route }} has set aside"}
       - alert: WeirDeadLetters
         expr: sum by (route, cause) (increase(weir_dead_letters_total{SELECTOR}[10m])) > 0
         for: 0m

@@ -7,6 +7,13 @@
   expr: histogram_quantile(0.5, sum by (route, le) (rate(weir_signal_items_bucket{SELECTOR}[$__rate_interval])))
 - title: Lag in records
   expr: sum by (route) (weir_lag_records{SELECTOR})
+- title: Lag without held groups
+  expr: sum by (route) (weir_main_lag_records{SELECTOR})
+- title: Groups set aside
+  expr: sum by (route) (weir_set_aside_groups{SELECTOR})
+- title: Oldest record set aside
+  expr: max by (route) (weir_set_aside_lag_seconds{SELECTOR})
+  unit: s
 - title: Oldest undelivered record
   expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR})
   unit: s
