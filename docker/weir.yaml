@@ -9,6 +9,7 @@ routes:
     topics: [orders]
     group_key: value.order_id
     item_key: value.item_id
+    accumulator: {clock: log}
 mirrors:
   events:
     query: WorkflowType = 'weir.Accumulator'

@@ -9,5 +9,6 @@ routes:
     group_key: value.order_id
     item_key: value.item_id
     accumulator:
+      clock: log
       inactivity: 2s
       activity: {name: process, task_queue: billing}

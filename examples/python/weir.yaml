@@ -12,4 +12,6 @@ routes:
       type: OrderAccumulator
       task_queue: orders
       id: "order-{group}"
-      args: ["{group}", 2, []]
+      args: ["{group}", []]
+    # The bridge times the windows, and its signals tell the workflow.
+    accumulator: {clock: log, inactivity: 2s}

@@ -10,4 +10,5 @@ weir:
       orders:
         topics: [orders]
         accumulator:
+          clock: log
           activity: {name: process, task_queue: billing}

@@ -46,7 +46,7 @@ routes:
     topics: [{INPUT}]
     group_key: value.order_id
     item_key: value.item_id
-    accumulator: {{inactivity: 3s}}
+    accumulator: {{clock: log, inactivity: 3s}}
 mirrors:
   events:
     query: WorkflowType = 'weir.Accumulator'
