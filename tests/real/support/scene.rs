@@ -46,6 +46,15 @@ pub struct Scene {
     pub sent: Mutex<Vec<String>>,
 }
 
+/// Sets a flag when it is dropped, so that a thread which watches the flag ends on a panic too.
+pub struct Raise<'a>(pub &'a AtomicBool);
+
+impl Drop for Raise<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
 fn merge(into: &mut Value, patch: Value) {
     match (into, patch) {
         (Value::Object(into), Value::Object(patch)) => {
@@ -184,8 +193,11 @@ impl Scene {
     }
 
     pub fn event(&self, group: &str, number: usize) -> Outgoing {
-        let value =
-            format!(r#"{{"group":{},"id":{number},"pad":"{}"}}"#, json!(group), "x".repeat(self.padding));
+        self.padded_event(group, number, self.padding)
+    }
+
+    fn padded_event(&self, group: &str, number: usize, padding: usize) -> Outgoing {
+        let value = format!(r#"{{"group":{},"id":{number},"pad":"{}"}}"#, json!(group), "x".repeat(padding));
         Outgoing {
             partition: self.spreads.then_some(fastrand::i32(0..self.partitions)),
             ..Outgoing::of(value).keyed(group)
@@ -198,10 +210,18 @@ impl Scene {
     }
 
     pub fn events_of(&self, groups: impl IntoIterator<Item = String>) -> Vec<Outgoing> {
+        self.padded_events_of(groups, self.padding)
+    }
+
+    pub fn padded_events_of(
+        &self,
+        groups: impl IntoIterator<Item = String>,
+        padding: usize,
+    ) -> Vec<Outgoing> {
         let mut sent = self.sent.lock().unwrap();
         let event = |group: String| {
             sent.push(group.clone());
-            self.event(&group, sent.len() - 1)
+            self.padded_event(&group, sent.len() - 1, padding)
         };
         groups.into_iter().map(event).collect()
     }
@@ -220,12 +240,6 @@ impl Scene {
 
     /// Produces about `rate` events a second while `act` runs.
     pub fn under_load<T>(&self, groups: usize, rate: usize, act: impl FnOnce() -> T) -> T {
-        struct Raise<'a>(&'a AtomicBool);
-        impl Drop for Raise<'_> {
-            fn drop(&mut self) {
-                self.0.store(true, Ordering::Relaxed);
-            }
-        }
         let done = AtomicBool::new(false);
         std::thread::scope(|scope| {
             scope.spawn(|| {

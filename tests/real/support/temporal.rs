@@ -24,6 +24,7 @@ use super::{Finished, Value, block_on, finish, free_port, tool, wait_for, wait_u
 
 pub struct TemporalServer {
     pub address: String,
+    metrics_port: u16,
     service: WorkflowServiceClient<Channel>,
     server: Mutex<Option<Server>>,
 }
@@ -40,9 +41,11 @@ impl TemporalServer {
 
     /// One that a test may kill, or give limits of its own.
     pub fn start(keeps_data: bool, limits: &[&str]) -> Arc<Self> {
-        let (place, port) = (Place::new(), free_port());
-        let mut arguments =
-            format!("server start-dev --headless --log-level error --ip {} --port {port}", place.host);
+        let (place, port, metrics_port) = (Place::new(), free_port(), free_port());
+        let mut arguments = format!(
+            "server start-dev --headless --log-level error --ip {} --port {port} --metrics-port {metrics_port}",
+            place.host
+        );
         if keeps_data {
             arguments += &format!(
                 " --db-filename {}/temporal.db --sqlite-pragma journal_mode=WAL --sqlite-pragma synchronous=OFF",
@@ -53,13 +56,20 @@ impl TemporalServer {
         let arguments: Vec<String> = arguments.split(' ').chain(limits).map(String::from).collect();
         let binary = if uses_oldest_servers() { "oldest/temporal" } else { "venv/bin/temporal" };
         let program = (!place.is_container).then(|| tool(binary).display().to_string());
-        let server = Server::start(&TEMPORAL, place, program.as_deref(), &arguments, Vec::new(), &[port]);
+        let server = Server::start(
+            &TEMPORAL,
+            place,
+            program.as_deref(),
+            &arguments,
+            Vec::new(),
+            &[port, metrics_port],
+        );
         let address = format!("127.0.0.1:{port}");
         let endpoint =
             Endpoint::from_shared(format!("http://{address}")).unwrap().timeout(Duration::from_secs(30));
         let service = WorkflowServiceClient::new(block_on(async { endpoint.connect_lazy() }))
             .max_decoding_message_size(128 << 20);
-        let temporal = Arc::new(Self { address, service, server: Some(server).into() });
+        let temporal = Arc::new(Self { address, metrics_port, service, server: Some(server).into() });
         temporal.namespace("default").wait_until_usable();
         temporal
     }
@@ -146,6 +156,30 @@ impl Namespace {
         )
         .unwrap();
         self.wait_until_usable();
+    }
+
+    /// The billable actions so far, by the server's own count.
+    pub fn actions(&self) -> u64 {
+        self.frontend_count("action", "")
+    }
+
+    /// The calls so far, of one operation or of all, by the server's own count.
+    pub fn calls(&self, operation: Option<&str>) -> u64 {
+        self.frontend_count(
+            "service_requests",
+            &operation.map_or(String::new(), |name| format!("operation=\"{name}\"")),
+        )
+    }
+
+    fn frontend_count(&self, metric: &str, label: &str) -> u64 {
+        let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
+        let url = format!("http://127.0.0.1:{}/metrics", self.server.metrics_port);
+        let text = wait_for("Temporal gives its metrics", || client.get(&url).send().ok()?.text().ok());
+        let (start, namespace) = (format!("{metric}{{"), format!("namespace=\"{}\"", self.name));
+        let labels = [namespace.as_str(), "service_name=\"frontend\"", label];
+        let series =
+            text.lines().filter(|line| line.starts_with(&start) && labels.iter().all(|it| line.contains(it)));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64).sum()
     }
 
     pub fn delete(&self, workflow_id: &str, run_id: &str) {
