@@ -1,61 +1,162 @@
 //! Random faults under load. `make soak` runs this for long, and `make test` for a moment.
 
+use std::collections::BTreeMap;
+use std::iter::repeat_n;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::support::checker::*;
 use crate::support::*;
 
 const BROKERS: usize = 3;
-const ROLES: [&str; 6] = ["bridge", "bridge", "worker", "worker", "mirror", "mirror"];
+const PARTITIONS: i32 = 6;
+/// Each with its scene: the one on the arrival clock, or the one on the log's.
+const ROLES: [(usize, &str); 9] = [
+    (0, "bridge"),
+    (0, "bridge"),
+    (0, "worker"),
+    (0, "worker"),
+    (0, "mirror"),
+    (0, "mirror"),
+    (1, "bridge"),
+    (1, "bridge"),
+    (1, "worker,mirror"),
+];
+/// The log's time passes this much faster than the real one, so no fault is as long as `inactivity`.
+const STEP_MILLIS: i64 = 5 * 60_000;
+/// The steps, from an order's first, at which it gets an item: two bursts.
+const ORDER_STEPS: [usize; 5] = [0, 1, 2, 6, 7];
 
 #[test]
 fn random_faults_break_no_promise() {
-    let (seconds, rate, seed) = (
-        setting("SOAK_SECONDS", 25),
-        setting("SOAK_RATE", 200) as usize,
-        setting("SOAK_SEED", fastrand::u64(..)),
-    );
+    let seconds = setting("SOAK_SECONDS", 25);
+    let rate = setting("SOAK_RATE", 200) as usize;
+    let seed = setting("SOAK_SEED", fastrand::u64(..));
     println!("SOAK_SEED={seed}");
-    let scene =
-        Scene::on(Kafka::cluster(BROKERS, &[]), TemporalServer::start(true, &[]), 6).spread().padded(100);
-    let (scene, proxy) =
-        scene.route(json!({"accumulator": {"inactivity": "1s", "max_wait": "10s"}})).proxied();
-    let mut processes = ROLES.map(|role| scene.run(role).ready());
-    let (mut random, mut faults, started) =
-        (fastrand::Rng::with_seed(seed), std::collections::BTreeMap::<_, u32>::new(), Instant::now());
-    scene.under_load(10, rate, || {
-        while started.elapsed() < Duration::from_secs(seconds) {
-            let (index, lasting) = (random.usize(..ROLES.len()), random.usize(rate..10 * rate));
-            let fault = inject(&scene, &proxy, &mut processes, index, random.u8(..23), lasting);
-            println!("{:>5} s  {fault} ({})", started.elapsed().as_secs(), ROLES[index]);
-            *faults.entry(fault).or_default() += 1;
-            // These groups' windows open and close all the time, and the steady ones' roll over.
-            for _ in 0..random.usize(2..8) {
-                scene.produce(scene.events_of((0..10).map(|_| format!("brief{}", random.usize(..30)))));
-                scene.let_pass(rate);
+    let (scene, timed, proxy) = scenes();
+    let scenes = [&scene, &timed];
+    let mut processes = ROLES.map(|(index, role)| scenes[index].run(role).ready());
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut faults = BTreeMap::<_, u32>::new();
+    let send = |group: &str, count, bytes| {
+        scene.produce(scene.padded_events_of(repeat_n(group.to_owned(), count), bytes))
+    };
+    send("stuck", 300, 50_000);
+    wait_until("a group is set aside", || {
+        processes[..2].iter().any(|it| it.metric("set_aside_groups", "") > 0)
+    });
+    let started = Instant::now();
+    with_orders(&timed, || {
+        scene.under_load(10, rate, || {
+            while started.elapsed() < Duration::from_secs(seconds) {
+                send("stuck", 10, 1000);
+                if faults.is_empty() || random.u8(..4) == 0 {
+                    send("hot", 500, 10_000);
+                }
+                let index = random.usize(..ROLES.len());
+                let lasting = random.usize(rate..10 * rate);
+                let fault = inject(scenes, &proxy, &mut processes, index, random.u8(..23), lasting);
+                println!("{:>5} s  {fault} {:?}", started.elapsed().as_secs(), ROLES[index]);
+                *faults.entry(fault).or_default() += 1;
+                // These groups' windows open and close all the time, and the steady ones' roll over.
+                for _ in 0..random.usize(2..8) {
+                    scene.produce(scene.events_of((0..10).map(|_| format!("brief{}", random.usize(..30)))));
+                    scene.let_pass(rate);
+                }
             }
-        }
+        });
     });
     assert!(processes.iter_mut().all(Process::is_running), "a process ended by itself");
+    wait_until("all but the stuck group is delivered", || {
+        let sum = |name| processes[..2].iter().map(|bridge| bridge.metric(name, "")).sum::<i64>();
+        sum("partitions") == i64::from(PARTITIONS) && sum("held_lanes") > 0 && sum("main_lag_records") == 0
+    });
+    let scene = scene.with(json!({"worker": {"task_queues": ["stuck"]}}));
+    let _worker = scene.run("worker");
     let runs = check(&scene);
     let signals: usize = runs.iter().map(|run| run.signals().count()).sum();
+    let orders = check_orders(&timed);
     println!(
-        "{} events in {signals} signals to {} runs, through {faults:?}: none missing, none twice",
+        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock, through {faults:?}: none missing, none twice",
         scene.sent_count(),
         runs.len()
     );
 }
 
+/// The first has a group whose workflow no worker runs, and a buffer small enough to set groups aside.
+fn scenes() -> (Scene, Scene, Proxy) {
+    let (kafka, temporal) = (Kafka::cluster(BROKERS, &[]), TemporalServer::start(true, &[]));
+    let (scene, proxy) = Scene::on(kafka.clone(), temporal.clone(), PARTITIONS)
+        .spread()
+        .padded(100)
+        .with(json!({"buffer": "4MiB"}))
+        .route(json!({"accumulator": {"inactivity": "1s", "max_wait": "10s"}}))
+        .proxied();
+    let input = json!({"group": "stuck", "settings": {"inactivity_ms": 1000}});
+    scene.temporal.start("weir.Accumulator", "stuck", "accumulator-stuck", &[input]);
+    let accumulator = json!({"clock": "log", "inactivity": "10m", "max_wait": "1h"});
+    let timed = Scene::on(kafka, temporal, PARTITIONS)
+        .with(json!({"temporal": {"address": proxy.address}}))
+        .route(json!({"accumulator": accumulator, "signal": {"max_bytes": 450}, "exclude": {"value.group": "tick"}}));
+    timed.kafka.set_topic(&timed.name, "retention.ms", "-1");
+    (scene, timed, proxy)
+}
+
+/// Begins an order each second while `act` runs, then ends them all.
+fn with_orders(scene: &Scene, act: impl FnOnce()) {
+    let is_over = AtomicBool::new(false);
+    let began = chrono::Utc::now().timestamp_millis() - 100_000 * STEP_MILLIS;
+    let produce = || {
+        let mut orders = 0;
+        for step in 0_usize.. {
+            let timestamp = Some(began + step as i64 * STEP_MILLIS);
+            if step > orders + 12 {
+                let tick =
+                    |partition| Outgoing { partition: Some(partition), timestamp, ..scene.event("tick", 0) };
+                return scene.produce((0..PARTITIONS).map(tick));
+            }
+            if !is_over.load(Ordering::Relaxed) {
+                orders += 1;
+                std::thread::sleep(Duration::from_secs(1));
+            }
+            let due =
+                ORDER_STEPS.iter().filter_map(|age| step.checked_sub(*age)).filter(|order| *order < orders);
+            let events = scene.events_of(due.map(|order| format!("order{order}")));
+            scene.produce(events.into_iter().map(|event| Outgoing { timestamp, ..event }));
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(produce);
+        let _even_on_panic = Raise(&is_over);
+        act();
+    });
+}
+
+/// Promise 8. Returns how many orders there were.
+fn check_orders(scene: &Scene) -> usize {
+    check(scene);
+    let orders = scene.sent_count() / ORDER_STEPS.len();
+    let mut sizes = BTreeMap::<_, Vec<_>>::new();
+    for batch in scene.stream("batches", 2 * orders).iter().map(Seen::json) {
+        sizes.entry(batch["group"].to_string()).or_default().push(batch["items"].as_array().unwrap().len());
+    }
+    assert_eq!(sizes.iter().find(|(_, sizes)| **sizes != [3, 2]), None);
+    assert_eq!(sizes.len(), orders);
+    orders
+}
+
 /// A fault that lasts does so for `lasting` events. Brokers fail one at a time: a crash of all can leave a transaction
 /// open only in the output, where promise 6 ends.
 fn inject(
-    scene: &Scene,
+    scenes: [&Scene; 2],
     proxy: &Proxy,
     processes: &mut [Process],
     index: usize,
     kind: u8,
     lasting: usize,
 ) -> &'static str {
+    let scene = scenes[0];
+    let start = || scenes[ROLES[index].0].run(ROLES[index].1);
     let proxy_fault = |mode| {
         proxy.set(mode);
         scene.let_pass(lasting);
@@ -70,11 +171,11 @@ fn inject(
     match kind {
         0..7 => {
             processes[index].signal(libc::SIGKILL);
-            processes[index] = scene.run(ROLES[index]);
+            processes[index] = start();
             "kill -9"
         }
         7..10 => {
-            std::mem::replace(&mut processes[index], scene.run(ROLES[index])).stop();
+            std::mem::replace(&mut processes[index], start()).stop();
             "SIGTERM"
         }
         10..14 => {
