@@ -7,6 +7,7 @@ import asyncio
 import json
 import os
 import sys
+import time
 import uuid
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
@@ -15,7 +16,7 @@ from datetime import timedelta
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, Producer
-from temporalio import workflow
+from temporalio import activity, workflow
 from temporalio.api.common.v1 import Payload
 from temporalio.client import Client, WorkflowUpdateRPCTimeoutOrCancelledError
 from temporalio.common import RawValue
@@ -38,6 +39,7 @@ class Settings:
     groups: int
     output: str = ""
     quiet_seconds: float = 0
+    workflow: str = "Accumulator"
     # For the limit: one item as weir would send it, and how many go in a signal.
     item: str = ""
     items_in_signal: int = 0
@@ -77,6 +79,34 @@ class Accumulator:
             self.stream.topic("batches").publish({"group": group, "items": items[start : start + 1700]})
 
 
+@workflow.defn
+class OrderAccumulator:
+    """Hands each window to an activity."""
+
+    def __init__(self) -> None:
+        self.seen: set[str] = set()
+        self.items: list[Item] = []
+        self.last_signal = workflow.now()
+
+    @workflow.signal(name="add-items")
+    def add_items(self, signal: Any) -> None:
+        self.last_signal = workflow.now()
+        for item in signal["items"]:
+            if item["key"] not in self.seen:
+                self.seen.add(item["key"])
+                self.items.append(item)
+
+    @workflow.run
+    async def run(self, group: str, quiet_seconds: float) -> None:
+        while self.items:
+            while (left := self.last_signal + timedelta(seconds=quiet_seconds) - workflow.now()) > timedelta(0):
+                await workflow.sleep(left)
+            batch, self.items = {"group": group, "items": self.items}, []
+            await workflow.execute_activity(
+                "process", batch, task_queue="billing", start_to_close_timeout=timedelta(minutes=5)
+            )
+
+
 @dataclass
 class Bridge:
     settings: Settings
@@ -85,7 +115,7 @@ class Bridge:
 
     async def signal(self, group: str, argument: object) -> None:
         await self.client.start_workflow(
-            "Accumulator",
+            self.settings.workflow,
             args=[group, self.settings.quiet_seconds],
             id=f"accumulator-{group}",
             task_queue="python",
@@ -176,8 +206,22 @@ class Bridge:
     async def worker(self) -> None:
         runner = UnsandboxedWorkflowRunner()
         await Worker(
-            self.client, task_queue="python", workflows=[Accumulator], workflow_runner=runner, debug_mode=True
+            self.client,
+            task_queue="python",
+            workflows=[Accumulator, OrderAccumulator],
+            workflow_runner=runner,
+            debug_mode=True,
         ).run()
+
+    async def activity_worker(self) -> None:
+        """Every side's activity. It notes each batch's time, group and size in the file `output`."""
+        log = os.open(self.settings.output, os.O_WRONLY | os.O_APPEND)
+
+        @activity.defn
+        async def process(batch: dict[str, Any]) -> None:
+            os.write(log, f"{time.time()} {batch['group']} {len(batch['items'])}\n".encode())
+
+        await Worker(self.client, task_queue="billing", activities=[process]).run()
 
 
 async def main(name: str, settings: Settings) -> None:

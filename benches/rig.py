@@ -78,9 +78,11 @@ def kafka() -> Iterator[str]:
 
 
 @contextmanager
-def temporal(on_disk: bool = False) -> Iterator[str]:
+def temporal(on_disk: bool = False, metrics_port: int | None = None) -> Iterator[str]:
     program, port = TOOLS / "venv/bin/temporal", free_port()
     command = [program, "server", "start-dev", "--headless", "--log-level", "never", "--port", port]
+    if metrics_port:
+        command += ["--metrics-port", metrics_port]
     pragmas = ["--sqlite-pragma", "journal_mode=WAL", "--sqlite-pragma", "synchronous=OFF"]
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -91,6 +93,18 @@ def temporal(on_disk: bool = False) -> Iterator[str]:
         start = [str(program), "workflow", "start", "--type", "warm-up", "-t", "none", "--address", f"127.0.0.1:{port}"]
         wait_until(lambda: subprocess.run(start, capture_output=True, check=False).returncode == 0)
         yield f"127.0.0.1:{port}"
+
+
+def server_counts(metrics_port: int) -> tuple[float, float]:
+    """The billable actions and the calls that Temporal has counted."""
+    with urllib.request.urlopen(f"http://127.0.0.1:{metrics_port}/metrics") as response:
+        text = response.read().decode()
+
+    def total(name: str) -> float:
+        pattern = rf'^{name}{{.*namespace="default".*service_name="frontend".*}} (\S+)$'
+        return sum(map(float, re.findall(pattern, text, re.MULTILINE)))
+
+    return total("action"), total("service_requests")
 
 
 def new_topic(brokers: str, partitions: int = PARTITIONS) -> str:

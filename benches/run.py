@@ -10,6 +10,8 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+import neighbours
+import orders
 import rig
 import trials
 from trials import Figures
@@ -21,11 +23,14 @@ BRIDGES = ["per-event", "batching", "weir", "limit"]
 RATIOS = [
     ("backlog: weir / per-event", "rate", "weir", "per-event", "at least 150"),
     ("backlog: weir / batching", "rate", "weir", "batching", "at least 4"),
-    ("backlog: weir / the limit", "rate", "weir", "limit", "at least 0.8"),
+    ("backlog: weir / the limit", "rate", "weir", "limit", "at least 0.9"),
     ("CPU: weir / batching", "cpu_us", "weir", "batching", "at most 0.1"),
     ("CPU: Avro / JSON", "cpu_us", "weir-avro", "weir", "at most 2"),
     ("20,000 groups of one: weir / the server", "rate", "singles-weir", "singles-limit", "at least 0.9"),
     ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
+    ("small orders: the log's clock / Python", "rate", "orders-log", "orders-python", "at least 2.5"),
+    ("small orders: arrival / Python", "rate", "orders-arrival", "orders-python", "none"),
+    ("memory: a stuck group / the backlog", "peak_mb", "stuck", "weir", "at most 1"),
     ("time for ten times the backlog", "seconds", "tenfold-backlog", "weir-on-disk", "at most 10"),
     ("time for ten times the groups", "seconds", "tenfold-groups", "weir", "at most 10"),
 ]
@@ -55,6 +60,11 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
             backlog(10 * MILLION), on_disk=True, guard={"max_bytes": "40MiB"}
         ),
         "tenfold-groups": lambda: trials.weir_bridge(backlog(MILLION, 2000)),
+        "orders-python": lambda: orders.highest_rate(brokers, "python"),
+        "orders-arrival": lambda: orders.highest_rate(brokers, "arrival"),
+        "orders-log": lambda: orders.highest_rate(brokers, "log"),
+        "stuck": lambda: neighbours.stuck(brokers),
+        "burst": lambda: neighbours.burst(brokers),
         "latency": lambda: trials.latency(brokers, "bridge"),
         "latency-worker": lambda: trials.latency(brokers, "bridge,worker"),
         "idle-mirror": lambda: trials.idle_mirror(brokers),
