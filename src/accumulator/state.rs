@@ -33,7 +33,7 @@ const CARRIED_LOG_BYTES: usize = 768 << 10;
 const MAX_DEDUP_KEYS: usize = 25_000;
 /// The longest that a rollover waits for subscribers to read what it will drop.
 const READER_WAIT_MS: u64 = 10_000;
-/// On the log's clock, how long past `inactivity` the bridge is waited for. Its record may be gone, as after a reset.
+/// On the log's clock, how long an overdue bridge is waited for. Its record may be gone, as after a reset.
 const BRIDGE_WAIT_MS: u64 = 24 * 3_600_000;
 /// A batch's JSON around its group and items.
 const BATCH_OVERHEAD: usize = 128;
@@ -307,7 +307,9 @@ impl State {
     }
 
     fn quiet_at(&self) -> u64 {
-        let bridge_wait = if self.progress.awaits_bridge { BRIDGE_WAIT_MS } else { 0 };
+        let longest_hold = self.settings.inactivity_ms.saturating_mul(HOLD_FACTOR.into());
+        let bridge_wait =
+            if self.progress.awaits_bridge { longest_hold.saturating_add(BRIDGE_WAIT_MS) } else { 0 };
         self.progress.last_signal_at.saturating_add(self.settings.inactivity_ms).saturating_add(bridge_wait)
     }
 
@@ -324,15 +326,20 @@ impl State {
 
     /// Moves messages into the window until one closes it, or until there are none.
     fn read_inbox(&mut self, run: Run) -> Option<(Reason, Option<u64>)> {
-        let (max_items, max_bytes) = match (run.events, self.usage.bytes) {
-            (..EMERGENCY_EVENTS, ..EMERGENCY_BYTES) => {
-                (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_BUNDLE_BYTES))
-            }
-            _ => (usize::MAX, MAX_BUNDLE_BYTES),
+        let is_emergency = run.events >= EMERGENCY_EVENTS || self.usage.bytes >= EMERGENCY_BYTES;
+        let (max_items, max_bytes) = if is_emergency {
+            (usize::MAX, MAX_BUNDLE_BYTES)
+        } else {
+            (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_BUNDLE_BYTES))
         };
         let max_bytes = max_bytes.saturating_sub(BATCH_OVERHEAD + to_json(&self.group).len());
         while let Some(message) = self.inbox.pop_front() {
+            // On the log's clock each signal can be a batch, so there windows are joined too.
+            let joins_next = is_emergency
+                && self.settings.log_clock
+                && matches!(self.inbox.front(), Some(Message::Items { .. }));
             match message {
+                Message::Ending { .. } | Message::Flush(None) if joins_next => {}
                 Message::Close => self.closing = true,
                 Message::Ending { close, more } => {
                     self.progress.awaits_bridge = more;

@@ -173,3 +173,19 @@ fn on_the_logs_clock_only_the_bridge_closes_a_window_and_a_quiet_group_starts_af
     assert_eq!(signal(&["d"], json!({}), 4 * HOUR), "Inactivity 1", "another sender's is timed by arrival");
     assert_eq!(signal(&[], json!({"close": "inactivity"}), 5 * HOUR), "end");
 }
+
+#[test]
+fn a_backlog_of_tiny_windows_does_not_take_a_run_to_the_servers_limit() {
+    const EVENTS_A_BATCH: u32 = 6;
+    let mut state = fresh(&Settings { log_clock: true, ..Settings::default() }, 0);
+    for key in 0..9000 {
+        state.add_items(&to_json(&json!({"items": [{"key": key.to_string()}], "close": "inactivity"})), 0);
+    }
+    let mut events = 9000;
+    while let Step::HandOn(batch) = state.step(Run { events, ..Run::default() }) {
+        state.finish_batch(batch, None);
+        events += EVENTS_A_BATCH;
+    }
+    assert!(events < 45_000, "{events} events");
+    assert_eq!(state.progress.counts.handed_on, 9000);
+}

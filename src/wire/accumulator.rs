@@ -8,6 +8,8 @@ use super::Reason;
 
 /// The latest that a worker reads.
 pub const INPUT_VERSION: u32 = 2;
+/// On the log's clock, items go ahead of their window's end once they have waited this many times `inactivity`.
+pub const HOLD_FACTOR: u32 = 4;
 pub const FLUSH_SIGNAL: &str = "flush";
 pub const STATUS_QUERY: &str = "status";
 

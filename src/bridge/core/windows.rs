@@ -10,10 +10,9 @@ use super::ledgers::Ledgers;
 use super::parcel::{Kind, Parcel};
 use super::queue::Queue;
 use crate::config::{Accumulator, Lifetime};
+use crate::wire::accumulator::HOLD_FACTOR;
 use crate::wire::{Reason, Window};
 
-/// Items go ahead of their window's end once they have waited this many times `inactivity`.
-const HOLD_FACTOR: u32 = 4;
 /// For a record that was made in time, and is still on its way to Kafka.
 const PRODUCER_DELAY: Duration = Duration::from_millis(200);
 /// As good as never, and safe to add to any time.
