@@ -38,6 +38,9 @@ class OrderAccumulator:
 
     @workflow.signal(name="add-items")
     def add_items(self, signal: AddItems) -> None:
+        if self.is_quiet:
+            # Read live, the workflow would have completed by now.
+            self.seen.clear()
         # A handler only enqueues, so a signal that comes during the activity joins a later batch.
         for item in signal.items:
             if item.key not in self.seen:
