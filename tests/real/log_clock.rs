@@ -234,6 +234,7 @@ fn held_items_are_no_stall_and_only_a_tombstone_flushes_them() {
     scene.produce(at(yesterday(), [Outgoing::default().keyed("g0")]));
     assert_eq!(streamed(&scene, 1)["g0"], ["flush 0,1,2"]);
     scene.temporal.wait_until_all_closed();
+    assert_eq!(scene.temporal.runs()[0].signals().count(), 1);
 }
 
 #[test]

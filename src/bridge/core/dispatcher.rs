@@ -196,7 +196,7 @@ impl Dispatcher {
             // An empty lane is all that remembers when its workflow may be signalled again.
             return (lane.not_before() > now).then_some(Place::Timer(lane.not_before()));
         };
-        if !lane.must_filter(ledgers) {
+        if !lane.must_filter(&self.settings, ledgers) {
             match lane.cut(&self.settings, ledgers, now)? {
                 Cut::Wait { slot, deadline, send_at } => {
                     return Some(Place::Window { slot, deadline, send_at });
@@ -210,7 +210,7 @@ impl Dispatcher {
             || ledgers.of(head).any(|ledger| ledger.phase() == Phase::Draining);
         let linger = if is_hurried { Duration::ZERO } else { self.settings.linger };
         let own_time = lane.not_before().max(head.opened_at() + linger);
-        let due = ledgers.of(head).map(|ledger| ledger.opens_at()).fold(own_time, Instant::max);
+        let due = lane.opens_at(&self.settings, ledgers).map_or(own_time, |at| at.max(own_time));
         let turn = if is_hurried { now } else { now + PATIENCE };
         Some(match self.lanes.place(id) {
             _ if due > now => Place::Timer(due),
@@ -274,13 +274,18 @@ impl Dispatcher {
     /// None where the lane has been moved on instead.
     fn next_step(&mut self, id: LaneId, ledgers: &mut Ledgers, has_lease: bool, now: Now) -> Option<Step> {
         let lane = self.lanes.get_mut(id)?;
-        if let Some(dropped) = lane.drop_delivered(ledgers) {
+        // A record of a partition that was just taken over may have joined while the lane waited for a call.
+        if lane.opens_at(&self.settings, ledgers) > Some(now.instant) {
+            self.schedule(id, ledgers, now.instant);
+            return None;
+        }
+        if let Some(dropped) = lane.drop_delivered(&self.settings, ledgers) {
             self.already_delivered += dropped as u64;
             self.schedule(id, ledgers, now.instant);
             return None;
         }
         let head = lane.queue.head()?;
-        if let Some(lookup) = lookup(lane, head, ledgers, now) {
+        if let Some(lookup) = lookup(lane, &self.settings, ledgers, now) {
             return Some(Step::Ask(lookup));
         }
         if head.is_too_large() {
@@ -288,14 +293,14 @@ impl Dispatcher {
         }
         match lane.cut(&self.settings, ledgers, now.instant)? {
             Cut::Send { count, ending } => {
-                lane.queue.split_head(count, ledgers);
+                lane.queue.split_at(0, count, ledgers);
                 let step = step_to_send(lane, ending, ledgers, has_lease);
                 if step.is_none() {
                     self.lanes.move_to(id, Place::Blocked);
                 }
                 return step;
             }
-            Cut::Discard => lane.queue.replace_head(Vec::new(), ledgers),
+            Cut::Discard => lane.queue.replace_at(0, Vec::new(), ledgers),
             Cut::Wait { .. } | Cut::WaitForRefetch => {}
         }
         self.schedule(id, ledgers, now.instant);
@@ -320,7 +325,7 @@ impl Dispatcher {
             }
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
-                lane.queue.halve_call(ledgers);
+                lane.handle_too_large(ledgers);
             }
             Answer::Failed(error) => {
                 if error.cause.is_widespread() {
@@ -362,17 +367,19 @@ fn step_to_send(lane: &mut Lane, ending: Ending, ledgers: &mut Ledgers, has_leas
     Some(Step::Send(ending))
 }
 
-/// The question to the history, where the head may be in it.
-fn lookup(lane: &Lane, head: &Parcel, ledgers: &Ledgers, now: Now) -> Option<Call<'static>> {
+/// The question to the history, where the next signal's records may be in it.
+fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> Option<Call<'static>> {
+    let head = lane.queue.head()?;
     let mut epochs = Vec::new();
     let mut since = now.wall_millis_at(head.opened_at());
-    for part in head.parts() {
+    for part in lane.deciding(settings).flat_map(Parcel::parts) {
         let Some(claim) = ledgers.get(part.slot).map(|ledger| ledger.claim()) else { continue };
         let is_suspect = lane.suspects(part, ledgers);
         if is_suspect {
             since = since.min(claim.suspect_since);
         }
-        if is_suspect || lane.is_unsure() {
+        let is_unsure = lane.is_unsure() && head.touches(&[part.slot]);
+        if (is_suspect || is_unsure) && epochs.iter().all(|(slot, _)| *slot != part.slot) {
             epochs.push((part.slot, claim.epoch.clone()));
         }
     }

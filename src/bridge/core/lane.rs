@@ -13,7 +13,7 @@ use super::queue::{Fit, Queue};
 use super::settings::{SETTLE, Settings};
 use super::windows::{Cut, Ending, Haste, Progress};
 use crate::temporal::{CallError, Cause, backoff};
-use crate::wire::{Window, WorkflowHash};
+use crate::wire::{Reason, Window, WorkflowHash};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
@@ -118,9 +118,9 @@ impl Lane {
     /// Makes its first two items a parcel each, which is all that a stuck lane needs to keep.
     pub fn shrink_head(&mut self, ledgers: &mut Ledgers) {
         if !self.may_land_late && self.queue.in_flight().is_none() {
-            self.queue.split_head(2, ledgers);
-            self.queue.split_head(1, ledgers);
+            self.queue.split_at(0, 1, ledgers);
         }
+        self.queue.split_at(1, 1, ledgers);
     }
 
     pub fn has_credit_for(&self, parcel: &Parcel) -> bool {
@@ -156,6 +156,7 @@ impl Lane {
     pub fn cut(&self, settings: &Settings, ledgers: &Ledgers, now: Instant) -> Option<Cut> {
         let head = self.queue.head()?;
         match settings.windows {
+            _ if self.may_land_late => Some(Cut::Send { count: head.len(), ending: self.ending }),
             Some(windows) if !head.is_too_large() => windows.cut(&self.queue, self.progress, ledgers, now),
             _ => Some(Cut::Send { count: head.len(), ending: Ending::default() }),
         }
@@ -194,12 +195,23 @@ impl Lane {
         self.is_unsure
     }
 
-    /// Whether the head may have items that the history holds, or is known to.
-    pub fn must_filter(&self, ledgers: &Ledgers) -> bool {
-        let Some(head) = self.queue.head() else { return false };
+    /// The parcels that decide the next signal. On the log's clock a window stays open only for a record that is
+    /// sure to be sent, so the second counts too.
+    pub fn deciding(&self, settings: &Settings) -> impl Iterator<Item = &Parcel> {
+        let second = if settings.windows.is_some() { self.queue.second() } else { None };
+        self.queue.head().into_iter().chain(second)
+    }
+
+    /// When the last owners of those parcels' partitions can send no more.
+    pub fn opens_at(&self, settings: &Settings, ledgers: &Ledgers) -> Option<Instant> {
+        self.deciding(settings).flat_map(|parcel| ledgers.of(parcel)).map(|ledger| ledger.opens_at()).max()
+    }
+
+    /// Whether those may have items that the history holds, or are known to.
+    pub fn must_filter(&self, settings: &Settings, ledgers: &Ledgers) -> bool {
+        let is_suspect = |parcel: &Parcel| parcel.parts().iter().any(|part| self.suspects(part, ledgers));
         self.is_unsure
-            || self.has_delivered(head)
-            || head.parts().iter().any(|part| self.suspects(part, ledgers))
+            || self.deciding(settings).any(|parcel| self.has_delivered(parcel) || is_suspect(parcel))
     }
 
     fn is_delivered(&self, slot: Slot, offset: i64) -> bool {
@@ -211,21 +223,23 @@ impl Lane {
             && parcel.parts().iter().any(|part| self.is_delivered(part.slot, part.first))
     }
 
-    /// Drops the head's items that the history is known to hold, and returns how many. None where it has none.
-    pub fn drop_delivered(&mut self, ledgers: &mut Ledgers) -> Option<usize> {
-        let head = self.queue.head().filter(|head| self.has_delivered(head))?;
-        let rest = head.select(|_, slot, offset| !self.is_delivered(slot, offset));
-        let dropped = head.len() - rest.as_ref().map_or(0, Parcel::len);
-        let is_awaited =
-            |slot, offset| self.progress.window == Window::Between && self.found(slot) == Some(offset);
-        let placeholder = head.placeholder(is_awaited);
-        self.queue.replace_head(placeholder.into_iter().chain(rest).collect(), ledgers);
-        self.may_land_late = false;
+    /// Drops a deciding parcel's items that the history is known to hold, and returns how many. None where none has any.
+    pub fn drop_delivered(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> Option<usize> {
+        let (index, parcel) =
+            self.deciding(settings).enumerate().find(|(_, parcel)| self.has_delivered(parcel))?;
+        let rest = parcel.select(|_, slot, offset| !self.is_delivered(slot, offset));
+        let dropped = parcel.len() - rest.as_ref().map_or(0, Parcel::len);
+        let is_between = index == 0 && self.progress.window == Window::Between;
+        let placeholder = parcel.placeholder(|slot, offset| is_between && self.found(slot) == Some(offset));
+        self.queue.replace_at(index, placeholder.into_iter().chain(rest).collect(), ledgers);
+        self.may_land_late &= index > 0;
         Some(dropped)
     }
 
     pub fn forget_given_up(&mut self, ledgers: &mut Ledgers) {
         self.found.retain(|(slot, _)| !ledgers.is_given_up(*slot));
+        let is_given_up = |head: &Parcel| head.parts().iter().any(|part| ledgers.is_given_up(part.slot));
+        self.may_land_late &= !self.queue.head().is_some_and(is_given_up);
         self.queue.forget_given_up(ledgers);
     }
 
@@ -247,6 +261,16 @@ impl Lane {
         }
         self.progress.window = self.ending.window;
         self.settle(self.progress.window == Window::Between, not_before, ledgers);
+        if self.ending.close == Some(Reason::Flush)
+            && self.queue.head().is_some_and(|head| head.kind() == Kind::Flush)
+        {
+            self.queue.replace_at(0, Vec::new(), ledgers);
+        }
+    }
+
+    pub fn handle_too_large(&mut self, ledgers: &mut Ledgers) {
+        self.may_land_late = false;
+        self.queue.halve_call(ledgers);
     }
 
     pub fn handle_dead_lettered(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
@@ -287,10 +311,13 @@ impl Lane {
     }
 
     pub fn handle_found(&mut self, Found { offsets, window }: Found) {
+        // What another partition's earlier owner said is older than what this lane has sent.
+        if self.is_unsure || self.progress.window == Window::Closed {
+            self.progress.window = window.unwrap_or(self.progress.window);
+        }
         self.is_unsure = false;
         self.found.retain(|(slot, _)| offsets.iter().all(|(again, _)| again != slot));
         self.found.extend(offsets);
-        self.progress.window = window.unwrap_or(self.progress.window);
     }
 
     /// `interval` is the pause that follows a signal which landed.

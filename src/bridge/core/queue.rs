@@ -116,17 +116,18 @@ impl Queue {
         }
     }
 
-    /// Settles the head's offsets, but for those in `rest`, which take its place.
-    pub fn replace_head(&mut self, rest: Vec<Parcel>, ledgers: &mut Ledgers) {
-        if let Some(head) = self.parcels.pop_front() {
-            self.replace(head, rest, ledgers);
-        }
+    /// Settles a parcel's offsets, but for those in `rest`, which take its place. The head's `index` is 0.
+    pub fn replace_at(&mut self, index: usize, rest: Vec<Parcel>, ledgers: &mut Ledgers) {
+        let Some(parcel) = self.parcels.remove(index) else { return };
+        let before: Vec<Parcel> = self.parcels.drain(..index).collect();
+        self.replace(parcel, rest, ledgers);
+        before.into_iter().rev().for_each(|parcel| self.parcels.push_front(parcel));
     }
 
-    /// Makes the head's first `count` items a parcel of their own.
-    pub fn split_head(&mut self, count: usize, ledgers: &mut Ledgers) {
-        if let Some(head) = self.head().filter(|head| head.len() > count) {
-            self.replace_head(head.split(count), ledgers);
+    /// Makes a parcel's first `count` items a parcel of their own.
+    pub fn split_at(&mut self, index: usize, count: usize, ledgers: &mut Ledgers) {
+        if let Some(parcel) = self.parcels.get(index).filter(|parcel| parcel.len() > count) {
+            self.replace_at(index, parcel.split(count), ledgers);
         }
     }
 

@@ -128,8 +128,16 @@ impl Windows {
         if let Some(next) = head.clock_of(count).or(queue.second().map(Parcel::first_clock)) {
             let is_quiet = self.is_apart(opened, last, next);
             let is_overdue = next > overdue_clock;
-            let goes_on = !is_quiet && !is_overdue;
-            return if is_placeholder && goes_on { Some(Cut::Discard) } else { send(is_quiet, is_overdue) };
+            return match queue.second().map(Parcel::kind) {
+                _ if is_quiet || is_overdue => send(is_quiet, is_overdue),
+                _ if is_placeholder => Some(Cut::Discard),
+                // One signal does for both, and the flush is settled with it.
+                Some(Kind::Flush) => Some(Cut::Send {
+                    count,
+                    ending: Ending { close: Some(Reason::Flush), window: Window::Closed },
+                }),
+                _ => send(false, false),
+            };
         }
         let idle_from = head.last_read_at() + PRODUCER_DELAY;
         let quiet = Deadline { clock: quiet_clock, idle_at: idle_from + self.inactivity };

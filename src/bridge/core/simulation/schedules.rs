@@ -63,6 +63,7 @@ fn random_schedules_break_no_promise() {
         let mut world = World::new(seed, buffer_bytes, (seed % 2 == 1).then(windows));
         produce_and_disturb(&mut world);
         world.run_to_rest();
+        assert!(world.workflows.iter().all(|workflow| !workflow.awaits_bridge), "a window was left open");
         world.has_set_aside
     });
     assert!(with_asides > 25, "only {with_asides}% of the schedules set a group aside");

@@ -115,9 +115,15 @@ impl World {
         self.random.u8(..100) < self.trouble
     }
 
+    /// On the log's clock a flush may travel in its window's last signal.
+    fn is_told_by_batches(&self, size: Option<usize>) -> bool {
+        size.is_none() && self.settings.windows.is_some()
+    }
+
     pub fn produce(&mut self, partition: usize, group: usize, size: Option<usize>, timestamp: i64) {
         let gap = self.random.i64(0..2);
-        self.partitions[partition].append(Logged { group, size, timestamp, is_settled: false }, gap);
+        let is_settled = self.is_told_by_batches(size);
+        self.partitions[partition].append(Logged { group, size, timestamp, is_settled }, gap);
     }
 
     /// Now and then a crash, a handover, or the end of a workflow's run.
@@ -281,7 +287,8 @@ impl World {
             Request::Signal(sent) => {
                 for (partition, offset) in &sent.records {
                     let record = self.partitions[*partition].log.get_mut(offset).unwrap();
-                    assert!(!record.is_settled, "promise 5: {partition}@{offset} came twice");
+                    let may_repeat = sent.is_flush && self.settings.windows.is_some();
+                    assert!(!record.is_settled || may_repeat, "promise 5: {partition}@{offset} came twice");
                     record.is_settled = true;
                 }
                 Answer::Accepted { started: workflow.take(sent, self.now) }
