@@ -13,7 +13,8 @@ use super::core::{Core, Now, Slot, ids_differ};
 use super::recurring::Recurring;
 use super::route_context::RouteContext;
 use super::sorter::Sorter;
-use crate::kafka::{self, Consumer, Failure, LogQueue, Partition, in_words, with_record};
+use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, Partition, in_words, with_record};
+use crate::record::Record;
 
 /// Records read between two looks at the lanes.
 const BURST: usize = 512;
@@ -25,6 +26,8 @@ struct Connection {
     consumer: Arc<Consumer>,
     /// Where its next record is from. A pass that starts there takes over what it has prefetched.
     at: Option<(Slot, i64)>,
+    /// That record, where it waits for a schema or for the dead-letter limit.
+    waiting: Option<OwnedRecord>,
     used_at: Instant,
 }
 
@@ -85,16 +88,20 @@ impl Refetcher {
         if connection.at != Some((slot, offset)) {
             connection.seek(partition, offset)?;
             connection.at = Some((slot, offset));
+            connection.waiting = None;
         }
-        let polled = connection.consumer.poll(Duration::ZERO);
+        if let Some(waiting) = connection.waiting.take() {
+            return Ok(waiting.with_record(|record| connection.offer(slot, record, sorter, core, now)));
+        }
+        let consumer = connection.consumer.clone();
+        let polled = consumer.poll(Duration::ZERO);
         connection.log.serve();
         match polled {
             None => Ok(Polled::Nothing),
             Some(_) if connection.reads_another_topic(partition, slot, core) => Ok(Polled::Obstacle),
-            Some(Ok(message)) => Ok(with_record(&message, |record| {
-                connection.at = Some((slot, record.offset + 1));
-                if sorter.take_again(slot, record, core, now) { Polled::Something } else { Polled::Obstacle }
-            })),
+            Some(Ok(message)) => {
+                Ok(with_record(&message, |record| connection.offer(slot, record, sorter, core, now)))
+            }
             Some(Err(KafkaError::PartitionEOF(_))) => {
                 // Only now is the position surely of this seek. It passes transaction markers.
                 if let Some(position) = kafka::position(&connection.consumer, partition)? {
@@ -134,12 +141,34 @@ impl Refetcher {
 }
 
 impl Connection {
+    fn offer(
+        &mut self,
+        slot: Slot,
+        record: &Record,
+        sorter: &mut Sorter,
+        core: &mut Core,
+        now: Now,
+    ) -> Polled {
+        if !sorter.take_again(slot, record, core, now) {
+            self.waiting = Some(OwnedRecord::new(record));
+            return Polled::Nothing;
+        }
+        self.at = Some((slot, record.offset + 1));
+        Polled::Something
+    }
+
     fn open(context: &RouteContext) -> Result<Self> {
         let thread = std::thread::current();
         let mut consumer = kafka::second_consumer(&context.cluster.settings, &context.group)?;
         consumer.set_nonempty_callback(move || thread.unpark());
         let consumer = Arc::new(consumer);
-        Ok(Self { log: LogQueue::new(consumer.clone()), consumer, at: None, used_at: Instant::now() })
+        Ok(Self {
+            log: LogQueue::new(consumer.clone()),
+            consumer,
+            at: None,
+            waiting: None,
+            used_at: Instant::now(),
+        })
     }
 
     fn seek(&self, partition: &Partition, offset: i64) -> Result<()> {

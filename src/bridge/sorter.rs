@@ -10,7 +10,7 @@ use super::intake::{Intake, Origin, Taken};
 use super::route_context::RouteContext;
 use super::schemas::Schemas;
 use super::source::Unwrapped;
-use crate::record::{Cause, Record, Undecoded};
+use crate::record::{Record, Undecoded};
 
 /// Counted here and posted once a second, to keep atomics out of the path of each record.
 #[derive(Default)]
@@ -106,27 +106,32 @@ impl Sorter {
         true
     }
 
-    /// For a record that the second reader brings. It was counted, and any dead letter written, when it first came.
+    /// The same for a record that the second reader brings. It was counted when it first came.
     pub fn take_again(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Now) -> bool {
         let offset = fetched.offset;
-        let Some(claim) = core.ledger(slot).map(|ledger| ledger.claim()) else { return false };
-        let is_inherited = offset < claim.fetch_from.offset;
+        let Some(ledger) = core.ledger(slot) else { return false };
+        let is_of_use = offset < ledger.next() && !ledger.has_refused(offset);
         let mut arrival = None;
-        if let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
-            let origin = Origin { slot, offset, epoch: epoch.as_deref().unwrap_or(&claim.epoch) };
+        if is_of_use && let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
+            let origin = Origin { slot, offset, epoch: epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
             match self.intake.prepare(&record, origin) {
-                Ok(Taken::Arrival { arrival: decoded, .. }) => arrival = Some(decoded),
                 Err(Undecoded::NeedsSchema(id)) => {
                     self.schemas.fetch(id);
                     return false;
                 }
-                // The registry may have had the schema when an earlier owner left the record in Kafka.
-                Err(Undecoded::Refused(refusal)) if is_inherited && refusal.cause == Cause::UnknownSchema => {
+                // Its schema may have served when the record was left in Kafka, and then it has no dead letter.
+                Err(Undecoded::Refused(refusal)) if self.context.route.uses_schemas() => {
                     if !self.dead_letters.add(slot, offset, &record, refusal, core) {
                         return false;
                     }
                 }
-                Ok(Taken::Filtered | Taken::Tombstone) | Err(Undecoded::Refused(_)) => {}
+                Err(Undecoded::Refused(_)) => {}
+                Ok(taken) => {
+                    self.dead_letters.count_good();
+                    if let Taken::Arrival { arrival: decoded, .. } = taken {
+                        arrival = Some(decoded);
+                    }
+                }
             }
         }
         core.handle_refetched(offset, fetched.timestamp, arrival, now);

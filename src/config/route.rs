@@ -74,6 +74,12 @@ impl Route {
         self.workflow.r#type == ACCUMULATOR_TYPE
     }
 
+    pub fn uses_schemas(&self) -> bool {
+        [Some(self.format), self.key_format]
+            .iter()
+            .any(|format| matches!(format, Some(Format::Avro | Format::Protobuf)))
+    }
+
     /// Whether all of a workflow's records come from one partition, and so through one replica.
     pub fn workflow_has_one_partition(&self) -> bool {
         self.topics.len() == 1

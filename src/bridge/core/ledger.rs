@@ -16,6 +16,7 @@ use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION, WorkflowHash};
 const HEADROOM: i64 = 20_000;
 /// A partition this quiet gives its reservation back, and a crash then leaves nothing to look up.
 const IDLE: Duration = Duration::from_secs(5);
+const MOST_REFUSED: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
@@ -51,6 +52,8 @@ pub struct Ledger {
     /// Unwritten dead letters. Nothing after them is sent: once a mended route could read such a record, the
     /// replay filter would take it for delivered.
     dead_letters: BTreeSet<i64>,
+    /// The latest offsets above the commit that have a dead letter, so that the second reader writes no other.
+    refused: BTreeSet<i64>,
     /// The bytes of undelivered items.
     bytes: usize,
     /// The offset after the highest that was handed to Temporal, or that a signal left its window open for.
@@ -82,6 +85,7 @@ impl Ledger {
             read_twice: (!asides.is_empty()).then_some((claim.fetch_from.offset, now)),
             asides,
             dead_letters: BTreeSet::new(),
+            refused: BTreeSet::new(),
             bytes: 0,
             sent_until: start,
             granted: start,
@@ -209,6 +213,14 @@ impl Ledger {
     pub fn begin_dead_letter(&mut self, place: Bookmark, now: Instant) {
         self.open(place, None, now);
         self.dead_letters.insert(place.offset);
+        self.refused.insert(place.offset);
+        if self.refused.len() > MOST_REFUSED {
+            self.refused.pop_first();
+        }
+    }
+
+    pub fn has_refused(&self, offset: i64) -> bool {
+        self.refused.contains(&offset)
     }
 
     pub fn end_dead_letter(&mut self, offset: i64) {
@@ -308,5 +320,6 @@ impl Ledger {
         self.committed = Some(note.offset);
         self.committed_ahead = note.ahead.as_ref().map_or(note.offset, |ahead| ahead.offset);
         self.granted = note.until;
+        self.refused = self.refused.split_off(&note.offset);
     }
 }
