@@ -24,6 +24,9 @@ pub struct CatchUp {
     settings: Settings,
     pass: Option<Pass>,
     passes: u64,
+    last_slot: Slot,
+    /// Of passes over the partitions in turn.
+    rounds: u64,
     /// What a lane is filled to.
     share: usize,
     not_before: Instant,
@@ -31,7 +34,15 @@ pub struct CatchUp {
 
 impl CatchUp {
     pub fn new(settings: Settings, now: Instant) -> Self {
-        Self { share: overflow::share(&settings, 1), settings, pass: None, passes: 0, not_before: now }
+        Self {
+            share: overflow::share(&settings, 1),
+            settings,
+            pass: None,
+            passes: 0,
+            last_slot: 0,
+            rounds: 0,
+            not_before: now,
+        }
     }
 
     /// The partition and offset whose record is wanted next.
@@ -61,7 +72,7 @@ impl CatchUp {
         lanes.place(id) == Some(Place::Refetch) || (runs_low && !lane.is_stuck())
     }
 
-    /// Starts with the group that has gone longest unserved, and takes along those that it will pass.
+    /// Takes partitions in turn, and in each the group that has gone longest unserved, with those that it will pass.
     fn plan_pass(&mut self, lanes: &Lanes, ledgers: &Ledgers, now: Instant) -> Option<Pass> {
         let lane_of = |aside: &Aside| lanes.get(aside.lane?);
         let asides = || {
@@ -71,16 +82,22 @@ impl CatchUp {
         let moving = || asides().filter(|(_, aside)| lane_of(aside).is_some_and(|lane| !lane.is_stuck()));
         self.share = overflow::share(&self.settings, moving().count());
         let buffer = self.settings.buffer_bytes;
-        let supplied = moving().filter(|(_, aside)| !self.needs_records(aside, lanes));
-        let filled: usize =
-            supplied.filter_map(|(_, aside)| lane_of(aside)).map(|lane| lane.queue.bytes()).sum();
+        // One that cannot send without more records would never give its bytes back.
+        let sending = moving()
+            .filter_map(|(_, aside)| aside.lane)
+            .filter(|id| lanes.place(*id) != Some(Place::Refetch));
+        let filled: usize = sending.filter_map(|id| lanes.get(id)).map(|lane| lane.queue.bytes()).sum();
         let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(ledgers.used_bytes()));
         if budget < buffer / 32 {
             return None;
         }
-        let in_need = asides().filter(|(_, aside)| self.needs_records(aside, lanes));
-        let (slot, first) =
-            in_need.min_by_key(|(slot, aside)| (aside.served_in, *slot, aside.from.offset))?;
+        let in_need = || asides().filter(|(_, aside)| self.needs_records(aside, lanes));
+        let slot = in_need().map(|(slot, _)| slot).min_by_key(|slot| (*slot <= self.last_slot, *slot))?;
+        let rounds = self.rounds + u64::from(slot <= self.last_slot);
+        // Every other pass starts with the lowest, which so overtakes the rest and then shares its reading with them.
+        let turn = |aside: &Aside| if rounds % 2 == 0 { aside.served_in } else { 0 };
+        let of_slot = in_need().filter(|(known, _)| *known == slot).map(|(_, aside)| aside);
+        let first = of_slot.min_by_key(|aside| (turn(aside), aside.from.offset))?;
         let mut pass = Pass::new(slot, first.from, budget, now);
         for (workflow, aside) in ledgers.get(slot)?.asides().iter() {
             let has_room = lane_of(aside).is_some_and(|lane| !lane.is_stuck() && !self.is_full(lane));
@@ -89,6 +106,8 @@ impl CatchUp {
             }
         }
         self.passes += 1;
+        self.last_slot = slot;
+        self.rounds = rounds;
         Some(pass)
     }
 
