@@ -10,7 +10,7 @@ use super::call::{Answer, Call, Destination, Order, Position, Signal};
 use super::claim::Claim;
 use super::guard::{Credit, HistorySize};
 use super::ids::LaneId;
-use super::lane::Lane;
+use super::lane::{Lane, Retry};
 use super::lanes::{Lanes, Place};
 use super::ledger::Phase;
 use super::ledgers::Ledgers;
@@ -321,7 +321,8 @@ impl Dispatcher {
             Answer::DeadLettered => lane.handle_dead_lettered(now + interval, ledgers),
             Answer::Measured(size) => {
                 self.throttle.succeeded(now);
-                lane.handle_measured(size, credit_at(size), now, &mut self.random);
+                let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
+                lane.handle_measured(size, credit_at(size), retry);
             }
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
@@ -331,7 +332,8 @@ impl Dispatcher {
                 if error.cause.is_widespread() {
                     self.throttle.overloaded(now, &mut self.random);
                 }
-                lane.handle_failure(error, interval, now, &mut self.random);
+                let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
+                lane.handle_failure(error, interval, retry);
                 lane.queue.undo_call(ledgers);
             }
         }

@@ -19,6 +19,15 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
 /// A workflow is busy, or held by the guard, for a moment at each rollover. Only more tries than this mean trouble.
 const PASSING_TRIES: u32 = 5;
+/// Thousands of stuck groups that each tried every few seconds would take all of their neighbours' calls.
+const PAUSE_FOR_EACH_ASIDE: Duration = Duration::from_millis(20);
+
+/// What the pause before a lane's next try depends on.
+pub struct Retry<'a> {
+    pub now: Instant,
+    pub aside_count: usize,
+    pub random: &'a mut fastrand::Rng,
+}
 
 /// Why a lane cannot send.
 pub struct Hold {
@@ -289,13 +298,7 @@ impl Lane {
     }
 
     /// With no `credit` the history has reached the mark.
-    pub fn handle_measured(
-        &mut self,
-        size: HistorySize,
-        credit: Option<Credit>,
-        now: Instant,
-        random: &mut fastrand::Rng,
-    ) {
+    pub fn handle_measured(&mut self, size: HistorySize, credit: Option<Credit>, retry: Retry) {
         if let Some(credit) = credit {
             self.credit = credit;
             return;
@@ -307,7 +310,7 @@ impl Lane {
         );
         self.credit = Credit::none();
         self.hold = Some(Hold { cause: None, detail });
-        self.back_off(LONGEST_GUARD_PAUSE, now, random);
+        self.back_off(LONGEST_GUARD_PAUSE, retry);
     }
 
     pub fn handle_found(&mut self, Found { offsets, window }: Found) {
@@ -321,14 +324,9 @@ impl Lane {
     }
 
     /// `interval` is the pause that follows a signal which landed.
-    pub fn handle_failure(
-        &mut self,
-        error: CallError,
-        interval: Duration,
-        now: Instant,
-        random: &mut fastrand::Rng,
-    ) {
-        self.back_off(LONGEST_BACKOFF, now, random);
+    pub fn handle_failure(&mut self, error: CallError, interval: Duration, retry: Retry) {
+        let now = retry.now;
+        self.back_off(LONGEST_BACKOFF, retry);
         // Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
         let may_have_landed = matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy);
         if may_have_landed && self.queue.in_flight().is_some() {
@@ -343,7 +341,8 @@ impl Lane {
         }
     }
 
-    fn back_off(&mut self, longest: Duration, now: Instant, random: &mut fastrand::Rng) {
+    fn back_off(&mut self, longest: Duration, Retry { now, aside_count, random }: Retry) {
+        let longest = longest.max(PAUSE_FOR_EACH_ASIDE * aside_count as u32);
         self.failures = self.failures.saturating_add(1);
         self.not_before = now + backoff(self.failures, longest, random);
     }

@@ -57,6 +57,12 @@ impl Ledgers {
         self.by_slot.values().any(|ledger| ledger.phase() != Phase::Abandoned && is_aside(ledger))
     }
 
+    /// All workflows of which [`has_aside`](Self::has_aside) holds, for a walk over many lanes.
+    pub fn aside_workflows(&self) -> foldhash::HashSet<WorkflowHash> {
+        let kept = self.by_slot.values().filter(|ledger| ledger.phase() != Phase::Abandoned);
+        kept.flat_map(|ledger| ledger.asides().iter()).map(|(workflow, _)| workflow).collect()
+    }
+
     pub fn aside_count(&self) -> usize {
         self.by_slot.values().map(|ledger| ledger.asides().len()).sum()
     }

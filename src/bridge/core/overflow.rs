@@ -42,9 +42,10 @@ pub fn set_aside(
     let is_stuck = |lane: &Lane| lane.is_stuck() && (load.is_healthy || !lane.may_be_in_outage());
     let mut candidates = Vec::new();
     let mut sharing = 0;
+    let aside = ledgers.aside_workflows();
     for (id, lane) in lanes.iter() {
         let bytes = lane.queue.bytes();
-        let is_aside = ledgers.has_aside(lane.hash());
+        let is_aside = aside.contains(&lane.hash());
         // Where every lane waits for Temporal, reading on would help none, and the log would be read twice.
         let is_hot = bytes > share(settings, 1) || (bytes > least_share(settings) && load.has_spare_calls);
         if is_stuck(lane) || is_hot || is_aside {

@@ -374,8 +374,9 @@ impl Core {
 
     pub fn standings(&self) -> impl Iterator<Item = (&Lane, Standing)> {
         let lanes = self.dispatcher.lanes();
-        lanes.iter().map(|(id, lane)| {
-            let is_behind = lane.has_lasting_hold() || self.ledgers.has_aside(lane.hash());
+        let aside = self.ledgers.aside_workflows();
+        lanes.iter().map(move |(id, lane)| {
+            let is_behind = lane.has_lasting_hold() || aside.contains(&lane.hash());
             let standing = if lanes.holds_open_window(id) {
                 Standing::InWindow
             } else if is_behind && !lane.may_be_in_outage() {
