@@ -1,9 +1,10 @@
 //! What a route tells the operator of its groups that are set aside.
 
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use super::assignment::Assignment;
-use super::core::Core;
+use super::core::{Bookmark, Core, Lane, Slot, Standing};
 use super::retention::{Oldest, Retention};
 use super::route_context::RouteContext;
 use crate::telemetry::board::{LIST_LENGTH, SetAside};
@@ -31,32 +32,31 @@ impl AsideReport {
 
     /// Returns the groups that are furthest behind.
     pub fn post(&mut self, core: &Core, assignment: &Assignment, mean_record_bytes: f64) -> Vec<SetAside> {
-        let has_asides = |slot| core.ledger(slot).is_some_and(|ledger| !ledger.asides().is_empty());
-        let with_asides = || assignment.iter().filter(|(slot, _)| has_asides(*slot));
-        self.retention.follow(with_asides().map(|(_, partition)| partition.topic.clone()).collect());
         let wall_millis = now_millis();
+        let mut topics = BTreeSet::new();
         let mut rows = Vec::new();
-        for (slot, partition) in with_asides() {
-            let Some(ledger) = core.ledger(slot) else { continue };
+        for (slot, from, lane) in groups_behind(core, assignment) {
+            let (Some(partition), Some(ledger)) = (assignment.partition(slot), core.ledger(slot)) else {
+                continue;
+            };
             let bounds = core.log_bounds(slot);
-            for (_, aside) in ledger.asides().iter() {
-                let lane = aside.lane.and_then(|id| core.lane(id));
-                let age = (aside.from.clock > 0)
-                    .then(|| Duration::from_millis((wall_millis - aside.from.clock).max(0) as u64));
-                let oldest = Oldest { offset: aside.from.offset, age, bounds };
-                let retention_used = self.retention.used_by(&partition.topic, &oldest, mean_record_bytes);
-                rows.push(SetAside {
-                    group: lane.map(|lane| lane.destination.group.clone()),
-                    workflow_id: lane.map(|lane| lane.destination.workflow_id.to_string()),
-                    reason: lane.and_then(|lane| lane.hold()).map_or("rate", |hold| hold.reason()),
-                    partition: partition.to_string(),
-                    offset: oldest.offset,
-                    offsets_behind: bounds.high.max(ledger.next()) - oldest.offset,
-                    seconds_behind: age.unwrap_or_default().as_secs() as i64,
-                    retention_percent: (100.0 * retention_used) as i64,
-                });
-            }
+            let age =
+                (from.clock > 0).then(|| Duration::from_millis((wall_millis - from.clock).max(0) as u64));
+            let oldest = Oldest { offset: from.offset, age, bounds };
+            let retention_used = self.retention.used_by(&partition.topic, &oldest, mean_record_bytes);
+            topics.insert(&partition.topic);
+            rows.push(SetAside {
+                group: lane.map(|lane| lane.destination.group.clone()),
+                workflow_id: lane.map(|lane| lane.destination.workflow_id.to_string()),
+                reason: lane.and_then(Lane::hold).map_or("rate", |hold| hold.reason()),
+                partition: partition.to_string(),
+                offset: from.offset,
+                offsets_behind: bounds.high.max(ledger.next()) - from.offset,
+                seconds_behind: age.unwrap_or_default().as_secs() as i64,
+                retention_percent: (100.0 * retention_used) as i64,
+            });
         }
+        self.retention.follow(topics.into_iter().cloned().collect());
         self.post_gauges(&rows);
         rows.sort_unstable_by_key(|row| std::cmp::Reverse(row.offsets_behind));
         rows.truncate(5 * LIST_LENGTH);
@@ -82,6 +82,24 @@ impl AsideReport {
             _ => self.component.clear("retention"),
         }
     }
+}
+
+/// Where each held or set-aside group's undelivered records begin in each partition. Those that are still in memory
+/// count: after a restart they are only in Kafka too.
+fn groups_behind<'a>(core: &'a Core, assignment: &Assignment) -> Vec<(Slot, Bookmark, Option<&'a Lane>)> {
+    let mut behind = HashMap::new();
+    for (lane, _) in core.standings().filter(|(_, standing)| *standing == Standing::Behind) {
+        for part in lane.queue.undelivered().flat_map(|parcel| parcel.parts()) {
+            behind.entry((part.slot, lane.hash())).or_insert((part.slot, part.start(), Some(lane)));
+        }
+    }
+    for (slot, _) in assignment.iter() {
+        for (workflow, aside) in core.ledger(slot).iter().flat_map(|ledger| ledger.asides().iter()) {
+            let lane = aside.lane.and_then(|id| core.lane(id));
+            behind.entry((slot, workflow)).or_insert((slot, aside.from, lane));
+        }
+    }
+    behind.into_values().collect()
 }
 
 impl Drop for AsideReport {

@@ -44,7 +44,7 @@ pub struct Held {
     pub waiting: usize,
 }
 
-/// A group whose records in one partition are left in Kafka.
+/// A held or hot group whose neighbours in one partition have gone on without it.
 #[derive(Clone, Serialize)]
 pub struct SetAside {
     /// Like the workflow ID, none after a restart until its first record is read again.

@@ -13,7 +13,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.component }} has the problem {{ $labels.cause }}"}
       - alert: WeirDeliveryStalled
-        expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR}) > 300 and sum by (route) (rate(weir_items_total{SELECTOR}[5m])) == 0 and sum by (route) (weir_main_lag_records{SELECTOR}) > 0
+        expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR}) > 300 and sum by (route) (rate(weir_items_total{SELECTOR}[5m])) == 0 and (sum by (route) (weir_main_lag_records{SELECTOR}) > 0 or sum by (route) (weir_held_lanes{SELECTOR}) > 1)
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "The route {{ $labels.route }} holds records and delivers none"}

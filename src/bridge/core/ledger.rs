@@ -1,6 +1,7 @@
 //! One partition's watermark, and the note that is committed with it.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::asides::Asides;
@@ -47,6 +48,8 @@ pub struct Ledger {
     read_to_end: ReadToEnd,
     open: OpenOffsets,
     asides: Asides,
+    /// The log's first offset, as Kafka last gave it.
+    low: i64,
     /// Records below this offset may have been read twice, and so first at this time, whatever `open` says.
     read_twice: Option<(i64, Instant)>,
     /// Unwritten dead letters. Nothing after them is sent: once a mended route could read such a record, the
@@ -84,6 +87,7 @@ impl Ledger {
             open: OpenOffsets::default(),
             read_twice: (!asides.is_empty()).then_some((claim.fetch_from.offset, now)),
             asides,
+            low: 0,
             dead_letters: BTreeSet::new(),
             refused: BTreeSet::new(),
             bytes: 0,
@@ -165,6 +169,16 @@ impl Ledger {
 
     pub fn asides_mut(&mut self) -> &mut Asides {
         &mut self.asides
+    }
+
+    /// Returns the offsets that were set aside, and that retention has deleted.
+    pub fn hear_start(&mut self, low: i64) -> Range<i64> {
+        self.low = low;
+        self.asides.forget_below(low)
+    }
+
+    pub fn is_in_log(&self, offset: i64) -> bool {
+        offset >= self.low
     }
 
     /// Call while those records are still open.

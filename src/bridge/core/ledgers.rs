@@ -39,6 +39,14 @@ impl Ledgers {
         parcel.parts().iter().filter_map(|part| self.get(part.slot))
     }
 
+    /// Whether Kafka could give a parcel's records again.
+    pub fn are_in_log(&self, parcel: &Parcel) -> bool {
+        parcel
+            .parts()
+            .iter()
+            .all(|part| self.get(part.slot).is_some_and(|ledger| ledger.is_in_log(part.first)))
+    }
+
     pub fn set_phase(&mut self, slots: &[Slot], phase: Phase) {
         for (_, ledger) in self.by_slot.iter_mut().filter(|(slot, _)| slots.contains(slot)) {
             ledger.set_phase(phase);

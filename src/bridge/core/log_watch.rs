@@ -91,7 +91,7 @@ impl LogWatch {
         if verdict == Verdict::Whole {
             ledger.hear_end(offsets.bounds.high, offsets.asked_at);
         }
-        let lost_aside = ledger.asides_mut().forget_below(offsets.bounds.low);
+        let lost_aside = ledger.hear_start(offsets.bounds.low);
         if !offsets.out_of_range {
             return if lost_aside.is_empty() { Finding::Unchanged } else { Finding::Lost(lost_aside) };
         }

@@ -35,6 +35,7 @@ mod throttle;
 mod windows;
 
 pub use arrival::Arrival;
+pub use bookmark::Bookmark;
 pub use call::{Answer, Call, Destination, Found, Order, Signal};
 pub use claim::{Basis, Claim, LogId, ids_differ};
 pub use committer::Commit;

@@ -136,6 +136,7 @@ impl Queue {
         let count = self.parcels.len();
         while self.parcels.len() > 2
             && self.parcels.back().is_some_and(|last| self.bytes - last.footprint() >= kept_bytes)
+            && self.parcels.back().is_some_and(|last| ledgers.are_in_log(last))
             && let Some(last) = self.parcels.pop_back()
         {
             for part in last.parts() {
