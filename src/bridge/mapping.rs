@@ -5,17 +5,26 @@
 
 use anyhow::{Context, Result};
 use base64::prelude::*;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::intake::max_item_bytes;
-use crate::config::Route;
+use crate::config::{KeyPath, KeySpec, Piece, Route};
+use crate::wire::to_json;
 
+/// Notes outlive upgrades, so what a route's hash is made of must not change.
 pub fn hash(route: &Route) -> Result<String> {
     let mut hash = Sha256::new();
-    let reading = (route.format, route.key_format, &route.encoding, route.json_in_string, route.tombstones);
-    let keys = (&route.group_key, &route.item_key, &route.workflow.id, route.workflow.shards);
-    let item = (&route.item_value, &route.headers, route.signal.format, max_item_bytes(route));
-    hash.update(format!("{reading:?}{keys:?}{item:?}"));
+    hash.update(to_json(&json!([
+        [route.format, route.key_format, route.encoding, route.json_in_string, route.tombstones],
+        [
+            spelling(&route.group_key),
+            route.item_key.as_ref().map(spelling),
+            route.workflow.id,
+            route.workflow.shards
+        ],
+        [route.item_value, route.headers.to_vec(), route.signal.format, max_item_bytes(route)],
+    ])));
     for schema in route.schema.iter().chain(&route.key_schema) {
         hash.update(
             std::fs::read(&schema.file).with_context(|| format!("cannot read {}", schema.file.display()))?,
@@ -23,4 +32,30 @@ pub fn hash(route: &Route) -> Result<String> {
         hash.update(schema.message.as_deref().unwrap_or_default());
     }
     Ok(BASE64_STANDARD.encode(&hash.finalize()[..9]))
+}
+
+fn spelling(KeySpec(recipes): &KeySpec) -> Value {
+    let spell = |piece: &Piece<KeyPath>| match piece {
+        Piece::Text(text) => json!(text),
+        Piece::Hole(path) => json!([path]),
+    };
+    recipes.iter().map(|recipe| recipe.0.iter().map(spell).collect::<Value>()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    #[test]
+    fn a_routes_hash_never_changes_and_follows_only_what_maps_records() {
+        let of = |keys: &str| {
+            let config = Config::parse(&format!("routes: {{r: {{topics: t, group_key: value.id, {keys}}}}}"));
+            hash(&config.unwrap().routes["r"]).unwrap()
+        };
+        assert_eq!(of(""), "8UcyK+OKbkM5");
+        assert_eq!(of("signal: {rate: 1}, exclude: {value.id: stuck}"), of(""));
+        assert_ne!(of("workflow: {id: 'other-{group}'}"), of(""));
+        assert_ne!(of("item_key: value.line"), of(""));
+    }
 }
