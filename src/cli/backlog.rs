@@ -6,8 +6,8 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::bridge::consumer_group;
-use crate::config::Config;
-use crate::kafka::{Cluster, Reader};
+use crate::config::{Config, Route};
+use crate::kafka::{Cluster, Reader, in_words};
 use crate::telemetry::now_millis;
 use crate::wire::{Behind, CommitNote, WorkflowHash};
 
@@ -50,32 +50,40 @@ pub async fn read(config: &Config) -> Result<Vec<Backlog>> {
 }
 
 fn read_blocking(config: &Config) -> Result<Vec<Backlog>> {
-    let mut backlogs = Vec::new();
-    if config.routes.is_empty() {
-        return Ok(backlogs);
-    }
     let cluster = Cluster::new(&config.kafka)?;
+    let mut backlogs = Vec::new();
     for (name, route) in &config.routes {
-        let mut partitions = Vec::new();
-        for topic in route.topics.iter() {
-            partitions.extend(cluster.partitions(topic)?);
+        match of_route(&cluster, name, route) {
+            Ok(found) => backlogs.extend(found),
+            Err(error) => {
+                tracing::warn!(route = name, "cannot tell which groups are set aside: {}", in_words(&error))
+            }
         }
-        let commits = Reader::new(&config.kafka, &consumer_group(name))?.commits(&partitions)?;
-        for (partition, commit) in partitions.iter().zip(commits) {
-            let Some((committed, metadata)) = commit else { continue };
-            let note = CommitNote::parse(&metadata).filter(|note| note.offset == committed);
-            let Some(ahead) = note.and_then(|note| note.ahead) else { continue };
-            let end =
-                cluster.bounds(std::slice::from_ref(partition))?.first().map_or(0, |bounds| bounds.high);
-            backlogs.extend(ahead.behind.into_iter().map(|Behind(workflow, offset, clock)| Backlog {
-                workflow,
-                route: name.clone(),
-                partition: partition.to_string(),
-                offset,
-                offsets_behind: end.saturating_sub(offset),
-                seconds_behind: (clock > 0).then(|| (now_millis() - clock).max(0) / 1000),
-            }));
-        }
+    }
+    Ok(backlogs)
+}
+
+fn of_route(cluster: &Cluster, name: &str, route: &Route) -> Result<Vec<Backlog>> {
+    let mut partitions = Vec::new();
+    for topic in route.topics.iter() {
+        partitions.extend(cluster.partitions(topic)?);
+    }
+    let commits = Reader::new(&cluster.settings, &consumer_group(name))?.commits(&partitions)?;
+    let mut backlogs = Vec::new();
+    for (partition, commit) in partitions.iter().zip(commits) {
+        let Some((committed, metadata)) = commit else { continue };
+        let note = CommitNote::parse(&metadata).filter(|note| note.offset == committed);
+        let Some(ahead) = note.and_then(|note| note.ahead) else { continue };
+        let end = cluster.bounds(std::slice::from_ref(partition))?.first().map_or(0, |bounds| bounds.high);
+        let late = ahead.behind.into_iter().filter(|Behind(.., is_late)| *is_late);
+        backlogs.extend(late.map(|Behind(workflow, offset, clock, _)| Backlog {
+            workflow,
+            route: name.into(),
+            partition: partition.to_string(),
+            offset,
+            offsets_behind: end.saturating_sub(offset),
+            seconds_behind: (clock > 0).then(|| (now_millis() - clock).max(0) / 1000),
+        }));
     }
     Ok(backlogs)
 }

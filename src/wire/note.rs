@@ -54,9 +54,10 @@ pub struct Ahead {
     pub behind: Vec<Behind>,
 }
 
-/// A workflow, the offset from which its records are not settled, and the log's clock there.
+/// A workflow, the offset from which its records are not settled, the log's clock there, and whether it is late. One
+/// that is not may only have a long window.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-pub struct Behind(#[schemars(with = "String")] pub WorkflowHash, pub i64, pub i64);
+pub struct Behind(#[schemars(with = "String")] pub WorkflowHash, pub i64, pub i64, pub bool);
 
 /// The first 96 bits of the SHA-256 of a workflow ID, in base64.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize)]

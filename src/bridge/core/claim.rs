@@ -101,7 +101,7 @@ impl Claim {
     fn skip_ahead(&mut self, ahead: Ahead) {
         self.fetch_from = Bookmark { offset: ahead.offset, clock: ahead.clock };
         self.behind = ahead.behind;
-        for Behind(_, offset, _) in &mut self.behind {
+        for Behind(_, offset, ..) in &mut self.behind {
             *offset = self.start.max(*offset);
         }
     }
@@ -182,7 +182,8 @@ mod tests {
 
     #[test]
     fn a_note_skips_ahead_only_under_the_mapping_that_wrote_it() {
-        let ahead = r#","ahead":{"mapping":"m","offset":90,"clock":8,"behind":[["AAAAAAAAAAAAAAAA",40,5]]}}"#;
+        let ahead =
+            r#","ahead":{"mapping":"m","offset":90,"clock":8,"behind":[["AAAAAAAAAAAAAAAA",40,5,true]]}}"#;
         let note = NOTE.replace('}', ahead);
         let claim = |mapping| Claim::new(Some((40, &note)), log("t1"), BOUNDS, "new", mapping);
         assert_eq!((claim("m").fetch_from.offset, claim("m").behind.len()), (90, 1));

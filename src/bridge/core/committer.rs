@@ -44,6 +44,8 @@ impl Committer {
                 announced_lease: if settings.announces_lease { settings.lease } else { Duration::ZERO },
                 mapping: settings.mapping.clone(),
                 lags_after: settings.lags_after,
+                late_after: settings.lags_after
+                    + settings.windows.map_or(Duration::ZERO, |it| it.longest_hold()),
                 most_behind: settings.most_behind,
             },
             random,

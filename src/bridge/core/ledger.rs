@@ -33,6 +33,7 @@ pub struct NoteTerms {
     pub announced_lease: Duration,
     pub mapping: String,
     pub lags_after: Duration,
+    pub late_after: Duration,
     pub most_behind: usize,
 }
 
@@ -75,7 +76,7 @@ impl Ledger {
         let start = claim.start;
         let free_at = now + claim.last_lease;
         let mut asides = Asides::default();
-        for &Behind(workflow, offset, clock) in &claim.behind {
+        for &Behind(workflow, offset, clock, _) in &claim.behind {
             asides.add(workflow, None, Bookmark { offset, clock }, claim.fetch_from.offset - 1);
         }
         Self {
@@ -291,13 +292,14 @@ impl Ledger {
                 || self.phase == Phase::Abandoned
                 || now - open.read_at >= terms.lags_after
         };
-        self.open.split_off_lagging(&self.asides, lags, self.next, terms.most_behind)
+        let is_late = |open: &Open| now - open.read_at >= terms.late_after;
+        self.open.split_off_lagging(&self.asides, lags, is_late, self.next, terms.most_behind)
     }
 
     /// The note to commit now. A grant that it gives back is gone at once, whether or not the commit succeeds.
     pub fn draft_note(&mut self, terms: &NoteTerms, now: Now) -> CommitNote {
         let (rest, behind) = self.split_off_lagging(terms, now.instant);
-        let lowest = behind.first().map_or(rest, |&Behind(_, offset, clock)| Bookmark { offset, clock });
+        let lowest = behind.first().map_or(rest, |&Behind(_, offset, clock, _)| Bookmark { offset, clock });
         let mut since = now.wall_millis_at(self.first_read_at().unwrap_or(now.instant));
         if lowest.offset < self.claim.suspect_until {
             since = since.min(self.claim.suspect_since);

@@ -36,6 +36,7 @@ impl OpenOffsets {
         &self,
         asides: &Asides,
         lags: impl Fn(i64, &Open) -> bool,
+        is_late: impl Fn(&Open) -> bool,
         mut rest: Bookmark,
         most: usize,
     ) -> (Bookmark, Vec<Behind>) {
@@ -47,7 +48,7 @@ impl OpenOffsets {
                 Some(workflow)
                     if lagging.len() < most && (lags(*offset, open) || asides.get(workflow).is_some()) =>
                 {
-                    lagging.insert(workflow, place);
+                    lagging.insert(workflow, Behind(workflow, place.offset, place.clock, is_late(open)));
                 }
                 _ => {
                     rest = place;
@@ -56,17 +57,17 @@ impl OpenOffsets {
             }
         }
         for (workflow, aside) in asides.iter() {
-            lagging.entry(workflow).or_insert(aside.from);
+            let Bookmark { offset, clock } = aside.from;
+            lagging.entry(workflow).or_insert(Behind(workflow, offset, clock, true)).3 = true;
         }
-        let mut behind: Vec<Behind> =
-            lagging.into_iter().map(|(workflow, from)| Behind(workflow, from.offset, from.clock)).collect();
-        behind.sort_unstable_by_key(|Behind(workflow, offset, _)| (*offset, *workflow));
-        if let Some(&Behind(_, offset, clock)) = behind.get(most)
+        let mut behind: Vec<Behind> = lagging.into_values().collect();
+        behind.sort_unstable_by_key(|Behind(workflow, offset, ..)| (*offset, *workflow));
+        if let Some(&Behind(_, offset, clock, _)) = behind.get(most)
             && offset < rest.offset
         {
             rest = Bookmark { offset, clock };
         }
-        behind.retain(|Behind(_, offset, _)| *offset < rest.offset);
+        behind.retain(|Behind(_, offset, ..)| *offset < rest.offset);
         (rest, behind)
     }
 }

@@ -88,6 +88,10 @@ impl Windows {
         self.inactivity
     }
 
+    pub fn longest_hold(&self) -> Duration {
+        HOLD_FACTOR * self.inactivity
+    }
+
     /// Whether an item at `clock` is too far from those between `first` and `last`. Only another partition's can be
     /// before them.
     #[inline]
@@ -151,7 +155,7 @@ impl Windows {
         }
         let deadline =
             Deadline { clock: quiet.clock.min(overdue.clock), idle_at: quiet.idle_at.min(overdue.idle_at) };
-        let send_at = (head.len() > 1).then(|| head.opened_at() + HOLD_FACTOR * self.inactivity);
+        let send_at = (head.len() > 1).then(|| head.opened_at() + self.longest_hold());
         Some(if progress.haste == Haste::Release {
             Cut::Send { count, ending: Ending::default() }
         } else if send_at.is_some_and(|at| at <= now || progress.haste == Haste::HoldOne) {
