@@ -122,9 +122,8 @@ impl CatchUp {
     ) {
         let Some(pass) = &mut self.pass else { return };
         let Some(ledger) = ledgers.get(pass.slot()) else { return };
-        // A timestamp that was ignored at first, for lying ahead, must not take this clock past the partition's.
-        let timestamp = if timestamp > ledger.clock() { 0 } else { timestamp };
-        let (Some(place), Some(arrival)) = (pass.read(offset, timestamp, now), arrival) else { return };
+        let place = pass.read(offset, ledger.tame_again(timestamp), now.instant);
+        let (Some(place), Some(arrival)) = (place, arrival) else { return };
         let workflow = WorkflowHash::of(arrival.workflow_id);
         if !pass.serves(workflow, offset) {
             return;

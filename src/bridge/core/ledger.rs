@@ -17,6 +17,10 @@ use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION, WorkflowHash};
 const HEADROOM: i64 = 20_000;
 /// A partition this quiet gives its reservation back, and a crash then leaves nothing to look up.
 const IDLE: Duration = Duration::from_secs(5);
+/// How far a producer's clock may run ahead, and how far on a partition that was lately read to its end.
+const LONGEST_LEAD_MS: i64 = 2000;
+const LONGEST_LIVE_LEAD_MS: i64 = 30_000;
+const LIVE_WITHIN: Duration = Duration::from_secs(5);
 const MOST_REFUSED: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -136,8 +140,28 @@ impl Ledger {
 
     /// Moves past a record, and returns its place.
     #[inline]
-    pub fn read(&mut self, offset: i64, timestamp: i64, wall_millis: i64) -> Bookmark {
-        self.next.pass(offset, timestamp, wall_millis)
+    pub fn read(&mut self, offset: i64, timestamp: i64, now: Now) -> Bookmark {
+        let usable = if timestamp <= now.wall_millis { timestamp } else { self.tame(timestamp, now) };
+        self.next.pass(offset, usable)
+    }
+
+    /// A timestamp from the future counts as the real time, or not at all: in a backlog the real time would close
+    /// every window.
+    #[cold]
+    fn tame(&self, timestamp: i64, now: Now) -> i64 {
+        let is_live =
+            self.read_to_end_at().is_some_and(|at| now.instant.saturating_duration_since(at) < LIVE_WITHIN);
+        let longest_lead = if is_live { LONGEST_LIVE_LEAD_MS } else { LONGEST_LEAD_MS };
+        if timestamp - now.wall_millis <= longest_lead { now.wall_millis } else { 0 }
+    }
+
+    /// The same for a record that is read again, and so cannot be later than the clock.
+    pub fn tame_again(&self, timestamp: i64) -> i64 {
+        if timestamp <= self.clock().saturating_add(LONGEST_LEAD_MS) {
+            timestamp.min(self.clock())
+        } else {
+            0
+        }
     }
 
     pub fn read_to_end_at(&self) -> Option<Instant> {

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use super::asides::Aside;
 use super::bookmark::Bookmark;
 use super::ids::Slot;
-use super::now::Now;
 use crate::wire::WorkflowHash;
 
 /// After this much reading, other groups have their turn.
@@ -69,10 +68,10 @@ impl Pass {
     }
 
     /// Moves past a record, and returns its place. None for one outside the stretch.
-    pub fn read(&mut self, offset: i64, timestamp: i64, now: Now) -> Option<Bookmark> {
-        self.ends_at = self.ends_at.min(now.instant + TURN);
+    pub fn read(&mut self, offset: i64, timestamp: i64, now: Instant) -> Option<Bookmark> {
+        self.ends_at = self.ends_at.min(now + TURN);
         if (self.next.offset..=self.last).contains(&offset) {
-            return Some(self.next.pass(offset, timestamp, now.wall_millis));
+            return Some(self.next.pass(offset, timestamp));
         }
         self.skip_to(offset);
         None

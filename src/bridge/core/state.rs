@@ -135,7 +135,7 @@ impl Core {
         let Some(lane) = self.dispatcher.lanes_mut().get_mut(id) else { return };
         let Some(ledger) = self.ledgers.get_mut(arrival.slot) else { return };
         lane.count_arrival();
-        let place = ledger.read(arrival.offset, arrival.target.timestamp, now.wall_millis);
+        let place = ledger.read(arrival.offset, arrival.target.timestamp, now);
         if ledger.asides().is_empty() || !ledger.leave_if_aside(lane.hash(), id, arrival.offset) {
             self.dispatcher.enqueue(id, &arrival, place.clock, &mut self.ledgers, now.instant);
         }
@@ -144,7 +144,7 @@ impl Core {
     /// Moves past a record that gives no item.
     pub fn handle_skipped(&mut self, slot: Slot, offset: i64, timestamp: i64, now: Now) {
         if let Some(ledger) = self.ledgers.get_mut(slot) {
-            ledger.read(offset, timestamp, now.wall_millis);
+            ledger.read(offset, timestamp, now);
         }
     }
 
