@@ -238,6 +238,17 @@ fn held_items_are_no_stall_and_only_a_tombstone_flushes_them() {
 }
 
 #[test]
+fn a_long_window_is_not_shown_as_set_aside() {
+    let scene = scene_with(json!({"inactivity": "1h", "max_wait": "2h"}));
+    scene.send(1, 2);
+    let bridge = scene.run("bridge");
+    bridge.wait_for_metric("open_windows", "", 1);
+    bridge.stop();
+    assert!(scene.kafka.commit_note(&scene.group(), &scene.name)["ahead"]["behind"].is_array());
+    assert!(!scene.cli(&["status", "g0"]).fails(1).contains("set aside"));
+}
+
+#[test]
 fn a_window_waits_for_an_open_transaction_that_may_hold_its_records() {
     let (scene, began) = (scene_with(json!({"inactivity": "1s"})), yesterday());
     let timeout = Duration::from_secs(60);

@@ -283,3 +283,46 @@ fn set_aside_records_are_delivered_where_their_workflow_id_has_changed_meanwhile
     bridge.wait_for_metric("items_total", "", left);
     scene.wait_for_commit();
 }
+
+#[test]
+fn a_bad_record_among_set_aside_ones_is_one_dead_letter_also_after_a_restart() {
+    let scene = with_no_worker(Scene::new(1));
+    for _ in 0..10 {
+        scene.produce(large(&scene, "stuck", 20, 10_000).into_iter().chain([Outgoing::of("not JSON")]));
+    }
+    let bridge = scene.run("bridge");
+    bridge.wait_for_metric("held_lanes", "history", 1);
+    wait_until_ahead(&scene, 210);
+    bridge.stop();
+    let (_bridge, _worker) = (scene.run("bridge"), scene.python_worker());
+    check_histories(&scene);
+    assert_eq!(scene.dead_letters().until_end().len(), 10);
+}
+
+#[test]
+fn groups_catch_up_past_records_whose_schemas_the_registry_denies() {
+    let registry = services(&[]);
+    let schema = json!({"type": "record", "name": "R", "fields": [{"name": "pad", "type": "string"}]});
+    let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
+    let url = format!("{}/subjects/r/versions", registry.url());
+    client.post(url).json(&json!({"schema": schema.to_string()})).send().unwrap().error_for_status().unwrap();
+    let route =
+        json!({"format": "avro", "group_key": "key", "item_key": null, "signal": {"max_bytes": "32KiB"}});
+    let scene = Scene::new(1)
+        .with(json!({"buffer": "512KiB", "schema_registry": {"url": registry.url()}}))
+        .route(route);
+    // The registry's framing, then the length 8,192 as Avro writes it.
+    let framed = |id: u8, group: &str| {
+        Outgoing::of([&[0, 0, 0, 0, id, 0x80, 0x80, 1][..], &[b'x'; 8192]].concat()).keyed(group)
+    };
+    for (group, unknown_id) in [("a", 77), ("b", 78)] {
+        for _ in 0..5 {
+            scene.produce(repeat_n(framed(1, group), 20).chain([framed(unknown_id, "other")]));
+        }
+    }
+    let bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    bridge.wait_for_metric("records_refetched_total", "", 50);
+    assert_eq!(bridge.metric("items_total", ""), 200);
+    assert_eq!(scene.dead_letters().until_end().len(), 10);
+}
