@@ -64,9 +64,9 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
         if let Some(commit) = core.poll_commit(at(now)) {
             core.handle_commit(commit, true, now);
         }
-        while let Some(order) = core.poll_order(at(now)) {
+        while let Some(due) = core.poll_call(at(now)) {
             let (lane, items) =
-                (order.lane, if let Call::Signal(signal) = order.call { signal.items } else { 0 });
+                (due.lane, if let Call::Signal(signal) = due.call { signal.items } else { 0 });
             signalled += items;
             core.handle_answer(
                 lane,

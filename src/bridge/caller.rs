@@ -7,7 +7,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::assignment::Assignment;
-use super::core::{Answer, Call, Core, Destination, HistorySize, LaneId, Now, Order, Signal};
+use super::core::{Answer, Call, Core, Destination, DueCall, HistorySize, LaneId, Now, Signal};
 use super::dead_letters::DeadLetters;
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
@@ -72,7 +72,7 @@ impl Caller {
 
     pub fn begin_due_calls(&self, core: &mut Core, assignment: &Assignment, dead_letters: &mut DeadLetters) {
         let now = Now::read();
-        while let Some(Order { lane, destination, call }) = core.poll_order(now) {
+        while let Some(DueCall { lane, destination, call }) = core.poll_call(now) {
             let context = self.context.clone();
             let pending = match call {
                 Call::Signal(signal) => self.signal(&destination, signal),

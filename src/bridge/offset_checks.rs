@@ -138,7 +138,9 @@ fn ask(
     let unclaimed = questions.iter().filter(|question| question.next.is_none());
     let mut commits = list(unclaimed.map(|question| &question.partition));
     let mut cluster_id = String::new();
-    if let Some(consumer) = consumer.filter(|_| commits.count() > 0) {
+    if let Some(consumer) = consumer
+        && commits.count() > 0
+    {
         cluster_id = cluster.info()?.id;
         commits = consumer
             .committed_offsets(commits, kafka::TIMEOUT)

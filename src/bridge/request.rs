@@ -74,7 +74,7 @@ pub fn build(
 
 /// The signal's name and its argument.
 fn content<'a>(route: &'a Route, signal: &Signal) -> (&'a str, Option<Vec<u8>>) {
-    let Some(position) = signal.positions.first().filter(|_| signal.kind != Kind::Flush) else {
+    let (Kind::Items | Kind::Placeholder, Some(position)) = (signal.kind, signal.positions.first()) else {
         return (FLUSH_SIGNAL, None);
     };
     let body = signal.body;

@@ -21,7 +21,7 @@ pub struct Destination {
     pub timestamp: i64,
 }
 
-pub struct Order<'a> {
+pub struct DueCall<'a> {
     pub lane: LaneId,
     pub destination: Arc<Destination>,
     pub call: Call<'a>,

@@ -122,7 +122,7 @@ impl CatchUp {
     ) {
         let Some(pass) = &mut self.pass else { return };
         let Some(ledger) = ledgers.get(pass.slot()) else { return };
-        let place = pass.read(offset, ledger.tame_again(timestamp), now.instant);
+        let place = pass.read(offset, ledger.usable_again(timestamp), now.instant);
         let (Some(place), Some(arrival)) = (place, arrival) else { return };
         let workflow = WorkflowHash::of(arrival.workflow_id);
         if !pass.serves(workflow, offset) {

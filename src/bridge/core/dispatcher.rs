@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::arrival::Arrival;
-use super::call::{Answer, Call, Destination, Order, Position, Signal};
+use super::call::{Answer, Call, Destination, DueCall, Position, Signal};
 use super::claim::Claim;
 use super::guard::{Credit, HistorySize};
 use super::ids::LaneId;
@@ -220,12 +220,12 @@ impl Dispatcher {
     }
 
     /// `lease` is the end of the lease, where enough of it is left for a call.
-    pub fn poll_order(
+    pub fn poll_call(
         &mut self,
         ledgers: &mut Ledgers,
         lease: Option<Instant>,
         time: Now,
-    ) -> Option<Order<'_>> {
+    ) -> Option<DueCall<'_>> {
         let now = time.instant;
         self.throttle.handle_time(now);
         while let Some((_, id)) = self.lanes.first_timer().filter(|(at, _)| *at <= now) {
@@ -235,7 +235,10 @@ impl Dispatcher {
             self.wake_windows(ledgers, now);
         }
         let (id, step) = loop {
-            let (_, id) = self.lanes.first_ready().filter(|_| self.throttle.has_room())?;
+            if !self.throttle.has_room() {
+                return None;
+            }
+            let (_, id) = self.lanes.first_ready()?;
             if let Some(step) = self.next_step(id, ledgers, lease.is_some(), time) {
                 break (id, step);
             }
@@ -246,7 +249,7 @@ impl Dispatcher {
         let ending = match step {
             Step::Ask(call) => {
                 self.throttle.begin(0);
-                return Some(Order { lane: id, destination, call });
+                return Some(DueCall { lane: id, destination, call });
             }
             Step::Send(ending) => ending,
             Step::DeadLetter => Ending::default(),
@@ -259,7 +262,7 @@ impl Dispatcher {
             }
             _ => Call::Signal(signal(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT))),
         };
-        Some(Order { lane: id, destination, call })
+        Some(DueCall { lane: id, destination, call })
     }
 
     fn wake_windows(&mut self, ledgers: &mut Ledgers, now: Instant) {
@@ -352,8 +355,8 @@ fn step_to_send(lane: &mut Lane, ending: Ending, ledgers: &mut Ledgers, has_leas
         return None;
     }
     // The note covers the record that is held back too, so that the next owner looks its window up.
-    let held_back = lane.queue.second().and_then(|second| second.parts().first());
-    let held_back = held_back.filter(|_| ending.window != Window::Closed).map(|part| (part.slot, part.first));
+    let second = if ending.window == Window::Closed { None } else { lane.queue.second() };
+    let held_back = second.and_then(|parcel| parcel.parts().first()).map(|part| (part.slot, part.first));
     let mut covered = head.parts().iter().map(|part| (part.slot, part.last)).chain(held_back);
     if !has_lease || !covered.all(|(slot, offset)| ledgers.get(slot).is_none_or(|it| it.grants(offset))) {
         return None;

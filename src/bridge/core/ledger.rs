@@ -141,14 +141,15 @@ impl Ledger {
     /// Moves past a record, and returns its place.
     #[inline]
     pub fn read(&mut self, offset: i64, timestamp: i64, now: Now) -> Bookmark {
-        let usable = if timestamp <= now.wall_millis { timestamp } else { self.tame(timestamp, now) };
+        let usable =
+            if timestamp <= now.wall_millis { timestamp } else { self.usable_in_place_of(timestamp, now) };
         self.next.pass(offset, usable)
     }
 
     /// A timestamp from the future counts as the real time, or not at all: in a backlog the real time would close
     /// every window.
     #[cold]
-    fn tame(&self, timestamp: i64, now: Now) -> i64 {
+    fn usable_in_place_of(&self, timestamp: i64, now: Now) -> i64 {
         let is_live =
             self.read_to_end_at().is_some_and(|at| now.instant.saturating_duration_since(at) < LIVE_WITHIN);
         let longest_lead = if is_live { LONGEST_LIVE_LEAD_MS } else { LONGEST_LEAD_MS };
@@ -156,7 +157,7 @@ impl Ledger {
     }
 
     /// The same for a record that is read again, and so cannot be later than the clock.
-    pub fn tame_again(&self, timestamp: i64) -> i64 {
+    pub fn usable_again(&self, timestamp: i64) -> i64 {
         if timestamp <= self.clock().saturating_add(LONGEST_LEAD_MS) {
             timestamp.min(self.clock())
         } else {

@@ -36,7 +36,7 @@ mod windows;
 
 pub use arrival::Arrival;
 pub use bookmark::Bookmark;
-pub use call::{Answer, Call, Destination, Found, Order, Signal};
+pub use call::{Answer, Call, Destination, DueCall, Found, Signal};
 pub use claim::{Basis, Claim, LogId, ids_differ};
 pub use committer::Commit;
 pub use guard::HistorySize;

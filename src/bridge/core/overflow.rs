@@ -60,7 +60,10 @@ pub fn set_aside(
         if ledgers.used_bytes() <= target {
             break;
         }
-        let Some(lane) = lanes.get_mut(id).filter(|_| is_aside || aside_count < MOST_ASIDE) else { continue };
+        if !is_aside && aside_count >= MOST_ASIDE {
+            continue;
+        }
+        let Some(lane) = lanes.get_mut(id) else { continue };
         let mut kept_bytes = share(settings, sharing);
         if is_stuck(lane) {
             lane.shrink_head(ledgers);

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::arrival::Arrival;
 use super::bookmark::Bookmark;
-use super::call::{Answer, Order};
+use super::call::{Answer, DueCall};
 use super::catch_up::CatchUp;
 use super::claim::Claim;
 use super::committer::{Commit, Committer};
@@ -276,8 +276,8 @@ impl Core {
         self.dispatcher.next_wake()
     }
 
-    pub fn poll_order(&mut self, now: Now) -> Option<Order<'_>> {
-        self.dispatcher.poll_order(&mut self.ledgers, self.committer.usable_lease(now.instant), now)
+    pub fn poll_call(&mut self, now: Now) -> Option<DueCall<'_>> {
+        self.dispatcher.poll_call(&mut self.ledgers, self.committer.usable_lease(now.instant), now)
     }
 
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::partition::Partition;
 use super::workflow::{RecordId, Sent};
-use crate::bridge::core::{Call, Commit, Core, Finding, Kind, LaneId, Now, Order, Room, Signal, Slot};
+use crate::bridge::core::{Call, Commit, Core, DueCall, Finding, Kind, LaneId, Now, Room, Signal, Slot};
 
 pub enum Request {
     Signal(Sent),
@@ -130,7 +130,7 @@ impl Replica {
     }
 
     pub fn poll_call(&mut self, now: Now) -> Option<Begun> {
-        let Order { lane, destination, call } = self.core.poll_order(now)?;
+        let DueCall { lane, destination, call } = self.core.poll_call(now)?;
         let mut deadline = now.instant + Duration::from_secs(10);
         let request = match call {
             Call::Signal(signal) => {
