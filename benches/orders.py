@@ -19,7 +19,7 @@ PROBE_SECONDS = 20
 # A rate is sustained if 99 orders in 100 are with the activity this soon after their window was due to close.
 LATENESS_SECONDS = 2
 # Orders a second. The search halves this range, by ratio, in each probe.
-LOWEST, HIGHEST, PROBES = 8.0, 256.0, 6
+LOWEST, HIGHEST, PROBES = 16.0, 128.0, 5
 
 
 def produce(brokers: str, topic: str, rate: float, orders: range) -> dict[str, float]:
@@ -56,14 +56,14 @@ def handed_on(log: Path, ends: dict[str, float]) -> tuple[dict[str, float], int]
 
 def probe(brokers: str, side: str, rate: float) -> Figures | None:
     """None where the rate is not sustained. `side` is python, or one of weir's clocks."""
-    count, metrics_port = round(rate * PROBE_SECONDS), rig.free_port()
+    count = round(rate * PROBE_SECONDS)
     work = rig.Backlog(brokers, rig.new_topic(brokers), events=10**9, groups=count)
     with (
-        rig.temporal(metrics_port=metrics_port) as address,
+        rig.temporal_server() as server,
         tempfile.NamedTemporaryFile() as file,
         ExitStack() as processes,
     ):
-        log = Path(file.name)
+        address, log = server.address, Path(file.name)
         processes.enter_context(contender("activity_worker", address, work, output=file.name))
         if side == "python":
             for name in ("worker", "batching"):
@@ -80,7 +80,7 @@ def probe(brokers: str, side: str, rate: float) -> Figures | None:
         first = produce(brokers, work.topic, 100, range(count, count + 8))
         rig.wait_until(lambda: len(handed_on(log, first)[0]) == len(first), seconds=60)
         time.sleep(1)
-        actions, calls = rig.server_counts(metrics_port)
+        before = server.costs()
         ends = produce(brokers, work.topic, rate, range(count))
         time.sleep(QUIET_SECONDS + LATENESS_SECONDS)
         done, _ = handed_on(log, ends)
@@ -89,13 +89,8 @@ def probe(brokers: str, side: str, rate: float) -> Figures | None:
             return None
         rig.wait_until(lambda: len(handed_on(log, ends)[0]) == count, seconds=60)
         time.sleep(1)
-        all_actions, all_calls = rig.server_counts(metrics_port)
-        return {
-            "rate": rate,
-            "actions": (all_actions - actions) / count,
-            "calls": (all_calls - calls) / count,
-            "batches": handed_on(log, ends)[1] / count,
-        }
+        costs = {name: (total - before[name]) / count for name, total in server.costs().items()}
+        return {"rate": rate, **costs, "batches": handed_on(log, ends)[1] / count}
 
 
 def highest_rate(brokers: str, side: str) -> Figures:

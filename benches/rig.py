@@ -77,34 +77,46 @@ def kafka() -> Iterator[str]:
             yield f"127.0.0.1:{port}"
 
 
+@dataclass
+class Temporal:
+    address: str
+    process: subprocess.Popen[bytes]
+    metrics_port: int
+
+    def costs(self) -> dict[str, float]:
+        """The billable actions and the calls that it has counted, and the CPU that it has used."""
+        with urllib.request.urlopen(f"http://127.0.0.1:{self.metrics_port}/metrics") as response:
+            text = response.read().decode()
+
+        def total(name: str) -> float:
+            pattern = rf'^{name}{{.*namespace="default".*service_name="frontend".*}} (\S+)$'
+            return sum(map(float, re.findall(pattern, text, re.MULTILINE)))
+
+        cpu_ms = 1000 * cpu_seconds(self.process)
+        return {"actions": total("action"), "calls": total("service_requests"), "server_cpu_ms": cpu_ms}
+
+
 @contextmanager
-def temporal(on_disk: bool = False, metrics_port: int | None = None) -> Iterator[str]:
-    program, port = TOOLS / "venv/bin/temporal", free_port()
-    command = [program, "server", "start-dev", "--headless", "--log-level", "never", "--port", port]
-    if metrics_port:
-        command += ["--metrics-port", metrics_port]
+def temporal_server(on_disk: bool = False) -> Iterator[Temporal]:
+    program, port, metrics_port = TOOLS / "venv/bin/temporal", free_port(), free_port()
+    command = [program, "server", "start-dev", "--headless", "--log-level", "never"]
+    command += ["--port", port, "--metrics-port", metrics_port]
     pragmas = ["--sqlite-pragma", "journal_mode=WAL", "--sqlite-pragma", "synchronous=OFF"]
     with (
         tempfile.TemporaryDirectory() as folder,
-        running(*command, *(["--db-filename", f"{folder}/temporal.db", *pragmas] if on_disk else [])),
+        running(*command, *(["--db-filename", f"{folder}/temporal.db", *pragmas] if on_disk else [])) as process,
     ):
         wait_until(lambda: is_listening(port))
         # One call that starts a workflow, so that no contender pays for the server's first.
         start = [str(program), "workflow", "start", "--type", "warm-up", "-t", "none", "--address", f"127.0.0.1:{port}"]
         wait_until(lambda: subprocess.run(start, capture_output=True, check=False).returncode == 0)
-        yield f"127.0.0.1:{port}"
+        yield Temporal(f"127.0.0.1:{port}", process, metrics_port)
 
 
-def server_counts(metrics_port: int) -> tuple[float, float]:
-    """The billable actions and the calls that Temporal has counted."""
-    with urllib.request.urlopen(f"http://127.0.0.1:{metrics_port}/metrics") as response:
-        text = response.read().decode()
-
-    def total(name: str) -> float:
-        pattern = rf'^{name}{{.*namespace="default".*service_name="frontend".*}} (\S+)$'
-        return sum(map(float, re.findall(pattern, text, re.MULTILINE)))
-
-    return total("action"), total("service_requests")
+@contextmanager
+def temporal(on_disk: bool = False) -> Iterator[str]:
+    with temporal_server(on_disk) as server:
+        yield server.address
 
 
 def new_topic(brokers: str, partitions: int = PARTITIONS) -> str:
