@@ -95,7 +95,7 @@ impl CatchUp {
         let slot = in_need().map(|(slot, _)| slot).min_by_key(|slot| (*slot <= self.last_slot, *slot))?;
         let rounds = self.rounds + u64::from(slot <= self.last_slot);
         // Every other pass starts with the lowest, which so overtakes the rest and then shares its reading with them.
-        let turn = |aside: &Aside| if rounds % 2 == 0 { aside.served_in } else { 0 };
+        let turn = |aside: &Aside| if rounds.is_multiple_of(2) { aside.served_in } else { 0 };
         let of_slot = in_need().filter(|(known, _)| *known == slot).map(|(_, aside)| aside);
         let first = of_slot.min_by_key(|aside| (turn(aside), aside.from.offset))?;
         let mut pass = Pass::new(slot, first.from, budget, now);

@@ -97,7 +97,7 @@ impl Windows {
     #[inline]
     pub fn is_apart(&self, first: i64, last: i64, clock: i64) -> bool {
         let inactivity = self.inactivity.as_millis() as i64;
-        clock > last + inactivity || clock + inactivity < first
+        clock > last.saturating_add(inactivity) || clock.saturating_add(inactivity) < first
     }
 
     /// Takes in an item's time, and the last moment when Kafka is known not to have had its record.
@@ -122,9 +122,9 @@ impl Windows {
             Window::Between if is_placeholder => (head.first_clock(), LONGEST_SPAN),
             Window::Closed | Window::Between => (head.first_clock(), self.max_wait),
         };
-        let overdue_clock = opened + max_wait.as_millis() as i64;
+        let overdue_clock = opened.saturating_add(max_wait.as_millis() as i64);
         let (count, last) = head.items_until(overdue_clock);
-        let quiet_clock = last + self.inactivity.as_millis() as i64;
+        let quiet_clock = last.saturating_add(self.inactivity.as_millis() as i64);
         let send = |is_quiet, is_overdue| {
             let ending = self.ending(is_quiet, is_overdue, quiet_clock <= overdue_clock, opened);
             Some(Cut::Send { count, ending })
@@ -145,7 +145,7 @@ impl Windows {
         }
         let idle_from = head.last_read_at() + PRODUCER_DELAY;
         let quiet = Deadline { clock: quiet_clock, idle_at: idle_from + self.inactivity };
-        let left = Duration::from_millis((overdue_clock - last).max(0) as u64);
+        let left = Duration::from_millis(overdue_clock.saturating_sub(last).max(0) as u64).min(max_wait);
         let overdue = Deadline { clock: overdue_clock, idle_at: idle_from + left };
         let is_past =
             |deadline| head.parts().iter().all(|part| has_passed(deadline, part.slot, queue, ledgers));
