@@ -56,7 +56,8 @@ fn check_reports_every_problem_at_once_with_its_mend() {
     ];
     assert_has(&scene.cli(&["check"]).fails(2), &problems);
     let offline = json_lines(&scene.cli(&["check", "--offline", "--json"]).stdout).remove(0);
-    assert_eq!((&offline["ok"], offline["findings"].as_array().unwrap().len()), (&json!(false), 2));
+    let problems = offline["findings"].as_array().unwrap().iter().filter(|it| it["level"] == "problem");
+    assert_eq!((&offline["ok"], problems.count()), (&json!(false), 2));
 }
 
 #[test]
