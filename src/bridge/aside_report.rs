@@ -36,9 +36,7 @@ impl AsideReport {
         let mut topics = BTreeSet::new();
         let mut rows = Vec::new();
         for (slot, from, lane) in groups_behind(core, assignment) {
-            let (Some(partition), Some(ledger)) = (assignment.partition(slot), core.ledger(slot)) else {
-                continue;
-            };
+            let Some(partition) = assignment.partition(slot) else { continue };
             let bounds = core.log_bounds(slot);
             let age =
                 (from.clock > 0).then(|| Duration::from_millis((wall_millis - from.clock).max(0) as u64));
@@ -51,7 +49,7 @@ impl AsideReport {
                 reason: lane.and_then(Lane::hold).map_or("rate", |hold| hold.reason()),
                 partition: partition.to_string(),
                 offset: from.offset,
-                offsets_behind: bounds.high.max(ledger.next()) - from.offset,
+                offsets_behind: core.lag_from(slot, from.offset),
                 seconds_behind: age.unwrap_or_default().as_secs() as i64,
                 retention_percent: (100.0 * retention_used) as i64,
             });

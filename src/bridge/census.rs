@@ -1,4 +1,4 @@
-//! One walk over a route's lanes, for its report.
+//! What a route's lanes hold and wait for, counted for its report.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

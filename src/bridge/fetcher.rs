@@ -13,12 +13,19 @@ use super::assignment::Assignment;
 use super::core::{Core, Now, Room, Slot, ids_differ};
 use super::recurring::Recurring;
 use super::sorter::Sorter;
-use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, with_record};
+use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, Partition, with_record};
 use crate::record::Record;
 use crate::telemetry::problems::Component;
 
 /// Records read between two looks at the lanes.
-const BURST: usize = 512;
+pub const BURST: usize = 512;
+
+/// Whether the topic of this name is not the one that was claimed. The next check of the offsets then has the
+/// partition adopted afresh.
+pub fn fetches_another_topic(consumer: &Consumer, partition: &Partition, slot: Slot, core: &Core) -> bool {
+    let fetched = consumer.context().fetched_id(&partition.topic).unwrap_or_default();
+    core.ledger(slot).is_some_and(|ledger| ids_differ(&fetched, &ledger.claim().log.topic_id))
+}
 
 pub struct Fetcher {
     log: LogQueue,
@@ -89,9 +96,7 @@ impl Fetcher {
     fn notice_replaced_topics(&mut self, assignment: &Assignment, core: &Core) {
         self.replaced.clear();
         for (slot, partition) in assignment.iter() {
-            let claimed = core.ledger(slot).map_or("", |ledger| &ledger.claim().log.topic_id);
-            let fetched = self.consumer.context().fetched_id(&partition.topic).unwrap_or_default();
-            if ids_differ(&fetched, claimed) {
+            if fetches_another_topic(&self.consumer, partition, slot, core) {
                 self.replaced.insert(slot);
             }
         }

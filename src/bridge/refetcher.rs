@@ -9,15 +9,14 @@ use rdkafka::error::KafkaError;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::assignment::Assignment;
-use super::core::{Core, Now, Slot, ids_differ};
+use super::core::{Core, Now, Slot};
+use super::fetcher::{BURST, fetches_another_topic};
 use super::recurring::Recurring;
 use super::route_context::RouteContext;
 use super::sorter::Sorter;
 use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, Partition, in_words, with_record};
 use crate::record::Record;
 
-/// Records read between two looks at the lanes.
-const BURST: usize = 512;
 /// An unused consumer is closed after this, and gives its connections and its queue back.
 const IDLE: Duration = Duration::from_secs(30);
 
@@ -98,7 +97,7 @@ impl Refetcher {
         connection.log.serve();
         match polled {
             None => Ok(Polled::Nothing),
-            Some(_) if connection.reads_another_topic(partition, slot, core) => Ok(Polled::Obstacle),
+            Some(_) if fetches_another_topic(&consumer, partition, slot, core) => Ok(Polled::Obstacle),
             Some(Ok(message)) => {
                 Ok(with_record(&message, |record| connection.offer(slot, record, sorter, core, now)))
             }
@@ -175,11 +174,5 @@ impl Connection {
         let mut list = TopicPartitionList::new();
         list.add_partition_offset(&partition.topic, partition.index, Offset::Offset(offset))?;
         Ok(self.consumer.assign(&list)?)
-    }
-
-    /// The next check of the offsets then has the partition adopted afresh.
-    fn reads_another_topic(&self, partition: &Partition, slot: Slot, core: &Core) -> bool {
-        let fetched = self.consumer.context().fetched_id(&partition.topic).unwrap_or_default();
-        core.ledger(slot).is_some_and(|ledger| ids_differ(&fetched, &ledger.claim().log.topic_id))
     }
 }

@@ -120,13 +120,11 @@ impl Report {
             self.component.clear("dead_letter_write");
         }
         let route = self.route.as_str();
-        let lag = |(slot, _)| {
-            core.ledger(slot).map(|ledger| core.log_bounds(slot).high.max(ledger.next()) - ledger.committed())
-        };
+        let lag = |(slot, _)| core.ledger(slot).map(|ledger| core.lag_from(slot, ledger.committed()));
         let main_lag = |(slot, _)| {
             let next = core.ledger(slot)?.next();
             let lowest = census.lowest_due.get(&slot).copied().unwrap_or(next);
-            Some(core.log_bounds(slot).high.max(next) - lowest)
+            Some(core.lag_from(slot, lowest))
         };
         let view = RouteView {
             records: self.records,

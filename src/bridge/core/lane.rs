@@ -247,8 +247,7 @@ impl Lane {
 
     pub fn forget_given_up(&mut self, ledgers: &mut Ledgers) {
         self.found.retain(|(slot, _)| !ledgers.is_given_up(*slot));
-        let is_given_up = |head: &Parcel| head.parts().iter().any(|part| ledgers.is_given_up(part.slot));
-        self.may_land_late &= !self.queue.head().is_some_and(is_given_up);
+        self.may_land_late &= !self.queue.head().is_some_and(|head| ledgers.has_given_up_part_of(head));
         self.queue.forget_given_up(ledgers);
     }
 

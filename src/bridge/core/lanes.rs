@@ -136,6 +136,11 @@ impl Lanes {
         self.windows_by_idle.get(&slot)?.first().map(|(at, _)| *at)
     }
 
+    /// Whether it can send nothing until more is read, by either reader.
+    pub fn waits_for_reading(&self, id: LaneId) -> bool {
+        matches!(self.place(id), Some(Place::Window { .. } | Place::Refetch))
+    }
+
     pub fn holds_open_window(&self, id: LaneId) -> bool {
         matches!(self.place(id), Some(Place::Window { .. }))
     }

@@ -58,6 +58,10 @@ impl Ledgers {
         self.get(slot).is_none_or(|ledger| ledger.phase() == Phase::Abandoned)
     }
 
+    pub fn has_given_up_part_of(&self, parcel: &Parcel) -> bool {
+        parcel.parts().iter().any(|part| self.is_given_up(part.slot))
+    }
+
     /// Whether the workflow is aside in a partition that is still this replica's.
     pub fn has_aside(&self, workflow: WorkflowHash) -> bool {
         let is_aside =

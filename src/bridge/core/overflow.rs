@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::ids::LaneId;
 use super::lane::Lane;
-use super::lanes::{Lanes, Place};
+use super::lanes::Lanes;
 use super::ledgers::Ledgers;
 use super::settings::Settings;
 use super::windows::Haste;
@@ -80,9 +80,12 @@ pub fn set_aside(
 /// Open windows end only as reading goes on, so they must never be what stops it. Returns the lanes that now send,
 /// and how. `is_held_up` says that reading has stopped, though calls are to spare.
 pub fn hasten_windows(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (Vec<LaneId>, Haste) {
-    let waits = |id| matches!(lanes.place(id), Some(Place::Window { .. } | Place::Refetch));
-    let open =
-        || lanes.iter().filter(|(id, _)| waits(*id)).filter_map(|(id, lane)| Some((id, lane.queue.head()?)));
+    let open = || {
+        lanes
+            .iter()
+            .filter(|(id, _)| lanes.waits_for_reading(*id))
+            .filter_map(|(id, lane)| Some((id, lane.queue.head()?)))
+    };
     let bytes: usize = open().filter_map(|(id, _)| lanes.get(id)).map(Lane::whole_footprint).sum();
     if bytes <= capacity / 8 * if is_held_up { 1 } else { 5 } {
         return (Vec::new(), Haste::None);

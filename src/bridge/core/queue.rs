@@ -209,7 +209,7 @@ impl Queue {
     }
 
     fn without_given_up(&mut self, parcel: Parcel, ledgers: &mut Ledgers) -> Option<Parcel> {
-        if !parcel.parts().iter().any(|part| ledgers.is_given_up(part.slot)) {
+        if !ledgers.has_given_up_part_of(&parcel) {
             return Some(parcel);
         }
         let rest = parcel.select(|_, slot, _| !ledgers.is_given_up(slot));

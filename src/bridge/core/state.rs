@@ -12,7 +12,6 @@ use super::committer::{Commit, Committer};
 use super::dispatcher::Dispatcher;
 use super::ids::{LaneId, Slot};
 use super::lane::Lane;
-use super::lanes::Place;
 use super::ledger::{Ledger, Phase};
 use super::ledgers::Ledgers;
 use super::log_watch::{Finding, LogWatch, Offsets};
@@ -118,6 +117,12 @@ impl Core {
     /// As Kafka last gave them.
     pub fn log_bounds(&self, slot: Slot) -> Bounds {
         self.logs.get(&slot).map_or(Bounds { low: 0, high: 0 }, LogWatch::bounds)
+    }
+
+    /// How far `offset` is from the partition's end, which reading may have passed since Kafka gave it.
+    pub fn lag_from(&self, slot: Slot, offset: i64) -> i64 {
+        let next = self.ledger(slot).map_or(0, Ledger::next);
+        self.log_bounds(slot).high.max(next) - offset
     }
 
     #[inline]
@@ -333,8 +338,8 @@ impl Core {
     /// Whether waiting longer would deliver more of these partitions. Holds and open windows are not waited for.
     pub fn is_draining(&self, slots: &[Slot]) -> bool {
         let lanes = self.dispatcher.lanes();
-        let is_open = |id| matches!(lanes.place(id), Some(Place::Window { .. } | Place::Refetch));
-        let mut free = lanes.iter().filter(|(id, lane)| lane.hold().is_none() && !is_open(*id));
+        let mut free =
+            lanes.iter().filter(|(id, lane)| lane.hold().is_none() && !lanes.waits_for_reading(*id));
         free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(slots)))
     }
 
