@@ -22,7 +22,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let (temporal, runs) = args.group.runs().await?;
+    let (temporal, runs) = args.group.runs(&args.group.config()?).await?;
     for (workflow_id, _) in runs {
         let flushed = match temporal.signal(&workflow_id, "", FLUSH_SIGNAL, Vec::new()).await {
             Err(error) if error.cause != Cause::NotFound => return Err(error.into()),

@@ -32,11 +32,10 @@ impl Group {
     }
 
     /// A client, and every ID that the group can have: one for each shard and topic.
-    pub fn workflow_ids(&self) -> Result<(Temporal, Vec<String>)> {
-        let config = self.file.load()?;
+    pub fn workflow_ids(&self, config: &Config) -> Result<(Temporal, Vec<String>)> {
         let mut ids = Vec::from_iter(self.workflow_id.clone());
         if let Some(group) = &self.group {
-            let (name, route) = one_route(&config, &self.route)?;
+            let (name, route) = one_route(config, &self.route)?;
             let timestamp = self.at.unwrap_or_else(Utc::now).timestamp_millis();
             for (topic, shard) in route
                 .topics
@@ -55,16 +54,15 @@ impl Group {
     }
 
     /// The latest run of each of those IDs that has one.
-    pub async fn runs(&self) -> Result<(Temporal, Vec<(String, Description)>)> {
-        let (temporal, ids) = self.workflow_ids()?;
+    pub async fn runs(&self, config: &Config) -> Result<(Temporal, Vec<(String, Description)>)> {
+        let (temporal, ids) = self.workflow_ids(config)?;
         temporal.ping().await?;
         let mut runs = Vec::new();
         for id in &ids {
             runs.extend(temporal.describe(id, "").await?.map(|run| (id.clone(), run)));
         }
         if runs.is_empty() {
-            let holds_items =
-                self.config()?.routes.values().any(|route| route.accumulator.clock == Clock::Log);
+            let holds_items = config.routes.values().any(|route| route.accumulator.clock == Clock::Log);
             let hint = if holds_items {
                 "; with `clock: log` the bridge may hold its items until their window closes"
             } else {

@@ -43,7 +43,7 @@ struct Report {
 
 pub async fn run(args: Args) -> Result<()> {
     let config = args.group.config()?;
-    let (found, backlogs) = tokio::join!(args.group.runs(), backlog::read(&config));
+    let (found, backlogs) = tokio::join!(args.group.runs(&config), backlog::read(&config));
     let backlogs = backlogs.unwrap_or_else(|error| {
         tracing::warn!("cannot tell whether the group is set aside: {}", in_words(&error));
         Vec::new()
@@ -54,10 +54,12 @@ pub async fn run(args: Args) -> Result<()> {
     let (temporal, runs) = match found {
         Ok(found) => found,
         // A group can be stuck before its workflow has started.
-        Err(error) => match args.group.workflow_ids()?.1.iter().flat_map(|id| of_workflow(id)).next() {
-            Some(backlog) => bail!("{error:#}; it is set aside: {backlog}"),
-            None => return Err(error),
-        },
+        Err(error) => {
+            match args.group.workflow_ids(&config)?.1.iter().flat_map(|id| of_workflow(id)).next() {
+                Some(backlog) => bail!("{error:#}; it is set aside: {backlog}"),
+                None => return Err(error),
+            }
+        }
     };
     for (workflow_id, run) in runs {
         let set_aside = of_workflow(&workflow_id);
