@@ -56,8 +56,10 @@ fn check_reports_every_problem_at_once_with_its_mend() {
     ];
     assert_has(&scene.cli(&["check"]).fails(2), &problems);
     let offline = json_lines(&scene.cli(&["check", "--offline", "--json"]).stdout).remove(0);
-    let problems = offline["findings"].as_array().unwrap().iter().filter(|it| it["level"] == "problem");
-    assert_eq!((&offline["ok"], problems.count()), (&json!(false), 2));
+    let levels: Vec<_> = offline["findings"].as_array().unwrap().iter().map(|it| &it["level"]).collect();
+    assert_eq!(offline["ok"], false);
+    // Each route's clock draws a warning.
+    assert_eq!(levels, ["problem", "problem", "warning", "warning"]);
 }
 
 #[test]
