@@ -26,7 +26,8 @@ const VISITS: [usize; 2] = [32, 8];
 const TICK: Duration = Duration::from_millis(250);
 const SCAN_INTERVAL: Duration = Duration::from_millis(500);
 const WHOLE_SCAN_INTERVAL: Duration = Duration::from_secs(30);
-/// A scan for new runs looks back this far, for the visibility store's lag. The whole scan finds the rest.
+/// A scan for new runs looks back this far from the newest that it has found, not from the present: the
+/// visibility store can lag by any time. The whole scan finds the rest.
 const SCAN_OVERLAP_MS: i64 = 5_000;
 /// Workflow IDs that one replica keeps track of. More wait in the visibility store.
 const MAX_WORKFLOWS: usize = 500_000;
@@ -228,7 +229,7 @@ impl Scheduler {
 
 async fn scan_for_ever(plan: Arc<Plan>, partitions: usize, shards: Shards) -> Done {
     let ttl = plan.settings.checkpoint_ttl;
-    let (mut whole_due_at, mut last_began) = (Instant::now(), 0);
+    let (mut whole_due_at, mut newest) = (Instant::now(), 0);
     loop {
         let began = now_millis();
         let (openings, horizon, known, has_new_shard) = {
@@ -247,7 +248,7 @@ async fn scan_for_ever(plan: Arc<Plan>, partitions: usize, shards: Shards) -> Do
             let span = if is_whole {
                 Span::OpenSince(horizon)
             } else {
-                Span::StartedSince(last_began - SCAN_OVERLAP_MS)
+                Span::StartedSince(newest.max(horizon) - SCAN_OVERLAP_MS)
             };
             let is_new = |run: &Listed| {
                 let shards = lock(&shards);
@@ -262,8 +263,8 @@ async fn scan_for_ever(plan: Arc<Plan>, partitions: usize, shards: Shards) -> Do
             {
                 // Runs that were left out started after these, and the horizon must not pass them.
                 let listed_until = runs.last().filter(|_| !are_all).map_or(i64::MAX, |run| run.started_at);
+                newest = runs.last().map_or(newest, |run| newest.max(run.started_at));
                 enrol(&shards, partitions, runs, &openings, is_whole);
-                last_began = began;
                 if is_whole {
                     whole_due_at = Instant::now() + WHOLE_SCAN_INTERVAL.min(ttl.0);
                     clean_up(

@@ -6,7 +6,11 @@ import sys
 from pathlib import Path
 
 import grpc
-from temporalio.api.workflowservice.v1 import DescribeWorkflowExecutionResponse, GetSystemInfoResponse
+from temporalio.api.workflowservice.v1 import (
+    DescribeWorkflowExecutionResponse,
+    GetSystemInfoResponse,
+    ListWorkflowExecutionsResponse,
+)
 
 parser = argparse.ArgumentParser()
 parser.add_argument("upstream")
@@ -14,6 +18,7 @@ parser.add_argument("certificates")
 parser.add_argument("api_key", nargs="?")
 parser.add_argument("--as-1-24", action="store_true", help="answer as the server 1.24 does")
 parser.add_argument("--read-only", action="store_true", help="refuse signals")
+parser.add_argument("--unlisted", type=Path, help="a file with `all` or a run's ID, which lists then leave out")
 arguments = parser.parse_args()
 
 
@@ -27,6 +32,12 @@ def as_1_24(method, answer):
         description.workflow_execution_info.first_run_id = ""
         return description.SerializeToString()
     return answer
+
+
+def without_unlisted(answer):
+    page, unlisted = ListWorkflowExecutionsResponse.FromString(answer), arguments.unlisted.read_text()
+    runs = [run for run in page.executions if unlisted not in ("all", run.execution.run_id)]
+    return ListWorkflowExecutionsResponse(executions=runs, next_page_token=page.next_page_token).SerializeToString()
 
 
 class Forward(grpc.GenericRpcHandler):
@@ -44,6 +55,8 @@ class Forward(grpc.GenericRpcHandler):
                 answer = await self.channel.unary_unary(details.method)(request, timeout=context.time_remaining())
             except grpc.aio.AioRpcError as error:
                 await context.abort(error.code(), error.details(), tuple(error.trailing_metadata()))
+            if arguments.unlisted and details.method.endswith("/ListWorkflowExecutions"):
+                return without_unlisted(answer)
             return as_1_24(details.method, answer) if arguments.as_1_24 else answer
 
         return grpc.unary_unary_rpc_method_handler(forward)

@@ -7,6 +7,7 @@ mod commands;
 mod connections;
 mod crashes;
 mod deployment;
+mod discovery;
 mod errors;
 mod formats;
 mod group_protocol;
