@@ -12,6 +12,7 @@ use super::dead_letters::DeadLetters;
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
 use super::{lookup, request};
+use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
 use crate::telemetry::{now_millis, printable, trace};
 use crate::temporal::{CallError, Waking};
@@ -22,6 +23,7 @@ type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 struct Meters {
     items: Counter,
     signals: Counter,
+    actions: Counter,
     signal_items: Histogram,
     signal_seconds: Histogram,
     delivery_seconds: Histogram,
@@ -41,6 +43,7 @@ impl Caller {
         let meters = Meters {
             items: METRICS.items.with([route]),
             signals: METRICS.signals.with([route]),
+            actions: Action::Signal.of_route(route),
             signal_items: METRICS.signal_items.with([route]),
             signal_seconds: METRICS.signal_seconds.with([route]),
             delivery_seconds: METRICS.delivery_seconds.with([route]),
@@ -107,6 +110,7 @@ impl Caller {
             let started =
                 answer.inspect_err(|error| span.iter().for_each(|span| span.fail(error.cause.label())))?;
             meters.signals.inc();
+            meters.actions.inc();
             meters.items.inc_by(items as u64);
             meters.signal_items.observe(items as f64);
             meters.signal_seconds.observe(began.elapsed().as_secs_f64());

@@ -40,7 +40,7 @@ pub fn build(
     let arguments = match &workflow.args {
         Some(templates) => templates.iter().map(render).collect(),
         None if route.uses_accumulator() => {
-            vec![to_payload(&Input::<()>::new(group.clone(), settings(route), None))]
+            vec![to_payload(&Input::<()>::new(group.clone(), settings(name, route), None))]
         }
         None => vec![to_payload(group)],
     };
@@ -124,9 +124,10 @@ fn request_id(signal: &Signal) -> String {
     uuid::Builder::from_random_bytes(bytes).into_uuid().to_string()
 }
 
-fn settings(route: &Route) -> Settings {
+fn settings(name: &str, route: &Route) -> Settings {
     let accumulator = &route.accumulator;
     Settings {
+        route: Some(name.into()),
         log_clock: accumulator.clock == Clock::Log,
         inactivity_ms: accumulator.inactivity.as_millis(),
         max_wait_ms: accumulator.max_wait.as_millis(),

@@ -5,7 +5,7 @@ use axum::http::{StatusCode, header};
 use axum::routing::get;
 use axum::{Json, Router};
 
-use super::{board, metrics, problems};
+use super::{actions, board, metrics, problems};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 /// Group keys are outside text. The page only ever sets them as text; this is the second line of defence.
@@ -48,5 +48,6 @@ async fn status() -> Json<serde_json::Value> {
         "problems": problems::current(),
         "routes": board.routes,
         "mirrors": board.mirrors,
+        "actions": actions::totals(),
     }))
 }

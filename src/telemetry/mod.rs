@@ -1,5 +1,6 @@
 //! What an operator sees: logs, metrics, traces, problems and the status page.
 
+pub mod actions;
 pub mod board;
 pub mod http;
 pub mod metrics;

@@ -46,6 +46,9 @@ fn first_version() -> u32 {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub struct Settings {
+    /// The route that started the workflow. It only labels the worker's metrics.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub route: Option<String>,
     /// The bridge's signals say when windows close. It needs `version` 2.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub log_clock: bool,
@@ -63,6 +66,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            route: None,
             log_clock: false,
             inactivity_ms: 10_000,
             max_wait_ms: 300_000,

@@ -114,6 +114,19 @@ function mirrorSection(name, mirror) {
   );
 }
 
+/** @param {{route: string, mirror: string, kind: string, count: number}[]} actions */
+function costSection(actions) {
+  const total = actions.reduce((sum, action) => sum + action.count, 0);
+  return element(
+    "section",
+    "cost",
+    element("h2", "", "Billable actions"),
+    figures({ "since this process started": total }),
+    element("div", "plots", plot("Actions a second", track("actions", total, 0).rates)),
+    table({ route: "route", mirror: "mirror", kind: "kind", count: "actions" }, actions),
+  );
+}
+
 /** @param {string} id */
 function byId(id) {
   return /** @type {HTMLElement} */ (document.getElementById(id));
@@ -131,6 +144,7 @@ async function refresh() {
     const sections = [
       ...Object.entries(status.routes).map(([name, route]) => routeSection(name, route)),
       ...Object.entries(status.mirrors).map(([name, mirror]) => mirrorSection(name, mirror)),
+      costSection(status.actions),
     ];
     if (status.problems.length > 0) {
       const problems = table({ component: "where", cause: "cause", message: "message" }, status.problems);
