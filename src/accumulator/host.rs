@@ -61,6 +61,11 @@ impl Host {
         self.base_offset
     }
 
+    /// The memory that the log holds.
+    pub fn bytes(&self) -> usize {
+        self.log.iter().map(|entry| entry.data.capacity() + entry.topic.len() + 2 * size_of::<Entry>()).sum()
+    }
+
     pub fn append(&mut self, topic: &str, json: Vec<u8>) {
         self.log.push_back(Entry { topic: topic.into(), data: encode_data(&json_payload(json)) });
     }

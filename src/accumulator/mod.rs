@@ -3,12 +3,22 @@
 //! Recorded histories replay through this code. A change to what `state` decides, or to any constant that it
 //! uses, needs `ctx.patched` and a new history in `tests/histories`.
 
+mod cache;
+mod converter;
 mod dedup;
+mod hints;
 mod host;
+mod monitor;
+mod observer;
+mod outlines;
 mod queries;
+mod route_labels;
 mod state;
+mod tasks;
 #[cfg(test)]
 mod tests;
+mod transport;
+mod waiting;
 mod window;
 mod worker;
 mod workflow;

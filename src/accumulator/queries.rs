@@ -5,16 +5,13 @@
 //! that no replay reaches, and the run's stream can never be read again.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use bytes::Bytes;
-use futures::FutureExt;
 use prost::Message;
-use temporalio_client::callback_based::{CallbackBasedGrpcService, GrpcRequest};
 
+use super::outlines::PolledTask;
 use crate::telemetry::lock;
-use crate::temporal::Relay;
-use crate::temporal::api::common::v1::WorkflowExecution;
 use crate::temporal::api::enums::v1::EventType;
 use crate::temporal::api::history::v1::History;
 use crate::temporal::api::workflowservice::v1::{
@@ -31,55 +28,18 @@ const TOKEN_MARK: &[u8] = b"weir-query:";
 /// The SDK fetches the history of a run that has left its cache without saying what for, and a real task can come
 /// between a query and its fetch. So each such fetch is cut. A real task brings the events after the cut with it.
 #[derive(Default)]
-struct Queried(Mutex<VecDeque<(String, i64)>>);
-
-/// A polled task without its history, which can be large.
-#[derive(Message)]
-struct Outline {
-    #[prost(message, optional, tag = "2")]
-    execution: Option<WorkflowExecution>,
-    #[prost(int64, tag = "4")]
-    previous_started_event_id: i64,
-    #[prost(bytes = "vec", tag = "9")]
-    next_page_token: Vec<u8>,
-    #[prost(message, optional, tag = "10")]
-    query: Option<()>,
-}
-
-/// A transport for the worker's connection.
-pub fn cutting_histories(relay: Relay) -> CallbackBasedGrpcService {
-    let queried = Arc::new(Queried::default());
-    let callback = move |mut call: GrpcRequest| {
-        let (relay, queried) = (relay.clone(), queried.clone());
-        async move {
-            let is_poll = call.rpc == "PollWorkflowTaskQueue";
-            let is_fetch = call.rpc == "GetWorkflowExecutionHistory";
-            let last_started = if is_fetch { queried.recognise(&mut call.proto) } else { None };
-            let mut answer = relay.call(call).await?;
-            let shorter = match last_started {
-                Some(last_started) => cut_page(&answer.proto, last_started),
-                None if is_poll => queried.cut_task(&answer.proto),
-                None => None,
-            };
-            answer.proto = shorter.unwrap_or(answer.proto);
-            Ok(answer)
-        }
-        .boxed()
-    };
-    CallbackBasedGrpcService { callback: Arc::new(callback) }
-}
+pub struct Queried(Mutex<VecDeque<(String, i64)>>);
 
 impl Queried {
     /// None where the answer stays as it is.
-    fn cut_task(&self, answer: &[u8]) -> Option<Vec<u8>> {
-        let outline = Outline::decode(answer).ok()?;
-        let last_started = self.note(&outline).filter(|_| outline.query.is_some())?;
+    pub fn cut_task(&self, outline: &PolledTask, answer: &[u8]) -> Option<Vec<u8>> {
+        let last_started = self.note(outline).filter(|_| outline.query.is_some())?;
         let mut task = PollWorkflowTaskQueueResponse::decode(answer).ok()?;
         cut(task.history.as_mut()?, &mut task.next_page_token, last_started).then(|| task.encode_to_vec())
     }
 
     /// Where a request for a page may serve a query: the event that started the last completed task. It unmarks the token.
-    fn recognise(&self, bytes: &mut Bytes) -> Option<i64> {
+    pub fn recognise(&self, bytes: &mut Bytes) -> Option<i64> {
         let mut request = GetWorkflowExecutionHistoryRequest::decode(bytes.clone()).ok()?;
         if request.next_page_token.is_empty() {
             let run_id = request.execution?.run_id;
@@ -93,7 +53,7 @@ impl Queried {
     }
 
     /// Returns where the run's fetches are cut from now on. Tasks can arrive out of order, so the later event wins.
-    fn note(&self, task: &Outline) -> Option<i64> {
+    fn note(&self, task: &PolledTask) -> Option<i64> {
         let (run_id, mut runs) = (&task.execution.as_ref()?.run_id, lock(&self.0));
         let known = runs.iter().position(|(known, _)| known == run_id).and_then(|index| runs.remove(index));
         // A real task with more pages lacks some of its events, and needs the whole history.
@@ -108,7 +68,7 @@ impl Queried {
     }
 }
 
-fn cut_page(answer: &[u8], last_started: i64) -> Option<Vec<u8>> {
+pub fn cut_page(answer: &[u8], last_started: i64) -> Option<Vec<u8>> {
     let mut page = GetWorkflowExecutionHistoryResponse::decode(answer).ok()?;
     cut(page.history.get_or_insert_default(), &mut page.next_page_token, last_started)
         .then(|| page.encode_to_vec())
@@ -135,6 +95,7 @@ mod tests {
     use EventType::*;
 
     use super::*;
+    use crate::temporal::api::common::v1::WorkflowExecution;
     use crate::temporal::api::history::v1::HistoryEvent;
     use crate::temporal::api::query::v1::WorkflowQuery;
 
@@ -158,7 +119,8 @@ mod tests {
             previous_started_event_id: last_started,
             ..Default::default()
         };
-        assert_eq!(queried.cut_task(&task.encode_to_vec()), None);
+        let answer = task.encode_to_vec();
+        assert_eq!(queried.cut_task(&PolledTask::decode(&*answer).unwrap(), &answer), None);
     }
 
     /// What the SDK is shown of events 10 to 15: the last of them, and the next token. None where they are not a query's.

@@ -37,6 +37,8 @@ const READER_WAIT_MS: u64 = 10_000;
 const BRIDGE_WAIT_MS: u64 = 24 * 3_600_000;
 /// A batch's JSON around its group and items.
 const BATCH_OVERHEAD: usize = 128;
+/// What an item or a key takes in a collection, with the allocator's rounding.
+const ITEM_MEMORY: usize = 64;
 
 pub type Outgoing = Batch<Box<RawValue>>;
 
@@ -44,6 +46,8 @@ enum Message {
     Items {
         items: VecDeque<Item>,
         at: u64,
+        /// Of the signal's argument.
+        bytes: usize,
     },
     /// What the bridge says of the window, after the items of the same signal.
     Ending {
@@ -53,6 +57,15 @@ enum Message {
     /// With a ticket where an update waits for the outcome.
     Flush(Option<u64>),
     Close,
+}
+
+/// The batch that is being handed on.
+#[derive(Clone, Copy, Default)]
+struct InHand {
+    items: usize,
+    bytes: usize,
+    /// Of the update that waits for it.
+    ticket: Option<u64>,
 }
 
 #[derive(Default)]
@@ -120,8 +133,7 @@ pub struct State {
     inbox: VecDeque<Message>,
     window: Window,
     seen: Seen,
-    /// The batch that is being handed on: its size, and the update that waits for it.
-    in_hand: Option<(usize, Option<u64>)>,
+    in_hand: Option<InHand>,
     /// Outcomes that their updates have yet to collect.
     pub flushes: BTreeMap<u64, Option<Outcome>>,
     /// The bytes of polls answered in one workflow task, which its history length stands for.
@@ -190,7 +202,7 @@ impl State {
         counts.received += items.len() as u64;
         counts.malformed += (sent - items.len()) as u64;
         self.progress.last_signal_at = now;
-        self.inbox.push_back(Message::Items { items, at: now });
+        self.inbox.push_back(Message::Items { items, at: now, bytes: json.len() });
         if close.is_some() || more {
             self.inbox.push_back(Message::Ending { close, more });
         }
@@ -355,7 +367,7 @@ impl State {
                     }
                     self.flushes.extend(ticket.map(|ticket| (ticket, None)));
                 }
-                Message::Items { mut items, at } => {
+                Message::Items { mut items, at, bytes } => {
                     // Read live, the workflow would have completed by now, and its keys would be forgotten.
                     if self.settings.log_clock && self.progress.flushed && !self.settings.entity {
                         self.seen = Seen::default();
@@ -366,7 +378,7 @@ impl State {
                         self.announce(StatusEvent::Opened { group: self.group.clone() });
                     }
                     if let Some(reason) = self.fill_window(&mut items, at, max_items, max_bytes) {
-                        self.inbox.push_front(Message::Items { items, at });
+                        self.inbox.push_front(Message::Items { items, at, bytes });
                         return Some((reason, None));
                     }
                 }
@@ -414,8 +426,8 @@ impl State {
             counts.dedup_evictions += u64::from(self.seen.insert(item.key, item.value, capacity));
             item.json
         };
+        self.in_hand = Some(InHand { items: self.window.len(), bytes: self.window.bytes, ticket });
         let items: Vec<_> = self.window.take().map(remember).collect();
-        self.in_hand = Some((items.len(), ticket));
         let batch_id = format!("{}-{}", self.chain_id, counts.batches + 1);
         Step::HandOn(Batch { group: self.group.clone(), batch_id, reason, items, error: None })
     }
@@ -426,7 +438,7 @@ impl State {
         mut batch: Outgoing,
         result: Option<Result<Option<Box<RawValue>>, String>>,
     ) {
-        let (items, ticket) = self.in_hand.take().unwrap_or_default();
+        let InHand { items, ticket, .. } = self.in_hand.take().unwrap_or_default();
         let mut outcome = Outcome {
             batch_id: batch.batch_id.clone(),
             reason: batch.reason,
@@ -472,13 +484,30 @@ impl State {
         to_json(&Input::new(self.group.clone(), self.settings.clone(), Some(carried)))
     }
 
+    pub fn has_batch_out(&self) -> bool {
+        self.in_hand.is_some()
+    }
+
+    /// About the memory that it holds. The SDK keeps two copies of a batch that is out.
+    pub fn bytes(&self) -> usize {
+        let in_inbox = |message: &Message| match message {
+            Message::Items { items, bytes, .. } => bytes + items.len() * ITEM_MEMORY,
+            _ => size_of::<Message>(),
+        };
+        self.inbox.iter().map(in_inbox).sum::<usize>()
+            + self.window.bytes
+            + (2 * self.window.len() + self.seen.len()) * ITEM_MEMORY
+            + self.in_hand.map_or(0, |batch| 3 * batch.bytes)
+            + self.host.bytes()
+    }
+
     pub fn status(&self) -> Status {
         let in_inbox =
             |message: &Message| if let Message::Items { items, .. } = message { items.len() } else { 0 };
         Status {
             group: self.group.clone(),
             pending: self.window.len() + self.inbox.iter().map(in_inbox).sum::<usize>(),
-            processing: self.in_hand.map_or(0, |(items, _)| items),
+            processing: self.in_hand.map_or(0, |batch| batch.items),
             dedup_keys: self.seen.len(),
             counts: self.progress.counts.clone(),
             next_deadline: self.deadline().map(|(at, _)| at).filter(|_| !self.progress.awaits_bridge),

@@ -1,146 +1,168 @@
-//! Runs accumulators for one task queue, on a thread of their own.
+//! Runs accumulators for a process's task queues, each queue on a thread of its own.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use temporalio_client::{Client, ClientOptions, Connection};
-use temporalio_common::data_converters::{
-    DataConverter, DefaultFailureConverter, DefaultPayloadCodec, FailureConverter, PayloadConversionError,
-    PayloadConverter, SerializationContextData,
-};
-use temporalio_common::error::{ApplicationFailure, IncomingError, OutgoingError, OutgoingWorkflowError};
+use futures::future::try_join_all;
+use temporalio_client::{ClientOptions, Connection};
 use temporalio_common::worker::WorkerDeploymentOptions;
-use temporalio_sdk::{Runtime, Worker, WorkerOptions};
+use temporalio_sdk::{Worker, WorkerOptions};
+use temporalio_sdk_core::{CoreRuntime, Worker as CoreWorker, init_worker};
 use tokio_util::sync::CancellationToken;
 
-use super::queries::cutting_histories;
+use super::converter::data_converter;
+use super::hints::{HintTopics, Hints};
+use super::monitor::Monitor;
+use super::observer::Observing;
+use super::route_labels::RouteLabels;
+use super::transport;
+use super::waiting::Waiting;
 use super::workflow::Accumulator;
+use crate::config::Config;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
-use crate::temporal::api::failure::v1::{Failure, failure::FailureInfo};
 use crate::temporal::{Temporal, backoff};
 use crate::wire::Unreadable;
 
 /// A worker holds nothing that Temporal lacks, so it need not wait long for an unreachable server.
 const SHUTDOWN: Duration = Duration::from_secs(5);
+const EVICTION_INTERVAL: Duration = Duration::from_millis(25);
 
 /// Serves until `stop`, through any outage.
 pub async fn run(
+    config: &Config,
+    task_queues: &[String],
     temporal: Temporal,
-    task_queue: String,
-    cached_workflows: u32,
     stop: CancellationToken,
 ) -> Result<()> {
-    let component = Component::new(format!("worker/{task_queue}"));
-    component.set_ready(false);
     // Counters that exist from the start let an alert see their first rise.
     for cause in Unreadable::ALL {
         METRICS.worker_signals_dropped.with([cause.label()]);
     }
-    let runtime = tokio::runtime::Handle::current();
-    let (finished, outcome) = tokio::sync::oneshot::channel();
-    // The SDK's worker cannot move between threads.
-    std::thread::Builder::new().name("weir-worker".into()).spawn(move || {
-        runtime.block_on(async {
-            for failures in 0.. {
-                let served = serve(&temporal, &task_queue, cached_workflows, &component, &stop).await;
-                component.set_ready(false);
-                component.track("stopped", served);
-                let pause =
-                    tokio::time::sleep(backoff(failures, Duration::from_secs(2), &mut fastrand::Rng::new()));
-                if stop.run_until_cancelled(pause).await.is_none() {
-                    break;
-                }
-            }
-        });
-        let _ = finished.send(());
-    })?;
-    outcome.await.context("the worker's thread panicked")
-}
-
-async fn serve(
-    temporal: &Temporal,
-    task_queue: &str,
-    cached_workflows: u32,
-    component: &Component,
-    stop: &CancellationToken,
-) -> Result<()> {
-    // The connection's monitor says why Temporal cannot be used. It need not be said twice.
-    let Some(Ok(())) = stop.run_until_cancelled(temporal.ping()).await else { return Ok(()) };
-    let mut options = temporal.connection_options();
-    (options.service_override, options.dns_load_balancing) =
-        (Some(cutting_histories(temporal.relay()?)), None);
-    let Some(connection) = stop.run_until_cancelled(Connection::connect(options)).await else {
-        return Ok(());
-    };
-    let converter = match temporal.codec() {
-        Some(codec) => DataConverter::new(PayloadConverter::default(), KeepFailureType, codec.clone()),
-        None => DataConverter::new(PayloadConverter::default(), KeepFailureType, DefaultPayloadCodec),
-    };
-    let client =
-        Client::new(connection?, ClientOptions::new(temporal.namespace()).data_converter(converter).build())?;
-    let options = WorkerOptions::new(task_queue)
-        .register_workflow::<Accumulator>()?
-        .max_cached_workflows(cached_workflows as usize)
-        // By default the SDK hashes the whole binary for this.
-        .deployment_options(WorkerDeploymentOptions::from_build_id(
-            concat!("weir-", env!("CARGO_PKG_VERSION")).into(),
-        ))
-        .build();
-    let runtime = Runtime::from_current_tokio(Default::default())?;
-    let mut worker = Worker::new(&runtime, client, options)?;
-    let begin_shutdown = worker.shutdown_handle();
-    component.clear_all();
-    component.set_ready(true);
-    let give_up = async {
-        stop.cancelled().await;
-        begin_shutdown();
-        tokio::time::sleep(SHUTDOWN).await;
-    };
-    tokio::select! {
-        outcome = worker.run() => outcome.map_err(|error| anyhow!(error).context("the worker stopped, and will start again")),
-        () = give_up => Ok(()),
+    let (routes, waiting) = (Arc::new(RouteLabels::default()), Arc::new(Waiting::default()));
+    for (name, _) in config.routes.iter().filter(|(_, route)| route.uses_accumulator()) {
+        routes.label(Some(name));
     }
-}
-
-/// The SDK wraps an update's error in a failure with no type. Stream clients tell errors apart by that type.
-struct KeepFailureType;
-
-impl FailureConverter for KeepFailureType {
-    fn to_failure(
-        &self,
-        error: OutgoingError,
-        converter: &PayloadConverter,
-        context: &SerializationContextData,
-    ) -> Failure {
-        let inner_type = match &error {
-            OutgoingError::Workflow(OutgoingWorkflowError::Application(outer)) => {
-                let chain =
-                    std::iter::successors(Some(outer.source_error() as &dyn std::error::Error), |error| {
-                        error.source()
-                    });
-                chain
-                    .filter_map(|error| error.downcast_ref::<ApplicationFailure>()?.type_name())
-                    .map(String::from)
-                    .next()
-            }
-            _ => None,
+    let hint_topics = config.mirrors.iter().filter_map(|(name, mirror)| mirror.hint_topic(name));
+    let hint_topics = HintTopics::new(&config.kafka, hint_topics.collect());
+    let workers = task_queues.iter().map(|task_queue| {
+        let worker = QueueWorker {
+            component: Component::new(format!("worker/{task_queue}")),
+            task_queue: task_queue.clone(),
+            cached_workflows: config.worker.cached_workflows as usize,
+            memory: config.worker.memory.0 / task_queues.len(),
+            temporal: temporal.clone(),
+            hint_topics: hint_topics.clone(),
+            routes: routes.clone(),
+            waiting: waiting.clone(),
+            stop: stop.clone(),
         };
-        let mut failure = DefaultFailureConverter::default().to_failure(error, converter, context);
-        if let (Some(FailureInfo::ApplicationFailureInfo(info)), Some(inner_type)) =
-            (&mut failure.failure_info, inner_type)
-        {
-            info.r#type = inner_type;
-        }
-        failure
+        worker.run_on_own_thread()
+    });
+    tokio::select! {
+        outcome = try_join_all(workers) => outcome.map(drop),
+        () = waiting.watch(&temporal, &routes) => Ok(()),
+    }
+}
+
+struct QueueWorker {
+    component: Component,
+    task_queue: String,
+    cached_workflows: usize,
+    memory: usize,
+    temporal: Temporal,
+    hint_topics: HintTopics,
+    routes: Arc<RouteLabels>,
+    waiting: Arc<Waiting>,
+    stop: CancellationToken,
+}
+
+impl QueueWorker {
+    /// The SDK's worker cannot move between threads.
+    async fn run_on_own_thread(self) -> Result<()> {
+        let runtime = tokio::runtime::Handle::current();
+        let (finished, outcome) = tokio::sync::oneshot::channel();
+        std::thread::Builder::new().name("weir-worker".into()).spawn(move || {
+            runtime.block_on(self.serve_until_stopped());
+            let _ = finished.send(());
+        })?;
+        outcome.await.context("the worker's thread panicked")
     }
 
-    fn to_error(
-        &self,
-        failure: Failure,
-        converter: &PayloadConverter,
-        context: &SerializationContextData,
-    ) -> Result<IncomingError, PayloadConversionError> {
-        DefaultFailureConverter::default().to_error(failure, converter, context)
+    async fn serve_until_stopped(&self) {
+        for failures in 0.. {
+            let served = self.serve().await;
+            self.component.set_ready(false);
+            self.component.track("stopped", served);
+            let pause = backoff(failures, Duration::from_secs(2), &mut fastrand::Rng::new());
+            if self.stop.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
+                break;
+            }
+        }
+    }
+
+    async fn serve(&self) -> Result<()> {
+        let Self { temporal, task_queue, stop, .. } = self;
+        // The connection's monitor says why Temporal cannot be used. It need not be said twice.
+        let Some(Ok(())) = stop.run_until_cancelled(temporal.ping()).await else { return Ok(()) };
+        let mut options = temporal.connection_options();
+        let hints = Arc::new(Hints::new(self.hint_topics.clone(), task_queue, &options.identity));
+        let monitor =
+            Monitor::new(task_queue, self.memory, hints.clone(), self.waiting.clone(), self.routes.clone());
+        let monitor = Arc::new(monitor);
+        options.service_override = Some(transport::service(temporal.relay()?, monitor.clone()));
+        options.dns_load_balancing = None;
+        let Some(connection) = stop.run_until_cancelled(Connection::connect(options)).await else {
+            return Ok(());
+        };
+        let _observing = Observing::start(monitor.clone());
+        let runtime = CoreRuntime::new_assume_tokio(Default::default())?;
+        let (mut worker, core) = self.sdk_worker(&runtime, connection?)?;
+        self.component.clear_all();
+        self.component.set_ready(true);
+        let give_up = async {
+            stop.cancelled().await;
+            core.initiate_shutdown();
+            tokio::time::sleep(SHUTDOWN).await;
+        };
+        tokio::select! {
+            outcome = worker.run() => {
+                outcome.map_err(|error| anyhow!(error).context("the worker stopped, and will start again"))?;
+                hints.say_last().await;
+            }
+            () = give_up => {}
+            () = self.evict_for_ever(&monitor, &core) => {}
+            () = hints.beat() => {}
+        }
+        Ok(())
+    }
+
+    fn sdk_worker(&self, runtime: &CoreRuntime, connection: Connection) -> Result<(Worker, Arc<CoreWorker>)> {
+        let options = WorkerOptions::new(&self.task_queue)
+            .register_workflow::<Accumulator>()?
+            .max_cached_workflows(self.cached_workflows)
+            // By default the SDK hashes the whole binary for this.
+            .deployment_options(WorkerDeploymentOptions::from_build_id(
+                concat!("weir-", env!("CARGO_PKG_VERSION")).into(),
+            ))
+            .build();
+        let namespace = self.temporal.namespace();
+        let core_options = options.to_core_options(namespace.into(), connection.identity().into());
+        let core = Arc::new(init_worker(runtime, core_options.map_err(anyhow::Error::msg)?, connection)?);
+        let client = ClientOptions::new(namespace).data_converter(data_converter(&self.temporal)).build();
+        Ok((Worker::new_from_core_options(core.clone(), client, options)?, core))
+    }
+
+    async fn evict_for_ever(&self, monitor: &Monitor, core: &CoreWorker) {
+        loop {
+            for run in monitor.poll_evictions() {
+                core.request_workflow_eviction(&run.run_id);
+                // Its next task then waits for room with those of new runs. If this fails, it only comes sooner.
+                let temporal = self.temporal.clone();
+                tokio::spawn(async move { temporal.reset_stickiness(&run.workflow_id, &run.run_id).await });
+            }
+            tokio::time::sleep(EVICTION_INTERVAL).await;
+        }
     }
 }

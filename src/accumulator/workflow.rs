@@ -3,6 +3,7 @@
 //! Every argument is taken raw. The SDK's typed decoding reorders keys, rounds large numbers, and wedges the
 //! workflow on a signal that does not fit.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures::FutureExt;
@@ -18,6 +19,7 @@ use temporalio_sdk::{
     WorkflowResult, WorkflowTermination,
 };
 
+use super::observer::{self, Observer, RunName};
 use super::state::{Carried, Outgoing, Run, State, Step};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
@@ -39,6 +41,16 @@ pub struct Accumulator {
     unreadable: Option<&'static str>,
     /// The run is about to end: open polls return, and new ones are turned away.
     draining: bool,
+    name: RunName,
+    observer: Option<Arc<dyn Observer>>,
+}
+
+impl Drop for Accumulator {
+    fn drop(&mut self) {
+        if let Some(observer) = &self.observer {
+            observer.dropped(&self.name, &mut self.state);
+        }
+    }
 }
 
 fn raw(json: Vec<u8>) -> RawValue {
@@ -111,11 +123,16 @@ impl Accumulator {
     #[init]
     fn new(ctx: &WorkflowContextView, arguments: RawValue) -> Self {
         let (input, unreadable) = parse_input(&arguments, ctx.workflow_id());
-        Self {
-            state: State::new(input, ctx.first_execution_run_id(), millis(ctx.start_time())),
-            unreadable,
-            draining: false,
-        }
+        let state = State::new(input, ctx.first_execution_run_id(), millis(ctx.start_time()));
+        let name = RunName {
+            workflow_id: ctx.workflow_id().into(),
+            run_id: ctx.run_id().into(),
+            first_run_id: ctx.first_execution_run_id().into(),
+            started_at: millis(ctx.start_time()) as i64,
+        };
+        let observer = observer::current();
+        observer.iter().for_each(|observer| observer.loaded(&name, &state));
+        Self { state, unreadable, draining: false, name, observer }
     }
 
     #[run(name = "weir.Accumulator")]
@@ -133,6 +150,7 @@ impl Accumulator {
         if !self.state.add_items(first_argument(&arguments), millis(ctx.workflow_time())) {
             self.reject_signal(ctx, "add-items", &arguments);
         }
+        self.show_change(ctx.is_replaying());
     }
 
     #[signal(name = "flush")]
@@ -167,6 +185,7 @@ impl Accumulator {
             return self.reject_signal(ctx, PUBLISH, &arguments);
         };
         self.state.progress.counts.malformed += self.state.host.publish(publish, millis(ctx.workflow_time()));
+        self.show_change(ctx.is_replaying());
     }
 
     #[query(name = "status")]
@@ -219,6 +238,11 @@ impl Accumulator {
 }
 
 impl Accumulator {
+    /// It must follow whatever adds to the stream, since a mirror trusts the head that it is told.
+    fn show_change(&self, is_replaying: bool) {
+        self.observer.iter().for_each(|observer| observer.changed(&self.name, &self.state, is_replaying));
+    }
+
     /// Another sender's bad signal is counted and dropped. The bridge's holds committed records, so it must wait.
     fn reject_signal(&mut self, ctx: &SyncWorkflowContext<Self>, name: &str, arguments: &RawValue) {
         let cause = Unreadable::cause_of(arguments.payloads.first());
@@ -252,6 +276,8 @@ async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawVal
             rollover_suggested: ctx.continue_as_new_suggested(),
         };
         let step = ctx.state_mut(|this| this.state.step(run));
+        let is_replaying = ctx.is_replaying();
+        ctx.state(|this| this.show_change(is_replaying));
         ctx.set_current_details(ctx.state(|this| details(&this.state)));
         match step {
             Step::HandOn(batch) => {

@@ -176,13 +176,10 @@ impl Roles {
         {
             names.iter().for_each(|name| Component::new(format!("{kind}/{name}")).set_ready(false));
         }
-        for queue in self.task_queues.clone() {
-            tasks.spawn(accumulator::run(
-                self.temporal.clone(),
-                queue,
-                self.config.worker.cached_workflows,
-                stop.clone(),
-            ));
+        if !self.task_queues.is_empty() {
+            let (config, queues) = (self.config.clone(), self.task_queues.clone());
+            let (temporal, stop) = (self.temporal.clone(), stop.clone());
+            tasks.spawn(async move { accumulator::run(&config, &queues, temporal, stop).await });
         }
         let Some(cluster) = &self.cluster else { return tasks };
         let shared = || (self.config.clone(), cluster.clone(), self.temporal.clone(), stop.clone());

@@ -40,6 +40,11 @@ pub struct Mirror {
     /// How often a busy stream is read. An idle one is read up to eight times less often.
     #[serde(default = "default_poll_interval")]
     pub poll_interval: Span,
+    /// Whether weir's workers tell the mirror, through Kafka, which accumulators have news. Without that it polls them.
+    #[serde(default = "default_hints")]
+    pub hints: bool,
+    /// The topic of those hints. By default `weir.<mirror name>.hints`.
+    pub hint_topic: Option<String>,
     /// The compacted topic of checkpoints. By default `weir.<mirror name>.checkpoints`.
     pub checkpoint_topic: Option<String>,
     /// Its partitions, where weir creates it: the most replicas that share the work.
@@ -53,6 +58,11 @@ pub struct Mirror {
 impl Mirror {
     pub fn checkpoint_topic(&self, name: &str) -> String {
         self.checkpoint_topic.clone().unwrap_or_else(|| format!("weir.{name}.checkpoints"))
+    }
+
+    /// None where the mirror takes no hints.
+    pub fn hint_topic(&self, name: &str) -> Option<String> {
+        self.hints.then(|| self.hint_topic.clone().unwrap_or_else(|| format!("weir.{name}.hints")))
     }
 
     pub fn output_topics(&self) -> impl Iterator<Item = &String> {
@@ -70,6 +80,10 @@ fn default_list_rate() -> u32 {
 
 fn default_poll_interval() -> Span {
     Span::millis(250)
+}
+
+fn default_hints() -> bool {
+    true
 }
 
 fn default_partitions() -> u16 {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::values::{Names, Secret};
+use super::values::{MIB, Names, Secret, Size};
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -116,12 +116,14 @@ impl Default for Http {
 pub struct Worker {
     /// Task queues to serve besides those of the file's accumulator routes.
     pub task_queues: Names,
-    /// Accumulators kept in memory for each task queue. Others replay their history when they wake.
+    /// The most accumulators kept in memory for each task queue. Others replay their history when they wake.
     pub cached_workflows: u32,
+    /// What cached workflows and tasks in progress may hold. The task queues share it evenly.
+    pub memory: Size,
 }
 
 impl Default for Worker {
     fn default() -> Self {
-        Self { task_queues: Names::default(), cached_workflows: 1000 }
+        Self { task_queues: Names::default(), cached_workflows: 1000, memory: Size(768 * MIB) }
     }
 }

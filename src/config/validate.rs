@@ -100,6 +100,7 @@ fn servers(config: &Config, found: &mut Findings) {
     found.require(has_port, "http/listen", "expected `host:port`, such as 127.0.0.1:9464");
     found.require(config.buffer.0 >= 64 * KIB, "buffer", "expected at least 64KiB");
     found.require(config.worker.cached_workflows >= 2, "worker/cached_workflows", "expected at least 2");
+    found.require(config.worker.memory.0 >= MIB, "worker/memory", "expected at least 1MiB");
     found.tls("temporal/tls", &config.temporal.tls);
     for (key, service) in
         [("schema_registry", &config.schema_registry), ("temporal/codec", &config.temporal.codec)]

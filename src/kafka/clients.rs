@@ -151,6 +151,20 @@ pub fn producer(kafka: &config::Kafka) -> Result<Producer> {
     producer_settings(kafka, None).create_with_context(Context::new(kafka)).map_err(creation_error)
 }
 
+/// For records that are better lost than late, and that must take little memory while Kafka is away.
+pub fn hint_producer(kafka: &config::Kafka) -> Result<Producer> {
+    let fixed = [
+        ("enable.idempotence", "false"),
+        ("enable.gapless.guarantee", "false"),
+        ("allow.auto.create.topics", "false"),
+        ("linger.ms", "5"),
+        ("delivery.timeout.ms", "10000"),
+        ("message.timeout.ms", "10000"),
+        ("queue.buffering.max.kbytes", "8192"),
+    ];
+    settings(kafka, &[], &fixed).create_with_context(Context::new(kafka)).map_err(creation_error)
+}
+
 pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Producer> {
     producer_settings(kafka, Some(id)).create_with_context(Context::new(kafka)).map_err(creation_error)
 }

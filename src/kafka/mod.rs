@@ -22,7 +22,7 @@ use rdkafka::producer::FutureProducer;
 
 pub use admin::{NewTopic, Right};
 pub use clients::{
-    check_properties, consumer, producer, route_consumer, second_consumer, session_timeout,
+    check_properties, consumer, hint_producer, producer, route_consumer, second_consumer, session_timeout,
     transactional_producer,
 };
 pub use cluster::{Bounds, Cluster};

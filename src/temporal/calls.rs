@@ -318,6 +318,13 @@ impl Temporal {
         attributes.ok_or_else(|| Cause::Unreachable.because("Temporal gave none of a run's history"))
     }
 
+    /// Sends the run's next task to any worker, and not to the one that had it in memory.
+    pub async fn reset_stickiness(&self, workflow_id: &str, run_id: &str) -> Answer<()> {
+        let request =
+            ResetStickyTaskQueueRequest { execution: execution(workflow_id, run_id), ..Default::default() };
+        call!(self.reset_sticky_task_queue(request)).map(drop)
+    }
+
     pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> Answer<usize> {
         let task_queue = Some(TaskQueue { name: task_queue.into(), ..Default::default() });
         let request =

@@ -35,7 +35,7 @@ impl Relay {
     }
 
     /// The call's headers already hold its credential and its deadline.
-    pub async fn call(self, call: GrpcRequest) -> Result<GrpcSuccessResponse, Status> {
+    pub async fn call(&self, call: GrpcRequest) -> Result<GrpcSuccessResponse, Status> {
         let path = format!("/{}/{}", call.service, call.rpc).parse();
         let path = path.map_err(|_| Status::internal("the call's name is no path"))?;
         let request =

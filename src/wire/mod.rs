@@ -2,6 +2,7 @@
 
 pub mod accumulator;
 pub mod checkpoint;
+pub mod hint;
 mod note;
 pub mod stream;
 mod unreadable;
