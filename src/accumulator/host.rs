@@ -123,6 +123,18 @@ impl Host {
         Page { items, next_offset: self.head(), more_ready: false }
     }
 
+    /// All from an offset on, or from the base where the offset is below it.
+    pub fn into_page(mut self, from_offset: u64) -> Page {
+        self.truncate(from_offset);
+        let next_offset = self.head();
+        let event = |(offset, Entry { topic, data })| Event { topic, data, offset };
+        Page {
+            items: (self.base_offset..).zip(self.log).map(event).collect(),
+            next_offset,
+            more_ready: false,
+        }
+    }
+
     pub fn truncate(&mut self, offset: u64) {
         let count = offset.clamp(self.base_offset, self.head()) - self.base_offset;
         self.log.drain(..count as usize);

@@ -12,6 +12,7 @@ mod monitor;
 mod observer;
 mod outlines;
 mod queries;
+mod replay;
 mod route_labels;
 mod state;
 mod tasks;
@@ -23,4 +24,5 @@ mod window;
 mod worker;
 mod workflow;
 
+pub use replay::stream_of;
 pub use worker::run;

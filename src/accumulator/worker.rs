@@ -111,7 +111,7 @@ impl QueueWorker {
         let monitor =
             Monitor::new(task_queue, self.memory, hints.clone(), self.waiting.clone(), self.routes.clone());
         let monitor = Arc::new(monitor);
-        options.service_override = Some(transport::service(temporal.relay()?, monitor.clone()));
+        options.service_override = Some(transport::service(temporal.relay(), monitor.clone()));
         options.dns_load_balancing = None;
         let Some(connection) = stop.run_until_cancelled(Connection::connect(options)).await else {
             return Ok(());

@@ -194,7 +194,8 @@ impl Roles {
                 else {
                     return Ok(());
                 };
-                mirror::run(&name, &config.mirrors[&name], encoders, cluster, temporal, stop).await
+                let parts = mirror::Parts { encoders, replay: accumulator::stream_of, cluster, temporal };
+                mirror::run(&name, &config.mirrors[&name], parts, stop).await
             });
         }
         tasks

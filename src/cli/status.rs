@@ -72,7 +72,7 @@ pub async fn run(args: Args) -> Result<()> {
 async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) -> Result<Report> {
     let (mut problems, mut status) = (Vec::new(), None);
     let queue = &run.info.task_queue;
-    if run.lacks_worker() || temporal.pollers(queue, TaskQueueType::Workflow).await? == 0 {
+    if run.lacks_worker() || temporal.pollers(queue, TaskQueueType::Workflow).await?.is_empty() {
         problems.push(format!("no worker polls the task queue {queue}"));
     } else if let Some(task) = run.pending_task.filter(|task| task.attempt > 1) {
         problems
@@ -96,7 +96,7 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
                 activity.attempt, failure.message
             ));
         } else if let Some(queue) = queue
-            && temporal.pollers(&queue.name, TaskQueueType::Activity).await? == 0
+            && temporal.pollers(&queue.name, TaskQueueType::Activity).await?.is_empty()
         {
             problems
                 .push(format!("the activity {name} waits: no worker polls the task queue {}", queue.name));

@@ -37,9 +37,15 @@ pub struct Mirror {
     /// The most pages a second that one replica lists, besides those calls. Servers allow 10 a frontend by default.
     #[serde(default = "default_list_rate")]
     pub max_lists_per_second: u32,
-    /// How often a busy stream is read. An idle one is read up to eight times less often.
+    /// The least time between two readings of one stream.
     #[serde(default = "default_poll_interval")]
     pub poll_interval: Span,
+    /// The most time between two looks at a stream that has neither hints nor a long poll.
+    #[serde(default = "default_max_poll_interval")]
+    pub max_poll_interval: Span,
+    /// For how many such streams one replica waits on the history's long poll. Servers allow 1,200 a frontend by default.
+    #[serde(default = "default_long_polls")]
+    pub max_long_polls: u32,
     /// Whether weir's workers tell the mirror, through Kafka, which accumulators have news. Without that it polls them.
     #[serde(default = "default_hints")]
     pub hints: bool,
@@ -80,6 +86,14 @@ fn default_list_rate() -> u32 {
 
 fn default_poll_interval() -> Span {
     Span::millis(250)
+}
+
+fn default_max_poll_interval() -> Span {
+    Span::seconds(60)
+}
+
+fn default_long_polls() -> u32 {
+    100
 }
 
 fn default_hints() -> bool {

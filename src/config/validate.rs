@@ -299,6 +299,17 @@ fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Findings) {
             || (other_name != name && other.checkpoint_topic(other_name) == checkpoints)
     });
     found.require(!shared, "checkpoint_topic", "each mirror needs a checkpoint topic of its own");
+    if let Some(hints) = mirror.hint_topic(name) {
+        // Only a name that was chosen: the default is as fit as the checkpoints' default.
+        mirror.hint_topic.iter().for_each(|topic| found.kafka_name("hint_topic", topic));
+        let is_input = config.routes.values().any(|route| route.topics.contains(&hints));
+        let shared = config.mirrors.iter().any(|(other_name, other)| {
+            other.output_topics().any(|topic| *topic == hints)
+                || other.checkpoint_topic(other_name) == hints
+                || (other_name != name && other.hint_topic(other_name).as_ref() == Some(&hints))
+        });
+        found.require(!is_input && !shared, "hint_topic", "each mirror needs a hint topic of its own");
+    }
     found.require(mirror.max_calls_per_second >= 1, "max_calls_per_second", "expected at least 1");
     found.require(mirror.max_lists_per_second >= 1, "max_lists_per_second", "expected at least 1");
     found.require(mirror.checkpoint_partitions >= 1, "checkpoint_partitions", "expected at least 1");

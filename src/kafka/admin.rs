@@ -79,6 +79,12 @@ impl<'a> NewTopic<'a> {
         let settings = &[("cleanup.policy", "compact"), ("segment.ms", "3600000")];
         Self { partitions: Some(partitions), settings, ..Self::output(name) }
     }
+
+    /// Hints are read as they come, and never again.
+    pub fn hints(name: &'a str) -> Self {
+        let settings = &[("retention.ms", "3600000"), ("segment.ms", "3600000")];
+        Self { partitions: Some(1), settings, ..Self::output(name) }
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -29,8 +29,8 @@ pub type Values = HashMap<Vec<u8>, Vec<u8>>;
 /// `visible` is what the partition holds before `open_from`. The checkpoints are ended last, so that after a
 /// failure in any earlier step the next owner finds them open too.
 pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
-    let Transactor { plan, producer, checkpoints } = shard;
-    tracing::warn!(mirror = plan.name, "Kafka has left a transaction open in {checkpoints}; ending it");
+    let Transactor { context, producer, checkpoints } = shard;
+    tracing::warn!(mirror = context.name, "Kafka has left a transaction open in {checkpoints}; ending it");
     let mut hidden = Vec::new();
     shard.reader(Isolation::Uncommitted)?.read(
         &[(checkpoints.clone(), Offset::Offset(open_from))],
@@ -75,8 +75,8 @@ pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
 
 fn output_partitions(shard: &Transactor) -> Result<Vec<Partition>> {
     let mut partitions = Vec::new();
-    for topic in shard.plan.settings.output_topics() {
-        partitions.extend(shard.plan.cluster.partitions(topic)?);
+    for topic in shard.context.settings().output_topics() {
+        partitions.extend(shard.context.cluster.partitions(topic)?);
     }
     Ok(partitions)
 }

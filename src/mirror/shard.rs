@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 
-use super::Plan;
+use super::context::MirrorContext;
 use super::leftover::{self, Values};
 use super::transactor::Transactor;
 use super::writer::Writer;
@@ -20,13 +20,13 @@ pub struct Loaded {
     pub writer: Writer,
 }
 
-pub async fn open(plan: Arc<Plan>, index: i32, partitions: usize) -> Result<Loaded> {
-    let own = plan.clone();
+pub async fn open(context: Arc<MirrorContext>, index: i32, partitions: usize) -> Result<Loaded> {
+    let own = context.clone();
     let (shard, values) = blocking(move || take_over(own, index)).await?;
     let (mut checkpoints, mut horizon) = (Vec::new(), 0);
     // To guess past a checkpoint that cannot be read would copy its events again.
     let unreadable =
-        || format!("{}[{index}] has a record that this weir did not write", plan.checkpoint_topic);
+        || format!("{}[{index}] has a record that this weir did not write", context.checkpoint_topic);
     for (key, value) in values {
         if key == HORIZON_KEY.as_bytes() {
             let stored = serde_json::from_slice::<Horizon>(&value)
@@ -36,7 +36,7 @@ pub async fn open(plan: Arc<Plan>, index: i32, partitions: usize) -> Result<Load
             ensure!(
                 stored.partitions == partitions,
                 "{} had {} partitions and now has {partitions}: its checkpoints are in the wrong places",
-                plan.checkpoint_topic,
+                context.checkpoint_topic,
                 stored.partitions
             );
             horizon = stored.closed_before;
@@ -53,12 +53,12 @@ pub async fn open(plan: Arc<Plan>, index: i32, partitions: usize) -> Result<Load
 }
 
 /// It blocks.
-fn take_over(plan: Arc<Plan>, index: i32) -> Result<(Transactor, Values)> {
-    let checkpoints = Partition { topic: plan.checkpoint_topic.clone(), index };
+fn take_over(context: Arc<MirrorContext>, index: i32) -> Result<(Transactor, Values)> {
+    let checkpoints = Partition { topic: context.checkpoint_topic.clone(), index };
     let id = format!("{}-{index}", checkpoints.topic);
-    let producer = kafka::transactional_producer(&plan.cluster.settings, &id)?;
+    let producer = kafka::transactional_producer(&context.cluster.settings, &id)?;
     producer.init_transactions(TIMEOUT).context("cannot begin transactions")?;
-    let shard = Transactor { plan, producer, checkpoints };
+    let shard = Transactor { context, producer, checkpoints };
     if let Some(open_from) = shard.open_from(&shard.checkpoints)? {
         leftover::end(&shard, open_from, &latest_values(&shard)?)?;
     }

@@ -8,7 +8,7 @@ use rdkafka::Offset;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{FutureRecord, Producer as _};
 
-use super::Plan;
+use super::context::MirrorContext;
 use crate::kafka::{Isolation, Partition, Producer, Reader, TIMEOUT};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -23,7 +23,7 @@ pub fn record_in<'a>(partition: &'a Partition, key: &'a [u8], value: Option<&'a 
 /// A shard's producer. All its calls but `send` block.
 #[derive(Clone)]
 pub struct Transactor {
-    pub plan: Arc<Plan>,
+    pub context: Arc<MirrorContext>,
     pub producer: Producer,
     /// It is in each of the shard's submissions, and no other producer writes to it.
     pub checkpoints: Partition,
@@ -57,7 +57,7 @@ impl Transactor {
     }
 
     pub fn reader(&self, isolation: Isolation) -> Result<Reader> {
-        Reader::isolated(&self.plan.cluster.settings, &self.plan.group(), isolation)
+        Reader::isolated(&self.context.cluster.settings, &self.context.group(), isolation)
     }
 
     pub fn commit(&self) -> Result<()> {
@@ -71,7 +71,7 @@ impl Transactor {
     }
 
     pub fn offset(&self, partition: &Partition, wanted: Offset, isolation: Isolation) -> Result<i64> {
-        Ok(self.plan.cluster.offsets(std::slice::from_ref(partition), wanted, isolation)?[0])
+        Ok(self.context.cluster.offsets(std::slice::from_ref(partition), wanted, isolation)?[0])
     }
 
     pub fn log_end(&self, partition: &Partition) -> Result<i64> {

@@ -7,6 +7,7 @@ use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{FutureRecord, Producer as _};
 use tokio::sync::{mpsc, oneshot};
 
+use super::core::WriteError;
 use super::transactor::{Transactor, record_in};
 use crate::kafka::{blocking, fatal_error, needs_mending};
 use crate::telemetry::now_millis;
@@ -29,13 +30,6 @@ pub struct Submission {
     pub checkpoints: Vec<(String, Option<Vec<u8>>)>,
 }
 
-pub enum WriteError {
-    /// Kafka refused one of this submission's records. Nothing of it was written.
-    Refused { largest_event: usize, why: String },
-    /// The shard's state is unknown. It must be opened again.
-    Broken,
-}
-
 type Request = (Submission, oneshot::Sender<Result<(), WriteError>>);
 
 #[derive(Clone)]
@@ -52,7 +46,11 @@ impl Writer {
                     shard.checkpoints
                 );
                 let error = fatal_error(shard.producer.client()).unwrap_or(error);
-                shard.plan.failures.add(shard.checkpoints.index, &error.context(what), has_events(&waiting));
+                shard.context.failures.add(
+                    shard.checkpoints.index,
+                    &error.context(what),
+                    has_events(&waiting),
+                );
             }
             // Dropping a producer waits for its thread.
             tokio::task::spawn_blocking(move || drop(shard));
@@ -88,7 +86,7 @@ async fn write(
         let own = shard.clone();
         if results.iter().all(|errors| errors.is_empty()) {
             blocking(move || own.commit()).await?;
-            shard.plan.failures.note_commit(checkpoints.index, has_events(waiting));
+            shard.context.failures.note_commit(checkpoints.index, has_events(waiting));
             waiting.drain(..).for_each(|(_, done)| drop(done.send(Ok(()))));
             continue;
         }

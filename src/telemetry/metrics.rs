@@ -88,6 +88,7 @@ metrics! {
     mirror_events: Counter = Counter::default, ["mirror"], "Stream events committed to Kafka";
     mirror_calls: Counter = Counter::default, ["mirror"], "Calls made to Temporal";
     mirror_workflows: Gauge = Gauge::default, ["mirror"], "Workflows that this replica follows";
+    mirror_open_streams: Gauge = Gauge::default, ["mirror", "news"], "Open runs by how the mirror learns of their events: from hints, a long poll, or polling";
     mirror_lag_events: Gauge = Gauge::default, ["mirror"], "Stream events known to exist and not yet in Kafka";
     mirror_lag_seconds: Gauge = Gauge::default, ["mirror"], "How long the most overdue workflow has waited to be read";
     mirror_gaps: Counter = Counter::default, ["mirror"], "Ranges of stream events that could not be recovered";

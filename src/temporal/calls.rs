@@ -8,13 +8,15 @@ use super::api::common::v1::{Payload, Payloads, WorkflowExecution};
 use super::api::enums::v1::{HistoryEventFilterType, TaskQueueType};
 use super::api::history::v1::{HistoryEvent, history_event::Attributes};
 use super::api::query::v1::WorkflowQuery;
-use super::api::taskqueue::v1::TaskQueue;
+use super::api::taskqueue::v1::{PollerInfo, TaskQueue};
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
 use super::{CALL_TIMEOUT, CallError, Cause, Temporal, Waking, backoff};
 use crate::wire::{Unreadable, is_reference};
 
 const NO_WORKER_MS: i64 = 5_000;
+/// The server ends a long poll of a history after 20 seconds, by default.
+const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(70);
 const LONGEST_LIST_PAUSE: Duration = Duration::from_secs(2);
 
 type Answer<T> = Result<T, CallError>;
@@ -22,8 +24,18 @@ type Answer<T> = Result<T, CallError>;
 /// Makes one call, in the client's namespace, and gives up at the deadline.
 macro_rules! call {
     ($client:ident.$method:ident($request:expr)) => {
-        call!($client.$method($request), Instant::now() + CALL_TIMEOUT, Waking::current())
+        call!($client.$method($request), within CALL_TIMEOUT)
     };
+    ($client:ident.$method:ident($request:expr), within $timeout:expr) => {{
+        if let Some(meter) = &$client.meter {
+            meter.admit(stringify!($method)).await;
+        }
+        let answer = call!($client.$method($request), Instant::now() + $timeout, Waking::current());
+        if let (Some(meter), Ok(_)) = (&$client.meter, &answer) {
+            meter.note_success(stringify!($method));
+        }
+        answer
+    }};
     ($client:ident.$method:ident($request:expr), $deadline:expr, $waking:expr) => {{
         let mut request = tonic::Request::new($request);
         request.get_mut().namespace = $client.shared.namespace.clone();
@@ -32,6 +44,7 @@ macro_rules! call {
     }};
 }
 
+#[derive(Default)]
 pub struct Description {
     pub info: WorkflowExecutionInfo,
     pub pending_task: Option<PendingWorkflowTaskInfo>,
@@ -283,6 +296,28 @@ impl Temporal {
         }
     }
 
+    /// One page of a run's history, and the token of the next: empty after the last.
+    ///
+    /// With `waits`, an open run has no last page. The call at its end returns when there is more, or after a while.
+    pub async fn history(
+        &self,
+        workflow_id: &str,
+        run_id: &str,
+        next_page_token: Vec<u8>,
+        waits: bool,
+    ) -> Answer<(Vec<HistoryEvent>, Vec<u8>)> {
+        let request = GetWorkflowExecutionHistoryRequest {
+            execution: execution(workflow_id, run_id),
+            next_page_token,
+            wait_new_event: waits,
+            skip_archival: true,
+            ..Default::default()
+        };
+        let timeout = if waits { LONG_POLL_TIMEOUT } else { CALL_TIMEOUT };
+        call!(self.get_workflow_execution_history(request), within timeout)
+            .map(|page| (page.history.unwrap_or_default().events, page.next_page_token))
+    }
+
     /// One page of a run's history, newest event first, and the token of the next.
     pub async fn history_backwards(
         &self,
@@ -325,10 +360,10 @@ impl Temporal {
         call!(self.reset_sticky_task_queue(request)).map(drop)
     }
 
-    pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> Answer<usize> {
+    pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> Answer<Vec<PollerInfo>> {
         let task_queue = Some(TaskQueue { name: task_queue.into(), ..Default::default() });
         let request =
             DescribeTaskQueueRequest { task_queue, task_queue_type: kind.into(), ..Default::default() };
-        Ok(call!(self.describe_task_queue(request))?.pollers.len())
+        Ok(call!(self.describe_task_queue(request))?.pollers)
     }
 }

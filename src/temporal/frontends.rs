@@ -47,6 +47,11 @@ impl Frontends {
         Self { endpoint, pool: Arc::default() }
     }
 
+    /// The same frontends, over connections of its own.
+    pub fn another(&self) -> Self {
+        Self::new(self.endpoint.clone())
+    }
+
     /// With a `waking`, the channel is guarded. All of one pool's callers give one, or none does.
     pub fn next(&self, waking: Option<Waking>) -> Channel {
         let mut pool = lock(&self.pool);

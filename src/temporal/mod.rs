@@ -5,11 +5,13 @@ mod codec;
 mod error;
 mod freeze;
 mod frontends;
+mod meter;
 mod pages;
 mod relay;
 mod socket;
 mod succession;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -24,6 +26,7 @@ pub use calls::{Description, id_condition, millis, query_time};
 pub use codec::Codec;
 pub use error::{CallError, Cause};
 pub use freeze::Waking;
+pub use meter::{Counters, Meter};
 pub use pages::PageSize;
 pub use relay::Relay;
 pub use socket::UNSENT_LIMIT;
@@ -42,7 +45,8 @@ type Service = api::workflowservice::v1::workflow_service_client::WorkflowServic
 #[derive(Clone)]
 pub struct Temporal {
     frontends: Frontends,
-    shared: std::sync::Arc<Shared>,
+    shared: Arc<Shared>,
+    meter: Option<Arc<Meter>>,
 }
 
 struct Shared {
@@ -67,7 +71,16 @@ impl Temporal {
             metadata.insert(name.parse::<AsciiMetadataKey>()?, value);
         }
         let frontends = Frontends::new(endpoint(&options).context("temporal")?);
-        Ok(Self { frontends, shared: Shared { namespace, metadata, codec, options }.into() })
+        Ok(Self { frontends, shared: Shared { namespace, metadata, codec, options }.into(), meter: None })
+    }
+
+    pub fn metered(self, meter: Meter) -> Self {
+        Self { meter: Some(meter.into()), ..self }
+    }
+
+    /// For long polls. A proxy allows a connection only so many calls at once.
+    pub fn with_own_channels(&self) -> Self {
+        Self { frontends: self.frontends.another(), ..self.clone() }
     }
 
     /// It carries nothing after `waking` has ended.
@@ -108,8 +121,8 @@ impl Temporal {
     }
 
     /// Channels of its own, to carry that connection's calls.
-    pub fn relay(&self) -> Result<Relay> {
-        Ok(Relay::new(Frontends::new(endpoint(&self.shared.options)?), self.compresses()))
+    pub fn relay(&self) -> Relay {
+        Relay::new(self.frontends.another(), self.compresses())
     }
 }
 

@@ -36,6 +36,7 @@ impl Inheritance {
 }
 
 /// The run that follows a closed one.
+#[derive(Clone)]
 pub struct Successor {
     pub run_id: String,
     pub inheritance: Inheritance,
@@ -104,6 +105,16 @@ impl Temporal {
     ) -> Result<Option<Successor>, CallError> {
         let close_event =
             self.end_of_history(workflow_id, closed.run_id(), HistoryEventFilterType::CloseEvent).await?;
+        self.successor_by(workflow_id, closed, close_event).await
+    }
+
+    /// The same, where the run's last event is at hand.
+    pub async fn successor_by(
+        &self,
+        workflow_id: &str,
+        closed: &Description,
+        close_event: Attributes,
+    ) -> Result<Option<Successor>, CallError> {
         let (run_id, inheritance) = match close_event {
             Attributes::WorkflowExecutionContinuedAsNewEventAttributes(event) => {
                 let inheritance = if closed.is_accumulator() {

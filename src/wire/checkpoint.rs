@@ -17,7 +17,7 @@ pub const CLOSED_TOPIC: &str = "weir.closed";
 pub const HORIZON_KEY: &str = "horizon";
 
 /// How far one chain of runs has been copied. Times are in milliseconds since 1970.
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct Checkpoint {
     pub version: u32,
     pub workflow_id: String,
@@ -36,6 +36,15 @@ pub struct Checkpoint {
     pub last_event: Option<String>,
     /// When the last run closed, once all of it is copied.
     pub finished_at: Option<i64>,
+    /// The length of the open run's history when all of its stream was copied. While that stands there is nothing new.
+    #[serde(default)]
+    pub read_at_length: Option<i64>,
+    /// When the mirror last saw the stream grow.
+    #[serde(default)]
+    pub changed_at: Option<i64>,
+    /// The offset that the run was last told with `ack_signal`.
+    #[serde(default)]
+    pub acked: u64,
 }
 
 /// Lets checkpoints be deleted: a run that closed before this time and has no checkpoint is finished.

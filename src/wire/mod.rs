@@ -151,6 +151,7 @@ pub fn schemas() -> Vec<(&'static str, Schema)> {
         ("flush-result", schema_for!(Option<accumulator::Outcome>)),
         ("mirror-checkpoint", schema_for!(checkpoint::Checkpoint)),
         ("mirror-horizon", schema_for!(checkpoint::Horizon)),
+        ("mirror-hint", schema_for!(hint::Hint)),
         ("mirror-closed", schema_for!(checkpoint::Closed)),
         ("stream-publish", schema_for!(stream::Publish)),
         ("stream-poll", schema_for!(stream::Poll)),

@@ -87,7 +87,7 @@ pub async fn check(config: &Config, found: &mut Findings) {
     for (queue, kind, is_own) in queues {
         let tasks = if kind == TaskQueueType::Activity { "activities" } else { "workflows" };
         let none = format!("the task queue {queue} has no poller for {tasks}");
-        match found.require(temporal.pollers(queue, kind).await, "") {
+        match found.require(temporal.pollers(queue, kind).await, "").map(|pollers| pollers.len()) {
             Some(0) if is_own => found.add(Level::Warning, none, "`weir run` starts one, in the worker role"),
             Some(0) => found.add(Level::Problem, none, "start your worker, or mend the route's `task_queue`"),
             Some(_) => found.ok(format_args!("the task queue {queue} has a poller for {tasks}")),

@@ -1,0 +1,63 @@
+//! Rebuilds an accumulator's stream from its history. That needs no worker, and Temporal does not bill it.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOptions};
+
+use super::converter::data_converter;
+use super::host::Host;
+use super::observer::{Observer, Observing, RunName};
+use super::state::State;
+use super::workflow::Accumulator;
+use crate::telemetry::lock;
+use crate::temporal::Temporal;
+use crate::temporal::api::enums::v1::EventType;
+use crate::temporal::api::history::v1::history_event::Attributes;
+use crate::temporal::api::history::v1::{History, HistoryEvent};
+use crate::wire::stream::Page;
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+struct LastStream(Mutex<Option<Host>>);
+
+impl Observer for LastStream {
+    fn dropped(&self, _: &RunName, state: &mut State) {
+        *lock(&self.0) = Some(std::mem::take(&mut state.host));
+    }
+}
+
+/// All that the run's completed tasks have put in its stream from an offset on. It blocks, and needs a runtime.
+pub fn stream_of(
+    temporal: &Temporal,
+    workflow_id: &str,
+    mut events: Vec<HistoryEvent>,
+    from_offset: u64,
+) -> Result<Page> {
+    let Some(completed) =
+        events.iter().rposition(|event| event.event_type() == EventType::WorkflowTaskCompleted)
+    else {
+        return Ok(Page { items: Vec::new(), next_offset: from_offset, more_ready: false });
+    };
+    // The workflow has not yet seen what follows that task's commands.
+    let commands = events[completed + 1..].iter().take_while(|event| event.is_command_event()).count();
+    events.truncate(completed + 1 + commands);
+    // The replayer takes the ID from here, where older servers leave it out.
+    if let Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) = &mut events[0].attributes {
+        started.workflow_id = workflow_id.into();
+    }
+    let last = Arc::new(LastStream::default());
+    let _observing = Observing::start(last.clone());
+    let options = WorkflowReplayerOptions::new()
+        .register_workflow::<Accumulator>()?
+        .data_converter(data_converter(temporal))
+        .build();
+    let replayer = WorkflowReplayer::new(options)?;
+    let replay =
+        async { tokio::time::timeout(TIMEOUT, replayer.replay_workflow(History { events }.into())).await };
+    tokio::runtime::Handle::current().block_on(replay)??;
+    let host = lock(&last.0).take().context("the replay did not run the workflow")?;
+    Ok(host.into_page(from_offset))
+}

@@ -1,0 +1,164 @@
+//! A visit's way to the real Temporal and Kafka.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use rdkafka::message::{Header, OwnedHeaders};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::context::{MirrorContext, REPLAY_BYTES};
+use super::core::{Copied, Servers, WriteError};
+use super::writer::{Output, Submission, Writer};
+use crate::kafka::blocking;
+use crate::telemetry::metrics::METRICS;
+use crate::telemetry::printable;
+use crate::temporal::api::history::v1::history_event::Attributes;
+use crate::temporal::{CallError, Description, Inheritance, PageSize, Successor, query_time};
+use crate::wire::checkpoint::*;
+use crate::wire::stream::{self, Page};
+use crate::wire::{to_json, to_payload};
+
+pub struct Clients {
+    context: Arc<MirrorContext>,
+    writer: Writer,
+    workflow_id: String,
+    /// For the last replay, whose events stay in memory until the visit ends.
+    replay_bytes: Option<OwnedSemaphorePermit>,
+    /// A replayed run's ID and its last event, where it is closed.
+    close_event: Option<(String, Attributes)>,
+}
+
+impl Clients {
+    pub fn new(context: Arc<MirrorContext>, writer: Writer, workflow_id: String) -> Self {
+        Self { context, writer, workflow_id, replay_bytes: None, close_event: None }
+    }
+
+    fn output(&self, event: Copied, first_run_id: &str) -> Output {
+        let offset = event.offset.to_string();
+        let headers = [
+            (WORKFLOW_ID, self.workflow_id.as_bytes()),
+            (FIRST_RUN_ID, first_run_id.as_bytes()),
+            (STREAM_TOPIC, event.stream_topic.as_bytes()),
+            (OFFSET, offset.as_bytes()),
+            (ENCODING, &event.encoding),
+        ];
+        let headers = headers.into_iter().fold(OwnedHeaders::new(), |headers, (key, value)| {
+            headers.insert(Header { key, value: Some(value) })
+        });
+        let settings = self.context.settings();
+        Output {
+            topic: settings.topics.get(&event.stream_topic).unwrap_or(&settings.topic).clone(),
+            key: self.workflow_id.clone(),
+            value: event.value,
+            headers,
+        }
+    }
+}
+
+impl Servers for Clients {
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    async fn describe(&mut self, run_id: &str) -> Result<Option<Description>, CallError> {
+        self.context.temporal.describe(&self.workflow_id, run_id).await
+    }
+
+    async fn first_run_id(&mut self, run: &Description) -> Result<String, CallError> {
+        self.context.temporal.first_run_id(&self.workflow_id, run).await
+    }
+
+    async fn runs_since(&mut self, millis: i64) -> Result<Vec<String>, CallError> {
+        self.context
+            .temporal
+            .runs_of(&self.workflow_id, &format!("StartTime >= {}", query_time(millis)))
+            .await
+    }
+
+    async fn successor(&mut self, closed: &Description) -> Result<Option<Successor>, CallError> {
+        let temporal = &self.context.temporal;
+        match self.close_event.take().filter(|(run_id, _)| run_id == closed.run_id()) {
+            Some((_, event)) => temporal.successor_by(&self.workflow_id, closed, event).await,
+            None => temporal.successor(&self.workflow_id, closed).await,
+        }
+    }
+
+    async fn inheritance(&mut self, run_id: &str) -> Result<Inheritance, CallError> {
+        self.context.temporal.inheritance(&self.workflow_id, run_id).await
+    }
+
+    async fn have_same_input(&mut self, run_ids: [&str; 2]) -> Result<bool, CallError> {
+        self.context.temporal.have_same_input(&self.workflow_id, run_ids).await
+    }
+
+    async fn head(&mut self, run: &Description) -> Result<u64, CallError> {
+        self.context.temporal.query(&self.workflow_id, run.run_id(), stream::OFFSET, Vec::new()).await
+    }
+
+    async fn page(
+        &mut self,
+        run: &Description,
+        from_offset: u64,
+        size: &mut PageSize,
+    ) -> Result<Page, CallError> {
+        self.context.temporal.stream_page(&self.workflow_id, run, from_offset, size).await
+    }
+
+    async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError> {
+        let bytes = run.info.history_size_bytes.max(0) as usize;
+        if bytes > REPLAY_BYTES {
+            return Ok(None);
+        }
+        self.replay_bytes = None;
+        self.replay_bytes = self.context.replay_bytes.clone().acquire_many_owned(bytes as u32).await.ok();
+        let (mut events, mut token) = (Vec::new(), Vec::new());
+        loop {
+            let (page, next_token) =
+                self.context.temporal.history(&self.workflow_id, run.run_id(), token, false).await?;
+            events.extend(page);
+            if next_token.is_empty() {
+                break;
+            }
+            token = next_token;
+        }
+        if !run.is_open() {
+            let last = events.last().and_then(|event| event.attributes.clone());
+            self.close_event = last.map(|event| (run.run_id().to_owned(), event));
+        }
+        let (context, workflow_id) = (self.context.clone(), self.workflow_id.clone());
+        let page =
+            blocking(move || (context.replay)(&context.temporal, &workflow_id, events, from_offset)).await;
+        if let Err(error) = &page {
+            self.warn(&format!("the run cannot be replayed here, so it is queried: {error:#}"));
+        }
+        Ok(page.ok())
+    }
+
+    async fn acknowledge(&mut self, run: &Description, signal: &str, offset: u64) -> Result<(), CallError> {
+        self.context.temporal.signal(&self.workflow_id, run.run_id(), signal, vec![to_payload(&offset)]).await
+    }
+
+    async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError> {
+        let count = events.len() as u64;
+        let events = events.into_iter().map(|event| self.output(event, &checkpoint.first_run_id)).collect();
+        let checkpoints = vec![(checkpoint.first_run_id.clone(), Some(to_json(checkpoint)))];
+        self.writer.commit(Submission { events, checkpoints }).await?;
+        METRICS.mirror_events.with([&self.context.name]).inc_by(count);
+        Ok(())
+    }
+
+    fn report_gap(&mut self, chain: &Checkpoint, gap: &str) {
+        METRICS.mirror_gaps.with([&self.context.name]).inc();
+        tracing::error!(
+            mirror = self.context.name,
+            workflow_id = printable(&self.workflow_id),
+            first_run_id = chain.first_run_id,
+            "GAP: {gap}"
+        );
+    }
+
+    fn warn(&mut self, message: &str) {
+        let workflow_id = printable(&self.workflow_id);
+        tracing::warn!(mirror = self.context.name, workflow_id, "{}", printable(message));
+    }
+}

@@ -1,0 +1,149 @@
+//! Which runs to ask the visibility store for, and when.
+//!
+//! The store can lag by any time. So scans look back from the newest change that they have seen, not from the present.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::now::Now;
+
+const BUSY_INTERVAL: Duration = Duration::from_millis(500);
+const IDLE_INTERVAL: Duration = Duration::from_secs(1);
+const REVIEW_INTERVAL: Duration = Duration::from_secs(30);
+/// The open runs are listed again after this for each of them, which is about a page for each review.
+const OPEN_RUN_PAUSE: Duration = Duration::from_millis(30);
+/// How far the store's order may differ from that of the changes: for a scan, and for a review.
+const OVERLAP_MS: i64 = 5_000;
+const REVIEW_OVERLAP_MS: i64 = 30_000;
+/// With no change for this long, scans stop listing the last ones again and again.
+const PROBE_MS: i64 = 15_000;
+
+#[derive(Clone, Debug)]
+pub struct Listed {
+    pub workflow_id: String,
+    pub run_id: String,
+    pub started_at: i64,
+    pub closed_at: Option<i64>,
+}
+
+impl Listed {
+    pub fn changed_at(&self) -> i64 {
+        self.closed_at.unwrap_or(self.started_at)
+    }
+}
+
+/// The runs that meet any of these. Times are in milliseconds since 1970.
+#[derive(Clone, Debug, Default)]
+pub struct Span {
+    /// It started or closed since then.
+    pub changed_since: i64,
+    pub closed_in: Option<Range<i64>>,
+    pub is_open: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    /// Only finds whether anything has changed. What it lists is not taken, since earlier runs may lie before it.
+    Probe,
+    Changes,
+    /// Also finds runs that were listed late or came to match the query late, before the horizon passes them.
+    Review,
+}
+
+pub struct Scan {
+    pub span: Span,
+    /// Where it lists all that closed before this time, the horizon may move up to it.
+    pub clears_until: Option<i64>,
+    kind: Kind,
+    began: Now,
+}
+
+impl Scan {
+    pub fn is_probe(&self) -> bool {
+        self.kind == Kind::Probe
+    }
+}
+
+/// What the shards need of the next scan.
+pub struct Needs {
+    /// The lowest of theirs.
+    pub horizon: i64,
+    pub has_new_shard: bool,
+    pub workflows: usize,
+    /// The start of the earliest run that is announced, unlisted, and holding up another.
+    pub awaited_since: Option<i64>,
+}
+
+pub struct Discovery {
+    checkpoint_ttl: Duration,
+    /// The latest start or close that has been listed.
+    newest: i64,
+    /// What that was when the last review ended.
+    reviewed: i64,
+    last_began: i64,
+    review_at: Instant,
+    open_listed_at: Instant,
+    /// A probe has seen a change.
+    is_alerted: bool,
+    /// A scan had more runs than there was room for.
+    has_left_some: bool,
+}
+
+impl Discovery {
+    pub fn new(checkpoint_ttl: Duration, now: Instant) -> Self {
+        Self {
+            checkpoint_ttl,
+            newest: 0,
+            reviewed: 0,
+            last_began: 0,
+            review_at: now,
+            open_listed_at: now,
+            is_alerted: false,
+            has_left_some: false,
+        }
+    }
+
+    pub fn next_scan(&self, needs: &Needs, now: Now) -> Scan {
+        let horizon = needs.horizon;
+        let awaited_since = needs.awaited_since.unwrap_or(i64::MAX);
+        if needs.has_new_shard || now.instant >= self.review_at {
+            let until = now.millis - self.checkpoint_ttl.as_millis() as i64;
+            let open_pause = OPEN_RUN_PAUSE * needs.workflows as u32;
+            let span = if needs.has_new_shard || self.has_left_some {
+                Span { changed_since: horizon, closed_in: None, is_open: true }
+            } else {
+                Span {
+                    changed_since: (self.reviewed.min(awaited_since) - REVIEW_OVERLAP_MS).max(horizon),
+                    closed_in: Some(horizon..until).filter(|range| !range.is_empty()),
+                    is_open: now.instant >= self.open_listed_at + open_pause,
+                }
+            };
+            return Scan { span, clears_until: Some(until), kind: Kind::Review, began: now };
+        }
+        let wanted = (self.newest.min(awaited_since) - OVERLAP_MS).max(horizon);
+        let recent = self.last_began - PROBE_MS;
+        let is_probe = wanted < recent && !self.is_alerted && needs.awaited_since.is_none();
+        let (kind, changed_since) = if is_probe { (Kind::Probe, recent) } else { (Kind::Changes, wanted) };
+        Scan { span: Span { changed_since, ..Span::default() }, clears_until: None, kind, began: now }
+    }
+
+    /// `newest` is the latest change among all that it listed. Returns the pause before the next.
+    pub fn end_scan(&mut self, scan: &Scan, newest: i64, has_left_some: bool, now: Instant) -> Duration {
+        self.last_began = scan.began.millis;
+        self.is_alerted = scan.is_probe() && newest > self.newest;
+        if scan.is_probe() {
+            return if self.is_alerted { Duration::ZERO } else { IDLE_INTERVAL };
+        }
+        if scan.kind == Kind::Review {
+            self.review_at = now + REVIEW_INTERVAL.min(self.checkpoint_ttl);
+            self.reviewed = self.newest.max(newest);
+            self.has_left_some = false;
+            if scan.span.is_open {
+                self.open_listed_at = now;
+            }
+        }
+        self.newest = self.newest.max(newest);
+        self.has_left_some |= has_left_some;
+        BUSY_INTERVAL
+    }
+}

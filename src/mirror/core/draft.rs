@@ -1,0 +1,166 @@
+//! A chain's next checkpoint, and the events that are committed with it.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use base64::prelude::*;
+use sha2::{Digest, Sha256};
+
+use super::stuck::{Reason, Stuck};
+use crate::config::Mirror;
+use crate::temporal::{Inheritance, Successor};
+use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed};
+use crate::wire::stream::{self, Event, Page};
+use crate::wire::{JSON_PLAIN, to_json};
+
+/// Turns an event's JSON into the bytes to write.
+pub type Encoder = Box<dyn Fn(&[u8]) -> Result<Vec<u8>> + Send + Sync>;
+
+pub struct Rules {
+    pub settings: Mirror,
+    /// By stream topic.
+    pub encoders: HashMap<String, Encoder>,
+}
+
+/// A stream event, as it is written.
+pub struct Copied {
+    pub stream_topic: String,
+    pub offset: u64,
+    pub encoding: Vec<u8>,
+    pub value: Vec<u8>,
+}
+
+/// Checkpoints hold this. It covers the payload's bytes, since its metadata may be written in any order.
+pub fn fingerprint(event: &Event) -> String {
+    let data = stream::decode_data(&event.data).unwrap_or_default().data;
+    BASE64_STANDARD.encode(&Sha256::new_with_prefix(&event.topic).chain_update(data).finalize()[..12])
+}
+
+pub struct Draft<'a> {
+    rules: &'a Rules,
+    next: Checkpoint,
+    events: Vec<Copied>,
+    gap: Option<String>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(rules: &'a Rules, chain: Checkpoint) -> Self {
+        Self { rules, next: chain, events: Vec::new(), gap: None }
+    }
+
+    pub fn checkpoint(&self) -> &Checkpoint {
+        &self.next
+    }
+
+    /// With the description of a gap, where it passes one.
+    pub fn into_parts(self) -> (Checkpoint, Vec<Copied>, Option<String>) {
+        (self.next, self.events, self.gap)
+    }
+
+    pub fn note_gap(&mut self, gap: String) {
+        self.gap = Some(gap);
+    }
+
+    /// Takes at most `most` events, and none from one that cannot be written. Returns whether the run has more.
+    pub fn take_page(&mut self, page: &Page, most: usize) -> Result<bool, Stuck> {
+        let (from, first) =
+            (self.next.offset, page.items.first().map_or(page.next_offset, |event| event.offset));
+        if first > from {
+            self.note_gap(format!(
+                "stream offsets {from} to {} were truncated before they could be copied",
+                first - 1
+            ));
+        }
+        let wanted = &self.rules.settings.stream_topics;
+        let mut stopped_at = None;
+        for event in page.items.iter().filter(|event| wanted.is_empty() || wanted.contains(&event.topic)) {
+            match self.copy_of(event) {
+                Ok(copied) if self.events.len() < most => self.events.push(copied),
+                Err(stuck) if self.events.is_empty() => return Err(stuck),
+                _ => {
+                    stopped_at = Some(event.offset);
+                    break;
+                }
+            }
+        }
+        let end = stopped_at.unwrap_or(page.next_offset);
+        if end != from {
+            let last = page.items.iter().find(|event| event.offset.saturating_add(1) == end);
+            self.next.last_event = last.map(fingerprint);
+            self.next.offset = end;
+            self.next.read_at_length = None;
+        }
+        Ok(stopped_at.is_some() || page.more_ready)
+    }
+
+    fn copy_of(&self, event: &Event) -> Result<Copied, Stuck> {
+        let bad = |why: String| {
+            Reason::BadEvent.because(format!("the event at offset {} cannot be written: {why}", event.offset))
+        };
+        let mut payload = stream::decode_data(&event.data).map_err(|why| bad(why.into()))?;
+        let (encoding, value) = match self.rules.encoders.get(&event.topic) {
+            Some(encode) => {
+                (b"binary/avro".into(), encode(&payload.data).map_err(|error| bad(format!("{error:#}")))?)
+            }
+            None => (payload.metadata.remove("encoding").unwrap_or_default(), payload.data),
+        };
+        Ok(Copied { stream_topic: event.topic.clone(), offset: event.offset, encoding, value })
+    }
+
+    /// All that the open run had at this length of its history is copied.
+    pub fn note_read_at(&mut self, history_length: i64) {
+        self.next.read_at_length = Some(history_length);
+    }
+
+    pub fn note_changed_at(&mut self, millis: i64) {
+        self.next.changed_at = Some(millis);
+    }
+
+    /// The run has a stream of its own.
+    pub fn start_again(&mut self) {
+        self.next.offset = 0;
+        self.next.run_offset = Some(0);
+        self.next.read_at_length = None;
+        self.next.acked = 0;
+    }
+
+    pub fn note_run_began_at_zero(&mut self) {
+        self.next.run_offset = Some(0);
+    }
+
+    /// `run_since` is when the run that it leaves closed.
+    pub fn move_on(&mut self, Successor { run_id, inheritance }: Successor, run_since: i64) {
+        let next = &mut self.next;
+        let (run_offset, offset) = inheritance.offsets(next.run_offset, next.offset);
+        if offset != next.offset {
+            next.last_event = None;
+        }
+        next.run_id = run_id;
+        next.run_since = run_since;
+        next.run_offset = run_offset;
+        next.offset = offset;
+        next.read_at_length = None;
+        next.acked = 0;
+    }
+
+    /// Past a run whose end was not read, and so is not known to be where the next begins.
+    pub fn skip_to(&mut self, successor: Successor, run_since: i64) {
+        let may_carry_on = successor.inheritance == Inheritance::Perhaps;
+        self.move_on(successor, run_since);
+        if may_carry_on {
+            self.next.run_offset = None;
+        }
+    }
+
+    pub fn finish(&mut self, status: String, closed_at: i64) {
+        self.next.finished_at = Some(closed_at);
+        if self.rules.settings.closing_record {
+            self.events.push(Copied {
+                stream_topic: CLOSED_TOPIC.into(),
+                offset: self.next.offset,
+                encoding: JSON_PLAIN.into(),
+                value: to_json(&Closed { status, run_id: self.next.run_id.clone() }),
+            });
+        }
+    }
+}

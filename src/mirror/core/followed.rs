@@ -1,0 +1,149 @@
+//! One workflow ID's chains of runs. They are copied one after another, oldest first.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use super::discovery::Listed;
+use super::reading::Reading;
+use super::stuck::Stuck;
+use crate::wire::checkpoint::{Checkpoint, VERSION};
+
+pub const PARKED_PAUSE: Duration = Duration::from_secs(10);
+
+/// A chain whose last run cannot be read until an operator acts. Later chains go before it.
+#[derive(Clone)]
+struct Parked {
+    first_run_id: String,
+    stuck: Stuck,
+    retry_at: Instant,
+}
+
+#[derive(Clone, Default)]
+pub struct Followed {
+    /// Listed runs whose chain is not known yet.
+    unplaced: Vec<Listed>,
+    /// Finished ones stay until the horizon passes them.
+    chains: Vec<Checkpoint>,
+    /// The chains that have no checkpoint in Kafka yet.
+    unstored: Vec<String>,
+    /// The runs that have been placed: their chain, and when they started.
+    runs: HashMap<String, (String, i64)>,
+    parked: Vec<Parked>,
+    /// Of the current chain's run.
+    pub reading: Reading,
+}
+
+impl Followed {
+    pub fn restore(&mut self, chain: Checkpoint) {
+        for run_id in [&chain.first_run_id, &chain.run_id] {
+            self.runs.insert(run_id.clone(), (chain.first_run_id.clone(), chain.started_at));
+        }
+        self.chains.push(chain);
+    }
+
+    pub fn knows_run(&self, run_id: &str) -> bool {
+        self.runs.contains_key(run_id) || self.unplaced.iter().any(|run| run.run_id == run_id)
+    }
+
+    pub fn knows_chain(&self, first_run_id: &str) -> bool {
+        self.chains.iter().any(|chain| chain.first_run_id == first_run_id)
+    }
+
+    pub fn add_listed(&mut self, run: Listed) {
+        self.unplaced.push(run);
+    }
+
+    pub fn next_unplaced(&self) -> Option<&Listed> {
+        self.unplaced.last()
+    }
+
+    /// Puts [`next_unplaced`](Self::next_unplaced) in its chain.
+    pub fn place(&mut self, first_run_id: String) {
+        let Some(Listed { workflow_id, run_id, started_at, .. }) = self.unplaced.pop() else { return };
+        self.runs.insert(run_id, (first_run_id.clone(), started_at));
+        if self.knows_chain(&first_run_id) {
+            return;
+        }
+        self.unstored.push(first_run_id.clone());
+        self.chains.push(Checkpoint {
+            version: VERSION,
+            workflow_id,
+            run_id: first_run_id.clone(),
+            first_run_id,
+            started_at,
+            run_offset: Some(0),
+            ..Checkpoint::default()
+        });
+        self.reading = Reading::default();
+    }
+
+    pub fn unstored(&self) -> impl Iterator<Item = &Checkpoint> {
+        self.chains.iter().filter(|chain| self.unstored.contains(&chain.first_run_id))
+    }
+
+    /// Takes a checkpoint that is in Kafka.
+    pub fn note_stored(&mut self, stored: &Checkpoint) {
+        self.unstored.retain(|first_run_id| *first_run_id != stored.first_run_id);
+        if let Some(chain) = self.chains.iter_mut().find(|chain| chain.first_run_id == stored.first_run_id) {
+            chain.clone_from(stored);
+        }
+    }
+
+    pub fn current(&self) -> Option<&Checkpoint> {
+        self.chains
+            .iter()
+            .filter(|chain| chain.finished_at.is_none())
+            .filter(|chain| self.parked.iter().all(|parked| parked.first_run_id != chain.first_run_id))
+            .min_by_key(|chain| chain.started_at)
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.unplaced.is_empty() || !self.parked.is_empty() || self.current().is_some()
+    }
+
+    pub fn has_chains(&self) -> bool {
+        !self.chains.is_empty()
+    }
+
+    pub fn park(&mut self, first_run_id: String, stuck: Stuck, now: Instant) {
+        self.parked.push(Parked { first_run_id, stuck, retry_at: now + PARKED_PAUSE });
+        self.reading = Reading::default();
+    }
+
+    pub fn why_parked(&self) -> Option<&Stuck> {
+        self.parked.first().map(|parked| &parked.stuck)
+    }
+
+    /// A parked chain whose turn has come. It stays parked.
+    pub fn parked_to_retry(&mut self, now: Instant) -> Option<Checkpoint> {
+        let due = self.parked.iter_mut().filter(|parked| parked.retry_at <= now);
+        let parked = due.min_by_key(|parked| parked.retry_at)?;
+        parked.retry_at = now + PARKED_PAUSE;
+        self.chains.iter().find(|chain| chain.first_run_id == parked.first_run_id).cloned()
+    }
+
+    pub fn unpark(&mut self, first_run_id: &str) {
+        self.parked.retain(|parked| parked.first_run_id != first_run_id);
+        self.reading = Reading::default();
+    }
+
+    /// The start of the earliest run of which Kafka knows nothing.
+    pub fn earliest_unstored(&self) -> Option<i64> {
+        let unplaced = self.unplaced.iter().map(|run| run.started_at);
+        unplaced.chain(self.unstored().map(|chain| chain.started_at)).min()
+    }
+
+    /// Forgets chains that finished before the horizon, and returns their checkpoints' keys.
+    pub fn forget_before(&mut self, horizon: i64) -> Vec<String> {
+        let Self { chains, runs, .. } = self;
+        let finished = chains.extract_if(.., |chain| chain.finished_at.is_some_and(|at| at < horizon));
+        let keys = finished.map(|chain| chain.first_run_id).collect();
+        // An entity's old runs go too. One that is listed again costs a call to place.
+        runs.retain(|run_id, (first_run_id, started_at)| {
+            chains.iter().any(|chain| {
+                chain.first_run_id == *first_run_id && (*started_at >= horizon || chain.run_id == *run_id)
+            })
+        });
+        keys
+    }
+}

@@ -1,0 +1,26 @@
+//! The mirror's decisions. They take the time as an argument, and reach the servers only through [`Servers`].
+
+mod ack;
+mod announced;
+mod coverage;
+mod discovery;
+mod draft;
+mod followed;
+mod now;
+mod reading;
+mod roster;
+mod servers;
+#[cfg(test)]
+mod simulation;
+mod stuck;
+mod visit;
+
+pub use coverage::Coverage;
+pub use discovery::{Discovery, Listed, Needs, Span};
+pub use draft::{Copied, Encoder, Rules};
+pub use now::Now;
+pub use reading::OpenRun;
+pub use roster::{Line, News, Roster};
+pub use servers::Servers;
+pub use stuck::{Stuck, WriteError};
+pub use visit::{Visit, Visited};

@@ -1,0 +1,433 @@
+//! What one shard knows of its workflows: which are due, which are done, and what may be forgotten.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::time::{Duration, Instant};
+
+use super::announced::Announced;
+use super::coverage::Doubt;
+use super::discovery::Listed;
+use super::followed::{Followed, PARKED_PAUSE};
+use super::now::Now;
+use super::reading::OpenRun;
+use super::stuck::Stuck;
+use super::visit::{Errand, Pace, Told, Visited};
+use crate::config::Mirror;
+use crate::temporal::backoff;
+use crate::wire::checkpoint::Checkpoint;
+use crate::wire::hint::RunNews;
+
+/// A stream that must be polled is looked at after this fraction of the time for which it has been idle.
+const IDLE_SHARE: u32 = 8;
+/// One whose pause is no longer than this counts as busy.
+const BUSY_PAUSE: Duration = Duration::from_secs(1);
+/// The longest that a run waits whose tasks keep completing with no event, each of which costs a query.
+const FRUITLESS_PAUSE: Duration = Duration::from_secs(2);
+/// A task with no event is noted in the checkpoint after this, together with any that follow it.
+const QUIET_PAUSE: Duration = Duration::from_secs(5);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+
+/// Workflows wait in lines, so that those with news never wait behind the others. The most urgent is first.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Line {
+    /// It has news, or is busy.
+    Prompt,
+    /// It may have news.
+    Idle,
+    /// Its news would be told. This look is for what nothing else catches.
+    Sweep,
+    /// Its visits can take a whole timeout each.
+    Stuck,
+}
+
+impl Line {
+    pub const ALL: [Self; 4] = [Self::Prompt, Self::Idle, Self::Sweep, Self::Stuck];
+}
+
+/// How an open run's news is learnt.
+#[derive(Clone, Copy, PartialEq)]
+pub enum News {
+    Hints,
+    LongPoll,
+    Polling,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Turn {
+    Due(Line, Instant),
+    /// With whether the visit must not trust hints, and the line of news that has come meanwhile.
+    Visiting {
+        doubts: bool,
+        called: Option<Line>,
+    },
+    #[default]
+    Resting,
+}
+
+#[derive(Default)]
+struct Entry {
+    followed: Followed,
+    /// Listed while a visit was out.
+    late: Vec<Listed>,
+    turn: Turn,
+    told: Option<Told>,
+    /// It has been read since the last reason to think that it had news untold.
+    is_trusted: bool,
+    has_long_poll: bool,
+    visited_at: Option<Instant>,
+    stuck: Option<Stuck>,
+    /// For whichever reasons.
+    stuck_since: Option<Instant>,
+    failures: u32,
+}
+
+impl Entry {
+    fn idle_time(&self, now: Now) -> Duration {
+        self.followed.current().and_then(|chain| chain.changed_at).map_or(Duration::ZERO, |at| now.since(at))
+    }
+
+    fn accumulator_queue(&self) -> Option<&String> {
+        self.followed.reading.open_run.as_ref()?.accumulator_queue.as_ref()
+    }
+
+    fn news(&self, covered: &HashSet<String>) -> News {
+        if self.accumulator_queue().is_some_and(|queue| covered.contains(queue)) {
+            News::Hints
+        } else if self.has_long_poll {
+            News::LongPoll
+        } else {
+            News::Polling
+        }
+    }
+}
+
+/// A workflow that has something left to copy.
+pub struct Unfinished<'a> {
+    pub workflow_id: &'a str,
+    /// None where its run is not known to be open.
+    pub news: Option<News>,
+    pub uncopied_events: u64,
+    pub stuck: Option<&'a Stuck>,
+    pub stuck_since: Option<Instant>,
+}
+
+pub struct Roster {
+    /// Runs that closed before this are finished, unless a checkpoint says otherwise.
+    horizon: i64,
+    interval: Duration,
+    longest_interval: Duration,
+    entries: HashMap<String, Entry>,
+    lines: [BTreeSet<(Instant, String)>; Line::ALL.len()],
+    /// The task queues whose hints tell all.
+    covered: HashSet<String>,
+    announced: Announced,
+    awaited_since: Option<i64>,
+    random: fastrand::Rng,
+}
+
+impl Roster {
+    pub fn new(
+        settings: &Mirror,
+        checkpoints: Vec<Checkpoint>,
+        horizon: i64,
+        covered: HashSet<String>,
+        now: Now,
+    ) -> Self {
+        let mut roster = Self {
+            horizon,
+            interval: settings.poll_interval.0,
+            longest_interval: settings.max_poll_interval.0.max(settings.poll_interval.0),
+            entries: HashMap::new(),
+            lines: Default::default(),
+            covered,
+            announced: Announced::default(),
+            awaited_since: None,
+            random: fastrand::Rng::with_seed(now.millis as u64),
+        };
+        for checkpoint in checkpoints {
+            roster.entries.entry(checkpoint.workflow_id.clone()).or_default().followed.restore(checkpoint);
+        }
+        roster.look_again(|_| true, now);
+        roster
+    }
+
+    pub fn horizon(&self) -> i64 {
+        self.horizon
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Has a workflow visited by `at`, in this line or a more urgent one. One that is stuck keeps its place.
+    fn call(&mut self, workflow_id: &str, line: Line, mut at: Instant) {
+        let Some(entry) = self.entries.get_mut(workflow_id) else { return };
+        match &mut entry.turn {
+            Turn::Visiting { called, .. } => {
+                *called = Some(called.filter(|known| *known < line).unwrap_or(line));
+                return;
+            }
+            Turn::Resting if !entry.followed.has_work() => return,
+            Turn::Resting => {}
+            &mut Turn::Due(known_line, known_at) => {
+                let keeps_its_place = match known_line {
+                    Line::Stuck => line != Line::Stuck || known_at <= at,
+                    _ => known_line < line || (known_line == line && known_at <= at),
+                };
+                if keeps_its_place {
+                    return;
+                }
+                self.lines[known_line as usize].remove(&(known_at, workflow_id.into()));
+                if known_line == Line::Idle {
+                    at = at.min(known_at);
+                }
+            }
+        }
+        entry.turn = Turn::Due(line, at);
+        self.lines[line as usize].insert((at, workflow_id.into()));
+    }
+
+    /// For a workflow that is known to have news.
+    fn call_promptly(&mut self, workflow_id: &str, now: Now) {
+        let Some(entry) = self.entries.get(workflow_id) else { return };
+        let is_waiting = matches!(entry.turn, Turn::Due(Line::Stuck, _));
+        let (line, pause) = match &entry.stuck {
+            Some(stuck) if is_waiting && stuck.reason.may_pass() => {
+                (Line::Stuck, BUSY_PAUSE.max(self.interval))
+            }
+            _ => (Line::Prompt, self.pause_after_news(entry, now)),
+        };
+        let at = entry.visited_at.map_or(now.instant, |at| now.instant.max(at + pause));
+        self.call(workflow_id, line, at);
+    }
+
+    fn pause_after_news(&self, entry: &Entry, now: Now) -> Duration {
+        match entry.news(&self.covered) {
+            News::LongPoll => (entry.idle_time(now) / IDLE_SHARE).min(FRUITLESS_PAUSE).max(self.interval),
+            News::Hints | News::Polling => self.interval,
+        }
+    }
+
+    /// Those that changed last go first.
+    fn look_again(&mut self, is_chosen: impl Fn(&Entry) -> bool, now: Now) {
+        let mut chosen = Vec::new();
+        for (workflow_id, entry) in self.entries.iter_mut().filter(|(_, entry)| is_chosen(entry)) {
+            entry.is_trusted = false;
+            let rank = Duration::from_micros(entry.idle_time(now).as_secs()).min(BUSY_PAUSE);
+            chosen.push((workflow_id.clone(), now.instant + rank));
+        }
+        for (workflow_id, at) in chosen {
+            self.call(&workflow_id, Line::Idle, at);
+        }
+    }
+
+    pub fn handle_doubt(&mut self, Doubt { task_queue, is_covered }: &Doubt, now: Now) {
+        if *is_covered {
+            self.covered.insert(task_queue.clone());
+        } else {
+            self.covered.remove(task_queue);
+        }
+        // A visit that is out may be about to learn that its run is on that queue.
+        let is_out = |entry: &Entry| matches!(entry.turn, Turn::Visiting { .. });
+        self.look_again(|entry| entry.accumulator_queue() == Some(task_queue) || is_out(entry), now);
+    }
+
+    pub fn handle_hint(&mut self, run: &RunNews, now: Now) {
+        let known = self.entries.get_mut(&run.workflow_id);
+        if !known.as_ref().is_some_and(|entry| entry.followed.knows_chain(&run.first_run_id)) {
+            self.announced.add(run, now.instant);
+        }
+        let Some(entry) = known else { return };
+        let Some(progress) = run.progress else { return self.handle_change(&run.workflow_id, now) };
+        // Two workers' hints can pass each other.
+        match &entry.told {
+            Some(told) if told.run_id != run.run_id => entry.is_trusted = false,
+            Some(told) if told.progress.history_length >= progress.history_length => return,
+            _ => {}
+        }
+        entry.told = Some(Told { run_id: run.run_id.clone(), progress });
+        let is_copied = |chain: &Checkpoint| chain.run_id == run.run_id && chain.offset >= progress.head;
+        if progress.is_closed || !entry.followed.current().is_some_and(is_copied) {
+            self.call_promptly(&run.workflow_id, now);
+        } else if entry.news(&self.covered) == News::Hints {
+            self.call(&run.workflow_id, Line::Idle, now.instant + QUIET_PAUSE);
+        }
+    }
+
+    /// Something has happened to the workflow, and no hint says what.
+    pub fn handle_change(&mut self, workflow_id: &str, now: Now) {
+        let Some(entry) = self.entries.get_mut(workflow_id) else { return };
+        entry.is_trusted = false;
+        self.call_promptly(workflow_id, now);
+    }
+
+    pub fn handle_long_poll_end(&mut self, workflow_id: &str, now: Now) {
+        let Some(entry) = self.entries.get_mut(workflow_id) else { return };
+        entry.has_long_poll = false;
+        self.call(workflow_id, Line::Idle, now.instant);
+    }
+
+    fn is_new(&self, run: &Listed) -> bool {
+        let is_known = |entry: &Entry| {
+            entry.followed.knows_run(&run.run_id) || entry.late.iter().any(|known| known.run_id == run.run_id)
+        };
+        run.closed_at.is_none_or(|at| at >= self.horizon)
+            && !self.entries.get(&run.workflow_id).is_some_and(is_known)
+    }
+
+    /// No worker sees a run end that is terminated or times out.
+    fn is_end_of_current(&self, run: &Listed) -> bool {
+        let is_current = |entry: &Entry| {
+            entry.stuck.is_none() && entry.followed.current().is_none_or(|chain| chain.run_id == run.run_id)
+        };
+        let has_work = |entry: &&Entry| entry.turn != Turn::Resting;
+        run.closed_at.is_some() && self.entries.get(&run.workflow_id).filter(has_work).is_some_and(is_current)
+    }
+
+    pub fn wants(&self, run: &Listed) -> bool {
+        self.is_new(run) || self.is_end_of_current(run)
+    }
+
+    pub fn handle_listed(&mut self, run: Listed, now: Now) {
+        if !self.wants(&run) {
+            return;
+        }
+        let workflow_id = run.workflow_id.clone();
+        if self.is_new(&run) {
+            let entry = self.entries.entry(workflow_id.clone()).or_default();
+            match entry.turn {
+                Turn::Visiting { .. } => entry.late.push(run),
+                _ => entry.followed.add_listed(run),
+            }
+        }
+        self.handle_change(&workflow_id, now);
+    }
+
+    /// The start of the earliest chain that a visit has waited for since this was last asked.
+    pub fn take_awaited_since(&mut self) -> Option<i64> {
+        self.awaited_since.take()
+    }
+
+    pub fn drop_old_announcements(&mut self, now: Instant) {
+        self.announced.drop_old(now);
+    }
+
+    pub fn next_due(&self, line: Line) -> Option<Instant> {
+        self.lines[line as usize].first().map(|(at, _)| *at)
+    }
+
+    /// Lends out the workflow that is due first. [`Roster::end_visit`] takes it back.
+    pub fn begin_visit(&mut self, line: Line, now: Now) -> Option<Errand> {
+        let (_, workflow_id) = self.lines[line as usize].pop_first()?;
+        let entry = self.entries.get_mut(&workflow_id)?;
+        let doubts = !entry.is_trusted || line == Line::Sweep;
+        entry.turn = Turn::Visiting { doubts, called: None };
+        entry.is_trusted = true;
+        entry.visited_at = Some(now.instant);
+        Some(Errand {
+            followed: entry.followed.clone(),
+            told: entry.told.clone(),
+            trusts_hints: !doubts && entry.news(&self.covered) == News::Hints,
+            announced: self.announced.of(&workflow_id),
+            workflow_id,
+        })
+    }
+
+    /// `long_poll` is offered a run that would else be polled, and its idle time. It returns whether the run has one.
+    pub fn end_visit(
+        &mut self,
+        Visited { workflow_id, mut followed, outcome }: Visited,
+        long_poll: impl FnOnce(Option<(&OpenRun, Duration)>) -> bool,
+        now: Now,
+    ) {
+        let Some(entry) = self.entries.get_mut(&workflow_id) else { return };
+        let Turn::Visiting { doubts, called } = std::mem::take(&mut entry.turn) else { return };
+        entry.late.drain(..).for_each(|run| followed.add_listed(run));
+        self.announced.drop_known(&workflow_id, |first_run_id| followed.knows_chain(first_run_id));
+        entry.followed = followed;
+        let pace = outcome.as_ref().ok().copied();
+        entry.is_trusted &= !doubts || matches!(pace, Some(Pace::CaughtUp | Pace::OwesAck));
+        entry.failures = if outcome.is_ok() { 0 } else { entry.failures.saturating_add(1) };
+        entry.stuck_since = outcome.is_err().then(|| entry.stuck_since.unwrap_or(now.instant));
+        entry.stuck = outcome.err();
+        let idle_time = entry.idle_time(now);
+        let needs_long_poll = pace.is_some() && entry.news(&self.covered) != News::Hints;
+        let open_run = entry.followed.reading.open_run.as_ref().filter(|_| needs_long_poll);
+        entry.has_long_poll = long_poll(open_run.map(|run| (run, idle_time)));
+
+        let (line, pause) = match pace {
+            None => {
+                let stuck_time = now.instant - entry.stuck_since.unwrap_or(now.instant);
+                let backoff = backoff(entry.failures, LONGEST_BACKOFF, &mut self.random);
+                (
+                    Line::Stuck,
+                    self.interval + backoff.max((stuck_time / IDLE_SHARE).min(self.longest_interval)),
+                )
+            }
+            Some(Pace::MoreReady) => (Line::Prompt, Duration::ZERO),
+            Some(Pace::OwesAck) => (Line::Prompt, self.interval),
+            Some(Pace::AwaitsChain(since)) => {
+                self.awaited_since = Some(self.awaited_since.map_or(since, |known| known.min(since)));
+                (Line::Prompt, self.interval)
+            }
+            Some(Pace::CaughtUp) if entry.news(&self.covered) != News::Polling => {
+                (Line::Sweep, self.longest_interval)
+            }
+            Some(Pace::CaughtUp) => {
+                let pause = (idle_time / IDLE_SHARE).clamp(self.interval, self.longest_interval);
+                (if pause <= BUSY_PAUSE.max(self.interval) { Line::Prompt } else { Line::Idle }, pause)
+            }
+        };
+        let (is_parked, is_trusted) = (entry.followed.why_parked().is_some(), entry.is_trusted);
+        let has_current = entry.followed.current().is_some();
+        if has_current || !is_parked || line == Line::Stuck || pause.is_zero() {
+            self.call(&workflow_id, line, now.instant + pause);
+        }
+        if is_parked {
+            self.call(&workflow_id, Line::Idle, now.instant + PARKED_PAUSE);
+        }
+        match called {
+            Some(Line::Prompt) => self.call_promptly(&workflow_id, now),
+            Some(line) if is_trusted => self.call(&workflow_id, line, now.instant + QUIET_PAUSE),
+            Some(line) => self.call(&workflow_id, line, now.instant),
+            None => {}
+        }
+    }
+
+    /// The latest horizon, up to `wanted`, that passes no run which a restart would then overlook.
+    pub fn safe_horizon(&self, wanted: i64) -> i64 {
+        let unstored = self.entries.values().flat_map(|entry| {
+            entry.late.iter().map(|run| run.started_at).chain(entry.followed.earliest_unstored())
+        });
+        unstored.fold(wanted, i64::min).max(self.horizon)
+    }
+
+    /// Forgets chains that finished before the horizon, and returns their checkpoints' keys.
+    pub fn forget_before(&mut self, horizon: i64) -> Vec<String> {
+        self.horizon = horizon;
+        let at_home = self.entries.values_mut().filter(|entry| !matches!(entry.turn, Turn::Visiting { .. }));
+        let keys = at_home.flat_map(|entry| entry.followed.forget_before(horizon)).collect();
+        self.entries.retain(|_, entry| entry.turn != Turn::Resting || entry.followed.has_chains());
+        keys
+    }
+
+    pub fn unfinished(&self) -> impl Iterator<Item = Unfinished<'_>> {
+        self.entries.iter().filter(|(_, entry)| entry.turn != Turn::Resting).map(|(workflow_id, entry)| {
+            let Entry { followed, told, .. } = entry;
+            let uncopied = |chain: &Checkpoint| {
+                let told = told.as_ref().filter(|told| told.run_id == chain.run_id);
+                followed
+                    .reading
+                    .head
+                    .max(told.map_or(0, |told| told.progress.head))
+                    .saturating_sub(chain.offset)
+            };
+            Unfinished {
+                workflow_id,
+                news: followed.reading.open_run.as_ref().map(|_| entry.news(&self.covered)),
+                uncopied_events: followed.current().map_or(0, uncopied),
+                stuck: entry.stuck.as_ref().or(followed.why_parked()),
+                stuck_since: entry.stuck_since,
+            }
+        })
+    }
+}

@@ -1,0 +1,41 @@
+//! What a visit to one workflow can ask of Temporal and Kafka.
+
+use std::time::Instant;
+
+use super::draft::Copied;
+use super::stuck::WriteError;
+use crate::temporal::{CallError, Description, Inheritance, PageSize, Successor};
+use crate::wire::checkpoint::Checkpoint;
+use crate::wire::stream::Page;
+
+pub trait Servers {
+    /// Calls take time, so a pause after one counts from here.
+    fn now(&self) -> Instant;
+
+    /// None where the run is deleted.
+    async fn describe(&mut self, run_id: &str) -> Result<Option<Description>, CallError>;
+    async fn first_run_id(&mut self, run: &Description) -> Result<String, CallError>;
+    /// The runs that started since then, oldest first.
+    async fn runs_since(&mut self, millis: i64) -> Result<Vec<String>, CallError>;
+    async fn successor(&mut self, closed: &Description) -> Result<Option<Successor>, CallError>;
+    async fn inheritance(&mut self, run_id: &str) -> Result<Inheritance, CallError>;
+    async fn have_same_input(&mut self, run_ids: [&str; 2]) -> Result<bool, CallError>;
+
+    /// A query, which is billed.
+    async fn head(&mut self, run: &Description) -> Result<u64, CallError>;
+    /// A query too.
+    async fn page(
+        &mut self,
+        run: &Description,
+        from_offset: u64,
+        size: &mut PageSize,
+    ) -> Result<Page, CallError>;
+    /// An accumulator's stream, to its end, from its history. None where that cannot be replayed here.
+    async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError>;
+    async fn acknowledge(&mut self, run: &Description, signal: &str, offset: u64) -> Result<(), CallError>;
+
+    /// Writes both or neither.
+    async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError>;
+    fn report_gap(&mut self, chain: &Checkpoint, gap: &str);
+    fn warn(&mut self, message: &str);
+}

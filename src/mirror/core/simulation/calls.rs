@@ -1,0 +1,148 @@
+//! A visit's calls, answered by the simulated world. It moves on between any two of them.
+
+use std::time::Instant;
+
+use super::world::{Run, TASK_QUEUE, World};
+use crate::config::ACCUMULATOR_TYPE;
+use crate::mirror::core::{Copied, Servers, WriteError};
+use crate::temporal::api::common::v1::{WorkflowExecution, WorkflowType};
+use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
+use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Successor};
+use crate::wire::checkpoint::Checkpoint;
+use crate::wire::stream::{Event, Page, encode_data};
+use crate::wire::to_payload;
+
+const PAGE_EVENTS: usize = 3;
+/// An event of a task that the server then refuses.
+const GHOST: u64 = 0;
+
+pub struct Calls<'a> {
+    world: &'a mut World,
+    index: usize,
+    /// Two queries in a row that show one end the promise.
+    has_shown_ghost: bool,
+}
+
+impl<'a> Calls<'a> {
+    pub fn new(world: &'a mut World, workflow_id: &str) -> Self {
+        let index = world.workflows.iter().position(|workflow| workflow.id == workflow_id).unwrap();
+        Self { world, index, has_shown_ghost: false }
+    }
+
+    fn run(&mut self, run_id: &str) -> Result<Run, CallError> {
+        self.world.act_perhaps();
+        if self.world.has_fault(40) {
+            return Err(Cause::Unreachable.because("no answer"));
+        }
+        Ok(self.world.workflows[self.index].runs.iter().find(|run| run.run_id == run_id).unwrap().clone())
+    }
+
+    fn queried(&mut self, run: &Description) -> Result<Run, CallError> {
+        self.world.readings += 1;
+        let mut run = self.run(run.run_id())?;
+        self.has_shown_ghost = !self.has_shown_ghost && run.closed_at.is_none() && self.world.has_fault(10);
+        run.stream.extend(self.has_shown_ghost.then_some(GHOST));
+        Ok(run)
+    }
+}
+
+fn page_of(run: &Run, from_offset: u64, most: usize) -> Page {
+    let start = (from_offset as usize).clamp(run.base, run.stream.len());
+    let end = run.stream.len().min(start.saturating_add(most));
+    let event = |offset: usize| Event {
+        topic: "t".into(),
+        data: encode_data(&to_payload(&run.stream[offset])),
+        offset: offset as u64,
+    };
+    Page {
+        items: (start..end).map(event).collect(),
+        next_offset: end as u64,
+        more_ready: end < run.stream.len(),
+    }
+}
+
+impl Servers for Calls<'_> {
+    fn now(&self) -> Instant {
+        self.world.now.instant
+    }
+
+    async fn describe(&mut self, run_id: &str) -> Result<Option<Description>, CallError> {
+        let run = self.run(run_id)?;
+        let workflow = &self.world.workflows[self.index];
+        let kind = if workflow.is_accumulator { ACCUMULATOR_TYPE } else { "Publisher" };
+        let time = |millis: i64| prost_wkt_types::Timestamp {
+            seconds: millis / 1000,
+            nanos: (millis % 1000) as i32 * 1_000_000,
+        };
+        let info = WorkflowExecutionInfo {
+            execution: Some(WorkflowExecution { workflow_id: workflow.id.clone(), run_id: run.run_id }),
+            r#type: Some(WorkflowType { name: kind.into() }),
+            task_queue: TASK_QUEUE.into(),
+            first_run_id: run.first_run_id,
+            close_time: run.closed_at.map(time),
+            history_length: run.history_length,
+            history_size_bytes: if run.is_large { 1 << 20 } else { 1 << 10 },
+            ..Default::default()
+        };
+        Ok(Some(Description { info, ..Description::default() }))
+    }
+
+    async fn first_run_id(&mut self, run: &Description) -> Result<String, CallError> {
+        Ok(run.info.first_run_id.clone())
+    }
+
+    async fn runs_since(&mut self, _: i64) -> Result<Vec<String>, CallError> {
+        panic!("no run is deleted here")
+    }
+
+    async fn successor(&mut self, closed: &Description) -> Result<Option<Successor>, CallError> {
+        Ok(self.run(closed.run_id())?.successor)
+    }
+
+    async fn inheritance(&mut self, run_id: &str) -> Result<Inheritance, CallError> {
+        Ok(self.run(run_id)?.inheritance)
+    }
+
+    async fn have_same_input(&mut self, _: [&str; 2]) -> Result<bool, CallError> {
+        panic!("each checkpoint here knows where its run began")
+    }
+
+    async fn head(&mut self, run: &Description) -> Result<u64, CallError> {
+        Ok(self.queried(run)?.stream.len() as u64)
+    }
+
+    async fn page(
+        &mut self,
+        run: &Description,
+        from_offset: u64,
+        _: &mut PageSize,
+    ) -> Result<Page, CallError> {
+        Ok(page_of(&self.queried(run)?, from_offset, PAGE_EVENTS))
+    }
+
+    async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError> {
+        self.world.readings += 1;
+        let run = self.run(run.run_id())?;
+        Ok((!self.world.has_fault(20)).then(|| page_of(&run, from_offset, usize::MAX)))
+    }
+
+    async fn acknowledge(&mut self, _: &Description, _: &str, _: u64) -> Result<(), CallError> {
+        panic!("the mirror has no ack_signal")
+    }
+
+    async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError> {
+        let has_failed = self.world.has_fault(150);
+        if !has_failed || self.world.random.bool() {
+            let number = |event: &Copied| serde_json::from_slice::<u64>(&event.value).unwrap();
+            self.world.workflows[self.index].copied.extend(events.iter().map(number));
+            self.world.checkpoints.insert(checkpoint.first_run_id.clone(), checkpoint.clone());
+        }
+        if has_failed { Err(WriteError::Broken) } else { Ok(()) }
+    }
+
+    fn report_gap(&mut self, _: &Checkpoint, gap: &str) {
+        panic!("a gap: {gap}")
+    }
+
+    fn warn(&mut self, _: &str) {}
+}

@@ -1,0 +1,273 @@
+//! Workflows, their workers, the visibility store and Kafka, as the mirror sees them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use crate::mirror::core::{Listed, Now, Span};
+use crate::temporal::{Inheritance, Successor};
+use crate::wire::checkpoint::Checkpoint;
+use crate::wire::hint::{Hint, Progress, RunNews, VERSION};
+
+pub const TASK_QUEUE: &str = "weir";
+/// The identity of a worker that has no access to Kafka.
+const STRANGER: &str = "stranger";
+
+#[derive(Clone)]
+pub struct Run {
+    pub run_id: String,
+    pub first_run_id: String,
+    pub inheritance: Inheritance,
+    pub started_at: i64,
+    pub closed_at: Option<i64>,
+    pub successor: Option<Successor>,
+    /// From offset 0, with those that the run no longer has. Each event is a number of its own.
+    pub stream: Vec<u64>,
+    pub base: usize,
+    /// The stream's length when the run began.
+    inherited: usize,
+    pub history_length: i64,
+    pub is_large: bool,
+    start_listed_at: i64,
+    close_listed_at: i64,
+}
+
+pub struct Workflow {
+    pub id: String,
+    pub is_accumulator: bool,
+    pub runs: Vec<Run>,
+    pub published: Vec<u64>,
+    pub copied: Vec<u64>,
+}
+
+pub struct World {
+    pub now: Now,
+    pub random: fastrand::Rng,
+    pub workflows: Vec<Workflow>,
+    pub checkpoints: BTreeMap<String, Checkpoint>,
+    pub horizon: i64,
+    pub hints: VecDeque<Hint>,
+    /// Of each completed task, for long polls.
+    pub changes: Vec<String>,
+    /// Each with its last poll.
+    pub pollers: BTreeMap<String, i64>,
+    /// Queries and replays so far.
+    pub readings: u64,
+    is_calm: bool,
+    /// Without faults, single accumulators are listed late and out of turn, which only hints can mend.
+    has_faults: bool,
+    list_lag: i64,
+    listed_until: i64,
+    next_hint: Hint,
+    numbers: u64,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        let workflow = |index| Workflow {
+            id: format!("w{index}"),
+            is_accumulator: index < 3,
+            runs: Vec::new(),
+            published: Vec::new(),
+            copied: Vec::new(),
+        };
+        let next_hint = Hint {
+            version: VERSION,
+            task_queue: TASK_QUEUE.into(),
+            identity: "worker".into(),
+            instance: "first".into(),
+            sequence: 0,
+            is_last: false,
+            run: None,
+        };
+        Self {
+            now: Now { instant: Instant::now(), millis: 1_000_000_000 },
+            random: fastrand::Rng::with_seed(seed),
+            workflows: (0..5).map(workflow).collect(),
+            checkpoints: BTreeMap::new(),
+            horizon: 0,
+            hints: VecDeque::new(),
+            changes: Vec::new(),
+            pollers: BTreeMap::new(),
+            readings: 0,
+            is_calm: false,
+            has_faults: !seed.is_multiple_of(4),
+            list_lag: 0,
+            listed_until: 0,
+            next_hint,
+            numbers: 0,
+        }
+    }
+
+    pub fn calm_down(&mut self) {
+        self.is_calm = true;
+    }
+
+    pub fn has_fault(&mut self, one_in: u32) -> bool {
+        self.has_faults && !self.is_calm && self.random.u32(..one_in) == 0
+    }
+
+    fn number(&mut self) -> u64 {
+        self.numbers += 1;
+        self.numbers
+    }
+
+    pub fn pass(&mut self, time: Duration) {
+        self.now =
+            Now { instant: self.now.instant + time, millis: self.now.millis + time.as_millis() as i64 };
+        if self.now.millis % 2000 < time.as_millis() as i64 {
+            self.send_hint(None);
+        }
+        if self.has_fault(100) {
+            self.list_lag = [0, 0, 300, 8_000, 30_000][self.random.usize(..5)];
+        }
+        if self.has_fault(400) {
+            self.hints.clear();
+            self.next_hint.instance = self.number().to_string();
+            self.next_hint.sequence = 0;
+        }
+        self.act_perhaps();
+    }
+
+    fn send_hint(&mut self, run: Option<RunNews>) {
+        if !self.has_fault(60) {
+            self.hints.push_back(Hint { run, ..self.next_hint.clone() });
+        }
+        self.next_hint.sequence += 1;
+    }
+
+    /// It also happens between a visit's calls.
+    pub fn act_perhaps(&mut self) {
+        if self.is_calm || self.random.u8(..8) != 0 {
+            return;
+        }
+        self.now.millis += 1;
+        let index = self.random.usize(..self.workflows.len());
+        let Workflow { runs, is_accumulator, .. } = &self.workflows[index];
+        if runs.last().is_none_or(|run| run.closed_at.is_some()) {
+            return self.start_run(index, None);
+        }
+        match (self.random.u8(..16), is_accumulator) {
+            (0..6, _) => self.run_task(index, 2, false),
+            (6..9, _) => self.run_task(index, 0, false),
+            (9..11, _) => self.run_task(index, 1, true),
+            (11, _) => self.close(index),
+            (12, _) => {
+                self.close(index);
+                self.start_run(index, Some(Inheritance::Reset));
+            }
+            (kind, is_accumulator) => {
+                let inheritance = match kind {
+                    13 if !is_accumulator => Inheritance::Rerun,
+                    14 if !is_accumulator => Inheritance::Nothing,
+                    _ => Inheritance::Perhaps,
+                };
+                self.run_task(index, 1, true);
+                self.start_run(index, Some(inheritance));
+            }
+        }
+    }
+
+    fn listing_time(&mut self) -> i64 {
+        self.listed_until = self.listed_until.max(self.now.millis + self.list_lag);
+        self.listed_until
+    }
+
+    fn start_run(&mut self, index: usize, inheritance: Option<Inheritance>) {
+        let run_id = format!("r{}", self.number());
+        let is_accumulator = self.workflows[index].is_accumulator;
+        let is_late = !self.has_faults && is_accumulator && self.random.u8(..4) == 0;
+        let mut run = Run {
+            first_run_id: run_id.clone(),
+            run_id: run_id.clone(),
+            inheritance: inheritance.unwrap_or(Inheritance::Nothing),
+            started_at: self.now.millis,
+            closed_at: None,
+            successor: None,
+            stream: Vec::new(),
+            base: 0,
+            inherited: 0,
+            history_length: 1,
+            is_large: self.random.bool(),
+            start_listed_at: self.listing_time() + if is_late { 20_000 } else { 0 },
+            close_listed_at: i64::MAX,
+        };
+        let runs = &mut self.workflows[index].runs;
+        if let (Some(inheritance), Some(before)) = (inheritance, runs.last_mut()) {
+            before.successor = Some(Successor { run_id, inheritance });
+            run.first_run_id = before.first_run_id.clone();
+            let carries = is_accumulator || self.random.bool();
+            (run.inherited, run.base) = match inheritance {
+                Inheritance::Perhaps if carries => {
+                    (before.stream.len(), self.random.usize(before.base..=before.stream.len()))
+                }
+                Inheritance::Rerun | Inheritance::Reset => (before.inherited, before.base),
+                _ => (0, 0),
+            };
+            let length = if inheritance == Inheritance::Reset { before.stream.len() } else { run.inherited };
+            run.stream = before.stream[..length].into();
+        }
+        runs.push(run);
+        self.run_task(index, 1, false);
+    }
+
+    fn close(&mut self, index: usize) {
+        let listed_at = self.listing_time();
+        let run = self.workflows[index].runs.last_mut().unwrap();
+        run.closed_at = Some(self.now.millis);
+        run.close_listed_at = listed_at.max(run.start_listed_at);
+        self.changes.push(self.workflows[index].id.clone());
+    }
+
+    fn run_task(&mut self, index: usize, events: usize, closes: bool) {
+        let events: Vec<u64> = (0..events).map(|_| self.number()).collect();
+        let workflow = &mut self.workflows[index];
+        let run = workflow.runs.last_mut().unwrap();
+        workflow.published.extend(&events);
+        run.stream.extend(events);
+        run.history_length += 4;
+        let progress =
+            Progress { head: run.stream.len() as u64, history_length: run.history_length, is_closed: closes };
+        let mut news = RunNews {
+            workflow_id: workflow.id.clone(),
+            run_id: run.run_id.clone(),
+            first_run_id: run.first_run_id.clone(),
+            started_at: run.started_at,
+            progress: Some(progress),
+        };
+        self.changes.push(workflow.id.clone());
+        if closes {
+            self.close(index);
+        }
+        if !self.workflows[index].is_accumulator {
+            return;
+        } else if self.has_fault(80) {
+            self.pollers.insert(STRANGER.into(), self.now.millis);
+            return;
+        } else if self.has_fault(30) {
+            news.progress = None;
+        }
+        self.pollers.insert(self.next_hint.identity.clone(), self.now.millis);
+        self.send_hint(Some(news));
+    }
+
+    pub fn list(&self, span: &Span) -> Vec<Listed> {
+        let mut found = Vec::new();
+        for workflow in &self.workflows {
+            for run in workflow.runs.iter().filter(|run| run.start_listed_at <= self.now.millis) {
+                let closed_at = run.closed_at.filter(|_| run.close_listed_at <= self.now.millis);
+                let is_in_span = match closed_at {
+                    Some(at) => {
+                        at >= span.changed_since || span.closed_in.iter().any(|range| range.contains(&at))
+                    }
+                    None => span.is_open || run.started_at >= span.changed_since,
+                };
+                if is_in_span {
+                    let (workflow_id, run_id) = (workflow.id.clone(), run.run_id.clone());
+                    found.push(Listed { workflow_id, run_id, started_at: run.started_at, closed_at });
+                }
+            }
+        }
+        found.sort_by_key(|run| run.started_at);
+        found
+    }
+}

@@ -1,0 +1,467 @@
+//! One visit to one workflow: place its new runs, read a page of its stream, and commit that with its checkpoint.
+//!
+//! Streams are read from the history or by query, never by update. Neither adds to the history, and both work on
+//! closed runs. Each run is read to its end before the next, so what a rollover drops is never missed.
+
+use super::ack;
+use super::announced::AnnouncedChain;
+use super::draft::{Draft, Rules, fingerprint};
+use super::followed::Followed;
+use super::now::Now;
+use super::reading::{OpenRun, Reading};
+use super::servers::Servers;
+use super::stuck::{Reason, Stuck, WriteError};
+use crate::temporal::{Cause, Description, Inheritance, PageSize, Successor, millis};
+use crate::wire::checkpoint::Checkpoint;
+use crate::wire::hint::Progress;
+use crate::wire::stream::Page;
+
+/// Runs placed in one visit, so that one workflow's past does not hold a turn for long.
+const PLACED_AT_ONCE: usize = 16;
+/// An open accumulator is replayed for each new event, so only while its history is this small.
+const SMALL_HISTORY_BYTES: i64 = 256 << 10;
+const SMALL_HISTORY_EVENTS: i64 = 500;
+
+/// A run's progress, as its worker told it.
+#[derive(Clone)]
+pub struct Told {
+    pub run_id: String,
+    pub progress: Progress,
+}
+
+/// What a visit starts from.
+pub struct Errand {
+    pub workflow_id: String,
+    pub followed: Followed,
+    pub told: Option<Told>,
+    /// Whatever came after `told` will be told too.
+    pub trusts_hints: bool,
+    pub announced: Vec<AnnouncedChain>,
+}
+
+pub struct Visited {
+    pub workflow_id: String,
+    pub followed: Followed,
+    pub outcome: Result<Pace, Stuck>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    MoreReady,
+    CaughtUp,
+    /// Caught up, but for an acknowledgement that must wait.
+    OwesAck,
+    /// An earlier chain, which started then, is announced and not listed yet.
+    AwaitsChain(i64),
+}
+
+/// A page, and the history's length up to which it is the open run's whole stream unless it says that more is ready.
+struct Fetched {
+    page: Page,
+    history_length: i64,
+}
+
+pub struct Visit<'a, S> {
+    rules: &'a Rules,
+    servers: S,
+    errand: Errand,
+    now: Now,
+}
+
+fn empty_page(next_offset: u64) -> Page {
+    Page { items: Vec::new(), next_offset, more_ready: false }
+}
+
+impl<'a, S: Servers> Visit<'a, S> {
+    pub async fn make(rules: &'a Rules, servers: S, errand: Errand, now: Now) -> Visited {
+        let mut visit = Self { rules, servers, errand, now };
+        let outcome = visit.run().await;
+        Visited { workflow_id: visit.errand.workflow_id, followed: visit.errand.followed, outcome }
+    }
+
+    fn reading(&mut self) -> &mut Reading {
+        &mut self.errand.followed.reading
+    }
+
+    async fn run(&mut self) -> Result<Pace, Stuck> {
+        // A chain that its first visit left with no checkpoint would keep the horizon from moving.
+        for chain in self.errand.followed.unstored().cloned().collect::<Vec<_>>() {
+            self.commit(Draft::new(self.rules, chain)).await?;
+        }
+        let placed = self.place_runs().await?;
+        if self.errand.followed.next_unplaced().is_some() {
+            return Ok(Pace::MoreReady);
+        }
+        self.retry_parked().await;
+        let Some(chain) = self.errand.followed.current().cloned() else { return Ok(Pace::CaughtUp) };
+        if let Some(started_at) = self.earlier_chain(&chain) {
+            return Ok(Pace::AwaitsChain(started_at));
+        }
+        match self.copy(&chain, placed).await {
+            Err(stuck) if stuck.reason == Reason::VersionDrained => {
+                self.errand.followed.park(chain.first_run_id, stuck, self.now.instant);
+                Ok(Pace::MoreReady)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Finds the chain of each newly listed run. Returns the last description, which may save a call.
+    async fn place_runs(&mut self) -> Result<Option<Description>, Stuck> {
+        let mut last = None;
+        for _ in 0..PLACED_AT_ONCE {
+            let Some(listed) = self.errand.followed.next_unplaced() else { break };
+            last = self.servers.describe(&listed.run_id).await?;
+            // A run that is listed but deleted gets a chain too, so that its loss is reported.
+            let first_run_id = match &last {
+                Some(run) => self.servers.first_run_id(run).await?,
+                None => listed.run_id.clone(),
+            };
+            self.errand.followed.place(first_run_id);
+        }
+        Ok(last)
+    }
+
+    fn earlier_chain(&self, chain: &Checkpoint) -> Option<i64> {
+        let Errand { announced, followed, .. } = &self.errand;
+        let unlisted = announced.iter().filter(|other| !followed.knows_chain(&other.first_run_id));
+        let earliest = unlisted.map(|other| other.started_at).min()?;
+        (earliest < chain.started_at && chain.offset == 0).then_some(earliest)
+    }
+
+    /// One whose version has a worker again is the current chain from then on, being the older.
+    async fn retry_parked(&mut self) {
+        let Some(chain) = self.errand.followed.parked_to_retry(self.now.instant) else { return };
+        let current = std::mem::take(self.reading());
+        match self.copy(&chain, None).await {
+            Err(stuck) if stuck.reason == Reason::VersionDrained => *self.reading() = current,
+            _ => self.errand.followed.unpark(&chain.first_run_id),
+        }
+    }
+
+    fn told_of(&self, chain: &Checkpoint) -> Option<Progress> {
+        self.errand.told.as_ref().filter(|told| told.run_id == chain.run_id).map(|told| told.progress)
+    }
+
+    fn owes_ack(&self, chain: &Checkpoint) -> bool {
+        self.rules.settings.ack_signal.is_some() && chain.offset > chain.acked
+    }
+
+    /// Copies one page of a chain. `placed` is a fresh description, which may be of its run.
+    async fn copy(&mut self, chain: &Checkpoint, placed: Option<Description>) -> Result<Pace, Stuck> {
+        let mut draft = Draft::new(self.rules, chain.clone());
+        let is_quiet = |told: &Progress| told.head == chain.offset && !told.is_closed;
+        if let Some(told) = self.told_of(chain).filter(is_quiet)
+            && self.errand.trusts_hints
+            && !self.owes_ack(chain)
+        {
+            // Stored, it spares the next owner a reading.
+            draft.note_read_at(told.history_length.max(chain.read_at_length.unwrap_or(0)));
+            self.commit_if_changed(draft, chain).await?;
+            return Ok(Pace::CaughtUp);
+        }
+        let run = match placed.filter(|run| run.run_id() == chain.run_id) {
+            Some(run) => Some(run),
+            None => self.servers.describe(&chain.run_id).await?,
+        };
+        self.reading().open_run = run.as_ref().and_then(OpenRun::of);
+        let pace = match &run {
+            Some(run) => self.read(run, &mut draft).await?,
+            None => self.skip_deleted_run(&mut draft).await?,
+        };
+        let next = self.commit_if_changed(draft, chain).await?;
+        if next.run_id != chain.run_id || next.finished_at.is_some() {
+            *self.reading() = Reading::default();
+        } else if let Some(run) = run.filter(Description::is_open)
+            && !self.acknowledge(&run, next.offset != chain.offset, next).await?
+            && pace == Pace::CaughtUp
+        {
+            return Ok(Pace::OwesAck);
+        }
+        Ok(pace)
+    }
+
+    /// Reads one page into the draft, and moves on from a closed run that has no more.
+    async fn read(&mut self, run: &Description, draft: &mut Draft<'a>) -> Result<Pace, Stuck> {
+        let offset = draft.checkpoint().offset;
+        let nothing = Fetched { page: empty_page(offset), history_length: run.info.history_length };
+        let Fetched { page, history_length } = match self.fetch(run, draft.checkpoint()).await {
+            Ok(fetched) => fetched.unwrap_or(nothing),
+            Err(stuck) if run.is_open() && stuck.reason == Reason::AwaitsItsStart => nothing,
+            Err(stuck) if run.is_open() => return Err(stuck),
+            Err(stuck) if stuck.reason == Reason::VersionDrained => {
+                return self.skip_drained_run(run, draft, stuck).await;
+            }
+            Err(stuck) if self.has_nothing_more(run, draft.checkpoint(), stuck.reason).await? => {
+                self.servers.warn(&format!("the closed run has no events to copy: {}", stuck.detail));
+                nothing
+            }
+            Err(stuck) => return Err(stuck),
+        };
+        if page.next_offset < offset {
+            self.servers.warn("the run did not inherit the stream; copying it from offset 0");
+            draft.start_again();
+            return Ok(Pace::MoreReady);
+        }
+        let most = if offset < self.reading().singly_until { 1 } else { usize::MAX };
+        if draft.take_page(&page, most)? {
+            Ok(Pace::MoreReady)
+        } else if run.is_open() {
+            draft.note_read_at(history_length);
+            Ok(Pace::CaughtUp)
+        } else {
+            self.leave_run(run, draft).await?;
+            Ok(Pace::MoreReady)
+        }
+    }
+
+    /// None where there is nothing new.
+    async fn fetch(&mut self, run: &Description, chain: &Checkpoint) -> Result<Option<Fetched>, Stuck> {
+        let history_length = run.info.history_length;
+        if run.awaits_its_start() {
+            return Ok(None);
+        } else if run.lacks_worker() {
+            let detail = format!("the task queue {} has no worker, or is far behind", run.info.task_queue);
+            return Err(Reason::NoWorker.because(detail));
+        }
+        let went_back = self.reading().went_back;
+        let is_whole = |told: &Progress| told.history_length == history_length;
+        let told = self.told_of(chain).filter(|_| !went_back);
+        let is_read = chain.read_at_length == Some(history_length)
+            || told.filter(is_whole).is_some_and(|told| told.head == chain.offset);
+        if is_read && run.is_open() && !went_back {
+            return Ok(None);
+        } else if !self.inherits_stream(run, chain).await? {
+            return Ok(Some(Fetched { page: empty_page(0), history_length }));
+        }
+        // A run that is known to have had the copied events has no fresh stream: a shorter answer may be stale.
+        let reading = self.reading();
+        let had_all =
+            chain.last_event.is_some() && (reading.head >= chain.offset || reading.has_stream_of(chain));
+        let told =
+            told.filter(|told| told.head > chain.offset && (self.errand.trusts_hints || is_whole(told)));
+        let fetched = match self.replay(run, chain.offset).await? {
+            Some(page) => Some(Fetched { page, history_length }),
+            None if run.is_open() => self.query_open_run(run, chain.offset, told).await?,
+            None => Some(Fetched { page: self.query_page(run, chain.offset).await?, history_length }),
+        };
+        match fetched {
+            Some(Fetched { page, .. }) if had_all && run.is_open() && page.next_offset < chain.offset => {
+                Err(self.note_going_back(page.next_offset, chain.offset))
+            }
+            fetched => Ok(fetched),
+        }
+    }
+
+    /// None where the run must be queried.
+    async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, Stuck> {
+        let is_small = run.info.history_size_bytes <= SMALL_HISTORY_BYTES
+            && run.info.history_length <= SMALL_HISTORY_EVENTS;
+        // To find an event that Kafka refuses takes a reading for each event before it.
+        let goes_singly = from_offset < self.reading().singly_until && !is_small;
+        if !run.is_accumulator()
+            || self.reading().defies_replay
+            || goes_singly
+            || (run.is_open() && !is_small)
+        {
+            return Ok(None);
+        }
+        let page = self.servers.replay(run, from_offset).await?;
+        let reading = self.reading();
+        reading.defies_replay = page.is_none();
+        reading.head = page.as_ref().map_or(reading.head, |page| page.next_offset);
+        Ok(page)
+    }
+
+    async fn query_page(&mut self, run: &Description, from_offset: u64) -> Result<Page, Stuck> {
+        Ok(self.servers.page(run, from_offset, &mut self.errand.followed.reading.page_size).await?)
+    }
+
+    /// A query can see the events of a workflow task that the server then refuses, as it does when a signal races
+    /// the run's end. So only events are taken that a hint or an earlier query has shown too.
+    async fn query_open_run(
+        &mut self,
+        run: &Description,
+        from_offset: u64,
+        told: Option<Progress>,
+    ) -> Result<Option<Fetched>, Stuck> {
+        let (head, history_length) = match told {
+            Some(told) => (told.head, told.history_length),
+            None => (self.servers.head(run).await?, run.info.history_length),
+        };
+        self.reading().head = head;
+        if head == from_offset {
+            return Ok(None);
+        }
+        let mut page = self.query_page(run, from_offset).await?;
+        if page.next_offset >= head {
+            page.items.retain(|event| event.offset < head);
+            // What follows a hint has a hint of its own.
+            page.more_ready = told.is_none() && (page.more_ready || page.next_offset > head);
+            page.next_offset = head;
+            return Ok(Some(Fetched { page, history_length }));
+        }
+        Ok(Some(Fetched { page, history_length: run.info.history_length }))
+    }
+
+    fn note_going_back(&mut self, head: u64, copied: u64) -> Stuck {
+        self.reading().went_back = true;
+        Reason::WentBack.because(format!(
+            "its worker says that the stream ends at offset {head}, but {copied} events were copied"
+        ))
+    }
+
+    /// A workflow may continue as new with a fresh stream, whose offsets start again. Where its history
+    /// does not tell, that shows in the last event copied.
+    async fn inherits_stream(&mut self, run: &Description, chain: &Checkpoint) -> Result<bool, Stuck> {
+        let went_back = self.reading().went_back;
+        // An accumulator always carries its stream over. A reset can shorten it, which `fetch` must still see.
+        let is_sure = !went_back && (run.is_accumulator() || self.reading().has_stream_of(chain));
+        let (false, Some(last), Some(from_offset)) =
+            (is_sure, &chain.last_event, chain.offset.checked_sub(1))
+        else {
+            return Ok(true);
+        };
+        let page = self.servers.page(run, from_offset, &mut PageSize::Usual).await?;
+        if went_back && run.is_open() && page.next_offset < chain.offset {
+            return Err(self.note_going_back(page.next_offset, chain.offset));
+        }
+        let differs = page
+            .items
+            .first()
+            .is_some_and(|event| event.offset == from_offset && fingerprint(event) != *last);
+        let reading = self.reading();
+        reading.went_back = false;
+        reading.inherits = !differs && page.next_offset >= chain.offset;
+        Ok(reading.inherits)
+    }
+
+    /// Whether a closed run whose page could not be fetched is known to have no events left to copy.
+    async fn has_nothing_more(
+        &mut self,
+        run: &Description,
+        chain: &Checkpoint,
+        why: Reason,
+    ) -> Result<bool, Stuck> {
+        if why != Reason::NoStream {
+            return Ok(why == Reason::NeverRan);
+        }
+        // Some SDKs host a stream, and answer only this query. A later SDK can still replay the run.
+        match self.servers.head(run).await.map_err(Stuck::from) {
+            Ok(head) if head == 0 || (head == chain.offset && self.reading().has_stream_of(chain)) => {
+                Ok(true)
+            }
+            Ok(head) => Err(Reason::NoStream.because(format!(
+                "its stream ends at offset {head}, but its worker's SDK has no poll query; upgrade the SDK"
+            ))),
+            Err(stuck) if stuck.reason == Reason::NoStream => Ok(true),
+            Err(stuck) => Err(stuck),
+        }
+    }
+
+    /// Moves on to the run that follows a closed one, or finishes the chain.
+    async fn leave_run(&mut self, run: &Description, draft: &mut Draft<'a>) -> Result<(), Stuck> {
+        let closed_at = millis(run.info.close_time);
+        let Some(successor) = self.servers.successor(run).await? else {
+            draft.finish(run.state(), closed_at);
+            return Ok(());
+        };
+        let chain = draft.checkpoint();
+        if matches!(successor.inheritance, Inheritance::Rerun | Inheritance::SameInput)
+            && chain.run_offset.is_none()
+            && self.servers.have_same_input([&chain.first_run_id, &chain.run_id]).await?
+        {
+            draft.note_run_began_at_zero();
+        }
+        draft.move_on(successor, closed_at);
+        Ok(())
+    }
+
+    /// No worker will answer for the run, so the rest of its chain goes on. The last of a chain holds none up, and waits.
+    async fn skip_drained_run(
+        &mut self,
+        run: &Description,
+        draft: &mut Draft<'a>,
+        stuck: Stuck,
+    ) -> Result<Pace, Stuck> {
+        let successor = self.servers.successor(run).await?.ok_or(stuck)?;
+        let Checkpoint { run_id, offset, .. } = draft.checkpoint();
+        draft.note_gap(format!(
+            "the run {run_id} is pinned to a drained worker version; its stream offsets from {offset} on are copied only if the next run carries them"
+        ));
+        draft.skip_to(successor, millis(run.info.close_time));
+        Ok(Pace::MoreReady)
+    }
+
+    /// Retention has deleted the run. The next surviving run of its chain may still carry its events.
+    async fn skip_deleted_run(&mut self, draft: &mut Draft<'a>) -> Result<Pace, Stuck> {
+        let Checkpoint { first_run_id, run_id, run_since, offset, .. } = draft.checkpoint().clone();
+        let gap = format!(
+            "the run {run_id} was deleted; stream offsets from {offset} on, if it had any, were not copied"
+        );
+        for run_id in self.servers.runs_since(run_since).await? {
+            let Some(run) = self.servers.describe(&run_id).await? else { continue };
+            if self.servers.first_run_id(&run).await? == first_run_id {
+                let inheritance = self.servers.inheritance(&run_id).await?;
+                draft.skip_to(Successor { run_id, inheritance }, run_since);
+                if inheritance != Inheritance::Perhaps {
+                    draft.note_gap(gap);
+                }
+                return Ok(Pace::MoreReady);
+            }
+        }
+        draft.finish("deleted".into(), self.now.millis);
+        draft.note_gap(gap);
+        Ok(Pace::MoreReady)
+    }
+
+    /// Returns false where one is owed and must wait.
+    async fn acknowledge(
+        &mut self,
+        run: &Description,
+        has_grown: bool,
+        mut chain: Checkpoint,
+    ) -> Result<bool, Stuck> {
+        let (true, Some(signal)) = (self.owes_ack(&chain), &self.rules.settings.ack_signal) else {
+            return Ok(true);
+        };
+        if !ack::may_go(run, has_grown, self.reading().acked_at, self.now.instant)? {
+            return Ok(false);
+        }
+        match self.servers.acknowledge(run, signal, chain.offset).await {
+            Ok(()) => self.reading().acked_at = Some(self.servers.now()),
+            Err(error) if matches!(error.cause, Cause::NotFound | Cause::Busy) => return Ok(false),
+            Err(error) => return Err(error.into()),
+        }
+        chain.acked = chain.offset;
+        self.commit(Draft::new(self.rules, chain)).await?;
+        Ok(true)
+    }
+
+    async fn commit_if_changed(
+        &mut self,
+        mut draft: Draft<'a>,
+        before: &Checkpoint,
+    ) -> Result<Checkpoint, WriteError> {
+        let next = draft.checkpoint();
+        if next.offset != before.offset || next.run_id != before.run_id || next.changed_at.is_none() {
+            draft.note_changed_at(self.now.millis);
+        }
+        if draft.checkpoint() == before { Ok(before.clone()) } else { self.commit(draft).await }
+    }
+
+    async fn commit(&mut self, draft: Draft<'a>) -> Result<Checkpoint, WriteError> {
+        let (next, events, gap) = draft.into_parts();
+        let outcome = self.servers.commit(events, &next).await;
+        if let Err(WriteError::Refused { .. }) = outcome {
+            let reading = self.reading();
+            reading.singly_until = reading.singly_until.max(next.offset);
+        } else if let Some(gap) = gap {
+            // A transaction that seems to fail may have passed the gap, and no later visit would then see it.
+            self.servers.report_gap(&next, &gap);
+        }
+        outcome?;
+        self.errand.followed.note_stored(&next);
+        Ok(next)
+    }
+}
