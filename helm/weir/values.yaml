@@ -16,7 +16,7 @@ fullnameOverride: ""
 # sidecar: none, for a parent chart that includes the template weir.sidecar.
 mode: combined
 replicas: 1
-# By default the memory fits config.buffer and the roles.
+# By default the memory fits the roles, config.buffer and config.worker.memory.
 resources: {}
 # For mode: split. Each takes replicas and resources, in place of those above.
 roles:

@@ -96,6 +96,16 @@ fn a_split_release_is_sized_from_its_configuration() {
 }
 
 #[test]
+fn a_workers_limit_follows_its_memory() {
+    let limit = |settings: &str| {
+        let manifests = render_weir(&["-f", "minimal-values.yaml", "--set", settings]);
+        let worker = of_kind(&manifests, "Deployment")[1];
+        pod(worker)["containers"][0]["resources"]["limits"]["memory"].clone()
+    };
+    assert_eq!([limit("mode=split"), limit("mode=split,config.worker.memory=2GiB")], ["1024Mi", "2304Mi"]);
+}
+
+#[test]
 fn helm_refuses_a_typo_and_a_grace_period_under_the_drain() {
     for (setting, words) in [
         ("config.routes.orders.signal.rat=2", "rat"),

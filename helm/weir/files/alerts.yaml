@@ -52,6 +52,16 @@ groups:
         for: 0m
         labels: {severity: warning}
         annotations: {summary: "Accumulators dropped signals that they could not read: {{ $labels.cause }}"}
+      - alert: WeirActivityStalled
+        expr: max by (route, activity) (weir_worker_batch_wait_seconds{SELECTOR,activity!="running"}) > 300
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Batches of the route {{ $labels.route }} wait for their activity: {{ $labels.activity }}"}
+      - alert: WeirTasksFailing
+        expr: sum by (task_queue) (rate(weir_worker_task_failures_total{SELECTOR}[10m])) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations: {summary: "Workflow tasks keep failing on the task queue {{ $labels.task_queue }}"}
       - alert: WeirMirrorBehind
         expr: max by (mirror) (weir_mirror_lag_seconds{SELECTOR}) > 60
         for: 10m

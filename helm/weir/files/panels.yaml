@@ -41,3 +41,23 @@
   unit: s
 - title: Mirror gaps
   expr: sum by (mirror) (weir_mirror_gaps_total{SELECTOR})
+- title: Billable actions a second
+  expr: sum by (route, mirror, kind) (rate(weir_billable_actions_total{SELECTOR}[$__rate_interval]))
+- title: Billable actions in 30 days, at this rate
+  expr: sum(rate(weir_billable_actions_total{SELECTOR}[1h])) * 86400 * 30
+- title: Open streams, by how their news is learnt
+  expr: sum by (mirror, news) (weir_mirror_open_streams{SELECTOR})
+- title: Batches a second
+  expr: sum by (route, outcome) (rate(weir_worker_batches_total{SELECTOR}[$__rate_interval]))
+- title: Batches that wait for their activity
+  expr: sum by (route) (weir_worker_batches_waiting{SELECTOR})
+- title: Duplicates a second
+  expr: sum by (route) (rate(weir_worker_duplicates_total{SELECTOR}[$__rate_interval]))
+- title: Worker's memory
+  expr: sum by (pod, use) (weir_worker_memory_bytes{SELECTOR})
+  unit: bytes
+- title: Evictions a second
+  expr: sum by (task_queue, cause) (rate(weir_worker_evictions_total{SELECTOR}[$__rate_interval]))
+- title: Workflow task, p99
+  expr: histogram_quantile(0.99, sum by (task_queue, le) (rate(weir_worker_task_seconds_bucket{SELECTOR}[$__rate_interval])))
+  unit: s

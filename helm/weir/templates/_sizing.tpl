@@ -58,7 +58,8 @@
 {{- else -}}
 {{- $units := list (list "^(b|$)" 0.00000095367431640625) (list "^k" 0.0009765625) (list "^m" 1) (list "^g" 1024) -}}
 {{- $buffer := include "weir.quantity" (dict "key" "config.buffer" "text" (dig "buffer" "64MiB" $values.config) "units" $units) -}}
-{{- $needs := dict "bridge" (add $buffer 96 (mul 64 (len (default dict $values.config.routes)))) "worker" 1024 "mirror" 384 -}}
+{{- $worker := include "weir.quantity" (dict "key" "config.worker.memory" "text" (dig "worker" "memory" "768MiB" $values.config) "units" $units) -}}
+{{- $needs := dict "bridge" (add $buffer 96 (mul 64 (len (default dict $values.config.routes)))) "worker" (add $worker 256) "mirror" 384 -}}
 {{- $memory := 0 -}}
 {{- range splitList " " (ternary (include "weir.workingRoles" .root) .role (eq .role "all")) -}}
 {{- $memory = add $memory (get $needs .) -}}
