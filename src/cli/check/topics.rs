@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, bail};
 use humantime::format_duration;
 
 use super::findings::{Findings, Level};
@@ -77,6 +78,28 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
                 "grant weir's user DescribeConfigs on it",
             ),
         }
+    }
+    for topic in config.mirrors.iter().filter_map(|(name, mirror)| mirror.hint_topic(name)) {
+        match check_hint_topic(cluster, &topic) {
+            Ok(()) => found.ok(format_args!("the topic {topic} can carry hints")),
+            Err(error) => found.add(
+                Level::Warning,
+                error
+                    .context(format!("the topic {topic} cannot carry hints, so accumulators will be polled")),
+                "create it, and grant weir's user Describe, Read and Write on it",
+            ),
+        }
+    }
+}
+
+fn check_hint_topic(cluster: &Cluster, topic: &str) -> Result<()> {
+    if cluster.describe(topic)?.is_none() {
+        return cluster.create(NewTopic { is_trial: true, ..NewTopic::hints(topic) });
+    }
+    let Some(rights) = cluster.topic_rights(topic)? else { return Ok(()) };
+    match [Right::Read, Right::Write].iter().find(|right| !rights.contains(right)) {
+        Some(right) => bail!("weir's user lacks {right:?}"),
+        None => Ok(()),
     }
 }
 
