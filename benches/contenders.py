@@ -107,6 +107,23 @@ class OrderAccumulator:
             )
 
 
+@workflow.defn
+class Publisher:
+    """A user's own workflow. Each event is the time at which it was sent."""
+
+    def __init__(self) -> None:
+        self.times = WorkflowStream().topic("times")
+
+    @workflow.signal
+    def publish(self, millis: float) -> None:
+        self.times.publish(millis)
+
+    @workflow.run
+    async def run(self) -> None:
+        self.publish(0)
+        await workflow.wait_condition(lambda: False)
+
+
 @dataclass
 class Bridge:
     settings: Settings
@@ -208,7 +225,7 @@ class Bridge:
         await Worker(
             self.client,
             task_queue="python",
-            workflows=[Accumulator, OrderAccumulator],
+            workflows=[Accumulator, OrderAccumulator, Publisher],
             workflow_runner=runner,
             debug_mode=True,
         ).run()

@@ -88,12 +88,18 @@ class Temporal:
         with urllib.request.urlopen(f"http://127.0.0.1:{self.metrics_port}/metrics") as response:
             text = response.read().decode()
 
-        def total(name: str) -> float:
-            pattern = rf'^{name}{{.*namespace="default".*service_name="frontend".*}} (\S+)$'
+        def total(name: str, operation: str = "") -> float:
+            pattern = rf'^{name}{{.*namespace="default".*{operation}.*service_name="frontend".*}} (\S+)$'
             return sum(map(float, re.findall(pattern, text, re.MULTILINE)))
 
         cpu_ms = 1000 * cpu_seconds(self.process)
-        return {"actions": total("action"), "calls": total("service_requests"), "server_cpu_ms": cpu_ms}
+        return {
+            "actions": total("action"),
+            "calls": total("service_requests"),
+            "queries": total("service_requests", "QueryWorkflow"),
+            "describes": total("service_requests", "DescribeWorkflowExecution"),
+            "server_cpu_ms": cpu_ms,
+        }
 
 
 @contextmanager
@@ -188,13 +194,21 @@ class Weir:
 
 @contextmanager
 def weir(
-    roles: str, brokers: str, address: str, route: dict[str, Any], mirror: dict[str, Any] | None = None
+    roles: str,
+    brokers: str,
+    address: str,
+    route: dict[str, Any],
+    mirror: dict[str, Any] | None = None,
+    name: str = "",
+    worker: dict[str, Any] | None = None,
 ) -> Iterator[Weir]:
-    name, port = uuid.uuid4().hex[:8], free_port()
+    """Processes that work together need one `name`."""
+    name, port = name or uuid.uuid4().hex[:8], free_port()
     config = {
         "kafka": {"brokers": brokers},
         "temporal": {"address": address, "namespace": "default"},
         "http": {"listen": f"127.0.0.1:{port}"},
+        "worker": worker or {},
         "routes": {name: {"group_key": "value.order_id", "item_key": "value.item_id", **route}},
         "mirrors": {name: {"query": "WorkflowType = 'weir.Accumulator'", **mirror}} if mirror else {},
     }

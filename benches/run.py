@@ -10,6 +10,8 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+import absence
+import following
 import neighbours
 import orders
 import rig
@@ -67,7 +69,15 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         "burst": lambda: neighbours.burst(brokers),
         "latency": lambda: trials.latency(brokers, "bridge"),
         "latency-worker": lambda: trials.latency(brokers, "bridge,worker"),
-        "idle-mirror": lambda: trials.idle_mirror(brokers),
+        "idle-1500": lambda: following.idle_accumulators(brokers, 1500),
+        "idle-10000": lambda: following.idle_accumulators(brokers, 10_000),
+        "streams-100": lambda: following.users_streams(brokers, 100),
+        "streams-1000": lambda: following.users_streams(brokers, 1000),
+        "streams-10000": lambda: following.users_streams(brokers, 10_000),
+        "mirrored-arrival": lambda: following.mirrored_orders(brokers, "arrival"),
+        "mirrored-log": lambda: following.mirrored_orders(brokers, "log"),
+        "away": lambda: absence.activity_away(brokers),
+        "away-small": lambda: absence.activity_away(brokers, memory="128MiB"),
     }
 
 

@@ -116,7 +116,8 @@ def reader(brokers: str, topic: str) -> Consumer:
 def whole_loop(side: str, work: Backlog) -> Figures:
     """From the start of the processes until the last event can be read from the output topic."""
     output = rig.new_topic(work.brokers, 1)
-    with rig.temporal() as address, ExitStack() as processes:
+    with rig.temporal_server() as server, ExitStack() as processes:
+        address, before = server.address, server.costs()
         consumer, count, began = reader(work.brokers, output), 0, time.monotonic()
         if side == "weir":
             route = {"topics": [work.topic], "accumulator": {"inactivity": f"{QUIET_SECONDS}s"}}
@@ -130,10 +131,10 @@ def whole_loop(side: str, work: Backlog) -> Figures:
                 raise RuntimeError(f"{side}: {count} of {work.events} events came out")
             values.append(record.value() or b"")
             count += values[-1].count(b'"item_id"')
-        seconds = time.monotonic() - began
+        seconds, actions = time.monotonic() - began, server.costs()["actions"] - before["actions"]
     if count != work.events or len({number for value in values for number in ITEM_ID.findall(value)}) != count:
         raise RuntimeError(f"{side}: an event came out twice")
-    return {"rate": work.events / seconds, "seconds": seconds}
+    return {"rate": work.events / seconds, "seconds": seconds, "actions": actions}
 
 
 def paced(rate: int, seconds: int) -> Iterator[int]:
@@ -175,34 +176,3 @@ def latency(brokers: str, roles: str) -> Figures:
         # An event's time in the history is when the server took the call. This adds the time to its answer.
         answer = 1000 * weir.metric("signal_seconds_sum") / weir.metric("signal_seconds_count")
         return {"p99_ms": p99(delays) + answer}
-
-
-def idle_mirror(brokers: str) -> Figures:
-    """2,000 open streams, of which 10 a second get an event."""
-    work, output = rig.backlog(brokers, 2000, 2000), rig.new_topic(brokers, 1)
-    route = {"topics": [work.topic], "accumulator": {"lifetime": "entity", "max_items": 1, "inactivity": "1h"}}
-    with (
-        rig.temporal() as address,
-        rig.weir(
-            "bridge,worker,mirror", brokers, address, route, {"topic": output, "stream_topics": ["batches"]}
-        ) as weir,
-    ):
-        consumer, producer, delays = reader(brokers, output), Producer({"bootstrap.servers": brokers}), []
-
-        def read(timeout: float) -> int:
-            while (record := consumer.poll(timeout)) is not None:
-                delays.append(time.time() * 1000 - json.loads(record.value() or b"")["items"][0]["timestamp"])
-            return len(delays)
-
-        rig.wait_until(lambda: read(0) == 2000)
-        delays.clear()
-        calls, began = weir.metric("mirror_calls_total"), time.monotonic()
-        for number in paced(10, 15):
-            producer.produce(work.topic, rig.order_json(number * 13 % 2000, 2000 + number))
-            producer.flush()
-            read(0)
-        rig.wait_until(lambda: read(0) == 150, pause=0.01)
-        return {
-            "calls": (weir.metric("mirror_calls_total") - calls) / (time.monotonic() - began),
-            "p99_ms": p99(delays),
-        }
