@@ -256,7 +256,21 @@ fn queries_and_tasks_that_both_miss_the_cache_leave_histories_that_replay() {
         .route(json!({"accumulator": {"inactivity": "400ms", "max_items": 3}}))
         .mirror(json!({"poll_interval": "20ms"}));
     let weir = scene.run_all();
-    scene.under_load(6, 20, || weir.wait_for_metric("mirror_events_total", "", 150));
+    scene.send(6, 6);
+    scene.wait_for_commit();
+    scene.under_load(6, 20, || {
+        std::thread::scope(|scope| {
+            for id in (0..6).map(|group| format!("accumulator-g{group}")) {
+                let (scene, weir) = (&scene, &weir);
+                scope.spawn(move || {
+                    wait_until("many events are copied", || {
+                        scene.temporal.query(&id, "status", &[]);
+                        weir.metric("mirror_events_total", "") >= 150
+                    })
+                });
+            }
+        })
+    });
     for run in check(&scene) {
         let failed = run.events.iter().filter_map(|event| match &event.attributes {
             Some(Attributes::WorkflowTaskFailedEventAttributes(failed)) => failed.failure.as_ref(),

@@ -3,6 +3,7 @@
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
 use crate::mirror::{numbers, publishers, start};
+use crate::support::checker::*;
 use crate::support::*;
 
 /// Lists leave out what the scene's file `unlisted` names: at first, all.
@@ -29,4 +30,26 @@ fn a_reused_id_keeps_its_order_when_the_visibility_store_catches_up() {
     wait_until("both runs are in the store", || scene.temporal.list().len() == 2);
     scene.file("unlisted", "");
     assert_eq!(numbers(scene.output().until_count(4), "w"), [0, 1, 2, 3]);
+}
+
+#[test]
+fn an_accumulator_that_is_listed_out_of_turn_is_still_copied_before_its_ids_next() {
+    let (scene, _gateway) = with_late_lists(Scene::new(1));
+    let (_others, _mirror) = (scene.run("bridge,worker").ready(), scene.run("mirror").ready());
+    scene.file("unlisted", "");
+    scene.produce(scene.events_of(["first".into()]));
+    scene.items(1);
+    // The mirror reads hints by now, or does with the next of the worker's beats.
+    let beats = || scene.kafka.ends(&format!("weir.{}.hints", scene.name), "read_committed")[0];
+    let before = beats();
+    wait_until("hints flow", || beats() >= before + 4);
+    scene.file("unlisted", "all");
+    scene.send(1, 1);
+    scene.temporal.wait_for_status("accumulator-g0", Completed);
+    scene.file("unlisted", scene.temporal.describe("accumulator-g0").unwrap().execution.unwrap().run_id);
+    scene.send(1, 1);
+    wait_until("all three runs are in the store", || scene.temporal.list().len() == 3);
+    let_scans_pass(&scene, 8);
+    scene.file("unlisted", "");
+    check(&scene);
 }

@@ -32,7 +32,7 @@ fn at(timestamp: i64, events: impl IntoIterator<Item = Outgoing>) -> impl Iterat
 }
 
 /// Produces each round's records at its time, as live orders come.
-fn pace(scene: &Scene, pause: Duration, rounds: Vec<Vec<Outgoing>>, mut after_round: impl FnMut(usize)) {
+pub fn pace(scene: &Scene, pause: Duration, rounds: Vec<Vec<Outgoing>>, mut after_round: impl FnMut(usize)) {
     let began = Instant::now();
     for (index, round) in rounds.into_iter().enumerate() {
         std::thread::sleep((pause * index as u32).saturating_sub(began.elapsed()));

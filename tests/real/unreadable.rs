@@ -107,15 +107,16 @@ fn copies_through_a_growing_codec(events: usize, padding: usize) {
     let scene = Scene::new(1)
         .padded(padding)
         .with(json!({"temporal": {"codec": {"url": codec.url()}}}))
-        .route(json!({"accumulator": {"max_items": 1}}));
-    let _others = scene.run("bridge,worker");
+        // A closed run would be read from its history.
+        .route(json!({"accumulator": {"max_items": 1, "lifetime": "entity"}}));
+    let others = scene.run("bridge,worker");
     scene.send(1, events);
-    scene.wait_for_commit();
-    scene.temporal.wait_until_all_closed();
+    others.wait_for_metric("worker_batches_total", "", events as i64);
     let _mirror = scene.run("mirror");
     let items = scene.items(events);
     assert!(items.iter().all(|(_, item)| item["value"]["pad"].as_str().unwrap().len() == padding));
     checker::check_batches(&scene, scene.stream("batches", events).iter().map(Seen::text));
+    assert!(scene.temporal.queries() > 2, "no page was too large");
 }
 
 #[test]

@@ -171,6 +171,24 @@ impl Namespace {
         )
     }
 
+    /// Waits for three seconds in which the server counts at most this many calls a second.
+    #[track_caller]
+    pub fn wait_for_calls_to_fall_to(&self, per_second: u64) {
+        let mut counts = std::collections::VecDeque::new();
+        wait_until(&format!("the calls have fallen to {per_second} a second"), || {
+            let now = std::time::Instant::now();
+            counts.push_back((now, self.calls(None)));
+            let &(then, before) =
+                counts.iter().rfind(|(at, _)| now - *at >= Duration::from_secs(3)).unwrap_or(&counts[0]);
+            let seconds = (now - then).as_secs_f64();
+            seconds >= 3.0 && (counts[counts.len() - 1].1 - before) as f64 <= per_second as f64 * seconds
+        });
+    }
+
+    pub fn queries(&self) -> u64 {
+        self.calls(Some("QueryWorkflow"))
+    }
+
     fn frontend_count(&self, metric: &str, label: &str) -> u64 {
         let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
         let url = format!("http://127.0.0.1:{}/metrics", self.server.metrics_port);
