@@ -45,7 +45,7 @@ pub struct Event {
     pub id: i64,
     #[prost(message, optional, tag = "11")]
     pub task_started: Option<TaskStarted>,
-    #[prost(message, optional, tag = "15")]
+    #[prost(message, optional, tag = "16")]
     pub activity_started: Option<ActivityStarted>,
 }
 
