@@ -71,7 +71,7 @@ impl Scanner {
         let needs = Needs {
             horizon: shards.values().map(|shard| shard.roster.horizon()).min()?,
             has_new_shard: shards.values().any(|shard| !shard.is_scanned),
-            workflows: shards.values().map(|shard| shard.roster.len()).sum(),
+            open_workflows: shards.values().map(|shard| shard.roster.waiting()).sum(),
             awaited_since: shards.values_mut().filter_map(|shard| shard.roster.take_awaited_since()).min(),
         };
         Some((needs, shards.values().map(|shard| shard.opening).collect()))
@@ -81,7 +81,8 @@ impl Scanner {
     async fn scan(&mut self) -> Result<Duration, CallError> {
         let Some((needs, openings)) = self.needs() else { return Ok(RETRY_PAUSE) };
         let scan = self.discovery.next_scan(&needs, Now::read());
-        let room = MAX_WORKFLOWS.saturating_sub(needs.workflows).max(1);
+        let known = self.shards.lock().values().map(|shard| shard.roster.len()).sum();
+        let room = MAX_WORKFLOWS.saturating_sub(known).max(1);
         let Found { runs, has_left_some, newest } = self.list(&scan.span, room, &openings).await?;
         self.context.component.clear("discovery");
         // Runs that were left out started after these, and the horizon must not pass them.
@@ -177,7 +178,7 @@ fn queries(settings: &Mirror, span: &Span) -> Vec<String> {
     } else {
         format!("StartTime >= {since}")
     });
-    if let Some(Range { start, end }) = span.closed_in {
+    for &Range { start, end } in &span.closed_in {
         any.push(format!("(CloseTime >= {} AND CloseTime < {})", query_time(start), query_time(end)));
     }
     let by_id = |ids: &[String]| ids.iter().map(|id| id_condition(id)).collect::<Vec<_>>().join(" OR ");

@@ -12,6 +12,8 @@ const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 const REVIEW_INTERVAL: Duration = Duration::from_secs(30);
 /// The open runs are listed again after this for each of them, which is about a page for each review.
 const OPEN_RUN_PAUSE: Duration = Duration::from_millis(30);
+/// A run that the store lists far out of turn, or that comes to match the query, is found within about this.
+const SECOND_LOOK: Duration = Duration::from_secs(300);
 /// How far the store's order may differ from that of the changes: for a scan, and for a review.
 const OVERLAP_MS: i64 = 5_000;
 const REVIEW_OVERLAP_MS: i64 = 30_000;
@@ -37,7 +39,7 @@ impl Listed {
 pub struct Span {
     /// It started or closed since then.
     pub changed_since: i64,
-    pub closed_in: Option<Range<i64>>,
+    pub closed_in: Vec<Range<i64>>,
     pub is_open: bool,
 }
 
@@ -69,7 +71,7 @@ pub struct Needs {
     /// The lowest of theirs.
     pub horizon: i64,
     pub has_new_shard: bool,
-    pub workflows: usize,
+    pub open_workflows: usize,
     /// The start of the earliest run that is announced, unlisted, and holding up another.
     pub awaited_since: Option<i64>,
 }
@@ -80,6 +82,8 @@ pub struct Discovery {
     newest: i64,
     /// What that was when the last review ended.
     reviewed: i64,
+    /// Runs that closed before this have had their second look.
+    looked_again_until: i64,
     last_began: i64,
     review_at: Instant,
     open_listed_at: Instant,
@@ -95,6 +99,7 @@ impl Discovery {
             checkpoint_ttl,
             newest: 0,
             reviewed: 0,
+            looked_again_until: 0,
             last_began: 0,
             review_at: now,
             open_listed_at: now,
@@ -105,16 +110,21 @@ impl Discovery {
 
     pub fn next_scan(&self, needs: &Needs, now: Now) -> Scan {
         let horizon = needs.horizon;
-        let awaited_since = needs.awaited_since.unwrap_or(i64::MAX);
+        let awaited_since = needs.awaited_since.map_or(i64::MAX, |since| since.max(horizon));
         if needs.has_new_shard || now.instant >= self.review_at {
             let until = now.millis - self.checkpoint_ttl.as_millis() as i64;
-            let open_pause = OPEN_RUN_PAUSE * needs.workflows as u32;
+            let open_pause = (OPEN_RUN_PAUSE * needs.open_workflows as u32).min(SECOND_LOOK);
+            let second_look =
+                self.looked_again_until.max(horizon)..now.millis - SECOND_LOOK.as_millis() as i64;
             let span = if needs.has_new_shard || self.has_left_some {
-                Span { changed_since: horizon, closed_in: None, is_open: true }
+                Span { changed_since: horizon, closed_in: Vec::new(), is_open: true }
             } else {
                 Span {
                     changed_since: (self.reviewed.min(awaited_since) - REVIEW_OVERLAP_MS).max(horizon),
-                    closed_in: Some(horizon..until).filter(|range| !range.is_empty()),
+                    closed_in: [horizon..until, second_look]
+                        .into_iter()
+                        .filter(|range| !range.is_empty())
+                        .collect(),
                     is_open: now.instant >= self.open_listed_at + open_pause,
                 }
             };
@@ -130,6 +140,8 @@ impl Discovery {
     /// `newest` is the latest change among all that it listed. Returns the pause before the next.
     pub fn end_scan(&mut self, scan: &Scan, newest: i64, has_left_some: bool, now: Instant) -> Duration {
         self.last_began = scan.began.millis;
+        // A later page can show a change that came after others which an earlier page has missed.
+        let newest = newest.min(scan.began.millis);
         self.is_alerted = scan.is_probe() && newest > self.newest;
         if scan.is_probe() {
             return if self.is_alerted { Duration::ZERO } else { IDLE_INTERVAL };
@@ -137,6 +149,7 @@ impl Discovery {
         if scan.kind == Kind::Review {
             self.review_at = now + REVIEW_INTERVAL.min(self.checkpoint_ttl);
             self.reviewed = self.newest.max(newest);
+            self.looked_again_until = scan.began.millis - SECOND_LOOK.as_millis() as i64;
             self.has_left_some = false;
             if scan.span.is_open {
                 self.open_listed_at = now;
@@ -145,5 +158,47 @@ impl Discovery {
         self.newest = self.newest.max(newest);
         self.has_left_some |= has_left_some;
         BUSY_INTERVAL
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const START: i64 = 1_000_000_000;
+
+    /// Each scan of an hour with 100,000 open workflows, in which every scan sees a change at `newest` of its time.
+    fn scans(newest: impl Fn(i64) -> i64) -> Vec<(i64, Span)> {
+        let mut now = Now { instant: Instant::now(), millis: START };
+        let (mut discovery, mut scans) = (Discovery::new(Duration::from_secs(3600), now.instant), Vec::new());
+        let mut needs =
+            Needs { horizon: 0, has_new_shard: true, open_workflows: 100_000, awaited_since: None };
+        while now.millis < START + 3_600_000 {
+            let scan = discovery.next_scan(&needs, now);
+            let pause = discovery.end_scan(&scan, newest(now.millis), false, now.instant);
+            needs.has_new_shard = false;
+            needs.horizon = scan.clears_until.unwrap_or(needs.horizon);
+            scans.push((now.millis, scan.span));
+            now = Now { instant: now.instant + pause, millis: now.millis + pause.as_millis() as i64 };
+        }
+        scans.split_off(1)
+    }
+
+    #[test]
+    fn reviews_list_a_closed_run_a_few_times_and_once_after_five_minutes() {
+        let closed_at = START + 100_000;
+        let has_it = |span: &Span| {
+            span.changed_since <= closed_at || span.closed_in.iter().any(|range| range.contains(&closed_at))
+        };
+        let scans = scans(|now| now);
+        let ages = scans.iter().filter(|(at, span)| *at > closed_at + 10_000 && has_it(span));
+        let minutes: Vec<i64> = ages.map(|(at, _)| (at - closed_at) / 60_000).collect();
+        assert_eq!(minutes, [0, 0, 5]);
+        assert_eq!(scans.iter().filter(|(_, span)| span.is_open).count(), 11);
+    }
+
+    #[test]
+    fn a_change_that_came_during_a_scan_does_not_hide_those_before_it() {
+        assert!(scans(|now| now + 50_000).iter().all(|(at, span)| span.changed_since < *at));
     }
 }

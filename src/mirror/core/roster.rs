@@ -158,6 +158,11 @@ impl Roster {
         self.entries.len()
     }
 
+    /// How many wait for a visit, as each does until it is finished.
+    pub fn waiting(&self) -> usize {
+        self.lines.iter().map(BTreeSet::len).sum()
+    }
+
     /// Has a workflow visited by `at`, in this line or a more urgent one. One that is stuck keeps its place.
     fn call(&mut self, workflow_id: &str, line: Line, mut at: Instant) {
         let Some(entry) = self.entries.get_mut(workflow_id) else { return };

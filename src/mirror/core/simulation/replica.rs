@@ -95,7 +95,7 @@ impl<'a> Replica<'a> {
         let needs = Needs {
             horizon: self.roster.horizon(),
             has_new_shard: !self.is_scanned,
-            workflows: self.roster.len(),
+            open_workflows: self.roster.waiting(),
             awaited_since: self.roster.take_awaited_since(),
         };
         let scan = self.discovery.next_scan(&needs, world.now);
