@@ -12,11 +12,9 @@ use super::context::MirrorContext;
 use crate::kafka::{self, NewTopic};
 use crate::telemetry::printable;
 use crate::telemetry::problems::GRACE;
-use crate::wire::hint::{Hint, VERSION};
+use crate::wire::hint::Hint;
 
 const WAITING_HINTS: usize = 1024;
-/// More than any hint has whose IDs Temporal takes.
-const MAX_HINT_BYTES: usize = 32 << 10;
 const STEP: Duration = Duration::from_millis(100);
 const RETRY_STEPS: u32 = 30;
 /// After this with no hint the reader starts again, in case that its topic is another by now.
@@ -35,13 +33,10 @@ pub fn start(context: &Arc<MirrorContext>) -> mpsc::Receiver<Hint> {
 fn read_for_ever(context: &MirrorContext, topic: &str, hints: &mpsc::Sender<Hint>) {
     let (mut well_at, mut has_warned) = (Instant::now(), false);
     while !hints.is_closed() {
-        let began = Instant::now();
-        let outcome = read(context, topic, hints);
-        if outcome.is_ok() || began.elapsed() > SILENCE {
+        let Err(error) = read(context, topic, hints) else {
             well_at = Instant::now();
-            has_warned = false;
-        }
-        let Err(error) = outcome else { continue };
+            continue;
+        };
         if !has_warned && well_at.elapsed() > GRACE {
             has_warned = true;
             let why = printable(&kafka::in_words(&error));
@@ -58,14 +53,20 @@ fn read(context: &MirrorContext, topic: &str, hints: &mpsc::Sender<Hint>) -> Res
     let mut partition = TopicPartitionList::new();
     partition.add_partition_offset(topic, 0, Offset::End)?;
     consumer.assign(&partition)?;
-    let mut heard_at = Instant::now();
+    let (mut heard_at, mut trouble) = (Instant::now(), None);
     while !hints.is_closed() && heard_at.elapsed() < SILENCE {
-        let Some(message) = consumer.poll(STEP).transpose()? else { continue };
-        heard_at = Instant::now();
-        let json = message.payload().filter(|json| json.len() <= MAX_HINT_BYTES).unwrap_or_default();
-        if let Some(hint) = serde_json::from_slice::<Hint>(json).ok().filter(|hint| hint.version <= VERSION) {
-            let _ = hints.blocking_send(hint);
+        match consumer.poll(STEP) {
+            Some(Ok(message)) => {
+                heard_at = Instant::now();
+                trouble = None;
+                if let Some(hint) = message.payload().and_then(Hint::parse) {
+                    let _ = hints.blocking_send(hint);
+                }
+            }
+            // The consumer goes on by itself after a broker's failure, and loses nothing.
+            Some(Err(error)) => trouble = Some(error),
+            None => {}
         }
     }
-    Ok(())
+    trouble.map_or(Ok(()), |error| Err(error.into()))
 }

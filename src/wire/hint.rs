@@ -1,4 +1,4 @@
-//! What a worker tells a mirror. A hint only says where to look, so one that is lost or false costs time and no event.
+//! What a worker tells a mirror. A hint only says where to look, so one that is lost costs time and no event.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 pub const VERSION: u32 = 1;
 /// A worker with nothing to tell sends a hint with no run this often.
 pub const BEAT_SECONDS: u64 = 2;
+const MAX_NAME_BYTES: usize = 1000;
+const MAX_ID_BYTES: usize = 64;
 
 /// A record of a mirror's hint topic.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
@@ -23,6 +25,23 @@ pub struct Hint {
     pub is_last: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run: Option<RunNews>,
+}
+
+impl Hint {
+    /// None also for a later version, and for names longer than Temporal's, since a mirror keeps them.
+    pub fn parse(json: &[u8]) -> Option<Self> {
+        let hint: Self = serde_json::from_slice(json).ok()?;
+        let is_name = |text: &String| text.len() <= MAX_NAME_BYTES;
+        let is_id = |text: &String| text.len() <= MAX_ID_BYTES;
+        let fits =
+            |run: &RunNews| is_name(&run.workflow_id) && is_id(&run.run_id) && is_id(&run.first_run_id);
+        let is_usable = hint.version <= VERSION
+            && is_name(&hint.task_queue)
+            && is_name(&hint.identity)
+            && is_id(&hint.instance)
+            && hint.run.iter().all(fits);
+        is_usable.then_some(hint)
+    }
 }
 
 /// A run has had a workflow task.

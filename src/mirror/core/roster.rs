@@ -9,7 +9,7 @@ use super::discovery::Listed;
 use super::followed::{Followed, PARKED_PAUSE};
 use super::now::Now;
 use super::reading::OpenRun;
-use super::stuck::Stuck;
+use super::stuck::{Reason, Stuck};
 use super::visit::{Errand, Pace, Told, Visited};
 use crate::config::Mirror;
 use crate::temporal::backoff;
@@ -196,7 +196,9 @@ impl Roster {
         let Some(entry) = self.entries.get(workflow_id) else { return };
         let is_waiting = matches!(entry.turn, Turn::Due(Line::Stuck, _));
         let (line, pause) = match &entry.stuck {
-            Some(stuck) if is_waiting && stuck.reason.may_pass() => {
+            Some(Stuck { reason, .. })
+                if is_waiting && (reason.may_pass() || *reason == Reason::AckLimit) =>
+            {
                 (Line::Stuck, BUSY_PAUSE.max(self.interval))
             }
             _ => (Line::Prompt, self.pause_after_news(entry, now)),
@@ -243,10 +245,13 @@ impl Roster {
         }
         let Some(entry) = known else { return };
         let Some(progress) = run.progress else { return self.handle_change(&run.workflow_id, now) };
-        // Two workers' hints can pass each other.
         match &entry.told {
             Some(told) if told.run_id != run.run_id => entry.is_trusted = false,
-            Some(told) if told.progress.history_length >= progress.history_length => return,
+            // Two workers' hints have passed each other, or a failover has set the run back.
+            Some(told) if told.progress.history_length > progress.history_length => {
+                entry.told = None;
+                return self.handle_change(&run.workflow_id, now);
+            }
             _ => {}
         }
         entry.told = Some(Told { run_id: run.run_id.clone(), progress });
@@ -350,7 +355,8 @@ impl Roster {
         self.announced.drop_known(&workflow_id, |first_run_id| followed.knows_chain(first_run_id));
         entry.followed = followed;
         let pace = outcome.as_ref().ok().copied();
-        entry.is_trusted &= !doubts || matches!(pace, Some(Pace::CaughtUp | Pace::OwesAck));
+        entry.is_trusted &=
+            matches!(pace, Some(Pace::CaughtUp | Pace::OwesAck)) || (pace.is_some() && !doubts);
         entry.failures = if outcome.is_ok() { 0 } else { entry.failures.saturating_add(1) };
         entry.stuck_since = outcome.is_err().then(|| entry.stuck_since.unwrap_or(now.instant));
         entry.stuck = outcome.err();
@@ -361,7 +367,10 @@ impl Roster {
 
         let (line, pause) = match pace {
             None => {
-                let stuck_time = now.instant - entry.stuck_since.unwrap_or(now.instant);
+                // At that limit, its events are still copied.
+                let is_copied = entry.stuck.as_ref().is_some_and(|stuck| stuck.reason == Reason::AckLimit);
+                let stuck_time =
+                    now.instant - entry.stuck_since.filter(|_| !is_copied).unwrap_or(now.instant);
                 let backoff = backoff(entry.failures, LONGEST_BACKOFF, &mut self.random);
                 (
                     Line::Stuck,

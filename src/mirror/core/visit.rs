@@ -172,11 +172,11 @@ impl<'a, S: Servers> Visit<'a, S> {
         let next = self.commit_if_changed(draft, chain).await?;
         if next.run_id != chain.run_id || next.finished_at.is_some() {
             *self.reading() = Reading::default();
-        } else if let Some(run) = run.filter(Description::is_open)
-            && !self.acknowledge(&run, next.offset != chain.offset, next).await?
-            && pace == Pace::CaughtUp
-        {
-            return Ok(Pace::OwesAck);
+        } else if let Some(run) = run.filter(Description::is_open) {
+            let is_acknowledged = self.acknowledge(&run, next.offset != chain.offset, next).await;
+            if pace == Pace::CaughtUp && !is_acknowledged? {
+                return Ok(Pace::OwesAck);
+            }
         }
         Ok(pace)
     }
@@ -235,9 +235,11 @@ impl<'a, S: Servers> Visit<'a, S> {
             return Ok(Some(Fetched { page: empty_page(0), history_length }));
         }
         // A run that is known to have had the copied events has no fresh stream: a shorter answer may be stale.
-        let reading = self.reading();
-        let had_all =
-            chain.last_event.is_some() && (reading.head >= chain.offset || reading.has_stream_of(chain));
+        let known_head = told.map_or(0, |told| told.head).max(self.reading().head);
+        let had_all = chain.last_event.is_some()
+            && (known_head >= chain.offset
+                || chain.read_at_length.is_some()
+                || self.reading().has_stream_of(chain));
         let told =
             told.filter(|told| told.head > chain.offset && (self.errand.trusts_hints || is_whole(told)));
         let fetched = match self.replay(run, chain.offset).await? {
@@ -300,6 +302,12 @@ impl<'a, S: Servers> Visit<'a, S> {
             page.more_ready = told.is_none() && (page.more_ready || page.next_offset > head);
             page.next_offset = head;
             return Ok(Some(Fetched { page, history_length }));
+        } else if told.is_some() && !page.more_ready {
+            let detail = format!(
+                "a query shows its stream up to offset {}, and a hint up to {head}",
+                page.next_offset
+            );
+            return Err(Reason::Call(Cause::Busy).because(detail));
         }
         Ok(Some(Fetched { page, history_length: run.info.history_length }))
     }
