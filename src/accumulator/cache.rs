@@ -56,7 +56,8 @@ impl Cache {
         let new = Resident { bytes: 0, loaded_at: now, used_at: now, is_leaving: false };
         let run = self.runs.entry(run_id.into()).or_insert(new);
         self.bytes -= run.bytes;
-        run.bytes = RUN_BYTES + state_bytes;
+        // The allocator rounds sizes up, and keeps pages that are partly free.
+        run.bytes = RUN_BYTES + state_bytes + state_bytes / 4;
         run.used_at = now;
         self.bytes += run.bytes;
     }

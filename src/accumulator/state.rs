@@ -134,6 +134,8 @@ pub struct State {
     window: Window,
     seen: Seen,
     in_hand: Option<InHand>,
+    /// The SDK keeps the run's input, and each activity's argument, for as long as the run.
+    pub kept_by_sdk: usize,
     /// Outcomes that their updates have yet to collect.
     pub flushes: BTreeMap<u64, Option<Outcome>>,
     /// The bytes of polls answered in one workflow task, which its history length stands for.
@@ -158,6 +160,7 @@ impl State {
             window: Window::default(),
             seen: Seen::default(),
             in_hand: None,
+            kept_by_sdk: 0,
             flushes: BTreeMap::new(),
             polled: (0, 0),
             closing: false,
@@ -421,7 +424,10 @@ impl State {
 
     fn hand_on(&mut self, reason: Reason, ticket: Option<u64>) -> Step {
         let (counts, capacity) = (&mut self.progress.counts, self.settings.dedup_keys.min(MAX_DEDUP_KEYS));
-        self.usage.bytes += if self.settings.activity.is_some() { self.window.bytes } else { 0 };
+        if self.settings.activity.is_some() {
+            self.usage.bytes += self.window.bytes;
+            self.kept_by_sdk += self.window.bytes;
+        }
         let remember = |item: Item| {
             counts.dedup_evictions += u64::from(self.seen.insert(item.key, item.value, capacity));
             item.json
@@ -488,7 +494,7 @@ impl State {
         self.in_hand.is_some()
     }
 
-    /// About the memory that it holds. The SDK keeps two copies of a batch that is out.
+    /// About the memory that it holds, with what the SDK keeps for it.
     pub fn bytes(&self) -> usize {
         let in_inbox = |message: &Message| match message {
             Message::Items { items, bytes, .. } => bytes + items.len() * ITEM_MEMORY,
@@ -497,7 +503,8 @@ impl State {
         self.inbox.iter().map(in_inbox).sum::<usize>()
             + self.window.bytes
             + (2 * self.window.len() + self.seen.len()) * ITEM_MEMORY
-            + self.in_hand.map_or(0, |batch| 3 * batch.bytes)
+            + self.in_hand.map_or(0, |batch| 2 * batch.bytes)
+            + self.kept_by_sdk
             + self.host.bytes()
     }
 

@@ -123,7 +123,8 @@ impl Accumulator {
     #[init]
     fn new(ctx: &WorkflowContextView, arguments: RawValue) -> Self {
         let (input, unreadable) = parse_input(&arguments, ctx.workflow_id());
-        let state = State::new(input, ctx.first_execution_run_id(), millis(ctx.start_time()));
+        let mut state = State::new(input, ctx.first_execution_run_id(), millis(ctx.start_time()));
+        state.kept_by_sdk = first_argument(&arguments).len();
         let name = RunName {
             workflow_id: ctx.workflow_id().into(),
             run_id: ctx.run_id().into(),
