@@ -20,6 +20,7 @@ fn mirror_orders(clock: &str) -> Scene {
     pace(&scene, Duration::from_millis(500), (0..5).map(|_| scene.events(ORDERS, ORDERS)).collect(), |_| {});
     check_mirror(&scene.stream("status", 3 * ORDERS));
     check_batches(&scene, worker.stdout().lines());
+    scene.temporal.wait_for_calls_to_fall_to(10);
     scene
 }
 
@@ -37,7 +38,7 @@ fn a_mirrored_order_on_the_arrival_clock_costs_no_query() {
 fn weirs_count_of_actions_is_the_servers() {
     let retry = json!({"max_attempts": 3, "initial_interval": "10ms"});
     let activity = json!({"name": "refuse_first_item", "task_queue": "python", "retry": retry});
-    let temporal = TemporalServer::start(false, &["limit.historyCount.suggestContinueAsNew=25"]);
+    let temporal = TemporalServer::start(false, &["limit.historyCount.suggestContinueAsNew=70"]);
     let scene = Scene::on(Kafka::shared(), temporal, 1)
         .padded(100_000)
         .route(json!({"accumulator": {"inactivity": "3s", "max_items": 2, "activity": activity}}))
@@ -51,6 +52,7 @@ fn weirs_count_of_actions_is_the_servers() {
     });
     scene.temporal.wait_until_all_closed();
     wait_until("the mirror has finished", || weir.metric("mirror_workflows", "") == 0);
+    scene.temporal.wait_for_calls_to_fall_to(5);
     let of =
         |owner: &str| weir.metric("billable_actions_total", &format!(r#"{owner}="{}""#, scene.name)) as u64;
     let acks = scene.temporal.calls(Some("SignalWorkflowExecution"));
@@ -86,6 +88,7 @@ fn a_users_idle_stream_costs_no_query_and_ever_fewer_calls_even_after_a_restart(
     mirror.stop();
     let mirror = scene.run("mirror");
     mirror.wait_for_metric("mirror_open_streams", "polling", 20);
+    scene.temporal.wait_for_calls_to_fall_to(15);
     assert_eq!(scene.temporal.queries(), queries);
     publish_to_each(&scene, 20);
 }

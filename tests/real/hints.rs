@@ -69,6 +69,7 @@ fn a_large_open_accumulator_costs_one_query_for_an_event() {
         scene.send(1, 1);
         scene.items(count);
     }
+    scene.temporal.wait_for_calls_to_fall_to(5);
     assert_eq!(scene.temporal.queries() - before, 5);
     check(&scene);
 }
@@ -126,6 +127,7 @@ fn a_terminated_accumulator_is_read_to_its_end_with_no_worker() {
     scene.temporal.cli("workflow terminate -w accumulator-g0");
     assert_eq!(scene.stream("weir.closed", 1)[0].json()["status"], "terminated");
     check_batches(&scene, scene.stream("batches", 1).iter().map(Seen::text));
+    scene.temporal.wait_for_calls_to_fall_to(5);
     assert_eq!(scene.temporal.queries(), 0);
 }
 

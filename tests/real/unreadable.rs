@@ -116,7 +116,7 @@ fn copies_through_a_growing_codec(events: usize, padding: usize) {
     let items = scene.items(events);
     assert!(items.iter().all(|(_, item)| item["value"]["pad"].as_str().unwrap().len() == padding));
     checker::check_batches(&scene, scene.stream("batches", events).iter().map(Seen::text));
-    assert!(scene.temporal.queries() > 2, "no page was too large");
+    wait_until("pages were asked for again", || scene.temporal.queries() > 2);
 }
 
 #[test]

@@ -171,7 +171,8 @@ impl Namespace {
         )
     }
 
-    /// Waits for three seconds in which the server counts at most this many calls a second.
+    /// Waits for three seconds in which the server counts at most this many calls a second. Its counts lag by
+    /// a second, so they are also whole after this.
     #[track_caller]
     pub fn wait_for_calls_to_fall_to(&self, per_second: u64) {
         let mut counts = std::collections::VecDeque::new();
