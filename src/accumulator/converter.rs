@@ -1,17 +1,16 @@
 //! How an accumulator's payloads and failures travel.
 
 use temporalio_common::data_converters::{
-    DataConverter, DefaultFailureConverter, DefaultPayloadCodec, FailureConverter, PayloadConversionError,
-    PayloadConverter, SerializationContextData,
+    DataConverter, DefaultFailureConverter, DefaultPayloadCodec, FailureConverter, PayloadCodec,
+    PayloadConversionError, PayloadConverter, SerializationContextData,
 };
 use temporalio_common::error::{ApplicationFailure, IncomingError, OutgoingError, OutgoingWorkflowError};
 
-use crate::temporal::Temporal;
 use crate::temporal::api::failure::v1::{Failure, failure::FailureInfo};
 
-pub fn data_converter(temporal: &Temporal) -> DataConverter {
-    match temporal.codec() {
-        Some(codec) => DataConverter::new(PayloadConverter::default(), KeepFailureType, codec.clone()),
+pub fn data_converter(codec: Option<impl PayloadCodec + Send + Sync + 'static>) -> DataConverter {
+    match codec {
+        Some(codec) => DataConverter::new(PayloadConverter::default(), KeepFailureType, codec),
         None => DataConverter::new(PayloadConverter::default(), KeepFailureType, DefaultPayloadCodec),
     }
 }

@@ -11,6 +11,7 @@ mod host;
 mod monitor;
 mod observer;
 mod outlines;
+mod prefetch;
 mod queries;
 mod replay;
 mod route_labels;

@@ -9,6 +9,7 @@ use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOption
 use super::converter::data_converter;
 use super::host::Host;
 use super::observer::{Observer, Observing, RunName};
+use super::prefetch::Prefetched;
 use super::state::State;
 use super::workflow::Accumulator;
 use crate::telemetry::lock;
@@ -18,7 +19,8 @@ use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::api::history::v1::{History, HistoryEvent};
 use crate::wire::stream::Page;
 
-const TIMEOUT: Duration = Duration::from_secs(30);
+/// A last resort: the SDK cannot free a replay that is given up.
+const TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
 struct LastStream(Mutex<Option<Host>>);
@@ -48,16 +50,19 @@ pub fn stream_of(
     if let Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) = &mut events[0].attributes {
         started.workflow_id = workflow_id.into();
     }
+    let runtime = tokio::runtime::Handle::current();
+    let codec =
+        temporal.codec().map(|codec| runtime.block_on(Prefetched::new(codec, &events))).transpose()?;
     let last = Arc::new(LastStream::default());
     let _observing = Observing::start(last.clone());
     let options = WorkflowReplayerOptions::new()
         .register_workflow::<Accumulator>()?
-        .data_converter(data_converter(temporal))
+        .data_converter(data_converter(codec))
         .build();
     let replayer = WorkflowReplayer::new(options)?;
     let replay =
         async { tokio::time::timeout(TIMEOUT, replayer.replay_workflow(History { events }.into())).await };
-    tokio::runtime::Handle::current().block_on(replay)??;
+    runtime.block_on(replay)??;
     let host = lock(&last.0).take().context("the replay did not run the workflow")?;
     Ok(host.into_page(from_offset))
 }

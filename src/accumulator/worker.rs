@@ -150,7 +150,9 @@ impl QueueWorker {
         let namespace = self.temporal.namespace();
         let core_options = options.to_core_options(namespace.into(), connection.identity().into());
         let core = Arc::new(init_worker(runtime, core_options.map_err(anyhow::Error::msg)?, connection)?);
-        let client = ClientOptions::new(namespace).data_converter(data_converter(&self.temporal)).build();
+        let client = ClientOptions::new(namespace)
+            .data_converter(data_converter(self.temporal.codec().cloned()))
+            .build();
         Ok((Worker::new_from_core_options(core.clone(), client, options)?, core))
     }
 
