@@ -28,7 +28,8 @@ struct Shown {
     /// As of its last completed task. The metrics get the rest when the next completes.
     completed_counts: Counts,
     was_replayed: bool,
-    is_closed: bool,
+    /// By its last task here. A run that was loaded for a query may have closed long ago.
+    is_open: bool,
 }
 
 /// What became of a request to complete a task.
@@ -64,7 +65,7 @@ impl Observer for Monitor {
             counts: state.progress.counts.clone(),
             completed_counts: state.progress.counts.clone(),
             was_replayed: false,
-            is_closed: false,
+            is_open: false,
         };
         let mut books = lock(&self.books);
         books.runs.insert(run.run_id.clone(), shown);
@@ -90,8 +91,9 @@ impl Observer for Monitor {
     fn dropped(&self, run: &RunName, _: &mut State) {
         let mut books = lock(&self.books);
         books.tasks.note_dropped(&run.run_id);
-        let cause = if books.cache.release(&run.run_id) { "memory" } else { "other" };
-        if books.runs.remove(&run.run_id).is_some_and(|shown| !shown.is_closed) {
+        let was_asked = books.cache.release(&run.run_id);
+        if books.runs.remove(&run.run_id).is_some_and(|shown| shown.is_open || was_asked) {
+            let cause = if was_asked { "memory" } else { "other" };
             METRICS.worker_evictions.with([&self.task_queue, cause]).inc();
         }
     }
@@ -100,7 +102,7 @@ impl Observer for Monitor {
 impl Monitor {
     pub fn new(
         task_queue: &str,
-        memory: usize,
+        cache: Cache,
         hints: Arc<Hints>,
         waiting: Arc<Waiting>,
         routes: Arc<RouteLabels>,
@@ -109,7 +111,7 @@ impl Monitor {
         METRICS.worker_replays.with([task_queue]);
         METRICS.worker_task_failures.with([task_queue]);
         METRICS.worker_task_seconds.with([task_queue]);
-        let books = Books { runs: HashMap::new(), cache: Cache::new(memory), tasks: Tasks::default() };
+        let books = Books { runs: HashMap::new(), cache, tasks: Tasks::default() };
         Self { task_queue: task_queue.into(), books: books.into(), hints, waiting, routes }
     }
 
@@ -146,7 +148,7 @@ impl Monitor {
 
     /// For a query's answer, and for a task's failure.
     pub fn end_task(&self, token: &[u8]) {
-        if lock(&self.books).tasks.end(token).is_some_and(|task| !task.is_query) {
+        if lock(&self.books).tasks.end(token).is_some_and(|task| !task.is_query && task.attempt <= 1) {
             METRICS.worker_task_failures.with([&self.task_queue]).inc();
         }
     }
@@ -195,9 +197,9 @@ impl Monitor {
         } else {
             self.waiting.end(&shown.name.run_id);
         }
-        shown.is_closed = commands.iter().any(Command::closes_the_run);
+        shown.is_open = !commands.iter().any(Command::closes_the_run);
         // The task's own completion is one event, and so is each command.
         let history_length = task.started_event_id + 1 + commands.len() as i64;
-        Progress { head: shown.head, history_length, is_closed: shown.is_closed }
+        Progress { head: shown.head, history_length, is_closed: !shown.is_open }
     }
 }

@@ -8,14 +8,16 @@ use crate::temporal::api::common::v1::WorkflowExecution;
 
 /// How often a task's history is in memory at once: as it came, decoded, in the SDK's machines, and as arguments.
 const COPIES: usize = 4;
-/// Temporal's default timeout. The SDK answers no task that fails on a retry, so such a one is never seen to end.
-const TIMEOUT: Duration = Duration::from_secs(10);
+/// The SDK answers no task that fails on a retry, so such a one is never seen to end. Others can wait in the SDK for
+/// longer than Temporal's timeout of 10 seconds.
+const LONGEST_HOLD: Duration = Duration::from_secs(45);
 /// Temporal's longest timeout for a task.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(120);
 
 pub struct Task {
     pub execution: WorkflowExecution,
     pub is_query: bool,
+    pub attempt: i32,
     pub taken_at: Instant,
     pub started_event_id: i64,
     previous_started_event_id: i64,
@@ -24,7 +26,7 @@ pub struct Task {
     received_bytes: usize,
     /// Of the whole history, where that must still be fetched.
     expected_bytes: usize,
-    /// Its run has left memory since.
+    /// The SDK has let go of it.
     is_dropped: bool,
 }
 
@@ -44,7 +46,7 @@ impl Task {
     }
 
     fn holds_memory(&self, now: Instant) -> bool {
-        !self.is_dropped && now - self.taken_at < TIMEOUT
+        !self.is_dropped && now - self.taken_at < LONGEST_HOLD
     }
 }
 
@@ -60,6 +62,7 @@ impl Tasks {
         let mut task = Task {
             execution,
             is_query: polled.query.is_some(),
+            attempt: polled.attempt,
             taken_at: now,
             started_event_id: polled.started_event_id,
             previous_started_event_id: polled.previous_started_event_id,
@@ -92,7 +95,11 @@ impl Tasks {
     }
 
     pub fn end(&mut self, token: &[u8]) -> Option<Task> {
-        self.0.remove(token)
+        let ended = self.0.remove(token)?;
+        // The SDK takes a run's tasks in turn, and drops those that a later attempt has replaced.
+        let earlier = self.of_run(&ended.execution.run_id).filter(|task| task.taken_at < ended.taken_at);
+        earlier.filter(|task| !task.is_query && !ended.is_query).for_each(|task| task.is_dropped = true);
+        Some(ended)
     }
 
     pub fn forget_old_ones(&mut self, now: Instant) {

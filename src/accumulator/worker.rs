@@ -11,6 +11,7 @@ use temporalio_sdk::{Worker, WorkerOptions};
 use temporalio_sdk_core::{CoreRuntime, Worker as CoreWorker, init_worker};
 use tokio_util::sync::CancellationToken;
 
+use super::cache::Cache;
 use super::converter::data_converter;
 use super::hints::{HintTopics, Hints};
 use super::monitor::Monitor;
@@ -108,8 +109,13 @@ impl QueueWorker {
         let Some(Ok(())) = stop.run_until_cancelled(temporal.ping()).await else { return Ok(()) };
         let mut options = temporal.connection_options();
         let hints = Arc::new(Hints::new(self.hint_topics.clone(), task_queue, &options.identity));
-        let monitor =
-            Monitor::new(task_queue, self.memory, hints.clone(), self.waiting.clone(), self.routes.clone());
+        let monitor = Monitor::new(
+            task_queue,
+            Cache::new(self.memory, self.cached_workflows),
+            hints.clone(),
+            self.waiting.clone(),
+            self.routes.clone(),
+        );
         let monitor = Arc::new(monitor);
         options.service_override = Some(transport::service(temporal.relay(), monitor.clone()));
         options.dns_load_balancing = None;

@@ -58,7 +58,7 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "Batches of the route {{ $labels.route }} wait for their activity: {{ $labels.activity }}"}
       - alert: WeirTasksFailing
-        expr: sum by (task_queue) (rate(weir_worker_task_failures_total{SELECTOR}[10m])) > 0
+        expr: sum by (task_queue) (rate(weir_worker_task_failures_total{SELECTOR}[15m])) > 0
         for: 20m
         labels: {severity: warning}
         annotations: {summary: "Workflow tasks keep failing on the task queue {{ $labels.task_queue }}"}
