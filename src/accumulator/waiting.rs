@@ -1,13 +1,15 @@
 //! The batches that wait for their activity, and why. Retries reach no workflow, so only a description tells.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use super::observer::RunName;
 use super::route_labels::RouteLabels;
+use crate::config::ACCUMULATOR_TYPE;
 use crate::telemetry::lock;
 use crate::telemetry::metrics::METRICS;
+use crate::temporal::api::common::v1::WorkflowExecution;
 use crate::temporal::api::enums::v1::PendingActivityState;
 use crate::temporal::{Description, Temporal};
 
@@ -17,6 +19,8 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 const LOOK_PAUSE: Duration = Duration::from_secs(5);
 /// Another worker may have seen the batch through since.
 const LOOK_LIFETIME: Duration = Duration::from_secs(60);
+const SAMPLE_SIZE: usize = 20;
+const SAMPLE_PAUSE: Duration = Duration::from_secs(1);
 const MAX_BATCHES: usize = 100_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,11 +54,17 @@ impl Activity {
 struct Batch {
     workflow_id: String,
     route: String,
-    /// Among its workflow's batches.
-    number: u64,
+    /// Among its workflow's batches. None for one that the sample found.
+    number: Option<u64>,
     since: Instant,
     looked_at: Instant,
     activity: Option<Activity>,
+}
+
+impl Batch {
+    fn new(workflow_id: String, route: &str, number: Option<u64>, now: Instant) -> Self {
+        Self { workflow_id, route: route.into(), number, since: now, looked_at: now, activity: None }
+    }
 }
 
 /// One for a process, since a route's metric has no task queue.
@@ -67,19 +77,11 @@ impl Waiting {
     pub fn begin(&self, run: &RunName, route: &str, number: u64, now: Instant) {
         let mut batches = lock(&self.by_run);
         let is_new = match batches.get(&run.run_id) {
-            Some(batch) => batch.number != number,
+            Some(batch) => batch.number != Some(number),
             None => batches.len() < MAX_BATCHES,
         };
         if is_new {
-            let batch = Batch {
-                workflow_id: run.workflow_id.clone(),
-                route: route.into(),
-                number,
-                since: now,
-                looked_at: now,
-                activity: None,
-            };
-            batches.insert(run.run_id.clone(), batch);
+            batches.insert(run.run_id.clone(), Batch::new(run.workflow_id.clone(), route, Some(number), now));
         }
     }
 
@@ -87,12 +89,38 @@ impl Waiting {
         lock(&self.by_run).remove(run_id);
     }
 
+    /// A worker that starts has seen no task of a workflow that only waits. Where an activity has stalled, the
+    /// latest accumulators all wait for it, so it looks at those. `routes` are the names of routes by their activities'.
+    pub async fn sample(&self, temporal: &Temporal, task_queues: &[String], routes: HashMap<&str, &str>) {
+        if routes.is_empty() {
+            return;
+        }
+        let query = format!("WorkflowType = '{ACCUMULATOR_TYPE}' AND ExecutionStatus = 'Running'");
+        let listed = loop {
+            match temporal.list(&query, Vec::new()).await {
+                Ok((listed, _)) => break listed,
+                Err(_) => tokio::time::sleep(LOOK_LIFETIME).await,
+            }
+        };
+        let own = listed.into_iter().filter(|run| task_queues.contains(&run.task_queue));
+        for WorkflowExecution { workflow_id, run_id } in own.filter_map(|run| run.execution).take(SAMPLE_SIZE)
+        {
+            let run = temporal.describe(&workflow_id, &run_id).await.ok().flatten();
+            let pending = run.and_then(|run| run.pending_activities.into_iter().next()?.activity_type);
+            if let Some(route) = pending.and_then(|activity| routes.get(activity.name.as_str())) {
+                let batch = Batch::new(workflow_id, route, None, Instant::now());
+                lock(&self.by_run).entry(run_id).or_insert(batch);
+            }
+            tokio::time::sleep(SAMPLE_PAUSE).await;
+        }
+    }
+
     /// Keeps the metrics true. It never returns.
     pub async fn watch(&self, temporal: &Temporal, routes: &RouteLabels) {
-        for turn in 0u64.. {
+        for turn in 0usize.. {
             self.report(&routes.all(), Instant::now());
             tokio::time::sleep(LOOK_INTERVAL).await;
-            let Some((workflow_id, run_id, number)) = self.next_to_look_at(turn % 2 == 0) else { continue };
+            let Some((workflow_id, run_id, number)) = self.next_to_look_at(turn) else { continue };
             let Ok(run) = temporal.describe(&workflow_id, &run_id).await else { continue };
             let mut batches = lock(&self.by_run);
             let Some(batch) = batches.get_mut(&run_id).filter(|batch| batch.number == number) else {
@@ -106,12 +134,17 @@ impl Waiting {
         }
     }
 
-    /// The oldest gives the age. The longest unseen finds those that are over, and those with another reason.
-    fn next_to_look_at(&self, wants_oldest: bool) -> Option<(String, String, u64)> {
+    /// By turns the oldest of each route, which gives its age, and the longest unseen, which may be over.
+    fn next_to_look_at(&self, turn: usize) -> Option<(String, String, Option<u64>)> {
         let batches = lock(&self.by_run);
-        let due = batches.iter().filter(|(_, batch)| batch.looked_at.elapsed() >= LOOK_PAUSE);
-        let (run_id, batch) =
-            due.min_by_key(|(_, batch)| if wants_oldest { batch.since } else { batch.looked_at })?;
+        let due = || batches.iter().filter(|(_, batch)| batch.looked_at.elapsed() >= LOOK_PAUSE);
+        let (run_id, batch) = if turn.is_multiple_of(2) {
+            let routes: BTreeSet<&String> = due().map(|(_, batch)| &batch.route).collect();
+            let route = *routes.iter().nth((turn / 2).checked_rem(routes.len())?)?;
+            due().filter(|(_, batch)| batch.route == *route).min_by_key(|(_, batch)| batch.since)?
+        } else {
+            due().min_by_key(|(_, batch)| batch.looked_at)?
+        };
         Some((batch.workflow_id.clone(), run_id.clone(), batch.number))
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use futures::future::try_join_all;
+use futures::future::{join, try_join_all};
 use temporalio_client::{ClientOptions, Connection};
 use temporalio_common::worker::WorkerDeploymentOptions;
 use temporalio_sdk::{Worker, WorkerOptions};
@@ -61,9 +61,13 @@ pub async fn run(
         };
         worker.run_on_own_thread()
     });
+    let routes_by_activity = config.routes.iter().filter_map(|(name, route)| {
+        Some((route.accumulator.activity.as_ref()?.name.as_str(), name.as_str()))
+    });
+    let sample = waiting.sample(&temporal, task_queues, routes_by_activity.collect());
     tokio::select! {
         outcome = try_join_all(workers) => outcome.map(drop),
-        () = waiting.watch(&temporal, &routes) => Ok(()),
+        _ = join(sample, waiting.watch(&temporal, &routes)) => Ok(()),
     }
 }
 

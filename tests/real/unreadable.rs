@@ -120,6 +120,22 @@ fn copies_through_a_growing_codec(events: usize, padding: usize) {
 }
 
 #[test]
+fn a_closed_accumulator_is_replayed_through_a_codec() {
+    let codec = services(&[]);
+    let scene = Scene::new(1).with(json!({"temporal": {"codec": {"url": codec.url()}}}));
+    let others = scene.run("bridge,worker");
+    for _ in 0..3 {
+        scene.send(1, 2);
+        scene.wait_for_commit();
+    }
+    scene.temporal.wait_until_all_closed();
+    others.stop();
+    let _mirror = scene.run("mirror");
+    scene.items(6);
+    checker::check_batches(&scene, scene.stream("batches", 1).iter().map(Seen::text));
+}
+
+#[test]
 fn a_page_that_a_codec_grows_past_the_payload_limit_is_read_in_smaller_ones() {
     copies_through_a_growing_codec(100, 20_000);
 }

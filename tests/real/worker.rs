@@ -54,6 +54,9 @@ fn the_worker_tells_why_a_batch_waits_and_counts_each_batch_once_through_replays
         weir.metric("worker_replays_total", "") > 0 && weir.metric("worker_evictions_total", "other") > 0
     );
     assert!(weir.metric("worker_task_seconds_count", "") >= 16);
+    weir.stop();
+    let weir = scene.run("worker");
+    weir.wait_for_metric("worker_batch_wait_seconds", &waiting("failing"), 1);
     scene.temporal.cli("workflow terminate -w accumulator-g0");
     wait_until("no batch waits", || {
         weir.metric("worker_batches_waiting", "") + weir.metric("worker_batch_wait_seconds", "") == 0
