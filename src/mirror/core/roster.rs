@@ -8,48 +8,13 @@ use super::coverage::Doubt;
 use super::discovery::Listed;
 use super::followed::{Followed, PARKED_PAUSE};
 use super::now::Now;
+use super::pacing::{Line, News, Pacing, QUIET_PAUSE};
 use super::reading::OpenRun;
-use super::stuck::{Reason, Stuck};
+use super::stuck::Stuck;
 use super::visit::{Errand, Pace, Told, Visited};
 use crate::config::Mirror;
-use crate::temporal::backoff;
 use crate::wire::checkpoint::Checkpoint;
 use crate::wire::hint::RunNews;
-
-/// A stream that must be polled is looked at after this fraction of the time for which it has been idle.
-const IDLE_SHARE: u32 = 8;
-/// One whose pause is no longer than this counts as busy.
-const BUSY_PAUSE: Duration = Duration::from_secs(1);
-/// The longest that a run waits whose tasks keep completing with no event, each of which costs a query.
-const FRUITLESS_PAUSE: Duration = Duration::from_secs(2);
-/// A task with no event is noted in the checkpoint after this, together with any that follow it.
-const QUIET_PAUSE: Duration = Duration::from_secs(5);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
-
-/// Workflows wait in lines, so that those with news never wait behind the others. The most urgent is first.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub enum Line {
-    /// It has news, or is busy.
-    Prompt,
-    /// It may have news.
-    Idle,
-    /// Its news would be told. This look is for what nothing else catches.
-    Sweep,
-    /// Its visits can take a whole timeout each.
-    Stuck,
-}
-
-impl Line {
-    pub const ALL: [Self; 4] = [Self::Prompt, Self::Idle, Self::Sweep, Self::Stuck];
-}
-
-/// How an open run's news is learnt.
-#[derive(Clone, Copy, PartialEq)]
-pub enum News {
-    Hints,
-    LongPoll,
-    Polling,
-}
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Turn {
@@ -113,15 +78,13 @@ pub struct Unfinished<'a> {
 pub struct Roster {
     /// Runs that closed before this are finished, unless a checkpoint says otherwise.
     horizon: i64,
-    interval: Duration,
-    longest_interval: Duration,
+    pacing: Pacing,
     entries: HashMap<String, Entry>,
     lines: [BTreeSet<(Instant, String)>; Line::ALL.len()],
     /// The task queues whose hints tell all.
     covered: HashSet<String>,
     announced: Announced,
     awaited_since: Option<i64>,
-    random: fastrand::Rng,
 }
 
 impl Roster {
@@ -134,14 +97,12 @@ impl Roster {
     ) -> Self {
         let mut roster = Self {
             horizon,
-            interval: settings.poll_interval.0,
-            longest_interval: settings.max_poll_interval.0.max(settings.poll_interval.0),
+            pacing: Pacing::new(settings, now.millis as u64),
             entries: HashMap::new(),
             lines: Default::default(),
             covered,
             announced: Announced::default(),
             awaited_since: None,
-            random: fastrand::Rng::with_seed(now.millis as u64),
         };
         for checkpoint in checkpoints {
             roster.entries.entry(checkpoint.workflow_id.clone()).or_default().followed.restore(checkpoint);
@@ -194,24 +155,11 @@ impl Roster {
     /// For a workflow that is known to have news.
     fn call_promptly(&mut self, workflow_id: &str, now: Now) {
         let Some(entry) = self.entries.get(workflow_id) else { return };
-        let is_waiting = matches!(entry.turn, Turn::Due(Line::Stuck, _));
-        let (line, pause) = match &entry.stuck {
-            Some(Stuck { reason, .. })
-                if is_waiting && (reason.may_pass() || *reason == Reason::AckLimit) =>
-            {
-                (Line::Stuck, BUSY_PAUSE.max(self.interval))
-            }
-            _ => (Line::Prompt, self.pause_after_news(entry, now)),
-        };
+        let stuck = entry.stuck.as_ref().map(|stuck| stuck.reason);
+        let stuck = stuck.filter(|_| matches!(entry.turn, Turn::Due(Line::Stuck, _)));
+        let (line, pause) = self.pacing.on_news(entry.news(&self.covered), entry.idle_time(now), stuck);
         let at = entry.visited_at.map_or(now.instant, |at| now.instant.max(at + pause));
         self.call(workflow_id, line, at);
-    }
-
-    fn pause_after_news(&self, entry: &Entry, now: Now) -> Duration {
-        match entry.news(&self.covered) {
-            News::LongPoll => (entry.idle_time(now) / IDLE_SHARE).min(FRUITLESS_PAUSE).max(self.interval),
-            News::Hints | News::Polling => self.interval,
-        }
     }
 
     /// Those that changed last go first.
@@ -219,7 +167,7 @@ impl Roster {
         let mut chosen = Vec::new();
         for (workflow_id, entry) in self.entries.iter_mut().filter(|(_, entry)| is_chosen(entry)) {
             entry.is_trusted = false;
-            let rank = Duration::from_micros(entry.idle_time(now).as_secs()).min(BUSY_PAUSE);
+            let rank = Duration::from_micros(entry.idle_time(now).as_secs()).min(Duration::from_secs(1));
             chosen.push((workflow_id.clone(), now.instant + rank));
         }
         for (workflow_id, at) in chosen {
@@ -355,47 +303,32 @@ impl Roster {
         self.announced.drop_known(&workflow_id, |first_run_id| followed.knows_chain(first_run_id));
         entry.followed = followed;
         let pace = outcome.as_ref().ok().copied();
-        entry.is_trusted &=
-            matches!(pace, Some(Pace::CaughtUp | Pace::OwesAck)) || (pace.is_some() && !doubts);
+        let is_caught_up = matches!(pace, Some(Pace::CaughtUp | Pace::OwesAck));
+        entry.is_trusted &= is_caught_up || (pace.is_some() && !doubts);
         entry.failures = if outcome.is_ok() { 0 } else { entry.failures.saturating_add(1) };
-        entry.stuck_since = outcome.is_err().then(|| entry.stuck_since.unwrap_or(now.instant));
-        entry.stuck = outcome.err();
+        let stuck_since = entry.stuck_since.unwrap_or(now.instant);
+        entry.stuck_since = outcome.is_err().then_some(stuck_since);
         let idle_time = entry.idle_time(now);
         let needs_long_poll = pace.is_some() && entry.news(&self.covered) != News::Hints;
         let open_run = entry.followed.reading.open_run.as_ref().filter(|_| needs_long_poll);
         entry.has_long_poll = long_poll(open_run.map(|run| (run, idle_time)));
-
-        let (line, pause) = match pace {
-            None => {
-                // At that limit, its events are still copied.
-                let is_copied = entry.stuck.as_ref().is_some_and(|stuck| stuck.reason == Reason::AckLimit);
-                let stuck_time =
-                    now.instant - entry.stuck_since.filter(|_| !is_copied).unwrap_or(now.instant);
-                let backoff = backoff(entry.failures, LONGEST_BACKOFF, &mut self.random);
-                (
-                    Line::Stuck,
-                    self.interval + backoff.max((stuck_time / IDLE_SHARE).min(self.longest_interval)),
-                )
+        let (line, pause) = match &outcome {
+            Err(stuck) => self.pacing.when_stuck(stuck.reason, entry.failures, now.instant - stuck_since),
+            Ok(Pace::MoreReady) => (Line::Prompt, Duration::ZERO),
+            Ok(Pace::OwesAck | Pace::AwaitsChain(_)) => self.pacing.soon(),
+            Ok(Pace::CaughtUp)
+                if entry.followed.current().is_none() && entry.followed.next_unplaced().is_none() =>
+            {
+                (Line::Idle, PARKED_PAUSE)
             }
-            Some(Pace::MoreReady) => (Line::Prompt, Duration::ZERO),
-            Some(Pace::OwesAck) => (Line::Prompt, self.interval),
-            Some(Pace::AwaitsChain(since)) => {
-                self.awaited_since = Some(self.awaited_since.map_or(since, |known| known.min(since)));
-                (Line::Prompt, self.interval)
-            }
-            Some(Pace::CaughtUp) if entry.news(&self.covered) != News::Polling => {
-                (Line::Sweep, self.longest_interval)
-            }
-            Some(Pace::CaughtUp) => {
-                let pause = (idle_time / IDLE_SHARE).clamp(self.interval, self.longest_interval);
-                (if pause <= BUSY_PAUSE.max(self.interval) { Line::Prompt } else { Line::Idle }, pause)
-            }
+            Ok(Pace::CaughtUp) => self.pacing.when_caught_up(entry.news(&self.covered), idle_time),
         };
-        let (is_parked, is_trusted) = (entry.followed.why_parked().is_some(), entry.is_trusted);
-        let has_current = entry.followed.current().is_some();
-        if has_current || !is_parked || line == Line::Stuck || pause.is_zero() {
-            self.call(&workflow_id, line, now.instant + pause);
+        if let Some(Pace::AwaitsChain(since)) = pace {
+            self.awaited_since = Some(self.awaited_since.map_or(since, |known| known.min(since)));
         }
+        entry.stuck = outcome.err();
+        let (is_parked, is_trusted) = (entry.followed.why_parked().is_some(), entry.is_trusted);
+        self.call(&workflow_id, line, now.instant + pause);
         if is_parked {
             self.call(&workflow_id, Line::Idle, now.instant + PARKED_PAUSE);
         }
