@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::faults::Fault;
 use super::world::{Run, TASK_QUEUE, World};
 use crate::config::ACCUMULATOR_TYPE;
 use crate::mirror::core::{Copied, Servers, WriteError};
@@ -31,7 +32,7 @@ impl<'a> Calls<'a> {
 
     fn run(&mut self, run_id: &str) -> Result<Run, CallError> {
         self.world.act_perhaps();
-        if self.world.has_fault(40) {
+        if self.world.has_fault(Fault::FailedCall) {
             return Err(Cause::Unreachable.because("no answer"));
         }
         Ok(self.world.workflows[self.index].runs.iter().find(|run| run.run_id == run_id).unwrap().clone())
@@ -40,7 +41,8 @@ impl<'a> Calls<'a> {
     fn queried(&mut self, run: &Description) -> Result<Run, CallError> {
         self.world.readings += 1;
         let mut run = self.run(run.run_id())?;
-        self.has_shown_ghost = !self.has_shown_ghost && run.closed_at.is_none() && self.world.has_fault(10);
+        self.has_shown_ghost =
+            !self.has_shown_ghost && run.closed_at.is_none() && self.world.has_fault(Fault::Ghost);
         run.stream.extend(self.has_shown_ghost.then_some(GHOST));
         Ok(run)
     }
@@ -123,7 +125,7 @@ impl Servers for Calls<'_> {
     async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError> {
         self.world.readings += 1;
         let run = self.run(run.run_id())?;
-        Ok((!self.world.has_fault(20)).then(|| page_of(&run, from_offset, usize::MAX)))
+        Ok((!self.world.has_fault(Fault::FailedReplay)).then(|| page_of(&run, from_offset, usize::MAX)))
     }
 
     async fn acknowledge(&mut self, _: &Description, _: &str, _: u64) -> Result<(), CallError> {
@@ -131,7 +133,7 @@ impl Servers for Calls<'_> {
     }
 
     async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError> {
-        let has_failed = self.world.has_fault(150);
+        let has_failed = self.world.has_fault(Fault::FailedCommit);
         if !has_failed || self.world.random.bool() {
             let number = |event: &Copied| serde_json::from_slice::<u64>(&event.value).unwrap();
             self.world.workflows[self.index].copied.extend(events.iter().map(number));

@@ -3,11 +3,13 @@
 //! The sweep never runs here, so each loss of a hint must be noticed. `SIMULATION_SEED` repeats one schedule.
 
 mod calls;
+mod faults;
 mod replica;
 mod world;
 
 use std::time::Duration;
 
+use self::faults::Fault;
 use self::replica::Replica;
 use self::world::World;
 use super::Rules;
@@ -25,7 +27,7 @@ fn run_schedule(rules: &Rules, seed: u64) {
     let mut pass = |world: &mut World, seconds, must_restart: bool| {
         for tick in ticks(seconds) {
             world.pass(TICK);
-            if replica.is_broken() || world.has_fault(600) || (must_restart && tick == 0) {
+            if replica.is_broken() || world.has_fault(Fault::MirrorCrash) || (must_restart && tick == 0) {
                 replica = Replica::start(rules, world);
             }
             replica.turn(world);
@@ -63,7 +65,7 @@ fn each_event_is_copied_once_and_in_order_and_an_idle_stream_is_not_read() {
     match setting("SIMULATION_SEED") {
         Some(seed) => run_schedule(&rules, seed),
         None => {
-            (0..setting("SIMULATION_SCHEDULES").unwrap_or(300)).for_each(|seed| run_schedule(&rules, seed))
+            (0..setting("SIMULATION_SCHEDULES").unwrap_or(600)).for_each(|seed| run_schedule(&rules, seed))
         }
     }
 }

@@ -5,6 +5,7 @@ use std::time::Instant;
 use futures::FutureExt;
 
 use super::calls::Calls;
+use super::faults::Fault;
 use super::world::World;
 use crate::mirror::core::stuck::Reason;
 use crate::mirror::core::{Coverage, Discovery, Line, Listed, Needs, OpenRun, Roster, Rules, Visit, Visited};
@@ -45,7 +46,7 @@ impl<'a> Replica<'a> {
     }
 
     pub fn turn(&mut self, world: &mut World) {
-        if !world.has_fault(3) {
+        if !world.has_fault(Fault::LateHints) {
             self.take_news(world);
         }
         if world.now.instant >= self.scan_at {
@@ -86,7 +87,7 @@ impl<'a> Replica<'a> {
                 world.changes.push(workflow_id);
             }
         }
-        if let Some(workflow_id) = self.long_poll.take_if(|_| world.has_fault(50)) {
+        if let Some(workflow_id) = self.long_poll.take_if(|_| world.has_fault(Fault::FailedLongPoll)) {
             self.roster.handle_long_poll_end(&workflow_id, now);
         }
     }

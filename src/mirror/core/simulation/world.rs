@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use super::faults::Fault;
 use crate::mirror::core::{Listed, Now, Span};
 use crate::temporal::{Inheritance, Successor};
 use crate::wire::checkpoint::Checkpoint;
@@ -53,8 +54,8 @@ pub struct World {
     /// Queries and replays so far.
     pub readings: u64,
     is_calm: bool,
-    /// Without faults, single accumulators are listed late and out of turn, which only hints can mend.
-    has_faults: bool,
+    /// A bit for each kind. With none, single accumulators are listed late and out of turn, which only hints can mend.
+    faults: u32,
     list_lag: i64,
     listed_until: i64,
     next_hint: Hint,
@@ -79,9 +80,11 @@ impl World {
             is_last: false,
             run: None,
         };
+        let mut random = fastrand::Rng::with_seed(seed);
+        let faults = if seed.is_multiple_of(8) { 0 } else { random.u32(..) & random.u32(..) };
         Self {
             now: Now { instant: Instant::now(), millis: 1_000_000_000 },
-            random: fastrand::Rng::with_seed(seed),
+            random,
             workflows: (0..5).map(workflow).collect(),
             checkpoints: BTreeMap::new(),
             horizon: 0,
@@ -90,7 +93,7 @@ impl World {
             pollers: BTreeMap::new(),
             readings: 0,
             is_calm: false,
-            has_faults: !seed.is_multiple_of(4),
+            faults,
             list_lag: 0,
             listed_until: 0,
             next_hint,
@@ -102,8 +105,8 @@ impl World {
         self.is_calm = true;
     }
 
-    pub fn has_fault(&mut self, one_in: u32) -> bool {
-        self.has_faults && !self.is_calm && self.random.u32(..one_in) == 0
+    pub fn has_fault(&mut self, fault: Fault) -> bool {
+        self.faults & (1 << fault as u32) != 0 && !self.is_calm && self.random.u32(..fault.rarity()) == 0
     }
 
     fn number(&mut self) -> u64 {
@@ -117,19 +120,19 @@ impl World {
         if self.now.millis % 2000 < time.as_millis() as i64 {
             self.send_hint(None);
         }
-        if self.has_fault(100) {
+        if self.has_fault(Fault::ListLag) {
             self.list_lag = [0, 0, 300, 8_000, 30_000][self.random.usize(..5)];
         }
-        if self.has_fault(400) {
+        self.act_perhaps();
+        if !self.hints.is_empty() && self.has_fault(Fault::WorkerCrash) {
             self.hints.clear();
             self.next_hint.instance = self.number().to_string();
             self.next_hint.sequence = 0;
         }
-        self.act_perhaps();
     }
 
     fn send_hint(&mut self, run: Option<RunNews>) {
-        if !self.has_fault(60) {
+        if !self.has_fault(Fault::LostHint) {
             self.hints.push_back(Hint { run, ..self.next_hint.clone() });
         }
         self.next_hint.sequence += 1;
@@ -175,7 +178,7 @@ impl World {
     fn start_run(&mut self, index: usize, inheritance: Option<Inheritance>) {
         let run_id = format!("r{}", self.number());
         let is_accumulator = self.workflows[index].is_accumulator;
-        let is_late = !self.has_faults && is_accumulator && self.random.u8(..4) == 0;
+        let is_late = self.faults == 0 && is_accumulator && self.random.u8(..4) == 0;
         let mut run = Run {
             first_run_id: run_id.clone(),
             run_id: run_id.clone(),
@@ -240,10 +243,10 @@ impl World {
         }
         if !self.workflows[index].is_accumulator {
             return;
-        } else if self.has_fault(80) {
+        } else if self.has_fault(Fault::Stranger) {
             self.pollers.insert(STRANGER.into(), self.now.millis);
             return;
-        } else if self.has_fault(30) {
+        } else if self.has_fault(Fault::UncertainHint) {
             news.progress = None;
         }
         self.pollers.insert(self.next_hint.identity.clone(), self.now.millis);
