@@ -19,6 +19,8 @@ const HISTORIES_AT_ONCE: usize = 4;
 const LEAD: Duration = Duration::from_secs(10);
 /// A server that refuses one long poll will refuse the next.
 const FAILURE_PAUSE: Duration = Duration::from_secs(10);
+/// Hints take a moment to come after a start. An accumulator's history would be read in vain meanwhile.
+const HINT_WAIT: Duration = Duration::from_secs(15);
 
 pub enum Word {
     Changed(String),
@@ -54,6 +56,7 @@ pub struct LongPolls {
     by_workflow: HashMap<String, LongPoll>,
     reports: mpsc::Receiver<Report>,
     displaced: Vec<String>,
+    started_at: Instant,
     paused_until: Instant,
 }
 
@@ -72,6 +75,7 @@ impl LongPolls {
             by_workflow: HashMap::new(),
             reports,
             displaced: Vec::new(),
+            started_at: Instant::now(),
             paused_until: Instant::now(),
         }
     }
@@ -83,6 +87,7 @@ impl LongPolls {
         let Some((run, idle_time)) = run else { return false };
         let task = match known.filter(|known| known.run_id == run.run_id) {
             Some(known) => known._task,
+            None if run.accumulator_queue.is_some() && self.started_at.elapsed() < HINT_WAIT => return false,
             None if run.history_bytes <= MAX_HISTORY_BYTES && self.make_room(idle_time) => {
                 let watch = self.watcher.clone().watch(workflow_id.into(), run.clone());
                 AbortOnDropHandle::new(tokio::spawn(watch))

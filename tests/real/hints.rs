@@ -30,7 +30,7 @@ fn idle_accumulators_cost_next_to_no_calls_and_a_restart_reads_only_those_with_n
     scene.send(3, 3);
     scene.items(GROUPS + 3);
     scene.temporal.wait_for_calls_to_fall_to(5);
-    mirror.kill();
+    mirror.stop();
     let readings = || scene.temporal.calls(Some("GetWorkflowExecutionHistory"));
     let before = readings();
     scene.send(2, 2);
