@@ -117,24 +117,46 @@ def users_streams(brokers: str, count: int) -> Figures:
         return {**figures, "first_event_worst_ms": max(first), "busy_p99_ms": p99(later)}
 
 
-def mirrored_orders(brokers: str, clock: str) -> Figures:
-    """100 orders of five items, handed to an activity and mirrored. The costs are for one."""
-    count = 100
-    work, output = rig.Backlog(brokers, rig.new_topic(brokers), 0, count), rig.new_topic(brokers, 1)
+def mirrored_costs(brokers: str, accumulator: dict[str, str], groups: int, produce: Callable[[str], object]) -> Figures:
+    """The server's counts for groups that are each handed to an activity, mirrored, and completed."""
+    work, output = rig.Backlog(brokers, rig.new_topic(brokers), 0, groups), rig.new_topic(brokers, 1)
     activity = {"name": "process", "task_queue": "billing"}
-    accumulator = {"clock": clock, "inactivity": f"{orders.QUIET_SECONDS}s", "activity": activity}
-    route = {"topics": [work.topic], "accumulator": accumulator}
+    route = {"topics": [work.topic], "accumulator": {**accumulator, "activity": activity}}
+    mirror = {"topic": output, "closing_record": True, "topics": {"status": rig.new_topic(brokers, 1)}}
     with (
         rig.temporal_server() as server,
         tempfile.NamedTemporaryFile() as log,
         contender("activity_worker", server.address, work, output=log.name),
-        rig.weir("bridge,worker,mirror", brokers, server.address, route, {"topic": output}) as weir,
-        delays_of(brokers, output, lambda _: 0) as events,
+        rig.weir("bridge,worker,mirror", brokers, server.address, route, mirror) as weir,
+        delays_of(brokers, output, lambda _: 0) as closed,
     ):
         rig.wait_until(lambda: weir.metric("partitions") == rig.PARTITIONS)
         before = server.costs()
-        orders.produce(brokers, work.topic, 10, range(count))
-        # Each order is opened, processed and completed.
-        rig.wait_until(lambda: len(events) == 3 * count, seconds=120)
+        produce(work.topic)
+        rig.wait_until(lambda: len(closed) == groups, seconds=120)
+        # The server's counts lag by a second.
+        time.sleep(1.5)
         after = server.costs()
-        return {name: (after[name] - before[name]) / count for name in ("actions", "queries", "describes", "calls")}
+        return {name: after[name] - before[name] for name in ("actions", "queries", "describes", "calls")}
+
+
+def mirrored_orders(brokers: str, clock: str) -> Figures:
+    """100 orders of five items. The costs are for one."""
+    count, accumulator = 100, {"clock": clock, "inactivity": f"{orders.QUIET_SECONDS}s"}
+    costs = mirrored_costs(brokers, accumulator, count, lambda topic: orders.produce(brokers, topic, 10, range(count)))
+    return {name: total / count for name, total in costs.items()}
+
+
+def busy_groups(brokers: str) -> Figures:
+    """Ten groups that get 100 events a second each, for a minute. The costs are for a million events."""
+    groups, rate, seconds = 10, 1000, 60
+
+    def produce(topic: str) -> None:
+        producer = Producer({"bootstrap.servers": brokers})
+        for number in paced(rate, seconds):
+            producer.produce(topic, rig.order_json(number % groups, number), str(number % groups))
+            producer.poll(0)
+        producer.flush()
+
+    costs = mirrored_costs(brokers, {}, groups, produce)
+    return {name: total * 1e6 / (rate * seconds) for name, total in costs.items()}

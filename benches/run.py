@@ -76,6 +76,7 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         "streams-10000": lambda: following.users_streams(brokers, 10_000),
         "mirrored-arrival": lambda: following.mirrored_orders(brokers, "arrival"),
         "mirrored-log": lambda: following.mirrored_orders(brokers, "log"),
+        "mirrored-busy": lambda: following.busy_groups(brokers),
         "away": lambda: absence.activity_away(brokers),
         "away-small": lambda: absence.activity_away(brokers, memory="128MiB"),
     }
