@@ -26,7 +26,7 @@ fn mirror_orders(clock: &str) -> Scene {
 
 #[test]
 fn a_mirrored_order_on_the_logs_clock_costs_two_actions() {
-    assert_eq!(mirror_orders("log").temporal.actions(), 2 * ORDERS as u64);
+    assert_eq!(mirror_orders("log").temporal.actions_without_retries(), 2 * ORDERS as u64);
 }
 
 #[test]

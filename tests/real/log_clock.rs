@@ -68,8 +68,8 @@ fn handed_on(scene: &Scene, worker: &Process) -> Vec<usize> {
 
 #[track_caller]
 fn assert_actions(scene: &Scene, expected: u64) {
-    wait_until("the server has counted the actions", || scene.temporal.actions() >= expected);
-    assert_eq!(scene.temporal.actions(), expected);
+    wait_until("the server has counted the actions", || scene.temporal.actions_without_retries() >= expected);
+    assert_eq!(scene.temporal.actions_without_retries(), expected);
 }
 
 #[test]

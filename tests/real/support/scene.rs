@@ -102,7 +102,12 @@ impl Scene {
     }
 
     pub fn route(mut self, patch: Value) -> Self {
-        merge(&mut self.config["routes"][&self.name], patch);
+        let route = &mut self.config["routes"][&self.name];
+        merge(route, patch);
+        // A busy dev server can lose an activity's task, which then comes again only after this.
+        if let Some(Value::Object(activity)) = route.pointer_mut("/accumulator/activity") {
+            activity.entry("timeout").or_insert(json!("30s"));
+        }
         self
     }
 

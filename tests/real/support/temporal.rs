@@ -163,6 +163,16 @@ impl Namespace {
         self.frontend_count("action", "")
     }
 
+    /// Those actions, without the retries of activities whose tasks the server lost.
+    pub fn actions_without_retries(&self) -> u64 {
+        let retries = |event: HistoryEvent| match event.attributes {
+            Some(Attributes::ActivityTaskStartedEventAttributes(started)) => started.attempt as u64 - 1,
+            _ => 0,
+        };
+        let retries: u64 = self.runs().into_iter().flat_map(|run| run.events).map(retries).sum();
+        self.actions().saturating_sub(retries)
+    }
+
     /// The calls so far, of one operation or of all, by the server's own count.
     pub fn calls(&self, operation: Option<&str>) -> u64 {
         self.frontend_count(
