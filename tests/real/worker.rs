@@ -19,8 +19,8 @@ fn a_backlog_of_many_times_the_workers_memory_is_taken_in_with_few_replays() {
         bridge.metric("items_total", "") == 25 * GROUPS as i64
             && worker.metric("worker_batches_waiting", "") == GROUPS as i64
     });
-    // The polls that are open when it fills may each bring one more run.
-    assert!((MEMORY / 2..2 * MEMORY).contains(&peak), "{peak} bytes were cached");
+    // The polls that are open when it fills may each bring one more run, of an eighth of it. All 40 are five times it.
+    assert!((MEMORY / 2..3 * MEMORY).contains(&peak), "{peak} bytes were cached");
     assert!(worker.metric("worker_evictions_total", "memory") > 0);
     let (replays, signals) = (worker.metric("worker_replays_total", ""), bridge.metric("signals_total", ""));
     assert!((1..signals / 2).contains(&replays), "{replays} replays for {signals} signals");
