@@ -5,12 +5,15 @@ mod hazards;
 mod http_client;
 mod keys;
 mod mirror;
+mod retry;
 mod route;
 mod servers;
+mod templates;
 #[cfg(test)]
 mod tests;
 mod validate;
 mod values;
+mod workflow;
 mod yaml;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,7 +29,9 @@ pub use keys::*;
 pub use mirror::Mirror;
 pub use route::*;
 pub use servers::*;
+pub use templates::*;
 pub use values::*;
+pub use workflow::*;
 
 /// weir's configuration file.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::keys::{JsonTemplate, KeyPath, KeySpec, Template, Variable};
+use super::keys::{KeyPath, KeySpec};
+use super::retry::Retry;
+use super::templates::Variable;
 use super::values::{KIB, MIB, Names, Size, Span};
-
-pub const ACCUMULATOR_TYPE: &str = "weir.Accumulator";
+use super::workflow::{ACCUMULATOR_TYPE, Workflow};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -130,39 +131,6 @@ pub struct DeadLetterLimit {
 impl Default for DeadLetterLimit {
     fn default() -> Self {
         Self { share: 0.5, window: 500 }
-    }
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields, default)]
-pub struct Workflow {
-    /// The workflow type to start.
-    pub r#type: String,
-    /// The workflow's task queue.
-    pub task_queue: String,
-    /// The workflow ID. Takes `{group}`, `{route}`, `{topic}`, `{shard}`, and `{date}` or `{hour}` of the record's time, UTC.
-    pub id: Template,
-    /// Arguments for your own workflow type. Strings in them are templates. By default the group.
-    pub args: Option<Vec<JsonTemplate>>,
-    /// How many workflows `{shard}` spreads a group over, by item key.
-    pub shards: u32,
-    /// Search attributes to start with. Strings in them are templates.
-    pub search_attributes: BTreeMap<String, JsonTemplate>,
-    /// The memo to start with. Strings in it are templates.
-    pub memo: BTreeMap<String, JsonTemplate>,
-}
-
-impl Default for Workflow {
-    fn default() -> Self {
-        Self {
-            r#type: ACCUMULATOR_TYPE.into(),
-            task_queue: "weir".into(),
-            id: Template::default_workflow_id(),
-            args: None,
-            shards: 1,
-            search_attributes: BTreeMap::new(),
-            memo: BTreeMap::new(),
-        }
     }
 }
 
@@ -304,32 +272,5 @@ pub struct Activity {
 impl Activity {
     fn default_timeout() -> Span {
         Span::seconds(300)
-    }
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields, default)]
-pub struct Retry {
-    /// The wait before the first retry.
-    pub initial_interval: Span,
-    /// Each wait is this many times the last.
-    pub backoff: f64,
-    /// The longest wait.
-    pub max_interval: Span,
-    /// Attempts before the batch goes to the stream topic `failed`. 0 retries for ever.
-    pub max_attempts: u32,
-    /// Error types that are never retried.
-    pub non_retryable: Names,
-}
-
-impl Default for Retry {
-    fn default() -> Self {
-        Self {
-            initial_interval: Span::seconds(1),
-            backoff: 2.0,
-            max_interval: Span::seconds(60),
-            max_attempts: 0,
-            non_retryable: Names::default(),
-        }
     }
 }

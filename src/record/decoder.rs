@@ -1,13 +1,11 @@
 //! Applies a route's formats, filter and key paths to one record at a time.
 
 use super::format::{self, Reader};
-use super::json::{self, Finder, PathId};
+use super::json::{self, Finder};
 use super::registry::{Schema, SchemaId, Schemas};
-use super::{Cause, Record, Refusal, Undecoded, miss, spelling};
+use super::view::{Place, Recipe, Scanned, View};
+use super::{Cause, Record, Undecoded, spelling};
 use crate::config::{Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
-
-/// Keys travel in every batch and in the workflow's input.
-const MAX_KEY_BYTES: usize = 16 << 10;
 
 pub enum Decoded<'a> {
     Item(Keyed<'a>),
@@ -65,14 +63,6 @@ impl Keyed<'_> {
         out.push(b'}');
     }
 }
-
-/// A key path, and where its finder keeps it.
-struct Place {
-    path: KeyPath,
-    id: PathId,
-}
-
-type Recipe = Vec<Piece<Place>>;
 
 struct Rule {
     place: Place,
@@ -229,20 +219,6 @@ impl Decoder {
     }
 }
 
-/// A document that has been validated. Its text is empty where the record has no such side.
-struct Scanned<'a> {
-    text: &'a str,
-    finder: &'a Finder,
-    pretty: bool,
-}
-
-impl<'a> Scanned<'a> {
-    #[inline]
-    fn get(&self, path: PathId) -> Option<&'a str> {
-        self.finder.get(self.text, path)
-    }
-}
-
 impl Document {
     #[inline]
     fn read<'a>(
@@ -268,106 +244,5 @@ impl Document {
             pretty = finder.scan(text).map_err(not_json)?;
         }
         Ok(Scanned { text, finder, pretty })
-    }
-}
-
-/// All that key paths can see of one record.
-struct View<'a, 'r> {
-    record: &'r Record<'a>,
-    value: Scanned<'a>,
-    key: Option<Scanned<'a>>,
-    bad_key: Option<Refusal>,
-    key_is_raw: bool,
-}
-
-enum Source<'v, 'a> {
-    Bytes(Option<&'a [u8]>),
-    Json(Option<&'v Scanned<'a>>),
-}
-
-impl<'a> View<'a, '_> {
-    #[inline]
-    fn source(&self, path: &KeyPath) -> Source<'_, 'a> {
-        match &path.root {
-            Root::Value => Source::Json(Some(&self.value)),
-            Root::Key if self.key_is_raw && path.steps.is_empty() => Source::Bytes(self.record.key),
-            Root::Key => Source::Json(self.key.as_ref()),
-            Root::Header(name) => Source::Bytes(self.record.header(name)),
-        }
-    }
-
-    /// Appends what is at a place, if it can be a key.
-    #[inline]
-    fn push(&self, place: &Place, out: &mut String) -> Option<()> {
-        match self.source(&place.path) {
-            Source::Bytes(bytes) => spelling::push_bytes(out, bytes.filter(|bytes| !bytes.is_empty())?),
-            Source::Json(document) => {
-                let token = document?.get(place.id)?;
-                match token.as_bytes() {
-                    b"\"\"" | [b'n' | b'{' | b'[', ..] => return None,
-                    [b'"', ..] => out.push_str(&json::unquote(token)),
-                    [b't' | b'f', ..] => out.push_str(token),
-                    _ => spelling::push_number(out, token)?,
-                }
-            }
-        }
-        Some(())
-    }
-
-    /// Follows a recipe, or returns the place that had no value.
-    #[inline]
-    fn follow<'p>(&self, recipe: &'p Recipe, out: &mut String) -> Result<(), &'p Place> {
-        out.clear();
-        for (index, piece) in recipe.iter().enumerate() {
-            let start = out.len();
-            match piece {
-                Piece::Text(text) => out.push_str(text),
-                Piece::Hole(place) => {
-                    self.push(place, out).ok_or(place)?;
-                    // Escaping the separator in all parts but the last keeps two tuples from giving one key.
-                    if let [Piece::Text(separator), _, ..] = &recipe[index + 1..] {
-                        for c in out.split_off(start).chars() {
-                            out.extend((c == '\\' || separator.starts_with(c)).then_some('\\'));
-                            out.push(c);
-                        }
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn make_key(
-        &self,
-        recipes: &[Recipe],
-        out: &mut String,
-        cause: Cause,
-        what: &str,
-    ) -> Result<(), Refusal> {
-        if !recipes.iter().any(|recipe| self.follow(recipe, out).is_ok()) {
-            let places: Vec<_> = recipes.iter().filter_map(|recipe| self.follow(recipe, out).err()).collect();
-            if let Some(refusal) =
-                self.bad_key.clone().filter(|_| places.iter().any(|place| place.path.root == Root::Key))
-            {
-                return Err(refusal);
-            }
-            let misses: Vec<_> = places.iter().map(|place| self.explain(place)).collect();
-            return Err(cause.because(format!("no {what}: {}", misses.join("; "))));
-        }
-        if out.len() > MAX_KEY_BYTES {
-            return Err(Cause::TooLarge
-                .because(format!("the {what} has {} bytes; the most is {MAX_KEY_BYTES}", out.len())));
-        }
-        Ok(())
-    }
-
-    fn explain(&self, place: &Place) -> String {
-        match self.source(&place.path) {
-            Source::Bytes(bytes) => miss::in_bytes(&place.path, bytes, self.record),
-            Source::Json(document) => {
-                miss::in_json(&place.path, document.map_or("", |document| document.text))
-            }
-        }
     }
 }

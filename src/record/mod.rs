@@ -12,6 +12,7 @@ mod spelling;
 mod target;
 #[cfg(test)]
 mod tests;
+mod view;
 
 pub use avro_writer::AvroWriter;
 pub use decoder::{Decoded, Decoder, Keyed};

@@ -1,0 +1,33 @@
+//! A retry policy of Temporal's.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::values::{Names, Span};
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Retry {
+    /// The wait before the first retry.
+    pub initial_interval: Span,
+    /// Each wait is this many times the last.
+    pub backoff: f64,
+    /// The longest wait.
+    pub max_interval: Span,
+    /// Attempts before the batch goes to the stream topic `failed`. 0 retries for ever.
+    pub max_attempts: u32,
+    /// Error types that are never retried.
+    pub non_retryable: Names,
+}
+
+impl Default for Retry {
+    fn default() -> Self {
+        Self {
+            initial_interval: Span::seconds(1),
+            backoff: 2.0,
+            max_interval: Span::seconds(60),
+            max_attempts: 0,
+            non_retryable: Names::default(),
+        }
+    }
+}

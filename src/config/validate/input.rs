@@ -1,0 +1,75 @@
+//! What a route reads, and how it decodes that.
+
+use super::findings::Findings;
+use crate::config::*;
+
+pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
+    found.require(!route.topics.is_empty(), "topics", "expected at least one topic");
+    route.topics.iter().for_each(|topic| found.kafka_name("topics", topic));
+    if let Some(topic) = &route.dead_letter_topic {
+        found.kafka_name("dead_letter_topic", topic);
+    }
+    let loops = route.topics.contains(&route.dead_letter_topic(name));
+    found.require(!loops, "dead_letter_topic", "the route would read its own dead letters");
+    let sides = [
+        ("format", "schema", Some(route.format), &route.schema),
+        ("key_format", "key_schema", route.key_format, &route.key_schema),
+    ];
+    for (format_key, schema_key, format, schema) in sides {
+        let needs_schema = matches!(format, Some(Format::Avro | Format::Protobuf));
+        let has_source = schema.is_some() || config.schema_registry.is_some();
+        found.require(
+            !needs_schema || has_source,
+            format_key,
+            format!("needs `schema_registry.url` or `{schema_key}.file`"),
+        );
+        found.require(
+            needs_schema || schema.is_none(),
+            schema_key,
+            format!("needs `{format_key}: avro` or `protobuf`"),
+        );
+    }
+    if let Some(label) = &route.encoding {
+        let known = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).is_some();
+        found.require(
+            known,
+            "encoding",
+            format!("unknown code page `{label}`; expected one such as windows-1252 or shift_jis"),
+        );
+    }
+    for (key, spec) in [("group_key", Some(&route.group_key)), ("item_key", route.item_key.as_ref())] {
+        let Some(KeySpec(recipes)) = spec else { continue };
+        found.require(!recipes.is_empty(), key, "expected a key path, such as value.order_id");
+        for piece in recipes.iter().flat_map(|recipe| &recipe.0) {
+            let Piece::Hole(path) = piece else { continue };
+            let format = if path.root == Root::Value { Some(route.format) } else { route.key_format };
+            let flat = matches!(format, Some(Format::Text | Format::Bytes));
+            found.require(
+                !flat || path.steps.is_empty(),
+                key,
+                format!("`{path}` looks inside text or bytes, which have no fields"),
+            );
+        }
+    }
+    let in_value = route.item_value.as_ref().is_none_or(|path| path.root == Root::Value);
+    found.require(in_value, "item_value", "expected a path that starts at `value`");
+    found.require(
+        !route.json_in_string || route.format == Format::Json,
+        "json_in_string",
+        "needs `format: json`",
+    );
+    for (key, rules) in [("filter", &route.filter), ("exclude", &route.exclude)] {
+        found.require(
+            rules.values().all(|values| !values.is_empty()),
+            key,
+            "expected a value or a list for each path",
+        );
+    }
+    let limit = &route.dead_letter_limit;
+    found.require((0.0..=1.0).contains(&limit.share), "dead_letter_limit/share", "expected 0 to 1");
+    found.require(
+        (1..=1_000_000).contains(&limit.window),
+        "dead_letter_limit/window",
+        "expected 1 to 1000000",
+    );
+}

@@ -1,0 +1,140 @@
+//! Rules that span keys, or that a type alone cannot state.
+
+mod delivery;
+mod findings;
+mod input;
+
+use self::findings::Findings;
+use super::*;
+
+/// librdkafka properties that weir depends on: the name, the one value that is accepted, and why.
+const RESERVED_PROPERTIES: &[(&str, Option<&str>, &str)] = &[
+    ("enable.auto.commit", Some("false"), "offsets would be committed before their records reach Temporal"),
+    ("auto.commit.enable", Some("false"), "offsets would be committed before their records reach Temporal"),
+    ("enable.auto.offset.store", Some("false"), "weir chooses the offsets to commit"),
+    ("isolation.level", Some("read_committed"), "aborted records would be delivered"),
+    (
+        "partition.assignment.strategy",
+        Some("cooperative-sticky"),
+        "handovers depend on cooperative rebalancing",
+    ),
+    ("enable.idempotence", Some("true"), "retried writes could repeat or change order"),
+    ("acks", Some("all"), "an acknowledged dead letter or event could be lost"),
+    ("request.required.acks", Some("all"), "an acknowledged dead letter or event could be lost"),
+    ("delivery.report.only.error", Some("false"), "weir waits for each write's report"),
+    ("enable.partition.eof", None, "weir sets it for each consumer"),
+    ("partitioner", Some("murmur2_random"), "a workflow's events must stay on one partition"),
+    ("group.id", None, "a route's group is weir-<route name>"),
+    ("transactional.id", None, "each mirror partition has its own"),
+    ("bootstrap.servers", None, "set kafka.brokers"),
+    ("metadata.broker.list", None, "set kafka.brokers"),
+];
+
+pub fn errors(config: &Config) -> Vec<ConfigError> {
+    let mut found = Findings::default();
+    servers(config, &mut found);
+    for (name, route) in &config.routes {
+        found.enter(&["routes", name]);
+        found.kafka_name("", name);
+        input::check(name, route, config, &mut found);
+        delivery::check(route, &mut found);
+    }
+    for (name, settings) in &config.mirrors {
+        found.enter(&["mirrors", name]);
+        found.kafka_name("", name);
+        mirror(name, settings, config, &mut found);
+    }
+    found.errors
+}
+
+fn servers(config: &Config, found: &mut Findings) {
+    found.require(!config.kafka.brokers.is_empty(), "kafka/brokers", "expected at least one `host:port`");
+    for (name, accepted, why) in RESERVED_PROPERTIES {
+        let value = config.kafka.property(name).map(|value| if value == "-1" { "all" } else { value });
+        let harmless =
+            value.is_none_or(|value| accepted.is_some_and(|accepted| value.eq_ignore_ascii_case(accepted)));
+        found.require(harmless, &format!("kafka/properties/{name}"), format!("`{name}` is refused: {why}"));
+    }
+    let start = config.kafka.property("auto.offset.reset");
+    let known_start = start.is_none_or(|start| ["earliest", "smallest", "beginning"].contains(&start));
+    let skips = "`auto.offset.reset` is refused: it could skip records; to start a new group late, set its offsets first";
+    found.require(known_start, "kafka/properties/auto.offset.reset", skips);
+    let has_port = config.http.listen.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    found.require(has_port, "http/listen", "expected `host:port`, such as 127.0.0.1:9464");
+    found.require(config.buffer.0 >= 64 * KIB, "buffer", "expected at least 64KiB");
+    found.require(config.worker.cached_workflows >= 2, "worker/cached_workflows", "expected at least 2");
+    found.require(config.worker.memory.0 >= MIB, "worker/memory", "expected at least 1MiB");
+    found.tls("temporal/tls", &config.temporal.tls);
+    for (key, service) in
+        [("schema_registry", &config.schema_registry), ("temporal/codec", &config.temporal.codec)]
+    {
+        let Some(service) = service else { continue };
+        let is_http =
+            reqwest::Url::parse(service.url.expose()).is_ok_and(|url| url.scheme().starts_with("http"));
+        found.require(is_http, &format!("{key}/url"), "expected a URL that starts with http:// or https://");
+        found.require(
+            service.token.is_none() || service.username.is_none(),
+            key,
+            "set `token` or `username`, not both",
+        );
+        found.tls(&format!("{key}/tls"), &service.tls);
+    }
+}
+
+fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Findings) {
+    found.require(
+        mirror.query.is_some() == mirror.workflow_ids.is_empty(),
+        "",
+        "set one of `query` and `workflow_ids`",
+    );
+    found.require(
+        mirror.query.as_ref().is_none_or(|query| !query.trim().is_empty()),
+        "query",
+        "expected a visibility query",
+    );
+    mirror.output_topics().for_each(|topic| found.kafka_name("topic", topic));
+    let checkpoints = mirror.checkpoint_topic(name);
+    found.kafka_name("checkpoint_topic", &checkpoints);
+    let shared = config.mirrors.iter().any(|(other_name, other)| {
+        other.output_topics().any(|topic| *topic == checkpoints)
+            || (other_name != name && other.checkpoint_topic(other_name) == checkpoints)
+    });
+    found.require(!shared, "checkpoint_topic", "each mirror needs a checkpoint topic of its own");
+    if let Some(hints) = mirror.hint_topic(name) {
+        // Only a name that was chosen: the default is as fit as the checkpoints' default.
+        mirror.hint_topic.iter().for_each(|topic| found.kafka_name("hint_topic", topic));
+        let is_input = config.routes.values().any(|route| route.topics.contains(&hints));
+        let shared = config.mirrors.iter().any(|(other_name, other)| {
+            other.output_topics().any(|topic| *topic == hints)
+                || other.checkpoint_topic(other_name) == hints
+                || (other_name != name && other.hint_topic(other_name).as_ref() == Some(&hints))
+        });
+        found.require(!is_input && !shared, "hint_topic", "each mirror needs a hint topic of its own");
+    }
+    found.require(mirror.max_calls_per_second >= 1, "max_calls_per_second", "expected at least 1");
+    found.require(mirror.max_lists_per_second >= 1, "max_lists_per_second", "expected at least 1");
+    found.require(mirror.checkpoint_partitions >= 1, "checkpoint_partitions", "expected at least 1");
+    found.require(mirror.poll_interval >= Span::millis(10), "poll_interval", "expected at least 10ms");
+    found.require(mirror.checkpoint_ttl >= Span::seconds(1), "checkpoint_ttl", "expected at least 1s");
+    let has_registry = mirror.avro_subjects.is_empty() || config.schema_registry.is_some();
+    found.require(has_registry, "avro_subjects", "needs `schema_registry.url`");
+}
+
+pub fn warnings(config: &Config) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for (name, route) in &config.routes {
+        if route.signal.rate > 5.0 {
+            warnings.push(format!("routes.{name}.signal.rate is above 5: a workflow's tasks back up, and it may fail to continue as new"));
+        }
+        for (key, size) in [("signal", route.signal.max_bytes), ("accumulator", route.accumulator.max_bytes)]
+        {
+            if size.0 > MIB {
+                warnings.push(format!("routes.{name}.{key}.max_bytes is above 1MiB: weir uses 1MiB, to stay inside Temporal's payload limit"));
+            }
+        }
+        if route.uses_accumulator() && !route.workflow.id.uses(Variable::Group) {
+            warnings.push(format!("routes.{name}.workflow.id has no {{group}}: groups share a workflow, and its batches bear the first group's name"));
+        }
+    }
+    warnings
+}
