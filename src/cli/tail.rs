@@ -98,7 +98,7 @@ fn print(args: &Args, workflow_id: &str, event: &Event) -> Result<()> {
         .map_err(|why| anyhow!("the event at offset {}: {why}", event.offset))?;
     let mut json = Vec::new();
     match serde_json::from_slice::<&RawValue>(&payload.data) {
-        Ok(value) => write_compact(&mut json, value.get()),
+        Ok(value) => write_compact(&mut json, value.get().as_bytes()),
         Err(_) => serde_json::to_writer(&mut json, &BASE64_STANDARD.encode(&payload.data))?,
     }
     let encoding = &String::from_utf8_lossy(payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice));

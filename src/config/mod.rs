@@ -3,6 +3,7 @@
 mod deserialize;
 mod hazards;
 mod http_client;
+mod item_value;
 mod keys;
 mod mirror;
 mod retry;
@@ -25,6 +26,7 @@ use serde::Deserialize;
 
 pub use deserialize::nearest;
 pub use http_client::HttpClient;
+pub use item_value::ItemValue;
 pub use keys::*;
 pub use mirror::Mirror;
 pub use route::*;

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::item_value::ItemValue;
 use super::keys::{KeyPath, KeySpec};
 use super::retry::Retry;
 use super::templates::Variable;
@@ -36,8 +37,8 @@ pub struct Route {
     pub group_key: KeySpec,
     /// Where the key that marks duplicates is. By default each record is unique.
     pub item_key: Option<KeySpec>,
-    /// The part of the value that is delivered, such as `value.payload`. By default all of it.
-    pub item_value: Option<KeyPath>,
+    /// The part of the value that is delivered, such as `value.payload`, or a map that picks and renames fields. By default all of it.
+    pub item_value: Option<ItemValue>,
     /// Headers that travel with each item.
     #[serde(default)]
     pub headers: Names,

@@ -3,6 +3,7 @@
 use super::format::{self, Reader};
 use super::json::{self, Finder};
 use super::registry::{Schema, SchemaId, Schemas};
+use super::selection::Selection;
 use super::view::{Place, Recipe, Scanned, View};
 use super::{Cause, Record, Undecoded, spelling};
 use crate::config::{Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
@@ -19,7 +20,7 @@ pub struct Keyed<'a> {
     pub group: &'a str,
     /// None where the route has no `item_key`.
     pub key: Option<&'a str>,
-    value: &'a str,
+    value: &'a [u8],
     pretty: bool,
     header_names: &'a [String],
 }
@@ -27,11 +28,7 @@ pub struct Keyed<'a> {
 impl Keyed<'_> {
     #[inline]
     pub fn write_value(&self, out: &mut Vec<u8>) {
-        if self.pretty {
-            json::write_compact(out, self.value)
-        } else {
-            out.extend_from_slice(self.value.as_bytes())
-        }
+        if self.pretty { json::write_compact(out, self.value) } else { out.extend_from_slice(self.value) }
     }
 
     /// Writes a [`crate::wire::Item`], splicing in the value's own bytes.
@@ -87,12 +84,13 @@ pub struct Decoder {
     schemas: Schemas,
     group_recipes: Vec<Recipe>,
     item_recipes: Option<Vec<Recipe>>,
-    item_value: Place,
+    item_value: Selection,
     rules: Vec<Rule>,
     tombstones: Tombstones,
     header_names: Vec<String>,
     group: String,
     item_key: String,
+    selected: Vec<u8>,
 }
 
 impl Decoder {
@@ -114,7 +112,7 @@ impl Decoder {
         };
         let (group_recipes, item_recipes) =
             (recipes(&route.group_key), route.item_key.as_ref().map(&mut recipes));
-        let item_value = place(route.item_value.as_ref().unwrap_or(&KeyPath::VALUE));
+        let item_value = Selection::new(route.item_value.as_ref(), &mut place);
         let rules = route
             .filter
             .iter()
@@ -149,6 +147,7 @@ impl Decoder {
             header_names: route.headers.to_vec(),
             group: String::new(),
             item_key: String::new(),
+            selected: Vec::new(),
         })
     }
 
@@ -199,15 +198,7 @@ impl Decoder {
         if let Some(recipes) = &self.item_recipes {
             view.make_key(recipes, &mut self.item_key, Cause::NoItemKey, "item key")?;
         }
-        let value = match view.value.get(self.item_value.id) {
-            Some(value) => value,
-            None if tombstone => "null",
-            None => {
-                return Err(Cause::BadValue
-                    .because(format!("no item_value: {}", view.explain(&self.item_value)))
-                    .into());
-            }
-        };
+        let value = self.item_value.take(&view, &mut self.selected)?;
         let key = self.item_recipes.is_some().then_some(self.item_key.as_str());
         Ok(Decoded::Item(Keyed {
             group: &self.group,

@@ -283,9 +283,9 @@ pub fn write_integer(out: &mut Vec<u8>, number: i64) {
 }
 
 /// Copies valid JSON without the white space between its tokens.
-pub fn write_compact(out: &mut Vec<u8>, json: &str) {
+pub fn write_compact(out: &mut Vec<u8>, json: &[u8]) {
     let (mut in_string, mut escaped) = (false, false);
-    for byte in json.bytes() {
+    for &byte in json {
         if in_string || !byte.is_ascii_whitespace() {
             out.push(byte);
         }

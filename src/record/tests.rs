@@ -129,6 +129,23 @@ fn paths_reach_into_values_keys_and_headers() {
 }
 
 #[test]
+fn a_map_picks_and_renames_fields_and_leaves_out_those_that_are_missing() {
+    let mut decoder = decoder(
+        "item_value: {id: value.order.id, total: value.order.total, 'a\"b': value.note, key: key, at: header.at}",
+    );
+    let mut of = |value: &str, key: Option<&'static [u8]>| {
+        outcome(&mut decoder, &Record { key, value: Some(value.as_bytes()), ..Record::default() })
+    };
+    assert_eq!(
+        of("{\"order\": {\"id\": [1,\n 2], \"total\": 1.10, \"card\": 4}, \"note\": null}", Some(b"A")),
+        r#"A|{"a\"b":null,"id":[1,2],"key":"A","total":1.10}"#
+    );
+    assert_eq!(of("{}", Some(b"A")), r#"A|{"key":"A"}"#);
+    let refused = read("group_key: value.a, item_value: {id: value.ID}", r#"{"a":1,"id":2}"#);
+    assert_eq!(refused, "refused: no item_value: value.ID is missing, but there is value.id");
+}
+
+#[test]
 fn a_tombstone_does_what_its_route_says() {
     let of = |keys| outcome(&mut decoder(keys), &Record { key: Some(b"A"), ..Record::default() });
     let outcomes =

@@ -72,6 +72,24 @@ impl<'a> View<'a, '_> {
         Some(())
     }
 
+    /// Appends what is at a place as JSON, and returns whether there is anything.
+    pub fn write_json(&self, place: &Place, out: &mut Vec<u8>) -> Result<bool, Refusal> {
+        match self.source(&place.path) {
+            Source::Bytes(None) => return Ok(false),
+            Source::Bytes(Some(bytes)) => {
+                let mut text = String::new();
+                spelling::push_bytes(&mut text, bytes);
+                json::write_string(out, &text);
+            }
+            Source::Json(None) => return self.bad_key.clone().map_or(Ok(false), Err),
+            Source::Json(Some(document)) => match document.get(place.id) {
+                Some(token) => json::write_compact(out, token.as_bytes()),
+                None => return Ok(false),
+            },
+        }
+        Ok(true)
+    }
+
     /// Follows a recipe, or returns the place that had no value.
     #[inline]
     fn follow<'p>(&self, recipe: &'p Recipe, out: &mut String) -> Result<(), &'p Place> {

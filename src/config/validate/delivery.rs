@@ -7,8 +7,25 @@ use crate::config::*;
 const MAX_DEDUP_KEYS: u32 = 25_000;
 
 pub fn check(route: &Route, found: &mut Findings) {
+    item_value(route, found);
     calls(route, found);
     accumulator(route, found);
+}
+
+fn item_value(route: &Route, found: &mut Findings) {
+    match &route.item_value {
+        Some(ItemValue::Path(path)) => {
+            found.require(path.root == Root::Value, "item_value", "expected a path that starts at `value`");
+        }
+        Some(ItemValue::Fields(fields)) => {
+            found.require(
+                !fields.is_empty(),
+                "item_value",
+                "expected at least one field, as in `{id: value.id}`",
+            );
+        }
+        None => {}
+    }
 }
 
 fn calls(route: &Route, found: &mut Findings) {

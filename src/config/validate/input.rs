@@ -51,8 +51,6 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
             );
         }
     }
-    let in_value = route.item_value.as_ref().is_none_or(|path| path.root == Root::Value);
-    found.require(in_value, "item_value", "expected a path that starts at `value`");
     found.require(
         !route.json_in_string || route.format == Format::Json,
         "json_in_string",

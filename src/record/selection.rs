@@ -1,0 +1,60 @@
+//! Takes an item's value from its record, as `item_value` says.
+
+use super::view::{Place, View};
+use super::{Cause, Refusal, json};
+use crate::config::{ItemValue, KeyPath};
+
+pub enum Selection {
+    Path(Place),
+    Fields(Vec<(String, Place)>),
+}
+
+impl Selection {
+    pub fn new(item_value: Option<&ItemValue>, mut place: impl FnMut(&KeyPath) -> Place) -> Self {
+        match item_value {
+            None => Self::Path(place(&KeyPath::VALUE)),
+            Some(ItemValue::Path(path)) => Self::Path(place(path)),
+            Some(ItemValue::Fields(fields)) => {
+                Self::Fields(fields.iter().map(|(name, path)| (name.clone(), place(path))).collect())
+            }
+        }
+    }
+
+    /// The JSON to deliver. It borrows from the record where it can, and else from `scratch`.
+    #[inline]
+    pub fn take<'a>(&self, view: &View<'a, '_>, scratch: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {
+        let why = match self {
+            Self::Path(place) => match view.value.get(place.id) {
+                Some(value) => return Ok(value.as_bytes()),
+                None => view.explain(place),
+            },
+            Self::Fields(fields) => {
+                if write_fields(fields, view, scratch)? {
+                    return Ok(scratch);
+                }
+                fields.iter().map(|(_, place)| view.explain(place)).collect::<Vec<_>>().join("; ")
+            }
+        };
+        if view.record.value.is_none() {
+            return Ok(b"null");
+        }
+        Err(Cause::BadValue.because(format!("no item_value: {why}")))
+    }
+}
+
+/// Leaves out those that the record lacks. Returns whether it has any.
+fn write_fields(fields: &[(String, Place)], view: &View, out: &mut Vec<u8>) -> Result<bool, Refusal> {
+    out.clear();
+    for (name, place) in fields {
+        let start = out.len();
+        out.push(if start == 0 { b'{' } else { b',' });
+        json::write_string(out, name);
+        out.push(b':');
+        if !view.write_json(place, out)? {
+            out.truncate(start);
+        }
+    }
+    let has_any = !out.is_empty();
+    out.push(b'}');
+    Ok(has_any)
+}
