@@ -55,7 +55,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
         let target = Target { group: workflow_id, route: "r", topic: "t", shard: 0, timestamp: 0 };
         core.handle_arrival(
-            Arrival { slot: 0, offset, workflow_id, target, item: Some(item), trace: None },
+            Arrival { slot: 0, offset, case: 0, workflow_id, target, item: Some(item), trace: None },
             at(now),
         );
     }

@@ -102,7 +102,13 @@ impl Caller {
         let waking = self.waking;
         let span =
             trace::SignalSpan::start(signal.traces, &context.name, &destination.workflow_id, signal.items);
-        let request = request::build(&context.name, &context.route, destination, &signal, span.as_ref());
+        let request = request::build(
+            &context.name,
+            &context.route.by_case()[signal.case],
+            destination,
+            &signal,
+            span.as_ref(),
+        );
         let Signal { deadline, items, timestamp, .. } = signal;
         async move {
             let began = Instant::now();

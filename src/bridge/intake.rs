@@ -1,6 +1,6 @@
 //! Turns one record into what the core takes: a workflow ID and the bytes of an item.
 
-use super::core::{Arrival, Slot};
+use super::core::{Arrival, CaseId, Slot};
 use crate::config::{Route, SignalFormat};
 use crate::record::{
     Cause, Decoded, Decoder, Keyed, Record, Schema, SchemaId, Target, Undecoded, json, shard,
@@ -9,8 +9,14 @@ use crate::telemetry::trace;
 use crate::wire::{MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
 
 pub enum Taken<'a> {
-    Arrival { arrival: Arrival<'a>, item_key: Option<&'a str> },
+    /// `case` is an index into the route's `by_case`.
+    Arrival {
+        arrival: Arrival<'a>,
+        item_key: Option<&'a str>,
+        case: usize,
+    },
     Filtered,
+    NoCase,
     Tombstone,
 }
 
@@ -26,13 +32,15 @@ pub struct Intake {
     name: String,
     route: Route,
     decoder: Decoder,
-    max_item_bytes: usize,
+    /// For each case, the first whose calls its items can share.
+    call_cases: Vec<CaseId>,
     workflow_id: String,
     unique_key: String,
     item: Vec<u8>,
 }
 
-/// The largest item that the route can carry all the way.
+/// The largest item that a route, or one case of it, can carry all the way.
+#[inline]
 pub fn max_item_bytes(route: &Route) -> usize {
     let batches_are_streamed = route.uses_accumulator()
         && route.accumulator.activity.is_none()
@@ -42,11 +50,13 @@ pub fn max_item_bytes(route: &Route) -> usize {
 
 impl Intake {
     pub fn new(name: &str, route: &Route) -> anyhow::Result<Self> {
+        let cases = route.by_case();
+        let call_case = |case: &Route| cases.iter().take_while(|earlier| !earlier.calls_alike(case)).count();
         Ok(Self {
             name: name.into(),
             route: route.clone(),
             decoder: Decoder::new(route)?,
-            max_item_bytes: max_item_bytes(route),
+            call_cases: cases.iter().map(call_case).collect(),
             workflow_id: String::new(),
             unique_key: String::new(),
             item: Vec::new(),
@@ -60,7 +70,7 @@ impl Intake {
 
     #[inline]
     pub fn prepare<'a>(&'a mut self, record: &Record<'a>, origin: Origin) -> Result<Taken<'a>, Undecoded> {
-        let route = &self.route;
+        let cases = self.route.by_case();
         let Origin { slot, offset, epoch } = origin;
         let target = |group, shard| Target {
             group,
@@ -72,18 +82,20 @@ impl Intake {
         let trace = record
             .header_text("traceparent")
             .and_then(|parent| trace::parent(parent, record.header_text("tracestate")));
-        let (target, key, item) = match self.decoder.decode(record)? {
+        let (case, target, key, item) = match self.decoder.decode(record)? {
             Decoded::Filtered => return Ok(Taken::Filtered),
             Decoded::SkippedTombstone => return Ok(Taken::Tombstone),
-            Decoded::Flush(group) => (target(group, 0), None, None),
+            Decoded::NoCase => return Ok(Taken::NoCase),
+            Decoded::Flush { case, group } => (case, target(group, 0), None, None),
             Decoded::Item(keyed) => {
+                let route = &cases[keyed.case];
                 if keyed.key.is_none() {
                     self.unique_key.clear();
                     self.unique_key.extend([epoch, "-", itoa::Buffer::new().format(record.offset)]);
                 }
                 write_item(route, &keyed, keyed.key.unwrap_or(&self.unique_key), record, &mut self.item);
                 // An escaped group can be six times its length, and it travels in each batch.
-                let (size, most) = (self.item.len(), self.max_item_bytes - 6 * keyed.group.len());
+                let (size, most) = (self.item.len(), max_item_bytes(route) - 6 * keyed.group.len());
                 if size > most {
                     self.item = Vec::new();
                     return Err(Cause::TooLarge
@@ -93,15 +105,17 @@ impl Intake {
                         .into());
                 }
                 (
+                    keyed.case,
                     target(keyed.group, shard(keyed.key, record.offset, route.workflow.shards)),
                     keyed.key,
                     Some(self.item.as_slice()),
                 )
             }
         };
-        target.workflow_id(&route.workflow.id, &mut self.workflow_id);
-        let arrival = Arrival { slot, offset, workflow_id: &self.workflow_id, target, item, trace };
-        Ok(Taken::Arrival { arrival, item_key: key })
+        target.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
+        let workflow_id = &self.workflow_id;
+        let arrival = Arrival { slot, offset, case: self.call_cases[case], workflow_id, target, item, trace };
+        Ok(Taken::Arrival { arrival, item_key: key, case })
     }
 }
 

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::intake::max_item_bytes;
-use crate::config::{KeyPath, KeySpec, Piece, Route};
+use crate::config::{KeyPath, KeySpec, Piece, Route, Workflow};
 use crate::wire::to_json;
 
 /// Notes outlive upgrades, so what a route's hash is made of must not change.
@@ -25,6 +25,17 @@ pub fn hash(route: &Route) -> Result<String> {
         ],
         [route.item_value, route.headers.to_vec(), route.signal.format, max_item_bytes(route)],
     ])));
+    for (written, case) in route.cases.iter().zip(route.by_case()) {
+        let Workflow { id, shards, .. } = &case.workflow;
+        hash.update(to_json(&json!([
+            written.when,
+            id,
+            shards,
+            case.item_value,
+            case.signal.format,
+            max_item_bytes(case)
+        ])));
+    }
     for schema in route.schema.iter().chain(&route.key_schema) {
         hash.update(
             std::fs::read(&schema.file).with_context(|| format!("cannot read {}", schema.file.display()))?,
@@ -56,6 +67,7 @@ mod tests {
         assert_eq!(of(""), "8UcyK+OKbkM5");
         assert_eq!(of("signal: {rate: 1}, exclude: {value.id: stuck}"), of(""));
         assert_ne!(of("workflow: {id: 'other-{group}'}"), of(""));
+        assert_ne!(of("cases: [{when: {key: a}}]"), of("cases: [{when: {key: b}}]"));
         assert_ne!(of("item_key: value.line"), of(""));
     }
 }

@@ -166,6 +166,7 @@ impl Report {
         METRICS.records.with([&self.route]).inc_by(tally.records);
         let skipped = [
             ("filter", tally.filtered),
+            ("no_case", tally.without_case),
             ("tombstone", tally.tombstones),
             ("already_delivered", already_delivered),
         ];

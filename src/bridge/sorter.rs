@@ -17,6 +17,7 @@ use crate::record::{Record, Undecoded};
 pub struct Tally {
     pub records: u64,
     pub filtered: u64,
+    pub without_case: u64,
     pub tombstones: u64,
     pub refetched: u64,
     /// Of the records and of those that were refetched.
@@ -85,6 +86,10 @@ impl Sorter {
             Ok(Taken::Filtered) => {
                 self.skip(slot, fetched, core, now);
                 self.tally.filtered += 1;
+            }
+            Ok(Taken::NoCase) => {
+                self.skip(slot, fetched, core, now);
+                self.tally.without_case += 1;
             }
             Ok(Taken::Tombstone) => {
                 self.skip(slot, fetched, core, now);

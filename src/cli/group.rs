@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use chrono::{DateTime, Utc};
 
 use super::{ConfigFile, one_route, usage};
-use crate::config::{Clock, Config};
+use crate::config::{Clock, Config, Workflow};
 use crate::record::Target;
 use crate::temporal::{Description, Temporal};
 
@@ -31,21 +31,20 @@ impl Group {
         self.file.load()
     }
 
-    /// A client, and every ID that the group can have: one for each shard and topic.
+    /// A client, and every ID that the group can have: one for each case, shard and topic.
     pub fn workflow_ids(&self, config: &Config) -> Result<(Temporal, Vec<String>)> {
         let mut ids = Vec::from_iter(self.workflow_id.clone());
         if let Some(group) = &self.group {
             let (name, route) = one_route(config, &self.route)?;
             let timestamp = self.at.unwrap_or_else(Utc::now).timestamp_millis();
-            for (topic, shard) in route
-                .topics
-                .iter()
-                .flat_map(|topic| (0..route.workflow.shards).map(move |shard| (topic, shard)))
-            {
-                let mut id = String::new();
-                Target { group, route: name, topic, shard, timestamp }
-                    .workflow_id(&route.workflow.id, &mut id);
-                ids.push(id);
+            for Workflow { id: template, shards, .. } in route.by_case().iter().map(|case| &case.workflow) {
+                for (topic, shard) in
+                    route.topics.iter().flat_map(|topic| (0..*shards).map(move |it| (topic, it)))
+                {
+                    let mut id = String::new();
+                    Target { group, route: name, topic, shard, timestamp }.workflow_id(template, &mut id);
+                    ids.push(id);
+                }
             }
             ids.sort();
             ids.dedup();

@@ -12,7 +12,8 @@ use crate::record::{Registry, SchemaId, Undecoded};
 use crate::telemetry::printable;
 
 pub struct Previewer {
-    route: String,
+    name: String,
+    route: Route,
     intake: Intake,
     registry: Option<Registry>,
 }
@@ -23,8 +24,10 @@ pub struct Preview {
     topic: String,
     partition: i32,
     offset: i64,
-    /// `deliver`, `flush`, `filtered`, `tombstone` or `dead_letter`.
+    /// `deliver`, `flush`, `filtered`, `no_case`, `tombstone` or `dead_letter`.
     pub outcome: &'static str,
+    /// Counted from 0. None where the route has no cases.
+    case: Option<usize>,
     group: Option<String>,
     /// None where each record is unique.
     item_key: Option<String>,
@@ -38,13 +41,14 @@ pub struct Preview {
 impl Previewer {
     pub fn new(config: &Config, name: &str, route: &Route) -> Result<Self> {
         let registry = config.schema_registry.as_ref().map(Registry::new).transpose().map_err(usage)?;
-        Ok(Self { route: name.into(), intake: Intake::new(name, route).map_err(usage)?, registry })
+        let intake = Intake::new(name, route).map_err(usage)?;
+        Ok(Self { name: name.into(), route: route.clone(), intake, registry })
     }
 
     pub async fn preview(&mut self, record: &OwnedRecord) -> Result<Preview> {
         let (topic, partition) = (record.partition.topic.clone(), record.partition.index);
         let mut preview = Preview {
-            route: self.route.clone(),
+            route: self.name.clone(),
             topic,
             partition,
             offset: record.offset,
@@ -52,7 +56,8 @@ impl Previewer {
         };
         loop {
             let origin = Origin { slot: 0, offset: record.offset, epoch: "epoch" };
-            let needed = record.with_record(|record| preview.fill(self.intake.prepare(record, origin)));
+            let needed =
+                record.with_record(|record| preview.fill(&self.route, self.intake.prepare(record, origin)));
             let Some(id) = needed else { return Ok(preview) };
             let registry = self.registry.as_ref().context("the route needs schema_registry.url")?;
             let schema = registry.fetch(id).await.with_context(|| format!("cannot fetch {id}"))?;
@@ -63,9 +68,10 @@ impl Previewer {
 
 impl Preview {
     /// Returns the schema that must be fetched first, if one must.
-    fn fill(&mut self, taken: Result<Taken, Undecoded>) -> Option<SchemaId> {
+    fn fill(&mut self, route: &Route, taken: Result<Taken, Undecoded>) -> Option<SchemaId> {
         match taken {
-            Ok(Taken::Arrival { arrival, item_key }) => {
+            Ok(Taken::Arrival { arrival, item_key, case }) => {
+                self.case = (!route.cases.is_empty()).then_some(case);
                 self.outcome = if arrival.item.is_some() { "deliver" } else { "flush" };
                 self.group = Some(arrival.target.group.into());
                 self.workflow_id = Some(arrival.workflow_id.into());
@@ -73,6 +79,7 @@ impl Preview {
                 self.item = arrival.item.and_then(|item| serde_json::from_slice(item).ok());
             }
             Ok(Taken::Filtered) => self.outcome = "filtered",
+            Ok(Taken::NoCase) => self.outcome = "no_case",
             Ok(Taken::Tombstone) => self.outcome = "tombstone",
             Err(Undecoded::Refused(refusal)) => {
                 self.outcome = "dead_letter";
@@ -97,6 +104,7 @@ impl Preview {
             (_, _, Some(error)) => format!("dead letter: {error}"),
             _ => format!("skipped: {}", self.outcome),
         };
-        say(printable(&format!("{}[{}]@{}  {what}", self.topic, self.partition, self.offset)))
+        let case = self.case.map_or(String::new(), |index| format!("  case {index}"));
+        say(printable(&format!("{}[{}]@{}  {what}{case}", self.topic, self.partition, self.offset)))
     }
 }

@@ -72,23 +72,29 @@ fn may_follow(mirror: &Mirror, name: &str, route: &Route) -> bool {
     !(is_plain && words.windows(3).any(rules_out))
 }
 
+fn shared_id((name, route): (&str, &Route), (other_name, other): (&str, &Route)) -> Option<Hazard> {
+    let meet = |case: &Route, other_case: &Route| {
+        let others = Shape::all(other_name, other_case);
+        Shape::all(name, case).iter().any(|shape| others.iter().any(|other| shape.meets(other)))
+    };
+    let mut pairs = route.by_case().iter().flat_map(|case| other.by_case().iter().map(move |it| (case, it)));
+    pairs.any(|(case, other_case)| meet(case, other_case)).then(|| Hazard {
+        what: format!("the routes {name} and {other_name} could share a workflow ID, which would mix their groups and double its signal rate"),
+        mend: "start each `workflow.id` with its own text, as in \"{route}/{group}\"",
+    })
+}
+
 impl Config {
     pub fn hazards(&self) -> Vec<Hazard> {
         let mut hazards = Vec::new();
         for (index, (name, route)) in self.routes.iter().enumerate() {
             for (other_name, other) in self.routes.iter().skip(index + 1) {
-                let others = Shape::all(other_name, other);
-                if Shape::all(name, route).iter().any(|shape| others.iter().any(|other| shape.meets(other))) {
-                    hazards.push(Hazard {
-                        what: format!("the routes {name} and {other_name} could share a workflow ID, which would mix their groups and double its signal rate"),
-                        mend: "start each `workflow.id` with its own text, as in \"{route}/{group}\"",
-                    });
-                }
+                hazards.extend(shared_id((name, route), (other_name, other)));
             }
-            for (mirror_name, mirror) in
-                self.mirrors.iter().filter(|(_, mirror)| may_follow(mirror, name, route))
-            {
-                if let Some(topic) = mirror.output_topics().find(|topic| route.topics.contains(topic)) {
+            for (mirror_name, mirror) in &self.mirrors {
+                if let Some(topic) = mirror.output_topics().find(|topic| route.topics.contains(topic))
+                    && route.by_case().iter().any(|case| may_follow(mirror, name, case))
+                {
                     hazards.push(Hazard {
                         what: format!("the mirror {mirror_name} feeds its own input: the route {name} reads {topic}, and starts workflows that the mirror follows"),
                         mend: "write to another topic, or narrow the mirror's query by WorkflowType or TaskQueue",

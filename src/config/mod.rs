@@ -1,5 +1,6 @@
 //! The configuration file: its types, how it is read, and what makes it valid.
 
+mod cases;
 mod deserialize;
 mod hazards;
 mod http_client;
@@ -71,7 +72,7 @@ fn default_drain() -> Span {
     Span::seconds(10)
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub struct ConfigError {
     line: Option<usize>,
     path: Vec<String>,
@@ -107,11 +108,13 @@ impl Config {
 
     pub fn parse(text: &str) -> Result<Self, Vec<ConfigError>> {
         let (root, substituted_files) = yaml::parse(text).map_err(|error| vec![error])?;
-        let config = Self { substituted_files, ..deserialize::with_all_errors(root.clone())? };
-        let mut errors = validate::errors(&config);
-        for error in &mut errors {
-            error.line = root.line_of(&error.path);
+        let mut config = Self { substituted_files, ..deserialize::with_all_errors(root.clone())? };
+        for (name, route) in &mut config.routes {
+            if let Some(written) = root.get(&["routes", name]) {
+                route.overlaid = cases::overlaid(written).map_err(|error| vec![error])?;
+            }
         }
+        let errors = validate::errors(&config, &root);
         if errors.is_empty() { Ok(config) } else { Err(errors) }
     }
 
@@ -122,7 +125,8 @@ impl Config {
 
     /// The task queues on which the worker role runs accumulators.
     pub fn worker_task_queues(&self) -> BTreeSet<String> {
-        let of_routes = self.routes.values().filter(|route| route.uses_accumulator());
+        let of_routes =
+            self.routes.values().flat_map(Route::by_case).filter(|route| route.uses_accumulator());
         of_routes
             .map(|route| &route.workflow.task_queue)
             .chain(self.worker.task_queues.iter())

@@ -65,15 +65,56 @@ pub struct Route {
     pub guard: Guard,
     #[serde(default)]
     pub accumulator: Accumulator,
+    /// The first case whose `when` matches a record is laid over the route. A record that matches none is skipped.
+    #[serde(default)]
+    pub cases: Vec<Case>,
+    /// The route as each case makes it.
+    #[serde(skip)]
+    pub(super) overlaid: Vec<Route>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[expect(
+    dead_code,
+    reason = "most keys give only the form here, and are read once they are laid over the route"
+)]
+pub struct Case {
+    /// It has the form of `filter`. By default every record matches.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, serde_json::Value>")]
+    pub when: BTreeMap<KeyPath, Vec<String>>,
+    workflow: Option<Workflow>,
+    signal: Option<CaseSignal>,
+    item_value: Option<ItemValue>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[expect(dead_code, reason = "as for `Case`")]
+struct CaseSignal {
+    name: Option<String>,
+    format: Option<SignalFormat>,
 }
 
 impl Route {
+    /// The route as each of its cases makes it. Without cases, the route alone.
+    pub fn by_case(&self) -> &[Self] {
+        if self.overlaid.is_empty() { std::slice::from_ref(self) } else { &self.overlaid }
+    }
+
+    /// Whether two cases' items can travel in one call.
+    pub fn calls_alike(&self, other: &Self) -> bool {
+        self.workflow == other.workflow && self.signal == other.signal
+    }
+
     pub fn dead_letter_topic(&self, name: &str) -> String {
         self.dead_letter_topic.clone().unwrap_or_else(|| format!("weir.{name}.dlq"))
     }
 
+    /// In any of its cases.
     pub fn uses_accumulator(&self) -> bool {
-        self.workflow.r#type == ACCUMULATOR_TYPE
+        self.by_case().iter().any(|case| case.workflow.r#type == ACCUMULATOR_TYPE)
     }
 
     pub fn uses_schemas(&self) -> bool {
@@ -86,7 +127,7 @@ impl Route {
     pub fn workflow_has_one_partition(&self) -> bool {
         self.topics.len() == 1
             && self.group_key == KeySpec::kafka_key()
-            && self.workflow.id.uses(Variable::Group)
+            && self.by_case().iter().all(|case| case.workflow.id.uses(Variable::Group))
     }
 }
 
@@ -135,7 +176,7 @@ impl Default for DeadLetterLimit {
     }
 }
 
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Signal {
     /// The signal's name. `format: stream` uses the protocol's own.

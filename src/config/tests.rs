@@ -155,3 +155,39 @@ fn hazards_are_found_only_where_ids_or_topics_can_meet() {
         [1, 0, 1, 1]
     );
 }
+
+#[test]
+fn a_case_is_laid_over_its_route_key_by_key() {
+    let route = route(
+        "workflow: {type: A, task_queue: q, memo: {a: 1}}, signal: {name: n, rate: 2}, cases: [{when: {key: a}, workflow: {type: B, memo: {b: 2}}, signal: {format: item}}, {workflow: null}]",
+    );
+    let outline = |Route { workflow, signal, .. }: &Route| {
+        let Workflow { r#type, task_queue, memo, .. } = workflow;
+        format!(
+            "{} {task_queue} {:?} {} {:?} {}",
+            r#type,
+            memo.keys(),
+            signal.name,
+            signal.format,
+            signal.rate
+        )
+    };
+    assert_eq!(
+        route.by_case().iter().map(outline).collect::<Vec<_>>(),
+        [r#"B q ["a", "b"] n Item 2"#, r#"A q ["a"] n Batch 2"#]
+    );
+}
+
+#[test]
+fn an_error_under_cases_has_the_line_of_the_key_that_causes_it() {
+    let text = "routes:\n  r:\n    topics: t\n    signal: {rate: 0}\n    cases:\n      - {}\n      - when: {key: a}\n        signal: {name: other}\n";
+    let expected = [
+        "line 6: routes.r.cases.0.when: a case with no `when` takes every record",
+        "line 4: routes.r.signal.rate: expected",
+        "line 8: routes.r.cases.1.signal.name: another name is for your own",
+    ];
+    let errors = refusals(text);
+    assert_eq!(errors.len(), expected.len(), "{errors:?}");
+    errors.iter().zip(expected).for_each(|(error, start)| assert!(error.starts_with(start), "{error}"));
+    assert!(refusals(&text.replace("name: other", "rate: 1"))[0].starts_with("line 8: "));
+}

@@ -9,7 +9,7 @@ use super::templates::{JsonTemplate, Template};
 
 pub const ACCUMULATOR_TYPE: &str = "weir.Accumulator";
 
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Workflow {
     /// The workflow type to start.

@@ -61,11 +61,26 @@ impl Node {
         true
     }
 
+    /// The value under a key or at an index, and the line of that key.
+    fn child(&self, step: &str) -> Option<(&Self, usize)> {
+        match &self.kind {
+            Kind::Map(entries) => {
+                entries.iter().find(|entry| entry.key == step).map(|entry| (&entry.value, entry.line))
+            }
+            Kind::List(nodes) => nodes.get(step.parse::<usize>().ok()?).map(|node| (node, node.line)),
+            Kind::Null | Kind::Scalar(_) => None,
+        }
+    }
+
+    pub fn get(&self, path: &[impl AsRef<str>]) -> Option<&Self> {
+        path.iter().try_fold(self, |node, step| Some(node.child(step.as_ref())?.0))
+    }
+
     /// The line of the deepest key along `path` that the file has.
     pub fn line_of(&self, path: &[String]) -> Option<usize> {
-        let (Kind::Map(entries), Some((key, rest))) = (&self.kind, path.split_first()) else { return None };
-        let entry = entries.iter().find(|entry| entry.key == *key)?;
-        Some(entry.value.line_of(rest).unwrap_or(entry.line))
+        let (step, rest) = path.split_first()?;
+        let (child, line) = self.child(step)?;
+        Some(child.line_of(rest).unwrap_or(line))
     }
 }
 

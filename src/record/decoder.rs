@@ -3,20 +3,28 @@
 use super::format::{self, Reader};
 use super::json::{self, Finder};
 use super::registry::{Schema, SchemaId, Schemas};
+use super::rules::Rules;
 use super::selection::Selection;
 use super::view::{Place, Recipe, Scanned, View};
-use super::{Cause, Record, Undecoded, spelling};
+use super::{Cause, Record, Refusal, Undecoded, spelling};
 use crate::config::{Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
 
 pub enum Decoded<'a> {
     Item(Keyed<'a>),
     /// A tombstone that flushes this group.
-    Flush(&'a str),
+    Flush {
+        case: usize,
+        group: &'a str,
+    },
     Filtered,
+    /// It matches none of the route's cases.
+    NoCase,
     SkippedTombstone,
 }
 
 pub struct Keyed<'a> {
+    /// An index into the route's `by_case`.
+    pub case: usize,
     pub group: &'a str,
     /// None where the route has no `item_key`.
     pub key: Option<&'a str>,
@@ -61,10 +69,9 @@ impl Keyed<'_> {
     }
 }
 
-struct Rule {
-    place: Place,
-    values: Vec<String>,
-    passes_on_match: bool,
+struct Case {
+    when: Rules,
+    item_value: Selection,
 }
 
 /// One side of the record, value or key, as JSON.
@@ -84,8 +91,9 @@ pub struct Decoder {
     schemas: Schemas,
     group_recipes: Vec<Recipe>,
     item_recipes: Option<Vec<Recipe>>,
-    item_value: Selection,
-    rules: Vec<Rule>,
+    filter: Rules,
+    exclude: Rules,
+    cases: Vec<Case>,
     tombstones: Tombstones,
     header_names: Vec<String>,
     group: String,
@@ -112,19 +120,16 @@ impl Decoder {
         };
         let (group_recipes, item_recipes) =
             (recipes(&route.group_key), route.item_key.as_ref().map(&mut recipes));
-        let item_value = Selection::new(route.item_value.as_ref(), &mut place);
-        let rules = route
-            .filter
-            .iter()
-            .map(|rule| (rule, true))
-            .chain(route.exclude.iter().map(|rule| (rule, false)));
-        let rules = rules
-            .map(|((path, values), passes_on_match)| Rule {
-                place: place(path),
-                values: values.clone(),
-                passes_on_match,
-            })
-            .collect();
+        let filter = Rules::new(&route.filter, &mut place);
+        let exclude = Rules::new(&route.exclude, &mut place);
+        let mut cases = Vec::new();
+        for (index, case) in route.by_case().iter().enumerate() {
+            let when = route.cases.get(index).map(|written| written.when.clone()).unwrap_or_default();
+            cases.push(Case {
+                when: Rules::new(&when, &mut place),
+                item_value: Selection::new(case.item_value.as_ref(), &mut place),
+            });
+        }
         let document = |side, format, schema: &Option<_>, finder| {
             Reader::new(side, format, schema.as_ref(), route.encoding.as_deref()).map(|reader| Document {
                 reader,
@@ -141,8 +146,9 @@ impl Decoder {
             schemas: Schemas::default(),
             group_recipes,
             item_recipes,
-            item_value,
-            rules,
+            filter,
+            exclude,
+            cases,
             tombstones: route.tombstones,
             header_names: route.headers.to_vec(),
             group: String::new(),
@@ -174,33 +180,24 @@ impl Decoder {
             Err(waiting) => return Err(waiting),
         };
         let view = View { record, value, key, bad_key, key_is_raw: self.key_is_raw };
-        for rule in &self.rules {
-            if rule.place.path.root == Root::Key
-                && let Some(refusal) = view.bad_key
-            {
-                return Err(refusal.into());
-            }
-            // A tombstone has no value to judge.
-            if tombstone && rule.place.path.root == Root::Value {
-                continue;
-            }
-            self.group.clear();
-            let matches =
-                view.push(&rule.place, &mut self.group).is_some() && rule.values.contains(&self.group);
-            if matches != rule.passes_on_match {
-                return Ok(Decoded::Filtered);
-            }
+        let scratch = &mut self.group;
+        if !self.filter.all_are(true, &view, scratch)? || !self.exclude.all_are(false, &view, scratch)? {
+            return Ok(Decoded::Filtered);
         }
+        let Some((index, case)) = first_match(&self.cases, &view, scratch)? else {
+            return Ok(Decoded::NoCase);
+        };
         view.make_key(&self.group_recipes, &mut self.group, Cause::NoGroupKey, "group key")?;
         if tombstone && self.tombstones == Tombstones::Flush {
-            return Ok(Decoded::Flush(&self.group));
+            return Ok(Decoded::Flush { case: index, group: &self.group });
         }
         if let Some(recipes) = &self.item_recipes {
             view.make_key(recipes, &mut self.item_key, Cause::NoItemKey, "item key")?;
         }
-        let value = self.item_value.take(&view, &mut self.selected)?;
+        let value = case.item_value.take(&view, &mut self.selected)?;
         let key = self.item_recipes.is_some().then_some(self.item_key.as_str());
         Ok(Decoded::Item(Keyed {
+            case: index,
             group: &self.group,
             key,
             value,
@@ -208,6 +205,21 @@ impl Decoder {
             header_names: &self.header_names,
         }))
     }
+}
+
+#[inline]
+fn first_match<'a>(
+    cases: &'a [Case],
+    view: &View,
+    scratch: &mut String,
+) -> Result<Option<(usize, &'a Case)>, Refusal> {
+    for (index, case) in cases.iter().enumerate() {
+        let can_match = view.record.value.is_some() || !case.when.look_at_value();
+        if can_match && case.when.all_are(true, view, scratch)? {
+            return Ok(Some((index, case)));
+        }
+    }
+    Ok(None)
 }
 
 impl Document {

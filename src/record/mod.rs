@@ -8,6 +8,7 @@ pub mod json;
 mod miss;
 mod protobuf;
 mod registry;
+mod rules;
 mod selection;
 mod spelling;
 mod target;

@@ -18,7 +18,8 @@ fn outcome(decoder: &mut Decoder, record: &Record) -> String {
             keyed.write_value(&mut value);
             format!("{}|{}", keyed.group, String::from_utf8(value).unwrap())
         }
-        Ok(Decoded::Flush(group)) => format!("flush {group}"),
+        Ok(Decoded::NoCase) => "no case".into(),
+        Ok(Decoded::Flush { group, .. }) => format!("flush {group}"),
         Ok(Decoded::Filtered | Decoded::SkippedTombstone) => "skipped".into(),
         Err(Undecoded::Refused(refusal)) => format!("refused: {}", refusal.message),
         Err(Undecoded::NeedsSchema(id)) => format!("needs {id}"),
@@ -143,6 +144,30 @@ fn a_map_picks_and_renames_fields_and_leaves_out_those_that_are_missing() {
     assert_eq!(of("{}", Some(b"A")), r#"A|{"key":"A"}"#);
     let refused = read("group_key: value.a, item_value: {id: value.ID}", r#"{"a":1,"id":2}"#);
     assert_eq!(refused, "refused: no item_value: value.ID is missing, but there is value.id");
+}
+
+#[test]
+fn a_record_takes_the_first_case_that_matches_and_needs_no_key_without_one() {
+    let mut decoder = decoder(
+        "tombstones: deliver, item_value: {a: value.a}, cases: [{when: {value.t: [x, y]}, item_value: {b: value.b}}, {when: {value.t: [y, z]}}, {when: {key: K}}]",
+    );
+    let mut of = |key: Option<&'static [u8]>, kind: Option<&str>| {
+        let value = kind.map(|kind| format!(r#"{{"t":"{kind}","a":1,"b":2}}"#));
+        outcome(
+            &mut decoder,
+            &Record { key, value: value.as_ref().map(String::as_bytes), ..Record::default() },
+        )
+    };
+    assert_eq!(
+        [
+            of(Some(b"A"), Some("y")),
+            of(Some(b"A"), Some("z")),
+            of(None, Some("w")),
+            of(Some(b"A"), None),
+            of(Some(b"K"), None)
+        ],
+        [r#"A|{"b":2}"#, r#"A|{"a":1}"#, "no case", "no case", "K|null"]
+    );
 }
 
 #[test]

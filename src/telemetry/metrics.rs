@@ -49,7 +49,7 @@ fn counts() -> Histogram {
 
 metrics! {
     records: Counter = Counter::default, ["route"], "Records read from Kafka";
-    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not sent: filtered, tombstones, or in Temporal already";
+    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone` or `already_delivered`";
     records_refetched: Counter = Counter::default, ["route"], "Records read again, in search of those of groups that are set aside";
     records_lost: Counter = Counter::default, ["route"], "Offsets that Kafka deleted before weir could deliver them";
     items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";

@@ -1,12 +1,13 @@
 //! A decoded record, as the core takes it.
 
-use super::ids::Slot;
+use super::ids::{CaseId, Slot};
 use crate::record::Target;
 use crate::telemetry::trace;
 
 pub struct Arrival<'a> {
     pub slot: Slot,
     pub offset: i64,
+    pub case: CaseId,
     pub workflow_id: &'a str,
     pub target: Target<'a>,
     /// The item as its signal will carry it. None asks for a `flush` signal.

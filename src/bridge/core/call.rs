@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::body::Body;
 use super::guard::HistorySize;
-use super::ids::{LaneId, Slot};
+use super::ids::{CaseId, LaneId, Slot};
 use super::parcel::Kind;
 use super::windows::Ending;
 use crate::telemetry::trace;
@@ -45,6 +45,7 @@ pub enum Call<'a> {
 }
 
 pub struct Signal<'a> {
+    pub case: CaseId,
     pub kind: Kind,
     /// The items, with commas between them.
     pub body: &'a Body,

@@ -398,6 +398,7 @@ fn signal<'a>(parcel: &'a Parcel, ending: Ending, ledgers: &mut Ledgers, deadlin
         Some(Position { epoch: ledger.claim().epoch.clone(), first: part.first, last: part.last })
     };
     Signal {
+        case: parcel.case(),
         kind: parcel.kind(),
         body: parcel.body(),
         items: if parcel.kind() == Kind::Items { parcel.len() } else { 0 },

@@ -3,3 +3,5 @@
 /// One assignment of one partition. Numbers are never reused, so late work of an old one is ignored.
 pub type Slot = u32;
 pub type LaneId = usize;
+/// An index into the route's cases.
+pub type CaseId = usize;

@@ -146,7 +146,8 @@ impl Lane {
         ledgers: &mut Ledgers,
         now: Instant,
     ) -> bool {
-        let Settings { max_bytes, windows, .. } = *settings;
+        let windows = settings.windows;
+        let max_bytes = settings.cases[arrival.case].max_bytes;
         if let Some(windows) = windows {
             let absent_at =
                 ledgers.get(arrival.slot).and_then(|ledger| ledger.ended_before_at(arrival.offset));

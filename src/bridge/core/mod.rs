@@ -40,7 +40,7 @@ pub use call::{Answer, Call, Destination, DueCall, Found, Signal};
 pub use claim::{Basis, Claim, LogId, ids_differ};
 pub use committer::Commit;
 pub use guard::HistorySize;
-pub use ids::{LaneId, Slot};
+pub use ids::{CaseId, LaneId, Slot};
 pub use lane::Lane;
 pub use log_watch::{Finding, Offsets};
 pub use now::Now;

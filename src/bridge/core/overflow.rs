@@ -23,7 +23,7 @@ pub struct Load {
 
 /// Enough to keep a lane's signals full.
 fn least_share(settings: &Settings) -> usize {
-    (2 * settings.max_bytes).max(settings.buffer_bytes / MOST_ASIDE)
+    (2 * settings.max_bytes()).max(settings.buffer_bytes / MOST_ASIDE)
 }
 
 /// What each of `count` lanes that are aside may hold. Together they take a quarter of the buffer.

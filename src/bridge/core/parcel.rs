@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::arrival::Arrival;
 use super::body::Body;
 use super::bookmark::Bookmark;
-use super::ids::Slot;
+use super::ids::{CaseId, Slot};
 use crate::telemetry::trace;
 
 const MAX_TRACES: usize = 16;
@@ -47,6 +47,7 @@ pub struct Parcel {
     entries: Vec<Entry>,
     parts: Vec<Part>,
     kind: Kind,
+    case: CaseId,
     /// When each item was read. Only kept on the log's clock.
     reads: Vec<Instant>,
     /// The highest of its items' times.
@@ -62,12 +63,13 @@ pub struct Parcel {
 }
 
 impl Parcel {
-    pub fn new(opened_at: Instant, timestamp: i64, kind: Kind) -> Self {
+    pub fn new(opened_at: Instant, timestamp: i64, kind: Kind, case: CaseId) -> Self {
         Self {
             body: Body::default(),
             entries: Vec::new(),
             parts: Vec::new(),
             kind,
+            case,
             reads: Vec::new(),
             last_clock: 0,
             sealed: false,
@@ -108,6 +110,10 @@ impl Parcel {
 
     pub fn kind(&self) -> Kind {
         self.kind
+    }
+
+    pub fn case(&self) -> CaseId {
+        self.case
     }
 
     pub fn first_clock(&self) -> i64 {
@@ -171,7 +177,9 @@ impl Parcel {
 
     #[inline]
     pub fn has_room_for(&self, arrival: &Arrival, max_bytes: usize) -> bool {
-        !self.sealed && arrival.item.is_some_and(|item| self.body.len() + item.len() < max_bytes)
+        !self.sealed
+            && self.case == arrival.case
+            && arrival.item.is_some_and(|item| self.body.len() + item.len() < max_bytes)
     }
 
     /// Returns whether this is the parcel's first record of its partition.
@@ -215,7 +223,7 @@ impl Parcel {
 
     /// A parcel of the items that `keep` chooses by index, slot and offset. None if there are none.
     pub fn select(&self, keep: impl Fn(usize, Slot, i64) -> bool) -> Option<Self> {
-        let mut selected = Self::new(self.opened_at, self.timestamp, self.kind);
+        let mut selected = Self::new(self.opened_at, self.timestamp, self.kind, self.case);
         selected.sealed = self.sealed;
         selected.traces = self.traces.clone();
         let body = self.body.to_vec();
@@ -239,7 +247,7 @@ impl Parcel {
         let index = self.entries.iter().rposition(|entry| is_chosen(entry.slot, entry.place.offset))?;
         let Entry { slot, place, .. } = self.entries[index];
         let read_at = self.reads.get(index).copied().unwrap_or(self.opened_at);
-        let mut placeholder = Self::new(read_at, place.clock, Kind::Placeholder);
+        let mut placeholder = Self::new(read_at, place.clock, Kind::Placeholder, self.case);
         placeholder.push(slot, place, b"");
         placeholder.seal();
         Some(placeholder)

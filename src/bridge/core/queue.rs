@@ -84,7 +84,7 @@ impl Queue {
         let Fit { clock, joins, max_bytes, notes_reads } = fit;
         if !joins {
             let kind = if arrival.item.is_some() { Kind::Items } else { Kind::Flush };
-            self.begin_parcel(Parcel::new(now, arrival.target.timestamp, kind));
+            self.begin_parcel(Parcel::new(now, arrival.target.timestamp, kind, arrival.case));
         }
         let (Some(parcel), Some(ledger)) = (self.parcels.back_mut(), ledgers.get_mut(arrival.slot)) else {
             return false;

@@ -16,12 +16,26 @@ const ENVELOPE_BYTES: usize = 96;
 const MOST_BEHIND: usize = 64;
 const LAGS_AFTER: Duration = Duration::from_secs(2);
 
+/// How one case's items travel.
+#[derive(Clone, Copy)]
+pub struct Case {
+    /// The bytes of items in a signal. 0 sends each item alone.
+    pub max_bytes: usize,
+}
+
+impl Case {
+    fn new(route: &Route) -> Self {
+        let signal = &route.signal;
+        let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
+        Self { max_bytes: if signal.format == SignalFormat::Item { 0 } else { max_bytes } }
+    }
+}
+
 #[derive(Clone)]
 pub struct Settings {
     pub rate: f64,
     pub linger: Duration,
-    /// The bytes of items in a signal. 0 sends each item alone.
-    pub max_bytes: usize,
+    pub cases: Vec<Case>,
     pub max_in_flight: u32,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
@@ -42,12 +56,11 @@ pub struct Settings {
 impl Settings {
     pub fn new(route: &Route, buffer_bytes: usize, lease: Duration) -> Self {
         let signal = &route.signal;
-        let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
         let windows = (route.accumulator.clock == Clock::Log).then(|| Windows::new(&route.accumulator));
         Self {
             rate: signal.rate,
             linger: signal.linger.0,
-            max_bytes: if signal.format == SignalFormat::Item { 0 } else { max_bytes },
+            cases: route.by_case().iter().map(Case::new).collect(),
             max_in_flight: signal.max_in_flight,
             mark: HistorySize {
                 bytes: route.guard.max_bytes.0 as i64,
@@ -61,5 +74,10 @@ impl Settings {
             lease,
             announces_lease: false,
         }
+    }
+
+    /// The bytes of items in the largest signal.
+    pub fn max_bytes(&self) -> usize {
+        self.cases.iter().map(|case| case.max_bytes).max().unwrap_or(0)
     }
 }

@@ -129,8 +129,9 @@ fn check_clock(config: &Config, name: &str, route: &Route, found: &mut Findings)
         if config.kafka.uses_consumer_protocol() { BROKERS_SESSION } else { Duration::ZERO };
     let takeover = brokers_session + session_timeout(&config.kafka) + TAKEOVER_WORK;
     let Accumulator { clock, inactivity, .. } = route.accumulator;
+    let has_windows = |case: &Route| case.uses_accumulator() && case.signal.format == SignalFormat::Batch;
     found.warn_if(
-        route.uses_accumulator() && route.signal.format == SignalFormat::Batch && clock == Clock::Arrival && inactivity.0 <= takeover,
+        route.by_case().iter().any(has_windows) && clock == Clock::Arrival && inactivity.0 <= takeover,
         format_args!(
             "routes.{name}.accumulator.inactivity is {}, and after a crash the bridge is silent for about {}: a restart would split windows, and let resends through",
             format_duration(inactivity.0),

@@ -1,7 +1,7 @@
 //! Checks of the Temporal namespace and its task queues.
 
 use super::findings::{Findings, Level};
-use crate::config::Config;
+use crate::config::{Config, Route};
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{Cause, Temporal};
 
@@ -74,7 +74,7 @@ pub async fn check(config: &Config, found: &mut Findings) {
     let own = config.worker_task_queues();
     let mut queues: std::collections::BTreeSet<_> =
         own.iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();
-    for route in config.routes.values() {
+    for route in config.routes.values().flat_map(Route::by_case) {
         let queue = &route.workflow.task_queue;
         match &route.accumulator.activity {
             _ if !route.uses_accumulator() => queues.insert((queue, TaskQueueType::Workflow, false)),

@@ -7,6 +7,26 @@ use crate::config::*;
 const MAX_DEDUP_KEYS: u32 = 25_000;
 
 pub fn check(route: &Route, found: &mut Findings) {
+    if route.cases.is_empty() {
+        return case(route, found);
+    }
+    for (index, (Case { when, .. }, overlaid)) in route.cases.iter().zip(route.by_case()).enumerate() {
+        found.enter_case(index);
+        found.require(
+            when.values().all(|values| !values.is_empty()),
+            "when",
+            "expected a value or a list for each path",
+        );
+        found.require(
+            !when.is_empty() || index + 1 == route.cases.len(),
+            "when",
+            "a case with no `when` takes every record, so those after it get none; move it to the end",
+        );
+        case(overlaid, found);
+    }
+}
+
+fn case(route: &Route, found: &mut Findings) {
     item_value(route, found);
     calls(route, found);
     accumulator(route, found);

@@ -1,24 +1,53 @@
 //! The errors that are found, each under its key.
 
+use crate::config::yaml::Node;
 use crate::config::{ConfigError, Size, Tls};
 
-#[derive(Default)]
-pub struct Findings {
-    pub errors: Vec<ConfigError>,
+pub struct Findings<'a> {
+    root: &'a Node,
+    errors: Vec<ConfigError>,
     /// The keys above those being checked.
     scope: Vec<String>,
+    /// The case that is laid over them.
+    case: Option<usize>,
 }
 
-impl Findings {
+impl<'a> Findings<'a> {
+    pub fn new(root: &'a Node) -> Self {
+        Self { root, errors: Vec::new(), scope: Vec::new(), case: None }
+    }
+
+    pub fn into_errors(self) -> Vec<ConfigError> {
+        self.errors
+    }
+
     pub fn enter(&mut self, scope: &[&str]) {
         self.scope = scope.iter().map(|key| key.to_string()).collect();
+        self.case = None;
+    }
+
+    pub fn enter_case(&mut self, index: usize) {
+        self.case = Some(index);
+    }
+
+    /// Under the case, unless the key is one that the case takes from its route.
+    fn path_of(&self, key: &str) -> Vec<String> {
+        let steps: Vec<String> = key.split_terminator('/').map(String::from).collect();
+        let in_route = [&self.scope[..], &steps].concat();
+        let Some(index) = self.case else { return in_route };
+        let in_case = [&self.scope[..], &["cases".into(), index.to_string()], &steps].concat();
+        let is_inherited = self.root.get(&in_case).is_none() && self.root.get(&in_route).is_some();
+        if is_inherited { in_route } else { in_case }
     }
 
     pub fn require(&mut self, holds: bool, key: &str, message: impl Into<String>) {
-        if !holds {
-            let path =
-                self.scope.iter().cloned().chain(key.split_terminator('/').map(String::from)).collect();
-            self.errors.push(ConfigError { line: None, path, message: message.into() });
+        if holds {
+            return;
+        }
+        let path = self.path_of(key);
+        let error = ConfigError { line: self.root.line_of(&path), path, message: message.into() };
+        if !self.errors.contains(&error) {
+            self.errors.push(error);
         }
     }
 

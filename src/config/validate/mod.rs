@@ -5,6 +5,7 @@ mod findings;
 mod input;
 
 use self::findings::Findings;
+use super::yaml::Node;
 use super::*;
 
 /// librdkafka properties that weir depends on: the name, the one value that is accepted, and why.
@@ -30,8 +31,8 @@ const RESERVED_PROPERTIES: &[(&str, Option<&str>, &str)] = &[
     ("metadata.broker.list", None, "set kafka.brokers"),
 ];
 
-pub fn errors(config: &Config) -> Vec<ConfigError> {
-    let mut found = Findings::default();
+pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {
+    let mut found = Findings::new(root);
     servers(config, &mut found);
     for (name, route) in &config.routes {
         found.enter(&["routes", name]);
@@ -44,7 +45,7 @@ pub fn errors(config: &Config) -> Vec<ConfigError> {
         found.kafka_name("", name);
         mirror(name, settings, config, &mut found);
     }
-    found.errors
+    found.into_errors()
 }
 
 fn servers(config: &Config, found: &mut Findings) {
@@ -132,7 +133,11 @@ pub fn warnings(config: &Config) -> Vec<String> {
                 warnings.push(format!("routes.{name}.{key}.max_bytes is above 1MiB: weir uses 1MiB, to stay inside Temporal's payload limit"));
             }
         }
-        if route.uses_accumulator() && !route.workflow.id.uses(Variable::Group) {
+        if route
+            .by_case()
+            .iter()
+            .any(|case| case.uses_accumulator() && !case.workflow.id.uses(Variable::Group))
+        {
             warnings.push(format!("routes.{name}.workflow.id has no {{group}}: groups share a workflow, and its batches bear the first group's name"));
         }
     }

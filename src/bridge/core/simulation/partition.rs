@@ -64,6 +64,6 @@ impl Partition {
         let group = group.to_string();
         let target = Target { group: &group, route: "", topic: "", shard: 0, timestamp };
         let item = item.as_ref().map(String::as_bytes);
-        take(Arrival { slot, offset, workflow_id: &group, target, item, trace: None });
+        take(Arrival { slot, offset, case: 0, workflow_id: &group, target, item, trace: None });
     }
 }
