@@ -53,7 +53,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
     );
     core.assign(0, Claim::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch", ""), now);
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
-        let target = Target { group: workflow_id, route: "r", topic: "t", shard: 0, timestamp: 0 };
+        let target = Target { group: workflow_id, route: "r", topic: "t", ..Target::default() };
         core.handle_arrival(
             Arrival { slot: 0, offset, case: 0, workflow_id, target, item: Some(item), trace: None },
             at(now),
@@ -66,7 +66,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
         }
         while let Some(due) = core.poll_call(at(now)) {
             let (lane, items) =
-                (due.lane, if let Call::Signal(signal) = due.call { signal.items } else { 0 });
+                (due.lane, if let Call::Deliver(signal) = due.call { signal.items } else { 0 });
             signalled += items;
             core.handle_answer(
                 lane,

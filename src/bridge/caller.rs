@@ -7,26 +7,43 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::assignment::Assignment;
-use super::core::{Answer, Call, Core, Destination, DueCall, HistorySize, LaneId, Now, Signal};
+use super::core::{Answer, Call, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing};
 use super::dead_letters::DeadLetters;
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
 use super::{lookup, request};
+use crate::config::Delivery;
 use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
 use crate::telemetry::{now_millis, printable, trace};
-use crate::temporal::{CallError, Waking};
+use crate::temporal::{CallError, Cause, Waking};
 
 type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 
-/// The metrics that tasks update as signals are accepted.
+/// The metrics that tasks update as their calls are accepted.
 struct Meters {
     items: Counter,
     signals: Counter,
-    actions: Counter,
+    signal_actions: Counter,
+    starts: Counter,
+    start_actions: Counter,
     signal_items: Histogram,
     signal_seconds: Histogram,
     delivery_seconds: Histogram,
+}
+
+impl Meters {
+    fn count(&self, delivery: Delivery, items: usize) {
+        self.items.inc_by(items as u64);
+        if delivery == Delivery::Start {
+            self.starts.inc();
+            self.start_actions.inc();
+        } else {
+            self.signals.inc();
+            self.signal_actions.inc();
+            self.signal_items.observe(items as f64);
+        }
+    }
 }
 
 pub struct Caller {
@@ -43,7 +60,9 @@ impl Caller {
         let meters = Meters {
             items: METRICS.items.with([route]),
             signals: METRICS.signals.with([route]),
-            actions: Action::Signal.of_route(route),
+            signal_actions: Action::Signal.of_route(route),
+            starts: METRICS.starts.with([route]),
+            start_actions: Action::Start.of_route(route),
             signal_items: METRICS.signal_items.with([route]),
             signal_seconds: METRICS.signal_seconds.with([route]),
             delivery_seconds: METRICS.delivery_seconds.with([route]),
@@ -78,7 +97,7 @@ impl Caller {
         while let Some(DueCall { lane, destination, call }) = core.poll_call(now) {
             let context = self.context.clone();
             let pending = match call {
-                Call::Signal(signal) => self.signal(&destination, signal),
+                Call::Deliver(outgoing) => self.deliver(&destination, outgoing),
                 Call::Measure => measure(context, destination).boxed(),
                 Call::Lookup { epochs, since } => async move {
                     let found =
@@ -96,29 +115,29 @@ impl Caller {
         }
     }
 
-    fn signal(&self, destination: &Destination, signal: Signal) -> Pending {
+    fn deliver(&self, destination: &Destination, outgoing: Outgoing) -> Pending {
         let context = self.context.clone();
         let meters = self.meters.clone();
         let waking = self.waking;
-        let span =
-            trace::SignalSpan::start(signal.traces, &context.name, &destination.workflow_id, signal.items);
-        let request = request::build(
-            &context.name,
-            &context.route.by_case()[signal.case],
-            destination,
-            &signal,
-            span.as_ref(),
-        );
-        let Signal { deadline, items, timestamp, .. } = signal;
+        let Outgoing { case, deadline, items, timestamp, traces, .. } = outgoing;
+        let span = trace::SignalSpan::start(traces, &context.name, &destination.workflow_id, items);
+        let route = &context.route.by_case()[case];
+        let delivery = route.delivery;
+        let request = request::build(&context.name, route, destination, &outgoing, span.as_ref());
         async move {
+            let request = request.map_err(|error| Cause::Rejected.because(error))?;
             let began = Instant::now();
-            let answer = context.temporal.signal_with_start(request, deadline, waking).await;
-            let started =
-                answer.inspect_err(|error| span.iter().for_each(|span| span.fail(error.cause.label())))?;
-            meters.signals.inc();
-            meters.actions.inc();
-            meters.items.inc_by(items as u64);
-            meters.signal_items.observe(items as f64);
+            let started = match context.temporal.deliver(request, deadline, waking).await {
+                Ok(started) => started,
+                Err(error) => {
+                    span.iter().for_each(|span| span.fail(error.cause.label()));
+                    return match (delivery, error.cause) {
+                        (Delivery::Start, Cause::AlreadyStarted) => Ok(Answer::Duplicate),
+                        _ => Err(error),
+                    };
+                }
+            };
+            meters.count(delivery, items);
             meters.signal_seconds.observe(began.elapsed().as_secs_f64());
             meters.delivery_seconds.observe(now_millis().saturating_sub(timestamp).max(0) as f64 / 1000.0);
             Ok(Answer::Accepted { started })

@@ -1,9 +1,10 @@
 //! Turns one record into what the core takes: a workflow ID and the bytes of an item.
 
 use super::core::{Arrival, CaseId, Slot};
-use crate::config::{Route, SignalFormat};
+use super::opening::Opening;
+use crate::config::{Delivery, Route, SignalFormat};
 use crate::record::{
-    Cause, Decoded, Decoder, Keyed, Record, Schema, SchemaId, Target, Undecoded, json, shard,
+    Cause, Decoded, Decoder, Keyed, Record, Refusal, Schema, SchemaId, Target, Undecoded, json, shard,
 };
 use crate::telemetry::trace;
 use crate::wire::{MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
@@ -72,60 +73,63 @@ impl Intake {
     pub fn prepare<'a>(&'a mut self, record: &Record<'a>, origin: Origin) -> Result<Taken<'a>, Undecoded> {
         let cases = self.route.by_case();
         let Origin { slot, offset, epoch } = origin;
-        let target = |group, shard| Target {
-            group,
+        let mut target = Target {
             route: &self.name,
             topic: record.topic,
-            shard,
             timestamp: record.timestamp,
+            partition: record.partition,
+            offset: record.offset,
+            ..Target::default()
         };
         let trace = record
             .header_text("traceparent")
             .and_then(|parent| trace::parent(parent, record.header_text("tracestate")));
-        let (case, target, key, item) = match self.decoder.decode(record)? {
+        let (case, item_key, item) = match self.decoder.decode(record)? {
             Decoded::Filtered => return Ok(Taken::Filtered),
             Decoded::SkippedTombstone => return Ok(Taken::Tombstone),
             Decoded::NoCase => return Ok(Taken::NoCase),
-            Decoded::Flush { case, group } => (case, target(group, 0), None, None),
+            Decoded::Flush { case, group } => {
+                target.group = group;
+                (case, None, None)
+            }
             Decoded::Item(keyed) => {
                 let route = &cases[keyed.case];
                 if keyed.key.is_none() {
                     self.unique_key.clear();
                     self.unique_key.extend([epoch, "-", itoa::Buffer::new().format(record.offset)]);
                 }
-                write_item(route, &keyed, keyed.key.unwrap_or(&self.unique_key), record, &mut self.item);
-                // An escaped group can be six times its length, and it travels in each batch.
-                let (size, most) = (self.item.len(), max_item_bytes(route) - 6 * keyed.group.len());
-                if size > most {
-                    self.item = Vec::new();
-                    return Err(Cause::TooLarge
-                        .because(format!(
-                            "the item has {size} bytes; Temporal's payload limit lets this route carry {most}"
-                        ))
-                        .into());
-                }
-                (
-                    keyed.case,
-                    target(keyed.group, shard(keyed.key, record.offset, route.workflow.shards)),
-                    keyed.key,
-                    Some(self.item.as_slice()),
-                )
+                target.group = keyed.group;
+                target.item = keyed.key.unwrap_or(&self.unique_key);
+                target.shard = shard(keyed.key, record.offset, route.workflow.shards);
+                write_item(route, &keyed, &target, record, &mut self.item)?;
+                (keyed.case, keyed.key, Some(self.item.as_slice()))
             }
         };
         target.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
         let workflow_id = &self.workflow_id;
         let arrival = Arrival { slot, offset, case: self.call_cases[case], workflow_id, target, item, trace };
-        Ok(Taken::Arrival { arrival, item_key: key, case })
+        Ok(Taken::Arrival { arrival, item_key, case })
     }
 }
 
 #[inline]
-fn write_item(route: &Route, keyed: &Keyed, key: &str, record: &Record, out: &mut Vec<u8>) {
+fn write_item(
+    route: &Route,
+    keyed: &Keyed,
+    target: &Target,
+    record: &Record,
+    out: &mut Vec<u8>,
+) -> Result<(), Refusal> {
     out.clear();
-    match route.signal.format {
-        SignalFormat::Batch => keyed.write_item(key, record, out),
-        SignalFormat::Item => keyed.write_value(out),
-        SignalFormat::Stream => {
+    match (route.delivery, route.signal.format) {
+        (Delivery::Start, _) => {
+            Opening::new(&route.workflow, target, |path, out| keyed.write_argument(path, out))
+                .and_then(|opening| serde_json::to_writer(&mut *out, &opening))
+                .map_err(|error| Cause::BadValue.because(format!("no arguments to start with: {error}")))?;
+        }
+        (_, SignalFormat::Batch) => keyed.write_item(target.item, record, out),
+        (_, SignalFormat::Item) => keyed.write_value(out),
+        (_, SignalFormat::Stream) => {
             let mut value = Vec::new();
             keyed.write_value(&mut value);
             out.extend_from_slice(b"{\"topic\":");
@@ -135,4 +139,13 @@ fn write_item(route: &Route, keyed: &Keyed, key: &str, record: &Record, out: &mu
             out.push(b'}');
         }
     }
+    // An escaped group can be six times its length, and it travels in each batch.
+    let (size, most) = (out.len(), max_item_bytes(route) - 6 * keyed.group.len());
+    if size > most {
+        *out = Vec::new();
+        return Err(Cause::TooLarge.because(format!(
+            "the item has {size} bytes; Temporal's payload limit lets this route carry {most}"
+        )));
+    }
+    Ok(())
 }

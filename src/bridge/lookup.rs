@@ -1,6 +1,6 @@
 //! The replay filter's question: which offsets has this workflow ID been sent, in any of its runs?
 //!
-//! A lane sends each partition in order, so the newest signal of an epoch answers for all before it.
+//! A lane sends each partition in order, so the newest signal or start of an epoch answers for all before it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -88,26 +88,24 @@ impl Search<'_> {
                         page => page?,
                     };
                 for event in events {
-                    match event.attributes {
+                    let header = match event.attributes {
                         _ if millis(event.event_time) < self.since => return Ok(true),
                         Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => {
-                            run_before = started.continued_execution_run_id
+                            run_before = started.continued_execution_run_id;
+                            // A later run may have a copy of the first one's header, which is older than its signals.
+                            started.header.filter(|_| run_before.is_empty())
                         }
-                        Some(Attributes::WorkflowExecutionSignaledEventAttributes(signal)) => {
-                            let header = signal
-                                .header
-                                .unwrap_or_default()
-                                .fields
-                                .remove(POSITIONS_HEADER)
-                                .unwrap_or_default();
-                            if let Ok(positions) = serde_json::from_slice(&header.data) {
-                                self.take(positions);
-                            }
-                            if self.missing.is_empty() {
-                                return Ok(true);
-                            }
-                        }
-                        _ => {}
+                        Some(Attributes::WorkflowExecutionSignaledEventAttributes(signal)) => signal.header,
+                        _ => None,
+                    };
+                    let positions = header.and_then(|mut header| header.fields.remove(POSITIONS_HEADER));
+                    if let Some(Ok(positions)) =
+                        positions.map(|payload| serde_json::from_slice(&payload.data))
+                    {
+                        self.take(positions);
+                    }
+                    if self.missing.is_empty() {
+                        return Ok(true);
                     }
                 }
                 if next_token.is_empty() {

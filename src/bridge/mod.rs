@@ -15,6 +15,7 @@ mod launch;
 mod lookup;
 mod mapping;
 mod offset_checks;
+mod opening;
 mod recurring;
 mod refetcher;
 mod replay;
@@ -28,5 +29,6 @@ mod source;
 
 pub use intake::{Intake, Origin, Taken};
 pub use launch::run;
+pub use opening::Opening;
 pub use replay::{original, replay, replay_group};
 pub use route_context::consumer_group;

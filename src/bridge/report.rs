@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::aside_report::AsideReport;
 use super::assignment::Assignment;
 use super::census::Census;
-use super::core::{Basis, Claim, Core, Finding};
+use super::core::{Basis, Claim, Core, Dropped, Finding};
 use super::fetcher::Fetcher;
 use super::route_context::RouteContext;
 use super::sorter::{Sorter, Tally};
@@ -112,7 +112,7 @@ impl Report {
     pub fn post(&mut self, core: &mut Core, assignment: &Assignment, fetcher: &Fetcher, sorter: &mut Sorter) {
         let census = Census::take(core, self.posted_at.elapsed());
         self.posted_at = Instant::now();
-        self.post_counts(sorter.take_tally(), core.take_already_delivered());
+        self.post_counts(sorter.take_tally(), core.take_dropped());
         self.post_holds(&census);
         // No later commit or write would clear these.
         if assignment.len() == 0 {
@@ -130,6 +130,8 @@ impl Report {
             records: self.records,
             items: METRICS.items.with([route]).get(),
             signals: METRICS.signals.with([route]).get(),
+            starts: METRICS.starts.with([route]).get(),
+            duplicates: METRICS.records_skipped.with([route, "duplicate"]).get(),
             dead_letters: sorter.dead_letters().count(),
             lag: assignment.iter().filter_map(lag).sum(),
             main_lag: assignment.iter().filter_map(main_lag).sum(),
@@ -158,7 +160,7 @@ impl Report {
         board::post_route(route, view);
     }
 
-    fn post_counts(&mut self, tally: Tally, already_delivered: u64) {
+    fn post_counts(&mut self, tally: Tally, dropped: Dropped) {
         self.records += tally.records;
         self.sizes.0 += tally.bytes;
         self.sizes.1 += tally.records + tally.refetched;
@@ -168,7 +170,8 @@ impl Report {
             ("filter", tally.filtered),
             ("no_case", tally.without_case),
             ("tombstone", tally.tombstones),
-            ("already_delivered", already_delivered),
+            ("duplicate", dropped.duplicates),
+            ("already_delivered", dropped.already_delivered),
         ];
         for (reason, count) in skipped {
             METRICS.records_skipped.with([&self.route, reason]).inc_by(count);

@@ -1,86 +1,161 @@
-//! Builds a route's signal-with-start requests.
+//! Builds the request that delivers a parcel.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
+use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
-use super::core::{Destination, Kind, Signal};
-use crate::config::{Clock, JsonTemplate, Lifetime, OnDuplicate, Route, SignalFormat};
+use super::core::{Destination, Kind, Outgoing};
+use super::opening::Opening;
+use crate::config::{
+    Clock, Delivery, Lifetime, OnDuplicate, Retry, Reuse, Route, SignalFormat, Span, Workflow,
+};
 use crate::record::Target;
 use crate::telemetry::trace;
-use crate::temporal::api::common::v1::{Header, Memo, Payload, Payloads, SearchAttributes, WorkflowType};
+use crate::temporal::Deliverable;
+use crate::temporal::api::common::v1::{
+    Header, Memo, Payload, Payloads, Priority, RetryPolicy, SearchAttributes, WorkflowType,
+};
+use crate::temporal::api::enums::v1::{WorkflowIdConflictPolicy, WorkflowIdReusePolicy};
 use crate::temporal::api::sdk::v1::UserMetadata;
 use crate::temporal::api::taskqueue::v1::TaskQueue;
-use crate::temporal::api::workflowservice::v1::SignalWithStartWorkflowExecutionRequest as Request;
+use crate::temporal::api::workflowservice::v1::{
+    SignalWithStartWorkflowExecutionRequest, StartWorkflowExecutionRequest,
+};
 use crate::wire::accumulator::{Activity, FLUSH_SIGNAL, Input, Settings};
 use crate::wire::{POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json, to_payload};
 
+/// `route` is as the parcel's case makes it.
 pub fn build(
     name: &str,
     route: &Route,
     destination: &Destination,
-    signal: &Signal,
+    outgoing: &Outgoing,
     span: Option<&trace::SignalSpan>,
-) -> Request {
-    let Destination { workflow_id, group, topic, shard, timestamp } = destination;
-    let target = Target { group, route: name, topic, shard: *shard, timestamp: *timestamp };
-    let render = |template: &JsonTemplate| {
-        to_payload(&template.render(&|template| {
-            let mut text = String::new();
-            target.fill(template, &mut text);
-            text
-        }))
-    };
-    let render_all =
-        |templates: &std::collections::BTreeMap<String, JsonTemplate>| -> Option<HashMap<String, Payload>> {
-            (!templates.is_empty())
-                .then(|| templates.iter().map(|(key, template)| (key.clone(), render(template))).collect())
-        };
+) -> serde_json::Result<Deliverable> {
     let workflow = &route.workflow;
-    let arguments = match &workflow.args {
-        Some(templates) => templates.iter().map(render).collect(),
-        None if route.uses_accumulator() => {
-            vec![to_payload(&Input::<()>::new(group.clone(), settings(name, route), None))]
+    let workflow_id = destination.workflow_id.to_string();
+    let request_id = request_id(outgoing);
+    let header = Some(header(outgoing, span));
+    Ok(match route.delivery {
+        Delivery::Start => {
+            let opening = serde_json::from_slice(&outgoing.body.to_vec())?;
+            let request =
+                StartWorkflowExecutionRequest { workflow_id, request_id, header, ..start(workflow, opening) };
+            Deliverable::Start(request.into())
         }
-        None => vec![to_payload(group)],
-    };
-    let last = signal.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
-    let mut headers = HashMap::from([(
+        Delivery::SignalWithStart => {
+            let start = start(workflow, opening(name, route, destination)?);
+            let (signal_name, argument) = content(route, outgoing);
+            // Temporal's UI reads a summary as Markdown, so it holds the route's name and not the group.
+            let summary = route
+                .uses_accumulator()
+                .then(|| to_payload(&format!("Accumulates a group of the weir route {name}")));
+            let request = SignalWithStartWorkflowExecutionRequest {
+                workflow_id,
+                request_id,
+                header,
+                signal_name: signal_name.into(),
+                signal_input: argument.map(|json| Payloads { payloads: vec![json_payload(json)] }),
+                user_metadata: summary.map(|summary| UserMetadata { summary: Some(summary), details: None }),
+                workflow_type: start.workflow_type,
+                task_queue: start.task_queue,
+                input: start.input,
+                memo: start.memo,
+                search_attributes: start.search_attributes,
+                workflow_execution_timeout: start.workflow_execution_timeout,
+                workflow_run_timeout: start.workflow_run_timeout,
+                workflow_task_timeout: start.workflow_task_timeout,
+                priority: start.priority,
+                ..Default::default()
+            };
+            Deliverable::SignalWithStart(request.into())
+        }
+    })
+}
+
+fn header(outgoing: &Outgoing, span: Option<&trace::SignalSpan>) -> Header {
+    let last =
+        outgoing.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
+    let mut fields = HashMap::from([(
         POSITIONS_HEADER.to_owned(),
-        to_payload(&Positions { version: 1, last, window: signal.ending.window }),
+        to_payload(&Positions { version: 1, last, window: outgoing.ending.window }),
     )]);
-    headers.extend(span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
-    let (signal_name, argument) = content(route, signal);
-    // Temporal's UI reads a summary as Markdown, so it holds the route's name and not the group.
-    let summary = route
-        .uses_accumulator()
-        .then(|| to_payload(&format!("Accumulates a group of the weir route {name}")));
-    Request {
-        workflow_id: workflow_id.to_string(),
+    fields.extend(span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
+    Header { fields }
+}
+
+/// For a signal-with-start, whose default argument is not a record's.
+fn opening(name: &str, route: &Route, destination: &Destination) -> serde_json::Result<Opening> {
+    let Destination { group, topic, shard, timestamp, .. } = destination;
+    let target =
+        Target { group, route: name, topic, shard: *shard, timestamp: *timestamp, ..Target::default() };
+    Opening::new(&route.workflow, &target, |_, out| {
+        if route.uses_accumulator() {
+            out.extend(to_json(&Input::<()>::new(group.clone(), settings(name, route), None)));
+        } else {
+            out.extend(to_json(group));
+        }
+    })
+}
+
+fn start(workflow: &Workflow, opening: Opening) -> StartWorkflowExecutionRequest {
+    let Opening { args, memo, search_attributes, fairness_key } = opening;
+    let payload = |json: Box<RawValue>| json_payload(json.get().into());
+    let payloads = |fields: BTreeMap<String, Box<RawValue>>| -> Option<HashMap<String, Payload>> {
+        (!fields.is_empty()).then(|| fields.into_iter().map(|(name, json)| (name, payload(json))).collect())
+    };
+    let reuse = match workflow.reuse {
+        Reuse::Reject => WorkflowIdReusePolicy::RejectDuplicate,
+        Reuse::FailedOnly => WorkflowIdReusePolicy::AllowDuplicateFailedOnly,
+        Reuse::Allow => WorkflowIdReusePolicy::AllowDuplicate,
+    };
+    StartWorkflowExecutionRequest {
         workflow_type: Some(WorkflowType { name: workflow.r#type.clone() }),
         task_queue: Some(TaskQueue { name: workflow.task_queue.clone(), ..Default::default() }),
-        input: Some(Payloads { payloads: arguments }),
-        request_id: request_id(signal),
-        signal_name: signal_name.into(),
-        signal_input: argument.map(|json| Payloads { payloads: vec![json_payload(json)] }),
-        header: Some(Header { fields: headers }),
-        memo: render_all(&workflow.memo).map(|fields| Memo { fields }),
-        search_attributes: render_all(&workflow.search_attributes)
+        input: Some(Payloads { payloads: args.into_iter().map(payload).collect() }),
+        memo: payloads(memo).map(|fields| Memo { fields }),
+        search_attributes: payloads(search_attributes)
             .map(|indexed_fields| SearchAttributes { indexed_fields }),
-        user_metadata: summary.map(|summary| UserMetadata { summary: Some(summary), details: None }),
+        workflow_id_reuse_policy: reuse.into(),
+        workflow_id_conflict_policy: WorkflowIdConflictPolicy::Fail.into(),
+        workflow_execution_timeout: workflow.execution_timeout.map(duration),
+        workflow_run_timeout: workflow.run_timeout.map(duration),
+        workflow_task_timeout: workflow.task_timeout.map(duration),
+        retry_policy: workflow.retry.as_ref().map(retry_policy),
+        priority: workflow.priority.as_ref().map(|priority| Priority {
+            priority_key: priority.key.unwrap_or(0).into(),
+            fairness_key,
+            fairness_weight: priority.fairness_weight.unwrap_or(0.0) as f32,
+        }),
         ..Default::default()
     }
 }
 
+fn duration(Span(span): Span) -> prost_wkt_types::Duration {
+    prost_wkt_types::Duration { seconds: span.as_secs() as i64, nanos: span.subsec_nanos() as i32 }
+}
+
+fn retry_policy(retry: &Retry) -> RetryPolicy {
+    RetryPolicy {
+        initial_interval: Some(duration(retry.initial_interval)),
+        backoff_coefficient: retry.backoff,
+        maximum_interval: Some(duration(retry.max_interval)),
+        maximum_attempts: retry.max_attempts.try_into().unwrap_or(i32::MAX),
+        non_retryable_error_types: retry.non_retryable.to_vec(),
+    }
+}
+
 /// The signal's name and its argument.
-fn content<'a>(route: &'a Route, signal: &Signal) -> (&'a str, Option<Vec<u8>>) {
-    let (Kind::Items | Kind::Placeholder, Some(position)) = (signal.kind, signal.positions.first()) else {
+fn content<'a>(route: &'a Route, outgoing: &Outgoing) -> (&'a str, Option<Vec<u8>>) {
+    let (Kind::Items | Kind::Placeholder, Some(position)) = (outgoing.kind, outgoing.positions.first())
+    else {
         return (FLUSH_SIGNAL, None);
     };
-    let body = signal.body;
+    let body = outgoing.body;
     match route.signal.format {
         SignalFormat::Batch => {
-            (&route.signal.name, Some(body.between(b"{\"items\":[", &batch_closing(signal))))
+            (&route.signal.name, Some(body.between(b"{\"items\":[", &batch_closing(outgoing))))
         }
         SignalFormat::Item => (&route.signal.name, Some(body.to_vec())),
         SignalFormat::Stream => {
@@ -96,13 +171,13 @@ fn content<'a>(route: &'a Route, signal: &Signal) -> (&'a str, Option<Vec<u8>>) 
 }
 
 /// What follows the items in an [`AddItems`](crate::wire::AddItems).
-fn batch_closing(signal: &Signal) -> Vec<u8> {
+fn batch_closing(outgoing: &Outgoing) -> Vec<u8> {
     let mut closing = b"]".to_vec();
-    if let Some(reason) = signal.ending.close {
+    if let Some(reason) = outgoing.ending.close {
         closing.extend_from_slice(b",\"close\":");
         closing.extend(to_json(&reason));
     }
-    if signal.ending.window != Window::Closed {
+    if outgoing.ending.window != Window::Closed {
         closing.extend_from_slice(b",\"more\":true");
     }
     closing.push(b'}');
@@ -110,14 +185,14 @@ fn batch_closing(signal: &Signal) -> Vec<u8> {
 }
 
 /// The same for the same records, so that Temporal drops a retry whose first try lands late.
-fn request_id(signal: &Signal) -> String {
+fn request_id(outgoing: &Outgoing) -> String {
     let mut hash = Sha256::new();
-    for position in &signal.positions {
+    for position in &outgoing.positions {
         hash.update(format!("{}:{}-{};", position.epoch, position.first, position.last));
     }
     // It has the position of a signal before it.
-    if signal.kind == Kind::Placeholder {
-        hash.update(batch_closing(signal));
+    if outgoing.kind == Kind::Placeholder {
+        hash.update(batch_closing(outgoing));
     }
     let mut bytes = [0; 16];
     bytes.copy_from_slice(&hash.finalize()[..16]);

@@ -37,14 +37,21 @@ impl Group {
         if let Some(group) = &self.group {
             let (name, route) = one_route(config, &self.route)?;
             let timestamp = self.at.unwrap_or_else(Utc::now).timestamp_millis();
-            for Workflow { id: template, shards, .. } in route.by_case().iter().map(|case| &case.workflow) {
+            let workflows = route.by_case().iter().map(|case| &case.workflow);
+            for Workflow { id: template, shards, .. } in workflows.filter(|it| !it.id.names_one_record()) {
                 for (topic, shard) in
                     route.topics.iter().flat_map(|topic| (0..*shards).map(move |it| (topic, it)))
                 {
                     let mut id = String::new();
-                    Target { group, route: name, topic, shard, timestamp }.workflow_id(template, &mut id);
+                    Target { group, route: name, topic, shard, timestamp, ..Target::default() }
+                        .workflow_id(template, &mut id);
                     ids.push(id);
                 }
+            }
+            if ids.is_empty() {
+                return Err(usage(format!(
+                    "the route {name} has a workflow for each record; name one with --workflow-id"
+                )));
             }
             ids.sort();
             ids.dedup();

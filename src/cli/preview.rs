@@ -5,11 +5,12 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{say, say_json, usage};
-use crate::bridge::{Intake, Origin, Taken};
-use crate::config::{Config, Route};
+use crate::bridge::{Intake, Opening, Origin, Taken};
+use crate::config::{Config, Delivery, Route, SignalFormat};
 use crate::kafka::OwnedRecord;
 use crate::record::{Registry, SchemaId, Undecoded};
 use crate::telemetry::printable;
+use crate::wire::stream;
 
 pub struct Previewer {
     name: String,
@@ -28,12 +29,17 @@ pub struct Preview {
     pub outcome: &'static str,
     /// Counted from 0. None where the route has no cases.
     case: Option<usize>,
+    delivery: Option<Delivery>,
+    /// The signal's name.
+    signal: Option<String>,
     group: Option<String>,
     /// None where each record is unique.
     item_key: Option<String>,
     workflow_id: Option<String>,
-    /// As its signal would carry it.
-    item: Option<Box<RawValue>>,
+    /// As its call would carry it.
+    pub item: Option<Box<RawValue>>,
+    /// All that a start would pass.
+    args: Option<Vec<Box<RawValue>>>,
     cause: Option<&'static str>,
     error: Option<String>,
 }
@@ -76,7 +82,7 @@ impl Preview {
                 self.group = Some(arrival.target.group.into());
                 self.workflow_id = Some(arrival.workflow_id.into());
                 self.item_key = item_key.map(String::from);
-                self.item = arrival.item.and_then(|item| serde_json::from_slice(item).ok());
+                self.fill_call(&route.by_case()[case], arrival.item);
             }
             Ok(Taken::Filtered) => self.outcome = "filtered",
             Ok(Taken::NoCase) => self.outcome = "no_case",
@@ -91,6 +97,21 @@ impl Preview {
         None
     }
 
+    fn fill_call(&mut self, case: &Route, item: Option<&[u8]>) {
+        self.delivery = Some(case.delivery);
+        let Some(item) = item else { return };
+        if case.delivery == Delivery::Start {
+            self.args = serde_json::from_slice(item).ok().map(|opening: Opening| opening.args);
+            if case.workflow.args.is_none() {
+                self.item = self.args.iter().flatten().next().cloned();
+            }
+        } else {
+            let is_publish = case.signal.format == SignalFormat::Stream;
+            self.signal = Some(if is_publish { stream::PUBLISH } else { &case.signal.name }.into());
+            self.item = serde_json::from_slice(item).ok();
+        }
+    }
+
     pub fn print(&self, json: bool) -> Result<()> {
         if json {
             return say_json(self);
@@ -100,7 +121,13 @@ impl Preview {
             (Some(group), Some(id), _) if self.outcome == "flush" => {
                 format!("group {group:?}  flushes workflow {id:?}")
             }
-            (Some(group), Some(id), _) => format!("group {group:?}  item {key}  workflow {id:?}"),
+            (Some(group), Some(id), _) => {
+                let verb = match self.delivery {
+                    Some(Delivery::Start) => "starts ".to_owned(),
+                    _ => String::new(),
+                };
+                format!("group {group:?}  item {key}  {verb}workflow {id:?}")
+            }
             (_, _, Some(error)) => format!("dead letter: {error}"),
             _ => format!("skipped: {}", self.outcome),
         };

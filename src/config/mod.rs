@@ -30,6 +30,7 @@ pub use http_client::HttpClient;
 pub use item_value::ItemValue;
 pub use keys::*;
 pub use mirror::Mirror;
+pub use retry::Retry;
 pub use route::*;
 pub use servers::*;
 pub use templates::*;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::values::{Names, Span};
 
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Retry {
     /// The wait before the first retry.
@@ -14,7 +14,7 @@ pub struct Retry {
     pub backoff: f64,
     /// The longest wait.
     pub max_interval: Span,
-    /// Attempts before the batch goes to the stream topic `failed`. 0 retries for ever.
+    /// The most attempts. 0 retries for ever.
     pub max_attempts: u32,
     /// Error types that are never retried.
     pub non_retryable: Names,

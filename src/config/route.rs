@@ -1,4 +1,4 @@
-//! A route: topics in, signals out.
+//! A route: topics in, signals and starts out.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -11,7 +11,7 @@ use super::keys::{KeyPath, KeySpec};
 use super::retry::Retry;
 use super::templates::Variable;
 use super::values::{KIB, MIB, Names, Size, Span};
-use super::workflow::{ACCUMULATOR_TYPE, Workflow};
+use super::workflow::{ACCUMULATOR_TYPE, Delivery, Workflow};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -57,6 +57,9 @@ pub struct Route {
     pub dead_letter_topic: Option<String>,
     #[serde(default)]
     pub dead_letter_limit: DeadLetterLimit,
+    /// How a record reaches its workflow.
+    #[serde(default)]
+    pub delivery: Delivery,
     #[serde(default)]
     pub workflow: Workflow,
     #[serde(default)]
@@ -84,6 +87,7 @@ pub struct Case {
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, serde_json::Value>")]
     pub when: BTreeMap<KeyPath, Vec<String>>,
+    delivery: Option<Delivery>,
     workflow: Option<Workflow>,
     signal: Option<CaseSignal>,
     item_value: Option<ItemValue>,
@@ -105,7 +109,7 @@ impl Route {
 
     /// Whether two cases' items can travel in one call.
     pub fn calls_alike(&self, other: &Self) -> bool {
-        self.workflow == other.workflow && self.signal == other.signal
+        self.delivery == other.delivery && self.workflow == other.workflow && self.signal == other.signal
     }
 
     pub fn dead_letter_topic(&self, name: &str) -> String {
@@ -114,7 +118,17 @@ impl Route {
 
     /// In any of its cases.
     pub fn uses_accumulator(&self) -> bool {
-        self.by_case().iter().any(|case| case.workflow.r#type == ACCUMULATOR_TYPE)
+        let accumulates = |case: &Self| {
+            case.delivery == Delivery::SignalWithStart && case.workflow.r#type == ACCUMULATOR_TYPE
+        };
+        self.by_case().iter().any(accumulates)
+    }
+
+    /// Of one case. A workflow for each record can do without the Kafka key.
+    pub fn needs_group(&self) -> bool {
+        self.delivery != Delivery::Start
+            || self.group_key != KeySpec::kafka_key()
+            || self.workflow.templates().any(|(_, template)| template.uses(Variable::Group))
     }
 
     pub fn uses_schemas(&self) -> bool {

@@ -2,8 +2,9 @@
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-use super::keys::{Piece, pieces};
+use super::keys::{KeyPath, Piece, pieces};
 use super::values::inline_schema;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -14,6 +15,15 @@ pub enum Variable {
     Shard,
     Date,
     Hour,
+    Item,
+    Partition,
+    Offset,
+}
+
+impl Variable {
+    /// Those that only a start can take: a signal holds many records.
+    pub const OF_ONE_RECORD: [(Self, &str); 3] =
+        [(Self::Item, "{item}"), (Self::Partition, "{partition}"), (Self::Offset, "{offset}")];
 }
 
 /// Text with `{group}` and its like in it.
@@ -28,6 +38,10 @@ inline_schema!(Template, {"type": "string", "title": "template"});
 impl Template {
     pub fn uses(&self, variable: Variable) -> bool {
         self.pieces.contains(&Piece::Hole(variable))
+    }
+
+    pub fn names_one_record(&self) -> bool {
+        Variable::OF_ONE_RECORD.iter().any(|(variable, _)| self.uses(*variable))
     }
 
     pub fn default_workflow_id() -> Self {
@@ -47,8 +61,14 @@ impl TryFrom<String> for Template {
             "shard" => Ok(Variable::Shard),
             "date" => Ok(Variable::Date),
             "hour" => Ok(Variable::Hour),
+            "item" => Ok(Variable::Item),
+            "partition" => Ok(Variable::Partition),
+            "offset" => Ok(Variable::Offset),
+            _ if is_value_path(name) => Err(format!(
+                "`{{{name}}}` must be the whole of a string in `args`, `memo` or `search_attributes`; to put it in text, make it the `group_key` or `item_key`, and write {{group}} or {{item}}"
+            )),
             _ => Err(format!(
-                "unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}} or {{hour}}"
+                "unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}} or {{hour}}, and for a start {{item}}, {{partition}} or {{offset}}"
             )),
         })?;
         Ok(Self { written, pieces })
@@ -61,38 +81,77 @@ impl From<Template> for String {
     }
 }
 
+fn is_value_path(name: &str) -> bool {
+    name == "value" || name.starts_with("value.") || name.starts_with("value[")
+}
+
 /// Any JSON, whose strings are templates.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(try_from = "serde_json::Value")]
-pub struct JsonTemplate(serde_json::Value);
+#[serde(try_from = "Value", into = "Value")]
+pub struct JsonTemplate {
+    written: Value,
+    /// Its text, in order.
+    pub parts: Vec<JsonPart>,
+}
 inline_schema!(JsonTemplate, {"title": "any"});
 
-impl JsonTemplate {
-    pub fn render(&self, fill: &impl Fn(&Template) -> String) -> serde_json::Value {
-        // The strings were parsed when the file was read, so this cannot fail.
-        map_strings(&self.0, fill).unwrap_or_default()
-    }
+#[derive(Clone, Debug, PartialEq)]
+pub enum JsonPart {
+    Literal(String),
+    /// A string.
+    Text(Template),
+    /// The JSON at a path of the value.
+    Value(KeyPath),
 }
 
-impl TryFrom<serde_json::Value> for JsonTemplate {
+impl TryFrom<Value> for JsonTemplate {
     type Error = String;
 
-    fn try_from(value: serde_json::Value) -> Result<Self, String> {
-        map_strings(&value, &|_| String::new()).map(|_| Self(value))
+    fn try_from(written: Value) -> Result<Self, String> {
+        let mut parts = Vec::new();
+        push_parts(&written, &mut parts)?;
+        Ok(Self { written, parts })
     }
 }
 
-fn map_strings(
-    value: &serde_json::Value,
-    fill: &impl Fn(&Template) -> String,
-) -> Result<serde_json::Value, String> {
-    use serde_json::Value;
+impl From<JsonTemplate> for Value {
+    fn from(template: JsonTemplate) -> Self {
+        template.written
+    }
+}
+
+fn push_parts(value: &Value, parts: &mut Vec<JsonPart>) -> Result<(), String> {
+    let literal = |text: &str| JsonPart::Literal(text.into());
     match value {
-        Value::String(text) => Ok(fill(&text.clone().try_into()?).into()),
-        Value::Array(values) => values.iter().map(|value| map_strings(value, fill)).collect(),
-        Value::Object(map) => {
-            map.iter().map(|(key, value)| Ok((key.clone(), map_strings(value, fill)?))).collect()
+        Value::String(text) => parts.push(string_part(text)?),
+        Value::Array(elements) => {
+            parts.push(literal("["));
+            for (index, element) in elements.iter().enumerate() {
+                parts.push(literal(if index == 0 { "" } else { "," }));
+                push_parts(element, parts)?;
+            }
+            parts.push(literal("]"));
         }
-        other => Ok(other.clone()),
+        Value::Object(fields) => {
+            parts.push(literal("{"));
+            for (index, (name, field)) in fields.iter().enumerate() {
+                parts.push(literal(if index == 0 { "" } else { "," }));
+                parts.push(JsonPart::Literal(format!("{}:", Value::from(name.as_str()))));
+                push_parts(field, parts)?;
+            }
+            parts.push(literal("}"));
+        }
+        scalar => parts.push(JsonPart::Literal(scalar.to_string())),
+    }
+    Ok(())
+}
+
+fn string_part(text: &str) -> Result<JsonPart, String> {
+    let inside = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).map(str::trim);
+    match inside {
+        Some(path) if is_value_path(path) && !path.contains('}') => {
+            path.to_owned().try_into().map(JsonPart::Value)
+        }
+        _ => text.to_owned().try_into().map(JsonPart::Text),
     }
 }

@@ -7,7 +7,7 @@ use super::rules::Rules;
 use super::selection::Selection;
 use super::view::{Place, Recipe, Scanned, View};
 use super::{Cause, Record, Refusal, Undecoded, spelling};
-use crate::config::{Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
+use crate::config::{Delivery, Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
 
 pub enum Decoded<'a> {
     Item(Keyed<'a>),
@@ -29,14 +29,28 @@ pub struct Keyed<'a> {
     /// None where the route has no `item_key`.
     pub key: Option<&'a str>,
     value: &'a [u8],
-    pretty: bool,
+    document: Scanned<'a>,
+    /// The paths that a start takes, all of which the value has.
+    arguments: &'a [Place],
     header_names: &'a [String],
 }
 
 impl Keyed<'_> {
     #[inline]
     pub fn write_value(&self, out: &mut Vec<u8>) {
-        if self.pretty { json::write_compact(out, self.value) } else { out.extend_from_slice(self.value) }
+        if self.document.pretty {
+            json::write_compact(out, self.value)
+        } else {
+            out.extend_from_slice(self.value)
+        }
+    }
+
+    /// For a path in a start's templates. `value` alone is the item's value.
+    pub fn write_argument(&self, path: &KeyPath, out: &mut Vec<u8>) {
+        let Some(place) = self.arguments.iter().find(|place| place.path == *path) else {
+            return self.write_value(out);
+        };
+        json::write_compact(out, self.document.get(place.id).unwrap_or("null").as_bytes());
     }
 
     /// Writes a [`crate::wire::Item`], splicing in the value's own bytes.
@@ -72,6 +86,8 @@ impl Keyed<'_> {
 struct Case {
     when: Rules,
     item_value: Selection,
+    arguments: Vec<Place>,
+    needs_group: bool,
 }
 
 /// One side of the record, value or key, as JSON.
@@ -125,7 +141,14 @@ impl Decoder {
         let mut cases = Vec::new();
         for (index, case) in route.by_case().iter().enumerate() {
             let when = route.cases.get(index).map(|written| written.when.clone()).unwrap_or_default();
+            let is_start = case.delivery == Delivery::Start;
+            let paths = case.workflow.value_paths().map(|(_, path)| path);
             cases.push(Case {
+                arguments: paths
+                    .filter(|path| is_start && **path != KeyPath::VALUE)
+                    .map(&mut place)
+                    .collect(),
+                needs_group: case.needs_group(),
                 when: Rules::new(&when, &mut place),
                 item_value: Selection::new(case.item_value.as_ref(), &mut place),
             });
@@ -187,7 +210,11 @@ impl Decoder {
         let Some((index, case)) = first_match(&self.cases, &view, scratch)? else {
             return Ok(Decoded::NoCase);
         };
-        view.make_key(&self.group_recipes, &mut self.group, Cause::NoGroupKey, "group key")?;
+        match view.make_key(&self.group_recipes, &mut self.group, Cause::NoGroupKey, "group key") {
+            Err(refusal) if case.needs_group => return Err(refusal.into()),
+            Err(_) => self.group.clear(),
+            Ok(()) => {}
+        }
         if tombstone && self.tombstones == Tombstones::Flush {
             return Ok(Decoded::Flush { case: index, group: &self.group });
         }
@@ -195,13 +222,21 @@ impl Decoder {
             view.make_key(recipes, &mut self.item_key, Cause::NoItemKey, "item key")?;
         }
         let value = case.item_value.take(&view, &mut self.selected)?;
+        if let Some(place) =
+            case.arguments.iter().find(|place| !tombstone && view.value.get(place.id).is_none())
+        {
+            return Err(Cause::BadValue
+                .because(format!("no value to start with: {}", view.explain(place)))
+                .into());
+        }
         let key = self.item_recipes.is_some().then_some(self.item_key.as_str());
         Ok(Decoded::Item(Keyed {
             case: index,
             group: &self.group,
             key,
             value,
-            pretty: view.value.pretty,
+            document: view.value,
+            arguments: &case.arguments,
             header_names: &self.header_names,
         }))
     }

@@ -13,7 +13,7 @@ const MAX_ID_BYTES: usize = 255;
 const HASH_DIGITS: usize = 32;
 
 /// The values that fill a template.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Target<'a> {
     pub group: &'a str,
     pub route: &'a str,
@@ -21,6 +21,10 @@ pub struct Target<'a> {
     pub shard: u32,
     /// Milliseconds since 1970.
     pub timestamp: i64,
+    /// These three name one record, and so fill only a start's templates.
+    pub item: &'a str,
+    pub partition: i32,
+    pub offset: i64,
 }
 
 impl Target<'_> {
@@ -32,6 +36,9 @@ impl Target<'_> {
                 Piece::Hole(Variable::Route) => out.push_str(self.route),
                 Piece::Hole(Variable::Topic) => out.push_str(self.topic),
                 Piece::Hole(Variable::Shard) => out.push_str(itoa::Buffer::new().format(self.shard)),
+                Piece::Hole(Variable::Item) => out.push_str(self.item),
+                Piece::Hole(Variable::Partition) => out.push_str(itoa::Buffer::new().format(self.partition)),
+                Piece::Hole(Variable::Offset) => out.push_str(itoa::Buffer::new().format(self.offset)),
                 Piece::Hole(unit @ (Variable::Date | Variable::Hour)) => {
                     let time = DateTime::from_timestamp_millis(self.timestamp.max(0)).unwrap_or_default();
                     let _ = write!(out, "{:04}-{:02}-{:02}", time.year(), time.month(), time.day());

@@ -227,8 +227,7 @@ fn avro_that_claims_a_huge_length_is_refused_in_bounded_memory() {
 
 fn workflow_id(group: &str) -> String {
     let mut id = String::new();
-    Target { group, route: "", topic: "", shard: 0, timestamp: 0 }
-        .workflow_id(&Template::default_workflow_id(), &mut id);
+    Target { group, ..Target::default() }.workflow_id(&Template::default_workflow_id(), &mut id);
     id
 }
 

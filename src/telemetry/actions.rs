@@ -12,6 +12,7 @@ use super::metrics::{Counter, METRICS};
 pub enum Action {
     /// With or without a start.
     Signal,
+    Start,
     Query,
     Timer,
     Activity,
@@ -23,6 +24,7 @@ impl Action {
     fn label(self) -> &'static str {
         match self {
             Self::Signal => "signal",
+            Self::Start => "start",
             Self::Query => "query",
             Self::Timer => "timer",
             Self::Activity => "activity",

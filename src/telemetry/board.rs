@@ -15,6 +15,8 @@ pub struct RouteView {
     pub records: u64,
     pub items: u64,
     pub signals: u64,
+    pub starts: u64,
+    pub duplicates: u64,
     pub dead_letters: u64,
     pub lag: i64,
     pub main_lag: i64,

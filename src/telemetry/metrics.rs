@@ -49,14 +49,15 @@ fn counts() -> Histogram {
 
 metrics! {
     records: Counter = Counter::default, ["route"], "Records read from Kafka";
-    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone` or `already_delivered`";
+    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone`, `duplicate` or `already_delivered`";
     records_refetched: Counter = Counter::default, ["route"], "Records read again, in search of those of groups that are set aside";
     records_lost: Counter = Counter::default, ["route"], "Offsets that Kafka deleted before weir could deliver them";
     items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";
     signals: Counter = Counter::default, ["route"], "Signals that Temporal has accepted";
+    starts: Counter = Counter::default, ["route"], "Workflows that `delivery: start` has started";
     signal_items: Histogram = counts, ["route"], "Items in a signal";
-    signal_seconds: Histogram = seconds, ["route"], "Time that Temporal takes to accept a signal";
-    delivery_seconds: Histogram = seconds, ["route"], "Time from the timestamp of a signal's first record to Temporal's answer";
+    signal_seconds: Histogram = seconds, ["route"], "Time that Temporal takes to accept a signal or a start";
+    delivery_seconds: Histogram = seconds, ["route"], "Time from the timestamp of a call's first record to Temporal's answer";
     call_errors: Counter = Counter::default, ["route", "cause"], "Calls to Temporal that failed and will be tried again";
     call_limit: Gauge = Gauge::default, ["route"], "Calls that the route allows itself at once";
     dead_letters: Counter = Counter::default, ["route", "cause"], "Records written to the dead-letter topic";

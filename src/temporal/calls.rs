@@ -11,7 +11,7 @@ use super::api::query::v1::WorkflowQuery;
 use super::api::taskqueue::v1::{PollerInfo, TaskQueue};
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
-use super::{CALL_TIMEOUT, CallError, Cause, Temporal, Waking, backoff};
+use super::{CALL_TIMEOUT, CallError, Cause, Deliverable, Temporal, Waking, backoff};
 use crate::wire::{Unreadable, is_reference};
 
 const NO_WORKER_MS: i64 = 5_000;
@@ -156,27 +156,25 @@ impl Temporal {
     }
 
     /// Returns whether the call started a run. It is not sent after the deadline, nor after `waking` has ended.
-    pub async fn signal_with_start(
-        &self,
-        mut request: SignalWithStartWorkflowExecutionRequest,
-        deadline: Instant,
-        waking: Waking,
-    ) -> Answer<bool> {
+    pub async fn deliver(&self, mut request: Deliverable, deadline: Instant, waking: Waking) -> Answer<bool> {
         if let Some(codec) = self.codec() {
-            let arguments = [&mut request.input, &mut request.signal_input]
-                .into_iter()
-                .flatten()
-                .flat_map(|input| &mut input.payloads);
-            let memo = request.memo.iter_mut().flat_map(|memo| memo.fields.values_mut());
-            let summary = request.user_metadata.iter_mut().flat_map(|metadata| &mut metadata.summary);
-            let mut places: Vec<&mut Payload> = arguments.chain(memo).chain(summary).collect();
+            let mut places = request.payloads_mut();
             let plain = places.iter_mut().map(|place| std::mem::take(*place)).collect();
             for (place, encoded) in places.into_iter().zip(codec.apply("encode", plain).await?) {
                 *place = encoded;
             }
         }
-        request.identity = self.shared.options.identity.clone();
-        Ok(call!(self.signal_with_start_workflow_execution(request), deadline, waking)?.started)
+        let identity = self.shared.options.identity.clone();
+        match request {
+            Deliverable::SignalWithStart(mut request) => {
+                request.identity = identity;
+                Ok(call!(self.signal_with_start_workflow_execution(*request), deadline, waking)?.started)
+            }
+            Deliverable::Start(mut request) => {
+                request.identity = identity;
+                call!(self.start_workflow_execution(*request), deadline, waking).map(|_| true)
+            }
+        }
     }
 
     pub async fn signal(

@@ -24,6 +24,8 @@ pub enum Cause {
     TooLarge,
     /// No such workflow or run.
     NotFound,
+    /// The ID's workflow is open, or its reuse policy rules another out.
+    AlreadyStarted,
     /// The request is refused for another reason, such as an unknown search attribute.
     Rejected,
     /// The payload codec failed.
@@ -43,6 +45,7 @@ impl Cause {
             Self::Denied => "denied",
             Self::TooLarge => "too_large",
             Self::NotFound => "not_found",
+            Self::AlreadyStarted => "already_started",
             Self::Rejected => "rejected",
             Self::Codec => "codec",
             Self::ExternalStorage => "external_storage",
@@ -85,6 +88,7 @@ impl From<Status> for CallError {
             Code::ResourceExhausted if busy() => Cause::Busy,
             Code::ResourceExhausted => Cause::Overloaded,
             Code::InvalidArgument if text.contains("blob data size exceeds limit") => Cause::TooLarge,
+            Code::InvalidArgument if text.contains("memo size exceeds limit") => Cause::TooLarge,
             Code::InvalidArgument
                 if text.contains("search attribute") && text.contains("exceeds size limit") =>
             {
@@ -97,9 +101,8 @@ impl From<Status> for CallError {
             Code::FailedPrecondition if detail.type_url.contains("Namespace") => Cause::NamespaceMissing,
             Code::NotFound => Cause::NotFound,
             Code::PermissionDenied | Code::Unauthenticated => Cause::Denied,
-            Code::InvalidArgument | Code::FailedPrecondition | Code::AlreadyExists | Code::Unimplemented => {
-                Cause::Rejected
-            }
+            Code::AlreadyExists => Cause::AlreadyStarted,
+            Code::InvalidArgument | Code::FailedPrecondition | Code::Unimplemented => Cause::Rejected,
             _ => Cause::Unreachable,
         };
         // A transport error's own message is only "transport error".

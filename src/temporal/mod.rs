@@ -2,6 +2,7 @@
 
 mod calls;
 mod codec;
+mod deliverable;
 mod error;
 mod freeze;
 mod frontends;
@@ -24,6 +25,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity
 
 pub use calls::{Description, id_condition, millis, query_time};
 pub use codec::Codec;
+pub use deliverable::Deliverable;
 pub use error::{CallError, Cause};
 pub use freeze::Waking;
 pub use meter::{Counters, Meter};

@@ -93,7 +93,7 @@ pub enum Reason {
     MaxBytes,
 }
 
-/// The header in which each signal states the records that it holds.
+/// The header in which each signal or start states the records that it holds.
 pub const POSITIONS_HEADER: &str = "weir-positions";
 
 /// The signal header `weir-positions`.

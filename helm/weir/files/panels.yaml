@@ -3,6 +3,10 @@
   expr: sum by (route) (rate(weir_items_total{SELECTOR}[$__rate_interval]))
 - title: Signals a second
   expr: sum by (route) (rate(weir_signals_total{SELECTOR}[$__rate_interval]))
+- title: Starts a second
+  expr: sum by (route) (rate(weir_starts_total{SELECTOR}[$__rate_interval]))
+- title: Skipped records a second
+  expr: sum by (route, reason) (rate(weir_records_skipped_total{SELECTOR}[$__rate_interval]))
 - title: Items in a signal, median
   expr: histogram_quantile(0.5, sum by (route, le) (rate(weir_signal_items_bucket{SELECTOR}[$__rate_interval])))
 - title: Lag in records

@@ -4,8 +4,12 @@
 {{- define "weir.workingRoles" -}}
 {{- $config := .Values.config -}}
 {{- $accumulates := dig "worker" "task_queues" "" $config -}}
-{{- range $config.routes -}}
-{{- $accumulates = or $accumulates (eq (dig "workflow" "type" "weir.Accumulator" .) "weir.Accumulator") -}}
+{{- range $route := $config.routes -}}
+{{- range default (list dict) $route.cases -}}
+{{- $type := dig "workflow" "type" (dig "workflow" "type" "weir.Accumulator" $route) . -}}
+{{- $delivery := .delivery | default $route.delivery | default "signal_with_start" -}}
+{{- $accumulates = or $accumulates (and (eq $type "weir.Accumulator") (eq $delivery "signal_with_start")) -}}
+{{- end -}}
 {{- end -}}
 {{- $roles := list (and $config.routes "bridge") (and $accumulates "worker") (and $config.mirrors "mirror") -}}
 {{- required "config needs routes or mirrors: see ci/minimal-values.yaml" (compact $roles | join " ") -}}

@@ -10,7 +10,7 @@ pub struct Arrival<'a> {
     pub case: CaseId,
     pub workflow_id: &'a str,
     pub target: Target<'a>,
-    /// The item as its signal will carry it. None asks for a `flush` signal.
+    /// The item as its call will carry it. None asks for a `flush` signal.
     pub item: Option<&'a [u8]>,
     pub trace: Option<trace::Parent>,
 }

@@ -28,23 +28,17 @@ pub struct DueCall<'a> {
 }
 
 pub enum Call<'a> {
-    Signal(Signal<'a>),
+    /// Signal or start, as the case says.
+    Deliver(Outgoing<'a>),
     /// Answer with the open run's history size.
     Measure,
     /// Answer with what the workflow's runs have had of these epochs since that time.
-    Lookup {
-        epochs: Vec<(Slot, Arc<str>)>,
-        since: i64,
-    },
+    Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64 },
     /// Write the record, whose item this is, to the dead-letter topic.
-    DeadLetter {
-        slot: Slot,
-        offset: i64,
-        item: &'a Body,
-    },
+    DeadLetter { slot: Slot, offset: i64, item: &'a Body },
 }
 
-pub struct Signal<'a> {
+pub struct Outgoing<'a> {
     pub case: CaseId,
     pub kind: Kind,
     /// The items, with commas between them.
@@ -76,6 +70,8 @@ pub enum Answer {
     Accepted {
         started: bool,
     },
+    /// A start found its ID taken.
+    Duplicate,
     /// The size is zero where no run is open.
     Measured(HistorySize),
     Found(Found),

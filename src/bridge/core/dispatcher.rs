@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::arrival::Arrival;
-use super::call::{Answer, Call, Destination, DueCall, Position, Signal};
+use super::call::{Answer, Call, Destination, DueCall, Outgoing, Position};
 use super::claim::Claim;
 use super::guard::{Credit, HistorySize};
 use super::ids::LaneId;
@@ -17,7 +17,7 @@ use super::ledgers::Ledgers;
 use super::now::Now;
 use super::overflow::Load;
 use super::parcel::{Kind, Parcel, Part};
-use super::settings::{SETTLE, Settings};
+use super::settings::{Manner, SETTLE, Settings};
 use super::throttle::Throttle;
 use super::windows::{Cut, Ending};
 use crate::record::Target;
@@ -37,6 +37,15 @@ enum Step {
     Ask(Call<'static>),
 }
 
+/// Records that were settled without a delivery.
+#[derive(Default)]
+pub struct Dropped {
+    /// The history had them.
+    pub already_delivered: u64,
+    /// Starts whose ID was taken.
+    pub duplicates: u64,
+}
+
 pub struct Dispatcher {
     settings: Settings,
     random: fastrand::Rng,
@@ -46,8 +55,8 @@ pub struct Dispatcher {
     share: f64,
     /// When lanes last waited for something that they all share.
     crowded_at: Instant,
-    /// Records dropped because the history already had them, since this was last taken.
-    already_delivered: u64,
+    /// Since this was last taken.
+    dropped: Dropped,
 }
 
 impl Dispatcher {
@@ -59,7 +68,7 @@ impl Dispatcher {
             lanes: Lanes::default(),
             share: 1.0,
             crowded_at: now,
-            already_delivered: 0,
+            dropped: Dropped::default(),
         }
     }
 
@@ -75,8 +84,8 @@ impl Dispatcher {
         self.throttle.limit()
     }
 
-    pub fn take_already_delivered(&mut self) -> u64 {
-        std::mem::take(&mut self.already_delivered)
+    pub fn take_dropped(&mut self) -> Dropped {
+        std::mem::take(&mut self.dropped)
     }
 
     pub fn set_share(&mut self, share: f64) {
@@ -260,7 +269,9 @@ impl Dispatcher {
             [part] if parcel.is_too_large() => {
                 Call::DeadLetter { slot: part.slot, offset: part.first, item: parcel.body() }
             }
-            _ => Call::Signal(signal(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT))),
+            _ => {
+                Call::Deliver(outgoing(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
+            }
         };
         Some(DueCall { lane: id, destination, call })
     }
@@ -283,7 +294,12 @@ impl Dispatcher {
             return None;
         }
         if let Some(dropped) = lane.drop_delivered(&self.settings, ledgers) {
-            self.already_delivered += dropped as u64;
+            self.dropped.already_delivered += dropped as u64;
+            self.schedule(id, ledgers, now.instant);
+            return None;
+        }
+        if lane.drop_duplicate(&self.settings, ledgers) {
+            self.dropped.duplicates += 1;
             self.schedule(id, ledgers, now.instant);
             return None;
         }
@@ -297,7 +313,7 @@ impl Dispatcher {
         match lane.cut(&self.settings, ledgers, now.instant)? {
             Cut::Send { count, ending } => {
                 lane.queue.split_at(0, count, ledgers);
-                let step = step_to_send(lane, ending, ledgers, has_lease);
+                let step = step_to_send(lane, ending, &self.settings, ledgers, has_lease);
                 if step.is_none() {
                     self.lanes.move_to(id, Place::Blocked);
                 }
@@ -320,6 +336,11 @@ impl Dispatcher {
                 self.throttle.succeeded(now);
                 let fresh_credit = if started { credit_at(HistorySize::default()) } else { None };
                 lane.handle_accepted(fresh_credit, now + interval, ledgers);
+            }
+            Answer::Duplicate => {
+                self.throttle.succeeded(now);
+                self.dropped.duplicates += 1;
+                lane.handle_duplicate(now + interval, ledgers);
             }
             Answer::DeadLettered => lane.handle_dead_lettered(now + interval, ledgers),
             Answer::Measured(size) => {
@@ -345,7 +366,13 @@ impl Dispatcher {
 }
 
 /// None where the head must wait for a commit or a dead letter.
-fn step_to_send(lane: &mut Lane, ending: Ending, ledgers: &mut Ledgers, has_lease: bool) -> Option<Step> {
+fn step_to_send(
+    lane: &mut Lane,
+    ending: Ending,
+    settings: &Settings,
+    ledgers: &mut Ledgers,
+    has_lease: bool,
+) -> Option<Step> {
     let head = lane.queue.head()?;
     let follows_dead_letter =
         |part: &Part| ledgers.get(part.slot).is_some_and(|it| it.has_dead_letter_before(part.last));
@@ -361,7 +388,8 @@ fn step_to_send(lane: &mut Lane, ending: Ending, ledgers: &mut Ledgers, has_leas
     if !has_lease || !covered.all(|(slot, offset)| ledgers.get(slot).is_none_or(|it| it.grants(offset))) {
         return None;
     }
-    if !lane.has_credit_for(head) {
+    let is_start = matches!(settings.manner_of(head), Manner::StartOnce | Manner::StartAgain);
+    if !is_start && !lane.has_credit_for(head) {
         return Some(Step::Ask(Call::Measure));
     }
     if let Some((slot, offset)) = held_back
@@ -374,7 +402,7 @@ fn step_to_send(lane: &mut Lane, ending: Ending, ledgers: &mut Ledgers, has_leas
 
 /// The question to the history, where the next signal's records may be in it.
 fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> Option<Call<'static>> {
-    let head = lane.queue.head()?;
+    let head = lane.queue.head().filter(|head| settings.manner_of(head) != Manner::StartOnce)?;
     let mut epochs = Vec::new();
     let mut since = now.wall_millis_at(head.opened_at());
     for part in lane.deciding(settings).flat_map(Parcel::parts) {
@@ -391,13 +419,18 @@ fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> Opti
     (!epochs.is_empty()).then_some(Call::Lookup { epochs, since })
 }
 
-fn signal<'a>(parcel: &'a Parcel, ending: Ending, ledgers: &mut Ledgers, deadline: Instant) -> Signal<'a> {
+fn outgoing<'a>(
+    parcel: &'a Parcel,
+    ending: Ending,
+    ledgers: &mut Ledgers,
+    deadline: Instant,
+) -> Outgoing<'a> {
     let position = |part: &Part| {
         let ledger = ledgers.get_mut(part.slot)?;
         ledger.mark_sent(part.last);
         Some(Position { epoch: ledger.claim().epoch.clone(), first: part.first, last: part.last })
     };
-    Signal {
+    Outgoing {
         case: parcel.case(),
         kind: parcel.kind(),
         body: parcel.body(),

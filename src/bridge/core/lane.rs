@@ -10,7 +10,7 @@ use super::ids::Slot;
 use super::ledgers::Ledgers;
 use super::parcel::{Kind, Parcel, Part};
 use super::queue::{Fit, Queue};
-use super::settings::{SETTLE, Settings};
+use super::settings::{Manner, SETTLE, Settings};
 use super::windows::{Cut, Ending, Haste, Progress};
 use crate::temporal::{CallError, Cause, backoff};
 use crate::wire::{Reason, Window, WorkflowHash};
@@ -54,6 +54,8 @@ pub struct Lane {
     may_land_late: bool,
     /// For each partition that was looked up, the last offset that the history holds, or -1.
     found: Vec<(Slot, i64)>,
+    /// Temporal has shown that the ID has a workflow, open or closed.
+    is_taken: bool,
     credit: Credit,
     progress: Progress,
     /// What the open call says of the window.
@@ -73,6 +75,7 @@ impl Lane {
             is_unsure: false,
             may_land_late: false,
             found: Vec::new(),
+            is_taken: false,
             credit,
             progress: Progress {
                 window: Window::Closed,
@@ -246,6 +249,17 @@ impl Lane {
         Some(dropped)
     }
 
+    /// Drops a start that Temporal is sure to refuse, and returns whether the head was one.
+    pub fn drop_duplicate(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> bool {
+        let starts_once = self.queue.head().is_some_and(|head| settings.manner_of(head) == Manner::StartOnce);
+        // One that went unanswered is sent again, since the run may be its own.
+        let is_duplicate = starts_once && self.is_taken && !self.may_land_late;
+        if is_duplicate {
+            self.queue.replace_at(0, Vec::new(), ledgers);
+        }
+        is_duplicate
+    }
+
     pub fn forget_given_up(&mut self, ledgers: &mut Ledgers) {
         self.found.retain(|(slot, _)| !ledgers.is_given_up(*slot));
         self.may_land_late &= !self.queue.head().is_some_and(|head| ledgers.has_given_up_part_of(head));
@@ -264,6 +278,7 @@ impl Lane {
             self.credit = credit;
         }
         self.credit.spend(parcel.body().len());
+        self.is_taken = true;
         if !matches!(self.ending.window, Window::Open { .. }) {
             self.progress.still_since = not_before;
             self.progress.has_stood_still = false;
@@ -275,6 +290,11 @@ impl Lane {
         {
             self.queue.replace_at(0, Vec::new(), ledgers);
         }
+    }
+
+    pub fn handle_duplicate(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
+        self.is_taken = true;
+        self.settle(false, not_before, ledgers);
     }
 
     pub fn handle_too_large(&mut self, ledgers: &mut Ledgers) {
@@ -292,6 +312,7 @@ impl Lane {
         self.not_before = not_before;
         self.failures = 0;
         self.hold = None;
+        self.is_unsure = false;
         self.may_land_late = false;
         self.progress.haste = Haste::None;
         self.queue.settle_call(leaves_placeholder, ledgers);

@@ -36,9 +36,10 @@ mod windows;
 
 pub use arrival::Arrival;
 pub use bookmark::Bookmark;
-pub use call::{Answer, Call, Destination, DueCall, Found, Signal};
+pub use call::{Answer, Call, Destination, DueCall, Found, Outgoing};
 pub use claim::{Basis, Claim, LogId, ids_differ};
 pub use committer::Commit;
+pub use dispatcher::Dropped;
 pub use guard::HistorySize;
 pub use ids::{CaseId, LaneId, Slot};
 pub use lane::Lane;

@@ -1,4 +1,4 @@
-//! The items of one future signal, kept as the very bytes that it will carry.
+//! The items of one future call, kept as the very bytes that it will carry.
 
 use std::time::Instant;
 

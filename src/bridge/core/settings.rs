@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::guard::HistorySize;
+use super::parcel::Parcel;
 use super::windows::Windows;
-use crate::config::{Clock, Route, SignalFormat};
+use crate::config::{Clock, Delivery, Reuse, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
 use crate::wire::MAX_BUNDLE_BYTES;
 
@@ -21,13 +22,29 @@ const LAGS_AFTER: Duration = Duration::from_secs(2);
 pub struct Case {
     /// The bytes of items in a signal. 0 sends each item alone.
     pub max_bytes: usize,
+    pub manner: Manner,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Manner {
+    SignalWithStart,
+    /// Temporal refuses a second start of the ID, so to send it again is safe.
+    StartOnce,
+    /// The ID may run again, so only the history tells whether a record has had its run.
+    StartAgain,
 }
 
 impl Case {
     fn new(route: &Route) -> Self {
         let signal = &route.signal;
         let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
-        Self { max_bytes: if signal.format == SignalFormat::Item { 0 } else { max_bytes } }
+        let manner = match (route.delivery, route.workflow.reuse) {
+            (Delivery::SignalWithStart, _) => Manner::SignalWithStart,
+            (Delivery::Start, Reuse::Reject) => Manner::StartOnce,
+            (Delivery::Start, Reuse::FailedOnly | Reuse::Allow) => Manner::StartAgain,
+        };
+        let goes_alone = route.delivery == Delivery::Start || signal.format == SignalFormat::Item;
+        Self { max_bytes: if goes_alone { 0 } else { max_bytes }, manner }
     }
 }
 
@@ -74,6 +91,10 @@ impl Settings {
             lease,
             announces_lease: false,
         }
+    }
+
+    pub fn manner_of(&self, parcel: &Parcel) -> Manner {
+        self.cases[parcel.case()].manner
     }
 
     /// The bytes of items in the largest signal.

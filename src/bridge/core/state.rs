@@ -9,7 +9,7 @@ use super::call::{Answer, DueCall};
 use super::catch_up::CatchUp;
 use super::claim::Claim;
 use super::committer::{Commit, Committer};
-use super::dispatcher::Dispatcher;
+use super::dispatcher::{Dispatcher, Dropped};
 use super::ids::{LaneId, Slot};
 use super::lane::Lane;
 use super::ledger::{Ledger, Phase};
@@ -402,8 +402,8 @@ impl Core {
         self.dispatcher.lanes_mut().iter_mut()
     }
 
-    /// Records dropped because the history already had them, since this was last asked.
-    pub fn take_already_delivered(&mut self) -> u64 {
-        self.dispatcher.take_already_delivered()
+    /// Since this was last asked.
+    pub fn take_dropped(&mut self) -> Dropped {
+        self.dispatcher.take_dropped()
     }
 }

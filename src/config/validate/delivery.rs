@@ -1,14 +1,44 @@
 //! How a route reaches its workflows.
 
+use std::collections::BTreeMap;
+
+use super::accumulator;
 use super::findings::Findings;
 use crate::config::*;
 
-/// The accumulator carries its keys through continue-as-new, inside one payload.
-const MAX_DEDUP_KEYS: u32 = 25_000;
+/// A setting that only some deliveries use.
+struct Special {
+    key: &'static str,
+    differs: fn(&Route, &Route) -> bool,
+    is_default: fn(&Route) -> bool,
+    deliveries: &'static [Delivery],
+    refusal: &'static str,
+}
+
+const SPECIALS: &[Special] = &[
+    Special {
+        key: "workflow/reuse",
+        differs: |one, other| one.workflow.reuse != other.workflow.reuse,
+        is_default: |route| route.workflow.reuse == Reuse::Reject,
+        deliveries: &[Delivery::Start],
+        refusal: "is for `delivery: start`; set that, or leave this out",
+    },
+    Special {
+        key: "accumulator/activity",
+        differs: |_, _| false,
+        is_default: |route| route.accumulator.activity.is_none(),
+        deliveries: &[Delivery::SignalWithStart],
+        refusal: "would never run: only `delivery: signal_with_start` starts an accumulator; leave one of them out",
+    },
+];
 
 pub fn check(route: &Route, found: &mut Findings) {
+    for Special { key, is_default, deliveries, refusal, .. } in SPECIALS {
+        let is_used = route.by_case().iter().any(|case| deliveries.contains(&case.delivery));
+        found.require(is_default(route) || is_used, key, *refusal);
+    }
     if route.cases.is_empty() {
-        return case(route, found);
+        return case(route, &BTreeMap::new(), found);
     }
     for (index, (Case { when, .. }, overlaid)) in route.cases.iter().zip(route.by_case()).enumerate() {
         found.enter_case(index);
@@ -22,14 +52,86 @@ pub fn check(route: &Route, found: &mut Findings) {
             "when",
             "a case with no `when` takes every record, so those after it get none; move it to the end",
         );
-        case(overlaid, found);
+        for Special { key, differs, deliveries, refusal, .. } in SPECIALS {
+            found.require(
+                !differs(route, overlaid) || deliveries.contains(&overlaid.delivery),
+                key,
+                *refusal,
+            );
+        }
+        case(overlaid, when, found);
     }
 }
 
-fn case(route: &Route, found: &mut Findings) {
+fn case(route: &Route, when: &BTreeMap<KeyPath, Vec<String>>, found: &mut Findings) {
     item_value(route, found);
     calls(route, found);
-    accumulator(route, found);
+    start_options(&route.workflow, found);
+    match route.delivery {
+        Delivery::Start => start(route, when, found),
+        Delivery::SignalWithStart => signal_with_start(&route.workflow, found),
+    }
+    accumulator::check(route, found);
+}
+
+fn start(route: &Route, when: &BTreeMap<KeyPath, Vec<String>>, found: &mut Findings) {
+    let workflow = &route.workflow;
+    found.require(
+        workflow.r#type != ACCUMULATOR_TYPE,
+        "delivery",
+        "`start` needs a `workflow.type` of your own: the accumulator takes its items as signals",
+    );
+    let varies = |piece: &Piece<Variable>| !matches!(piece, Piece::Text(_) | Piece::Hole(Variable::Route));
+    found.require(
+        workflow.reuse != Reuse::Reject || workflow.id.pieces.iter().any(varies),
+        "workflow/id",
+        "every record but the first would be a duplicate; put {group}, {item} or {partition}-{offset} in it",
+    );
+    let takes_tombstones = when.keys().all(|path| path.root != Root::Value);
+    found.require(
+        route.tombstones != Tombstones::Flush || !takes_tombstones,
+        "tombstones",
+        "`flush` is a signal, and `delivery: start` sends none; choose `skip`, `deliver` or `dead_letter`",
+    );
+}
+
+fn signal_with_start(workflow: &Workflow, found: &mut Findings) {
+    for (key, template) in workflow.templates() {
+        refuse_record_variables(key, template, found);
+    }
+    for (key, path) in workflow.value_paths() {
+        let why =
+            format!("{{{path}}} needs `delivery: start`: a signal can hold many records; use {{group}}");
+        found.require(false, &format!("workflow/{key}"), why);
+    }
+    found.require(
+        workflow.retry.is_none(),
+        "workflow/retry",
+        "is for `delivery: start`: a retried run would lack its signals; retry the workflow's activities",
+    );
+}
+
+fn refuse_record_variables(key: &str, template: &Template, found: &mut Findings) {
+    for (variable, name) in Variable::OF_ONE_RECORD {
+        let why = format!("{name} needs `delivery: start`: a signal can hold many records; use {{group}}");
+        found.require(!template.uses(variable), &format!("workflow/{key}"), why);
+    }
+}
+
+fn start_options(workflow: &Workflow, found: &mut Findings) {
+    let Workflow { execution_timeout, run_timeout, task_timeout, retry, priority, .. } = workflow;
+    for (key, timeout) in [("execution", execution_timeout), ("run", run_timeout), ("task", task_timeout)] {
+        let is_long_enough = timeout.is_none_or(|span| span >= Span::seconds(1));
+        found.require(is_long_enough, &format!("workflow/{key}_timeout"), "expected at least 1s");
+    }
+    if let Some(retry) = retry {
+        found.retry("workflow/retry", retry);
+    }
+    if let Some(Priority { key, fairness_weight, .. }) = priority {
+        found.require(*key != Some(0), "workflow/priority/key", "expected at least 1");
+        let is_weight = fairness_weight.is_none_or(|weight| (0.001..=1000.0).contains(&weight));
+        found.require(is_weight, "workflow/priority/fairness_weight", "expected 0.001 to 1000");
+    }
 }
 
 fn item_value(route: &Route, found: &mut Findings) {
@@ -83,58 +185,4 @@ fn calls(route: &Route, found: &mut Findings) {
     found.size("guard/max_bytes", route.guard.max_bytes, least_bytes, 40 * MIB);
     let events_fit = (least_events..=45_000).contains(&route.guard.max_events);
     found.require(events_fit, "guard/max_events", format!("expected {least_events} to 45000"));
-}
-
-fn accumulator(route: &Route, found: &mut Findings) {
-    found.require(
-        route.accumulator.clock == Clock::Arrival || route.signal.format == SignalFormat::Batch,
-        "accumulator/clock",
-        "`log` needs `signal.format: batch`: only such a signal can say that its window closes",
-    );
-    if !route.uses_accumulator() {
-        return;
-    }
-    let own_type = "is for your own `workflow.type`";
-    found.require(route.workflow.args.is_none(), "workflow/args", own_type);
-    found.require(route.signal.format != SignalFormat::Item, "signal/format", format!("`item` {own_type}"));
-    found.require(
-        route.signal.name == Signal::default().name,
-        "signal/name",
-        format!("another name {own_type}"),
-    );
-    let settings = &route.accumulator;
-    let activity = settings.activity.as_ref();
-    let spans = [
-        ("accumulator/inactivity", Some(settings.inactivity)),
-        ("accumulator/max_wait", Some(settings.max_wait)),
-        ("accumulator/activity/timeout", activity.map(|activity| activity.timeout)),
-        (
-            "accumulator/activity/retry/initial_interval",
-            activity.map(|activity| activity.retry.initial_interval),
-        ),
-    ];
-    for (key, span) in spans {
-        found.require(span.is_none_or(|span| span.as_millis() > 0), key, "expected at least 1ms");
-    }
-    found.require(settings.max_items >= 1, "accumulator/max_items", "expected at least 1");
-    found.require(settings.max_bytes.0 >= 1, "accumulator/max_bytes", "expected at least 1 byte");
-    found.require(
-        settings.dedup_keys <= MAX_DEDUP_KEYS,
-        "accumulator/dedup_keys",
-        format!("expected at most {MAX_DEDUP_KEYS}"),
-    );
-    if let Some(Activity { name, retry, .. }) = activity {
-        found.require(!name.trim().is_empty(), "accumulator/activity/name", "expected a name");
-        found.require(
-            (1.0..=100.0).contains(&retry.backoff),
-            "accumulator/activity/retry/backoff",
-            "expected 1 to 100",
-        );
-        let ordered = retry.max_interval >= retry.initial_interval;
-        found.require(
-            ordered,
-            "accumulator/activity/retry/max_interval",
-            "expected at least `initial_interval`",
-        );
-    }
 }

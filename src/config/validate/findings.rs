@@ -1,7 +1,7 @@
 //! The errors that are found, each under its key.
 
 use crate::config::yaml::Node;
-use crate::config::{ConfigError, Size, Tls};
+use crate::config::{ConfigError, Retry, Size, Tls};
 
 pub struct Findings<'a> {
     root: &'a Node,
@@ -61,6 +61,21 @@ impl<'a> Findings<'a> {
         let message =
             format!("`{name}` is not a Kafka name: expected 1 to 249 letters, digits, `.`, `_` or `-`");
         self.require(legal && (1..250).contains(&name.len()), key, message);
+    }
+
+    pub fn retry(&mut self, key: &str, retry: &Retry) {
+        let Retry { initial_interval, backoff, max_interval, .. } = retry;
+        self.require(
+            initial_interval.as_millis() > 0,
+            &format!("{key}/initial_interval"),
+            "expected at least 1ms",
+        );
+        self.require((1.0..=100.0).contains(backoff), &format!("{key}/backoff"), "expected 1 to 100");
+        self.require(
+            max_interval >= initial_interval,
+            &format!("{key}/max_interval"),
+            "expected at least `initial_interval`",
+        );
     }
 
     pub fn tls(&mut self, key: &str, tls: &Option<Tls>) {

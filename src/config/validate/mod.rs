@@ -1,5 +1,6 @@
 //! Rules that span keys, or that a type alone cannot state.
 
+mod accumulator;
 mod delivery;
 mod findings;
 mod input;
@@ -140,6 +141,24 @@ pub fn warnings(config: &Config) -> Vec<String> {
         {
             warnings.push(format!("routes.{name}.workflow.id has no {{group}}: groups share a workflow, and its batches bear the first group's name"));
         }
+        for case in route.by_case().iter().filter(|case| case.delivery == Delivery::Start) {
+            warnings.extend(start_id_warning(case).map(|why| format!("routes.{name}.workflow.id {why}")));
+        }
     }
     warnings
+}
+
+fn start_id_warning(route: &Route) -> Option<&'static str> {
+    let uses = |variable| route.workflow.id.uses(variable);
+    if route.workflow.id == Template::default_workflow_id() {
+        Some("is accumulator-{group}, so only a group's first record starts a workflow; set it")
+    } else if !uses(Variable::Offset) || uses(Variable::Group) || uses(Variable::Item) {
+        None
+    } else if !uses(Variable::Partition) {
+        Some("has {offset} and no {partition}: records of two partitions would pass for duplicates")
+    } else if route.topics.len() != 1 && !uses(Variable::Topic) {
+        Some("has {offset} and no {topic}: records of two topics would pass for duplicates")
+    } else {
+        None
+    }
 }

@@ -72,6 +72,8 @@ function routeSection(name, route) {
       "records read": route.records,
       "items delivered": route.items,
       signals: route.signals,
+      starts: route.starts,
+      "duplicate starts": route.duplicates,
       "dead letters": route.dead_letters,
       "lag, with held groups": route.lag,
       partitions: route.partitions,

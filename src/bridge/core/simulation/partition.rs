@@ -62,7 +62,7 @@ impl Partition {
         let Logged { group, size, timestamp, .. } = self.log[&offset];
         let item = size.map(|size| format!("{:<size$}", format!("{number} {offset}")));
         let group = group.to_string();
-        let target = Target { group: &group, route: "", topic: "", shard: 0, timestamp };
+        let target = Target { group: &group, timestamp, ..Target::default() };
         let item = item.as_ref().map(String::as_bytes);
         take(Arrival { slot, offset, case: 0, workflow_id: &group, target, item, trace: None });
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::partition::Partition;
 use super::workflow::{RecordId, Sent};
-use crate::bridge::core::{Call, Commit, Core, DueCall, Finding, Kind, LaneId, Now, Room, Signal, Slot};
+use crate::bridge::core::{Call, Commit, Core, DueCall, Finding, Kind, LaneId, Now, Outgoing, Room, Slot};
 
 pub enum Request {
     Signal(Sent),
@@ -133,7 +133,7 @@ impl Replica {
         let DueCall { lane, destination, call } = self.core.poll_call(now)?;
         let mut deadline = now.instant + Duration::from_secs(10);
         let request = match call {
-            Call::Signal(signal) => {
+            Call::Deliver(signal) => {
                 deadline = signal.deadline;
                 Request::Signal(sent(signal))
             }
@@ -145,8 +145,8 @@ impl Replica {
     }
 }
 
-fn sent(signal: Signal) -> Sent {
-    let Signal { kind, body, positions, ending, .. } = signal;
+fn sent(signal: Outgoing) -> Sent {
+    let Outgoing { kind, body, positions, ending, .. } = signal;
     let record = |item: &str| {
         let (number, offset) = item.trim().split_once(' ').unwrap();
         (number.parse().unwrap(), offset.parse().unwrap())

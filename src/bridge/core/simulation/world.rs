@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::partition::{Logged, Partition};
 use super::replica::{Begun, Replica, Request};
 use super::workflow::{MARK, Workflow};
-use crate::bridge::core::settings::{Case, SETTLE};
+use crate::bridge::core::settings::{Case, Manner, SETTLE};
 use crate::bridge::core::windows::Windows;
 use crate::bridge::core::{Answer, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot};
 use crate::temporal::Cause;
@@ -60,7 +60,7 @@ impl World {
         let settings = Settings {
             rate: 4.0,
             linger: Duration::from_millis(100),
-            cases: vec![Case { max_bytes: 200 }],
+            cases: vec![Case { max_bytes: 200, manner: Manner::SignalWithStart }],
             max_in_flight: random.u32(1..5),
             mark: MARK,
             buffer_bytes,

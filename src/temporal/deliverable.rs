@@ -1,0 +1,33 @@
+//! The requests that carry records to a workflow.
+
+use super::api::common::v1::{Memo, Payload, Payloads};
+use super::api::workflowservice::v1::{
+    SignalWithStartWorkflowExecutionRequest, StartWorkflowExecutionRequest,
+};
+
+pub enum Deliverable {
+    SignalWithStart(Box<SignalWithStartWorkflowExecutionRequest>),
+    Start(Box<StartWorkflowExecutionRequest>),
+}
+
+fn arguments(input: &mut Option<Payloads>) -> impl Iterator<Item = &mut Payload> {
+    input.iter_mut().flat_map(|input| &mut input.payloads)
+}
+
+fn memo(memo: &mut Option<Memo>) -> impl Iterator<Item = &mut Payload> {
+    memo.iter_mut().flat_map(|memo| memo.fields.values_mut())
+}
+
+impl Deliverable {
+    /// Those that a codec encodes. The server reads search attributes, and weir's lookups read headers.
+    pub(super) fn payloads_mut(&mut self) -> Vec<&mut Payload> {
+        match self {
+            Self::SignalWithStart(request) => {
+                let summary = request.user_metadata.iter_mut().flat_map(|metadata| &mut metadata.summary);
+                let inputs = arguments(&mut request.input).chain(arguments(&mut request.signal_input));
+                inputs.chain(memo(&mut request.memo)).chain(summary).collect()
+            }
+            Self::Start(request) => arguments(&mut request.input).chain(memo(&mut request.memo)).collect(),
+        }
+    }
+}
