@@ -55,7 +55,16 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
         let target = Target { group: workflow_id, route: "r", topic: "t", ..Target::default() };
         core.handle_arrival(
-            Arrival { slot: 0, offset, case: 0, workflow_id, target, item: Some(item), trace: None },
+            Arrival {
+                slot: 0,
+                offset,
+                case: 0,
+                workflow_id,
+                target,
+                item: Some(item),
+                trace: None,
+                record: Record::default(),
+            },
             at(now),
         );
     }

@@ -46,7 +46,7 @@ impl AsideReport {
             rows.push(SetAside {
                 group: lane.map(|lane| lane.destination.group.clone()),
                 workflow_id: lane.map(|lane| lane.destination.workflow_id.to_string()),
-                reason: lane.and_then(Lane::hold).map_or("rate", |hold| hold.reason()),
+                reason: lane.map_or("rate", reason),
                 partition: partition.to_string(),
                 offset: from.offset,
                 offsets_behind: core.lag_from(slot, from.offset),
@@ -79,6 +79,14 @@ impl AsideReport {
             ),
             _ => self.component.clear("retention"),
         }
+    }
+}
+
+fn reason(lane: &Lane) -> &'static str {
+    match lane.hold() {
+        Some(hold) => hold.reason(),
+        None if lane.waits_for_workflow() => "no_workflow",
+        None => "rate",
     }
 }
 

@@ -110,6 +110,10 @@ impl Caller {
                         dead_letters.write_too_large(assignment.partition(slot), offset, item.to_vec());
                     async { written.await.map(|()| Answer::DeadLettered) }.boxed()
                 }
+                Call::GiveUp { records } => {
+                    let written = dead_letters.write_orphans(&destination.workflow_id, records);
+                    async { written.await.map(|()| Answer::DeadLettered) }.boxed()
+                }
             };
             self.answers.spawn(async move { (lane, pending.await) });
         }
@@ -133,6 +137,7 @@ impl Caller {
                     span.iter().for_each(|span| span.fail(error.cause.label()));
                     return match (delivery, error.cause) {
                         (Delivery::Start, Cause::AlreadyStarted) => Ok(Answer::Duplicate),
+                        (Delivery::Signal, Cause::NotFound) => Ok(Answer::NoWorkflow),
                         _ => Err(error),
                     };
                 }

@@ -17,7 +17,10 @@ pub struct Holds {
 pub struct Census {
     pub lanes: usize,
     pub open_windows: usize,
-    /// Of the undelivered records, but for those in open windows.
+    pub missing_workflows: usize,
+    /// Some of those.
+    pub missing: Vec<Held>,
+    /// Of the undelivered records, but for those that wait for their window or their workflow.
     pub oldest_timestamp: i64,
     /// Each partition's lowest offset that waits for the route, and not for its own group.
     pub lowest_due: BTreeMap<Slot, i64>,
@@ -39,6 +42,10 @@ impl Census {
             let Some(first) = lane.queue.undelivered().next() else { continue };
             if standing == Standing::InWindow {
                 census.open_windows += 1;
+                continue;
+            }
+            if standing == Standing::Early {
+                census.count_missing(lane);
                 continue;
             }
             census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp());
@@ -73,13 +80,24 @@ impl Census {
             holds.lasting_example = Some(format!("the workflow {workflow_id} is held: {}", hold.detail));
         }
         if self.held.len() < 5 * LIST_LENGTH {
-            self.held.push(Held {
-                group: Some(lane.destination.group.clone()),
-                workflow_id: workflow_id.to_string(),
-                reason: hold.reason(),
-                detail: hold.detail.clone(),
-                waiting: lane.queue.items(),
-            });
+            self.held.push(row(lane, hold.reason(), &hold.detail));
         }
+    }
+
+    fn count_missing(&mut self, lane: &Lane) {
+        self.missing_workflows += 1;
+        if self.missing.len() < LIST_LENGTH {
+            self.missing.push(row(lane, "no_workflow", "it has no open run"));
+        }
+    }
+}
+
+fn row(lane: &Lane, reason: &'static str, detail: &str) -> Held {
+    Held {
+        group: Some(lane.destination.group.clone()),
+        workflow_id: lane.destination.workflow_id.to_string(),
+        reason,
+        detail: detail.into(),
+        waiting: lane.queue.items(),
     }
 }

@@ -19,7 +19,7 @@ impl<T: Send + 'static> Inbox<T> {
         Self { sender, results, thread: std::thread::current() }
     }
 
-    fn delivery(&self) -> impl FnOnce(T) + Send + use<T> {
+    pub fn sender(&self) -> impl FnOnce(T) + Send + use<T> {
         let sender = self.sender.clone();
         let thread = self.thread.clone();
         move |result| {
@@ -29,14 +29,14 @@ impl<T: Send + 'static> Inbox<T> {
     }
 
     pub fn spawn(&self, work: impl Future<Output = T> + Send + 'static) -> JoinHandle<()> {
-        let deliver = self.delivery();
+        let deliver = self.sender();
         tokio::spawn(async move { deliver(work.await) })
     }
 
     /// What `work` holds is dropped before its result arrives. The route's thread must hold the consumer's last
     /// reference, since dropping that is what leaves the group.
     pub fn spawn_blocking(&self, work: impl FnOnce() -> T + Send + 'static) {
-        let deliver = self.delivery();
+        let deliver = self.sender();
         tokio::task::spawn_blocking(move || deliver(work()));
     }
 

@@ -107,7 +107,16 @@ impl Intake {
         };
         target.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
         let workflow_id = &self.workflow_id;
-        let arrival = Arrival { slot, offset, case: self.call_cases[case], workflow_id, target, item, trace };
+        let arrival = Arrival {
+            slot,
+            offset,
+            case: self.call_cases[case],
+            workflow_id,
+            target,
+            item,
+            trace,
+            record: *record,
+        };
         Ok(Taken::Arrival { arrival, item_key, case })
     }
 }

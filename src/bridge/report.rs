@@ -139,6 +139,8 @@ impl Report {
             partitions: assignment.len(),
             lanes: census.lanes,
             open_windows: census.open_windows,
+            missing_workflows: census.missing_workflows,
+            missing: census.missing,
             buffer_bytes: core.used_bytes(),
             hottest: census.hottest,
             held: census.held,
@@ -155,6 +157,7 @@ impl Report {
         METRICS.buffer_bytes.with([route]).set(view.buffer_bytes as i64);
         METRICS.lanes.with([route]).set(view.lanes as i64);
         METRICS.open_windows.with([route]).set(view.open_windows as i64);
+        METRICS.missing_workflows.with([route]).set(view.missing_workflows as i64);
         METRICS.windows_released.with([route]).inc_by(core.take_released_windows());
         METRICS.call_limit.with([route]).set(core.call_limit() as i64);
         board::post_route(route, view);
@@ -171,6 +174,7 @@ impl Report {
             ("no_case", tally.without_case),
             ("tombstone", tally.tombstones),
             ("duplicate", dropped.duplicates),
+            ("no_workflow", dropped.without_workflow),
             ("already_delivered", dropped.already_delivered),
         ];
         for (reason, count) in skipped {

@@ -14,13 +14,13 @@ use crate::record::Target;
 use crate::telemetry::trace;
 use crate::temporal::Deliverable;
 use crate::temporal::api::common::v1::{
-    Header, Memo, Payload, Payloads, Priority, RetryPolicy, SearchAttributes, WorkflowType,
+    Header, Memo, Payload, Payloads, Priority, RetryPolicy, SearchAttributes, WorkflowExecution, WorkflowType,
 };
 use crate::temporal::api::enums::v1::{WorkflowIdConflictPolicy, WorkflowIdReusePolicy};
 use crate::temporal::api::sdk::v1::UserMetadata;
 use crate::temporal::api::taskqueue::v1::TaskQueue;
 use crate::temporal::api::workflowservice::v1::{
-    SignalWithStartWorkflowExecutionRequest, StartWorkflowExecutionRequest,
+    SignalWithStartWorkflowExecutionRequest, SignalWorkflowExecutionRequest, StartWorkflowExecutionRequest,
 };
 use crate::wire::accumulator::{Activity, FLUSH_SIGNAL, Input, Settings};
 use crate::wire::{POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json, to_payload};
@@ -43,6 +43,18 @@ pub fn build(
             let request =
                 StartWorkflowExecutionRequest { workflow_id, request_id, header, ..start(workflow, opening) };
             Deliverable::Start(request.into())
+        }
+        Delivery::Signal => {
+            let (signal_name, argument) = content(route, outgoing);
+            let request = SignalWorkflowExecutionRequest {
+                workflow_execution: Some(WorkflowExecution { workflow_id, run_id: String::new() }),
+                request_id,
+                header,
+                signal_name: signal_name.into(),
+                input: argument.map(|json| Payloads { payloads: vec![json_payload(json)] }),
+                ..Default::default()
+            };
+            Deliverable::Signal(request.into())
         }
         Delivery::SignalWithStart => {
             let start = start(workflow, opening(name, route, destination)?);

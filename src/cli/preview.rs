@@ -124,6 +124,9 @@ impl Preview {
             (Some(group), Some(id), _) => {
                 let verb = match self.delivery {
                     Some(Delivery::Start) => "starts ".to_owned(),
+                    Some(Delivery::Signal) => {
+                        format!("signals {:?} to ", self.signal.as_deref().unwrap_or_default())
+                    }
                     _ => String::new(),
                 };
                 format!("group {group:?}  item {key}  {verb}workflow {id:?}")

@@ -1,10 +1,11 @@
 //! Parts of a file that are each valid, and together could do harm.
 
-use super::{Config, Mirror, Piece, Route, Variable};
+use super::{Config, Delivery, Mirror, Piece, Route, Variable};
 
 pub struct Hazard {
     pub what: String,
     pub mend: &'static str,
+    pub may_be_meant: bool,
 }
 
 /// The fixed text at each end of a route's workflow IDs, for one of its topics.
@@ -77,11 +78,23 @@ fn shared_id((name, route): (&str, &Route), (other_name, other): (&str, &Route))
         let others = Shape::all(other_name, other_case);
         Shape::all(name, case).iter().any(|shape| others.iter().any(|other| shape.meets(other)))
     };
-    let mut pairs = route.by_case().iter().flat_map(|case| other.by_case().iter().map(move |it| (case, it)));
-    pairs.any(|(case, other_case)| meet(case, other_case)).then(|| Hazard {
-        what: format!("the routes {name} and {other_name} could share a workflow ID, which would mix their groups and double its signal rate"),
-        mend: "start each `workflow.id` with its own text, as in \"{route}/{group}\"",
-    })
+    let pairs = route.by_case().iter().flat_map(|case| other.by_case().iter().map(move |it| (case, it)));
+    let meeting = pairs.filter(|(case, other_case)| meet(case, other_case));
+    let deliveries: Vec<_> = meeting.map(|(case, other_case)| [case.delivery, other_case.delivery]).collect();
+    let routes = format!("the routes {name} and {other_name} could share a workflow ID");
+    let mend = "start each `workflow.id` with its own text, as in \"{route}/{group}\"";
+    if deliveries.contains(&[Delivery::SignalWithStart; 2]) {
+        let what = format!("{routes}, which would mix their groups and double its signal rate");
+        Some(Hazard { what, mend, may_be_meant: false })
+    } else if deliveries.contains(&[Delivery::Start; 2]) {
+        let what = format!("{routes}, so one's records would pass for duplicates of the other's");
+        Some(Hazard { what, mend, may_be_meant: false })
+    } else if deliveries.iter().any(|pair| !pair.contains(&Delivery::Start)) {
+        let what = format!("{routes}, which would double its signal rate");
+        Some(Hazard { what, mend: "one route with `cases` keeps one rate", may_be_meant: true })
+    } else {
+        None
+    }
 }
 
 impl Config {
@@ -98,6 +111,7 @@ impl Config {
                     hazards.push(Hazard {
                         what: format!("the mirror {mirror_name} feeds its own input: the route {name} reads {topic}, and starts workflows that the mirror follows"),
                         mend: "write to another topic, or narrow the mirror's query by WorkflowType or TaskQueue",
+                        may_be_meant: false,
                     });
                 }
             }

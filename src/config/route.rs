@@ -11,7 +11,7 @@ use super::keys::{KeyPath, KeySpec};
 use super::retry::Retry;
 use super::templates::Variable;
 use super::values::{KIB, MIB, Names, Size, Span};
-use super::workflow::{ACCUMULATOR_TYPE, Delivery, Workflow};
+use super::workflow::{ACCUMULATOR_TYPE, Delivery, MissingWorkflow, Workflow};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -63,6 +63,8 @@ pub struct Route {
     #[serde(default)]
     pub workflow: Workflow,
     #[serde(default)]
+    pub missing_workflow: MissingWorkflow,
+    #[serde(default)]
     pub signal: Signal,
     #[serde(default)]
     pub guard: Guard,
@@ -89,6 +91,7 @@ pub struct Case {
     pub when: BTreeMap<KeyPath, Vec<String>>,
     delivery: Option<Delivery>,
     workflow: Option<Workflow>,
+    missing_workflow: Option<MissingWorkflow>,
     signal: Option<CaseSignal>,
     item_value: Option<ItemValue>,
 }
@@ -109,7 +112,10 @@ impl Route {
 
     /// Whether two cases' items can travel in one call.
     pub fn calls_alike(&self, other: &Self) -> bool {
-        self.delivery == other.delivery && self.workflow == other.workflow && self.signal == other.signal
+        self.delivery == other.delivery
+            && self.workflow == other.workflow
+            && self.missing_workflow == other.missing_workflow
+            && self.signal == other.signal
     }
 
     pub fn dead_letter_topic(&self, name: &str) -> String {

@@ -18,6 +18,29 @@ pub enum Delivery {
     #[default]
     SignalWithStart,
     Start,
+    Signal,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct MissingWorkflow {
+    /// For `delivery: signal`: how long records wait for a run to be open.
+    pub wait: Span,
+    /// What becomes of them after that.
+    pub then: GiveUp,
+}
+
+impl Default for MissingWorkflow {
+    fn default() -> Self {
+        Self { wait: Span::seconds(60), then: GiveUp::DeadLetter }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum GiveUp {
+    DeadLetter,
+    Skip,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -47,10 +47,11 @@ pub enum Cause {
     NoItemKey,
     Tombstone,
     TooLarge,
+    NoWorkflow,
 }
 
 impl Cause {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::BadValue,
         Self::BadKey,
         Self::UnknownSchema,
@@ -58,6 +59,7 @@ impl Cause {
         Self::NoItemKey,
         Self::Tombstone,
         Self::TooLarge,
+        Self::NoWorkflow,
     ];
 
     pub fn label(self) -> &'static str {
@@ -69,6 +71,7 @@ impl Cause {
             Self::NoItemKey => "no_item_key",
             Self::Tombstone => "tombstone",
             Self::TooLarge => "too_large",
+            Self::NoWorkflow => "no_workflow",
         }
     }
 
@@ -78,7 +81,7 @@ impl Cause {
             Self::BadValue | Self::UnknownSchema => "VALUE_CONVERTER",
             Self::BadKey => "KEY_CONVERTER",
             Self::NoGroupKey | Self::NoItemKey | Self::Tombstone => "TRANSFORMATION",
-            Self::TooLarge => "TASK_PUT",
+            Self::TooLarge | Self::NoWorkflow => "TASK_PUT",
         }
     }
 

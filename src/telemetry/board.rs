@@ -23,6 +23,9 @@ pub struct RouteView {
     pub partitions: usize,
     pub lanes: usize,
     pub open_windows: usize,
+    pub missing_workflows: usize,
+    /// Some of those.
+    pub missing: Vec<Held>,
     pub buffer_bytes: usize,
     pub hottest: Vec<HotGroup>,
     pub held: Vec<Held>,

@@ -49,7 +49,7 @@ fn counts() -> Histogram {
 
 metrics! {
     records: Counter = Counter::default, ["route"], "Records read from Kafka";
-    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone`, `duplicate` or `already_delivered`";
+    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone`, `duplicate`, `no_workflow` or `already_delivered`";
     records_refetched: Counter = Counter::default, ["route"], "Records read again, in search of those of groups that are set aside";
     records_lost: Counter = Counter::default, ["route"], "Offsets that Kafka deleted before weir could deliver them";
     items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";
@@ -66,12 +66,13 @@ metrics! {
     set_aside_groups: Gauge = Gauge::default, ["route"], "Held and hot groups whose neighbours have gone on without them, once for each partition";
     set_aside_lag_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest undelivered record of such a group";
     set_aside_retention_percent: Gauge = Gauge::default, ["route"], "How much of its topic's retention, by time or size, the oldest such record has used";
-    oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered, and not in an open window";
+    oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered, and waits neither for its window nor for its workflow";
     partitions: Gauge = Gauge::default, ["route"], "Partitions that this replica reads";
     buffer_bytes: Gauge = Gauge::default, ["route"], "Memory that undelivered records hold";
     lanes: Gauge = Gauge::default, ["route"], "Workflows with a queue in this replica";
     open_windows: Gauge = Gauge::default, ["route"], "Windows on the log's clock whose items the bridge holds";
     windows_released: Counter = Counter::default, ["route"], "Such windows that the buffer had no room for, and that were timed by arrival";
+    missing_workflows: Gauge = Gauge::default, ["route"], "Workflows with no open run, whose signals wait for one";
     held_lanes: Gauge = Gauge::default, ["route", "reason"], "Lanes that cannot send";
     billable_actions: Counter = Counter::default, ["route", "mirror", "kind"], "Actions that Temporal Cloud bills, by the route or the mirror that caused them";
     problem: Gauge = Gauge::default, ["component", "cause"], "1 while something is wrong; the log and the status page say what";

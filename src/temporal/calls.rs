@@ -174,6 +174,10 @@ impl Temporal {
                 request.identity = identity;
                 call!(self.start_workflow_execution(*request), deadline, waking).map(|_| true)
             }
+            Deliverable::Signal(mut request) => {
+                request.identity = identity;
+                call!(self.signal_workflow_execution(*request), deadline, waking).map(|_| false)
+            }
         }
     }
 

@@ -2,12 +2,13 @@
 
 use super::api::common::v1::{Memo, Payload, Payloads};
 use super::api::workflowservice::v1::{
-    SignalWithStartWorkflowExecutionRequest, StartWorkflowExecutionRequest,
+    SignalWithStartWorkflowExecutionRequest, SignalWorkflowExecutionRequest, StartWorkflowExecutionRequest,
 };
 
 pub enum Deliverable {
     SignalWithStart(Box<SignalWithStartWorkflowExecutionRequest>),
     Start(Box<StartWorkflowExecutionRequest>),
+    Signal(Box<SignalWorkflowExecutionRequest>),
 }
 
 fn arguments(input: &mut Option<Payloads>) -> impl Iterator<Item = &mut Payload> {
@@ -28,6 +29,7 @@ impl Deliverable {
                 inputs.chain(memo(&mut request.memo)).chain(summary).collect()
             }
             Self::Start(request) => arguments(&mut request.input).chain(memo(&mut request.memo)).collect(),
+            Self::Signal(request) => arguments(&mut request.input).collect(),
         }
     }
 }

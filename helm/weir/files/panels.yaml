@@ -26,6 +26,8 @@
   unit: s
 - title: Held lanes
   expr: sum by (route, reason) (weir_held_lanes{SELECTOR})
+- title: Workflows that signals wait for
+  expr: sum by (route) (weir_missing_workflows{SELECTOR})
 - title: Dead letters a second
   expr: sum by (route, cause) (rate(weir_dead_letters_total{SELECTOR}[$__rate_interval]))
 - title: Failed calls a second

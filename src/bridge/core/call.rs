@@ -8,6 +8,7 @@ use super::guard::HistorySize;
 use super::ids::{CaseId, LaneId, Slot};
 use super::parcel::Kind;
 use super::windows::Ending;
+use crate::kafka::OwnedRecord;
 use crate::telemetry::trace;
 use crate::temporal::CallError;
 use crate::wire::Window;
@@ -36,6 +37,8 @@ pub enum Call<'a> {
     Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64 },
     /// Write the record, whose item this is, to the dead-letter topic.
     DeadLetter { slot: Slot, offset: i64, item: &'a Body },
+    /// Write these records, whose workflow never came, to the dead-letter topic.
+    GiveUp { records: &'a [OwnedRecord] },
 }
 
 pub struct Outgoing<'a> {
@@ -72,6 +75,8 @@ pub enum Answer {
     },
     /// A start found its ID taken.
     Duplicate,
+    /// A signal found no open run.
+    NoWorkflow,
     /// The size is zero where no run is open.
     Measured(HistorySize),
     Found(Found),

@@ -134,7 +134,7 @@ impl CatchUp {
         asides.name_lane(workflow, id);
         asides.serve(workflow, pass.next(), self.passes);
         let has_caught_up = asides.get(workflow).is_none();
-        dispatcher.enqueue(id, &arrival, place.clock, ledgers, now.instant);
+        dispatcher.enqueue(id, &arrival, place.clock, ledgers, now);
         pass.spend(ledgers.used_bytes().saturating_sub(used_before));
         if has_caught_up || dispatcher.lanes().get(id).is_none_or(|lane| self.is_full(lane)) {
             self.pass.iter_mut().for_each(|pass| pass.leave(workflow));

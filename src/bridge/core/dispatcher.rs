@@ -19,6 +19,7 @@ use super::overflow::Load;
 use super::parcel::{Kind, Parcel, Part};
 use super::settings::{Manner, SETTLE, Settings};
 use super::throttle::Throttle;
+use super::waiting_room::WaitingRoom;
 use super::windows::{Cut, Ending};
 use crate::record::Target;
 use crate::temporal::{CALL_TIMEOUT, Cause};
@@ -44,6 +45,8 @@ pub struct Dropped {
     pub already_delivered: u64,
     /// Starts whose ID was taken.
     pub duplicates: u64,
+    /// Signals whose workflow never came, and that are skipped.
+    pub without_workflow: u64,
 }
 
 pub struct Dispatcher {
@@ -51,6 +54,7 @@ pub struct Dispatcher {
     random: fastrand::Rng,
     lanes: Lanes,
     throttle: Throttle,
+    waiting_room: WaitingRoom,
     /// This replica's part of each workflow's rate.
     share: f64,
     /// When lanes last waited for something that they all share.
@@ -66,6 +70,7 @@ impl Dispatcher {
             settings,
             random,
             lanes: Lanes::default(),
+            waiting_room: WaitingRoom::default(),
             share: 1.0,
             crowded_at: now,
             dropped: Dropped::default(),
@@ -125,6 +130,19 @@ impl Dispatcher {
         Load { is_healthy, has_spare_calls: now - self.crowded_at >= SPARE_AFTER }
     }
 
+    /// `is_full` says that reading is about to stop.
+    pub fn review_waiting(&mut self, is_full: bool, ledgers: &mut Ledgers, now: Instant) {
+        let waiting = self.waiting_room.lanes().iter().filter_map(|id| self.lanes.get(*id));
+        let is_crowded =
+            is_full && waiting.map(Lane::whole_footprint).sum::<usize>() > ledgers.used_bytes() / 4;
+        if self.waiting_room.review(is_crowded, now) {
+            for id in self.waiting_room.lanes().clone() {
+                self.lanes.get_mut(id).into_iter().for_each(Lane::cut_wait_short);
+                self.reschedule(id, ledgers, now);
+            }
+        }
+    }
+
     /// The next time at which a call may become due by itself.
     pub fn next_wake(&self) -> Option<Instant> {
         let timer = self.lanes.first_timer().map(|(at, _)| at);
@@ -153,17 +171,10 @@ impl Dispatcher {
 
     /// `clock` is the log's, at the record.
     #[inline]
-    pub fn enqueue(
-        &mut self,
-        id: LaneId,
-        arrival: &Arrival,
-        clock: i64,
-        ledgers: &mut Ledgers,
-        now: Instant,
-    ) {
+    pub fn enqueue(&mut self, id: LaneId, arrival: &Arrival, clock: i64, ledgers: &mut Ledgers, now: Now) {
         let Some(lane) = self.lanes.get_mut(id) else { return };
         if lane.push(arrival, clock, &self.settings, ledgers, now) {
-            self.reschedule(id, ledgers, now);
+            self.reschedule(id, ledgers, now.instant);
         }
     }
 
@@ -189,6 +200,7 @@ impl Dispatcher {
     }
 
     fn schedule(&mut self, id: LaneId, ledgers: &mut Ledgers, now: Instant) {
+        self.waiting_room.set(id, self.lanes.get(id).is_some_and(Lane::waits_for_workflow));
         match self.place_for(id, ledgers, now) {
             Some(place) => self.lanes.move_to(id, place),
             None => self.lanes.remove(id, ledgers),
@@ -263,9 +275,10 @@ impl Dispatcher {
             Step::Send(ending) => ending,
             Step::DeadLetter => Ending::default(),
         };
-        let parcel = lane.begin_call(ending)?;
+        let parcel = lane.begin_call(ending, now)?;
         self.throttle.begin(parcel.body().len());
         let call = match parcel.parts() {
+            _ if parcel.kind() == Kind::Orphans => Call::GiveUp { records: parcel.records() },
             [part] if parcel.is_too_large() => {
                 Call::DeadLetter { slot: part.slot, offset: part.first, item: parcel.body() }
             }
@@ -303,12 +316,21 @@ impl Dispatcher {
             self.schedule(id, ledgers, now.instant);
             return None;
         }
-        let head = lane.queue.head()?;
         if let Some(lookup) = lookup(lane, &self.settings, ledgers, now) {
             return Some(Step::Ask(lookup));
         }
-        if head.is_too_large() {
+        let head = lane.queue.head()?;
+        if head.is_too_large() || (head.kind() == Kind::Orphans && has_lease) {
             return Some(Step::DeadLetter);
+        }
+        let was_waiting = lane.waits_for_workflow();
+        if has_lease && let Some(skipped) = lane.give_up(&self.settings, ledgers) {
+            self.dropped.without_workflow += skipped as u64;
+            if was_waiting {
+                self.waiting_room.note_given_up(now.instant);
+            }
+            self.schedule(id, ledgers, now.instant);
+            return None;
         }
         match lane.cut(&self.settings, ledgers, now.instant)? {
             Cut::Send { count, ending } => {
@@ -334,6 +356,9 @@ impl Dispatcher {
         match answer {
             Answer::Accepted { started } => {
                 self.throttle.succeeded(now);
+                if lane.has_missed_workflow() {
+                    self.waiting_room.note_found();
+                }
                 let fresh_credit = if started { credit_at(HistorySize::default()) } else { None };
                 lane.handle_accepted(fresh_credit, now + interval, ledgers);
             }
@@ -341,6 +366,10 @@ impl Dispatcher {
                 self.throttle.succeeded(now);
                 self.dropped.duplicates += 1;
                 lane.handle_duplicate(now + interval, ledgers);
+            }
+            Answer::NoWorkflow => {
+                self.throttle.succeeded(now);
+                lane.handle_no_workflow(&self.settings, self.waiting_room.lanes().len(), ledgers, now);
             }
             Answer::DeadLettered => lane.handle_dead_lettered(now + interval, ledgers),
             Answer::Measured(size) => {

@@ -3,15 +3,18 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::absence::{self, Absence};
 use super::arrival::Arrival;
 use super::call::{Destination, Found};
 use super::guard::{Credit, HistorySize};
 use super::ids::Slot;
 use super::ledgers::Ledgers;
+use super::now::Now;
 use super::parcel::{Kind, Parcel, Part};
 use super::queue::{Fit, Queue};
-use super::settings::{Manner, SETTLE, Settings};
+use super::settings::{Case, Manner, SETTLE, Settings};
 use super::windows::{Cut, Ending, Haste, Progress};
+use crate::config::{GiveUp, MissingWorkflow};
 use crate::temporal::{CallError, Cause, backoff};
 use crate::wire::{Reason, Window, WorkflowHash};
 
@@ -21,6 +24,8 @@ const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
 const PASSING_TRIES: u32 = 5;
 /// Thousands of stuck groups that each tried every few seconds would take all of their neighbours' calls.
 const PAUSE_FOR_EACH_ASIDE: Duration = Duration::from_millis(20);
+/// What goes to the dead-letter topic in one write, unless one parcel is more.
+const MOST_ORPHAN_BYTES: usize = 1 << 20;
 
 /// What the pause before a lane's next try depends on.
 pub struct Retry<'a> {
@@ -56,6 +61,11 @@ pub struct Lane {
     found: Vec<(Slot, i64)>,
     /// Temporal has shown that the ID has a workflow, open or closed.
     is_taken: bool,
+    absence: Option<Absence>,
+    /// The head waits for a run to be open.
+    is_waiting: bool,
+    /// When the latest delivery began.
+    called_at: Instant,
     credit: Credit,
     progress: Progress,
     /// What the open call says of the window.
@@ -76,6 +86,9 @@ impl Lane {
             may_land_late: false,
             found: Vec::new(),
             is_taken: false,
+            absence: None,
+            is_waiting: false,
+            called_at: now,
             credit,
             progress: Progress {
                 window: Window::Closed,
@@ -117,9 +130,17 @@ impl Lane {
         self.hold.as_ref().is_some_and(|hold| hold.cause.is_some() || self.failures > PASSING_TRIES)
     }
 
-    /// Whether it has been held through several tries, so that its records are better left in Kafka.
+    /// Whether it waits for its workflow, or has been held through several tries, so that its records are better left in Kafka.
     pub fn is_stuck(&self) -> bool {
-        self.hold.is_some() && self.failures > PASSING_TRIES
+        self.is_waiting || (self.hold.is_some() && self.failures > PASSING_TRIES)
+    }
+
+    pub fn has_missed_workflow(&self) -> bool {
+        self.absence.is_some()
+    }
+
+    pub fn waits_for_workflow(&self) -> bool {
+        self.is_waiting
     }
 
     /// Whether what holds it is likely to hold other lanes too.
@@ -147,10 +168,11 @@ impl Lane {
         clock: i64,
         settings: &Settings,
         ledgers: &mut Ledgers,
-        now: Instant,
+        time: Now,
     ) -> bool {
+        let now = time.instant;
         let windows = settings.windows;
-        let max_bytes = settings.cases[arrival.case].max_bytes;
+        let Case { max_bytes, manner } = settings.cases[arrival.case];
         if let Some(windows) = windows {
             let absent_at =
                 ledgers.get(arrival.slot).and_then(|ledger| ledger.ended_before_at(arrival.offset));
@@ -161,8 +183,81 @@ impl Lane {
         };
         let joins =
             self.queue.last().is_some_and(|last| last.has_room_for(arrival, max_bytes) && !is_apart(last));
-        let fit = Fit { clock, joins, max_bytes, notes_reads: windows.is_some() };
-        self.queue.push(arrival, fit, ledgers, now) || self.progress.has_stood_still
+        let mut fit = Fit {
+            clock,
+            joins,
+            max_bytes,
+            notes_reads: windows.is_some(),
+            old_at: None,
+            keeps_record: false,
+        };
+        if let Manner::Signal(MissingWorkflow { wait, then }) = manner {
+            fit.old_at = Some(absence::old_at(arrival.target.timestamp, wait.0, time));
+            fit.keeps_record = then == GiveUp::DeadLetter;
+        }
+        let is_due_anew = self.queue.push(arrival, fit, ledgers, now) || self.progress.has_stood_still;
+        let may_overtake = self.is_waiting && !matches!(manner, Manner::Signal(_));
+        (may_overtake && self.let_start_overtake(settings, now)) || is_due_anew
+    }
+
+    /// A start goes before signals that wait for it, unless one of them is from its own partition.
+    fn let_start_overtake(&mut self, settings: &Settings, now: Instant) -> bool {
+        if self.queue.in_flight().is_some() {
+            return false;
+        }
+        let mut passed = Vec::new();
+        let index = self.queue.undelivered().position(|parcel| {
+            let can_go = !matches!(settings.manner_of(parcel), Manner::Signal(_)) && !parcel.touches(&passed);
+            for part in parcel.parts() {
+                if !passed.contains(&part.slot) {
+                    passed.push(part.slot);
+                }
+            }
+            can_go
+        });
+        let Some(index) = index else { return false };
+        self.queue.bring_forward(index);
+        self.is_waiting = false;
+        self.not_before = now;
+        true
+    }
+
+    /// What becomes of a parcel whose wait is over. None for any other.
+    fn fate_of(&self, parcel: &Parcel, settings: &Settings) -> Option<GiveUp> {
+        let Manner::Signal(MissingWorkflow { wait, then }) = settings.manner_of(parcel) else { return None };
+        self.absence.as_ref()?.has_outlasted(parcel, wait.0).then_some(then)
+    }
+
+    /// Where the head's wait is over: drops it and returns its records' count, or makes it orphans and returns 0.
+    pub fn give_up(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> Option<usize> {
+        let head = self.queue.head().filter(|head| head.kind() != Kind::Orphans)?;
+        let then = self.fate_of(head, settings)?;
+        self.is_waiting = false;
+        if then == GiveUp::Skip {
+            let skipped = head.len();
+            self.queue.replace_at(0, Vec::new(), ledgers);
+            return Some(skipped);
+        }
+        // Only the head's partitions are known not to need a lookup.
+        let is_checked = |part: &Part| head.touches(&[part.slot]);
+        let mut bytes = 0;
+        let goes_along = |parcel: &&Parcel| {
+            bytes += parcel.footprint();
+            bytes <= MOST_ORPHAN_BYTES
+                && self.fate_of(parcel, settings) == Some(then)
+                && parcel.parts().iter().all(is_checked)
+        };
+        let count = self.queue.undelivered().take_while(goes_along).count().max(1);
+        self.queue.orphan(count, ledgers);
+        Some(0)
+    }
+
+    /// Gives up the records that are as old as their wait, and the others as they become so.
+    pub fn cut_wait_short(&mut self) {
+        if let (Some(absence), Some(head)) = (&mut self.absence, self.queue.head()) {
+            absence.cut_short();
+            self.not_before = self.not_before.min(head.old_at());
+        }
     }
 
     /// What of the head goes next. Call only where [`must_filter`](Self::must_filter) is false.
@@ -179,7 +274,8 @@ impl Lane {
         self.progress.haste = haste;
     }
 
-    pub fn begin_call(&mut self, ending: Ending) -> Option<&Parcel> {
+    pub fn begin_call(&mut self, ending: Ending, now: Instant) -> Option<&Parcel> {
+        self.called_at = now;
         self.ending = ending;
         self.queue.begin_call()
     }
@@ -246,6 +342,8 @@ impl Lane {
         let placeholder = parcel.placeholder(|slot, offset| is_between && self.found(slot) == Some(offset));
         self.queue.replace_at(index, placeholder.into_iter().chain(rest).collect(), ledgers);
         self.may_land_late &= index > 0;
+        self.absence = None;
+        self.is_waiting = false;
         Some(dropped)
     }
 
@@ -263,6 +361,10 @@ impl Lane {
     pub fn forget_given_up(&mut self, ledgers: &mut Ledgers) {
         self.found.retain(|(slot, _)| !ledgers.is_given_up(*slot));
         self.may_land_late &= !self.queue.head().is_some_and(|head| ledgers.has_given_up_part_of(head));
+        if self.is_waiting && self.queue.head().is_some_and(|head| ledgers.has_given_up_part_of(head)) {
+            self.is_waiting = false;
+            self.not_before = self.called_at;
+        }
         self.queue.forget_given_up(ledgers);
     }
 
@@ -279,6 +381,7 @@ impl Lane {
         }
         self.credit.spend(parcel.body().len());
         self.is_taken = true;
+        self.absence = None;
         if !matches!(self.ending.window, Window::Open { .. }) {
             self.progress.still_since = not_before;
             self.progress.has_stood_still = false;
@@ -294,10 +397,35 @@ impl Lane {
 
     pub fn handle_duplicate(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
         self.is_taken = true;
+        self.absence = None;
         self.settle(false, not_before, ledgers);
     }
 
+    /// `waiting` is how many of the route's lanes wait.
+    pub fn handle_no_workflow(
+        &mut self,
+        settings: &Settings,
+        waiting: usize,
+        ledgers: &mut Ledgers,
+        now: Instant,
+    ) {
+        self.queue.undo_call(ledgers);
+        self.failures = 0;
+        self.hold = None;
+        self.may_land_late = false;
+        self.is_taken = false;
+        self.is_waiting = false;
+        let absence = self.absence.get_or_insert(Absence::new(self.called_at));
+        absence.note_missed(self.called_at);
+        let Some(head) = self.queue.head() else { return };
+        let Manner::Signal(MissingWorkflow { wait, .. }) = settings.manner_of(head) else { return };
+        self.is_waiting = true;
+        self.not_before = absence.next_try(head, wait.0, waiting, now);
+        self.let_start_overtake(settings, now);
+    }
+
     pub fn handle_too_large(&mut self, ledgers: &mut Ledgers) {
+        self.is_waiting = false;
         self.may_land_late = false;
         self.queue.halve_call(ledgers);
     }
@@ -312,6 +440,7 @@ impl Lane {
         self.not_before = not_before;
         self.failures = 0;
         self.hold = None;
+        self.is_waiting = false;
         self.is_unsure = false;
         self.may_land_late = false;
         self.progress.haste = Haste::None;
@@ -329,6 +458,8 @@ impl Lane {
             size.bytes >> 10,
             size.events
         );
+        self.is_waiting = false;
+        self.absence = None;
         self.credit = Credit::none();
         self.hold = Some(Hold { cause: None, detail });
         self.back_off(LONGEST_GUARD_PAUSE, retry);
@@ -347,6 +478,7 @@ impl Lane {
     /// `interval` is the pause that follows a signal which landed.
     pub fn handle_failure(&mut self, error: CallError, interval: Duration, retry: Retry) {
         let now = retry.now;
+        self.is_waiting = false;
         self.back_off(LONGEST_BACKOFF, retry);
         // Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
         let may_have_landed = matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy);

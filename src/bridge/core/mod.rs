@@ -2,6 +2,7 @@
 //!
 //! [`Core`] is the only way in. Inputs are its `handle_*` methods, and outputs its `poll_*` methods.
 
+mod absence;
 mod arrival;
 mod asides;
 mod body;
@@ -32,6 +33,7 @@ mod settings;
 mod simulation;
 mod state;
 mod throttle;
+mod waiting_room;
 mod windows;
 
 pub use arrival::Arrival;

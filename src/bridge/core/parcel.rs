@@ -6,9 +6,12 @@ use super::arrival::Arrival;
 use super::body::Body;
 use super::bookmark::Bookmark;
 use super::ids::{CaseId, Slot};
+use crate::kafka::OwnedRecord;
 use crate::telemetry::trace;
 
 const MAX_TRACES: usize = 16;
+/// What the allocator adds to a record's few parts.
+const RECORD_OVERHEAD: usize = 64;
 
 struct Entry {
     place: Bookmark,
@@ -39,6 +42,8 @@ pub enum Kind {
     Flush,
     /// Stands for a settled record whose window's end is still to be told, and keeps that record's offset open.
     Placeholder,
+    /// Records whose workflow never came, on their way to the dead-letter topic.
+    Orphans,
 }
 
 pub struct Parcel {
@@ -60,6 +65,12 @@ pub struct Parcel {
     /// Its first record's time.
     timestamp: i64,
     traces: Vec<trace::Parent>,
+    /// When all of its records are as old as `missing_workflow.wait`, and have been read.
+    old_at: Instant,
+    /// Its items' records, where a missing workflow makes them dead letters.
+    records: Vec<OwnedRecord>,
+    /// The memory that those hold beyond the list.
+    record_bytes: usize,
 }
 
 impl Parcel {
@@ -77,6 +88,9 @@ impl Parcel {
             opened_at,
             timestamp,
             traces: Vec::new(),
+            old_at: opened_at,
+            records: Vec::new(),
+            record_bytes: 0,
         }
     }
 
@@ -147,6 +161,41 @@ impl Parcel {
         self.reads.push(now);
     }
 
+    pub fn old_at(&self) -> Instant {
+        self.old_at
+    }
+
+    pub fn records(&self) -> &[OwnedRecord] {
+        &self.records
+    }
+
+    /// For the item that was added last.
+    pub fn note_wait(&mut self, old_at: Instant, record: Option<OwnedRecord>) {
+        self.old_at = self.old_at.max(old_at);
+        if let Some(record) = record {
+            if self.records.is_empty() {
+                self.records.reserve_exact(1);
+            }
+            let headers = record.headers.len() * RECORD_OVERHEAD;
+            self.record_bytes += record.size() + record.partition.topic.len() + headers + RECORD_OVERHEAD;
+            self.records.push(record);
+        }
+    }
+
+    /// One parcel of all their records, without the items. None if there are none.
+    pub fn orphans(parcels: &[Self]) -> Option<Self> {
+        let first = parcels.first()?;
+        let mut orphans = Self::new(first.opened_at, first.timestamp, Kind::Orphans, first.case);
+        orphans.seal();
+        for parcel in parcels {
+            for (entry, record) in parcel.entries.iter().zip(&parcel.records) {
+                orphans.push(entry.slot, entry.place, b"");
+                orphans.note_wait(parcel.old_at, Some(record.clone()));
+            }
+        }
+        Some(orphans)
+    }
+
     pub fn is_sealed(&self) -> bool {
         self.sealed
     }
@@ -167,11 +216,13 @@ impl Parcel {
     pub fn footprint(&self) -> usize {
         let lists = self.entries.capacity() * size_of::<Entry>()
             + self.parts.capacity() * size_of::<Part>()
-            + self.reads.capacity() * size_of::<Instant>();
+            + self.reads.capacity() * size_of::<Instant>()
+            + self.records.capacity() * size_of::<OwnedRecord>();
         // The ledgers and the lane's queue keep a little for it too.
         2 * size_of::<Self>()
             + self.body.footprint()
             + lists
+            + self.record_bytes
             + self.traces.capacity() * size_of::<trace::Parent>()
     }
 
@@ -191,7 +242,8 @@ impl Parcel {
         {
             self.traces.push(parent.clone());
         }
-        self.sealed = self.kind != Kind::Items || self.body.len() >= max_bytes;
+        self.sealed =
+            self.kind != Kind::Items || self.body.len() >= max_bytes || self.record_bytes >= 4 * max_bytes;
         is_first
     }
 
@@ -232,6 +284,7 @@ impl Parcel {
             if keep(index, entry.slot, entry.place.offset) {
                 selected.push(entry.slot, entry.place, &body[start..entry.end as usize]);
                 selected.reads.extend(self.reads.get(index));
+                selected.note_wait(self.old_at, self.records.get(index).cloned());
             }
             start = entry.end as usize + 1;
         }

@@ -8,6 +8,7 @@ use super::bookmark::Bookmark;
 use super::ids::LaneId;
 use super::ledgers::Ledgers;
 use super::parcel::{Kind, Parcel};
+use crate::kafka::OwnedRecord;
 use crate::wire::WorkflowHash;
 
 /// How an item goes into a queue.
@@ -18,6 +19,9 @@ pub struct Fit {
     pub joins: bool,
     pub max_bytes: usize,
     pub notes_reads: bool,
+    /// For a signal that may have to wait for its workflow: when its record is as old as that wait.
+    pub old_at: Option<Instant>,
+    pub keeps_record: bool,
 }
 
 pub struct Queue {
@@ -81,7 +85,7 @@ impl Queue {
     /// Returns whether the head is new or has just filled, which changes when the lane is due.
     #[inline]
     pub fn push(&mut self, arrival: &Arrival, fit: Fit, ledgers: &mut Ledgers, now: Instant) -> bool {
-        let Fit { clock, joins, max_bytes, notes_reads } = fit;
+        let Fit { clock, joins, max_bytes, notes_reads, old_at, keeps_record } = fit;
         if !joins {
             let kind = if arrival.item.is_some() { Kind::Items } else { Kind::Flush };
             self.begin_parcel(Parcel::new(now, arrival.target.timestamp, kind, arrival.case));
@@ -96,6 +100,9 @@ impl Queue {
         }
         if notes_reads {
             parcel.note_read(now);
+        }
+        if let Some(old_at) = old_at {
+            parcel.note_wait(old_at, keeps_record.then(|| OwnedRecord::new(&arrival.record)));
         }
         ledger.add_bytes(arrival.item.map_or(0, <[u8]>::len));
         let growth = parcel.footprint() - before;
@@ -122,6 +129,25 @@ impl Queue {
         let before: Vec<Parcel> = self.parcels.drain(..index).collect();
         self.replace(parcel, rest, ledgers);
         before.into_iter().rev().for_each(|parcel| self.parcels.push_front(parcel));
+    }
+
+    /// Its records must be the queue's first of their partitions.
+    pub fn bring_forward(&mut self, index: usize) {
+        if let Some(mut parcel) = self.parcels.remove(index) {
+            parcel.seal();
+            self.parcels.push_front(parcel);
+        }
+    }
+
+    /// Makes the first `count` parcels one parcel of orphans.
+    pub fn orphan(&mut self, count: usize, ledgers: &mut Ledgers) {
+        let mut parcels: Vec<Parcel> = self.parcels.drain(..count).collect();
+        let orphans = Parcel::orphans(&parcels);
+        let Some(last) = parcels.pop() else { return };
+        for parcel in parcels {
+            self.replace(parcel, Vec::new(), ledgers);
+        }
+        self.replace(last, Vec::from_iter(orphans), ledgers);
     }
 
     /// Makes a parcel's first `count` items a parcel of their own.

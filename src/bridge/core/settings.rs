@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::guard::HistorySize;
 use super::parcel::Parcel;
 use super::windows::Windows;
-use crate::config::{Clock, Delivery, Reuse, Route, SignalFormat};
+use crate::config::{Clock, Delivery, MissingWorkflow, Reuse, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
 use crate::wire::MAX_BUNDLE_BYTES;
 
@@ -32,6 +32,7 @@ pub enum Manner {
     StartOnce,
     /// The ID may run again, so only the history tells whether a record has had its run.
     StartAgain,
+    Signal(MissingWorkflow),
 }
 
 impl Case {
@@ -40,6 +41,7 @@ impl Case {
         let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
         let manner = match (route.delivery, route.workflow.reuse) {
             (Delivery::SignalWithStart, _) => Manner::SignalWithStart,
+            (Delivery::Signal, _) => Manner::Signal(route.missing_workflow),
             (Delivery::Start, Reuse::Reject) => Manner::StartOnce,
             (Delivery::Start, Reuse::FailedOnly | Reuse::Allow) => Manner::StartAgain,
         };

@@ -40,6 +40,8 @@ pub enum Standing {
     Behind,
     /// For their window to end.
     InWindow,
+    /// For their workflow to have an open run.
+    Early,
 }
 
 pub struct Core {
@@ -142,7 +144,7 @@ impl Core {
         lane.count_arrival();
         let place = ledger.read(arrival.offset, arrival.target.timestamp, now);
         if ledger.asides().is_empty() || !ledger.leave_if_aside(lane.hash(), id, arrival.offset) {
-            self.dispatcher.enqueue(id, &arrival, place.clock, &mut self.ledgers, now.instant);
+            self.dispatcher.enqueue(id, &arrival, place.clock, &mut self.ledgers, now);
         }
     }
 
@@ -213,6 +215,7 @@ impl Core {
         if self.used_bytes() > capacity / 4 * 3 && self.settings.windows.is_some() {
             self.hasten_windows(load.has_spare_calls && self.pauses.is_any_paused(), now);
         }
+        self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, &mut self.ledgers, now);
         let is_saturated = self.dispatcher.lanes().first_ready().is_some();
         self.pauses.review(&self.ledgers, capacity, is_saturated, now);
         self.review_at_bytes = (self.used_bytes() + capacity / 32).max(capacity / 4 * 3);
@@ -335,11 +338,12 @@ impl Core {
         self.dispatcher.reschedule_all(&mut self.ledgers, now);
     }
 
-    /// Whether waiting longer would deliver more of these partitions. Holds and open windows are not waited for.
+    /// Whether waiting longer would deliver more of these partitions. Holds, missing workflows and open windows
+    /// are not waited for.
     pub fn is_draining(&self, slots: &[Slot]) -> bool {
         let lanes = self.dispatcher.lanes();
-        let mut free =
-            lanes.iter().filter(|(id, lane)| lane.hold().is_none() && !lanes.waits_for_reading(*id));
+        let is_held = |lane: &Lane| lane.hold().is_some() || lane.waits_for_workflow();
+        let mut free = lanes.iter().filter(|(id, lane)| !is_held(lane) && !lanes.waits_for_reading(*id));
         free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(slots)))
     }
 
@@ -384,6 +388,8 @@ impl Core {
             let is_behind = lane.has_lasting_hold() || aside.contains(&lane.hash());
             let standing = if lanes.holds_open_window(id) {
                 Standing::InWindow
+            } else if lane.waits_for_workflow() {
+                Standing::Early
             } else if is_behind && !lane.may_be_in_outage() {
                 Standing::Behind
             } else {

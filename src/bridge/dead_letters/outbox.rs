@@ -49,6 +49,7 @@ pub struct DeadLetters {
     write: Option<AbortOnDropHandle<()>>,
     /// Each with whether it was written.
     answers: Inbox<Vec<(Unwritten, bool)>>,
+    written_for_lanes: Inbox<Vec<Letter>>,
     count: u64,
     recent: VecDeque<DeadLetterView>,
     logged: Vec<(Cause, Instant)>,
@@ -69,6 +70,7 @@ impl DeadLetters {
             waiting: Vec::new(),
             write: None,
             answers: Inbox::new(),
+            written_for_lanes: Inbox::new(),
             count: 0,
             recent: VecDeque::new(),
             logged: Vec::new(),
@@ -111,6 +113,12 @@ impl DeadLetters {
     /// Takes in a write that has ended, and begins the next.
     pub fn poll(&mut self, core: &mut Core) {
         self.at_limit.clear_if_quiet();
+        while let Some(letters) = self.written_for_lanes.take() {
+            for Letter { record, refusal } in &letters {
+                self.tell(&record.partition, record.offset, refusal);
+            }
+            self.context.component.clear("dead_letter_write");
+        }
         if let Some(outcomes) = self.answers.take() {
             self.write = None;
             self.settle(outcomes, core);
@@ -174,12 +182,29 @@ impl DeadLetters {
             let record = kafka::blocking(move || fetch_again(&context, stand_in)).await.map_err(|error| {
                 rejected(&format!("cannot read a record that Temporal refused: {error:#}"))
             })?;
-            // The core waits for this call before a handover, so it must end. It is asked for again.
-            match tokio::time::timeout(kafka::TIMEOUT, writer.write(vec![&Letter { record, refusal }])).await
-            {
-                Ok(written) if written == [true] => Ok(()),
-                _ => Err(rejected("cannot write the dead letter of a record that Temporal refused")),
-            }
+            write_for_lane(&writer, &[Letter { record, refusal }]).await
+        }
+    }
+
+    /// Writes the dead letters of records whose workflow never came. The limit does not hold them: they are not bad,
+    /// and would fill the buffer that their neighbours need.
+    pub fn write_orphans(
+        &mut self,
+        workflow_id: &str,
+        records: &[OwnedRecord],
+    ) -> impl Future<Output = Result<(), CallError>> + use<> {
+        let refusal = Cause::NoWorkflow
+            .because(format!("the workflow {workflow_id} had no open run for all of missing_workflow.wait"));
+        let letters: Vec<_> = records
+            .iter()
+            .map(|record| Letter { record: record.clone(), refusal: refusal.clone() })
+            .collect();
+        let writer = self.writer.clone();
+        let written = self.written_for_lanes.sender();
+        async move {
+            write_for_lane(&writer, &letters).await?;
+            written(letters);
+            Ok(())
         }
     }
 
@@ -205,6 +230,15 @@ impl DeadLetters {
     /// Newest first.
     pub fn recent(&self) -> &VecDeque<DeadLetterView> {
         &self.recent
+    }
+}
+
+/// The core waits for this before a handover, so it must end. It is asked for again.
+async fn write_for_lane(writer: &Writer, letters: &[Letter]) -> Result<(), CallError> {
+    match tokio::time::timeout(kafka::TIMEOUT, writer.write(letters.iter().collect())).await {
+        Ok(written) if !written.contains(&false) => Ok(()),
+        _ => Err(temporal::Cause::Rejected
+            .because("cannot write the dead letter of a record that Temporal refused")),
     }
 }
 

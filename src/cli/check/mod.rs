@@ -106,7 +106,8 @@ fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
     for (name, route) in &config.routes {
         found.require(Intake::new(name, route).map_err(|error| error.context(format!("routes.{name}"))), "");
     }
-    for hazard in config.hazards() {
+    let (doubts, hazards): (Vec<_>, Vec<_>) = config.hazards().into_iter().partition(|it| it.may_be_meant);
+    for hazard in hazards {
         found.add(Level::Problem, hazard.what, hazard.mend);
     }
     if found.0.is_empty() {
@@ -117,6 +118,9 @@ fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
     }
     for (name, route) in &config.routes {
         check_clock(&config, name, route, found);
+    }
+    for doubt in doubts {
+        found.add(Level::Warning, doubt.what, doubt.mend);
     }
     for warning in config.warnings() {
         found.add(Level::Warning, warning, "");

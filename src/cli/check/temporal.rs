@@ -1,7 +1,7 @@
 //! Checks of the Temporal namespace and its task queues.
 
 use super::findings::{Findings, Level};
-use crate::config::{Config, Route};
+use crate::config::{Config, Delivery, Route};
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{Cause, Temporal};
 
@@ -77,6 +77,8 @@ pub async fn check(config: &Config, found: &mut Findings) {
     for route in config.routes.values().flat_map(Route::by_case) {
         let queue = &route.workflow.task_queue;
         match &route.accumulator.activity {
+            // Whoever starts the workflow chooses its task queue.
+            _ if route.delivery == Delivery::Signal => false,
             _ if !route.uses_accumulator() => queues.insert((queue, TaskQueueType::Workflow, false)),
             Some(activity) => {
                 queues.insert((activity.task_queue.as_ref().unwrap_or(queue), TaskQueueType::Activity, false))

@@ -24,6 +24,20 @@ const SPECIALS: &[Special] = &[
         refusal: "is for `delivery: start`; set that, or leave this out",
     },
     Special {
+        key: "missing_workflow",
+        differs: |one, other| one.missing_workflow != other.missing_workflow,
+        is_default: |route| route.missing_workflow == MissingWorkflow::default(),
+        deliveries: &[Delivery::Signal],
+        refusal: "is for `delivery: signal`, since the others start what is missing; set that, or leave this out",
+    },
+    Special {
+        key: "workflow/args",
+        differs: |one, other| one.workflow.args != other.workflow.args,
+        is_default: |route| route.workflow.args.is_none(),
+        deliveries: &[Delivery::Start, Delivery::SignalWithStart],
+        refusal: "is of no use to `delivery: signal`, which starts nothing; shape the signal with `item_value`",
+    },
+    Special {
         key: "accumulator/activity",
         differs: |_, _| false,
         is_default: |route| route.accumulator.activity.is_none(),
@@ -70,6 +84,7 @@ fn case(route: &Route, when: &BTreeMap<KeyPath, Vec<String>>, found: &mut Findin
     match route.delivery {
         Delivery::Start => start(route, when, found),
         Delivery::SignalWithStart => signal_with_start(&route.workflow, found),
+        Delivery::Signal => refuse_record_variables("id", &route.workflow.id, found),
     }
     accumulator::check(route, found);
 }

@@ -79,11 +79,15 @@ function routeSection(name, route) {
       partitions: route.partitions,
       lanes: route.lanes,
       "open windows": route.open_windows,
+      "missing workflows": route.missing_workflows,
       "buffer, KiB": route.buffer_bytes / 1024,
     }),
     element("div", "plots", plot("Items a second", rates), plot("Lag in records", lags)),
     element("h3", "", "Held groups"),
-    table({ group: "group", workflow_id: "workflow", reason: "why", detail: "detail", waiting: "waiting" }, route.held),
+    table({ group: "group", workflow_id: "workflow", reason: "why", detail: "detail", waiting: "waiting" }, [
+      ...route.held,
+      ...route.missing,
+    ]),
     element("h3", "", "Groups set aside"),
     table(
       {

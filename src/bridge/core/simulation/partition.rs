@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use crate::bridge::core::{Arrival, LogId, Offsets, Slot};
 use crate::kafka::Bounds;
-use crate::record::Target;
+use crate::record::{Record, Target};
 use crate::wire::{CommitNote, to_json};
 
 pub struct Logged {
@@ -64,6 +64,7 @@ impl Partition {
         let group = group.to_string();
         let target = Target { group: &group, timestamp, ..Target::default() };
         let item = item.as_ref().map(String::as_bytes);
-        take(Arrival { slot, offset, case: 0, workflow_id: &group, target, item, trace: None });
+        let record = Record { partition: number as i32, offset, ..Record::default() };
+        take(Arrival { slot, offset, case: 0, workflow_id: &group, target, item, trace: None, record });
     }
 }

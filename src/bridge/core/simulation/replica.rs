@@ -13,6 +13,7 @@ pub enum Request {
     Measure,
     Lookup(Vec<(Slot, Arc<str>)>),
     DeadLetter(RecordId),
+    GiveUp(Vec<RecordId>),
 }
 
 pub struct Begun {
@@ -140,6 +141,9 @@ impl Replica {
             Call::Measure => Request::Measure,
             Call::Lookup { epochs, .. } => Request::Lookup(epochs),
             Call::DeadLetter { slot, offset, .. } => Request::DeadLetter((self.slots[&slot], offset)),
+            Call::GiveUp { records } => {
+                Request::GiveUp(records.iter().map(|it| (it.partition.index as usize, it.offset)).collect())
+            }
         };
         Some(Begun { lane, group: destination.group.parse().unwrap(), request, deadline })
     }
@@ -156,7 +160,7 @@ fn sent(signal: Outgoing) -> Sent {
         Kind::Flush => {
             vec![(positions[0].epoch.rsplit('/').next().unwrap().parse().unwrap(), positions[0].last)]
         }
-        Kind::Placeholder => Vec::new(),
+        Kind::Placeholder | Kind::Orphans => Vec::new(),
     };
     Sent { records, is_flush: kind == Kind::Flush, positions, ending, bytes: body.len() }
 }

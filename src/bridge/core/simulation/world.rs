@@ -278,6 +278,12 @@ impl World {
                 record.is_settled = true;
                 Answer::DeadLettered
             }
+            Request::GiveUp(records) => {
+                for (partition, offset) in records {
+                    self.partitions[partition].log.get_mut(&offset).unwrap().is_settled = true;
+                }
+                Answer::DeadLettered
+            }
             Request::Signal(_) if self.stuck_group == Some(group) => {
                 Answer::Failed(Cause::Rejected.because("stuck"))
             }

@@ -1,0 +1,57 @@
+//! The lanes that wait for their workflows, and whether that is worth the buffer that they fill.
+//!
+//! A backlog for more gone workflows than the buffer holds would pay the wait at each filling. But its workflows may
+//! be starting from a backlog too, so waits are cut short only once they have been seen to be in vain.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::ids::LaneId;
+
+/// This many in a row show more than a few unknown groups.
+const TELLING_STREAK: u32 = 8;
+/// What a streak has shown holds for this long after its last lane.
+const MEMORY: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct WaitingRoom {
+    lanes: BTreeSet<LaneId>,
+    is_crowded: bool,
+    /// Lanes that gave up while it was crowded, since one last found its workflow.
+    in_vain: u32,
+    last_in_vain_at: Option<Instant>,
+}
+
+impl WaitingRoom {
+    pub fn lanes(&self) -> &BTreeSet<LaneId> {
+        &self.lanes
+    }
+
+    pub fn set(&mut self, id: LaneId, is_waiting: bool) {
+        if is_waiting {
+            self.lanes.insert(id);
+        } else {
+            self.lanes.remove(&id);
+        }
+    }
+
+    pub fn note_found(&mut self) {
+        self.in_vain = 0;
+    }
+
+    pub fn note_given_up(&mut self, now: Instant) {
+        if self.is_crowded || self.in_vain >= TELLING_STREAK {
+            self.in_vain = self.in_vain.saturating_add(1);
+            self.last_in_vain_at = Some(now);
+        }
+    }
+
+    /// Returns whether to cut the waits short.
+    pub fn review(&mut self, is_crowded: bool, now: Instant) -> bool {
+        self.is_crowded = is_crowded;
+        if self.last_in_vain_at.is_none_or(|at| now - at > MEMORY) {
+            self.in_vain = 0;
+        }
+        is_crowded && self.in_vain >= TELLING_STREAK
+    }
+}
