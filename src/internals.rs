@@ -73,7 +73,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
         if let Some(commit) = core.poll_commit(at(now)) {
             core.handle_commit(commit, true, now);
         }
-        while let Some(due) = core.poll_call(at(now)) {
+        while let Some(due) = core.poll_call(at(now), || Ok(())) {
             let (lane, items) =
                 (due.lane, if let Call::Deliver(signal) = due.call { signal.items } else { 0 });
             signalled += items;

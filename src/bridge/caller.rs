@@ -94,7 +94,8 @@ impl Caller {
 
     pub fn begin_due_calls(&self, core: &mut Core, assignment: &Assignment, dead_letters: &mut DeadLetters) {
         let now = Now::read();
-        while let Some(DueCall { lane, destination, call }) = core.poll_call(now) {
+        let take_turn = || self.context.call_rate.as_ref().map_or(Ok(()), |rate| rate.try_take());
+        while let Some(DueCall { lane, destination, call }) = core.poll_call(now, take_turn) {
             let context = self.context.clone();
             let pending = match call {
                 Call::Deliver(outgoing) => self.deliver(&destination, outgoing),

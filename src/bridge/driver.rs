@@ -204,8 +204,15 @@ impl Driver {
 
     fn share_rate(&mut self) {
         let owned = self.assignment.len();
-        if self.context.shares_rate && owned > 0 {
-            self.core.set_share(owned as f64 / self.total_partitions.max(1) as f64);
+        if owned == 0 {
+            return;
+        }
+        let share = owned as f64 / self.total_partitions.max(1) as f64;
+        if self.context.shares_rate {
+            self.core.set_share(share);
+        }
+        if let Some(rate) = &self.context.call_rate {
+            rate.set_share(share);
         }
     }
 

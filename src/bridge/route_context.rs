@@ -1,5 +1,6 @@
 //! What a route's thread and its tasks share.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,7 +12,7 @@ use crate::config::{Config, Route};
 use crate::kafka::{self, Cluster};
 use crate::record::Registry;
 use crate::telemetry::problems::Component;
-use crate::temporal::Temporal;
+use crate::temporal::{CallRate, Temporal};
 
 pub struct RouteContext {
     pub name: String,
@@ -22,6 +23,7 @@ pub struct RouteContext {
     pub settings: Settings,
     /// Other replicas may signal the same workflows, so each takes a share of the rate.
     pub shares_rate: bool,
+    pub call_rate: Option<Arc<CallRate>>,
     pub drain: Duration,
     pub temporal: Temporal,
     pub cluster: Cluster,
@@ -42,6 +44,7 @@ impl RouteContext {
             announces_lease: cluster.settings.uses_consumer_protocol(),
             ..Settings::new(&route, buffer_bytes, kafka::session_timeout(&cluster.settings))
         };
+        let call_rate = route.max_calls_per_second.map(|limit| Arc::new(CallRate::new(limit)));
         Ok(Self {
             name: name.into(),
             source: Box::new(Topics),
@@ -51,7 +54,8 @@ impl RouteContext {
             shares_rate: !route.workflow_has_one_partition(),
             route,
             drain: config.drain.0,
-            temporal,
+            temporal: temporal.limited(call_rate.clone()),
+            call_rate,
             cluster,
             registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
             component: Component::new(format!("route/{name}")),

@@ -66,6 +66,8 @@ pub struct Route {
     pub missing_workflow: MissingWorkflow,
     #[serde(default)]
     pub signal: Signal,
+    /// The most calls a second that the route makes to Temporal, over all replicas. By default no limit.
+    pub max_calls_per_second: Option<u32>,
     #[serde(default)]
     pub guard: Guard,
     #[serde(default)]

@@ -30,6 +30,9 @@ macro_rules! call {
         if let Some(meter) = &$client.meter {
             meter.admit(stringify!($method)).await;
         }
+        if let Some(rate) = &$client.rate {
+            rate.take().await;
+        }
         let answer = call!($client.$method($request), Instant::now() + $timeout, Waking::current());
         if let (Some(meter), Ok(_)) = (&$client.meter, &answer) {
             meter.note_success(stringify!($method));

@@ -1,5 +1,6 @@
 //! The connection to Temporal, the calls that weir makes on it, and how they fail.
 
+mod call_rate;
 mod calls;
 mod codec;
 mod deliverable;
@@ -23,6 +24,7 @@ use tonic::codec::CompressionEncoding;
 use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue, MetadataMap};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
+pub use call_rate::CallRate;
 pub use calls::{Description, id_condition, millis, query_time};
 pub use codec::Codec;
 pub use deliverable::Deliverable;
@@ -49,6 +51,7 @@ pub struct Temporal {
     frontends: Frontends,
     shared: Arc<Shared>,
     meter: Option<Arc<Meter>>,
+    rate: Option<Arc<CallRate>>,
 }
 
 struct Shared {
@@ -73,11 +76,21 @@ impl Temporal {
             metadata.insert(name.parse::<AsciiMetadataKey>()?, value);
         }
         let frontends = Frontends::new(endpoint(&options).context("temporal")?);
-        Ok(Self { frontends, shared: Shared { namespace, metadata, codec, options }.into(), meter: None })
+        Ok(Self {
+            frontends,
+            shared: Shared { namespace, metadata, codec, options }.into(),
+            meter: None,
+            rate: None,
+        })
     }
 
     pub fn metered(self, meter: Meter) -> Self {
         Self { meter: Some(meter.into()), ..self }
+    }
+
+    /// Every call but a delivery waits for the rate. A delivery's caller takes its turn first.
+    pub fn limited(self, rate: Option<Arc<CallRate>>) -> Self {
+        Self { rate, ..self }
     }
 
     /// For long polls. A proxy allows a connection only so many calls at once.

@@ -246,6 +246,7 @@ impl Dispatcher {
         ledgers: &mut Ledgers,
         lease: Option<Instant>,
         time: Now,
+        take_turn: impl FnOnce() -> Result<(), Duration>,
     ) -> Option<DueCall<'_>> {
         let now = time.instant;
         self.throttle.handle_time(now);
@@ -264,6 +265,12 @@ impl Dispatcher {
                 break (id, step);
             }
         };
+        if let Step::Send(_) = step
+            && let Err(pause) = take_turn()
+        {
+            self.throttle.pause_until(now + pause);
+            return None;
+        }
         self.lanes.move_to(id, Place::Calling);
         let lane = self.lanes.get_mut(id)?;
         let destination = lane.destination.clone();

@@ -1,7 +1,7 @@
 //! Joins the core's parts, and is all that the driver sees of them.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::arrival::Arrival;
 use super::bookmark::Bookmark;
@@ -284,8 +284,13 @@ impl Core {
         self.dispatcher.next_wake()
     }
 
-    pub fn poll_call(&mut self, now: Now) -> Option<DueCall<'_>> {
-        self.dispatcher.poll_call(&mut self.ledgers, self.committer.usable_lease(now.instant), now)
+    /// `take_turn` is asked before a delivery, and fails with the time until the route may make one.
+    pub fn poll_call(
+        &mut self,
+        now: Now,
+        take_turn: impl FnOnce() -> Result<(), Duration>,
+    ) -> Option<DueCall<'_>> {
+        self.dispatcher.poll_call(&mut self.ledgers, self.committer.usable_lease(now.instant), now, take_turn)
     }
 
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {

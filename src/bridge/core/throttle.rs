@@ -47,6 +47,10 @@ impl Throttle {
         self.paused_until
     }
 
+    pub fn pause_until(&mut self, until: Instant) {
+        self.paused_until = Some(until);
+    }
+
     /// Whether calls have lately failed one after another, with none between that succeeded.
     pub fn is_failing(&self, now: Instant) -> bool {
         self.failures_in_a_row >= OUTAGE_FAILURES && self.cut_at.is_some_and(|at| now - at < OUTAGE_MEMORY)

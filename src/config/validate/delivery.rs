@@ -193,6 +193,7 @@ fn calls(route: &Route, found: &mut Findings) {
         "signal/rate",
         "expected signals a second, from 0.001 to 10000",
     );
+    found.require(route.max_calls_per_second != Some(0), "max_calls_per_second", "expected at least 1");
     found.require(signal.max_in_flight >= 1, "signal/max_in_flight", "expected at least 1");
     found.require(signal.max_bytes.0 >= 1, "signal/max_bytes", "expected at least 1 byte");
     // The accumulator must reach its own point of rollover before the guard holds its lane.
