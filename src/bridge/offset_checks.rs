@@ -131,6 +131,7 @@ fn ask(
     for topic in &context.topics {
         topics.extend(cluster.describe(topic)?.map(|info| (topic.clone(), info)));
     }
+    context.first_offsets.note_beginning(cluster, &topics)?;
     // A partition with no leader would fail the question for all.
     questions.retain(|Question { partition, .. }| {
         topics.get(&partition.topic).is_some_and(|info| info.led.contains(&partition.index))
@@ -146,6 +147,13 @@ fn ask(
             .committed_offsets(commits, kafka::TIMEOUT)
             .context("cannot fetch the group's offsets")?;
     }
+    let mut without_offset = Vec::new();
+    for Question { partition, .. } in questions.iter().filter(|question| question.next.is_none()) {
+        if kafka::commit_of(&commits, partition)?.is_none() {
+            without_offset.push(partition.clone());
+        }
+    }
+    let firsts = context.first_offsets.of(cluster, &topics, without_offset)?;
     // Bounds are read after commits, so that a commit past the end really means a shorter log.
     let asked: Vec<Partition> = questions.iter().map(|question| question.partition.clone()).collect();
     let asked_at = Instant::now();
@@ -158,6 +166,7 @@ fn ask(
             asked_at,
             next,
             committed: kafka::commit_of(&commits, &partition)?,
+            first: firsts.get(&partition).copied(),
             out_of_range: false,
             new_epoch: uuid::Uuid::new_v4().simple().to_string()[20..].into(),
         };

@@ -7,10 +7,11 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::driver::Driver;
+use super::first_offsets::FirstOffsets;
 use super::launch::on_own_thread;
 use super::route_context::RouteContext;
 use super::source::{Source, Unwrapped};
-use crate::config::Config;
+use crate::config::{Config, StartFrom};
 use crate::kafka::Cluster;
 use crate::record::Record;
 use crate::temporal::Temporal;
@@ -48,6 +49,7 @@ pub async fn replay(
     context.source = Box::new(Letters { route: name.into(), ends });
     context.topics = vec![context.route.dead_letter_topic(name)];
     context.group = replay_group(name);
+    context.first_offsets = FirstOffsets::new(StartFrom::Earliest);
     // The running bridge has the route's rate already, and Temporal's advice leaves room for one more.
     context.settings.rate = context.settings.rate.min(1.0);
     // Dead letters are in no order of time, so their workflows time them by arrival.

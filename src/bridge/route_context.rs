@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::core::Settings;
+use super::first_offsets::FirstOffsets;
 use super::mapping;
 use super::source::{Source, Topics};
 use crate::config::{Config, Route};
@@ -20,6 +21,7 @@ pub struct RouteContext {
     pub source: Box<dyn Source>,
     pub topics: Vec<String>,
     pub group: String,
+    pub first_offsets: FirstOffsets,
     pub settings: Settings,
     /// Other replicas may signal the same workflows, so each takes a share of the rate.
     pub shares_rate: bool,
@@ -29,10 +31,6 @@ pub struct RouteContext {
     pub cluster: Cluster,
     pub registry: Option<Registry>,
     pub component: Component,
-}
-
-pub fn consumer_group(route_name: &str) -> String {
-    format!("weir-{route_name}")
 }
 
 impl RouteContext {
@@ -49,7 +47,8 @@ impl RouteContext {
             name: name.into(),
             source: Box::new(Topics),
             topics: route.topics.to_vec(),
-            group: consumer_group(name),
+            group: route.consumer_group(name),
+            first_offsets: FirstOffsets::new(route.start_from),
             settings,
             shares_rate: !route.workflow_has_one_partition(),
             route,

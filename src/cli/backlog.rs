@@ -5,7 +5,6 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::bridge::consumer_group;
 use crate::config::{Config, Route};
 use crate::kafka::{Cluster, Reader, in_words};
 use crate::telemetry::now_millis;
@@ -68,7 +67,7 @@ fn of_route(cluster: &Cluster, name: &str, route: &Route) -> Result<Vec<Backlog>
     for topic in route.topics.iter() {
         partitions.extend(cluster.partitions(topic)?);
     }
-    let commits = Reader::new(&cluster.settings, &consumer_group(name))?.commits(&partitions)?;
+    let commits = Reader::new(&cluster.settings, &route.consumer_group(name))?.commits(&partitions)?;
     let mut backlogs = Vec::new();
     for (partition, commit) in partitions.iter().zip(commits) {
         let Some((committed, metadata)) = commit else { continue };

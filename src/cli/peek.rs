@@ -10,7 +10,6 @@ use serde_json::value::RawValue;
 
 use super::preview::Previewer;
 use super::{ConfigFile, one_route, routes, usage};
-use crate::bridge::consumer_group;
 use crate::config::{Format, Route, decode_unicode};
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
 use crate::telemetry::now_millis;
@@ -74,7 +73,7 @@ pub async fn run(args: Args) -> Result<()> {
 
 fn from_kafka(args: &Args, cluster: &Cluster, name: &str, route: &Route) -> Result<Vec<OwnedRecord>> {
     let (reader, limit, mut all) =
-        (Reader::new(&cluster.settings, &consumer_group(name))?, args.limit as usize, Vec::new());
+        (Reader::new(&cluster.settings, &route.consumer_group(name))?, args.limit as usize, Vec::new());
     for topic in route.topics.iter() {
         let partitions = cluster.partitions(topic)?;
         let bounds = cluster.bounds(&partitions)?;

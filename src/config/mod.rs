@@ -10,6 +10,7 @@ mod mirror;
 mod retry;
 mod route;
 mod servers;
+mod start_from;
 mod templates;
 #[cfg(test)]
 mod tests;
@@ -33,6 +34,7 @@ pub use mirror::Mirror;
 pub use retry::Retry;
 pub use route::*;
 pub use servers::*;
+pub use start_from::StartFrom;
 pub use templates::*;
 pub use values::*;
 pub use workflow::*;

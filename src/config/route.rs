@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::item_value::ItemValue;
 use super::keys::{KeyPath, KeySpec};
 use super::retry::Retry;
+use super::start_from::StartFrom;
 use super::templates::Variable;
 use super::values::{KIB, MIB, Names, Size, Span};
 use super::workflow::{ACCUMULATOR_TYPE, Delivery, MissingWorkflow, Workflow};
@@ -16,8 +17,13 @@ use super::workflow::{ACCUMULATOR_TYPE, Delivery, MissingWorkflow, Workflow};
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
-    /// The topics to read, as consumer group `weir-<route name>`.
+    /// The topics to read.
     pub topics: Names,
+    /// An existing group's offsets are taken over as they are. By default `weir-<route name>`.
+    pub consumer_group: Option<String>,
+    /// Where to start in a partition for which the group has no offset: `earliest`, `latest`, or a time such as `2026-12-01T09:00:00Z`.
+    #[serde(default)]
+    pub start_from: StartFrom,
     /// How values are encoded.
     #[serde(default)]
     pub format: Format,
@@ -118,6 +124,10 @@ impl Route {
             && self.workflow == other.workflow
             && self.missing_workflow == other.missing_workflow
             && self.signal == other.signal
+    }
+
+    pub fn consumer_group(&self, name: &str) -> String {
+        self.consumer_group.clone().unwrap_or_else(|| format!("weir-{name}"))
     }
 
     pub fn dead_letter_topic(&self, name: &str) -> String {

@@ -20,7 +20,7 @@ use rdkafka::TopicPartitionList;
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::producer::FutureProducer;
 
-pub use admin::{NewTopic, Right};
+pub use admin::{NewTopic, Right, TopicInfo};
 pub use clients::{
     check_properties, consumer, hint_producer, producer, route_consumer, second_consumer, session_timeout,
     transactional_producer,

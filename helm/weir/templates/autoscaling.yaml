@@ -36,7 +36,7 @@ spec:
     - type: kafka
       metadata:
         bootstrapServers: {{ join "," $brokers | nospace | quote }}
-        consumerGroup: {{ printf "weir-%s" $name | quote }}
+        consumerGroup: {{ $route.consumer_group | default (printf "weir-%s" $name) | quote }}
         topic: {{ quote . }}
         lagThreshold: {{ int64 $scaling.lagPerReplica | quote }}
         offsetResetPolicy: earliest

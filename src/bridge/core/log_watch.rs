@@ -18,6 +18,8 @@ pub struct Offsets {
     pub next: Option<i64>,
     /// The group's offset and its metadata, for a partition that was not claimed.
     pub committed: Option<(i64, String)>,
+    /// Where to start with no such offset, if not at the earliest.
+    pub first: Option<i64>,
     /// The consumer has stopped fetching some partition, and does not say which.
     pub out_of_range: bool,
     /// An epoch that was never used, in case one must begin.
@@ -62,10 +64,14 @@ impl LogWatch {
 
     /// For a partition that is not claimed yet. None while its last owner was past an end that is not proven.
     pub fn claim(&mut self, offsets: Offsets, mapping: &str, now: Instant) -> Option<Claim> {
-        let Offsets { log, bounds, committed, new_epoch, .. } = offsets;
+        let Offsets { log, bounds, committed, first, new_epoch, .. } = offsets;
         let committed = committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
         let mut claim = Claim::new(committed, log, bounds, &new_epoch, mapping);
-        let reached = committed.map_or(0, |(offset, _)| offset.max(claim.fetch_from.offset));
+        if let Some(first) = first.filter(|_| !self.reuses_offsets) {
+            claim.start = first.max(bounds.low);
+            claim.fetch_from.offset = claim.start;
+        }
+        let reached = committed.map_or(first.unwrap_or(0), |(offset, _)| offset.max(claim.fetch_from.offset));
         self.low = bounds.low;
         let verdict = self.end.hear(bounds.high, reached, now);
         let is_past_end = claim.basis == Basis::PastEnd || claim.fetch_from.offset > bounds.high;

@@ -5,15 +5,15 @@ use rdkafka::producer::Producer as _;
 
 use super::findings::{Findings, Level};
 use super::topics;
-use crate::config::Config;
-use crate::kafka::{self, Cluster, OLDEST_RELEASE, Right, Versions};
+use crate::config::{Config, Route};
+use crate::kafka::{self, Cluster, OLDEST_RELEASE, Reader, Right, Versions};
 use crate::{bridge, mirror};
 
 pub fn check(config: &Config, found: &mut Findings) {
     let mend = "check kafka.brokers, and the security settings in kafka.properties";
     let Some(cluster) = found.require(Cluster::connect(&config.kafka), mend) else { return };
     found.ok(format_args!("Kafka answers at {}", config.kafka.brokers.join(",")));
-    let of_routes = config.routes.keys().map(|name| bridge::consumer_group(name));
+    let of_routes = config.routes.iter().map(|(name, route)| route.consumer_group(name));
     let groups: Vec<_> =
         of_routes.chain(config.mirrors.keys().map(|name| mirror::consumer_group(name))).collect();
     if let Some(group) = groups.first() {
@@ -23,7 +23,8 @@ pub fn check(config: &Config, found: &mut Findings) {
     for group in &groups {
         check_group(&cluster, group, Level::Problem, found);
     }
-    for name in config.routes.keys() {
+    for (name, route) in &config.routes {
+        check_offsets(&cluster, name, route, found);
         check_group(&cluster, &bridge::replay_group(name), Level::Warning, found);
     }
     for (name, mirror) in &config.mirrors {
@@ -48,6 +49,29 @@ fn check_versions(config: &Config, group: &str, found: &mut Findings) {
     }
 }
 
+/// A slip in the name of a group that is taken over would read its topics again.
+fn check_offsets(cluster: &Cluster, name: &str, route: &Route, found: &mut Findings) {
+    let Some(group) = &route.consumer_group else { return };
+    let count = || -> Result<(usize, usize)> {
+        let mut partitions = Vec::new();
+        for topic in route.topics.iter() {
+            partitions.extend(cluster.partitions(topic)?);
+        }
+        let offsets = Reader::new(&cluster.settings, group)?.committed(&partitions)?;
+        Ok((offsets.iter().flatten().count(), partitions.len()))
+    };
+    // A missing topic or right has a finding of its own.
+    let Ok((with_offset, all)) = count() else { return };
+    let message =
+        format!("the group {group} has offsets for {with_offset} of the route {name}'s {all} partitions");
+    if with_offset == all {
+        found.ok(message);
+    } else {
+        let mend = format!("the rest start from {}; is the name right?", String::from(route.start_from));
+        found.add(Level::Warning, message, &mend);
+    }
+}
+
 fn check_group(cluster: &Cluster, group: &str, level: Level, found: &mut Findings) {
     let may_read = match cluster.group_rights(group) {
         Ok(rights) => rights.is_none_or(|rights| rights.contains(&Right::Read)),
@@ -62,7 +86,15 @@ fn check_group(cluster: &Cluster, group: &str, level: Level, found: &mut Finding
     };
     if !may_read {
         let message = format_args!("weir's user may not use the group {group}");
-        found.add(level, message, "grant Read on groups that start with `weir-`");
+        found.add(
+            level,
+            message,
+            if group.starts_with("weir-") {
+                "grant Read on groups that start with `weir-`"
+            } else {
+                "grant Read on it"
+            },
+        );
     }
 }
 

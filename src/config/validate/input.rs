@@ -6,6 +6,7 @@ use crate::config::*;
 pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
     found.require(!route.topics.is_empty(), "topics", "expected at least one topic");
     route.topics.iter().for_each(|topic| found.kafka_name("topics", topic));
+    consumer_group(name, route, config, found);
     if let Some(topic) = &route.dead_letter_topic {
         found.kafka_name("dead_letter_topic", topic);
     }
@@ -70,4 +71,24 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
         "dead_letter_limit/window",
         "expected 1 to 1000000",
     );
+}
+
+fn consumer_group(name: &str, route: &Route, config: &Config, found: &mut Findings) {
+    let Some(group) = &route.consumer_group else { return };
+    let is_name = !group.trim().is_empty() && group.len() <= 255 && !group.contains(char::is_control);
+    found.require(is_name, "consumer_group", "expected a group's name");
+    let is_reserved =
+        group.starts_with("weir-") && (group.ends_with(":replay") || group.ends_with(":mirror"));
+    found.require(
+        !is_reserved,
+        "consumer_group",
+        "weir keeps such names for replays and mirrors; choose another",
+    );
+    for (other_name, other) in config.routes.iter().filter(|(other_name, _)| *other_name != name) {
+        found.require(
+            other.consumer_group(other_name) != *group,
+            "consumer_group",
+            format!("the route {other_name} has this group too, and each would get only part of a shared topic; join them with `cases`, or give each its own"),
+        );
+    }
 }

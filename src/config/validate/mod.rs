@@ -26,7 +26,7 @@ const RESERVED_PROPERTIES: &[(&str, Option<&str>, &str)] = &[
     ("delivery.report.only.error", Some("false"), "weir waits for each write's report"),
     ("enable.partition.eof", None, "weir sets it for each consumer"),
     ("partitioner", Some("murmur2_random"), "a workflow's events must stay on one partition"),
-    ("group.id", None, "a route's group is weir-<route name>"),
+    ("group.id", None, "set the route's `consumer_group`"),
     ("transactional.id", None, "each mirror partition has its own"),
     ("bootstrap.servers", None, "set kafka.brokers"),
     ("metadata.broker.list", None, "set kafka.brokers"),
@@ -59,7 +59,7 @@ fn servers(config: &Config, found: &mut Findings) {
     }
     let start = config.kafka.property("auto.offset.reset");
     let known_start = start.is_none_or(|start| ["earliest", "smallest", "beginning"].contains(&start));
-    let skips = "`auto.offset.reset` is refused: it could skip records; to start a new group late, set its offsets first";
+    let skips = "`auto.offset.reset` is refused: it could skip records; to start a new group late, set the route's `start_from`";
     found.require(known_start, "kafka/properties/auto.offset.reset", skips);
     let has_port = config.http.listen.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
     found.require(has_port, "http/listen", "expected `host:port`, such as 127.0.0.1:9464");

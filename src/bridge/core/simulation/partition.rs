@@ -42,6 +42,7 @@ impl Partition {
             asked_at: now,
             next,
             committed: self.committed.as_ref().map(with_metadata),
+            first: None,
             out_of_range: false,
             new_epoch: format!("epoch{slot}/{number}"),
         }
