@@ -9,6 +9,7 @@ use rdkafka::error::KafkaResult;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::core::Slot;
+use crate::config::Inputs;
 use crate::kafka::{self, Consumer, Partition, Rebalance, list};
 use crate::record::Record;
 
@@ -40,7 +41,11 @@ pub struct Assignment {
 }
 
 impl Assignment {
-    pub fn new(consumer: Arc<Consumer>, topics: Vec<String>) -> Self {
+    pub fn new(consumer: Arc<Consumer>, inputs: &Inputs) -> Self {
+        let topics = match inputs {
+            Inputs::Named(topics) => topics.clone(),
+            Inputs::Matching { .. } => Vec::new(),
+        };
         Self {
             consumer,
             topics,
@@ -51,15 +56,24 @@ impl Assignment {
         }
     }
 
+    /// Always by name: librdkafka's patterns could not leave out weir's own topics.
     pub fn subscribe(&self) -> KafkaResult<()> {
+        if self.topics.is_empty() {
+            self.consumer.unsubscribe();
+            return Ok(());
+        }
         self.consumer.subscribe(&self.topics.iter().map(String::as_str).collect::<Vec<_>>())
     }
 
     /// librdkafka never assigns a topic that was missing just while it worked out the assignment, and that moment
     /// can fall between two of weir's own looks at the topics.
-    pub fn handle_topics(&mut self, is_one_missing: bool) -> KafkaResult<()> {
+    pub fn handle_topics(&mut self, topics: Vec<String>, is_one_missing: bool) -> KafkaResult<()> {
         let now = Instant::now();
-        if is_one_missing {
+        if topics != self.topics {
+            self.topics = topics;
+            self.resubscribe_at = Some(now + EMPTY_WAIT);
+            self.subscribe()?;
+        } else if is_one_missing {
             self.resubscribe_at = Some(now);
         } else if !self.assigned.is_empty() {
             self.resubscribe_at = Some(now + EMPTY_WAIT);

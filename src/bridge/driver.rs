@@ -49,7 +49,7 @@ impl Driver {
             core: Core::new(context.settings.clone(), fastrand::Rng::new(), Instant::now()),
             fetcher: Fetcher::new(consumer.clone(), &context.component),
             refetcher: Refetcher::new(context.clone()),
-            assignment: Assignment::new(consumer.clone(), context.topics.clone()),
+            assignment: Assignment::new(consumer.clone(), &context.inputs),
             offset_checks: OffsetChecks::new(context.clone(), consumer.clone()),
             sorter: Sorter::new(context.clone())?,
             caller: Caller::new(context.clone()),
@@ -135,9 +135,10 @@ impl Driver {
     }
 
     fn handle_offsets(&mut self, checked: Checked) -> Result<()> {
-        self.report.tell_missing_topic(checked.missing_topic.as_deref());
-        self.assignment.handle_topics(checked.missing_topic.is_some())?;
-        if self.assignment.has_joined() {
+        self.report.tell_topics(&checked.topics, checked.missing_topic.as_deref());
+        let has_no_topic = checked.topics.is_empty();
+        self.assignment.handle_topics(checked.topics, checked.missing_topic.is_some())?;
+        if self.assignment.has_joined() || has_no_topic {
             self.report.tell_joined();
         }
         self.total_partitions = checked.total_partitions;

@@ -11,13 +11,17 @@ use super::assignment::Assignment;
 use super::core::{Core, LogId, Offsets, Slot};
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
+use crate::config::Inputs;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// While a window waits to hear that its partition is idle.
 const SHORT_INTERVAL: Duration = Duration::from_millis(200);
+/// A pattern's topics are found in a list of all, which can be long.
+const LIST_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Checked {
+    pub topics: Vec<String>,
     pub missing_topic: Option<String>,
     /// Of all the route's topics.
     pub total_partitions: usize,
@@ -40,6 +44,8 @@ pub struct OffsetChecks {
     asked_at: Option<Instant>,
     out_of_range: bool,
     has_seen_topics: bool,
+    topics: Option<Vec<String>>,
+    list_at: Instant,
 }
 
 impl OffsetChecks {
@@ -52,6 +58,8 @@ impl OffsetChecks {
             asked_at: None,
             out_of_range: false,
             has_seen_topics: false,
+            topics: None,
+            list_at: Instant::now(),
         }
     }
 
@@ -74,6 +82,7 @@ impl OffsetChecks {
         }
         let mut checked = kafka::track(&self.context.component, "offsets", answer)?;
         self.has_seen_topics |= checked.total_partitions > 0;
+        self.topics = Some(checked.topics.clone());
         let out_of_range = std::mem::take(&mut self.out_of_range);
         for (_, offsets) in &mut checked.partitions {
             offsets.out_of_range = out_of_range;
@@ -103,8 +112,13 @@ impl OffsetChecks {
         }
         let context = self.context.clone();
         let is_first = !self.has_seen_topics;
+        if now >= self.list_at {
+            self.list_at = now + LIST_INTERVAL;
+            self.topics = None;
+        }
+        let topics = self.topics.clone();
         self.answers.spawn_blocking(move || {
-            let answer = ask(&context, consumer, questions);
+            let answer = ask(&context, topics, consumer, questions);
             if is_first && answer.is_ok() {
                 create_dead_letter_topic(&context);
             }
@@ -121,15 +135,21 @@ fn create_dead_letter_topic(context: &RouteContext) {
     }
 }
 
+/// With no `names` the topics are listed.
 fn ask(
     context: &RouteContext,
+    names: Option<Vec<String>>,
     consumer: Option<Arc<Consumer>>,
     mut questions: Vec<Question>,
 ) -> Result<Checked> {
     let cluster = &context.cluster;
+    let mut names = names.map_or_else(|| cluster.topics_of(&context.inputs), Ok)?;
     let mut topics = HashMap::new();
-    for topic in &context.topics {
+    for topic in &names {
         topics.extend(cluster.describe(topic)?.map(|info| (topic.clone(), info)));
+    }
+    if let Inputs::Matching { .. } = context.inputs {
+        names.retain(|topic| topics.contains_key(topic));
     }
     context.first_offsets.note_beginning(cluster, &topics)?;
     // A partition with no leader would fail the question for all.
@@ -173,7 +193,8 @@ fn ask(
         partitions.push((slot, offsets));
     }
     Ok(Checked {
-        missing_topic: context.topics.iter().find(|topic| !topics.contains_key(*topic)).cloned(),
+        missing_topic: names.iter().find(|topic| !topics.contains_key(*topic)).cloned(),
+        topics: names,
         total_partitions: topics.values().map(|info| info.partitions).sum(),
         partitions,
     })

@@ -11,7 +11,7 @@ use super::first_offsets::FirstOffsets;
 use super::launch::on_own_thread;
 use super::route_context::RouteContext;
 use super::source::{Source, Unwrapped};
-use crate::config::{Config, StartFrom};
+use crate::config::{Config, Inputs, StartFrom};
 use crate::kafka::Cluster;
 use crate::record::Record;
 use crate::temporal::Temporal;
@@ -47,7 +47,7 @@ pub async fn replay(
 ) -> Result<()> {
     let mut context = RouteContext::new(config, name, cluster, temporal)?;
     context.source = Box::new(Letters { route: name.into(), ends });
-    context.topics = vec![context.route.dead_letter_topic(name)];
+    context.inputs = Inputs::Named(vec![context.route.dead_letter_topic(name)]);
     context.group = replay_group(name);
     context.first_offsets = FirstOffsets::new(StartFrom::Earliest);
     // The running bridge has the route's rate already, and Temporal's advice leaves room for one more.

@@ -57,10 +57,13 @@ impl Report {
         }
     }
 
-    pub fn tell_missing_topic(&self, topic: Option<&str>) {
-        match topic {
+    pub fn tell_topics(&self, topics: &[String], missing: Option<&str>) {
+        match missing {
             Some(topic) => {
                 self.component.report("topic_missing", format_args!("the topic {topic} does not exist"))
+            }
+            None if topics.is_empty() => {
+                self.component.report("topic_missing", "no topic matches topic_pattern")
             }
             None => self.component.clear("topic_missing"),
         }

@@ -9,7 +9,7 @@ use super::core::Settings;
 use super::first_offsets::FirstOffsets;
 use super::mapping;
 use super::source::{Source, Topics};
-use crate::config::{Config, Route};
+use crate::config::{Config, Inputs, Route};
 use crate::kafka::{self, Cluster};
 use crate::record::Registry;
 use crate::telemetry::problems::Component;
@@ -19,7 +19,7 @@ pub struct RouteContext {
     pub name: String,
     pub route: Route,
     pub source: Box<dyn Source>,
-    pub topics: Vec<String>,
+    pub inputs: Inputs,
     pub group: String,
     pub first_offsets: FirstOffsets,
     pub settings: Settings,
@@ -46,7 +46,7 @@ impl RouteContext {
         Ok(Self {
             name: name.into(),
             source: Box::new(Topics),
-            topics: route.topics.to_vec(),
+            inputs: config.inputs(&route),
             group: route.consumer_group(name),
             first_offsets: FirstOffsets::new(route.start_from),
             settings,

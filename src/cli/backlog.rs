@@ -52,7 +52,7 @@ fn read_blocking(config: &Config) -> Result<Vec<Backlog>> {
     let cluster = Cluster::new(&config.kafka)?;
     let mut backlogs = Vec::new();
     for (name, route) in &config.routes {
-        match of_route(&cluster, name, route) {
+        match of_route(&cluster, config, name, route) {
             Ok(found) => backlogs.extend(found),
             Err(error) => {
                 tracing::warn!(route = name, "cannot tell which groups are set aside: {}", in_words(&error))
@@ -62,11 +62,8 @@ fn read_blocking(config: &Config) -> Result<Vec<Backlog>> {
     Ok(backlogs)
 }
 
-fn of_route(cluster: &Cluster, name: &str, route: &Route) -> Result<Vec<Backlog>> {
-    let mut partitions = Vec::new();
-    for topic in route.topics.iter() {
-        partitions.extend(cluster.partitions(topic)?);
-    }
+fn of_route(cluster: &Cluster, config: &Config, name: &str, route: &Route) -> Result<Vec<Backlog>> {
+    let partitions = cluster.partitions_of(&config.inputs(route))?;
     let commits = Reader::new(&cluster.settings, &route.consumer_group(name))?.commits(&partitions)?;
     let mut backlogs = Vec::new();
     for (partition, commit) in partitions.iter().zip(commits) {

@@ -1,10 +1,12 @@
 //! How `status`, `flush` and `tail` find a group's workflows.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use chrono::{DateTime, Utc};
+use tokio::task::block_in_place;
 
 use super::{ConfigFile, one_route, usage};
-use crate::config::{Clock, Config, Workflow};
+use crate::config::{Clock, Config, Route, Variable, Workflow};
+use crate::kafka::Cluster;
 use crate::record::Target;
 use crate::temporal::{Description, Temporal};
 
@@ -37,10 +39,10 @@ impl Group {
         if let Some(group) = &self.group {
             let (name, route) = one_route(config, &self.route)?;
             let timestamp = self.at.unwrap_or_else(Utc::now).timestamp_millis();
+            let topics = topics_in_ids(config, route)?;
             let workflows = route.by_case().iter().map(|case| &case.workflow);
             for Workflow { id: template, shards, .. } in workflows.filter(|it| !it.id.names_one_record()) {
-                for (topic, shard) in
-                    route.topics.iter().flat_map(|topic| (0..*shards).map(move |it| (topic, it)))
+                for (topic, shard) in topics.iter().flat_map(|topic| (0..*shards).map(move |it| (topic, it)))
                 {
                     let mut id = String::new();
                     Target { group, route: name, topic, shard, timestamp, ..Target::default() }
@@ -82,4 +84,16 @@ impl Group {
         }
         Ok((temporal, runs))
     }
+}
+
+/// Kafka is asked only where a pattern's topics are part of the ID.
+fn topics_in_ids(config: &Config, route: &Route) -> Result<Vec<String>> {
+    if !route.by_case().iter().any(|case| case.workflow.id.uses(Variable::Topic)) {
+        return Ok(vec![String::new()]);
+    } else if route.topic_pattern.is_none() {
+        return Ok(route.topics.to_vec());
+    }
+    let topics = block_in_place(|| Cluster::connect(&config.kafka)?.topics_of(&config.inputs(route)))?;
+    ensure!(!topics.is_empty(), "no topic matches topic_pattern; name a workflow with --workflow-id");
+    Ok(topics)
 }

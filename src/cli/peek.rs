@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 
 use super::preview::Previewer;
 use super::{ConfigFile, one_route, routes, usage};
-use crate::config::{Format, Route, decode_unicode};
+use crate::config::{Format, Inputs, Route, decode_unicode};
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
 use crate::telemetry::now_millis;
 
@@ -58,7 +58,12 @@ pub async fn run(args: Args) -> Result<()> {
                 .with_context(|| format!("cannot read {}", path.display()))
                 .map_err(usage)?,
             None => tokio::task::block_in_place(|| {
-                from_kafka(&args, &Cluster::connect(&config.kafka)?, name, route)
+                from_kafka(
+                    &args,
+                    &Cluster::connect(&config.kafka)?,
+                    &route.consumer_group(name),
+                    &config.inputs(route),
+                )
             })?,
         };
         if records.is_empty() {
@@ -71,11 +76,10 @@ pub async fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-fn from_kafka(args: &Args, cluster: &Cluster, name: &str, route: &Route) -> Result<Vec<OwnedRecord>> {
-    let (reader, limit, mut all) =
-        (Reader::new(&cluster.settings, &route.consumer_group(name))?, args.limit as usize, Vec::new());
-    for topic in route.topics.iter() {
-        let partitions = cluster.partitions(topic)?;
+fn from_kafka(args: &Args, cluster: &Cluster, group: &str, inputs: &Inputs) -> Result<Vec<OwnedRecord>> {
+    let (reader, limit, mut all) = (Reader::new(&cluster.settings, group)?, args.limit as usize, Vec::new());
+    for topic in cluster.topics_of(inputs)? {
+        let partitions = cluster.partitions(&topic)?;
         let bounds = cluster.bounds(&partitions)?;
         // A transaction's marker takes an offset too.
         let start = |low: i64, high: i64| if args.latest { low.max(high - 2 * limit as i64) } else { low };
@@ -110,7 +114,7 @@ fn from_file(args: &Args, path: &Path, route: &Route) -> Result<Vec<OwnedRecord>
         "it is over 64 MiB; pipe its first lines in, with `--file -`"
     );
     let record = |(offset, value)| OwnedRecord {
-        partition: Partition { topic: route.topics[0].clone(), index: 0 },
+        partition: Partition { topic: route.topics.first().cloned().unwrap_or("topic".into()), index: 0 },
         offset,
         timestamp: now_millis(),
         key: args.key.clone().map(String::into_bytes),

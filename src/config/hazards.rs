@@ -17,14 +17,14 @@ struct Shape {
 
 impl Shape {
     fn all(name: &str, route: &Route) -> Vec<Self> {
-        let shape = |topic: &String| {
+        let shape = |topic: Option<&String>| {
             let mut shape = Self { start: String::new(), end: None };
             for piece in &route.workflow.id.pieces {
-                let text = match piece {
-                    Piece::Text(text) => text,
-                    Piece::Hole(Variable::Route) => name,
-                    Piece::Hole(Variable::Topic) => topic,
-                    Piece::Hole(_) => {
+                let text = match (piece, topic) {
+                    (Piece::Text(text), _) => text,
+                    (Piece::Hole(Variable::Route), _) => name,
+                    (Piece::Hole(Variable::Topic), Some(topic)) => topic,
+                    (Piece::Hole(_), _) => {
                         shape.end = Some(String::new());
                         continue;
                     }
@@ -33,7 +33,8 @@ impl Shape {
             }
             shape
         };
-        route.topics.iter().map(shape).collect()
+        let any_topic = route.topic_pattern.as_ref().map(|_| None);
+        route.topics.iter().map(Some).chain(any_topic).map(shape).collect()
     }
 
     fn admits(&self, id: &str) -> bool {

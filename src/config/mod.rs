@@ -4,6 +4,7 @@ mod cases;
 mod deserialize;
 mod hazards;
 mod http_client;
+mod inputs;
 mod item_value;
 mod keys;
 mod mirror;
@@ -28,6 +29,7 @@ use serde::Deserialize;
 
 pub use deserialize::nearest;
 pub use http_client::HttpClient;
+pub use inputs::Inputs;
 pub use item_value::ItemValue;
 pub use keys::*;
 pub use mirror::Mirror;
@@ -135,6 +137,17 @@ impl Config {
             .chain(self.worker.task_queues.iter())
             .cloned()
             .collect()
+    }
+
+    pub fn inputs(&self, route: &Route) -> Inputs {
+        let Some(pattern) = route.topic_pattern.clone() else { return Inputs::Named(route.topics.to_vec()) };
+        let mut own: BTreeSet<_> = self.routes.iter().map(|(name, it)| it.dead_letter_topic(name)).collect();
+        for (name, mirror) in &self.mirrors {
+            own.extend(mirror.output_topics().cloned());
+            own.insert(mirror.checkpoint_topic(name));
+            own.extend(mirror.hint_topic(name));
+        }
+        Inputs::Matching { pattern, own }
     }
 
     /// Every file that holds a secret or a certificate.

@@ -6,19 +6,23 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::inputs::TopicPattern;
 use super::item_value::ItemValue;
 use super::keys::{KeyPath, KeySpec};
 use super::retry::Retry;
 use super::start_from::StartFrom;
-use super::templates::Variable;
+use super::templates::{Template, Variable};
 use super::values::{KIB, MIB, Names, Size, Span};
 use super::workflow::{ACCUMULATOR_TYPE, Delivery, MissingWorkflow, Workflow};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
-    /// The topics to read.
+    /// The topics to read. Set this or `topic_pattern`.
+    #[serde(default)]
     pub topics: Names,
+    /// Reads every topic whose whole name matches, new ones too, but none that weir writes.
+    pub topic_pattern: Option<TopicPattern>,
     /// An existing group's offsets are taken over as they are. By default `weir-<route name>`.
     pub consumer_group: Option<String>,
     /// Where to start in a partition for which the group has no offset: `earliest`, `latest`, or a time such as `2026-12-01T09:00:00Z`.
@@ -157,9 +161,13 @@ impl Route {
 
     /// Whether all of a workflow's records come from one partition, and so through one replica.
     pub fn workflow_has_one_partition(&self) -> bool {
-        self.topics.len() == 1
-            && self.group_key == KeySpec::kafka_key()
-            && self.by_case().iter().all(|case| case.workflow.id.uses(Variable::Group))
+        let names_one = |id: &Template| {
+            let has_one_topic =
+                self.topics.len() == 1 || (self.topic_pattern.is_some() && id.uses(Variable::Topic));
+            has_one_topic && id.uses(Variable::Group)
+        };
+        self.group_key == KeySpec::kafka_key()
+            && self.by_case().iter().all(|case| names_one(&case.workflow.id))
     }
 }
 

@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, anyhow, bail};
 use rdkafka::Offset;
 use rdkafka::error::RDKafkaErrorCode::{InvalidConfig, InvalidReplicationFactor, PolicyViolation};
+use rdkafka::producer::Producer as _;
 
 use super::admin::{ClusterInfo, NewTopic, Request, Right, TopicInfo};
 use super::context::Trouble;
 use super::error::{Unanswered, code_of, needs_mending};
 use super::{Context, Isolation, Partition, Producer, TIMEOUT, TopicSettings, clients};
-use crate::config;
+use crate::config::{self, Inputs};
 use crate::telemetry::lock;
 
 /// A broker that is silent for this long is passed over. Later tries are longer, for a cluster that is only slow.
@@ -129,6 +130,26 @@ impl Cluster {
 
     pub fn describe(&self, topic: &str) -> Result<Option<TopicInfo>> {
         self.ask(|request| request.describe_topic(topic))
+    }
+
+    /// Named topics need not exist. A pattern's are those that weir's user may describe, in order of name.
+    pub fn topics_of(&self, inputs: &Inputs) -> Result<Vec<String>> {
+        if let Inputs::Named(topics) = inputs {
+            return Ok(topics.clone());
+        }
+        let listing = self.ask(|request| {
+            self.client.client().fetch_metadata(None, request.timeout).map_err(|_| Unanswered.into())
+        })?;
+        let names: BTreeSet<&str> = listing.topics().iter().map(|topic| topic.name()).collect();
+        Ok(names.into_iter().filter(|name| inputs.has(name)).map(String::from).collect())
+    }
+
+    pub fn partitions_of(&self, inputs: &Inputs) -> Result<Vec<Partition>> {
+        let mut partitions = Vec::new();
+        for topic in self.topics_of(inputs)? {
+            partitions.extend(self.partitions(&topic)?);
+        }
+        Ok(partitions)
     }
 
     pub fn topic_settings(&self, topic: &str) -> Result<TopicSettings> {

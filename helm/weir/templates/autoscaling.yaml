@@ -32,12 +32,15 @@ spec:
   triggers:
     {{- $brokers := dig "kafka" "brokers" "" .Values.config | required "KEDA needs config.kafka.brokers" }}
     {{- range $name, $route := .Values.config.routes }}
-    {{- range join "," $route.topics | nospace | splitList "," }}
+    {{- /* With no topic, as for a pattern, KEDA follows all that the group has offsets for. */}}
+    {{- range default "" $route.topics | join "," | nospace | splitList "," }}
     - type: kafka
       metadata:
         bootstrapServers: {{ join "," $brokers | nospace | quote }}
         consumerGroup: {{ $route.consumer_group | default (printf "weir-%s" $name) | quote }}
+        {{- with . }}
         topic: {{ quote . }}
+        {{- end }}
         lagThreshold: {{ int64 $scaling.lagPerReplica | quote }}
         offsetResetPolicy: earliest
       {{- with $scaling.kedaAuthentication }}

@@ -24,7 +24,7 @@ pub fn check(config: &Config, found: &mut Findings) {
         check_group(&cluster, group, Level::Problem, found);
     }
     for (name, route) in &config.routes {
-        check_offsets(&cluster, name, route, found);
+        check_offsets(&cluster, config, name, route, found);
         check_group(&cluster, &bridge::replay_group(name), Level::Warning, found);
     }
     for (name, mirror) in &config.mirrors {
@@ -50,13 +50,10 @@ fn check_versions(config: &Config, group: &str, found: &mut Findings) {
 }
 
 /// A slip in the name of a group that is taken over would read its topics again.
-fn check_offsets(cluster: &Cluster, name: &str, route: &Route, found: &mut Findings) {
+fn check_offsets(cluster: &Cluster, config: &Config, name: &str, route: &Route, found: &mut Findings) {
     let Some(group) = &route.consumer_group else { return };
     let count = || -> Result<(usize, usize)> {
-        let mut partitions = Vec::new();
-        for topic in route.topics.iter() {
-            partitions.extend(cluster.partitions(topic)?);
-        }
+        let partitions = cluster.partitions_of(&config.inputs(route))?;
         let offsets = Reader::new(&cluster.settings, group)?.committed(&partitions)?;
         Ok((offsets.iter().flatten().count(), partitions.len()))
     };

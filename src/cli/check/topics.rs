@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use humantime::format_duration;
 
 use super::findings::{Findings, Level};
-use crate::config::Config;
+use crate::config::{Config, Route};
 use crate::kafka::{Cluster, NewTopic, Right, TopicSettings};
 
 /// An outage over a night would outlast less.
@@ -24,11 +24,27 @@ enum Use<'a> {
     Checkpoints { partitions: u16 },
 }
 
-fn uses(config: &Config) -> Vec<(String, Use<'_>)> {
+/// Each route's topics, in the order of the routes.
+fn inputs(config: &Config, cluster: &Cluster, found: &mut Findings) -> Vec<Vec<String>> {
+    let of_route = |(name, route): (&String, &Route)| {
+        let Some(topics) = found.require(cluster.topics_of(&config.inputs(route)), "") else {
+            return Vec::new();
+        };
+        found.warn_if(
+            topics.is_empty(),
+            format_args!("no topic matches routes.{name}.topic_pattern"),
+            "it is a regular expression for the whole name, and weir's user needs Describe on the topics",
+        );
+        topics
+    };
+    config.routes.iter().map(of_route).collect()
+}
+
+fn uses<'a>(config: &Config, inputs: &'a [Vec<String>]) -> Vec<(String, Use<'a>)> {
     let mut uses = Vec::new();
-    for (name, route) in &config.routes {
-        uses.extend(route.topics.iter().map(|topic| (topic.clone(), Use::Input)));
-        uses.push((route.dead_letter_topic(name), Use::DeadLetters { inputs: &route.topics }));
+    for ((name, route), inputs) in config.routes.iter().zip(inputs) {
+        uses.extend(inputs.iter().map(|topic| (topic.clone(), Use::Input)));
+        uses.push((route.dead_letter_topic(name), Use::DeadLetters { inputs }));
     }
     for (name, mirror) in &config.mirrors {
         uses.extend(mirror.output_topics().map(|topic| (topic.clone(), Use::Output)));
@@ -43,7 +59,8 @@ fn uses(config: &Config) -> Vec<(String, Use<'_>)> {
 
 pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
     let brokers = cluster.info().map_or(1, |info| info.brokers.len());
-    for of_topic in uses(config).chunk_by(|(one, _), (other, _)| one == other) {
+    let inputs = inputs(config, cluster, found);
+    for of_topic in uses(config, &inputs).chunk_by(|(one, _), (other, _)| one == other) {
         let topic = &of_topic[0].0;
         let mut uses: Vec<Use> = of_topic.iter().map(|(_, purpose)| *purpose).collect();
         uses.dedup();

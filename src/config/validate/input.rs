@@ -4,7 +4,17 @@ use super::findings::Findings;
 use crate::config::*;
 
 pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
-    found.require(!route.topics.is_empty(), "topics", "expected at least one topic");
+    match &route.topic_pattern {
+        None => found.require(
+            !route.topics.is_empty(),
+            "topics",
+            "the required key `topics` is missing; name at least one topic, or set `topic_pattern`",
+        ),
+        Some(pattern) => {
+            found.require(route.topics.is_empty(), "topic_pattern", "set this or `topics`, not both");
+            found.require(!pattern.written.is_empty(), "topic_pattern", "expected a regular expression");
+        }
+    }
     route.topics.iter().for_each(|topic| found.kafka_name("topics", topic));
     consumer_group(name, route, config, found);
     if let Some(topic) = &route.dead_letter_topic {
