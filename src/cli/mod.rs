@@ -6,6 +6,7 @@ mod demo;
 mod dlq;
 mod flush;
 mod group;
+mod init;
 mod peek;
 mod preview;
 mod run;
@@ -30,7 +31,7 @@ use crate::{kafka, telemetry};
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Examples:\n  weir demo\n  weir check -c weir.yaml\n  weir run -c weir.yaml\n\n\
+    after_help = "Examples:\n  weir demo\n  weir init --brokers 127.0.0.1:9092 --topic orders\n  weir check -c weir.yaml\n  weir run -c weir.yaml\n\n\
 Exit status: 0 for a clean stop, 2 for a bad command or configuration, 1 otherwise."
 )]
 struct Cli {
@@ -42,6 +43,7 @@ struct Cli {
 enum Command {
     Run(run::Args),
     Demo(demo::Args),
+    Init(init::Args),
     Check(check::Args),
     Peek(peek::Args),
     Status(status::Args),
@@ -87,6 +89,7 @@ fn execute(command: Command) -> Result<()> {
         match command {
             Command::Run(args) => run::run(args).await,
             Command::Demo(args) => demo::run(args).await,
+            Command::Init(args) => init::run(args).await,
             Command::Check(args) => check::run(args).await,
             Command::Peek(args) => peek::run(args).await,
             Command::Status(args) => status::run(args).await,

@@ -88,6 +88,11 @@ impl ConfigError {
     fn at(line: usize, message: impl Into<String>) -> Self {
         Self { line: Some(line), path: Vec::new(), message: message.into() }
     }
+
+    /// For text that the user has not seen.
+    pub fn without_line(&self) -> Self {
+        Self { line: None, ..self.clone() }
+    }
 }
 
 impl fmt::Display for ConfigError {

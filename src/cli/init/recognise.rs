@@ -1,0 +1,136 @@
+//! Finds the formats of a sample's values and keys, by having a route read them.
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::draft::{Line, Servers};
+use crate::cli::preview::Previewer;
+use crate::cli::usage;
+use crate::kafka::OwnedRecord;
+
+/// The lists have an entry for each record: null where it could not be read.
+pub struct Recognised {
+    /// What the route needs to read the values.
+    pub lines: Vec<Line>,
+    pub values: Vec<Value>,
+    /// Only where the keys need a schema.
+    pub key_format: Option<&'static str>,
+    pub keys: Vec<Value>,
+}
+
+struct Trial<'a> {
+    servers: &'a Servers,
+    topic: &'a str,
+}
+
+fn is_framed(record: &OwnedRecord) -> bool {
+    let names_schema = record.headers.iter().any(|(name, _)| name == "__value_schema_id");
+    names_schema || matches!(record.value.as_deref(), Some([0, 0..9, _, _, _, _, ..]))
+}
+
+fn are_most(records: &[OwnedRecord], count: usize) -> bool {
+    2 * count > records.iter().filter(|record| record.value.is_some()).count()
+}
+
+impl Trial<'_> {
+    /// None unless most of the values can be read so.
+    async fn read(
+        &self,
+        format: &str,
+        is_in_string: bool,
+        records: &[OwnedRecord],
+    ) -> Result<Option<Vec<Value>>> {
+        // A start needs no key, and its item is the bare value.
+        let lines = [
+            Line::new("format", format, ""),
+            Line::new("json_in_string", is_in_string.to_string(), ""),
+            Line::new("delivery", "start", ""),
+            Line::new("workflow", r#"{type: any, id: "{offset}"}"#, ""),
+        ];
+        let config = self.servers.with_route(self.topic, &lines)?;
+        let mut previewer = Previewer::new(&config, self.topic, &config.routes[self.topic])?;
+        let mut values = Vec::new();
+        for record in records {
+            let item = previewer.preview(record).await?.item;
+            values.push(item.and_then(|json| serde_json::from_str(json.get()).ok()).unwrap_or(Value::Null));
+        }
+        let readable = values.iter().filter(|value| !value.is_null()).count();
+        Ok(are_most(records, readable).then_some(values))
+    }
+
+    async fn read_with_schema(&self, records: &[OwnedRecord]) -> Result<Option<(&'static str, Vec<Value>)>> {
+        if self.servers.has_registry && are_most(records, records.iter().filter(|it| is_framed(it)).count()) {
+            for format in ["avro", "protobuf"] {
+                if let Some(values) = self.read(format, false, records).await? {
+                    return Ok(Some((format, values)));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    async fn values(&self, records: &[OwnedRecord]) -> Result<(Vec<Line>, Vec<Value>)> {
+        if let Some(values) = self.read("json", false, records).await? {
+            let mut lines = vec![Line::new("format", "json", "")];
+            if are_most(records, values.iter().filter(|value| value.is_string()).count())
+                && let Some(inner) = self.read("json", true, records).await?
+                && inner.iter().any(Value::is_object)
+            {
+                lines.push(Line::new("json_in_string", "true", "Each value is JSON inside a JSON string."));
+                return Ok((lines, inner));
+            }
+            return Ok((lines, values));
+        }
+        if let Some((format, values)) = self.read_with_schema(records).await? {
+            return Ok((
+                vec![Line::new("format", format, "The values have the schema registry's framing.")],
+                values,
+            ));
+        } else if are_most(records, records.iter().filter(|record| is_framed(record)).count()) {
+            let mend = if self.servers.has_registry {
+                "that registry cannot read them"
+            } else {
+                "pass --schema-registry URL"
+            };
+            return Err(usage(format!(
+                "the values have a schema registry's framing, as Avro and Protobuf do; {mend}"
+            )));
+        }
+        let is_prose = |value: &&Value| {
+            value.as_str().is_some_and(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()))
+        };
+        if let Some(values) = self.read("text", false, records).await?
+            && are_most(records, values.iter().filter(is_prose).count())
+        {
+            return Ok((vec![Line::new("format", "text", "The values are text, and not JSON.")], values));
+        }
+        let comment =
+            "The values are binary. For Avro or Protobuf with no framing, set that format and `schema.file`.";
+        Ok((vec![Line::new("format", "bytes", comment)], vec![Value::Null; records.len()]))
+    }
+}
+
+pub async fn formats(servers: &Servers, topic: &str, records: &[OwnedRecord]) -> Result<Recognised> {
+    let trial = Trial { servers, topic };
+    let (lines, values) = trial.values(records).await?;
+    let key_as_value = |record: &OwnedRecord| {
+        let schema = record.headers.iter().filter(|(name, _)| name == "__key_schema_id");
+        let headers = schema.map(|(_, id)| ("__value_schema_id".into(), id.clone())).collect();
+        OwnedRecord {
+            partition: record.partition.clone(),
+            key: None,
+            value: record.key.clone(),
+            headers,
+            ..*record
+        }
+    };
+    let keys: Vec<_> = records.iter().map(key_as_value).collect();
+    let (key_format, keys) = match trial.read("json", false, &keys).await? {
+        Some(keys) => (None, keys),
+        None => match trial.read_with_schema(&keys).await? {
+            Some((format, keys)) => (Some(format), keys),
+            None => (None, vec![Value::Null; records.len()]),
+        },
+    };
+    Ok(Recognised { lines, values, key_format, keys })
+}
