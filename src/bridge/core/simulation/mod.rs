@@ -2,6 +2,7 @@
 //! Temporal that check promises 1 to 5, 7 and 8. `SIMULATION_SEED=n` runs one schedule, and
 //! `SIMULATION_SCHEDULES=n` that many of each kind.
 
+mod deliveries;
 mod partition;
 mod replica;
 mod schedules;

@@ -3,17 +3,21 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use crate::bridge::core::{Arrival, LogId, Offsets, Slot};
+use crate::bridge::core::{Arrival, CaseId, LogId, Offsets, Slot};
 use crate::kafka::Bounds;
 use crate::record::{Record, Target};
 use crate::wire::{CommitNote, to_json};
 
+#[derive(Default)]
 pub struct Logged {
     pub group: usize,
     /// None for a tombstone that flushes.
     pub size: Option<usize>,
     pub timestamp: i64,
+    pub case: CaseId,
     pub is_settled: bool,
+    pub is_delivered: bool,
+    pub is_orphan: bool,
 }
 
 #[derive(Default)]
@@ -60,12 +64,12 @@ impl Partition {
 
     /// The item names its record, by `number` and offset.
     pub fn decode(&self, number: usize, slot: Slot, offset: i64, take: impl FnOnce(Arrival)) {
-        let Logged { group, size, timestamp, .. } = self.log[&offset];
+        let Logged { group, size, timestamp, case, .. } = self.log[&offset];
         let item = size.map(|size| format!("{:<size$}", format!("{number} {offset}")));
         let group = group.to_string();
         let target = Target { group: &group, timestamp, ..Target::default() };
         let item = item.as_ref().map(String::as_bytes);
         let record = Record { partition: number as i32, offset, ..Record::default() };
-        take(Arrival { slot, offset, case: 0, workflow_id: &group, target, item, trace: None, record });
+        take(Arrival { slot, offset, case, workflow_id: &group, target, item, trace: None, record });
     }
 }

@@ -150,7 +150,7 @@ impl Replica {
 }
 
 fn sent(signal: Outgoing) -> Sent {
-    let Outgoing { kind, body, positions, ending, .. } = signal;
+    let Outgoing { case, kind, body, positions, ending, .. } = signal;
     let record = |item: &str| {
         let (number, offset) = item.trim().split_once(' ').unwrap();
         (number.parse().unwrap(), offset.parse().unwrap())
@@ -162,5 +162,5 @@ fn sent(signal: Outgoing) -> Sent {
         }
         Kind::Placeholder | Kind::Orphans => Vec::new(),
     };
-    Sent { records, is_flush: kind == Kind::Flush, positions, ending, bytes: body.len() }
+    Sent { case, records, is_flush: kind == Kind::Flush, positions, ending, bytes: body.len() }
 }

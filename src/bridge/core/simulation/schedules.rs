@@ -14,7 +14,7 @@ const MAX_WAIT_MS: i64 = 4000;
 const HOT: usize = 0;
 
 /// Returns how many schedules in a hundred answered true.
-fn run_seeds(count: u64, run: fn(u64) -> bool) -> u64 {
+pub fn run_seeds(count: u64, run: fn(u64) -> bool) -> u64 {
     let chosen = std::env::var("SIMULATION_SEED").ok().map(|seed| seed.parse().unwrap());
     let count = std::env::var("SIMULATION_SCHEDULES").map_or(count, |count| count.parse().unwrap());
     let run =

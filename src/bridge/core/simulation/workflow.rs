@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::bridge::core::call::Position;
 use crate::bridge::core::windows::Ending;
-use crate::bridge::core::{Found, HistorySize, Slot};
+use crate::bridge::core::{CaseId, Found, HistorySize, Slot};
 use crate::wire::{Reason, Window};
 
 pub const MARK: HistorySize = HistorySize { bytes: 1500, events: 100 };
@@ -17,6 +17,7 @@ const HISTORY_LIMIT: i64 = 3 * MARK.bytes;
 pub type RecordId = (usize, i64);
 
 pub struct Sent {
+    pub case: CaseId,
     pub records: Vec<RecordId>,
     pub is_flush: bool,
     pub positions: Vec<Position>,
@@ -43,6 +44,8 @@ pub struct Workflow {
     window: Vec<RecordId>,
     pub batches: Vec<Batch>,
     pub awaits_bridge: bool,
+    pub runs: usize,
+    pub is_open: bool,
 }
 
 impl Workflow {
@@ -62,6 +65,8 @@ impl Workflow {
             let before = self.last_by_partition.insert(partition, offset);
             assert!(before < Some(offset), "promise 2: {partition}@{offset} came late");
         }
+        self.runs += usize::from(!self.is_open);
+        self.is_open = true;
         self.signalled_at.push(now);
         let recent =
             self.signalled_at.iter().rev().take_while(|at| now - **at < Duration::from_secs(1)).count();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::partition::{Logged, Partition};
 use super::replica::{Begun, Replica, Request};
-use super::workflow::{MARK, Workflow};
+use super::workflow::{MARK, RecordId, Sent, Workflow};
 use crate::bridge::core::settings::{Case, Manner, SETTLE};
 use crate::bridge::core::windows::Windows;
 use crate::bridge::core::{Answer, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot};
@@ -56,11 +56,20 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, buffer_bytes: usize, windows: Option<Windows>) -> Self {
+        Self::with_cases(
+            seed,
+            buffer_bytes,
+            windows,
+            vec![Case { max_bytes: 200, manner: Manner::SignalWithStart }],
+        )
+    }
+
+    pub fn with_cases(seed: u64, buffer_bytes: usize, windows: Option<Windows>, cases: Vec<Case>) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let settings = Settings {
             rate: 4.0,
             linger: Duration::from_millis(100),
-            cases: vec![Case { max_bytes: 200, manner: Manner::SignalWithStart }],
+            cases,
             max_in_flight: random.u32(1..5),
             mark: MARK,
             buffer_bytes,
@@ -123,7 +132,8 @@ impl World {
     pub fn produce(&mut self, partition: usize, group: usize, size: Option<usize>, timestamp: i64) {
         let gap = self.random.i64(0..2);
         let is_settled = self.is_told_by_batches(size);
-        self.partitions[partition].append(Logged { group, size, timestamp, is_settled }, gap);
+        self.partitions[partition]
+            .append(Logged { group, size, timestamp, is_settled, ..Logged::default() }, gap);
     }
 
     /// Now and then a crash, a handover, or the end of a workflow's run.
@@ -279,9 +289,7 @@ impl World {
                 Answer::DeadLettered
             }
             Request::GiveUp(records) => {
-                for (partition, offset) in records {
-                    self.partitions[partition].log.get_mut(&offset).unwrap().is_settled = true;
-                }
+                records.into_iter().for_each(|record| self.orphan(record));
                 Answer::DeadLettered
             }
             Request::Signal(_) if self.stuck_group == Some(group) => {
@@ -290,15 +298,44 @@ impl World {
             Request::Signal(sent) if sent.bytes > PAYLOAD_LIMIT => {
                 Answer::Failed(Cause::TooLarge.because("simulated"))
             }
-            Request::Signal(sent) => {
-                for (partition, offset) in &sent.records {
-                    let record = self.partitions[*partition].log.get_mut(offset).unwrap();
-                    let may_repeat = sent.is_flush && self.settings.windows.is_some();
-                    assert!(!record.is_settled || may_repeat, "promise 5: {partition}@{offset} came twice");
-                    record.is_settled = true;
-                }
-                Answer::Accepted { started: workflow.take(sent, self.now) }
-            }
+            Request::Signal(sent) => self.deliver(group, sent),
+        }
+    }
+
+    fn orphan(&mut self, (partition, offset): RecordId) {
+        let now = self.now().wall_millis;
+        let record = self.partitions[partition].log.get_mut(&offset).unwrap();
+        let Manner::Signal(missing) = self.settings.cases[record.case].manner else {
+            panic!("it needs no workflow")
+        };
+        assert!(
+            now + 1 - record.timestamp >= missing.wait.as_millis() as i64,
+            "{partition}@{offset} did not wait"
+        );
+        assert!(!record.is_delivered, "{partition}@{offset} was delivered, and became a dead letter");
+        record.is_settled = true;
+        record.is_orphan = true;
+    }
+
+    fn deliver(&mut self, group: usize, sent: Sent) -> Answer {
+        let workflow = &mut self.workflows[group];
+        let is_duplicate = match self.settings.cases[sent.case].manner {
+            Manner::Signal(_) if !workflow.is_open => return Answer::NoWorkflow,
+            Manner::StartOnce => workflow.runs > 0,
+            Manner::StartAgain => workflow.is_open,
+            Manner::Signal(_) | Manner::SignalWithStart => false,
+        };
+        for (partition, offset) in &sent.records {
+            let record = self.partitions[*partition].log.get_mut(offset).unwrap();
+            let may_repeat = is_duplicate || (sent.is_flush && self.settings.windows.is_some());
+            assert!(!record.is_delivered || may_repeat, "promise 5: {partition}@{offset} came twice");
+            record.is_settled = true;
+            record.is_delivered |= !is_duplicate;
+        }
+        if is_duplicate {
+            Answer::Duplicate
+        } else {
+            Answer::Accepted { started: workflow.take(sent, self.now) }
         }
     }
 }
