@@ -191,3 +191,92 @@ fn an_error_under_cases_has_the_line_of_the_key_that_causes_it() {
     errors.iter().zip(expected).for_each(|(error, start)| assert!(error.starts_with(start), "{error}"));
     assert!(refusals(&text.replace("name: other", "rate: 1"))[0].starts_with("line 8: "));
 }
+
+#[test]
+fn a_combination_that_makes_no_sense_is_refused_on_its_line() {
+    let start = "delivery: start\n    workflow: {type: T, id: 'a-{item}'}";
+    for (rest, offending, words) in [
+        ("", "delivery: start", "needs a `workflow.type`"),
+        ("delivery: start", "workflow: {type: T, id: one}", "every record but the first"),
+        ("delivery: signal", "workflow: {id: '{offset}'}", "{offset} needs `delivery: start`"),
+        ("delivery: signal", "workflow: {reuse: allow}", "is for `delivery: start`"),
+        ("delivery: signal", "workflow: {args: [1]}", "starts nothing"),
+        ("delivery: signal", "accumulator: {clock: log}", "`delivery: signal_with_start`"),
+        ("", "workflow: {type: T, args: ['{value.a}']}", "{value.a} needs `delivery: start`"),
+        ("", "workflow: {type: T, retry: {}}", "would lack its signals"),
+        ("", "workflow: {run_timeout: 1h}", "would lose its items"),
+        ("", "workflow: {id: 'a-{value.id}'}", "make it the `group_key` or `item_key`"),
+        (start, "missing_workflow: {wait: 5s}", "is for `delivery: signal`"),
+        (start, "accumulator: {activity: {name: a}}", "would never run"),
+        (start, "tombstones: flush", "sends none"),
+        (start, "cases: [{missing_workflow: {then: skip}}]", "is for `delivery: signal`"),
+        ("", "topic_pattern: a.*", "not both"),
+        ("", "topic_pattern: '*.orders'", "not a regular expression"),
+        ("", "start_from: yesterday", "a time with its zone"),
+        ("", "max_calls_per_second: 0", "at least 1"),
+        ("", "item_value: {id: order.id}", "not a key path"),
+        ("", "consumer_group: weir-other", "the route other has this group too"),
+    ] {
+        let text =
+            format!("routes:\n  other: {{topics: u}}\n  r:\n    {offending}\n    topics: t\n    {rest}\n");
+        let errors = refusals(&text);
+        assert!(
+            errors.len() == 1 && errors[0].starts_with("line 4: ") && errors[0].contains(words),
+            "{errors:?}"
+        );
+    }
+}
+
+#[test]
+fn defaults_may_be_written_out_under_any_delivery() {
+    let written = route(
+        "workflow: {reuse: reject}, missing_workflow: {wait: 1m, then: dead_letter}, start_from: earliest",
+    );
+    assert!(written.calls_alike(&route("delivery: signal_with_start")));
+}
+
+#[test]
+fn a_time_to_start_from_is_read_as_people_write_it() {
+    for spelling in
+        ["2026-12-01", "2026-12-01T00:00:00Z", "'2026-12-01 01:00:00+01:00'", "2026-12-01T00:00:00.000z"]
+    {
+        assert_eq!(
+            String::from(route(&format!("start_from: {spelling}")).start_from),
+            "2026-12-01T00:00:00+00:00"
+        );
+    }
+}
+
+#[test]
+fn a_pattern_matches_whole_names_and_none_of_weirs_own() {
+    let text = "routes: {r: {topic_pattern: 'a|.*\\..*|_.*', dead_letter_topic: a.dead}}\nmirrors: {m: {query: q, topic: a.out, hint_topic: a.h}}";
+    let config = Config::parse(text).unwrap();
+    let topics = [
+        "a",
+        "ab",
+        "a.b",
+        "a.dead",
+        "a.out",
+        "a.h",
+        "weir.m.checkpoints",
+        "weir.x.dlq",
+        "__consumer_offsets",
+    ];
+    let inputs = config.inputs(&config.routes["r"]);
+    assert_eq!(topics.into_iter().filter(|topic| inputs.has(topic)).collect::<Vec<_>>(), ["a", "a.b"]);
+}
+
+#[test]
+fn one_route_may_start_what_another_signals() {
+    let meant = |one: &str, other: &str| {
+        let route = |delivery| {
+            format!("{{topics: t, delivery: {delivery}, workflow: {{type: T, id: 'o-{{group}}'}}}}")
+        };
+        let config = Config::parse(&format!("routes: {{a: {}, b: {}}}", route(one), route(other))).unwrap();
+        config.hazards().pop().map(|hazard| hazard.may_be_meant)
+    };
+    assert_eq!(
+        [meant("start", "signal"), meant("signal", "signal"), meant("start", "start")],
+        [None, Some(true), Some(false)]
+    );
+}

@@ -171,6 +171,25 @@ class Looping:
             workflow.continue_as_new(name)
 
 
+@workflow.defn
+class Order:
+    """Returns its argument and its events, once it is shipped."""
+
+    def __init__(self) -> None:
+        self.events: list[dict] = []
+
+    @workflow.signal
+    def advance(self, event: dict) -> None:
+        self.events.append(event)
+
+    @workflow.run
+    async def run(self, order: dict) -> list[dict]:
+        if order.get("fails"):
+            raise ApplicationError("as scripted")
+        await workflow.wait_condition(lambda: any(it.get("type") == "shipped" for it in [order, *self.events]))
+        return [order, *self.events]
+
+
 class Salted(PayloadCodec):
     """The codec of services.py, with bytes after its stream that make equal payloads differ, as a nonce does."""
 
@@ -201,7 +220,7 @@ async def main() -> None:
     async with Worker(
         client,
         task_queue="python",
-        workflows=[Taker, Publisher, Retried, Looping],
+        workflows=[Taker, Publisher, Retried, Looping, Order],
         activities=[record, record_slowly, refuse_first_item],
         workflow_runner=UnsandboxedWorkflowRunner(),
         deployment_config=deployment,

@@ -106,6 +106,26 @@ fn a_workers_limit_follows_its_memory() {
 }
 
 #[test]
+fn the_chart_knows_cases_patterns_and_consumer_groups() {
+    let route = json!({
+        "topic_pattern": "orders\\..*", "consumer_group": "billing", "start_from": "latest", "max_calls_per_second": 300,
+        "item_value": {"id": "value.id"}, "delivery": "signal", "missing_workflow": {"then": "skip"},
+        "cases": [{"when": {"value.type": "created"}, "delivery": "start", "workflow": {"type": "Order", "reuse": "allow"}}, {}],
+    });
+    let config = json!({"kafka": {"brokers": "kafka:9092"}, "routes": {"orders": route}});
+    let values = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(
+        &values,
+        json!({"mode": "split", "autoscaling": {"kind": "keda"}, "config": config}).to_string(),
+    )
+    .unwrap();
+    let manifests = render_weir(&["-f", values.path().to_str().unwrap()]);
+    assert_eq!(of_kind(&manifests, "Deployment").len(), 1, "it has no work for a worker");
+    let trigger = &of_kind(&manifests, "ScaledObject")[0]["spec"]["triggers"][0]["metadata"];
+    assert_eq!([&trigger["consumerGroup"], &trigger["topic"]], [&json!("billing"), &Value::Null]);
+}
+
+#[test]
 fn helm_refuses_a_typo_and_a_grace_period_under_the_drain() {
     for (setting, words) in [
         ("config.routes.orders.signal.rat=2", "rat"),

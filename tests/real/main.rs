@@ -2,6 +2,7 @@
 
 mod accumulator;
 mod brokers;
+mod cases;
 mod checks;
 mod commands;
 mod connections;
@@ -13,6 +14,9 @@ mod errors;
 mod formats;
 mod group_protocol;
 mod hints;
+mod init;
+mod inputs;
+mod life_cycle;
 mod limits;
 mod log_clock;
 mod logs;
@@ -27,7 +31,9 @@ mod reruns;
 mod rights;
 mod security;
 mod set_aside;
+mod signals;
 mod soak;
+mod starts;
 mod streams;
 mod support;
 mod unreadable;

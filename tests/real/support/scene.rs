@@ -270,7 +270,8 @@ impl Scene {
     }
 
     pub fn group(&self) -> String {
-        format!("weir-{}", self.name)
+        let chosen = self.config["routes"][&self.name]["consumer_group"].as_str();
+        chosen.map_or(format!("weir-{}", self.name), String::from)
     }
 
     pub fn committed(&self) -> i64 {

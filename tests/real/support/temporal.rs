@@ -10,7 +10,7 @@ use temporalio_common::protos::temporal::api::common::v1::{
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus;
 use temporalio_common::protos::temporal::api::history::v1::history_event::Attributes;
 use temporalio_common::protos::temporal::api::history::v1::{
-    HistoryEvent, WorkflowExecutionSignaledEventAttributes,
+    HistoryEvent, WorkflowExecutionSignaledEventAttributes, WorkflowExecutionStartedEventAttributes,
 };
 use temporalio_common::protos::temporal::api::query::v1::WorkflowQuery;
 use temporalio_common::protos::temporal::api::taskqueue::v1::TaskQueue;
@@ -136,12 +136,24 @@ impl Run {
             .collect()
     }
 
-    pub fn input(&self) -> &[Payload] {
+    pub fn started(&self) -> &WorkflowExecutionStartedEventAttributes {
         match &self.events[0].attributes {
-            Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => {
-                &started.input.as_ref().unwrap().payloads
-            }
+            Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => started,
             _ => panic!("a history begins with its start"),
+        }
+    }
+
+    pub fn input(&self) -> &[Payload] {
+        &self.started().input.as_ref().unwrap().payloads
+    }
+
+    /// None unless it has completed.
+    pub fn result(&self) -> Option<Value> {
+        match &self.events.last()?.attributes {
+            Some(Attributes::WorkflowExecutionCompletedEventAttributes(completed)) => {
+                serde_json::from_slice(&completed.result.as_ref()?.payloads[0].data).ok()
+            }
+            _ => None,
         }
     }
 }
