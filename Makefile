@@ -31,10 +31,10 @@ generate:
 oldest-test: tools
 	scripts/tools oldest
 	OLDEST_SERVERS=1 cargo test --locked --test real -- --test-threads=$(TEST_THREADS) \
-		main_job:: crashes:: logs:: mirror:: reruns:: outages:: commands::check_ checks::settings_
+		main_job:: crashes:: logs:: mirror:: reruns:: outages:: cases:: signals:: commands::check_ checks::settings_
 
 soak:
-	scripts/tools temporal kafka
+	scripts/tools temporal python kafka
 	SOAK_SECONDS=$$(($(SOAK_MINUTES) * 60)) SOAK_RATE=$(SOAK_RATE) TEST_PATIENCE_SECONDS=600 \
 		cargo test --locked --release --test real -- --nocapture soak::
 

@@ -5,13 +5,14 @@ use std::iter::repeat_n;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use crate::life_cycle;
 use crate::support::checker::*;
 use crate::support::*;
 
 const BROKERS: usize = 3;
 const PARTITIONS: i32 = 6;
-/// Each with its scene: the one on the arrival clock, or the one on the log's.
-const ROLES: [(usize, &str); 9] = [
+/// Each with its scene: the one on the arrival clock, the one on the log's, or the one of starts and signals.
+const ROLES: [(usize, &str); 11] = [
     (0, "bridge"),
     (0, "bridge"),
     (0, "worker"),
@@ -21,11 +22,18 @@ const ROLES: [(usize, &str); 9] = [
     (1, "bridge"),
     (1, "bridge"),
     (1, "worker,mirror"),
+    (2, "bridge"),
+    (2, "bridge"),
 ];
 /// The log's time passes this much faster than the real one, so no fault is as long as `inactivity`.
 const STEP_MILLIS: i64 = 5 * 60_000;
 /// The steps, from an order's first, at which it gets an item: two bursts.
 const ORDER_STEPS: [usize; 5] = [0, 1, 2, 6, 7];
+/// The steps at which the other route's order has an event. Its creation is resent, the second time after its end.
+const LIFE_STEPS: [(usize, &str); 5] =
+    [(0, "created"), (0, "paid"), (1, "created"), (2, "shipped"), (7, "created")];
+/// Beside one order in this many, one is paid that was never created.
+const UNKNOWN_EVERY: usize = 20;
 
 #[test]
 fn random_faults_break_no_promise() {
@@ -33,8 +41,9 @@ fn random_faults_break_no_promise() {
     let rate = setting("SOAK_RATE", 200) as usize;
     let seed = setting("SOAK_SEED", fastrand::u64(..));
     println!("SOAK_SEED={seed}");
-    let (scene, timed, proxy) = scenes();
-    let scenes = [&scene, &timed];
+    let ([scene, timed, living], proxy) = scenes();
+    let scenes = [&scene, &timed, &living];
+    let _python = living.python_worker();
     let mut processes = ROLES.map(|(index, role)| scenes[index].run(role).ready());
     let mut random = fastrand::Rng::with_seed(seed);
     let mut faults = BTreeMap::<_, u32>::new();
@@ -46,7 +55,7 @@ fn random_faults_break_no_promise() {
         processes[..2].iter().any(|it| it.metric("set_aside_groups", "") > 0)
     });
     let started = Instant::now();
-    with_orders(&timed, || {
+    let orders = with_orders(&timed, &living, || {
         scene.under_load(10, rate, || {
             while started.elapsed() < Duration::from_secs(seconds) {
                 send("stuck", 10, 1000);
@@ -75,16 +84,18 @@ fn random_faults_break_no_promise() {
     let _worker = scene.run("worker");
     let runs = check(&scene);
     let signals: usize = runs.iter().map(|run| run.signals().count()).sum();
-    let orders = check_orders(&timed);
+    check_orders(&timed, orders);
+    let unknown: Vec<_> = (0..orders).step_by(UNKNOWN_EVERY).map(|order| format!("unknown{order}")).collect();
+    life_cycle::check(&living, orders, &unknown);
     println!(
-        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock, through {faults:?}: none missing, none twice",
+        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock and as many started and signalled, through {faults:?}: none missing, none twice",
         scene.sent_count(),
         runs.len()
     );
 }
 
 /// The first has a group whose workflow no worker runs, and a buffer small enough to set groups aside.
-fn scenes() -> (Scene, Scene, Proxy) {
+fn scenes() -> ([Scene; 3], Proxy) {
     let (kafka, temporal) = (Kafka::cluster(BROKERS, &[]), TemporalServer::start(true, &[]));
     let (scene, proxy) = Scene::on(kafka.clone(), temporal.clone(), PARTITIONS)
         .spread()
@@ -95,15 +106,17 @@ fn scenes() -> (Scene, Scene, Proxy) {
     let input = json!({"group": "stuck", "settings": {"inactivity_ms": 1000}});
     scene.temporal.start("weir.Accumulator", "stuck", "accumulator-stuck", &[input]);
     let accumulator = json!({"clock": "log", "inactivity": "10m", "max_wait": "1h"});
+    let living = life_cycle::route(Scene::on(kafka.clone(), temporal.clone(), PARTITIONS), "3s")
+        .with(json!({"temporal": {"address": proxy.address}}));
     let timed = Scene::on(kafka, temporal, PARTITIONS)
         .with(json!({"temporal": {"address": proxy.address}}))
         .route(json!({"accumulator": accumulator, "signal": {"max_bytes": 450}, "exclude": {"value.group": "tick"}}));
     timed.kafka.set_topic(&timed.name, "retention.ms", "-1");
-    (scene, timed, proxy)
+    ([scene, timed, living], proxy)
 }
 
-/// Begins an order each second while `act` runs, then ends them all.
-fn with_orders(scene: &Scene, act: impl FnOnce()) {
+/// Begins an order in both scenes each second while `act` runs, then ends them all. Returns how many there were.
+fn with_orders(scene: &Scene, living: &Scene, act: impl FnOnce()) -> usize {
     let is_over = AtomicBool::new(false);
     let began = chrono::Utc::now().timestamp_millis() - 100_000 * STEP_MILLIS;
     let produce = || {
@@ -113,7 +126,8 @@ fn with_orders(scene: &Scene, act: impl FnOnce()) {
             if step > orders + 12 {
                 let tick =
                     |partition| Outgoing { partition: Some(partition), timestamp, ..scene.event("tick", 0) };
-                return scene.produce((0..PARTITIONS).map(tick));
+                scene.produce((0..PARTITIONS).map(tick));
+                break;
             }
             if !is_over.load(Ordering::Relaxed) {
                 orders += 1;
@@ -123,32 +137,46 @@ fn with_orders(scene: &Scene, act: impl FnOnce()) {
                 ORDER_STEPS.iter().filter_map(|age| step.checked_sub(*age)).filter(|order| *order < orders);
             let events = scene.events_of(due.map(|order| format!("order{order}")));
             scene.produce(events.into_iter().map(|event| Outgoing { timestamp, ..event }));
+            living.produce(life_events(step, orders));
         }
+        orders
     };
     std::thread::scope(|scope| {
-        scope.spawn(produce);
-        let _even_on_panic = Raise(&is_over);
+        let producer = scope.spawn(produce);
+        let even_on_panic = Raise(&is_over);
         act();
-    });
+        drop(even_on_panic);
+        producer.join().unwrap()
+    })
 }
 
-/// Promise 8. Returns how many orders there were.
-fn check_orders(scene: &Scene) -> usize {
+fn life_events(step: usize, orders: usize) -> Vec<Outgoing> {
+    let due = LIFE_STEPS.iter().filter_map(|(age, kind)| Some((step.checked_sub(*age)?, kind)));
+    let mut events: Vec<_> = due
+        .filter(|(order, _)| *order < orders)
+        .map(|(order, kind)| life_cycle::event(order, kind))
+        .collect();
+    if step < orders && step.is_multiple_of(UNKNOWN_EVERY) {
+        events.push(life_cycle::event(format!("unknown{step}"), "paid"));
+    }
+    events
+}
+
+/// Promise 8.
+fn check_orders(scene: &Scene, orders: usize) {
     check(scene);
-    let orders = scene.sent_count() / ORDER_STEPS.len();
     let mut sizes = BTreeMap::<_, Vec<_>>::new();
     for batch in scene.stream("batches", 2 * orders).iter().map(Seen::json) {
         sizes.entry(batch["group"].to_string()).or_default().push(batch["items"].as_array().unwrap().len());
     }
     assert_eq!(sizes.iter().find(|(_, sizes)| **sizes != [3, 2]), None);
     assert_eq!(sizes.len(), orders);
-    orders
 }
 
 /// A fault that lasts does so for `lasting` events. Brokers fail one at a time: a crash of all can leave a transaction
 /// open only in the output, where promise 6 ends.
 fn inject(
-    scenes: [&Scene; 2],
+    scenes: [&Scene; 3],
     proxy: &Proxy,
     processes: &mut [Process],
     index: usize,
