@@ -14,13 +14,8 @@ pub fn typescript(script: &str) -> Command {
     command
 }
 
-/// Runs an example's own configuration and worker on two orders, one line of which is resent.
-fn bills_two_orders(config: &str, route: &str, mut worker: Command) {
-    let scene = Scene::new(1);
-    let line = |(order, item, quantity)| {
-        Outgoing::of(json!({"order_id": order, "item_id": item, "quantity": quantity}).to_string())
-    };
-    scene.produce([("A", 1, 2), ("B", 1, 5), ("A", 2, 3), ("A", 1, 2)].map(line));
+/// Runs an example's own configuration and worker on a scene's records. Returns the two lines that it prints.
+fn run_example(scene: &Scene, config: &str, route: &str, mut worker: Command) -> Vec<Value> {
     // Tests share a broker, so each needs a consumer group of its own.
     let text = std::fs::read_to_string(repository(config))
         .unwrap()
@@ -34,9 +29,19 @@ fn bills_two_orders(config: &str, route: &str, mut worker: Command) {
     let (_weir, worker) =
         (Process::start(scene.temporal.aim(&mut weir)), Process::start(scene.temporal.aim(&mut worker)));
     scene.wait_for_commit();
-    wait_until("both orders are billed", || json_lines(&worker.stdout()).len() >= 2);
+    wait_until("both orders are done", || json_lines(&worker.stdout()).len() >= 2);
     scene.temporal.wait_until_all_closed();
-    let mut bills: Vec<_> = json_lines(&worker.stdout())
+    json_lines(&worker.stdout())
+}
+
+/// Two orders, one line of which is resent.
+fn bills_two_orders(config: &str, route: &str, worker: Command) {
+    let scene = Scene::new(1);
+    let line = |(order, item, quantity)| {
+        Outgoing::of(json!({"order_id": order, "item_id": item, "quantity": quantity}).to_string())
+    };
+    scene.produce([("A", 1, 2), ("B", 1, 5), ("A", 2, 3), ("A", 1, 2)].map(line));
+    let mut bills: Vec<_> = run_example(&scene, config, route, worker)
         .iter()
         .map(|bill| format!("{} {} {}", bill["order"], bill["lines"], bill["quantity"]))
         .collect();
@@ -57,6 +62,32 @@ fn the_typescript_activity_example_works() {
 #[test]
 fn the_python_accumulator_example_works() {
     bills_two_orders("examples/python/weir.yaml", "own-orders", python("examples/python/accumulator.py"));
+}
+
+#[test]
+fn the_life_cycle_example_works() {
+    let scene = Scene::new(1);
+    let events = [
+        json!({"order_id": "A", "type": "created", "total": 30}),
+        json!({"order_id": "B", "type": "created", "total": 5}),
+        json!({"order_id": "A", "type": "paid", "amount": 10}),
+        json!({"order_id": "A", "type": "created", "total": 30}),
+        json!({"order_id": "B", "type": "shipped", "carrier": "post"}),
+        json!({"order_id": "A", "type": "paid", "amount": 20}),
+        json!({"order_id": "A", "type": "shipped", "carrier": "van"}),
+        json!({"order_id": "B", "type": "paid", "amount": 5}),
+    ];
+    scene.produce(events.map(|event| Outgoing::of(event.to_string())));
+    let worker = python("examples/life-cycle/order.py");
+    let mut notices = run_example(&scene, "examples/life-cycle/weir.yaml", "order-events", worker);
+    notices.sort_by_key(|notice| notice["order"].to_string());
+    assert_eq!(
+        notices,
+        [
+            json!({"order": "A", "paid": 30, "carrier": "van"}),
+            json!({"order": "B", "paid": 5, "carrier": "post"})
+        ]
+    );
 }
 
 #[test]
