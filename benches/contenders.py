@@ -11,6 +11,7 @@ import time
 import uuid
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -19,8 +20,9 @@ from confluent_kafka import Consumer, Producer
 from temporalio import activity, workflow
 from temporalio.api.common.v1 import Payload
 from temporalio.client import Client, WorkflowUpdateRPCTimeoutOrCancelledError
-from temporalio.common import RawValue
+from temporalio.common import RawValue, WorkflowIDReusePolicy
 from temporalio.contrib.workflow_streams import WorkflowStream, WorkflowStreamClient
+from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import GrpcCompression, RPCError
 from temporalio.worker import UnsandboxedWorkflowRunner, Worker
 
@@ -178,6 +180,28 @@ class Bridge:
         signals = [ready_made(self.settings.items_in_signal)] * full + ([ready_made(rest)] if rest else [])
         jobs = ((f"order-{group:06}", signal) for signal in signals for group in range(self.settings.groups))
         await in_parallel(jobs, lambda job: self.signal(*job))
+
+    async def start(self, item_id: str, argument: object) -> None:
+        with suppress(WorkflowAlreadyStartedError):
+            await self.client.start_workflow(
+                "Job",
+                argument,
+                id=f"job-{item_id}",
+                task_queue="python",
+                id_reuse_policy=WorkflowIDReusePolicy.REJECT_DUPLICATE,
+            )
+
+    async def starting(self) -> None:
+        async def deliver(job: tuple[str, list[Item]]) -> None:
+            for item in job[1]:
+                await self.start(item["key"], item["value"])
+
+        await self.consume(deliver)
+
+    async def start_limit(self) -> None:
+        data = json.dumps(json.loads(self.settings.item)["value"], separators=(",", ":")).encode()
+        argument = RawValue(Payload(metadata={"encoding": b"json/plain"}, data=data))
+        await in_parallel(range(self.settings.events), lambda number: self.start(f"item-{number:08}", argument))
 
     async def whole_loop(self) -> None:
         """The batching consumer, the worker, and a subscriber for each workflow that writes to Kafka. It never exits."""

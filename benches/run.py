@@ -15,6 +15,7 @@ import following
 import neighbours
 import orders
 import rig
+import starts
 import trials
 from trials import Figures
 
@@ -29,6 +30,8 @@ RATIOS = [
     ("CPU: weir / batching", "cpu_us", "weir", "batching", "at most 0.1"),
     ("CPU: Avro / JSON", "cpu_us", "weir-avro", "weir", "at most 2"),
     ("20,000 groups of one: weir / the server", "rate", "singles-weir", "singles-limit", "at least 0.9"),
+    ("starts: weir / the server", "rate", "starts-weir", "starts-limit", "at least 0.9"),
+    ("starts: weir / a Python consumer", "rate", "starts-weir", "starts-python", "none"),
     ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
     ("small orders: the log's clock / Python", "rate", "orders-log", "orders-python", "at least 2.5"),
     ("small orders: arrival / Python", "rate", "orders-arrival", "orders-python", "none"),
@@ -54,6 +57,9 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         ),
         "singles-limit": lambda: trials.python_bridge("limit", backlog(20_000, 20_000)),
         "singles-weir": lambda: trials.weir_bridge(backlog(20_000, 20_000)),
+        "starts-limit": lambda: starts.python_starts("start_limit", backlog(5000)),
+        "starts-python": lambda: starts.python_starts("starting", backlog(5000)),
+        "starts-weir": lambda: starts.weir_starts(backlog(5000)),
         "loop-python": lambda: trials.whole_loop("python", backlog()),
         "loop-weir": lambda: trials.whole_loop("weir", backlog()),
         "weir-on-disk": lambda: trials.weir_bridge(backlog(), on_disk=True),
