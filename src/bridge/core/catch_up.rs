@@ -88,9 +88,11 @@ impl CatchUp {
             .filter(|id| lanes.place(*id) != Some(Place::Refetch));
         let filled: usize = sending.filter_map(|id| lanes.get(id)).map(|lane| lane.queue.bytes()).sum();
         let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(ledgers.used_bytes()));
-        if budget < buffer / 32 {
+        // Empty lanes that are aside can fill a small buffer by themselves, and only a pass frees those.
+        if budget < buffer / 32 && lanes.iter().any(|(_, lane)| lane.queue.bytes() > 0) {
             return None;
         }
+        let budget = budget.max(buffer / 32);
         let in_need = || asides().filter(|(_, aside)| self.needs_records(aside, lanes));
         let slot = in_need().map(|(slot, _)| slot).min_by_key(|slot| (*slot <= self.last_slot, *slot))?;
         let rounds = self.rounds + u64::from(slot <= self.last_slot);
