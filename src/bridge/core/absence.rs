@@ -5,13 +5,19 @@
 
 use std::time::{Duration, Instant};
 
+use super::ledgers::Ledgers;
 use super::now::Now;
-use super::parcel::Parcel;
+use super::parcel::{Kind, Parcel, Part};
+use super::queue::Queue;
+use super::settings::{Manner, Settings};
+use crate::config::{GiveUp, MissingWorkflow};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Thousands of lanes that each tried every few seconds would take all of their neighbours' calls.
 const PAUSE_FOR_EACH_WAITING: Duration = Duration::from_millis(10);
+/// What goes to the dead-letter topic in one write, unless one parcel is more.
+const MOST_ORPHAN_BYTES: usize = 1 << 20;
 
 pub struct Absence {
     /// When the first and the latest call began that found no run.
@@ -25,6 +31,22 @@ pub struct Absence {
 pub fn old_at(timestamp: i64, wait: Duration, now: Now) -> Instant {
     let age = if timestamp > 0 { now.wall_millis.saturating_sub(timestamp).max(0) } else { 0 };
     now.instant + wait.saturating_sub(Duration::from_millis(age as u64))
+}
+
+/// The index of a start that may go before the signals at the head: none of them is from its own partition.
+pub fn overtaker(queue: &Queue, settings: &Settings) -> Option<usize> {
+    let is_signal = |parcel: &Parcel| matches!(settings.manner_of(parcel), Manner::Signal(_));
+    queue.head().filter(|head| is_signal(head))?;
+    let mut passed = Vec::new();
+    queue.queued().position(|parcel| {
+        let can_go = !is_signal(parcel) && !parcel.touches(&passed);
+        for part in parcel.parts() {
+            if !passed.contains(&part.slot) {
+                passed.push(part.slot);
+            }
+        }
+        can_go
+    })
 }
 
 impl Absence {
@@ -44,9 +66,32 @@ impl Absence {
         if self.is_cut_short { parcel.old_at() } else { parcel.old_at().max(self.first_missed_at + wait) }
     }
 
-    /// Whether a call has found no run since the parcel's wait ended.
-    pub fn has_outlasted(&self, parcel: &Parcel, wait: Duration) -> bool {
-        self.last_missed_at >= self.deadline(parcel, wait)
+    /// None unless a call has found no run since the parcel's wait ended.
+    fn fate_of(&self, parcel: &Parcel, settings: &Settings) -> Option<GiveUp> {
+        let Manner::Signal(MissingWorkflow { wait, then }) = settings.manner_of(parcel) else { return None };
+        (self.last_missed_at >= self.deadline(parcel, wait.0)).then_some(then)
+    }
+
+    /// Where the head's wait is over: drops it and returns its records' count, or makes it orphans and returns 0.
+    pub fn give_up(&self, queue: &mut Queue, settings: &Settings, ledgers: &mut Ledgers) -> Option<usize> {
+        let head = queue.head().filter(|head| head.kind() != Kind::Orphans)?;
+        if self.fate_of(head, settings)? == GiveUp::Skip {
+            let skipped = head.len();
+            queue.replace_at(0, Vec::new(), ledgers);
+            return Some(skipped);
+        }
+        // Only the head's partitions are known not to need a lookup.
+        let is_checked = |part: &Part| head.touches(&[part.slot]);
+        let mut bytes = 0;
+        let goes_along = |parcel: &&Parcel| {
+            bytes += parcel.footprint();
+            bytes <= MOST_ORPHAN_BYTES
+                && self.fate_of(parcel, settings) == Some(GiveUp::DeadLetter)
+                && parcel.parts().iter().all(is_checked)
+        };
+        let count = queue.queued().take_while(goes_along).count().max(1);
+        queue.orphan(count, ledgers);
+        Some(0)
     }
 
     /// The pauses double. `waiting` is how many of the route's lanes wait.

@@ -24,8 +24,6 @@ const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
 const PASSING_TRIES: u32 = 5;
 /// Thousands of stuck groups that each tried every few seconds would take all of their neighbours' calls.
 const PAUSE_FOR_EACH_ASIDE: Duration = Duration::from_millis(20);
-/// What goes to the dead-letter topic in one write, unless one parcel is more.
-const MOST_ORPHAN_BYTES: usize = 1 << 20;
 
 /// What the pause before a lane's next try depends on.
 pub struct Retry<'a> {
@@ -200,56 +198,21 @@ impl Lane {
         (may_overtake && self.let_start_overtake(settings, now)) || is_due_anew
     }
 
-    /// A start goes before signals that wait for it, unless one of them is from its own partition.
     fn let_start_overtake(&mut self, settings: &Settings, now: Instant) -> bool {
-        if self.queue.in_flight().is_some() {
+        let (None, Some(index)) = (self.queue.in_flight(), absence::overtaker(&self.queue, settings)) else {
             return false;
-        }
-        let mut passed = Vec::new();
-        let index = self.queue.undelivered().position(|parcel| {
-            let can_go = !matches!(settings.manner_of(parcel), Manner::Signal(_)) && !parcel.touches(&passed);
-            for part in parcel.parts() {
-                if !passed.contains(&part.slot) {
-                    passed.push(part.slot);
-                }
-            }
-            can_go
-        });
-        let Some(index) = index else { return false };
+        };
         self.queue.bring_forward(index);
         self.is_waiting = false;
         self.not_before = now;
         true
     }
 
-    /// What becomes of a parcel whose wait is over. None for any other.
-    fn fate_of(&self, parcel: &Parcel, settings: &Settings) -> Option<GiveUp> {
-        let Manner::Signal(MissingWorkflow { wait, then }) = settings.manner_of(parcel) else { return None };
-        self.absence.as_ref()?.has_outlasted(parcel, wait.0).then_some(then)
-    }
-
-    /// Where the head's wait is over: drops it and returns its records' count, or makes it orphans and returns 0.
+    /// None unless the head's wait is over. Returns how many records were skipped.
     pub fn give_up(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> Option<usize> {
-        let head = self.queue.head().filter(|head| head.kind() != Kind::Orphans)?;
-        let then = self.fate_of(head, settings)?;
+        let skipped = self.absence.as_ref()?.give_up(&mut self.queue, settings, ledgers)?;
         self.is_waiting = false;
-        if then == GiveUp::Skip {
-            let skipped = head.len();
-            self.queue.replace_at(0, Vec::new(), ledgers);
-            return Some(skipped);
-        }
-        // Only the head's partitions are known not to need a lookup.
-        let is_checked = |part: &Part| head.touches(&[part.slot]);
-        let mut bytes = 0;
-        let goes_along = |parcel: &&Parcel| {
-            bytes += parcel.footprint();
-            bytes <= MOST_ORPHAN_BYTES
-                && self.fate_of(parcel, settings) == Some(then)
-                && parcel.parts().iter().all(is_checked)
-        };
-        let count = self.queue.undelivered().take_while(goes_along).count().max(1);
-        self.queue.orphan(count, ledgers);
-        Some(0)
+        Some(skipped)
     }
 
     /// Gives up the records that are as old as their wait, and the others as they become so.

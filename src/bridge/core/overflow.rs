@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use super::absence;
 use super::ids::LaneId;
 use super::lane::Lane;
 use super::lanes::Lanes;
@@ -69,7 +70,9 @@ pub fn set_aside(
             lane.shrink_head(ledgers);
             kept_bytes = 0;
         }
-        if lane.queue.set_aside_after(kept_bytes, id, ledgers) {
+        // A start that was left in Kafka would not be fetched for the signals that wait for it.
+        let kept_parcels = absence::overtaker(&lane.queue, settings).map_or(2, |index| (index + 1).max(2));
+        if lane.queue.set_aside_after(kept_parcels, kept_bytes, id, ledgers) {
             aside_count += usize::from(!is_aside);
             trimmed.push(id);
         }

@@ -74,6 +74,11 @@ impl Queue {
         self.in_flight.as_ref()
     }
 
+    /// Without the one in flight.
+    pub fn queued(&self) -> impl Iterator<Item = &Parcel> {
+        self.parcels.iter()
+    }
+
     pub fn undelivered(&self) -> impl Iterator<Item = &Parcel> {
         self.in_flight.iter().chain(&self.parcels)
     }
@@ -157,10 +162,16 @@ impl Queue {
         }
     }
 
-    /// Keeps two parcels, and more up to `kept_bytes`. Leaves the rest to Kafka, and returns whether there was any.
-    pub fn set_aside_after(&mut self, kept_bytes: usize, lane: LaneId, ledgers: &mut Ledgers) -> bool {
+    /// Keeps `kept_parcels`, and more up to `kept_bytes`. Leaves the rest to Kafka, and returns whether there was any.
+    pub fn set_aside_after(
+        &mut self,
+        kept_parcels: usize,
+        kept_bytes: usize,
+        lane: LaneId,
+        ledgers: &mut Ledgers,
+    ) -> bool {
         let count = self.parcels.len();
-        while self.parcels.len() > 2
+        while self.parcels.len() > kept_parcels
             && self.parcels.back().is_some_and(|last| self.bytes - last.footprint() >= kept_bytes)
             && self.parcels.back().is_some_and(|last| ledgers.are_in_log(last))
             && let Some(last) = self.parcels.pop_back()
