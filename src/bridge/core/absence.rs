@@ -25,6 +25,8 @@ pub struct Absence {
     last_missed_at: Instant,
     /// Only the records' own age counts.
     is_cut_short: bool,
+    /// Since the latest of those calls, Temporal has been away for its starter too.
+    has_seen_outage: bool,
 }
 
 /// When a record that is read now is `wait` old. One with no usable timestamp is new.
@@ -51,11 +53,23 @@ pub fn overtaker(queue: &Queue, settings: &Settings) -> Option<usize> {
 
 impl Absence {
     pub fn new(missed_at: Instant) -> Self {
-        Self { first_missed_at: missed_at, last_missed_at: missed_at, is_cut_short: false }
+        Self {
+            first_missed_at: missed_at,
+            last_missed_at: missed_at,
+            is_cut_short: false,
+            has_seen_outage: false,
+        }
     }
 
     pub fn note_missed(&mut self, at: Instant) {
+        if std::mem::take(&mut self.has_seen_outage) {
+            self.first_missed_at += at - self.last_missed_at;
+        }
         self.last_missed_at = at;
+    }
+
+    pub fn note_outage(&mut self) {
+        self.has_seen_outage = true;
     }
 
     pub fn cut_short(&mut self) {

@@ -442,6 +442,9 @@ impl Lane {
     pub fn handle_failure(&mut self, error: CallError, interval: Duration, retry: Retry) {
         let now = retry.now;
         self.is_waiting = false;
+        if let Some(absence) = self.absence.as_mut().filter(|_| error.cause.is_widespread()) {
+            absence.note_outage();
+        }
         self.back_off(LONGEST_BACKOFF, retry);
         // Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
         let may_have_landed = matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy);

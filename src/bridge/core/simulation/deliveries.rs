@@ -89,6 +89,24 @@ fn a_start_overtakes_the_signals_of_other_partitions_that_wait_for_it() {
 }
 
 #[test]
+fn an_outage_does_not_use_up_the_wait() {
+    let delivered = run_seeds(20, |seed| {
+        let mut world = world(seed, 1 << 20, Manner::StartOnce, Span::seconds(60));
+        world.trouble = 0;
+        produce(&mut world, 0, 0, SINGLE);
+        world.run_for(Duration::from_secs(5));
+        world.is_temporal_away = true;
+        world.run_for(Duration::from_secs(100));
+        world.is_temporal_away = false;
+        world.run_for(Duration::from_secs(30));
+        world.workflows[0].is_open = true;
+        world.run_to_rest();
+        records_of(&world, 0).all(|record| record.is_delivered)
+    });
+    assert_eq!(delivered, 100);
+}
+
+#[test]
 fn a_gone_workflows_backlog_waits_once_and_holds_up_no_neighbour() {
     let with_asides = run_seeds(10, |seed| {
         let mut world = world(seed, 200_000, Manner::StartOnce, Span::seconds(200));

@@ -42,6 +42,7 @@ pub struct World {
     pub trouble: u8,
     /// Temporal refuses this group's signals.
     pub stuck_group: Option<usize>,
+    pub is_temporal_away: bool,
     pub partitions: [Partition; PARTITIONS],
     pub workflows: [Workflow; GROUPS],
     replicas: Vec<Replica>,
@@ -89,6 +90,7 @@ impl World {
             began: now,
             now,
             stuck_group: None,
+            is_temporal_away: false,
             partitions: Default::default(),
             workflows: Default::default(),
             replicas: Vec::new(),
@@ -241,7 +243,7 @@ impl World {
         match event {
             Event::Land { call, is_late: false } if self.goes_wrong() => self.fail(index, life, call),
             Event::Land { call, is_late } => {
-                let answer = if self.now > call.deadline {
+                let answer = if self.now > call.deadline || self.is_temporal_away {
                     Answer::Failed(Cause::Unreachable.because("late"))
                 } else {
                     self.serve(call.group, call.request)
