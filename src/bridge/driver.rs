@@ -213,7 +213,7 @@ impl Driver {
             self.core.set_share(share);
         }
         if let Some(rate) = &self.context.call_rate {
-            rate.set_share(share);
+            self.core.set_call_rate(rate.set_share(share));
         }
     }
 

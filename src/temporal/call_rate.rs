@@ -39,12 +39,14 @@ impl CallRate {
         Self { per_second, share: share.into(), waiters: AtomicUsize::new(0) }
     }
 
-    pub fn set_share(&self, fraction: f64) {
+    /// Returns the calls a second that this gives.
+    pub fn set_share(&self, fraction: f64) -> f64 {
         let fraction = fraction.clamp(1e-6, 1.0);
         let mut share = lock(&self.share);
         if share.fraction != fraction {
             *share = Share { fraction, limiter: limiter(self.per_second * fraction) };
         }
+        self.per_second * fraction
     }
 
     fn check(&self) -> Result<(), Duration> {

@@ -14,8 +14,6 @@ use crate::config::{GiveUp, MissingWorkflow};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// Thousands of lanes that each tried every few seconds would take all of their neighbours' calls.
-const PAUSE_FOR_EACH_WAITING: Duration = Duration::from_millis(10);
 /// What goes to the dead-letter topic in one write, unless one parcel is more.
 const MOST_ORPHAN_BYTES: usize = 1 << 20;
 
@@ -108,10 +106,10 @@ impl Absence {
         Some(0)
     }
 
-    /// The pauses double. `waiting` is how many of the route's lanes wait.
-    pub fn next_try(&self, parcel: &Parcel, wait: Duration, waiting: usize, now: Instant) -> Instant {
+    /// The pauses double. None is under `least_pause`, but the last.
+    pub fn next_try(&self, parcel: &Parcel, wait: Duration, least_pause: Duration, now: Instant) -> Instant {
         let pause = (now - self.first_missed_at).clamp(SHORTEST_PAUSE, LONGEST_PAUSE.max(wait / 12));
-        let pause = pause.max(PAUSE_FOR_EACH_WAITING * waiting as u32);
+        let pause = pause.max(least_pause);
         (now + pause).min(self.deadline(parcel, wait))
     }
 }

@@ -97,6 +97,10 @@ impl Dispatcher {
         self.share = share.clamp(1e-6, 1.0);
     }
 
+    pub fn set_call_rate(&mut self, per_second: f64) {
+        self.waiting_room.set_call_rate(per_second);
+    }
+
     /// The pause between an answer and the lane's next signal. Counted from the answer, it holds at the
     /// server however calls are delayed.
     fn interval(&self) -> Duration {
@@ -376,7 +380,7 @@ impl Dispatcher {
             }
             Answer::NoWorkflow => {
                 self.throttle.succeeded(now);
-                lane.handle_no_workflow(&self.settings, self.waiting_room.lanes().len(), ledgers, now);
+                lane.handle_no_workflow(&self.settings, self.waiting_room.least_pause(), ledgers, now);
             }
             Answer::DeadLettered => lane.handle_dead_lettered(now + interval, ledgers),
             Answer::Measured(size) => {

@@ -364,11 +364,10 @@ impl Lane {
         self.settle(false, not_before, ledgers);
     }
 
-    /// `waiting` is how many of the route's lanes wait.
     pub fn handle_no_workflow(
         &mut self,
         settings: &Settings,
-        waiting: usize,
+        least_pause: Duration,
         ledgers: &mut Ledgers,
         now: Instant,
     ) {
@@ -383,7 +382,7 @@ impl Lane {
         let Some(head) = self.queue.head() else { return };
         let Manner::Signal(MissingWorkflow { wait, .. }) = settings.manner_of(head) else { return };
         self.is_waiting = true;
-        self.not_before = absence.next_try(head, wait.0, waiting, now);
+        self.not_before = absence.next_try(head, wait.0, least_pause, now);
         self.let_start_overtake(settings, now);
     }
 

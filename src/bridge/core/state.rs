@@ -136,6 +136,11 @@ impl Core {
         self.dispatcher.set_share(share);
     }
 
+    /// What `take_turn` will allow.
+    pub fn set_call_rate(&mut self, per_second: f64) {
+        self.dispatcher.set_call_rate(per_second);
+    }
+
     #[inline]
     pub fn handle_arrival(&mut self, arrival: Arrival, now: Now) {
         let id = self.dispatcher.lane_for(&arrival, &mut self.ledgers, now.instant);

@@ -12,10 +12,14 @@ use super::ids::LaneId;
 const TELLING_STREAK: u32 = 8;
 /// What a streak has shown holds for this long after its last lane.
 const MEMORY: Duration = Duration::from_secs(10);
+/// Thousands of lanes that each tried every few seconds would take all of their neighbours' calls.
+const MOST_TRIES_A_SECOND: f64 = 100.0;
 
 #[derive(Default)]
 pub struct WaitingRoom {
     lanes: BTreeSet<LaneId>,
+    /// This replica's part of `max_calls_per_second`.
+    call_rate: Option<f64>,
     is_crowded: bool,
     /// Lanes that gave up while it was crowded, since one last found its workflow.
     in_vain: u32,
@@ -33,6 +37,17 @@ impl WaitingRoom {
         } else {
             self.lanes.remove(&id);
         }
+    }
+
+    pub fn set_call_rate(&mut self, per_second: f64) {
+        self.call_rate = Some(per_second);
+    }
+
+    /// Between two tries of one lane, so that all of them take at most a quarter of a limited route's calls.
+    pub fn least_pause(&self) -> Duration {
+        let tries =
+            self.call_rate.map_or(MOST_TRIES_A_SECOND, |rate| (rate / 4.0).clamp(0.001, MOST_TRIES_A_SECOND));
+        Duration::from_secs_f64(self.lanes.len() as f64 / tries)
     }
 
     pub fn note_found(&mut self) {
