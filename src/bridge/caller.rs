@@ -113,7 +113,7 @@ impl Caller {
                 }
                 Call::GiveUp { records } => {
                     let written = dead_letters.write_orphans(&destination.workflow_id, records);
-                    async { written.await.map(|()| Answer::DeadLettered) }.boxed()
+                    async { Ok(Answer::GivenUp { written: written.await }) }.boxed()
                 }
             };
             self.answers.spawn(async move { (lane, pending.await) });

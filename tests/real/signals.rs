@@ -70,6 +70,27 @@ fn a_record_whose_workflow_never_comes_is_a_whole_dead_letter_and_can_be_replaye
     assert_eq!(run.arguments("one"), [br#"{"id":0}"#]);
 }
 
+#[test]
+fn a_dead_letter_that_cannot_be_written_does_not_repeat_its_neighbours() {
+    let scene = signalling(Scene::new(1), json!({"wait": "1s"}));
+    let topic = format!("weir.{}.dlq", scene.name);
+    scene.kafka.create_topic(&topic, 1, &[("max.message.bytes", "2000")]);
+    let noise: String = std::iter::repeat_with(fastrand::alphanumeric).take(9000).collect();
+    scene.produce([
+        scene.event("g0", 0),
+        Outgoing::of(json!({"group": "g0", "id": 1, "noise": noise}).to_string()),
+    ]);
+    let scene = scene.with(json!({"kafka": {"properties": {"batch.num.messages": 1}}}));
+    let bridge = scene.run("bridge");
+    bridge.wait_for_metric("held_lanes", "rejected", 1);
+    scene.kafka.set_topic(&topic, "max.message.bytes", "20000");
+    scene.wait_for_commit();
+    assert_eq!(
+        scene.dead_letters().until_end().iter().map(|it| it.json()["id"].clone()).collect::<Vec<_>>(),
+        [0, 1]
+    );
+}
+
 /// To wait once for each record, or for each filling of the buffer, would outlast the test's patience.
 #[test]
 fn a_backlog_for_gone_workflows_does_not_wait_for_each() {

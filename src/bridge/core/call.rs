@@ -81,5 +81,9 @@ pub enum Answer {
     Measured(HistorySize),
     Found(Found),
     DeadLettered,
+    /// For each of the orphans, whether its dead letter is in Kafka.
+    GivenUp {
+        written: Vec<bool>,
+    },
     Failed(CallError),
 }

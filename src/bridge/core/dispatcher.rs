@@ -382,7 +382,16 @@ impl Dispatcher {
                 self.throttle.succeeded(now);
                 lane.handle_no_workflow(&self.settings, self.waiting_room.least_pause(), ledgers, now);
             }
-            Answer::DeadLettered => lane.handle_dead_lettered(now + interval, ledgers),
+            Answer::GivenUp { written } if written.contains(&false) => {
+                let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
+                let error = Cause::Rejected
+                    .because("its workflow never came, and its dead letters cannot be written");
+                lane.handle_failure(error, interval, retry);
+                lane.queue.undo_call_for(|index| written.get(index) != Some(&true), ledgers);
+            }
+            Answer::DeadLettered | Answer::GivenUp { .. } => {
+                lane.handle_dead_lettered(now + interval, ledgers)
+            }
             Answer::Measured(size) => {
                 self.throttle.succeeded(now);
                 let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };

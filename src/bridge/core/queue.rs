@@ -210,6 +210,14 @@ impl Queue {
         }
     }
 
+    /// The same for only some of its items, by index. The others are settled.
+    pub fn undo_call_for(&mut self, goes_again: impl Fn(usize) -> bool, ledgers: &mut Ledgers) {
+        if let Some(parcel) = self.in_flight.take() {
+            let rest = parcel.select(|index, _, _| goes_again(index));
+            self.replace(parcel, Vec::from_iter(rest), ledgers);
+        }
+    }
+
     /// The call's parcel was too large. It goes again in halves, or is marked where it has one item.
     pub fn halve_call(&mut self, ledgers: &mut Ledgers) {
         let Some(mut parcel) = self.in_flight.take() else { return };

@@ -117,7 +117,6 @@ impl DeadLetters {
             for Letter { record, refusal } in &letters {
                 self.tell(&record.partition, record.offset, refusal);
             }
-            self.context.component.clear("dead_letter_write");
         }
         if let Some(outcomes) = self.answers.take() {
             self.write = None;
@@ -182,17 +181,20 @@ impl DeadLetters {
             let record = kafka::blocking(move || fetch_again(&context, stand_in)).await.map_err(|error| {
                 rejected(&format!("cannot read a record that Temporal refused: {error:#}"))
             })?;
-            write_for_lane(&writer, &[Letter { record, refusal }]).await
+            match write_for_lane(&writer, &[Letter { record, refusal }]).await[..] {
+                [true] => Ok(()),
+                _ => Err(rejected("cannot write the dead letter of a record that Temporal refused")),
+            }
         }
     }
 
     /// Writes the dead letters of records whose workflow never came. The limit does not hold them: they are not bad,
-    /// and would fill the buffer that their neighbours need.
+    /// and would fill the buffer that their neighbours need. Says which were written.
     pub fn write_orphans(
         &mut self,
         workflow_id: &str,
         records: &[OwnedRecord],
-    ) -> impl Future<Output = Result<(), CallError>> + use<> {
+    ) -> impl Future<Output = Vec<bool>> + use<> {
         let refusal = Cause::NoWorkflow
             .because(format!("the workflow {workflow_id} had no open run for all of missing_workflow.wait"));
         let letters: Vec<_> = records
@@ -200,11 +202,22 @@ impl DeadLetters {
             .map(|record| Letter { record: record.clone(), refusal: refusal.clone() })
             .collect();
         let writer = self.writer.clone();
-        let written = self.written_for_lanes.sender();
+        let component = self.context.component.clone();
+        let tell = self.written_for_lanes.sender();
         async move {
-            write_for_lane(&writer, &letters).await?;
-            written(letters);
-            Ok(())
+            let written = write_for_lane(&writer, &letters).await;
+            tell(
+                letters
+                    .into_iter()
+                    .zip(&written)
+                    .filter(|(_, is_written)| **is_written)
+                    .map(|it| it.0)
+                    .collect(),
+            );
+            if !written.contains(&false) {
+                component.clear("dead_letter_write");
+            }
+            written
         }
     }
 
@@ -234,12 +247,9 @@ impl DeadLetters {
 }
 
 /// The core waits for this before a handover, so it must end. It is asked for again.
-async fn write_for_lane(writer: &Writer, letters: &[Letter]) -> Result<(), CallError> {
-    match tokio::time::timeout(kafka::TIMEOUT, writer.write(letters.iter().collect())).await {
-        Ok(written) if !written.contains(&false) => Ok(()),
-        _ => Err(temporal::Cause::Rejected
-            .because("cannot write the dead letter of a record that Temporal refused")),
-    }
+async fn write_for_lane(writer: &Writer, letters: &[Letter]) -> Vec<bool> {
+    let written = tokio::time::timeout(kafka::TIMEOUT, writer.write(letters.iter().collect())).await;
+    written.unwrap_or_else(|_| vec![false; letters.len()])
 }
 
 /// The record at a stand-in's place, since lanes keep only items. It blocks.

@@ -291,8 +291,14 @@ impl World {
                 Answer::DeadLettered
             }
             Request::GiveUp(records) => {
-                records.into_iter().for_each(|record| self.orphan(record));
-                Answer::DeadLettered
+                let mut write = |record| {
+                    let is_written = !self.goes_wrong();
+                    if is_written {
+                        self.orphan(record);
+                    }
+                    is_written
+                };
+                Answer::GivenUp { written: records.into_iter().map(&mut write).collect() }
             }
             Request::Signal(_) if self.stuck_group == Some(group) => {
                 Answer::Failed(Cause::Rejected.because("stuck"))
