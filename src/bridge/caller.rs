@@ -106,9 +106,13 @@ impl Caller {
                     found.await.map(Answer::Found)
                 }
                 .boxed(),
-                Call::DeadLetter { slot, offset, item } => {
-                    let written =
-                        dead_letters.write_too_large(assignment.partition(slot), offset, item.to_vec());
+                Call::DeadLetter { slot, offset, item, refusal } => {
+                    let written = dead_letters.write_refused(
+                        assignment.partition(slot),
+                        offset,
+                        item.to_vec(),
+                        refusal,
+                    );
                     async { written.await.map(|()| Answer::DeadLettered) }.boxed()
                 }
                 Call::GiveUp { records } => {
@@ -139,6 +143,7 @@ impl Caller {
                     return match (delivery, error.cause) {
                         (Delivery::Start, Cause::AlreadyStarted) => Ok(Answer::Duplicate),
                         (Delivery::Signal, Cause::NotFound) => Ok(Answer::NoWorkflow),
+                        (Delivery::Start, Cause::BadAttribute) => Ok(Answer::Refused(error)),
                         _ => Err(error),
                     };
                 }

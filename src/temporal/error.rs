@@ -20,8 +20,10 @@ pub enum Cause {
     NamespaceMissing,
     /// The credential is refused.
     Denied,
-    /// The payload or message is over a size limit. The only cause that lies in the records themselves.
+    /// The payload or message is over a size limit.
     TooLarge,
+    /// A search attribute's value is not of its type.
+    BadAttribute,
     /// No such workflow or run.
     NotFound,
     /// The ID's workflow is open, or its reuse policy rules another out.
@@ -46,7 +48,7 @@ impl Cause {
             Self::TooLarge => "too_large",
             Self::NotFound => "not_found",
             Self::AlreadyStarted => "already_started",
-            Self::Rejected => "rejected",
+            Self::Rejected | Self::BadAttribute => "rejected",
             Self::Codec => "codec",
             Self::ExternalStorage => "external_storage",
         }
@@ -93,6 +95,9 @@ impl From<Status> for CallError {
                 if text.contains("search attribute") && text.contains("exceeds size limit") =>
             {
                 Cause::TooLarge
+            }
+            Code::InvalidArgument if text.contains("invalid value for search attribute") => {
+                Cause::BadAttribute
             }
             Code::InvalidArgument if text.contains("limit for signal events") => Cause::RunFull,
             Code::NotFound if detail.type_url.contains("Namespace") || text.starts_with("namespace") => {

@@ -127,6 +127,20 @@ fn a_start_that_the_server_finds_too_large_is_a_dead_letter() {
 }
 
 #[test]
+fn a_search_attribute_of_the_wrong_type_is_a_dead_letter_and_an_unknown_one_holds() {
+    let scene = starting(Scene::new(1), json!({"search_attributes": {"Amount": "{value.id}"}}));
+    scene.produce([job("n/a", false), scene.event("g", 7)]);
+    let bridge = scene.run("bridge");
+    bridge.wait_for_metric("held_lanes", "rejected", 2);
+    scene.temporal.cli("operator search-attribute create --name Amount --type Int");
+    scene.wait_for_commit();
+    let letters = scene.dead_letters().until_end();
+    assert_eq!((letters.len(), letters[0].header("weir.dead_letter.cause")), (1, "bad_value"));
+    assert_has(letters[0].header("__connect.errors.exception.message"), &["Amount"]);
+    assert!(scene.temporal.describe("job-7").is_some());
+}
+
+#[test]
 fn max_calls_per_second_holds_over_two_replicas() {
     const LIMIT: usize = 20;
     let scene = starting(Scene::new(4), json!({})).route(json!({"max_calls_per_second": LIMIT}));

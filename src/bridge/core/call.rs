@@ -35,8 +35,8 @@ pub enum Call<'a> {
     Measure,
     /// Answer with what the workflow's runs have had of these epochs since that time.
     Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64 },
-    /// Write the record, whose item this is, to the dead-letter topic.
-    DeadLetter { slot: Slot, offset: i64, item: &'a Body },
+    /// Write the record, whose item this is, to the dead-letter topic. With no `refusal`, the cause is its size.
+    DeadLetter { slot: Slot, offset: i64, item: &'a Body, refusal: Option<CallError> },
     /// Write these records, whose workflow never came, to the dead-letter topic.
     GiveUp { records: &'a [OwnedRecord] },
 }
@@ -75,6 +75,8 @@ pub enum Answer {
     },
     /// A start found its ID taken.
     Duplicate,
+    /// A start was refused for what its record holds.
+    Refused(CallError),
     /// A signal found no open run.
     NoWorkflow,
     /// The size is zero where no run is open.

@@ -286,12 +286,13 @@ impl Dispatcher {
             Step::Send(ending) => ending,
             Step::DeadLetter => Ending::default(),
         };
+        let refusal = lane.refusal().cloned();
         let parcel = lane.begin_call(ending, now)?;
         self.throttle.begin(parcel.body().len());
         let call = match parcel.parts() {
             _ if parcel.kind() == Kind::Orphans => Call::GiveUp { records: parcel.records() },
-            [part] if parcel.is_too_large() => {
-                Call::DeadLetter { slot: part.slot, offset: part.first, item: parcel.body() }
+            [part] if parcel.is_refused() => {
+                Call::DeadLetter { slot: part.slot, offset: part.first, item: parcel.body(), refusal }
             }
             _ => {
                 Call::Deliver(outgoing(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
@@ -331,7 +332,7 @@ impl Dispatcher {
             return Some(Step::Ask(lookup));
         }
         let head = lane.queue.head()?;
-        if head.is_too_large() || (head.kind() == Kind::Orphans && has_lease) {
+        if head.is_refused() || (head.kind() == Kind::Orphans && has_lease) {
             return Some(Step::DeadLetter);
         }
         let was_waiting = lane.waits_for_workflow();
@@ -399,8 +400,9 @@ impl Dispatcher {
             }
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
-                lane.handle_too_large(ledgers);
+                lane.handle_refusal(None, ledgers);
             }
+            Answer::Refused(error) => lane.handle_refusal(Some(error), ledgers),
             Answer::Failed(error) => {
                 if error.cause.is_widespread() {
                     self.throttle.overloaded(now, &mut self.random);

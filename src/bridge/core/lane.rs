@@ -60,6 +60,8 @@ pub struct Lane {
     /// Temporal has shown that the ID has a workflow, open or closed.
     is_taken: bool,
     absence: Option<Absence>,
+    /// Why Temporal last refused an item, unless for its size.
+    refusal: Option<Box<CallError>>,
     /// The head waits for a run to be open.
     is_waiting: bool,
     /// When the latest delivery began.
@@ -85,6 +87,7 @@ impl Lane {
             found: Vec::new(),
             is_taken: false,
             absence: None,
+            refusal: None,
             is_waiting: false,
             called_at: now,
             credit,
@@ -228,7 +231,7 @@ impl Lane {
         let head = self.queue.head()?;
         match settings.windows {
             _ if self.may_land_late => Some(Cut::Send { count: head.len(), ending: self.ending }),
-            Some(windows) if !head.is_too_large() => windows.cut(&self.queue, self.progress, ledgers, now),
+            Some(windows) if !head.is_refused() => windows.cut(&self.queue, self.progress, ledgers, now),
             _ => Some(Cut::Send { count: head.len(), ending: Ending::default() }),
         }
     }
@@ -386,7 +389,13 @@ impl Lane {
         self.let_start_overtake(settings, now);
     }
 
-    pub fn handle_too_large(&mut self, ledgers: &mut Ledgers) {
+    pub fn refusal(&self) -> Option<&CallError> {
+        self.refusal.as_deref()
+    }
+
+    /// With no `error` the parcel was too large.
+    pub fn handle_refusal(&mut self, error: Option<CallError>, ledgers: &mut Ledgers) {
+        self.refusal = error.map(Box::new);
         self.is_waiting = false;
         self.may_land_late = false;
         self.queue.halve_call(ledgers);

@@ -59,8 +59,8 @@ pub struct Parcel {
     last_clock: i64,
     /// It takes no more items. A retry must carry exactly what the first try did.
     sealed: bool,
-    /// Temporal refused it for its size, and it has only one item.
-    too_large: bool,
+    /// Temporal refused it for its size or its content, and it has only one item.
+    refused: bool,
     opened_at: Instant,
     /// Its first record's time.
     timestamp: i64,
@@ -84,7 +84,7 @@ impl Parcel {
             reads: Vec::new(),
             last_clock: 0,
             sealed: false,
-            too_large: false,
+            refused: false,
             opened_at,
             timestamp,
             traces: Vec::new(),
@@ -204,12 +204,12 @@ impl Parcel {
         self.sealed = true;
     }
 
-    pub fn is_too_large(&self) -> bool {
-        self.too_large
+    pub fn is_refused(&self) -> bool {
+        self.refused
     }
 
-    pub fn mark_too_large(&mut self) {
-        self.too_large = true;
+    pub fn mark_refused(&mut self) {
+        self.refused = true;
     }
 
     /// The memory that it holds.

@@ -218,11 +218,11 @@ impl Queue {
         }
     }
 
-    /// The call's parcel was too large. It goes again in halves, or is marked where it has one item.
+    /// The call's parcel was refused. It goes again in halves, or is marked where it has one item.
     pub fn halve_call(&mut self, ledgers: &mut Ledgers) {
         let Some(mut parcel) = self.in_flight.take() else { return };
         if parcel.len() == 1 {
-            parcel.mark_too_large();
+            parcel.mark_refused();
             self.put_back(parcel, ledgers);
         } else {
             let halves = parcel.split(parcel.len() / 2);

@@ -151,16 +151,20 @@ impl DeadLetters {
     }
 
     /// Writes the dead letter of a record that Temporal refused. Where Kafka has lost the record, its item stands in.
-    pub fn write_too_large(
+    pub fn write_refused(
         &mut self,
         partition: Option<&Partition>,
         offset: i64,
         item: Vec<u8>,
+        error: Option<CallError>,
     ) -> impl Future<Output = Result<(), CallError>> + use<> {
-        let refusal = Cause::TooLarge.because(format!(
-            "Temporal refuses the item of {} bytes, or a search attribute made from it, as over a payload limit",
-            item.len()
-        ));
+        let refusal = match error {
+            Some(error) => Cause::BadValue.because(format!("Temporal refuses its start: {error}")),
+            None => Cause::TooLarge.because(format!(
+                "Temporal refuses the item of {} bytes, or a search attribute made from it, as over a payload limit",
+                item.len()
+            )),
+        };
         let mut stand_in = None;
         if let Some(partition) = partition
             && self.limit.admit()
@@ -175,9 +179,8 @@ impl DeadLetters {
         let writer = self.writer.clone();
         async move {
             let rejected = |why: &str| temporal::Cause::Rejected.because(why);
-            let stand_in = stand_in.ok_or_else(|| {
-                rejected("a record is too large for Temporal, and dead letters are at their limit")
-            })?;
+            let stand_in = stand_in
+                .ok_or_else(|| rejected("Temporal refuses a record, and dead letters are at their limit"))?;
             let record = kafka::blocking(move || fetch_again(&context, stand_in)).await.map_err(|error| {
                 rejected(&format!("cannot read a record that Temporal refused: {error:#}"))
             })?;
