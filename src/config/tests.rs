@@ -197,7 +197,7 @@ fn a_combination_that_makes_no_sense_is_refused_on_its_line() {
     let start = "delivery: start\n    workflow: {type: T, id: 'a-{item}'}";
     for (rest, offending, words) in [
         ("", "delivery: start", "needs a `workflow.type`"),
-        ("delivery: start", "workflow: {type: T, id: one}", "every record but the first"),
+        ("delivery: start", "workflow: {type: T, id: '{topic}-{partition}'}", "nearly every record"),
         ("delivery: signal", "workflow: {id: '{offset}'}", "{offset} needs `delivery: start`"),
         ("delivery: signal", "workflow: {reuse: allow}", "is for `delivery: start`"),
         ("delivery: signal", "workflow: {args: [1]}", "starts nothing"),

@@ -96,11 +96,11 @@ fn start(route: &Route, when: &BTreeMap<KeyPath, Vec<String>>, found: &mut Findi
         "delivery",
         "`start` needs a `workflow.type` of your own: the accumulator takes its items as signals",
     );
-    let varies = |piece: &Piece<Variable>| !matches!(piece, Piece::Text(_) | Piece::Hole(Variable::Route));
+    let varying = [Variable::Group, Variable::Item, Variable::Offset, Variable::Date, Variable::Hour];
     found.require(
-        workflow.reuse != Reuse::Reject || workflow.id.pieces.iter().any(varies),
+        workflow.reuse != Reuse::Reject || varying.iter().any(|variable| workflow.id.uses(*variable)),
         "workflow/id",
-        "every record but the first would be a duplicate; put {group}, {item} or {partition}-{offset} in it",
+        "nearly every record would be a duplicate; put {group}, {item} or {partition}-{offset} in it",
     );
     let takes_tombstones = when.keys().all(|path| path.root != Root::Value);
     found.require(

@@ -152,8 +152,10 @@ fn start_id_warning(route: &Route) -> Option<&'static str> {
     let uses = |variable| route.workflow.id.uses(variable);
     if route.workflow.id == Template::default_workflow_id() {
         Some("is accumulator-{group}, so only a group's first record starts a workflow; set it")
-    } else if !uses(Variable::Offset) || uses(Variable::Group) || uses(Variable::Item) {
+    } else if uses(Variable::Group) || uses(Variable::Item) {
         None
+    } else if !uses(Variable::Offset) {
+        Some("has no {group}, {item} or {offset}, so most records will pass for duplicates")
     } else if !uses(Variable::Partition) {
         Some("has {offset} and no {partition}: records of two partitions would pass for duplicates")
     } else if route.topics.len() != 1 && !uses(Variable::Topic) {
