@@ -180,7 +180,9 @@ impl Sample<'_> {
             let mut keyed = group.values.iter().zip(&field.values).zip(&self.values);
             keyed.all(|(key, value)| key.1.is_none() || *seen.entry(key).or_insert(value) == value)
         };
-        let is_of_item = |field: &Field| field.words().iter().any(|word| ITEM_WORDS.contains(&word.as_str()));
+        let is_of_item = |field: &Field| {
+            field.words().iter().rev().take(2).any(|word| ITEM_WORDS.contains(&word.as_str()))
+        };
         let is_bare_id = |field: &Field| {
             field.name().eq_ignore_ascii_case("id") && field.path.steps.len() == self.root.steps.len() + 1
         };
@@ -192,7 +194,8 @@ impl Sample<'_> {
             return Line::new("item_key", "value.event_id", comment).offered();
         };
         let path = scalar(&field.path.to_string());
-        if is_of_item(field) || (is_bare_id(field) && group.repeats()) {
+        if group.distinct() < group.present() && (is_of_item(field) || (is_bare_id(field) && group.repeats()))
+        {
             Line::new(
                 "item_key",
                 path,
