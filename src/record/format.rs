@@ -10,9 +10,6 @@ use super::registry::{Schema, SchemaId, Schemas};
 use super::{Cause, Record, Undecoded, avro, json, protobuf};
 use crate::config::{Format, LocalSchema, decode_unicode};
 
-/// Binary formats stop here, however much their bytes claim.
-pub const MAX_JSON_BYTES: usize = 8 << 20;
-
 /// What tells the value's reader from the key's.
 pub struct Side {
     pub name: &'static str,
@@ -27,7 +24,7 @@ pub const KEY: Side =
     Side { name: "key", format_key: "key_format", schema_header: "__key_schema_id", cause: Cause::BadKey };
 
 enum Local {
-    Avro(avro::Reader),
+    Avro(avro::Local),
     Protobuf(prost_reflect::MessageDescriptor),
 }
 
@@ -49,8 +46,7 @@ impl Reader {
             Format::Protobuf => protobuf::load(schema).map(Local::Protobuf),
             _ => {
                 let bytes = std::fs::read(&schema.file)?;
-                avro::Reader::parse(&decode_unicode(&bytes).context("it is not Unicode")?, &[])
-                    .map(Local::Avro)
+                avro::Local::parse(&decode_unicode(&bytes).context("it is not Unicode")?).map(Local::Avro)
             }
         };
         let local = schema.map(|schema| {
@@ -125,7 +121,7 @@ impl Reader {
         out: &mut Vec<u8>,
     ) -> Result<(), Undecoded> {
         let written = match &self.local {
-            Some(Local::Avro(reader)) => reader.write_unframed(bytes, out),
+            Some(Local::Avro(reader)) => reader.write_json(bytes, out),
             Some(Local::Protobuf(message)) => protobuf::write_json(message, bytes, out),
             None => {
                 let header = record.header(self.side.schema_header);
@@ -139,7 +135,7 @@ impl Reader {
                 })?;
                 let body = |rest| if header.is_some() { bytes } else { rest };
                 match (schemas.get(id)?, self.format) {
-                    (Schema::Avro(reader), Format::Avro) => reader.write_json(body(rest), out),
+                    (Schema::Avro(schema), Format::Avro) => avro::write_framed_json(schema, body(rest), out),
                     (Schema::Protobuf(file), Format::Protobuf) => protobuf::split_message(file, rest)
                         .and_then(|(message, rest)| protobuf::write_json(&message, body(rest), out)),
                     (other, _) => {

@@ -1,7 +1,6 @@
 //! From a record's bytes to a keyed item.
 
 mod avro;
-mod avro_writer;
 mod decoder;
 mod format;
 pub mod json;
@@ -14,9 +13,10 @@ mod spelling;
 mod target;
 #[cfg(test)]
 mod tests;
+mod varint;
 mod view;
 
-pub use avro_writer::AvroWriter;
+pub use avro::AvroWriter;
 pub use decoder::{Decoded, Decoder, Keyed};
 pub use registry::{Registry, Schema, SchemaId};
 pub use target::{Target, shard};

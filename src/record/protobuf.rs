@@ -9,7 +9,7 @@ use prost_reflect::{DescriptorPool, DynamicMessage, FileDescriptor, MessageDescr
 use prost_types::FileDescriptorProto;
 use protox::file::{ChainFileResolver, File, FileResolver, GoogleFileResolver};
 
-use super::avro::read_long;
+use super::varint::read_long;
 use crate::config::LocalSchema;
 
 const ROOT_FILE: &str = "registered.proto";

@@ -45,7 +45,7 @@ impl fmt::Display for SchemaId {
 }
 
 pub enum Schema {
-    Avro(avro::Reader),
+    Avro(avro::Schema),
     Protobuf(prost_reflect::FileDescriptor),
     Json,
 }
@@ -144,7 +144,7 @@ impl Registry {
         let schema = match root.schema_type.as_deref() {
             None | Some("AVRO") => {
                 let references: Vec<_> = self.references(&root).await?.into_values().collect();
-                Schema::Avro(avro::Reader::parse(&root.schema, &references)?)
+                Schema::Avro(avro::Schema::parse(&root.schema, &references)?)
             }
             Some("PROTOBUF") => {
                 Schema::Protobuf(protobuf::compile(&root.schema, self.references(&root).await?)?)
@@ -159,7 +159,8 @@ impl Registry {
     pub async fn avro_writer(&self, subject: &str) -> Result<AvroWriter> {
         let root = self.version(subject, "latest").await?;
         let references: Vec<_> = self.references(&root).await?.into_values().collect();
-        AvroWriter::new(root.id.context("the registry gave no schema ID")?, &root.schema, &references)
+        let id = root.id.context("the registry gave no schema ID")?;
+        Ok(AvroWriter::new(id, avro::Schema::parse(&root.schema, &references)?))
     }
 
     async fn version(&self, subject: &str, version: &str) -> Result<Registered> {

@@ -204,27 +204,6 @@ fn the_documented_envelopes_work() {
     assert_eq!(documented("CloudEvents, binary", Record { headers, ..of(r#"{"n":1}"#) }), r#"A|{"n":1}"#);
 }
 
-#[test]
-fn avro_that_claims_a_huge_length_is_refused_in_bounded_memory() {
-    let huge = [0xfe, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
-    let recursive = r#"{"type":"record","name":"R","fields":[{"name":"r","type":["null","R"]}]}"#;
-    for (schema, bytes, words) in [
-        (r#""string""#, &huge[..], "larger than the rest"),
-        (r#"{"type":"array","items":"null"}"#, &huge, "expands"),
-        (recursive, &[2; 9000], "nested deeper"),
-    ] {
-        let mut out = Vec::new();
-        assert!(
-            avro::Reader::parse(schema, &[])
-                .unwrap()
-                .write_json(bytes, &mut out)
-                .unwrap_err()
-                .contains(words)
-        );
-        assert!(out.len() < 9 << 20);
-    }
-}
-
 fn workflow_id(group: &str) -> String {
     let mut id = String::new();
     Target { group, ..Target::default() }.workflow_id(&Template::default_workflow_id(), &mut id);
@@ -306,7 +285,7 @@ proptest! {
 
     #[test]
     fn any_bytes_give_json_or_a_refusal(bytes in prop::collection::vec(prop_oneof![0..40u8, any::<u8>()], 0..24)) {
-        static AVRO: std::sync::LazyLock<avro::Reader> = std::sync::LazyLock::new(|| avro::Reader::parse(EVERY_AVRO_TYPE, &[]).unwrap());
+        static AVRO: std::sync::LazyLock<avro::Local> = std::sync::LazyLock::new(|| avro::Local::parse(EVERY_AVRO_TYPE).unwrap());
         let mut out = Vec::new();
         prop_assert!(AVRO.write_json(&bytes, &mut out).is_err() || serde_json::from_slice::<Value>(&out).is_ok());
         for format in ["json", "text", "bytes"] {

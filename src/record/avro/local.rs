@@ -1,0 +1,38 @@
+//! Reads plain and single-object Avro under the schema of a file.
+
+use anyhow::Result;
+
+use super::fingerprint::{self, Form};
+use super::reader::write_json;
+use super::schema::Schema;
+use super::text;
+
+const SINGLE_OBJECT_MARK: [u8; 2] = [0xC3, 0x01];
+
+pub struct Local {
+    schema: Schema,
+    fingerprints: [[u8; 8]; 2],
+}
+
+impl Local {
+    pub fn parse(text: &str) -> Result<Self> {
+        let schema = Schema::parse(text, &[])?;
+        let written = text::parse(text)?;
+        Ok(Self {
+            schema,
+            fingerprints: [Form::Canonical, Form::Rust].map(|form| fingerprint::of(&written, form)),
+        })
+    }
+
+    pub fn write_json(&self, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
+        let Some(marked) = bytes.strip_prefix(&SINGLE_OBJECT_MARK) else {
+            return write_json(&self.schema, bytes, out);
+        };
+        match self.fingerprints.iter().find_map(|fingerprint| marked.strip_prefix(fingerprint)) {
+            Some(body) => write_json(&self.schema, body, out),
+            // A plain datum can begin with those two bytes.
+            None => write_json(&self.schema, bytes, out)
+                .map_err(|_| "its single-object fingerprint is that of another schema".into()),
+        }
+    }
+}

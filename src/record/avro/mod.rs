@@ -1,0 +1,15 @@
+//! Avro. Its schemas are parsed here, since a registry accepts many that a strict parser refuses.
+
+mod fingerprint;
+mod local;
+mod reader;
+mod schema;
+#[cfg(test)]
+mod tests;
+mod text;
+mod writer;
+
+pub use local::Local;
+pub use reader::write_framed_json;
+pub use schema::Schema;
+pub use writer::AvroWriter;

@@ -1,0 +1,98 @@
+use serde_json::{Value, json};
+
+use super::reader::write_json;
+use super::*;
+
+const EVERY_TYPE: &str = include_str!("../../../tests/fuzz/every-type.avsc");
+
+fn record(name: &str, fields: Value) -> String {
+    json!({"type": "record", "name": name, "fields": fields}).to_string()
+}
+
+fn read(text: &str, references: &[String], bytes: &[u8]) -> String {
+    let mut out = Vec::new();
+    write_framed_json(&Schema::parse(text, references).unwrap(), bytes, &mut out).unwrap();
+    String::from_utf8(out).unwrap()
+}
+
+#[test]
+fn defaults_docs_names_and_comments_do_not_stop_a_reader() {
+    let fields = json!([
+        {"name": "größe-1", "type": "int", "default": null, "doc": null},
+        {"name": "2 //", "type": ["null", {"type": "enum", "name": "E-1", "symbols": ["a b"], "default": 3}], "default": "null"},
+        {"name": "u", "type": {"type": "string", "logicalType": "uuid"}, "default": ""},
+        {"name": "d", "type": {"type": "bytes", "logicalType": "decimal", "precision": 1, "scale": 2}},
+    ]);
+    let text = format!("/* a \" licence */ // and a line\n{}", record("shop-eu.Row", fields));
+    assert_eq!(
+        read(&text, &[], b"\x06\x02\x00\x02x\x02\x01"),
+        r#"{"größe-1":3,"2 //":"a b","u":"x","d":"AQ=="}"#
+    );
+}
+
+#[test]
+fn references_resolve_in_any_order_for_reader_and_writer() {
+    let money =
+        |field| json!({"type": "record", "name": "Money", "fields": [{"name": field, "type": "int"}]});
+    let mut references = [
+        record(
+            "e.Refunded",
+            json!([{"name": "kind", "type": "Kind"}, {"name": "m", "type": money("cents")}, {"name": "n", "type": "Money"}]),
+        ),
+        record(
+            "e.Paid",
+            json!([{"name": "kind", "type": {"type": "enum", "name": "Kind", "symbols": ["A", "B"]}}, {"name": "m", "type": money("units")}]),
+        ),
+    ];
+    let root = record("Row", json!([{"name": "r", "type": "e.Refunded"}, {"name": "p", "type": "e.Paid"}]));
+    let json = r#"{"r":{"kind":"B","m":{"cents":1},"n":{"cents":2}},"p":{"kind":"A","m":{"units":3}}}"#;
+    for _ in 0..2 {
+        references.reverse();
+        let written =
+            AvroWriter::new(7, Schema::parse(&root, &references).unwrap()).encode(json.as_bytes()).unwrap();
+        assert_eq!(written, [0, 0, 0, 0, 7, 2, 2, 4, 0, 6]);
+        assert_eq!(read(&root, &references, &written[5..]), json);
+    }
+    assert!(
+        format!("{:#}", Schema::parse(&root, &references[..1]).err().unwrap()).contains("never defines e.")
+    );
+}
+
+#[test]
+fn a_schema_that_is_only_bytes_has_no_length_under_the_framing() {
+    assert_eq!(read(r#"{"type":"bytes"}"#, &[], b"\x02a"), r#""AmE=""#);
+    let writer = AvroWriter::new(1, Schema::parse(r#""bytes""#, &[]).unwrap());
+    assert_eq!(writer.encode(br#""AmE=""#).unwrap(), b"\0\0\0\0\x01\x02a");
+}
+
+#[test]
+fn fingerprints_are_the_specifications_and_those_of_rusts_library() {
+    use fingerprint::Form;
+    // From the specification's own vectors.
+    assert_eq!(
+        i64::from_le_bytes(fingerprint::of(&json!("null"), Form::Canonical)),
+        7_195_948_357_588_979_594
+    );
+    let dated = json!({"type": "int", "logicalType": "date"});
+    assert_eq!(fingerprint::of(&dated, Form::Canonical), fingerprint::of(&json!("int"), Form::Canonical));
+    let theirs =
+        apache_avro::Schema::parse_str(EVERY_TYPE).unwrap().fingerprint::<apache_avro::rabin::Rabin>();
+    assert_eq!(fingerprint::of(&serde_json::from_str(EVERY_TYPE).unwrap(), Form::Rust)[..], theirs.bytes);
+}
+
+#[test]
+fn a_huge_length_is_refused_in_bounded_memory() {
+    let huge = [0xfe, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
+    let recursive = r#"{"type":"record","name":"R","fields":[{"name":"r","type":["null","R"]}]}"#;
+    for (schema, bytes, words) in [
+        (r#""string""#, &huge[..], "larger than the rest"),
+        (r#"{"type":"array","items":"null"}"#, &huge, "expands"),
+        (recursive, &[2; 9000], "nested deeper"),
+    ] {
+        let mut out = Vec::new();
+        assert!(
+            write_json(&Schema::parse(schema, &[]).unwrap(), bytes, &mut out).unwrap_err().contains(words)
+        );
+        assert!(out.len() < 9 << 20);
+    }
+}
