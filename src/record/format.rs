@@ -122,7 +122,7 @@ impl Reader {
     ) -> Result<(), Undecoded> {
         let written = match &self.local {
             Some(Local::Avro(reader)) => reader.write_json(bytes, out),
-            Some(Local::Protobuf(message)) => protobuf::write_json(message, bytes, out),
+            Some(Local::Protobuf(message)) => protobuf::read(message, bytes, out).map(drop),
             None => {
                 let header = record.header(self.side.schema_header);
                 let (id, rest) = SchemaId::split(header.unwrap_or(bytes)).ok_or_else(|| {
@@ -136,8 +136,9 @@ impl Reader {
                 let body = |rest| if header.is_some() { bytes } else { rest };
                 match (schemas.get(id)?, self.format) {
                     (Schema::Avro(schema), Format::Avro) => avro::write_framed_json(schema, body(rest), out),
-                    (Schema::Protobuf(file), Format::Protobuf) => protobuf::split_message(file, rest)
-                        .and_then(|(message, rest)| protobuf::write_json(&message, body(rest), out)),
+                    (Schema::Protobuf(file), Format::Protobuf) => file
+                        .split_indexes(rest)
+                        .and_then(|(message, rest)| protobuf::read(&message, body(rest), out).map(drop)),
                     (other, _) => {
                         return Err(self.refuse(format!(
                             "has {id}, which is {0}; set `{1}: {0}`",

@@ -71,6 +71,32 @@ impl Finder {
     pub fn get<'a>(&self, json: &'a str, path: PathId) -> Option<&'a str> {
         json.get(self.found[path].clone()?)
     }
+
+    /// For a wanted path that was not found: looks into the string where it ended, as JSON.
+    pub fn get_in_string(&self, json: &str, steps: &[Step]) -> Option<String> {
+        let mut path = ROOT;
+        for (depth, step) in steps.iter().enumerate() {
+            let token = self.get(json, path)?;
+            if token.starts_with('"') {
+                return find(&unquote(token), &steps[depth..], depth > 0);
+            }
+            path = self.children[path].iter().find(|(known, _)| known == step)?.1;
+        }
+        None
+    }
+}
+
+/// The JSON at one path, without white space. `opens_strings` lets the path go on into a string that holds JSON.
+pub fn find(json: &str, steps: &[Step], opens_strings: bool) -> Option<String> {
+    let mut finder = Finder::default();
+    let path = finder.want(steps);
+    finder.scan(json).ok()?;
+    let Some(token) = finder.get(json, path) else {
+        return if opens_strings { finder.get_in_string(json, steps) } else { None };
+    };
+    let mut compact = Vec::new();
+    write_compact(&mut compact, token.as_bytes());
+    String::from_utf8(compact).ok()
 }
 
 struct Scan<'a> {
@@ -282,6 +308,16 @@ pub fn write_string(out: &mut Vec<u8>, text: &str) {
 #[inline]
 pub fn write_integer(out: &mut Vec<u8>, number: i64) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+}
+
+/// JSON has no number that is not finite, so those are text.
+pub fn write_float<F: Copy + Into<f64> + serde::Serialize>(out: &mut Vec<u8>, number: F) {
+    match number.into() {
+        f64::INFINITY => write_string(out, "Infinity"),
+        f64::NEG_INFINITY => write_string(out, "-Infinity"),
+        wide if wide.is_nan() => write_string(out, "NaN"),
+        _ => drop(serde_json::to_writer(out, &number)),
+    }
 }
 
 /// Copies valid JSON without the white space between its tokens.

@@ -46,7 +46,7 @@ impl fmt::Display for SchemaId {
 
 pub enum Schema {
     Avro(avro::Schema),
-    Protobuf(prost_reflect::FileDescriptor),
+    Protobuf(protobuf::Schema),
     Json,
 }
 
@@ -147,7 +147,7 @@ impl Registry {
                 Schema::Avro(avro::Schema::parse(&root.schema, &references)?)
             }
             Some("PROTOBUF") => {
-                Schema::Protobuf(protobuf::compile(&root.schema, self.references(&root).await?)?)
+                Schema::Protobuf(protobuf::Schema::compile(&root.schema, &self.references(&root).await?)?)
             }
             Some("JSON") => Schema::Json,
             Some(other) => bail!("the schema type {other:?} is unknown"),

@@ -95,8 +95,12 @@ impl<'a> Datum<'a> {
                 let number = self.long()?;
                 json::write_integer(self.out, number);
             }
-            Node::Float => self.fixed().map(|bytes| self.float(f32::from_le_bytes(bytes)))?,
-            Node::Double => self.fixed().map(|bytes| self.float(f64::from_le_bytes(bytes)))?,
+            Node::Float => {
+                self.fixed().map(|bytes| json::write_float(self.out, f32::from_le_bytes(bytes)))?
+            }
+            Node::Double => {
+                self.fixed().map(|bytes| json::write_float(self.out, f64::from_le_bytes(bytes)))?
+            }
             Node::String => self.string()?,
             Node::Enum(symbols) => {
                 self.choice(symbols).map(|symbol| self.out.extend_from_slice(&symbol.json))?
@@ -165,15 +169,6 @@ impl<'a> Datum<'a> {
         self.out.pop_if(|last| *last == b',');
         self.out.push(close);
         Ok(())
-    }
-
-    fn float<F: Copy + Into<f64> + serde::Serialize>(&mut self, number: F) {
-        match number.into() {
-            f64::INFINITY => self.quoted("Infinity"),
-            f64::NEG_INFINITY => self.quoted("-Infinity"),
-            wide if wide.is_nan() => self.quoted("NaN"),
-            _ => drop(serde_json::to_writer(&mut *self.out, &number)),
-        }
     }
 
     fn decimal(&mut self, unscaled: &[u8], scale: i64) -> Step {

@@ -1,0 +1,42 @@
+//! Follows a key path through a message, to what its JSON does not show: a field by its name in the .proto, or at its default.
+
+use prost_reflect::{DynamicMessage, Kind, ReflectMessage, Value};
+
+use super::printer::{self, Shape, key_text, unpack, value_kind};
+use crate::config::Step;
+use crate::record::json;
+
+/// The JSON there.
+pub fn find(message: &DynamicMessage, steps: &[Step]) -> Option<String> {
+    let descriptor = message.descriptor();
+    match (Shape::of(&descriptor), steps) {
+        (Shape::Any, _) => find(&unpack(message).ok()??.1, steps),
+        (Shape::Fields, [Step::Field(name), rest @ ..]) => {
+            let field =
+                descriptor.get_field_by_json_name(name).or_else(|| descriptor.get_field_by_name(name))?;
+            let has_default =
+                !field.supports_presence() || field.field_descriptor_proto().default_value.is_some();
+            (has_default || message.has_field(&field))
+                .then(|| in_value(&message.get_field(&field), &field.kind(), rest))?
+        }
+        (Shape::Special, _) => json::find(&serde_json::to_string(message).ok()?, steps, false),
+        _ => None,
+    }
+}
+
+fn in_value(value: &Value, kind: &Kind, steps: &[Step]) -> Option<String> {
+    match (value, steps) {
+        (_, []) => {
+            let mut out = Vec::new();
+            printer::print(value, kind, 0, &mut out).ok()?;
+            String::from_utf8(out).ok()
+        }
+        (Value::Message(message), _) => find(message, steps),
+        (Value::List(values), [Step::Index(index), rest @ ..]) => in_value(values.get(*index)?, kind, rest),
+        (Value::Map(entries), [Step::Field(name), rest @ ..]) => {
+            let (_, value) = entries.iter().find(|(key, _)| key_text(key) == *name)?;
+            in_value(value, &value_kind(kind)?, rest)
+        }
+        _ => None,
+    }
+}
