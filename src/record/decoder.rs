@@ -2,8 +2,9 @@
 
 use super::format::{self, Reader};
 use super::json::{self, Finder};
-use super::registry::{Schema, SchemaId, Schemas};
+use super::registry::{Schema, Schemas};
 use super::rules::Rules;
+use super::schema_id::SchemaId;
 use super::selection::Selection;
 use super::view::{Place, Recipe, Scanned, View};
 use super::{Cause, Record, Refusal, Undecoded, spelling};

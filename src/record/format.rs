@@ -6,7 +6,8 @@ use anyhow::Context;
 use base64::prelude::*;
 use encoding_rs::Encoding;
 
-use super::registry::{Schema, SchemaId, Schemas};
+use super::registry::{Schema, Schemas};
+use super::schema_id::SchemaId;
 use super::{Cause, Record, Undecoded, avro, json, protobuf};
 use crate::config::{Format, LocalSchema, decode_unicode};
 

@@ -6,8 +6,10 @@ mod format;
 pub mod json;
 mod miss;
 mod protobuf;
+mod refusal;
 mod registry;
 mod rules;
+mod schema_id;
 mod selection;
 mod spelling;
 mod target;
@@ -18,80 +20,9 @@ mod view;
 
 pub use avro::AvroWriter;
 pub use decoder::{Decoded, Decoder, Keyed};
-pub use registry::{Registry, Schema, SchemaId};
+pub use refusal::{Cause, Refusal, Undecoded};
+pub use registry::{Registry, Schema};
+pub use schema_id::SchemaId;
 pub use target::{Target, shard};
 
 pub use crate::wire::Record;
-
-#[derive(Debug, PartialEq)]
-pub enum Undecoded {
-    /// The record can never be delivered.
-    Refused(Refusal),
-    /// Try again once the decoder has been given this schema.
-    NeedsSchema(SchemaId),
-}
-
-/// Why a record is a dead letter.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Refusal {
-    pub cause: Cause,
-    pub message: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cause {
-    BadValue,
-    BadKey,
-    UnknownSchema,
-    NoGroupKey,
-    NoItemKey,
-    Tombstone,
-    TooLarge,
-    NoWorkflow,
-}
-
-impl Cause {
-    pub const ALL: [Self; 8] = [
-        Self::BadValue,
-        Self::BadKey,
-        Self::UnknownSchema,
-        Self::NoGroupKey,
-        Self::NoItemKey,
-        Self::Tombstone,
-        Self::TooLarge,
-        Self::NoWorkflow,
-    ];
-
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::BadValue => "bad_value",
-            Self::BadKey => "bad_key",
-            Self::UnknownSchema => "unknown_schema",
-            Self::NoGroupKey => "no_group_key",
-            Self::NoItemKey => "no_item_key",
-            Self::Tombstone => "tombstone",
-            Self::TooLarge => "too_large",
-            Self::NoWorkflow => "no_workflow",
-        }
-    }
-
-    /// Kafka Connect's name for the step that failed.
-    pub fn stage(self) -> &'static str {
-        match self {
-            Self::BadValue | Self::UnknownSchema => "VALUE_CONVERTER",
-            Self::BadKey => "KEY_CONVERTER",
-            Self::NoGroupKey | Self::NoItemKey | Self::Tombstone => "TRANSFORMATION",
-            Self::TooLarge | Self::NoWorkflow => "TASK_PUT",
-        }
-    }
-
-    pub fn because(self, message: impl Into<String>) -> Refusal {
-        Refusal { cause: self, message: message.into() }
-    }
-}
-
-impl From<Refusal> for Undecoded {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
-    }
-}

@@ -1,91 +1,19 @@
-//! The schema registry's framing and REST API, and the schemas fetched from it.
+//! The schema registry's REST API.
 
 use std::collections::HashMap;
-use std::fmt;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 
-use super::{AvroWriter, Cause, Undecoded, avro, protobuf};
+use super::cache::Schema;
 use crate::config::{HttpClient, HttpService};
+use crate::record::avro::{self, AvroWriter};
+use crate::record::protobuf;
+use crate::record::schema_id::SchemaId;
 
-const MAX_CACHED: usize = 1000;
 const MAX_REFERENCES: usize = 500;
 const SCHEMA_NOT_FOUND: u32 = 40403;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum SchemaId {
-    Number(u32),
-    Guid(uuid::Uuid),
-}
-
-impl SchemaId {
-    /// Reads the ID that starts a payload or a schema header, and returns the rest.
-    pub(super) fn split(bytes: &[u8]) -> Option<(Self, &[u8])> {
-        match bytes.split_first()? {
-            (0, rest) => {
-                rest.split_first_chunk().map(|(id, rest)| (Self::Number(u32::from_be_bytes(*id)), rest))
-            }
-            (1, rest) => {
-                rest.split_first_chunk().map(|(id, rest)| (Self::Guid(uuid::Uuid::from_bytes(*id)), rest))
-            }
-            _ => None,
-        }
-    }
-}
-
-impl fmt::Display for SchemaId {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Number(id) => write!(formatter, "schema ID {id}"),
-            Self::Guid(guid) => write!(formatter, "schema GUID {guid}"),
-        }
-    }
-}
-
-pub enum Schema {
-    Avro(avro::Schema),
-    Protobuf(protobuf::Schema),
-    Json,
-}
-
-impl Schema {
-    pub(super) fn format(&self) -> &'static str {
-        match self {
-            Self::Avro(_) => "avro",
-            Self::Protobuf(_) => "protobuf",
-            Self::Json => "json",
-        }
-    }
-}
-
-#[derive(Default)]
-pub struct Schemas {
-    known: foldhash::HashMap<SchemaId, Schema>,
-    /// A denial serves one record only: the next asks again.
-    denied: Option<SchemaId>,
-}
-
-impl Schemas {
-    pub fn insert(&mut self, id: SchemaId, schema: Option<Schema>) {
-        let Some(schema) = schema else {
-            self.denied = Some(id);
-            return;
-        };
-        if self.known.len() >= MAX_CACHED {
-            self.known.clear();
-        }
-        self.known.insert(id, schema);
-    }
-
-    pub fn get(&mut self, id: SchemaId) -> Result<&Schema, Undecoded> {
-        if self.denied.take_if(|denied| *denied == id).is_some() {
-            return Err(Cause::UnknownSchema.because(format!("the registry does not know {id}")).into());
-        }
-        self.known.get(&id).ok_or(Undecoded::NeedsSchema(id))
-    }
-}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -1,0 +1,76 @@
+//! Why a record gives no item.
+
+use super::schema_id::SchemaId;
+
+#[derive(Debug, PartialEq)]
+pub enum Undecoded {
+    /// The record can never be delivered.
+    Refused(Refusal),
+    /// Try again once the decoder has been given this schema.
+    NeedsSchema(SchemaId),
+}
+
+/// Why a record is a dead letter.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Refusal {
+    pub cause: Cause,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    BadValue,
+    BadKey,
+    UnknownSchema,
+    NoGroupKey,
+    NoItemKey,
+    Tombstone,
+    TooLarge,
+    NoWorkflow,
+}
+
+impl Cause {
+    pub const ALL: [Self; 8] = [
+        Self::BadValue,
+        Self::BadKey,
+        Self::UnknownSchema,
+        Self::NoGroupKey,
+        Self::NoItemKey,
+        Self::Tombstone,
+        Self::TooLarge,
+        Self::NoWorkflow,
+    ];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::BadValue => "bad_value",
+            Self::BadKey => "bad_key",
+            Self::UnknownSchema => "unknown_schema",
+            Self::NoGroupKey => "no_group_key",
+            Self::NoItemKey => "no_item_key",
+            Self::Tombstone => "tombstone",
+            Self::TooLarge => "too_large",
+            Self::NoWorkflow => "no_workflow",
+        }
+    }
+
+    /// Kafka Connect's name for the step that failed.
+    pub fn stage(self) -> &'static str {
+        match self {
+            Self::BadValue | Self::UnknownSchema => "VALUE_CONVERTER",
+            Self::BadKey => "KEY_CONVERTER",
+            Self::NoGroupKey | Self::NoItemKey | Self::Tombstone => "TRANSFORMATION",
+            Self::TooLarge | Self::NoWorkflow => "TASK_PUT",
+        }
+    }
+
+    pub fn because(self, message: impl Into<String>) -> Refusal {
+        Refusal { cause: self, message: message.into() }
+    }
+}
+
+impl From<Refusal> for Undecoded {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
