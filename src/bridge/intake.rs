@@ -4,7 +4,7 @@ use super::core::{Arrival, CaseId, Slot};
 use super::opening::Opening;
 use crate::config::{Delivery, Route, SignalFormat};
 use crate::record::{
-    Cause, Decoded, Decoder, Keyed, Record, Refusal, Schema, SchemaId, Target, Undecoded, json, shard,
+    Cause, Decoded, Decoder, Fetched, Keyed, Record, Refusal, Target, Undecoded, Wanted, json, shard,
 };
 use crate::telemetry::trace;
 use crate::wire::{MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
@@ -64,9 +64,9 @@ impl Intake {
         })
     }
 
-    /// Answers [`Undecoded::NeedsSchema`]. None means that the registry denies the ID.
-    pub fn provide(&mut self, id: SchemaId, schema: Option<Schema>) {
-        self.decoder.provide(id, schema);
+    /// Answers [`Undecoded::NeedsSchema`].
+    pub fn provide(&mut self, wanted: Wanted, fetched: Fetched) {
+        self.decoder.provide(wanted, fetched);
     }
 
     #[inline]

@@ -53,8 +53,8 @@ impl Sorter {
 
     /// Takes in fetched schemas, and moves the dead letters on.
     pub fn poll(&mut self, core: &mut Core) {
-        if let Some((id, schema)) = self.schemas.take_answer() {
-            self.intake.provide(id, schema);
+        if let Some((wanted, fetched)) = self.schemas.take_answer() {
+            self.intake.provide(wanted, fetched);
         }
         self.dead_letters.poll(core);
     }
@@ -95,8 +95,8 @@ impl Sorter {
                 self.skip(slot, fetched, core, now);
                 self.tally.tombstones += 1;
             }
-            Err(Undecoded::NeedsSchema(id)) => {
-                self.schemas.fetch(id);
+            Err(Undecoded::NeedsSchema(wanted)) => {
+                self.schemas.fetch(wanted);
                 return false;
             }
             Err(Undecoded::Refused(refusal)) => {
@@ -120,8 +120,8 @@ impl Sorter {
         if is_of_use && let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
             let origin = Origin { slot, offset, epoch: epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
             match self.intake.prepare(&record, origin) {
-                Err(Undecoded::NeedsSchema(id)) => {
-                    self.schemas.fetch(id);
+                Err(Undecoded::NeedsSchema(wanted)) => {
+                    self.schemas.fetch(wanted);
                     return false;
                 }
                 // Its schema may have served when the record was left in Kafka, and then it has no dead letter.

@@ -8,7 +8,7 @@ use super::{say, say_json, usage};
 use crate::bridge::{Intake, Opening, Origin, Taken};
 use crate::config::{Config, Delivery, Route, SignalFormat};
 use crate::kafka::OwnedRecord;
-use crate::record::{Registry, SchemaId, Undecoded};
+use crate::record::{Registry, Undecoded, Wanted};
 use crate::telemetry::printable;
 use crate::wire::stream;
 
@@ -64,17 +64,18 @@ impl Previewer {
             let origin = Origin { slot: 0, offset: record.offset, epoch: "epoch" };
             let needed =
                 record.with_record(|record| preview.fill(&self.route, self.intake.prepare(record, origin)));
-            let Some(id) = needed else { return Ok(preview) };
+            let Some(wanted) = needed else { return Ok(preview) };
             let registry = self.registry.as_ref().context("the route needs schema_registry.url")?;
-            let schema = registry.fetch(id).await.with_context(|| format!("cannot fetch {id}"))?;
-            self.intake.provide(id, schema);
+            let fetched =
+                registry.fetch(&wanted).await.with_context(|| format!("cannot fetch {}", wanted.id))?;
+            self.intake.provide(wanted, fetched);
         }
     }
 }
 
 impl Preview {
     /// Returns the schema that must be fetched first, if one must.
-    fn fill(&mut self, route: &Route, taken: Result<Taken, Undecoded>) -> Option<SchemaId> {
+    fn fill(&mut self, route: &Route, taken: Result<Taken, Undecoded>) -> Option<Wanted> {
         match taken {
             Ok(Taken::Arrival { arrival, item_key, case }) => {
                 self.case = (!route.cases.is_empty()).then_some(case);
@@ -92,7 +93,7 @@ impl Preview {
                 self.cause = Some(refusal.cause.label());
                 self.error = Some(refusal.message);
             }
-            Err(Undecoded::NeedsSchema(id)) => return Some(id),
+            Err(Undecoded::NeedsSchema(wanted)) => return Some(wanted),
         }
         None
     }

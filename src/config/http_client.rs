@@ -35,7 +35,18 @@ impl HttpClient {
 
     /// Each segment is escaped, so it may be any text.
     pub fn request(&self, method: Method, segments: &[&str]) -> RequestBuilder {
+        self.request_under(self.base.clone(), method, segments)
+    }
+
+    pub fn get(&self, segments: &[&str], query: &[(&str, &str)]) -> RequestBuilder {
         let mut url = self.base.clone();
+        if !query.is_empty() {
+            url.query_pairs_mut().extend_pairs(query);
+        }
+        self.request_under(url, Method::GET, segments)
+    }
+
+    fn request_under(&self, mut url: Url, method: Method, segments: &[&str]) -> RequestBuilder {
         if let (Ok(mut path), false) = (url.path_segments_mut(), segments.is_empty()) {
             path.pop_if_empty().extend(segments);
         }

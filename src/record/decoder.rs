@@ -2,9 +2,9 @@
 
 use super::format::{self, Reader};
 use super::json::{self, Finder};
-use super::registry::{Schema, Schemas};
+use super::registry::{Fetched, Schemas};
 use super::rules::Rules;
-use super::schema_id::SchemaId;
+use super::schema_id::Wanted;
 use super::selection::Selection;
 use super::view::{Place, Recipe, Scanned, View};
 use super::{Cause, Record, Refusal, Undecoded, spelling};
@@ -181,9 +181,9 @@ impl Decoder {
         })
     }
 
-    /// Answers [`Undecoded::NeedsSchema`]. None means that the registry denies the ID.
-    pub fn provide(&mut self, id: SchemaId, schema: Option<Schema>) {
-        self.schemas.insert(id, schema);
+    /// Answers [`Undecoded::NeedsSchema`].
+    pub fn provide(&mut self, wanted: Wanted, fetched: Fetched) {
+        self.schemas.insert(wanted, fetched);
     }
 
     pub fn decode<'a>(&'a mut self, record: &Record<'a>) -> Result<Decoded<'a>, Undecoded> {

@@ -135,7 +135,7 @@ impl Reader {
                     self.refuse(format!("has no schema ID, in its first bytes or in a header; {hint}"))
                 })?;
                 let body = |rest| if header.is_some() { bytes } else { rest };
-                match (schemas.get(id)?, self.format) {
+                match (schemas.get(id, record.topic, self.side.name, self.format)?, self.format) {
                     (Schema::Avro(schema), Format::Avro) => avro::write_framed_json(schema, body(rest), out),
                     (Schema::Protobuf(file), Format::Protobuf) => file
                         .split_indexes(rest)

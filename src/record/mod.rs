@@ -18,11 +18,10 @@ mod tests;
 mod varint;
 mod view;
 
-pub use avro::AvroWriter;
 pub use decoder::{Decoded, Decoder, Keyed};
 pub use refusal::{Cause, Refusal, Undecoded};
-pub use registry::{Registry, Schema};
-pub use schema_id::SchemaId;
+pub use registry::{Fetched, Registry};
+pub use schema_id::Wanted;
 pub use target::{Target, shard};
 
 pub use crate::wire::Record;

@@ -1,13 +1,13 @@
 //! Why a record gives no item.
 
-use super::schema_id::SchemaId;
+use super::schema_id::Wanted;
 
 #[derive(Debug, PartialEq)]
 pub enum Undecoded {
     /// The record can never be delivered.
     Refused(Refusal),
     /// Try again once the decoder has been given this schema.
-    NeedsSchema(SchemaId),
+    NeedsSchema(Wanted),
 }
 
 /// Why a record is a dead letter.
@@ -22,6 +22,7 @@ pub enum Cause {
     BadValue,
     BadKey,
     UnknownSchema,
+    BadSchema,
     NoGroupKey,
     NoItemKey,
     Tombstone,
@@ -30,10 +31,11 @@ pub enum Cause {
 }
 
 impl Cause {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::BadValue,
         Self::BadKey,
         Self::UnknownSchema,
+        Self::BadSchema,
         Self::NoGroupKey,
         Self::NoItemKey,
         Self::Tombstone,
@@ -46,6 +48,7 @@ impl Cause {
             Self::BadValue => "bad_value",
             Self::BadKey => "bad_key",
             Self::UnknownSchema => "unknown_schema",
+            Self::BadSchema => "bad_schema",
             Self::NoGroupKey => "no_group_key",
             Self::NoItemKey => "no_item_key",
             Self::Tombstone => "tombstone",
@@ -57,7 +60,7 @@ impl Cause {
     /// Kafka Connect's name for the step that failed.
     pub fn stage(self) -> &'static str {
         match self {
-            Self::BadValue | Self::UnknownSchema => "VALUE_CONVERTER",
+            Self::BadValue | Self::UnknownSchema | Self::BadSchema => "VALUE_CONVERTER",
             Self::BadKey => "KEY_CONVERTER",
             Self::NoGroupKey | Self::NoItemKey | Self::Tombstone => "TRANSFORMATION",
             Self::TooLarge | Self::NoWorkflow => "TASK_PUT",

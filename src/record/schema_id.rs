@@ -2,6 +2,25 @@
 
 use std::fmt;
 
+use crate::config::Format;
+
+/// With contexts, one ID names different schemas under different subjects.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Wanted {
+    pub id: SchemaId,
+    pub topic: String,
+    /// `value` or `key`.
+    pub side: &'static str,
+    pub format: Format,
+}
+
+impl Wanted {
+    /// As serializers name it by default.
+    pub fn subject(&self) -> String {
+        format!("{}-{}", self.topic, self.side)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum SchemaId {
     Number(u32),

@@ -22,7 +22,7 @@ fn outcome(decoder: &mut Decoder, record: &Record) -> String {
         Ok(Decoded::Flush { group, .. }) => format!("flush {group}"),
         Ok(Decoded::Filtered | Decoded::SkippedTombstone) => "skipped".into(),
         Err(Undecoded::Refused(refusal)) => format!("refused: {}", refusal.message),
-        Err(Undecoded::NeedsSchema(id)) => format!("needs {id}"),
+        Err(Undecoded::NeedsSchema(wanted)) => format!("needs {}", wanted.id),
     }
 }
 

@@ -26,6 +26,10 @@ def b64(data):
     return base64.b64encode(data).decode()
 
 
+# By path and query, the statuses and bodies to answer with in turn. The last one stays.
+scripted = {}
+
+
 def registry(method, parts, body):
     match method, parts:
         case "GET", ["subjects"]:
@@ -89,6 +93,11 @@ class Handler(BaseHTTPRequestHandler):
             case ["encode" | "decode" as way]:
                 convert = encode if way == "encode" else decode
                 return 200, {"payloads": [convert(payload) for payload in json.loads(body)["payloads"]]}
+            case ["answers"]:
+                scripted.update(json.loads(body))
+                return 200, {}
+            case _ if answers := scripted.get(unquote(self.path)):
+                return answers.pop(0) if len(answers) > 1 else answers[0]
             case ["token"]:
                 return token(parse_qs(body.decode()))
             case ["v1", "traces"]:

@@ -27,6 +27,7 @@ mod offsets;
 mod open_transactions;
 mod outages;
 mod own_workflows;
+mod registries;
 mod reruns;
 mod rights;
 mod security;

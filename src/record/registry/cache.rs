@@ -1,7 +1,8 @@
 //! The schemas that a route has fetched.
 
+use crate::config::Format;
 use crate::record::refusal::{Cause, Undecoded};
-use crate::record::schema_id::SchemaId;
+use crate::record::schema_id::{SchemaId, Wanted};
 use crate::record::{avro, protobuf};
 
 const MAX_CACHED: usize = 1000;
@@ -22,29 +23,53 @@ impl Schema {
     }
 }
 
+/// What a registry that is well has answered.
+pub enum Fetched {
+    Schema(Schema),
+    /// It has no such schema, or none that this refers to. That may change.
+    Denied(String),
+    /// No record can be read with it, now or later.
+    Unusable(String),
+}
+
 #[derive(Default)]
 pub struct Schemas {
-    known: foldhash::HashMap<SchemaId, Schema>,
-    /// A denial serves one record only: the next asks again.
-    denied: Option<SchemaId>,
+    known: foldhash::HashMap<SchemaId, Vec<(Wanted, Fetched)>>,
+    count: usize,
+    /// A denial serves one record only: the next asks again. There is one for each side.
+    denied: Vec<(Wanted, String)>,
 }
 
 impl Schemas {
-    pub fn insert(&mut self, id: SchemaId, schema: Option<Schema>) {
-        let Some(schema) = schema else {
-            self.denied = Some(id);
+    pub fn insert(&mut self, wanted: Wanted, fetched: Fetched) {
+        if let Fetched::Denied(why) = fetched {
+            self.denied.retain(|(earlier, _)| earlier.side != wanted.side);
+            self.denied.push((wanted, why));
             return;
-        };
-        if self.known.len() >= MAX_CACHED {
-            self.known.clear();
         }
-        self.known.insert(id, schema);
+        if self.count >= MAX_CACHED {
+            self.known.clear();
+            self.count = 0;
+        }
+        self.count += 1;
+        self.known.entry(wanted.id).or_default().push((wanted, fetched));
     }
 
-    pub fn get(&mut self, id: SchemaId) -> Result<&Schema, Undecoded> {
-        if self.denied.take_if(|denied| *denied == id).is_some() {
-            return Err(Cause::UnknownSchema.because(format!("the registry does not know {id}")).into());
+    pub fn get(
+        &mut self,
+        id: SchemaId,
+        topic: &str,
+        side: &'static str,
+        format: Format,
+    ) -> Result<&Schema, Undecoded> {
+        let is_it = |wanted: &Wanted| wanted.id == id && wanted.side == side && wanted.topic == topic;
+        if let Some(index) = self.denied.iter().position(|(wanted, _)| is_it(wanted)) {
+            return Err(Cause::UnknownSchema.because(self.denied.remove(index).1).into());
         }
-        self.known.get(&id).ok_or(Undecoded::NeedsSchema(id))
+        match self.known.get(&id).into_iter().flatten().find(|(wanted, _)| is_it(wanted)) {
+            Some((_, Fetched::Schema(schema))) => Ok(schema),
+            Some((_, Fetched::Unusable(why))) => Err(Cause::BadSchema.because(why).into()),
+            _ => Err(Undecoded::NeedsSchema(Wanted { id, topic: topic.into(), side, format })),
+        }
     }
 }

@@ -2,6 +2,8 @@
 
 mod cache;
 mod client;
+mod confluent;
+mod source;
 
-pub use cache::{Schema, Schemas};
+pub use cache::{Fetched, Schema, Schemas};
 pub use client::Registry;

@@ -1,0 +1,44 @@
+//! A schema's text as a registry gave it, with all that it refers to.
+
+use std::collections::HashMap;
+use std::panic::catch_unwind;
+
+use anyhow::{Result, anyhow, bail};
+
+use super::cache::Schema;
+use crate::record::{avro, protobuf};
+
+pub const MAX_REFERENCES: usize = 500;
+
+pub struct Source {
+    /// `AVRO`, `PROTOBUF` or `JSON`.
+    pub kind: String,
+    pub text: String,
+    /// Each with the name that it is referred to by. The nearest come first.
+    pub references: Vec<(String, String)>,
+}
+
+impl Source {
+    pub fn compile(&self) -> Result<Schema> {
+        if self.references.len() > MAX_REFERENCES {
+            bail!("it has over {MAX_REFERENCES} references");
+        }
+        // Whatever a parser makes of a schema, the route must go on.
+        catch_unwind(|| self.parse()).unwrap_or_else(|_| Err(anyhow!("its parser failed on it")))
+    }
+
+    fn parse(&self) -> Result<Schema> {
+        match self.kind.as_str() {
+            "AVRO" => {
+                let texts: Vec<_> = self.references.iter().map(|(_, text)| text.clone()).collect();
+                avro::Schema::parse(&self.text, &texts).map(Schema::Avro)
+            }
+            "PROTOBUF" => {
+                let imports: HashMap<_, _> = self.references.iter().rev().cloned().collect();
+                protobuf::Schema::compile(&self.text, &imports).map(Schema::Protobuf)
+            }
+            "JSON" => Ok(Schema::Json),
+            other => bail!("its type {other:?} is unknown"),
+        }
+    }
+}
