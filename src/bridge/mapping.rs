@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::intake::max_item_bytes;
-use crate::config::{Delivery, KeyPath, KeySpec, Piece, Route, Workflow};
+use crate::config::{Delivery, KeyPath, KeySpec, Piece, Route, SchemaIds, Workflow};
 use crate::wire::to_json;
 
 /// Notes outlive upgrades, so what a route's hash is made of must not change.
@@ -39,6 +39,9 @@ pub fn hash(route: &Route) -> Result<String> {
     for case in route.by_case().iter().filter(|case| case.delivery == Delivery::Start) {
         let Workflow { args, memo, search_attributes, .. } = &case.workflow;
         hash.update(to_json(&json!([args, memo, search_attributes])));
+    }
+    if route.schema_ids != SchemaIds::Confluent {
+        hash.update(to_json(&route.schema_ids));
     }
     for schema in route.schema.iter().chain(&route.key_schema) {
         hash.update(

@@ -46,6 +46,13 @@ impl HttpClient {
         self.request_under(url, Method::GET, segments)
     }
 
+    /// The same service, with its path cut where `segment` begins, or at the root if it has none.
+    pub fn above(&self, segment: &str) -> Self {
+        let mut base = self.base.clone();
+        base.set_path(self.base.path().split_once(&format!("/{segment}/")).map_or("", |(above, _)| above));
+        Self { base, ..self.clone() }
+    }
+
     fn request_under(&self, mut url: Url, method: Method, segments: &[&str]) -> RequestBuilder {
         if let (Ok(mut path), false) = (url.path_segments_mut(), segments.is_empty()) {
             path.pop_if_empty().extend(segments);

@@ -15,6 +15,7 @@ mod start_from;
 mod templates;
 #[cfg(test)]
 mod tests;
+mod unicode;
 mod validate;
 mod values;
 mod workflow;
@@ -38,6 +39,7 @@ pub use route::*;
 pub use servers::*;
 pub use start_from::StartFrom;
 pub use templates::*;
+pub use unicode::{decode_unicode, is_utf_32};
 pub use values::*;
 pub use workflow::*;
 

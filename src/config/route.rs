@@ -37,7 +37,10 @@ pub struct Route {
     pub schema: Option<LocalSchema>,
     /// A local schema for Kafka keys, in place of the registry.
     pub key_schema: Option<LocalSchema>,
-    /// The code page of JSON and text, such as `windows-1252` or `shift_jis`. By default UTF-8, or UTF-16 where marked.
+    /// The schema ID that a record begins with: 4 bytes as Confluent writes it, or 8 bytes of Apicurio's `global` or `content` ID.
+    #[serde(default)]
+    pub schema_ids: SchemaIds,
+    /// The code page of JSON and text, such as `windows-1252` or `shift_jis`. By default UTF-8, UTF-16 or UTF-32.
     pub encoding: Option<String>,
     /// The value is a JSON string that holds the JSON to read.
     #[serde(default)]
@@ -180,6 +183,15 @@ pub enum Format {
     Protobuf,
     Text,
     Bytes,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SchemaIds {
+    #[default]
+    Confluent,
+    Global,
+    Content,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

@@ -151,18 +151,3 @@ impl std::ops::Deref for Names {
         &self.0
     }
 }
-
-/// Decodes text that a byte-order mark or its zero bytes show to be UTF-16, and drops a UTF-8 mark.
-/// Returns none where the bytes are not valid in that encoding.
-pub fn decode_unicode(bytes: &[u8]) -> Option<std::borrow::Cow<'_, str>> {
-    let (encoding, mark) = match bytes {
-        [0, first, ..] if first.is_ascii_graphic() || first.is_ascii_whitespace() => {
-            (encoding_rs::UTF_16BE, 0)
-        }
-        [first, 0, ..] if first.is_ascii_graphic() || first.is_ascii_whitespace() => {
-            (encoding_rs::UTF_16LE, 0)
-        }
-        _ => encoding_rs::Encoding::for_bom(bytes).unwrap_or((encoding_rs::UTF_8, 0)),
-    };
-    encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])
-}

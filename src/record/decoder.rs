@@ -7,7 +7,7 @@ use super::rules::Rules;
 use super::schema_id::Wanted;
 use super::selection::Selection;
 use super::view::{Place, Recipe, Scanned, View};
-use super::{Cause, Record, Refusal, Undecoded, spelling};
+use super::{Cause, Record, Refusal, Undecoded, miss, spelling};
 use crate::config::{Delivery, Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
 
 pub enum Decoded<'a> {
@@ -155,7 +155,7 @@ impl Decoder {
             });
         }
         let document = |side, format, schema: &Option<_>, finder| {
-            Reader::new(side, format, schema.as_ref(), route.encoding.as_deref()).map(|reader| Document {
+            Reader::new(side, format, schema.as_ref(), route).map(|reader| Document {
                 reader,
                 finder,
                 scratch: Vec::new(),
@@ -273,14 +273,14 @@ impl Document {
             return Ok(Scanned { text: "", finder, pretty: false });
         };
         let mut text = reader.read(bytes, record, schemas, scratch)?;
-        let not_json = |error| reader.refuse(format!("is not JSON: {error}"));
-        let mut pretty = finder.scan(text).map_err(not_json)?;
+        let not_json = |text, error| reader.refuse_bytes(bytes, miss::not_json(text, &error));
+        let mut pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
         if let Some(inner) = inner
             && let Some(quoted) = finder.get(text, json::ROOT).filter(|root| root.starts_with('"'))
         {
             *inner = json::unquote(quoted).into_owned();
             text = inner;
-            pretty = finder.scan(text).map_err(not_json)?;
+            pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
         }
         Ok(Scanned { text, finder, pretty })
     }

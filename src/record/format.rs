@@ -6,23 +6,24 @@ use anyhow::Context;
 use base64::prelude::*;
 use encoding_rs::Encoding;
 
+use super::framing::{self, Frame, Headers, MessageIn};
 use super::registry::{Schema, Schemas};
 use super::schema_id::SchemaId;
 use super::{Cause, Record, Undecoded, avro, json, protobuf};
-use crate::config::{Format, LocalSchema, decode_unicode};
+use crate::config::{Format, LocalSchema, Route, SchemaIds, decode_unicode, is_utf_32};
 
 /// What tells the value's reader from the key's.
 pub struct Side {
     pub name: &'static str,
     format_key: &'static str,
-    schema_header: &'static str,
+    headers: Headers,
     pub cause: Cause,
 }
 
 pub const VALUE: Side =
-    Side { name: "value", format_key: "format", schema_header: "__value_schema_id", cause: Cause::BadValue };
+    Side { name: "value", format_key: "format", headers: framing::VALUE_HEADERS, cause: Cause::BadValue };
 pub const KEY: Side =
-    Side { name: "key", format_key: "key_format", schema_header: "__key_schema_id", cause: Cause::BadKey };
+    Side { name: "key", format_key: "key_format", headers: framing::KEY_HEADERS, cause: Cause::BadKey };
 
 enum Local {
     Avro(avro::Local),
@@ -34,6 +35,7 @@ pub struct Reader {
     format: Format,
     local: Option<Local>,
     encoding: Option<&'static Encoding>,
+    ids: SchemaIds,
 }
 
 impl Reader {
@@ -41,7 +43,7 @@ impl Reader {
         side: &'static Side,
         format: Format,
         schema: Option<&LocalSchema>,
-        encoding: Option<&str>,
+        route: &Route,
     ) -> anyhow::Result<Self> {
         let load = |schema: &LocalSchema| match format {
             Format::Protobuf => protobuf::load(schema).map(Local::Protobuf),
@@ -53,12 +55,18 @@ impl Reader {
         let local = schema.map(|schema| {
             load(schema).with_context(|| format!("cannot use the schema {}", schema.file.display()))
         });
-        let encoding = encoding.and_then(|label| Encoding::for_label_no_replacement(label.as_bytes()));
-        Ok(Self { side, format, local: local.transpose()?, encoding })
+        let encoding =
+            route.encoding.as_ref().and_then(|label| Encoding::for_label_no_replacement(label.as_bytes()));
+        Ok(Self { side, format, local: local.transpose()?, encoding, ids: route.schema_ids })
     }
 
     pub fn refuse(&self, why: impl std::fmt::Display) -> Undecoded {
         self.side.cause.because(format!("the {} {why}", self.side.name)).into()
+    }
+
+    /// For bytes that could not be read. A wrapping that is known goes before `why`.
+    pub fn refuse_bytes(&self, bytes: &[u8], why: impl std::fmt::Display) -> Undecoded {
+        framing::foreign(bytes).map_or_else(|| self.refuse(why), |wrapping| self.refuse(wrapping))
     }
 
     /// The text is not validated yet. It borrows from `bytes` where it can, and else from `scratch`.
@@ -86,12 +94,11 @@ impl Reader {
     fn text<'a>(&self, bytes: &'a [u8]) -> Result<Cow<'a, str>, Undecoded> {
         if let Some(encoding) = self.encoding.filter(|_| Encoding::for_bom(bytes).is_none()) {
             let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
-            return text.ok_or_else(|| self.refuse(format!("is not valid {}", encoding.name())));
+            return text.ok_or_else(|| self.refuse_bytes(bytes, format!("is not valid {}", encoding.name())));
         }
         decode_unicode(bytes).ok_or_else(|| {
             let at = std::str::from_utf8(bytes).map_or_else(|error| error.valid_up_to(), str::len);
-            let compressed = if bytes.starts_with(&[0x1f, 0x8b]) { "; it looks compressed with gzip" } else { "" };
-            self.refuse(format!("is not valid Unicode (UTF-8 fails at byte {at}{compressed}); for a legacy code page set `encoding` on the route"))
+            self.refuse_bytes(bytes, format!("is not valid Unicode (UTF-8 fails at byte {at}); for a legacy code page set `encoding` on the route"))
         })
     }
 
@@ -101,13 +108,13 @@ impl Reader {
         let is_json =
             |body: &[u8]| matches!(body.trim_ascii(), [b'{', .., b'}'] | [b'[', .., b']'] | [b'"', .., b'"']);
         match bytes {
-            // UTF-16 starts with a zero too, but its second byte would make a schema ID of over 150 million.
             [0, 0..9, _, _, _, body @ ..] if is_json(body) => Ok(body),
-            [0, 0..9, _, _, _, ..] => {
+            [0, 0, 0, 0, 0, _, _, _, _, body @ ..] if is_json(body) => Ok(body),
+            _ if framing::has_id(bytes) && !is_utf_32(bytes) => {
                 Err(self.refuse(format!("is not JSON: it has the schema registry's framing, as Avro and Protobuf do; set `{key}: avro` or `{key}: protobuf`, and `schema_registry.url`")))
             }
-            [0xC3, 0x01, ..] | [b'O', b'b', b'j', 1, ..] => Err(self.refuse(format!("is Avro, not JSON; set `{key}: avro`"))),
-            _ if record.header(self.side.schema_header).is_some() && !is_json(bytes) && bytes.iter().any(|byte| *byte < 9) => {
+            [0xC3, 0x01, ..] => Err(self.refuse(format!("is Avro, not JSON; set `{key}: avro`"))),
+            _ if self.side.headers.name_schema(record) && !is_json(bytes) && bytes.iter().any(|byte| *byte < 9) => {
                 Err(self.refuse(format!("is not JSON, and a header names its schema; set `{key}: avro` or `{key}: protobuf`")))
             }
             _ => Ok(bytes),
@@ -124,30 +131,65 @@ impl Reader {
         let written = match &self.local {
             Some(Local::Avro(reader)) => reader.write_json(bytes, out),
             Some(Local::Protobuf(message)) => protobuf::read(message, bytes, out).map(drop),
-            None => {
-                let header = record.header(self.side.schema_header);
-                let (id, rest) = SchemaId::split(header.unwrap_or(bytes)).ok_or_else(|| {
-                    let hint = if bytes.trim_ascii().starts_with(b"{") {
-                        "it looks like JSON, so set the format to `json`"
-                    } else {
-                        "for records with no framing set a local schema file"
-                    };
-                    self.refuse(format!("has no schema ID, in its first bytes or in a header; {hint}"))
-                })?;
-                let body = |rest| if header.is_some() { bytes } else { rest };
-                match (schemas.get(id, record.topic, self.side.name, self.format)?, self.format) {
-                    (Schema::Avro(schema), Format::Avro) => avro::write_framed_json(schema, body(rest), out),
-                    (Schema::Protobuf(file), Format::Protobuf) => file
-                        .split_indexes(rest)
-                        .and_then(|(message, rest)| protobuf::read(&message, body(rest), out).map(drop)),
-                    (other, _) => {
-                        return Err(self.refuse(format!(
-                            "has {id}, which is {0}; set `{1}: {0}`",
-                            other.format(),
-                            self.side.format_key
-                        )));
+            None => return self.registered(bytes, record, schemas, out),
+        };
+        written.map_err(|why| {
+            let mend = match bytes {
+                [0, 0, _, _, _, ..] => "; it seems to have the registry's framing, so set `schema_registry.url` in place of the schema file",
+                _ => "",
+            };
+            self.refuse_bytes(bytes, format!("is not valid {:?}: {why}{mend}", self.format))
+        })
+    }
+
+    fn registered(
+        &self,
+        bytes: &[u8],
+        record: &Record,
+        schemas: &mut Schemas,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Undecoded> {
+        let Frame { id, message, body } =
+            self.side.headers.frame(bytes, record, self.ids).ok_or_else(|| {
+                let hint = if bytes.trim_ascii().starts_with(b"{") {
+                    "it looks like JSON, so set the format to `json`"
+                } else {
+                    "for records with no framing set a local schema file"
+                };
+                self.refuse_bytes(
+                    bytes,
+                    format!("has no schema ID, in its first bytes or in a header; {hint}"),
+                )
+            })?;
+        let schema = schemas.get(id, record.topic, self.side.name, self.format).map_err(|mut undecoded| {
+            if let (Undecoded::Refused(refusal), SchemaId::Number(0), 4..) = (&mut undecoded, id, body.len()) {
+                refusal.message += "; it looks like one of Apicurio's 8-byte IDs, so set `schema_ids` on the route to `global` or `content`, as the producer's `use-id` is";
+            }
+            undecoded
+        })?;
+        let written = match (schema, self.format) {
+            (Schema::Avro(schema), Format::Avro) => match message {
+                MessageIn::Name(_) => avro::write_json(schema, body, out),
+                _ => avro::write_framed_json(schema, body, out),
+            },
+            (Schema::Protobuf(file), Format::Protobuf) => {
+                let found = match message {
+                    MessageIn::Indexes => {
+                        file.split_indexes(body).or_else(|why| file.split_reference(body).ok_or(why))
                     }
-                }
+                    MessageIn::HeaderIndexes(indexes) => {
+                        file.split_indexes(indexes).map(|(message, _)| (message, body))
+                    }
+                    MessageIn::Name(name) => file.split_name(name, body),
+                };
+                found.and_then(|(message, body)| protobuf::read(&message, body, out).map(drop))
+            }
+            (other, _) => {
+                return Err(self.refuse(format!(
+                    "has {id}, which is {0}; set `{1}: {0}`",
+                    other.format(),
+                    self.side.format_key
+                )));
             }
         };
         written.map_err(|why| self.refuse(format!("is not valid {:?}: {why}", self.format)))

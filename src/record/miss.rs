@@ -1,11 +1,28 @@
-//! Says why a key path found nothing, in words that tell the user what to mend.
+//! Says why a record is not JSON or a key path found nothing, in words that tell the user what to mend.
 
 use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::{Record, json};
+use super::Record;
+use super::json::{self, JsonError};
 use crate::config::{KeyPath, Root, Step, nearest};
+
+pub fn not_json(text: &str, error: &JsonError) -> String {
+    let rest =
+        if let JsonError::Syntax { at, .. } = error { text.get(*at..).unwrap_or_default() } else { "" };
+    let first_of = |words: &[&'static str]| words.iter().copied().find(|word| rest.starts_with(word));
+    let cause = if let Some(word) = first_of(&["NaN", "Infinity", "nan", "inf"]) {
+        format!(
+            "; JSON has no {word}, so its producer must write null or a string (in Python, `allow_nan=False` finds it)"
+        )
+    } else if first_of(&["'", "True", "False", "None"]).is_some() {
+        "; it looks like Python's `str()`, so its producer must use `json.dumps`".into()
+    } else {
+        String::new()
+    };
+    format!("is not JSON: {error}{cause}")
+}
 
 pub fn in_bytes(path: &KeyPath, bytes: Option<&[u8]>, record: &Record) -> String {
     match (&path.root, bytes) {

@@ -3,6 +3,7 @@
 mod avro;
 mod decoder;
 mod format;
+pub mod framing;
 pub mod json;
 mod miss;
 mod protobuf;

@@ -23,29 +23,18 @@ impl Wanted {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum SchemaId {
-    Number(u32),
+    /// Confluent's ID, or Apicurio's content ID.
+    Number(u64),
+    /// Apicurio's ID of a version.
+    Global(u64),
     Guid(uuid::Uuid),
-}
-
-impl SchemaId {
-    /// Reads the ID that starts a payload or a schema header, and returns the rest.
-    pub(super) fn split(bytes: &[u8]) -> Option<(Self, &[u8])> {
-        match bytes.split_first()? {
-            (0, rest) => {
-                rest.split_first_chunk().map(|(id, rest)| (Self::Number(u32::from_be_bytes(*id)), rest))
-            }
-            (1, rest) => {
-                rest.split_first_chunk().map(|(id, rest)| (Self::Guid(uuid::Uuid::from_bytes(*id)), rest))
-            }
-            _ => None,
-        }
-    }
 }
 
 impl fmt::Display for SchemaId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Number(id) => write!(formatter, "schema ID {id}"),
+            Self::Global(id) => write!(formatter, "global ID {id}"),
             Self::Guid(guid) => write!(formatter, "schema GUID {guid}"),
         }
     }

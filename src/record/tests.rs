@@ -6,8 +6,14 @@ use super::*;
 use crate::config::{Config, Template};
 
 fn decoder(keys: &str) -> Decoder {
-    Decoder::new(&Config::parse(&format!("routes: {{r: {{topics: t, {keys}}}}}")).unwrap().routes["r"])
+    Decoder::new(
+        &Config::parse(&format!(
+            "{{schema_registry: {{url: 'http://127.0.0.1:1'}}, routes: {{r: {{topics: t, {keys}}}}}}}"
+        ))
         .unwrap()
+        .routes["r"],
+    )
+    .unwrap()
 }
 
 /// `group|value`, or what became of the record instead.
@@ -38,6 +44,9 @@ fn marks_encodings_and_white_space_make_no_difference() {
     let marked = format!("\u{feff}{clean}");
     let utf_16 =
         |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+    let utf_32 = |text: &str, order: fn(u32) -> [u8; 4]| {
+        text.chars().map(u32::from).flat_map(order).collect::<Vec<u8>>()
+    };
     let pretty = "{\r\n  \"order\": \"é 1\",\r\n  \"n\": [ 1.10 ]\r\n}\n";
     for bytes in [
         marked.clone().into(),
@@ -47,6 +56,11 @@ fn marks_encodings_and_white_space_make_no_difference() {
         utf_16(&marked, u16::to_be_bytes),
         utf_16(clean, u16::to_le_bytes),
         utf_16(clean, u16::to_be_bytes),
+        utf_32(&marked, u32::to_le_bytes),
+        utf_32(&marked, u32::to_be_bytes),
+        utf_32(clean, u32::to_le_bytes),
+        utf_32(clean, u32::to_be_bytes),
+        [&[0, 0, 0, 0, 0, 0, 0, 0, 10], clean.as_bytes()].concat(),
     ] {
         assert_eq!(read(BY_ORDER, &bytes), format!("é 1|{clean}"), "{bytes:?}");
     }
@@ -95,6 +109,9 @@ fn a_refusal_names_its_cause_and_its_mend() {
         (br#"{"schema":{},"payload":{"order":1}}"#, "start the path at value.payload"),
         (b"{\"order\":1} {}", "expected the end of the record"),
         (b"", "is not JSON"),
+        (br#"{"t": NaN}"#, "JSON has no NaN"),
+        (br#"{"t": -Infinity}"#, "JSON has no Infinity"),
+        (b"{'order': 1}", "must use `json.dumps`"),
         (deep.as_bytes(), "nested deeper than 100 levels"),
     ] {
         let outcome = read(BY_ORDER, value);
@@ -104,6 +121,28 @@ fn a_refusal_names_its_cause_and_its_mend() {
         read("group_key: value.order, json_in_string: true", r#""{\"order\":1}""#),
         r#"1|{"order":1}"#
     );
+}
+
+#[test]
+fn another_wrapping_is_named_under_every_format() {
+    let local = |format, file| {
+        format!("format: {format}, schema: {{file: '{}/tests/fuzz/{file}'}}", env!("CARGO_MANIFEST_DIR"))
+    };
+    let (avro, protobuf) = (local("avro", "every-type.avsc"), local("protobuf", "order.proto"));
+    let glue = [&[3, 0][..], &[0x11; 16], b"{}"].concat();
+    for keys in ["format: json", "format: avro", &avro, &protobuf] {
+        for (value, words) in [
+            (&b"\x1f\x8b\x08\0"[..], "with gzip"),
+            (b"Obj\x01\x04\x14avro", "container file"),
+            (&glue, "Glue"),
+        ] {
+            let outcome = read(keys, value);
+            assert!(outcome.contains(words) && !outcome.contains("`encoding`"), "{keys}: {outcome}");
+        }
+    }
+    for keys in [avro, protobuf] {
+        assert!(read(&keys, b"\0\0\0\0\x01\0\x0a\x01A").contains("the registry's framing"));
+    }
 }
 
 #[test]

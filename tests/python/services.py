@@ -107,7 +107,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         status, answer = self.answer()
-        body = json.dumps(answer).encode()
+        body = (answer if isinstance(answer, str) else json.dumps(answer)).encode()
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))

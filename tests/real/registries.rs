@@ -87,3 +87,55 @@ fn a_schema_of_no_use_is_a_dead_letter_and_its_partition_goes_on() {
     );
     assert_eq!(weir.metric("problem", "registry"), 0);
 }
+
+fn with_header(name: &'static str, id: u64, body: &[u8]) -> Outgoing {
+    Outgoing { headers: vec![(name, id.to_be_bytes().into())], ..Outgoing::of(body) }
+}
+
+#[test]
+fn apicurios_ids_are_read_from_headers_and_with_a_setting_from_8_bytes() {
+    let state = json!({"type": "enum", "name": "State", "symbols": ["OPEN", "PAID"]}).to_string();
+    let (scene, registry) = scripted(json!({
+        "/apis/ccompat/v7/schemas/ids/5?subject=TOPIC-value": [[200, {"schema": row("content", "int")}]],
+        "/apis/ccompat/v7/schemas/ids/0": [[404, {"error_code": 40403}]],
+        "/apis/registry/v2/ids/globalIds/5": [[200, row("global", "State")]],
+        "/apis/registry/v2/ids/globalIds/5/references": [[200, [{"artifactId": "s", "version": "1", "name": "State"}]]],
+        "/apis/registry/v2/groups/default/artifacts/s/versions/1": [[200, state]],
+        "/apis/registry/v2/groups/default/artifacts/s/versions/1/references": [[200, []]],
+        "/apis/registry/v2/ids/globalIds/6": [[404, {"name": "ArtifactNotFoundException"}]],
+    }));
+    let scene =
+        scene.with(json!({"schema_registry": {"url": format!("{}/apis/ccompat/v7", registry.url())}}));
+    let body = [2, b'A', 2];
+    scene.produce([
+        with_header("apicurio.value.contentId", 5, &body),
+        with_header("apicurio.value.globalId", 5, &body),
+        with_header("apicurio.value.globalId", 6, &body),
+        Outgoing::of([&[0][..], &5u64.to_be_bytes(), &body].concat()),
+    ]);
+    let (content, global) = (json!({"group": "A", "content": 1}), json!({"group": "A", "global": "PAID"}));
+    let _weir = scene.run_all();
+    assert_eq!(values(&scene, 2), json!([content, global]));
+    assert_has(
+        &letters(&scene).join("\n"),
+        &["does not know global ID 6", "8-byte IDs, so set `schema_ids`"],
+    );
+    let mut scene = scene;
+    for (ids, value) in [("content", content), ("global", global)] {
+        scene = scene.route(json!({"schema_ids": ids}));
+        assert_eq!(json_lines(&scene.cli(&["peek", "--json"]).ok())[3]["item"]["value"], value);
+    }
+}
+
+#[test]
+fn apicurios_protobuf_names_its_message_in_a_header_or_before_the_data() {
+    let schema = "syntax = 'proto3'; message A { int32 n = 1; } message B { string group = 1; }";
+    let (scene, _registry) =
+        scripted(json!({"/schemas/ids/5": [[200, {"schema": schema, "schemaType": "PROTOBUF"}]]}));
+    let scene = scene.route(json!({"format": "protobuf"}));
+    let mut in_header = with_header("apicurio.value.contentId", 5, b"\x0a\x01G");
+    in_header.headers.push(("apicurio.protobuf.type", "B".into()));
+    scene.produce([in_header, Outgoing::of(b"\0\0\0\0\x05\x03\x0a\x01B\x0a\x01G")]);
+    let _weir = scene.run_all();
+    assert_eq!(values(&scene, 2), json!([{"group": "G"}, {"group": "G"}]));
+}

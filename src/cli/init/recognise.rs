@@ -7,6 +7,7 @@ use super::draft::{Line, Servers};
 use crate::cli::preview::Previewer;
 use crate::cli::usage;
 use crate::kafka::OwnedRecord;
+use crate::record::framing;
 
 /// The lists have an entry for each record: null where it could not be read.
 pub struct Recognised {
@@ -24,8 +25,9 @@ struct Trial<'a> {
 }
 
 fn is_framed(record: &OwnedRecord) -> bool {
-    let names_schema = record.headers.iter().any(|(name, _)| name == "__value_schema_id");
-    names_schema || matches!(record.value.as_deref(), Some([0, 0..9, _, _, _, _, ..]))
+    record.with_record(|record| {
+        framing::VALUE_HEADERS.name_schema(record) || record.value.is_some_and(framing::has_id)
+    })
 }
 
 fn are_most(records: &[OwnedRecord], count: usize) -> bool {

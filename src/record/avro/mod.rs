@@ -10,6 +10,6 @@ mod text;
 mod writer;
 
 pub use local::Local;
-pub use reader::write_framed_json;
+pub use reader::{write_framed_json, write_json};
 pub use schema::Schema;
 pub use writer::AvroWriter;

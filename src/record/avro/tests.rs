@@ -1,6 +1,5 @@
 use serde_json::{Value, json};
 
-use super::reader::write_json;
 use super::*;
 
 const EVERY_TYPE: &str = include_str!("../../../tests/fuzz/every-type.avsc");

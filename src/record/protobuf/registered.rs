@@ -66,25 +66,30 @@ impl Schema {
         Ok((message, bytes))
     }
 
-    /// Apicurio names the message: in a header, or in a small message of its own before the data.
+    fn named(&self, name: &[u8]) -> Option<MessageDescriptor> {
+        self.file.messages().find(|it| it.name().as_bytes() == name || it.full_name().as_bytes() == name)
+    }
+
+    /// Reads the small message before the data in which Apicurio gives a name, and returns the rest.
+    pub fn split_reference<'a>(&self, bytes: &'a [u8]) -> Option<(MessageDescriptor, &'a [u8])> {
+        let [outer, 0x0a, inner, rest @ ..] = bytes else { return None };
+        let (name, body) =
+            rest.split_at_checked((*inner).into()).filter(|_| inner.checked_add(2) == Some(*outer))?;
+        Some((self.named(name)?, body))
+    }
+
+    /// Apicurio names the message before the data, or in a header.
     pub fn split_name<'a>(
         &self,
         header: Option<&str>,
         bytes: &'a [u8],
     ) -> Result<(MessageDescriptor, &'a [u8]), String> {
-        let named = |name: &[u8]| {
-            self.file.messages().find(|it| it.name().as_bytes() == name || it.full_name().as_bytes() == name)
-        };
-        if let [outer, 0x0a, inner, rest @ ..] = bytes
-            && inner.checked_add(2) == Some(*outer)
-            && let Some((name, body)) = rest.split_at_checked((*inner).into())
-            && let Some(message) = named(name)
-        {
-            return Ok((message, body));
+        if let Some(found) = self.split_reference(bytes) {
+            return Ok(found);
         }
         match (header, self.file.messages().collect::<Vec<_>>().as_slice()) {
             (Some(name), _) => {
-                Ok((named(name.as_bytes()).ok_or("its header names no message of the schema")?, bytes))
+                Ok((self.named(name.as_bytes()).ok_or("its header names no message of the schema")?, bytes))
             }
             // No field's tag is 0.
             _ if bytes.first() == Some(&0) => self.split_indexes(bytes),

@@ -4,7 +4,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use reqwest::Method;
 
 use super::cache::{Fetched, Schema};
-use super::confluent;
+use super::source::Source;
+use super::{apicurio, confluent};
 use crate::config::{HttpClient, HttpService};
 use crate::record::avro::AvroWriter;
 use crate::record::schema_id::{SchemaId, Wanted};
@@ -24,13 +25,10 @@ impl Registry {
     /// An error is the registry's, and says nothing about the record.
     pub async fn fetch(&self, wanted: &Wanted) -> Result<Fetched> {
         let id = wanted.id;
-        let (kind, name) = match id {
-            SchemaId::Number(id) => ("ids", id.to_string()),
-            SchemaId::Guid(guid) => ("guids", guid.to_string()),
-        };
-        let found = match confluent::by_id(&self.0, kind, &name, &wanted.subject()).await? {
-            Some(root) => Some(confluent::with_references(&self.0, root).await?),
-            None => None,
+        let found = match id {
+            SchemaId::Number(id) => self.source("ids", &id.to_string(), wanted).await?,
+            SchemaId::Guid(guid) => self.source("guids", &guid.to_string(), wanted).await?,
+            SchemaId::Global(id) => apicurio::by_global_id(&self.0, id, wanted.format).await?,
         };
         Ok(match found {
             None => Fetched::Denied(format!("the registry does not know {id}")),
@@ -42,6 +40,13 @@ impl Registry {
                 Err(error) => Fetched::Unusable(format!("the registry's {id} cannot be used: {error:#}")),
             },
         })
+    }
+
+    async fn source(&self, kind: &str, id: &str, wanted: &Wanted) -> Result<Option<Result<Source, String>>> {
+        let Some(root) = confluent::by_id(&self.0, kind, id, &wanted.subject()).await? else {
+            return Ok(None);
+        };
+        confluent::with_references(&self.0, root).await.map(Some)
     }
 
     /// A writer for the latest schema of a subject.

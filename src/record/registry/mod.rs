@@ -1,5 +1,6 @@
 //! Schemas from a registry.
 
+mod apicurio;
 mod cache;
 mod client;
 mod confluent;

@@ -1,0 +1,117 @@
+//! Where a record says which schema it has, and the wrappings that weir knows but does not read.
+
+use super::schema_id::SchemaId;
+use crate::config::SchemaIds;
+use crate::wire::Record;
+
+pub struct Headers {
+    confluent: &'static str,
+    global_id: &'static str,
+    content_id: &'static str,
+    message_name: &'static str,
+}
+
+pub const VALUE_HEADERS: Headers = Headers {
+    confluent: "__value_schema_id",
+    global_id: "apicurio.value.globalId",
+    content_id: "apicurio.value.contentId",
+    message_name: "apicurio.protobuf.type",
+};
+pub const KEY_HEADERS: Headers = Headers {
+    confluent: "__key_schema_id",
+    global_id: "apicurio.key.globalId",
+    content_id: "apicurio.key.contentId",
+    message_name: "apicurio.protobuf.type.key",
+};
+
+/// Where a Protobuf record says which of its schema's messages it holds.
+pub enum MessageIn<'a> {
+    /// As Confluent's indexes, before the data.
+    Indexes,
+    /// The same in these bytes of a header.
+    HeaderIndexes(&'a [u8]),
+    /// By Apicurio's name: this header's, or one before the data.
+    Name(Option<&'a str>),
+}
+
+pub struct Frame<'a> {
+    pub id: SchemaId,
+    pub message: MessageIn<'a>,
+    pub body: &'a [u8],
+}
+
+fn split_confluent(bytes: &[u8]) -> Option<(SchemaId, &[u8])> {
+    match bytes.split_first()? {
+        (0, rest) => rest
+            .split_first_chunk()
+            .map(|(id, rest)| (SchemaId::Number(u32::from_be_bytes(*id).into()), rest)),
+        (1, rest) => {
+            rest.split_first_chunk().map(|(id, rest)| (SchemaId::Guid(uuid::Uuid::from_bytes(*id)), rest))
+        }
+        _ => None,
+    }
+}
+
+impl Headers {
+    pub fn name_schema(&self, record: &Record) -> bool {
+        [self.confluent, self.global_id, self.content_id].iter().any(|name| record.header(name).is_some())
+    }
+
+    #[inline]
+    pub fn frame<'a>(&self, bytes: &'a [u8], record: &Record<'a>, ids: SchemaIds) -> Option<Frame<'a>> {
+        if let Some(header) = record.header(self.confluent) {
+            let (id, indexes) = split_confluent(header)?;
+            return Some(Frame { id, message: MessageIn::HeaderIndexes(indexes), body: bytes });
+        }
+        let long = |name| record.header(name)?.try_into().ok().map(u64::from_be_bytes);
+        let named =
+            |id, body| Frame { id, message: MessageIn::Name(record.header_text(self.message_name)), body };
+        if let Some(id) =
+            long(self.global_id).map(SchemaId::Global).or_else(|| long(self.content_id).map(SchemaId::Number))
+        {
+            return Some(named(id, bytes));
+        }
+        let kind = match ids {
+            SchemaIds::Confluent => {
+                return split_confluent(bytes).map(|(id, body)| Frame {
+                    id,
+                    message: MessageIn::Indexes,
+                    body,
+                });
+            }
+            SchemaIds::Global => SchemaId::Global,
+            SchemaIds::Content => SchemaId::Number,
+        };
+        let (id, body) = bytes.strip_prefix(&[0])?.split_first_chunk()?;
+        Some(named(kind(u64::from_be_bytes(*id)), body))
+    }
+}
+
+/// Whether it begins with a schema ID. UTF-16 starts with a zero too, but would make an ID of over 150 million.
+pub fn has_id(bytes: &[u8]) -> bool {
+    matches!(bytes, [0, 0..9, _, _, _, ..])
+}
+
+/// What the bytes are wrapped in, and its mend. Ask only of those that could not be read: data can begin so by chance.
+pub fn foreign(bytes: &[u8]) -> Option<String> {
+    let compressed = |codec| {
+        format!(
+            "is compressed with {codec} by its application; have the producer use Kafka's own `compression.type`, or pass it on with `bytes`"
+        )
+    };
+    Some(match bytes {
+        [0x1f, 0x8b, ..] => compressed("gzip"),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => compressed("zstd"),
+        [0x04, 0x22, 0x4d, 0x18, ..] => compressed("lz4"),
+        [0x82, b'S', b'N', b'A', b'P', ..] | [0xff, 6, 0, 0, b's', b'N', ..] => compressed("snappy"),
+        [b'O', b'b', b'j', 1, ..] => {
+            "is an Avro container file; weir reads one datum a record, so have the producer write those"
+                .into()
+        }
+        [0xac, 0xed, 0, 5, ..] => "is a serialised Java object, which weir does not read".into(),
+        [3, 0 | 5, rest @ ..] if rest.len() >= 16 => {
+            "has the framing of the AWS Glue schema registry, which weir does not read".into()
+        }
+        _ => return None,
+    })
+}
