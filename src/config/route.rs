@@ -42,7 +42,7 @@ pub struct Route {
     pub schema_ids: SchemaIds,
     /// The code page of JSON and text, such as `windows-1252` or `shift_jis`. By default UTF-8, UTF-16 or UTF-32.
     pub encoding: Option<String>,
-    /// The value is a JSON string that holds the JSON to read.
+    /// Reads the JSON in a value that is a string, and lets a path go on into a string field that holds JSON.
     #[serde(default)]
     pub json_in_string: bool,
     /// Where a record's group is: a path, a list of paths to try, or text that joins paths. By default `key`.

@@ -1,13 +1,14 @@
 //! Applies a route's formats, filter and key paths to one record at a time.
 
+use super::document::{Document, Place, Scanned};
 use super::format::{self, Reader};
 use super::json::{self, Finder};
 use super::registry::{Fetched, Schemas};
 use super::rules::Rules;
 use super::schema_id::Wanted;
 use super::selection::Selection;
-use super::view::{Place, Recipe, Scanned, View};
-use super::{Cause, Record, Refusal, Undecoded, miss, spelling};
+use super::view::{Recipe, View};
+use super::{Cause, Record, Refusal, Undecoded, spelling};
 use crate::config::{Delivery, Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
 
 pub enum Decoded<'a> {
@@ -51,7 +52,7 @@ impl Keyed<'_> {
         let Some(place) = self.arguments.iter().find(|place| place.path == *path) else {
             return self.write_value(out);
         };
-        json::write_compact(out, self.document.get(place.id).unwrap_or("null").as_bytes());
+        json::write_compact(out, self.document.get(place).as_deref().unwrap_or("null").as_bytes());
     }
 
     /// Writes a [`crate::wire::Item`], splicing in the value's own bytes.
@@ -91,20 +92,12 @@ struct Case {
     needs_group: bool,
 }
 
-/// One side of the record, value or key, as JSON.
-struct Document {
-    reader: Reader,
-    finder: Finder,
-    scratch: Vec<u8>,
-}
-
 pub struct Decoder {
     value: Document,
     key: Document,
     /// Whether the path `key` means the key's bytes, whatever other paths parse.
     key_is_raw: bool,
     parses_key: bool,
-    json_in_string: Option<String>,
     schemas: Schemas,
     group_recipes: Vec<Recipe>,
     item_recipes: Option<Vec<Recipe>>,
@@ -154,19 +147,18 @@ impl Decoder {
                 item_value: Selection::new(case.item_value.as_ref(), &mut place),
             });
         }
-        let document = |side, format, schema: &Option<_>, finder| {
-            Reader::new(side, format, schema.as_ref(), route).map(|reader| Document {
-                reader,
-                finder,
-                scratch: Vec::new(),
-            })
-        };
+        let value = Reader::new(&format::VALUE, route.format, route.schema.as_ref(), route)?;
+        let key = Reader::new(
+            &format::KEY,
+            route.key_format.unwrap_or_default(),
+            route.key_schema.as_ref(),
+            route,
+        )?;
         Ok(Self {
-            value: document(&format::VALUE, route.format, &route.schema, value_finder)?,
-            key: document(&format::KEY, route.key_format.unwrap_or_default(), &route.key_schema, key_finder)?,
+            value: Document::new(value, value_finder, route.json_in_string),
+            key: Document::new(key, key_finder, false),
             key_is_raw,
             parses_key,
-            json_in_string: route.json_in_string.then(String::new),
             schemas: Schemas::default(),
             group_recipes,
             item_recipes,
@@ -195,8 +187,8 @@ impl Decoder {
             }
             _ => {}
         }
-        let value = self.value.read(record.value, record, &mut self.schemas, self.json_in_string.as_mut())?;
-        let key = self.key.read(record.key.filter(|_| self.parses_key), record, &mut self.schemas, None);
+        let value = self.value.read(record.value, record, &mut self.schemas)?;
+        let key = self.key.read(record.key.filter(|_| self.parses_key), record, &mut self.schemas);
         let (key, bad_key) = match key {
             Ok(key) => (Some(key), None),
             // A filter may skip the record, or another path may do, so a bad key matters only when it is needed.
@@ -223,8 +215,7 @@ impl Decoder {
             view.make_key(recipes, &mut self.item_key, Cause::NoItemKey, "item key")?;
         }
         let value = case.item_value.take(&view, &mut self.selected)?;
-        if let Some(place) =
-            case.arguments.iter().find(|place| !tombstone && view.value.get(place.id).is_none())
+        if let Some(place) = case.arguments.iter().find(|place| !tombstone && view.value.get(place).is_none())
         {
             return Err(Cause::BadValue
                 .because(format!("no value to start with: {}", view.explain(place)))
@@ -256,32 +247,4 @@ fn first_match<'a>(
         }
     }
     Ok(None)
-}
-
-impl Document {
-    #[inline]
-    fn read<'a>(
-        &'a mut self,
-        bytes: Option<&'a [u8]>,
-        record: &Record,
-        schemas: &mut Schemas,
-        inner: Option<&'a mut String>,
-    ) -> Result<Scanned<'a>, Undecoded> {
-        let Self { reader, finder, scratch } = self;
-        let Some(bytes) = bytes else {
-            finder.forget();
-            return Ok(Scanned { text: "", finder, pretty: false });
-        };
-        let mut text = reader.read(bytes, record, schemas, scratch)?;
-        let not_json = |text, error| reader.refuse_bytes(bytes, miss::not_json(text, &error));
-        let mut pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
-        if let Some(inner) = inner
-            && let Some(quoted) = finder.get(text, json::ROOT).filter(|root| root.starts_with('"'))
-        {
-            *inner = json::unquote(quoted).into_owned();
-            text = inner;
-            pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
-        }
-        Ok(Scanned { text, finder, pretty })
-    }
 }

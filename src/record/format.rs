@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use anyhow::Context;
 use base64::prelude::*;
 use encoding_rs::Encoding;
+use prost_reflect::DynamicMessage;
 
 use super::framing::{self, Frame, Headers, MessageIn};
 use super::registry::{Schema, Schemas};
@@ -70,12 +71,14 @@ impl Reader {
     }
 
     /// The text is not validated yet. It borrows from `bytes` where it can, and else from `scratch`.
+    /// `message` gets what Protobuf was decoded to.
     pub fn read<'a>(
         &self,
         bytes: &'a [u8],
         record: &Record,
         schemas: &mut Schemas,
         scratch: &'a mut Vec<u8>,
+        message: &mut Option<DynamicMessage>,
     ) -> Result<&'a str, Undecoded> {
         scratch.clear();
         match self.format {
@@ -85,7 +88,7 @@ impl Reader {
             },
             Format::Text => json::write_string(scratch, &self.text(bytes)?),
             Format::Bytes => json::write_string(scratch, &BASE64_STANDARD.encode(bytes)),
-            Format::Avro | Format::Protobuf => self.binary(bytes, record, schemas, scratch)?,
+            Format::Avro | Format::Protobuf => *message = self.binary(bytes, record, schemas, scratch)?,
         }
         std::str::from_utf8(scratch).map_err(|error| self.refuse(format!("is not valid Unicode: {error}")))
     }
@@ -127,10 +130,10 @@ impl Reader {
         record: &Record,
         schemas: &mut Schemas,
         out: &mut Vec<u8>,
-    ) -> Result<(), Undecoded> {
+    ) -> Result<Option<DynamicMessage>, Undecoded> {
         let written = match &self.local {
-            Some(Local::Avro(reader)) => reader.write_json(bytes, out),
-            Some(Local::Protobuf(message)) => protobuf::read(message, bytes, out).map(drop),
+            Some(Local::Avro(reader)) => reader.write_json(bytes, out).map(|()| None),
+            Some(Local::Protobuf(message)) => protobuf::read(message, bytes, out).map(Some),
             None => return self.registered(bytes, record, schemas, out),
         };
         written.map_err(|why| {
@@ -148,7 +151,7 @@ impl Reader {
         record: &Record,
         schemas: &mut Schemas,
         out: &mut Vec<u8>,
-    ) -> Result<(), Undecoded> {
+    ) -> Result<Option<DynamicMessage>, Undecoded> {
         let Frame { id, message, body } =
             self.side.headers.frame(bytes, record, self.ids).ok_or_else(|| {
                 let hint = if bytes.trim_ascii().starts_with(b"{") {
@@ -169,8 +172,8 @@ impl Reader {
         })?;
         let written = match (schema, self.format) {
             (Schema::Avro(schema), Format::Avro) => match message {
-                MessageIn::Name(_) => avro::write_json(schema, body, out),
-                _ => avro::write_framed_json(schema, body, out),
+                MessageIn::Name(_) => avro::write_json(schema, body, out).map(|()| None),
+                _ => avro::write_framed_json(schema, body, out).map(|()| None),
             },
             (Schema::Protobuf(file), Format::Protobuf) => {
                 let found = match message {
@@ -182,7 +185,7 @@ impl Reader {
                     }
                     MessageIn::Name(name) => file.split_name(name, body),
                 };
-                found.and_then(|(message, body)| protobuf::read(&message, body, out).map(drop))
+                found.and_then(|(message, body)| protobuf::read(&message, body, out).map(Some))
             }
             (other, _) => {
                 return Err(self.refuse(format!(

@@ -37,15 +37,18 @@ pub fn in_bytes(path: &KeyPath, bytes: Option<&[u8]>, record: &Record) -> String
 }
 
 /// `document` is valid JSON, or empty where the record has no such side.
-pub fn in_json(path: &KeyPath, document: &str) -> String {
+pub fn in_json(path: &KeyPath, document: &str, opens_strings: bool) -> String {
     if document.is_empty() {
         return format!(
             "{path} is missing: the record's {} is null",
             KeyPath { root: path.root.clone(), steps: Vec::new() }
         );
     }
-    let mut here = document.trim();
-    for (depth, step) in path.steps.iter().enumerate() {
+    from_depth(path, 0, document.trim(), opens_strings)
+}
+
+fn from_depth(path: &KeyPath, first: usize, mut here: &str, opens_strings: bool) -> String {
+    for (depth, step) in path.steps.iter().enumerate().skip(first) {
         let mut reached = KeyPath { root: path.root.clone(), steps: path.steps[..depth].to_vec() };
         here = match (step, here.as_bytes()) {
             (Step::Field(name), [b'{', ..]) => {
@@ -73,8 +76,18 @@ pub fn in_json(path: &KeyPath, document: &str) -> String {
                 }
             }
             (_, [b'"', ..]) if json::unquote(here).trim_start().starts_with(['{', '[']) => {
-                let mend =
-                    if reached == KeyPath::VALUE { "; set `json_in_string: true` on the route" } else { "" };
+                let inner = json::unquote(here);
+                if opens_strings && serde_json::from_str::<&RawValue>(&inner).is_ok() {
+                    return from_depth(path, depth, inner.trim(), true);
+                }
+                let mend = match path.root {
+                    Root::Value if opens_strings => ", and is not valid",
+                    Root::Value if depth > 0 && inner.contains("\"_id\"") => {
+                        "; for Debezium's MongoDB connector use key.id, or set `json_in_string: true` on the route to look into it"
+                    }
+                    Root::Value => "; set `json_in_string: true` on the route",
+                    _ => "",
+                };
                 return format!(
                     "{path} is missing: {reached} is JSON that was encoded again as a string{mend}"
                 );
@@ -82,7 +95,20 @@ pub fn in_json(path: &KeyPath, document: &str) -> String {
             _ => return format!("{path} is missing: {reached} is {}", kind(here)),
         };
     }
+    is_no_key(path, here)
+}
+
+/// `here` is the JSON at the path.
+pub fn is_no_key(path: &KeyPath, here: &str) -> String {
+    let has_fields = |names: [&str; 2]| {
+        serde_json::from_str::<BTreeMap<String, &RawValue>>(here).is_ok_and(|fields| fields.keys().eq(names))
+    };
     match here.as_bytes() {
+        _ if has_fields(["scale", "value"]) => {
+            format!(
+                "{path} is an object, Debezium's VariableScaleDecimal; set the connector's decimal.handling.mode to string"
+            )
+        }
         [b'-' | b'0'..=b'9', ..] => format!("{path} is a number with too large an exponent"),
         _ => format!("{path} is {}", kind(here)),
     }

@@ -2,6 +2,7 @@
 
 mod avro;
 mod decoder;
+mod document;
 mod format;
 pub mod framing;
 pub mod json;

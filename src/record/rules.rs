@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::Refusal;
-use super::view::{Place, View};
+use super::document::Place;
+use super::view::{Sight, View};
 use crate::config::{KeyPath, Root};
 
 /// Each path with the values that match it.
@@ -28,7 +29,7 @@ impl Rules {
                 _ => {}
             }
             scratch.clear();
-            let matches = view.push(place, scratch).is_some() && values.contains(scratch);
+            let matches = view.push(place, Sight::HiddenToo, scratch).is_some() && values.contains(scratch);
             if matches != wanted {
                 return Ok(false);
             }

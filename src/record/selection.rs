@@ -1,11 +1,20 @@
 //! Takes an item's value from its record, as `item_value` says.
 
-use super::view::{Place, View};
+use std::borrow::Cow;
+
+use super::document::Place;
+use super::view::View;
 use super::{Cause, Refusal, json};
-use crate::config::{ItemValue, KeyPath};
+use crate::config::{ItemValue, KeyPath, Step};
 
 pub enum Selection {
     Path(Place),
+    /// A field named `data`, which a CloudEvent may lack.
+    Data {
+        data: Place,
+        version: Place,
+        base64: Place,
+    },
     Fields(Vec<(String, Place)>),
 }
 
@@ -13,6 +22,17 @@ impl Selection {
     pub fn new(item_value: Option<&ItemValue>, mut place: impl FnMut(&KeyPath) -> Place) -> Self {
         match item_value {
             None => Self::Path(place(&KeyPath::VALUE)),
+            Some(ItemValue::Path(path)) if path.steps.last() == Some(&Step::Field("data".into())) => {
+                let mut beside = |name: &str| {
+                    let steps = [&path.steps[..path.steps.len() - 1], &[Step::Field(name.into())]].concat();
+                    place(&KeyPath { steps, ..path.clone() })
+                };
+                Self::Data {
+                    data: beside("data"),
+                    version: beside("specversion"),
+                    base64: beside("data_base64"),
+                }
+            }
             Some(ItemValue::Path(path)) => Self::Path(place(path)),
             Some(ItemValue::Fields(fields)) => {
                 Self::Fields(fields.iter().map(|(name, path)| (name.clone(), place(path))).collect())
@@ -24,10 +44,18 @@ impl Selection {
     #[inline]
     pub fn take<'a>(&self, view: &View<'a, '_>, scratch: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {
         let why = match self {
-            Self::Path(place) => match view.value.get(place.id) {
-                Some(value) => return Ok(value.as_bytes()),
+            Self::Path(place) => match view.value.get(place) {
+                Some(value) => return Ok(kept(value, scratch)),
                 None => view.explain(place),
             },
+            Self::Data { data, version, base64 } => {
+                let of_event =
+                    || view.value.get(version).map(|_| view.value.get(base64).unwrap_or("null".into()));
+                match view.value.get(data).or_else(of_event) {
+                    Some(value) => return Ok(kept(value, scratch)),
+                    None => view.explain(data),
+                }
+            }
             Self::Fields(fields) => {
                 if write_fields(fields, view, scratch)? {
                     return Ok(scratch);
@@ -39,6 +67,17 @@ impl Selection {
             return Ok(b"null");
         }
         Err(Cause::BadValue.because(format!("no item_value: {why}")))
+    }
+}
+
+#[inline]
+fn kept<'a>(json: Cow<'a, str>, scratch: &'a mut Vec<u8>) -> &'a [u8] {
+    match json {
+        Cow::Borrowed(json) => json.as_bytes(),
+        Cow::Owned(json) => {
+            *scratch = json.into_bytes();
+            scratch
+        }
     }
 }
 

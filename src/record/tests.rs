@@ -109,6 +109,7 @@ fn a_refusal_names_its_cause_and_its_mend() {
         (br#"{"schema":{},"payload":{"order":1}}"#, "start the path at value.payload"),
         (b"{\"order\":1} {}", "expected the end of the record"),
         (b"", "is not JSON"),
+        (br#"{"order":{"scale":0,"value":"Kg=="}}"#, "decimal.handling.mode"),
         (br#"{"t": NaN}"#, "JSON has no NaN"),
         (br#"{"t": -Infinity}"#, "JSON has no Infinity"),
         (b"{'order': 1}", "must use `json.dumps`"),
@@ -166,6 +167,42 @@ fn paths_reach_into_values_keys_and_headers() {
             Some(group)
         );
     }
+}
+
+const KINDS: &str = "syntax = 'proto3'; enum Kind { CREATED = 0; PAID = 1; }
+    message M { string order_id = 1; Kind kind = 2; int32 line = 3; bool test = 4; repeated M events = 5; }";
+
+/// A route that reads `KINDS`.
+fn protobuf_decoder(keys: &str) -> Decoder {
+    let file = tempfile::Builder::new().suffix(".proto").tempfile().unwrap();
+    std::fs::write(&file, KINDS).unwrap();
+    decoder(&format!("format: protobuf, schema: {{file: '{}'}}, {keys}", file.path().display()))
+}
+
+#[test]
+fn rules_and_keys_see_protobufs_defaults_and_names_and_released_keys_stay() {
+    let record = Record { key: Some(b"K"), value: Some(b"\x0a\x01A"), ..Record::default() };
+    for (keys, expected) in [
+        (
+            "filter: {value.kind: [CREATED, PAID], value.test: false, value.order_id: A}",
+            r#"K|{"orderId":"A"}"#,
+        ),
+        ("exclude: {value.kind: CREATED}", "skipped"),
+        ("group_key: '{value.order_id}/{value.line}', item_key: value.line", r#"A/0|{"orderId":"A"}"#),
+        ("group_key: [value.order_id, value.line, key]", r#"K|{"orderId":"A"}"#),
+        ("item_value: {kind: value.kind}", r#"K|{"kind":"CREATED"}"#),
+    ] {
+        assert_eq!(outcome(&mut protobuf_decoder(keys), &record), expected, "{keys}");
+    }
+}
+
+#[test]
+fn a_path_goes_into_a_string_of_json_where_the_route_says_so() {
+    let change = r#"{"after":"{\"_id\": 1, \"cart\": {\"id\": \"c9\"}}"}"#;
+    let keys = "json_in_string: true, item_value: value.after.cart, group_key: value.after.cart";
+    assert_eq!(read(&format!("{keys}.id"), change), r#"c9|{"id":"c9"}"#);
+    assert!(read(&format!("{keys}.ID"), change).ends_with("but there is value.after.cart.id"));
+    assert!(read("group_key: value.after.id", change).contains("use key.id, or set `json_in_string: true`"));
 }
 
 #[test]
@@ -239,6 +276,16 @@ fn the_documented_envelopes_work() {
     assert_eq!(documented("Debezium", of(r#"{"before":null,"after":null,"op":"t"}"#)), "skipped");
     let structured = r#"{"specversion":"1.0","type":"shop.order.line","source":"/s","id":"1","subject":"A","data":{"n":1}}"#;
     assert_eq!(documented("CloudEvents, structured", of(structured)), r#"A|{"n":1}"#);
+    let binary = r#"{"specversion":"1.0","source":"/s","id":"1","subject":"A","data_base64":"AQI="}"#;
+    assert_eq!(documented("CloudEvents, structured", of(binary)), r#"A|"AQI=""#);
+    let bare = r#"{"specversion":"1.0","source":"/s","id":"1","subject":"A"}"#;
+    assert_eq!(documented("CloudEvents, structured", of(bare)), "A|null");
+    assert!(
+        documented("CloudEvents, structured", of(r#"{"source":"/s","id":"1","subject":"A"}"#))
+            .starts_with("refused")
+    );
+    let document = Record { key: Some(br#"{"id":"7"}"#), ..of(r#"{"after":"{\"_id\":7}","op":"c"}"#) };
+    assert!(documented("Debezium, from MongoDB", document).starts_with("7|"));
     let headers = &[("ce_subject", Some(&b"A"[..])), ("ce_source", Some(b"/s")), ("ce_id", Some(b"1"))];
     assert_eq!(documented("CloudEvents, binary", Record { headers, ..of(r#"{"n":1}"#) }), r#"A|{"n":1}"#);
 }

@@ -1,33 +1,13 @@
 //! What key paths find in one record, and the keys that they make.
 
-use super::json::{self, Finder, PathId};
-use super::{Cause, Record, Refusal, miss, spelling};
+use super::document::{Place, Scanned};
+use super::{Cause, Record, Refusal, json, miss, spelling};
 use crate::config::{KeyPath, Piece, Root};
 
 /// Keys travel in every batch and in the workflow's input.
 const MAX_KEY_BYTES: usize = 16 << 10;
 
-/// A key path, and where its finder keeps it.
-pub struct Place {
-    pub path: KeyPath,
-    pub id: PathId,
-}
-
 pub type Recipe = Vec<Piece<Place>>;
-
-/// A document that has been validated. Its text is empty where the record has no such side.
-pub struct Scanned<'a> {
-    pub text: &'a str,
-    pub finder: &'a Finder,
-    pub pretty: bool,
-}
-
-impl<'a> Scanned<'a> {
-    #[inline]
-    pub fn get(&self, path: PathId) -> Option<&'a str> {
-        self.finder.get(self.text, path)
-    }
-}
 
 /// All that key paths can see of one record.
 pub struct View<'a, 'r> {
@@ -36,6 +16,12 @@ pub struct View<'a, 'r> {
     pub key: Option<Scanned<'a>>,
     pub bad_key: Option<Refusal>,
     pub key_is_raw: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sight {
+    Shown,
+    HiddenToo,
 }
 
 enum Source<'v, 'a> {
@@ -56,16 +42,20 @@ impl<'a> View<'a, '_> {
 
     /// Appends what is at a place, if it can be a key.
     #[inline]
-    pub fn push(&self, place: &Place, out: &mut String) -> Option<()> {
+    pub fn push(&self, place: &Place, sight: Sight, out: &mut String) -> Option<()> {
         match self.source(&place.path) {
             Source::Bytes(bytes) => spelling::push_bytes(out, bytes.filter(|bytes| !bytes.is_empty())?),
             Source::Json(document) => {
-                let token = document?.get(place.id)?;
+                let token = if sight == Sight::Shown {
+                    document?.shown(place)?.into()
+                } else {
+                    document?.get(place)?
+                };
                 match token.as_bytes() {
                     b"\"\"" | [b'n' | b'{' | b'[', ..] => return None,
-                    [b'"', ..] => out.push_str(&json::unquote(token)),
-                    [b't' | b'f', ..] => out.push_str(token),
-                    _ => spelling::push_number(out, token)?,
+                    [b'"', ..] => out.push_str(&json::unquote(&token)),
+                    [b't' | b'f', ..] => out.push_str(&token),
+                    _ => spelling::push_number(out, &token)?,
                 }
             }
         }
@@ -82,7 +72,7 @@ impl<'a> View<'a, '_> {
                 json::write_string(out, &text);
             }
             Source::Json(None) => return self.bad_key.clone().map_or(Ok(false), Err),
-            Source::Json(Some(document)) => match document.get(place.id) {
+            Source::Json(Some(document)) => match document.get(place) {
                 Some(token) => json::write_compact(out, token.as_bytes()),
                 None => return Ok(false),
             },
@@ -92,14 +82,14 @@ impl<'a> View<'a, '_> {
 
     /// Follows a recipe, or returns the place that had no value.
     #[inline]
-    fn follow<'p>(&self, recipe: &'p Recipe, out: &mut String) -> Result<(), &'p Place> {
+    fn follow<'p>(&self, recipe: &'p Recipe, sight: Sight, out: &mut String) -> Result<(), &'p Place> {
         out.clear();
         for (index, piece) in recipe.iter().enumerate() {
             let start = out.len();
             match piece {
                 Piece::Text(text) => out.push_str(text),
                 Piece::Hole(place) => {
-                    self.push(place, out).ok_or(place)?;
+                    self.push(place, sight, out).ok_or(place)?;
                     // Escaping the separator in all parts but the last keeps two tuples from giving one key.
                     if let [Piece::Text(separator), _, ..] = &recipe[index + 1..] {
                         for c in out.split_off(start).chars() {
@@ -121,8 +111,13 @@ impl<'a> View<'a, '_> {
         cause: Cause,
         what: &str,
     ) -> Result<(), Refusal> {
-        if !recipes.iter().any(|recipe| self.follow(recipe, out).is_ok()) {
-            let places: Vec<_> = recipes.iter().filter_map(|recipe| self.follow(recipe, out).err()).collect();
+        // Workflow IDs depend on which recipe is taken, so a hidden field never goes before one that is shown.
+        let mut any_serves = |sight| recipes.iter().any(|recipe| self.follow(recipe, sight, out).is_ok());
+        if !any_serves(Sight::Shown) && !any_serves(Sight::HiddenToo) {
+            let places: Vec<_> = recipes
+                .iter()
+                .filter_map(|recipe| self.follow(recipe, Sight::HiddenToo, out).err())
+                .collect();
             if let Some(refusal) =
                 self.bad_key.clone().filter(|_| places.iter().any(|place| place.path.root == Root::Key))
             {
@@ -141,9 +136,11 @@ impl<'a> View<'a, '_> {
     pub fn explain(&self, place: &Place) -> String {
         match self.source(&place.path) {
             Source::Bytes(bytes) => miss::in_bytes(&place.path, bytes, self.record),
-            Source::Json(document) => {
-                miss::in_json(&place.path, document.map_or("", |document| document.text))
-            }
+            Source::Json(None) => miss::in_json(&place.path, "", false),
+            Source::Json(Some(document)) => match document.get(place) {
+                Some(found) => miss::is_no_key(&place.path, &found),
+                None => miss::in_json(&place.path, document.text, document.opens_strings),
+            },
         }
     }
 }

@@ -63,9 +63,9 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
         }
     }
     found.require(
-        !route.json_in_string || route.format == Format::Json,
+        !route.json_in_string || !matches!(route.format, Format::Text | Format::Bytes),
         "json_in_string",
-        "needs `format: json`",
+        "needs `format: json`, `avro` or `protobuf`",
     );
     for (key, rules) in [("filter", &route.filter), ("exclude", &route.exclude)] {
         found.require(

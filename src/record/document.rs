@@ -1,0 +1,89 @@
+//! One side of a record, value or key, as JSON.
+
+use std::borrow::Cow;
+
+use prost_reflect::DynamicMessage;
+
+use super::format::Reader;
+use super::json::{self, Finder, PathId};
+use super::refusal::Undecoded;
+use super::registry::Schemas;
+use super::{miss, protobuf};
+use crate::config::KeyPath;
+use crate::wire::Record;
+
+/// A key path, and where its finder keeps it.
+pub struct Place {
+    pub path: KeyPath,
+    pub id: PathId,
+}
+
+/// A document that has been validated. Its text is empty where the record has no such side.
+#[derive(Clone, Copy)]
+pub struct Scanned<'a> {
+    pub text: &'a str,
+    pub pretty: bool,
+    pub opens_strings: bool,
+    finder: &'a Finder,
+    message: Option<&'a DynamicMessage>,
+}
+
+impl<'a> Scanned<'a> {
+    /// What the text itself has at a place.
+    #[inline]
+    pub fn shown(&self, place: &Place) -> Option<&'a str> {
+        self.finder.get(self.text, place.id)
+    }
+
+    /// That, or what the text hides: a Protobuf field at its default or by its name in the .proto, or JSON in a string.
+    #[inline]
+    pub fn get(&self, place: &Place) -> Option<Cow<'a, str>> {
+        self.shown(place).map(Cow::Borrowed).or_else(|| self.hidden(place).map(Cow::Owned))
+    }
+
+    fn hidden(&self, place: &Place) -> Option<String> {
+        let steps = &place.path.steps;
+        let in_message = self.message.and_then(|message| protobuf::find(message, steps));
+        in_message.or_else(|| self.opens_strings.then(|| self.finder.get_in_string(self.text, steps))?)
+    }
+}
+
+pub struct Document {
+    reader: Reader,
+    finder: Finder,
+    opens_strings: bool,
+    scratch: Vec<u8>,
+    unquoted: String,
+    message: Option<DynamicMessage>,
+}
+
+impl Document {
+    pub fn new(reader: Reader, finder: Finder, opens_strings: bool) -> Self {
+        Self { reader, finder, opens_strings, scratch: Vec::new(), unquoted: String::new(), message: None }
+    }
+
+    #[inline]
+    pub fn read<'a>(
+        &'a mut self,
+        bytes: Option<&'a [u8]>,
+        record: &Record,
+        schemas: &mut Schemas,
+    ) -> Result<Scanned<'a>, Undecoded> {
+        let Self { reader, finder, opens_strings, scratch, unquoted, message } = self;
+        let Some(bytes) = bytes else {
+            finder.forget();
+            return Ok(Scanned { text: "", pretty: false, opens_strings: false, finder, message: None });
+        };
+        let mut text = reader.read(bytes, record, schemas, scratch, message)?;
+        let not_json = |text, error| reader.refuse_bytes(bytes, miss::not_json(text, &error));
+        let mut pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
+        if *opens_strings
+            && let Some(quoted) = finder.get(text, json::ROOT).filter(|root| root.starts_with('"'))
+        {
+            *unquoted = json::unquote(quoted).into_owned();
+            text = unquoted;
+            pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
+        }
+        Ok(Scanned { text, pretty, opens_strings: *opens_strings, finder, message: message.as_ref() })
+    }
+}
