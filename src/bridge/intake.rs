@@ -3,9 +3,7 @@
 use super::core::{Arrival, CaseId, Slot};
 use super::opening::Opening;
 use crate::config::{Delivery, Route, SignalFormat};
-use crate::record::{
-    Cause, Decoded, Decoder, Fetched, Keyed, Record, Refusal, Target, Undecoded, Wanted, json, shard,
-};
+use crate::record::{Cause, Decoded, Decoder, Keyed, Record, Refusal, Target, Undecoded, json, shard};
 use crate::telemetry::trace;
 use crate::wire::{MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
 
@@ -64,9 +62,8 @@ impl Intake {
         })
     }
 
-    /// Answers [`Undecoded::NeedsSchema`].
-    pub fn provide(&mut self, wanted: Wanted, fetched: Fetched) {
-        self.decoder.provide(wanted, fetched);
+    pub fn decoder(&mut self) -> &mut Decoder {
+        &mut self.decoder
     }
 
     #[inline]

@@ -14,8 +14,8 @@ use super::sorter::{Sorter, Tally};
 use crate::kafka::Partition;
 use crate::telemetry::board::{self, RouteView};
 use crate::telemetry::metrics::METRICS;
-use crate::telemetry::now_millis;
 use crate::telemetry::problems::Component;
+use crate::telemetry::{now_millis, printable};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -117,6 +117,10 @@ impl Report {
         self.posted_at = Instant::now();
         self.post_counts(sorter.take_tally(), core.take_dropped());
         self.post_holds(&census);
+        match sorter.unseen_path() {
+            Some(why) => self.component.report("filter", printable(&why)),
+            None => self.component.clear("filter"),
+        }
         // No later commit or write would clear these.
         if assignment.len() == 0 {
             self.component.clear("commit");
@@ -202,5 +206,6 @@ impl Report {
 impl Drop for Report {
     fn drop(&mut self) {
         self.hold_reasons.iter().for_each(|reason| self.component.clear(reason));
+        self.component.clear("filter");
     }
 }

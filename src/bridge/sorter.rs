@@ -12,6 +12,9 @@ use super::schemas::Schemas;
 use super::source::Unwrapped;
 use crate::record::{Record, Undecoded};
 
+/// Fewer records that lack a rule's path may be of other kinds.
+const LEAST_UNSEEN: u64 = 3;
+
 /// Counted here and posted once a second, to keep atomics out of the path of each record.
 #[derive(Default)]
 pub struct Tally {
@@ -51,10 +54,14 @@ impl Sorter {
         std::mem::take(&mut self.tally)
     }
 
+    pub fn unseen_path(&mut self) -> Option<String> {
+        self.intake.decoder().unseen_path(LEAST_UNSEEN)
+    }
+
     /// Takes in fetched schemas, and moves the dead letters on.
     pub fn poll(&mut self, core: &mut Core) {
         if let Some((wanted, fetched)) = self.schemas.take_answer() {
-            self.intake.provide(wanted, fetched);
+            self.intake.decoder().provide(wanted, fetched);
         }
         self.dead_letters.poll(core);
     }

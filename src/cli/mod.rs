@@ -10,6 +10,7 @@ mod init;
 mod peek;
 mod preview;
 mod run;
+mod sample;
 mod schema;
 mod status;
 mod tail;

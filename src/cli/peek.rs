@@ -12,7 +12,7 @@ use super::preview::Previewer;
 use super::{ConfigFile, one_route, routes, usage};
 use crate::config::{Format, Inputs, Route, decode_unicode};
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
-use crate::telemetry::now_millis;
+use crate::telemetry::{now_millis, printable};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
@@ -46,6 +46,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let config = args.config.load()?;
+    config.warnings().iter().for_each(|warning| tracing::warn!("{}", printable(warning)));
     let chosen = if args.file.is_some() {
         vec![one_route(&config, &args.route)?]
     } else {

@@ -27,6 +27,8 @@ pub struct Preview {
     offset: i64,
     /// `deliver`, `flush`, `filtered`, `no_case`, `tombstone` or `dead_letter`.
     pub outcome: &'static str,
+    /// What a rule saw in a record that it skipped.
+    reason: Option<String>,
     /// Counted from 0. None where the route has no cases.
     case: Option<usize>,
     delivery: Option<Delivery>,
@@ -47,8 +49,14 @@ pub struct Preview {
 impl Previewer {
     pub fn new(config: &Config, name: &str, route: &Route) -> Result<Self> {
         let registry = config.schema_registry.as_ref().map(Registry::new).transpose().map_err(usage)?;
-        let intake = Intake::new(name, route).map_err(usage)?;
+        let mut intake = Intake::new(name, route).map_err(usage)?;
+        intake.decoder().keep_skip_reasons();
         Ok(Self { name: name.into(), route: route.clone(), intake, registry })
+    }
+
+    /// Of the records so far.
+    pub fn unseen_path(&mut self) -> Option<String> {
+        self.intake.decoder().unseen_path(1)
     }
 
     pub async fn preview(&mut self, record: &OwnedRecord) -> Result<Preview> {
@@ -64,11 +72,16 @@ impl Previewer {
             let origin = Origin { slot: 0, offset: record.offset, epoch: "epoch" };
             let needed =
                 record.with_record(|record| preview.fill(&self.route, self.intake.prepare(record, origin)));
-            let Some(wanted) = needed else { return Ok(preview) };
+            let Some(wanted) = needed else {
+                if ["filtered", "no_case"].contains(&preview.outcome) {
+                    preview.reason = self.intake.decoder().skip_reason().map(String::from);
+                }
+                return Ok(preview);
+            };
             let registry = self.registry.as_ref().context("the route needs schema_registry.url")?;
             let fetched =
                 registry.fetch(&wanted).await.with_context(|| format!("cannot fetch {}", wanted.id))?;
-            self.intake.provide(wanted, fetched);
+            self.intake.decoder().provide(wanted, fetched);
         }
     }
 }
@@ -133,7 +146,10 @@ impl Preview {
                 format!("group {group:?}  item {key}  {verb}workflow {id:?}")
             }
             (_, _, Some(error)) => format!("dead letter: {error}"),
-            _ => format!("skipped: {}", self.outcome),
+            _ => match &self.reason {
+                Some(reason) => format!("skipped: {} ({reason})", self.outcome),
+                None => format!("skipped: {}", self.outcome),
+            },
         };
         let case = self.case.map_or(String::new(), |index| format!("  case {index}"));
         say(printable(&format!("{}[{}]@{}  {what}{case}", self.topic, self.partition, self.offset)))

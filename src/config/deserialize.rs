@@ -171,6 +171,13 @@ impl<'de> de::Deserializer<'de> for &Node {
         }))
     }
 
+    /// The one tuple is a [`Literal`](super::Literal)'s: its text, and whether it was quoted.
+    fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, ConfigError> {
+        let is_quoted = matches!(&self.kind, Kind::Scalar(scalar) if scalar.quoted);
+        let pair = serde_json::json!([self.text("text, a number, true or false")?, is_quoted]);
+        pair.deserialize_any(visitor).map_err(ConfigError::custom)
+    }
+
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_map(Entries(match &self.kind {
             Kind::Map(entries) => entries,
@@ -200,7 +207,7 @@ impl<'de> de::Deserializer<'de> for &Node {
     }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 i64 u8 f32 char str bytes byte_buf unit unit_struct tuple tuple_struct identifier ignored_any
+        i8 i16 i32 i64 u8 f32 char str bytes byte_buf unit unit_struct tuple_struct identifier ignored_any
     }
 }
 

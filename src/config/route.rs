@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::inputs::TopicPattern;
 use super::item_value::ItemValue;
-use super::keys::{KeyPath, KeySpec};
+use super::keys::KeySpec;
+use super::literal::Conditions;
 use super::retry::Retry;
 use super::start_from::StartFrom;
 use super::templates::{Template, Variable};
@@ -58,11 +59,11 @@ pub struct Route {
     /// Passes only records where each path has one of its listed values.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, serde_json::Value>")]
-    pub filter: BTreeMap<KeyPath, Vec<String>>,
+    pub filter: Conditions,
     /// Skips records where any path has one of its listed values.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, serde_json::Value>")]
-    pub exclude: BTreeMap<KeyPath, Vec<String>>,
+    pub exclude: Conditions,
     /// What a record with no value does.
     #[serde(default)]
     pub tombstones: Tombstones,
@@ -103,7 +104,7 @@ pub struct Case {
     /// It has the form of `filter`. By default every record matches.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, serde_json::Value>")]
-    pub when: BTreeMap<KeyPath, Vec<String>>,
+    pub when: Conditions,
     delivery: Option<Delivery>,
     workflow: Option<Workflow>,
     missing_workflow: Option<MissingWorkflow>,
@@ -123,6 +124,13 @@ impl Route {
     /// The route as each of its cases makes it. Without cases, the route alone.
     pub fn by_case(&self) -> &[Self] {
         if self.overlaid.is_empty() { std::slice::from_ref(self) } else { &self.overlaid }
+    }
+
+    /// Each set of conditions, with its key.
+    pub fn conditions(&self) -> impl Iterator<Item = (String, &Conditions)> {
+        let of_cases =
+            self.cases.iter().enumerate().map(|(index, case)| (format!("cases.{index}.when"), &case.when));
+        [("filter".into(), &self.filter), ("exclude".into(), &self.exclude)].into_iter().chain(of_cases)
     }
 
     /// Whether two cases' items can travel in one call.

@@ -109,6 +109,9 @@ pub struct Decoder {
     group: String,
     item_key: String,
     selected: Vec<u8>,
+    has_matched_case: bool,
+    /// Why the last record was skipped, once that has been asked for.
+    skip_reason: Option<String>,
 }
 
 impl Decoder {
@@ -170,12 +173,33 @@ impl Decoder {
             group: String::new(),
             item_key: String::new(),
             selected: Vec::new(),
+            has_matched_case: false,
+            skip_reason: None,
         })
     }
 
     /// Answers [`Undecoded::NeedsSchema`].
     pub fn provide(&mut self, wanted: Wanted, fetched: Fetched) {
         self.schemas.insert(wanted, fetched);
+    }
+
+    /// It costs time for each record that is skipped.
+    pub fn keep_skip_reasons(&mut self) {
+        self.skip_reason = Some(String::new());
+    }
+
+    pub fn skip_reason(&self) -> Option<&str> {
+        self.skip_reason.as_deref()
+    }
+
+    /// Says so where all records, and at least so many, were skipped for a path that none of them has.
+    pub fn unseen_path(&self, least: u64) -> Option<String> {
+        let of_cases = || {
+            self.cases.iter().find_map(|case| case.when.unseen_in(least)).filter(|_| !self.has_matched_case)
+        };
+        let in_filter = self.filter.unseen_in(least).map(|why| ("filter", why));
+        let (key, why) = in_filter.or_else(|| of_cases().map(|why| ("cases", why)))?;
+        Some(format!("every record is skipped, since none has a path of `{key}`: {why}"))
     }
 
     pub fn decode<'a>(&'a mut self, record: &Record<'a>) -> Result<Decoded<'a>, Undecoded> {
@@ -197,12 +221,27 @@ impl Decoder {
         };
         let view = View { record, value, key, bad_key, key_is_raw: self.key_is_raw };
         let scratch = &mut self.group;
-        if !self.filter.all_are(true, &view, scratch)? || !self.exclude.all_are(false, &view, scratch)? {
-            return Ok(Decoded::Filtered);
+        for (key, rules, wanted) in [("filter", &self.filter, true), ("exclude", &self.exclude, false)] {
+            if let Some(place) = rules.first_that_is_not(wanted, &view, scratch)? {
+                if let Some(reason) = &mut self.skip_reason {
+                    *reason = format!("{key}: {}", view.describe(place));
+                }
+                return Ok(Decoded::Filtered);
+            }
         }
         let Some((index, case)) = first_match(&self.cases, &view, scratch)? else {
+            if let Some(reason) = &mut self.skip_reason {
+                let places = self
+                    .cases
+                    .iter()
+                    .filter_map(|case| case.when.first_that_is_not(true, &view, scratch).ok()?);
+                let mut seen: Vec<_> = places.map(|place| view.describe(place)).collect();
+                seen.dedup();
+                *reason = if seen.is_empty() { "it is a tombstone".into() } else { seen.join("; ") };
+            }
             return Ok(Decoded::NoCase);
         };
+        self.has_matched_case |= !tombstone;
         match view.make_key(&self.group_recipes, &mut self.group, Cause::NoGroupKey, "group key") {
             Err(refusal) if case.needs_group => return Err(refusal.into()),
             Err(_) => self.group.clear(),
@@ -242,7 +281,7 @@ fn first_match<'a>(
 ) -> Result<Option<(usize, &'a Case)>, Refusal> {
     for (index, case) in cases.iter().enumerate() {
         let can_match = view.record.value.is_some() || !case.when.look_at_value();
-        if can_match && case.when.all_are(true, view, scratch)? {
+        if can_match && case.when.first_that_is_not(true, view, scratch)?.is_none() {
             return Ok(Some((index, case)));
         }
     }

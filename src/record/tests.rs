@@ -206,6 +206,31 @@ fn a_path_goes_into_a_string_of_json_where_the_route_says_so() {
 }
 
 #[test]
+fn rules_compare_as_keys_do() {
+    for (rule, matching, other) in [
+        ("True", &["true", r#""true""#, r#""True""#][..], r#""TRUE""#),
+        ("'FALSE'", &["false", r#""FALSE""#], r#""false""#),
+        ("no", &["false", r#""no""#], r#""false""#),
+        ("1.0", &["1", "1.00", "10e-1", r#""1""#, r#""1.0""#], "10"),
+        ("1e+06", &["1000000", r#""1000000""#], "1"),
+        ("'1.10'", &["1.1", r#""1.10""#], r#""1.1""#),
+        ("007", &[r#""007""#], "7"),
+        ("['', a]", &[r#""""#, r#""a""#], "null"),
+    ] {
+        let is_skipped = |key, value| {
+            read(
+                &format!("group_key: value.g, {key}: {{value.v: {rule}}}"),
+                format!(r#"{{"g":1,"v":{value}}}"#),
+            ) == "skipped"
+        };
+        for value in matching {
+            assert!(!is_skipped("filter", value) && is_skipped("exclude", value), "{rule} and {value}");
+        }
+        assert!(is_skipped("filter", &other) && !is_skipped("exclude", &other), "{rule} and {other}");
+    }
+}
+
+#[test]
 fn a_map_picks_and_renames_fields_and_leaves_out_those_that_are_missing() {
     let mut decoder = decoder(
         "item_value: {id: value.order.id, total: value.order.total, 'a\"b': value.note, key: key, at: header.at}",

@@ -19,9 +19,18 @@ pub struct View<'a, 'r> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Sight {
+enum Sight {
     Shown,
     HiddenToo,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Text,
+    Number,
+    Boolean,
+    /// Null, an object or an array, which have no spelling.
+    Other,
 }
 
 enum Source<'v, 'a> {
@@ -40,26 +49,34 @@ impl<'a> View<'a, '_> {
         }
     }
 
-    /// Appends what is at a place, if it can be a key.
+    /// Appends what is at a place, spelled as a key. None where the record has no such place.
     #[inline]
-    pub fn push(&self, place: &Place, sight: Sight, out: &mut String) -> Option<()> {
-        match self.source(&place.path) {
-            Source::Bytes(bytes) => spelling::push_bytes(out, bytes.filter(|bytes| !bytes.is_empty())?),
-            Source::Json(document) => {
-                let token = if sight == Sight::Shown {
-                    document?.shown(place)?.into()
-                } else {
-                    document?.get(place)?
-                };
-                match token.as_bytes() {
-                    b"\"\"" | [b'n' | b'{' | b'[', ..] => return None,
-                    [b'"', ..] => out.push_str(&json::unquote(&token)),
-                    [b't' | b'f', ..] => out.push_str(&token),
-                    _ => spelling::push_number(out, &token)?,
-                }
+    pub fn spell(&self, place: &Place, out: &mut String) -> Option<Kind> {
+        self.spell_within(Sight::HiddenToo, place, out)
+    }
+
+    #[inline]
+    fn spell_within(&self, sight: Sight, place: &Place, out: &mut String) -> Option<Kind> {
+        let token = match self.source(&place.path) {
+            Source::Bytes(bytes) => {
+                spelling::push_bytes(out, bytes?);
+                return Some(Kind::Text);
             }
-        }
-        Some(())
+            Source::Json(document) if sight == Sight::Shown => document?.shown(place)?.into(),
+            Source::Json(document) => document?.get(place)?,
+        };
+        Some(match token.as_bytes() {
+            [b'n' | b'{' | b'[', ..] => Kind::Other,
+            [b'"', ..] => {
+                out.push_str(&json::unquote(&token));
+                Kind::Text
+            }
+            [b't' | b'f', ..] => {
+                out.push_str(&token);
+                Kind::Boolean
+            }
+            _ => spelling::push_number(out, &token).map_or(Kind::Other, |()| Kind::Number),
+        })
     }
 
     /// Appends what is at a place as JSON, and returns whether there is anything.
@@ -89,7 +106,7 @@ impl<'a> View<'a, '_> {
             match piece {
                 Piece::Text(text) => out.push_str(text),
                 Piece::Hole(place) => {
-                    self.push(place, sight, out).ok_or(place)?;
+                    self.spell_within(sight, place, out).filter(|_| out.len() > start).ok_or(place)?;
                     // Escaping the separator in all parts but the last keeps two tuples from giving one key.
                     if let [Piece::Text(separator), _, ..] = &recipe[index + 1..] {
                         for c in out.split_off(start).chars() {
@@ -131,6 +148,15 @@ impl<'a> View<'a, '_> {
                 .because(format!("the {what} has {} bytes; the most is {MAX_KEY_BYTES}", out.len())));
         }
         Ok(())
+    }
+
+    /// What a rule saw at a place.
+    pub fn describe(&self, place: &Place) -> String {
+        let mut text = String::new();
+        match self.spell(place, &mut text) {
+            None | Some(Kind::Other) => self.explain(place),
+            Some(_) => format!("{} is {:?}", place.path, text.chars().take(100).collect::<String>()),
+        }
     }
 
     pub fn explain(&self, place: &Place) -> String {

@@ -190,3 +190,18 @@ fn a_tombstone_flushes_its_group_and_filtered_records_are_committed() {
     scene.wait_for_commit();
     weir.wait_for_metric("records_skipped_total", "filter", 4);
 }
+
+#[test]
+fn a_filter_whose_path_is_in_no_record_is_told_by_peek_check_and_the_running_route() {
+    let scene = Scene::new(1).route(json!({"filter": {"value.op": ["c", "u"]}}));
+    scene.produce((0..5).map(|_| Outgoing::of(r#"{"schema":{},"payload":{"op":"c"}}"#)));
+    let hint = ["value.op is missing", "start the path at value.payload"];
+    assert_has(&scene.cli(&["peek"]).ok(), &hint);
+    assert_has(&scene.cli(&["check"]).stdout, &hint);
+    let weir = scene.run("bridge");
+    weir.wait_for_metric("problem", "filter", 1);
+    assert_has(&weir.log(), &hint);
+    scene.produce([Outgoing::of(r#"{"op":"d"}"#)]);
+    wait_until("the problem is over", || weir.metric("problem", "filter") == 0);
+    assert_eq!(json_lines(&scene.cli(&["peek", "--json"]).ok())[5]["reason"], r#"filter: value.op is "d""#);
+}

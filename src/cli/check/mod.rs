@@ -2,6 +2,7 @@
 
 mod findings;
 mod kafka;
+mod rules;
 mod temporal;
 mod topics;
 
@@ -48,6 +49,9 @@ pub async fn run(args: Args) -> Result<()> {
             && !(config.routes.is_empty() && config.mirrors.is_empty())
         {
             block_in_place(|| kafka::check(&config, &mut found));
+            if found.problems().next().is_none() {
+                rules::check(&config, &mut found).await;
+            }
         }
         temporal::check(&config, &mut found).await;
         check_registry(&config, &mut found).await;

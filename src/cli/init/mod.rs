@@ -4,7 +4,6 @@ mod draft;
 mod fields;
 mod proposal;
 mod recognise;
-mod sample;
 
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -15,6 +14,7 @@ use tokio::task::block_in_place;
 
 use self::draft::Servers;
 use super::preview::Previewer;
+use super::sample;
 use super::{say, usage};
 use crate::config::Config;
 use crate::kafka::{Cluster, OwnedRecord, check_properties};

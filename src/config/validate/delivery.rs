@@ -1,7 +1,5 @@
 //! How a route reaches its workflows.
 
-use std::collections::BTreeMap;
-
 use super::accumulator;
 use super::findings::Findings;
 use crate::config::*;
@@ -52,7 +50,7 @@ pub fn check(route: &Route, found: &mut Findings) {
         found.require(is_default(route) || is_used, key, *refusal);
     }
     if route.cases.is_empty() {
-        return case(route, &BTreeMap::new(), found);
+        return case(route, &Conditions::new(), found);
     }
     for (index, (Case { when, .. }, overlaid)) in route.cases.iter().zip(route.by_case()).enumerate() {
         found.enter_case(index);
@@ -77,7 +75,7 @@ pub fn check(route: &Route, found: &mut Findings) {
     }
 }
 
-fn case(route: &Route, when: &BTreeMap<KeyPath, Vec<String>>, found: &mut Findings) {
+fn case(route: &Route, when: &Conditions, found: &mut Findings) {
     item_value(route, found);
     calls(route, found);
     start_options(&route.workflow, found);
@@ -89,7 +87,7 @@ fn case(route: &Route, when: &BTreeMap<KeyPath, Vec<String>>, found: &mut Findin
     accumulator::check(route, found);
 }
 
-fn start(route: &Route, when: &BTreeMap<KeyPath, Vec<String>>, found: &mut Findings) {
+fn start(route: &Route, when: &Conditions, found: &mut Findings) {
     let workflow = &route.workflow;
     found.require(
         workflow.r#type != ACCUMULATOR_TYPE,

@@ -141,6 +141,13 @@ pub fn warnings(config: &Config) -> Vec<String> {
         {
             warnings.push(format!("routes.{name}.workflow.id has no {{group}}: groups share a workflow, and its batches bear the first group's name"));
         }
+        for (key, conditions) in route.conditions() {
+            let has_commas =
+                |values: &[Literal]| matches!(values, [only] if !only.is_quoted && only.text.contains(','));
+            for (path, _) in conditions.iter().filter(|(_, values)| has_commas(values)) {
+                warnings.push(format!("routes.{name}.{key}: {path} has one value with commas in it; write a list as [a, b], or quote the value"));
+            }
+        }
         for case in route.by_case().iter().filter(|case| case.delivery == Delivery::Start) {
             warnings.extend(start_id_warning(case).map(|why| format!("routes.{name}.workflow.id {why}")));
         }
