@@ -53,6 +53,9 @@ impl TryFrom<String> for KeyPath {
                 };
                 Ok(Self { root: Root::Header(name), steps: Vec::new() })
             }
+            _ if root.eq_ignore_ascii_case("headers") || root.eq_ignore_ascii_case("header") => {
+                Err(refuse(&format!("did you mean `header{rest}`?")))
+            }
             _ => {
                 let field = text.trim_start_matches(['$', '.']);
                 Err(refuse(&format!("it must start at `value`, `key` or `header`, as in `value.{field}`")))
@@ -162,6 +165,11 @@ impl TryFrom<String> for KeyRecipe {
             return Ok(Self(vec![Piece::Hole(text.try_into()?)]));
         }
         let pieces = pieces(&text, |path| path.to_owned().try_into())?;
+        if !pieces.iter().any(|piece| matches!(piece, Piece::Hole(_))) {
+            return Err(format!(
+                "`{text}` names no path, so every record would get the same key; write a path as value.id, or in single braces"
+            ));
+        }
         let ambiguous = pieces.windows(2).any(|pair| match pair {
             [Piece::Hole(_), Piece::Text(separator)] => separator.starts_with('\\'),
             [Piece::Hole(_), Piece::Hole(_)] => true,

@@ -280,3 +280,22 @@ fn one_route_may_start_what_another_signals() {
         [None, Some(true), Some(false)]
     );
 }
+
+#[test]
+fn a_key_with_no_path_and_other_systems_spellings_are_refused_with_their_mend() {
+    for (keys, words) in [
+        ("topics: t, item_key: '{{ value.id }}'", "names no path"),
+        ("topics: t, group_key: [value.id, '{{none}}']", "names no path"),
+        ("topics: t, group_key: headers.tenant", "did you mean `header.tenant`?"),
+        ("topics: '^orders.*'", "`topic_pattern`"),
+    ] {
+        let errors = refusals(&format!("routes: {{r: {{{keys}}}}}"));
+        assert!(errors[0].contains(words), "{errors:?}");
+    }
+    let warnings = |rule| {
+        Config::parse(&format!("routes:\n r:\n  topics: t\n  filter:\n   value.op: {rule}"))
+            .unwrap()
+            .warnings()
+    };
+    assert!(warnings("c,u")[0].contains("write a list") && warnings("'c,u'").is_empty());
+}

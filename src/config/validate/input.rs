@@ -15,7 +15,17 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
             found.require(!pattern.written.is_empty(), "topic_pattern", "expected a regular expression");
         }
     }
-    route.topics.iter().for_each(|topic| found.kafka_name("topics", topic));
+    for topic in route.topics.iter() {
+        if topic.contains(['^', '*', '\\', '|', '[', '+']) {
+            found.require(
+                false,
+                "topics",
+                format!("`{topic}` is not a Kafka name; give a regular expression as `topic_pattern`"),
+            );
+        } else {
+            found.kafka_name("topics", topic);
+        }
+    }
     consumer_group(name, route, config, found);
     if let Some(topic) = &route.dead_letter_topic {
         found.kafka_name("dead_letter_topic", topic);
