@@ -182,7 +182,15 @@ impl<'de> de::Deserializer<'de> for &Node {
         visitor.visit_map(Entries(match &self.kind {
             Kind::Map(entries) => entries,
             Kind::Null => &[],
-            _ => return Err(self.mismatch("a map of keys and values")),
+            Kind::List(_) => return Err(self.mismatch("a map of keys and values")),
+            // It is not quoted: it may be what one of the map's keys should hold.
+            Kind::Scalar(scalar) => {
+                let mend =
+                    if scalar.text.contains('=') { "; write each as `name: value`, with no `=`" } else { "" };
+                return Err(ConfigError::custom(format!(
+                    "expected a map of keys and values, found text{mend}"
+                )));
+            }
         }))
     }
 

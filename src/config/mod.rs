@@ -11,6 +11,7 @@ mod literal;
 mod mirror;
 mod retry;
 mod route;
+mod secrets;
 mod servers;
 mod start_from;
 mod templates;
@@ -38,6 +39,7 @@ pub use literal::{Conditions, Literal};
 pub use mirror::Mirror;
 pub use retry::Retry;
 pub use route::*;
+pub use secrets::masked;
 pub use servers::*;
 pub use start_from::StartFrom;
 pub use templates::*;
@@ -105,9 +107,9 @@ impl fmt::Display for ConfigError {
             write!(formatter, "line {line}: ")?;
         }
         if !self.path.is_empty() {
-            write!(formatter, "{}: ", self.path.join("."))?;
+            write!(formatter, "{}: ", masked(&self.path.join(".")))?;
         }
-        formatter.write_str(&self.message)
+        formatter.write_str(&masked(&self.message))
     }
 }
 
@@ -122,6 +124,7 @@ impl Config {
 
     pub fn parse(text: &str) -> Result<Self, Vec<ConfigError>> {
         let (root, substituted_files) = yaml::parse(text).map_err(|error| vec![error])?;
+        secrets::refuse_pasted_properties(&root).map_err(|error| vec![error])?;
         let mut config = Self { substituted_files, ..deserialize::with_all_errors(root.clone())? };
         for (name, route) in &mut config.routes {
             if let Some(written) = root.get(&["routes", name]) {

@@ -299,3 +299,24 @@ fn a_key_with_no_path_and_other_systems_spellings_are_refused_with_their_mend() 
     };
     assert!(warnings("c,u")[0].contains("write a list") && warnings("'c,u'").is_empty());
 }
+
+#[test]
+fn no_error_quotes_what_could_be_a_secret() {
+    for text in [
+        "kafka:\n  properties:\n    sasl.mechanism=PLAIN\n    sasl.password=madeup",
+        "kafka: {properties: {sasl.password=madeup}}",
+        "kafka: {properties: {sasl.password madeup}}",
+        "kafka: {properties: {a=madeup, b: 1}}",
+        "kafka: {sasl.password:madeup}",
+        "kafka: {sasl.password=madeup, sasl.password=madeup}",
+        "kafka:\n  brokers: a:1\n    sasl.password=madeup",
+        "buffer: 1MiB\n  sasl.jaas.config=Module required user='madeup';",
+        "schema_registry: https://user:madeup@host",
+        "temporal: madeup",
+        "temporal: {tls: {enabled: '-----BEGIN madeup'}}",
+        "temporal: {api_key: 'a${madeup}b'}",
+    ] {
+        let errors = refusals(text).join("\n");
+        assert!(errors.starts_with("line ") && !errors.contains("madeup"), "{errors}");
+    }
+}

@@ -208,7 +208,13 @@ impl Reader<'_> {
             }
             let (name, after) =
                 after.split_once('}').ok_or("`${` has no closing `}`; write `$${` for a literal one")?;
-            text.extend([before, &self.look_up(name)?]);
+            // A password can have `${` by chance, and then what follows is part of it.
+            let is_meant = (before.is_empty() && after.is_empty())
+                || name.starts_with("file:")
+                || !name.contains(char::is_lowercase);
+            let unnamed = "a `${…}` names a variable that is not set; write `$${` for a literal one";
+            let value = self.look_up(name).map_err(|why| if is_meant { why } else { unnamed.into() })?;
+            text.extend([before, &value]);
             rest = after;
         }
         Ok(text + rest)

@@ -53,7 +53,11 @@ pub(super) fn creation_error(error: KafkaError) -> anyhow::Error {
                 ["password", "secret", "key", "jaas", "config"].iter().any(|word| name.contains(word));
             anyhow!(
                 "kafka.properties.{name}: {}",
-                if sensitive && !value.is_empty() { why.replace(&value, "[secret]") } else { why }
+                if sensitive && !value.is_empty() {
+                    why.replace(&value, "[secret]")
+                } else {
+                    config::masked(&why)
+                }
             )
         }
         other => anyhow!("kafka.properties: {other}"),

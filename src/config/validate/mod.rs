@@ -51,6 +51,18 @@ pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {
 
 fn servers(config: &Config, found: &mut Findings) {
     found.require(!config.kafka.brokers.is_empty(), "kafka/brokers", "expected at least one `host:port`");
+    let addresses = [
+        ("kafka/brokers", config.kafka.brokers.join(",")),
+        ("temporal/address", config.temporal.address.clone().unwrap_or_default()),
+    ];
+    for (key, address) in addresses {
+        // Logs show addresses, and YAML joins a pasted line to the one above it.
+        found.require(
+            masked(&address) == address,
+            key,
+            "expected `host:port`, and found what may be a secret",
+        );
+    }
     for (name, accepted, why) in RESERVED_PROPERTIES {
         let value = config.kafka.property(name).map(|value| if value == "-1" { "all" } else { value });
         let harmless =
