@@ -320,3 +320,25 @@ fn no_error_quotes_what_could_be_a_secret() {
         assert!(errors.starts_with("line ") && !errors.contains("madeup"), "{errors}");
     }
 }
+
+#[test]
+fn javas_properties_are_all_refused_at_once_and_so_is_a_misspelt_mechanism() {
+    let errors = refusals(
+        "kafka: {properties: {fetch.max.wait.ms: 5, basic.auth.user.info: 'a:b', ssl.truststore.location: t.jks,
+         security.protocol: SASL_SSL, sasl.mechanism: SCRAM-SHA512}}",
+    );
+    let mends = [
+        "`schema_registry.username`",
+        "`fetch.wait.max.ms`",
+        "`ssl.ca.location`",
+        "did you mean `SCRAM-SHA-512`?",
+    ];
+    assert!(
+        errors.len() == 4 && errors.iter().zip(mends).all(|(error, mend)| error.contains(mend)),
+        "{errors:?}"
+    );
+    assert!(
+        refusals("kafka: {properties: {security.protocol: sasl_ssl, sasl.mechanisms: AWS_MSK_IAM}}")[0]
+            .contains("use OAUTHBEARER")
+    );
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::KafkaError;
@@ -66,7 +66,11 @@ pub(super) fn creation_error(error: KafkaError) -> anyhow::Error {
 
 /// Checks the properties' names and values, and that they fit together in each client. It connects to nothing.
 pub fn check_properties(kafka: &config::Kafka, has_mirror: bool) -> Result<()> {
-    settings(kafka, &[], &[]).create_native_config().map_err(creation_error)?;
+    let all = settings(kafka, &[], &[]);
+    let refusal = |name: &String| ClientConfig::new().set(name, all.get(name)?).create_native_config().err();
+    let refusals: Vec<_> =
+        kafka.properties.keys().filter_map(refusal).map(|it| creation_error(it).to_string()).collect();
+    ensure!(refusals.is_empty(), "{}", refusals.join("; "));
     // These would open files and fetch tokens, which may be at hand only where weir is deployed.
     let needs_its_place =
         |name: &str| ["ssl.", "sasl.", "security."].iter().any(|start| name.starts_with(start));

@@ -4,33 +4,11 @@ mod accumulator;
 mod delivery;
 mod findings;
 mod input;
+mod properties;
 
 use self::findings::Findings;
 use super::yaml::Node;
 use super::*;
-
-/// librdkafka properties that weir depends on: the name, the one value that is accepted, and why.
-const RESERVED_PROPERTIES: &[(&str, Option<&str>, &str)] = &[
-    ("enable.auto.commit", Some("false"), "offsets would be committed before their records reach Temporal"),
-    ("auto.commit.enable", Some("false"), "offsets would be committed before their records reach Temporal"),
-    ("enable.auto.offset.store", Some("false"), "weir chooses the offsets to commit"),
-    ("isolation.level", Some("read_committed"), "aborted records would be delivered"),
-    (
-        "partition.assignment.strategy",
-        Some("cooperative-sticky"),
-        "handovers depend on cooperative rebalancing",
-    ),
-    ("enable.idempotence", Some("true"), "retried writes could repeat or change order"),
-    ("acks", Some("all"), "an acknowledged dead letter or event could be lost"),
-    ("request.required.acks", Some("all"), "an acknowledged dead letter or event could be lost"),
-    ("delivery.report.only.error", Some("false"), "weir waits for each write's report"),
-    ("enable.partition.eof", None, "weir sets it for each consumer"),
-    ("partitioner", Some("murmur2_random"), "a workflow's events must stay on one partition"),
-    ("group.id", None, "set the route's `consumer_group`"),
-    ("transactional.id", None, "each mirror partition has its own"),
-    ("bootstrap.servers", None, "set kafka.brokers"),
-    ("metadata.broker.list", None, "set kafka.brokers"),
-];
 
 pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {
     let mut found = Findings::new(root);
@@ -63,16 +41,7 @@ fn servers(config: &Config, found: &mut Findings) {
             "expected `host:port`, and found what may be a secret",
         );
     }
-    for (name, accepted, why) in RESERVED_PROPERTIES {
-        let value = config.kafka.property(name).map(|value| if value == "-1" { "all" } else { value });
-        let harmless =
-            value.is_none_or(|value| accepted.is_some_and(|accepted| value.eq_ignore_ascii_case(accepted)));
-        found.require(harmless, &format!("kafka/properties/{name}"), format!("`{name}` is refused: {why}"));
-    }
-    let start = config.kafka.property("auto.offset.reset");
-    let known_start = start.is_none_or(|start| ["earliest", "smallest", "beginning"].contains(&start));
-    let skips = "`auto.offset.reset` is refused: it could skip records; to start a new group late, set the route's `start_from`";
-    found.require(known_start, "kafka/properties/auto.offset.reset", skips);
+    properties::check(&config.kafka, found);
     let has_port = config.http.listen.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
     found.require(has_port, "http/listen", "expected `host:port`, such as 127.0.0.1:9464");
     found.require(config.buffer.0 >= 64 * KIB, "buffer", "expected at least 64KiB");
