@@ -200,7 +200,10 @@ impl<'de> de::Deserializer<'de> for &Node {
         _: &[&str],
         visitor: V,
     ) -> Result<V::Value, ConfigError> {
-        self.deserialize_map(visitor)
+        let Kind::Map(entries) = &self.kind else { return self.deserialize_map(visitor) };
+        // The others hold anchors.
+        let own: Vec<Entry> = entries.iter().filter(|entry| !entry.key.starts_with("x-")).cloned().collect();
+        visitor.visit_map(Entries(&own))
     }
 
     fn deserialize_enum<V: Visitor<'de>>(

@@ -180,6 +180,12 @@ impl Config {
     pub fn schema() -> schemars::Schema {
         let settings =
             schemars::generate::SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
+        let allow_anchors = |schema: &mut schemars::Schema| {
+            if schema.get("additionalProperties") == Some(&false.into()) {
+                schema.insert("patternProperties".into(), serde_json::json!({"^x-": {}}));
+            }
+        };
+        let settings = settings.with_transform(schemars::transform::RecursiveTransform(allow_anchors));
         settings.into_generator().into_root_schema_for::<Self>()
     }
 }
