@@ -5,6 +5,7 @@ mod check;
 mod demo;
 mod dlq;
 mod flush;
+mod given;
 mod group;
 mod init;
 mod peek;

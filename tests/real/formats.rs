@@ -205,3 +205,18 @@ fn a_filter_whose_path_is_in_no_record_is_told_by_peek_check_and_the_running_rou
     wait_until("the problem is over", || weir.metric("problem", "filter") == 0);
     assert_eq!(json_lines(&scene.cli(&["peek", "--json"]).ok())[5]["reason"], r#"filter: value.op is "d""#);
 }
+
+#[test]
+fn peek_makes_records_with_headers_a_binary_key_and_no_value_and_keeps_frames_whole() {
+    let scene =
+        Scene::new(1).route(json!({"group_key": "{header.tenant}/{header.b}/{key}", "tombstones": "flush"}));
+    let file = scene.file("framed", b"\0\0\0\0\n{\"id\":1}\n\0\0\0\n\0{\n\"id\":2}\n");
+    let flags =
+        ["--header", "tenant=a=b", "--header-hex", "b=00ff", "--key-hex", "0A 2a", "--tombstone", "--json"];
+    let lines =
+        json_lines(&scene.cli(&[&["peek", "--file", file.to_str().unwrap()], &flags[..]].concat()).ok());
+    let seen: Value = lines.iter().map(|line| json!([line["outcome"], line["item_key"]])).collect();
+    assert_eq!(seen, json!([["deliver", "1"], ["deliver", "2"], ["flush", null]]));
+    assert!(lines.iter().all(|line| line["group"] == "a=b/hex:00ff/hex:0a2a"), "{lines:?}");
+    assert_has(&scene.cli(&["peek", "--tombstone", "--key-hex", "2"]).fails(2), &["two hex digits"]);
+}
