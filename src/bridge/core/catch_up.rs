@@ -113,30 +113,42 @@ impl CatchUp {
         Some(pass)
     }
 
-    /// `arrival` is none for a record that gives no item.
-    pub fn handle_record(
+    pub fn handle_record<'a>(
         &mut self,
         (offset, timestamp): (i64, i64),
-        arrival: Option<Arrival>,
+        arrivals: impl IntoIterator<Item = Arrival<'a>>,
         dispatcher: &mut Dispatcher,
         ledgers: &mut Ledgers,
         now: Now,
     ) {
         let Some(pass) = &mut self.pass else { return };
         let Some(ledger) = ledgers.get(pass.slot()) else { return };
-        let place = pass.read(offset, ledger.usable_again(timestamp), now.instant);
-        let (Some(place), Some(arrival)) = (place, arrival) else { return };
+        let Some(place) = pass.read(offset, ledger.usable_again(timestamp), now.instant) else { return };
+        for arrival in arrivals {
+            self.take(&arrival, place.clock, dispatcher, ledgers, now);
+        }
+    }
+
+    fn take(
+        &mut self,
+        arrival: &Arrival,
+        clock: i64,
+        dispatcher: &mut Dispatcher,
+        ledgers: &mut Ledgers,
+        now: Now,
+    ) {
+        let Some(pass) = &mut self.pass else { return };
         let workflow = WorkflowHash::of(arrival.workflow_id);
-        if !pass.serves(workflow, offset) {
+        if !pass.serves(workflow, arrival.offset) {
             return;
         }
         let used_before = ledgers.used_bytes();
-        let id = dispatcher.lane_for(&arrival, ledgers, now.instant);
+        let id = dispatcher.lane_for(arrival, ledgers, now.instant);
         let Some(asides) = ledgers.get_mut(arrival.slot).map(|ledger| ledger.asides_mut()) else { return };
         asides.name_lane(workflow, id);
         asides.serve(workflow, pass.next(), self.passes);
         let has_caught_up = asides.get(workflow).is_none();
-        dispatcher.enqueue(id, &arrival, place.clock, ledgers, now);
+        dispatcher.enqueue(id, arrival, clock, ledgers, now);
         pass.spend(ledgers.used_bytes().saturating_sub(used_before));
         if has_caught_up || dispatcher.lanes().get(id).is_none_or(|lane| self.is_full(lane)) {
             self.pass.iter_mut().for_each(|pass| pass.leave(workflow));

@@ -245,8 +245,8 @@ impl Ledger {
         self.last_open_at = self.last_open_at.max(Some(read_at));
     }
 
-    pub fn close(&mut self, offset: i64, bytes: usize) {
-        self.open.remove(offset);
+    pub fn close(&mut self, offset: i64, workflow: Option<WorkflowHash>, bytes: usize) {
+        self.open.remove(offset, workflow);
         self.bytes -= bytes;
     }
 
@@ -264,7 +264,7 @@ impl Ledger {
     }
 
     pub fn end_dead_letter(&mut self, offset: i64) {
-        self.close(offset, 0);
+        self.close(offset, None, 0);
         self.dead_letters.remove(&offset);
     }
 

@@ -102,10 +102,10 @@ impl Ledgers {
         }
     }
 
-    pub fn close(&mut self, parcel: &Parcel) {
+    pub fn close(&mut self, parcel: &Parcel, workflow: WorkflowHash) {
         for part in parcel.parts() {
             if let Some(ledger) = self.get_mut(part.slot) {
-                ledger.close(part.first, part.bytes);
+                ledger.close(part.first, Some(workflow), part.bytes);
             }
         }
     }

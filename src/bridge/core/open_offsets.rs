@@ -15,20 +15,21 @@ pub struct Open {
     pub read_at: Instant,
 }
 
+/// By offset and workflow, since a record that is split has items for several.
 #[derive(Default)]
-pub struct OpenOffsets(BTreeMap<i64, Open>);
+pub struct OpenOffsets(BTreeMap<(i64, Option<WorkflowHash>), Open>);
 
 impl OpenOffsets {
     pub fn insert(&mut self, offset: i64, open: Open) {
-        self.0.insert(offset, open);
+        self.0.insert((offset, open.workflow), open);
     }
 
-    pub fn remove(&mut self, offset: i64) {
-        self.0.remove(&offset);
+    pub fn remove(&mut self, offset: i64, workflow: Option<WorkflowHash>) {
+        self.0.remove(&(offset, workflow));
     }
 
     pub fn first(&self) -> Option<(i64, &Open)> {
-        self.0.first_key_value().map(|(offset, open)| (*offset, open))
+        self.0.first_key_value().map(|((offset, _), open)| (*offset, open))
     }
 
     /// The place below which all is settled, but for at most `most` workflows that lag or are aside. Lowest first.
@@ -41,7 +42,7 @@ impl OpenOffsets {
         most: usize,
     ) -> (Bookmark, Vec<Behind>) {
         let mut lagging = foldhash::HashMap::default();
-        for (offset, open) in &self.0 {
+        for ((offset, _), open) in &self.0 {
             let place = Bookmark { offset: *offset, clock: open.clock };
             match open.workflow {
                 Some(workflow) if lagging.contains_key(&workflow) => {}

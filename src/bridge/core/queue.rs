@@ -231,7 +231,7 @@ impl Queue {
     }
 
     fn replace(&mut self, parcel: Parcel, rest: Vec<Parcel>, ledgers: &mut Ledgers) {
-        ledgers.close(&parcel);
+        ledgers.close(&parcel, self.workflow);
         self.refund(parcel.footprint(), ledgers);
         for kept in rest.into_iter().rev() {
             ledgers.open(&kept, self.workflow);

@@ -141,6 +141,7 @@ impl Core {
         self.dispatcher.set_call_rate(per_second);
     }
 
+    /// A record may have one for each workflow. Give all of them before any other call.
     #[inline]
     pub fn handle_arrival(&mut self, arrival: Arrival, now: Now) {
         let id = self.dispatcher.lane_for(&arrival, &mut self.ledgers, now.instant);
@@ -256,11 +257,17 @@ impl Core {
         self.catch_up.poll(&mut self.dispatcher, &mut self.ledgers, now)
     }
 
-    /// The first record from the offset that was asked for. `arrival` is none where it gives no item.
-    pub fn handle_refetched(&mut self, offset: i64, timestamp: i64, arrival: Option<Arrival>, now: Now) {
+    /// The first record from the offset that was asked for. It has at most one arrival for each workflow.
+    pub fn handle_refetched<'a>(
+        &mut self,
+        offset: i64,
+        timestamp: i64,
+        arrivals: impl IntoIterator<Item = Arrival<'a>>,
+        now: Now,
+    ) {
         self.catch_up.handle_record(
             (offset, timestamp),
-            arrival,
+            arrivals,
             &mut self.dispatcher,
             &mut self.ledgers,
             now,
