@@ -2,8 +2,11 @@
 
 use super::core::{Arrival, CaseId, Slot};
 use super::opening::Opening;
+use super::shares::Shares;
 use crate::config::{Delivery, Route, SignalFormat};
-use crate::record::{Cause, Decoded, Decoder, Keyed, Record, Refusal, Target, Undecoded, json, shard};
+use crate::record::{
+    Cause, Decoded, Decoder, Element, Keyed, Record, Refusal, Target, Undecoded, json, shard,
+};
 use crate::telemetry::trace;
 use crate::wire::{MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
 
@@ -14,12 +17,15 @@ pub enum Taken<'a> {
         item_key: Option<&'a str>,
         case: usize,
     },
+    /// A record that was split, and has items.
+    Shares(Shares<'a>),
     Filtered,
     NoCase,
     Tombstone,
 }
 
 /// Where a record is in the topic that is being read. In a replay that is not where it came from.
+#[derive(Clone, Copy)]
 pub struct Origin<'a> {
     pub slot: Slot,
     pub offset: i64,
@@ -68,6 +74,36 @@ impl Intake {
 
     #[inline]
     pub fn prepare<'a>(&'a mut self, record: &Record<'a>, origin: Origin) -> Result<Taken<'a>, Undecoded> {
+        let Some(elements) = self.decoder.split(record)? else {
+            return self.prepare_one(record, None, origin);
+        };
+        // One element that is refused refuses the record, so a replay of its dead letter repeats nothing.
+        let mut shares = Shares::new(*record, origin.slot, origin.offset);
+        let mut skipped = Taken::Filtered;
+        let limits: Vec<_> =
+            self.route.by_case().iter().map(|case| (case.delivery, max_item_bytes(case))).collect();
+        for element in elements.iter() {
+            let added = self.prepare_one(record, Some(&element), origin).and_then(|taken| match taken {
+                Taken::Arrival { arrival, case, .. } => Ok(shares.add(&arrival, limits[case])?),
+                Taken::NoCase => {
+                    skipped = Taken::NoCase;
+                    Ok(())
+                }
+                _ => Ok(()),
+            });
+            added.map_err(|undecoded| undecoded.at(&element.path))?;
+        }
+        Ok(if shares.is_empty() { skipped } else { Taken::Shares(shares) })
+    }
+
+    /// For a whole record, or one element of it.
+    #[inline]
+    pub fn prepare_one<'a>(
+        &'a mut self,
+        record: &Record<'a>,
+        element: Option<&'a Element>,
+        origin: Origin,
+    ) -> Result<Taken<'a>, Undecoded> {
         let cases = self.route.by_case();
         let Origin { slot, offset, epoch } = origin;
         let mut target = Target {
@@ -81,7 +117,7 @@ impl Intake {
         let trace = record
             .header_text("traceparent")
             .and_then(|parent| trace::parent(parent, record.header_text("tracestate")));
-        let (case, item_key, item) = match self.decoder.decode(record)? {
+        let (case, item_key, item) = match self.decoder.decode(record, element)? {
             Decoded::Filtered => return Ok(Taken::Filtered),
             Decoded::SkippedTombstone => return Ok(Taken::Tombstone),
             Decoded::NoCase => return Ok(Taken::NoCase),
@@ -94,6 +130,9 @@ impl Intake {
                 if keyed.key.is_none() {
                     self.unique_key.clear();
                     self.unique_key.extend([epoch, "-", itoa::Buffer::new().format(record.offset)]);
+                    if let Some(element) = element {
+                        self.unique_key.extend(["-", itoa::Buffer::new().format(element.index)]);
+                    }
                 }
                 target.group = keyed.group;
                 target.item = keyed.key.unwrap_or(&self.unique_key);

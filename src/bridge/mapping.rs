@@ -43,6 +43,9 @@ pub fn hash(route: &Route) -> Result<String> {
     if route.schema_ids != SchemaIds::Confluent {
         hash.update(to_json(&route.schema_ids));
     }
+    if let Some(path) = &route.split {
+        hash.update(to_json(path));
+    }
     for schema in route.schema.iter().chain(&route.key_schema) {
         hash.update(
             std::fs::read(&schema.file).with_context(|| format!("cannot read {}", schema.file.display()))?,

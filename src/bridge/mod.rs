@@ -25,6 +25,7 @@ mod request;
 mod retention;
 mod route_context;
 mod schemas;
+mod shares;
 mod sorter;
 mod source;
 

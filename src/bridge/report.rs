@@ -180,7 +180,7 @@ impl Report {
             ("filter", tally.filtered),
             ("no_case", tally.without_case),
             ("tombstone", tally.tombstones),
-            ("duplicate", dropped.duplicates),
+            ("duplicate", dropped.duplicates + tally.duplicates),
             ("no_workflow", dropped.without_workflow),
             ("already_delivered", dropped.already_delivered),
         ];

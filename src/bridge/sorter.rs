@@ -22,6 +22,7 @@ pub struct Tally {
     pub filtered: u64,
     pub without_case: u64,
     pub tombstones: u64,
+    pub duplicates: u64,
     pub refetched: u64,
     /// Of the records and of those that were refetched.
     pub bytes: u64,
@@ -90,6 +91,11 @@ impl Sorter {
                 core.handle_arrival(arrival, now);
                 self.count_good();
             }
+            Ok(Taken::Shares(shares)) => {
+                shares.arrivals().for_each(|arrival| core.handle_arrival(arrival, now));
+                self.tally.duplicates += shares.duplicates();
+                self.count_good();
+            }
             Ok(Taken::Filtered) => {
                 self.skip(slot, fetched, core, now);
                 self.tally.filtered += 1;
@@ -123,7 +129,7 @@ impl Sorter {
         let offset = fetched.offset;
         let Some(ledger) = core.ledger(slot) else { return false };
         let is_of_use = offset < ledger.next() && !ledger.has_refused(offset);
-        let mut arrival = None;
+        let mut taken = None;
         if is_of_use && let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
             let origin = Origin { slot, offset, epoch: epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
             match self.intake.prepare(&record, origin) {
@@ -138,15 +144,21 @@ impl Sorter {
                     }
                 }
                 Err(Undecoded::Refused(_)) => {}
-                Ok(taken) => {
+                Ok(prepared) => {
                     self.dead_letters.count_good();
-                    if let Taken::Arrival { arrival: decoded, .. } = taken {
-                        arrival = Some(decoded);
-                    }
+                    taken = Some(prepared);
                 }
             }
         }
-        core.handle_refetched(offset, fetched.timestamp, arrival, now);
+        match taken {
+            Some(Taken::Arrival { arrival, .. }) => {
+                core.handle_refetched(offset, fetched.timestamp, [arrival], now)
+            }
+            Some(Taken::Shares(shares)) => {
+                core.handle_refetched(offset, fetched.timestamp, shares.arrivals(), now)
+            }
+            _ => core.handle_refetched(offset, fetched.timestamp, [], now),
+        }
         self.tally.refetched += 1;
         self.tally.bytes += fetched.size() as u64;
         true

@@ -14,7 +14,7 @@ use serde_json::json;
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
-use super::preview::Previewer;
+use super::preview::{Preview, Previewer};
 use super::{ConfigFile, progress, routes, say, say_json, stop_on_signal, usage};
 use crate::bridge::{self, original, replay_group};
 use crate::config::{Config, Route};
@@ -166,9 +166,9 @@ impl<'a> Letters<'a> {
     fn dry_run(&self, mut previewer: Previewer, json: bool) -> Result<()> {
         let (runtime, mut outcomes) = (tokio::runtime::Handle::current(), BTreeMap::<_, u64>::new());
         let count = self.each(usize::MAX, |_, record| {
-            let preview = runtime.block_on(previewer.preview(&OwnedRecord::new(record)))?;
-            *outcomes.entry(preview.outcome).or_default() += 1;
-            preview.print(json)
+            let previews = runtime.block_on(previewer.preview(&OwnedRecord::new(record)))?;
+            *outcomes.entry(Preview::outcome_of(&previews)).or_default() += 1;
+            previews.iter().try_for_each(|preview| preview.print(json))
         })?;
         let (good, bad) = (outcomes.get("deliver").unwrap_or(&0), outcomes.get("dead_letter").unwrap_or(&0));
         if json {

@@ -62,7 +62,7 @@ pub async fn run(args: Args) -> Result<()> {
             tracing::warn!("the route {name} has no records to show");
         }
         for record in &records {
-            previewer.preview(record).await?.print(args.json)?;
+            previewer.preview(record).await?.iter().try_for_each(|preview| preview.print(args.json))?;
         }
     }
     Ok(())

@@ -8,7 +8,7 @@ use super::{say, say_json, usage};
 use crate::bridge::{Intake, Opening, Origin, Taken};
 use crate::config::{Config, Delivery, Route, SignalFormat};
 use crate::kafka::OwnedRecord;
-use crate::record::{Registry, Undecoded, Wanted};
+use crate::record::{Element, Record, Registry, Undecoded, Wanted};
 use crate::telemetry::printable;
 use crate::wire::stream;
 
@@ -25,8 +25,10 @@ pub struct Preview {
     topic: String,
     partition: i32,
     offset: i64,
+    /// Counted from 0, in a record that is split.
+    element: Option<usize>,
     /// `deliver`, `flush`, `filtered`, `no_case`, `tombstone` or `dead_letter`.
-    pub outcome: &'static str,
+    outcome: &'static str,
     /// What a rule saw in a record that it skipped.
     reason: Option<String>,
     /// Counted from 0. None where the route has no cases.
@@ -59,24 +61,12 @@ impl Previewer {
         self.intake.decoder().unseen_path(1)
     }
 
-    pub async fn preview(&mut self, record: &OwnedRecord) -> Result<Preview> {
-        let (topic, partition) = (record.partition.topic.clone(), record.partition.index);
-        let mut preview = Preview {
-            route: self.name.clone(),
-            topic,
-            partition,
-            offset: record.offset,
-            ..Preview::default()
-        };
+    /// One for the record, or one for each of its elements where it is split and has items.
+    pub async fn preview(&mut self, record: &OwnedRecord) -> Result<Vec<Preview>> {
         loop {
-            let origin = Origin { slot: 0, offset: record.offset, epoch: "epoch" };
-            let needed =
-                record.with_record(|record| preview.fill(&self.route, self.intake.prepare(record, origin)));
-            let Some(wanted) = needed else {
-                if ["filtered", "no_case"].contains(&preview.outcome) {
-                    preview.reason = self.intake.decoder().skip_reason().map(String::from);
-                }
-                return Ok(preview);
+            let wanted = match record.with_record(|record| self.try_preview(record)) {
+                Ok(previews) => return Ok(previews),
+                Err(wanted) => wanted,
             };
             let registry = self.registry.as_ref().context("the route needs schema_registry.url")?;
             let fetched =
@@ -84,11 +74,47 @@ impl Previewer {
             self.intake.decoder().provide(wanted, fetched);
         }
     }
+
+    fn try_preview(&mut self, record: &Record) -> Result<Vec<Preview>, Wanted> {
+        let Record { partition, offset, .. } = *record;
+        let origin = Origin { slot: 0, offset, epoch: "epoch" };
+        let blank = || Preview {
+            route: self.name.clone(),
+            topic: record.topic.into(),
+            partition,
+            offset,
+            ..Preview::default()
+        };
+        let mut whole = blank();
+        let is_split = whole.fill(&self.route, self.intake.prepare(record, origin))?;
+        whole.explain_skip(&mut self.intake);
+        let elements = if is_split { self.intake.decoder().split(record).ok().flatten() } else { None };
+        let Some(elements) = elements else { return Ok(vec![whole]) };
+        let of_element = |element: Element| {
+            let mut preview = Preview { element: Some(element.index), ..blank() };
+            // The whole was read a moment ago, so only a key's schema that was denied can be wanted again.
+            let _ = preview.fill(&self.route, self.intake.prepare_one(record, Some(&element), origin));
+            preview.explain_skip(&mut self.intake);
+            preview
+        };
+        Ok(elements.iter().map(of_element).collect())
+    }
 }
 
 impl Preview {
-    /// Returns the schema that must be fetched first, if one must.
-    fn fill(&mut self, route: &Route, taken: Result<Taken, Undecoded>) -> Option<Wanted> {
+    /// Of the record that these are for.
+    pub fn outcome_of(previews: &[Self]) -> &'static str {
+        if let [Self { element: None, outcome, .. }] = previews { outcome } else { "deliver" }
+    }
+
+    fn explain_skip(&mut self, intake: &mut Intake) {
+        if ["filtered", "no_case"].contains(&self.outcome) {
+            self.reason = intake.decoder().skip_reason().map(String::from);
+        }
+    }
+
+    /// Returns whether the record was split, or the schema that must be fetched first.
+    fn fill(&mut self, route: &Route, taken: Result<Taken, Undecoded>) -> Result<bool, Wanted> {
         match taken {
             Ok(Taken::Arrival { arrival, item_key, case }) => {
                 self.case = (!route.cases.is_empty()).then_some(case);
@@ -98,6 +124,7 @@ impl Preview {
                 self.item_key = item_key.map(String::from);
                 self.fill_call(&route.by_case()[case], arrival.item);
             }
+            Ok(Taken::Shares(_)) => return Ok(true),
             Ok(Taken::Filtered) => self.outcome = "filtered",
             Ok(Taken::NoCase) => self.outcome = "no_case",
             Ok(Taken::Tombstone) => self.outcome = "tombstone",
@@ -106,9 +133,9 @@ impl Preview {
                 self.cause = Some(refusal.cause.label());
                 self.error = Some(refusal.message);
             }
-            Err(Undecoded::NeedsSchema(wanted)) => return Some(wanted),
+            Err(Undecoded::NeedsSchema(wanted)) => return Err(wanted),
         }
-        None
+        Ok(false)
     }
 
     fn fill_call(&mut self, case: &Route, item: Option<&[u8]>) {
@@ -152,6 +179,7 @@ impl Preview {
             },
         };
         let case = self.case.map_or(String::new(), |index| format!("  case {index}"));
-        say(printable(&format!("{}[{}]@{}  {what}{case}", self.topic, self.partition, self.offset)))
+        let element = self.element.map_or(String::new(), |index| format!("#{index}"));
+        say(printable(&format!("{}[{}]@{}{element}  {what}{case}", self.topic, self.partition, self.offset)))
     }
 }

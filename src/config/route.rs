@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::inputs::TopicPattern;
 use super::item_value::ItemValue;
-use super::keys::KeySpec;
+use super::keys::{KeyPath, KeySpec};
 use super::literal::Conditions;
 use super::retry::Retry;
 use super::start_from::StartFrom;
@@ -46,6 +46,8 @@ pub struct Route {
     /// Reads the JSON in a value that is a string, and lets a path go on into a string field that holds JSON.
     #[serde(default)]
     pub json_in_string: bool,
+    /// Where the value holds an array of events, such as `value` or `value.events`. Each is an item, and `value` in all other paths means it.
+    pub split: Option<KeyPath>,
     /// Where a record's group is: a path, a list of paths to try, or text that joins paths. By default `key`.
     #[serde(default = "KeySpec::kafka_key")]
     pub group_key: KeySpec,

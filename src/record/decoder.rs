@@ -1,6 +1,7 @@
 //! Applies a route's formats, filter and key paths to one record at a time.
 
 use super::document::{Document, Place, Scanned};
+use super::elements::{Element, Elements};
 use super::format::{self, Reader};
 use super::json::{self, Finder};
 use super::registry::{Fetched, Schemas};
@@ -99,6 +100,7 @@ pub struct Decoder {
     key_is_raw: bool,
     parses_key: bool,
     schemas: Schemas,
+    split: Option<Place>,
     group_recipes: Vec<Recipe>,
     item_recipes: Option<Vec<Recipe>>,
     filter: Rules,
@@ -133,6 +135,7 @@ impl Decoder {
         };
         let (group_recipes, item_recipes) =
             (recipes(&route.group_key), route.item_key.as_ref().map(&mut recipes));
+        let split = route.split.as_ref().map(&mut place);
         let filter = Rules::new(&route.filter, &mut place);
         let exclude = Rules::new(&route.exclude, &mut place);
         let mut cases = Vec::new();
@@ -163,6 +166,7 @@ impl Decoder {
             key_is_raw,
             parses_key,
             schemas: Schemas::default(),
+            split,
             group_recipes,
             item_recipes,
             filter,
@@ -202,7 +206,23 @@ impl Decoder {
         Some(format!("every record is skipped, since none has a path of `{key}`: {why}"))
     }
 
-    pub fn decode<'a>(&'a mut self, record: &Record<'a>) -> Result<Decoded<'a>, Undecoded> {
+    /// None where the route does not split, or the record is a tombstone.
+    #[inline]
+    pub fn split(&mut self, record: &Record) -> Result<Option<Elements>, Undecoded> {
+        let place = self.split.as_ref().filter(|_| record.value.is_some());
+        let Some(place) = place else { return Ok(None) };
+        if let Some(reason) = &mut self.skip_reason {
+            *reason = format!("{} is empty", place.path);
+        }
+        self.value.split(place, record, &mut self.schemas).map(Some)
+    }
+
+    /// An `element` takes the place of the record's value.
+    pub fn decode<'a>(
+        &'a mut self,
+        record: &Record<'a>,
+        element: Option<&'a Element>,
+    ) -> Result<Decoded<'a>, Undecoded> {
         let tombstone = record.value.is_none();
         match self.tombstones {
             Tombstones::Skip if tombstone => return Ok(Decoded::SkippedTombstone),
@@ -211,8 +231,14 @@ impl Decoder {
             }
             _ => {}
         }
-        let value = self.value.read(record.value, record, &mut self.schemas)?;
+        let value = match element {
+            Some(element) => self.value.read_element(element)?,
+            None => self.value.read(record.value, record, &mut self.schemas)?,
+        };
+        // Each element reads the key again.
+        self.schemas.keep_denials(element.is_some_and(|element| !element.is_last));
         let key = self.key.read(record.key.filter(|_| self.parses_key), record, &mut self.schemas);
+        self.schemas.keep_denials(false);
         let (key, bad_key) = match key {
             Ok(key) => (Some(key), None),
             // A filter may skip the record, or another path may do, so a bad key matters only when it is needed.

@@ -4,12 +4,13 @@ use std::borrow::Cow;
 
 use prost_reflect::DynamicMessage;
 
+use super::elements::{Element, Elements};
 use super::format::Reader;
 use super::json::{self, Finder, PathId};
-use super::refusal::Undecoded;
+use super::refusal::{Cause, Undecoded};
 use super::registry::Schemas;
 use super::{miss, protobuf};
-use crate::config::KeyPath;
+use crate::config::{KeyPath, Step};
 use crate::wire::Record;
 
 /// A key path, and where its finder keeps it.
@@ -25,7 +26,8 @@ pub struct Scanned<'a> {
     pub pretty: bool,
     pub opens_strings: bool,
     finder: &'a Finder,
-    message: Option<&'a DynamicMessage>,
+    /// What Protobuf was decoded to, and where in that the text is.
+    message: Option<(&'a DynamicMessage, &'a [Step])>,
 }
 
 impl<'a> Scanned<'a> {
@@ -43,7 +45,8 @@ impl<'a> Scanned<'a> {
 
     fn hidden(&self, place: &Place) -> Option<String> {
         let steps = &place.path.steps;
-        let in_message = self.message.and_then(|message| protobuf::find(message, steps));
+        let in_message =
+            self.message.and_then(|(message, start)| protobuf::find(message, &[start, steps].concat()));
         in_message.or_else(|| self.opens_strings.then(|| self.finder.get_in_string(self.text, steps))?)
     }
 }
@@ -84,6 +87,39 @@ impl Document {
             text = unquoted;
             pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
         }
-        Ok(Scanned { text, pretty, opens_strings: *opens_strings, finder, message: message.as_ref() })
+        Ok(Scanned {
+            text,
+            pretty,
+            opens_strings: *opens_strings,
+            finder,
+            message: message.as_ref().map(|message| (message, &[][..])),
+        })
+    }
+
+    pub fn split(
+        &mut self,
+        place: &Place,
+        record: &Record,
+        schemas: &mut Schemas,
+    ) -> Result<Elements, Undecoded> {
+        let whole = self.read(record.value, record, schemas)?;
+        let mut found = whole.get(place).ok_or_else(|| {
+            Cause::BadValue.because(format!(
+                "nothing to split: {}",
+                miss::in_json(&place.path, whole.text, whole.opens_strings)
+            ))
+        })?;
+        if whole.opens_strings && found.starts_with('"') {
+            found = json::find(&json::unquote(&found), &[], false).map_or(found.clone(), Cow::Owned);
+        }
+        Ok(Elements::new(&found, &place.path, whole.message.map(|(message, _)| message.clone()))?)
+    }
+
+    pub fn read_element<'a>(&'a mut self, element: &'a Element) -> Result<Scanned<'a>, Undecoded> {
+        let Element { text, message, path, .. } = element;
+        let pretty =
+            self.finder.scan(text).map_err(|error| self.reader.refuse(miss::not_json(text, &error)))?;
+        let message = message.map(|message| (message, &path.steps[..]));
+        Ok(Scanned { text, pretty, opens_strings: self.opens_strings, finder: &self.finder, message })
     }
 }

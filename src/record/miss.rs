@@ -92,6 +92,11 @@ fn from_depth(path: &KeyPath, first: usize, mut here: &str, opens_strings: bool)
                     "{path} is missing: {reached} is JSON that was encoded again as a string{mend}"
                 );
             }
+            (Step::Field(_), [b'[', ..]) if path.root == Root::Value => {
+                return format!(
+                    "{path} is missing: {reached} is an array; to take each element as an item, set `split: {reached}` on the route"
+                );
+            }
             _ => return format!("{path} is missing: {reached} is {}", kind(here)),
         };
     }

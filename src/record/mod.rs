@@ -3,6 +3,7 @@
 mod avro;
 mod decoder;
 mod document;
+mod elements;
 mod format;
 pub mod framing;
 pub mod json;
@@ -21,6 +22,7 @@ mod varint;
 mod view;
 
 pub use decoder::{Decoded, Decoder, Keyed};
+pub use elements::Element;
 pub use refusal::{Cause, Refusal, Undecoded};
 pub use registry::{Fetched, Registry};
 pub use schema_id::Wanted;

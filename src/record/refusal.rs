@@ -1,6 +1,7 @@
 //! Why a record gives no item.
 
 use super::schema_id::Wanted;
+use crate::config::KeyPath;
 
 #[derive(Debug, PartialEq)]
 pub enum Undecoded {
@@ -75,5 +76,15 @@ impl Cause {
 impl From<Refusal> for Undecoded {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
+    }
+}
+
+impl Undecoded {
+    /// Says which element of a split record a refusal is about.
+    pub fn at(mut self, element: &KeyPath) -> Self {
+        if let Self::Refused(refusal) = &mut self {
+            refusal.message = format!("in the event at {element}: {}", refusal.message);
+        }
+        self
     }
 }

@@ -18,7 +18,17 @@ fn decoder(keys: &str) -> Decoder {
 
 /// `group|value`, or what became of the record instead.
 fn outcome(decoder: &mut Decoder, record: &Record) -> String {
-    match decoder.decode(record) {
+    match decoder.split(record) {
+        Ok(Some(all)) => {
+            all.iter().map(|it| tell(decoder.decode(record, Some(&it)))).collect::<Vec<_>>().join(" ")
+        }
+        Ok(None) => tell(decoder.decode(record, None)),
+        Err(undecoded) => tell(Err(undecoded)),
+    }
+}
+
+fn tell(decoded: Result<Decoded, Undecoded>) -> String {
+    match decoded {
         Ok(Decoded::Item(keyed)) => {
             let mut value = Vec::new();
             keyed.write_value(&mut value);
@@ -109,6 +119,7 @@ fn a_refusal_names_its_cause_and_its_mend() {
         (br#"{"schema":{},"payload":{"order":1}}"#, "start the path at value.payload"),
         (b"{\"order\":1} {}", "expected the end of the record"),
         (b"", "is not JSON"),
+        (br#"[{"order":1}]"#, "set `split: value`"),
         (br#"{"order":{"scale":0,"value":"Kg=="}}"#, "decimal.handling.mode"),
         (br#"{"t": NaN}"#, "JSON has no NaN"),
         (br#"{"t": -Infinity}"#, "JSON has no Infinity"),
@@ -228,6 +239,24 @@ fn rules_compare_as_keys_do() {
         }
         assert!(is_skipped("filter", &other) && !is_skipped("exclude", &other), "{rule} and {other}");
     }
+}
+
+#[test]
+fn each_element_of_a_split_record_is_judged_as_a_value() {
+    let keys = "split: value.all, json_in_string: true, group_key: value.g, exclude: {value.g: 2}";
+    for (all, expected) in [
+        ("[{\"g\": 1,\n\"n\": 1.10}, {\"g\":2}, {\"g\":3}]", r#"1|{"g":1,"n":1.10} skipped 3|{"g":3}"#),
+        (r#"{"g":1}"#, r#"1|{"g":1}"#),
+        (r#""[{\"g\":1}]""#, r#"1|{"g":1}"#),
+        ("[]", ""),
+        ("7", "refused: nothing to split: value.all is no array"),
+    ] {
+        assert_eq!(read(keys, format!(r#"{{"all":{all}}}"#)), expected);
+    }
+    let mut decoder =
+        protobuf_decoder("split: value.events, group_key: value.line, filter: {value.kind: CREATED}");
+    let record = Record { value: Some(b"\x2a\x02\x10\x01\x2a\x00"), ..Record::default() };
+    assert_eq!(outcome(&mut decoder, &record), "skipped 0|{}");
 }
 
 #[test]

@@ -34,6 +34,7 @@ mod security;
 mod set_aside;
 mod signals;
 mod soak;
+mod splitting;
 mod starts;
 mod streams;
 mod support;

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use tokio::task::block_in_place;
 
 use self::draft::Servers;
-use super::preview::Previewer;
+use super::preview::{Preview, Previewer};
 use super::sample;
 use super::{say, usage};
 use crate::config::Config;
@@ -88,7 +88,7 @@ async fn try_out(config: &Config, topic: &str, records: &[OwnedRecord]) -> Resul
     let mut previewer = Previewer::new(config, topic, &config.routes[topic])?;
     let (mut delivered, mut refused) = (0, 0);
     for record in records {
-        match previewer.preview(record).await?.outcome {
+        match Preview::outcome_of(&previewer.preview(record).await?) {
             "deliver" => delivered += 1,
             "dead_letter" => refused += 1,
             _ => {}

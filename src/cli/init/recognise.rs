@@ -53,7 +53,7 @@ impl Trial<'_> {
         let mut previewer = Previewer::new(&config, self.topic, &config.routes[self.topic])?;
         let mut values = Vec::new();
         for record in records {
-            let item = previewer.preview(record).await?.item;
+            let item = previewer.preview(record).await?.pop().and_then(|preview| preview.item);
             values.push(item.and_then(|json| serde_json::from_str(json.get()).ok()).unwrap_or(Value::Null));
         }
         let readable = values.iter().filter(|value| !value.is_null()).count();

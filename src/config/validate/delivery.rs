@@ -78,6 +78,7 @@ pub fn check(route: &Route, found: &mut Findings) {
 fn case(route: &Route, when: &Conditions, found: &mut Findings) {
     item_value(route, found);
     calls(route, found);
+    split(route, found);
     start_options(&route.workflow, found);
     match route.delivery {
         Delivery::Start => start(route, when, found),
@@ -161,6 +162,34 @@ fn item_value(route: &Route, found: &mut Findings) {
         }
         None => {}
     }
+}
+
+fn split(route: &Route, found: &mut Findings) {
+    let Some(path) = &route.split else { return };
+    found.require(path.root == Root::Value, "split", "expected a path that starts at `value`");
+    found.require(
+        !matches!(route.format, Format::Text | Format::Bytes),
+        "split",
+        "text and bytes have no arrays",
+    );
+    if route.delivery == Delivery::Start {
+        found.require(
+            [Variable::Group, Variable::Item].iter().any(|variable| route.workflow.id.uses(*variable)),
+            "workflow/id",
+            "with `split` it needs {item} or {group}, or all of a record's events but one would be duplicates",
+        );
+    } else {
+        found.require(
+            route.signal.format != SignalFormat::Item,
+            "signal/format",
+            "with `split`, a record's events for one workflow travel in one signal; choose `batch` or `stream`",
+        );
+    }
+    found.require(
+        route.delivery != Delivery::Signal || route.missing_workflow.then == GiveUp::Skip,
+        "missing_workflow/then",
+        "with `split` it must be `skip`: a dead letter is a whole record, and would hold events that were delivered",
+    );
 }
 
 fn calls(route: &Route, found: &mut Findings) {

@@ -38,6 +38,7 @@ pub struct Schemas {
     count: usize,
     /// A denial serves one record only: the next asks again. There is one for each side.
     denied: Vec<(Wanted, String)>,
+    keeps_denials: bool,
 }
 
 impl Schemas {
@@ -55,6 +56,11 @@ impl Schemas {
         self.known.entry(wanted.id).or_default().push((wanted, fetched));
     }
 
+    /// While the record that they are for is not read to its end.
+    pub fn keep_denials(&mut self, keeps: bool) {
+        self.keeps_denials = keeps;
+    }
+
     pub fn get(
         &mut self,
         id: SchemaId,
@@ -64,7 +70,9 @@ impl Schemas {
     ) -> Result<&Schema, Undecoded> {
         let is_it = |wanted: &Wanted| wanted.id == id && wanted.side == side && wanted.topic == topic;
         if let Some(index) = self.denied.iter().position(|(wanted, _)| is_it(wanted)) {
-            return Err(Cause::UnknownSchema.because(self.denied.remove(index).1).into());
+            let why =
+                if self.keeps_denials { self.denied[index].1.clone() } else { self.denied.remove(index).1 };
+            return Err(Cause::UnknownSchema.because(why).into());
         }
         match self.known.get(&id).into_iter().flatten().find(|(wanted, _)| is_it(wanted)) {
             Some((_, Fetched::Schema(schema))) => Ok(schema),

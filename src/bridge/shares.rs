@@ -1,0 +1,112 @@
+//! The items of a record that was split, joined for each workflow.
+//!
+//! The replay filter knows a workflow's records only by their offsets, so a share must travel in one call.
+
+use super::core::{Arrival, CaseId, Slot};
+use crate::config::Delivery;
+use crate::record::{Cause, Record, Refusal, Target};
+use crate::telemetry::trace;
+
+/// They enter the buffer together, whatever room it has.
+const MAX_BYTES: usize = 16 << 20;
+
+struct Share {
+    workflow_id: String,
+    group: String,
+    shard: u32,
+    case: CaseId,
+    /// With commas between them.
+    items: Vec<u8>,
+    trace: Option<trace::Parent>,
+}
+
+pub struct Shares<'a> {
+    record: Record<'a>,
+    slot: Slot,
+    offset: i64,
+    all: Vec<Share>,
+    by_workflow: foldhash::HashMap<String, usize>,
+    bytes: usize,
+    duplicates: u64,
+}
+
+impl<'a> Shares<'a> {
+    pub fn new(record: Record<'a>, slot: Slot, offset: i64) -> Self {
+        Self {
+            record,
+            slot,
+            offset,
+            all: Vec::new(),
+            by_workflow: Default::default(),
+            bytes: 0,
+            duplicates: 0,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    /// Starts of a workflow that an earlier element starts.
+    pub fn duplicates(&self) -> u64 {
+        self.duplicates
+    }
+
+    /// `max_bytes` is for one item of the arrival's case.
+    pub fn add(
+        &mut self,
+        arrival: &Arrival,
+        (delivery, max_bytes): (Delivery, usize),
+    ) -> Result<(), Refusal> {
+        let Arrival { workflow_id, case, target: Target { group, shard, .. }, .. } = *arrival;
+        let item = arrival.item.unwrap_or_default();
+        self.bytes += item.len() + group.len();
+        if self.bytes > MAX_BYTES {
+            return Err(Cause::TooLarge.because(format!("the record's items have over {MAX_BYTES} bytes")));
+        }
+        let Some(share) = self.by_workflow.get(workflow_id).map(|index| &mut self.all[*index]) else {
+            self.by_workflow.insert(workflow_id.into(), self.all.len());
+            let trace = arrival.trace.clone();
+            self.all.push(Share {
+                workflow_id: workflow_id.into(),
+                group: group.into(),
+                shard,
+                case,
+                items: item.into(),
+                trace,
+            });
+            return Ok(());
+        };
+        if share.case != case {
+            return Err(Cause::BadValue.because("an earlier event of the record reaches the same workflow by another case, and they must travel in one call"));
+        } else if delivery == Delivery::Start {
+            self.duplicates += 1;
+        } else if share.items.len() + item.len() + 6 * share.group.len() >= max_bytes {
+            return Err(Cause::TooLarge.because(format!("the record's items for one workflow have over {max_bytes} bytes, and must travel in one signal")));
+        } else {
+            share.items.push(b',');
+            share.items.extend_from_slice(item);
+        }
+        Ok(())
+    }
+
+    pub fn arrivals(&self) -> impl Iterator<Item = Arrival<'_>> {
+        let Self { record, slot, offset, .. } = *self;
+        self.all.iter().map(move |share| Arrival {
+            slot,
+            offset,
+            case: share.case,
+            workflow_id: &share.workflow_id,
+            target: Target {
+                group: &share.group,
+                topic: record.topic,
+                shard: share.shard,
+                timestamp: record.timestamp,
+                ..Target::default()
+            },
+            item: Some(&share.items),
+            trace: share.trace.clone(),
+            record,
+        })
+    }
+}

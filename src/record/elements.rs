@@ -1,0 +1,66 @@
+//! The events of a record that holds an array of them.
+
+use prost_reflect::DynamicMessage;
+use serde_json::value::RawValue;
+
+use super::refusal::{Cause, Refusal};
+use crate::config::{KeyPath, Step};
+
+/// Each becomes an item at once, with its own copy of the record's place and headers.
+const MAX_ELEMENTS: usize = 10_000;
+
+pub struct Elements {
+    texts: Vec<Box<RawValue>>,
+    /// What the record was decoded to, where it is Protobuf.
+    message: Option<DynamicMessage>,
+    path: KeyPath,
+    is_array: bool,
+}
+
+pub struct Element<'a> {
+    pub index: usize,
+    pub is_last: bool,
+    pub text: &'a str,
+    pub message: Option<&'a DynamicMessage>,
+    /// Where it is in the record.
+    pub path: KeyPath,
+}
+
+impl Elements {
+    /// `json` is what the record has at `path`. Producers often send one event bare.
+    pub fn new(json: &str, path: &KeyPath, message: Option<DynamicMessage>) -> Result<Self, Refusal> {
+        let is_array = json.starts_with('[');
+        let texts: Option<Vec<&RawValue>> = match json.as_bytes() {
+            [b'[', ..] => serde_json::from_str(json).ok(),
+            [b'{', ..] => serde_json::from_str(json).ok().map(|only| vec![only]),
+            b"null" => Some(Vec::new()),
+            _ => None,
+        };
+        let texts =
+            texts.ok_or_else(|| Cause::BadValue.because(format!("nothing to split: {path} is no array")))?;
+        if texts.len() > MAX_ELEMENTS {
+            return Err(Cause::TooLarge
+                .because(format!("{path} has {} elements; the most is {MAX_ELEMENTS}", texts.len())));
+        }
+        Ok(Self {
+            texts: texts.into_iter().map(ToOwned::to_owned).collect(),
+            message,
+            path: path.clone(),
+            is_array,
+        })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Element<'_>> {
+        self.texts.iter().enumerate().map(|(index, text)| {
+            let mut path = self.path.clone();
+            path.steps.extend(self.is_array.then_some(Step::Index(index)));
+            Element {
+                index,
+                is_last: index + 1 == self.texts.len(),
+                text: text.get(),
+                message: self.message.as_ref(),
+                path,
+            }
+        })
+    }
+}
