@@ -6,10 +6,12 @@ use crate::bridge::core::{Answer, Arrival, Call, Claim, Core, HistorySize, Now, 
 use crate::bridge::{Intake, Origin, Taken};
 use crate::config::{Config, Route};
 use crate::kafka::Bounds;
-use crate::record::{Record, Target};
+use crate::record::{Fetched, Record, Source, Target, Undecoded};
 
 fn route(keys: &str) -> Route {
-    let mut config = Config::parse(&format!("routes: {{r: {{topics: t, {keys}}}}}")).expect("a valid route");
+    let text =
+        format!("schema_registry: {{url: 'http://127.0.0.1:1'}}\nroutes: {{r: {{topics: t, {keys}}}}}");
+    let mut config = Config::parse(&text).expect("a valid route");
     config.routes.remove("r").expect("the route above")
 }
 
@@ -40,6 +42,23 @@ impl Pipeline {
         }
         taken.is_ok()
     }
+}
+
+/// Reads a framed record with a registry's schema, whose `kind` is `AVRO` or `PROTOBUF`.
+pub fn decode_with_schema(kind: &str, text: &str, body: &[u8], use_item: impl FnOnce(&[u8])) {
+    let Ok(schema) = Source { kind: kind.into(), text: text.into(), references: Vec::new() }.compile() else {
+        return;
+    };
+    let mut pipeline = Pipeline::new(&format!(
+        "format: {kind}, group_key: header.h, exclude: {{value.a: 9, 'value.b[0].a': 9}}"
+    ));
+    let framed = [&[0, 0, 0, 0, 1], body].concat();
+    let record = Record { topic: "orders", value: Some(&framed), ..Record::default() };
+    let decoder = pipeline.0.decoder();
+    if let Err(Undecoded::NeedsSchema(wanted)) = decoder.decode(&record, None) {
+        decoder.provide(wanted, Fetched::Schema(schema));
+    }
+    pipeline.decode(&framed, use_item);
 }
 
 /// Queues an item for each workflow ID, and answers every call at once. Returns how many were signalled.

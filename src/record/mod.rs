@@ -24,6 +24,8 @@ mod view;
 pub use decoder::{Decoded, Decoder, Keyed};
 pub use elements::Element;
 pub use refusal::{Cause, Refusal, Undecoded};
+#[cfg(feature = "internals")]
+pub use registry::Source;
 pub use registry::{Fetched, Registry};
 pub use schema_id::Wanted;
 pub use target::{Target, shard};

@@ -4,7 +4,8 @@
 
 use std::cell::RefCell;
 
-use weir::internals::{Pipeline, is_valid_config};
+use base64::prelude::*;
+use weir::internals::{Pipeline, decode_with_schema, is_valid_config};
 
 fn pipelines() -> Vec<Pipeline> {
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fuzz");
@@ -20,9 +21,26 @@ fn pipelines() -> Vec<Pipeline> {
 
 thread_local!(static PIPELINES: RefCell<Vec<Pipeline>> = RefCell::new(pipelines()));
 
+/// The schema comes first, and the record after the last 0xff.
+fn read_with_schema(choice: u8, bytes: &[u8]) {
+    let (schema, rest) = bytes.split_at(bytes.iter().rposition(|byte| *byte == 0xff).unwrap_or(bytes.len()));
+    let (kind, text) = match choice {
+        5 => ("AVRO", String::from_utf8_lossy(schema).into()),
+        6 => ("PROTOBUF", String::from_utf8_lossy(schema).into()),
+        _ => ("PROTOBUF", BASE64_STANDARD.encode(schema)),
+    };
+    decode_with_schema(kind, &text, rest.get(1..).unwrap_or_default(), |json| {
+        assert!(serde_json::from_slice::<serde::de::IgnoredAny>(json).is_ok(), "an item is not JSON");
+    });
+}
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((choice, bytes)) = bytes.split_first() else { return };
-    PIPELINES.with_borrow_mut(|pipelines| match pipelines.get_mut(usize::from(choice % 5)) {
+    let choice = choice % 8;
+    if choice > 4 {
+        return read_with_schema(choice, bytes);
+    }
+    PIPELINES.with_borrow_mut(|pipelines| match pipelines.get_mut(usize::from(choice)) {
         Some(pipeline) => {
             let mut item = None;
             pipeline.decode(bytes, |json| item = Some(serde_json::from_slice::<serde::de::IgnoredAny>(json)));
@@ -30,7 +48,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             // The first route finds a key in any JSON, so it must take all that a full parse takes.
             let is_plain_json =
                 bytes.len() < 100 && serde_json::from_slice::<serde_json::Value>(bytes).is_ok();
-            assert!(choice % 5 != 0 || !is_plain_json || item.is_some(), "valid JSON was refused");
+            assert!(choice != 0 || !is_plain_json || item.is_some(), "valid JSON was refused");
         }
         // A configuration may name any file, and the fuzzer should read none.
         None if !bytes.contains(&b'$') => drop(std::str::from_utf8(bytes).map(is_valid_config)),

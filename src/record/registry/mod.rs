@@ -8,3 +8,5 @@ mod source;
 
 pub use cache::{Fetched, Schema, Schemas};
 pub use client::Registry;
+#[cfg(feature = "internals")]
+pub use source::Source;
