@@ -5,7 +5,7 @@ SOAK_MINUTES ?= 60
 SOAK_RATE ?= 1450
 FUZZ_SECONDS ?= 120
 
-.PHONY: demo test lint generate oldest-test soak bench microbench fuzz release-check tools
+.PHONY: demo test lint generate oldest-test debezium-test soak bench microbench fuzz release-check tools
 
 # DEMO_ARGS=--keep leaves it running.
 demo:
@@ -32,6 +32,11 @@ oldest-test: tools
 	scripts/tools oldest
 	OLDEST_SERVERS=1 cargo test --locked --test real -- --test-threads=$(TEST_THREADS) \
 		main_job:: crashes:: logs:: mirror:: reruns:: outages:: cases:: signals:: commands::check_ checks::settings_
+
+# It needs PostgreSQL's server, which pg_config finds.
+debezium-test:
+	scripts/tools temporal python kafka debezium
+	cargo test --locked --test real -- --ignored debezium::
 
 soak:
 	scripts/tools temporal python kafka

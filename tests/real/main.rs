@@ -8,6 +8,7 @@ mod commands;
 mod connections;
 mod cost;
 mod crashes;
+mod debezium;
 mod deployment;
 mod discovery;
 mod errors;
