@@ -74,6 +74,7 @@ impl Intake {
 
     #[inline]
     pub fn prepare<'a>(&'a mut self, record: &Record<'a>, origin: Origin) -> Result<Taken<'a>, Undecoded> {
+        self.decoder.begin_record();
         let Some(elements) = self.decoder.split(record)? else {
             return self.prepare_one(record, None, origin);
         };

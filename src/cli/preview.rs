@@ -92,12 +92,11 @@ impl Previewer {
         let Some(elements) = elements else { return Ok(vec![whole]) };
         let of_element = |element: Element| {
             let mut preview = Preview { element: Some(element.index), ..blank() };
-            // The whole was read a moment ago, so only a key's schema that was denied can be wanted again.
-            let _ = preview.fill(&self.route, self.intake.prepare_one(record, Some(&element), origin));
+            preview.fill(&self.route, self.intake.prepare_one(record, Some(&element), origin))?;
             preview.explain_skip(&mut self.intake);
-            preview
+            Ok(preview)
         };
-        Ok(elements.iter().map(of_element).collect())
+        elements.iter().map(of_element).collect()
     }
 }
 

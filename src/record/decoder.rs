@@ -206,6 +206,12 @@ impl Decoder {
         Some(format!("every record is skipped, since none has a path of `{key}`: {why}"))
     }
 
+    /// Call before each record.
+    #[inline]
+    pub fn begin_record(&mut self) {
+        self.schemas.forget_used_denials();
+    }
+
     /// None where the route does not split, or the record is a tombstone.
     #[inline]
     pub fn split(&mut self, record: &Record) -> Result<Option<Elements>, Undecoded> {
@@ -235,10 +241,7 @@ impl Decoder {
             Some(element) => self.value.read_element(element)?,
             None => self.value.read(record.value, record, &mut self.schemas)?,
         };
-        // Each element reads the key again.
-        self.schemas.keep_denials(element.is_some_and(|element| !element.is_last));
         let key = self.key.read(record.key.filter(|_| self.parses_key), record, &mut self.schemas);
-        self.schemas.keep_denials(false);
         let (key, bad_key) = match key {
             Ok(key) => (Some(key), None),
             // A filter may skip the record, or another path may do, so a bad key matters only when it is needed.

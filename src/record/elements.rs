@@ -19,7 +19,6 @@ pub struct Elements {
 
 pub struct Element<'a> {
     pub index: usize,
-    pub is_last: bool,
     pub text: &'a str,
     pub message: Option<&'a DynamicMessage>,
     /// Where it is in the record.
@@ -54,13 +53,7 @@ impl Elements {
         self.texts.iter().enumerate().map(|(index, text)| {
             let mut path = self.path.clone();
             path.steps.extend(self.is_array.then_some(Step::Index(index)));
-            Element {
-                index,
-                is_last: index + 1 == self.texts.len(),
-                text: text.get(),
-                message: self.message.as_ref(),
-                path,
-            }
+            Element { index, text: text.get(), message: self.message.as_ref(), path }
         })
     }
 }

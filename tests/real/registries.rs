@@ -139,3 +139,16 @@ fn apicurios_protobuf_names_its_message_in_a_header_or_before_the_data() {
     let _weir = scene.run_all();
     assert_eq!(values(&scene, 2), json!([{"group": "G"}, {"group": "G"}]));
 }
+
+#[test]
+fn a_denial_of_a_split_records_key_does_not_outlast_that_record() {
+    let denial = json!([404, {"error_code": 40403}]);
+    let (scene, _registry) =
+        scripted(json!({"/schemas/ids/1": [denial, [200, {"schema": row("n", "int")}]]}));
+    let scene = scene
+        .route(json!({"format": "json", "split": "value", "key_format": "avro", "group_key": "key.group"}));
+    scene.produce([0, 1].map(|_| Outgoing::of("[1,2]").keyed(framed(1).value.unwrap())));
+    let outcomes: Value =
+        json_lines(&scene.cli(&["peek", "--json"]).ok()).iter().map(|it| it["outcome"].clone()).collect();
+    assert_eq!(outcomes, json!(["dead_letter", "deliver", "deliver"]));
+}

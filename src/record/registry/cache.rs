@@ -36,16 +36,15 @@ pub enum Fetched {
 pub struct Schemas {
     known: foldhash::HashMap<SchemaId, Vec<(Wanted, Fetched)>>,
     count: usize,
-    /// A denial serves one record only: the next asks again. There is one for each side.
-    denied: Vec<(Wanted, String)>,
-    keeps_denials: bool,
+    /// One for each side, with whether a record has had it.
+    denied: Vec<(Wanted, String, bool)>,
 }
 
 impl Schemas {
     pub fn insert(&mut self, wanted: Wanted, fetched: Fetched) {
         if let Fetched::Denied(why) = fetched {
-            self.denied.retain(|(earlier, _)| earlier.side != wanted.side);
-            self.denied.push((wanted, why));
+            self.denied.retain(|(earlier, ..)| earlier.side != wanted.side);
+            self.denied.push((wanted, why, false));
             return;
         }
         if self.count >= MAX_CACHED {
@@ -56,9 +55,10 @@ impl Schemas {
         self.known.entry(wanted.id).or_default().push((wanted, fetched));
     }
 
-    /// While the record that they are for is not read to its end.
-    pub fn keep_denials(&mut self, keeps: bool) {
-        self.keeps_denials = keeps;
+    /// A denial serves one reading of one record: the next asks again.
+    #[inline]
+    pub fn forget_used_denials(&mut self) {
+        self.denied.retain(|(.., is_used)| !is_used);
     }
 
     pub fn get(
@@ -69,10 +69,9 @@ impl Schemas {
         format: Format,
     ) -> Result<&Schema, Undecoded> {
         let is_it = |wanted: &Wanted| wanted.id == id && wanted.side == side && wanted.topic == topic;
-        if let Some(index) = self.denied.iter().position(|(wanted, _)| is_it(wanted)) {
-            let why =
-                if self.keeps_denials { self.denied[index].1.clone() } else { self.denied.remove(index).1 };
-            return Err(Cause::UnknownSchema.because(why).into());
+        if let Some((_, why, is_used)) = self.denied.iter_mut().find(|(wanted, ..)| is_it(wanted)) {
+            *is_used = true;
+            return Err(Cause::UnknownSchema.because(why.as_str()).into());
         }
         match self.known.get(&id).into_iter().flatten().find(|(wanted, _)| is_it(wanted)) {
             Some((_, Fetched::Schema(schema))) => Ok(schema),
