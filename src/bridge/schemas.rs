@@ -65,8 +65,9 @@ impl Schemas {
 
 async fn fetch_patiently(registry: &Registry, wanted: &Wanted, until: Instant) -> Result<Fetched> {
     loop {
-        match registry.fetch(wanted).await? {
-            Fetched::Denied(_) if Instant::now() < until => tokio::time::sleep(DENIAL_PAUSE).await,
+        let is_last_try = Instant::now() >= until;
+        match registry.fetch(wanted, is_last_try).await? {
+            Fetched::Denied(_) if !is_last_try => tokio::time::sleep(DENIAL_PAUSE).await,
             fetched => return Ok(fetched),
         }
     }

@@ -70,7 +70,7 @@ impl Previewer {
             };
             let registry = self.registry.as_ref().context("the route needs schema_registry.url")?;
             let fetched =
-                registry.fetch(&wanted).await.with_context(|| format!("cannot fetch {}", wanted.id))?;
+                registry.fetch(&wanted, true).await.with_context(|| format!("cannot fetch {}", wanted.id))?;
             self.intake.decoder().provide(wanted, fetched);
         }
     }

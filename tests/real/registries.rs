@@ -56,10 +56,13 @@ fn an_id_is_asked_for_under_its_subject_and_its_references_in_its_context_though
 }
 
 #[test]
-fn a_lagging_nodes_denial_makes_no_dead_letter() {
+fn a_lagging_nodes_denial_makes_no_dead_letter_and_picks_no_other_context() {
     let denial = json!([404, {"error_code": 40403}]);
     let answers = json!([denial, denial, [200, {"schema": row("n", "int")}]]);
-    let (scene, _registry) = scripted(json!({"/schemas/ids/1?subject=TOPIC-value": answers}));
+    let (scene, _registry) = scripted(json!({
+        "/schemas/ids/1?subject=TOPIC-value": answers,
+        "/schemas/ids/1": [[200, {"schema": row("of_another_context", "int")}]],
+    }));
     scene.produce([framed(1)]);
     let weir = scene.run_all();
     scene.wait_for_commit();

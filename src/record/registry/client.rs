@@ -22,12 +22,12 @@ impl Registry {
         HttpClient::json::<serde::de::IgnoredAny>(self.0.request(Method::GET, &["subjects"])).await.map(drop)
     }
 
-    /// An error is the registry's, and says nothing about the record.
-    pub async fn fetch(&self, wanted: &Wanted) -> Result<Fetched> {
+    /// An error is the registry's, and says nothing about the record. A denial is final with `is_last_try`.
+    pub async fn fetch(&self, wanted: &Wanted, is_last_try: bool) -> Result<Fetched> {
         let id = wanted.id;
         let found = match id {
-            SchemaId::Number(id) => self.source("ids", &id.to_string(), wanted).await?,
-            SchemaId::Guid(guid) => self.source("guids", &guid.to_string(), wanted).await?,
+            SchemaId::Number(id) => self.source("ids", &id.to_string(), wanted, is_last_try).await?,
+            SchemaId::Guid(guid) => self.source("guids", &guid.to_string(), wanted, is_last_try).await?,
             SchemaId::Global(id) => apicurio::by_global_id(&self.0, id, wanted.format).await?,
         };
         Ok(match found {
@@ -42,8 +42,14 @@ impl Registry {
         })
     }
 
-    async fn source(&self, kind: &str, id: &str, wanted: &Wanted) -> Result<Option<Result<Source, String>>> {
-        let Some(root) = confluent::by_id(&self.0, kind, id, &wanted.subject()).await? else {
+    async fn source(
+        &self,
+        kind: &str,
+        id: &str,
+        wanted: &Wanted,
+        is_last_try: bool,
+    ) -> Result<Option<Result<Source, String>>> {
+        let Some(root) = confluent::by_id(&self.0, kind, id, &wanted.subject(), is_last_try).await? else {
             return Ok(None);
         };
         confluent::with_references(&self.0, root).await.map(Some)

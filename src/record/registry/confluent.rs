@@ -66,11 +66,22 @@ async fn get(
 }
 
 /// None where the registry denies it. `kind` is `ids` or `guids`.
-pub async fn by_id(client: &HttpClient, kind: &str, id: &str, subject: &str) -> Result<Option<Registered>> {
+pub async fn by_id(
+    client: &HttpClient,
+    kind: &str,
+    id: &str,
+    subject: &str,
+    is_last_try: bool,
+) -> Result<Option<Registered>> {
     let path = ["schemas", kind, id];
     let mut answer = get(client, &path, &[("subject", subject)]).await?;
-    // The subject is a guess, and some registries insist on it where Confluent's takes it as a hint.
-    if answer.as_ref().is_err_and(|failure| matches!(failure.status.as_u16(), 400 | 403 | 404 | 422)) {
+    // The subject is a guess, which some registries insist on. A denial may be lag, and without the subject the ID
+    // may be another context's, so that is tried last.
+    let is_of_subject = |failure: &Failure| match failure.status.as_u16() {
+        404 => is_last_try || failure.code != Some(SCHEMA_NOT_FOUND),
+        status => matches!(status, 400 | 403 | 422),
+    };
+    if answer.as_ref().is_err_and(is_of_subject) {
         answer = get(client, &path, &[]).await?;
     }
     answer.map(Some).or_else(|failure| failure.deny(&[SCHEMA_NOT_FOUND]))
