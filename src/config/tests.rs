@@ -287,6 +287,13 @@ fn a_key_with_no_path_and_other_systems_spellings_are_refused_with_their_mend() 
         ("topics: t, item_key: '{{ value.id }}'", "names no path"),
         ("topics: t, group_key: [value.id, '{{none}}']", "names no path"),
         ("topics: t, group_key: headers.tenant", "did you mean `header.tenant`?"),
+        ("topics: t, split: value, item_key: header.id", "needs a path into `value`"),
+        ("topics: t, split: value, delivery: start, workflow: {type: T, id: 'o-{group}'}", "needs {item}"),
+        ("topics: t, split: value, delivery: signal", "must be `skip`"),
+        (
+            "topics: t, split: value, signal: {format: item}, workflow: {type: T}",
+            "choose `batch` or `stream`",
+        ),
         ("topics: '^orders.*'", "`topic_pattern`"),
     ] {
         let errors = refusals(&format!("routes: {{r: {{{keys}}}}}"));

@@ -172,11 +172,23 @@ fn split(route: &Route, found: &mut Findings) {
         "split",
         "text and bytes have no arrays",
     );
+    let is_of_event = |KeySpec(recipes): &KeySpec| {
+        let looks_at_value =
+            |piece: &Piece<KeyPath>| matches!(piece, Piece::Hole(path) if path.root == Root::Value);
+        recipes.iter().all(|recipe| recipe.0.iter().any(looks_at_value))
+    };
+    let all_but_one = "or all of a record's events but one would be duplicates";
+    found.require(
+        route.item_key.as_ref().is_none_or(is_of_event),
+        "item_key",
+        format!("with `split` it needs a path into `value`, {all_but_one}"),
+    );
     if route.delivery == Delivery::Start {
+        let id = &route.workflow.id;
         found.require(
-            [Variable::Group, Variable::Item].iter().any(|variable| route.workflow.id.uses(*variable)),
+            id.uses(Variable::Item) || (id.uses(Variable::Group) && is_of_event(&route.group_key)),
             "workflow/id",
-            "with `split` it needs {item} or {group}, or all of a record's events but one would be duplicates",
+            format!("with `split` it needs {{item}}, or a {{group}} from `value`, {all_but_one}"),
         );
     } else {
         found.require(
