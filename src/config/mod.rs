@@ -43,7 +43,7 @@ pub use secrets::masked;
 pub use servers::*;
 pub use start_from::StartFrom;
 pub use templates::*;
-pub use unicode::{decode_unicode, is_utf_32};
+pub use unicode::{decode_text, decode_unicode, is_utf_32};
 pub use values::*;
 pub use workflow::*;
 

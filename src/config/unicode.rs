@@ -25,9 +25,19 @@ pub fn is_utf_32(bytes: &[u8]) -> bool {
 
 /// Without its mark. None where the bytes are not valid in the encoding that they show.
 pub fn decode_unicode(bytes: &[u8]) -> Option<Cow<'_, str>> {
-    if let Some(text) = utf_32(bytes) {
-        return Some(text.into());
+    utf_32(bytes).map(Cow::Owned).or_else(|| utf_8_or_16(bytes))
+}
+
+/// The same, but UTF-32 needs its mark: a binary integer looks like one letter of it, and would join that one's group.
+pub fn decode_text(bytes: &[u8]) -> Option<Cow<'_, str>> {
+    if matches!(bytes, [0, 0, 0xfe, 0xff, ..] | [0xff, 0xfe, 0, 0, ..]) {
+        decode_unicode(bytes)
+    } else {
+        utf_8_or_16(bytes)
     }
+}
+
+fn utf_8_or_16(bytes: &[u8]) -> Option<Cow<'_, str>> {
     let (encoding, mark) = match *bytes {
         [0, first, ..] if is_plain(first) => (encoding_rs::UTF_16BE, 0),
         [first, 0, ..] if is_plain(first) => (encoding_rs::UTF_16LE, 0),

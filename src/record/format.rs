@@ -11,7 +11,7 @@ use super::framing::{self, Frame, Headers, MessageIn};
 use super::registry::{Schema, Schemas};
 use super::schema_id::SchemaId;
 use super::{Cause, Record, Undecoded, avro, json, protobuf};
-use crate::config::{Format, LocalSchema, Route, SchemaIds, decode_unicode, is_utf_32};
+use crate::config::{Format, LocalSchema, Route, SchemaIds, decode_text, decode_unicode, is_utf_32};
 
 /// What tells the value's reader from the key's.
 pub struct Side {
@@ -99,7 +99,8 @@ impl Reader {
             let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
             return text.ok_or_else(|| self.refuse_bytes(bytes, format!("is not valid {}", encoding.name())));
         }
-        decode_unicode(bytes).ok_or_else(|| {
+        let text = if self.format == Format::Text { decode_text(bytes) } else { decode_unicode(bytes) };
+        text.ok_or_else(|| {
             let at = std::str::from_utf8(bytes).map_or_else(|error| error.valid_up_to(), str::len);
             self.refuse_bytes(bytes, format!("is not valid Unicode (UTF-8 fails at byte {at}); for a legacy code page set `encoding` on the route"))
         })

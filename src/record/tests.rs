@@ -357,6 +357,7 @@ fn groups_map_to_the_same_workflows_for_ever() {
         workflow_id(&"ж".repeat(300)),
         format!("accumulator-{}~ecebfd70276af5458bfd33c77186f531", "ж".repeat(105))
     );
+    assert!(read("format: text, group_key: value", [0, 0, 0, 65]).starts_with("\0\0\0A|"));
     assert_eq!([shard(Some("i-1"), 0, 1000), shard(None, 1042, 1000)], [77, 42]);
     let group = |key: &[u8]| {
         outcome(
