@@ -4,6 +4,7 @@
 use serde::de::{self, DeserializeSeed, Error as _, IntoDeserializer, Visitor};
 
 use super::ConfigError;
+use super::secrets::KEY_WITHOUT_VALUE;
 use super::yaml::{Entry, Kind, Node};
 
 const MAX_ERRORS: usize = 50;
@@ -197,12 +198,19 @@ impl<'de> de::Deserializer<'de> for &Node {
     fn deserialize_struct<V: Visitor<'de>>(
         self,
         _: &str,
-        _: &[&str],
+        known: &[&str],
         visitor: V,
     ) -> Result<V::Value, ConfigError> {
         let Kind::Map(entries) = &self.kind else { return self.deserialize_map(visitor) };
         // The others hold anchors.
         let own: Vec<Entry> = entries.iter().filter(|entry| !entry.key.starts_with("x-")).cloned().collect();
+        let holds_secrets = ["password", "api_key", "properties"].iter().any(|key| known.contains(key));
+        let is_stray = |entry: &&Entry| {
+            matches!(entry.value.kind, Kind::Null) && nearest(&entry.key, known.iter().copied()).is_none()
+        };
+        if let Some(entry) = own.iter().find(is_stray).filter(|_| holds_secrets) {
+            return Err(ConfigError::at(entry.line, KEY_WITHOUT_VALUE));
+        }
         visitor.visit_map(Entries(&own))
     }
 

@@ -7,6 +7,10 @@ use regex_lite::Regex;
 use super::ConfigError;
 use super::yaml::{Kind, Node};
 
+/// Such a key is not named, since it may be the rest of a password.
+pub const KEY_WITHOUT_VALUE: &str =
+    "a key has no value; write `name: value`, and quote a value that has a comma";
+
 /// Cuts the text where a setting that holds a secret is given its value, or a URL its user.
 pub fn masked(text: &str) -> String {
     static START: LazyLock<Regex> = LazyLock::new(|| {
@@ -32,6 +36,8 @@ pub fn refuse_pasted_properties(root: &Node) -> Result<(), ConfigError> {
                 entry.line,
                 format!("kafka.properties: write each as `name: value`, and so `{name}: …`"),
             ));
+        } else if matches!(entry.value.kind, Kind::Null) {
+            return Err(ConfigError::at(entry.line, format!("kafka.properties: {KEY_WITHOUT_VALUE}")));
         }
     }
     Ok(())

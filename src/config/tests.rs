@@ -320,12 +320,15 @@ fn no_error_quotes_what_could_be_a_secret() {
         "buffer: 1MiB\n  sasl.jaas.config=Module required user='madeup';",
         "schema_registry: https://user:madeup@host",
         "temporal: madeup",
+        "schema_registry: {url: 'http://a', password: a,madeup}",
+        "kafka: {properties: {sasl.password: a,madeup}}",
         "temporal: {tls: {enabled: '-----BEGIN madeup'}}",
         "temporal: {api_key: 'a${madeup}b'}",
     ] {
         let errors = refusals(text).join("\n");
         assert!(errors.starts_with("line ") && !errors.contains("madeup"), "{errors}");
     }
+    assert!(Config::parse("kafka: {brokers: 'kafka.tokens.svc:9092, ssl.example:9093'}").is_ok());
 }
 
 #[test]

@@ -49,8 +49,9 @@ fn settings(kafka: &config::Kafka, defaults: &[(&str, &str)], fixed: &[(&str, &s
 pub(super) fn creation_error(error: KafkaError) -> anyhow::Error {
     match error {
         KafkaError::ClientConfig(_, why, name, value) => {
-            let sensitive =
-                ["password", "secret", "key", "jaas", "config"].iter().any(|word| name.contains(word));
+            let sensitive = ["password", "secret", "key", "jaas", "config"].iter().any(|word| name.contains(word))
+                // YAML joins a pasted line to the value above it.
+                || value.contains(char::is_whitespace);
             anyhow!(
                 "kafka.properties.{name}: {}",
                 if sensitive && !value.is_empty() {

@@ -35,11 +35,9 @@ fn servers(config: &Config, found: &mut Findings) {
     ];
     for (key, address) in addresses {
         // Logs show addresses, and YAML joins a pasted line to the one above it.
-        found.require(
-            masked(&address) == address,
-            key,
-            "expected `host:port`, and found what may be a secret",
-        );
+        let is_pasted =
+            address.contains(['=', '@']) || [" sasl.", " ssl."].iter().any(|start| address.contains(start));
+        found.require(!is_pasted, key, "expected `host:port`, and found what may be a secret");
     }
     properties::check(&config.kafka, found);
     let has_port = config.http.listen.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
