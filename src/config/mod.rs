@@ -123,7 +123,9 @@ impl Config {
     }
 
     pub fn parse(text: &str) -> Result<Self, Vec<ConfigError>> {
-        let (root, substituted_files) = yaml::parse(text).map_err(|error| vec![error])?;
+        let (mut root, substituted_files) = yaml::parse(text).map_err(|error| vec![error])?;
+        root.remove_anchor_holders("routes", &["topics", "topic_pattern"]);
+        root.remove_anchor_holders("mirrors", &["query", "workflow_ids"]);
         secrets::refuse_pasted_properties(&root).map_err(|error| vec![error])?;
         let mut config = Self { substituted_files, ..deserialize::with_all_errors(root.clone())? };
         for (name, route) in &mut config.routes {

@@ -356,6 +356,6 @@ fn javas_properties_are_all_refused_at_once_and_so_is_a_misspelt_mechanism() {
 #[test]
 fn keys_that_start_with_x_hold_anchors() {
     let config =
-        Config::parse("x-a: &a {topics: t, x-b: &b 2}\nroutes: {x-r: {<<: *a, signal: {rate: *b}}}").unwrap();
-    assert_eq!(config.routes["x-r"].signal.rate, 2.0);
+        Config::parse("x-a: &a {topics: t, x-b: &b 2}\nroutes: {x-c: &c {format: text}, x-r: {<<: [*a, *c], signal: {rate: *b}}}").unwrap();
+    assert_eq!((config.routes.len(), config.routes["x-r"].signal.rate), (1, 2.0));
 }

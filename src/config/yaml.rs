@@ -61,6 +61,17 @@ impl Node {
         true
     }
 
+    /// Among names that users choose, one that starts with `x-` only holds anchors unless it has one of `inputs`.
+    pub fn remove_anchor_holders(&mut self, section: &str, inputs: &[&str]) {
+        let Some(Self { kind: Kind::Map(entries), .. }) = self.get(&[section]) else { return };
+        let is_holder = |entry: &&Entry| {
+            entry.key.starts_with("x-") && inputs.iter().all(|key| entry.value.get(&[key]).is_none())
+        };
+        for name in entries.iter().filter(is_holder).map(|entry| entry.key.clone()).collect::<Vec<_>>() {
+            self.remove(&[section.into(), name]);
+        }
+    }
+
     /// The value under a key or at an index, and the line of that key.
     fn child(&self, step: &str) -> Option<(&Self, usize)> {
         match &self.kind {
