@@ -109,7 +109,7 @@ impl Caller {
                 Call::DeadLetter { slot, offset, item, refusal } => {
                     let written = dead_letters.write_refused(
                         assignment.partition(slot),
-                        offset,
+                        (slot, offset),
                         item.to_vec(),
                         refusal,
                     );

@@ -87,3 +87,16 @@ fn each_event_starts_a_workflow() {
     assert!(["job-1", "job-2"].iter().all(|id| scene.temporal.describe(id).is_some()));
     weir.wait_for_metric("records_skipped_total", "duplicate", 1);
 }
+
+#[test]
+fn a_record_whose_starts_temporal_refuses_is_one_dead_letter() {
+    let workflow =
+        json!({"type": "Unserved", "id": "job-{item}", "search_attributes": {"Total": "{value.total}"}});
+    let scene = Scene::new(1).route(json!({"split": "value", "delivery": "start", "workflow": workflow}));
+    scene.produce([array([1, 2, 3].map(|id| json!({"group": "A", "id": id, "total": "much"})))]);
+    let weir = scene.run("bridge");
+    weir.wait_for_metric("held_lanes", "rejected", 3);
+    scene.temporal.cli("operator search-attribute create --name Total --type Int");
+    scene.wait_for_commit();
+    assert_eq!(scene.dead_letters().until_end().len(), 1);
+}

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rdkafka::Offset;
+use tokio::sync::OnceCell;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::limit::Limit;
@@ -25,6 +26,10 @@ use crate::temporal::{self, CallError};
 
 /// One of each cause in this time tells the story without flooding the log.
 const LOG_PAUSE: Duration = Duration::from_secs(1);
+const MOST_REFUSED: usize = 1000;
+
+/// Set once a dead letter is in Kafka.
+type Written = Arc<OnceCell<()>>;
 
 /// A dead letter on its way, and the offset that it holds open.
 struct Unwritten {
@@ -50,6 +55,9 @@ pub struct DeadLetters {
     /// Each with whether it was written.
     answers: Inbox<Vec<(Unwritten, bool)>>,
     written_for_lanes: Inbox<Vec<Letter>>,
+    /// The latest records that Temporal refused, each with whether its dead letter is written. The lanes of a
+    /// split record share one.
+    refused: VecDeque<((Slot, i64), Written)>,
     count: u64,
     recent: VecDeque<DeadLetterView>,
     logged: Vec<(Cause, Instant)>,
@@ -71,6 +79,7 @@ impl DeadLetters {
             write: None,
             answers: Inbox::new(),
             written_for_lanes: Inbox::new(),
+            refused: VecDeque::new(),
             count: 0,
             recent: VecDeque::new(),
             logged: Vec::new(),
@@ -154,7 +163,7 @@ impl DeadLetters {
     pub fn write_refused(
         &mut self,
         partition: Option<&Partition>,
-        offset: i64,
+        (slot, offset): (Slot, i64),
         item: Vec<u8>,
         error: Option<CallError>,
     ) -> impl Future<Output = Result<(), CallError>> + use<> {
@@ -165,30 +174,60 @@ impl DeadLetters {
                 item.len()
             )),
         };
-        let mut stand_in = None;
+        let mut admitted = None;
         if let Some(partition) = partition
-            && self.limit.admit()
+            && let Some(written) = self.admit_refused(partition, (slot, offset), &refusal)
         {
-            self.tell(partition, offset, &refusal);
             let partition = partition.clone();
             let value = Some(item);
-            stand_in =
-                Some(OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() });
+            admitted = Some((
+                OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() },
+                written,
+            ));
         }
         let context = self.context.clone();
         let writer = self.writer.clone();
         async move {
             let rejected = |why: &str| temporal::Cause::Rejected.because(why);
-            let stand_in = stand_in
+            let (stand_in, written) = admitted
                 .ok_or_else(|| rejected("Temporal refuses a record, and dead letters are at their limit"))?;
-            let record = kafka::blocking(move || fetch_again(&context, stand_in)).await.map_err(|error| {
-                rejected(&format!("cannot read a record that Temporal refused: {error:#}"))
-            })?;
-            match write_for_lane(&writer, &[Letter { record, refusal }]).await[..] {
-                [true] => Ok(()),
-                _ => Err(rejected("cannot write the dead letter of a record that Temporal refused")),
-            }
+            let write = || async {
+                let record =
+                    kafka::blocking(move || fetch_again(&context, stand_in)).await.map_err(|error| {
+                        rejected(&format!("cannot read a record that Temporal refused: {error:#}"))
+                    })?;
+                match write_for_lane(&writer, &[Letter { record, refusal }]).await[..] {
+                    [true] => Ok(()),
+                    _ => Err(rejected("cannot write the dead letter of a record that Temporal refused")),
+                }
+            };
+            // Lanes write in turn, and a handover waits for each.
+            let outcome = tokio::time::timeout(3 * kafka::TIMEOUT, written.get_or_try_init(write)).await;
+            outcome
+                .unwrap_or_else(|_| {
+                    Err(rejected("the dead letter of a record that Temporal refused takes too long"))
+                })
+                .copied()
         }
+    }
+
+    /// None where the limit has no room.
+    fn admit_refused(
+        &mut self,
+        partition: &Partition,
+        place: (Slot, i64),
+        refusal: &Refusal,
+    ) -> Option<Written> {
+        if let Some((_, written)) = self.refused.iter().find(|(known, _)| *known == place) {
+            return Some(written.clone());
+        } else if !self.limit.admit() {
+            return None;
+        }
+        self.tell(partition, place.1, refusal);
+        let written = Arc::new(OnceCell::new());
+        self.refused.truncate(MOST_REFUSED - 1);
+        self.refused.push_front((place, written.clone()));
+        Some(written)
     }
 
     /// Writes the dead letters of records whose workflow never came. The limit does not hold them: they are not bad,
