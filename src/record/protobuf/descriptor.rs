@@ -19,6 +19,13 @@ const MAX_NESTING: usize = 64;
 pub fn from_text(name: &str, text: &str) -> Result<FileDescriptorProto> {
     let mut depth = 0usize;
     for token in tokens::of(text) {
+        let digits = text[token.clone()].split(|c: char| !c.is_ascii_digit()).next().unwrap_or_default();
+        let is_exponent = ["e-", "e+", "E-", "E+"].iter().any(|mark| text[..token.start].ends_with(mark));
+        // The parser asserts that there is none.
+        ensure!(
+            is_exponent || !(digits.starts_with('0') && digits.contains(['8', '9'])),
+            "{name} has {digits}, which is no octal number"
+        );
         match &text[token] {
             "{" | "[" | "<" => depth += 1,
             "}" | "]" | ">" => depth = depth.saturating_sub(1),
