@@ -1,6 +1,7 @@
 //! weir, a Kafka-to-Temporal bridge. Its interface is the `weir` command: see the README.
 
 mod accumulator;
+mod aws;
 mod bridge;
 mod cli;
 mod config;

@@ -1,5 +1,6 @@
 //! The configuration file: its types, how it is read, and what makes it valid.
 
+mod aws;
 mod cases;
 mod deserialize;
 mod hazards;
@@ -30,6 +31,7 @@ use std::path::{Path, PathBuf};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub use aws::*;
 pub use deserialize::nearest;
 pub use http_client::HttpClient;
 pub use inputs::Inputs;

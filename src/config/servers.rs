@@ -6,7 +6,10 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::aws::MskIam;
 use super::values::{MIB, Names, Secret, Size};
+
+pub const SASL_EXTENSIONS: &str = "sasl.oauthbearer.extensions";
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -15,17 +18,33 @@ pub struct Kafka {
     pub brokers: Names,
     /// Passed to librdkafka. One that would break a promise is refused by name.
     pub properties: BTreeMap<String, Secret>,
+    pub aws_msk_iam: Option<MskIam>,
 }
 
 impl Default for Kafka {
     fn default() -> Self {
-        Self { brokers: Names(vec!["127.0.0.1:9092".into()]), properties: BTreeMap::new() }
+        Self { brokers: Names(vec!["127.0.0.1:9092".into()]), properties: BTreeMap::new(), aws_msk_iam: None }
     }
 }
 
 impl Kafka {
     pub fn property(&self, name: &str) -> Option<&str> {
         self.properties.get(name).map(Secret::expose)
+    }
+
+    /// The pairs of `sasl.oauthbearer.extensions`. None where it has another form.
+    pub fn sasl_extensions(&self) -> Option<Vec<(&str, &str)>> {
+        let mut pairs = Vec::new();
+        let listed = self.property(SASL_EXTENSIONS).unwrap_or_default().split(',');
+        for pair in listed.filter(|pair| !pair.trim().is_empty()) {
+            let (name, value) = pair.split_once('=').map(|(name, value)| (name.trim(), value.trim()))?;
+            let is_name = !name.is_empty() && name != "auth" && name.chars().all(|c| c.is_ascii_alphabetic());
+            if !is_name || !value.chars().all(|c| c.is_ascii_graphic() || c == ' ') {
+                return None;
+            }
+            pairs.push((name, value));
+        }
+        Some(pairs)
     }
 
     /// Whether groups use the protocol of KIP-848, in which the brokers set the session timeout.

@@ -5,7 +5,9 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
+use rdkafka::producer::Producer as _;
 
 use super::{Consumer, Context, Producer, oauth};
 use crate::config;
@@ -34,19 +36,19 @@ fn settings(kafka: &config::Kafka, defaults: &[(&str, &str)], fixed: &[(&str, &s
         ("reconnect.backoff.max.ms", "2000"),
         ("topic.metadata.refresh.interval.ms", "10000"),
     ];
+    let iam = [("security.protocol", "SASL_SSL"), ("sasl.mechanism", "OAUTHBEARER")];
+    let common = common.into_iter().chain(iam.into_iter().filter(|_| kafka.aws_msk_iam.is_some()));
     let users = kafka.properties.iter().map(|(name, value)| (name.as_str(), value.expose()));
     let users = users.filter(|(name, _)| !oauth::PROPERTIES.contains(name));
     let mut settings = ClientConfig::new();
-    for (name, value) in
-        common.into_iter().chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied())
-    {
+    for (name, value) in common.chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied()) {
         settings.set(name, value);
     }
     settings
 }
 
 /// rdkafka's own message for a bad property repeats its value, which may be a secret.
-pub(super) fn creation_error(error: KafkaError) -> anyhow::Error {
+fn creation_error(error: KafkaError) -> anyhow::Error {
     match error {
         KafkaError::ClientConfig(_, why, name, value) => {
             let sensitive = ["password", "secret", "key", "jaas", "config"].iter().any(|word| name.contains(word))
@@ -65,6 +67,19 @@ pub(super) fn creation_error(error: KafkaError) -> anyhow::Error {
     }
 }
 
+pub(super) fn create_consumer(kafka: &config::Kafka, settings: &ClientConfig) -> Result<Consumer> {
+    let consumer: Consumer = settings.create_with_context(Context::new(kafka)).map_err(creation_error)?;
+    consumer.context().client.set(consumer.client());
+    Ok(consumer)
+}
+
+fn create_producer(context: Context, settings: &ClientConfig) -> Result<Producer> {
+    let own = context.client.clone();
+    let producer: Producer = settings.create_with_context(context).map_err(creation_error)?;
+    own.set(producer.client());
+    Ok(producer)
+}
+
 /// Checks the properties' names and values, and that they fit together in each client. It connects to nothing.
 pub fn check_properties(kafka: &config::Kafka, has_mirror: bool) -> Result<()> {
     let all = settings(kafka, &[], &[]);
@@ -77,6 +92,7 @@ pub fn check_properties(kafka: &config::Kafka, has_mirror: bool) -> Result<()> {
         |name: &str| ["ssl.", "sasl.", "security."].iter().any(|start| name.starts_with(start));
     let mut offline = kafka.clone();
     offline.brokers = Default::default();
+    offline.aws_msk_iam = None;
     offline.properties.retain(|name, _| !needs_its_place(name));
     consumer(&offline, "weir-check")?;
     drop(producer(&offline)?);
@@ -88,12 +104,12 @@ pub fn check_properties(kafka: &config::Kafka, has_mirror: bool) -> Result<()> {
 
 /// A consumer that commits nothing by itself and never moves its position unasked.
 pub fn consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
-    consumer_settings(kafka, group).create_with_context(Context::new(kafka)).map_err(creation_error)
+    create_consumer(kafka, &consumer_settings(kafka, group))
 }
 
 /// A [`consumer`] whose context knows the IDs of the topics that it fetches. Give it a [`LogQueue`](super::LogQueue).
 pub fn route_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
-    route_settings(kafka, group).create_with_context(Context::new(kafka)).map_err(creation_error)
+    create_consumer(kafka, &route_settings(kafka, group))
 }
 
 /// A [`route_consumer`] that tells the end of a partition. It never joins the group, whose access rules apply.
@@ -104,7 +120,7 @@ pub fn second_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
     if kafka.property("queued.max.messages.kbytes").is_none() {
         settings.set("queued.max.messages.kbytes", "2048");
     }
-    settings.create_with_context(Context::new(kafka)).map_err(creation_error)
+    create_consumer(kafka, &settings)
 }
 
 fn route_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
@@ -153,11 +169,11 @@ pub(super) fn admin(kafka: &config::Kafka, context: Context) -> Result<Producer>
         ("enable.gapless.guarantee", "false"),
         ("allow.auto.create.topics", "false"),
     ];
-    settings(kafka, &[], &fixed).create_with_context(context).map_err(creation_error)
+    create_producer(context, &settings(kafka, &[], &fixed))
 }
 
 pub fn producer(kafka: &config::Kafka) -> Result<Producer> {
-    producer_settings(kafka, None).create_with_context(Context::new(kafka)).map_err(creation_error)
+    create_producer(Context::new(kafka), &producer_settings(kafka, None))
 }
 
 /// For records that are better lost than late, and that must take little memory while Kafka is away.
@@ -171,11 +187,11 @@ pub fn hint_producer(kafka: &config::Kafka) -> Result<Producer> {
         ("message.timeout.ms", "10000"),
         ("queue.buffering.max.kbytes", "8192"),
     ];
-    settings(kafka, &[], &fixed).create_with_context(Context::new(kafka)).map_err(creation_error)
+    create_producer(Context::new(kafka), &settings(kafka, &[], &fixed))
 }
 
 pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Producer> {
-    producer_settings(kafka, Some(id)).create_with_context(Context::new(kafka)).map_err(creation_error)
+    create_producer(Context::new(kafka), &producer_settings(kafka, Some(id)))
 }
 
 fn producer_settings(kafka: &config::Kafka, transactional_id: Option<&str>) -> ClientConfig {

@@ -12,6 +12,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, TopicPartitionList};
 
+use super::extensions::OwnClient;
 use super::{Consumer, Partition, oauth};
 use crate::config;
 use crate::telemetry::lock;
@@ -34,6 +35,7 @@ pub struct Context {
     fetched_ids: Mutex<HashMap<String, String>>,
     api_versions: Mutex<BTreeMap<i16, i16>>,
     pub(super) trouble: Trouble,
+    pub(super) client: Arc<OwnClient>,
 }
 
 impl Context {
@@ -46,6 +48,7 @@ impl Context {
             fetched_ids: Mutex::default(),
             api_versions: Mutex::default(),
             trouble: Trouble::default(),
+            client: Arc::default(),
         }
     }
 
@@ -114,7 +117,15 @@ impl ClientContext for Context {
     }
 
     fn generate_oauth_token(&self, _: Option<&str>) -> Result<OAuthToken, Box<dyn std::error::Error>> {
-        oauth::token(&self.kafka).map_err(|error| format!("{error:#}").into())
+        let token = oauth::token(&self.kafka).map_err(|error| format!("{error:#}"))?;
+        let extensions = self.kafka.sasl_extensions().unwrap_or_default();
+        if extensions.is_empty() {
+            return Ok(token);
+        }
+        // SAFETY: this is the client's callback.
+        unsafe { self.client.set_token(token, &extensions) }?;
+        // A token would replace that one. librdkafka ignores a failure with no text.
+        Err("".into())
     }
 }
 

@@ -6,6 +6,7 @@ mod cluster;
 mod context;
 mod embedded;
 mod error;
+mod extensions;
 mod log_queue;
 mod native;
 mod oauth;

@@ -10,7 +10,7 @@ use rdkafka::error::KafkaError;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use super::{Consumer, Context, Partition, TIMEOUT, clients};
+use super::{Consumer, Partition, TIMEOUT, clients};
 use crate::config;
 use crate::wire::{Header, Record};
 
@@ -114,7 +114,7 @@ impl Reader {
         if let Isolation::Uncommitted = isolation {
             settings.set("isolation.level", "read_uncommitted");
         }
-        settings.create_with_context(Context::new(kafka)).map(Self).map_err(clients::creation_error)
+        clients::create_consumer(kafka, &settings).map(Self)
     }
 
     /// The group's offsets, in the order of `partitions`. It blocks.

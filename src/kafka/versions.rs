@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use rdkafka::config::RDKafkaLogLevel;
 
-use super::{Consumer, Context, TIMEOUT, Unanswered, clients};
+use super::{TIMEOUT, Unanswered, clients};
 use crate::config;
 
 const FETCH: i16 = 1;
@@ -23,8 +23,7 @@ impl Versions {
     pub fn ask(kafka: &config::Kafka, group: &str) -> Result<Self> {
         let mut settings = clients::consumer_settings(kafka, group);
         settings.set("debug", "feature").set_log_level(RDKafkaLogLevel::Debug);
-        let client: Consumer =
-            settings.create_with_context(Context::new(kafka)).map_err(clients::creation_error)?;
+        let client = clients::create_consumer(kafka, &settings)?;
         let (context, began) = (rdkafka::consumer::Consumer::context(&client), Instant::now());
         loop {
             client.poll(Duration::from_millis(100));

@@ -29,6 +29,10 @@ pub fn json_payload(json: Vec<u8>) -> Payload {
     Payload { metadata: [("encoding".into(), JSON_PLAIN.into())].into(), data: json, ..Payload::default() }
 }
 
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 pub fn to_json(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).expect("weir's own types have text keys, so they always serialise")
 }

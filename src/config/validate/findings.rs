@@ -1,7 +1,7 @@
 //! The errors that are found, each under its key.
 
 use crate::config::yaml::Node;
-use crate::config::{ConfigError, Retry, Size, Tls};
+use crate::config::{ConfigError, Retry, Size, Tls, is_region};
 
 pub struct Findings<'a> {
     root: &'a Node,
@@ -76,6 +76,10 @@ impl<'a> Findings<'a> {
             &format!("{key}/max_interval"),
             "expected at least `initial_interval`",
         );
+    }
+
+    pub fn region(&mut self, key: &str, region: &Option<String>) {
+        self.require(region.as_deref().is_none_or(is_region), key, "expected a region, such as eu-west-1");
     }
 
     pub fn tls(&mut self, key: &str, tls: &Option<Tls>) {

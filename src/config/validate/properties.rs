@@ -1,7 +1,7 @@
 //! The Kafka properties that weir refuses: those that would break a promise, and those of the Java client.
 
 use super::findings::Findings;
-use crate::config::{Kafka, nearest};
+use crate::config::{Kafka, SASL_EXTENSIONS, nearest};
 
 /// librdkafka properties that weir depends on: the name, the one value that is accepted, and why.
 const RESERVED_PROPERTIES: &[(&str, Option<&str>, &str)] = &[
@@ -47,7 +47,7 @@ const JAVA_PROPERTIES: &[(&[&str], &str)] = &[
     ),
     (
         &["sasl.login.", "sasl.client.callback.handler.class"],
-        "leave it out; for OAUTHBEARER set `sasl.oauthbearer.token.endpoint.url`",
+        "leave it out; for OAUTHBEARER set `sasl.oauthbearer.token.endpoint.url`, and for MSK's IAM `kafka.aws_msk_iam`",
     ),
     (
         &["ssl.truststore.location", "ssl.truststore.type", "ssl.truststore.password"],
@@ -100,6 +100,30 @@ pub fn check(kafka: &Kafka, found: &mut Findings) {
         }
     }
     mechanism(kafka, found);
+    found.require(
+        kafka.sasl_extensions().is_some(),
+        &format!("kafka/properties/{SASL_EXTENSIONS}"),
+        "expected pairs such as `logicalCluster=lkc-1,identityPoolId=pool-1`, whose names have only letters",
+    );
+    msk_iam(kafka, found);
+}
+
+fn msk_iam(kafka: &Kafka, found: &mut Findings) {
+    let Some(iam) = &kafka.aws_msk_iam else { return };
+    found.region("kafka/aws_msk_iam/region", &iam.region);
+    for (name, value) in &kafka.properties {
+        let fits = match name.as_str() {
+            "security.protocol" => value.expose().to_lowercase().starts_with("sasl"),
+            "sasl.mechanism" | "sasl.mechanisms" => value.expose() == "OAUTHBEARER",
+            "sasl.oauthbearer.token.endpoint.url" => false,
+            _ => true,
+        };
+        found.require(
+            fits,
+            &format!("kafka/properties/{name}"),
+            "leave it out: `aws_msk_iam` says how to sign in",
+        );
+    }
 }
 
 fn mechanism(kafka: &Kafka, found: &mut Findings) {
@@ -111,7 +135,7 @@ fn mechanism(kafka: &Kafka, found: &mut Findings) {
         };
         let hint = match nearest(name, MECHANISMS) {
             _ if name.eq_ignore_ascii_case("AWS_MSK_IAM") => {
-                "for MSK's IAM use OAUTHBEARER, with `sasl.oauthbearer.token.endpoint.url` at a service of yours that gives the tokens of AWS's signer; ".into()
+                "for MSK's IAM leave it out and set `kafka.aws_msk_iam.region`, to use OAUTHBEARER; ".into()
             }
             Some(near) => format!("did you mean `{near}`? "),
             None => String::new(),
