@@ -68,7 +68,7 @@ impl Previewer {
                 Ok(previews) => return Ok(previews),
                 Err(wanted) => wanted,
             };
-            let registry = self.registry.as_ref().context("the route needs schema_registry.url")?;
+            let registry = self.registry.as_ref().context("the route needs schema_registry")?;
             let fetched =
                 registry.fetch(&wanted, true).await.with_context(|| format!("cannot fetch {}", wanted.id))?;
             self.intake.decoder().provide(wanted, fetched);

@@ -59,7 +59,7 @@ pub struct Config {
     pub temporal: Temporal,
     #[serde(default)]
     pub http: Http,
-    pub schema_registry: Option<HttpService>,
+    pub schema_registry: Option<SchemaRegistry>,
     /// Records held in memory, all routes together. Each route gets an equal part.
     #[serde(default = "default_buffer")]
     pub buffer: Size,
@@ -166,13 +166,16 @@ impl Config {
         Inputs::Matching { pattern, own }
     }
 
+    /// The registry, unless it is Glue's.
+    pub fn registry_service(&self) -> Option<HttpService> {
+        self.schema_registry.as_ref()?.service()
+    }
+
     /// Every file that holds a secret or a certificate.
     pub fn secret_files(&self) -> Vec<PathBuf> {
-        let services = [&self.schema_registry, &self.temporal.codec].into_iter().flatten();
-        let tls = services
-            .filter_map(|service| service.tls.as_ref())
-            .chain(&self.temporal.tls)
-            .flat_map(Tls::files);
+        let of_registry = self.schema_registry.iter().flat_map(|registry| &registry.tls);
+        let of_codec = self.temporal.codec.iter().flat_map(|codec| &codec.tls);
+        let tls = of_registry.chain(of_codec).chain(&self.temporal.tls).flat_map(Tls::files);
         let kafka = self.kafka.properties.iter().filter(|(name, _)| name.ends_with(".location"));
         tls.chain(&self.substituted_files)
             .cloned()

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::aws::MskIam;
+use super::aws::{Glue, MskIam};
 use super::values::{MIB, Names, Secret, Size};
 
 pub const SASL_EXTENSIONS: &str = "sasl.oauthbearer.extensions";
@@ -115,6 +115,28 @@ pub struct HttpService {
     /// A bearer token.
     pub token: Option<Secret>,
     pub tls: Option<Tls>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct SchemaRegistry {
+    /// The base URL of a registry with Confluent's API.
+    pub url: Option<Secret>,
+    /// The user for basic authentication.
+    pub username: Option<String>,
+    /// The password for basic authentication.
+    pub password: Option<Secret>,
+    /// A bearer token.
+    pub token: Option<Secret>,
+    pub tls: Option<Tls>,
+    pub glue: Option<Glue>,
+}
+
+impl SchemaRegistry {
+    pub fn service(&self) -> Option<HttpService> {
+        let Self { url, username, password, token, tls, .. } = self.clone();
+        Some(HttpService { url: url?, username, password, token, tls })
+    }
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]

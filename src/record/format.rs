@@ -10,7 +10,7 @@ use prost_reflect::DynamicMessage;
 use super::framing::{self, Frame, Headers, MessageIn};
 use super::registry::{Schema, Schemas};
 use super::schema_id::SchemaId;
-use super::{Cause, Record, Undecoded, avro, json, protobuf};
+use super::{Cause, Record, Undecoded, avro, glue, json, protobuf};
 use crate::config::{Format, LocalSchema, Route, SchemaIds, decode_text, decode_unicode, is_utf_32};
 
 /// What tells the value's reader from the key's.
@@ -82,6 +82,7 @@ impl Reader {
     ) -> Result<&'a str, Undecoded> {
         scratch.clear();
         match self.format {
+            Format::Json if framing::is_glues(bytes) => *scratch = self.glues_json(bytes)?,
             Format::Json => match self.text(self.unframed_json(bytes, record)?)? {
                 Cow::Borrowed(text) => return Ok(text),
                 Cow::Owned(text) => *scratch = text.into_bytes(),
@@ -125,6 +126,17 @@ impl Reader {
         }
     }
 
+    /// JSON needs no schema, so the registry is not asked.
+    fn glues_json(&self, bytes: &[u8]) -> Result<Vec<u8>, Undecoded> {
+        let body = glue::Framed::split(bytes).map(|framed| framed.body()).transpose();
+        let body = body.map_err(|why| self.refuse(why))?.unwrap_or_default();
+        if serde_json::from_slice::<serde::de::IgnoredAny>(&body).is_err() {
+            let key = self.side.format_key;
+            return Err(self.refuse(format!("has the framing of the AWS Glue schema registry around what is not JSON; set `{key}: avro` or `{key}: protobuf`, and `schema_registry.glue`")));
+        }
+        Ok(body.into_owned())
+    }
+
     fn binary(
         &self,
         bytes: &[u8],
@@ -153,18 +165,22 @@ impl Reader {
         schemas: &mut Schemas,
         out: &mut Vec<u8>,
     ) -> Result<Option<DynamicMessage>, Undecoded> {
-        let Frame { id, message, body } =
-            self.side.headers.frame(bytes, record, self.ids).ok_or_else(|| {
-                let hint = if bytes.trim_ascii().starts_with(b"{") {
-                    "it looks like JSON, so set the format to `json`"
-                } else {
-                    "for records with no framing set a local schema file"
-                };
-                self.refuse_bytes(
-                    bytes,
-                    format!("has no schema ID, in its first bytes or in a header; {hint}"),
-                )
-            })?;
+        let unpacked;
+        let frame = match glue::Framed::split(bytes).filter(|_| !self.side.headers.name_schema(record)) {
+            Some(framed) => {
+                unpacked = framed.body().map_err(|why| self.refuse(why))?;
+                Some(Frame { id: framed.id, message: MessageIn::SortedIndex, body: &unpacked })
+            }
+            None => self.side.headers.frame(bytes, record, self.ids),
+        };
+        let Frame { id, message, body } = frame.ok_or_else(|| {
+            let hint = if bytes.trim_ascii().starts_with(b"{") {
+                "it looks like JSON, so set the format to `json`"
+            } else {
+                "for records with no framing set a local schema file"
+            };
+            self.refuse_bytes(bytes, format!("has no schema ID, in its first bytes or in a header; {hint}"))
+        })?;
         let schema = schemas.get(id, record.topic, self.side.name, self.format).map_err(|mut undecoded| {
             if let (Undecoded::Refused(refusal), SchemaId::Number(0), 4..) = (&mut undecoded, id, body.len()) {
                 refusal.message += "; it looks like one of Apicurio's 8-byte IDs, so set `schema_ids` on the route to `global` or `content`, as the producer's `use-id` is";
@@ -173,7 +189,9 @@ impl Reader {
         })?;
         let written = match (schema, self.format) {
             (Schema::Avro(schema), Format::Avro) => match message {
-                MessageIn::Name(_) => avro::write_json(schema, body, out).map(|()| None),
+                MessageIn::Name(_) | MessageIn::SortedIndex => {
+                    avro::write_json(schema, body, out).map(|()| None)
+                }
                 _ => avro::write_framed_json(schema, body, out).map(|()| None),
             },
             (Schema::Protobuf(file), Format::Protobuf) => {
@@ -185,6 +203,7 @@ impl Reader {
                         file.split_indexes(indexes).map(|(message, _)| (message, body))
                     }
                     MessageIn::Name(name) => file.split_name(name, body),
+                    MessageIn::SortedIndex => file.split_sorted_index(body),
                 };
                 found.and_then(|(message, body)| protobuf::read(&message, body, out).map(Some))
             }

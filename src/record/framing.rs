@@ -1,5 +1,6 @@
 //! Where a record says which schema it has, and the wrappings that weir knows but does not read.
 
+use super::glue;
 use super::schema_id::SchemaId;
 use crate::config::SchemaIds;
 use crate::wire::Record;
@@ -32,6 +33,8 @@ pub enum MessageIn<'a> {
     HeaderIndexes(&'a [u8]),
     /// By Apicurio's name: this header's, or one before the data.
     Name(Option<&'a str>),
+    /// As Glue's one index, before the data.
+    SortedIndex,
 }
 
 pub struct Frame<'a> {
@@ -92,6 +95,10 @@ pub fn has_id(bytes: &[u8]) -> bool {
     matches!(bytes, [0, 0..9, _, _, _, ..])
 }
 
+pub fn is_glues(bytes: &[u8]) -> bool {
+    glue::Framed::split(bytes).is_some()
+}
+
 /// What the bytes are wrapped in, and its mend. Ask only of those that could not be read: data can begin so by chance.
 pub fn foreign(bytes: &[u8]) -> Option<String> {
     let compressed = |codec| {
@@ -109,8 +116,9 @@ pub fn foreign(bytes: &[u8]) -> Option<String> {
                 .into()
         }
         [0xac, 0xed, 0, 5, ..] => "is a serialised Java object, which weir does not read".into(),
-        [3, 0 | 5, rest @ ..] if rest.len() >= 16 => {
-            "has the framing of the AWS Glue schema registry, which weir does not read".into()
+        _ if is_glues(bytes) => {
+            "has the framing of the AWS Glue schema registry; set `schema_registry.glue`, and no schema file"
+                .into()
         }
         _ => return None,
     })

@@ -6,6 +6,7 @@ mod document;
 mod elements;
 mod format;
 pub mod framing;
+mod glue;
 pub mod json;
 mod miss;
 mod protobuf;

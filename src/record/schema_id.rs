@@ -28,6 +28,8 @@ pub enum SchemaId {
     /// Apicurio's ID of a version.
     Global(u64),
     Guid(uuid::Uuid),
+    /// The ID of a version in AWS Glue.
+    Glue(uuid::Uuid),
 }
 
 impl fmt::Display for SchemaId {
@@ -36,6 +38,7 @@ impl fmt::Display for SchemaId {
             Self::Number(id) => write!(formatter, "schema ID {id}"),
             Self::Global(id) => write!(formatter, "global ID {id}"),
             Self::Guid(guid) => write!(formatter, "schema GUID {guid}"),
+            Self::Glue(id) => write!(formatter, "Glue schema version {id}"),
         }
     }
 }

@@ -136,18 +136,45 @@ fn a_refusal_names_its_cause_and_its_mend() {
 }
 
 #[test]
+fn glues_framing_is_read_or_named() {
+    let framed = |compression: u8, data: &[u8]| [&[3, compression][..], &[0x11; 16], data].concat();
+    let zlib = |plain: &[u8]| {
+        let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::fast());
+        std::io::Write::write_all(&mut encoder, plain).unwrap();
+        encoder.finish().unwrap()
+    };
+    let (json, packed) = (br#"{"id":1}"#, zlib(br#"{"id":1}"#));
+    let local = format!(
+        "format: avro, schema: {{file: '{}/tests/fuzz/every-type.avsc'}}",
+        env!("CARGO_MANIFEST_DIR")
+    );
+    for (keys, value, words) in [
+        ("format: json", framed(0, json), r#"{"id":1}"#),
+        ("format: json", framed(5, &packed), r#"{"id":1}"#),
+        ("format: json", framed(5, &packed[..packed.len() - 6]), "cannot be decompressed"),
+        (
+            "format: json",
+            framed(5, &zlib(&vec![b' '; super::json::MAX_JSON_BYTES + 1])),
+            "decompresses to over",
+        ),
+        ("format: json", framed(0, b"\x02\x04ab"), "set `format: avro`"),
+        (&local, framed(0, b"\x02\x04ab"), "set `schema_registry.glue`"),
+    ] {
+        let outcome = read(keys, &value);
+        assert!(outcome.contains(words), "{keys}: {outcome}");
+    }
+}
+
+#[test]
 fn another_wrapping_is_named_under_every_format() {
     let local = |format, file| {
         format!("format: {format}, schema: {{file: '{}/tests/fuzz/{file}'}}", env!("CARGO_MANIFEST_DIR"))
     };
     let (avro, protobuf) = (local("avro", "every-type.avsc"), local("protobuf", "order.proto"));
-    let glue = [&[3, 0][..], &[0x11; 16], b"{}"].concat();
     for keys in ["format: json", "format: avro", &avro, &protobuf] {
-        for (value, words) in [
-            (&b"\x1f\x8b\x08\0"[..], "with gzip"),
-            (b"Obj\x01\x04\x14avro", "container file"),
-            (&glue, "Glue"),
-        ] {
+        for (value, words) in
+            [(&b"\x1f\x8b\x08\0"[..], "with gzip"), (b"Obj\x01\x04\x14avro", "container file")]
+        {
             let outcome = read(keys, value);
             assert!(outcome.contains(words) && !outcome.contains("`encoding`"), "{keys}: {outcome}");
         }

@@ -152,7 +152,7 @@ fn check_clock(config: &Config, name: &str, route: &Route, found: &mut Findings)
 async fn check_registry(config: &Config, found: &mut Findings) {
     let Some(Ok(registry)) = config.schema_registry.as_ref().map(Registry::new) else { return };
     let answer = registry.ping().await.map_err(|error| error.context("cannot use the schema registry"));
-    if found.require(answer, "check schema_registry.url and its credentials").is_some() {
+    if found.require(answer, "check schema_registry and its credentials").is_some() {
         found.ok("the schema registry answers");
         for subject in config.mirrors.values().flat_map(|mirror| mirror.avro_subjects.values()) {
             found.require(registry.avro_writer(subject).await, "register an Avro schema under that subject");

@@ -69,14 +69,28 @@ const WHAT_NEXT: &str =
     # start_from: latest
 ";
 
+#[derive(clap::Args, Default)]
+pub struct Aws {
+    /// Sign in to Amazon MSK with IAM
+    #[arg(long, value_name = "REGION")]
+    msk_iam: Option<String>,
+    /// Use the AWS Glue schema registry
+    #[arg(long, value_name = "REGION", conflicts_with = "schema_registry")]
+    glue: Option<String>,
+}
+
 impl Servers {
     pub fn new(
         brokers: &str,
         properties: &[String],
         temporal: &Option<String>,
         registry: &Option<String>,
+        aws: &Aws,
     ) -> Result<Self> {
         let mut text = format!("kafka:\n  brokers: {}\n", scalar(brokers));
+        if let Some(region) = &aws.msk_iam {
+            writeln!(text, "  aws_msk_iam:\n    region: {}", scalar(region))?;
+        }
         if !properties.is_empty() {
             text.push_str("  properties:\n");
         }
@@ -95,7 +109,10 @@ impl Servers {
         if let Some(url) = registry {
             writeln!(text, "schema_registry:\n  url: {}", scalar(url))?;
         }
-        Ok(Self { text, has_registry: registry.is_some() })
+        if let Some(region) = &aws.glue {
+            writeln!(text, "schema_registry:\n  glue:\n    region: {}", scalar(region))?;
+        }
+        Ok(Self { text, has_registry: registry.is_some() || aws.glue.is_some() })
     }
 
     /// The route is named after its topic.

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use tokio::task::block_in_place;
 
-use self::draft::Servers;
+use self::draft::{Aws, Servers};
 use super::preview::{Preview, Previewer};
 use super::sample;
 use super::{say, usage};
@@ -38,6 +38,8 @@ pub struct Args {
     /// The schema registry, for Avro and Protobuf
     #[arg(long, value_name = "URL")]
     schema_registry: Option<String>,
+    #[command(flatten)]
+    aws: Aws,
     /// Temporal's address [default: that of the TEMPORAL_* variables, or 127.0.0.1:7233]
     #[arg(long, value_name = "HOST:PORT")]
     temporal: Option<String>,
@@ -57,7 +59,8 @@ pub async fn run(args: Args) -> Result<()> {
     if !is_printed && !args.force && args.output.exists() {
         return Err(exists(&args.output));
     }
-    let servers = Servers::new(&args.brokers, &args.properties, &args.temporal, &args.schema_registry)?;
+    let servers =
+        Servers::new(&args.brokers, &args.properties, &args.temporal, &args.schema_registry, &args.aws)?;
     let topic = &args.topic;
     let config = servers.with_route(topic, &[])?;
     check_properties(&config.kafka, false).map_err(usage)?;

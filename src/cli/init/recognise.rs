@@ -26,7 +26,8 @@ struct Trial<'a> {
 
 fn is_framed(record: &OwnedRecord) -> bool {
     record.with_record(|record| {
-        framing::VALUE_HEADERS.name_schema(record) || record.value.is_some_and(framing::has_id)
+        let has_framing = |value| framing::has_id(value) || framing::is_glues(value);
+        framing::VALUE_HEADERS.name_schema(record) || record.value.is_some_and(has_framing)
     })
 }
 
@@ -91,6 +92,8 @@ impl Trial<'_> {
         } else if are_most(records, records.iter().filter(|record| is_framed(record)).count()) {
             let mend = if self.servers.has_registry {
                 "that registry cannot read them"
+            } else if records.iter().flat_map(|record| &record.value).any(|value| framing::is_glues(value)) {
+                "pass --glue REGION"
             } else {
                 "pass --schema-registry URL"
             };

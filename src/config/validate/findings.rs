@@ -1,7 +1,7 @@
 //! The errors that are found, each under its key.
 
 use crate::config::yaml::Node;
-use crate::config::{ConfigError, Retry, Size, Tls, is_region};
+use crate::config::{ConfigError, Retry, Size, Tls, is_endpoint, is_region};
 
 pub struct Findings<'a> {
     root: &'a Node,
@@ -80,6 +80,11 @@ impl<'a> Findings<'a> {
 
     pub fn region(&mut self, key: &str, region: &Option<String>) {
         self.require(region.as_deref().is_none_or(is_region), key, "expected a region, such as eu-west-1");
+    }
+
+    pub fn endpoint(&mut self, key: &str, endpoint: &Option<String>) {
+        let message = "expected a URL that starts with http:// or https://, with no user or query";
+        self.require(endpoint.as_deref().is_none_or(is_endpoint), key, message);
     }
 
     pub fn tls(&mut self, key: &str, tls: &Option<Tls>) {

@@ -42,7 +42,7 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
         found.require(
             !needs_schema || has_source,
             format_key,
-            format!("needs `schema_registry.url` or `{schema_key}.file`"),
+            format!("needs `schema_registry.url`, `schema_registry.glue` or `{schema_key}.file`"),
         );
         found.require(
             needs_schema || schema.is_none(),

@@ -47,7 +47,7 @@ fn servers(config: &Config, found: &mut Findings) {
     found.require(config.worker.memory.0 >= MIB, "worker/memory", "expected at least 1MiB");
     found.tls("temporal/tls", &config.temporal.tls);
     for (key, service) in
-        [("schema_registry", &config.schema_registry), ("temporal/codec", &config.temporal.codec)]
+        [("schema_registry", &config.registry_service()), ("temporal/codec", &config.temporal.codec)]
     {
         let Some(service) = service else { continue };
         let is_http =
@@ -60,6 +60,19 @@ fn servers(config: &Config, found: &mut Findings) {
         );
         found.tls(&format!("{key}/tls"), &service.tls);
     }
+    if let Some(registry) = &config.schema_registry {
+        schema_registry(registry, found);
+    }
+}
+
+fn schema_registry(registry: &SchemaRegistry, found: &mut Findings) {
+    let SchemaRegistry { url, username, password, token, tls, glue } = registry;
+    found.require(url.is_some() != glue.is_some(), "schema_registry", "set one of `url` and `glue`");
+    let Some(glue) = glue else { return };
+    let has_login = username.is_some() || password.is_some() || token.is_some() || tls.is_some();
+    found.require(!has_login, "schema_registry", "`glue` takes AWS's credentials, so leave out `username`, `password`, `token` and `tls`");
+    found.region("schema_registry/glue/region", &glue.region);
+    found.endpoint("schema_registry/glue/endpoint", &glue.endpoint);
 }
 
 fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Findings) {
@@ -97,7 +110,7 @@ fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Findings) {
     found.require(mirror.checkpoint_partitions >= 1, "checkpoint_partitions", "expected at least 1");
     found.require(mirror.poll_interval >= Span::millis(10), "poll_interval", "expected at least 10ms");
     found.require(mirror.checkpoint_ttl >= Span::seconds(1), "checkpoint_ttl", "expected at least 1s");
-    let has_registry = mirror.avro_subjects.is_empty() || config.schema_registry.is_some();
+    let has_registry = mirror.avro_subjects.is_empty() || config.registry_service().is_some();
     found.require(has_registry, "avro_subjects", "needs `schema_registry.url`");
 }
 

@@ -17,6 +17,8 @@ pub struct Schema {
     file: FileDescriptor,
     /// Producers count nested messages as the schema that they registered shows them, and `map<>` shows no entry.
     shows_map_entries: bool,
+    /// Every message of the file, nested ones and map entries too, in the order of their full names.
+    sorted: Vec<MessageDescriptor>,
 }
 
 /// Some clients register a serialised descriptor, and some registries hand it back as it came.
@@ -36,7 +38,11 @@ impl Schema {
         });
         linker.link(ROOT_FILE)?;
         let shows_map_entries = serialised(text).is_some() || text.contains("map_entry");
-        Ok(Self { file: linker.finish(ROOT_FILE)?, shows_map_entries })
+        let file = linker.finish(ROOT_FILE)?;
+        let mut sorted: Vec<_> =
+            file.parent_pool().all_messages().filter(|it| it.parent_file() == file).collect();
+        sorted.sort_by(|one, other| one.full_name().cmp(other.full_name()));
+        Ok(Self { file, shows_map_entries, sorted })
     }
 
     fn at(&self, indexes: &[i64], counts_entries: bool) -> Option<MessageDescriptor> {
@@ -64,6 +70,17 @@ impl Schema {
             "its message indexes are absent, or name no message of the schema; its producer must write them after the schema ID, as a single 0 for the first message",
         )?;
         Ok((message, bytes))
+    }
+
+    /// Reads Glue's message index, and returns the rest.
+    pub fn split_sorted_index<'a>(
+        &self,
+        mut bytes: &'a [u8],
+    ) -> Result<(MessageDescriptor, &'a [u8]), String> {
+        let index =
+            prost::encoding::decode_varint(&mut bytes).ok().and_then(|index| usize::try_from(index).ok());
+        let message = index.and_then(|index| self.sorted.get(index));
+        Ok((message.ok_or("its message index is absent, or names no message of the schema")?.clone(), bytes))
     }
 
     fn named(&self, name: &[u8]) -> Option<MessageDescriptor> {

@@ -6,29 +6,66 @@ use reqwest::Method;
 use super::cache::{Fetched, Schema};
 use super::source::Source;
 use super::{apicurio, confluent};
-use crate::config::{HttpClient, HttpService};
+use crate::aws::Glue;
+use crate::config::{HttpClient, SchemaRegistry};
 use crate::record::avro::AvroWriter;
 use crate::record::schema_id::{SchemaId, Wanted};
 
 #[derive(Clone)]
-pub struct Registry(HttpClient);
+pub enum Registry {
+    Http(Box<HttpClient>),
+    Glue(Glue),
+}
 
 impl Registry {
-    pub fn new(service: &HttpService) -> Result<Self> {
-        HttpClient::new(service).map(Self).context("schema_registry")
+    pub fn new(settings: &SchemaRegistry) -> Result<Self> {
+        if let Some(glue) = &settings.glue {
+            return Glue::new(glue).map(Self::Glue).context("schema_registry.glue");
+        }
+        let service = settings.service().context("schema_registry has no url")?;
+        Ok(Self::Http(HttpClient::new(&service).context("schema_registry")?.into()))
     }
 
     pub async fn ping(&self) -> Result<()> {
-        HttpClient::json::<serde::de::IgnoredAny>(self.0.request(Method::GET, &["subjects"])).await.map(drop)
+        match self {
+            Self::Http(client) => {
+                HttpClient::json::<serde::de::IgnoredAny>(client.request(Method::GET, &["subjects"]))
+                    .await
+                    .map(drop)
+            }
+            // It needs the same right as reading a record does.
+            Self::Glue(glue) => glue.schema_version(uuid::Uuid::new_v4()).await.map(drop),
+        }
     }
 
     /// An error is the registry's, and says nothing about the record. A denial is final with `is_last_try`.
     pub async fn fetch(&self, wanted: &Wanted, is_last_try: bool) -> Result<Fetched> {
         let id = wanted.id;
-        let found = match id {
-            SchemaId::Number(id) => self.source("ids", &id.to_string(), wanted, is_last_try).await?,
-            SchemaId::Guid(guid) => self.source("guids", &guid.to_string(), wanted, is_last_try).await?,
-            SchemaId::Global(id) => apicurio::by_global_id(&self.0, id, wanted.format).await?,
+        let found = match (self, id) {
+            (Self::Glue(glue), SchemaId::Glue(id)) => glue.schema_version(id).await?.map(|version| {
+                Ok(Source {
+                    kind: version.data_format,
+                    text: version.schema_definition,
+                    references: Vec::new(),
+                })
+            }),
+            (Self::Glue(_), _) => {
+                return Ok(Fetched::Unusable(format!(
+                    "{id} is not of Glue's registry; set `schema_registry.url`"
+                )));
+            }
+            (Self::Http(_), SchemaId::Glue(_)) => {
+                return Ok(Fetched::Unusable(format!("{id} is in AWS Glue; set `schema_registry.glue`")));
+            }
+            (Self::Http(client), SchemaId::Number(id)) => {
+                source(client, "ids", &id.to_string(), wanted, is_last_try).await?
+            }
+            (Self::Http(client), SchemaId::Guid(guid)) => {
+                source(client, "guids", &guid.to_string(), wanted, is_last_try).await?
+            }
+            (Self::Http(client), SchemaId::Global(id)) => {
+                apicurio::by_global_id(client, id, wanted.format).await?
+            }
         };
         Ok(match found {
             None => Fetched::Denied(format!("the registry does not know {id}")),
@@ -42,24 +79,12 @@ impl Registry {
         })
     }
 
-    async fn source(
-        &self,
-        kind: &str,
-        id: &str,
-        wanted: &Wanted,
-        is_last_try: bool,
-    ) -> Result<Option<Result<Source, String>>> {
-        let Some(root) = confluent::by_id(&self.0, kind, id, &wanted.subject(), is_last_try).await? else {
-            return Ok(None);
-        };
-        confluent::with_references(&self.0, root).await.map(Some)
-    }
-
     /// A writer for the latest schema of a subject.
     pub async fn avro_writer(&self, subject: &str) -> Result<AvroWriter> {
-        let root = confluent::latest(&self.0, subject).await?;
+        let Self::Http(client) = self else { bail!("a mirror writes Avro only with `schema_registry.url`") };
+        let root = confluent::latest(client, subject).await?;
         let id = root.id.context("the registry gave no schema ID")?;
-        let source = confluent::with_references(&self.0, root).await?;
+        let source = confluent::with_references(client, root).await?;
         let source = source.map_err(|reference| anyhow!("the registry does not know {reference}"))?;
         match source
             .compile()
@@ -69,4 +94,17 @@ impl Registry {
             other => bail!("the subject {subject:?} is {}, not avro", other.format()),
         }
     }
+}
+
+async fn source(
+    client: &HttpClient,
+    kind: &str,
+    id: &str,
+    wanted: &Wanted,
+    is_last_try: bool,
+) -> Result<Option<Result<Source, String>>> {
+    let Some(root) = confluent::by_id(client, kind, id, &wanted.subject(), is_last_try).await? else {
+        return Ok(None);
+    };
+    confluent::with_references(client, root).await.map(Some)
 }
