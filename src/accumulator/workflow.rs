@@ -25,7 +25,8 @@ use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
 use crate::wire::accumulator::{Activity, INPUT_VERSION, Input};
 use crate::wire::stream::{DRAINING, PUBLISH, Poll, Publish, TRUNCATED};
-use crate::wire::{POSITIONS_HEADER, Unreadable, is_reference, json_payload, to_json};
+use crate::wire::reference::is_reference;
+use crate::wire::{POSITIONS_HEADER, Unreadable, json_payload, to_json};
 
 const MAX_RESULT_BYTES: usize = 64 << 10;
 const MAX_ERROR_BYTES: usize = 2000;

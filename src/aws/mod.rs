@@ -5,5 +5,7 @@ mod glue;
 mod machine;
 pub mod msk;
 mod place;
+mod s3;
 
 pub use glue::Glue;
+pub use s3::{S3, S3Error};

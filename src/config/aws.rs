@@ -3,6 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::values::{KIB, Size};
+
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct MskIam {
@@ -17,6 +19,43 @@ pub struct Glue {
     pub region: Option<String>,
     /// By default from `AWS_ENDPOINT_URL_GLUE` or `AWS_ENDPOINT_URL`, else the region's own.
     pub endpoint: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ExternalStorage {
+    pub s3: S3,
+    /// Payloads of this size or more, after the codec, go to the bucket. So do all that Temporal would refuse.
+    #[serde(default = "default_threshold")]
+    pub threshold: Size,
+}
+
+fn default_threshold() -> Size {
+    Size(512 * KIB)
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct S3 {
+    /// Where weir writes. It reads from whichever bucket a reference names.
+    pub bucket: String,
+    /// By default from `AWS_REGION`.
+    pub region: Option<String>,
+    /// For another store that speaks S3's protocol. By default from `AWS_ENDPOINT_URL_S3` or `AWS_ENDPOINT_URL`.
+    pub endpoint: Option<String>,
+    /// The name that your workers' S3 driver has.
+    #[serde(default = "default_driver_name")]
+    pub driver_name: String,
+}
+
+fn default_driver_name() -> String {
+    "aws.s3driver".into()
+}
+
+/// It goes into a host's name or a path.
+pub fn is_bucket(name: &str) -> bool {
+    let is_legal = name.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
+    is_legal && name.starts_with(|c: char| c.is_ascii_alphanumeric()) && name.len() <= 255
 }
 
 /// It goes into a host's name.

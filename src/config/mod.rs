@@ -130,10 +130,14 @@ impl Config {
         root.remove_anchor_holders("mirrors", &["query", "workflow_ids"]);
         secrets::refuse_pasted_properties(&root).map_err(|error| vec![error])?;
         let mut config = Self { substituted_files, ..deserialize::with_all_errors(root.clone())? };
+        let has_storage = config.temporal.external_storage.is_some();
+        config.kafka.has_large_records = has_storage;
         for (name, route) in &mut config.routes {
             if let Some(written) = root.get(&["routes", name]) {
                 route.overlaid = cases::overlaid(written).map_err(|error| vec![error])?;
             }
+            route.stores_payloads = has_storage;
+            route.overlaid.iter_mut().for_each(|case| case.stores_payloads = has_storage);
         }
         let errors = validate::errors(&config, &root);
         if errors.is_empty() { Ok(config) } else { Err(errors) }

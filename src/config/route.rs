@@ -94,6 +94,9 @@ pub struct Route {
     /// The route as each case makes it.
     #[serde(skip)]
     pub(super) overlaid: Vec<Route>,
+    /// Whether there is external storage.
+    #[serde(skip)]
+    pub stores_payloads: bool,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

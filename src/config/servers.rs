@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::aws::{Glue, MskIam};
+use super::aws::{ExternalStorage, Glue, MskIam};
 use super::values::{MIB, Names, Secret, Size};
 
 pub const SASL_EXTENSIONS: &str = "sasl.oauthbearer.extensions";
@@ -19,11 +19,19 @@ pub struct Kafka {
     /// Passed to librdkafka. One that would break a promise is refused by name.
     pub properties: BTreeMap<String, Secret>,
     pub aws_msk_iam: Option<MskIam>,
+    /// Whether records may be as large as external storage takes.
+    #[serde(skip)]
+    pub has_large_records: bool,
 }
 
 impl Default for Kafka {
     fn default() -> Self {
-        Self { brokers: Names(vec!["127.0.0.1:9092".into()]), properties: BTreeMap::new(), aws_msk_iam: None }
+        Self {
+            brokers: Names(vec!["127.0.0.1:9092".into()]),
+            properties: BTreeMap::new(),
+            aws_msk_iam: None,
+            has_large_records: false,
+        }
     }
 }
 
@@ -66,6 +74,7 @@ pub struct Temporal {
     /// Compresses requests: fewer bytes on the wire for more CPU on both ends.
     pub compression: Compression,
     pub codec: Option<HttpService>,
+    pub external_storage: Option<ExternalStorage>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

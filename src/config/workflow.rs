@@ -66,7 +66,7 @@ pub struct Workflow {
     pub execution_timeout: Option<Span>,
     /// The time that one run may take. By default no limit.
     pub run_timeout: Option<Span>,
-    /// The time that one workflow task may take. By default the server's, 10 seconds.
+    /// The time that one workflow task may take. By default the server's 10 seconds, or 30 for an accumulator with external storage.
     pub task_timeout: Option<Span>,
     pub retry: Option<Retry>,
     pub priority: Option<Priority>,

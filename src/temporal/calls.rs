@@ -12,7 +12,8 @@ use super::api::taskqueue::v1::{PollerInfo, TaskQueue};
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
 use super::{CALL_TIMEOUT, CallError, Cause, Deliverable, Temporal, Waking, backoff};
-use crate::wire::{Unreadable, is_reference};
+use crate::wire::Unreadable;
+use crate::wire::reference::is_reference;
 
 const NO_WORKER_MS: i64 = 5_000;
 /// The server ends a long poll of a history after 20 seconds, by default.
@@ -79,6 +80,11 @@ impl Description {
         self.is_open() && self.info.history_length <= 1
     }
 
+    /// With what it has in external storage, where the server counts that.
+    pub fn whole_bytes(&self) -> i64 {
+        self.info.history_size_bytes + self.info.external_payload_size_bytes
+    }
+
     pub fn is_open(&self) -> bool {
         self.info.close_time.is_none()
     }
@@ -129,17 +135,6 @@ impl Temporal {
         Ok(tokio::time::timeout_at(deadline.into(), send(request)).await.map_err(|_| late())??.into_inner())
     }
 
-    pub(super) async fn through_codec(
-        &self,
-        operation: &str,
-        payloads: Vec<Payload>,
-    ) -> Answer<Vec<Payload>> {
-        match self.codec() {
-            Some(codec) => codec.apply(operation, payloads).await,
-            None => Ok(payloads),
-        }
-    }
-
     /// Proves the connection, the credential and the namespace.
     pub async fn ping(&self) -> Answer<()> {
         let answer = call!(self.describe_namespace(DescribeNamespaceRequest::default()));
@@ -160,10 +155,11 @@ impl Temporal {
 
     /// Returns whether the call started a run. It is not sent after the deadline, nor after `waking` has ended.
     pub async fn deliver(&self, mut request: Deliverable, deadline: Instant, waking: Waking) -> Answer<bool> {
-        if let Some(codec) = self.codec() {
+        if self.codec().is_some() || self.storage().is_some() {
+            let owner = request.owner();
             let mut places = request.payloads_mut();
             let plain = places.iter_mut().map(|place| std::mem::take(*place)).collect();
-            for (place, encoded) in places.into_iter().zip(codec.apply("encode", plain).await?) {
+            for (place, encoded) in places.into_iter().zip(self.outbound(&owner, plain).await?) {
                 *place = encoded;
             }
         }
@@ -242,10 +238,10 @@ impl Temporal {
                 .because(format_args!("the run takes no query: {}", rejected.status().as_str_name())));
         }
         let payloads = answer.query_result.unwrap_or_default().payloads;
-        if payloads.iter().any(is_reference) {
+        if self.storage().is_none() && payloads.iter().any(is_reference) {
             return Err(unreadable(Unreadable::ExternalStorage, ""));
         }
-        let payload = self.through_codec("decode", payloads).await?.into_iter().next().unwrap_or_default();
+        let payload = self.inbound(payloads).await?.into_iter().next().unwrap_or_default();
         serde_json::from_slice(&payload.data)
             .map_err(|error| unreadable(Unreadable::cause_of(Some(&payload)), &format!(" ({error})")))
     }

@@ -1,5 +1,8 @@
 //! The requests that carry records to a workflow.
 
+use std::collections::BTreeMap;
+
+use super::Owner;
 use super::api::common::v1::{Memo, Payload, Payloads};
 use super::api::workflowservice::v1::{
     SignalWithStartWorkflowExecutionRequest, SignalWorkflowExecutionRequest, StartWorkflowExecutionRequest,
@@ -16,10 +19,22 @@ fn arguments(input: &mut Option<Payloads>) -> impl Iterator<Item = &mut Payload>
 }
 
 fn memo(memo: &mut Option<Memo>) -> impl Iterator<Item = &mut Payload> {
-    memo.iter_mut().flat_map(|memo| memo.fields.values_mut())
+    // In one order, so that a retry's payloads can take the places of its first try's.
+    memo.iter_mut().flat_map(|memo| memo.fields.iter_mut().collect::<BTreeMap<_, _>>().into_values())
 }
 
 impl Deliverable {
+    pub(super) fn owner(&self) -> Owner {
+        let (kind, workflow_id) = match self {
+            Self::SignalWithStart(request) => (request.workflow_type.clone(), request.workflow_id.clone()),
+            Self::Start(request) => (request.workflow_type.clone(), request.workflow_id.clone()),
+            Self::Signal(request) => {
+                (None, request.workflow_execution.clone().unwrap_or_default().workflow_id)
+            }
+        };
+        Owner { workflow_type: kind.unwrap_or_default().name, workflow_id, run_id: String::new() }
+    }
+
     /// Those that a codec encodes. The server reads search attributes, and weir's lookups read headers.
     pub(super) fn payloads_mut(&mut self) -> Vec<&mut Payload> {
         match self {

@@ -32,7 +32,7 @@ pub enum Cause {
     Rejected,
     /// The payload codec failed.
     Codec,
-    /// The answer is a reference to external storage.
+    /// A payload cannot be written to external storage, or read from it.
     ExternalStorage,
 }
 

@@ -9,11 +9,15 @@ mod freeze;
 mod frontends;
 mod meter;
 mod pages;
+mod payloads;
 mod relay;
 mod socket;
+mod storage;
+mod stored_count;
 mod succession;
+mod uploads;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -32,11 +36,15 @@ pub use error::{CallError, Cause};
 pub use freeze::Waking;
 pub use meter::{Counters, Meter};
 pub use pages::PageSize;
+pub use payloads::Turn;
 pub use relay::Relay;
 pub use socket::UNSENT_LIMIT;
+pub use storage::{Owner, Storage};
 pub use succession::{Inheritance, Successor};
 
 use self::frontends::Frontends;
+use self::stored_count::StoredCount;
+use self::uploads::Uploads;
 use crate::config::{self, Compression};
 
 /// The longest that weir waits for one answer from Temporal.
@@ -52,12 +60,16 @@ pub struct Temporal {
     shared: Arc<Shared>,
     meter: Option<Arc<Meter>>,
     rate: Option<Arc<CallRate>>,
+    turn: Option<Arc<Turn>>,
 }
 
 struct Shared {
     namespace: String,
     metadata: MetadataMap,
     codec: Option<Codec>,
+    storage: Option<Storage>,
+    uploads: Mutex<Uploads>,
+    stored_count: StoredCount,
     options: ConnectionOptions,
 }
 
@@ -76,12 +88,23 @@ impl Temporal {
             metadata.insert(name.parse::<AsciiMetadataKey>()?, value);
         }
         let frontends = Frontends::new(endpoint(&options).context("temporal")?);
-        Ok(Self {
-            frontends,
-            shared: Shared { namespace, metadata, codec, options }.into(),
-            meter: None,
-            rate: None,
-        })
+        let storage =
+            settings.external_storage.as_ref().map(|it| Storage::new(it, &namespace)).transpose()?;
+        let shared = Shared {
+            namespace,
+            metadata,
+            codec,
+            storage,
+            uploads: Mutex::default(),
+            stored_count: StoredCount::default(),
+            options,
+        };
+        Ok(Self { frontends, shared: shared.into(), meter: None, rate: None, turn: None })
+    }
+
+    /// It waits for that turn before it fetches a large payload.
+    pub fn with_turn(&self, turn: Turn) -> Self {
+        Self { turn: Some(turn.into()), ..self.clone() }
     }
 
     pub fn metered(self, meter: Meter) -> Self {
@@ -128,6 +151,10 @@ impl Temporal {
 
     pub fn codec(&self) -> Option<&Codec> {
         self.shared.codec.as_ref()
+    }
+
+    pub fn storage(&self) -> Option<&Storage> {
+        self.shared.storage.as_ref()
     }
 
     /// For the SDK's own connection, which a worker needs.

@@ -80,9 +80,9 @@ impl Temporal {
         })
     }
 
-    /// A codec that encrypts makes equal inputs differ.
+    /// A codec that encrypts makes equal inputs differ, and so does external storage.
     async fn plain(&self, input: Option<Payloads>) -> Result<Vec<Payload>, CallError> {
-        self.through_codec("decode", input.unwrap_or_default().payloads).await
+        self.inbound(input.unwrap_or_default().payloads).await
     }
 
     async fn input_of(&self, workflow_id: &str, run_id: &str) -> Result<Vec<Payload>, CallError> {

@@ -4,6 +4,7 @@ pub mod accumulator;
 pub mod checkpoint;
 pub mod hint;
 mod note;
+pub mod reference;
 pub mod stream;
 mod unreadable;
 
@@ -14,7 +15,7 @@ use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use temporalio_common::protos::temporal::api::common::v1::Payload;
-pub use unreadable::{Unreadable, is_reference};
+pub use unreadable::Unreadable;
 
 pub const JSON_PLAIN: &str = "json/plain";
 
@@ -22,6 +23,8 @@ pub const JSON_PLAIN: &str = "json/plain";
 pub const MAX_ITEM_BYTES: usize = (2 << 20) - (16 << 10);
 /// The same for an item that will be a stream event, which travels as base64.
 pub const MAX_STREAMED_ITEM_BYTES: usize = MAX_ITEM_BYTES / 4 * 3;
+/// The same for either, with external storage.
+pub const MAX_STORED_ITEM_BYTES: usize = 32 << 20;
 /// The most that a signal or batch of several items holds, whatever the configuration says.
 pub const MAX_BUNDLE_BYTES: usize = 1 << 20;
 

@@ -2,10 +2,12 @@
 
 use temporalio_common::protos::temporal::api::common::v1::Payload;
 
+use super::reference::{is_reference, metadata};
+
 #[derive(Clone, Copy, PartialEq, Debug, thiserror::Error)]
 pub enum Unreadable {
     #[error(
-        "it is a reference to external storage, which weir cannot fetch; raise the sender's size threshold"
+        "it is a reference to external storage; temporal.external_storage lets weir read those of the S3 driver"
     )]
     ExternalStorage,
     #[error("it is not JSON; an encoded namespace needs temporal.codec")]
@@ -37,16 +39,4 @@ impl Unreadable {
             Self::Malformed => "malformed",
         }
     }
-}
-
-fn metadata<'a>(payload: &'a Payload, name: &str) -> &'a [u8] {
-    payload.metadata.get(name).map_or(&[], Vec::as_slice)
-}
-
-/// A reference is itself JSON, and would pass for any type whose fields are optional. The SDKs mark it in these ways.
-pub fn is_reference(payload: &Payload) -> bool {
-    !payload.external_payloads.is_empty()
-        || metadata(payload, "messageType") == b"temporal.api.sdk.v1.ExternalStorageReference"
-        || metadata(payload, "encoding") == b"json/external-storage-reference"
-        || metadata(payload, "__temporal_external_storage_reference") == b"true"
 }

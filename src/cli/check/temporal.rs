@@ -3,7 +3,7 @@
 use super::findings::{Findings, Level};
 use crate::config::{Config, Delivery, Route};
 use crate::temporal::api::enums::v1::TaskQueueType;
-use crate::temporal::{Cause, Temporal};
+use crate::temporal::{Cause, Owner, Temporal};
 
 /// From here a run's description names its chain.
 const OLDEST_RELEASE: (u32, u32) = (1, 25);
@@ -42,6 +42,19 @@ async fn check_right_to_signal(temporal: &Temporal, found: &mut Findings) {
     }
 }
 
+/// It leaves one small object, always the same.
+async fn check_storage(temporal: &Temporal, found: &mut Findings) {
+    let Some(storage) = temporal.storage() else { return };
+    let owner = Owner { workflow_id: "weir-check".into(), ..Owner::default() };
+    let round_trip =
+        async { temporal.fetch(&storage.store(&owner, crate::wire::to_payload(&"check")).await?).await };
+    let mend =
+        "check temporal.external_storage, and that the credentials allow s3:PutObject and s3:GetObject";
+    if found.require(round_trip.await, mend).is_some() {
+        found.ok("external storage takes a payload, and gives it back");
+    }
+}
+
 pub async fn check(config: &Config, found: &mut Findings) {
     let Ok(temporal) = Temporal::new(&config.temporal) else { return };
     if let Err(error) = temporal.ping().await {
@@ -71,6 +84,7 @@ pub async fn check(config: &Config, found: &mut Findings) {
     {
         found.ok("the codec server answers");
     }
+    check_storage(&temporal, found).await;
     let own = config.worker_task_queues();
     let mut queues: std::collections::BTreeSet<_> =
         own.iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();

@@ -63,6 +63,17 @@ fn servers(config: &Config, found: &mut Findings) {
     if let Some(registry) = &config.schema_registry {
         schema_registry(registry, found);
     }
+    if let Some(storage) = &config.temporal.external_storage {
+        s3(&storage.s3, found);
+    }
+}
+
+fn s3(S3 { bucket, region, endpoint, driver_name }: &S3, found: &mut Findings) {
+    let key = |name| format!("temporal/external_storage/s3/{name}");
+    found.require(is_bucket(bucket), &key("bucket"), "expected a bucket's name, with no s3:// and no path");
+    found.region(&key("region"), region);
+    found.endpoint(&key("endpoint"), endpoint);
+    found.require(!driver_name.is_empty(), &key("driver_name"), "expected a name");
 }
 
 fn schema_registry(registry: &SchemaRegistry, found: &mut Findings) {
@@ -70,7 +81,11 @@ fn schema_registry(registry: &SchemaRegistry, found: &mut Findings) {
     found.require(url.is_some() != glue.is_some(), "schema_registry", "set one of `url` and `glue`");
     let Some(glue) = glue else { return };
     let has_login = username.is_some() || password.is_some() || token.is_some() || tls.is_some();
-    found.require(!has_login, "schema_registry", "`glue` takes AWS's credentials, so leave out `username`, `password`, `token` and `tls`");
+    found.require(
+        !has_login,
+        "schema_registry",
+        "`glue` takes AWS's credentials, so leave out `username`, `password`, `token` and `tls`",
+    );
     found.region("schema_registry/glue/region", &glue.region);
     found.endpoint("schema_registry/glue/endpoint", &glue.endpoint);
 }

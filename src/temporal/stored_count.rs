@@ -1,0 +1,43 @@
+//! How many bytes a run has in external storage. Older servers do not count them, so there its history is read.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::api::history::v1::history_event::Attributes;
+use super::{CallError, Description, Temporal};
+use crate::wire::reference::stored_bytes;
+
+#[derive(Default)]
+pub struct StoredCount {
+    has_uploaded: AtomicBool,
+    is_by_server: AtomicBool,
+}
+
+impl StoredCount {
+    pub fn note_upload(&self) {
+        self.has_uploaded.store(true, Relaxed);
+    }
+}
+
+impl Temporal {
+    pub async fn stored_bytes(&self, workflow_id: &str, run: &Description) -> Result<i64, CallError> {
+        let count = &self.shared.stored_count;
+        count.is_by_server.fetch_or(run.info.external_payload_count > 0, Relaxed);
+        if count.is_by_server.load(Relaxed) || !count.has_uploaded.load(Relaxed) {
+            return Ok(run.info.external_payload_size_bytes);
+        }
+        let (mut bytes, mut token) = (0, Vec::new());
+        loop {
+            let (events, next_token) = self.history(workflow_id, run.run_id(), token, false).await?;
+            let inputs = events.into_iter().filter_map(|event| match event.attributes? {
+                Attributes::WorkflowExecutionSignaledEventAttributes(signal) => signal.input,
+                _ => None,
+            });
+            bytes +=
+                inputs.flat_map(|input| input.payloads).map(|payload| stored_bytes(&payload)).sum::<usize>();
+            if next_token.is_empty() {
+                return Ok(bytes as i64);
+            }
+            token = next_token;
+        }
+    }
+}

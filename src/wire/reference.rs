@@ -1,0 +1,90 @@
+//! Temporal's reference to a payload in external storage, as the SDKs' S3 driver writes it.
+
+use serde::{Deserialize, Serialize};
+use temporalio_common::protos::temporal::api::common::v1::Payload;
+use temporalio_common::protos::temporal::api::common::v1::payload::ExternalPayloadDetails;
+
+const MESSAGE_TYPE: &str = "temporal.api.sdk.v1.ExternalStorageReference";
+/// On a reference that has itself been through the codec.
+pub const ENCODED_MARK: &str = "__temporal_external_storage_reference";
+pub const SHA256: &str = "sha256";
+
+/// Where the serialised payload is, and its hash.
+#[derive(Debug, Deserialize, Serialize, PartialEq)]
+pub struct Claim {
+    pub bucket: String,
+    pub key: String,
+    #[serde(default)]
+    pub hash_algorithm: String,
+    #[serde(default)]
+    pub hash_value: String,
+}
+
+#[derive(Deserialize)]
+struct Reference {
+    #[serde(rename = "claimData", alias = "claim_data")]
+    claim: Option<Claim>,
+    /// Where early SDKs kept it.
+    driver_claim: Option<Box<Reference>>,
+}
+
+impl Claim {
+    /// None for any other payload, and for another driver's reference.
+    pub fn of(payload: &Payload) -> Option<Self> {
+        if !is_reference(payload) {
+            return None;
+        }
+        let reference: Reference = serde_json::from_slice(&payload.data).ok()?;
+        reference.claim.or_else(|| reference.driver_claim?.claim)
+    }
+
+    pub fn to_payload(&self, driver_name: &str, stored_bytes: usize) -> Payload {
+        let metadata = [("encoding", "json/protobuf"), ("messageType", MESSAGE_TYPE)];
+        Payload {
+            metadata: metadata.map(|(name, value)| (name.into(), value.into())).into(),
+            data: serde_json::json!({"claimData": self, "driverName": driver_name}).to_string().into(),
+            external_payloads: vec![ExternalPayloadDetails { size_bytes: stored_bytes as i64 }],
+        }
+    }
+}
+
+pub(super) fn metadata<'a>(payload: &'a Payload, name: &str) -> &'a [u8] {
+    payload.metadata.get(name).map_or(&[], Vec::as_slice)
+}
+
+/// A reference is itself JSON, and would pass for any type whose fields are optional. The SDKs mark it in these ways.
+pub fn is_reference(payload: &Payload) -> bool {
+    !payload.external_payloads.is_empty()
+        || metadata(payload, "messageType") == MESSAGE_TYPE.as_bytes()
+        || metadata(payload, "encoding") == b"json/external-storage-reference"
+        || metadata(payload, ENCODED_MARK) == b"true"
+}
+
+/// As its sender states it.
+pub fn stored_bytes(payload: &Payload) -> usize {
+    payload.external_payloads.iter().map(|stored| stored.size_bytes.clamp(0, 1 << 32) as usize).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_claim_is_found_in_each_form_and_only_in_a_reference() {
+        let claim = r#"{"bucket": "b", "key": "k", "hash_algorithm": "sha256", "hash_value": "00"}"#;
+        let expected: Claim = serde_json::from_str(claim).unwrap();
+        let written = expected.to_payload("aws.s3driver", 7);
+        let with_data = |data: String| Payload { data: data.into(), ..written.clone() };
+        let early = Payload {
+            metadata: [("encoding".into(), "json/external-storage-reference".into())].into(),
+            data: format!(r#"{{"driver_name": "d", "driver_claim": {{"claim_data": {claim}}}}}"#).into(),
+            ..Payload::default()
+        };
+        for payload in [written.clone(), with_data(format!(r#"{{"claim_data": {claim}}}"#)), early] {
+            assert_eq!(Claim::of(&payload).as_ref(), Some(&expected));
+        }
+        assert_eq!(stored_bytes(&written), 7);
+        assert_eq!(Claim::of(&with_data(r#"{"claimData": {"index": "0"}}"#.into())), None);
+        assert_eq!(Claim::of(&crate::wire::json_payload(written.data.clone())), None);
+    }
+}
