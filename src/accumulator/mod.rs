@@ -6,16 +6,20 @@
 mod cache;
 mod converter;
 mod dedup;
+mod external;
 mod hints;
 mod host;
+mod incoming;
 mod monitor;
 mod observer;
+mod outgoing;
 mod outlines;
 mod prefetch;
 mod queries;
 mod replay;
 mod route_labels;
 mod state;
+mod stored_signal;
 mod tasks;
 #[cfg(test)]
 mod tests;

@@ -15,6 +15,7 @@ use super::waiting::Waiting;
 use crate::telemetry::actions::Action;
 use crate::telemetry::lock;
 use crate::telemetry::metrics::METRICS;
+use crate::temporal::api::common::v1::WorkflowExecution;
 use crate::wire::accumulator::Counts;
 use crate::wire::hint::{Progress, RunNews};
 
@@ -144,6 +145,14 @@ impl Monitor {
 
     pub fn add_page(&self, run_id: &str, page: Option<&Events>, bytes: usize) {
         lock(&self.books).tasks.add_page(run_id, page, bytes);
+    }
+
+    pub fn received_bytes(&self, run_id: &str) -> usize {
+        lock(&self.books).tasks.received_bytes(run_id)
+    }
+
+    pub fn run_of(&self, token: &[u8]) -> Option<WorkflowExecution> {
+        lock(&self.books).tasks.get(token).map(|task| task.execution.clone())
     }
 
     /// For a query's answer, and for a task's failure.

@@ -3,11 +3,12 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOptions};
 
 use super::converter::data_converter;
 use super::host::Host;
+use super::incoming::{self, Incoming};
 use super::observer::{Observer, Observing, RunName};
 use super::prefetch::Prefetched;
 use super::state::State;
@@ -21,6 +22,7 @@ use crate::wire::stream::Page;
 
 /// A last resort: the SDK cannot free a replay that is given up.
 const TIMEOUT: Duration = Duration::from_secs(300);
+const STORED_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
 struct LastStream(Mutex<Option<Host>>);
@@ -51,6 +53,10 @@ pub fn stream_of(
         started.workflow_id = workflow_id.into();
     }
     let runtime = tokio::runtime::Handle::current();
+    if temporal.storage().is_some() {
+        ensure!(incoming::bytes_in(&mut events) <= STORED_BYTES, "it has too much in external storage");
+        runtime.block_on(Incoming::new(temporal, workflow_id, STORED_BYTES).fill_events(&mut events));
+    }
     let codec =
         temporal.codec().map(|codec| runtime.block_on(Prefetched::new(codec, &events))).transpose()?;
     let last = Arc::new(LastStream::default());

@@ -76,6 +76,11 @@ pub struct Usage {
 }
 
 impl Usage {
+    /// What is larger is in external storage. It ends the run soon, and brings the history no nearer to a limit.
+    fn add_payload(&mut self, bytes: usize) {
+        self.bytes += bytes.min(ROLL_AT.bytes);
+    }
+
     fn reaches(&self, mark: &Self) -> bool {
         self.signals >= mark.signals || self.updates >= mark.updates || self.bytes >= mark.bytes
     }
@@ -188,16 +193,17 @@ impl State {
     }
 
     pub fn count_signal(&mut self, bytes: usize) {
-        (self.usage.signals, self.usage.bytes, self.news) =
-            (self.usage.signals + 1, self.usage.bytes + bytes, true);
+        self.usage.signals += 1;
+        self.usage.add_payload(bytes);
+        self.news = true;
     }
 
     /// Returns false, and takes nothing, where the argument is not a list of items.
-    pub fn add_items(&mut self, json: &[u8], now: u64) -> bool {
+    pub fn add_items(&mut self, json: &[u8], may_be_large: bool, now: u64) -> bool {
         let Some(AddItems { items, close, more }) = self.parse_signal(json) else { return false };
         let limit = if self.settings.activity.is_some() { MAX_ITEM_BYTES } else { MAX_STREAMED_ITEM_BYTES };
         let (sent, most_bytes) = (items.len(), limit.saturating_sub(to_json(&self.group).len() - 2));
-        let fitting = items.into_iter().filter(|json| json.get().len() <= most_bytes);
+        let fitting = items.into_iter().filter(|json| may_be_large || json.get().len() <= most_bytes);
         let items: VecDeque<Item> =
             fitting.filter_map(|json| Item::parse(json, self.settings.keep_last)).collect();
         let counts = &mut self.progress.counts;
@@ -257,7 +263,8 @@ impl State {
             json = to_json(&page);
         }
         self.host.poll_answered(poll.from_offset, page.next_offset, now);
-        (self.polled, self.usage.bytes) = ((task, spent + json.len()), self.usage.bytes + json.len());
+        self.polled = (task, spent + json.len());
+        self.usage.add_payload(json.len());
         Ok(json)
     }
 
@@ -425,7 +432,7 @@ impl State {
     fn hand_on(&mut self, reason: Reason, ticket: Option<u64>) -> Step {
         let (counts, capacity) = (&mut self.progress.counts, self.settings.dedup_keys.min(MAX_DEDUP_KEYS));
         if self.settings.activity.is_some() {
-            self.usage.bytes += self.window.bytes;
+            self.usage.add_payload(self.window.bytes);
             self.kept_by_sdk += self.window.bytes;
         }
         let remember = |item: Item| {

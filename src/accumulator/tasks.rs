@@ -86,6 +86,11 @@ impl Tasks {
         }
     }
 
+    /// For the run's latest task.
+    pub fn received_bytes(&mut self, run_id: &str) -> usize {
+        self.of_run(run_id).max_by_key(|task| task.taken_at).map_or(0, |task| task.received_bytes)
+    }
+
     pub fn note_dropped(&mut self, run_id: &str) {
         self.of_run(run_id).for_each(|task| task.is_dropped = true);
     }

@@ -56,7 +56,7 @@ fn run_schedule(seed: u64) {
                     .map(|key| json!({"key": key.to_string(), "value": key}))
                     .collect();
                 state.count_signal(0);
-                assert!(state.add_items(&to_json(&json!({"items": items})), now));
+                assert!(state.add_items(&to_json(&json!({"items": items})), false, now));
             }
             3 if tick < 60 => state.flush(None),
             _ => {}
@@ -121,6 +121,7 @@ fn neither_many_subscribers_nor_a_large_failed_batch_overfill_a_workflow_task() 
         let from_offset = state.host.head();
         state.add_items(
             &to_json(&json!({"items": [{"key": size.to_string(), "offset": 7, "value": "x".repeat(size)}]})),
+            false,
             0,
         );
         state.flush(None);
@@ -155,7 +156,7 @@ fn on_the_logs_clock_only_the_bridge_closes_a_window_and_a_quiet_group_starts_af
     assert!(matches!(state.step(Run::default()), Step::Wait(None)), "a timer is billed");
     let mut signal = |keys: &[&str], mut argument: Value, now| {
         argument["items"] = keys.iter().map(|key| json!({"key": key})).collect();
-        assert!(state.add_items(&to_json(&argument), now));
+        assert!(state.add_items(&to_json(&argument), false, now));
         match state.step(Run { now: now + HOUR, ..Run::default() }) {
             Step::HandOn(batch) => {
                 let outline = format!("{:?} {}", batch.reason, batch.items.len());
@@ -179,7 +180,11 @@ fn a_backlog_of_tiny_windows_does_not_take_a_run_to_the_servers_limit() {
     const EVENTS_A_BATCH: u32 = 6;
     let mut state = fresh(&Settings { log_clock: true, ..Settings::default() }, 0);
     for key in 0..9000 {
-        state.add_items(&to_json(&json!({"items": [{"key": key.to_string()}], "close": "inactivity"})), 0);
+        state.add_items(
+            &to_json(&json!({"items": [{"key": key.to_string()}], "close": "inactivity"})),
+            false,
+            0,
+        );
     }
     let mut events = 9000;
     while let Step::HandOn(batch) = state.step(Run { events, ..Run::default() }) {

@@ -8,6 +8,7 @@ use prost::Message;
 use temporalio_client::callback_based::{CallbackBasedGrpcService, GrpcRequest, GrpcSuccessResponse};
 use tonic::{Code, Status};
 
+use super::external::External;
 use super::monitor::{Monitor, Outcome};
 use super::outlines::{Completion, CompletionAnswer, Ending, HistoryPage, PolledTask};
 use super::queries::{Queried, cut_page};
@@ -27,10 +28,11 @@ struct Transport {
     relay: Relay,
     monitor: Arc<Monitor>,
     queried: Queried,
+    external: External,
 }
 
-pub fn service(relay: Relay, monitor: Arc<Monitor>) -> CallbackBasedGrpcService {
-    let transport = Arc::new(Transport { relay, monitor, queried: Queried::default() });
+pub fn service(relay: Relay, monitor: Arc<Monitor>, external: External) -> CallbackBasedGrpcService {
+    let transport = Arc::new(Transport { relay, monitor, queried: Queried::default(), external });
     let callback = move |call: GrpcRequest| {
         let transport = transport.clone();
         async move { transport.carry(call).await }.boxed()
@@ -39,17 +41,28 @@ pub fn service(relay: Relay, monitor: Arc<Monitor>) -> CallbackBasedGrpcService 
 }
 
 impl Transport {
-    async fn carry(&self, call: GrpcRequest) -> Answer {
+    async fn carry(&self, mut call: GrpcRequest) -> Answer {
         match call.rpc.as_str() {
             "PollWorkflowTaskQueue" => self.poll(call).await,
             "GetWorkflowExecutionHistory" => self.fetch(call).await,
             "RespondWorkflowTaskCompleted" => self.complete(call).await,
-            "RespondWorkflowTaskFailed" | "RespondQueryTaskCompleted" => {
-                self.monitor.end_task(&Ending::decode(&*call.proto).unwrap_or_default().token);
-                self.relay.call(call).await
+            "RespondWorkflowTaskFailed" => self.end(call).await,
+            "RespondQueryTaskCompleted" => {
+                call.proto = self.external.store_query_answer(call.proto).await?;
+                self.end(call).await
+            }
+            "DescribeNamespace" => {
+                let mut answer = self.relay.call(call).await?;
+                answer.proto = self.external.hide_pagination(answer.proto);
+                Ok(answer)
             }
             _ => self.relay.call(call).await,
         }
+    }
+
+    async fn end(&self, call: GrpcRequest) -> Answer {
+        self.monitor.end_task(&Ending::decode(&*call.proto).unwrap_or_default().token);
+        self.relay.call(call).await
     }
 
     async fn poll(&self, call: GrpcRequest) -> Answer {
@@ -66,6 +79,7 @@ impl Transport {
         let task = PolledTask::decode(&*answer.proto).unwrap_or_default();
         self.monitor.begin_task(&task, answer.proto.len());
         answer.proto = self.queried.cut_task(&task, &answer.proto).unwrap_or(answer.proto);
+        answer.proto = self.external.fill_poll_answer(answer.proto).await;
         Ok(answer)
     }
 
@@ -74,13 +88,15 @@ impl Transport {
         let last_started = self.queried.recognise(&mut call.proto);
         let mut answer = self.relay.call(call).await?;
         let page = HistoryPage::decode(&*answer.proto).unwrap_or_default();
-        let run_id = request.execution.unwrap_or_default().run_id;
-        self.monitor.add_page(&run_id, page.history.as_ref(), answer.proto.len());
+        let run = request.execution.unwrap_or_default();
+        self.monitor.add_page(&run.run_id, page.history.as_ref(), answer.proto.len());
         answer.proto = last_started.and_then(|id| cut_page(&answer.proto, id)).unwrap_or(answer.proto);
+        answer.proto = self.external.fill_page(&run, answer.proto).await;
         Ok(answer)
     }
 
-    async fn complete(&self, call: GrpcRequest) -> Answer {
+    async fn complete(&self, mut call: GrpcRequest) -> Answer {
+        call.proto = self.external.store_completion(call.proto).await?;
         let completion = Completion::decode(&*call.proto).unwrap_or_default();
         let answer = self.relay.call(call).await;
         match &answer {
@@ -101,6 +117,8 @@ impl Transport {
                 }
             }
         }
-        answer
+        let mut answer = answer?;
+        answer.proto = self.external.fill_completion_answer(answer.proto).await;
+        Ok(answer)
     }
 }

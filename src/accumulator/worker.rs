@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::cache::Cache;
 use super::converter::data_converter;
+use super::external::External;
 use super::hints::{HintTopics, Hints};
 use super::monitor::Monitor;
 use super::observer::Observing;
@@ -121,7 +122,8 @@ impl QueueWorker {
             self.routes.clone(),
         );
         let monitor = Arc::new(monitor);
-        options.service_override = Some(transport::service(temporal.relay(), monitor.clone()));
+        let external = External::new(temporal.clone(), monitor.clone(), self.memory);
+        options.service_override = Some(transport::service(temporal.relay(), monitor.clone(), external));
         options.dns_load_balancing = None;
         let Some(connection) = stop.run_until_cancelled(Connection::connect(options)).await else {
             return Ok(());
@@ -152,6 +154,8 @@ impl QueueWorker {
         let options = WorkerOptions::new(&self.task_queue)
             .register_workflow::<Accumulator>()?
             .max_cached_workflows(self.cached_workflows)
+            // The SDK would measure a payload before the transport has stored it.
+            .disable_payload_error_limit(self.temporal.storage().is_some())
             // By default the SDK hashes the whole binary for this.
             .deployment_options(WorkerDeploymentOptions::from_build_id(
                 concat!("weir-", env!("CARGO_PKG_VERSION")).into(),

@@ -19,14 +19,16 @@ use temporalio_sdk::{
     WorkflowResult, WorkflowTermination,
 };
 
+use super::incoming::STORED_MARK;
 use super::observer::{self, Observer, RunName};
 use super::state::{Carried, Outgoing, Run, State, Step};
+use super::stored_signal::{self, Verdict};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
 use crate::wire::accumulator::{Activity, INPUT_VERSION, Input};
-use crate::wire::stream::{DRAINING, PUBLISH, Poll, Publish, TRUNCATED};
 use crate::wire::reference::is_reference;
-use crate::wire::{POSITIONS_HEADER, Unreadable, json_payload, to_json};
+use crate::wire::stream::{DRAINING, PUBLISH, Poll, Publish, TRUNCATED};
+use crate::wire::{POSITIONS_HEADER, Positions, Unreadable, json_payload, to_json};
 
 const MAX_RESULT_BYTES: usize = 64 << 10;
 const MAX_ERROR_BYTES: usize = 2000;
@@ -39,7 +41,7 @@ type HandlerError = Box<dyn std::error::Error + Send + Sync>;
 pub struct Accumulator {
     state: State,
     /// Why this worker cannot run this workflow. Its tasks then fail, and nothing is lost.
-    unreadable: Option<&'static str>,
+    unreadable: Option<String>,
     /// The run is about to end: open polls return, and new ones are turned away.
     draining: bool,
     name: RunName,
@@ -70,6 +72,11 @@ fn holds_reference(arguments: &RawValue) -> bool {
     arguments.payloads.first().is_some_and(is_reference)
 }
 
+fn is_marked_large(ctx: &SyncWorkflowContext<Accumulator>) -> bool {
+    let positions = ctx.headers().get(POSITIONS_HEADER).map(|header| serde_json::from_slice(&header.data));
+    matches!(positions, Some(Ok(Positions { large: true, .. })))
+}
+
 fn millis(time: Option<SystemTime>) -> u64 {
     time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok())
         .map_or(0, |since| since.as_millis() as u64)
@@ -88,24 +95,27 @@ fn parse_poll(arguments: &RawValue) -> Result<Poll, HandlerError> {
 }
 
 /// Besides a whole [`Input`], a person may start the workflow with only a group, or with nothing.
-fn parse_input(arguments: &RawValue, workflow_id: &str) -> (Input<Carried>, Option<&'static str>) {
+fn parse_input(arguments: &RawValue, workflow_id: &str) -> (Input<Carried>, Option<String>) {
     let bare = |group: String| Input::new(group, Default::default(), None);
     match (first_argument(arguments), serde_json::from_slice::<Input<Carried>>(first_argument(arguments))) {
         (_, Ok(input)) if input.version <= INPUT_VERSION => (input, None),
         (_, Ok(_)) => {
-            (bare(String::new()), Some("the workflow's input is from a later weir; upgrade this worker"))
+            (bare(String::new()), Some("the workflow's input is from a later weir; upgrade this worker".into()))
         }
-        _ if holds_reference(arguments) => (
-            bare(String::new()),
-            Some("the workflow's input is in external storage, which weir cannot fetch"),
-        ),
+        _ if holds_reference(arguments) => {
+            let why = match arguments.payloads[0].metadata.get(STORED_MARK) {
+                Some(why) => String::from_utf8_lossy(why),
+                None => "set temporal.external_storage on this worker".into(),
+            };
+            (bare(String::new()), Some(format!("the workflow's input is in external storage: {why}")))
+        }
         ([], _) => (bare(workflow_id.into()), None),
         (json, Err(_)) => match serde_json::from_slice(json) {
             Ok(group) => (bare(group), None),
             Err(_) => (
                 bare(String::new()),
                 Some(
-                    "the workflow's input cannot be read; if payloads are encoded, set temporal.codec on this worker",
+                    "the workflow's input cannot be read; if payloads are encoded, set temporal.codec on this worker".into(),
                 ),
             ),
         },
@@ -139,7 +149,7 @@ impl Accumulator {
 
     #[run(name = "weir.Accumulator")]
     pub async fn run(ctx: &mut WorkflowContext<Self>) -> WorkflowResult<RawValue> {
-        if let Some(why) = ctx.state(|this| this.unreadable) {
+        if let Some(why) = ctx.state(|this| this.unreadable.clone()) {
             ctx.force_task_fail(why);
             std::future::pending::<()>().await;
         }
@@ -149,7 +159,9 @@ impl Accumulator {
     #[signal(name = "add-items")]
     fn add_items(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
         self.state.count_signal(first_argument(&arguments).len());
-        if !self.state.add_items(first_argument(&arguments), millis(ctx.workflow_time())) {
+        let Some(was_stored) = self.admit(ctx, "add-items", &arguments) else { return };
+        let may_be_large = was_stored || is_marked_large(ctx);
+        if !self.state.add_items(first_argument(&arguments), may_be_large, millis(ctx.workflow_time())) {
             self.reject_signal(ctx, "add-items", &arguments);
         }
         self.show_change(ctx.is_replaying());
@@ -170,6 +182,9 @@ impl Accumulator {
     #[signal(name = "ack")]
     fn ack(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
         self.state.count_signal(0);
+        if self.admit(ctx, "ack", &arguments).is_none() {
+            return;
+        }
         match (first_argument(&arguments), serde_json::from_slice(first_argument(&arguments))) {
             ([], _) => self.state.acknowledge(None),
             (_, Ok(offset)) => self.state.acknowledge(offset),
@@ -182,6 +197,9 @@ impl Accumulator {
         self.state.count_signal(first_argument(&arguments).len());
         if ctx.headers().contains_key(POSITIONS_HEADER) {
             self.state.progress.last_signal_at = millis(ctx.workflow_time());
+        }
+        if self.admit(ctx, PUBLISH, &arguments).is_none() {
+            return;
         }
         let Some(publish) = Publish::parse(first_argument(&arguments)) else {
             return self.reject_signal(ctx, PUBLISH, &arguments);
@@ -245,9 +263,23 @@ impl Accumulator {
         self.observer.iter().for_each(|observer| observer.changed(&self.name, &self.state, is_replaying));
     }
 
-    /// Another sender's bad signal is counted and dropped. The bridge's holds committed records, so it must wait.
+    /// Returns whether the signal came from external storage, or None where it is not to be read.
+    fn admit(&mut self, ctx: &SyncWorkflowContext<Self>, name: &str, arguments: &RawValue) -> Option<bool> {
+        match stored_signal::judge(ctx, arguments.payloads.first(), self.state.progress.counts.malformed) {
+            Verdict::Inline => return Some(false),
+            Verdict::Fetched => return Some(true),
+            Verdict::Drop => self.drop_signal(ctx, name, Unreadable::ExternalStorage),
+            Verdict::Wait(why) => ctx.force_task_fail(why),
+        }
+        None
+    }
+
     fn reject_signal(&mut self, ctx: &SyncWorkflowContext<Self>, name: &str, arguments: &RawValue) {
-        let cause = Unreadable::cause_of(arguments.payloads.first());
+        self.drop_signal(ctx, name, Unreadable::cause_of(arguments.payloads.first()));
+    }
+
+    /// Another sender's bad signal is counted and dropped. The bridge's holds committed records, so it must wait.
+    fn drop_signal(&mut self, ctx: &SyncWorkflowContext<Self>, name: &str, cause: Unreadable) {
         if ctx.headers().contains_key(POSITIONS_HEADER) {
             ctx.force_task_fail("a signal from the bridge cannot be read; if payloads are encoded, set temporal.codec on this worker");
         } else if !ctx.is_replaying() {

@@ -1,0 +1,37 @@
+//! What an accumulator does with a signal whose argument was a reference to external storage.
+//!
+//! A worker with no storage drops another sender's, and a replay must do as the first run did whatever the worker
+//! has by then. So taking one leaves a patch marker in the history.
+
+use temporalio_sdk::SyncWorkflowContext;
+
+use super::incoming::STORED_MARK;
+use crate::temporal::api::common::v1::Payload;
+use crate::wire::POSITIONS_HEADER;
+use crate::wire::reference::Claim;
+
+const NO_STORAGE: &str = "a signal is in external storage; set temporal.external_storage on this worker";
+
+pub enum Verdict {
+    /// It is as it was sent, and may be a reference that cannot be read.
+    Inline,
+    Fetched,
+    Drop,
+    /// The task must fail for this reason, and be tried again.
+    Wait(String),
+}
+
+/// `dropped` counts what the workflow has dropped so far. The SDK keeps its answer for each marker, so each drop
+/// leads to another.
+pub fn judge<W>(ctx: &SyncWorkflowContext<W>, argument: Option<&Payload>, dropped: u64) -> Verdict {
+    let is_bridges = ctx.headers().contains_key(POSITIONS_HEADER);
+    let is_taken = || is_bridges || ctx.patched(&format!("stored-signal-{dropped}"));
+    match ctx.headers().get(STORED_MARK).map(|mark| mark.data.as_slice()) {
+        None if argument.and_then(Claim::of).is_none() => Verdict::Inline,
+        None if is_bridges || (ctx.is_replaying() && is_taken()) => Verdict::Wait(NO_STORAGE.into()),
+        None => Verdict::Drop,
+        Some(_) if !is_taken() => Verdict::Drop,
+        Some([]) => Verdict::Fetched,
+        Some(why) => Verdict::Wait(String::from_utf8_lossy(why).into()),
+    }
+}
