@@ -158,8 +158,14 @@ impl Caller {
 }
 
 async fn measure(context: Arc<RouteContext>, destination: Arc<Destination>) -> Result<Answer, CallError> {
-    let open_run = context.temporal.describe(&destination.workflow_id, "").await?.filter(|run| run.is_open());
-    let size = open_run
-        .map(|run| HistorySize { bytes: run.info.history_size_bytes, events: run.info.history_length });
-    Ok(Answer::Measured(size.unwrap_or_default()))
+    let (temporal, workflow_id) = (&context.temporal, &destination.workflow_id);
+    let Some(run) = temporal.describe(workflow_id, "").await?.filter(|run| run.is_open()) else {
+        return Ok(Answer::Measured(HistorySize::default()));
+    };
+    let mut bytes = run.info.history_size_bytes;
+    // A worker loads an accumulator's stored signals at once. Another workflow may never end for their sake.
+    if run.is_accumulator() && temporal.storage().is_some() {
+        bytes += temporal.stored_bytes(workflow_id, &run).await?;
+    }
+    Ok(Answer::Measured(HistorySize { bytes, events: run.info.history_length }))
 }

@@ -8,7 +8,7 @@ use crate::record::{
     Cause, Decoded, Decoder, Element, Keyed, Record, Refusal, Target, Undecoded, json, shard,
 };
 use crate::telemetry::trace;
-use crate::wire::{MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
+use crate::wire::{MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
 
 pub enum Taken<'a> {
     /// `case` is an index into the route's `by_case`.
@@ -47,6 +47,9 @@ pub struct Intake {
 /// The largest item that a route, or one case of it, can carry all the way.
 #[inline]
 pub fn max_item_bytes(route: &Route) -> usize {
+    if route.stores_payloads {
+        return MAX_STORED_ITEM_BYTES;
+    }
     let batches_are_streamed = route.uses_accumulator()
         && route.accumulator.activity.is_none()
         && route.signal.format == SignalFormat::Batch;
@@ -189,9 +192,13 @@ fn write_item(
     let (size, most) = (out.len(), max_item_bytes(route) - 6 * keyed.group.len());
     if size > most {
         *out = Vec::new();
-        return Err(Cause::TooLarge.because(format!(
-            "the item has {size} bytes; Temporal's payload limit lets this route carry {most}"
-        )));
+        let limit = match route.stores_payloads {
+            true => format!("weir stores at most {most}"),
+            false => format!(
+                "Temporal's payload limit lets this route carry {most}, without temporal.external_storage"
+            ),
+        };
+        return Err(Cause::TooLarge.because(format!("the item has {size} bytes; {limit}")));
     }
     Ok(())
 }

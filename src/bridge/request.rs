@@ -23,7 +23,12 @@ use crate::temporal::api::workflowservice::v1::{
     SignalWithStartWorkflowExecutionRequest, SignalWorkflowExecutionRequest, StartWorkflowExecutionRequest,
 };
 use crate::wire::accumulator::{Activity, FLUSH_SIGNAL, Input, Settings};
-use crate::wire::{POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json, to_payload};
+use crate::wire::{
+    MAX_BUNDLE_BYTES, POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json, to_payload,
+};
+
+/// An accumulator's task fetches a large signal, and stores its batch.
+const STORING_TASK_TIMEOUT: Span = Span::seconds(30);
 
 /// `route` is as the parcel's case makes it.
 pub fn build(
@@ -36,7 +41,7 @@ pub fn build(
     let workflow = &route.workflow;
     let workflow_id = destination.workflow_id.to_string();
     let request_id = request_id(outgoing);
-    let header = Some(header(outgoing, span));
+    let header = Some(header(route, outgoing, span));
     Ok(match route.delivery {
         Delivery::Start => {
             let opening = serde_json::from_slice(&outgoing.body.to_vec())?;
@@ -63,6 +68,8 @@ pub fn build(
             let summary = route
                 .uses_accumulator()
                 .then(|| to_payload(&format!("Accumulates a group of the weir route {name}")));
+            let task_timeout =
+                (route.stores_payloads && route.uses_accumulator()).then_some(STORING_TASK_TIMEOUT);
             let request = SignalWithStartWorkflowExecutionRequest {
                 workflow_id,
                 request_id,
@@ -77,7 +84,7 @@ pub fn build(
                 search_attributes: start.search_attributes,
                 workflow_execution_timeout: start.workflow_execution_timeout,
                 workflow_run_timeout: start.workflow_run_timeout,
-                workflow_task_timeout: start.workflow_task_timeout,
+                workflow_task_timeout: start.workflow_task_timeout.or(task_timeout.map(duration)),
                 priority: start.priority,
                 ..Default::default()
             };
@@ -86,12 +93,13 @@ pub fn build(
     })
 }
 
-fn header(outgoing: &Outgoing, span: Option<&trace::SignalSpan>) -> Header {
+fn header(route: &Route, outgoing: &Outgoing, span: Option<&trace::SignalSpan>) -> Header {
     let last =
         outgoing.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
+    let large = route.stores_payloads && outgoing.body.len() > MAX_BUNDLE_BYTES;
     let mut fields = HashMap::from([(
         POSITIONS_HEADER.to_owned(),
-        to_payload(&Positions { version: 1, last, window: outgoing.ending.window }),
+        to_payload(&Positions { version: 1, last, window: outgoing.ending.window, large }),
     )]);
     fields.extend(span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
     Header { fields }

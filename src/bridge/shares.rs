@@ -61,8 +61,9 @@ impl<'a> Shares<'a> {
         let Arrival { workflow_id, case, target: Target { group, shard, .. }, .. } = *arrival;
         let item = arrival.item.unwrap_or_default();
         self.bytes += item.len() + group.len();
-        if self.bytes > MAX_BYTES {
-            return Err(Cause::TooLarge.because(format!("the record's items have over {MAX_BYTES} bytes")));
+        let most = MAX_BYTES.max(max_bytes);
+        if self.bytes > most {
+            return Err(Cause::TooLarge.because(format!("the record's items have over {most} bytes")));
         }
         let Some(share) = self.by_workflow.get(workflow_id).map(|index| &mut self.all[*index]) else {
             self.by_workflow.insert(workflow_id.into(), self.all.len());

@@ -27,6 +27,9 @@ pub struct Bounds {
     pub high: i64,
 }
 
+/// About the most that a broker takes in one request, by default.
+const LARGE_RECORD_BYTES: &str = "100000000";
+
 /// Whom to ask. Left alone, librdkafka asks the controller that it last heard of, even while that one is down.
 #[derive(Default)]
 struct Brokers {
@@ -201,9 +204,12 @@ impl Cluster {
         // Some hosted clusters refuse a size limit. A checkpoint topic is of no use without its settings.
         let essential: Vec<_> =
             wanted.settings.iter().copied().filter(|(key, _)| *key != "max.message.bytes").collect();
+        let roomy = [&essential[..], &[("max.message.bytes", LARGE_RECORD_BYTES)]].concat();
+        let is_roomy = self.settings.has_large_records && essential.len() < wanted.settings.len();
         let mut first_refusal = None;
         'choices: for &replicas in replicas {
-            for settings in [wanted.settings, &essential] {
+            for settings in [&roomy[..], wanted.settings, &essential].into_iter().skip(usize::from(!is_roomy))
+            {
                 let topic = NewTopic { replicas, settings, ..wanted };
                 let Err(error) = self.ask(|request| request.create_topic(topic)) else { return Ok(()) };
                 if !matches!(

@@ -112,6 +112,9 @@ pub struct Positions {
     /// With `clock: log`: where the signal leaves its window, for the partition's next owner.
     #[serde(default, skip_serializing_if = "Window::is_closed")]
     pub window: Window,
+    /// The route has external storage, so an item may be over Temporal's payload limit. A codec can still shrink it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub large: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

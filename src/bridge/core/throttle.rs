@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::temporal::backoff;
+use crate::wire::MAX_ITEM_BYTES;
 
 const FIRST_LIMIT: f64 = 8.0;
 /// Each signal in flight exists twice more outside the buffer, as a request and as its encoding.
@@ -23,6 +24,11 @@ pub struct Throttle {
     cut_at: Option<Instant>,
     failures_in_a_row: u32,
     paused_until: Option<Instant>,
+}
+
+/// One item for external storage would stop all other calls while it is uploaded. The buffer bounds those.
+fn counted(bytes: usize) -> usize {
+    if bytes > MAX_ITEM_BYTES { 0 } else { bytes }
 }
 
 impl Throttle {
@@ -66,12 +72,12 @@ impl Throttle {
 
     pub fn begin(&mut self, bytes: usize) {
         self.calls += 1;
-        self.bytes += bytes;
+        self.bytes += counted(bytes);
     }
 
     pub fn end(&mut self, bytes: usize) {
         self.calls -= 1;
-        self.bytes -= bytes;
+        self.bytes -= counted(bytes);
     }
 
     pub fn succeeded(&mut self, now: Instant) {
