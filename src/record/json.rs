@@ -7,7 +7,7 @@ use crate::config::Step;
 
 pub const MAX_DEPTH: usize = 100;
 /// Binary formats stop here, however much their bytes claim.
-pub const MAX_JSON_BYTES: usize = 8 << 20;
+pub const MAX_JSON_BYTES: usize = 40 << 20;
 
 /// Identifies a path given to [`Finder::want`].
 pub type PathId = usize;

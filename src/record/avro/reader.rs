@@ -82,7 +82,7 @@ impl<'a> Datum<'a> {
 
     fn write(&mut self, node: &'a Node, depth: usize) -> Step {
         if self.out.len() > MAX_JSON_BYTES {
-            return Err("it expands to more JSON than Temporal could take");
+            return Err("it expands to more JSON than weir carries");
         }
         match node {
             Node::Null => self.out.extend_from_slice(b"null"),

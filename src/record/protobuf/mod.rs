@@ -1,5 +1,6 @@
 //! Protobuf messages as canonical JSON, under schemas from the registry or a file.
 
+mod bounded;
 mod built_in;
 mod descriptor;
 mod editions;

@@ -3,9 +3,9 @@
 use base64::prelude::*;
 use prost_reflect::{DynamicMessage, Kind, MapKey, MessageDescriptor, ReflectMessage, Value};
 
+use super::bounded::decode;
 use super::pool::well_known;
 use crate::record::json::{self, MAX_DEPTH, MAX_JSON_BYTES};
-use crate::wire::MAX_ITEM_BYTES;
 
 /// Each level of `Any` holds a copy of the bytes below it, so it counts for several.
 pub const ANY_DEPTH: usize = 10;
@@ -42,11 +42,7 @@ pub fn read(
     bytes: &[u8],
     out: &mut Vec<u8>,
 ) -> Result<DynamicMessage, String> {
-    // Decoding builds a tree, so its input is bounded first.
-    if bytes.len() > MAX_ITEM_BYTES {
-        return Err(format!("its {} bytes are more than Temporal could take", bytes.len()));
-    }
-    let message = DynamicMessage::decode(descriptor.clone(), bytes).map_err(|error| error.to_string())?;
+    let message = decode(descriptor, bytes)?;
     print_message(&message, 0, out)?;
     Ok(message)
 }
@@ -61,7 +57,7 @@ pub fn unpack(any: &DynamicMessage) -> Result<Option<(String, DynamicMessage)>, 
     let descriptor = any.descriptor().parent_pool().get_message_by_name(name).or_else(|| well_known(name));
     let shown: String = name.chars().take(200).collect();
     let descriptor = descriptor.ok_or(format!("an Any holds {shown:?}, which the schema does not import"))?;
-    let inner = DynamicMessage::decode(descriptor, value.as_slice()).map_err(|error| error.to_string())?;
+    let inner = decode(&descriptor, &value)?;
     Ok(Some((type_url, inner)))
 }
 
@@ -137,7 +133,7 @@ pub fn value_kind(map: &Kind) -> Option<Kind> {
 
 pub fn print(value: &Value, kind: &Kind, depth: usize, out: &mut Vec<u8>) -> Printed {
     if out.len() > MAX_JSON_BYTES {
-        return Err("it expands to more JSON than Temporal could take".into());
+        return Err("it expands to more JSON than weir carries".into());
     }
     match value {
         Value::Bool(flag) => out.extend_from_slice(if *flag { b"true" } else { b"false" }),
