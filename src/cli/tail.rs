@@ -67,7 +67,7 @@ async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<(
         for event in
             page.items.iter().filter(|event| args.topic.is_empty() || args.topic.contains(&event.topic))
         {
-            print(args, workflow_id, event)?;
+            print(args, temporal, workflow_id, event).await?;
         }
         offset = offset.max(page.next_offset);
         match (page.more_ready, run.is_open()) {
@@ -84,7 +84,7 @@ async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<(
     }
 }
 
-fn print(args: &Args, workflow_id: &str, event: &Event) -> Result<()> {
+async fn print(args: &Args, temporal: &Temporal, workflow_id: &str, event: &Event) -> Result<()> {
     #[derive(serde::Serialize)]
     struct Line<'a> {
         workflow_id: &'a str,
@@ -96,6 +96,7 @@ fn print(args: &Args, workflow_id: &str, event: &Event) -> Result<()> {
     }
     let payload = stream::decode_data(&event.data)
         .map_err(|why| anyhow!("the event at offset {}: {why}", event.offset))?;
+    let payload = temporal.event_payload(payload).await?;
     let mut json = Vec::new();
     match serde_json::from_slice::<&RawValue>(&payload.data) {
         Ok(value) => write_compact(&mut json, value.get().as_bytes()),

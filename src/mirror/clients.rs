@@ -12,14 +12,16 @@ use super::writer::{Output, Submission, Writer};
 use crate::kafka::blocking;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
+use crate::temporal::api::common::v1::Payload;
 use crate::temporal::api::history::v1::history_event::Attributes;
-use crate::temporal::{CallError, Description, Inheritance, PageSize, Successor, query_time};
+use crate::temporal::{CallError, Description, Inheritance, PageSize, Successor, Temporal, query_time};
 use crate::wire::checkpoint::*;
 use crate::wire::stream::{self, Page};
 use crate::wire::{to_json, to_payload};
 
 pub struct Clients {
     context: Arc<MirrorContext>,
+    temporal: Temporal,
     writer: Writer,
     workflow_id: String,
     /// For the last replay, whose events stay in memory until the visit ends.
@@ -30,7 +32,14 @@ pub struct Clients {
 
 impl Clients {
     pub fn new(context: Arc<MirrorContext>, writer: Writer, workflow_id: String) -> Self {
-        Self { context, writer, workflow_id, replay_bytes: None, close_event: None }
+        Self {
+            temporal: context.temporal_for_visit(),
+            context,
+            writer,
+            workflow_id,
+            replay_bytes: None,
+            close_event: None,
+        }
     }
 
     fn output(&self, event: Copied, first_run_id: &str) -> Output {
@@ -61,22 +70,19 @@ impl Servers for Clients {
     }
 
     async fn describe(&mut self, run_id: &str) -> Result<Option<Description>, CallError> {
-        self.context.temporal.describe(&self.workflow_id, run_id).await
+        self.temporal.describe(&self.workflow_id, run_id).await
     }
 
     async fn first_run_id(&mut self, run: &Description) -> Result<String, CallError> {
-        self.context.temporal.first_run_id(&self.workflow_id, run).await
+        self.temporal.first_run_id(&self.workflow_id, run).await
     }
 
     async fn runs_since(&mut self, millis: i64) -> Result<Vec<String>, CallError> {
-        self.context
-            .temporal
-            .runs_of(&self.workflow_id, &format!("StartTime >= {}", query_time(millis)))
-            .await
+        self.temporal.runs_of(&self.workflow_id, &format!("StartTime >= {}", query_time(millis))).await
     }
 
     async fn successor(&mut self, closed: &Description) -> Result<Option<Successor>, CallError> {
-        let temporal = &self.context.temporal;
+        let temporal = &self.temporal;
         match self.close_event.take().filter(|(run_id, _)| run_id == closed.run_id()) {
             Some((_, event)) => temporal.successor_by(&self.workflow_id, closed, event).await,
             None => temporal.successor(&self.workflow_id, closed).await,
@@ -84,15 +90,15 @@ impl Servers for Clients {
     }
 
     async fn inheritance(&mut self, run_id: &str) -> Result<Inheritance, CallError> {
-        self.context.temporal.inheritance(&self.workflow_id, run_id).await
+        self.temporal.inheritance(&self.workflow_id, run_id).await
     }
 
     async fn have_same_input(&mut self, run_ids: [&str; 2]) -> Result<bool, CallError> {
-        self.context.temporal.have_same_input(&self.workflow_id, run_ids).await
+        self.temporal.have_same_input(&self.workflow_id, run_ids).await
     }
 
     async fn head(&mut self, run: &Description) -> Result<u64, CallError> {
-        self.context.temporal.query(&self.workflow_id, run.run_id(), stream::OFFSET, Vec::new()).await
+        self.temporal.query(&self.workflow_id, run.run_id(), stream::OFFSET, Vec::new()).await
     }
 
     async fn page(
@@ -101,20 +107,22 @@ impl Servers for Clients {
         from_offset: u64,
         size: &mut PageSize,
     ) -> Result<Page, CallError> {
-        self.context.temporal.stream_page(&self.workflow_id, run, from_offset, size).await
+        self.temporal.stream_page(&self.workflow_id, run, from_offset, size).await
     }
 
     async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError> {
-        let bytes = run.info.history_size_bytes.max(0) as usize;
+        let bytes = run.whole_bytes().max(0) as usize;
         if bytes > REPLAY_BYTES {
             return Ok(None);
         }
+        // A visit that has these bytes may be waiting for the turn.
+        self.temporal = self.context.temporal_for_visit();
         self.replay_bytes = None;
         self.replay_bytes = self.context.replay_bytes.clone().acquire_many_owned(bytes as u32).await.ok();
         let (mut events, mut token) = (Vec::new(), Vec::new());
         loop {
             let (page, next_token) =
-                self.context.temporal.history(&self.workflow_id, run.run_id(), token, false).await?;
+                self.temporal.history(&self.workflow_id, run.run_id(), token, false).await?;
             events.extend(page);
             if next_token.is_empty() {
                 break;
@@ -134,8 +142,12 @@ impl Servers for Clients {
         Ok(page.ok())
     }
 
+    async fn stored(&mut self, reference: Payload) -> Result<Payload, CallError> {
+        self.temporal.event_payload(reference).await
+    }
+
     async fn acknowledge(&mut self, run: &Description, signal: &str, offset: u64) -> Result<(), CallError> {
-        self.context.temporal.signal(&self.workflow_id, run.run_id(), signal, vec![to_payload(&offset)]).await
+        self.temporal.signal(&self.workflow_id, run.run_id(), signal, vec![to_payload(&offset)]).await
     }
 
     async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError> {

@@ -14,7 +14,7 @@ use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
 use crate::temporal::api::history::v1::HistoryEvent;
-use crate::temporal::{Counters, Meter, Temporal};
+use crate::temporal::{Counters, Meter, Temporal, Turn};
 use crate::wire::stream::Page;
 
 /// Of histories that are being replayed, or whose events are being written. Each is in memory several times.
@@ -41,6 +41,8 @@ pub struct MirrorContext {
     pub temporal: Temporal,
     pub replay: Replay,
     pub replay_bytes: Arc<Semaphore>,
+    /// One visit at a time holds a large payload from external storage.
+    large_turns: Arc<Semaphore>,
     pub component: Component,
     pub failures: Failures,
 }
@@ -62,9 +64,15 @@ impl MirrorContext {
             temporal: temporal.metered(meter),
             replay,
             replay_bytes: Semaphore::new(REPLAY_BYTES).into(),
+            large_turns: Semaphore::new(1).into(),
             failures: Failures::new(component.clone()),
             component,
         }
+    }
+
+    /// It keeps its turn at large payloads until it is dropped.
+    pub fn temporal_for_visit(&self) -> Temporal {
+        self.temporal.with_turn(Turn::among(self.large_turns.clone()))
     }
 
     pub fn settings(&self) -> &Mirror {

@@ -6,12 +6,17 @@ use anyhow::Result;
 use base64::prelude::*;
 use sha2::{Digest, Sha256};
 
+use super::servers::{Copied, Servers};
 use super::stuck::{Reason, Stuck};
 use crate::config::Mirror;
 use crate::temporal::{Inheritance, Successor};
 use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed};
+use crate::wire::reference::is_reference;
 use crate::wire::stream::{self, Event, Page};
 use crate::wire::{JSON_PLAIN, to_json};
+
+/// A page's events that are in external storage are fetched up to this, and one more.
+const STORED_BYTES: usize = 4 << 20;
 
 /// Turns an event's JSON into the bytes to write.
 pub type Encoder = Box<dyn Fn(&[u8]) -> Result<Vec<u8>> + Send + Sync>;
@@ -20,14 +25,6 @@ pub struct Rules {
     pub settings: Mirror,
     /// By stream topic.
     pub encoders: HashMap<String, Encoder>,
-}
-
-/// A stream event, as it is written.
-pub struct Copied {
-    pub stream_topic: String,
-    pub offset: u64,
-    pub encoding: Vec<u8>,
-    pub value: Vec<u8>,
 }
 
 /// Checkpoints hold this. It covers the payload's bytes, since its metadata may be written in any order.
@@ -40,12 +37,13 @@ pub struct Draft<'a> {
     rules: &'a Rules,
     next: Checkpoint,
     events: Vec<Copied>,
+    stored_bytes: usize,
     gap: Option<String>,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(rules: &'a Rules, chain: Checkpoint) -> Self {
-        Self { rules, next: chain, events: Vec::new(), gap: None }
+        Self { rules, next: chain, events: Vec::new(), stored_bytes: 0, gap: None }
     }
 
     pub fn checkpoint(&self) -> &Checkpoint {
@@ -62,7 +60,12 @@ impl<'a> Draft<'a> {
     }
 
     /// Takes at most `most` events, and none from one that cannot be written. Returns whether the run has more.
-    pub fn take_page(&mut self, page: &Page, most: usize) -> Result<bool, Stuck> {
+    pub async fn take_page(
+        &mut self,
+        page: &Page,
+        most: usize,
+        servers: &mut impl Servers,
+    ) -> Result<bool, Stuck> {
         let (from, first) =
             (self.next.offset, page.items.first().map_or(page.next_offset, |event| event.offset));
         if first > from {
@@ -74,8 +77,12 @@ impl<'a> Draft<'a> {
         let wanted = &self.rules.settings.stream_topics;
         let mut stopped_at = None;
         for event in page.items.iter().filter(|event| wanted.is_empty() || wanted.contains(&event.topic)) {
-            match self.copy_of(event) {
-                Ok(copied) if self.events.len() < most => self.events.push(copied),
+            if self.events.len() >= most || self.stored_bytes >= STORED_BYTES {
+                stopped_at = Some(event.offset);
+                break;
+            }
+            match self.copy_of(event, servers).await {
+                Ok(copied) => self.events.push(copied),
                 Err(stuck) if self.events.is_empty() => return Err(stuck),
                 _ => {
                     stopped_at = Some(event.offset);
@@ -93,11 +100,15 @@ impl<'a> Draft<'a> {
         Ok(stopped_at.is_some() || page.more_ready)
     }
 
-    fn copy_of(&self, event: &Event) -> Result<Copied, Stuck> {
+    async fn copy_of(&mut self, event: &Event, servers: &mut impl Servers) -> Result<Copied, Stuck> {
         let bad = |why: String| {
             Reason::BadEvent.because(format!("the event at offset {} cannot be written: {why}", event.offset))
         };
         let mut payload = stream::decode_data(&event.data).map_err(|why| bad(why.into()))?;
+        if is_reference(&payload) {
+            payload = servers.stored(payload).await?;
+            self.stored_bytes += payload.data.len();
+        }
         let (encoding, value) = match self.rules.encoders.get(&event.topic) {
             Some(encode) => {
                 (b"binary/avro".into(), encode(&payload.data).map_err(|error| bad(format!("{error:#}")))?)

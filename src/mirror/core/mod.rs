@@ -18,11 +18,11 @@ mod visit;
 
 pub use coverage::Coverage;
 pub use discovery::{Discovery, Listed, Needs, Span};
-pub use draft::{Copied, Encoder, Rules};
+pub use draft::{Encoder, Rules};
 pub use now::Now;
 pub use pacing::{Line, News};
 pub use reading::OpenRun;
 pub use roster::Roster;
-pub use servers::Servers;
+pub use servers::{Copied, Servers};
 pub use stuck::{Stuck, WriteError};
 pub use visit::{Visit, Visited};

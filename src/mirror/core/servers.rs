@@ -2,11 +2,19 @@
 
 use std::time::Instant;
 
-use super::draft::Copied;
 use super::stuck::WriteError;
+use crate::temporal::api::common::v1::Payload;
 use crate::temporal::{CallError, Description, Inheritance, PageSize, Successor};
 use crate::wire::checkpoint::Checkpoint;
 use crate::wire::stream::Page;
+
+/// A stream event, as it is written.
+pub struct Copied {
+    pub stream_topic: String,
+    pub offset: u64,
+    pub encoding: Vec<u8>,
+    pub value: Vec<u8>,
+}
 
 pub trait Servers {
     /// Calls take time, so a pause after one counts from here.
@@ -32,6 +40,8 @@ pub trait Servers {
     ) -> Result<Page, CallError>;
     /// An accumulator's stream, to its end, from its history. None where that cannot be replayed here.
     async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError>;
+    /// What an event's reference names. With no external storage, the reference itself.
+    async fn stored(&mut self, reference: Payload) -> Result<Payload, CallError>;
     async fn acknowledge(&mut self, run: &Description, signal: &str, offset: u64) -> Result<(), CallError>;
 
     /// Writes both or neither.

@@ -204,7 +204,7 @@ impl<'a, S: Servers> Visit<'a, S> {
             return Ok(Pace::MoreReady);
         }
         let most = if offset < self.reading().singly_until { 1 } else { usize::MAX };
-        if draft.take_page(&page, most)? {
+        if draft.take_page(&page, most, &mut self.servers).await? {
             Ok(Pace::MoreReady)
         } else if run.is_open() {
             draft.note_read_at(history_length);
@@ -257,8 +257,8 @@ impl<'a, S: Servers> Visit<'a, S> {
 
     /// None where the run must be queried.
     async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, Stuck> {
-        let is_small = run.info.history_size_bytes <= SMALL_HISTORY_BYTES
-            && run.info.history_length <= SMALL_HISTORY_EVENTS;
+        let is_small =
+            run.whole_bytes() <= SMALL_HISTORY_BYTES && run.info.history_length <= SMALL_HISTORY_EVENTS;
         // To find an event that Kafka refuses takes a reading for each event before it.
         let goes_singly = from_offset < self.reading().singly_until && !is_small;
         if !run.is_accumulator()

@@ -6,7 +6,7 @@ use super::faults::Fault;
 use super::world::{Run, TASK_QUEUE, World};
 use crate::config::ACCUMULATOR_TYPE;
 use crate::mirror::core::{Copied, Servers, WriteError};
-use crate::temporal::api::common::v1::{WorkflowExecution, WorkflowType};
+use crate::temporal::api::common::v1::{Payload, WorkflowExecution, WorkflowType};
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
 use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Successor};
 use crate::wire::checkpoint::Checkpoint;
@@ -126,6 +126,10 @@ impl Servers for Calls<'_> {
         self.world.readings += 1;
         let run = self.run(run.run_id())?;
         Ok((!self.world.has_fault(Fault::FailedReplay)).then(|| page_of(&run, from_offset, usize::MAX)))
+    }
+
+    async fn stored(&mut self, reference: Payload) -> Result<Payload, CallError> {
+        Ok(reference)
     }
 
     async fn acknowledge(&mut self, _: &Description, _: &str, _: u64) -> Result<(), CallError> {
