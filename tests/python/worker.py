@@ -207,11 +207,13 @@ class Salted(PayloadCodec):
 
 
 async def main() -> None:
-    converter = DataConverter.default
-    if "--external-storage" in sys.argv:
-        from storage import CONVERTER as converter
-    if "--salted" in sys.argv:
-        converter = DataConverter(payload_codec=Salted())
+    external_storage = None
+    if kind := os.environ.get("EXTERNAL_STORAGE"):
+        from storage import storage
+
+        external_storage = await storage(kind)
+    codec = Salted() if "--salted" in sys.argv else None
+    converter = DataConverter(payload_codec=codec, external_storage=external_storage)
     address, namespace = os.environ["TEMPORAL_ADDRESS"], os.environ["TEMPORAL_NAMESPACE"]
     client = await Client.connect(address, namespace=namespace, data_converter=converter)
     deployment = None

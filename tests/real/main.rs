@@ -1,6 +1,7 @@
 //! weir's binary against real Apache Kafka and a real Temporal server. Run these with `make test`.
 
 mod accumulator;
+mod aws;
 mod brokers;
 mod cases;
 mod checks;
@@ -37,6 +38,7 @@ mod signals;
 mod soak;
 mod splitting;
 mod starts;
+mod storage;
 mod streams;
 mod support;
 mod unreadable;

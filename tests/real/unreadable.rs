@@ -24,7 +24,7 @@ fn a_publish_that_is_stored_outside_or_lists_no_items_is_counted_and_named() {
 #[test]
 fn a_page_that_is_stored_outside_is_named_and_waited_for() {
     let scene = publishers();
-    let worker = scene.python_worker_with(|command| _ = command.arg("--external-storage"));
+    let worker = scene.python_worker_with(|command| _ = command.env("EXTERNAL_STORAGE", "memory"));
     start(&scene, "w", json!({"events": 3, "padding": 100_000}));
     scene.temporal.wait_for_status("w", Completed);
     let mirror = scene.run("mirror");

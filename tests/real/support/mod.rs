@@ -1,5 +1,6 @@
 //! What the tests share: real servers, weir as a process, and one checker.
 
+mod aws;
 mod broker;
 mod certificates;
 pub mod checker;
@@ -16,6 +17,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
+pub use aws::Aws;
 pub use certificates::certificates;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};
 pub use process::{Finished, Process, finish, python, services};

@@ -40,6 +40,12 @@ pub fn finish(command: &mut Command) -> Finished {
 pub fn python(script: &str) -> Command {
     let mut command = Command::new(tool("venv/bin/python"));
     command.arg(repository(script)).env("PYTHONUNBUFFERED", "1").env("PYTHONDONTWRITEBYTECODE", "1");
+    // A developer's own AWS settings must not send a test elsewhere.
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"AWS_")) {
+        command.env_remove(name);
+    }
+    command.envs(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"].map(|name| (name, "/dev/null")));
+    command.env("AWS_EC2_METADATA_DISABLED", "true");
     command
 }
 

@@ -25,7 +25,8 @@ fn isolated(mut command: Command) -> Command {
     command
         .env_clear()
         .env("PATH", std::env::var_os("PATH").unwrap())
-        .env("HOME", env!("CARGO_TARGET_TMPDIR"));
+        .env("HOME", env!("CARGO_TARGET_TMPDIR"))
+        .env("AWS_EC2_METADATA_DISABLED", "true");
     command.envs(std::env::var_os("WEIR_LOG").map(|levels| ("WEIR_LOG", levels)));
     command
 }
@@ -37,6 +38,8 @@ pub struct Scene {
     pub temporal: Namespace,
     pub config: Value,
     pub folder: TempDir,
+    /// For weir and the Python worker.
+    pub environment: Vec<(&'static str, String)>,
     /// Bytes of padding in each event.
     pub padding: usize,
     /// Whether a group's events go to every partition, and not to that of its key.
@@ -89,6 +92,7 @@ impl Scene {
             temporal,
             config,
             folder: TempDir::new().unwrap(),
+            environment: Vec::new(),
             padding: 0,
             spreads: false,
             partitions,
@@ -156,6 +160,7 @@ impl Scene {
 
     pub fn command_of(&self, mut command: Command, arguments: &[&str]) -> Command {
         command.args(arguments).arg("-c").arg(self.file("weir.yaml", self.config.to_string()));
+        command.envs(self.environment.clone());
         command
     }
 
@@ -191,7 +196,7 @@ impl Scene {
 
     pub fn python_worker_with(&self, adjust: impl FnOnce(&mut Command)) -> Process {
         let mut command = python("tests/python/worker.py");
-        adjust(&mut command);
+        adjust(command.envs(self.environment.clone()));
         let worker = Process::start(self.temporal.aim(&mut command));
         worker.wait_for_log("polling");
         worker
