@@ -89,6 +89,11 @@ tolerations: []
 affinity: {}
 priorityClassName: ""
 serviceAccountName: ""
+# With create, the chart makes that account, by default under the release's name.
+serviceAccount:
+  create: false
+  # Such as eks.amazonaws.com/role-arn.
+  annotations: {}
 podLabels: {}
 podAnnotations: {}
 extraEnv: []

@@ -106,6 +106,19 @@ fn a_workers_limit_follows_its_memory() {
 }
 
 #[test]
+fn the_chart_makes_a_service_account_for_every_pod() {
+    let role = r"serviceAccount.annotations.eks\.amazonaws\.com/role-arn=arn:aws:iam::123456789012:role/weir";
+    let manifests =
+        render_weir(&["-f", "minimal-values.yaml", "--set", "serviceAccount.create=true", "--set", role]);
+    let account = &of_kind(&manifests, "ServiceAccount")[0]["metadata"];
+    assert_eq!(account["annotations"]["eks.amazonaws.com/role-arn"], "arn:aws:iam::123456789012:role/weir");
+    for pod in [pod(of_kind(&manifests, "Deployment")[0]), &of_kind(&manifests, "Pod")[0]["spec"]] {
+        assert_eq!(pod["serviceAccountName"], account["name"]);
+    }
+    assert!(of_kind(&render_weir(&["-f", "minimal-values.yaml"]), "ServiceAccount").is_empty());
+}
+
+#[test]
 fn the_chart_knows_cases_patterns_and_consumer_groups() {
     let route = json!({
         "topic_pattern": "orders\\..*", "consumer_group": "billing", "start_from": "latest", "max_calls_per_second": 300,

@@ -3,6 +3,10 @@
 {{- default $name .Values.fullnameOverride | trunc 55 | trimSuffix "-" -}}
 {{- end -}}
 
+{{- define "weir.serviceAccountName" -}}
+{{- .Values.serviceAccountName | default (ternary (include "weir.fullname" .) "" (not (empty (.Values.serviceAccount).create))) -}}
+{{- end -}}
+
 {{/* These take a dict of root and role. The role "all" is the one Deployment of mode: combined. */}}
 {{- define "weir.deploymentName" -}}
 {{- include "weir.fullname" .root }}{{ if ne .role "all" }}-{{ .role }}{{ end -}}
