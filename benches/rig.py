@@ -26,6 +26,7 @@ HERE = Path(__file__).resolve().parent
 TOOLS = HERE.parent / ".tools"
 WEIR = os.environ.get("WEIR_BINARY", str(HERE.parent / "target/release/weir"))
 PARTITIONS = 4
+MAX_RECORD_BYTES = 50_000_000
 
 
 def free_port() -> int:
@@ -43,7 +44,9 @@ def wait_until(holds: Callable[[], object], pause: float = 0.1, seconds: float =
 
 @contextmanager
 def running(*command: object) -> Iterator[subprocess.Popen[bytes]]:
-    environment = {**os.environ, "WEIR_LOG": "error,temporalio_client=off"}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
+    environment |= {"WEIR_LOG": "error,temporalio_client=off", "AWS_EC2_METADATA_DISABLED": "true"}
+    environment |= {"AWS_ACCESS_KEY_ID": "made-up", "AWS_SECRET_ACCESS_KEY": "made-up"}
     with subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, env=environment) as process:
         try:
             yield process
@@ -127,7 +130,9 @@ def temporal(on_disk: bool = False) -> Iterator[str]:
 
 def new_topic(brokers: str, partitions: int = PARTITIONS) -> str:
     name, admin = f"t{uuid.uuid4().hex[:5]}", AdminClient({"bootstrap.servers": brokers})
-    admin.create_topics([NewTopic(name, partitions, config={"max.message.bytes": "8388608"})])[name].result()
+    admin.create_topics([NewTopic(name, partitions, config={"max.message.bytes": str(MAX_RECORD_BYTES)})])[
+        name
+    ].result()
     return name
 
 
@@ -201,12 +206,13 @@ def weir(
     mirror: dict[str, Any] | None = None,
     name: str = "",
     worker: dict[str, Any] | None = None,
+    storage: dict[str, Any] | None = None,
 ) -> Iterator[Weir]:
     """Processes that work together need one `name`."""
     name, port = name or uuid.uuid4().hex[:8], free_port()
     config = {
         "kafka": {"brokers": brokers},
-        "temporal": {"address": address, "namespace": "default"},
+        "temporal": {"address": address, "namespace": "default", "external_storage": storage},
         "http": {"listen": f"127.0.0.1:{port}"},
         "worker": worker or {},
         "routes": {name: {"group_key": "value.order_id", "item_key": "value.item_id", **route}},

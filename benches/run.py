@@ -12,6 +12,7 @@ from pathlib import Path
 
 import absence
 import following
+import large
 import neighbours
 import orders
 import rig
@@ -85,6 +86,8 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         "mirrored-busy": lambda: following.busy_groups(brokers),
         "away": lambda: absence.activity_away(brokers),
         "away-small": lambda: absence.activity_away(brokers, memory="128MiB"),
+        "large": lambda: large.large_records(brokers, 16),
+        "large-fourfold": lambda: large.large_records(brokers, 64),
     }
 
 
