@@ -165,7 +165,7 @@ async fn measure(context: Arc<RouteContext>, destination: Arc<Destination>) -> R
     let mut bytes = run.info.history_size_bytes;
     // A worker loads an accumulator's stored signals at once. Another workflow may never end for their sake.
     if run.is_accumulator() && temporal.storage().is_some() {
-        bytes += temporal.stored_bytes(workflow_id, &run).await?;
+        bytes += temporal.stored_bytes(workflow_id, &run, context.settings.mark.bytes - bytes).await?;
     }
     Ok(Answer::Measured(HistorySize { bytes, events: run.info.history_length }))
 }

@@ -32,6 +32,12 @@ async def record_slowly(batch: RawValue) -> dict:
 
 
 @activity.defn
+async def record_at_length(batch: RawValue) -> str:
+    await record(batch)
+    return "x" * 3_000_000
+
+
+@activity.defn
 async def refuse_first_item(batch: dict) -> str:
     if any(item["value"]["id"] == 0 for item in batch["items"]):
         print(batch["batch_id"], activity.info().attempt)
@@ -223,7 +229,7 @@ async def main() -> None:
         client,
         task_queue="python",
         workflows=[Taker, Publisher, Retried, Looping, Order],
-        activities=[record, record_slowly, refuse_first_item],
+        activities=[record, record_slowly, record_at_length, refuse_first_item],
         workflow_runner=UnsandboxedWorkflowRunner(),
         deployment_config=deployment,
         # A busy test machine would trip the deadlock detector.

@@ -142,6 +142,21 @@ fn the_guard_counts_them_itself_where_the_server_does_not() {
 }
 
 #[test]
+fn an_activitys_stored_results_hold_no_lane() {
+    let aws = Aws::start(&["s3"]);
+    let temporal = TemporalServer::start(false, &["history.externalPayloadsEnabled=true"]);
+    let scene = with_activity(with_storage(Scene::on(Kafka::shared(), temporal, 1), &aws));
+    let scene = scene.route(json!({"accumulator": {"lifetime": "entity", "max_items": 1, "activity": {"name": "record_at_length"}}}));
+    let (python, weir) = (scene.python_worker(), scene.run("bridge,worker"));
+    send(&scene, "g0", &[1; 3]);
+    weir.wait_for_metric("worker_batches_total", "", 3);
+    wait_until("the lane is gone", || weir.metric("lanes", "") == 0);
+    // A new lane measures before a signal of this size.
+    send(&scene, "g0", &[200_000]);
+    assert_eq!(handed_on(&scene, &python, "g0"), [1, 1, 1, 200_000]);
+}
+
+#[test]
 fn a_store_that_is_away_holds_only_its_lanes_and_a_bad_object_is_named() {
     let aws = Aws::start(&["s3"]);
     let scene = with_activity(with_storage(Scene::new(1), &aws));
