@@ -20,8 +20,8 @@ use crate::temporal::{CallError, Owner, Storage, Temporal};
 
 /// A run at the guard's mark, and two of the largest items.
 const LEAST_TASK_BYTES: usize = 96 << 20;
-/// Half of an accumulator's time for a task.
-const LONGEST_WAIT: Duration = Duration::from_secs(15);
+/// Half of the shortest time for a task or a query.
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
 const WAIT_STEP: Duration = Duration::from_millis(10);
 
 pub struct External {
@@ -51,7 +51,12 @@ impl External {
     }
 
     /// Counts what is about to be fetched as the run's task's.
-    fn reserve<'a>(&'a self, run: &'a WorkflowExecution, bytes: usize) -> Incoming<'a> {
+    async fn reserve<'a>(&'a self, run: &'a WorkflowExecution, bytes: usize) -> Incoming<'a> {
+        let began = Instant::now();
+        // Every poller was let in before any knew what its task would bring.
+        while bytes > 0 && !self.monitor.has_room_beside(&run.run_id) && began.elapsed() < LONGEST_WAIT {
+            tokio::time::sleep(WAIT_STEP).await;
+        }
         let room = self.most_task_bytes.saturating_sub(self.monitor.received_bytes(&run.run_id));
         self.monitor.add_page(&run.run_id, None, bytes.min(room));
         Incoming::new(&self.temporal, &run.workflow_id, room)
@@ -59,13 +64,8 @@ impl External {
 
     /// Returns whether it changed.
     async fn fill_task(&self, task: &mut PollWorkflowTaskQueueResponse) -> bool {
-        let (bytes, began) = (bytes_in(&mut task.history), Instant::now());
-        // Every poller was let in before any knew what its task would bring.
-        while bytes > 0 && !self.monitor.has_room(true) && began.elapsed() < LONGEST_WAIT {
-            tokio::time::sleep(WAIT_STEP).await;
-        }
         let run = task.workflow_execution.clone().unwrap_or_default();
-        let mut incoming = self.reserve(&run, bytes);
+        let incoming = self.reserve(&run, bytes_in(&mut task.history)).await;
         incoming.fill_task(task).await;
         incoming.has_changed()
     }
@@ -87,7 +87,7 @@ impl External {
         let Some(mut page) = self.decode::<GetWorkflowExecutionHistoryResponse>(&answer) else {
             return answer;
         };
-        let mut incoming = self.reserve(run, bytes_in(&mut page.history));
+        let incoming = self.reserve(run, bytes_in(&mut page.history)).await;
         incoming.fill_events(&mut page.history.get_or_insert_default().events).await;
         if incoming.has_changed() { page.encode_to_vec() } else { answer }
     }

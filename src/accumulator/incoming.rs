@@ -3,7 +3,11 @@
 //! A failure does not end the task here. It is marked, so that the workflow fails it under the object's name.
 //! An activity's result is left as it is: the accumulator shows none that is stored.
 
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use futures::StreamExt;
 use prost::Message;
+use serde::{Deserialize, Serialize};
 
 use crate::telemetry::printable;
 use crate::temporal::Temporal;
@@ -12,12 +16,20 @@ use crate::temporal::api::history::v1::HistoryEvent;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::api::update::v1::Request;
 use crate::temporal::api::workflowservice::v1::PollWorkflowTaskQueueResponse;
-use crate::wire::json_payload;
 use crate::wire::reference::{is_reference, stored_bytes};
+use crate::wire::to_payload;
 
-/// A header on a signal that was a reference: empty where that was fetched, and else why not. For a run's input,
-/// the reference's metadata has it.
+/// A signal that was a reference has a [`Mark`] in this header. Another reference that could not be fetched has
+/// the reason in its metadata, under this name.
 pub const STORED_MARK: &str = "weir-stored";
+const FETCHES_AT_ONCE: usize = 16;
+
+#[derive(Deserialize, Serialize)]
+pub struct Mark {
+    pub reference_bytes: usize,
+    /// None where it was fetched.
+    pub failure: Option<String>,
+}
 
 type Place<'a> = (&'a mut Payload, Option<&'a mut Option<Header>>);
 
@@ -25,91 +37,104 @@ fn reference_in(arguments: &mut Option<Payloads>) -> Option<&mut Payload> {
     arguments.as_mut()?.payloads.first_mut().filter(|payload| is_reference(payload))
 }
 
-fn places(events: &mut [HistoryEvent]) -> impl Iterator<Item = Place<'_>> {
-    events.iter_mut().filter_map(|event| match event.attributes.as_mut()? {
-        Attributes::WorkflowExecutionStartedEventAttributes(start) => {
-            Some((reference_in(&mut start.input)?, None))
-        }
+fn reference_of(update: &mut Request) -> Option<&mut Payload> {
+    reference_in(&mut update.input.as_mut()?.args)
+}
+
+fn place(event: &mut HistoryEvent) -> Option<Place<'_>> {
+    Some(match event.attributes.as_mut()? {
+        Attributes::WorkflowExecutionStartedEventAttributes(start) => (reference_in(&mut start.input)?, None),
         Attributes::WorkflowExecutionSignaledEventAttributes(signal) => {
-            Some((reference_in(&mut signal.input)?, Some(&mut signal.header)))
+            (reference_in(&mut signal.input)?, Some(&mut signal.header))
         }
-        _ => None,
+        Attributes::WorkflowExecutionUpdateAcceptedEventAttributes(update) => {
+            (reference_of(update.accepted_request.as_mut()?)?, None)
+        }
+        Attributes::WorkflowExecutionUpdateAdmittedEventAttributes(update) => {
+            (reference_of(update.request.as_mut()?)?, None)
+        }
+        _ => return None,
     })
 }
 
 /// What fetching would add to these events.
 pub fn bytes_in(events: &mut [HistoryEvent]) -> usize {
-    places(events).map(|(reference, _)| stored_bytes(reference)).sum()
+    events.iter_mut().filter_map(place).map(|(reference, _)| stored_bytes(reference)).sum()
 }
 
 pub struct Incoming<'a> {
     temporal: &'a Temporal,
     workflow_id: &'a str,
     room: usize,
-    has_changed: bool,
+    used: AtomicUsize,
+    has_changed: AtomicBool,
+    has_failed: AtomicBool,
 }
 
 impl<'a> Incoming<'a> {
     /// It fetches `room` bytes at most.
     pub fn new(temporal: &'a Temporal, workflow_id: &'a str, room: usize) -> Self {
-        Self { temporal, workflow_id, room, has_changed: false }
+        Self {
+            temporal,
+            workflow_id,
+            room,
+            used: 0.into(),
+            has_changed: false.into(),
+            has_failed: false.into(),
+        }
     }
 
     pub fn has_changed(&self) -> bool {
-        self.has_changed
+        self.has_changed.load(Relaxed)
     }
 
     /// False where weir has no driver for it.
-    async fn replace(&mut self, reference: &mut Payload) -> Result<bool, String> {
-        self.has_changed = true;
-        if self.room == 0 || stored_bytes(reference) > self.room {
+    async fn replace(&self, reference: &mut Payload) -> Result<bool, String> {
+        self.has_changed.store(true, Relaxed);
+        let stated = stored_bytes(reference);
+        if self.used.fetch_add(stated, Relaxed) + stated > self.room {
             return Err(
                 "the run has more in external storage than a task may load; raise worker.memory".into()
             );
         }
         let fetched = self.temporal.fetch(reference).await.map_err(|error| printable(&error.message))?;
         let Some(payload) = fetched else { return Ok(false) };
-        self.room = self.room.saturating_sub(payload.data.len());
+        self.used.fetch_add(payload.data.len().saturating_sub(stated), Relaxed);
         *reference = payload;
         Ok(true)
     }
 
-    pub async fn fill_events(&mut self, events: &mut [HistoryEvent]) {
-        let mut has_failed = false;
-        for (reference, header) in places(events).collect::<Vec<_>>() {
-            let mark = match self.replace(reference).await {
-                Ok(false) => continue,
-                Ok(true) => String::new(),
-                Err(why) => why,
-            };
-            if !mark.is_empty() && !std::mem::replace(&mut has_failed, true) {
-                tracing::error!(
-                    workflow_id = printable(self.workflow_id),
-                    cause = "external_storage",
-                    "{mark}"
-                );
-            }
-            match header {
-                Some(header) => {
-                    _ = header
-                        .get_or_insert_default()
-                        .fields
-                        .insert(STORED_MARK.into(), json_payload(mark.into()))
-                }
-                None if mark.is_empty() => {}
-                None => _ = reference.metadata.insert(STORED_MARK.into(), mark.into()),
-            }
+    async fn fill(&self, reference: &mut Payload, header: Option<&mut Option<Header>>) {
+        let reference_bytes = reference.data.len();
+        let failure = match self.replace(reference).await {
+            Ok(false) => return,
+            replaced => replaced.err(),
+        };
+        if let Some(why) = failure.as_ref().filter(|_| !self.has_failed.swap(true, Relaxed)) {
+            tracing::error!(workflow_id = printable(self.workflow_id), cause = "external_storage", "{why}");
+        }
+        if let Some(header) = header {
+            let mark = to_payload(&Mark { reference_bytes, failure });
+            header.get_or_insert_default().fields.insert(STORED_MARK.into(), mark);
+        } else if let Some(why) = failure {
+            reference.metadata.insert(STORED_MARK.into(), why.into());
         }
     }
 
+    pub async fn fill_events(&self, events: &mut [HistoryEvent]) {
+        let places = events.iter_mut().filter_map(place);
+        let fills: Vec<_> = places.map(|(reference, header)| self.fill(reference, header)).collect();
+        futures::stream::iter(fills).buffer_unordered(FETCHES_AT_ONCE).count().await;
+    }
+
     /// A query or an update whose argument stays a reference is refused by its handler.
-    pub async fn fill_task(&mut self, task: &mut PollWorkflowTaskQueueResponse) {
+    pub async fn fill_task(&self, task: &mut PollWorkflowTaskQueueResponse) {
         if let Some(history) = &mut task.history {
             self.fill_events(&mut history.events).await;
         }
         for query in task.query.iter_mut().chain(task.queries.values_mut()) {
             if let Some(reference) = reference_in(&mut query.query_args) {
-                let _ = self.replace(reference).await;
+                self.fill(reference, None).await;
             }
         }
         for message in &mut task.messages {
@@ -119,9 +144,8 @@ impl<'a> Incoming<'a> {
                 continue;
             };
             let mut request = Request::decode(body.value.as_slice()).unwrap_or_default();
-            if let Some(reference) = request.input.as_mut().and_then(|input| reference_in(&mut input.args))
-                && self.replace(reference).await == Ok(true)
-            {
+            if let Some(reference) = reference_of(&mut request) {
+                self.fill(reference, None).await;
                 body.value = request.encode_to_vec();
             }
         }

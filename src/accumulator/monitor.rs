@@ -122,6 +122,12 @@ impl Monitor {
         cache.has_room_for_a_task(tasks.bytes(Instant::now())) && (is_sticky || cache.has_room_for_a_run())
     }
 
+    /// For a run whose own task is counted already.
+    pub fn has_room_beside(&self, run_id: &str) -> bool {
+        let Books { cache, tasks, .. } = &*lock(&self.books);
+        cache.has_room_for_a_task(tasks.bytes_beside(run_id, Instant::now()))
+    }
+
     /// Returns the runs to evict, and sets the metrics of memory.
     pub fn poll_evictions(&self) -> Vec<RunName> {
         let (Books { runs, cache, tasks }, now) = (&mut *lock(&self.books), Instant::now());

@@ -16,10 +16,11 @@ use crate::wire::{
 };
 
 /// The run's own marks for rolling over. The server's suggestion ignores signals and updates.
-const ROLL_AT: Usage = Usage { signals: 2000, updates: 1000, bytes: 4 << 20 };
+const ROLL_AT: Usage = Usage { signals: 2000, updates: 1000, bytes: 4 << 20, has_large_payloads: false };
 const ROLL_AT_EVENTS: u32 = 4096;
 /// Polls are turned away here, where a long activity keeps the run from rolling over.
-const REFUSE_POLLS_AT: Usage = Usage { signals: u64::MAX, updates: 1900, bytes: 32 << 20 };
+const REFUSE_POLLS_AT: Usage =
+    Usage { signals: u64::MAX, updates: 1900, bytes: 32 << 20, has_large_payloads: false };
 /// A backlog of tiny batches could reach the limits of a history. From here batches are as large as they can be.
 const EMERGENCY_EVENTS: u32 = 40_000;
 const EMERGENCY_BYTES: usize = 24 << 20;
@@ -73,12 +74,14 @@ pub struct Usage {
     pub signals: u64,
     pub updates: u64,
     pub bytes: usize,
+    /// Some are in external storage.
+    pub has_large_payloads: bool,
 }
 
 impl Usage {
-    /// What is larger is in external storage. It ends the run soon, and brings the history no nearer to a limit.
+    /// One that is in external storage ends the run soon, and brings the history no nearer to a limit.
     fn add_payload(&mut self, bytes: usize) {
-        self.bytes += bytes.min(ROLL_AT.bytes);
+        self.bytes += if self.has_large_payloads { bytes.min(ROLL_AT.bytes) } else { bytes };
     }
 
     fn reaches(&self, mark: &Self) -> bool {

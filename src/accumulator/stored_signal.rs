@@ -5,7 +5,7 @@
 
 use temporalio_sdk::SyncWorkflowContext;
 
-use super::incoming::STORED_MARK;
+use super::incoming::{Mark, STORED_MARK};
 use crate::temporal::api::common::v1::Payload;
 use crate::wire::POSITIONS_HEADER;
 use crate::wire::reference::Claim;
@@ -16,7 +16,10 @@ pub enum Verdict {
     /// It is as it was sent, and may be a reference that cannot be read.
     Inline,
     Fetched,
-    Drop,
+    /// It counts as it did for the worker that never fetched it.
+    Drop {
+        reference_bytes: usize,
+    },
     /// The task must fail for this reason, and be tried again.
     Wait(String),
 }
@@ -26,12 +29,11 @@ pub enum Verdict {
 pub fn judge<W>(ctx: &SyncWorkflowContext<W>, argument: Option<&Payload>, dropped: u64) -> Verdict {
     let is_bridges = ctx.headers().contains_key(POSITIONS_HEADER);
     let is_taken = || is_bridges || ctx.patched(&format!("stored-signal-{dropped}"));
-    match ctx.headers().get(STORED_MARK).map(|mark| mark.data.as_slice()) {
+    match ctx.headers().get(STORED_MARK).and_then(|mark| serde_json::from_slice(&mark.data).ok()) {
         None if argument.and_then(Claim::of).is_none() => Verdict::Inline,
         None if is_bridges || (ctx.is_replaying() && is_taken()) => Verdict::Wait(NO_STORAGE.into()),
-        None => Verdict::Drop,
-        Some(_) if !is_taken() => Verdict::Drop,
-        Some([]) => Verdict::Fetched,
-        Some(why) => Verdict::Wait(String::from_utf8_lossy(why).into()),
+        None => Verdict::Drop { reference_bytes: argument.map_or(0, |reference| reference.data.len()) },
+        Some(Mark { reference_bytes, .. }) if !is_taken() => Verdict::Drop { reference_bytes },
+        Some(Mark { failure, .. }) => failure.map_or(Verdict::Fetched, Verdict::Wait),
     }
 }

@@ -116,7 +116,12 @@ impl Tasks {
     }
 
     pub fn bytes(&self, now: Instant) -> usize {
-        let in_progress = self.0.values().filter(|task| task.holds_memory(now));
+        self.bytes_beside("", now)
+    }
+
+    pub fn bytes_beside(&self, run_id: &str, now: Instant) -> usize {
+        let in_progress =
+            self.0.values().filter(|task| task.holds_memory(now) && task.execution.run_id != run_id);
         in_progress.map(|task| COPIES * task.received_bytes.max(task.expected_bytes)).sum()
     }
 }

@@ -72,6 +72,14 @@ fn holds_reference(arguments: &RawValue) -> bool {
     arguments.payloads.first().is_some_and(is_reference)
 }
 
+fn unfetched(what: &str, arguments: &RawValue) -> String {
+    let why = match arguments.payloads.first().and_then(|reference| reference.metadata.get(STORED_MARK)) {
+        Some(why) => String::from_utf8_lossy(why),
+        None => "set temporal.external_storage on this worker".into(),
+    };
+    format!("{what} is in external storage: {why}")
+}
+
 fn is_marked_large(ctx: &SyncWorkflowContext<Accumulator>) -> bool {
     let positions = ctx.headers().get(POSITIONS_HEADER).map(|header| serde_json::from_slice(&header.data));
     matches!(positions, Some(Ok(Positions { large: true, .. })))
@@ -103,11 +111,7 @@ fn parse_input(arguments: &RawValue, workflow_id: &str) -> (Input<Carried>, Opti
             (bare(String::new()), Some("the workflow's input is from a later weir; upgrade this worker".into()))
         }
         _ if holds_reference(arguments) => {
-            let why = match arguments.payloads[0].metadata.get(STORED_MARK) {
-                Some(why) => String::from_utf8_lossy(why),
-                None => "set temporal.external_storage on this worker".into(),
-            };
-            (bare(String::new()), Some(format!("the workflow's input is in external storage: {why}")))
+            (bare(String::new()), Some(unfetched("the workflow's input", arguments)))
         }
         ([], _) => (bare(workflow_id.into()), None),
         (json, Err(_)) => match serde_json::from_slice(json) {
@@ -158,9 +162,7 @@ impl Accumulator {
 
     #[signal(name = "add-items")]
     fn add_items(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
-        self.state.count_signal(first_argument(&arguments).len());
-        let Some(was_stored) = self.admit(ctx, "add-items", &arguments) else { return };
-        let may_be_large = was_stored || is_marked_large(ctx);
+        let Some(may_be_large) = self.admit(ctx, "add-items", &arguments) else { return };
         if !self.state.add_items(first_argument(&arguments), may_be_large, millis(ctx.workflow_time())) {
             self.reject_signal(ctx, "add-items", &arguments);
         }
@@ -182,8 +184,10 @@ impl Accumulator {
     #[signal(name = "ack")]
     fn ack(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
         self.state.count_signal(0);
-        if self.admit(ctx, "ack", &arguments).is_none() {
-            return;
+        match self.judge(ctx, &arguments) {
+            Verdict::Inline | Verdict::Fetched => {}
+            Verdict::Drop { .. } => return self.drop_signal(ctx, "ack", Unreadable::ExternalStorage),
+            Verdict::Wait(why) => return ctx.force_task_fail(why),
         }
         match (first_argument(&arguments), serde_json::from_slice(first_argument(&arguments))) {
             ([], _) => self.state.acknowledge(None),
@@ -194,7 +198,6 @@ impl Accumulator {
 
     #[signal(name = "__temporal_workflow_stream_publish")]
     fn publish(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
-        self.state.count_signal(first_argument(&arguments).len());
         if ctx.headers().contains_key(POSITIONS_HEADER) {
             self.state.progress.last_signal_at = millis(ctx.workflow_time());
         }
@@ -233,6 +236,10 @@ impl Accumulator {
 
     #[update(name = "__temporal_workflow_stream_poll")]
     async fn poll(ctx: &mut WorkflowContext<Self>, arguments: RawValue) -> Result<RawValue, HandlerError> {
+        // Only a replay comes here with a reference, since the validator refuses one.
+        if holds_reference(&arguments) {
+            ctx.force_task_fail(unfetched("a poll", &arguments));
+        }
         let poll = Poll { large_page: false, data_from: None, ..parse_poll(&arguments)? };
         ctx.state_mut(|this| {
             this.state.usage.updates += 1;
@@ -263,15 +270,28 @@ impl Accumulator {
         self.observer.iter().for_each(|observer| observer.changed(&self.name, &self.state, is_replaying));
     }
 
-    /// Returns whether the signal came from external storage, or None where it is not to be read.
+    fn judge(&self, ctx: &SyncWorkflowContext<Self>, arguments: &RawValue) -> Verdict {
+        stored_signal::judge(ctx, arguments.payloads.first(), self.state.progress.counts.malformed)
+    }
+
+    /// Counts a signal. Returns whether it may be over Temporal's payload limit, or None where it is not to be read.
     fn admit(&mut self, ctx: &SyncWorkflowContext<Self>, name: &str, arguments: &RawValue) -> Option<bool> {
-        match stored_signal::judge(ctx, arguments.payloads.first(), self.state.progress.counts.malformed) {
-            Verdict::Inline => return Some(false),
-            Verdict::Fetched => return Some(true),
-            Verdict::Drop => self.drop_signal(ctx, name, Unreadable::ExternalStorage),
-            Verdict::Wait(why) => ctx.force_task_fail(why),
-        }
-        None
+        let may_be_large = match self.judge(ctx, arguments) {
+            Verdict::Inline => is_marked_large(ctx),
+            Verdict::Fetched => true,
+            Verdict::Drop { reference_bytes } => {
+                self.state.count_signal(reference_bytes);
+                self.drop_signal(ctx, name, Unreadable::ExternalStorage);
+                return None;
+            }
+            Verdict::Wait(why) => {
+                ctx.force_task_fail(why);
+                return None;
+            }
+        };
+        self.state.usage.has_large_payloads |= may_be_large;
+        self.state.count_signal(first_argument(arguments).len());
+        Some(may_be_large)
     }
 
     fn reject_signal(&mut self, ctx: &SyncWorkflowContext<Self>, name: &str, arguments: &RawValue) {

@@ -225,7 +225,7 @@ fn an_accumulator_takes_stored_publishes_and_one_that_it_dropped_stays_dropped()
     let without = scene.run_all();
     scene.send(1, 1);
     scene.wait_for_commit();
-    publish(&scene, &aws, &["accumulator-g0", "s3", "300000"], 256 << 10);
+    publish(&scene, &aws, &["accumulator-g0", "s3", "5000000"], 256 << 10);
     scene.stream("notes", 1);
     without.stop();
     let plain = scene.config.clone();
@@ -258,11 +258,22 @@ fn an_accumulator_takes_stored_publishes_and_one_that_it_dropped_stays_dropped()
 fn a_stock_subscriber_reads_an_accumulators_stored_page() {
     let aws = Aws::start(&["s3"]);
     let scene = with_storage(Scene::new(1), &aws).route(json!({"accumulator": {"lifetime": "entity"}}));
-    let _weir = scene.run("bridge,worker");
+    let weir = scene.run("bridge,worker");
     scene.send(1, 1);
     scene.wait_for_commit();
     // With no threshold, its polls are stored too.
     assert_eq!(publish(&scene, &aws, &["accumulator-g0", "s3", "2000000", "--subscribe"], 0), "2000000\n5\n");
+    weir.stop();
+    // Its poll's answer has brought the run to its mark. A replay that left the poll out would not roll over.
+    let weir = scene.run("worker");
+    let first = wait_for("it has rolled over", || Some(scene.temporal.list()).filter(|runs| runs.len() == 2))
+        .remove(0);
+    let run_id = first.execution.unwrap().run_id;
+    assert_has(
+        &scene.temporal.cli(&format!("workflow query -w accumulator-g0 -r {run_id} --name status")),
+        &["malformed"],
+    );
+    assert_eq!(weir.metric("worker_task_failures_total", ""), 0);
 }
 
 #[test]
