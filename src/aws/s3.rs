@@ -46,6 +46,9 @@ impl From<object_store::Error> for S3Error {
                 Self::Refused("there is no such object".into())
             }
             NotFound { .. } | PermissionDenied { .. } | Unauthenticated { .. } => Self::Refused(why),
+            _ if text.contains("redirect without LOCATION") => {
+                Self::Refused("the bucket is in another region".into())
+            }
             _ if status.is_some_and(|status| !status.starts_with('5')) => Self::Refused(why),
             _ => Self::Away(why),
         }

@@ -37,7 +37,7 @@ fn default_threshold() -> Size {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct S3 {
-    /// Where weir writes. It reads from whichever bucket a reference names.
+    /// Where weir writes. It reads from whichever bucket of the region a reference names.
     pub bucket: String,
     /// By default from `AWS_REGION`.
     pub region: Option<String>,
