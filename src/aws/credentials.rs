@@ -1,19 +1,18 @@
 //! The process's credentials, from AWS's standard chain, renewed before they expire.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use object_store::aws::AwsCredential;
 use reqsign_aws_core::{
     AssumeRoleWithWebIdentityCredentialProvider, Credential, DefaultCredentialProvider,
-    ECSCredentialProvider, IMDSv2CredentialProvider,
+    ECSCredentialProvider, IMDSv2CredentialProvider, ProcessCredentialProvider,
 };
 use reqsign_core::ProvideCredential;
-use tokio::sync::Mutex;
 
 use super::machine;
-use crate::telemetry::now_millis;
+use crate::telemetry::{lock, now_millis};
 
 /// For those with no expiry, whose file may be rotated.
 const READ_AGAIN_MS: i64 = 60_000;
@@ -27,31 +26,53 @@ pub struct Credentials {
     pub expires_at: Option<i64>,
 }
 
-struct Cache {
-    /// With why there are none.
-    known: Option<Result<Credentials, String>>,
+#[derive(Clone)]
+struct Known {
+    /// Or why there are none.
+    credentials: Result<Credentials, String>,
     renew_at: i64,
 }
 
-static CACHE: Mutex<Cache> = Mutex::const_new(Cache { known: None, renew_at: 0 });
-
-/// Where renewal fails, the old ones serve until they expire.
-pub async fn current() -> Result<Credentials> {
-    let mut cache = CACHE.lock().await;
-    if now_millis() >= cache.renew_at {
-        let found = tokio::time::timeout(TIMEOUT, look_up()).await.context("the look-up timed out").flatten();
-        let now = now_millis();
-        let is_good = |known: &Credentials| known.expires_at.is_some_and(|at| at > now + RETRY_MS);
-        cache.renew_at = match &found {
-            Ok(found) => found.expires_at.map_or(now + READ_AGAIN_MS, |at| now + (at - now) / 2),
-            Err(_) => now + RETRY_MS,
-        };
-        if found.is_ok() || !cache.known.iter().flatten().any(is_good) {
-            cache.known = Some(found.map_err(|error| format!("{error:#}")));
-        }
+impl Known {
+    fn outlast(&self, time: i64) -> bool {
+        self.credentials.as_ref().is_ok_and(|known| known.expires_at.is_some_and(|at| at > time))
     }
-    let known = cache.known.clone().context("none were looked up")?;
-    known.map_err(anyhow::Error::msg).context("cannot get AWS credentials")
+
+    fn into_result(self) -> Result<Credentials> {
+        self.credentials.map_err(anyhow::Error::msg).context("cannot get AWS credentials")
+    }
+}
+
+static KNOWN: Mutex<Option<Known>> = Mutex::new(None);
+static RENEWAL: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+
+/// While a renewal takes its time or fails, the old ones serve until they expire.
+pub async fn current() -> Result<Credentials> {
+    if let Some(known) = serving(RENEWAL.try_lock().is_err()) {
+        return known.into_result();
+    }
+    let _renewal = RENEWAL.lock().await;
+    if let Some(known) = serving(false) {
+        return known.into_result();
+    }
+    let found = tokio::time::timeout(TIMEOUT, look_up()).await.context("the look-up timed out").flatten();
+    let (mut known, now) = (lock(&KNOWN), now_millis());
+    let renewed = match (found, known.take().filter(|old| old.outlast(now + RETRY_MS))) {
+        (Ok(found), _) => {
+            let renew_at = found.expires_at.map_or(now + READ_AGAIN_MS, |at| now + (at - now) / 2);
+            Known { credentials: Ok(found), renew_at }
+        }
+        (Err(_), Some(old)) => Known { renew_at: now + RETRY_MS, ..old },
+        (Err(error), None) => Known { credentials: Err(format!("{error:#}")), renew_at: now + RETRY_MS },
+    };
+    known.insert(renewed).clone().into_result()
+}
+
+fn serving(is_renewing: bool) -> Option<Known> {
+    let now = now_millis();
+    lock(&KNOWN)
+        .clone()
+        .filter(|known| now < known.renew_at || (is_renewing && known.outlast(now + RETRY_MS)))
 }
 
 async fn look_up() -> Result<Credentials> {
@@ -74,16 +95,20 @@ async fn look_up() -> Result<Credentials> {
     Ok(Credentials { keys: keys.into(), expires_at: expires_in.map(|at| at.as_second() * 1000) })
 }
 
-/// The library's whole chain would hide a web identity's failure, and go on to the node's own role.
+/// The library's whole chain would hide the failure of a web identity or a program, and go on to the node's own role.
 async fn first_in_chain() -> reqsign_core::Result<Option<Credential>> {
     let context = machine::context();
-    let local = DefaultCredentialProvider::builder().no_web_identity().no_ecs().no_imds().build();
+    let local =
+        DefaultCredentialProvider::builder().no_web_identity().no_process().no_ecs().no_imds().build();
     if let Some(found) = local.provide_credential(&context).await? {
         return Ok(Some(found));
     }
     if let Some(found) =
         AssumeRoleWithWebIdentityCredentialProvider::default().provide_credential(&context).await?
     {
+        return Ok(Some(found));
+    }
+    if let Some(found) = ProcessCredentialProvider::default().provide_credential(&context).await? {
         return Ok(Some(found));
     }
     if let Some(found) = ECSCredentialProvider::default().provide_credential(&context).await? {
