@@ -60,7 +60,7 @@ pub struct Config {
     #[serde(default)]
     pub http: Http,
     pub schema_registry: Option<SchemaRegistry>,
-    /// Records held in memory, all routes together. Each route gets an equal part.
+    /// Records held in memory, all routes together. Each route gets an equal part. With external storage it is 256MiB by default.
     #[serde(default = "default_buffer")]
     pub buffer: Size,
     /// How long a stopping bridge goes on sending what it has read.
@@ -76,6 +76,9 @@ pub struct Config {
     #[serde(skip)]
     substituted_files: Vec<PathBuf>,
 }
+
+/// A held group keeps two records, and its neighbours need room beside them.
+const BUFFER_WITH_STORAGE: Size = Size(256 * MIB);
 
 fn default_buffer() -> Size {
     Size(64 * MIB)
@@ -132,6 +135,9 @@ impl Config {
         let mut config = Self { substituted_files, ..deserialize::with_all_errors(root.clone())? };
         let has_storage = config.temporal.external_storage.is_some();
         config.kafka.has_large_records = has_storage;
+        if has_storage && root.get(&["buffer"]).is_none() {
+            config.buffer = BUFFER_WITH_STORAGE;
+        }
         for (name, route) in &mut config.routes {
             if let Some(written) = root.get(&["routes", name]) {
                 route.overlaid = cases::overlaid(written).map_err(|error| vec![error])?;

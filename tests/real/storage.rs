@@ -184,6 +184,20 @@ fn a_store_that_is_away_holds_only_its_lanes_and_a_bad_object_is_named() {
 }
 
 #[test]
+fn held_groups_of_large_records_hold_up_no_neighbour() {
+    let aws = Aws::start(&["s3"]);
+    let scene = with_storage(Scene::new(1), &aws);
+    aws.set_fault("away");
+    for group in ["g0", "g1"] {
+        send(&scene, group, &[20 * MB; 2]);
+    }
+    let bridge = scene.run("bridge");
+    bridge.wait_for_metric("held_lanes", "external_storage", 2);
+    send(&scene, "g2", &[1]);
+    bridge.wait_for_metric("signals_total", "", 1);
+}
+
+#[test]
 fn a_refusal_of_the_store_is_named_without_its_secrets() {
     let aws = Aws::start(&["s3"]);
     let mut scene = with_storage(Scene::new(1), &aws);

@@ -61,9 +61,13 @@
 {{- toYaml . -}}
 {{- else -}}
 {{- $units := list (list "^(b|$)" 0.00000095367431640625) (list "^k" 0.0009765625) (list "^m" 1) (list "^g" 1024) -}}
-{{- $buffer := include "weir.quantity" (dict "key" "config.buffer" "text" (dig "buffer" "64MiB" $values.config) "units" $units) -}}
+{{- $stores := not (empty (dig "temporal" "external_storage" "" $values.config)) -}}
+{{- $buffer := include "weir.quantity" (dict "key" "config.buffer" "text" (dig "buffer" (ternary "256MiB" "64MiB" $stores) $values.config) "units" $units) -}}
 {{- $worker := include "weir.quantity" (dict "key" "config.worker.memory" "text" (dig "worker" "memory" "768MiB" $values.config) "units" $units) -}}
 {{- $needs := dict "bridge" (add $buffer 96 (mul 64 (len (default dict $values.config.routes)))) "worker" (add $worker 256) "mirror" 384 -}}
+{{- if $stores -}}
+{{- $needs = dict "bridge" (add $needs.bridge $buffer 256) "worker" (add $needs.worker 512) "mirror" (add $needs.mirror 256) -}}
+{{- end -}}
 {{- $memory := 0 -}}
 {{- range splitList " " (ternary (include "weir.workingRoles" .root) .role (eq .role "all")) -}}
 {{- $memory = add $memory (get $needs .) -}}

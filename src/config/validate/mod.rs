@@ -131,6 +131,9 @@ fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Findings) {
 
 pub fn warnings(config: &Config) -> Vec<String> {
     let mut warnings = Vec::new();
+    if config.kafka.has_large_records && config.buffer.0 < config.routes.len() * 96 * MIB {
+        warnings.push("buffer has under 96MiB for each route: one held group's largest records can fill that, and its neighbours then wait".into());
+    }
     for (name, route) in &config.routes {
         if route.signal.rate > 5.0 {
             warnings.push(format!("routes.{name}.signal.rate is above 5: a workflow's tasks back up, and it may fail to continue as new"));
