@@ -139,7 +139,7 @@ impl Roles {
         let temporal = self.temporal.clone();
         monitors.spawn(monitor("temporal", move || {
             let temporal = temporal.clone();
-            async move { temporal.ping().await.map_err(|error| (error.cause.label(), error.into())) }
+            async move { temporal.probe().await.map_err(|error| (error.cause.label(), error.into())) }
         }));
         if let Some(cluster) = self.cluster.clone() {
             monitors.spawn(monitor("kafka", move || {

@@ -15,6 +15,8 @@ use super::{CALL_TIMEOUT, CallError, Cause, Deliverable, Temporal, Waking, backo
 use crate::wire::Unreadable;
 use crate::wire::reference::is_reference;
 
+/// It need not exist.
+const PROBED_WORKFLOW: &str = "weir-probe";
 const NO_WORKER_MS: i64 = 5_000;
 /// The server ends a long poll of a history after 20 seconds, by default.
 const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(70);
@@ -141,6 +143,19 @@ impl Temporal {
         answer.map(drop).map_err(|error| {
             error.cause.because(format_args!("cannot use Temporal at {}: {error}", self.address()))
         })
+    }
+
+    /// Also proves the history service, which a frontend answers a ping without. While all is well it is one call.
+    pub async fn probe(&self) -> Answer<()> {
+        let Err(error) = self.describe(PROBED_WORKFLOW, "").await else { return Ok(()) };
+        self.ping().await?;
+        if error.cause != Cause::Unreachable {
+            return Ok(());
+        }
+        Err(error.cause.because(format_args!(
+            "Temporal's frontend answers at {}, but cannot describe a workflow: {error}",
+            self.address()
+        )))
     }
 
     /// Such as `1.25.1`. It may be empty.

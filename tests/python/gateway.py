@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import re
 import sys
 from pathlib import Path
 
@@ -19,6 +20,7 @@ parser.add_argument("api_key", nargs="?")
 parser.add_argument("--as-1-24", action="store_true", help="answer as the server 1.24 does")
 parser.add_argument("--read-only", action="store_true", help="refuse signals")
 parser.add_argument("--unlisted", type=Path, help="a file with `all` or a run's ID, which lists then leave out")
+parser.add_argument("--down", type=Path, help="a file with a pattern of the calls whose inner service is down")
 arguments = parser.parse_args()
 
 
@@ -51,6 +53,8 @@ class Forward(grpc.GenericRpcHandler):
                 await context.abort(grpc.StatusCode.UNAUTHENTICATED, "Request unauthorized.")
             if arguments.read_only and "/Signal" in details.method:
                 await context.abort(grpc.StatusCode.PERMISSION_DENIED, "Request unauthorized.")
+            if arguments.down and re.search(arguments.down.read_text(), details.method):
+                await context.abort(grpc.StatusCode.UNAVAILABLE, "connection error: connection refused")
             try:
                 answer = await self.channel.unary_unary(details.method)(request, timeout=context.time_remaining())
             except grpc.aio.AioRpcError as error:

@@ -97,3 +97,20 @@ fn a_credential_that_may_only_read_is_refused() {
     let (scene, _gateway) = Scene::new(1).behind_gateway("--read-only");
     assert_has(&scene.cli(&["check"]).fails(1), &["may not signal workflows"]);
 }
+
+#[test]
+fn a_frontend_without_its_inner_services_is_named_and_makes_weir_unready() {
+    let scene = Scene::new(1);
+    let down = scene.file("down", "DescribeTaskQueue");
+    let (scene, _gateway) = scene.behind_gateway(&format!("--down={}", down.display()));
+    assert_has(
+        &scene.cli(&["check"]).fails(1),
+        &["cannot list the pollers of the task queue", "matching service"],
+    );
+    let weir = scene.run("bridge").ready();
+    scene.file("down", "WorkflowExecution");
+    wait_until("weir is unready", || weir.get("/readyz") == (503, "not ready: temporal\n".into()));
+    assert_has(&scene.cli(&["check"]).fails(1), &["cannot describe a workflow", "history service"]);
+    scene.file("down", "nothing");
+    weir.ready();
+}

@@ -71,6 +71,9 @@ pub async fn check(config: &Config, found: &mut Findings) {
         temporal.namespace()
     ));
     check_version(&temporal, found).await;
+    if found.require(temporal.probe().await, "check Temporal's history service and its database").is_none() {
+        return;
+    }
     if !config.routes.is_empty() || config.mirrors.values().any(|mirror| mirror.ack_signal.is_some()) {
         check_right_to_signal(&temporal, found).await;
     }
@@ -103,7 +106,10 @@ pub async fn check(config: &Config, found: &mut Findings) {
     for (queue, kind, is_own) in queues {
         let tasks = if kind == TaskQueueType::Activity { "activities" } else { "workflows" };
         let none = format!("the task queue {queue} has no poller for {tasks}");
-        match found.require(temporal.pollers(queue, kind).await, "").map(|pollers| pollers.len()) {
+        let pollers = temporal.pollers(queue, kind).await;
+        let pollers =
+            pollers.map_err(|error| format!("cannot list the pollers of the task queue {queue}: {error}"));
+        match found.require(pollers, "check Temporal's matching service").map(|pollers| pollers.len()) {
             Some(0) if is_own => found.add(Level::Warning, none, "`weir run` starts one, in the worker role"),
             Some(0) => found.add(Level::Problem, none, "start your worker, or mend the route's `task_queue`"),
             Some(_) => found.ok(format_args!("the task queue {queue} has a poller for {tasks}")),
