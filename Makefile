@@ -5,18 +5,24 @@ SOAK_MINUTES ?= 60
 SOAK_RATE ?= 1450
 FUZZ_SECONDS ?= 120
 
+TOOLS := temporal python kafka node helm browser release
+
 .PHONY: demo test lint generate oldest-test debezium-test soak bench microbench fuzz release-check tools
 
 # DEMO_ARGS=--keep leaves it running.
 demo:
-	command -v temporal >/dev/null || scripts/tools temporal
-	PATH="$$PATH:$(CURDIR)/.tools/venv/bin" cargo run --locked -- demo $(DEMO_ARGS)
+	@scripts/needs build
+	command -v temporal >/dev/null || scripts/tools temporal & cargo build --locked && wait $$!
+	PATH="$$PATH:$(CURDIR)/.tools/venv/bin" cargo run --quiet --locked -- demo $(DEMO_ARGS)
 
 tools:
-	scripts/tools temporal python kafka node helm release
+	@scripts/needs build test $(TOOLS)
+	scripts/tools $(TOOLS)
 
-# TESTS=mirror runs only the tests with that in their names.
-test: tools
+# TESTS=mirror runs only the tests with that in their names. Those then install what else they need.
+test: $(if $(TESTS),,tools)
+	@scripts/needs build test kafka
+	scripts/tools temporal python kafka
 	cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(TESTS)
 
 lint: tools

@@ -1,16 +1,16 @@
-"""Opens the status page in Chromium and prints what it shows. Usage: browse.py URL PATTERN_TO_AWAIT [SCREENSHOT]"""
+"""Opens the status page in Chromium and prints what it shows.
+
+Usage: browse.py BROWSER URL PATTERN_TO_AWAIT [SCREENSHOT]
+"""
 
 import json
 import re
-import shutil
 import sys
 
 from playwright.sync_api import sync_playwright
 
-url, awaited, *screenshot = sys.argv[1:]
+executable, url, awaited, *screenshot = sys.argv[1:]
 with sync_playwright() as playwright:
-    executable = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    assert executable, "this test needs Chromium on the PATH"
     # Chromium resolves no name, so it can reach only the page.
     offline = [
         "--disable-background-networking",

@@ -39,8 +39,13 @@ fn the_page_shows_markup_in_a_group_key_as_text() {
     weir.wait_for_metric("held_lanes", "history", 1);
     let shown = scene.under_load(1, 20, || {
         json_lines(
-            &finish(python("tests/python/browse.py").arg(weir.url()).arg(r"in the last ([4-9]|\d\d+) s"))
-                .ok(),
+            &finish(
+                python("tests/python/browse.py")
+                    .arg(tool("browser/start"))
+                    .arg(weir.url())
+                    .arg(r"in the last ([4-9]|\d\d+) s"),
+            )
+            .ok(),
         )
         .remove(0)
     });

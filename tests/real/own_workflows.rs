@@ -6,7 +6,7 @@ use crate::support::checker::*;
 use crate::support::*;
 
 pub fn typescript(script: &str) -> Command {
-    let mut command = Command::new("node");
+    let mut command = Command::new(tool("bin/node"));
     command
         .args(["--require", "tsx/cjs"])
         .arg(repository(script))

@@ -12,9 +12,11 @@ mod proxy;
 mod scene;
 mod temporal;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 pub use aws::Aws;
@@ -38,10 +40,20 @@ pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
+/// Installs it at first use, so that a test needs only its own tools.
 pub fn tool(path: &str) -> PathBuf {
-    let path = repository(".tools").join(path);
-    assert!(path.exists(), "{} is missing: `make test` installs it", path.display());
-    path
+    static INSTALLED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    let name = match path.split('/').collect::<Vec<_>>()[..] {
+        ["venv", _, "temporal"] => "temporal",
+        ["venv" | "early-sdk", ..] => "python",
+        ["bin", name] | [name, ..] => name,
+        [] => unreachable!(),
+    };
+    if !INSTALLED.lock().unwrap().contains(name) {
+        assert!(Command::new(repository("scripts/tools")).arg(name).status().unwrap().success(), "no {name}");
+        INSTALLED.lock().unwrap().insert(name.into());
+    }
+    repository(".tools").join(path)
 }
 
 /// Below the kernel's own range, so that a port stays free while its server restarts.
