@@ -7,7 +7,7 @@ FUZZ_SECONDS ?= 120
 
 TOOLS := temporal python kafka node helm browser release
 
-.PHONY: demo test lint generate oldest-test debezium-test soak bench microbench fuzz release-check tools
+.PHONY: demo test lint generate oldest-test debezium-test monitoring-test soak bench microbench fuzz release-check tools
 
 # DEMO_ARGS=--keep leaves it running.
 demo:
@@ -32,6 +32,11 @@ generate:
 	scripts/tools python
 	cargo build --locked
 	$(PYTHON) scripts/generate.py target/debug/weir
+
+monitoring-test:
+	@scripts/needs build test kafka monitoring
+	scripts/tools temporal python kafka helm
+	cargo test --locked --test real -- --ignored monitoring::
 
 # The promises on the oldest Kafka and Temporal that weir supports.
 oldest-test: tools

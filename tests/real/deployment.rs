@@ -22,7 +22,7 @@ pub fn render(chart: &Path, arguments: &[&str]) -> Vec<Value> {
     json_lines(&finish(python("tests/python/manifests.py").arg(file.path())).ok())
 }
 
-fn render_weir(arguments: &[&str]) -> Vec<Value> {
+pub fn render_weir(arguments: &[&str]) -> Vec<Value> {
     helm("lint", &repository("helm/weir"), &[arguments, &["--strict"]].concat()).ok();
     render(&repository("helm/weir"), arguments)
 }

@@ -24,6 +24,7 @@ mod log_clock;
 mod logs;
 mod main_job;
 mod mirror;
+mod monitoring;
 mod observing;
 mod offsets;
 mod open_transactions;

@@ -42,8 +42,9 @@ groups:
         for: 0m
         labels: {severity: warning}
         annotations: {summary: "The route {{ $labels.route }} wrote dead letters: {{ $labels.cause }}"}
+      # A loss is often found at start-up, before the first scrape, where increase would miss it. So is a gap.
       - alert: WeirRecordsLost
-        expr: sum by (route) (weir_records_lost_total{SELECTOR}) > 0
+        expr: sum by (route) ((weir_records_lost_total{SELECTOR} unless last_over_time(weir_records_lost_total{SELECTOR}[1h] offset 1h)) or increase(weir_records_lost_total{SELECTOR}[1h])) > 0
         for: 0m
         labels: {severity: critical}
         annotations: {summary: "Kafka deleted records before the route {{ $labels.route }} had delivered them"}
@@ -73,7 +74,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The mirror {{ $labels.mirror }} cannot copy some workflows: {{ $labels.reason }}"}
       - alert: WeirMirrorGap
-        expr: sum by (mirror) (weir_mirror_gaps_total{SELECTOR}) > 0
+        expr: sum by (mirror) ((weir_mirror_gaps_total{SELECTOR} unless last_over_time(weir_mirror_gaps_total{SELECTOR}[1h] offset 1h)) or increase(weir_mirror_gaps_total{SELECTOR}[1h])) > 0
         for: 0m
         labels: {severity: critical}
         annotations: {summary: "The mirror {{ $labels.mirror }} could not recover some stream events"}
