@@ -1,4 +1,6 @@
 image: billing:1.0.0
+# weir starts before the application, and stops after it. It needs Kubernetes 1.29.
+nativeSidecar: false
 weir:
   mode: sidecar
   config:

@@ -13,7 +13,7 @@ imagePullSecrets: []
 fullnameOverride: ""
 
 # combined: one Deployment runs all roles. split: one for each role that has work.
-# sidecar: none, for a parent chart that includes the template weir.sidecar.
+# sidecar: none, for a parent chart that includes the template weir.sidecar or weir.nativeSidecar.
 mode: combined
 replicas: 1
 # By default the memory fits the roles, config.buffer and config.worker.memory.

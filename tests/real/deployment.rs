@@ -1,6 +1,6 @@
 //! The Helm chart, and the files that are generated from weir's types.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::support::*;
@@ -154,13 +154,25 @@ fn helm_refuses_a_typo_and_a_grace_period_under_the_drain() {
     }
 }
 
-#[test]
-fn the_sidecar_example_renders() {
-    let folder = tempfile::tempdir().unwrap();
-    let chart = folder.path().join("billing");
+/// With weir's chart inside it, as `helm dependency build` leaves it.
+pub fn sidecar_example(folder: &Path) -> PathBuf {
+    let chart = folder.join("billing");
     finish(Command::new("cp").arg("-r").arg(repository("examples/sidecar")).arg(&chart)).ok();
     std::fs::create_dir_all(chart.join("charts")).unwrap();
     finish(Command::new("cp").arg("-r").arg(repository("helm/weir")).arg(chart.join("charts"))).ok();
+    chart
+}
+
+#[test]
+fn the_sidecar_example_renders() {
+    let folder = tempfile::tempdir().unwrap();
+    let chart = sidecar_example(folder.path());
+    let manifests = render(&chart, &["--set", "nativeSidecar=true"]);
+    let native = pod(of_kind(&manifests, "Deployment")[0]);
+    assert_eq!(
+        [&native["initContainers"][0]["restartPolicy"], &native["containers"][1]],
+        [&json!("Always"), &Value::Null]
+    );
     let manifests = render(&chart, &[]);
     let [deployment] = of_kind(&manifests, "Deployment")[..] else { panic!("{manifests:?}") };
     assert_eq!(

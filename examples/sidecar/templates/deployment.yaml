@@ -15,9 +15,16 @@ spec:
       annotations:
         checksum/weir: {{ include "weir.checksum" $weir }}
     spec:
-      terminationGracePeriodSeconds: {{ include "weir.gracePeriod" $weir }}
+      {{- /* A native sidecar's time to stop begins when the application has stopped. */}}
+      terminationGracePeriodSeconds: {{ add (include "weir.gracePeriod" $weir) (ternary 30 0 .Values.nativeSidecar) }}
+      {{- if .Values.nativeSidecar }}
+      initContainers: {{- include "weir.nativeSidecar" $weir | nindent 8 }}
+      {{- end }}
       containers:
         - name: billing
           image: {{ .Values.image }}
+          securityContext: {{- toYaml $weir.Values.securityContext | nindent 12 }}
+        {{- if not .Values.nativeSidecar }}
         {{- include "weir.sidecar" $weir | nindent 8 }}
+        {{- end }}
       volumes: {{- include "weir.volumes" $weir | nindent 8 }}

@@ -3,6 +3,16 @@
 {{- include "weir.container" (dict "root" . "role" "all") -}}
 {{- end -}}
 
+{{/* The same for `initContainers`, on Kubernetes 1.29 or later. It starts before the application, and stops after it. */}}
+{{- define "weir.nativeSidecar" -}}
+{{ include "weir.sidecar" . }}
+  restartPolicy: Always
+  startupProbe:
+    httpGet: {path: /healthz, port: weir-http}
+    periodSeconds: 1
+    failureThreshold: 60
+{{- end -}}
+
 {{- define "weir.checksum" -}}
 {{- toYaml .Values.config | sha256sum -}}
 {{- end -}}
