@@ -7,7 +7,7 @@ FUZZ_SECONDS ?= 120
 
 TOOLS := temporal python kafka node helm browser release
 
-.PHONY: demo test lint generate oldest-test debezium-test monitoring-test soak bench microbench fuzz release-check tools
+.PHONY: demo test lint generate oldest-test debezium-test monitoring-test soak bench microbench fuzz dist release-check tools
 
 # DEMO_ARGS=--keep leaves it running.
 demo:
@@ -67,5 +67,11 @@ microbench:
 fuzz:
 	scripts/fuzz $(FUZZ_SECONDS)
 
+dist:
+	@scripts/needs build bundled
+	scripts/tools helm
+	scripts/dist
+
 release-check: tools
-	scripts/release-check git package image
+	@scripts/needs bundled engine
+	scripts/release-check dist git package image

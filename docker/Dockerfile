@@ -7,13 +7,10 @@ FROM ${BUILDER} AS build
 WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
 COPY src src
-RUN cargo install --locked --path . --root /out && \
-    mkdir /out/lib && \
-    cp --dereference /usr/lib/*/libssl.so.3 /usr/lib/*/libcrypto.so.3 /out/lib/
+RUN cargo install --locked --features bundled --path . --root /out
 
 FROM ${RUNTIME}
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
-COPY --from=build /out/lib/ /usr/lib/
 COPY --from=build /out/bin/weir /usr/local/bin/
 ENV SSL_CERT_FILE=/etc/ssl/certs/ca-certificates.crt
 USER 65532:65532

@@ -44,6 +44,12 @@ fn settings(kafka: &config::Kafka, defaults: &[(&str, &str)], fixed: &[(&str, &s
     for (name, value) in common.chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied()) {
         settings.set(name, value);
     }
+    // The bundled OpenSSL does not know where this system keeps its authorities.
+    let names_authorities = ["ssl.ca.location", "ssl.ca.pem"].iter().any(|name| settings.get(name).is_some())
+        || ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().any(|name| std::env::var_os(name).is_some());
+    if cfg!(feature = "bundled") && !names_authorities {
+        settings.set("ssl.ca.location", "probe");
+    }
     settings
 }
 
