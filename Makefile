@@ -5,9 +5,10 @@ SOAK_MINUTES ?= 60
 SOAK_RATE ?= 1450
 FUZZ_SECONDS ?= 120
 
+CLUSTER_IMAGES := weir released pause application
 TOOLS := temporal python kafka node helm browser release
 
-.PHONY: demo test lint generate oldest-test debezium-test monitoring-test soak bench microbench fuzz dist release-check tools
+.PHONY: demo test lint generate oldest-test debezium-test cluster-test monitoring-test soak bench microbench fuzz dist release-check tools
 
 # DEMO_ARGS=--keep leaves it running.
 demo:
@@ -33,6 +34,16 @@ generate:
 	scripts/tools python
 	cargo build --locked
 	$(PYTHON) scripts/generate.py target/debug/weir
+
+# As root. The cluster and its images' builder each run in namespaces with no network.
+cluster-test:
+	@scripts/needs build bundled test kafka release monitoring engine cluster
+	scripts/tools temporal python kafka helm release kubernetes
+	cargo test --locked --no-run
+	cargo build --locked --release --features bundled
+	.ci/with-engine sh -c 'scripts/test-images $(CLUSTER_IMAGES) && docker save -o .tools/images.tar $(CLUSTER_IMAGES:%=weir-test/%:latest)'
+	TEST_PATIENCE_SECONDS=900 $(PYTHON) scripts/with_cluster.py .tools/images.tar \
+		cargo test --locked --test real -- --ignored --nocapture --test-threads=1 cluster:: monitoring::
 
 monitoring-test:
 	@scripts/needs build test kafka monitoring

@@ -5,6 +5,7 @@ mod aws;
 mod brokers;
 mod cases;
 mod checks;
+mod cluster;
 mod commands;
 mod connections;
 mod cost;

@@ -23,6 +23,7 @@ spec:
       containers:
         - name: billing
           image: {{ .Values.image }}
+          imagePullPolicy: IfNotPresent
           securityContext: {{- toYaml $weir.Values.securityContext | nindent 12 }}
         {{- if not .Values.nativeSidecar }}
         {{- include "weir.sidecar" $weir | nindent 8 }}

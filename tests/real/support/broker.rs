@@ -28,7 +28,7 @@ fn properties(place: &Place, node: usize, cluster: &[Ports]) -> String {
     if !uses_oldest_servers() {
         listeners.extend([("SASL_SSL", sasl), ("SSL", tls)]);
     }
-    let [listeners, advertised] = [host, "127.0.0.1"].map(|host| {
+    let [listeners, advertised] = [host, super::host().as_str()].map(|host| {
         listeners.iter().map(|(name, port)| format!("{name}://{host}:{port}")).collect::<Vec<_>>().join(",")
     });
     let login = "org.apache.kafka.common.security";

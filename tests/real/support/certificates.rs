@@ -1,4 +1,4 @@
-//! A certificate authority, and certificates for 127.0.0.1 and for a client.
+//! A certificate authority, and certificates for the servers' host and for a client.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -12,7 +12,10 @@ pub fn certificates(file: &str) -> PathBuf {
         let folder =
             Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("certificates-{}", std::process::id()));
         std::fs::create_dir_all(&folder).unwrap();
-        let signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:localhost";
+        let signed = &*format!(
+            "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:{},DNS:localhost",
+            super::host()
+        );
         for (name, options) in [("ca", ""), ("server", signed), ("client", signed)] {
             let arguments = format!(
                 "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.pem {options}"

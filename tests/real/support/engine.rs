@@ -9,7 +9,7 @@ use testcontainers::core::{CmdWaitFor, ExecCommand, IntoContainerPort};
 use testcontainers::runners::SyncRunner;
 use testcontainers::{Container, GenericImage, ImageExt};
 
-use super::{Process, finish, repository, setting};
+use super::{Process, finish, host, repository, setting};
 
 const CONTAINER_FOLDER: &str = "/tmp";
 
@@ -77,7 +77,9 @@ impl Place {
     /// For servers that must reach each other at the addresses that they give to clients.
     pub fn local() -> Self {
         let local = TempDir::new().unwrap();
-        Self { folder: local.path().display().to_string(), host: "127.0.0.1", is_container: false, local }
+        // Another host is given only inside a network namespace.
+        let host = if host() == "127.0.0.1" { "127.0.0.1" } else { "0.0.0.0" };
+        Self { folder: local.path().display().to_string(), host, is_container: false, local }
     }
 }
 

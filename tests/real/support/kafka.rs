@@ -70,7 +70,11 @@ impl Kafka {
         let cluster: Vec<Ports> = (0..size).map(|_| Ports::free()).collect();
         let servers: Vec<Server> = (0..size).map(|node| broker::start(node, &cluster, settings)).collect();
         let addresses = |port: fn(&Ports) -> u16| {
-            cluster.iter().map(|ports| format!("127.0.0.1:{}", port(ports))).collect::<Vec<_>>().join(",")
+            cluster
+                .iter()
+                .map(|ports| format!("{}:{}", super::host(), port(ports)))
+                .collect::<Vec<_>>()
+                .join(",")
         };
         let brokers = addresses(|ports| ports.plain);
         let producing = [("enable.idempotence", "true"), ("message.max.bytes", "8000000")];

@@ -7,6 +7,7 @@ pub mod checker;
 mod engine;
 mod kafka;
 pub mod kafka_proxy;
+pub mod kubernetes;
 mod process;
 mod proxy;
 mod scene;
@@ -34,6 +35,11 @@ static PATIENCE: LazyLock<Duration> =
 
 pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+/// The address that clients are given for local servers. scripts/with_cluster.py sets one that pods can reach.
+pub fn host() -> String {
+    std::env::var("TEST_HOST").unwrap_or("127.0.0.1".into())
 }
 
 pub fn repository(path: &str) -> PathBuf {

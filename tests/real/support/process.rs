@@ -54,6 +54,12 @@ pub fn services(arguments: &[&str]) -> Process {
     Process::start(python("tests/python/services.py").args(arguments))
 }
 
+pub(super) fn sum_of(metrics: &str, name: &str, label: &str) -> i64 {
+    let series =
+        metrics.lines().filter(|line| line.starts_with(&format!("weir_{name}{{")) && line.contains(label));
+    series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as i64).sum()
+}
+
 impl Process {
     pub fn start(command: &mut Command) -> Self {
         let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
@@ -133,10 +139,7 @@ impl Process {
 
     /// The sum of a metric's series that have `label` among their labels.
     pub fn metric(&self, name: &str, label: &str) -> i64 {
-        let (_, text) = self.get("/metrics");
-        let series =
-            text.lines().filter(|line| line.starts_with(&format!("weir_{name}{{")) && line.contains(label));
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as i64).sum()
+        sum_of(&self.get("/metrics").1, name, label)
     }
 
     #[track_caller]

@@ -58,7 +58,7 @@ impl Drop for Raise<'_> {
     }
 }
 
-fn merge(into: &mut Value, patch: Value) {
+pub(super) fn merge(into: &mut Value, patch: Value) {
     match (into, patch) {
         (Value::Object(into), Value::Object(patch)) => {
             patch.into_iter().for_each(|(key, value)| merge(into.entry(key).or_insert(Value::Null), value))

@@ -64,7 +64,7 @@ impl TemporalServer {
             Vec::new(),
             &[port, metrics_port],
         );
-        let address = format!("127.0.0.1:{port}");
+        let address = format!("{}:{port}", super::host());
         let endpoint =
             Endpoint::from_shared(format!("http://{address}")).unwrap().timeout(Duration::from_secs(30));
         let service = WorkflowServiceClient::new(block_on(async { endpoint.connect_lazy() }))
