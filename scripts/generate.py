@@ -45,7 +45,41 @@ The file is YAML, and an unknown key is an error. `weir check -c FILE --offline`
 - A key that starts with `x-` can hold YAML anchors. It is ignored, unless it is a route or a mirror with an input.
 - A duration needs its unit: `100ms`, `10s`, `10 seconds`. In a size, `kb` and `KiB` both mean 1,024 bytes.
 - A list of one may be written without brackets. [Formats and keys](formats.md) has the syntax of paths.
+- A key under an optional section is required only where that section is there.
 """
+
+# The reference's sections: a title, the map that the keys are under, and their beginnings. A key goes to the section
+# with its longest beginning, and in the order of these.
+TASKS: list[tuple[str, str, str]] = [
+    ("Connect to Kafka", "", "kafka.brokers kafka"),
+    ("Connect to Temporal", "", "temporal.address temporal.namespace temporal"),
+    ("Encrypt payloads", "", "temporal.codec.url temporal.codec"),
+    ("Carry large records", "", "temporal.external_storage"),
+    ("Use a schema registry", "", "schema_registry.url schema_registry.glue schema_registry"),
+    ("Choose what a route reads", "routes", "topics topic_pattern consumer_group start_from"),
+    ("Decode records", "routes", "format schema schema_ids encoding json_in_string split key_format key_schema"),
+    ("Group, shape and skip records", "routes", "group_key item_key item_value headers filter exclude tombstones"),
+    ("Reach a workflow", "routes", "delivery workflow.type workflow.task_queue workflow.id workflow cases"),
+    ("Signal it", "routes", "signal.name signal.format signal.stream_topic missing_workflow"),
+    ("Gather batches", "routes", "accumulator.clock accumulator.inactivity accumulator"),
+    ("Hand batches to an activity", "routes", "accumulator.activity.name accumulator.activity"),
+    ("Limit the load on Temporal", "routes", "signal.rate signal max_calls_per_second guard"),
+    ("Keep bad records", "routes", "dead_letter_topic dead_letter_limit"),
+    (
+        "Mirror streams to Kafka",
+        "mirrors",
+        "query workflow_ids topic topics stream_topics closing_record ack_signal avro_subjects",
+    ),
+    (
+        "Tune a mirror",
+        "mirrors",
+        (
+            "poll_interval max_poll_interval max_long_polls max_calls_per_second max_lists_per_second hints hint_topic "
+            "checkpoint_topic checkpoint_partitions checkpoint_ttl"
+        ),
+    ),
+    ("Size and run the process", "", "buffer worker drain http"),
+]
 
 
 def schema_of_value(key: str, default: object) -> Schema:
@@ -73,7 +107,7 @@ def kind(schema: Schema) -> str:
     return str(schema.get("title") or plain.get(types[0], types[0]))
 
 
-def rows(schema: Schema, prefix: str = "") -> Iterator[str]:
+def rows(schema: Schema, prefix: str = "") -> Iterator[tuple[str, str]]:
     for name, field in schema["properties"].items():
         if "properties" in field:
             yield from rows(field, f"{prefix}{name}.")
@@ -81,16 +115,27 @@ def rows(schema: Schema, prefix: str = "") -> Iterator[str]:
             default = field.get("default")
             shown = "" if default in (None, [], {}) else f"`{json.dumps(default).strip(chr(34))}`"
             shown = "required" if name in schema.get("required", []) else shown
-            yield f"| `{prefix}{name}` | {kind(field)} | {shown} | {' '.join(field.get('description', '').split())} |"
+            meaning = " ".join(field.get("description", "").split())
+            yield prefix + name, f"| `{prefix}{name}` | {kind(field)} | {shown} | {meaning} |"
+
+
+def beginning_of(key: str, under: str) -> str:
+    known = [start for _, section, starts in TASKS if section == under for start in starts.split()]
+    fitting = [start for start in known if f"{key}.".startswith(f"{start}.")]
+    if not fitting:
+        sys.exit(f"the key {key} has no section: add it to TASKS in {Path(__file__).name}")
+    return max(fitting, key=len)
 
 
 def reference(config: Schema) -> str:
-    sections = {"Top level": config}
-    sections |= {f"`{key}.<name>`": config["properties"][key]["additionalProperties"] for key in ("routes", "mirrors")}
-    head = "| key | type | default | meaning |\n|---|---|---|---|\n"
-    tables = (f"\n## {title}\n\n{head}" + "\n".join(rows(schema)) + "\n" for title, schema in sections.items())
-    note = "\nA key under an optional section is required only where that section is there.\n"
-    return INTRODUCTION + "".join(tables) + note
+    schemas = {"": config} | {key: config["properties"][key]["additionalProperties"] for key in ("routes", "mirrors")}
+    text = INTRODUCTION
+    for title, under, starts in TASKS:
+        text += f"\n## {title}\n\n" + (f"Under `{under}.<name>`:\n\n" if under else "")
+        text += "| key | type | default | meaning |\n|---|---|---|---|\n"
+        for start in starts.split():
+            text += "".join(f"{row}\n" for key, row in rows(schemas[under]) if beginning_of(key, under) == start)
+    return text
 
 
 def metrics_reference() -> str:
