@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use super::observer::RunName;
 use super::route_labels::RouteLabels;
 use crate::config::ACCUMULATOR_TYPE;
-use crate::telemetry::lock;
 use crate::telemetry::metrics::METRICS;
+use crate::telemetry::{lock, printable};
 use crate::temporal::api::common::v1::WorkflowExecution;
 use crate::temporal::api::enums::v1::PendingActivityState;
 use crate::temporal::{Description, Temporal};
@@ -19,6 +19,8 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 const LOOK_PAUSE: Duration = Duration::from_secs(5);
 /// Another worker may have seen the batch through since.
 const LOOK_LIFETIME: Duration = Duration::from_secs(60);
+/// From this age a stalled batch is named in the log, and one of each route at most this often.
+const NAMED_AFTER: Duration = Duration::from_secs(30);
 const SAMPLE_SIZE: usize = 20;
 const SAMPLE_PAUSE: Duration = Duration::from_secs(1);
 const MAX_BATCHES: usize = 100_000;
@@ -64,6 +66,16 @@ struct Batch {
 impl Batch {
     fn new(workflow_id: String, route: &str, number: Option<u64>, now: Instant) -> Self {
         Self { workflow_id, route: route.into(), number, since: now, looked_at: now, activity: None }
+    }
+
+    fn warn(&self) {
+        tracing::warn!(
+            route = self.route,
+            workflow_id = printable(&self.workflow_id),
+            activity = self.activity.map(Activity::label),
+            "BATCH WAITS for its activity, for {} s now",
+            self.since.elapsed().as_secs()
+        );
     }
 }
 
@@ -117,6 +129,7 @@ impl Waiting {
 
     /// Keeps the metrics true. It never returns.
     pub async fn watch(&self, temporal: &Temporal, routes: &RouteLabels) {
+        let mut named_at = HashMap::<String, Instant>::new();
         for turn in 0usize.. {
             self.report(&routes.all(), Instant::now());
             tokio::time::sleep(LOOK_INTERVAL).await;
@@ -128,6 +141,11 @@ impl Waiting {
             };
             batch.looked_at = Instant::now();
             batch.activity = run.as_ref().and_then(Activity::of);
+            let is_stalled = batch.activity > Some(Activity::Running) && batch.since.elapsed() >= NAMED_AFTER;
+            if is_stalled && named_at.get(&batch.route).is_none_or(|at| at.elapsed() >= NAMED_AFTER) {
+                named_at.insert(batch.route.clone(), Instant::now());
+                batch.warn();
+            }
             if batch.activity.is_none() {
                 batches.remove(&run_id);
             }

@@ -71,3 +71,17 @@ fn a_task_that_keeps_failing_is_counted() {
     worker.wait_for_metric("worker_task_failures_total", "", 2);
     assert_eq!(worker.metric("worker_task_seconds_count", ""), 0);
 }
+
+#[test]
+fn the_log_names_a_workflow_whose_activity_is_stalled() {
+    let scene =
+        Scene::new(1).route(json!({"accumulator": {"activity": {"name": "record", "task_queue": "nobody"}}}));
+    let weir = scene.run("bridge,worker");
+    scene.send(1, 1);
+    weir.wait_for_log("BATCH WAITS");
+    let log = weir.log();
+    assert_has(
+        log.lines().find(|line| line.contains("BATCH WAITS")).unwrap(),
+        &["accumulator-g0", "no_worker"],
+    );
+}
