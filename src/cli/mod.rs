@@ -115,7 +115,7 @@ fn execute(command: Command) -> Result<()> {
 #[derive(clap::Args)]
 struct ConfigFile {
     /// The configuration file
-    #[arg(short, long = "config", env = "WEIR_CONFIG", value_name = "FILE")]
+    #[arg(short, long = "config", env = "WEIR_CONFIG", default_value = "weir.yaml", value_name = "FILE")]
     config: PathBuf,
 }
 

@@ -3,6 +3,15 @@
 use crate::support::*;
 
 #[test]
+fn a_command_reads_weir_yaml_by_default() {
+    let folder = tempfile::tempdir().unwrap();
+    let check = || finish(weir().args(["check", "--offline"]).current_dir(&folder));
+    assert_has(&check().fails(2), &["weir.yaml", "cannot be read"]);
+    std::fs::write(folder.path().join("weir.yaml"), "routes: {r: {topics: t}}").unwrap();
+    assert_has(&check().ok(), &["weir.yaml is valid"]);
+}
+
+#[test]
 fn every_command_has_examples_and_a_bad_one_exits_with_2() {
     for command in [
         "run",
