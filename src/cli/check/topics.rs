@@ -98,7 +98,7 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
     }
     for topic in config.mirrors.iter().filter_map(|(name, mirror)| mirror.hint_topic(name)) {
         match check_hint_topic(cluster, &topic) {
-            Ok(()) => found.ok(format_args!("the topic {topic} can carry hints")),
+            Ok(()) => found.ok(format_args!("weir may use the topic {topic} for hints")),
             Err(error) => found.add(
                 Level::Warning,
                 error

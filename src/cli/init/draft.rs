@@ -67,6 +67,12 @@ const WHAT_NEXT: &str =
     # To go on from where your own consumer stopped, or to leave the past out:
     # consumer_group: my-consumer
     # start_from: latest
+
+# With no `activity`, batches stay in their workflow's stream. This copies them to a topic:
+# mirrors:
+#   events:
+#     query: WorkflowType = 'weir.Accumulator'
+#     topic: weir.events
 ";
 
 #[derive(clap::Args, Default)]
