@@ -230,8 +230,10 @@ pub enum Tombstones {
 #[serde(deny_unknown_fields, default)]
 pub struct DeadLetterLimit {
     /// A partition waits at a bad record while dead letters fill this share of the window. 1 turns the limit off.
+    #[schemars(range(min = 0, max = 1))]
     pub share: f64,
     /// How many of the latest records the share is taken of.
+    #[schemars(range(min = 1, max = 1_000_000))]
     pub window: u32,
 }
 
@@ -249,12 +251,14 @@ pub struct Signal {
     /// A signal holds many items, one record's value, or values to publish into the workflow's stream.
     pub format: SignalFormat,
     /// Signals a second for each workflow, over all replicas. Above 5 draws a warning.
+    #[schemars(range(min = 0.001, max = 10_000))]
     pub rate: f64,
     /// How long a record waits for others to join its signal.
     pub linger: Span,
     /// A signal's size. One larger record travels alone, up to what Temporal takes.
     pub max_bytes: Size,
     /// The most calls that the route has open. It uses fewer while Temporal is overloaded.
+    #[schemars(range(min = 1))]
     pub max_in_flight: u32,
     /// The stream topic for `format: stream`. By default the record's Kafka topic.
     pub stream_topic: Option<String>,
@@ -285,9 +289,11 @@ pub enum SignalFormat {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Guard {
-    /// A workflow whose history is this large gets no signals until its run ends.
+    /// A workflow whose history is this large gets no signals until its run ends. At most 40MiB.
     pub max_bytes: Size,
-    /// The same for the history's length. Under 10,000 it also keeps a run from filling with signals.
+    /// The same for the history's length. Under 10,000 it also keeps a run from filling with signals. At most 45,000, and
+    /// for the accumulator at least 5,000.
+    #[schemars(range(max = 45_000))]
     pub max_events: u32,
 }
 
@@ -307,12 +313,14 @@ pub struct Accumulator {
     /// A group that never goes quiet gets a batch this long after its first item.
     pub max_wait: Span,
     /// The most items in a batch.
+    #[schemars(range(min = 1))]
     pub max_items: u32,
     /// A batch's size. One larger item is a batch of its own.
     pub max_bytes: Size,
     /// Which of two items with one key is kept.
     pub on_duplicate: OnDuplicate,
-    /// How many keys of earlier batches are remembered.
+    /// How many keys of earlier batches are remembered, up to 25,000.
+    #[schemars(range(max = 25_000))]
     pub dedup_keys: u32,
     /// A window completes when its group goes quiet. An entity lives until a `close` signal.
     pub lifetime: Lifetime,
