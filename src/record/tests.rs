@@ -160,7 +160,7 @@ fn glues_framing_is_read_or_named() {
         ("format: json", framed(0, b"\x02\x04ab"), "set `format: avro`"),
         (&local, framed(0, b"\x02\x04ab"), "set `schema_registry.glue`"),
     ] {
-        let outcome = read(keys, &value);
+        let outcome = read(&format!("group_key: value.id, {keys}"), &value);
         assert!(outcome.contains(words), "{keys}: {outcome}");
     }
 }

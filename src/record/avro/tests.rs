@@ -92,6 +92,6 @@ fn a_huge_length_is_refused_in_bounded_memory() {
         assert!(
             write_json(&Schema::parse(schema, &[]).unwrap(), bytes, &mut out).unwrap_err().contains(words)
         );
-        assert!(out.len() < 9 << 20);
+        assert!(out.len() < crate::record::json::MAX_JSON_BYTES + 1024);
     }
 }
