@@ -9,13 +9,13 @@ fn orders_run_once_and_see_their_events_once_through_resends_and_a_crash() {
     let scene = life_cycle::route(Scene::new(4), "2s");
     let _worker = scene.python_worker();
     let all = |kind: &'static str| (0..ORDERS).map(move |order| event(order, kind));
-    scene.produce(all("created").chain(all("created").step_by(3)).chain(all("paid")));
-    scene.produce([event("unknown", "paid"), event(0, "viewed")].into_iter().chain(all("shipped")));
-    for signals in [20, 100] {
+    let early = all("created").chain(all("created").step_by(3)).chain(all("paid")).collect();
+    let late = [event("unknown", "paid"), event(0, "viewed")].into_iter().chain(all("shipped")).collect();
+    // Each bridge has records of its own, however far the one before has got.
+    for records in [early, late] as [Vec<_>; 2] {
+        scene.produce(records);
         let bridge = scene.run("bridge");
-        wait_until("the bridge is under way", || {
-            bridge.metric("signals_total", "") + bridge.metric("records_skipped_total", "already") >= signals
-        });
+        bridge.wait_for_metric("signals_total", "", 20);
         bridge.kill();
     }
     let bridge = scene.run("bridge");
