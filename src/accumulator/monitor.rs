@@ -187,7 +187,13 @@ impl Monitor {
             }
             Outcome::Discarded => {}
             // The task is kept, since the SDK may try again.
-            Outcome::Unknown => return self.hints.tell(news),
+            Outcome::Unknown => {
+                // If the server did take it, no later task may come. A look drops a batch that does not wait.
+                if let Some(shown) = shown.filter(|shown| shown.has_batch_out) {
+                    self.waiting.begin(&shown.name, &shown.route, shown.counts.batches, Instant::now());
+                }
+                return self.hints.tell(news);
+            }
         }
         tasks.end(&completion.token);
     }

@@ -8,7 +8,9 @@ fn a_backlog_of_many_times_the_workers_memory_is_taken_in_with_few_replays() {
     const GROUPS: usize = 40;
     const MEMORY: i64 = 8 << 20;
     let activity = json!({"name": "record", "task_queue": "python"});
-    let scene = Scene::new(1).padded(30_000).with(json!({"worker": {"memory": MEMORY}})).route(
+    // The shared server, grown large by the other tests, times calls out under this load.
+    let scene = Scene::on(Kafka::shared(), TemporalServer::start(false, &[]), 1);
+    let scene = scene.padded(30_000).with(json!({"worker": {"memory": MEMORY}})).route(
         json!({"signal": {"max_bytes": 1}, "accumulator": {"max_bytes": "256KiB", "activity": activity}}),
     );
     scene.send(GROUPS, 25 * GROUPS);
