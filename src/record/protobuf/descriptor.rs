@@ -26,6 +26,9 @@ pub fn from_text(name: &str, text: &str) -> Result<FileDescriptorProto> {
             is_exponent || !(digits.starts_with('0') && digits.contains(['8', '9'])),
             "{name} has {digits}, which is no octal number"
         );
+        // It would go on to read a number after such a character. A byte-order mark may come first.
+        let word = text[token.clone()].trim_start_matches('\u{feff}');
+        ensure!(word.is_ascii() || word.starts_with(['"', '\'']), "{name} has a name that is not ASCII");
         match &text[token] {
             "{" | "[" | "<" => depth += 1,
             "}" | "]" | ">" => depth = depth.saturating_sub(1),

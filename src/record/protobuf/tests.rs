@@ -129,6 +129,7 @@ fn a_descriptor_that_is_not_sound_is_refused() {
         assert!(Schema::compile(&BASE64_STANDARD.encode(file.encode_to_vec()), &HashMap::new()).is_err());
     }
     assert!(Schema::compile("message M { optional int32 a = 09; }", &HashMap::new()).is_err());
+    assert!(Schema::compile("message é09 {}", &HashMap::new()).is_err());
     assert!(Schema::compile(&"message M {".repeat(100_000), &HashMap::new()).is_err());
 }
 
