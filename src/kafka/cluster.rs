@@ -205,11 +205,13 @@ impl Cluster {
         let essential: Vec<_> =
             wanted.settings.iter().copied().filter(|(key, _)| *key != "max.message.bytes").collect();
         let roomy = [&essential[..], &[("max.message.bytes", LARGE_RECORD_BYTES)]].concat();
-        let is_roomy = self.settings.has_large_records && essential.len() < wanted.settings.len();
+        let mut choices = vec![wanted.settings, &essential];
+        if self.settings.has_large_records && essential.len() < wanted.settings.len() {
+            choices.insert(0, &roomy);
+        }
         let mut first_refusal = None;
         'choices: for &replicas in replicas {
-            for settings in [&roomy[..], wanted.settings, &essential].into_iter().skip(usize::from(!is_roomy))
-            {
+            for &settings in &choices {
                 let topic = NewTopic { replicas, settings, ..wanted };
                 let Err(error) = self.ask(|request| request.create_topic(topic)) else { return Ok(()) };
                 if !matches!(

@@ -75,7 +75,7 @@ const WHAT_NEXT: &str =
 #     topic: weir.events
 ";
 
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 pub struct Aws {
     /// Sign in to Amazon MSK with IAM
     #[arg(long, value_name = "REGION")]
