@@ -2,19 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaResult;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::core::Slot;
+use super::route_context::RouteContext;
 use crate::config::Inputs;
-use crate::kafka::{self, Consumer, Partition, Rebalance, list};
+use crate::kafka::{self, Consumer, Partition, Rebalance, Vacancies, list};
 use crate::record::Record;
-
-/// A member that has had no partition for this long asks once more.
-const EMPTY_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -36,13 +33,12 @@ pub struct Assignment {
     slots_made: Slot,
     /// Records come in runs from one partition, so the last one's slot is tried first.
     last_slot: Slot,
-    /// When to subscribe again if there is still no partition. None once that was done.
-    resubscribe_at: Option<Instant>,
+    vacancies: Vacancies,
 }
 
 impl Assignment {
-    pub fn new(consumer: Arc<Consumer>, inputs: &Inputs) -> Self {
-        let topics = match inputs {
+    pub fn new(consumer: Arc<Consumer>, context: &RouteContext) -> Self {
+        let topics = match &context.inputs {
             Inputs::Named(topics) => topics.clone(),
             Inputs::Matching { .. } => Vec::new(),
         };
@@ -52,7 +48,7 @@ impl Assignment {
             assigned: BTreeMap::new(),
             slots_made: 0,
             last_slot: 0,
-            resubscribe_at: Some(Instant::now() + EMPTY_WAIT),
+            vacancies: Vacancies::new(&context.cluster, &context.group),
         }
     }
 
@@ -65,23 +61,20 @@ impl Assignment {
         self.consumer.subscribe(&self.topics.iter().map(String::as_str).collect::<Vec<_>>())
     }
 
-    /// librdkafka never assigns a topic that was missing just while it worked out the assignment, and that moment
-    /// can fall between two of weir's own looks at the topics.
-    pub fn handle_topics(&mut self, topics: Vec<String>, is_one_missing: bool) -> KafkaResult<()> {
-        let now = Instant::now();
-        if topics != self.topics {
-            self.topics = topics;
-            self.resubscribe_at = Some(now + EMPTY_WAIT);
-            self.subscribe()?;
-        } else if is_one_missing {
-            self.resubscribe_at = Some(now);
-        } else if !self.assigned.is_empty() {
-            self.resubscribe_at = Some(now + EMPTY_WAIT);
-        } else if self.has_joined() && self.resubscribe_at.take_if(|at| *at <= now).is_some() {
-            self.consumer.unsubscribe();
-            self.subscribe()?;
+    pub fn handle_topics(&mut self, topics: Vec<String>) -> KafkaResult<()> {
+        if topics == self.topics {
+            return Ok(());
         }
-        Ok(())
+        self.topics = topics;
+        self.subscribe()
+    }
+
+    pub fn fill_vacancies(&mut self) -> KafkaResult<()> {
+        if !self.vacancies.need_a_rebalance(&self.topics, self.assigned.len()) {
+            return Ok(());
+        }
+        self.consumer.unsubscribe();
+        self.subscribe()
     }
 
     pub fn has_joined(&self) -> bool {

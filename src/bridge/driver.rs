@@ -49,7 +49,7 @@ impl Driver {
             core: Core::new(context.settings.clone(), fastrand::Rng::new(), Instant::now()),
             fetcher: Fetcher::new(consumer.clone(), &context.component),
             refetcher: Refetcher::new(context.clone()),
-            assignment: Assignment::new(consumer.clone(), &context.inputs),
+            assignment: Assignment::new(consumer.clone(), &context),
             offset_checks: OffsetChecks::new(context.clone(), consumer.clone()),
             sorter: Sorter::new(context.clone())?,
             caller: Caller::new(context.clone()),
@@ -103,6 +103,7 @@ impl Driver {
         if let Some(checked) = self.offset_checks.take_answer() {
             self.handle_offsets(checked)?;
         }
+        self.assignment.fill_vacancies()?;
         self.offset_checks.ask_if_due(&self.assignment, &self.core);
         if self.report.is_due() {
             self.post_report();
@@ -137,7 +138,7 @@ impl Driver {
     fn handle_offsets(&mut self, checked: Checked) -> Result<()> {
         self.report.tell_topics(&checked.topics, checked.missing_topic.as_deref());
         let has_no_topic = checked.topics.is_empty();
-        self.assignment.handle_topics(checked.topics, checked.missing_topic.is_some())?;
+        self.assignment.handle_topics(checked.topics)?;
         if self.assignment.has_joined() || has_no_topic {
             self.report.tell_joined();
         }

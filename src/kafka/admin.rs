@@ -256,13 +256,18 @@ impl Request<'_> {
         Ok(rights?.flatten())
     }
 
-    /// None where the broker does not say. The group need not exist.
-    pub fn group_rights(self, group: &str) -> Result<Option<Vec<Right>>> {
+    /// The group need not exist. The description lives through `read`.
+    fn with_group<T>(
+        self,
+        group: &str,
+        with_rights: bool,
+        read: impl FnOnce(*const c::rd_kafka_ConsumerGroupDescription_t) -> T,
+    ) -> Result<T> {
         let name = CString::new(group)?;
         // SAFETY: librdkafka copies the name, and the results belong to `event`, which outlives their use.
         unsafe {
             let event = self.send(|handle, options, queue| {
-                c::rd_kafka_AdminOptions_set_include_authorized_operations(options, 1);
+                c::rd_kafka_AdminOptions_set_include_authorized_operations(options, with_rights.into());
                 c::rd_kafka_DescribeConsumerGroups(handle, &mut name.as_ptr(), 1, options, queue)
             })?;
             let (result, mut count) = (c::rd_kafka_event_DescribeConsumerGroups_result(event.0), 0);
@@ -270,11 +275,36 @@ impl Request<'_> {
             let &description = slice(groups, count).first().context(Unanswered)?;
             let error = c::rd_kafka_ConsumerGroupDescription_error(description);
             outcome(c::rd_kafka_error_code(error), c::rd_kafka_error_string(error))?;
-            Ok(rights(
-                c::rd_kafka_ConsumerGroupDescription_authorized_operations(description, &mut count),
-                count,
-            ))
+            Ok(read(description))
         }
+    }
+
+    /// None where the broker does not say. The group need not exist.
+    pub fn group_rights(self, group: &str) -> Result<Option<Vec<Right>>> {
+        // SAFETY: the description is live, and owns the list.
+        self.with_group(group, true, |description| unsafe {
+            let mut count = 0;
+            rights(c::rd_kafka_ConsumerGroupDescription_authorized_operations(description, &mut count), count)
+        })
+    }
+
+    /// Those of all its members. None unless the group is stable.
+    pub fn assigned_partitions(self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
+        const STABLE: c::rd_kafka_consumer_group_state_t =
+            c::rd_kafka_consumer_group_state_t::RD_KAFKA_CONSUMER_GROUP_STATE_STABLE;
+        // SAFETY: the description is live, and owns its members and their lists.
+        self.with_group(group, false, |description| unsafe {
+            let mut partitions = BTreeSet::new();
+            for index in 0..c::rd_kafka_ConsumerGroupDescription_member_count(description) {
+                let member = c::rd_kafka_ConsumerGroupDescription_member(description, index);
+                let assignment = c::rd_kafka_MemberDescription_assignment(member);
+                let list = c::rd_kafka_MemberAssignment_partitions(assignment).as_ref();
+                for element in list.map_or(&[][..], |list| slice(list.elems, list.cnt as usize)) {
+                    partitions.insert(Partition { topic: string(element.topic), index: element.partition });
+                }
+            }
+            (c::rd_kafka_ConsumerGroupDescription_state(description) == STABLE).then_some(partitions)
+        })
     }
 
     pub fn topic_settings(self, topic: &str) -> Result<TopicSettings> {

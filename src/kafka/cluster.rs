@@ -169,6 +169,11 @@ impl Cluster {
         Request { client: &self.client, broker: None, timeout: TIMEOUT }.group_rights(group)
     }
 
+    /// Those of all its members. None unless the group is stable.
+    pub fn assigned_partitions(&self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
+        Request { client: &self.client, broker: None, timeout: TIMEOUT }.assigned_partitions(group)
+    }
+
     fn describe_existing(&self, topic: &str) -> Result<TopicInfo> {
         self.describe(topic)?.with_context(|| format!("the topic {topic} does not exist"))
     }

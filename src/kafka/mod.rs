@@ -12,6 +12,7 @@ mod native;
 mod oauth;
 mod reader;
 mod topic_settings;
+mod vacancies;
 mod versions;
 
 use std::time::Duration;
@@ -37,6 +38,7 @@ pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};
 pub use reader::{Isolation, OwnedRecord, Reader, commit_of, position, with_record};
 pub use topic_settings::TopicSettings;
+pub use vacancies::Vacancies;
 pub use versions::{OLDEST_RELEASE, Versions};
 
 pub type Consumer = BaseConsumer<Context>;

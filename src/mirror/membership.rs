@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::context::MirrorContext;
-use crate::kafka::{self, Rebalance};
+use crate::kafka::{self, Rebalance, Vacancies};
 
 /// Longer than a consumer leaves between two refusals.
 const QUIET: Duration = Duration::from_secs(30);
@@ -22,10 +22,12 @@ pub fn follow_group(
     leave: &CancellationToken,
 ) -> Result<()> {
     let consumer = kafka::consumer(&context.cluster.settings, &context.group())?;
-    consumer.subscribe(&[&context.checkpoint_topic])?;
+    let subscribe = || consumer.subscribe(&[&context.checkpoint_topic]);
+    subscribe()?;
     let nothing = TopicPartitionList::new();
     let follow = || {
         let (mut denied_at, mut is_member) = (None, false);
+        let mut vacancies = Vacancies::new(&context.cluster, &context.group());
         while !leave.is_cancelled() {
             match consumer.poll(Duration::from_millis(100)) {
                 Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => {
@@ -48,6 +50,11 @@ pub fn follow_group(
                 is_member = true;
                 context.component.clear("group");
                 context.component.set_ready(true);
+            }
+            let shards = owned.borrow().len();
+            if vacancies.need_a_rebalance(std::slice::from_ref(&context.checkpoint_topic), shards) {
+                consumer.unsubscribe();
+                subscribe()?;
             }
             match consumer.context().next_rebalance() {
                 Some(Rebalance::Assigned(partitions)) => {

@@ -45,4 +45,5 @@ mod streams;
 mod support;
 mod unreadable;
 mod upgrades;
+mod vacancies;
 mod worker;

@@ -11,6 +11,8 @@ use super::block_on;
 pub const PRODUCE: i16 = 0;
 pub const LIST_OFFSETS: i16 = 2;
 pub const METADATA: i16 = 3;
+pub const JOIN_GROUP: i16 = 11;
+pub const SYNC_GROUP: i16 = 14;
 pub const API_VERSIONS: i16 = 18;
 const SASL_AUTHENTICATE: i16 = 36;
 
