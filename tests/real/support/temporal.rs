@@ -1,7 +1,7 @@
 //! A Temporal dev server, and a namespace on it for each test.
 
 use std::process::Command;
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 use temporalio_common::protos::temporal::api::common::v1::{
@@ -22,21 +22,28 @@ use tonic::transport::{Channel, Endpoint};
 use super::engine::{Place, Server, TEMPORAL, uses_oldest_servers};
 use super::{Finished, Value, block_on, finish, free_port, tool, wait_for, wait_until};
 
+/// Each namespace leaves workers, timers and metrics behind, which slow the server down for all later tests.
+const SCENES_A_SERVER: usize = 20;
+
 pub struct TemporalServer {
     pub address: String,
     metrics_port: u16,
     service: WorkflowServiceClient<Channel>,
-    server: Mutex<Option<Server>>,
+    server: Mutex<Server>,
 }
 
 impl TemporalServer {
+    /// It stops when no test holds it.
     pub fn shared() -> Arc<Self> {
-        static SHARED: LazyLock<Arc<TemporalServer>> = LazyLock::new(|| {
-            let temporal = TemporalServer::start(false, &[]);
-            temporal.server.lock().unwrap().take().unwrap().share();
-            temporal
+        static CURRENT: Mutex<(Weak<TemporalServer>, usize)> = Mutex::new((Weak::new(), 0));
+        let (current, uses) = &mut *CURRENT.lock().unwrap_or_else(PoisonError::into_inner);
+        let temporal = current.upgrade().filter(|_| *uses < SCENES_A_SERVER).unwrap_or_else(|| {
+            *uses = 0;
+            Self::start(false, &[])
         });
-        SHARED.clone()
+        *current = Arc::downgrade(&temporal);
+        *uses += 1;
+        temporal
     }
 
     /// One that a test may kill, or give limits of its own.
@@ -69,15 +76,15 @@ impl TemporalServer {
             Endpoint::from_shared(format!("http://{address}")).unwrap().timeout(Duration::from_secs(30));
         let service = WorkflowServiceClient::new(block_on(async { endpoint.connect_lazy() }))
             .max_decoding_message_size(128 << 20);
-        let temporal = Arc::new(Self { address, metrics_port, service, server: Some(server).into() });
+        let temporal = Arc::new(Self { address, metrics_port, service, server: server.into() });
         temporal.namespace("default").wait_until_usable();
         temporal
     }
 
     pub fn restart(&self) {
         let mut server = self.server.lock().unwrap();
-        server.as_mut().unwrap().kill();
-        server.as_mut().unwrap().start_again();
+        server.kill();
+        server.start_again();
     }
 
     pub fn namespace(self: &Arc<Self>, name: &str) -> Namespace {
