@@ -53,7 +53,7 @@ fn check_reports_every_problem_at_once_with_its_mend() {
     let scene = Scene::new(1);
     assert_has(
         &scene.cli(&["check"]).ok(),
-        &["Kafka answers", "has 1 partitions", "no poller for workflows"],
+        &["Kafka answers", "has 1 partition\n", "no poller for workflows"],
     );
     let looped = json!({"topics": ["absent", format!("{}.out", scene.name)], "accumulator": {"activity": {"name": "bill", "task_queue": "billing"}}});
     let scene = scene.with(json!({"routes": {"second": looped}}));

@@ -73,7 +73,8 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
             check_missing(cluster, topic, written, found);
             continue;
         };
-        found.ok(format_args!("the topic {topic} has {} partitions", info.partitions));
+        let ending = if info.partitions == 1 { "" } else { "s" };
+        found.ok(format_args!("the topic {topic} has {} partition{ending}", info.partitions));
         found.warn_if(
             info.replicas == 1 && brokers > 1,
             format_args!("the topic {topic} has one replica on a cluster of {brokers} brokers, and is lost with that one"),
