@@ -1,6 +1,6 @@
 //! Questions to the cluster as a whole, put to whichever broker answers. These calls block.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use rdkafka::producer::Producer as _;
 
 use super::admin::{ClusterInfo, NewTopic, Request, Right, TopicInfo};
 use super::context::Trouble;
-use super::error::{Unanswered, code_of, needs_mending};
+use super::error::{Unanswered, code_of, is_of_a_move, needs_mending};
 use super::{Context, Isolation, Partition, Producer, TIMEOUT, TopicSettings, clients};
 use crate::config::{self, Inputs};
 use crate::telemetry::lock;
@@ -36,6 +36,8 @@ struct Brokers {
     listed: Vec<i32>,
     /// None leaves it to librdkafka, which may have found brokers that are not listed here yet.
     chosen: Option<i32>,
+    /// By group: the one that last answered for it.
+    coordinators: HashMap<String, i32>,
 }
 
 impl Brokers {
@@ -164,14 +166,38 @@ impl Cluster {
         self.ask(|request| request.topic_rights(topic))
     }
 
-    /// None where the broker does not say.
+    /// Tries the brokers in turn, since librdkafka's own search aborts the process if it outlasts its request.
+    /// None where no broker coordinates the group.
+    fn ask_coordinator<T>(
+        &self,
+        group: &str,
+        request: impl Fn(Request) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        let mut brokers = self.info()?.brokers;
+        let last = lock(&self.brokers).coordinators.get(group).copied();
+        brokers.sort_by_key(|id| Some(*id) != last);
+        let mut outcome = Ok(None);
+        for id in brokers {
+            match request(Request { client: &self.client, broker: Some(id), timeout: TIMEOUT }) {
+                Err(error) if error.is::<Unanswered>() => outcome = Err(error),
+                Err(error) if code_of(&error).is_some_and(is_of_a_move) => {}
+                answer => {
+                    lock(&self.brokers).coordinators.insert(group.into(), id);
+                    return answer;
+                }
+            }
+        }
+        outcome
+    }
+
+    /// None where the brokers do not say.
     pub fn group_rights(&self, group: &str) -> Result<Option<Vec<Right>>> {
-        Request { client: &self.client, broker: None, timeout: TIMEOUT }.group_rights(group)
+        self.ask_coordinator(group, |request| request.group_rights(group))
     }
 
     /// Those of all its members. None unless the group is stable.
     pub fn assigned_partitions(&self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
-        Request { client: &self.client, broker: None, timeout: TIMEOUT }.assigned_partitions(group)
+        self.ask_coordinator(group, |request| request.assigned_partitions(group))
     }
 
     fn describe_existing(&self, topic: &str) -> Result<TopicInfo> {
