@@ -26,8 +26,7 @@ fn on_msk(aws: &Aws) -> (Scene, KafkaProxy) {
         let Some(token) = login.split('\x01').find_map(|part| part.strip_prefix("auth=Bearer ")) else {
             return login.into();
         };
-        let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
-        let answer = client.get(format!("{url}/_/msk/{token}")).send().and_then(|answer| answer.text());
+        let answer = HTTP.get(format!("{url}/_/msk/{token}")).send().and_then(|answer| answer.text());
         login.replace(token, &answer.unwrap_or_default())
     });
     scene.environment = aws.place();

@@ -113,8 +113,7 @@ fn text_and_bytes_are_recognised() {
 fn avro_is_read_through_the_registry_and_asks_for_one() {
     let schema = json!({"type": "record", "name": "Line", "fields": [{"name": "order_id", "type": "int"}, {"name": "event_id", "type": "int"}]});
     let registry = services(&[]);
-    let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
-    let registration = client.post(format!("{}/subjects/lines-value/versions", registry.url()));
+    let registration = HTTP.post(format!("{}/subjects/lines-value/versions", registry.url()));
     let answer: Value =
         registration.json(&json!({"schema": schema.to_string()})).send().unwrap().json().unwrap();
     let id = answer["id"].as_u64().unwrap() as u8;

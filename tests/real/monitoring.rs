@@ -86,11 +86,10 @@ pub fn every_panel_gets_data(addresses: &[String]) {
     let maps = of_kind(&manifests, "ConfigMap");
     let dashboard = maps.iter().find_map(|map| map["data"]["release-name-weir.json"].as_str()).unwrap();
     let dashboard: Value = serde_json::from_str(dashboard).unwrap();
-    let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
     for panel in dashboard["panels"].as_array().unwrap() {
         let query = panel["targets"][0]["expr"].as_str().unwrap().replace("$__rate_interval", "1m");
         wait_for(&format!("the panel {} has data", panel["title"]), || {
-            let request = client.post(format!("http://{address}/api/v1/query")).form(&[("query", &query)]);
+            let request = HTTP.post(format!("http://{address}/api/v1/query")).form(&[("query", &query)]);
             let answer: Value = request.send().ok()?.json().ok()?;
             answer["data"]["result"]
                 .as_array()?

@@ -8,7 +8,7 @@ fn scripted(answers: Value) -> (Scene, Process) {
     let scene = Scene::new(1).with(json!({"schema_registry": {"url": registry.url()}}));
     let scene = scene.route(json!({"format": "avro", "item_key": null}));
     let body = answers.to_string().replace("TOPIC", &scene.name);
-    let sent = reqwest::blocking::Client::new().post(format!("{}/answers", registry.url())).body(body).send();
+    let sent = HTTP.post(format!("{}/answers", registry.url())).body(body).send();
     sent.unwrap().error_for_status().unwrap();
     (scene, registry)
 }

@@ -303,9 +303,8 @@ fn a_bad_record_among_set_aside_ones_is_one_dead_letter_also_after_a_restart() {
 fn groups_catch_up_past_records_whose_schemas_the_registry_denies() {
     let registry = services(&[]);
     let schema = json!({"type": "record", "name": "R", "fields": [{"name": "pad", "type": "string"}]});
-    let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
     let url = format!("{}/subjects/r/versions", registry.url());
-    client.post(url).json(&json!({"schema": schema.to_string()})).send().unwrap().error_for_status().unwrap();
+    HTTP.post(url).json(&json!({"schema": schema.to_string()})).send().unwrap().error_for_status().unwrap();
     let route =
         json!({"format": "avro", "group_key": "key", "item_key": null, "signal": {"max_bytes": "32KiB"}});
     let scene = Scene::new(1)

@@ -122,7 +122,6 @@ pub fn address_of(pod: &Value) -> String {
 
 /// The sum of a metric's series over some pods. One that does not answer adds nothing.
 pub fn metric(pods: &[Value], name: &str) -> i64 {
-    let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
-    let scrape = |pod| client.get(format!("http://{}/metrics", address_of(pod))).send().ok()?.text().ok();
+    let scrape = |pod| HTTP.get(format!("http://{}/metrics", address_of(pod))).send().ok()?.text().ok();
     pods.iter().filter_map(scrape).map(|text| process::sum_of(&text, name, "")).sum()
 }

@@ -33,6 +33,11 @@ pub use temporal::{Namespace, Run, TemporalServer};
 static PATIENCE: LazyLock<Duration> =
     LazyLock::new(|| Duration::from_secs(setting("TEST_PATIENCE_SECONDS", 180)));
 
+/// One for all, since making one reads the system's certificates. It keeps no connection, as servers come and go.
+pub static HTTP: LazyLock<reqwest::blocking::Client> = LazyLock::new(|| {
+    reqwest::blocking::Client::builder().no_proxy().pool_max_idle_per_host(0).build().unwrap()
+});
+
 pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }

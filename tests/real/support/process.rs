@@ -4,7 +4,7 @@ use std::process::{Child, Command, Stdio};
 
 use tempfile::NamedTempFile;
 
-use super::{repository, tool, wait_for};
+use super::{HTTP, repository, tool, wait_for};
 
 pub struct Process {
     child: Child,
@@ -127,8 +127,7 @@ impl Process {
     }
 
     pub fn get(&self, path: &str) -> (u16, String) {
-        let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
-        let response = client.get(format!("{}{path}", self.url())).send().unwrap();
+        let response = HTTP.get(format!("{}{path}", self.url())).send().unwrap();
         (response.status().as_u16(), response.text().unwrap())
     }
 

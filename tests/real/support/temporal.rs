@@ -20,7 +20,7 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::*;
 use tonic::transport::{Channel, Endpoint};
 
 use super::engine::{Place, Server, TEMPORAL, uses_oldest_servers};
-use super::{Finished, Value, block_on, finish, free_port, tool, wait_for, wait_until};
+use super::{Finished, HTTP, Value, block_on, finish, free_port, tool, wait_for, wait_until};
 
 /// Each namespace leaves workers, timers and metrics behind, which slow the server down for all later tests.
 const SCENES_A_SERVER: usize = 20;
@@ -220,9 +220,8 @@ impl Namespace {
     }
 
     fn frontend_count(&self, metric: &str, label: &str) -> u64 {
-        let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
         let url = format!("http://127.0.0.1:{}/metrics", self.server.metrics_port);
-        let text = wait_for("Temporal gives its metrics", || client.get(&url).send().ok()?.text().ok());
+        let text = wait_for("Temporal gives its metrics", || HTTP.get(&url).send().ok()?.text().ok());
         let (start, namespace) = (format!("{metric}{{"), format!("namespace=\"{}\"", self.name));
         let labels = [namespace.as_str(), "service_name=\"frontend\"", label];
         let series =
