@@ -101,7 +101,10 @@ macro_rules! call {
     ($namespace:ident.$method:ident($request:ident { $($field:ident: $value:expr),* })) => {{
         #[allow(clippy::needless_update, reason = "most requests leave fields out")]
         let request = $request { namespace: $namespace.name.clone(), $($field: $value,)* ..Default::default() };
-        block_on($namespace.server.service.clone().$method(request)).map(tonic::Response::into_inner)
+        let send = || block_on($namespace.server.service.clone().$method(request.clone()));
+        // The server ends each connection after five minutes, and a call that meets that end is not sent.
+        let was_not_sent = |status: &tonic::Status| status.message() == "operation was canceled";
+        send().or_else(|status| if was_not_sent(&status) { send() } else { Err(status) }).map(tonic::Response::into_inner)
     }};
 }
 
