@@ -171,6 +171,7 @@ impl Cluster {
     fn ask_coordinator<T>(
         &self,
         group: &str,
+        timeout: Duration,
         request: impl Fn(Request) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let mut brokers = self.info()?.brokers;
@@ -178,7 +179,7 @@ impl Cluster {
         brokers.sort_by_key(|id| Some(*id) != last);
         let mut outcome = Ok(None);
         for id in brokers {
-            match request(Request { client: &self.client, broker: Some(id), timeout: TIMEOUT }) {
+            match request(Request { client: &self.client, broker: Some(id), timeout }) {
                 Err(error) if error.is::<Unanswered>() => outcome = Err(error),
                 Err(error) if code_of(&error).is_some_and(is_of_a_move) => {}
                 answer => {
@@ -192,12 +193,13 @@ impl Cluster {
 
     /// None where the brokers do not say.
     pub fn group_rights(&self, group: &str) -> Result<Option<Vec<Right>>> {
-        self.ask_coordinator(group, |request| request.group_rights(group))
+        self.ask_coordinator(group, TIMEOUT, |request| request.group_rights(group))
     }
 
     /// Those of all its members. None unless the group is stable.
     pub fn assigned_partitions(&self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
-        self.ask_coordinator(group, |request| request.assigned_partitions(group))
+        // While a request waits for a broker that is down, librdkafka reconnects with no pause.
+        self.ask_coordinator(group, FIRST_TRY, |request| request.assigned_partitions(group))
     }
 
     fn describe_existing(&self, topic: &str) -> Result<TopicInfo> {
