@@ -65,7 +65,7 @@ soak:
 	scripts/tools temporal python kafka
 	cargo build --locked --release
 	SOAK_SECONDS=$$(($(SOAK_MINUTES) * 60)) SOAK_RATE=$(SOAK_RATE) TEST_PATIENCE_SECONDS=600 \
-		WEIR_BINARY=$(CURDIR)/target/release/weir cargo test --locked --test real -- --nocapture soak::
+		WEIR_BINARY=$(CURDIR)/target/release/weir cargo test --locked --test real -- --ignored --nocapture soak::
 
 # BENCH_ARGS="--rounds 1 weir limit" runs a part.
 bench:

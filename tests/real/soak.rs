@@ -1,4 +1,4 @@
-//! Random faults under load. `make soak` runs this for long, and `make test` for a moment.
+//! Random faults under load. `make soak` runs this.
 
 use std::collections::BTreeMap;
 use std::iter::repeat_n;
@@ -36,6 +36,7 @@ const LIFE_STEPS: [(usize, &str); 5] =
 const UNKNOWN_EVERY: usize = 20;
 
 #[test]
+#[ignore = "takes long"]
 fn random_faults_break_no_promise() {
     let seconds = setting("SOAK_SECONDS", 25);
     let rate = setting("SOAK_RATE", 200) as usize;
