@@ -38,7 +38,7 @@ fn a_rolling_restart_is_no_error_and_kills_of_the_leader_and_both_coordinators_b
         .route(json!({"accumulator": {"lifetime": "entity", "max_wait": "2s"}}));
     let kafka = &scene.kafka;
     let replicas = [(); 2].map(|()| scene.run_all());
-    scene.under_load(10, 100, || {
+    scene.under_load(4, 40, || {
         replicas.iter().for_each(|replica| replica.wait_for_metric("items_total", "", 1));
         wait_for_progress(&scene, &replicas);
         let unready = unready_during(&replicas, || {

@@ -79,7 +79,7 @@ pub fn start(node: usize, cluster: &[Ports], settings: &[&str]) -> Server {
         false => ("kafka", "--add-scram 'SCRAM-SHA-512=[name=weir,password=correct-horse]'"),
     };
     let script = format!(
-        r#"java="java -Xmx1g -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
+        r#"java="java -Xmx1g -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xverify:none -Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
         [ -f {}/data/meta.properties ] ||
             $java -cp "$0/*" kafka.tools.StorageTool format -t d2Vpci10ZXN0cy1rYWZrYQ -c "$1" {user} &&
             exec $java -cp "$0/*" kafka.Kafka "$1""#,
