@@ -22,6 +22,8 @@ from trials import Figures
 
 MILLION = 1_000_000
 BRIDGES = ["per-event", "batching", "weir", "limit"]
+# The trials whose names begin so take minutes, or give counts that do not drift with the machine.
+RUN_ONCE = ("orders", "stuck", "burst", "idle", "streams", "mirrored", "away", "large")
 
 # What is compared, the figure, the trial, what it is divided by, and the target.
 RATIOS = [
@@ -112,7 +114,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the trials to run; by default all")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--once", nargs="+", default=[], metavar="NAME", help="trials to leave out of later rounds")
+    parser.add_argument(
+        "--once",
+        nargs="*",
+        default=[name for name in all_trials("") if name.startswith(RUN_ONCE)],
+        metavar="NAME",
+        help="trials to leave out of later rounds; by default the long ones",
+    )
     parser.add_argument("--plot", type=Path, help="an SVG file to draw the backlog's rates in")
     arguments = parser.parse_args()
     if unknown := {*arguments.names, *arguments.once} - set(all_trials("")):
