@@ -12,7 +12,7 @@ use rdkafka::producer::Producer as _;
 use super::admin::{ClusterInfo, NewTopic, Request, Right, TopicInfo};
 use super::context::Trouble;
 use super::error::{Unanswered, code_of, is_of_a_move, needs_mending};
-use super::{Context, Isolation, Partition, Producer, TIMEOUT, TopicSettings, clients};
+use super::{Context, Isolation, Partition, Producer, Reader, TIMEOUT, TopicSettings, clients};
 use crate::config::{self, Inputs};
 use crate::telemetry::lock;
 
@@ -193,7 +193,14 @@ impl Cluster {
 
     /// None where the brokers do not say.
     pub fn group_rights(&self, group: &str) -> Result<Option<Vec<Right>>> {
-        self.ask_coordinator(group, TIMEOUT, |request| request.group_rights(group))
+        let ask = || self.ask_coordinator(group, TIMEOUT, |request| request.group_rights(group));
+        if let Some(rights) = ask()? {
+            return Ok(Some(rights));
+        }
+        // A new cluster has no coordinator until a consumer asks for one. The answer is of no interest.
+        let any = Partition { topic: "__consumer_offsets".into(), index: 0 };
+        let _ = Reader::new(&self.settings, group)?.committed(&[any]);
+        ask()
     }
 
     /// Those of all its members. None unless the group is stable.
