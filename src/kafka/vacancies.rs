@@ -3,6 +3,7 @@
 //! librdkafka joins again when the topics that it sees change, but assigns what the coordinator sees. A coordinator
 //! that hears of a topic or partition a moment later leaves it out until the next rebalance, which may never come.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -53,7 +54,7 @@ impl Vacancies {
         let Some(Ok(look)) = finished.and_then(FutureExt::now_or_never) else { return false };
         self.look_at = Instant::now() + LOOK_INTERVAL;
         let Some(partition) = self.streak.add(look) else { return false };
-        tracing::warn!(group = self.group, "{partition} has no owner; joining the group again");
+        tracing::warn!(group = self.group, "{partition} seems to have no owner; joining the group again");
         true
     }
 }
@@ -68,7 +69,12 @@ fn look(cluster: &Cluster, group: &str, topics: &[String], owned: usize) -> Resu
     if owned >= partitions.len() {
         return Ok(Look::AllOwned);
     }
-    let Some(assigned) = cluster.assigned_partitions(group)? else { return Ok(Look::Unknown) };
+    let assigned = match cluster.assigned_partitions(group) {
+        Ok(Some(assigned)) => assigned,
+        // A member with nothing to give up loses little by asking again.
+        Err(_) if owned == 0 => BTreeSet::new(),
+        _ => return Ok(Look::Unknown),
+    };
     let vacant = partitions.into_iter().find(|partition| !assigned.contains(partition));
     Ok(vacant.map_or(Look::AllOwned, Look::Vacant))
 }

@@ -39,7 +39,7 @@ fn a_mirror_that_was_given_no_shard_asks_again() {
     let _others = scene.run("bridge,worker");
     scene.send(2, 10);
     check(&scene);
-    assert_has(&mirror.log(), &["checkpoints[0] has no owner"]);
+    assert_has(&mirror.log(), &["checkpoints[0] seems to have no owner"]);
 }
 
 #[test]
@@ -54,5 +54,5 @@ fn a_route_that_was_given_only_one_of_its_topics_asks_again_and_repeats_nothing(
     scene.kafka.produce(&known, scene.events_of(vec!["early".into(); 10]));
     scene.send(2, 10);
     check(&scene);
-    assert_has(&bridge.log(), &["[0] has no owner"]);
+    assert_has(&bridge.log(), &["[0] seems to have no owner"]);
 }
