@@ -19,6 +19,9 @@ fn mirror_orders(clock: &str) -> Scene {
     weir[0].wait_for_log("to_check");
     pace(&scene, Duration::from_millis(500), (0..5).map(|_| scene.events(ORDERS, ORDERS)).collect(), |_| {});
     check_mirror(&scene.stream("status", 3 * ORDERS));
+    // A slow server splits an order on the arrival clock, whose first part then has three events too.
+    check_histories(&scene);
+    scene.temporal.wait_until_all_closed();
     check_batches(&scene, worker.stdout().lines());
     scene.temporal.wait_for_calls_to_fall_to(10);
     scene
