@@ -1,7 +1,7 @@
 //! A Temporal dev server, and a namespace on it for each test.
 
 use std::process::Command;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use temporalio_common::protos::temporal::api::common::v1::{
@@ -19,11 +19,17 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::workflow_serv
 use temporalio_common::protos::temporal::api::workflowservice::v1::*;
 use tonic::transport::{Channel, Endpoint};
 
-use super::engine::{Place, Server, TEMPORAL, uses_oldest_servers};
+use super::engine::{Place, Server, TEMPORAL, Watcher, uses_oldest_servers};
 use super::{Finished, HTTP, Value, block_on, finish, free_port, tool, wait_for, wait_until};
 
 /// Each namespace leaves workers, timers and metrics behind, which slow the server down for all later tests.
 const SCENES_A_SERVER: usize = 20;
+
+struct Pooled {
+    _watcher: Watcher,
+    temporal: Arc<TemporalServer>,
+    scenes: usize,
+}
 
 pub struct TemporalServer {
     pub address: String,
@@ -33,16 +39,22 @@ pub struct TemporalServer {
 }
 
 impl TemporalServer {
-    /// It stops when no test holds it.
+    /// One that no other test uses meanwhile: a dev server has one database connection, which a busy test would hog.
     pub fn shared() -> Arc<Self> {
-        static CURRENT: Mutex<(Weak<TemporalServer>, usize)> = Mutex::new((Weak::new(), 0));
-        let (current, uses) = &mut *CURRENT.lock().unwrap_or_else(PoisonError::into_inner);
-        let temporal = current.upgrade().filter(|_| *uses < SCENES_A_SERVER).unwrap_or_else(|| {
-            *uses = 0;
-            Self::start(false, &[])
+        static POOL: Mutex<Vec<Pooled>> = Mutex::new(Vec::new());
+        let is_free = |pooled: &Pooled| Arc::strong_count(&pooled.temporal) == 1;
+        let free = {
+            let mut pool = POOL.lock().unwrap();
+            pool.iter().position(is_free).map(|index| pool.swap_remove(index))
+        };
+        let mut pooled = free.filter(|pooled| pooled.scenes < SCENES_A_SERVER).unwrap_or_else(|| {
+            let temporal = Self::start(false, &[]);
+            let watcher = temporal.server.lock().unwrap().watch();
+            Pooled { temporal, scenes: 0, _watcher: watcher }
         });
-        *current = Arc::downgrade(&temporal);
-        *uses += 1;
+        pooled.scenes += 1;
+        let temporal = pooled.temporal.clone();
+        POOL.lock().unwrap().push(pooled);
         temporal
     }
 
