@@ -27,7 +27,7 @@ def activity_away(brokers: str, **worker: object) -> Figures:
         rig.weir("bridge", brokers, server.address, route) as bridge,
     ):
         began = time.monotonic()
-        rig.wait_until(lambda: bridge.metric("items_total") == work.events, pause=0.5)
+        rig.wait_until(lambda: bridge.delivered() == work.events, pause=0.5)
         rig.wait_until(lambda: weir.metric("worker_batches_waiting") == GROUPS, pause=0.5)
         replays = weir.metric("worker_replays_total") / bridge.metric("signals_total")
         taken_in = time.monotonic()

@@ -192,6 +192,10 @@ class Weir:
         with urllib.request.urlopen(f"http://127.0.0.1:{self.port}/metrics") as response:
             return sum(map(float, re.findall(rf"^weir_{name}{{.*}} (\S+)$", response.read().decode(), re.MULTILINE)))
 
+    def delivered(self) -> float:
+        """The items of a call that timed out and still landed count as skipped."""
+        return self.metric("items_total") + self.metric("records_skipped_total")
+
     def peak_megabytes(self) -> float:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6

@@ -101,7 +101,7 @@ def python_bridge(name: str, work: Backlog) -> Figures:
 def weir_bridge(work: Backlog, on_disk: bool = False, **route: object) -> Figures:
     with rig.temporal(on_disk) as address:
         with rig.weir("bridge", work.brokers, address, {"topics": [work.topic], **route}) as weir:
-            rig.wait_until(lambda: weir.metric("items_total") >= work.events, pause=0.5)
+            rig.wait_until(lambda: weir.delivered() >= work.events, pause=0.5)
             own = {"cpu_us": rig.cpu_seconds(weir.process) / work.events * 1e6, "peak_mb": weir.peak_megabytes()}
         return {**arrivals(address, work), **own}
 

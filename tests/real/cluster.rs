@@ -156,7 +156,7 @@ fn the_heaviest_backlog_fits_the_charts_memory_limits() {
         assert_eq!(limit, wanted.replace("1Gi", "1024Mi"), "the kernel enforces the limit");
     }
     wait_until("every group waits for its activity", || {
-        metric(&pods, "items_total") >= events as i64
+        metric(&pods, "items_total") + metric(&pods, "records_skipped_total") >= events as i64
             && metric(&pods, "worker_batches_waiting") >= groups as i64
     });
     let python = scene.python_worker();

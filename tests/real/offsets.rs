@@ -99,7 +99,7 @@ fn behind_a_held_record() -> (Scene, Arc<StaleLeader>, KafkaProxy, Process) {
     scene.wait_for_commit();
     scene.send(1, 1);
     scene.produce(scene.events_of((0..20).map(|_| "other".into())));
-    bridge.wait_for_metric("items_total", "", 30);
+    bridge.wait_for_delivered(30);
     (scene.route(json!({"signal": {"rate": 4}})), leader, proxy, bridge)
 }
 

@@ -260,7 +260,7 @@ fn retention_that_nears_set_aside_records_is_a_problem_before_they_are_lost() {
     let _worker = scene.python_worker();
     scene.wait_for_commit();
     wait_until("all is delivered or counted as lost", || {
-        bridge.metric("items_total", "") + bridge.metric("records_lost_total", "") == 200
+        bridge.delivered() + bridge.metric("records_lost_total", "") == 200
     });
 }
 
@@ -280,7 +280,7 @@ fn set_aside_records_are_delivered_where_their_workflow_id_has_changed_meanwhile
     let scene = scene.route(json!({"workflow": {"id": "renamed-{group}"}, "guard": {"max_events": 9000}}));
     let bridge = scene.run("bridge");
     let left = 210 - scene.committed();
-    bridge.wait_for_metric("items_total", "", left);
+    bridge.wait_for_delivered(left);
     scene.wait_for_commit();
 }
 
@@ -322,6 +322,6 @@ fn groups_catch_up_past_records_whose_schemas_the_registry_denies() {
     let bridge = scene.run("bridge");
     scene.wait_for_commit();
     bridge.wait_for_metric("records_refetched_total", "", 50);
-    assert_eq!(bridge.metric("items_total", ""), 200);
+    assert_eq!(bridge.delivered(), 200);
     assert_eq!(scene.dead_letters().until_end().len(), 10);
 }

@@ -20,7 +20,7 @@ fn early_records_wait_in_order_through_a_crash_and_hold_up_no_neighbour() {
     (0..5).for_each(|group| start(&scene, &format!("g{group}")));
     scene.send(5, 50);
     let bridge = scene.run("bridge");
-    bridge.wait_for_metric("items_total", "", 50);
+    bridge.wait_for_delivered(50);
     bridge.wait_for_metric("missing_workflows", "", 1);
     let status: Value = serde_json::from_str(&bridge.get("/status.json").1).unwrap();
     assert_eq!(

@@ -8,9 +8,7 @@ fn a_backlog_of_many_times_the_workers_memory_is_taken_in_with_few_replays() {
     const GROUPS: usize = 40;
     const MEMORY: i64 = 8 << 20;
     let activity = json!({"name": "record", "task_queue": "python"});
-    // The shared server, grown large by the other tests, times calls out under this load.
-    let scene = Scene::on(Kafka::shared(), TemporalServer::start(false, &[]), 1);
-    let scene = scene.padded(30_000).with(json!({"worker": {"memory": MEMORY}})).route(
+    let scene = Scene::new(1).padded(30_000).with(json!({"worker": {"memory": MEMORY}})).route(
         json!({"signal": {"max_bytes": 1}, "accumulator": {"max_bytes": "256KiB", "activity": activity}}),
     );
     scene.send(GROUPS, 25 * GROUPS);
@@ -18,7 +16,7 @@ fn a_backlog_of_many_times_the_workers_memory_is_taken_in_with_few_replays() {
     let mut peak = 0;
     wait_until("each group's first batch waits, with all its other items behind it", || {
         peak = peak.max(worker.metric("worker_memory_bytes", "cache"));
-        bridge.metric("items_total", "") == 25 * GROUPS as i64
+        bridge.delivered() == 25 * GROUPS as i64
             && worker.metric("worker_batches_waiting", "") == GROUPS as i64
     });
     // The polls that are open when it fills may each bring one more run, of an eighth of it. All 40 are five times it.

@@ -141,6 +141,16 @@ impl Process {
         sum_of(&self.get("/metrics").1, name, label)
     }
 
+    /// Items in Temporal. Those of a call that timed out and still landed count as already delivered.
+    pub fn delivered(&self) -> i64 {
+        self.metric("items_total", "") + self.metric("records_skipped_total", "already_delivered")
+    }
+
+    #[track_caller]
+    pub fn wait_for_delivered(&self, least: i64) {
+        wait_for(&format!("{least} items are delivered"), || (self.delivered() >= least).then_some(()));
+    }
+
     #[track_caller]
     pub fn wait_for_metric(&self, name: &str, label: &str, least: i64) {
         wait_for(&format!("{name} {label} reaches {least}"), || {
