@@ -62,7 +62,10 @@ fn the_neighbours_of_a_group_stuck_with_200_mb_all_come_and_a_restart_leaves_the
         wait_for("all runs are listed", || Some(scene.temporal.runs()).filter(|runs| runs.len() == 201));
     assert!(runs.iter().all(|run| run.workflow_id == "accumulator-stuck" || items_of(run) == 5));
     let signals = runs.iter().map(|run| run.signals().count() as u64).sum::<u64>();
-    wait_until("the server has counted one action for each signal", || scene.temporal.actions() == signals);
+    // A call that timed out may have landed and not been counted.
+    wait_until("the server has counted one action for each signal", || {
+        scene.temporal.actions().abs_diff(signals) <= bridge.metric("call_errors_total", "") as u64
+    });
 
     wait_until("the lag is the stuck group's alone", || bridge.metric("main_lag_records", "") == 0);
     assert!(bridge.metric("lag_records", "") > 2500 && bridge.metric("buffer_bytes", "") < 64 << 20);
