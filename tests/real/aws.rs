@@ -16,7 +16,7 @@ fn behind_logins(login: impl Fn(&str) -> String + Send + Sync + 'static) -> (Sce
     });
     let proxy = KafkaProxy::changing_logins(&KAFKA.sasl_brokers, login);
     let kafka = json!({"brokers": proxy.address, "properties": {"security.protocol": "SASL_PLAINTEXT"}});
-    (Scene::on(KAFKA.clone(), TemporalServer::shared(), 1).with(json!({"kafka": kafka})), proxy)
+    (Scene::on(KAFKA.clone(), TemporalServer::own(), 1).with(json!({"kafka": kafka})), proxy)
 }
 
 /// The broker gets a token only for one that is the same as AWS's signer makes.

@@ -32,7 +32,7 @@ fn unready_during(replicas: &[Process], act: impl FnOnce() + Send) -> Vec<String
 
 #[test]
 fn a_rolling_restart_is_no_error_and_kills_of_the_leader_and_both_coordinators_break_no_promise() {
-    let scene = Scene::on(Kafka::cluster(3, &[]), TemporalServer::shared(), 6)
+    let scene = Scene::on(Kafka::cluster(3, &[]), TemporalServer::own(), 6)
         .spread()
         .with(json!({"kafka": {"properties": {"session.timeout.ms": 15_000}}}))
         .route(json!({"accumulator": {"lifetime": "entity", "max_wait": "2s"}}));

@@ -20,7 +20,7 @@ pub fn consumer_protocol() -> Value {
 
 fn scene(partitions: i32) -> Scene {
     static KAFKA: LazyLock<Arc<Kafka>> = LazyLock::new(|| Kafka::cluster(1, &SHORT_SESSIONS).share());
-    Scene::on(KAFKA.clone(), TemporalServer::shared(), partitions)
+    Scene::on(KAFKA.clone(), TemporalServer::own(), partitions)
 }
 
 #[test]

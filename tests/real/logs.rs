@@ -159,7 +159,7 @@ fn records_lost_to_retention_are_reported_with_their_range() {
 #[test]
 fn a_topic_that_is_missing_just_while_the_group_forms_is_read_when_it_is_back() {
     let scene =
-        Scene::on(Kafka::cluster(1, &["group.initial.rebalance.delay.ms=5000"]), TemporalServer::shared(), 1);
+        Scene::on(Kafka::cluster(1, &["group.initial.rebalance.delay.ms=5000"]), TemporalServer::own(), 1);
     let weir = scene.run("bridge,worker,mirror");
     let group_is = |state: &str| {
         let groups = scene.kafka.admin.inner().fetch_group_list(Some(&scene.group()), TIMEOUT);

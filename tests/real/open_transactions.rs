@@ -19,7 +19,7 @@ fn publish_and_check(scene: &Scene, published: &mut u64) {
 }
 
 fn copies_once_after_losing_markers(in_output: bool, in_checkpoints: bool) {
-    let scene = Scene::on(Kafka::own(), TemporalServer::shared(), 1)
+    let scene = Scene::on(Kafka::own(), TemporalServer::own(), 1)
         .mirror(json!({"query": "TaskQueue = 'python'", "checkpoint_partitions": 1}));
     let (output, checkpoints) = (format!("{}.out", scene.name), format!("weir.{}.checkpoints", scene.name));
     scene.kafka.create_topic(&output, 3, &[]);

@@ -6,7 +6,7 @@ use crate::support::*;
 #[test]
 fn kafka_restarts_under_load() {
     let scene =
-        Scene::on(Kafka::own(), TemporalServer::shared(), 3).route(json!({"accumulator": {"max_items": 50}}));
+        Scene::on(Kafka::own(), TemporalServer::own(), 3).route(json!({"accumulator": {"max_items": 50}}));
     let weir = scene.run_all();
     scene.under_load(10, 200, || {
         weir.wait_for_metric("mirror_events_total", "", 20);

@@ -15,7 +15,7 @@ fn scene() -> Scene {
         ];
         Kafka::cluster(1, &[&rules[..], &SHORT_SESSIONS].concat()).share()
     });
-    let scene = Scene::on(KAFKA.clone(), TemporalServer::shared(), 1);
+    let scene = Scene::on(KAFKA.clone(), TemporalServer::own(), 1);
     let properties = json!({
         "security.protocol": "SASL_SSL",
         "ssl.ca.location": certificates("ca.pem"),

@@ -216,7 +216,7 @@ fn a_group_that_publishes_into_a_stream_is_set_aside() {
 #[test]
 fn more_stuck_groups_than_a_note_can_name_hold_no_neighbour_up() {
     let kafka = Kafka::cluster(1, &["offset.metadata.max.bytes=512"]);
-    let scene = with_no_worker(Scene::on(kafka, TemporalServer::shared(), 1))
+    let scene = with_no_worker(Scene::on(kafka, TemporalServer::own(), 1))
         .route(json!({"guard": {"max_bytes": "1KiB"}, "signal": {"max_bytes": "4KiB"}}));
     let groups = (0..30).flat_map(|_| (0..20).map(|index| format!("stuck{index}")));
     scene.produce(scene.padded_events_of(groups, 1500));

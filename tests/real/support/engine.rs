@@ -1,7 +1,7 @@
 //! Runs a server in a container where a Docker engine answers, and else as a local process.
 
 use std::io::Write;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
 use tempfile::TempDir;
@@ -83,16 +83,6 @@ impl Place {
     }
 }
 
-/// Ends a server when the tests exit, unless it is dropped first. Statics never are, so a shell waits for its input to close.
-pub struct Watcher(Child);
-
-impl Drop for Watcher {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
 pub enum Server {
     Container(Box<Container<GenericImage>>),
     Local { running: Option<Process>, command: Box<Command>, folder: TempDir },
@@ -133,13 +123,9 @@ impl Server {
         Self::Container(request.start().unwrap().into())
     }
 
-    /// Keeps it until the tests exit.
+    /// Keeps it until the tests exit. Statics are never dropped, so a shell waits for its input to close.
     pub fn share(self) {
-        std::mem::forget((self.watch(), self));
-    }
-
-    pub fn watch(&self) -> Watcher {
-        let (clean_up, arguments) = match self {
+        let (clean_up, arguments) = match &self {
             Self::Container(container) => (r#"docker rm --force "$0""#, vec![container.id().to_owned()]),
             Self::Local { running, folder, .. } => (
                 r#"kill -9 "$0"; rm -rf "$1""#,
@@ -148,7 +134,8 @@ impl Server {
         };
         let mut watcher = Command::new("sh");
         watcher.arg("-c").arg(format!("trap '' INT; read _; {clean_up}")).args(arguments);
-        Watcher(watcher.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
+        watcher.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        std::mem::forget((watcher.spawn().unwrap(), self));
     }
 
     /// Runs a shell script in the server's folder.

@@ -131,6 +131,7 @@ impl Process {
         (response.status().as_u16(), response.text().unwrap())
     }
 
+    #[track_caller]
     pub fn ready(self) -> Self {
         wait_for("weir is ready", || (self.get("/readyz").0 == 200).then_some(()));
         self

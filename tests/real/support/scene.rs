@@ -69,7 +69,7 @@ pub(super) fn merge(into: &mut Value, patch: Value) {
 
 impl Scene {
     pub fn new(partitions: i32) -> Self {
-        Self::on(Kafka::shared(), TemporalServer::shared(), partitions)
+        Self::on(Kafka::shared(), TemporalServer::own(), partitions)
     }
 
     pub fn on(kafka: Arc<Kafka>, temporal: Arc<TemporalServer>, partitions: i32) -> Self {

@@ -1,4 +1,4 @@
-//! A Temporal dev server, and a namespace on it for each test.
+//! A Temporal dev server, and a namespace on it.
 
 use std::process::Command;
 use std::sync::{Arc, Mutex};
@@ -19,17 +19,8 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::workflow_serv
 use temporalio_common::protos::temporal::api::workflowservice::v1::*;
 use tonic::transport::{Channel, Endpoint};
 
-use super::engine::{Place, Server, TEMPORAL, Watcher, uses_oldest_servers};
+use super::engine::{Place, Server, TEMPORAL, uses_oldest_servers};
 use super::{Finished, HTTP, Value, block_on, finish, free_port, tool, wait_for, wait_until};
-
-/// Each namespace leaves workers, timers and metrics behind, which slow the server down for all later tests.
-const SCENES_A_SERVER: usize = 20;
-
-struct Pooled {
-    _watcher: Watcher,
-    temporal: Arc<TemporalServer>,
-    scenes: usize,
-}
 
 pub struct TemporalServer {
     pub address: String,
@@ -39,26 +30,12 @@ pub struct TemporalServer {
 }
 
 impl TemporalServer {
-    /// One that no other test uses meanwhile: a dev server has one database connection, which a busy test would hog.
-    pub fn shared() -> Arc<Self> {
-        static POOL: Mutex<Vec<Pooled>> = Mutex::new(Vec::new());
-        let is_free = |pooled: &Pooled| Arc::strong_count(&pooled.temporal) == 1;
-        let free = {
-            let mut pool = POOL.lock().unwrap();
-            pool.iter().position(is_free).map(|index| pool.swap_remove(index))
-        };
-        let mut pooled = free.filter(|pooled| pooled.scenes < SCENES_A_SERVER).unwrap_or_else(|| {
-            let temporal = Self::start(false, &[]);
-            let watcher = temporal.server.lock().unwrap().watch();
-            Pooled { temporal, scenes: 0, _watcher: watcher }
-        });
-        pooled.scenes += 1;
-        let temporal = pooled.temporal.clone();
-        POOL.lock().unwrap().push(pooled);
-        temporal
+    /// Each test has one: a dev server starts in a second, and has one database connection for all its namespaces.
+    pub fn own() -> Arc<Self> {
+        Self::start(false, &[])
     }
 
-    /// One that a test may kill, or give limits of its own.
+    /// One that outlives a restart, or has limits of its own.
     pub fn start(keeps_data: bool, limits: &[&str]) -> Arc<Self> {
         let (place, port, metrics_port) = (Place::new(), free_port(), free_port());
         let mut arguments = format!(
