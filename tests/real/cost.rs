@@ -29,7 +29,7 @@ fn mirror_orders(clock: &str) -> Scene {
 
 #[test]
 fn a_mirrored_order_on_the_logs_clock_costs_two_actions() {
-    assert_eq!(mirror_orders("log").temporal.actions_without_retries(), 2 * ORDERS as u64);
+    mirror_orders("log").temporal.assert_actions(2 * ORDERS as u64);
 }
 
 #[test]
@@ -60,10 +60,12 @@ fn weirs_count_of_actions_is_the_servers() {
         |owner: &str| weir.metric("billable_actions_total", &format!(r#"{owner}="{}""#, scene.name)) as u64;
     let acks = scene.temporal.calls(Some("SignalWorkflowExecution"));
     assert!((1..=scene.temporal.queries() + acks).contains(&of("mirror")));
-    assert_eq!(of("route") + of("mirror"), scene.temporal.actions());
+    let (counted, billed) = (of("route") + of("mirror"), scene.temporal.actions());
+    // Only one side may know what became of a call that timed out.
+    assert!(counted.abs_diff(billed) <= scene.temporal.timeouts(), "{counted} counted, {billed} billed");
     let shown: Value = serde_json::from_str(&weir.get("/status.json").1).unwrap();
     let shown = shown["actions"].as_array().unwrap().iter().map(|row| row["count"].as_u64().unwrap());
-    assert_eq!(shown.sum::<u64>(), scene.temporal.actions());
+    assert_eq!(shown.sum::<u64>(), counted);
 }
 
 fn idle_publishers(count: usize, long_polls: usize) -> (Scene, Process, Process) {

@@ -66,12 +66,6 @@ fn handed_on(scene: &Scene, worker: &Process) -> Vec<usize> {
     json_lines(&output).iter().map(|batch| batch["items"].as_array().unwrap().len()).collect()
 }
 
-#[track_caller]
-fn assert_actions(scene: &Scene, expected: u64) {
-    wait_until("the server has counted the actions", || scene.temporal.actions_without_retries() >= expected);
-    assert_eq!(scene.temporal.actions_without_retries(), expected);
-}
-
 #[test]
 fn an_order_of_five_items_costs_two_actions_and_at_most_eight_calls() {
     const ORDERS: usize = 100;
@@ -85,9 +79,10 @@ fn an_order_of_five_items_costs_two_actions_and_at_most_eight_calls() {
         scene.temporal.calls(Some("RespondWorkflowTaskCompleted")) >= 2 * ORDERS as u64
     });
     let calls = scene.temporal.calls(None) - before;
-    assert!(calls <= 8 * ORDERS as u64, "{calls} calls");
+    // A call that times out is made again, after two that look whether it landed.
+    assert!(calls <= 8 * ORDERS as u64 + 3 * scene.temporal.timeouts(), "{calls} calls");
     assert_eq!(handed_on(&scene, &worker), [5; ORDERS]);
-    assert_actions(&scene, 2 * ORDERS as u64);
+    scene.temporal.assert_actions(2 * ORDERS as u64);
     record("log-clock-order", &scene.temporal.runs()[0]);
 }
 
@@ -109,7 +104,7 @@ fn a_crash_splits_no_order_and_lets_no_resend_through() {
         }
     });
     assert_eq!(handed_on(&scene, &worker), [10; 20]);
-    assert_actions(&scene, 40);
+    scene.temporal.assert_actions(40);
 }
 
 #[test]
@@ -122,7 +117,7 @@ fn yesterdays_bursts_a_minute_apart_are_two_batches_each() {
     let mut sizes = handed_on(&scene, &worker);
     sizes.sort();
     assert_eq!(sizes, [[2; 20], [3; 20]].concat());
-    assert_actions(&scene, 80);
+    scene.temporal.assert_actions(80);
 }
 
 #[test]

@@ -174,14 +174,20 @@ impl Namespace {
         self.frontend_count("action", "")
     }
 
-    /// Those actions, without the retries of activities whose tasks the server lost.
-    pub fn actions_without_retries(&self) -> u64 {
-        let retries = |event: HistoryEvent| match event.attributes {
-            Some(Attributes::ActivityTaskStartedEventAttributes(started)) => started.attempt as u64 - 1,
-            _ => 0,
-        };
-        let retries: u64 = self.runs().into_iter().flat_map(|run| run.events).map(retries).sum();
-        self.actions().saturating_sub(retries)
+    /// The calls that ran out of time, in any of the server's services. Long polls are not among them.
+    pub fn timeouts(&self) -> u64 {
+        let timed_out = |series: &str| series.contains("DeadlineExceeded") || series.contains("Canceled");
+        self.count("service_error_with_type", |series| timed_out(series) && !series.contains("Poll"))
+    }
+
+    /// A busy server bills retries of the activities whose tasks it lost, and not calls that timed out and still landed.
+    #[track_caller]
+    pub fn assert_actions(&self, expected: u64) {
+        let actions = || self.count("action", |series| !series.contains("activity_retry"));
+        wait_until(&format!("the server has counted {expected} actions"), || {
+            actions() + self.timeouts() >= expected
+        });
+        assert!(actions() <= expected, "{} actions, not {expected}", actions());
     }
 
     /// The calls so far, of one operation or of all, by the server's own count.
@@ -212,12 +218,16 @@ impl Namespace {
     }
 
     fn frontend_count(&self, metric: &str, label: &str) -> u64 {
+        self.count(metric, |series| series.contains("service_name=\"frontend\"") && series.contains(label))
+    }
+
+    fn count(&self, metric: &str, is_chosen: impl Fn(&str) -> bool) -> u64 {
         let url = format!("http://127.0.0.1:{}/metrics", self.server.metrics_port);
         let text = wait_for("Temporal gives its metrics", || HTTP.get(&url).send().ok()?.text().ok());
         let (start, namespace) = (format!("{metric}{{"), format!("namespace=\"{}\"", self.name));
-        let labels = [namespace.as_str(), "service_name=\"frontend\"", label];
-        let series =
-            text.lines().filter(|line| line.starts_with(&start) && labels.iter().all(|it| line.contains(it)));
+        let series = text
+            .lines()
+            .filter(|line| line.starts_with(&start) && line.contains(&namespace) && is_chosen(line));
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64).sum()
     }
 
