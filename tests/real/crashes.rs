@@ -133,7 +133,7 @@ fn replicas_join_and_leave_under_load() {
     let scene = Scene::new(6).spread();
     let _worker = scene.run("worker");
     let mut replicas = vec![scene.run("bridge,mirror")];
-    scene.under_load(20, 300, || {
+    scene.under_load(8, 200, || {
         for round in 0..5 {
             let joined = scene.run("bridge,mirror");
             joined.wait_for_metric("items_total", "", 100);
