@@ -27,7 +27,7 @@ test: $(if $(TESTS),,tools)
 	cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(TESTS)
 
 lint: tools
-	scripts/tools actionlint
+	scripts/tools linters
 	scripts/lint
 
 generate:
