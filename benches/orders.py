@@ -19,7 +19,7 @@ PROBE_SECONDS = 20
 # A rate is sustained if 99 orders in 100 are with the activity this soon after their window was due to close.
 LATENESS_SECONDS = 2
 # Orders a second. The search halves this range, by ratio, in each probe.
-LOWEST, HIGHEST, PROBES = 16.0, 128.0, 5
+LOWEST, HIGHEST, PROBES = 2.0, 128.0, 6
 
 
 def produce(brokers: str, topic: str, rate: float, orders: range) -> dict[str, float]:

@@ -27,6 +27,7 @@ TOOLS = HERE.parent / ".tools"
 WEIR = os.environ.get("WEIR_BINARY", str(HERE.parent / "target/release/weir"))
 PARTITIONS = 4
 MAX_RECORD_BYTES = 50_000_000
+PATIENCE_SECONDS = 900
 
 
 def free_port() -> int:
@@ -34,7 +35,7 @@ def free_port() -> int:
         return int(server.getsockname()[1])
 
 
-def wait_until(holds: Callable[[], object], pause: float = 0.1, seconds: float = 900) -> None:
+def wait_until(holds: Callable[[], object], pause: float = 0.1, seconds: float = PATIENCE_SECONDS) -> None:
     deadline = time.monotonic() + seconds
     while not holds():
         if time.monotonic() > deadline:

@@ -137,8 +137,9 @@ def main() -> int:
             try:
                 figures = known[name]()
             except (RuntimeError, TimeoutError) as error:
-                # A run takes an hour, so the other trials go on.
+                # A run takes hours, so the other trials go on.
                 failures.append(f"{name}: {error}")
+                print(time.strftime("%T"), "FAILED", failures[-1], file=sys.stderr)
                 continue
             results[name].append(figures)
             print(

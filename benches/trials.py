@@ -127,7 +127,8 @@ def whole_loop(side: str, work: Backlog) -> Figures:
                 processes.enter_context(contender(name, address, work, output=output, quiet_seconds=QUIET_SECONDS))
         values = []
         while count < work.events:
-            if (record := consumer.poll(120)) is None:
+            # No window closes until the whole backlog is in, which takes Python minutes on a slow machine.
+            if (record := consumer.poll(rig.PATIENCE_SECONDS)) is None:
                 raise RuntimeError(f"{side}: {count} of {work.events} events came out")
             values.append(record.value() or b"")
             count += values[-1].count(b'"item_id"')
