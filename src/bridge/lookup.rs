@@ -122,7 +122,8 @@ impl Search<'_> {
     async fn read_earlier_chains(&mut self) -> Result<(), CallError> {
         // The store may not know yet that a run has closed.
         let recent = format!("CloseTime >= {} OR ExecutionStatus = 'Running'", query_time(self.since));
-        for run_id in self.temporal.runs_of(self.workflow_id, &recent).await?.into_iter().rev() {
+        let mut runs = self.temporal.newest_runs_of(self.workflow_id, &recent);
+        while let Some(run_id) = runs.next().await? {
             if self.read_chain(run_id).await? {
                 break;
             }

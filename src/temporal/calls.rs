@@ -11,7 +11,7 @@ use super::api::query::v1::WorkflowQuery;
 use super::api::taskqueue::v1::{PollerInfo, TaskQueue};
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
-use super::{CALL_TIMEOUT, CallError, Cause, Deliverable, Temporal, Waking, backoff};
+use super::{CALL_TIMEOUT, CallError, Cause, Deliverable, Temporal, Waking};
 use crate::wire::Unreadable;
 use crate::wire::reference::is_reference;
 
@@ -20,7 +20,6 @@ const PROBED_WORKFLOW: &str = "weir-probe";
 const NO_WORKER_MS: i64 = 5_000;
 /// The server ends a long poll of a history after 20 seconds, by default.
 const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(70);
-const LONGEST_LIST_PAUSE: Duration = Duration::from_secs(2);
 
 type Answer<T> = Result<T, CallError>;
 
@@ -99,21 +98,6 @@ impl Description {
 /// Milliseconds since 1970, or 0 for none.
 pub fn millis(time: Option<prost_wkt_types::Timestamp>) -> i64 {
     time.map_or(0, |time| time.seconds * 1000 + i64::from(time.nanos) / 1_000_000)
-}
-
-/// Milliseconds since 1970, as a visibility query takes them.
-pub fn query_time(millis: i64) -> String {
-    format!("'{}'", chrono::DateTime::from_timestamp_millis(millis.max(0)).unwrap_or_default().to_rfc3339())
-}
-
-/// A visibility condition that holds for this ID, and perhaps for others, which the caller must drop.
-/// The server finds no ID that has a quote or a backslash, however it is escaped, so those go by their start.
-pub fn id_condition(workflow_id: &str) -> String {
-    match workflow_id.split_once(|c: char| c.is_control() || "'\"\\".contains(c)) {
-        None => format!("WorkflowId = '{workflow_id}'"),
-        Some(("", _)) => "WorkflowId IS NOT NULL".into(),
-        Some((start, _)) => format!("WorkflowId STARTS_WITH '{start}'"),
-    }
 }
 
 /// An empty run ID means the latest run.
@@ -261,55 +245,12 @@ impl Temporal {
             .map_err(|error| unreadable(Unreadable::cause_of(Some(&payload)), &format!(" ({error})")))
     }
 
-    /// One page of a visibility query, and the token of the next: empty after the last.
-    ///
-    /// Lists have a low rate limit, and to start again from the first page would meet it again. So a page is retried.
-    pub async fn list(
+    pub(super) async fn list_once(
         &self,
-        query: &str,
-        next_page_token: Vec<u8>,
-    ) -> Answer<(Vec<WorkflowExecutionInfo>, Vec<u8>)> {
-        let request = ListWorkflowExecutionsRequest {
-            query: query.into(),
-            page_size: 1000,
-            next_page_token,
-            ..Default::default()
-        };
-        let mut failures = 0;
-        loop {
-            let error = match call!(self.list_workflow_executions(request.clone())) {
-                Ok(page) => return Ok((page.executions, page.next_page_token)),
-                Err(error) => error,
-            };
-            failures += 1;
-            let tries = match error.cause {
-                Cause::Overloaded => 20,
-                Cause::Unreachable => 3,
-                _ => 1,
-            };
-            if failures >= tries {
-                return Err(error);
-            }
-            tokio::time::sleep(backoff(failures, LONGEST_LIST_PAUSE, &mut fastrand::Rng::new())).await;
-        }
-    }
-
-    /// The IDs of one workflow's listed runs that meet a condition, oldest first.
-    pub async fn runs_of(&self, workflow_id: &str, condition: &str) -> Answer<Vec<String>> {
-        let query = format!("{} AND ({condition})", id_condition(workflow_id));
-        let (mut runs, mut token) = (Vec::new(), Vec::new());
-        loop {
-            let (page, next_token) = self.list(&query, token).await?;
-            runs.extend(page.into_iter().filter_map(|run| {
-                let execution = run.execution.filter(|execution| execution.workflow_id == workflow_id)?;
-                Some((run.start_time.map(|time| (time.seconds, time.nanos)), execution.run_id))
-            }));
-            if next_token.is_empty() {
-                runs.sort();
-                return Ok(runs.into_iter().map(|(_, run_id)| run_id).collect());
-            }
-            token = next_token;
-        }
+        request: ListWorkflowExecutionsRequest,
+        timeout: Duration,
+    ) -> Answer<ListWorkflowExecutionsResponse> {
+        call!(self.list_workflow_executions(request), within timeout)
     }
 
     /// One page of a run's history, and the token of the next: empty after the last.

@@ -7,10 +7,12 @@ mod deliverable;
 mod error;
 mod freeze;
 mod frontends;
+mod lists;
 mod meter;
 mod pages;
 mod payloads;
 mod relay;
+mod runs;
 mod socket;
 mod storage;
 mod stored_count;
@@ -29,11 +31,12 @@ use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue, MetadataMap};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
 pub use call_rate::CallRate;
-pub use calls::{Description, id_condition, millis, query_time};
+pub use calls::{Description, millis};
 pub use codec::Codec;
 pub use deliverable::Deliverable;
 pub use error::{CallError, Cause};
 pub use freeze::Waking;
+pub use lists::{id_condition, query_time};
 pub use meter::{Counters, Meter};
 pub use pages::PageSize;
 pub use payloads::Turn;
@@ -43,6 +46,7 @@ pub use storage::{Owner, Storage};
 pub use succession::{Inheritance, Successor};
 
 use self::frontends::Frontends;
+use self::lists::Lists;
 use self::stored_count::StoredCount;
 use self::uploads::Uploads;
 use crate::config::{self, Compression};
@@ -58,6 +62,7 @@ type Service = api::workflowservice::v1::workflow_service_client::WorkflowServic
 pub struct Temporal {
     frontends: Frontends,
     shared: Arc<Shared>,
+    lists: Arc<Lists>,
     meter: Option<Arc<Meter>>,
     rate: Option<Arc<CallRate>>,
     turn: Option<Arc<Turn>>,
@@ -99,7 +104,14 @@ impl Temporal {
             stored_count: StoredCount::default(),
             options,
         };
-        Ok(Self { frontends, shared: shared.into(), meter: None, rate: None, turn: None })
+        Ok(Self {
+            frontends,
+            shared: shared.into(),
+            lists: Arc::default(),
+            meter: None,
+            rate: None,
+            turn: None,
+        })
     }
 
     /// It waits for that turn before it fetches a large payload.
@@ -107,8 +119,9 @@ impl Temporal {
         Self { turn: Some(turn.into()), ..self.clone() }
     }
 
+    /// Its lists wait for the meter, so they take turns of their own.
     pub fn metered(self, meter: Meter) -> Self {
-        Self { meter: Some(meter.into()), ..self }
+        Self { meter: Some(meter.into()), lists: Arc::default(), ..self }
     }
 
     /// Every call but a delivery waits for the rate. A delivery's caller takes its turn first.

@@ -10,6 +10,7 @@ import grpc
 from temporalio.api.workflowservice.v1 import (
     DescribeWorkflowExecutionResponse,
     GetSystemInfoResponse,
+    ListWorkflowExecutionsRequest,
     ListWorkflowExecutionsResponse,
 )
 
@@ -21,7 +22,10 @@ parser.add_argument("--as-1-24", action="store_true", help="answer as the server
 parser.add_argument("--read-only", action="store_true", help="refuse signals")
 parser.add_argument("--unlisted", type=Path, help="a file with `all` or a run's ID, which lists then leave out")
 parser.add_argument("--down", type=Path, help="a file with a pattern of the calls whose inner service is down")
+parser.add_argument("--hold-lists", type=Path, help="a file that makes lists wait for as long as it exists")
+parser.add_argument("--longest-page", type=int, help="a list that asks for more rows times out")
 arguments = parser.parse_args()
+held_lists = set()
 
 
 def as_1_24(method, answer):
@@ -42,6 +46,22 @@ def without_unlisted(answer):
     return ListWorkflowExecutionsResponse(executions=runs, next_page_token=page.next_page_token).SerializeToString()
 
 
+async def as_slow_store(request, context):
+    rows = ListWorkflowExecutionsRequest.FromString(request).page_size
+    if arguments.longest_page and rows > arguments.longest_page:
+        await context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "context deadline exceeded")
+    if arguments.hold_lists and arguments.hold_lists.exists():
+        held_lists.add(context)
+        print(f"lists held: {len(held_lists)}.", file=sys.stderr)
+        try:
+            while arguments.hold_lists.exists() and context.time_remaining() > 1:
+                await asyncio.sleep(0.05)
+        finally:
+            held_lists.remove(context)
+        if arguments.hold_lists.exists():
+            await context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "context deadline exceeded")
+
+
 class Forward(grpc.GenericRpcHandler):
     def __init__(self):
         self.channel = grpc.aio.insecure_channel(arguments.upstream, [("grpc.enable_http_proxy", 0)])
@@ -55,6 +75,8 @@ class Forward(grpc.GenericRpcHandler):
                 await context.abort(grpc.StatusCode.PERMISSION_DENIED, "Request unauthorized.")
             if arguments.down and re.search(arguments.down.read_text(), details.method):
                 await context.abort(grpc.StatusCode.UNAVAILABLE, "connection error: connection refused")
+            if details.method.endswith("/ListWorkflowExecutions"):
+                await as_slow_store(request, context)
             try:
                 answer = await self.channel.unary_unary(details.method)(request, timeout=context.time_remaining())
             except grpc.aio.AioRpcError as error:
