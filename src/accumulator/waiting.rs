@@ -22,6 +22,7 @@ const LOOK_LIFETIME: Duration = Duration::from_secs(60);
 /// From this age a stalled batch is named in the log, and one of each route at most this often.
 const NAMED_AFTER: Duration = Duration::from_secs(30);
 const SAMPLE_SIZE: usize = 20;
+const SAMPLED_FROM: usize = 1000;
 const SAMPLE_PAUSE: Duration = Duration::from_secs(1);
 const MAX_BATCHES: usize = 100_000;
 
@@ -108,12 +109,18 @@ impl Waiting {
             return;
         }
         let query = format!("WorkflowType = '{ACCUMULATOR_TYPE}' AND ExecutionStatus = 'Running'");
-        let listed = loop {
-            match temporal.list(&query, Vec::new()).await {
-                Ok((listed, _)) => break listed,
-                Err(_) => tokio::time::sleep(LOOK_LIFETIME).await,
+        let (mut listed, mut token) = (Vec::new(), Vec::new());
+        while listed.len() < SAMPLED_FROM {
+            let Ok((page, next_token)) = temporal.list(&query, token.clone()).await else {
+                tokio::time::sleep(LOOK_LIFETIME).await;
+                continue;
+            };
+            listed.extend(page);
+            token = next_token;
+            if token.is_empty() {
+                break;
             }
-        };
+        }
         let own = listed.into_iter().filter(|run| task_queues.contains(&run.task_queue));
         for WorkflowExecution { workflow_id, run_id } in own.filter_map(|run| run.execution).take(SAMPLE_SIZE)
         {
