@@ -5,18 +5,23 @@ use std::time::Instant;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use tokio::sync::Semaphore;
 
 use super::assignment::Assignment;
 use super::core::{Answer, Call, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing};
 use super::dead_letters::DeadLetters;
 use super::inbox::Inbox;
+use super::lookup::{self, Progress, Search};
+use super::request;
 use super::route_context::RouteContext;
-use super::{lookup, request};
 use crate::config::Delivery;
 use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
 use crate::telemetry::{now_millis, printable, trace};
 use crate::temporal::{CallError, Cause, Waking};
+
+/// Lookups that need a list are not among the route's calls in flight, and have this limit instead.
+const LISTING_LOOKUPS: usize = 8;
 
 type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 
@@ -50,6 +55,8 @@ pub struct Caller {
     context: Arc<RouteContext>,
     meters: Arc<Meters>,
     answers: Inbox<(LaneId, Result<Answer, CallError>)>,
+    unfinished_lookups: Inbox<(LaneId, Box<Search>)>,
+    listing_turns: Arc<Semaphore>,
     /// The core's lease holds only while this lasts.
     waking: Waking,
 }
@@ -69,7 +76,14 @@ impl Caller {
         };
         // A counter that exists from the start lets an alert see its first rise.
         METRICS.call_errors.with([route, "unreachable"]);
-        Self { context, meters: meters.into(), answers: Inbox::new(), waking: Waking::current() }
+        Self {
+            context,
+            meters: meters.into(),
+            answers: Inbox::new(),
+            unfinished_lookups: Inbox::new(),
+            listing_turns: Semaphore::new(LISTING_LOOKUPS).into(),
+            waking: Waking::current(),
+        }
     }
 
     pub fn void_lease_after_freeze(&mut self, core: &mut Core) {
@@ -81,6 +95,11 @@ impl Caller {
     }
 
     pub fn take_answers(&self, core: &mut Core) {
+        while let Some((lane, search)) = self.unfinished_lookups.take() {
+            core.handle_listing(lane);
+            let turns = self.listing_turns.clone();
+            self.answers.spawn(async move { (lane, search.finish(&turns).await.map(Answer::Found)) });
+        }
         while let Some((lane, answer)) = self.answers.take() {
             let answer = answer.unwrap_or_else(|error| {
                 let route = self.context.name.as_str();
@@ -100,12 +119,18 @@ impl Caller {
             let pending = match call {
                 Call::Deliver(outgoing) => self.deliver(&destination, outgoing),
                 Call::Measure => measure(context, destination).boxed(),
-                Call::Lookup { epochs, since } => async move {
-                    let found =
-                        lookup::last_offsets(&context.temporal, &destination.workflow_id, epochs, since);
-                    found.await.map(Answer::Found)
+                Call::Lookup { epochs, since } => {
+                    let (answer, pass_on) = (self.answers.sender(), self.unfinished_lookups.sender());
+                    tokio::spawn(async move {
+                        let workflow_id = &destination.workflow_id;
+                        match lookup::last_offsets(&context.temporal, workflow_id, epochs, since).await {
+                            Ok(Progress::Found(found)) => answer((lane, Ok(Answer::Found(found)))),
+                            Ok(Progress::NeedsList(search)) => pass_on((lane, search)),
+                            Err(error) => answer((lane, Err(error))),
+                        }
+                    });
+                    continue;
                 }
-                .boxed(),
                 Call::DeadLetter { slot, offset, item, refusal } => {
                     let written = dead_letters.write_refused(
                         assignment.partition(slot),

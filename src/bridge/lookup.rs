@@ -5,6 +5,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tokio::sync::Semaphore;
+
 use super::core::{Found, Slot};
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, millis, query_time};
@@ -13,9 +15,9 @@ use crate::wire::{POSITIONS_HEADER, Positions, Window};
 /// How far weir's clocks and Temporal's may differ, in milliseconds.
 const CLOCK_SKEW: i64 = 60_000;
 
-struct Search<'a> {
-    temporal: &'a Temporal,
-    workflow_id: &'a str,
+pub struct Search {
+    temporal: Temporal,
+    workflow_id: String,
     since: i64,
     missing: Vec<(Slot, Arc<str>)>,
     found: Vec<(Slot, i64)>,
@@ -23,15 +25,21 @@ struct Search<'a> {
     read_runs: Vec<String>,
 }
 
+pub enum Progress {
+    Found(Found),
+    /// The latest run and those that it continues do not answer.
+    NeedsList(Box<Search>),
+}
+
 pub async fn last_offsets(
     temporal: &Temporal,
     workflow_id: &str,
     epochs: Vec<(Slot, Arc<str>)>,
     since: i64,
-) -> Result<Found, CallError> {
+) -> Result<Progress, CallError> {
     let mut search = Search {
-        temporal,
-        workflow_id,
+        temporal: temporal.clone(),
+        workflow_id: workflow_id.into(),
         since: since - CLOCK_SKEW,
         missing: epochs,
         found: Vec::new(),
@@ -41,10 +49,19 @@ pub async fn last_offsets(
     if let Some(latest) = flushed_latest_run(temporal, workflow_id).await?
         && !search.read_chain(latest.run_id().to_owned()).await?
     {
-        search.read_earlier_chains().await?;
+        return Ok(Progress::NeedsList(search.into()));
     }
-    let never_sent = search.missing.into_iter().map(|(slot, _)| (slot, -1));
-    Ok(Found { offsets: search.found.into_iter().chain(never_sent).collect(), window: search.window })
+    Ok(Progress::Found(search.end()))
+}
+
+/// The store has limits and outages of its own, which say nothing of the route's other calls.
+fn blame_store(error: CallError) -> CallError {
+    match error.cause {
+        Cause::Unreachable | Cause::Overloaded => {
+            Cause::Visibility.because(format_args!("cannot list the workflow's runs: {error}"))
+        }
+        _ => error,
+    }
 }
 
 /// Signals that arrive during a workflow task are kept out of the history until that task ends, so this waits for it.
@@ -67,7 +84,22 @@ async fn flushed_latest_run(
     Ok(latest)
 }
 
-impl Search<'_> {
+impl Search {
+    /// Goes on through the visibility store, in one of the route's `turns`.
+    pub async fn finish(mut self, turns: &Semaphore) -> Result<Found, CallError> {
+        let late =
+            |_| Cause::Visibility.because("other groups' lookups are waiting for the visibility store");
+        let _turn = tokio::time::timeout(CALL_TIMEOUT, turns.acquire()).await.map_err(late)?;
+        // Many may wait, and should be small while they do.
+        Box::pin(self.read_earlier_chains()).await?;
+        Ok(self.end())
+    }
+
+    fn end(self) -> Found {
+        let never_sent = self.missing.into_iter().map(|(slot, _)| (slot, -1));
+        Found { offsets: self.found.into_iter().chain(never_sent).collect(), window: self.window }
+    }
+
     fn take(&mut self, Positions { last, window, .. }: Positions) {
         self.missing.retain(|(slot, epoch)| {
             let Some(offset) = last.get(&**epoch) else { return true };
@@ -83,7 +115,7 @@ impl Search<'_> {
             let (mut token, mut run_before) = (Vec::new(), String::new());
             loop {
                 let (events, next_token) =
-                    match self.temporal.history_backwards(self.workflow_id, &run_id, token).await {
+                    match self.temporal.history_backwards(&self.workflow_id, &run_id, token).await {
                         Err(error) if error.cause == Cause::NotFound => Default::default(),
                         page => page?,
                     };
@@ -122,8 +154,8 @@ impl Search<'_> {
     async fn read_earlier_chains(&mut self) -> Result<(), CallError> {
         // The store may not know yet that a run has closed.
         let recent = format!("CloseTime >= {} OR ExecutionStatus = 'Running'", query_time(self.since));
-        let mut runs = self.temporal.newest_runs_of(self.workflow_id, &recent);
-        while let Some(run_id) = runs.next().await? {
+        let mut runs = self.temporal.newest_runs_of(&self.workflow_id, &recent);
+        while let Some(run_id) = runs.next().await.map_err(blame_store)? {
             if self.read_chain(run_id).await? {
                 break;
             }

@@ -257,7 +257,7 @@ pub struct Signal {
     pub linger: Span,
     /// A signal's size. One larger record travels alone, up to what Temporal takes.
     pub max_bytes: Size,
-    /// The most calls that the route has open. It uses fewer while Temporal is overloaded.
+    /// The most calls that the route has open, beside eight lookups that need a list. It uses fewer while Temporal is overloaded.
     #[schemars(range(min = 1))]
     pub max_in_flight: u32,
     /// The stream topic for `format: stream`. By default the record's Kafka topic.

@@ -17,6 +17,8 @@ pub enum Cause {
     Busy,
     /// The run has all the signals that it may.
     RunFull,
+    /// A lookup needs a list, and the visibility store is slow or fails.
+    Visibility,
     NamespaceMissing,
     /// The credential is refused.
     Denied,
@@ -43,6 +45,7 @@ impl Cause {
             Self::Overloaded => "overloaded",
             Self::Busy => "busy",
             Self::RunFull => "run_full",
+            Self::Visibility => "visibility",
             Self::NamespaceMissing => "namespace_missing",
             Self::Denied => "denied",
             Self::TooLarge => "too_large",

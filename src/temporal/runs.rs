@@ -9,9 +9,9 @@ use super::{CallError, Temporal, id_condition};
 
 type Time = Option<(i64, i32)>;
 
-pub struct Runs<'a> {
-    temporal: &'a Temporal,
-    workflow_id: &'a str,
+pub struct Runs {
+    temporal: Temporal,
+    workflow_id: String,
     query: String,
     rows: i32,
     /// None after the last page.
@@ -46,13 +46,13 @@ impl Listed {
     }
 }
 
-impl Runs<'_> {
+impl Runs {
     pub async fn next(&mut self) -> Result<Option<String>, CallError> {
         loop {
             let newest = self.listed.take_newest(self.token.is_none());
             let (None, Some(token)) = (&newest, &self.token) else { return Ok(newest) };
             let (page, token) = self.temporal.list_up_to(self.rows, &self.query, token.clone()).await?;
-            self.listed.add(page, self.workflow_id);
+            self.listed.add(page, &self.workflow_id);
             self.token = Some(token).filter(|token| !token.is_empty());
             self.rows = (self.rows * 5).min(LONG_PAGE);
         }
@@ -61,10 +61,10 @@ impl Runs<'_> {
 
 impl Temporal {
     /// The workflow's listed runs that meet a condition, for a caller that may need only the newest few.
-    pub fn newest_runs_of<'a>(&'a self, workflow_id: &'a str, condition: &str) -> Runs<'a> {
+    pub fn newest_runs_of(&self, workflow_id: &str, condition: &str) -> Runs {
         Runs {
-            temporal: self,
-            workflow_id,
+            temporal: self.clone(),
+            workflow_id: workflow_id.into(),
             query: format!("{} AND ({condition})", id_condition(workflow_id)),
             rows: SHORT_PAGE,
             token: Some(Vec::new()),

@@ -3,14 +3,14 @@
 use crate::support::checker::*;
 use crate::support::*;
 
-fn signalled_items(scene: &Scene) -> usize {
+pub fn signalled_items(scene: &Scene) -> usize {
     let count =
         |json: &[u8]| serde_json::from_slice::<Value>(json).unwrap()["items"].as_array().unwrap().len();
     scene.temporal.runs().iter().flat_map(|run| run.arguments("add-items")).map(count).sum()
 }
 
 /// Leaves signals in Temporal that the bridge got no answer for.
-fn apply_unanswered(scene: &Scene, proxy: &Proxy, bridge: &Process, groups: usize) {
+pub fn apply_unanswered(scene: &Scene, proxy: &Proxy, bridge: &Process, groups: usize) {
     scene.under_load(groups, 400, || {
         let before = bridge.metric("items_total", "");
         wait_until("signals are applied and unanswered", || {

@@ -37,6 +37,7 @@ mod rights;
 mod security;
 mod set_aside;
 mod signals;
+mod slow_lists;
 mod soak;
 mod splitting;
 mod starts;

@@ -3,6 +3,7 @@
 //! Before a parcel is sent: what the history is known to hold is dropped; a parcel that may be there is looked
 //! up; the lease must cover every offset; and the history is measured if the lane's credit is spent.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::arrival::Arrival;
@@ -54,6 +55,8 @@ pub struct Dispatcher {
     random: fastrand::Rng,
     lanes: Lanes,
     throttle: Throttle,
+    /// Lanes with a lookup open that the throttle no longer counts.
+    listing: BTreeSet<LaneId>,
     waiting_room: WaitingRoom,
     /// This replica's part of each workflow's rate.
     share: f64,
@@ -70,6 +73,7 @@ impl Dispatcher {
             settings,
             random,
             lanes: Lanes::default(),
+            listing: BTreeSet::new(),
             waiting_room: WaitingRoom::default(),
             share: 1.0,
             crowded_at: now,
@@ -360,11 +364,19 @@ impl Dispatcher {
         None
     }
 
+    pub fn handle_listing(&mut self, id: LaneId) {
+        if self.listing.insert(id) {
+            self.throttle.end(0);
+        }
+    }
+
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, ledgers: &mut Ledgers, now: Instant) {
         let interval = self.interval();
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
         let Some(lane) = self.lanes.get_mut(id) else { return };
-        self.throttle.end(lane.queue.in_flight().map_or(0, |parcel| parcel.body().len()));
+        if !self.listing.remove(&id) {
+            self.throttle.end(lane.queue.in_flight().map_or(0, |parcel| parcel.body().len()));
+        }
         match answer {
             Answer::Accepted { started } => {
                 self.throttle.succeeded(now);

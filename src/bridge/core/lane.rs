@@ -441,6 +441,9 @@ impl Lane {
         if self.is_unsure || self.progress.window == Window::Closed {
             self.progress.window = window.unwrap_or(self.progress.window);
         }
+        if self.hold.take_if(|hold| hold.cause == Some(Cause::Visibility)).is_some() {
+            self.failures = 0;
+        }
         self.is_unsure = false;
         self.found.retain(|(slot, _)| offsets.iter().all(|(again, _)| again != slot));
         self.found.extend(offsets);

@@ -309,6 +309,11 @@ impl Core {
         self.dispatcher.handle_answer(id, answer, &mut self.ledgers, now);
     }
 
+    /// The lane's lookup goes on, but waits for the visibility store, and so leaves its call to another lane.
+    pub fn handle_listing(&mut self, id: LaneId) {
+        self.dispatcher.handle_listing(id);
+    }
+
     pub fn poll_commit(&mut self, now: Now) -> Option<Commit> {
         let slots = self.committer.poll_due(&self.ledgers, now.instant);
         if slots.is_empty() {

@@ -240,6 +240,13 @@ impl World {
 
     fn happen(&mut self, index: usize, life: u32, event: Event) {
         let is_alive = self.replicas[index].life == life;
+        if let Event::Land { call, is_late: false } = &event
+            && matches!(call.request, Request::Lookup(_))
+            && is_alive
+            && call.group.is_multiple_of(2)
+        {
+            self.replicas[index].core.handle_listing(call.lane);
+        }
         match event {
             Event::Land { call, is_late: false } if self.goes_wrong() => self.fail(index, life, call),
             Event::Land { call, is_late } => {
