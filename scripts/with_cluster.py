@@ -141,6 +141,8 @@ class Node:
             "failSwapOn": False,
             "evictionHard": {"memory.available": "1Mi"},
             "imageGCHighThresholdPercent": 100,
+            # It can take a new pod for a resized one, and then crashes for want of the pod's control group.
+            "featureGates": {"InPlacePodVerticalScaling": False},
             # A changed Secret then reaches its pod in seconds.
             "syncFrequency": "3s",
         }
