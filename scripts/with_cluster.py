@@ -54,9 +54,17 @@ class Node:
         while subprocess.run([str(word) for word in command], capture_output=True, check=False).returncode:
             ended = [name for name, service in self.services.items() if service.poll() is not None]
             if ended or time.monotonic() > deadline:
-                logs = [(self.folder / f"{name}.log").read_text()[-2000:] for name in ended or self.services]
+                logs = [self.end_of_log(name) for name in ended or self.services]
                 sys.exit("\n".join([*logs, f"error: the cluster did not start: {ended or command}"]))
             time.sleep(0.5)
+
+    def exit_if_service(self, ended_pid: int) -> None:
+        for name, service in self.services.items():
+            if service.pid == ended_pid:
+                sys.exit(f"{self.end_of_log(name)}\nerror: the cluster's {name} has ended")
+
+    def end_of_log(self, program: str) -> str:
+        return (self.folder / f"{program}.log").read_text(errors="replace")[-4000:]
 
     def isolate(self) -> None:
         run("mount", "--make-rshared", "/")
@@ -162,7 +170,7 @@ def inside(folder: Path, images: Path, command: list[str]) -> int:
     tests = os.spawnvp(os.P_NOWAIT, command[0], command)
     # As the first process here, it must collect those of containers too.
     while (ended := os.wait())[0] != tests:
-        pass
+        node.exit_if_service(ended[0])
     return os.waitstatus_to_exitcode(ended[1])
 
 
