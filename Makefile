@@ -6,7 +6,7 @@ SOAK_RATE ?= 1450
 FUZZ_SECONDS ?= 120
 
 CLUSTER_IMAGES := weir released pause application
-TOOLS := temporal python kafka node helm browser release
+TOOLS := temporal python kafka node helm browser release latest-release
 
 .PHONY: demo test lint generate oldest-test debezium-test cluster-test monitoring-test soak bench microbench fuzz dist release-check tools
 

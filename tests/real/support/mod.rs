@@ -25,7 +25,7 @@ pub use certificates::certificates;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};
 pub use process::{Finished, Process, finish, python, services};
 pub use proxy::{Mode, Proxy};
-pub use scene::{Raise, Scene, released_weir, weir};
+pub use scene::{Raise, Scene, latest_released_weir, released_weir, weir};
 pub use serde_json::{Value, json};
 pub use temporal::{Namespace, Run, TemporalServer};
 

@@ -15,9 +15,13 @@ pub fn weir() -> Command {
     isolated(Command::new(std::env::var_os("WEIR_BINARY").unwrap_or(env!("CARGO_BIN_EXE_weir").into())))
 }
 
-/// The binary that users have, which scripts/tools builds.
+/// The oldest binary that users have, which scripts/tools builds.
 pub fn released_weir() -> Command {
     isolated(Command::new(tool("release/debug/weir")))
+}
+
+pub fn latest_released_weir() -> Command {
+    isolated(Command::new(tool("latest-release/debug/weir")))
 }
 
 fn isolated(mut command: Command) -> Command {
