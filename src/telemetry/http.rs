@@ -5,7 +5,7 @@ use axum::http::{StatusCode, header};
 use axum::routing::get;
 use axum::{Json, Router};
 
-use super::{actions, board, metrics, problems};
+use super::{actions, board, metrics, problems, warnings};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 /// Group keys are outside text. The page only ever sets them as text; this is the second line of defence.
@@ -46,6 +46,7 @@ async fn status() -> Json<serde_json::Value> {
         "version": env!("CARGO_PKG_VERSION"),
         "unready": problems::unready(),
         "problems": problems::current(),
+        "warnings": warnings::current(),
         "routes": board.routes,
         "mirrors": board.mirrors,
         "actions": actions::totals(),

@@ -76,6 +76,7 @@ metrics! {
     held_lanes: Gauge = Gauge::default, ["route", "reason"], "Lanes that cannot send";
     billable_actions: Counter = Counter::default, ["route", "mirror", "kind"], "Actions that Temporal Cloud bills, by the route or the mirror that caused them";
     problem: Gauge = Gauge::default, ["component", "cause"], "1 while something is wrong; the log and the status page say what";
+    warning: Gauge = Gauge::default, ["component", "cause"], "1 while weir goes on with something that you should know; the log and the status page say what";
     worker_signals_dropped: Counter = Counter::default, ["cause"], "Other senders' signals that an accumulator could not read";
     worker_cached_workflows: Gauge = Gauge::default, ["task_queue"], "Accumulators in memory";
     worker_memory_bytes: Gauge = Gauge::default, ["task_queue", "use"], "Memory that the cache and the tasks in progress hold";

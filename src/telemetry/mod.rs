@@ -6,6 +6,7 @@ pub mod http;
 pub mod metrics;
 pub mod problems;
 pub mod trace;
+pub mod warnings;
 
 use std::io::IsTerminal;
 use std::sync::{Mutex, MutexGuard, PoisonError};

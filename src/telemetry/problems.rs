@@ -42,6 +42,10 @@ impl Component {
         Self(name.into())
     }
 
+    pub fn name(&self) -> &str {
+        &self.0
+    }
+
     pub fn report(&self, cause: &'static str, message: impl std::fmt::Display) {
         let message = printable(&format!("{message:#}"));
         let mut problems = lock(&PROBLEMS);

@@ -152,9 +152,13 @@ async function refresh() {
       ...Object.entries(status.mirrors).map(([name, mirror]) => mirrorSection(name, mirror)),
       costSection(status.actions),
     ];
-    if (status.problems.length > 0) {
-      const problems = table({ component: "where", cause: "cause", message: "message" }, status.problems);
-      sections.unshift(element("section", "problems", element("h2", "", "Problems"), problems));
+    for (const [kind, title] of [
+      ["warnings", "Warnings"],
+      ["problems", "Problems"],
+    ]) {
+      if (status[kind].length === 0) continue;
+      const rows = table({ component: "where", cause: "cause", message: "message" }, status[kind]);
+      sections.unshift(element("section", kind, element("h2", "", title), rows));
     }
     showState(status.unready.length > 0 ? `not ready: ${status.unready.join(", ")}` : "ready", status.unready.length > 0);
     byId("version").textContent = `version ${status.version}`;
