@@ -45,7 +45,7 @@ impl Committer {
                 mapping: settings.mapping.clone(),
                 lags_after: settings.lags_after,
                 late_after: settings.lags_after
-                    + settings.windows.map_or(Duration::ZERO, |it| it.longest_hold()),
+                    + settings.windows().map_or(Duration::ZERO, |it| it.longest_hold()),
                 most_behind: settings.most_behind,
             },
             random,

@@ -235,7 +235,7 @@ impl Dispatcher {
             }
         }
         let is_hurried = head.is_sealed()
-            || self.settings.windows.is_some()
+            || self.settings.windows_of(head).is_some()
             || ledgers.of(head).any(|ledger| ledger.phase() == Phase::Draining);
         let linger = if is_hurried { Duration::ZERO } else { self.settings.linger };
         let own_time = lane.not_before().max(head.opened_at() + linger);
@@ -261,7 +261,7 @@ impl Dispatcher {
         while let Some((_, id)) = self.lanes.first_timer().filter(|(at, _)| *at <= now) {
             self.schedule(id, ledgers, now);
         }
-        if self.settings.windows.is_some() {
+        if self.settings.windows().is_some() {
             self.wake_windows(ledgers, now);
         }
         let (id, step) = loop {

@@ -172,8 +172,7 @@ impl Lane {
         time: Now,
     ) -> bool {
         let now = time.instant;
-        let windows = settings.windows;
-        let Case { max_bytes, manner } = settings.cases[arrival.case];
+        let Case { max_bytes, manner, windows } = settings.cases[arrival.case];
         if let Some(windows) = windows {
             let absent_at =
                 ledgers.get(arrival.slot).and_then(|ledger| ledger.ended_before_at(arrival.offset));
@@ -229,9 +228,13 @@ impl Lane {
     /// What of the head goes next. Call only where [`must_filter`](Self::must_filter) is false.
     pub fn cut(&self, settings: &Settings, ledgers: &Ledgers, now: Instant) -> Option<Cut> {
         let head = self.queue.head()?;
-        match settings.windows {
+        match settings.windows_of(head) {
             _ if self.may_land_late => Some(Cut::Send { count: head.len(), ending: self.ending }),
-            Some(windows) if !head.is_refused() => windows.cut(&self.queue, self.progress, ledgers, now),
+            Some(windows) if !head.is_refused() => {
+                let cut = windows.cut(&self.queue, self.progress, ledgers, now)?;
+                let is_last = self.queue.second().is_some_and(|next| settings.windows_of(next).is_none());
+                Some(if is_last { cut.closing(head.len()) } else { cut })
+            }
             _ => Some(Cut::Send { count: head.len(), ending: Ending::default() }),
         }
     }
@@ -273,7 +276,8 @@ impl Lane {
     /// The parcels that decide the next signal. On the log's clock a window stays open only for a record that is
     /// sure to be sent, so the second counts too.
     pub fn deciding(&self, settings: &Settings) -> impl Iterator<Item = &Parcel> {
-        let second = if settings.windows.is_some() { self.queue.second() } else { None };
+        let has_windows = self.queue.head().is_some_and(|head| settings.windows_of(head).is_some());
+        let second = self.queue.second().filter(|_| has_windows);
         self.queue.head().into_iter().chain(second)
     }
 

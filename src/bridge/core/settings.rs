@@ -23,6 +23,8 @@ pub struct Case {
     /// The bytes of items in a signal. 0 sends each item alone.
     pub max_bytes: usize,
     pub manner: Manner,
+    /// Only on the log's clock.
+    pub windows: Option<Windows>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,7 +38,7 @@ pub enum Manner {
 }
 
 impl Case {
-    fn new(route: &Route) -> Self {
+    pub fn new(route: &Route) -> Self {
         let signal = &route.signal;
         let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
         let manner = match (route.delivery, route.workflow.reuse) {
@@ -46,7 +48,8 @@ impl Case {
             (Delivery::Start, Reuse::FailedOnly | Reuse::Allow) => Manner::StartAgain,
         };
         let goes_alone = route.delivery == Delivery::Start || signal.format == SignalFormat::Item;
-        Self { max_bytes: if goes_alone { 0 } else { max_bytes }, manner }
+        let windows = (route.accumulator.clock == Clock::Log).then(|| Windows::new(&route.accumulator));
+        Self { max_bytes: if goes_alone { 0 } else { max_bytes }, manner, windows }
     }
 }
 
@@ -58,8 +61,6 @@ pub struct Settings {
     pub max_in_flight: u32,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
-    /// Only on the log's clock.
-    pub windows: Option<Windows>,
     /// A hash of the settings that turn a record into a workflow ID.
     pub mapping: String,
     /// A note names a workflow whose record has waited this long, so that its neighbours are not read again.
@@ -75,7 +76,7 @@ pub struct Settings {
 impl Settings {
     pub fn new(route: &Route, buffer_bytes: usize, lease: Duration) -> Self {
         let signal = &route.signal;
-        let windows = (route.accumulator.clock == Clock::Log).then(|| Windows::new(&route.accumulator));
+        let windows = Case::new(route).windows;
         Self {
             rate: signal.rate,
             linger: signal.linger.0,
@@ -87,7 +88,6 @@ impl Settings {
             },
             buffer_bytes,
             mapping: String::new(),
-            windows,
             lags_after: LAGS_AFTER + windows.map_or(Duration::ZERO, |windows| windows.inactivity()),
             most_behind: MOST_BEHIND,
             lease,
@@ -97,6 +97,15 @@ impl Settings {
 
     pub fn manner_of(&self, parcel: &Parcel) -> Manner {
         self.cases[parcel.case()].manner
+    }
+
+    pub fn windows_of(&self, parcel: &Parcel) -> Option<Windows> {
+        self.cases[parcel.case()].windows
+    }
+
+    /// Those of the first case that has any.
+    pub fn windows(&self) -> Option<Windows> {
+        self.cases.iter().find_map(|case| case.windows)
     }
 
     /// The bytes of items in the largest signal.

@@ -218,7 +218,7 @@ impl Core {
         if self.used_bytes() > capacity / 4 * 3 {
             self.set_aside(load, capacity / 2, now);
         }
-        if self.used_bytes() > capacity / 4 * 3 && self.settings.windows.is_some() {
+        if self.used_bytes() > capacity / 4 * 3 && self.settings.windows().is_some() {
             self.hasten_windows(load.has_spare_calls && self.pauses.is_any_paused(), now);
         }
         self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, &mut self.ledgers, now);

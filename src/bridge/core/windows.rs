@@ -67,6 +67,20 @@ pub enum Cut {
     WaitForRefetch,
 }
 
+impl Cut {
+    /// For a head of `items` after which the route has left the log's clock, so that no later signal would end its window.
+    pub fn closing(self, items: usize) -> Self {
+        let ending =
+            |close: Option<Reason>| Ending { close: close.or(Some(Reason::Flush)), window: Window::Closed };
+        match self {
+            Self::Send { count, ending: open } if count == items && open.window != Window::Closed => {
+                Self::Send { count, ending: ending(open.close) }
+            }
+            cut => cut,
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Windows {
     inactivity: Duration,

@@ -60,12 +60,11 @@ impl World {
         Self::with_cases(
             seed,
             buffer_bytes,
-            windows,
-            vec![Case { max_bytes: 200, manner: Manner::SignalWithStart }],
+            vec![Case { max_bytes: 200, manner: Manner::SignalWithStart, windows }],
         )
     }
 
-    pub fn with_cases(seed: u64, buffer_bytes: usize, windows: Option<Windows>, cases: Vec<Case>) -> Self {
+    pub fn with_cases(seed: u64, buffer_bytes: usize, cases: Vec<Case>) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let settings = Settings {
             rate: 4.0,
@@ -74,7 +73,6 @@ impl World {
             max_in_flight: random.u32(1..5),
             mark: MARK,
             buffer_bytes,
-            windows,
             mapping: String::new(),
             lags_after: Duration::from_millis(random.u64(..2000)),
             most_behind: random.usize(1..4),
@@ -128,7 +126,7 @@ impl World {
 
     /// On the log's clock a flush may travel in its window's last signal.
     fn is_told_by_batches(&self, size: Option<usize>) -> bool {
-        size.is_none() && self.settings.windows.is_some()
+        size.is_none() && self.settings.windows().is_some()
     }
 
     pub fn produce(&mut self, partition: usize, group: usize, size: Option<usize>, timestamp: i64) {
@@ -342,7 +340,7 @@ impl World {
         };
         for (partition, offset) in &sent.records {
             let record = self.partitions[*partition].log.get_mut(offset).unwrap();
-            let may_repeat = is_duplicate || (sent.is_flush && self.settings.windows.is_some());
+            let may_repeat = is_duplicate || (sent.is_flush && self.settings.windows().is_some());
             assert!(!record.is_delivered || may_repeat, "promise 5: {partition}@{offset} came twice");
             record.is_settled = true;
             record.is_delivered |= !is_duplicate;
