@@ -70,7 +70,12 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
         fastrand::Rng::with_seed(0),
         now,
     );
-    core.assign(0, Claim::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch", ""), now);
+    core.assign(
+        0,
+        Claim::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch", &Default::default())
+            .expect("no note, so no obstacle"),
+        now,
+    );
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
         let target = Target { group: workflow_id, route: "r", topic: "t", ..Target::default() };
         core.handle_arrival(

@@ -14,6 +14,7 @@ use super::inbox::Inbox;
 use super::lookup::{self, Progress, Search};
 use super::request;
 use super::route_context::RouteContext;
+use super::rules::Version;
 use crate::config::Delivery;
 use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
@@ -53,6 +54,8 @@ impl Meters {
 
 pub struct Caller {
     context: Arc<RouteContext>,
+    /// By the core's ID of each case: its version, and its index there.
+    cases: Vec<(Arc<Version>, usize)>,
     meters: Arc<Meters>,
     answers: Inbox<(LaneId, Result<Answer, CallError>)>,
     unfinished_lookups: Inbox<(LaneId, Box<Search>)>,
@@ -77,6 +80,7 @@ impl Caller {
         // A counter that exists from the start lets an alert see its first rise.
         METRICS.call_errors.with([route, "unreachable"]);
         Self {
+            cases: cases_of(&context.version).collect(),
             context,
             meters: meters.into(),
             answers: Inbox::new(),
@@ -84,6 +88,11 @@ impl Caller {
             listing_turns: Semaphore::new(LISTING_LOOKUPS).into(),
             waking: Waking::current(),
         }
+    }
+
+    /// In the order in which the core learns them.
+    pub fn learn_rules(&mut self, version: &Arc<Version>) {
+        self.cases.extend(cases_of(version));
     }
 
     pub fn void_lease_after_freeze(&mut self, core: &mut Core) {
@@ -155,9 +164,10 @@ impl Caller {
         let waking = self.waking;
         let Outgoing { case, deadline, items, timestamp, traces, .. } = outgoing;
         let span = trace::SignalSpan::start(traces, &context.name, &destination.workflow_id, items);
-        let route = &context.route.by_case()[case];
+        let (version, index) = &self.cases[case];
+        let route = &version.route.by_case()[*index];
         let delivery = route.delivery;
-        let request = request::build(&context.name, route, destination, &outgoing, span.as_ref());
+        let request = request::build(&version.route_name, route, destination, &outgoing, span.as_ref());
         async move {
             let request = request.map_err(|error| Cause::Rejected.because(error))?;
             let began = Instant::now();
@@ -180,6 +190,10 @@ impl Caller {
         }
         .boxed()
     }
+}
+
+fn cases_of(version: &Arc<Version>) -> impl Iterator<Item = (Arc<Version>, usize)> {
+    (0..version.route.by_case().len()).map(|index| (version.clone(), index))
 }
 
 async fn measure(context: Arc<RouteContext>, destination: Arc<Destination>) -> Result<Answer, CallError> {

@@ -9,12 +9,14 @@ use tokio_util::sync::CancellationToken;
 use super::assignment::Assignment;
 use super::caller::Caller;
 use super::commits::Commits;
-use super::core::{Core, Finding, Now, Slot};
+use super::core::{Case, Core, Finding, Now, Slot};
 use super::fetcher::Fetcher;
+use super::intake::Intake;
 use super::offset_checks::{Checked, OffsetChecks};
 use super::refetcher::Refetcher;
 use super::report::Report;
 use super::route_context::RouteContext;
+use super::rules::Version;
 use super::sorter::Sorter;
 use crate::kafka::{self, Partition, Rebalance};
 
@@ -37,6 +39,8 @@ pub struct Driver {
     report: Report,
     /// Of all the route's topics.
     total_partitions: usize,
+    /// Under some earlier rules, other replicas may signal the same workflows.
+    shared_rate_earlier: bool,
 }
 
 impl Driver {
@@ -56,6 +60,7 @@ impl Driver {
             commits: Commits::new(consumer, context.component.clone()),
             report: Report::new(&context),
             total_partitions: 0,
+            shared_rate_earlier: false,
             context,
         })
     }
@@ -143,7 +148,8 @@ impl Driver {
             self.report.tell_joined();
         }
         self.total_partitions = checked.total_partitions;
-        self.share_rate();
+        checked.versions.iter().try_for_each(|version| self.learn_rules(version))?;
+        let mut held = Vec::new();
         let mut starts = Vec::new();
         let mut replaced = Vec::new();
         for (slot, offsets) in checked.partitions {
@@ -153,6 +159,7 @@ impl Driver {
             match finding {
                 Finding::Unchanged | Finding::Lost(_) => {}
                 Finding::Claimed(claim) => starts.push((slot, claim.fetch_from.offset)),
+                Finding::Held(obstacle) => held.push((partition.clone(), obstacle)),
                 Finding::Restart { start, .. } => {
                     self.fetcher.forget(slot);
                     starts.push((slot, start));
@@ -160,12 +167,27 @@ impl Driver {
                 Finding::Replaced => replaced.push(slot),
             }
         }
+        self.report.tell_held(&held, &checked.missing_versions);
+        self.share_rate();
         self.assignment.fetch_from(&starts)?;
         if !replaced.is_empty() {
             self.hand_over(&replaced, None);
             let partitions = self.give_up(&replaced)?;
             self.adopt(partitions, true);
         }
+        Ok(())
+    }
+
+    fn learn_rules(&mut self, version: &Arc<Version>) -> Result<()> {
+        let Version { id, route_name, route } = &**version;
+        let mut cases: Vec<_> = route.by_case().iter().map(Case::new).collect();
+        if self.context.is_replay {
+            cases.iter_mut().for_each(|case| case.windows = None);
+        }
+        let intake = Intake::new(route_name, route)?;
+        self.sorter.rules().add(id, intake, self.core.learn_rules(id, &cases));
+        self.caller.learn_rules(version);
+        self.shared_rate_earlier |= !self.context.is_replay && !route.workflow_has_one_partition();
         Ok(())
     }
 
@@ -210,9 +232,9 @@ impl Driver {
             return;
         }
         let share = owned as f64 / self.total_partitions.max(1) as f64;
-        if self.context.shares_rate {
-            self.core.set_share(share);
-        }
+        let is_shared =
+            self.context.shares_rate || (self.shared_rate_earlier && self.core.has_earlier_rules());
+        self.core.set_share(if is_shared { share } else { 1.0 });
         if let Some(rate) = &self.context.call_rate {
             self.core.set_call_rate(rate.set_share(share));
         }

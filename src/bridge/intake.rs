@@ -71,6 +71,12 @@ impl Intake {
         })
     }
 
+    /// For earlier rules, whose cases the core knows by later IDs.
+    pub fn with_cases_from(mut self, first: CaseId) -> Self {
+        self.call_cases.iter_mut().for_each(|case| *case += first);
+        self
+    }
+
     pub fn decoder(&mut self) -> &mut Decoder {
         &mut self.decoder
     }

@@ -1,7 +1,7 @@
 //! Asks Kafka, every little while, about the route's topics and the offsets of this replica's partitions.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -11,14 +11,19 @@ use super::assignment::Assignment;
 use super::core::{Core, LogId, Offsets, Slot};
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
+use super::rules::Version;
+use super::takeover::{EarlierRules, keep_current_rules};
 use crate::config::Inputs;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
+use crate::telemetry::lock;
+use crate::wire::CommitNote;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// While a window waits to hear that its partition is idle.
 const SHORT_INTERVAL: Duration = Duration::from_millis(200);
 /// A pattern's topics are found in a list of all, which can be long.
 const LIST_INTERVAL: Duration = Duration::from_secs(5);
+const STORE_INTERVAL: Duration = Duration::from_secs(30);
 
 pub struct Checked {
     pub topics: Vec<String>,
@@ -26,6 +31,10 @@ pub struct Checked {
     /// Of all the route's topics.
     pub total_partitions: usize,
     pub partitions: Vec<(Slot, Offsets)>,
+    /// Earlier versions of the rules that those partitions' notes name, and that are new to this replica.
+    pub versions: Vec<Arc<Version>>,
+    /// Why others cannot be had.
+    pub missing_versions: BTreeMap<String, String>,
 }
 
 struct Question {
@@ -46,6 +55,11 @@ pub struct OffsetChecks {
     has_seen_topics: bool,
     topics: Option<Vec<String>>,
     list_at: Instant,
+    earlier_rules: Arc<Mutex<EarlierRules>>,
+    /// Whether a try to store the route's rules succeeded.
+    stored: Inbox<bool>,
+    /// None unless the last one failed.
+    store_at: Option<Instant>,
 }
 
 impl OffsetChecks {
@@ -60,6 +74,9 @@ impl OffsetChecks {
             has_seen_topics: false,
             topics: None,
             list_at: Instant::now(),
+            earlier_rules: Arc::default(),
+            stored: Inbox::new(),
+            store_at: None,
         }
     }
 
@@ -92,6 +109,7 @@ impl OffsetChecks {
 
     pub fn ask_if_due(&mut self, assignment: &Assignment, core: &Core) {
         let now = Instant::now();
+        self.store_rules_if_due(now);
         let interval = if core.wants_offsets(now) { SHORT_INTERVAL } else { INTERVAL };
         if self.in_flight || self.asked_at.is_some_and(|at| now < at + interval) {
             return;
@@ -117,13 +135,42 @@ impl OffsetChecks {
             self.topics = None;
         }
         let topics = self.topics.clone();
+        let (earlier_rules, tell_stored) = (self.earlier_rules.clone(), self.stored.sender());
         self.answers.spawn_blocking(move || {
-            let answer = ask(&context, topics, consumer, questions);
-            if is_first && answer.is_ok() {
+            let mut checked = ask(&context, topics, consumer, questions)?;
+            if is_first {
                 create_dead_letter_topic(&context);
             }
-            answer
+            // Before any partition is claimed, so that no note names rules that are not stored.
+            if is_first && checked.total_partitions > 0 {
+                tell_stored(keep_current_rules(&context));
+            }
+            checked.prepare_takeover(&context, &mut lock(&earlier_rules));
+            Ok(checked)
         });
+    }
+
+    fn store_rules_if_due(&mut self, now: Instant) {
+        if self.stored.take() == Some(false) {
+            self.store_at = Some(now + STORE_INTERVAL);
+        }
+        if self.store_at.take_if(|at| *at <= now).is_some() {
+            let context = self.context.clone();
+            self.stored.spawn_blocking(move || keep_current_rules(&context));
+        }
+    }
+}
+
+impl Checked {
+    /// It blocks.
+    fn prepare_takeover(&mut self, context: &RouteContext, earlier_rules: &mut EarlierRules) {
+        let note_of = |offsets: &Offsets| {
+            let (offset, metadata) = offsets.committed.as_ref()?;
+            CommitNote::parse(metadata).filter(|note| note.offset == *offset)
+        };
+        let notes: Vec<_> = self.partitions.iter().map(|(_, offsets)| note_of(offsets)).collect();
+        self.versions = earlier_rules.fetch(context, notes.iter().flatten());
+        self.missing_versions = earlier_rules.why_missing();
     }
 }
 
@@ -197,5 +244,7 @@ fn ask(
         topics: names,
         total_partitions: topics.values().map(|info| info.partitions).sum(),
         partitions,
+        versions: Vec::new(),
+        missing_versions: BTreeMap::new(),
     })
 }

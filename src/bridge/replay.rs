@@ -52,7 +52,7 @@ pub async fn replay(
     context.first_offsets = FirstOffsets::new(StartFrom::Earliest);
     // The running bridge has the route's rate already, and Temporal's advice leaves room for one more.
     context.settings.rate = context.settings.rate.min(1.0);
-    // Dead letters are in no order of time, so their workflows time them by arrival.
+    context.is_replay = true;
     context.settings.cases.iter_mut().for_each(|case| case.windows = None);
     context.shares_rate = false;
     context.route.dead_letter_limit.share = 1.0;

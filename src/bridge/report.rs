@@ -1,13 +1,13 @@
 //! What a route tells the operator: its metrics, its problems and its part of the status page.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::aside_report::AsideReport;
 use super::assignment::Assignment;
 use super::census::Census;
-use super::core::{Basis, Claim, Core, Dropped, Finding};
+use super::core::{Basis, Claim, Core, Dropped, Finding, Obstacle};
 use super::fetcher::Fetcher;
 use super::route_context::RouteContext;
 use super::sorter::{Sorter, Tally};
@@ -16,6 +16,7 @@ use crate::telemetry::board::{self, RouteView};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
 use crate::telemetry::{now_millis, printable};
+use crate::wire::Stretch;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -71,13 +72,30 @@ impl Report {
 
     pub fn tell_finding(&self, partition: &Partition, finding: &Finding, log_end: i64) {
         match finding {
-            Finding::Unchanged => {}
+            Finding::Unchanged | Finding::Held(_) => {}
             Finding::Claimed(claim) => self.tell_claim(partition, claim, log_end),
             Finding::Restart { lost, .. } | Finding::Lost(lost) => self.tell_loss(partition, lost),
             Finding::Replaced => {
                 tracing::error!(route = self.route, %partition, "the log was recreated or cut short; reading it under a new epoch");
             }
         }
+    }
+
+    /// `missing` says why each version of the rules cannot be had.
+    pub fn tell_held(&self, held: &[(Partition, Obstacle)], missing: &BTreeMap<String, String>) {
+        let Some((partition, obstacle)) = held.first() else { return self.component.clear("rules") };
+        let why = match obstacle {
+            Obstacle::Missing(version) => missing.get(version).map_or("they are not stored", String::as_str),
+            Obstacle::NeverStored => "the release that read them did not store them",
+            Obstacle::TooManyChanges => "the route has changed too often while one of its groups was stuck",
+        };
+        self.component.report(
+            "rules",
+            format_args!(
+                "{} partitions are held, such as {partition}: they have unfinished records that were read under other rules, and {why}. Run this release with the earlier configuration, then change it. Or, to accept repeats, stop weir and reset the group's offsets to where they are",
+                held.len()
+            ),
+        );
     }
 
     fn tell_claim(&self, partition: &Partition, claim: &Claim, log_end: i64) {
@@ -93,6 +111,9 @@ impl Report {
         }
         let to_check = (claim.suspect_until.min(log_end) - claim.fetch_from.offset).max(0);
         tracing::info!(route, %partition, offset = claim.fetch_from.offset, to_check, set_aside = claim.behind.len(), "reading");
+        if let Some(Stretch(.., until)) = claim.earlier.from(claim.start).last() {
+            tracing::info!(route, %partition, until = until.min(&log_end), "the route has changed; records that may have been read keep their earlier rules");
+        }
         self.tell_loss(partition, &claim.lost);
     }
 
@@ -207,5 +228,6 @@ impl Drop for Report {
     fn drop(&mut self) {
         self.hold_reasons.iter().for_each(|reason| self.component.clear(reason));
         self.component.clear("filter");
+        self.component.clear("rules");
     }
 }

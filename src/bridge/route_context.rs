@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::core::Settings;
+use super::core::{Settings, Versions};
 use super::first_offsets::FirstOffsets;
-use super::mapping;
+use super::rules::{RuleStore, Version, mapping};
 use super::source::{Source, Topics};
 use crate::config::{Config, Inputs, Route};
 use crate::kafka::{self, Cluster};
@@ -18,6 +18,8 @@ use crate::temporal::{CallRate, Temporal};
 pub struct RouteContext {
     pub name: String,
     pub route: Route,
+    pub version: Arc<Version>,
+    pub control_topic: String,
     pub source: Box<dyn Source>,
     pub inputs: Inputs,
     pub group: String,
@@ -25,6 +27,8 @@ pub struct RouteContext {
     pub settings: Settings,
     /// Other replicas may signal the same workflows, so each takes a share of the rate.
     pub shares_rate: bool,
+    /// Dead letters are in no order of time, so a replay leaves it to their workflows to time them by arrival.
+    pub is_replay: bool,
     pub call_rate: Option<Arc<CallRate>>,
     pub drain: Duration,
     pub temporal: Temporal,
@@ -37,20 +41,28 @@ impl RouteContext {
     pub fn new(config: &Config, name: &str, cluster: Cluster, temporal: Temporal) -> Result<Self> {
         let route = config.routes.get(name).context("no such route")?.clone();
         let buffer_bytes = config.buffer.0 / config.routes.len();
+        let version = Arc::new(Version::new(name, &route)?);
         let settings = Settings {
-            mapping: mapping::hash(&route)?,
+            versions: Versions {
+                current: version.id.clone(),
+                mapping: mapping::hash(&route)?,
+                ..Versions::default()
+            },
             announces_lease: cluster.settings.uses_consumer_protocol(),
             ..Settings::new(&route, buffer_bytes, kafka::session_timeout(&cluster.settings))
         };
         let call_rate = route.max_calls_per_second.map(|limit| Arc::new(CallRate::new(limit)));
         Ok(Self {
             name: name.into(),
+            version,
+            control_topic: config.control_topic.clone(),
             source: Box::new(Topics),
             inputs: config.inputs(&route),
             group: route.consumer_group(name),
             first_offsets: FirstOffsets::new(route.start_from),
             settings,
             shares_rate: !route.workflow_has_one_partition(),
+            is_replay: false,
             route,
             drain: config.drain.0,
             temporal: temporal.limited(call_rate.clone()),
@@ -59,5 +71,9 @@ impl RouteContext {
             registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
             component: Component::new(format!("route/{name}")),
         })
+    }
+
+    pub fn rule_store(&self) -> RuleStore<'_> {
+        RuleStore { cluster: &self.cluster, topic: &self.control_topic, group: &self.group }
     }
 }

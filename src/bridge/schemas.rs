@@ -19,7 +19,7 @@ const DENIAL_PAUSE: Duration = Duration::from_millis(250);
 pub struct Schemas {
     registry: Option<Registry>,
     component: Component,
-    answers: Inbox<(Wanted, Result<Fetched>)>,
+    answers: Inbox<(usize, Wanted, Result<Fetched>)>,
     in_flight: bool,
     last_denial: Option<(Wanted, Instant)>,
 }
@@ -29,8 +29,8 @@ impl Schemas {
         Self { registry, component, answers: Inbox::new(), in_flight: false, last_denial: None }
     }
 
-    /// Does nothing while another is being fetched.
-    pub fn fetch(&mut self, wanted: Wanted) {
+    /// Does nothing while another is being fetched. `asker` comes back with the answer.
+    pub fn fetch(&mut self, asker: usize, wanted: Wanted) {
         let Some(registry) = self.registry.clone() else { return };
         if std::mem::replace(&mut self.in_flight, true) {
             return;
@@ -45,12 +45,12 @@ impl Schemas {
             if fetched.is_err() {
                 tokio::time::sleep(RETRY_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
             }
-            (wanted, fetched)
+            (asker, wanted, fetched)
         });
     }
 
-    pub fn take_answer(&mut self) -> Option<(Wanted, Fetched)> {
-        let (wanted, fetched) = self.answers.take()?;
+    pub fn take_answer(&mut self) -> Option<(usize, Wanted, Fetched)> {
+        let (asker, wanted, fetched) = self.answers.take()?;
         self.in_flight = false;
         let id = wanted.id;
         let fetched =
@@ -59,7 +59,7 @@ impl Schemas {
         if let Fetched::Denied(_) = fetched {
             self.last_denial = Some((wanted.clone(), Instant::now()));
         }
-        Some((wanted, fetched))
+        Some((asker, wanted, fetched))
     }
 }
 

@@ -6,8 +6,9 @@ use anyhow::Result;
 
 use super::core::{Core, Now, Slot};
 use super::dead_letters::DeadLetters;
-use super::intake::{Intake, Origin, Taken};
+use super::intake::{Origin, Taken};
 use super::route_context::RouteContext;
+use super::rules::Rulebook;
 use super::schemas::Schemas;
 use super::source::Unwrapped;
 use crate::record::{Record, Undecoded};
@@ -30,7 +31,7 @@ pub struct Tally {
 
 pub struct Sorter {
     context: Arc<RouteContext>,
-    intake: Intake,
+    rules: Rulebook,
     schemas: Schemas,
     dead_letters: DeadLetters,
     tally: Tally,
@@ -39,7 +40,7 @@ pub struct Sorter {
 impl Sorter {
     pub fn new(context: Arc<RouteContext>) -> Result<Self> {
         Ok(Self {
-            intake: Intake::new(&context.name, &context.route)?,
+            rules: Rulebook::new(&context.version)?,
             schemas: Schemas::new(context.registry.clone(), context.component.clone()),
             dead_letters: DeadLetters::new(context.clone()),
             tally: Tally::default(),
@@ -51,18 +52,22 @@ impl Sorter {
         &mut self.dead_letters
     }
 
+    pub fn rules(&mut self) -> &mut Rulebook {
+        &mut self.rules
+    }
+
     pub fn take_tally(&mut self) -> Tally {
         std::mem::take(&mut self.tally)
     }
 
     pub fn unseen_path(&mut self) -> Option<String> {
-        self.intake.decoder().unseen_path(LEAST_UNSEEN)
+        self.rules.current().decoder().unseen_path(LEAST_UNSEEN)
     }
 
     /// Takes in fetched schemas, and moves the dead letters on.
     pub fn poll(&mut self, core: &mut Core) {
-        if let Some((wanted, fetched)) = self.schemas.take_answer() {
-            self.intake.decoder().provide(wanted, fetched);
+        if let Some((asker, wanted, fetched)) = self.schemas.take_answer() {
+            self.rules.provide(asker, wanted, fetched);
         }
         self.dead_letters.poll(core);
     }
@@ -86,7 +91,7 @@ impl Sorter {
             }
         };
         let origin = Origin { slot, offset, epoch: own_epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
-        match self.intake.prepare(&record, origin) {
+        match self.rules.prepare(&record, origin, ledger.claim()) {
             Ok(Taken::Arrival { arrival, .. }) => {
                 core.handle_arrival(arrival, now);
                 self.count_good();
@@ -109,7 +114,7 @@ impl Sorter {
                 self.tally.tombstones += 1;
             }
             Err(Undecoded::NeedsSchema(wanted)) => {
-                self.schemas.fetch(wanted);
+                self.schemas.fetch(self.rules.asker(), wanted);
                 return false;
             }
             Err(Undecoded::Refused(refusal)) => {
@@ -132,13 +137,18 @@ impl Sorter {
         let mut taken = None;
         if is_of_use && let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
             let origin = Origin { slot, offset, epoch: epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
-            match self.intake.prepare(&record, origin) {
+            let claim = ledger.claim();
+            let was_read_alike = claim.reads_alike || offset >= claim.fetch_from.offset;
+            let may_have_passed = !was_read_alike
+                || self.context.route.uses_schemas()
+                || !ledger.earlier_rules(offset).is_empty();
+            match self.rules.prepare(&record, origin, claim) {
                 Err(Undecoded::NeedsSchema(wanted)) => {
-                    self.schemas.fetch(wanted);
+                    self.schemas.fetch(self.rules.asker(), wanted);
                     return false;
                 }
-                // Its schema may have served when the record was left in Kafka, and then it has no dead letter.
-                Err(Undecoded::Refused(refusal)) if self.context.route.uses_schemas() => {
+                // With another schema or other settings it was left in Kafka, and then it has no dead letter.
+                Err(Undecoded::Refused(refusal)) if may_have_passed => {
                     if !self.dead_letters.add(slot, offset, &record, refusal, core) {
                         return false;
                     }

@@ -55,5 +55,7 @@ impl Inputs {
 /// Kafka's and the registry's own topics, and those that any weir makes under their default names.
 fn is_reserved(topic: &str) -> bool {
     let is_weirs = [".dlq", ".checkpoints", ".hints"].iter().any(|end| topic.ends_with(end));
-    topic.starts_with("__") || topic == "_schemas" || (topic.starts_with("weir.") && is_weirs)
+    topic.starts_with("__")
+        || ["_schemas", super::CONTROL_TOPIC].contains(&topic)
+        || (topic.starts_with("weir.") && is_weirs)
 }

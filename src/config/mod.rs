@@ -63,6 +63,9 @@ pub struct Config {
     /// Records held in memory, all routes together. Each route gets an equal part. With external storage it is 256MiB by default.
     #[serde(default = "default_buffer")]
     pub buffer: Size,
+    /// The compacted topic in which routes keep each version of their rules. weir creates it.
+    #[serde(default = "default_control_topic")]
+    pub control_topic: String,
     /// How long a stopping bridge goes on sending what it has read.
     #[serde(default = "default_drain")]
     pub drain: Span,
@@ -82,6 +85,12 @@ const BUFFER_WITH_STORAGE: Size = Size(256 * MIB);
 
 fn default_buffer() -> Size {
     Size(64 * MIB)
+}
+
+const CONTROL_TOPIC: &str = "weir.control";
+
+fn default_control_topic() -> String {
+    CONTROL_TOPIC.into()
 }
 
 fn default_drain() -> Span {
@@ -118,6 +127,14 @@ impl fmt::Display for ConfigError {
     }
 }
 
+fn complete(route: &mut Route, written: &yaml::Node, has_storage: bool) -> Result<(), ConfigError> {
+    route.written = written.write();
+    route.stores_payloads = has_storage;
+    route.overlaid = cases::overlaid(written)?;
+    route.overlaid.iter_mut().for_each(|case| case.stores_payloads = has_storage);
+    Ok(())
+}
+
 impl Config {
     pub fn read(path: &Path) -> Result<String, ConfigError> {
         let whole_file = |message| ConfigError { line: None, path: Vec::new(), message };
@@ -140,13 +157,19 @@ impl Config {
         }
         for (name, route) in &mut config.routes {
             if let Some(written) = root.get(&["routes", name]) {
-                route.overlaid = cases::overlaid(written).map_err(|error| vec![error])?;
+                complete(route, written, has_storage).map_err(|error| vec![error])?;
             }
-            route.stores_payloads = has_storage;
-            route.overlaid.iter_mut().for_each(|case| case.stores_payloads = has_storage);
         }
         let errors = validate::errors(&config, &root);
         if errors.is_empty() { Ok(config) } else { Err(errors) }
+    }
+
+    /// A route that was valid when it was [written](Route::written).
+    pub fn parse_route(text: &str, has_storage: bool) -> Result<Route, ConfigError> {
+        let (written, _) = yaml::parse(text)?;
+        let mut route = Route::deserialize(&written)?;
+        complete(&mut route, &written, has_storage)?;
+        Ok(route)
     }
 
     /// Settings that work but are probably not meant.
@@ -168,6 +191,7 @@ impl Config {
     pub fn inputs(&self, route: &Route) -> Inputs {
         let Some(pattern) = route.topic_pattern.clone() else { return Inputs::Named(route.topics.to_vec()) };
         let mut own: BTreeSet<_> = self.routes.iter().map(|(name, it)| it.dead_letter_topic(name)).collect();
+        own.insert(self.control_topic.clone());
         for (name, mirror) in &self.mirrors {
             own.extend(mirror.output_topics().cloned());
             own.insert(mirror.checkpoint_topic(name));

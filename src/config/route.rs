@@ -97,6 +97,9 @@ pub struct Route {
     /// Whether there is external storage.
     #[serde(skip)]
     pub stores_payloads: bool,
+    /// The route as YAML, which [`Config::parse_route`](super::Config::parse_route) reads.
+    #[serde(skip)]
+    pub written: String,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -214,6 +217,9 @@ pub struct LocalSchema {
     pub file: PathBuf,
     /// The Protobuf message's full name. Needed where the file has several.
     pub message: Option<String>,
+    /// What stands for the file in earlier rules: its bytes, or for Protobuf a descriptor set.
+    #[serde(skip)]
+    pub content: Option<Vec<u8>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -49,6 +49,29 @@ impl Node {
         }
     }
 
+    /// As one line of YAML that [`parse`] reads back to the same values, in any environment.
+    pub fn write(&self) -> String {
+        let quote = |text: &str| {
+            let escape = |c: char| match c {
+                ' '..='~' if !matches!(c, '"' | '\\') => c.to_string(),
+                _ => format!("\\U{:08x}", u32::from(c)),
+            };
+            format!("\"{}\"", text.replace("${", "$${").chars().map(escape).collect::<String>())
+        };
+        match &self.kind {
+            Kind::Null => "null".into(),
+            Kind::Scalar(Scalar { text, quoted: false, .. }) if is_plain(text) => text.clone(),
+            Kind::Scalar(scalar) => quote(&scalar.text),
+            Kind::List(nodes) => {
+                format!("[{}]", nodes.iter().map(Self::write).collect::<Vec<_>>().join(", "))
+            }
+            Kind::Map(entries) => {
+                let entry = |Entry { key, value, .. }: &Entry| format!("{}: {}", quote(key), value.write());
+                format!("{{{}}}", entries.iter().map(entry).collect::<Vec<_>>().join(", "))
+            }
+        }
+    }
+
     /// Returns whether there was such a key.
     pub fn remove(&mut self, path: &[String]) -> bool {
         let (Kind::Map(entries), Some((key, rest))) = (&mut self.kind, path.split_first()) else {
@@ -93,6 +116,13 @@ impl Node {
         let (child, line) = self.child(step)?;
         Some(child.line_of(rest).unwrap_or(line))
     }
+}
+
+/// Whether it can stand with no quotes, as all can that mean something else with them: numbers, true and false.
+fn is_plain(text: &str) -> bool {
+    text.contains(|c: char| c.is_ascii_alphanumeric())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "._+-".contains(c))
+        && !text.eq_ignore_ascii_case("null")
 }
 
 /// Parses one document. Also returns the files that `${file:…}` read.

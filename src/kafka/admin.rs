@@ -80,6 +80,12 @@ impl<'a> NewTopic<'a> {
         Self { partitions: Some(partitions), settings, ..Self::output(name) }
     }
 
+    pub fn control(name: &'a str) -> Self {
+        let settings =
+            &[("cleanup.policy", "compact"), ("segment.ms", "3600000"), ("max.message.bytes", "8388608")];
+        Self { partitions: Some(1), settings, ..Self::output(name) }
+    }
+
     /// Hints are read as they come, and never again.
     pub fn hints(name: &'a str) -> Self {
         let settings = &[("retention.ms", "3600000"), ("segment.ms", "3600000")];

@@ -39,6 +39,17 @@ pub struct Reader {
     ids: SchemaIds,
 }
 
+/// The same schema, with no need of its file or those that it imports.
+pub fn self_contained(schema: &LocalSchema, format: Format) -> anyhow::Result<LocalSchema> {
+    let (content, message) = if format == Format::Protobuf {
+        let message = protobuf::load(schema)?;
+        (message.parent_pool().encode_to_vec(), Some(message.full_name().into()))
+    } else {
+        (std::fs::read(&schema.file)?, None)
+    };
+    Ok(LocalSchema { file: schema.file.clone(), message, content: Some(content) })
+}
+
 impl Reader {
     pub fn new(
         side: &'static Side,
@@ -49,7 +60,7 @@ impl Reader {
         let load = |schema: &LocalSchema| match format {
             Format::Protobuf => protobuf::load(schema).map(Local::Protobuf),
             _ => {
-                let bytes = std::fs::read(&schema.file)?;
+                let bytes = schema.content.clone().map_or_else(|| std::fs::read(&schema.file), Ok)?;
                 avro::Local::parse(&decode_unicode(&bytes).context("it is not Unicode")?).map(Local::Avro)
             }
         };

@@ -24,6 +24,7 @@ mod view;
 
 pub use decoder::{Decoded, Decoder, Keyed};
 pub use elements::Element;
+pub use format::self_contained;
 pub use refusal::{Cause, Refusal, Undecoded};
 #[cfg(feature = "internals")]
 pub use registry::Source;

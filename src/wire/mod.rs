@@ -2,6 +2,7 @@
 
 pub mod accumulator;
 pub mod checkpoint;
+pub mod control;
 pub mod hint;
 mod note;
 pub mod reference;
@@ -10,7 +11,7 @@ mod unreadable;
 
 use std::collections::BTreeMap;
 
-pub use note::{Ahead, Behind, CommitNote, NOTE_VERSION, WorkflowHash};
+pub use note::{Ahead, Behind, CommitNote, NOTE_VERSION, Stretch, WorkflowHash};
 use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -155,6 +156,7 @@ pub fn schemas() -> Vec<(&'static str, Schema)> {
         ("batch", schema_for!(Batch<Item>)),
         ("positions", schema_for!(Positions)),
         ("commit-note", schema_for!(CommitNote)),
+        ("control-rules", schema_for!(control::Rules)),
         ("accumulator-input", schema_for!(accumulator::Input<serde_json::Value>)),
         ("status", schema_for!(accumulator::Status)),
         ("status-event", schema_for!(accumulator::StatusEvent)),

@@ -34,12 +34,34 @@ pub struct CommitNote {
     /// Only where a few workflows keep `offset` back. A reader that ignores it looks more up, and loses nothing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ahead: Option<Ahead>,
+    /// The version of the route's rules under which records were read. The control topic has each version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rules: Option<String>,
+    /// Every record below this offset has been read. By default `offset`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read: Option<i64>,
+    /// The records that keep earlier rules, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier: Vec<Stretch>,
 }
+
+/// A version of a route's rules, the offset below which every record was read under it or an earlier one, and the
+/// offset below which some may have been.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct Stretch(pub String, pub i64, pub i64);
 
 impl CommitNote {
     /// None for metadata that weir did not write, or wrote in a format that this release does not know.
     pub fn parse(metadata: &str) -> Option<Self> {
         serde_json::from_str::<Self>(metadata).ok().filter(|note| note.weir == NOTE_VERSION)
+    }
+
+    /// The versions of the rules that records from `offset` on may have been read under, the note's own last.
+    pub fn stretches(&self) -> Vec<Stretch> {
+        let read = self.read.unwrap_or(self.offset);
+        let until = self.earlier.iter().map(|Stretch(.., until)| *until).fold(self.until.max(read), i64::max);
+        let own = self.rules.clone().map(|rules| Stretch(rules, read, until));
+        self.earlier.iter().cloned().chain(own).filter(|Stretch(.., until)| *until > self.offset).collect()
     }
 }
 

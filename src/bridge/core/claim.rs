@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::bookmark::Bookmark;
+use super::stretches::{Obstacle, Stretches, Versions};
 use crate::kafka::Bounds;
 use crate::wire::{Ahead, Behind, CommitNote};
 
@@ -51,17 +52,22 @@ pub struct Claim {
     pub last_lease: Duration,
     /// Offsets that retention deleted before they were committed.
     pub lost: Range<i64>,
+    /// Earlier owners have read every record below this offset.
+    pub read: i64,
+    pub earlier: Stretches,
+    /// Below `fetch_from`, the last owner refused just the records that this one would.
+    pub reads_alike: bool,
 }
 
 impl Claim {
-    /// `committed` is the group's offset and its metadata. `mapping` is the route's own.
+    /// `committed` is the group's offset and its metadata.
     pub fn new(
         committed: Option<(i64, &str)>,
         log: LogId,
         bounds: Bounds,
         new_epoch: &str,
-        mapping: &str,
-    ) -> Self {
+        versions: &Versions,
+    ) -> Result<Self, Obstacle> {
         let mut claim = Self {
             basis: Basis::NoOffset,
             start: bounds.low,
@@ -73,8 +79,11 @@ impl Claim {
             suspect_since: 0,
             last_lease: Duration::ZERO,
             lost: 0..0,
+            read: 0,
+            earlier: Stretches::default(),
+            reads_alike: false,
         };
-        let Some((offset, metadata)) = committed else { return claim };
+        let Some((offset, metadata)) = committed else { return Ok(claim) };
         let note = CommitNote::parse(metadata);
         claim.basis = basis(offset, note.as_ref(), &claim.log, bounds);
         if claim.is_inherited() {
@@ -84,18 +93,20 @@ impl Claim {
         }
         // With no note, or one for another offset, an operator has moved the group: a wish to deliver again.
         if let Some(note) = note.filter(|note| claim.basis == Basis::Offset && note.offset == offset) {
+            claim.earlier = Stretches::inherit(&note, claim.start, versions)?;
+            claim.read = note.read.unwrap_or(0);
+            claim.reads_alike = versions.reads_alike(&note);
+            let can_follow = versions.can_follow(&note);
             claim.epoch = note.epoch.into();
             claim.suspect_until = note.until;
             claim.suspect_since = note.since;
             claim.last_lease = Duration::from_millis(note.lease_ms.unwrap_or(0).into());
             claim.fetch_from.clock = note.clock.unwrap_or(0);
-            if let Some(ahead) =
-                note.ahead.filter(|ahead| ahead.mapping == mapping && ahead.offset > claim.start)
-            {
+            if let Some(ahead) = note.ahead.filter(|ahead| can_follow && ahead.offset > claim.start) {
                 claim.skip_ahead(ahead);
             }
         }
-        claim
+        Ok(claim)
     }
 
     fn skip_ahead(&mut self, ahead: Ahead) {
@@ -112,6 +123,8 @@ impl Claim {
         self.suspect_until = 0;
         self.fetch_from = Bookmark { offset: self.start, clock: 0 };
         self.behind.clear();
+        self.read = 0;
+        self.earlier = Stretches::default();
     }
 
     /// Whether another owner may have signalled a moment ago.
@@ -145,8 +158,12 @@ mod tests {
         LogId { cluster_id: "c1".into(), topic_id: topic_id.into() }
     }
 
+    fn versions(mapping: &str) -> Versions {
+        Versions { current: "ids.rest".into(), mapping: mapping.into(), earlier: ["kept.rest".into()].into() }
+    }
+
     fn claim(committed: Option<(i64, &str)>, topic_id: &str, bounds: Bounds) -> (i64, String, i64) {
-        let claim = Claim::new(committed, log(topic_id), bounds, "new", "m");
+        let claim = Claim::new(committed, log(topic_id), bounds, "new", &versions("m")).unwrap();
         (claim.start, claim.epoch.to_string(), claim.suspect_until)
     }
 
@@ -181,18 +198,35 @@ mod tests {
     }
 
     #[test]
-    fn a_note_skips_ahead_only_under_the_mapping_that_wrote_it() {
+    fn a_note_with_no_rules_is_followed_only_under_the_mapping_that_wrote_it() {
         let ahead =
             r#","ahead":{"mapping":"m","offset":90,"clock":8,"behind":[["AAAAAAAAAAAAAAAA",40,5,true]]}}"#;
         let note = NOTE.replace('}', ahead);
-        let claim = |mapping| Claim::new(Some((40, &note)), log("t1"), BOUNDS, "new", mapping);
-        assert_eq!((claim("m").fetch_from.offset, claim("m").behind.len()), (90, 1));
-        assert_eq!((claim("other").fetch_from.offset, claim("other").behind.len()), (40, 0));
+        let claim = |mapping| Claim::new(Some((40, &note)), log("t1"), BOUNDS, "new", &versions(mapping));
+        assert_eq!(claim("m").map(|it| (it.fetch_from.offset, it.behind.len())), Ok((90, 1)));
+        assert_eq!(claim("other"), Err(Obstacle::NeverStored));
+    }
+
+    #[test]
+    fn only_rules_that_name_other_workflows_must_be_at_hand_and_only_if_they_may_have_sent() {
+        let stretches = |rules: &str, until: &str| {
+            let note =
+                NOTE.replace('}', &format!(r#","rules":"{rules}","read":60}}"#)).replace("20040", until);
+            let claim = Claim::new(Some((40, &note)), log("t1"), BOUNDS, "new", &versions("m"));
+            claim.map(|claim| claim.earlier.from(40).to_vec())
+        };
+        assert_eq!(stretches("kept.rest", "50"), Ok(vec![crate::wire::Stretch("kept.rest".into(), 60, 60)]));
+        assert_eq!(stretches("gone.rest", "50"), Err(Obstacle::Missing("gone.rest".into())));
+        for (rules, until) in [("ids.rest", "50"), ("ids.other", "50"), ("gone.rest", "40")] {
+            assert_eq!(stretches(rules, until), Ok(Vec::new()), "{rules}");
+        }
     }
 
     #[test]
     fn retention_past_the_commit_is_a_loss() {
-        let claim = Claim::new(Some((40, NOTE)), log("t1"), Bounds { low: 60, high: 100 }, "new", "m");
+        let claim =
+            Claim::new(Some((40, NOTE)), log("t1"), Bounds { low: 60, high: 100 }, "new", &versions("m"))
+                .unwrap();
         assert_eq!((claim.start, claim.lost), (60, 40..60));
     }
 }

@@ -42,7 +42,8 @@ impl Committer {
             lease: settings.lease,
             terms: NoteTerms {
                 announced_lease: if settings.announces_lease { settings.lease } else { Duration::ZERO },
-                mapping: settings.mapping.clone(),
+                rules: settings.versions.current.clone(),
+                mapping: settings.versions.mapping.clone(),
                 lags_after: settings.lags_after,
                 late_after: settings.lags_after
                     + settings.windows().map_or(Duration::ZERO, |it| it.longest_hold()),

@@ -18,7 +18,7 @@ use super::ledgers::Ledgers;
 use super::now::Now;
 use super::overflow::Load;
 use super::parcel::{Kind, Parcel, Part};
-use super::settings::{Manner, SETTLE, Settings};
+use super::settings::{Case, Manner, SETTLE, Settings};
 use super::throttle::Throttle;
 use super::waiting_room::WaitingRoom;
 use super::windows::{Cut, Ending};
@@ -95,6 +95,10 @@ impl Dispatcher {
 
     pub fn take_dropped(&mut self) -> Dropped {
         std::mem::take(&mut self.dropped)
+    }
+
+    pub fn add_cases(&mut self, cases: &[Case]) {
+        self.settings.cases.extend(cases);
     }
 
     pub fn set_share(&mut self, share: f64) {

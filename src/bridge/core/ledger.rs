@@ -11,7 +11,7 @@ use super::ids::LaneId;
 use super::now::Now;
 use super::open_offsets::{Open, OpenOffsets};
 use super::read_to_end::ReadToEnd;
-use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION, WorkflowHash};
+use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION, Stretch, WorkflowHash};
 
 /// How far past the last record read a note reserves, so that sending seldom waits for a commit.
 const HEADROOM: i64 = 20_000;
@@ -35,6 +35,7 @@ pub enum Phase {
 /// What the route puts into every partition's note.
 pub struct NoteTerms {
     pub announced_lease: Duration,
+    pub rules: String,
     pub mapping: String,
     pub lags_after: Duration,
     pub late_after: Duration,
@@ -112,9 +113,21 @@ impl Ledger {
     /// Takes in what was learnt after the claim. The last owner read nothing from `proven_end` on.
     pub fn refine_claim(&mut self, topic_id: &str, proven_end: Option<i64>) {
         self.claim.suspect_until = self.claim.suspect_until.min(proven_end.unwrap_or(i64::MAX));
+        if let Some(end) = proven_end.map(|end| end.max(self.next()))
+            && !self.earlier_rules(end).is_empty()
+        {
+            self.claim.earlier.cut(end);
+            self.granted = self.granted.min(end);
+        }
         if self.claim.log.topic_id.is_empty() {
             self.claim.log.topic_id = topic_id.into();
         }
+    }
+
+    /// Those that a record keeps, and then the later ones. Empty where it is read under the current rules.
+    #[inline]
+    pub fn earlier_rules(&self, offset: i64) -> &[Stretch] {
+        self.claim.earlier.from(offset)
     }
 
     pub fn phase(&self) -> Phase {
@@ -326,7 +339,7 @@ impl Ledger {
         let (rest, behind) = self.split_off_lagging(terms, now.instant);
         let lowest = behind.first().map_or(rest, |&Behind(_, offset, clock, _)| Bookmark { offset, clock });
         let mut since = now.wall_millis_at(self.first_read_at().unwrap_or(now.instant));
-        if lowest.offset < self.claim.suspect_until {
+        if lowest.offset < self.claim.suspect_until.max(self.claim.read) {
             since = since.min(self.claim.suspect_since);
         }
         let (own_until, own_lease) = if self.is_active(now.instant) {
@@ -337,7 +350,9 @@ impl Ledger {
         let until = own_until.max(self.claim.suspect_until);
         self.granted = self.granted.min(until);
         let lease = own_lease.max(self.free_at.saturating_duration_since(now.instant));
-        let mapping = terms.mapping.clone();
+        let earlier = self.earlier_rules(lowest.offset).to_vec();
+        // A release that knows nothing of earlier rules must not take the workflows that are named for its own.
+        let mapping = if earlier.is_empty() { terms.mapping.clone() } else { "several".into() };
         CommitNote {
             weir: NOTE_VERSION,
             epoch: self.claim.epoch.to_string(),
@@ -354,13 +369,16 @@ impl Ledger {
                 clock: rest.clock,
                 behind,
             }),
+            rules: Some(terms.rules.clone()),
+            read: Some(self.next().max(self.claim.read)).filter(|read| *read > lowest.offset),
+            earlier,
         }
     }
 
     pub fn note_committed(&mut self, note: &CommitNote) {
         self.committed = Some(note.offset);
         self.committed_ahead = note.ahead.as_ref().map_or(note.offset, |ahead| ahead.offset);
-        self.granted = note.until;
+        self.granted = note.until.min(self.claim.earlier.agree_until(note));
         self.refused = self.refused.split_off(&note.offset);
     }
 }

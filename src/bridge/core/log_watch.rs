@@ -6,6 +6,7 @@ use std::time::Instant;
 use super::claim::{Basis, Claim, LogId, ids_differ};
 use super::ledger::Ledger;
 use super::log_end::{LogEnd, Verdict};
+use super::stretches::{Obstacle, Versions};
 use crate::kafka::Bounds;
 
 /// What Kafka says of one partition.
@@ -30,6 +31,8 @@ pub enum Finding {
     Unchanged,
     /// Start to fetch the partition.
     Claimed(Claim),
+    /// It stays unclaimed.
+    Held(Obstacle),
     /// Fetch it again from `start`.
     Restart {
         start: i64,
@@ -62,11 +65,14 @@ impl LogWatch {
         &self.end
     }
 
-    /// For a partition that is not claimed yet. None while its last owner was past an end that is not proven.
-    pub fn claim(&mut self, offsets: Offsets, mapping: &str, now: Instant) -> Option<Claim> {
+    /// For a partition that is not claimed yet. Unchanged while its last owner was past an end that is not proven.
+    pub fn claim(&mut self, offsets: Offsets, versions: &Versions, now: Instant) -> Finding {
         let Offsets { log, bounds, committed, first, new_epoch, .. } = offsets;
         let committed = committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
-        let mut claim = Claim::new(committed, log, bounds, &new_epoch, mapping);
+        let mut claim = match Claim::new(committed, log, bounds, &new_epoch, versions) {
+            Ok(claim) => claim,
+            Err(obstacle) => return Finding::Held(obstacle),
+        };
         if let Some(first) = first.filter(|_| !self.reuses_offsets) {
             claim.start = first.max(bounds.low);
             claim.fetch_from.offset = claim.start;
@@ -78,9 +84,9 @@ impl LogWatch {
         if self.reuses_offsets || (is_past_end && verdict == Verdict::CutShort) {
             claim.begin_epoch(&new_epoch);
         } else if is_past_end {
-            return None;
+            return Finding::Unchanged;
         }
-        Some(claim)
+        Finding::Claimed(claim)
     }
 
     /// For a partition that is being read.

@@ -32,6 +32,7 @@ mod settings;
 #[cfg(test)]
 mod simulation;
 mod state;
+mod stretches;
 mod throttle;
 mod waiting_room;
 mod windows;
@@ -48,5 +49,6 @@ pub use lane::Lane;
 pub use log_watch::{Finding, Offsets};
 pub use now::Now;
 pub use parcel::Kind;
-pub use settings::Settings;
+pub use settings::{Case, Settings};
 pub use state::{Core, Room, Standing};
+pub use stretches::{Fate, Obstacle, Versions, deciding};

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::guard::HistorySize;
 use super::parcel::Parcel;
+use super::stretches::Versions;
 use super::windows::Windows;
 use crate::config::{Clock, Delivery, MissingWorkflow, Reuse, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
@@ -57,12 +58,12 @@ impl Case {
 pub struct Settings {
     pub rate: f64,
     pub linger: Duration,
+    /// The route's own, and then those of each earlier version of its rules.
     pub cases: Vec<Case>,
     pub max_in_flight: u32,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
-    /// A hash of the settings that turn a record into a workflow ID.
-    pub mapping: String,
+    pub versions: Versions,
     /// A note names a workflow whose record has waited this long, so that its neighbours are not read again.
     pub lags_after: Duration,
     /// The most workflows that a note names.
@@ -87,7 +88,7 @@ impl Settings {
                 events: route.guard.max_events.into(),
             },
             buffer_bytes,
-            mapping: String::new(),
+            versions: Versions::default(),
             lags_after: LAGS_AFTER + windows.map_or(Duration::ZERO, |windows| windows.inactivity()),
             most_behind: MOST_BEHIND,
             lease,

@@ -10,7 +10,7 @@ use super::catch_up::CatchUp;
 use super::claim::Claim;
 use super::committer::{Commit, Committer};
 use super::dispatcher::{Dispatcher, Dropped};
-use super::ids::{LaneId, Slot};
+use super::ids::{CaseId, LaneId, Slot};
 use super::lane::Lane;
 use super::ledger::{Ledger, Phase};
 use super::ledgers::Ledgers;
@@ -18,7 +18,7 @@ use super::log_watch::{Finding, LogWatch, Offsets};
 use super::now::Now;
 use super::overflow;
 use super::pauses::Pauses;
-use super::settings::Settings;
+use super::settings::{Case, Settings};
 use super::windows::Haste;
 use crate::kafka::Bounds;
 
@@ -95,14 +95,29 @@ impl Core {
             }
             return finding;
         }
-        let Some(claim) = log.claim(offsets, &self.settings.mapping, now) else { return Finding::Unchanged };
-        self.assign(slot, claim.clone(), now);
-        Finding::Claimed(claim)
+        let finding = log.claim(offsets, &self.settings.versions, now);
+        if let Finding::Claimed(claim) = &finding {
+            self.assign(slot, claim.clone(), now);
+        }
+        finding
+    }
+
+    /// Takes in an earlier version of the route's rules, and returns the ID of its first case.
+    pub fn learn_rules(&mut self, version: &str, cases: &[Case]) -> CaseId {
+        self.settings.versions.earlier.insert(version.into());
+        self.settings.cases.extend(cases);
+        self.dispatcher.add_cases(cases);
+        self.settings.cases.len() - cases.len()
     }
 
     pub fn assign(&mut self, slot: Slot, claim: Claim, now: Instant) {
         let pause = self.dispatcher.takeover_pause(&claim);
         self.ledgers.insert(slot, Ledger::new(claim, pause, now));
+    }
+
+    /// Whether some records that are not committed keep earlier rules.
+    pub fn has_earlier_rules(&self) -> bool {
+        self.ledgers.iter().any(|(_, ledger)| !ledger.earlier_rules(ledger.committed()).is_empty())
     }
 
     /// Whether the next look at the offsets should go to another broker.

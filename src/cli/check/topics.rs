@@ -97,8 +97,11 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
             ),
         }
     }
+    if !config.routes.is_empty() {
+        check_control_topic(cluster, &config.control_topic, found);
+    }
     for topic in config.mirrors.iter().filter_map(|(name, mirror)| mirror.hint_topic(name)) {
-        match check_hint_topic(cluster, &topic) {
+        match check_optional_topic(cluster, NewTopic::hints(&topic)) {
             Ok(()) => found.ok(format_args!("weir may use the topic {topic} for hints")),
             Err(error) => found.add(
                 Level::Warning,
@@ -110,9 +113,28 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
     }
 }
 
-fn check_hint_topic(cluster: &Cluster, topic: &str) -> Result<()> {
+fn check_control_topic(cluster: &Cluster, topic: &str, found: &mut Findings) {
+    match check_optional_topic(cluster, NewTopic::control(topic)) {
+        Ok(()) => found.ok(format_args!("weir may keep its routes' rules in the topic {topic}")),
+        Err(error) => found.add(
+            Level::Warning,
+            error.context(format!(
+                "the control topic {topic} cannot keep routes' rules, so a change of keys or workflow IDs may hold partitions"
+            )),
+            "create it with cleanup.policy=compact, and grant weir's user Describe, Read and Write on it",
+        ),
+    }
+    found.warn_if(
+        cluster.topic_settings(topic).is_ok_and(|settings| settings.expires_records()),
+        format_args!("the control topic {topic} deletes old records, so a route's earlier rules may be gone when they are needed"),
+        "set its cleanup.policy to compact",
+    );
+}
+
+fn check_optional_topic(cluster: &Cluster, wanted: NewTopic) -> Result<()> {
+    let topic = wanted.name;
     if cluster.describe(topic)?.is_none() {
-        return cluster.create(NewTopic { is_trial: true, ..NewTopic::hints(topic) });
+        return cluster.create(NewTopic { is_trial: true, ..wanted });
     }
     let Some(rights) = cluster.topic_rights(topic)? else { return Ok(()) };
     match [Right::Read, Right::Write].iter().find(|right| !rights.contains(right)) {

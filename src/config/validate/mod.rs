@@ -42,6 +42,7 @@ fn servers(config: &Config, found: &mut Findings) {
     properties::check(&config.kafka, found);
     let has_port = config.http.listen.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
     found.require(has_port, "http/listen", "expected `host:port`, such as 127.0.0.1:9464");
+    found.kafka_name("control_topic", &config.control_topic);
     found.require(config.buffer.0 >= 64 * KIB, "buffer", "expected at least 64KiB");
     found.require(config.worker.cached_workflows >= 2, "worker/cached_workflows", "expected at least 2");
     found.require(config.worker.memory.0 >= MIB, "worker/memory", "expected at least 1MiB");

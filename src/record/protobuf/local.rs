@@ -18,7 +18,11 @@ struct DescriptorSet {
 
 pub fn load(schema: &LocalSchema) -> Result<MessageDescriptor> {
     let is_text = schema.file.extension().is_some_and(|extension| extension == "proto");
-    let file = if is_text { from_text(&schema.file)? } else { from_set(&std::fs::read(&schema.file)?)? };
+    let file = match &schema.content {
+        Some(set) => from_set(set)?,
+        None if is_text => from_text(&schema.file)?,
+        None => from_set(&std::fs::read(&schema.file)?)?,
+    };
     let messages: Vec<_> = file.messages().collect();
     let names = || messages.iter().map(MessageDescriptor::full_name).collect::<Vec<_>>().join(", ");
     match (&schema.message, messages.as_slice()) {

@@ -73,7 +73,7 @@ impl World {
             max_in_flight: random.u32(1..5),
             mark: MARK,
             buffer_bytes,
-            mapping: String::new(),
+            versions: Default::default(),
             lags_after: Duration::from_millis(random.u64(..2000)),
             most_behind: random.usize(1..4),
             lease: SESSION,

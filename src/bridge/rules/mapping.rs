@@ -8,7 +8,7 @@ use base64::prelude::*;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::intake::max_item_bytes;
+use crate::bridge::intake::max_item_bytes;
 use crate::config::{Delivery, KeyPath, KeySpec, Piece, Route, SchemaIds, Workflow};
 use crate::wire::to_json;
 
@@ -55,7 +55,7 @@ pub fn hash(route: &Route) -> Result<String> {
     Ok(BASE64_STANDARD.encode(&hash.finalize()[..9]))
 }
 
-fn spelling(KeySpec(recipes): &KeySpec) -> Value {
+pub fn spelling(KeySpec(recipes): &KeySpec) -> Value {
     let spell = |piece: &Piece<KeyPath>| match piece {
         Piece::Text(text) => json!(text),
         Piece::Hole(path) => json!([path]),

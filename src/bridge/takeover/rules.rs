@@ -1,0 +1,89 @@
+//! Stores the route's rules for later owners, and fetches those that earlier owners' notes name.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::bridge::intake::Intake;
+use crate::bridge::route_context::RouteContext;
+use crate::bridge::rules::Version;
+use crate::kafka::in_words;
+use crate::telemetry::warnings;
+use crate::wire::{CommitNote, Stretch};
+
+const RETRY_PAUSE: Duration = Duration::from_secs(10);
+
+/// Returns whether they are stored. A route that cannot store them still runs. It blocks.
+pub fn keep_current_rules(context: &RouteContext) -> bool {
+    let outcome = context.rule_store().put(&context.version);
+    match &outcome {
+        Ok(()) => warnings::withdraw(context.component.name(), "control_topic"),
+        Err(error) => warnings::raise(
+            context.component.name(),
+            "control_topic",
+            format_args!(
+                "cannot keep the route's rules in the control topic {}, so a change of its keys or workflow IDs may hold its partitions; let weir's user Create, Describe, Read and Write that topic: {}",
+                context.control_topic,
+                in_words(error)
+            ),
+        ),
+    }
+    outcome.is_ok()
+}
+
+#[derive(Default)]
+pub struct EarlierRules {
+    known: BTreeSet<String>,
+    /// Why each cannot be had, and when that was found.
+    missing: BTreeMap<String, (String, Instant)>,
+}
+
+impl EarlierRules {
+    /// Those that are new to this replica. It blocks.
+    pub fn fetch<'a>(
+        &mut self,
+        context: &RouteContext,
+        notes: impl Iterator<Item = &'a CommitNote>,
+    ) -> Vec<Arc<Version>> {
+        let mut wanted: BTreeSet<String> =
+            notes.flat_map(CommitNote::stretches).map(|Stretch(id, ..)| id).collect();
+        self.missing.retain(|id, (_, at)| wanted.contains(id) && at.elapsed() < RETRY_PAUSE);
+        wanted.retain(|id| {
+            *id != context.version.id && !self.known.contains(id) && !self.missing.contains_key(id)
+        });
+        if wanted.is_empty() {
+            return Vec::new();
+        }
+        let stored = context.rule_store().get(&wanted).map_err(|error| in_words(&error));
+        let mut versions = Vec::new();
+        for id in wanted {
+            let parse = |stored: &BTreeMap<_, _>| {
+                usable(context, &id, stored.get(&id)).map_err(|it| format!("{it:#}"))
+            };
+            match stored.as_ref().map_err(String::clone).and_then(parse) {
+                Ok(version) => {
+                    self.known.insert(id);
+                    versions.push(version.into());
+                }
+                Err(why) => drop(self.missing.insert(id, (why, Instant::now()))),
+            }
+        }
+        versions
+    }
+
+    /// By version.
+    pub fn why_missing(&self) -> BTreeMap<String, String> {
+        self.missing.iter().map(|(id, (why, _))| (id.clone(), why.clone())).collect()
+    }
+}
+
+fn usable(context: &RouteContext, id: &str, json: Option<&Vec<u8>>) -> Result<Version> {
+    let json =
+        json.with_context(|| format!("the control topic {} does not have them", context.control_topic))?;
+    let version = Version::from_json(id, json).context("they cannot be read")?;
+    ensure!(context.registry.is_some() || !version.needs_registry(), "they need `schema_registry`");
+    Intake::new(&version.route_name, &version.route)?;
+    Ok(version)
+}
