@@ -140,17 +140,18 @@ impl Caller {
                     });
                     continue;
                 }
-                Call::DeadLetter { slot, offset, item, refusal } => {
+                Call::DeadLetter { slot, offset, epoch, item, refusal } => {
                     let written = dead_letters.write_refused(
                         assignment.partition(slot),
                         (slot, offset),
+                        epoch,
                         item.to_vec(),
                         refusal,
                     );
                     async { written.await.map(|()| Answer::DeadLettered) }.boxed()
                 }
-                Call::GiveUp { records } => {
-                    let written = dead_letters.write_orphans(&destination.workflow_id, records);
+                Call::GiveUp { records, places } => {
+                    let written = dead_letters.write_orphans(&destination.workflow_id, records, places);
                     async { Ok(Answer::GivenUp { written: written.await }) }.boxed()
                 }
             };

@@ -12,7 +12,7 @@ use super::core::{Core, LogId, Offsets, Slot};
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
 use super::rules::Version;
-use super::takeover::{EarlierRules, keep_current_rules};
+use super::takeover::{EarlierRules, dead_letters, keep_current_rules};
 use crate::config::Inputs;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
 use crate::telemetry::lock;
@@ -171,6 +171,18 @@ impl Checked {
         let notes: Vec<_> = self.partitions.iter().map(|(_, offsets)| note_of(offsets)).collect();
         self.versions = earlier_rules.fetch(context, notes.iter().flatten());
         self.missing_versions = earlier_rules.why_missing();
+        let with_notes = self.partitions.iter_mut().zip(&notes);
+        let unfinished: Vec<_> = with_notes
+            .filter_map(|((_, offsets), note)| Some((offsets, note.as_ref()?)))
+            .filter(|(offsets, note)| note.offset < offsets.bounds.high)
+            .collect();
+        let mut letters = dead_letters::written_since(
+            context,
+            &unfinished.iter().map(|(_, note)| *note).collect::<Vec<_>>(),
+        );
+        for (offsets, note) in unfinished {
+            offsets.dead_letters = letters.remove(&note.epoch).unwrap_or_default();
+        }
     }
 }
 
@@ -234,6 +246,7 @@ fn ask(
             next,
             committed: kafka::commit_of(&commits, &partition)?,
             first: firsts.get(&partition).copied(),
+            dead_letters: Vec::new(),
             out_of_range: false,
             new_epoch: uuid::Uuid::new_v4().simple().to_string()[20..].into(),
         };

@@ -204,6 +204,7 @@ impl Report {
             ("duplicate", dropped.duplicates + tally.duplicates),
             ("no_workflow", dropped.without_workflow),
             ("already_delivered", dropped.already_delivered),
+            ("already_dead_letter", tally.dead_already),
         ];
         for (reason, count) in skipped {
             METRICS.records_skipped.with([&self.route, reason]).inc_by(count);

@@ -24,6 +24,8 @@ pub struct Tally {
     pub without_case: u64,
     pub tombstones: u64,
     pub duplicates: u64,
+    /// An earlier owner wrote their dead letters.
+    pub dead_already: u64,
     pub refetched: u64,
     /// Of the records and of those that were refetched.
     pub bytes: u64,
@@ -90,6 +92,12 @@ impl Sorter {
                 return false;
             }
         };
+        if ledger.has_refused(offset) {
+            core.handle_skipped(slot, offset, fetched.timestamp, now);
+            self.tally.records += 1;
+            self.tally.dead_already += 1;
+            return true;
+        }
         let origin = Origin { slot, offset, epoch: own_epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
         match self.rules.prepare(&record, origin, ledger.claim()) {
             Ok(Taken::Arrival { arrival, .. }) => {

@@ -49,7 +49,7 @@ fn counts() -> Histogram {
 
 metrics! {
     records: Counter = Counter::default, ["route"], "Records read from Kafka";
-    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone`, `duplicate`, `no_workflow` or `already_delivered`";
+    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone`, `duplicate`, `no_workflow`, `already_delivered` or `already_dead_letter`";
     records_refetched: Counter = Counter::default, ["route"], "Records read again, in search of those of groups that are set aside";
     records_lost: Counter = Counter::default, ["route"], "Offsets that Kafka deleted before weir could deliver them";
     items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";

@@ -141,6 +141,8 @@ pub mod dead_letter {
     pub const VERSION: &str = "weir.dead_letter.version";
     pub const CAUSE: &str = "weir.dead_letter.cause";
     pub const TIMESTAMP: &str = "weir.dead_letter.timestamp";
+    /// The epoch and the offset at which the bridge read the record, with a colon between them.
+    pub const POSITION: &str = "weir.dead_letter.position";
     pub const TOPIC: &str = "__connect.errors.topic";
     pub const PARTITION: &str = "__connect.errors.partition";
     pub const OFFSET: &str = "__connect.errors.offset";

@@ -36,9 +36,16 @@ pub enum Call<'a> {
     /// Answer with what the workflow's runs have had of these epochs since that time.
     Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64 },
     /// Write the record, whose item this is, to the dead-letter topic. With no `refusal`, the cause is its size.
-    DeadLetter { slot: Slot, offset: i64, item: &'a Body, refusal: Option<CallError> },
-    /// Write these records, whose workflow never came, to the dead-letter topic.
-    GiveUp { records: &'a [OwnedRecord] },
+    /// With no `epoch` the next owner must not skip the record: it may have a window to close.
+    DeadLetter {
+        slot: Slot,
+        offset: i64,
+        epoch: Option<Arc<str>>,
+        item: &'a Body,
+        refusal: Option<CallError>,
+    },
+    /// Write these records, whose workflow never came, to the dead-letter topic. Each has its epoch and offset.
+    GiveUp { records: &'a [OwnedRecord], places: Vec<(Option<Arc<str>>, i64)> },
 }
 
 pub struct Outgoing<'a> {

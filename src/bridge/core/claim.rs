@@ -57,6 +57,8 @@ pub struct Claim {
     pub earlier: Stretches,
     /// Below `fetch_from`, the last owner refused just the records that this one would.
     pub reads_alike: bool,
+    /// Offsets whose dead letters earlier owners have written.
+    pub dead_letters: Vec<i64>,
 }
 
 impl Claim {
@@ -82,6 +84,7 @@ impl Claim {
             read: 0,
             earlier: Stretches::default(),
             reads_alike: false,
+            dead_letters: Vec::new(),
         };
         let Some((offset, metadata)) = committed else { return Ok(claim) };
         let note = CommitNote::parse(metadata);

@@ -297,10 +297,15 @@ impl Dispatcher {
         let refusal = lane.refusal().cloned();
         let parcel = lane.begin_call(ending, now)?;
         self.throttle.begin(parcel.body().len());
+        let epoch_of = |slot| ledgers.get(slot).map(|ledger| ledger.claim().epoch.clone());
         let call = match parcel.parts() {
-            _ if parcel.kind() == Kind::Orphans => Call::GiveUp { records: parcel.records() },
+            _ if parcel.kind() == Kind::Orphans => {
+                let places = parcel.offsets().map(|(slot, offset)| (epoch_of(slot), offset)).collect();
+                Call::GiveUp { records: parcel.records(), places }
+            }
             [part] if parcel.is_refused() => {
-                Call::DeadLetter { slot: part.slot, offset: part.first, item: parcel.body(), refusal }
+                let epoch = epoch_of(part.slot).filter(|_| self.settings.windows_of(parcel).is_none());
+                Call::DeadLetter { slot: part.slot, offset: part.first, epoch, item: parcel.body(), refusal }
             }
             _ => {
                 Call::Deliver(outgoing(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))

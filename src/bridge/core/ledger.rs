@@ -61,7 +61,7 @@ pub struct Ledger {
     /// Unwritten dead letters. Nothing after them is sent: once a mended route could read such a record, the
     /// replay filter would take it for delivered.
     dead_letters: BTreeSet<i64>,
-    /// The latest offsets above the commit that have a dead letter, so that the second reader writes no other.
+    /// The latest offsets above the commit that have a dead letter, so that no other is written for them.
     refused: BTreeSet<i64>,
     /// The bytes of undelivered items.
     bytes: usize,
@@ -77,7 +77,7 @@ pub struct Ledger {
 
 impl Ledger {
     /// Nothing is sent until `pause` after the last owner's lease.
-    pub fn new(claim: Claim, pause: Duration, now: Instant) -> Self {
+    pub fn new(mut claim: Claim, pause: Duration, now: Instant) -> Self {
         let start = claim.start;
         let free_at = now + claim.last_lease;
         let mut asides = Asides::default();
@@ -95,7 +95,7 @@ impl Ledger {
             asides,
             low: 0,
             dead_letters: BTreeSet::new(),
-            refused: BTreeSet::new(),
+            refused: std::mem::take(&mut claim.dead_letters).into_iter().collect(),
             bytes: 0,
             sent_until: start,
             granted: start,
@@ -272,6 +272,7 @@ impl Ledger {
         }
     }
 
+    #[inline]
     pub fn has_refused(&self, offset: i64) -> bool {
         self.refused.contains(&offset)
     }

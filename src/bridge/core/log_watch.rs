@@ -21,6 +21,8 @@ pub struct Offsets {
     pub committed: Option<(i64, String)>,
     /// Where to start with no such offset, if not at the earliest.
     pub first: Option<i64>,
+    /// The offsets of that commit's epoch that have dead letters.
+    pub dead_letters: Vec<i64>,
     /// The consumer has stopped fetching some partition, and does not say which.
     pub out_of_range: bool,
     /// An epoch that was never used, in case one must begin.
@@ -67,7 +69,7 @@ impl LogWatch {
 
     /// For a partition that is not claimed yet. Unchanged while its last owner was past an end that is not proven.
     pub fn claim(&mut self, offsets: Offsets, versions: &Versions, now: Instant) -> Finding {
-        let Offsets { log, bounds, committed, first, new_epoch, .. } = offsets;
+        let Offsets { log, bounds, committed, first, dead_letters, new_epoch, .. } = offsets;
         let committed = committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
         let mut claim = match Claim::new(committed, log, bounds, &new_epoch, versions) {
             Ok(claim) => claim,
@@ -85,6 +87,9 @@ impl LogWatch {
             claim.begin_epoch(&new_epoch);
         } else if is_past_end {
             return Finding::Unchanged;
+        }
+        if *claim.epoch != new_epoch {
+            claim.dead_letters = dead_letters;
         }
         Finding::Claimed(claim)
     }

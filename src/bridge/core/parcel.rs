@@ -106,6 +106,11 @@ impl Parcel {
         &self.parts
     }
 
+    /// Of each item.
+    pub fn offsets(&self) -> impl Iterator<Item = (Slot, i64)> {
+        self.entries.iter().map(|entry| (entry.slot, entry.place.offset))
+    }
+
     pub fn touches(&self, slots: &[Slot]) -> bool {
         self.parts.iter().any(|part| slots.contains(&part.slot))
     }

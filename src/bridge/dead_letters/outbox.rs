@@ -108,8 +108,12 @@ impl DeadLetters {
             ));
             return false;
         }
-        let unwritten =
-            Unwritten { slot, offset, letter: Letter { record: OwnedRecord::new(record), refusal } };
+        let epoch = core.ledger(slot).map(|ledger| ledger.claim().epoch.clone());
+        let unwritten = Unwritten {
+            slot,
+            offset,
+            letter: Letter::new(OwnedRecord::new(record), refusal, (epoch, offset)),
+        };
         core.begin_dead_letter(slot, offset, unwritten.footprint(), Instant::now());
         self.waiting.push(unwritten);
         true
@@ -123,7 +127,7 @@ impl DeadLetters {
     pub fn poll(&mut self, core: &mut Core) {
         self.at_limit.clear_if_quiet();
         while let Some(letters) = self.written_for_lanes.take() {
-            for Letter { record, refusal } in &letters {
+            for Letter { record, refusal, .. } in &letters {
                 self.tell(&record.partition, record.offset, refusal);
             }
         }
@@ -149,7 +153,7 @@ impl DeadLetters {
             }
             core.end_dead_letter(unwritten.slot, unwritten.offset, unwritten.footprint());
             if is_written {
-                let Letter { record, refusal } = &unwritten.letter;
+                let Letter { record, refusal, .. } = &unwritten.letter;
                 self.tell(&record.partition, record.offset, refusal);
             }
         }
@@ -164,6 +168,7 @@ impl DeadLetters {
         &mut self,
         partition: Option<&Partition>,
         (slot, offset): (Slot, i64),
+        epoch: Option<Arc<str>>,
         item: Vec<u8>,
         error: Option<CallError>,
     ) -> impl Future<Output = Result<(), CallError>> + use<> {
@@ -196,7 +201,7 @@ impl DeadLetters {
                     kafka::blocking(move || fetch_again(&context, stand_in)).await.map_err(|error| {
                         rejected(&format!("cannot read a record that Temporal refused: {error:#}"))
                     })?;
-                match write_for_lane(&writer, &[Letter { record, refusal }]).await[..] {
+                match write_for_lane(&writer, &[Letter::new(record, refusal, (epoch, offset))]).await[..] {
                     [true] => Ok(()),
                     _ => Err(rejected("cannot write the dead letter of a record that Temporal refused")),
                 }
@@ -236,12 +241,14 @@ impl DeadLetters {
         &mut self,
         workflow_id: &str,
         records: &[OwnedRecord],
+        places: Vec<(Option<Arc<str>>, i64)>,
     ) -> impl Future<Output = Vec<bool>> + use<> {
         let refusal = Cause::NoWorkflow
             .because(format!("the workflow {workflow_id} had no open run for all of missing_workflow.wait"));
         let letters: Vec<_> = records
             .iter()
-            .map(|record| Letter { record: record.clone(), refusal: refusal.clone() })
+            .zip(places)
+            .map(|(record, place)| Letter::new(record.clone(), refusal.clone(), place))
             .collect();
         let writer = self.writer.clone();
         let component = self.context.component.clone();

@@ -1,6 +1,6 @@
 //! Writes dead letters to their topic.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -18,6 +18,16 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 pub struct Letter {
     pub record: OwnedRecord,
     pub refusal: Refusal,
+    /// Headers beside those that every dead letter has.
+    pub more_headers: Vec<(&'static str, String)>,
+}
+
+impl Letter {
+    /// With an epoch, the partition's next owner skips the record.
+    pub fn new(record: OwnedRecord, refusal: Refusal, (epoch, offset): (Option<Arc<str>>, i64)) -> Self {
+        let position = epoch.map(|epoch| (POSITION, format!("{epoch}:{offset}")));
+        Self { record, refusal, more_headers: Vec::from_iter(position) }
+    }
 }
 
 pub struct Writer {
@@ -64,7 +74,11 @@ impl Writer {
         outcome.map_err(|error| ensured.err().or(kafka::fatal_error(producer.client())).unwrap_or(error))
     }
 
-    async fn send(&self, producer: &Producer, Letter { record, refusal }: &Letter) -> Result<()> {
+    async fn send(
+        &self,
+        producer: &Producer,
+        Letter { record, refusal, more_headers }: &Letter,
+    ) -> Result<()> {
         let added = [
             (VERSION, "1"),
             (CAUSE, refusal.cause.label()),
@@ -77,6 +91,7 @@ impl Writer {
             (MESSAGE, &refusal.message),
         ];
         let own = record.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref()));
+        let added = added.into_iter().chain(more_headers.iter().map(|(name, value)| (*name, value.as_str())));
         let all = own.chain(added.map(|(name, value)| (name, Some(value.as_bytes()))));
         let headers =
             all.fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value }));

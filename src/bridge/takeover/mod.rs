@@ -1,5 +1,6 @@
 //! What a partition's new owner must learn from Kafka beside its offsets.
 
+pub mod dead_letters;
 mod rules;
 
 pub use rules::{EarlierRules, keep_current_rules};

@@ -141,7 +141,7 @@ impl Replica {
             Call::Measure => Request::Measure,
             Call::Lookup { epochs, .. } => Request::Lookup(epochs),
             Call::DeadLetter { slot, offset, .. } => Request::DeadLetter((self.slots[&slot], offset)),
-            Call::GiveUp { records } => {
+            Call::GiveUp { records, .. } => {
                 Request::GiveUp(records.iter().map(|it| (it.partition.index as usize, it.offset)).collect())
             }
         };
