@@ -1,6 +1,6 @@
 //! The partitions that the group has given this replica, and which of them the consumer fetches.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use rdkafka::consumer::Consumer as _;
@@ -30,6 +30,8 @@ pub struct Assignment {
     consumer: Arc<Consumer>,
     topics: Vec<String>,
     assigned: BTreeMap<Slot, Assigned>,
+    /// By topic and index.
+    slots: HashMap<String, HashMap<i32, Slot>>,
     slots_made: Slot,
     /// Records come in runs from one partition, so the last one's slot is tried first.
     last_slot: Slot,
@@ -46,6 +48,7 @@ impl Assignment {
             consumer,
             topics,
             assigned: BTreeMap::new(),
+            slots: HashMap::new(),
             slots_made: 0,
             last_slot: 0,
             vacancies: Vacancies::new(&context.cluster, &context.group),
@@ -117,18 +120,23 @@ impl Assignment {
         self.iter().filter(|(_, partition)| is_chosen(partition)).map(|(slot, _)| slot).collect()
     }
 
+    pub fn slot(&self, topic: &str, index: i32) -> Option<Slot> {
+        self.slots.get(topic)?.get(&index).copied()
+    }
+
     #[inline]
     pub fn slot_of(&mut self, record: &Record) -> Option<Slot> {
         let is_source =
             |partition: &Partition| partition.index == record.partition && partition.topic == record.topic;
         if !self.partition(self.last_slot).is_some_and(is_source) {
-            self.last_slot = *self.slots_where(is_source).first()?;
+            self.last_slot = self.slot(record.topic, record.partition)?;
         }
         Some(self.last_slot)
     }
 
     pub fn add(&mut self, partition: Partition) -> Slot {
         self.slots_made += 1;
+        self.slots.entry(partition.topic.clone()).or_default().insert(partition.index, self.slots_made);
         self.assigned.insert(self.slots_made, Assigned { partition, state: State::Unclaimed });
         self.slots_made
     }
@@ -136,6 +144,10 @@ impl Assignment {
     /// Stops fetching. During a revocation this also tells the group that it may go on.
     pub fn remove(&mut self, slots: &[Slot]) -> KafkaResult<Vec<Partition>> {
         let gone: Vec<Assigned> = slots.iter().filter_map(|slot| self.assigned.remove(slot)).collect();
+        for Assigned { partition, .. } in &gone {
+            self.slots.get_mut(&partition.topic).and_then(|slots| slots.remove(&partition.index));
+        }
+        self.slots.retain(|_, slots| !slots.is_empty());
         let fetched = gone.iter().filter(|assigned| assigned.state != State::Unclaimed);
         self.consumer.incremental_unassign(&list(fetched.map(|assigned| &assigned.partition)))?;
         Ok(gone.into_iter().map(|assigned| assigned.partition).collect())

@@ -1,7 +1,7 @@
 //! Carries out the core's commits.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use rdkafka::error::RDKafkaErrorCode;
@@ -14,16 +14,36 @@ use crate::kafka::{self, Consumer};
 use crate::telemetry::problems::Component;
 use crate::wire::to_json;
 
+/// The coordinator writes a request as one batch, which `message.max.bytes` limits: to 1 MB by default.
+const REQUEST_BYTES: usize = 256 << 10;
+const LEAST_REQUEST_BYTES: usize = 8 << 10;
+/// What the coordinator adds to each offset, beside the names of its group and its topic.
+const OFFSET_OVERHEAD: usize = 64;
+/// A coordinator that moves fails commits for less than this.
+const PASSING_FAILURE: Duration = Duration::from_secs(10);
+
 pub struct Commits {
     consumer: Arc<Consumer>,
     component: Component,
+    group_bytes: usize,
+    request_bytes: usize,
     answers: Inbox<(Commit, Result<(), RDKafkaErrorCode>)>,
     last_failure: Option<RDKafkaErrorCode>,
+    /// Without the failures that a rebalance explains.
+    failing_since: Option<Instant>,
 }
 
 impl Commits {
-    pub fn new(consumer: Arc<Consumer>, component: Component) -> Self {
-        Self { consumer, component, answers: Inbox::new(), last_failure: None }
+    pub fn new(consumer: Arc<Consumer>, group: &str, component: Component) -> Self {
+        Self {
+            consumer,
+            component,
+            group_bytes: group.len(),
+            request_bytes: REQUEST_BYTES,
+            answers: Inbox::new(),
+            last_failure: None,
+            failing_since: None,
+        }
     }
 
     /// None where the latest commit succeeded.
@@ -31,32 +51,60 @@ impl Commits {
         self.last_failure
     }
 
+    pub fn has_lasting_failure(&self) -> bool {
+        self.failing_since.is_some_and(|since| since.elapsed() > PASSING_FAILURE)
+    }
+
+    /// For a replica with no partitions, which no later commit would clear.
+    pub fn forget_failure(&mut self) {
+        self.failing_since = None;
+        self.component.clear("commit");
+    }
+
+    /// It may take several requests. To the core, one that fails is a commit that got no answer.
     pub fn begin(&self, commit: Commit, assignment: &Assignment) {
-        let mut offsets = TopicPartitionList::new();
+        let (mut requests, mut room) = (Vec::new(), 0);
         for (slot, note) in &commit.notes {
             let Some(partition) = assignment.partition(*slot) else { continue };
-            let mut element = offsets.add_partition(&partition.topic, partition.index);
+            let metadata = to_json(note);
+            let bytes = metadata.len() + partition.topic.len() + self.group_bytes + OFFSET_OVERHEAD;
+            if bytes > room {
+                requests.push(TopicPartitionList::new());
+                room = self.request_bytes;
+            }
+            room = room.saturating_sub(bytes);
+            let Some(request) = requests.last_mut() else { continue };
+            let mut element = request.add_partition(&partition.topic, partition.index);
             let _ = element.set_offset(Offset::Offset(note.offset));
-            element.set_metadata(String::from_utf8_lossy(&to_json(note)));
+            element.set_metadata(String::from_utf8_lossy(&metadata));
         }
         let consumer = self.consumer.clone();
-        self.answers.spawn_blocking(move || (commit, kafka::commit(&consumer, &offsets)));
+        self.answers.spawn_blocking(move || {
+            (commit, requests.iter().try_for_each(|it| kafka::commit(&consumer, it)))
+        });
     }
 
     pub fn take_answer(&mut self, core: &mut Core) {
         use RDKafkaErrorCode::{
-            AssignmentLost, FencedMemberEpoch, IllegalGeneration, RebalanceInProgress, StaleMemberEpoch,
+            AssignmentLost, FencedMemberEpoch, IllegalGeneration, InvalidCommitOffsetSize,
+            MessageSizeTooLarge, OffsetMetadataTooLarge, RebalanceInProgress, StaleMemberEpoch, Unknown,
             UnknownMemberId,
         };
         let Some((commit, outcome)) = self.answers.take() else { return };
+        let may_be_too_large = commit.notes.len() > 1 && self.request_bytes > LEAST_REQUEST_BYTES;
         core.handle_commit(commit, outcome.is_ok(), Instant::now());
         self.last_failure = outcome.err();
         match outcome {
-            Ok(()) => self.component.clear("commit"),
+            Ok(()) => self.forget_failure(),
             Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
-            Err(RDKafkaErrorCode::OffsetMetadataTooLarge) if core.shorten_notes() => {}
+            Err(OffsetMetadataTooLarge) if core.shorten_notes() => {}
+            // Kafka 4 gives no code of its own for a batch that is too large.
+            Err(InvalidCommitOffsetSize | MessageSizeTooLarge | Unknown) if may_be_too_large => {
+                self.request_bytes /= 2
+            }
             Err(FencedMemberEpoch | StaleMemberEpoch) => {}
             Err(code) => {
+                self.failing_since.get_or_insert_with(Instant::now);
                 let error = anyhow!(code).context("cannot commit offsets, and sends nothing until it can");
                 kafka::report(&self.component, "commit", &error);
             }

@@ -57,7 +57,7 @@ impl Driver {
             offset_checks: OffsetChecks::new(context.clone(), consumer.clone()),
             sorter: Sorter::new(context.clone())?,
             caller: Caller::new(context.clone()),
-            commits: Commits::new(consumer, context.component.clone()),
+            commits: Commits::new(consumer, &context.group, context.component.clone()),
             report: Report::new(&context),
             total_partitions: 0,
             shared_rate_earlier: false,
@@ -68,7 +68,7 @@ impl Driver {
     pub fn run(mut self, stop: &CancellationToken) -> Result<()> {
         self.assignment.subscribe()?;
         let outcome = self.serve(stop);
-        self.context.component.set_ready(false);
+        self.report.tell_leaving();
         self.leave();
         outcome
     }
@@ -117,6 +117,10 @@ impl Driver {
     }
 
     fn post_report(&mut self) {
+        if self.assignment.len() == 0 {
+            self.commits.forget_failure();
+        }
+        self.report.tell_committing(!self.commits.has_lasting_failure());
         self.report.post(&mut self.core, &self.assignment, &self.fetcher, &mut self.sorter);
     }
 
@@ -196,7 +200,9 @@ impl Driver {
             match rebalance {
                 Rebalance::Assigned(partitions) => self.adopt(partitions, false),
                 Rebalance::Revoked(partitions) => {
-                    let slots = self.assignment.slots_where(|partition| partitions.contains(partition));
+                    let slots = Vec::from_iter(
+                        partitions.iter().filter_map(|it| self.assignment.slot(&it.topic, it.index)),
+                    );
                     let lost = self.assignment.is_lost();
                     tracing::info!(
                         route = self.context.name,

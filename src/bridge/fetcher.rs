@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rdkafka::Offset;
@@ -19,6 +19,8 @@ use crate::telemetry::problems::Component;
 
 /// Records read between two looks at the lanes.
 pub const BURST: usize = 512;
+/// librdkafka's time to give the positions grows with the square of the partitions. It gets this share of the loop's.
+const POSITIONS_SHARE: u32 = 20;
 
 /// Whether the topic of this name is not the one that was claimed. The next check of the offsets then has the
 /// partition adopted afresh.
@@ -35,6 +37,7 @@ pub struct Fetcher {
     /// The consumer fetches another topic of their name. Their records wait until they are adopted afresh.
     replaced: BTreeSet<Slot>,
     out_of_range: bool,
+    pass_gaps_at: Instant,
     problem: Recurring,
 }
 
@@ -46,6 +49,7 @@ impl Fetcher {
             waiting: BTreeMap::new(),
             replaced: BTreeSet::new(),
             out_of_range: false,
+            pass_gaps_at: Instant::now(),
             problem: Recurring::new(component, "consumer"),
         }
     }
@@ -133,7 +137,11 @@ impl Fetcher {
     pub fn tick(&mut self, assignment: &mut Assignment, sorter: &mut Sorter, core: &mut Core) {
         let now = Now::read();
         self.retry_waiting(sorter, core, now);
-        self.pass_gaps(assignment, core);
+        let began = Instant::now();
+        if began >= self.pass_gaps_at {
+            self.pass_gaps(assignment, core);
+            self.pass_gaps_at = began + began.elapsed() * POSITIONS_SHARE;
+        }
         core.review_buffer(now.instant);
         self.apply_pauses(assignment, core);
         self.problem.clear_if_quiet();
@@ -158,17 +166,15 @@ impl Fetcher {
     fn pass_gaps(&self, assignment: &Assignment, core: &mut Core) {
         let is_behind =
             |slot| core.ledger(slot).is_some_and(|ledger| ledger.next() < core.log_bounds(slot).high);
-        let behind: Vec<_> =
-            assignment.iter().filter(|(slot, _)| is_behind(*slot) && !self.must_wait(*slot)).collect();
-        if behind.is_empty() {
+        if !assignment.iter().any(|(slot, _)| is_behind(slot)) {
             return;
         }
         let Ok(positions) = self.consumer.position() else { return };
-        for (slot, partition) in behind {
-            let position =
-                positions.find_partition(&partition.topic, partition.index).map(|found| found.offset());
-            if let Some(Offset::Offset(position)) = position
+        for found in positions.elements() {
+            if let Some(slot) = assignment.slot(found.topic(), found.partition())
+                && let Offset::Offset(position) = found.offset()
                 && position <= core.log_bounds(slot).high
+                && !self.must_wait(slot)
             {
                 core.advance(slot, position);
             }

@@ -215,23 +215,16 @@ fn ask(
     questions.retain(|Question { partition, .. }| {
         topics.get(&partition.topic).is_some_and(|info| info.led.contains(&partition.index))
     });
-    let unclaimed = questions.iter().filter(|question| question.next.is_none());
-    let mut commits = list(unclaimed.map(|question| &question.partition));
-    let mut cluster_id = String::new();
+    let unclaimed = || questions.iter().filter(|question| question.next.is_none()).map(|it| &it.partition);
+    let (mut commits, mut cluster_id) = (HashMap::new(), String::new());
     if let Some(consumer) = consumer
-        && commits.count() > 0
+        && unclaimed().next().is_some()
     {
         cluster_id = cluster.info()?.id;
-        commits = consumer
-            .committed_offsets(commits, kafka::TIMEOUT)
-            .context("cannot fetch the group's offsets")?;
+        let answer = consumer.committed_offsets(list(unclaimed()), kafka::TIMEOUT);
+        commits = kafka::commits_in(&answer.context("cannot fetch the group's offsets")?)?;
     }
-    let mut without_offset = Vec::new();
-    for Question { partition, .. } in questions.iter().filter(|question| question.next.is_none()) {
-        if kafka::commit_of(&commits, partition)?.is_none() {
-            without_offset.push(partition.clone());
-        }
-    }
+    let without_offset = unclaimed().filter(|partition| !commits.contains_key(partition)).cloned().collect();
     let firsts = context.first_offsets.of(cluster, &topics, without_offset)?;
     // Bounds are read after commits, so that a commit past the end really means a shorter log.
     let asked: Vec<Partition> = questions.iter().map(|question| question.partition.clone()).collect();
@@ -244,7 +237,7 @@ fn ask(
             bounds,
             asked_at,
             next,
-            committed: kafka::commit_of(&commits, &partition)?,
+            committed: commits.remove(&partition),
             first: firsts.get(&partition).copied(),
             dead_letters: Vec::new(),
             out_of_range: false,

@@ -58,6 +58,15 @@ impl Report {
         }
     }
 
+    pub fn tell_committing(&self, can_commit: bool) {
+        self.component.set_ready(self.has_joined && can_commit);
+    }
+
+    pub fn tell_leaving(&mut self) {
+        self.has_joined = false;
+        self.component.set_ready(false);
+    }
+
     pub fn tell_topics(&self, topics: &[String], missing: Option<&str>) {
         match missing {
             Some(topic) => {
@@ -142,9 +151,8 @@ impl Report {
             Some(why) => self.component.report("filter", printable(&why)),
             None => self.component.clear("filter"),
         }
-        // No later commit or write would clear these.
+        // No later write would clear it.
         if assignment.len() == 0 {
-            self.component.clear("commit");
             self.component.clear("dead_letter_write");
         }
         let route = self.route.as_str();

@@ -36,7 +36,7 @@ pub use error::{
 };
 pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};
-pub use reader::{Isolation, OwnedRecord, Reader, commit_of, position, with_record};
+pub use reader::{Isolation, OwnedRecord, Reader, commits_in, position, with_record};
 pub use topic_settings::TopicSettings;
 pub use vacancies::Vacancies;
 pub use versions::{OLDEST_RELEASE, Versions};

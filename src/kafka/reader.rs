@@ -36,12 +36,17 @@ pub fn position(consumer: &Consumer, partition: &Partition) -> Result<Option<i64
     Ok(found.and_then(|found| found.offset().to_raw()).filter(|offset| *offset >= 0))
 }
 
-/// A partition's offset and metadata, among those that a group's coordinator gave.
-pub fn commit_of(commits: &TopicPartitionList, partition: &Partition) -> Result<Option<(i64, String)>> {
-    let Some(commit) = commits.find_partition(&partition.topic, partition.index) else { return Ok(None) };
-    commit.error().with_context(|| format!("cannot fetch the group's offset of {partition}"))?;
-    let offset = commit.offset().to_raw().filter(|offset| *offset >= 0);
-    Ok(offset.map(|offset| (offset, commit.metadata().to_owned())))
+/// The offset and metadata of each partition that has any, among those that a group's coordinator gave.
+pub fn commits_in(list: &TopicPartitionList) -> Result<HashMap<Partition, (i64, String)>> {
+    let mut commits = HashMap::new();
+    for commit in list.elements() {
+        let partition = Partition { topic: commit.topic().into(), index: commit.partition() };
+        commit.error().with_context(|| format!("cannot fetch the group's offset of {partition}"))?;
+        if let Some(offset) = commit.offset().to_raw().filter(|offset| *offset >= 0) {
+            commits.insert(partition, (offset, commit.metadata().to_owned()));
+        }
+    }
+    Ok(commits)
 }
 
 /// A record that outlives its message.
@@ -127,8 +132,8 @@ impl Reader {
         if partitions.is_empty() {
             return Ok(Vec::new());
         }
-        let commits = self.0.committed_offsets(super::list(partitions), TIMEOUT)?;
-        partitions.iter().map(|partition| commit_of(&commits, partition)).collect()
+        let mut commits = commits_in(&self.0.committed_offsets(super::list(partitions), TIMEOUT)?)?;
+        Ok(partitions.iter().map(|partition| commits.remove(partition)).collect())
     }
 
     pub fn position(&self, partition: &Partition) -> Result<Option<i64>> {

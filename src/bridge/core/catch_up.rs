@@ -76,7 +76,7 @@ impl CatchUp {
     fn plan_pass(&mut self, lanes: &Lanes, ledgers: &Ledgers, now: Instant) -> Option<Pass> {
         let lane_of = |aside: &Aside| lanes.get(aside.lane?);
         let asides = || {
-            let reading = ledgers.iter().filter(|(_, ledger)| ledger.phase() == Phase::Reading);
+            let reading = ledgers.with_asides().filter(|(_, ledger)| ledger.phase() == Phase::Reading);
             reading.flat_map(|(slot, ledger)| ledger.asides().iter().map(move |(_, aside)| (slot, aside)))
         };
         let moving = || asides().filter(|(_, aside)| lane_of(aside).is_some_and(|lane| !lane.is_stuck()));

@@ -17,6 +17,9 @@ use crate::temporal::backoff;
 use crate::wire::CommitNote;
 
 const INTERVAL: Duration = Duration::from_millis(500);
+/// The most workflows that all of a replica's notes name together: about 1 MB.
+const MOST_BEHIND_IN_ALL: usize = 20_000;
+const LEAST_BEHIND: usize = 4;
 
 pub struct Commit {
     pub notes: Vec<(Slot, CommitNote)>,
@@ -26,6 +29,8 @@ pub struct Commit {
 pub struct Committer {
     lease: Duration,
     terms: NoteTerms,
+    /// The most workflows that the brokers let one note name.
+    most_behind: usize,
     random: fastrand::Rng,
     lease_until: Instant,
     /// A commit that began before this proves nothing.
@@ -49,6 +54,7 @@ impl Committer {
                     + settings.windows().map_or(Duration::ZERO, |it| it.longest_hold()),
                 most_behind: settings.most_behind,
             },
+            most_behind: settings.most_behind,
             random,
             lease_until: now,
             voided_at: now,
@@ -72,7 +78,7 @@ impl Committer {
     /// Returns false where notes name no workflow already.
     pub fn shorten_notes(&mut self) -> bool {
         let was_longer = self.terms.most_behind > 0;
-        self.terms.most_behind /= 2;
+        self.most_behind = self.terms.most_behind / 2;
         was_longer
     }
 
@@ -99,6 +105,8 @@ impl Committer {
     }
 
     pub fn begin(&mut self, slots: &[Slot], ledgers: &mut Ledgers, now: Now) -> Option<Commit> {
+        self.terms.most_behind =
+            self.most_behind.min((MOST_BEHIND_IN_ALL / ledgers.len().max(1)).max(LEAST_BEHIND));
         let draft = |slot: &Slot| Some((*slot, ledgers.get_mut(*slot)?.draft_note(&self.terms, now)));
         let notes: Vec<_> = slots.iter().filter_map(draft).collect();
         self.in_flight = !notes.is_empty();

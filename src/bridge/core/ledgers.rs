@@ -1,6 +1,9 @@
 //! The ledgers of a replica's partitions, and the memory that undelivered records hold.
 
-use super::ids::Slot;
+use std::collections::BTreeSet;
+
+use super::bookmark::Bookmark;
+use super::ids::{LaneId, Slot};
 use super::ledger::{Ledger, Phase};
 use super::parcel::Parcel;
 use crate::wire::WorkflowHash;
@@ -9,15 +12,25 @@ use crate::wire::WorkflowHash;
 pub struct Ledgers {
     by_slot: foldhash::HashMap<Slot, Ledger>,
     used_bytes: usize,
+    /// Every partition that has a workflow aside is among these, so that a lane need not look at thousands.
+    with_asides: BTreeSet<Slot>,
 }
 
 impl Ledgers {
     pub fn insert(&mut self, slot: Slot, ledger: Ledger) {
+        self.with_asides.extend((!ledger.asides().is_empty()).then_some(slot));
         self.by_slot.insert(slot, ledger);
     }
 
     pub fn remove(&mut self, slots: &[Slot]) {
-        self.by_slot.retain(|slot, _| !slots.contains(slot));
+        for slot in slots {
+            self.by_slot.remove(slot);
+            self.with_asides.remove(slot);
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_slot.len()
     }
 
     #[inline]
@@ -48,8 +61,8 @@ impl Ledgers {
     }
 
     pub fn set_phase(&mut self, slots: &[Slot], phase: Phase) {
-        for (_, ledger) in self.by_slot.iter_mut().filter(|(slot, _)| slots.contains(slot)) {
-            ledger.set_phase(phase);
+        for slot in slots {
+            self.by_slot.entry(*slot).and_modify(|ledger| ledger.set_phase(phase));
         }
     }
 
@@ -62,11 +75,24 @@ impl Ledgers {
         parcel.parts().iter().any(|part| self.is_given_up(part.slot))
     }
 
+    /// Call while those records are still open.
+    pub fn set_aside(&mut self, slot: Slot, workflow: WorkflowHash, lane: LaneId, from: Bookmark, last: i64) {
+        if let Some(ledger) = self.by_slot.get_mut(&slot) {
+            ledger.set_aside(workflow, lane, from, last);
+            self.with_asides.insert(slot);
+        }
+    }
+
+    /// Those that may have a workflow aside.
+    pub fn with_asides(&self) -> impl Iterator<Item = (Slot, &Ledger)> {
+        self.with_asides.iter().filter_map(|slot| Some((*slot, self.get(*slot)?)))
+    }
+
     /// Whether the workflow is aside in a partition that is still this replica's.
     pub fn has_aside(&self, workflow: WorkflowHash) -> bool {
         let is_aside =
             |ledger: &Ledger| !ledger.asides().is_empty() && ledger.asides().get(workflow).is_some();
-        self.by_slot.values().any(|ledger| ledger.phase() != Phase::Abandoned && is_aside(ledger))
+        self.with_asides().any(|(_, ledger)| ledger.phase() != Phase::Abandoned && is_aside(ledger))
     }
 
     /// All workflows of which [`has_aside`](Self::has_aside) holds, for a walk over many lanes.
@@ -76,7 +102,7 @@ impl Ledgers {
     }
 
     pub fn aside_count(&self) -> usize {
-        self.by_slot.values().map(|ledger| ledger.asides().len()).sum()
+        self.with_asides().map(|(_, ledger)| ledger.asides().len()).sum()
     }
 
     pub fn used_bytes(&self) -> usize {

@@ -177,9 +177,7 @@ impl Queue {
             && let Some(last) = self.parcels.pop_back()
         {
             for part in last.parts() {
-                if let Some(ledger) = ledgers.get_mut(part.slot) {
-                    ledger.set_aside(self.workflow, lane, part.start(), part.last);
-                }
+                ledgers.set_aside(part.slot, self.workflow, lane, part.start(), part.last);
             }
             self.replace(last, Vec::new(), ledgers);
         }
