@@ -1,5 +1,6 @@
 //! Carries out the core's calls to Temporal.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -107,7 +108,8 @@ impl Caller {
         while let Some((lane, search)) = self.unfinished_lookups.take() {
             core.handle_listing(lane);
             let turns = self.listing_turns.clone();
-            self.answers.spawn(async move { (lane, search.finish(&turns).await.map(Answer::Found)) });
+            self.answers
+                .spawn(async move { (lane, surviving(search.finish(&turns)).await.map(Answer::Found)) });
         }
         while let Some((lane, answer)) = self.answers.take() {
             let answer = answer.unwrap_or_else(|error| {
@@ -131,8 +133,9 @@ impl Caller {
                 Call::Lookup { epochs, since } => {
                     let (answer, pass_on) = (self.answers.sender(), self.unfinished_lookups.sender());
                     tokio::spawn(async move {
-                        let workflow_id = &destination.workflow_id;
-                        match lookup::last_offsets(&context.temporal, workflow_id, epochs, since).await {
+                        let found =
+                            lookup::last_offsets(&context.temporal, &destination.workflow_id, epochs, since);
+                        match surviving(found).await {
                             Ok(Progress::Found(found)) => answer((lane, Ok(Answer::Found(found)))),
                             Ok(Progress::NeedsList(search)) => pass_on((lane, search)),
                             Err(error) => answer((lane, Err(error))),
@@ -155,7 +158,7 @@ impl Caller {
                     async { Ok(Answer::GivenUp { written: written.await }) }.boxed()
                 }
             };
-            self.answers.spawn(async move { (lane, pending.await) });
+            self.answers.spawn(async move { (lane, surviving(pending).await) });
         }
     }
 
@@ -193,6 +196,14 @@ impl Caller {
     }
 }
 
+/// A panic fails one call, of which nothing is known, and its lane tries again.
+async fn surviving<T>(call: impl Future<Output = Result<T, CallError>>) -> Result<T, CallError> {
+    let outcome = AssertUnwindSafe(call).catch_unwind().await;
+    outcome.unwrap_or_else(|_| {
+        Err(Cause::Panic.because("a call panicked, which is a fault in weir; see its log"))
+    })
+}
+
 fn cases_of(version: &Arc<Version>) -> impl Iterator<Item = (Arc<Version>, usize)> {
     (0..version.route.by_case().len()).map(|index| (version.clone(), index))
 }
@@ -208,4 +219,15 @@ async fn measure(context: Arc<RouteContext>, destination: Arc<Destination>) -> R
         bytes += temporal.stored_bytes(workflow_id, &run, context.settings.mark.bytes - bytes).await?;
     }
     Ok(Answer::Measured(HistorySize { bytes, events: run.info.history_length }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_call_that_panics_is_answered() {
+        let answer = surviving::<()>(async { panic!("in a call") }).await;
+        assert_eq!(answer.map_err(|error| error.cause), Err(Cause::Panic));
+    }
 }

@@ -36,6 +36,8 @@ pub enum Cause {
     Codec,
     /// A payload cannot be written to external storage, or read from it.
     ExternalStorage,
+    /// weir's own code failed, before or after the request was sent.
+    Panic,
 }
 
 impl Cause {
@@ -54,6 +56,7 @@ impl Cause {
             Self::Rejected | Self::BadAttribute => "rejected",
             Self::Codec => "codec",
             Self::ExternalStorage => "external_storage",
+            Self::Panic => "panic",
         }
     }
 

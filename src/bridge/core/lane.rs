@@ -462,9 +462,10 @@ impl Lane {
         }
         self.back_off(LONGEST_BACKOFF, retry);
         // Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
-        let may_have_landed = matches!(error.cause, Cause::Unreachable | Cause::Overloaded | Cause::Busy);
+        let may_be_under_way = matches!(error.cause, Cause::Unreachable | Cause::Panic);
+        let may_have_landed = may_be_under_way || matches!(error.cause, Cause::Overloaded | Cause::Busy);
         if may_have_landed && self.queue.in_flight().is_some() {
-            let settle = if error.cause == Cause::Unreachable { SETTLE } else { Duration::ZERO };
+            let settle = if may_be_under_way { SETTLE } else { Duration::ZERO };
             self.not_before = self.not_before.max(now + settle + interval);
             self.is_unsure = true;
             self.may_land_late = true;

@@ -275,11 +275,11 @@ impl World {
     }
 
     fn fail(&mut self, index: usize, life: u32, call: Begun) {
-        use Cause::{Busy, Denied, Overloaded, RunFull, Unreachable};
+        use Cause::{Busy, Denied, Overloaded, Panic, RunFull, Unreachable};
         let cause =
-            self.random.choice([Unreachable, Unreachable, Overloaded, Busy, Denied, RunFull]).unwrap();
+            self.random.choice([Unreachable, Unreachable, Overloaded, Busy, Denied, RunFull, Panic]).unwrap();
         self.later(200, index, life, Event::Answer(call.lane, Answer::Failed(cause.because("simulated"))));
-        if cause == Unreachable && self.random.bool() {
+        if matches!(cause, Unreachable | Panic) && self.random.bool() {
             self.later(SETTLE.as_millis() as u64 - 100, index, life, Event::Land { call, is_late: true });
         }
     }
