@@ -6,13 +6,12 @@ use std::time::Instant;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio::sync::Semaphore;
 
 use super::assignment::Assignment;
 use super::core::{Answer, Call, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing};
 use super::dead_letters::DeadLetters;
 use super::inbox::Inbox;
-use super::lookup::{self, Progress, Search};
+use super::lookup::{self, Lists, Progress, Search, Trail};
 use super::request;
 use super::route_context::RouteContext;
 use super::rules::Version;
@@ -21,9 +20,6 @@ use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
 use crate::telemetry::{now_millis, printable, trace};
 use crate::temporal::{CallError, Cause, Waking};
-
-/// Lookups that need a list are not among the route's calls in flight, and have this limit instead.
-const LISTING_LOOKUPS: usize = 8;
 
 type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 
@@ -60,7 +56,7 @@ pub struct Caller {
     meters: Arc<Meters>,
     answers: Inbox<(LaneId, Result<Answer, CallError>)>,
     unfinished_lookups: Inbox<(LaneId, Box<Search>)>,
-    listing_turns: Arc<Semaphore>,
+    lists: Arc<Lists>,
     /// The core's lease holds only while this lasts.
     waking: Waking,
 }
@@ -86,7 +82,7 @@ impl Caller {
             meters: meters.into(),
             answers: Inbox::new(),
             unfinished_lookups: Inbox::new(),
-            listing_turns: Semaphore::new(LISTING_LOOKUPS).into(),
+            lists: Arc::default(),
             waking: Waking::current(),
         }
     }
@@ -107,9 +103,9 @@ impl Caller {
     pub fn take_answers(&self, core: &mut Core) {
         while let Some((lane, search)) = self.unfinished_lookups.take() {
             core.handle_listing(lane);
-            let turns = self.listing_turns.clone();
+            let lists = self.lists.clone();
             self.answers
-                .spawn(async move { (lane, surviving(search.finish(&turns)).await.map(Answer::Found)) });
+                .spawn(async move { (lane, surviving(search.finish(&lists)).await.map(Answer::Found)) });
         }
         while let Some((lane, answer)) = self.answers.take() {
             let answer = answer.unwrap_or_else(|error| {
@@ -130,11 +126,15 @@ impl Caller {
             let pending = match call {
                 Call::Deliver(outgoing) => self.deliver(&destination, outgoing),
                 Call::Measure => measure(context, destination).boxed(),
-                Call::Lookup { epochs, since } => {
+                Call::Lookup { epochs, since, runs_again } => {
                     let (answer, pass_on) = (self.answers.sender(), self.unfinished_lookups.sender());
                     tokio::spawn(async move {
-                        let found =
-                            lookup::last_offsets(&context.temporal, &destination.workflow_id, epochs, since);
+                        let found = lookup::last_offsets(
+                            &context.temporal,
+                            &destination.workflow_id,
+                            Trail::new(epochs, since),
+                            runs_again,
+                        );
                         match surviving(found).await {
                             Ok(Progress::Found(found)) => answer((lane, Ok(Answer::Found(found)))),
                             Ok(Progress::NeedsList(search)) => pass_on((lane, search)),

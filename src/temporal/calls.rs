@@ -299,6 +299,16 @@ impl Temporal {
         run_id: &str,
         filter: HistoryEventFilterType,
     ) -> Answer<Attributes> {
+        Ok(self.timed_end_of_history(workflow_id, run_id, filter).await?.1)
+    }
+
+    /// The same, after its time in milliseconds since 1970.
+    pub(super) async fn timed_end_of_history(
+        &self,
+        workflow_id: &str,
+        run_id: &str,
+        filter: HistoryEventFilterType,
+    ) -> Answer<(i64, Attributes)> {
         let request = GetWorkflowExecutionHistoryRequest {
             execution: execution(workflow_id, run_id),
             history_event_filter_type: filter.into(),
@@ -306,7 +316,8 @@ impl Temporal {
             ..Default::default()
         };
         let events = call!(self.get_workflow_execution_history(request))?.history.unwrap_or_default().events;
-        let attributes = events.into_iter().next().and_then(|event| event.attributes);
+        let attributes =
+            events.into_iter().next().and_then(|event| Some((millis(event.event_time), event.attributes?)));
         attributes.ok_or_else(|| Cause::Unreachable.because("Temporal gave none of a run's history"))
     }
 

@@ -41,10 +41,19 @@ pub fn query_time(millis: i64) -> String {
     format!("'{}'", chrono::DateTime::from_timestamp_millis(millis.max(0)).unwrap_or_default().to_rfc3339())
 }
 
+fn defeats_quoting(c: char) -> bool {
+    c.is_control() || "'\"\\".contains(c)
+}
+
+/// Whether a query finds the ID when it stands between single quotes.
+pub fn is_quotable(workflow_id: &str) -> bool {
+    !workflow_id.contains(defeats_quoting)
+}
+
 /// A visibility condition that holds for this ID, and perhaps for others, which the caller must drop.
 /// The server finds no ID that has a quote or a backslash, however it is escaped, so those go by their start.
 pub fn id_condition(workflow_id: &str) -> String {
-    match workflow_id.split_once(|c: char| c.is_control() || "'\"\\".contains(c)) {
+    match workflow_id.split_once(defeats_quoting) {
         None => format!("WorkflowId = '{workflow_id}'"),
         Some(("", _)) => "WorkflowId IS NOT NULL".into(),
         Some((start, _)) => format!("WorkflowId STARTS_WITH '{start}'"),

@@ -36,7 +36,7 @@ pub use codec::Codec;
 pub use deliverable::Deliverable;
 pub use error::{CallError, Cause};
 pub use freeze::Waking;
-pub use lists::{id_condition, query_time};
+pub use lists::{id_condition, is_quotable, query_time};
 pub use meter::{Counters, Meter};
 pub use pages::PageSize;
 pub use payloads::Turn;

@@ -51,9 +51,14 @@ fn is_empty(input: &[Payload]) -> bool {
 }
 
 impl Temporal {
-    async fn started(&self, workflow_id: &str, run_id: &str) -> Result<Started, CallError> {
-        match self.end_of_history(workflow_id, run_id, HistoryEventFilterType::AllEvent).await? {
-            Attributes::WorkflowExecutionStartedEventAttributes(started) => Ok(started),
+    pub async fn started(&self, workflow_id: &str, run_id: &str) -> Result<Started, CallError> {
+        Ok(self.timed_start(workflow_id, run_id).await?.1)
+    }
+
+    /// A run's first event, after its time in milliseconds since 1970.
+    pub async fn timed_start(&self, workflow_id: &str, run_id: &str) -> Result<(i64, Started), CallError> {
+        match self.timed_end_of_history(workflow_id, run_id, HistoryEventFilterType::AllEvent).await? {
+            (time, Attributes::WorkflowExecutionStartedEventAttributes(started)) => Ok((time, started)),
             _ => {
                 Err(Cause::Unreachable.because("Temporal gave a history that does not begin with its start"))
             }
@@ -81,7 +86,7 @@ impl Temporal {
     }
 
     /// A codec that encrypts makes equal inputs differ, and so does external storage.
-    async fn plain(&self, input: Option<Payloads>) -> Result<Vec<Payload>, CallError> {
+    pub async fn plain(&self, input: Option<Payloads>) -> Result<Vec<Payload>, CallError> {
         self.inbound(input.unwrap_or_default().payloads).await
     }
 

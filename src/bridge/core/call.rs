@@ -33,8 +33,9 @@ pub enum Call<'a> {
     Deliver(Outgoing<'a>),
     /// Answer with the open run's history size.
     Measure,
-    /// Answer with what the workflow's runs have had of these epochs since that time.
-    Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64 },
+    /// Answer with what the workflow's runs have had of these epochs since that time. With `runs_again`, each
+    /// record has a run of its own.
+    Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64, runs_again: bool },
     /// Write the record, whose item this is, to the dead-letter topic. With no `refusal`, the cause is its size.
     /// With no `epoch` the next owner must not skip the record: it may have a window to close.
     DeadLetter {

@@ -488,7 +488,8 @@ fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> Opti
             epochs.push((part.slot, claim.epoch.clone()));
         }
     }
-    (!epochs.is_empty()).then_some(Call::Lookup { epochs, since })
+    let runs_again = settings.manner_of(head) == Manner::StartAgain;
+    (!epochs.is_empty()).then_some(Call::Lookup { epochs, since, runs_again })
 }
 
 fn outgoing<'a>(

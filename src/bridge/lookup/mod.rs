@@ -1,0 +1,156 @@
+//! The replay filter's question: which offsets has this workflow ID been sent, in any of its runs?
+//!
+//! A lane sends each partition in order, so the newest signal or start of an epoch answers for all before it.
+
+mod trail;
+mod unlisted;
+
+use std::time::{Duration, Instant};
+
+use tokio::sync::Semaphore;
+
+pub use self::trail::{Trail, positions_in};
+use self::unlisted::Unlisted;
+use super::core::Found;
+use crate::temporal::api::history::v1::WorkflowExecutionStartedEventAttributes as Started;
+use crate::temporal::api::history::v1::history_event::Attributes;
+use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, query_time};
+
+/// Lookups that need a list are not among the route's calls in flight, and have this limit instead.
+const LISTING_LOOKUPS: usize = 8;
+
+/// What a route's lookups share to spare the visibility store.
+pub struct Lists {
+    turns: Semaphore,
+    unlisted: Unlisted,
+}
+
+impl Default for Lists {
+    fn default() -> Self {
+        Self { turns: Semaphore::new(LISTING_LOOKUPS), unlisted: Unlisted::default() }
+    }
+}
+
+pub struct Search {
+    temporal: Temporal,
+    workflow_id: String,
+    trail: Trail,
+    read_runs: Vec<String>,
+}
+
+pub enum Progress {
+    Found(Found),
+    /// The latest run and those that it continues do not answer.
+    NeedsList(Box<Search>),
+}
+
+/// Temporal describes no run of an ID whose latest was deleted. `runs_again` says that earlier ones are worth a list.
+pub async fn last_offsets(
+    temporal: &Temporal,
+    workflow_id: &str,
+    trail: Trail,
+    runs_again: bool,
+) -> Result<Progress, CallError> {
+    let mut search =
+        Search { temporal: temporal.clone(), workflow_id: workflow_id.into(), trail, read_runs: Vec::new() };
+    let is_over = match flushed_latest_run(temporal, workflow_id).await? {
+        Some(latest) => search.read_chain(latest.run_id().to_owned()).await?,
+        None => !runs_again,
+    };
+    Ok(if is_over { Progress::Found(search.trail.end()) } else { Progress::NeedsList(search.into()) })
+}
+
+/// The store has limits and outages of its own, which say nothing of the route's other calls.
+fn blame_store(error: CallError) -> CallError {
+    match error.cause {
+        Cause::Unreachable | Cause::Overloaded => {
+            Cause::Visibility.because(format_args!("cannot list the workflow's runs: {error}"))
+        }
+        _ => error,
+    }
+}
+
+/// Signals that arrive during a workflow task are kept out of the history until that task ends, so this waits for it.
+async fn flushed_latest_run(
+    temporal: &Temporal,
+    workflow_id: &str,
+) -> Result<Option<Description>, CallError> {
+    let started_task = |run: &Option<Description>| run.as_ref()?.pending_task?.started_time;
+    let (mut latest, began, mut pause) =
+        (temporal.describe(workflow_id, "").await?, Instant::now(), Duration::from_millis(20));
+    let first = started_task(&latest);
+    while first.is_some() && started_task(&latest) == first {
+        if began.elapsed() > CALL_TIMEOUT {
+            return Err(Cause::Busy.because("a workflow task hides the latest signals from the history"));
+        }
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(Duration::from_millis(500));
+        latest = temporal.describe(workflow_id, "").await?;
+    }
+    Ok(latest)
+}
+
+impl Search {
+    /// Goes on through the visibility store.
+    pub async fn finish(mut self, lists: &Lists) -> Result<Found, CallError> {
+        if self.read_runs.is_empty()
+            && !lists.unlisted.may_have_runs(&self.temporal, &self.workflow_id).await.map_err(blame_store)?
+        {
+            return Ok(self.trail.end());
+        }
+        let late =
+            |_| Cause::Visibility.because("other groups' lookups are waiting for the visibility store");
+        let _turn = tokio::time::timeout(CALL_TIMEOUT, lists.turns.acquire()).await.map_err(late)?;
+        // Many may wait, and should be small while they do.
+        Box::pin(self.read_earlier_chains()).await?;
+        Ok(self.trail.end())
+    }
+
+    /// Reads a run and those that it continues, newest event first. Returns whether the search is over.
+    async fn read_chain(&mut self, mut run_id: String) -> Result<bool, CallError> {
+        while !run_id.is_empty() && !self.read_runs.contains(&run_id) {
+            let started = match self.read_run(&run_id).await {
+                Err(error) if error.cause == Cause::NotFound => Started::default(),
+                started => started?,
+            };
+            let original = &started.original_execution_run_id;
+            let is_reset = !original.is_empty() && *original != run_id;
+            if self.trail.end_run(is_reset) {
+                return Ok(true);
+            }
+            // The runs that a reset undid lie between it and the run that it continues.
+            let run_before = if is_reset { String::new() } else { started.continued_execution_run_id };
+            self.read_runs.push(std::mem::replace(&mut run_id, run_before));
+        }
+        Ok(false)
+    }
+
+    /// Reads as much as the trail wants, and returns the run's first event.
+    async fn read_run(&mut self, run_id: &str) -> Result<Started, CallError> {
+        let mut token = Vec::new();
+        loop {
+            let (mut events, next_token) =
+                self.temporal.history_backwards(&self.workflow_id, run_id, token).await?;
+            let wants_more = events.iter().all(|event| self.trail.read(event));
+            match events.pop().and_then(|event| event.attributes) {
+                Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) => return Ok(started),
+                _ if wants_more && !next_token.is_empty() => token = next_token,
+                _ => return self.temporal.started(&self.workflow_id, run_id).await,
+            }
+        }
+    }
+
+    /// Nothing links a run to one that completed under the same ID, so these come from the visibility store.
+    async fn read_earlier_chains(&mut self) -> Result<(), CallError> {
+        // The store may not know yet that a run has closed.
+        let recent =
+            format!("CloseTime >= {} OR ExecutionStatus = 'Running'", query_time(self.trail.since()));
+        let mut runs = self.temporal.newest_runs_of(&self.workflow_id, &recent);
+        while let Some(run_id) = runs.next().await.map_err(blame_store)? {
+            if self.read_chain(run_id).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! What a workflow's histories, read backwards, say of the offsets that it was sent. It has no I/O.
+
+use std::sync::Arc;
+
+use crate::bridge::core::{Found, Slot};
+use crate::temporal::api::common::v1::Header;
+use crate::temporal::api::history::v1::HistoryEvent;
+use crate::temporal::api::history::v1::history_event::Attributes;
+use crate::temporal::millis;
+use crate::wire::{POSITIONS_HEADER, Positions, Window};
+
+/// How far weir's clocks and Temporal's may differ, in milliseconds.
+const CLOCK_SKEW: i64 = 60_000;
+
+struct Wanted {
+    slot: Slot,
+    epoch: Arc<str>,
+    /// The highest that was seen, or -1.
+    last: i64,
+    is_in_this_run: bool,
+    /// No run that is still unread can have a higher one.
+    is_final: bool,
+}
+
+pub struct Trail {
+    since: i64,
+    wanted: Vec<Wanted>,
+    window: Option<Window>,
+    /// The run's unread events are all from before `since`.
+    is_past_since: bool,
+}
+
+pub fn positions_in(header: Option<&Header>) -> Option<Positions> {
+    serde_json::from_slice(&header?.fields.get(POSITIONS_HEADER)?.data).ok()
+}
+
+/// Whether every signal before it in the history is older. Times do not rise with event IDs: an activity's start,
+/// and a retried task's, is written at its end.
+fn dates_all_before_it(attributes: &Attributes) -> bool {
+    matches!(
+        attributes,
+        Attributes::WorkflowExecutionStartedEventAttributes(_)
+            | Attributes::WorkflowExecutionSignaledEventAttributes(_)
+            | Attributes::WorkflowTaskCompletedEventAttributes(_)
+    )
+}
+
+impl Trail {
+    /// None of the records was sent before `since`, by weir's clock.
+    pub fn new(epochs: Vec<(Slot, Arc<str>)>, since: i64) -> Self {
+        let wanted = |(slot, epoch)| Wanted { slot, epoch, last: -1, is_in_this_run: false, is_final: false };
+        let wanted = epochs.into_iter().map(wanted).collect();
+        Self { since: since - CLOCK_SKEW, wanted, window: None, is_past_since: false }
+    }
+
+    /// By Temporal's clock.
+    pub fn since(&self) -> i64 {
+        self.since
+    }
+
+    /// Takes a run's next event backwards. Returns whether the one before it is wanted too.
+    pub fn read(&mut self, event: &HistoryEvent) -> bool {
+        let Some(attributes) = &event.attributes else { return true };
+        if dates_all_before_it(attributes) && millis(event.event_time) < self.since {
+            self.is_past_since = true;
+            return false;
+        }
+        let header = match attributes {
+            // A later run may have a copy of the first one's header, which is older than its signals.
+            Attributes::WorkflowExecutionStartedEventAttributes(started) => {
+                started.header.as_ref().filter(|_| started.continued_execution_run_id.is_empty())
+            }
+            Attributes::WorkflowExecutionSignaledEventAttributes(signal) => signal.header.as_ref(),
+            _ => None,
+        };
+        if let Some(positions) = positions_in(header) {
+            self.take(&positions);
+        }
+        self.wanted.iter().any(|wanted| !wanted.is_final && !wanted.is_in_this_run)
+    }
+
+    fn take(&mut self, Positions { last, window, .. }: &Positions) {
+        for wanted in self.wanted.iter_mut().filter(|wanted| !wanted.is_final && !wanted.is_in_this_run) {
+            let Some(&offset) = last.get(&*wanted.epoch) else { continue };
+            wanted.is_in_this_run = true;
+            let corrects_a_reset = wanted.last >= 0 && offset > wanted.last;
+            if self.window.is_none() || corrects_a_reset {
+                self.window = Some(*window);
+            }
+            wanted.last = wanted.last.max(offset);
+        }
+    }
+
+    /// Returns whether the search is over. A run that a reset made has copies of older events than runs before it.
+    pub fn end_run(&mut self, is_reset: bool) -> bool {
+        let is_past_since = std::mem::take(&mut self.is_past_since);
+        for wanted in &mut self.wanted {
+            let is_answered = std::mem::take(&mut wanted.is_in_this_run) || is_past_since;
+            wanted.is_final |= is_answered && !is_reset;
+        }
+        self.wanted.iter().all(|wanted| wanted.is_final)
+    }
+
+    pub fn end(self) -> Found {
+        Found { offsets: self.wanted.iter().map(|it| (it.slot, it.last)).collect(), window: self.window }
+    }
+}
