@@ -73,6 +73,8 @@ pub struct Temporal {
     pub tls: Option<Tls>,
     /// Compresses requests: fewer bytes on the wire for more CPU on both ends.
     pub compression: Compression,
+    /// Says that a standby cluster at `address` forwards reads too, as `all-apis-forwarding` does. Else weir looks nothing up there.
+    pub forwards_reads: bool,
     pub codec: Option<HttpService>,
     pub external_storage: Option<ExternalStorage>,
 }

@@ -121,10 +121,21 @@ impl Temporal {
         Ok(tokio::time::timeout_at(deadline.into(), send(request)).await.map_err(|_| late())??.into_inner())
     }
 
+    pub(super) async fn describe_namespace(&self) -> Answer<DescribeNamespaceResponse> {
+        call!(self.describe_namespace(DescribeNamespaceRequest::default()))
+    }
+
+    pub(super) async fn cluster_info(&self) -> Answer<GetClusterInfoResponse> {
+        let mut service = self.service(Waking::current());
+        let (request, deadline) =
+            (tonic::Request::new(GetClusterInfoRequest {}), Instant::now() + CALL_TIMEOUT);
+        self.bounded(request, deadline, |request| async move { service.get_cluster_info(request).await })
+            .await
+    }
+
     /// Proves the connection, the credential and the namespace.
     pub async fn ping(&self) -> Answer<()> {
-        let answer = call!(self.describe_namespace(DescribeNamespaceRequest::default()));
-        answer.map(drop).map_err(|error| {
+        self.describe_namespace().await.map(drop).map_err(|error| {
             error.cause.because(format_args!("cannot use Temporal at {}: {error}", self.address()))
         })
     }
@@ -154,6 +165,9 @@ impl Temporal {
 
     /// Returns whether the call started a run. It is not sent after the deadline, nor after `waking` has ended.
     pub async fn deliver(&self, mut request: Deliverable, deadline: Instant, waking: Waking) -> Answer<bool> {
+        if let Some(attributes) = request.search_attributes_mut() {
+            self.fit_keywords(&mut attributes.indexed_fields).await?;
+        }
         if self.codec().is_some() || self.storage().is_some() {
             let owner = request.owner();
             let mut places = request.payloads_mut();

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Owner;
-use super::api::common::v1::{Memo, Payload, Payloads};
+use super::api::common::v1::{Memo, Payload, Payloads, SearchAttributes};
 use super::api::workflowservice::v1::{
     SignalWithStartWorkflowExecutionRequest, SignalWorkflowExecutionRequest, StartWorkflowExecutionRequest,
 };
@@ -33,6 +33,14 @@ impl Deliverable {
             }
         };
         Owner { workflow_type: kind.unwrap_or_default().name, workflow_id, run_id: String::new() }
+    }
+
+    pub(super) fn search_attributes_mut(&mut self) -> Option<&mut SearchAttributes> {
+        match self {
+            Self::SignalWithStart(request) => request.search_attributes.as_mut(),
+            Self::Start(request) => request.search_attributes.as_mut(),
+            Self::Signal(_) => None,
+        }
     }
 
     /// Those that a codec encodes. The server reads search attributes, and weir's lookups read headers.

@@ -19,6 +19,8 @@ pub enum Cause {
     RunFull,
     /// A lookup needs a list, and the visibility store is slow or fails.
     Visibility,
+    /// A lookup would be answered from a standby cluster's older copy.
+    Standby,
     NamespaceMissing,
     /// The credential is refused.
     Denied,
@@ -48,6 +50,7 @@ impl Cause {
             Self::Busy => "busy",
             Self::RunFull => "run_full",
             Self::Visibility => "visibility",
+            Self::Standby => "standby",
             Self::NamespaceMissing => "namespace_missing",
             Self::Denied => "denied",
             Self::TooLarge => "too_large",

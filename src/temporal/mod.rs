@@ -9,6 +9,7 @@ mod freeze;
 mod frontends;
 mod lists;
 mod meter;
+mod namespace;
 mod pages;
 mod payloads;
 mod relay;
@@ -75,6 +76,9 @@ struct Shared {
     storage: Option<Storage>,
     uploads: Mutex<Uploads>,
     stored_count: StoredCount,
+    facts: Mutex<Option<Arc<namespace::Facts>>>,
+    facts_turn: tokio::sync::Mutex<()>,
+    forwards_reads: bool,
     options: ConnectionOptions,
 }
 
@@ -102,6 +106,9 @@ impl Temporal {
             storage,
             uploads: Mutex::default(),
             stored_count: StoredCount::default(),
+            facts: Mutex::default(),
+            facts_turn: Default::default(),
+            forwards_reads: settings.forwards_reads,
             options,
         };
         Ok(Self {

@@ -445,7 +445,8 @@ impl Lane {
         if self.is_unsure || self.progress.window == Window::Closed {
             self.progress.window = window.unwrap_or(self.progress.window);
         }
-        if self.hold.take_if(|hold| hold.cause == Some(Cause::Visibility)).is_some() {
+        if self.hold.take_if(|hold| matches!(hold.cause, Some(Cause::Visibility | Cause::Standby))).is_some()
+        {
             self.failures = 0;
         }
         self.is_unsure = false;

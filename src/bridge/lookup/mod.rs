@@ -53,6 +53,7 @@ pub async fn last_offsets(
 ) -> Result<Progress, CallError> {
     let mut search =
         Search { temporal: temporal.clone(), workflow_id: workflow_id.into(), trail, read_runs: Vec::new() };
+    temporal.require_current_histories().await?;
     let is_over = match flushed_latest_run(temporal, workflow_id).await? {
         Some(latest) => search.read_chain(latest.run_id().to_owned()).await?,
         None => !runs_again,

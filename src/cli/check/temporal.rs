@@ -32,6 +32,12 @@ async fn check_version(temporal: &Temporal, found: &mut Findings) {
     }
 }
 
+async fn check_standby(temporal: &Temporal, found: &mut Findings) {
+    if let Err(error) = temporal.require_current_histories().await {
+        found.add(Level::Warning, format_args!("groups would be held after a crash: {error}"), "");
+    }
+}
+
 /// The signal is for a run that cannot exist, so it changes nothing.
 async fn check_right_to_signal(temporal: &Temporal, found: &mut Findings) {
     let run_id = uuid::Uuid::new_v4().to_string();
@@ -71,6 +77,7 @@ pub async fn check(config: &Config, found: &mut Findings) {
         temporal.namespace()
     ));
     check_version(&temporal, found).await;
+    check_standby(&temporal, found).await;
     if found.require(temporal.probe().await, "check Temporal's history service and its database").is_none() {
         return;
     }
