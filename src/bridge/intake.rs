@@ -39,6 +39,7 @@ pub struct Intake {
     decoder: Decoder,
     /// For each case, the first whose calls its items can share.
     call_cases: Vec<CaseId>,
+    needs_timestamp: Vec<bool>,
     workflow_id: String,
     unique_key: String,
     item: Vec<u8>,
@@ -65,6 +66,7 @@ impl Intake {
             route: route.clone(),
             decoder: Decoder::new(route)?,
             call_cases: cases.iter().map(call_case).collect(),
+            needs_timestamp: cases.iter().map(Route::needs_timestamp).collect(),
             workflow_id: String::new(),
             unique_key: String::new(),
             item: Vec::new(),
@@ -151,6 +153,10 @@ impl Intake {
                 (keyed.case, keyed.key, Some(self.item.as_slice()))
             }
         };
+        if self.needs_timestamp[case] && !target.has_time() {
+            let why = "the record has no usable timestamp, and the workflow's {date} or {hour} needs one";
+            return Err(Cause::NoTimestamp.because(why).into());
+        }
         target.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
         let workflow_id = &self.workflow_id;
         let arrival = Arrival {

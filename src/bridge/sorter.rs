@@ -11,7 +11,7 @@ use super::route_context::RouteContext;
 use super::rules::Rulebook;
 use super::schemas::Schemas;
 use super::source::Unwrapped;
-use crate::record::{Record, Undecoded};
+use crate::record::{Cause, Record, Undecoded};
 
 /// Fewer records that lack a rule's path may be of other kinds.
 const LEAST_UNSEEN: u64 = 3;
@@ -155,8 +155,10 @@ impl Sorter {
                     self.schemas.fetch(self.rules.asker(), wanted);
                     return false;
                 }
-                // With another schema or other settings it was left in Kafka, and then it has no dead letter.
-                Err(Undecoded::Refused(refusal)) if may_have_passed => {
+                // With another schema, other settings or an earlier release it was left in Kafka, and then it has no dead letter.
+                Err(Undecoded::Refused(refusal))
+                    if may_have_passed || refusal.cause == Cause::NoTimestamp =>
+                {
                     if !self.dead_letters.add(slot, offset, &record, refusal, core) {
                         return false;
                     }

@@ -172,6 +172,13 @@ impl Route {
             || self.workflow.templates().any(|(_, template)| template.uses(Variable::Group))
     }
 
+    /// Of one case: whether a template takes the record's date or hour. A signal fills only the ID.
+    pub fn needs_timestamp(&self) -> bool {
+        let mut filled =
+            self.workflow.templates().filter(|(key, _)| self.delivery != Delivery::Signal || *key == "id");
+        filled.any(|(_, template)| template.uses(Variable::Date) || template.uses(Variable::Hour))
+    }
+
     pub fn uses_schemas(&self) -> bool {
         [Some(self.format), self.key_format]
             .iter()

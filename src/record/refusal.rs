@@ -29,10 +29,11 @@ pub enum Cause {
     Tombstone,
     TooLarge,
     NoWorkflow,
+    NoTimestamp,
 }
 
 impl Cause {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::BadValue,
         Self::BadKey,
         Self::UnknownSchema,
@@ -42,6 +43,7 @@ impl Cause {
         Self::Tombstone,
         Self::TooLarge,
         Self::NoWorkflow,
+        Self::NoTimestamp,
     ];
 
     pub fn label(self) -> &'static str {
@@ -55,6 +57,7 @@ impl Cause {
             Self::Tombstone => "tombstone",
             Self::TooLarge => "too_large",
             Self::NoWorkflow => "no_workflow",
+            Self::NoTimestamp => "no_timestamp",
         }
     }
 
@@ -63,7 +66,7 @@ impl Cause {
         match self {
             Self::BadValue | Self::UnknownSchema | Self::BadSchema => "VALUE_CONVERTER",
             Self::BadKey => "KEY_CONVERTER",
-            Self::NoGroupKey | Self::NoItemKey | Self::Tombstone => "TRANSFORMATION",
+            Self::NoGroupKey | Self::NoItemKey | Self::Tombstone | Self::NoTimestamp => "TRANSFORMATION",
             Self::TooLarge | Self::NoWorkflow => "TASK_PUT",
         }
     }

@@ -28,6 +28,11 @@ pub struct Target<'a> {
 }
 
 impl Target<'_> {
+    /// Whether `{date}` and `{hour}` mean anything. A record with no timestamp is read as having 0.
+    pub fn has_time(&self) -> bool {
+        self.timestamp > 0 && DateTime::from_timestamp_millis(self.timestamp).is_some()
+    }
+
     pub fn fill(&self, template: &Template, out: &mut String) {
         for piece in &template.pieces {
             match piece {
