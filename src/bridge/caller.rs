@@ -12,14 +12,14 @@ use super::core::{Answer, Call, Core, Destination, DueCall, HistorySize, LaneId,
 use super::dead_letters::DeadLetters;
 use super::inbox::Inbox;
 use super::lookup::{self, Lists, Progress, Search, Trail};
-use super::request;
 use super::route_context::RouteContext;
 use super::rules::Version;
+use super::{request, reused_offsets};
 use crate::config::Delivery;
 use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
-use crate::telemetry::{now_millis, printable, trace};
-use crate::temporal::{CallError, Cause, Waking};
+use crate::telemetry::{now_millis, printable, trace, warnings};
+use crate::temporal::{CallError, Cause, Deliverable, Waking};
 
 type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 
@@ -170,12 +170,26 @@ impl Caller {
         let span = trace::SignalSpan::start(traces, &context.name, &destination.workflow_id, items);
         let (version, index) = &self.cases[case];
         let route = &version.route.by_case()[*index];
-        let delivery = route.delivery;
+        let (delivery, rests_on_offsets) = (route.delivery, route.workflow.id.rests_on_offsets());
+        let workflow_id = destination.workflow_id.clone();
         let request = request::build(&version.route_name, route, destination, &outgoing, span.as_ref());
         async move {
             let request = request.map_err(|error| Cause::Rejected.because(error))?;
             let began = Instant::now();
-            let started = match context.temporal.deliver(request, deadline, waking).await {
+            let spare = match &request {
+                Deliverable::Start(start) if rests_on_offsets => Some(start.clone()),
+                _ => None,
+            };
+            let mut outcome = context.temporal.deliver(request, deadline, waking).await;
+            if let Some(start) =
+                spare.filter(|_| outcome.as_ref().is_err_and(|it| it.cause == Cause::AlreadyStarted))
+                && let Some(beside) =
+                    reused_offsets::start_beside(&context.temporal, *start, timestamp).await?
+            {
+                warn_of_reused_offset(&context, &workflow_id, &beside.workflow_id);
+                outcome = context.temporal.deliver(Deliverable::Start(beside.into()), deadline, waking).await;
+            }
+            let started = match outcome {
                 Ok(started) => started,
                 Err(error) => {
                     span.iter().for_each(|span| span.fail(error.cause.label()));
@@ -194,6 +208,16 @@ impl Caller {
         }
         .boxed()
     }
+}
+
+fn warn_of_reused_offset(context: &RouteContext, taken: &str, chosen: &str) {
+    warnings::raise(
+        context.component.name(),
+        "reused_offset",
+        format_args!(
+            "another record at the same offset has started the workflow {taken}, as after a recreated topic or a failover, so this one runs as {chosen}; add {{timestamp}} to workflow.id"
+        ),
+    );
 }
 
 /// A panic fails one call, of which nothing is known, and its lane tries again.

@@ -2,6 +2,7 @@
 
 use super::core::{Arrival, CaseId, Slot};
 use super::opening::Opening;
+use super::reused_offsets;
 use super::shares::Shares;
 use crate::config::{Delivery, Route, SignalFormat};
 use crate::record::{
@@ -185,7 +186,12 @@ fn write_item(
     match (route.delivery, route.signal.format) {
         (Delivery::Start, _) => {
             Opening::new(&route.workflow, target, |path, out| keyed.write_argument(path, out))
-                .and_then(|opening| serde_json::to_writer(&mut *out, &opening))
+                .and_then(|mut opening| {
+                    if route.workflow.id.rests_on_offsets() {
+                        opening.record = reused_offsets::digest(record);
+                    }
+                    serde_json::to_writer(&mut *out, &opening)
+                })
                 .map_err(|error| Cause::BadValue.because(format!("no arguments to start with: {error}")))?;
         }
         (_, SignalFormat::Batch) => keyed.write_item(target.item, record, out),

@@ -22,6 +22,7 @@ mod replay;
 mod report;
 mod request;
 mod retention;
+mod reused_offsets;
 mod route_context;
 mod rules;
 mod schemas;

@@ -21,6 +21,9 @@ pub struct Opening {
     pub search_attributes: Fields,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub fairness_key: String,
+    /// For the header, where the workflow's ID rests on the record's offset.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub record: String,
 }
 
 impl Opening {
@@ -61,6 +64,7 @@ impl Opening {
             memo: render_fields(&workflow.memo)?,
             search_attributes: render_fields(&workflow.search_attributes)?,
             fairness_key,
+            record: String::new(),
         })
     }
 }

@@ -41,10 +41,11 @@ pub fn build(
     let workflow = &route.workflow;
     let workflow_id = destination.workflow_id.to_string();
     let request_id = request_id(outgoing);
-    let header = Some(header(route, outgoing, span));
+    let header_of = |record| Some(header(route, outgoing, record, span));
     Ok(match route.delivery {
         Delivery::Start => {
-            let opening = serde_json::from_slice(&outgoing.body.to_vec())?;
+            let opening: Opening = serde_json::from_slice(&outgoing.body.to_vec())?;
+            let header = header_of(opening.record.clone());
             let request =
                 StartWorkflowExecutionRequest { workflow_id, request_id, header, ..start(workflow, opening) };
             Deliverable::Start(request.into())
@@ -54,7 +55,7 @@ pub fn build(
             let request = SignalWorkflowExecutionRequest {
                 workflow_execution: Some(WorkflowExecution { workflow_id, run_id: String::new() }),
                 request_id,
-                header,
+                header: header_of(String::new()),
                 signal_name: signal_name.into(),
                 input: argument.map(|json| Payloads { payloads: vec![json_payload(json)] }),
                 ..Default::default()
@@ -73,7 +74,7 @@ pub fn build(
             let request = SignalWithStartWorkflowExecutionRequest {
                 workflow_id,
                 request_id,
-                header,
+                header: header_of(String::new()),
                 signal_name: signal_name.into(),
                 signal_input: argument.map(|json| Payloads { payloads: vec![json_payload(json)] }),
                 user_metadata: summary.map(|summary| UserMetadata { summary: Some(summary), details: None }),
@@ -93,13 +94,13 @@ pub fn build(
     })
 }
 
-fn header(route: &Route, outgoing: &Outgoing, span: Option<&trace::SignalSpan>) -> Header {
+fn header(route: &Route, outgoing: &Outgoing, record: String, span: Option<&trace::SignalSpan>) -> Header {
     let last =
         outgoing.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
     let large = route.stores_payloads && outgoing.body.len() > MAX_BUNDLE_BYTES;
     let mut fields = HashMap::from([(
         POSITIONS_HEADER.to_owned(),
-        to_payload(&Positions { version: 1, last, window: outgoing.ending.window, large }),
+        to_payload(&Positions { version: 1, last, window: outgoing.ending.window, large, record }),
     )]);
     fields.extend(span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
     Header { fields }
@@ -120,7 +121,7 @@ fn opening(name: &str, route: &Route, destination: &Destination) -> serde_json::
 }
 
 fn start(workflow: &Workflow, opening: Opening) -> StartWorkflowExecutionRequest {
-    let Opening { args, memo, search_attributes, fairness_key } = opening;
+    let Opening { args, memo, search_attributes, fairness_key, .. } = opening;
     let payload = |json: Box<RawValue>| json_payload(json.get().into());
     let payloads = |fields: BTreeMap<String, Box<RawValue>>| -> Option<HashMap<String, Payload>> {
         (!fields.is_empty()).then(|| fields.into_iter().map(|(name, json)| (name, payload(json))).collect())

@@ -18,12 +18,17 @@ pub enum Variable {
     Item,
     Partition,
     Offset,
+    Timestamp,
 }
 
 impl Variable {
     /// Those that only a start can take: a signal holds many records.
-    pub const OF_ONE_RECORD: [(Self, &str); 3] =
-        [(Self::Item, "{item}"), (Self::Partition, "{partition}"), (Self::Offset, "{offset}")];
+    pub const OF_ONE_RECORD: [(Self, &str); 4] = [
+        (Self::Item, "{item}"),
+        (Self::Partition, "{partition}"),
+        (Self::Offset, "{offset}"),
+        (Self::Timestamp, "{timestamp}"),
+    ];
 }
 
 /// Text with `{group}` and its like in it.
@@ -42,6 +47,11 @@ impl Template {
 
     pub fn names_one_record(&self) -> bool {
         Variable::OF_ONE_RECORD.iter().any(|(variable, _)| self.uses(*variable))
+    }
+
+    /// Whether a recreated or copied topic would give its IDs to other records.
+    pub fn rests_on_offsets(&self) -> bool {
+        self.uses(Variable::Offset) && !self.uses(Variable::Timestamp)
     }
 
     pub fn default_workflow_id() -> Self {
@@ -64,11 +74,12 @@ impl TryFrom<String> for Template {
             "item" => Ok(Variable::Item),
             "partition" => Ok(Variable::Partition),
             "offset" => Ok(Variable::Offset),
+            "timestamp" => Ok(Variable::Timestamp),
             _ if is_value_path(name) => Err(format!(
                 "`{{{name}}}` must be the whole of a string in `args`, `memo` or `search_attributes`; to put it in text, make it the `group_key` or `item_key`, and write {{group}} or {{item}}"
             )),
             _ => Err(format!(
-                "unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}} or {{hour}}, and for a start {{item}}, {{partition}} or {{offset}}"
+                "unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}} or {{hour}}, and for a start {{item}}, {{partition}}, {{offset}} or {{timestamp}}"
             )),
         })?;
         Ok(Self { written, pieces })

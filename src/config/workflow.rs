@@ -50,7 +50,7 @@ pub struct Workflow {
     pub r#type: String,
     /// The workflow's task queue.
     pub task_queue: String,
-    /// The workflow ID. Takes `{group}`, `{route}`, `{topic}`, `{shard}`, and `{date}` or `{hour}` of the record's time, UTC. For a start also `{item}`, `{partition}` and `{offset}`.
+    /// The workflow ID. Takes `{group}`, `{route}`, `{topic}`, `{shard}`, and `{date}` or `{hour}` of the record's time, UTC. For a start also `{item}`, `{partition}`, `{offset}` and `{timestamp}`.
     pub id: Template,
     /// Arguments for your own workflow type. Strings in them are templates. For a start, one that is only `{value}` or `{value.path}` is that JSON. By default the group, or for a start the item's value.
     pub args: Option<Vec<JsonTemplate>>,

@@ -44,6 +44,7 @@ impl Target<'_> {
                 Piece::Hole(Variable::Item) => out.push_str(self.item),
                 Piece::Hole(Variable::Partition) => out.push_str(itoa::Buffer::new().format(self.partition)),
                 Piece::Hole(Variable::Offset) => out.push_str(itoa::Buffer::new().format(self.offset)),
+                Piece::Hole(Variable::Timestamp) => out.push_str(itoa::Buffer::new().format(self.timestamp)),
                 Piece::Hole(unit @ (Variable::Date | Variable::Hour)) => {
                     let time = DateTime::from_timestamp_millis(self.timestamp.max(0)).unwrap_or_default();
                     let _ = write!(out, "{:04}-{:02}-{:02}", time.year(), time.month(), time.day());

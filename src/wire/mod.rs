@@ -116,6 +116,9 @@ pub struct Positions {
     /// The route has external storage, so an item may be over Temporal's payload limit. A codec can still shrink it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub large: bool,
+    /// For a start whose ID has the record's offset: a hash of the record, which tells it from another at that offset.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub record: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

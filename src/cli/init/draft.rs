@@ -57,7 +57,7 @@ const WHAT_NEXT: &str =
 
     # In place of `accumulator`, start a workflow of your own for each record:
     # delivery: start
-    # workflow: {type: Process, task_queue: billing, id: \"{topic}-{partition}-{offset}\"}
+    # workflow: {type: Process, task_queue: billing, id: \"{topic}-{partition}-{offset}-{timestamp}\"}
 
     # Or signal one that is running:
     # delivery: signal

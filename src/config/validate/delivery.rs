@@ -99,7 +99,7 @@ fn start(route: &Route, when: &Conditions, found: &mut Findings) {
     found.require(
         workflow.reuse != Reuse::Reject || varying.iter().any(|variable| workflow.id.uses(*variable)),
         "workflow/id",
-        "nearly every record would be a duplicate; put {group}, {item} or {partition}-{offset} in it",
+        "nearly every record would be a duplicate; put {group}, {item} or {partition}-{offset}-{timestamp} in it",
     );
     let takes_tombstones = when.keys().all(|path| path.root != Root::Value);
     found.require(
