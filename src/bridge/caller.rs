@@ -15,7 +15,7 @@ use super::lookup::{self, Lists, Progress, Search, Trail};
 use super::route_context::RouteContext;
 use super::rules::Version;
 use super::{request, reused_offsets};
-use crate::config::Delivery;
+use crate::config::{Delivery, Reuse};
 use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
 use crate::telemetry::{now_millis, printable, trace, warnings};
@@ -30,6 +30,8 @@ struct Meters {
     signal_actions: Counter,
     starts: Counter,
     start_actions: Counter,
+    /// Only for a warning.
+    skipped_as_open: Counter,
     signal_items: Histogram,
     signal_seconds: Histogram,
     delivery_seconds: Histogram,
@@ -70,6 +72,7 @@ impl Caller {
             signal_actions: Action::Signal.of_route(route),
             starts: METRICS.starts.with([route]),
             start_actions: Action::Start.of_route(route),
+            skipped_as_open: Counter::default(),
             signal_items: METRICS.signal_items.with([route]),
             signal_seconds: METRICS.signal_seconds.with([route]),
             delivery_seconds: METRICS.delivery_seconds.with([route]),
@@ -171,6 +174,7 @@ impl Caller {
         let (version, index) = &self.cases[case];
         let route = &version.route.by_case()[*index];
         let (delivery, rests_on_offsets) = (route.delivery, route.workflow.id.rests_on_offsets());
+        let wants_a_run_each = route.workflow.reuse == Reuse::Allow;
         let workflow_id = destination.workflow_id.clone();
         let request = request::build(&version.route_name, route, destination, &outgoing, span.as_ref());
         async move {
@@ -194,7 +198,12 @@ impl Caller {
                 Err(error) => {
                     span.iter().for_each(|span| span.fail(error.cause.label()));
                     return match (delivery, error.cause) {
-                        (Delivery::Start, Cause::AlreadyStarted) => Ok(Answer::Duplicate),
+                        (Delivery::Start, Cause::AlreadyStarted) => {
+                            if wants_a_run_each {
+                                warn_of_open_run(&context, &workflow_id, meters.skipped_as_open.inc() + 1);
+                            }
+                            Ok(Answer::Duplicate)
+                        }
                         (Delivery::Signal, Cause::NotFound) => Ok(Answer::NoWorkflow),
                         (Delivery::Start, Cause::BadAttribute) => Ok(Answer::Refused(error)),
                         _ => Err(error),
@@ -208,6 +217,16 @@ impl Caller {
         }
         .boxed()
     }
+}
+
+fn warn_of_open_run(context: &RouteContext, workflow_id: &str, count: u64) {
+    warnings::raise(
+        context.component.name(),
+        "still_open",
+        format_args!(
+            "starts are skipped because their workflow's last run is still open: {count} so far, the latest for {workflow_id}. `reuse: allow` does not wait for a run to close; give each record an ID of its own"
+        ),
+    );
 }
 
 fn warn_of_reused_offset(context: &RouteContext, taken: &str, chosen: &str) {

@@ -161,6 +161,10 @@ pub fn warnings(config: &Config) -> Vec<String> {
         }
         for case in route.by_case().iter().filter(|case| case.delivery == Delivery::Start) {
             warnings.extend(start_id_warning(case).map(|why| format!("routes.{name}.workflow.id {why}")));
+            let id = &case.workflow.id;
+            if case.workflow.reuse == Reuse::Allow && !id.uses(Variable::Offset) && !id.uses(Variable::Item) {
+                warnings.push(format!("routes.{name}.workflow.reuse is `allow`: a record is skipped while its workflow's last run is still open, as many are in a backlog; put {{item}} in workflow.id to run them all"));
+            }
         }
     }
     warnings
