@@ -35,3 +35,4 @@ pub use intake::{Intake, Origin, Taken};
 pub use launch::run;
 pub use opening::Opening;
 pub use replay::{original, replay, replay_group};
+pub use takeover::renamed;

@@ -12,10 +12,10 @@ use super::core::{Core, LogId, Offsets, Slot};
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
 use super::rules::Version;
-use super::takeover::{EarlierRules, dead_letters, keep_current_rules};
+use super::takeover::{EarlierRules, dead_letters, keep_current_rules, renamed};
 use crate::config::Inputs;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
-use crate::telemetry::lock;
+use crate::telemetry::{lock, warnings};
 use crate::wire::CommitNote;
 
 const INTERVAL: Duration = Duration::from_secs(2);
@@ -194,6 +194,21 @@ fn create_dead_letter_topic(context: &RouteContext) {
     }
 }
 
+/// `unread` have records, and no offset of the route's group.
+fn warn_if_renamed(context: &RouteContext, unread: &[Partition]) {
+    if unread.is_empty() || context.is_replay {
+        return;
+    }
+    let route = (context.group.as_str(), context.route.start_from);
+    match renamed::warning(&context.cluster, &context.route_groups, route, unread) {
+        Ok(Some(warning)) => warnings::raise(context.component.name(), "renamed", warning),
+        Ok(None) => {}
+        Err(error) => {
+            tracing::info!(route = context.name, "cannot tell whether the route was renamed: {error:#}")
+        }
+    }
+}
+
 /// With no `names` the topics are listed.
 fn ask(
     context: &RouteContext,
@@ -230,8 +245,12 @@ fn ask(
     let asked: Vec<Partition> = questions.iter().map(|question| question.partition.clone()).collect();
     let asked_at = Instant::now();
     let mut partitions = Vec::new();
+    let mut unread = Vec::new();
     for (Question { slot, partition, next }, bounds) in questions.into_iter().zip(cluster.bounds(&asked)?) {
         let topic_id = topics.get(&partition.topic).map(|info| info.id.clone()).unwrap_or_default();
+        if next.is_none() && bounds.high > 0 && !commits.contains_key(&partition) {
+            unread.push(partition.clone());
+        }
         let offsets = Offsets {
             log: LogId { cluster_id: cluster_id.clone(), topic_id },
             bounds,
@@ -245,6 +264,7 @@ fn ask(
         };
         partitions.push((slot, offsets));
     }
+    warn_if_renamed(context, &unread);
     Ok(Checked {
         missing_topic: names.iter().find(|topic| !topics.contains_key(*topic)).cloned(),
         topics: names,

@@ -23,6 +23,8 @@ pub struct RouteContext {
     pub source: Box<dyn Source>,
     pub inputs: Inputs,
     pub group: String,
+    /// Of all the file's routes.
+    pub route_groups: Vec<String>,
     pub first_offsets: FirstOffsets,
     pub settings: Settings,
     /// Other replicas may signal the same workflows, so each takes a share of the rate.
@@ -59,6 +61,7 @@ impl RouteContext {
             source: Box::new(Topics),
             inputs: config.inputs(&route),
             group: route.consumer_group(name),
+            route_groups: config.route_groups(),
             first_offsets: FirstOffsets::new(route.start_from),
             settings,
             shares_rate: !route.workflow_has_one_partition(),

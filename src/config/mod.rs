@@ -188,6 +188,10 @@ impl Config {
             .collect()
     }
 
+    pub fn route_groups(&self) -> Vec<String> {
+        self.routes.iter().map(|(name, route)| route.consumer_group(name)).collect()
+    }
+
     pub fn inputs(&self, route: &Route) -> Inputs {
         let Some(pattern) = route.topic_pattern.clone() else { return Inputs::Named(route.topics.to_vec()) };
         let mut own: BTreeSet<_> = self.routes.iter().map(|(name, it)| it.dead_letter_topic(name)).collect();

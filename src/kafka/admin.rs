@@ -16,7 +16,7 @@ use super::native::slice;
 use super::{Isolation, Partition, Producer, TopicSettings};
 
 /// A pointer that librdkafka allocated, and the function that frees it.
-struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
+pub(super) struct Owned<T>(pub *mut T, pub unsafe extern "C" fn(*mut T));
 
 impl<T> Drop for Owned<T> {
     fn drop(&mut self) {
@@ -103,14 +103,14 @@ pub(super) struct Request<'a> {
 
 /// # Safety
 /// `text` must be null, or a C string.
-unsafe fn string(text: *const c_char) -> String {
+pub(super) unsafe fn string(text: *const c_char) -> String {
     // SAFETY: the caller's promise.
     if text.is_null() { String::new() } else { unsafe { CStr::from_ptr(text) }.to_string_lossy().into() }
 }
 
 /// # Safety
 /// `words` must be null, or a C string.
-unsafe fn outcome(code: c::rd_kafka_resp_err_t, words: *const c_char) -> Result<()> {
+pub(super) unsafe fn outcome(code: c::rd_kafka_resp_err_t, words: *const c_char) -> Result<()> {
     use RDKafkaErrorCode::*;
     match code.into() {
         NoError => Ok(()),
@@ -122,7 +122,10 @@ unsafe fn outcome(code: c::rd_kafka_resp_err_t, words: *const c_char) -> Result<
 
 /// # Safety
 /// `operations` must be null, or point at `count` values.
-unsafe fn rights(operations: *const c::rd_kafka_AclOperation_t, count: usize) -> Option<Vec<Right>> {
+pub(super) unsafe fn rights(
+    operations: *const c::rd_kafka_AclOperation_t,
+    count: usize,
+) -> Option<Vec<Right>> {
     let right = |operation: &_| match operation {
         c::rd_kafka_AclOperation_t::RD_KAFKA_ACL_OPERATION_READ => Some(Right::Read),
         c::rd_kafka_AclOperation_t::RD_KAFKA_ACL_OPERATION_WRITE => Some(Right::Write),
@@ -133,7 +136,7 @@ unsafe fn rights(operations: *const c::rd_kafka_AclOperation_t, count: usize) ->
 }
 
 impl Request<'_> {
-    fn send(
+    pub(super) fn send(
         self,
         request: impl FnOnce(*mut c::rd_kafka_t, *mut c::rd_kafka_AdminOptions_t, *mut c::rd_kafka_queue_t),
     ) -> Result<Owned<c::rd_kafka_event_t>> {
@@ -260,57 +263,6 @@ impl Request<'_> {
             rights(c::rd_kafka_TopicDescription_authorized_operations(description, &mut count), count)
         });
         Ok(rights?.flatten())
-    }
-
-    /// The group need not exist. The description lives through `read`.
-    fn with_group<T>(
-        self,
-        group: &str,
-        with_rights: bool,
-        read: impl FnOnce(*const c::rd_kafka_ConsumerGroupDescription_t) -> T,
-    ) -> Result<T> {
-        let name = CString::new(group)?;
-        // SAFETY: librdkafka copies the name, and the results belong to `event`, which outlives their use.
-        unsafe {
-            let event = self.send(|handle, options, queue| {
-                c::rd_kafka_AdminOptions_set_include_authorized_operations(options, with_rights.into());
-                c::rd_kafka_DescribeConsumerGroups(handle, &mut name.as_ptr(), 1, options, queue)
-            })?;
-            let (result, mut count) = (c::rd_kafka_event_DescribeConsumerGroups_result(event.0), 0);
-            let groups = c::rd_kafka_DescribeConsumerGroups_result_groups(result, &mut count);
-            let &description = slice(groups, count).first().context(Unanswered)?;
-            let error = c::rd_kafka_ConsumerGroupDescription_error(description);
-            outcome(c::rd_kafka_error_code(error), c::rd_kafka_error_string(error))?;
-            Ok(read(description))
-        }
-    }
-
-    /// None where the broker does not say. The group need not exist.
-    pub fn group_rights(self, group: &str) -> Result<Option<Vec<Right>>> {
-        // SAFETY: the description is live, and owns the list.
-        self.with_group(group, true, |description| unsafe {
-            let mut count = 0;
-            rights(c::rd_kafka_ConsumerGroupDescription_authorized_operations(description, &mut count), count)
-        })
-    }
-
-    /// Those of all its members. None unless the group is stable.
-    pub fn assigned_partitions(self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
-        const STABLE: c::rd_kafka_consumer_group_state_t =
-            c::rd_kafka_consumer_group_state_t::RD_KAFKA_CONSUMER_GROUP_STATE_STABLE;
-        // SAFETY: the description is live, and owns its members and their lists.
-        self.with_group(group, false, |description| unsafe {
-            let mut partitions = BTreeSet::new();
-            for index in 0..c::rd_kafka_ConsumerGroupDescription_member_count(description) {
-                let member = c::rd_kafka_ConsumerGroupDescription_member(description, index);
-                let assignment = c::rd_kafka_MemberDescription_assignment(member);
-                let list = c::rd_kafka_MemberAssignment_partitions(assignment).as_ref();
-                for element in list.map_or(&[][..], |list| slice(list.elems, list.cnt as usize)) {
-                    partitions.insert(Partition { topic: string(element.topic), index: element.partition });
-                }
-            }
-            (c::rd_kafka_ConsumerGroupDescription_state(description) == STABLE).then_some(partitions)
-        })
     }
 
     pub fn topic_settings(self, topic: &str) -> Result<TopicSettings> {

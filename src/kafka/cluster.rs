@@ -209,6 +209,25 @@ impl Cluster {
         self.ask_coordinator(group, FIRST_TRY, |request| request.assigned_partitions(group))
     }
 
+    /// None where the brokers do not say.
+    pub fn has_consumer_protocol(&self, group: &str) -> Result<Option<bool>> {
+        self.ask_coordinator(group, FIRST_TRY, |request| request.has_consumer_protocol(group).map(Some))
+    }
+
+    /// Those that weir's user may describe. It tries once.
+    pub fn groups(&self) -> Result<Vec<String>> {
+        Request { client: &self.client, broker: None, timeout: FIRST_TRY }.list_groups()
+    }
+
+    /// The first of the partitions of which the group has read anything.
+    pub fn first_read(&self, group: &str, partitions: &[Partition]) -> Result<Option<Partition>> {
+        self.ask_coordinator(group, FIRST_TRY, |request| {
+            // Only a description fails at once on a broker that is not the coordinator.
+            request.has_consumer_protocol(group)?;
+            request.first_read(group, partitions)
+        })
+    }
+
     fn describe_existing(&self, topic: &str) -> Result<TopicInfo> {
         self.describe(topic)?.with_context(|| format!("the topic {topic} does not exist"))
     }

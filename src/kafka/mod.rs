@@ -7,6 +7,7 @@ mod context;
 mod embedded;
 mod error;
 mod extensions;
+mod groups;
 mod log_queue;
 mod native;
 mod oauth;

@@ -1,6 +1,7 @@
 //! What a partition's new owner must learn from Kafka beside its offsets.
 
 pub mod dead_letters;
+pub mod renamed;
 mod rules;
 
 pub use rules::{EarlierRules, keep_current_rules};

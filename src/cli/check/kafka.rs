@@ -6,14 +6,14 @@ use rdkafka::producer::Producer as _;
 use super::findings::{Findings, Level};
 use super::topics;
 use crate::config::{Config, Route};
-use crate::kafka::{self, Cluster, OLDEST_RELEASE, Reader, Right, Versions};
+use crate::kafka::{self, Cluster, OLDEST_RELEASE, Partition, Reader, Right, Versions};
 use crate::{bridge, mirror};
 
 pub fn check(config: &Config, found: &mut Findings) {
     let mend = "check kafka.brokers, and the security settings in kafka.properties";
     let Some(cluster) = found.require(Cluster::connect(&config.kafka), mend) else { return };
     found.ok(format_args!("Kafka answers at {}", config.kafka.brokers.join(",")));
-    let of_routes = config.routes.iter().map(|(name, route)| route.consumer_group(name));
+    let of_routes = config.route_groups().into_iter();
     let groups: Vec<_> =
         of_routes.chain(config.mirrors.keys().map(|name| mirror::consumer_group(name))).collect();
     if let Some(group) = groups.first() {
@@ -49,16 +49,27 @@ fn check_versions(config: &Config, group: &str, found: &mut Findings) {
     }
 }
 
-/// A slip in the name of a group that is taken over would read its topics again.
+/// A new name for a route, or a slip in that of a group that is taken over, would read its topics again.
 fn check_offsets(cluster: &Cluster, config: &Config, name: &str, route: &Route, found: &mut Findings) {
-    let Some(group) = &route.consumer_group else { return };
-    let count = || -> Result<(usize, usize)> {
+    let group = route.consumer_group(name);
+    let find_unread = || -> Result<(Vec<Partition>, usize)> {
         let partitions = cluster.partitions_of(&config.inputs(route))?;
-        let offsets = Reader::new(&cluster.settings, group)?.committed(&partitions)?;
-        Ok((offsets.iter().flatten().count(), partitions.len()))
+        let offsets = Reader::new(&cluster.settings, &group)?.committed(&partitions)?;
+        let unread = partitions.iter().zip(offsets).filter(|(_, offset)| offset.is_none());
+        Ok((unread.map(|(partition, _)| partition.clone()).collect(), partitions.len()))
     };
     // A missing topic or right has a finding of its own.
-    let Ok((with_offset, all)) = count() else { return };
+    let Ok((unread, all)) = find_unread() else { return };
+    if !unread.is_empty()
+        && let Ok(Some(warning)) =
+            bridge::renamed::warning(cluster, &config.route_groups(), (&group, route.start_from), &unread)
+    {
+        found.add(Level::Warning, format_args!("routes.{name}: {warning}"), "");
+    }
+    if route.consumer_group.is_none() {
+        return;
+    }
+    let with_offset = all - unread.len();
     let message =
         format!("the group {group} has offsets for {with_offset} of the route {name}'s {all} partitions");
     if with_offset == all {

@@ -1,0 +1,113 @@
+//! Admin requests about consumer groups, one try each. They block.
+
+use std::collections::BTreeSet;
+use std::ffi::CString;
+
+use anyhow::{Context, Result};
+use rdkafka::bindings as c;
+
+use super::admin::{Owned, Request, outcome, rights, string};
+use super::native::slice;
+use super::{Partition, Right, Unanswered, list};
+
+impl Request<'_> {
+    /// The group need not exist. The description lives through `read`.
+    fn with_group<T>(
+        self,
+        group: &str,
+        with_rights: bool,
+        read: impl FnOnce(*const c::rd_kafka_ConsumerGroupDescription_t) -> T,
+    ) -> Result<T> {
+        let name = CString::new(group)?;
+        // SAFETY: librdkafka copies the name, and the results belong to `event`, which outlives their use.
+        unsafe {
+            let event = self.send(|handle, options, queue| {
+                c::rd_kafka_AdminOptions_set_include_authorized_operations(options, with_rights.into());
+                c::rd_kafka_DescribeConsumerGroups(handle, &mut name.as_ptr(), 1, options, queue)
+            })?;
+            let (result, mut count) = (c::rd_kafka_event_DescribeConsumerGroups_result(event.0), 0);
+            let groups = c::rd_kafka_DescribeConsumerGroups_result_groups(result, &mut count);
+            let &description = slice(groups, count).first().context(Unanswered)?;
+            let error = c::rd_kafka_ConsumerGroupDescription_error(description);
+            outcome(c::rd_kafka_error_code(error), c::rd_kafka_error_string(error))?;
+            Ok(read(description))
+        }
+    }
+
+    /// None where the broker does not say. The group need not exist.
+    pub fn group_rights(self, group: &str) -> Result<Option<Vec<Right>>> {
+        // SAFETY: the description is live, and owns the list.
+        self.with_group(group, true, |description| unsafe {
+            let mut count = 0;
+            rights(c::rd_kafka_ConsumerGroupDescription_authorized_operations(description, &mut count), count)
+        })
+    }
+
+    /// Those of all its members. None unless the group is stable.
+    pub fn assigned_partitions(self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
+        const STABLE: c::rd_kafka_consumer_group_state_t =
+            c::rd_kafka_consumer_group_state_t::RD_KAFKA_CONSUMER_GROUP_STATE_STABLE;
+        // SAFETY: the description is live, and owns its members and their lists.
+        self.with_group(group, false, |description| unsafe {
+            let mut partitions = BTreeSet::new();
+            for index in 0..c::rd_kafka_ConsumerGroupDescription_member_count(description) {
+                let member = c::rd_kafka_ConsumerGroupDescription_member(description, index);
+                let assignment = c::rd_kafka_MemberDescription_assignment(member);
+                let list = c::rd_kafka_MemberAssignment_partitions(assignment).as_ref();
+                for element in list.map_or(&[][..], |list| slice(list.elems, list.cnt as usize)) {
+                    partitions.insert(Partition { topic: string(element.topic), index: element.partition });
+                }
+            }
+            (c::rd_kafka_ConsumerGroupDescription_state(description) == STABLE).then_some(partitions)
+        })
+    }
+
+    /// Whether it runs on the consumer protocol, whatever its members' own.
+    pub fn has_consumer_protocol(self, group: &str) -> Result<bool> {
+        const CONSUMER: c::rd_kafka_consumer_group_type_t =
+            c::rd_kafka_consumer_group_type_t::RD_KAFKA_CONSUMER_GROUP_TYPE_CONSUMER;
+        // SAFETY: the description is live.
+        self.with_group(
+            group,
+            false,
+            |it| unsafe { c::rd_kafka_ConsumerGroupDescription_type(it) } == CONSUMER,
+        )
+    }
+
+    /// Those that weir's user may describe, from every broker.
+    pub fn list_groups(self) -> Result<Vec<String>> {
+        // SAFETY: the results belong to `event`, which outlives their use.
+        unsafe {
+            let event =
+                self.send(|handle, options, queue| c::rd_kafka_ListConsumerGroups(handle, options, queue))?;
+            let (result, mut count) = (c::rd_kafka_event_ListConsumerGroups_result(event.0), 0);
+            let groups = c::rd_kafka_ListConsumerGroups_result_valid(result, &mut count);
+            let name = |&group: &*const _| string(c::rd_kafka_ConsumerGroupListing_group_id(group));
+            Ok(slice(groups, count).iter().map(name).collect())
+        }
+    }
+
+    /// The first of the partitions in which the group has committed an offset above 0.
+    pub fn first_read(self, group: &str, partitions: &[Partition]) -> Result<Option<Partition>> {
+        let (name, partitions) = (CString::new(group)?, list(partitions));
+        // SAFETY: librdkafka copies the name and the list, and the results belong to `event`, which outlives their use.
+        unsafe {
+            let mut question = Owned(
+                c::rd_kafka_ListConsumerGroupOffsets_new(name.as_ptr(), partitions.ptr()),
+                c::rd_kafka_ListConsumerGroupOffsets_destroy,
+            );
+            let event = self.send(|handle, options, queue| {
+                c::rd_kafka_ListConsumerGroupOffsets(handle, &mut question.0, 1, options, queue)
+            })?;
+            let (result, mut count) = (c::rd_kafka_event_ListConsumerGroupOffsets_result(event.0), 0);
+            let groups = c::rd_kafka_ListConsumerGroupOffsets_result_groups(result, &mut count);
+            let &answer = slice(groups, count).first().context(Unanswered)?;
+            let error = c::rd_kafka_group_result_error(answer);
+            outcome(c::rd_kafka_error_code(error), c::rd_kafka_error_string(error))?;
+            let commits = c::rd_kafka_group_result_partitions(answer).as_ref();
+            let commits = commits.map_or(&[][..], |list| slice(list.elems, list.cnt as usize));
+            let read = commits.iter().find(|commit| commit.offset > 0);
+            Ok(read.map(|commit| Partition { topic: string(commit.topic), index: commit.partition }))
+        }
+    }
+}
