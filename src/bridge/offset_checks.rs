@@ -1,5 +1,6 @@
 //! Asks Kafka, every little while, about the route's topics and the offsets of this replica's partitions.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -12,7 +13,7 @@ use super::core::{Core, LogId, Offsets, Slot};
 use super::inbox::Inbox;
 use super::route_context::RouteContext;
 use super::rules::Version;
-use super::takeover::{EarlierRules, dead_letters, keep_current_rules, renamed};
+use super::takeover::{EarlierRules, dead_letters, keep_current_rules, lease, renamed};
 use crate::config::Inputs;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
 use crate::telemetry::{lock, warnings};
@@ -172,15 +173,16 @@ impl Checked {
         self.versions = earlier_rules.fetch(context, notes.iter().flatten());
         self.missing_versions = earlier_rules.why_missing();
         let with_notes = self.partitions.iter_mut().zip(&notes);
-        let unfinished: Vec<_> = with_notes
-            .filter_map(|((_, offsets), note)| Some((offsets, note.as_ref()?)))
-            .filter(|(offsets, note)| note.offset < offsets.bounds.high)
-            .collect();
-        let mut letters = dead_letters::written_since(
-            context,
-            &unfinished.iter().map(|(_, note)| *note).collect::<Vec<_>>(),
-        );
-        for (offsets, note) in unfinished {
+        let inherited: Vec<_> =
+            with_notes.filter_map(|((_, offsets), note)| Some((offsets, note.as_ref()?))).collect();
+        let unfinished = inherited.iter().filter(|(offsets, note)| note.offset < offsets.bounds.high);
+        let mut letters =
+            dead_letters::written_since(context, &unfinished.map(|(_, note)| *note).collect::<Vec<_>>());
+        let lease = LazyCell::new(|| lease::wait_for_unannounced(context));
+        for (offsets, note) in inherited {
+            if lease::may_be_unannounced(note) {
+                offsets.least_lease = *lease;
+            }
             offsets.dead_letters = letters.remove(&note.epoch).unwrap_or_default();
         }
     }
@@ -259,6 +261,7 @@ fn ask(
             committed: commits.remove(&partition),
             first: firsts.get(&partition).copied(),
             dead_letters: Vec::new(),
+            least_lease: Duration::ZERO,
             out_of_range: false,
             new_epoch: uuid::Uuid::new_v4().simple().to_string()[20..].into(),
         };

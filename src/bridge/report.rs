@@ -119,7 +119,8 @@ impl Report {
             Basis::NoOffset | Basis::Offset => {}
         }
         let to_check = (claim.suspect_until.min(log_end) - claim.fetch_from.offset).max(0);
-        tracing::info!(route, %partition, offset = claim.fetch_from.offset, to_check, set_aside = claim.behind.len(), "reading");
+        let wait_ms = claim.last_lease.as_millis() as u64;
+        tracing::info!(route, %partition, offset = claim.fetch_from.offset, to_check, set_aside = claim.behind.len(), wait_ms, "reading");
         if let Some(Stretch(.., until)) = claim.earlier.from(claim.start).last() {
             tracing::info!(route, %partition, until = until.min(&log_end), "the route has changed; records that may have been read keep their earlier rules");
         }

@@ -4,7 +4,8 @@
 //! from it. So for that long nobody else has these partitions, and signals are sent only within that time.
 //!
 //! Under the consumer protocol only a heartbeat renews a session, so a member can be dropped just after a commit.
-//! There the note states the lease, and the next owner waits it out.
+//! There the note states the lease, and the next owner waits it out. It also waits for a classic member of such a
+//! group, whose note states none.
 
 use std::time::{Duration, Instant};
 

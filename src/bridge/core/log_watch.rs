@@ -1,7 +1,7 @@
 //! What a look at a partition's offsets means: where to start, or that its log has changed under the consumer.
 
 use std::ops::Range;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::claim::{Basis, Claim, LogId, ids_differ};
 use super::ledger::Ledger;
@@ -23,6 +23,8 @@ pub struct Offsets {
     pub first: Option<i64>,
     /// The offsets of that commit's epoch that have dead letters.
     pub dead_letters: Vec<i64>,
+    /// How long that commit's writer may go on sending, whatever its note says.
+    pub least_lease: Duration,
     /// The consumer has stopped fetching some partition, and does not say which.
     pub out_of_range: bool,
     /// An epoch that was never used, in case one must begin.
@@ -69,7 +71,7 @@ impl LogWatch {
 
     /// For a partition that is not claimed yet. Unchanged while its last owner was past an end that is not proven.
     pub fn claim(&mut self, offsets: Offsets, versions: &Versions, now: Instant) -> Finding {
-        let Offsets { log, bounds, committed, first, dead_letters, new_epoch, .. } = offsets;
+        let Offsets { log, bounds, committed, first, dead_letters, least_lease, new_epoch, .. } = offsets;
         let committed = committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
         let mut claim = match Claim::new(committed, log, bounds, &new_epoch, versions) {
             Ok(claim) => claim,
@@ -90,6 +92,7 @@ impl LogWatch {
         }
         if *claim.epoch != new_epoch {
             claim.dead_letters = dead_letters;
+            claim.last_lease = claim.last_lease.max(least_lease);
         }
         Finding::Claimed(claim)
     }

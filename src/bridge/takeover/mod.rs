@@ -1,6 +1,7 @@
 //! What a partition's new owner must learn from Kafka beside its offsets.
 
 pub mod dead_letters;
+pub mod lease;
 pub mod renamed;
 mod rules;
 

@@ -47,6 +47,7 @@ impl Partition {
             next,
             committed: self.committed.as_ref().map(with_metadata),
             first: None,
+            least_lease: Default::default(),
             dead_letters: Vec::new(),
             out_of_range: false,
             new_epoch: format!("epoch{slot}/{number}"),
