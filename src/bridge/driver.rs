@@ -1,5 +1,6 @@
 //! A route's thread: one loop that passes events between the core and the parts that do its I/O.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::assignment::Assignment;
 use super::caller::Caller;
 use super::commits::Commits;
-use super::core::{Case, Core, Finding, Now, Slot};
+use super::core::{Case, Core, Finding, Now, Slot, ids_differ};
 use super::fetcher::Fetcher;
 use super::intake::Intake;
 use super::offset_checks::{Checked, OffsetChecks};
@@ -145,7 +146,13 @@ impl Driver {
     }
 
     fn handle_offsets(&mut self, checked: Checked) -> Result<()> {
-        self.report.tell_topics(&checked.topics, checked.missing_topic.as_deref());
+        self.report.tell_topics(&checked.topics, checked.missing_topics.first().map(String::as_str));
+        let exists = |topic| checked.topics.contains(topic) && !checked.missing_topics.contains(topic);
+        let deleted =
+            Vec::from_iter(self.assignment.iter().filter(|(_, it)| !exists(&it.topic)).map(|it| it.0));
+        if !deleted.is_empty() {
+            self.core.end_logs(&deleted, Instant::now());
+        }
         let has_no_topic = checked.topics.is_empty();
         self.assignment.handle_topics(checked.topics)?;
         if self.assignment.has_joined() || has_no_topic {
@@ -155,7 +162,7 @@ impl Driver {
         checked.versions.iter().try_for_each(|version| self.learn_rules(version))?;
         let mut held = Vec::new();
         let mut starts = Vec::new();
-        let mut replaced = Vec::new();
+        let mut replaced = BTreeMap::new();
         for (slot, offsets) in checked.partitions {
             let Some(partition) = self.assignment.partition(slot) else { continue };
             let finding = self.core.handle_offsets(slot, offsets, Instant::now());
@@ -168,18 +175,41 @@ impl Driver {
                     self.fetcher.forget(slot);
                     starts.push((slot, start));
                 }
-                Finding::Replaced => replaced.push(slot),
+                Finding::Replaced { cut_at } => drop(replaced.insert(slot, cut_at)),
             }
         }
         self.report.tell_held(&held, &checked.missing_versions);
         self.share_rate();
         self.assignment.fetch_from(&starts)?;
         if !replaced.is_empty() {
-            self.hand_over(&replaced, None);
-            let partitions = self.give_up(&replaced)?;
-            self.adopt(partitions, true);
+            self.begin_again(&replaced)?;
         }
         Ok(())
+    }
+
+    /// For partitions whose logs were recreated, or cut short at an offset.
+    fn begin_again(&mut self, replaced: &BTreeMap<Slot, Option<i64>>) -> Result<()> {
+        let slots: Vec<Slot> = replaced.keys().copied().collect();
+        let recreated: Vec<Slot> = slots.iter().copied().filter(|slot| replaced[slot].is_none()).collect();
+        self.core.end_logs(&recreated, Instant::now());
+        // A commit meanwhile could pass new records of a log that was cut short. One of another topic ID cannot.
+        if recreated == slots {
+            self.drain(&slots, Instant::now() + self.context.drain.min(LONGEST_REVOKE_DRAIN));
+        }
+        self.tell_lost(self.core.undelivered(|slot| *replaced.get(&slot)?));
+        self.hand_over(&slots, None);
+        let partitions = self.give_up(&slots)?;
+        self.adopt(partitions, true);
+        Ok(())
+    }
+
+    fn tell_lost(&self, counts: impl IntoIterator<Item = (Slot, i64)>) {
+        for (slot, count) in counts {
+            self.assignment
+                .partition(slot)
+                .into_iter()
+                .for_each(|it| self.report.tell_lost_with_log(it, count));
+        }
     }
 
     fn learn_rules(&mut self, version: &Arc<Version>) -> Result<()> {
@@ -210,12 +240,27 @@ impl Driver {
                         lost,
                         "giving up partitions"
                     );
+                    self.notice_deleted_topics(&slots);
                     self.hand_over(&slots, (!lost).then_some(self.context.drain.min(LONGEST_REVOKE_DRAIN)));
                     self.give_up(&slots)?;
                 }
             }
         }
         Ok(())
+    }
+
+    /// A topic's deletion brings a rebalance, which can come before the next check of the offsets.
+    fn notice_deleted_topics(&mut self, slots: &[Slot]) {
+        let mut ids = BTreeMap::new();
+        let mut is_deleted = |slot: &Slot| {
+            let ledger = self.core.ledger(*slot).filter(|ledger| !ledger.is_settled())?;
+            let topic = &self.assignment.partition(*slot)?.topic;
+            let id = ids.entry(topic).or_insert_with(|| self.context.cluster.topic_id_at_once(topic).ok());
+            Some(id.as_ref()?.as_ref().is_none_or(|id| ids_differ(id, &ledger.claim().log.topic_id)))
+        };
+        let deleted: Vec<Slot> =
+            slots.iter().copied().filter(|slot| is_deleted(slot) == Some(true)).collect();
+        self.core.end_logs(&deleted, Instant::now());
     }
 
     fn adopt(&mut self, partitions: Vec<Partition>, reuses_offsets: bool) {
@@ -250,6 +295,15 @@ impl Driver {
     fn hand_over(&mut self, slots: &[Slot], drain: Option<Duration>) {
         if let Some(drain) = drain {
             self.drain(slots, Instant::now() + drain);
+        }
+        let ended: BTreeSet<Slot> = slots
+            .iter()
+            .copied()
+            .filter(|slot| self.core.ledger(*slot).is_some_and(|it| it.has_ended()))
+            .collect();
+        // No next owner will find these records.
+        if !ended.is_empty() {
+            self.tell_lost(self.core.undelivered(|slot| ended.contains(&slot).then_some(0)));
         }
         self.core.abandon(slots, Instant::now());
         // A call or commit that landed after the next owner began would undo its work.

@@ -28,7 +28,7 @@ const STORE_INTERVAL: Duration = Duration::from_secs(30);
 
 pub struct Checked {
     pub topics: Vec<String>,
-    pub missing_topic: Option<String>,
+    pub missing_topics: Vec<String>,
     /// Of all the route's topics.
     pub total_partitions: usize,
     pub partitions: Vec<(Slot, Offsets)>,
@@ -269,7 +269,7 @@ fn ask(
     }
     warn_if_renamed(context, &unread);
     Ok(Checked {
-        missing_topic: names.iter().find(|topic| !topics.contains_key(*topic)).cloned(),
+        missing_topics: names.iter().filter(|topic| !topics.contains_key(*topic)).cloned().collect(),
         topics: names,
         total_partitions: topics.values().map(|info| info.partitions).sum(),
         partitions,

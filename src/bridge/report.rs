@@ -84,7 +84,7 @@ impl Report {
             Finding::Unchanged | Finding::Held(_) => {}
             Finding::Claimed(claim) => self.tell_claim(partition, claim, log_end),
             Finding::Restart { lost, .. } | Finding::Lost(lost) => self.tell_loss(partition, lost),
-            Finding::Replaced => {
+            Finding::Replaced { .. } => {
                 tracing::error!(route = self.route, %partition, "the log was recreated or cut short; reading it under a new epoch");
             }
         }
@@ -125,6 +125,17 @@ impl Report {
             tracing::info!(route, %partition, until = until.min(&log_end), "the route has changed; records that may have been read keep their earlier rules");
         }
         self.tell_loss(partition, &claim.lost);
+        self.tell_lost_with_log(partition, claim.lost_with_topic);
+    }
+
+    pub fn tell_lost_with_log(&self, partition: &Partition, count: i64) {
+        if count > 0 {
+            METRICS.records_lost.with([&self.route]).inc_by(count as u64);
+            tracing::error!(
+                route = self.route,
+                "RECORDS LOST: {partition} was deleted or cut short with up to {count} records that weir had not delivered"
+            );
+        }
     }
 
     fn tell_loss(&self, partition: &Partition, offsets: &Range<i64>) {

@@ -137,6 +137,13 @@ impl Cluster {
         self.ask(|request| request.describe_topic(topic))
     }
 
+    /// None where the topic does not exist. It tries once, briefly, for a caller that others wait for.
+    pub fn topic_id_at_once(&self, topic: &str) -> Result<Option<String>> {
+        let request =
+            Request { client: &self.client, broker: lock(&self.brokers).chosen, timeout: FIRST_TRY / 4 };
+        Ok(request.describe_topic(topic)?.map(|info| info.id))
+    }
+
     /// Named topics need not exist. A pattern's are those that weir's user may describe, in order of name.
     pub fn topics_of(&self, inputs: &Inputs) -> Result<Vec<String>> {
         if let Inputs::Named(topics) = inputs {

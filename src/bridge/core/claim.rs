@@ -52,6 +52,8 @@ pub struct Claim {
     pub last_lease: Duration,
     /// Offsets that retention deleted before they were committed.
     pub lost: Range<i64>,
+    /// At most this many records of a deleted topic of this name were read and not delivered.
+    pub lost_with_topic: i64,
     /// Earlier owners have read every record below this offset.
     pub read: i64,
     pub earlier: Stretches,
@@ -81,6 +83,7 @@ impl Claim {
             suspect_since: 0,
             last_lease: Duration::ZERO,
             lost: 0..0,
+            lost_with_topic: 0,
             read: 0,
             earlier: Stretches::default(),
             reads_alike: false,
@@ -93,6 +96,9 @@ impl Claim {
             claim.start = offset.max(bounds.low);
             claim.fetch_from.offset = claim.start;
             claim.lost = offset..bounds.low;
+        }
+        if let Some(note) = note.as_ref().filter(|_| claim.basis == Basis::Recreated) {
+            claim.lost_with_topic = note.read.map_or(0, |read| read.saturating_sub(note.offset));
         }
         // With no note, or one for another offset, an operator has moved the group: a wish to deliver again.
         if let Some(note) = note.filter(|note| claim.basis == Basis::Offset && note.offset == offset) {

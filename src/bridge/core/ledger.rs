@@ -73,6 +73,8 @@ pub struct Ledger {
     /// Below this offset, Kafka's note has all settled but for the workflows that it names.
     committed_ahead: i64,
     last_open_at: Option<Instant>,
+    /// Its topic was deleted, so nothing more will come.
+    has_ended: bool,
 }
 
 impl Ledger {
@@ -102,6 +104,7 @@ impl Ledger {
             committed: None,
             committed_ahead: claim.fetch_from.offset,
             last_open_at: None,
+            has_ended: false,
             claim,
         }
     }
@@ -136,6 +139,14 @@ impl Ledger {
 
     pub fn set_phase(&mut self, phase: Phase) {
         self.phase = phase;
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    pub fn set_ended(&mut self, has_ended: bool) {
+        self.has_ended = has_ended;
     }
 
     pub fn opens_at(&self) -> Instant {

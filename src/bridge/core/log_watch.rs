@@ -44,8 +44,10 @@ pub enum Finding {
     },
     /// Retention has deleted offsets that groups were set aside from.
     Lost(Range<i64>),
-    /// Its log was recreated or cut short: give it up, and adopt it as one that reuses offsets.
-    Replaced,
+    /// Its log was recreated, or cut short at this offset: give it up, and adopt it as one that reuses offsets.
+    Replaced {
+        cut_at: Option<i64>,
+    },
 }
 
 pub struct LogWatch {
@@ -90,6 +92,10 @@ impl LogWatch {
         } else if is_past_end {
             return Finding::Unchanged;
         }
+        // The replica that saw it happen has counted them.
+        if self.reuses_offsets {
+            claim.lost_with_topic = 0;
+        }
         if *claim.epoch != new_epoch {
             claim.dead_letters = dead_letters;
             claim.last_lease = claim.last_lease.max(least_lease);
@@ -99,14 +105,18 @@ impl LogWatch {
 
     /// For a partition that is being read.
     pub fn check(&mut self, offsets: &Offsets, ledger: &mut Ledger, now: Instant) -> Finding {
+        if ids_differ(&ledger.claim().log.topic_id, &offsets.log.topic_id) {
+            return Finding::Replaced { cut_at: None };
+        }
+        ledger.set_ended(false);
         self.low = offsets.bounds.low;
         let verdict = self.end.hear(offsets.bounds.high, offsets.next.unwrap_or(0), now);
         ledger.refine_claim(&offsets.log.topic_id, self.end.proven());
         // A fetch that is out of range is a second witness, and a shorter log may soon grow again.
         let is_cut_short =
             verdict == Verdict::CutShort || (verdict == Verdict::Doubtful && offsets.out_of_range);
-        if is_cut_short || ids_differ(&ledger.claim().log.topic_id, &offsets.log.topic_id) {
-            return Finding::Replaced;
+        if is_cut_short {
+            return Finding::Replaced { cut_at: Some(offsets.bounds.high) };
         }
         if verdict == Verdict::Whole {
             ledger.hear_end(offsets.bounds.high, offsets.asked_at);

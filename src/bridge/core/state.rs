@@ -17,6 +17,7 @@ use super::ledgers::Ledgers;
 use super::log_watch::{Finding, LogWatch, Offsets};
 use super::now::Now;
 use super::overflow;
+use super::parcel::{Kind, Parcel};
 use super::pauses::Pauses;
 use super::settings::{Case, Settings};
 use super::windows::Haste;
@@ -382,6 +383,30 @@ impl Core {
         let is_held = |lane: &Lane| lane.hold().is_some() || lane.waits_for_workflow();
         let mut free = lanes.iter().filter(|(id, lane)| !is_held(lane) && !lanes.waits_for_reading(*id));
         free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(slots)))
+    }
+
+    /// These partitions' topic is gone. Their open windows close, since only this replica still has their records.
+    pub fn end_logs(&mut self, slots: &[Slot], now: Instant) {
+        for slot in slots {
+            self.ledgers.get_mut(*slot).into_iter().for_each(|ledger| ledger.set_ended(true));
+        }
+        self.dispatcher.reschedule_all(&mut self.ledgers, now);
+    }
+
+    /// For each partition that has any: at most how many records are undelivered, from the offset that `from` gives on.
+    pub fn undelivered(&self, from: impl Fn(Slot) -> Option<i64>) -> BTreeMap<Slot, i64> {
+        let mut counts = BTreeMap::new();
+        let parcels = self.dispatcher.lanes().iter().flat_map(|(_, lane)| lane.queue.undelivered());
+        for (slot, offset) in parcels.filter(|it| it.kind() != Kind::Placeholder).flat_map(Parcel::offsets) {
+            *counts.entry(slot).or_default() += i64::from(from(slot).is_some_and(|from| offset >= from));
+        }
+        for (slot, ledger) in self.ledgers.iter() {
+            let Some(from) = from(slot) else { continue };
+            let left_from = ledger.asides().lowest_offset().unwrap_or(ledger.next());
+            *counts.entry(slot).or_default() += self.lag_from(slot, left_from.max(from)).max(0);
+        }
+        counts.retain(|_, count| *count > 0);
+        counts
     }
 
     /// Forgets these partitions' queued items. Their next owner reads them again.

@@ -194,6 +194,7 @@ impl Windows {
 fn has_passed(deadline: Deadline, slot: Slot, queue: &Queue, ledgers: &Ledgers) -> bool {
     let Some(ledger) = ledgers.get(slot) else { return false };
     match ledger.asides().get(queue.workflow()) {
+        _ if ledger.has_ended() => true,
         Some(aside) => aside.from.clock > deadline.clock,
         None => ledger.clock() > deadline.clock || ledger.read_to_end_at() >= Some(deadline.idle_at),
     }
