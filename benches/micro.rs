@@ -2,6 +2,7 @@
 
 use std::hint::black_box;
 
+use apache_avro::reader::datum::GenericDatumReader;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use weir::internals::{Pipeline, drain_lanes};
 
@@ -43,6 +44,15 @@ fn decoding(criterion: &mut Criterion) {
             bencher.iter(|| assert!(pipeline.decode(black_box(&bytes), |item| _ = black_box(item))))
         });
     }
+    // Only the step from bytes to JSON text, which is less than `avro` does.
+    let schema = apache_avro::Schema::parse_str(include_str!("order.avsc")).unwrap();
+    let (reader, bytes) = (GenericDatumReader::builder(&schema).build().unwrap(), order_avro());
+    group.bench_function("avro_by_apache_avro", |bencher| {
+        bencher.iter(|| {
+            let datum = reader.read_value(&mut black_box(bytes.as_slice())).unwrap();
+            serde_json::to_vec(&serde_json::Value::try_from(datum).unwrap()).unwrap()
+        })
+    });
     group.bench_function("json_as_a_tree", |bencher| {
         bencher.iter(|| serde_json::from_str::<serde_json::Value>(black_box(&json)).unwrap())
     });

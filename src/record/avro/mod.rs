@@ -1,6 +1,9 @@
 //! Avro. Its schemas are parsed here, since a registry accepts many that a strict parser refuses.
 
+#[cfg(test)]
+mod against_library;
 mod fingerprint;
+mod layout;
 mod local;
 mod reader;
 mod schema;

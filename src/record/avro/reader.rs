@@ -1,4 +1,6 @@
 //! Streams an Avro datum straight to JSON text. No length that the bytes claim is ever allocated.
+//!
+//! `apache-avro` builds a tree first, which costs several times as much: see `make microbench`.
 
 use std::io::Write;
 

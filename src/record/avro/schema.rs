@@ -39,6 +39,18 @@ pub enum Node {
     Named(usize),
 }
 
+impl Node {
+    /// None unless it is stored as bytes. Inside, none where a length goes before them.
+    pub(super) fn binary_size(&self) -> Option<Option<usize>> {
+        match self {
+            Self::Bytes(size) | Self::Decimal { size, .. } | Self::Uuid(size) => Some(*size),
+            Self::BigDecimal => Some(None),
+            Self::Duration => Some(Some(12)),
+            _ => None,
+        }
+    }
+}
+
 pub struct Symbol {
     pub name: String,
     pub json: Vec<u8>,

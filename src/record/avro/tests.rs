@@ -47,8 +47,10 @@ fn references_resolve_in_any_order_for_reader_and_writer() {
     let json = r#"{"r":{"kind":"B","m":{"cents":1},"n":{"cents":2}},"p":{"kind":"A","m":{"units":3}}}"#;
     for _ in 0..2 {
         references.reverse();
-        let written =
-            AvroWriter::new(7, Schema::parse(&root, &references).unwrap()).encode(json.as_bytes()).unwrap();
+        let written = AvroWriter::new(7, Schema::parse(&root, &references).unwrap())
+            .unwrap()
+            .encode(json.as_bytes())
+            .unwrap();
         assert_eq!(written, [0, 0, 0, 0, 7, 2, 2, 4, 0, 6]);
         assert_eq!(read(&root, &references, &written[5..]), json);
     }
@@ -60,8 +62,47 @@ fn references_resolve_in_any_order_for_reader_and_writer() {
 #[test]
 fn a_schema_that_is_only_bytes_has_no_length_under_the_framing() {
     assert_eq!(read(r#"{"type":"bytes"}"#, &[], b"\x02a"), r#""AmE=""#);
-    let writer = AvroWriter::new(1, Schema::parse(r#""bytes""#, &[]).unwrap());
+    let writer = AvroWriter::new(1, Schema::parse(r#""bytes""#, &[]).unwrap()).unwrap();
     assert_eq!(writer.encode(br#""AmE=""#).unwrap(), b"\0\0\0\0\x01\x02a");
+}
+
+fn write(schema: &str, json: &str) -> anyhow::Result<Vec<u8>> {
+    Ok(AvroWriter::new(1, Schema::parse(schema, &[])?)?.encode(json.as_bytes())?.split_off(5))
+}
+
+#[test]
+fn the_writer_takes_the_branch_that_holds_a_value_as_it_is() {
+    for (schema, json, branch) in [
+        (r#"["double","long"]"#, "9007199254740993", 1),
+        (r#"["float","int"]"#, "16777217", 1),
+        (r#"["float","double"]"#, "0.1", 1),
+        (r#"["int","double"]"#, "1.5", 1),
+        (r#"["bytes","string"]"#, r#""paid""#, 1),
+        (r#"["double","string"]"#, r#""NaN""#, 1),
+        (r#"[{"type":"int","logicalType":"date"},"long"]"#, "20000", 1),
+        (r#"["null","bytes"]"#, r#""AQ==""#, 1),
+    ] {
+        let written = write(schema, json).unwrap();
+        assert_eq!((written[0] / 2, read(schema, &[], &written).as_str()), (branch, json), "{schema}");
+    }
+    assert!(write(r#""float""#, "1e300").is_err());
+}
+
+#[test]
+fn the_writer_reads_defaults_as_the_specification_spells_them() {
+    let money = json!({"type": "bytes", "logicalType": "decimal", "precision": 4, "scale": 2});
+    let fields = json!([
+        {"name": "b", "type": "bytes", "default": "\u{ff}abc"},
+        {"name": "größe", "type": {"type": "fixed", "name": "F-1", "size": 2, "logicalType": "x"}, "default": "\0\u{1}"},
+        {"name": "d", "type": money, "default": "10"},
+        {"name": "u", "type": ["double", "long"], "default": 1},
+        {"name": "a", "type": {"type": "array", "items": "bytes"}, "default": ["a"]},
+    ]);
+    let schema = record("Row", fields);
+    assert_eq!(
+        read(&schema, &[], &write(&schema, "{}").unwrap()),
+        r#"{"b":"/2FiYw==","größe":"AAE=","d":"125.92","u":1.0,"a":["YQ=="]}"#
+    );
 }
 
 #[test]

@@ -1,77 +1,110 @@
-//! Writes JSON as Avro with the registry's framing. It takes the spellings that the Avro reader gives.
+//! Writes JSON as Avro through `apache-avro`, with the registry's framing. It takes the spellings that the reader gives.
 
 use anyhow::{Context, Result, bail, ensure};
+use apache_avro::types::Value as Datum;
+use apache_avro::writer::datum::GenericDatumWriter;
 use base64::prelude::*;
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta};
 use num_bigint::{BigInt, Sign};
 use serde_json::Value;
 
+use super::layout::{field_name, layout, symbol_name};
 use super::schema::{Node, Schema};
 use crate::record::json::MAX_DEPTH;
 
 pub struct AvroWriter {
     id: u32,
     schema: Schema,
+    layout: apache_avro::Schema,
+}
+
+/// Where a value comes from, which decides how it is spelled.
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Event,
+    Default,
 }
 
 impl AvroWriter {
-    pub fn new(id: u32, schema: Schema) -> Self {
-        Self { id, schema }
+    pub fn new(id: u32, schema: Schema) -> Result<Self> {
+        Ok(Self { id, layout: layout(&schema)?, schema })
     }
 
     pub fn encode(&self, json: &[u8]) -> Result<Vec<u8>> {
-        let mut datum = Vec::new();
-        self.write(
-            &self.schema.root,
-            &serde_json::from_slice(json).context("the event is not JSON")?,
-            0,
-            &mut datum,
-        )?;
-        let mut body = datum.as_slice();
-        // This framing gives a schema that is only `bytes` no length.
-        if matches!(self.schema.root, Node::Bytes(None) | Node::Decimal { size: None, .. }) {
-            prost::encoding::decode_varint(&mut body)?;
+        let event = serde_json::from_slice(json).context("the event is not JSON")?;
+        let mut framed = [&[0][..], &self.id.to_be_bytes()].concat();
+        match self.datum(&self.schema.root, &event, Origin::Event, 0)? {
+            // This framing gives a schema that is only `bytes` no length.
+            Datum::Bytes(bytes) if !matches!(self.schema.root, Node::Uuid(_)) => framed.extend(bytes),
+            datum => {
+                GenericDatumWriter::builder(&self.layout).build()?.write_value_ref(&mut framed, &datum)?;
+            }
         }
-        Ok([&[0][..], &self.id.to_be_bytes(), body].concat())
+        Ok(framed)
     }
 
-    fn write(&self, node: &Node, value: &Value, depth: usize, out: &mut Vec<u8>) -> Result<()> {
+    fn datum(&self, node: &Node, value: &Value, origin: Origin, depth: usize) -> Result<Datum> {
         // A default can hold its own record.
         ensure!(depth <= MAX_DEPTH, "it is nested deeper than {MAX_DEPTH} levels");
-        match (node, value) {
-            (Node::Named(index), _) => self.write(&self.schema.named[*index], value, depth, out)?,
+        let inner = |node, value| self.datum(node, value, origin, depth + 1);
+        Ok(match (self.resolve(node), value) {
             (Node::Union(branches), _) => {
-                let start = out.len();
-                let fits = branches.iter().enumerate().any(|(index, branch)| {
-                    out.truncate(start);
-                    write_long(out, index as i64);
-                    self.write(branch, value, depth, out).is_ok()
+                let mut choices: Vec<_> = (0..).zip(branches).collect();
+                // A default takes the first branch that fits, as the specification says.
+                if origin == Origin::Event {
+                    choices.sort_by_key(|(_, branch)| distance(self.resolve(branch), value));
+                }
+                let chosen = choices.into_iter().find_map(|(index, branch)| {
+                    Some(Datum::Union(index, self.datum(branch, value, origin, depth).ok()?.into()))
                 });
-                ensure!(fits, "it fits no branch of the union");
+                chosen.context("it fits no branch of the union")?
             }
             (Node::Record(fields), Value::Object(given)) => {
                 if let Some(extra) = given.keys().find(|name| fields.iter().all(|field| field.name != **name))
+                    && origin == Origin::Event
                 {
                     bail!("the schema has no field {extra:?}, which would be lost");
                 }
-                for field in fields {
-                    let value = given.get(&field.name).or(field.default.as_ref()).unwrap_or(&Value::Null);
-                    self.write(&field.node, value, depth + 1, out)
-                        .with_context(|| format!("field {}", field.name))?;
-                }
+                let written = fields.iter().enumerate().map(|(index, field)| {
+                    let datum = match (given.get(&field.name), &field.default) {
+                        (None, Some(default)) => self.datum(&field.node, default, Origin::Default, depth + 1),
+                        (value, _) => inner(&field.node, value.unwrap_or(&Value::Null)),
+                    };
+                    Ok((field_name(index), datum.with_context(|| format!("field {}", field.name))?))
+                });
+                Datum::Record(written.collect::<Result<_>>()?)
             }
             (Node::Array(items), Value::Array(elements)) => {
-                write_block(out, elements.iter(), |element, out| self.write(items, element, depth + 1, out))?;
+                Datum::Array(elements.iter().map(|element| inner(items, element)).collect::<Result<_>>()?)
             }
             (Node::Map(values), Value::Object(entries)) => {
-                write_block(out, entries.iter(), |(key, value), out| {
-                    write_bytes(out, key.as_bytes());
-                    self.write(values, value, depth + 1, out)
-                })?
+                let written = entries.iter().map(|(key, value)| Ok((key.clone(), inner(values, value)?)));
+                Datum::Map(written.collect::<Result<_>>()?)
             }
-            _ => write_scalar(node, value, out).with_context(|| format!("expected {}", expected(node)))?,
-        }
-        Ok(())
+            (node, _) => {
+                let datum = match node.binary_size() {
+                    Some(size) if origin == Origin::Default => binary_default(value, size),
+                    _ => scalar(node, value),
+                };
+                datum.with_context(|| format!("expected {}", expected(node)))?
+            }
+        })
+    }
+
+    fn resolve<'a>(&'a self, node: &'a Node) -> &'a Node {
+        if let Node::Named(index) = node { &self.schema.named[*index] } else { node }
+    }
+}
+
+/// How far a union's branch is from holding a value as it is. Of equal ones that fit, the first is taken.
+fn distance(branch: &Node, value: &Value) -> u8 {
+    match branch {
+        Node::Decimal { .. } if value.is_f64() => 2,
+        Node::Decimal { .. } | Node::Date | Node::Time(_) | Node::Timestamp(..) if value.is_number() => 1,
+        Node::Double => 2,
+        Node::Float => 3,
+        Node::Bytes(_) => 4,
+        _ => 0,
     }
 }
 
@@ -93,40 +126,45 @@ fn expected(node: &Node) -> &'static str {
     }
 }
 
-fn write_scalar(node: &Node, value: &Value, out: &mut Vec<u8>) -> Option<()> {
+fn scalar(node: &Node, value: &Value) -> Option<Datum> {
     let float =
         || value.as_f64().or_else(|| value.as_str()?.parse().ok().filter(|number: &f64| !number.is_finite()));
-    let binary = || BASE64_STANDARD.decode(value.as_str()?).ok();
-    let uuid = || uuid::Uuid::parse_str(value.as_str()?).ok();
-    match node {
-        Node::Null => value.as_null()?,
-        Node::Boolean => out.push(value.as_bool()?.into()),
-        Node::Int => write_long(out, i32::try_from(value.as_i64()?).ok()?.into()),
-        Node::Long => write_long(out, value.as_i64()?),
-        Node::Float => out.extend((float()? as f32).to_le_bytes()),
-        Node::Double => out.extend(float()?.to_le_bytes()),
-        Node::String => write_bytes(out, value.as_str()?.as_bytes()),
-        Node::Uuid(None) => write_bytes(out, uuid()?.as_bytes()),
-        Node::Uuid(Some(_)) => out.extend(uuid()?.as_bytes()),
-        Node::Bytes(None) => write_bytes(out, &binary()?),
-        Node::Bytes(Some(size)) => out.extend(binary().filter(|bytes| bytes.len() == *size)?),
+    Some(match node {
+        Node::Null => value.as_null().map(|()| Datum::Null)?,
+        Node::Boolean => Datum::Boolean(value.as_bool()?),
+        Node::Int => Datum::Int(value.as_i64()?.try_into().ok()?),
+        Node::Long => Datum::Long(value.as_i64()?),
+        Node::Float => Datum::Float(float().filter(|it| it.is_finite() == (*it as f32).is_finite())? as f32),
+        Node::Double => Datum::Double(float()?),
+        Node::String => Datum::String(value.as_str()?.into()),
+        Node::Uuid(size) => binary(uuid::Uuid::parse_str(value.as_str()?).ok()?.as_bytes().into(), *size)?,
+        Node::Bytes(size) => binary(BASE64_STANDARD.decode(value.as_str()?).ok()?, *size)?,
         Node::Enum(symbols) => {
-            write_long(out, symbols.iter().position(|symbol| *value == symbol.name)? as i64)
+            let index = symbols.iter().position(|symbol| *value == symbol.name)?;
+            Datum::Enum(index.try_into().ok()?, symbol_name(index))
         }
         Node::Decimal { size, precision, scale } => {
             let unscaled = unscaled(value, *scale as usize, *precision as usize)?;
             let bytes = unscaled.to_signed_bytes_be();
-            match size {
-                None => write_bytes(out, &bytes),
-                Some(size) => {
-                    let padding = if unscaled.sign() == Sign::Minus { 0xff } else { 0 };
-                    out.extend(std::iter::repeat_n(padding, size.checked_sub(bytes.len())?).chain(bytes));
-                }
-            }
+            let missing = size.map_or(Some(0), |size| size.checked_sub(bytes.len()))?;
+            let padding = if unscaled.sign() == Sign::Minus { 0xff } else { 0 };
+            binary(std::iter::repeat_n(padding, missing).chain(bytes).collect(), *size)?
         }
-        _ => write_long(out, time_count(node, value)?),
+        Node::Date | Node::Time(3) => Datum::Int(time_count(node, value)?.try_into().ok()?),
+        _ => Datum::Long(time_count(node, value)?),
+    })
+}
+
+fn binary(bytes: Vec<u8>, size: Option<usize>) -> Option<Datum> {
+    match size {
+        None => Some(Datum::Bytes(bytes)),
+        Some(size) => (bytes.len() == size).then_some(Datum::Fixed(size, bytes)),
     }
-    Some(())
+}
+
+/// A schema spells each byte as the character of that number, whatever the logical type.
+fn binary_default(value: &Value, size: Option<usize>) -> Option<Datum> {
+    binary(value.as_str()?.chars().map(|it| u8::try_from(it).ok()).collect::<Option<_>>()?, size)
 }
 
 /// None where a digit would be lost.
@@ -160,26 +198,4 @@ fn time_count(node: &Node, value: &Value) -> Option<i64> {
         _ => return None,
     };
     count.or(value.as_i64())
-}
-
-fn write_long(out: &mut Vec<u8>, number: i64) {
-    prost::encoding::encode_varint(((number << 1) ^ (number >> 63)) as u64, out);
-}
-
-fn write_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
-    write_long(out, bytes.len() as i64);
-    out.extend_from_slice(bytes);
-}
-
-fn write_block<T>(
-    out: &mut Vec<u8>,
-    mut elements: impl ExactSizeIterator<Item = T>,
-    write: impl Fn(T, &mut Vec<u8>) -> Result<()>,
-) -> Result<()> {
-    if elements.len() > 0 {
-        write_long(out, elements.len() as i64);
-    }
-    elements.try_for_each(|element| write(element, out))?;
-    out.push(0);
-    Ok(())
 }

@@ -90,7 +90,7 @@ impl Registry {
             .compile()
             .with_context(|| format!("the schema of the subject {subject:?} cannot be used"))?
         {
-            Schema::Avro(schema) => Ok(AvroWriter::new(id, schema)),
+            Schema::Avro(schema) => AvroWriter::new(id, schema),
             other => bail!("the subject {subject:?} is {}, not avro", other.format()),
         }
     }
