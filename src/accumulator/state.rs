@@ -128,6 +128,8 @@ pub struct Carried {
     window_opened_at: Option<u64>,
     seen: String,
     stream: Host,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    closing: bool,
 }
 
 pub struct State {
@@ -149,6 +151,10 @@ pub struct State {
     /// The bytes of polls answered in one workflow task, which its history length stands for.
     polled: (u32, usize),
     closing: bool,
+    /// The signals with items since the run was asked to close.
+    late_signals: Option<u32>,
+    /// It has asked the bridge to hold its signals, since they kept it from closing.
+    pub is_overrun: bool,
     roll_wanted_since: Option<u64>,
     pub last_malformed: Option<String>,
     /// Something happened that `step` has not seen.
@@ -172,6 +178,8 @@ impl State {
             flushes: BTreeMap::new(),
             polled: (0, 0),
             closing: false,
+            late_signals: None,
+            is_overrun: false,
             roll_wanted_since: None,
             last_malformed: None,
             news: false,
@@ -184,6 +192,9 @@ impl State {
                     carried.window.into_iter().filter_map(|json| Item::parse(json, new.settings.keep_last))
                 {
                     new.window.push(item, carried.window_opened_at.unwrap_or(now));
+                }
+                if carried.closing {
+                    new.close();
                 }
             }
             None => new.announce(StatusEvent::Opened { group: new.group.clone() }),
@@ -214,6 +225,7 @@ impl State {
         counts.received += items.len() as u64;
         counts.malformed += (sent - items.len()) as u64;
         self.progress.last_signal_at = now;
+        self.late_signals = self.late_signals.map(|count| count + 1);
         self.inbox.push_back(Message::Items { items, at: now, bytes: json.len() });
         if close.is_some() || more {
             self.inbox.push_back(Message::Ending { close, more });
@@ -241,6 +253,12 @@ impl State {
 
     pub fn close(&mut self) {
         self.inbox.push_back(Message::Close);
+        self.late_signals.get_or_insert(0);
+    }
+
+    /// One signal after a close is chance. More show a stream that may never leave it time to end.
+    pub fn is_kept_from_closing(&self) -> bool {
+        !self.is_overrun && self.late_signals > Some(1)
     }
 
     /// A subscriber has all below `offset`, which may be dropped. With none it has all that it wants.
@@ -287,7 +305,7 @@ impl State {
         let quiet_at = self.quiet_at();
         let window_is_over = !self.settings.entity && (self.progress.flushed || run.now >= quiet_at);
         let mut wake_at = match self.deadline() {
-            Some(_) if self.closing => return self.hand_on(Reason::Flush, None),
+            Some(_) if self.closing && !self.wants_rollover(run) => return self.hand_on(Reason::Flush, None),
             Some((at, _)) => Some(at),
             None if self.closing || window_is_over => {
                 let grace_until = self.progress.grace_until.unwrap_or_else(|| {
@@ -327,7 +345,7 @@ impl State {
         // A run that has had no input would only carry the same state into the same suggestion.
         let has_had_input = self.usage.signals + self.usage.updates > 0;
         has_had_input
-            && !self.closing
+            && (!self.closing || self.is_overrun)
             && (run.rollover_suggested || run.events >= ROLL_AT_EVENTS || self.usage.reaches(&ROLL_AT))
     }
 
@@ -496,6 +514,7 @@ impl State {
             window_opened_at,
             seen,
             stream,
+            closing: self.closing,
         };
         to_json(&Input::new(self.group.clone(), self.settings.clone(), Some(carried)))
     }

@@ -14,9 +14,9 @@ use temporalio_common::{RetryPolicy, UntypedActivity};
 use temporalio_macros::{workflow, workflow_methods};
 use temporalio_sdk::workflows::select;
 use temporalio_sdk::{
-    ActivityExecutionError, ActivityOptions, ApplicationFailure, CancellableFuture, SyncWorkflowContext,
-    TimerOptions, WaitConditionOptions, WorkflowCancellationToken, WorkflowContext, WorkflowContextView,
-    WorkflowResult, WorkflowTermination,
+    ActivityExecutionError, ActivityOptions, ApplicationFailure, CancellableFuture, MemoValue,
+    SyncWorkflowContext, TimerOptions, WaitConditionOptions, WorkflowCancellationToken, WorkflowContext,
+    WorkflowContextView, WorkflowResult, WorkflowTermination,
 };
 
 use super::incoming::STORED_MARK;
@@ -25,7 +25,7 @@ use super::state::{Carried, Outgoing, Run, State, Step};
 use super::stored_signal::{self, Verdict};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
-use crate::wire::accumulator::{Activity, INPUT_VERSION, Input};
+use crate::wire::accumulator::{Activity, CLOSING_MEMO, INPUT_VERSION, Input};
 use crate::wire::reference::is_reference;
 use crate::wire::stream::{DRAINING, PUBLISH, Poll, Publish, TRUNCATED};
 use crate::wire::{POSITIONS_HEADER, Positions, Unreadable, json_payload, to_json};
@@ -323,6 +323,10 @@ async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawVal
         if !cancelled && ctx.cancellation_token().is_cancelled() {
             cancelled = true;
             ctx.state_mut(|this| this.state.close());
+        }
+        if ctx.state(|this| this.state.is_kept_from_closing()) && ctx.patched("closing-memo") {
+            ctx.state_mut(|this| this.state.is_overrun = true);
+            let _ = ctx.upsert_memo([(CLOSING_MEMO, Some(MemoValue::new(true)))]);
         }
         let run = Run {
             now: millis(ctx.workflow_time()),

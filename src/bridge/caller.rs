@@ -20,6 +20,7 @@ use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
 use crate::telemetry::{now_millis, printable, trace, warnings};
 use crate::temporal::{CallError, Cause, Deliverable, Waking};
+use crate::wire::accumulator::CLOSING_MEMO;
 
 type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 
@@ -256,6 +257,9 @@ async fn measure(context: Arc<RouteContext>, destination: Arc<Destination>) -> R
     let Some(run) = temporal.describe(workflow_id, "").await?.filter(|run| run.is_open()) else {
         return Ok(Answer::Measured(HistorySize::default()));
     };
+    if run.is_accumulator() && run.info.memo.as_ref().is_some_and(|it| it.fields.contains_key(CLOSING_MEMO)) {
+        return Ok(Answer::Closing);
+    }
     let mut bytes = run.info.history_size_bytes;
     // A worker loads an accumulator's stored signals at once. Another workflow may never end for their sake.
     if run.is_accumulator() && temporal.storage().is_some() {

@@ -12,6 +12,8 @@ pub const INPUT_VERSION: u32 = 2;
 pub const HOLD_FACTOR: u32 = 4;
 pub const FLUSH_SIGNAL: &str = "flush";
 pub const STATUS_QUERY: &str = "status";
+/// A run with this key in its memo is closing, and the bridge holds its signals for the next run.
+pub const CLOSING_MEMO: &str = "weir.closing";
 
 pub const BATCHES_TOPIC: &str = "batches";
 pub const STATUS_TOPIC: &str = "status";

@@ -89,6 +89,8 @@ pub enum Answer {
     NoWorkflow,
     /// The size is zero where no run is open.
     Measured(HistorySize),
+    /// The open run was closed or cancelled, and signals keep it from ending.
+    Closing,
     Found(Found),
     DeadLettered,
     /// For each of the orphans, whether its dead letter is in Kafka.

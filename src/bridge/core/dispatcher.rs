@@ -419,6 +419,14 @@ impl Dispatcher {
                 let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
                 lane.handle_measured(size, credit_at(size), retry);
             }
+            Answer::Closing => {
+                self.throttle.succeeded(now);
+                let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
+                lane.wait_for_next_run(
+                    "its run is closing, and the next run takes its records".into(),
+                    retry,
+                );
+            }
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
                 lane.handle_refusal(None, ledgers);

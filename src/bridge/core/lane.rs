@@ -433,6 +433,10 @@ impl Lane {
             size.bytes >> 10,
             size.events
         );
+        self.wait_for_next_run(detail, retry);
+    }
+
+    pub fn wait_for_next_run(&mut self, detail: String, retry: Retry) {
         self.is_waiting = false;
         self.absence = None;
         self.credit = Credit::none();
