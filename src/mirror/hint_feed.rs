@@ -1,5 +1,7 @@
 //! Reads the workers' hints as they come. Every replica reads them all, outside its group.
 
+use std::collections::HashMap;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,12 +11,13 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 use tokio::sync::mpsc;
 
 use super::context::MirrorContext;
-use crate::kafka::{self, NewTopic};
+use crate::kafka::{self, Bounds, NewTopic, Partition, Reader};
 use crate::telemetry::printable;
 use crate::telemetry::problems::GRACE;
-use crate::wire::hint::Hint;
+use crate::wire::hint::{Hint, RunNews};
 
 const WAITING_HINTS: usize = 1024;
+const RECENT_HINTS: i64 = 50_000;
 const STEP: Duration = Duration::from_millis(100);
 const RETRY_STEPS: u32 = 30;
 /// After this with no hint the reader starts again, in case that its topic is another by now.
@@ -28,6 +31,33 @@ pub fn start(context: &Arc<MirrorContext>) -> mpsc::Receiver<Hint> {
         std::thread::spawn(move || read_for_ever(&context, &topic, &sender));
     }
     hints
+}
+
+/// A hint for each wanted chain that has had a task since then, among the topic's last hints. It blocks.
+pub fn recent_chains(
+    context: &MirrorContext,
+    since: i64,
+    is_wanted: impl Fn(&RunNews) -> bool,
+) -> Result<Vec<RunNews>> {
+    let Some(topic) = context.settings().hint_topic(&context.name) else { return Ok(Vec::new()) };
+    if context.cluster.describe(&topic)?.is_none() {
+        return Ok(Vec::new());
+    }
+    let partition = Partition { topic, index: 0 };
+    let bounds = context.cluster.bounds(std::slice::from_ref(&partition))?;
+    let Some(&Bounds { low, high }) = bounds.first().filter(|it| it.low < it.high) else {
+        return Ok(Vec::new());
+    };
+    let mut chains = HashMap::new();
+    let reader = Reader::new(&context.cluster.settings, &context.group())?;
+    reader.read(&[(partition, Offset::Offset(low.max(high - RECENT_HINTS)))], |record| {
+        let hint = record.value.filter(|_| record.timestamp >= since).and_then(Hint::parse);
+        if let Some(run) = hint.and_then(|hint| hint.run).filter(&is_wanted) {
+            chains.insert(run.first_run_id.clone(), run);
+        }
+        ControlFlow::Continue(())
+    })?;
+    Ok(chains.into_values().collect())
 }
 
 fn read_for_ever(context: &MirrorContext, topic: &str, hints: &mpsc::Sender<Hint>) {

@@ -229,9 +229,10 @@ impl Scheduler {
         match done {
             Done::Opened(index, loaded) => {
                 self.opening.retain(|opening| *opening != index);
-                let Some(shard::Loaded { checkpoints, horizon, writer }) = loaded else { return };
+                let Some(shard::Loaded { checkpoints, horizon, announced, writer }) = loaded else { return };
                 let covered = self.coverage.covered().cloned().collect();
-                let roster = Roster::new(self.context.settings(), checkpoints, horizon, covered, now);
+                let mut roster = Roster::new(self.context.settings(), checkpoints, horizon, covered, now);
+                announced.iter().for_each(|run| roster.announce(run, now));
                 self.openings += 1;
                 shards.insert(index, Shard { opening: self.openings, writer, roster, is_scanned: false });
             }

@@ -8,15 +8,20 @@ use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 
 use super::context::MirrorContext;
+use super::hint_feed;
 use super::leftover::{self, Values};
+use super::shards::partition_of;
 use super::transactor::Transactor;
 use super::writer::Writer;
 use crate::kafka::{self, Isolation, Partition, TIMEOUT, blocking};
 use crate::wire::checkpoint::{Checkpoint, HORIZON_KEY, Horizon, VERSION};
+use crate::wire::hint::RunNews;
 
 pub struct Loaded {
     pub checkpoints: Vec<Checkpoint>,
     pub horizon: i64,
+    /// The chains that recent hints have named.
+    pub announced: Vec<RunNews>,
     pub writer: Writer,
 }
 
@@ -49,7 +54,11 @@ pub async fn open(context: Arc<MirrorContext>, index: i32, partitions: usize) ->
             );
         }
     }
-    Ok(Loaded { checkpoints, horizon, writer: Writer::start(shard) })
+    let is_own = move |run: &RunNews| partition_of(&run.workflow_id, partitions) == index;
+    // A mirror works without hints, and their reader says why it cannot have them.
+    let announced =
+        blocking(move || hint_feed::recent_chains(&context, horizon, is_own)).await.unwrap_or_default();
+    Ok(Loaded { checkpoints, horizon, announced, writer: Writer::start(shard) })
 }
 
 /// It blocks.

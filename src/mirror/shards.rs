@@ -10,7 +10,7 @@ use super::writer::Writer;
 use crate::telemetry::lock;
 
 /// Checkpoints depend on this: it must never change.
-fn partition_of(workflow_id: &str, partitions: usize) -> i32 {
+pub fn partition_of(workflow_id: &str, partitions: usize) -> i32 {
     let hash = Sha256::digest(workflow_id);
     (u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]) as usize % partitions) as i32
 }

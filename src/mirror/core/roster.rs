@@ -186,12 +186,17 @@ impl Roster {
         self.look_again(|entry| entry.accumulator_queue() == Some(task_queue) || is_out(entry), now);
     }
 
-    pub fn handle_hint(&mut self, run: &RunNews, now: Now) {
-        let known = self.entries.get_mut(&run.workflow_id);
-        if !known.as_ref().is_some_and(|entry| entry.followed.knows_chain(&run.first_run_id)) {
+    /// All that is taken from a hint which was sent before the shard was opened.
+    pub fn announce(&mut self, run: &RunNews, now: Now) {
+        let known = self.entries.get(&run.workflow_id);
+        if !known.is_some_and(|entry| entry.followed.knows_chain(&run.first_run_id)) {
             self.announced.add(run, now.instant);
         }
-        let Some(entry) = known else { return };
+    }
+
+    pub fn handle_hint(&mut self, run: &RunNews, now: Now) {
+        self.announce(run, now);
+        let Some(entry) = self.entries.get_mut(&run.workflow_id) else { return };
         let Some(progress) = run.progress else { return self.handle_change(&run.workflow_id, now) };
         match &entry.told {
             Some(told) if told.run_id != run.run_id => entry.is_trusted = false,
@@ -266,7 +271,8 @@ impl Roster {
     }
 
     pub fn drop_old_announcements(&mut self, now: Instant) {
-        self.announced.drop_old(now);
+        let is_followed = |id: &str| self.entries.get(id).is_some_and(|entry| entry.turn != Turn::Resting);
+        self.announced.drop_old(is_followed, now);
     }
 
     pub fn next_due(&self, line: Line) -> Option<Instant> {
@@ -293,14 +299,14 @@ impl Roster {
     /// `long_poll` is offered a run that would else be polled, and its idle time. It returns whether the run has one.
     pub fn end_visit(
         &mut self,
-        Visited { workflow_id, mut followed, outcome }: Visited,
+        Visited { workflow_id, mut followed, announced, outcome }: Visited,
         long_poll: impl FnOnce(Option<(&OpenRun, Duration)>) -> bool,
         now: Now,
     ) {
         let Some(entry) = self.entries.get_mut(&workflow_id) else { return };
         let Turn::Visiting { doubts, called } = std::mem::take(&mut entry.turn) else { return };
         entry.late.drain(..).for_each(|run| followed.add_listed(run));
-        self.announced.drop_known(&workflow_id, |first_run_id| followed.knows_chain(first_run_id));
+        self.announced.update(&workflow_id, announced, |first_run_id| followed.knows_chain(first_run_id));
         entry.followed = followed;
         let pace = outcome.as_ref().ok().copied();
         let is_caught_up = matches!(pace, Some(Pace::CaughtUp | Pace::OwesAck));

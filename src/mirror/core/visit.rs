@@ -4,7 +4,7 @@
 //! closed runs. Each run is read to its end before the next, so what a rollover drops is never missed.
 
 use super::ack;
-use super::announced::AnnouncedChain;
+use super::announced::{AnnouncedChain, Standing};
 use super::draft::{Draft, Rules, fingerprint};
 use super::followed::Followed;
 use super::now::Now;
@@ -42,6 +42,7 @@ pub struct Errand {
 pub struct Visited {
     pub workflow_id: String,
     pub followed: Followed,
+    pub announced: Vec<AnnouncedChain>,
     pub outcome: Result<Pace, Stuck>,
 }
 
@@ -76,7 +77,8 @@ impl<'a, S: Servers> Visit<'a, S> {
     pub async fn make(rules: &'a Rules, servers: S, errand: Errand, now: Now) -> Visited {
         let mut visit = Self { rules, servers, errand, now };
         let outcome = visit.run().await;
-        Visited { workflow_id: visit.errand.workflow_id, followed: visit.errand.followed, outcome }
+        let Errand { workflow_id, followed, announced, .. } = visit.errand;
+        Visited { workflow_id, followed, announced, outcome }
     }
 
     fn reading(&mut self) -> &mut Reading {
@@ -94,7 +96,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         }
         self.retry_parked().await;
         let Some(chain) = self.errand.followed.current().cloned() else { return Ok(Pace::CaughtUp) };
-        if let Some(started_at) = self.earlier_chain(&chain) {
+        if let Some(started_at) = self.earlier_chain(&chain).await? {
             return Ok(Pace::AwaitsChain(started_at));
         }
         match self.copy(&chain, placed).await {
@@ -122,11 +124,29 @@ impl<'a, S: Servers> Visit<'a, S> {
         Ok(last)
     }
 
-    fn earlier_chain(&self, chain: &Checkpoint) -> Option<i64> {
-        let Errand { announced, followed, .. } = &self.errand;
-        let unlisted = announced.iter().filter(|other| !followed.knows_chain(&other.first_run_id));
-        let earliest = unlisted.map(|other| other.started_at).min()?;
-        (earliest < chain.started_at && chain.offset == 0).then_some(earliest)
+    /// The start of the earliest chain that must be copied first, and that no scan has found yet.
+    async fn earlier_chain(&mut self, chain: &Checkpoint) -> Result<Option<i64>, Stuck> {
+        let (Errand { announced, followed, .. }, now) = (&mut self.errand, self.now.instant);
+        let is_awaited = |other: &&mut AnnouncedChain| {
+            chain.offset == 0
+                && other.started_at < chain.started_at
+                && !followed.knows_chain(&other.first_run_id)
+        };
+        let mut awaited: Vec<_> = announced.iter_mut().filter(is_awaited).collect();
+        let Some(earliest) = awaited.iter().map(|other| other.started_at).min() else { return Ok(None) };
+        if awaited.iter().all(|other| other.check_at <= now) {
+            let listed = self.servers.runs_since(earliest - 1).await?;
+            for other in &mut awaited {
+                let run_id = &other.first_run_id;
+                let is_listed = listed.contains(run_id) || self.servers.describe(run_id).await?.is_none();
+                other.note_check(is_listed, now);
+            }
+            if awaited.iter().any(|other| other.standing == Standing::Unlisted) {
+                self.servers
+                    .warn("its events wait for an earlier run, which the visibility store has yet to list");
+            }
+        }
+        Ok(Some(earliest))
     }
 
     /// One whose version has a worker again is the current chain from then on, being the older.

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::faults::Fault;
 use super::world::{Run, TASK_QUEUE, World};
 use crate::config::ACCUMULATOR_TYPE;
-use crate::mirror::core::{Copied, Servers, WriteError};
+use crate::mirror::core::{Copied, Servers, Span, WriteError};
 use crate::temporal::api::common::v1::{Payload, WorkflowExecution, WorkflowType};
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
 use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Successor};
@@ -93,8 +93,11 @@ impl Servers for Calls<'_> {
         Ok(run.info.first_run_id.clone())
     }
 
-    async fn runs_since(&mut self, _: i64) -> Result<Vec<String>, CallError> {
-        panic!("no run is deleted here")
+    async fn runs_since(&mut self, millis: i64) -> Result<Vec<String>, CallError> {
+        let listed = self.world.list(&Span { changed_since: millis, ..Span::default() }).into_iter();
+        let own = listed
+            .filter(|run| run.workflow_id == self.world.workflows[self.index].id && run.started_at >= millis);
+        Ok(own.map(|run| run.run_id).collect())
     }
 
     async fn successor(&mut self, closed: &Description) -> Result<Option<Successor>, CallError> {
