@@ -5,6 +5,7 @@ mod aws;
 mod bridge;
 mod cli;
 mod config;
+mod dead_letters;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;

@@ -7,6 +7,7 @@ mod cache;
 mod converter;
 mod dedup;
 mod external;
+mod failed_batches;
 mod hints;
 mod host;
 mod incoming;

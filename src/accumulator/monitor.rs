@@ -5,11 +5,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::cache::Cache;
+use super::failed_batches::Failed;
 use super::hints::Hints;
 use super::observer::{Observer, RunName};
 use super::outlines::{Command, Completion, Events, PolledTask};
 use super::route_labels::RouteLabels;
-use super::state::State;
+use super::state::{Outgoing, State};
 use super::tasks::{Task, Tasks};
 use super::waiting::Waiting;
 use crate::telemetry::actions::Action;
@@ -31,6 +32,8 @@ struct Shown {
     was_replayed: bool,
     /// By its last task here. A run that was loaded for a query may have closed long ago.
     is_open: bool,
+    /// In the task that is under way.
+    failed: Vec<Arc<Failed>>,
 }
 
 /// What became of a request to complete a task.
@@ -67,6 +70,7 @@ impl Observer for Monitor {
             completed_counts: state.progress.counts.clone(),
             was_replayed: false,
             is_open: false,
+            failed: Vec::new(),
         };
         let mut books = lock(&self.books);
         books.runs.insert(run.run_id.clone(), shown);
@@ -86,6 +90,13 @@ impl Observer for Monitor {
                 shown.was_replayed = true;
                 METRICS.worker_replays.with([&self.task_queue]).inc();
             }
+        }
+    }
+
+    fn batch_failed(&self, run: &RunName, state: &State, batch: &Outgoing, error: &str) {
+        let failed = Failed::new(run, state.settings.route.clone(), batch, error);
+        if let Some(shown) = lock(&self.books).runs.get_mut(&run.run_id) {
+            shown.failed.push(failed.into());
         }
     }
 
@@ -161,6 +172,13 @@ impl Monitor {
         lock(&self.books).tasks.get(token).map(|task| task.execution.clone())
     }
 
+    /// The batches that failed in a task which is about to be completed.
+    pub fn failed_in(&self, token: &[u8]) -> Vec<Arc<Failed>> {
+        let Books { runs, tasks, .. } = &*lock(&self.books);
+        let shown = tasks.get(token).and_then(|task| runs.get(&task.execution.run_id));
+        shown.map(|shown| shown.failed.clone()).unwrap_or_default()
+    }
+
     /// For a query's answer, and for a task's failure.
     pub fn end_task(&self, token: &[u8]) {
         if lock(&self.books).tasks.end(token).is_some_and(|task| !task.is_query && task.attempt <= 1) {
@@ -218,6 +236,7 @@ impl Monitor {
         } else {
             self.waiting.end(&shown.name.run_id);
         }
+        shown.failed.clear();
         shown.is_open = !commands.iter().any(Command::closes_the_run);
         // The task's own completion is one event, and so is each command.
         let history_length = task.started_event_id + 1 + commands.len() as i64;

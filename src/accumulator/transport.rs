@@ -9,6 +9,7 @@ use temporalio_client::callback_based::{CallbackBasedGrpcService, GrpcRequest, G
 use tonic::{Code, Status};
 
 use super::external::External;
+use super::failed_batches::FailedBatches;
 use super::monitor::{Monitor, Outcome};
 use super::outlines::{Completion, CompletionAnswer, Ending, HistoryPage, PolledTask};
 use super::queries::{Queried, cut_page};
@@ -29,10 +30,17 @@ struct Transport {
     monitor: Arc<Monitor>,
     queried: Queried,
     external: External,
+    failed_batches: Arc<FailedBatches>,
 }
 
-pub fn service(relay: Relay, monitor: Arc<Monitor>, external: External) -> CallbackBasedGrpcService {
-    let transport = Arc::new(Transport { relay, monitor, queried: Queried::default(), external });
+pub fn service(
+    relay: Relay,
+    monitor: Arc<Monitor>,
+    external: External,
+    failed_batches: Arc<FailedBatches>,
+) -> CallbackBasedGrpcService {
+    let transport =
+        Arc::new(Transport { relay, monitor, queried: Queried::default(), external, failed_batches });
     let callback = move |call: GrpcRequest| {
         let transport = transport.clone();
         async move { transport.carry(call).await }.boxed()
@@ -98,6 +106,13 @@ impl Transport {
     async fn complete(&self, mut call: GrpcRequest) -> Answer {
         call.proto = self.external.store_completion(call.proto).await?;
         let completion = Completion::decode(&*call.proto).unwrap_or_default();
+        for failed in self.monitor.failed_in(&completion.token) {
+            if !self.failed_batches.settle(failed).await {
+                self.monitor.end_task(&completion.token);
+                // The SDK takes this for a task that has timed out, and the server hands it out again.
+                return Err(Status::not_found("the task waits for the dead letters of a failed batch"));
+            }
+        }
         let answer = self.relay.call(call).await;
         match &answer {
             Ok(answer) => {

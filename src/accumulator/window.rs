@@ -25,11 +25,17 @@ impl Item {
             key: Cow<'a, str>,
             #[serde(borrow)]
             value: Option<&'a RawValue>,
+            #[serde(borrow)]
+            redelivered_from: Option<&'a RawValue>,
         }
         let head: Head = serde_json::from_str(Some(json.get()).filter(|text| text.starts_with('{'))?).ok()?;
         let value =
             if hashes_value { hash(head.value.map_or("null", RawValue::get)) } else { ValueHash::default() };
-        Some(Self { key: hash(&head.key), value, json })
+        let key = match head.redelivered_from {
+            Some(batch_id) => hash(&format!("{batch_id}\0{}", head.key)),
+            None => hash(&head.key),
+        };
+        Some(Self { key, value, json })
     }
 
     /// With the comma that parts it from the next.

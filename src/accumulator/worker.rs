@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::cache::Cache;
 use super::converter::data_converter;
 use super::external::External;
+use super::failed_batches::FailedBatches;
 use super::hints::{HintTopics, Hints};
 use super::monitor::Monitor;
 use super::observer::Observing;
@@ -33,7 +34,7 @@ const EVICTION_INTERVAL: Duration = Duration::from_millis(25);
 
 /// Serves until `stop`, through any outage.
 pub async fn run(
-    config: &Config,
+    config: &Arc<Config>,
     task_queues: &[String],
     temporal: Temporal,
     stop: CancellationToken,
@@ -48,6 +49,7 @@ pub async fn run(
     }
     let hint_topics = config.mirrors.iter().filter_map(|(name, mirror)| mirror.hint_topic(name));
     let hint_topics = HintTopics::new(&config.kafka, hint_topics.collect());
+    let failed_batches = Arc::new(FailedBatches::new(config.clone()));
     let workers = task_queues.iter().map(|task_queue| {
         let worker = QueueWorker {
             component: Component::new(format!("worker/{task_queue}")),
@@ -56,6 +58,7 @@ pub async fn run(
             memory: config.worker.memory.0 / task_queues.len(),
             temporal: temporal.clone(),
             hint_topics: hint_topics.clone(),
+            failed_batches: failed_batches.clone(),
             routes: routes.clone(),
             waiting: waiting.clone(),
             stop: stop.clone(),
@@ -79,6 +82,7 @@ struct QueueWorker {
     memory: usize,
     temporal: Temporal,
     hint_topics: HintTopics,
+    failed_batches: Arc<FailedBatches>,
     routes: Arc<RouteLabels>,
     waiting: Arc<Waiting>,
     stop: CancellationToken,
@@ -123,7 +127,12 @@ impl QueueWorker {
         );
         let monitor = Arc::new(monitor);
         let external = External::new(temporal.clone(), monitor.clone(), self.memory);
-        options.service_override = Some(transport::service(temporal.relay(), monitor.clone(), external));
+        options.service_override = Some(transport::service(
+            temporal.relay(),
+            monitor.clone(),
+            external,
+            self.failed_batches.clone(),
+        ));
         options.dns_load_balancing = None;
         let Some(connection) = stop.run_until_cancelled(Connection::connect(options)).await else {
             return Ok(());

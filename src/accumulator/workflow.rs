@@ -270,6 +270,12 @@ impl Accumulator {
         self.observer.iter().for_each(|observer| observer.changed(&self.name, &self.state, is_replaying));
     }
 
+    fn show_failure(&self, batch: &Outgoing, error: &str) {
+        self.observer
+            .iter()
+            .for_each(|observer| observer.batch_failed(&self.name, &self.state, batch, error));
+    }
+
     fn judge(&self, ctx: &SyncWorkflowContext<Self>, arguments: &RawValue) -> Verdict {
         stored_signal::judge(ctx, arguments.payloads.first(), self.state.progress.counts.malformed)
     }
@@ -343,6 +349,9 @@ async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawVal
                     Some(activity) => Some(run_activity(ctx, activity, &batch).await),
                     None => None,
                 };
+                if let Some(Err(error)) = result.as_ref().filter(|_| !ctx.is_replaying()) {
+                    ctx.state(|this| this.show_failure(&batch, error));
+                }
                 ctx.state_mut(|this| this.state.finish_batch(batch, result));
             }
             Step::Wait(wake_at) => {

@@ -2,14 +2,16 @@
 
 use super::core::{Arrival, CaseId, Slot};
 use super::opening::Opening;
-use super::reused_offsets;
 use super::shares::Shares;
+use super::{redelivery, reused_offsets};
 use crate::config::{Delivery, Route, SignalFormat};
 use crate::record::{
     Cause, Decoded, Decoder, Element, Keyed, Record, Refusal, Target, Undecoded, json, shard,
 };
 use crate::telemetry::trace;
-use crate::wire::{MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream};
+use crate::wire::{
+    FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream,
+};
 
 pub enum Taken<'a> {
     /// `case` is an index into the route's `by_case`.
@@ -44,6 +46,8 @@ pub struct Intake {
     workflow_id: String,
     unique_key: String,
     item: Vec<u8>,
+    /// Of the record in hand, where it comes from such a dead letter.
+    failed_batch: Option<FailedBatch>,
 }
 
 /// The largest item that a route, or one case of it, can carry all the way.
@@ -71,6 +75,7 @@ impl Intake {
             workflow_id: String::new(),
             unique_key: String::new(),
             item: Vec::new(),
+            failed_batch: None,
         })
     }
 
@@ -87,6 +92,7 @@ impl Intake {
     #[inline]
     pub fn prepare<'a>(&'a mut self, record: &Record<'a>, origin: Origin) -> Result<Taken<'a>, Undecoded> {
         self.decoder.begin_record();
+        self.failed_batch = redelivery::failed_batch(record);
         let Some(elements) = self.decoder.split(record)? else {
             return self.prepare_one(record, None, origin);
         };
@@ -105,6 +111,9 @@ impl Intake {
                 _ => Ok(()),
             });
             added.map_err(|undecoded| undecoded.at(&element.path))?;
+        }
+        if let Some(batch) = self.failed_batch.as_ref().filter(|_| shares.is_empty()) {
+            return Err(redelivery::unrecognised(batch).into());
         }
         Ok(if shares.is_empty() { skipped } else { Taken::Shares(shares) })
     }
@@ -150,7 +159,19 @@ impl Intake {
                 target.group = keyed.group;
                 target.item = keyed.key.unwrap_or(&self.unique_key);
                 target.shard = shard(keyed.key, record.offset, route.workflow.shards);
+                if let Some(batch) = &self.failed_batch {
+                    let Some(key) = redelivery::key_in(batch, keyed.key, element) else {
+                        return Ok(Taken::Filtered);
+                    };
+                    target.item = keyed.key.unwrap_or(key);
+                }
                 write_item(route, &keyed, &target, record, &mut self.item)?;
+                if let Some(batch) = &self.failed_batch
+                    && route.delivery != Delivery::Start
+                    && route.signal.format == SignalFormat::Batch
+                {
+                    redelivery::mark(&mut self.item, batch);
+                }
                 (keyed.case, keyed.key, Some(self.item.as_slice()))
             }
         };
@@ -160,6 +181,9 @@ impl Intake {
         }
         target.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
         let workflow_id = &self.workflow_id;
+        if element.is_some() && self.failed_batch.as_ref().is_some_and(|it| it.workflow_id != *workflow_id) {
+            return Ok(Taken::Filtered);
+        }
         let arrival = Arrival {
             slot,
             offset,

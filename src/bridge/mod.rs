@@ -17,6 +17,7 @@ mod lookup;
 mod offset_checks;
 mod opening;
 mod recurring;
+mod redelivery;
 mod refetcher;
 mod replay;
 mod report;

@@ -30,10 +30,11 @@ pub enum Cause {
     TooLarge,
     NoWorkflow,
     NoTimestamp,
+    ActivityFailed,
 }
 
 impl Cause {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::BadValue,
         Self::BadKey,
         Self::UnknownSchema,
@@ -44,6 +45,7 @@ impl Cause {
         Self::TooLarge,
         Self::NoWorkflow,
         Self::NoTimestamp,
+        Self::ActivityFailed,
     ];
 
     pub fn label(self) -> &'static str {
@@ -58,6 +60,7 @@ impl Cause {
             Self::TooLarge => "too_large",
             Self::NoWorkflow => "no_workflow",
             Self::NoTimestamp => "no_timestamp",
+            Self::ActivityFailed => "activity_failed",
         }
     }
 
@@ -67,7 +70,7 @@ impl Cause {
             Self::BadValue | Self::UnknownSchema | Self::BadSchema => "VALUE_CONVERTER",
             Self::BadKey => "KEY_CONVERTER",
             Self::NoGroupKey | Self::NoItemKey | Self::Tombstone | Self::NoTimestamp => "TRANSFORMATION",
-            Self::TooLarge | Self::NoWorkflow => "TASK_PUT",
+            Self::TooLarge | Self::NoWorkflow | Self::ActivityFailed => "TASK_PUT",
         }
     }
 

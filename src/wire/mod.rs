@@ -61,6 +61,9 @@ pub struct Item {
     /// The route's chosen headers, where it has any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub headers: Option<BTreeMap<String, String>>,
+    /// For an item that is sent again from a dead letter: the batch that failed. It is no duplicate of that batch's item.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub redelivered_from: Option<String>,
 }
 
 /// The argument of the signal `add-items`.
@@ -140,7 +143,18 @@ impl Window {
     }
 }
 
+/// The dead letter's header `weir.dead_letter.batch`.
+#[derive(Deserialize, Serialize, JsonSchema)]
+pub struct FailedBatch {
+    pub batch_id: String,
+    pub workflow_id: String,
+    /// Of the record's items in that batch. A record that was split may have several, and others that did not fail.
+    pub keys: Vec<String>,
+}
+
 pub mod dead_letter {
+    /// It stands before the version, among the record's own headers, so that it stays with a record that is refused again.
+    pub const BATCH: &str = "weir.dead_letter.batch";
     pub const VERSION: &str = "weir.dead_letter.version";
     pub const CAUSE: &str = "weir.dead_letter.cause";
     pub const TIMESTAMP: &str = "weir.dead_letter.timestamp";
@@ -160,6 +174,7 @@ pub fn schemas() -> Vec<(&'static str, Schema)> {
         ("add-items", schema_for!(AddItems<Item>)),
         ("batch", schema_for!(Batch<Item>)),
         ("positions", schema_for!(Positions)),
+        ("dead-letter-batch", schema_for!(FailedBatch)),
         ("commit-note", schema_for!(CommitNote)),
         ("control-rules", schema_for!(control::Rules)),
         ("accumulator-input", schema_for!(accumulator::Input<serde_json::Value>)),

@@ -1,7 +1,6 @@
-//! Dead letters: the limit on their share, those that wait to be written, and their writer.
+//! Dead letters: the limit on their share, and those that wait to be written.
 
 mod limit;
 mod outbox;
-mod writer;
 
 pub use outbox::DeadLetters;

@@ -11,12 +11,12 @@ use tokio::sync::OnceCell;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::limit::Limit;
-use super::writer::{Letter, Writer};
 use crate::bridge::core::{Core, Slot};
 use crate::bridge::inbox::Inbox;
 use crate::bridge::recurring::Recurring;
 use crate::bridge::route_context::RouteContext;
 use crate::bridge::source::Unwrapped;
+use crate::dead_letters::{Letter, Writer};
 use crate::kafka::{self, OwnedRecord, Partition, Reader};
 use crate::record::{Cause, Record, Refusal};
 use crate::telemetry::board::{DeadLetterView, LIST_LENGTH};

@@ -46,17 +46,25 @@ impl Writer {
 
     /// Tries each letter once, and says which of them Kafka has. A failure is reported, and followed by a pause.
     pub async fn write(&self, letters: Vec<&Letter>) -> Vec<bool> {
-        let mut written = vec![false; letters.len()];
-        let outcome = self.try_all(&letters, &mut written).await;
+        let (written, outcome) = self.try_each(&letters).await;
         let outcome =
             outcome.with_context(|| format!("cannot write to {}, so the partition waits", self.topic));
         if kafka::track(&self.component, "dead_letter_write", outcome).is_none() {
-            let failed = lock(&self.producer).take();
-            // Dropping a producer waits for its thread.
-            tokio::task::spawn_blocking(move || drop(failed));
             tokio::time::sleep(RETRY_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
         }
         written
+    }
+
+    /// The same, but the failure is the caller's to report.
+    pub async fn try_each(&self, letters: &[&Letter]) -> (Vec<bool>, Result<()>) {
+        let mut written = vec![false; letters.len()];
+        let outcome = self.try_all(letters, &mut written).await;
+        if outcome.is_err() {
+            let failed = lock(&self.producer).take();
+            // Dropping a producer waits for its thread.
+            tokio::task::spawn_blocking(move || drop(failed));
+        }
+        (written, outcome)
     }
 
     async fn try_all(&self, letters: &[&Letter], written: &mut [bool]) -> Result<()> {

@@ -1,0 +1,234 @@
+//! Makes dead letters of the batches that an activity gives up.
+//!
+//! They are written before the workflow task that saw the failure is completed, so a crash cannot lose them. To write
+//! them in an activity would change recorded histories, and be billed.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use serde_json::value::RawValue;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use super::observer::RunName;
+use super::state::Outgoing;
+use crate::config::{Config, Route};
+use crate::dead_letters::{Letter, Writer, restore_originals};
+use crate::kafka::{self, Cluster, OwnedRecord, Partition};
+use crate::record::Cause;
+use crate::telemetry::metrics::METRICS;
+use crate::telemetry::problems::Component;
+use crate::telemetry::{lock, printable};
+use crate::wire::dead_letter::BATCH;
+use crate::wire::{FailedBatch, Item, to_json};
+
+/// Under the 10 seconds after which Temporal hands a workflow task out again.
+const LONGEST_HOLD: Duration = Duration::from_secs(8);
+/// A worker needs no access to Kafka for anything else, so its groups do not wait for ever.
+const PATIENCE: Duration = Duration::from_secs(600);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// Each has a Kafka consumer of its own.
+const BATCHES_AT_ONCE: usize = 8;
+/// A task that is handed out again finds its batch among these, and writes nothing twice.
+const REMEMBERED_BATCHES: usize = 4096;
+const RECORDS_AT_ONCE: usize = 500;
+
+pub struct Failed {
+    run: RunName,
+    route: Option<String>,
+    batch_id: String,
+    items: Vec<Box<RawValue>>,
+    error: String,
+}
+
+impl Failed {
+    pub fn new(run: &RunName, route: Option<String>, batch: &Outgoing, error: &str) -> Self {
+        Self {
+            run: run.clone(),
+            route,
+            batch_id: batch.batch_id.clone(),
+            items: batch.items.clone(),
+            error: error.into(),
+        }
+    }
+}
+
+/// A record of a failed batch, and the keys of its items there.
+type Wanted = (OwnedRecord, Vec<String>);
+
+pub struct FailedBatches {
+    config: Arc<Config>,
+    component: Component,
+    turns: Arc<Semaphore>,
+    /// By run and batch, the newest first. The token is cancelled once the batch is settled.
+    begun: Mutex<VecDeque<([String; 2], CancellationToken)>>,
+    /// Made for the first failure.
+    cluster: Mutex<Option<Cluster>>,
+    writers: Mutex<HashMap<String, Arc<Writer>>>,
+    failing_since: Mutex<Option<Instant>>,
+}
+
+impl FailedBatches {
+    pub fn new(config: Arc<Config>) -> Self {
+        // Counters that exist from the start let an alert see their first rise.
+        for (name, _) in config.routes.iter().filter(|(_, route)| route.uses_accumulator()) {
+            METRICS.dead_letters.with([name, Cause::ActivityFailed.label()]);
+            METRICS.records_lost.with([name]);
+        }
+        Self {
+            config,
+            component: Component::new("failed-batches"),
+            turns: Semaphore::new(BATCHES_AT_ONCE).into(),
+            begun: Mutex::default(),
+            cluster: Mutex::default(),
+            writers: Mutex::default(),
+            failing_since: Mutex::default(),
+        }
+    }
+
+    /// Returns false where its dead letters are neither written nor given up yet.
+    pub async fn settle(self: &Arc<Self>, failed: Arc<Failed>) -> bool {
+        let name = [failed.run.run_id.clone(), failed.batch_id.clone()];
+        let wait = async {
+            let known = lock(&self.begun).iter().find(|(known, _)| *known == name).map(|it| it.1.clone());
+            if let Some(settled) = known {
+                return settled.cancelled().await;
+            }
+            let (turn, settled) = (self.turns.clone().acquire_owned().await, CancellationToken::new());
+            lock(&self.begun).truncate(REMEMBERED_BATCHES - 1);
+            lock(&self.begun).push_front((name, settled.clone()));
+            let (this, on_end) = (self.clone(), settled.clone().drop_guard());
+            tokio::spawn(async move {
+                this.write_or_give_up(&failed).await;
+                drop((turn, on_end));
+            });
+            settled.cancelled().await;
+        };
+        tokio::time::timeout(LONGEST_HOLD, wait).await.is_ok()
+    }
+
+    async fn write_or_give_up(&self, failed: &Failed) {
+        let items: Vec<Item> =
+            failed.items.iter().filter_map(|json| serde_json::from_str(json.get()).ok()).collect();
+        let Some((name, route)) = self.route_of(failed, &items) else {
+            return report_loss(
+                failed,
+                "",
+                failed.items.len(),
+                "this worker's file has no route that reads them",
+            );
+        };
+        // Whoever can signal the workflow must not have weir read other topics.
+        let inputs = self.config.inputs(route);
+        let own: Vec<Item> = items.into_iter().filter(|item| inputs.has(&item.topic)).collect();
+        if own.len() < failed.items.len() {
+            report_loss(failed, name, failed.items.len() - own.len(), "they are not from the route's topics");
+        }
+        let mut wanted = stand_ins(own);
+        while !wanted.is_empty() {
+            let outcome = self.write_some(name, route, failed, &mut wanted).await;
+            let is_denied = outcome.as_ref().is_err_and(kafka::is_denied);
+            if kafka::track(&self.component, "dead_letter", outcome).is_some() {
+                *lock(&self.failing_since) = None;
+            } else if is_denied
+                || lock(&self.failing_since).get_or_insert_with(Instant::now).elapsed() > PATIENCE
+            {
+                return report_loss(failed, name, wanted.len(), "the worker cannot write their dead letters");
+            } else {
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        }
+        tracing::warn!(
+            route = name,
+            workflow_id = printable(&failed.run.workflow_id),
+            batch_id = failed.batch_id,
+            cause = Cause::ActivityFailed.label(),
+            "dead letters: the activity gave up a batch of {} items: {}",
+            failed.items.len(),
+            printable(&failed.error)
+        );
+    }
+
+    /// The route that started the workflow, or else one that reads its items' topic, as after a rename.
+    fn route_of(&self, failed: &Failed, items: &[Item]) -> Option<(&String, &Route)> {
+        let routes = &self.config.routes;
+        let reads_them = |route: &Route| {
+            route.uses_accumulator()
+                && items.first().is_some_and(|it| self.config.inputs(route).has(&it.topic))
+        };
+        let named = failed.route.as_ref().and_then(|name| routes.get_key_value(name));
+        named.or_else(|| routes.iter().find(|(_, route)| reads_them(route)))
+    }
+
+    /// Takes those that it has written from the front of `wanted`.
+    async fn write_some(
+        &self,
+        name: &str,
+        route: &Route,
+        failed: &Failed,
+        wanted: &mut Vec<Wanted>,
+    ) -> Result<()> {
+        let cluster = match &mut *lock(&self.cluster) {
+            Some(cluster) => cluster.clone(),
+            none => none.insert(Cluster::new(&self.config.kafka)?).clone(),
+        };
+        let topic = route.dead_letter_topic(name);
+        let new_writer = || Writer::new(cluster.clone(), name, topic, self.component.clone()).into();
+        let writer = lock(&self.writers).entry(name.into()).or_insert_with(new_writer).clone();
+        let mut records: Vec<_> =
+            wanted.iter().take(RECORDS_AT_ONCE).map(|(record, _)| record.clone()).collect();
+        let group = route.consumer_group(name);
+        let restored =
+            kafka::blocking(move || restore_originals(&cluster, &group, &mut records).map(|()| records));
+        let records = restored.await.context("cannot read the records of a failed batch")?;
+        let letters: Vec<_> =
+            records.into_iter().zip(&*wanted).map(|(it, (_, keys))| letter(it, keys, failed)).collect();
+        let (written, outcome) = writer.try_each(&letters.iter().collect::<Vec<_>>()).await;
+        let count = written.iter().filter(|is_written| **is_written).count();
+        METRICS.dead_letters.with([name, Cause::ActivityFailed.label()]).inc_by(count as u64);
+        let mut written = written.into_iter();
+        wanted.retain(|_| written.next() != Some(true));
+        outcome.with_context(|| format!("cannot write to {}", route.dead_letter_topic(name)))
+    }
+}
+
+/// For each record, what its first item knows of it, in the order of partitions and offsets.
+fn stand_ins(items: Vec<Item>) -> Vec<Wanted> {
+    let mut wanted = BTreeMap::<_, Wanted>::new();
+    for Item { key, value, topic, partition, offset, timestamp, .. } in items {
+        let partition = Partition { topic, index: partition };
+        let place = (partition.clone(), offset, timestamp);
+        let record = OwnedRecord {
+            partition,
+            offset,
+            timestamp,
+            key: None,
+            value: Some(value.get().into()),
+            headers: Vec::new(),
+        };
+        wanted.entry(place).or_insert((record, Vec::new())).1.push(key);
+    }
+    wanted.into_values().collect()
+}
+
+fn letter(mut record: OwnedRecord, keys: &[String], failed: &Failed) -> Letter {
+    let Failed { run, batch_id, error, .. } = failed;
+    let batch =
+        FailedBatch { batch_id: batch_id.clone(), workflow_id: run.workflow_id.clone(), keys: keys.into() };
+    record.headers.push((BATCH.into(), Some(to_json(&batch))));
+    let refusal =
+        Cause::ActivityFailed.because(format!("the activity gave up the batch {batch_id}: {error}"));
+    Letter::new(record, refusal, (None, 0))
+}
+
+fn report_loss(failed: &Failed, route: &str, count: usize, why: &str) {
+    METRICS.records_lost.with([route]).inc_by(count as u64);
+    tracing::error!(
+        route,
+        workflow_id = printable(&failed.run.workflow_id),
+        batch_id = failed.batch_id,
+        "RECORDS LOST: the activity gave up {count} items, and {why}; they are on the workflow's stream topic `failed`"
+    );
+}
