@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+use super::rules::Mapping;
 use crate::bridge::core::{Arrival, CaseId, LogId, Offsets, Slot};
 use crate::kafka::Bounds;
 use crate::record::{Record, Target};
@@ -65,8 +66,16 @@ impl Partition {
     }
 
     /// The item names its record, by `number` and offset.
-    pub fn decode(&self, number: usize, slot: Slot, offset: i64, take: impl FnOnce(Arrival)) {
+    pub fn decode(
+        &self,
+        number: usize,
+        slot: Slot,
+        offset: i64,
+        mapping: Mapping,
+        take: impl FnOnce(Arrival),
+    ) {
         let Logged { group, size, timestamp, case, .. } = self.log[&offset];
+        let (group, case) = mapping.of(group, case);
         let item = size.map(|size| format!("{:<size$}", format!("{number} {offset}")));
         let group = group.to_string();
         let target = Target { group: &group, timestamp, ..Target::default() };

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::partition::Partition;
+use super::rules::{Book, ControlTopic};
 use super::workflow::{RecordId, Sent};
 use crate::bridge::core::{Call, Commit, Core, DueCall, Finding, Kind, LaneId, Now, Outgoing, Room, Slot};
 
 pub enum Request {
     Signal(Sent),
     Measure,
-    Lookup(Vec<(Slot, Arc<str>)>),
+    Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64 },
     DeadLetter(RecordId),
     GiveUp(Vec<RecordId>),
 }
@@ -34,18 +35,30 @@ pub struct Replica {
     /// Tells its events from those of the one that crashed in its place.
     pub life: u32,
     pub core: Core,
+    book: Book,
     /// Each with its partition's number.
     pub slots: BTreeMap<Slot, usize>,
     leaving: Option<(Slot, Leaving)>,
 }
 
 impl Replica {
-    pub fn new(life: u32, core: Core) -> Self {
-        Self { life, core, slots: BTreeMap::new(), leaving: None }
+    pub fn new(life: u32, core: Core, book: Book) -> Self {
+        Self { life, core, book, slots: BTreeMap::new(), leaving: None }
     }
 
-    pub fn adopt(&mut self, slot: Slot, number: usize, partitions: &mut [Partition], now: Instant) {
+    pub fn adopt(
+        &mut self,
+        slot: Slot,
+        number: usize,
+        partitions: &mut [Partition],
+        control: &ControlTopic,
+        now: Instant,
+    ) {
         partitions[number].has_owner = true;
+        partitions[number]
+            .committed
+            .iter()
+            .for_each(|note| self.book.learn_from(note, control, &mut self.core));
         self.slots.insert(slot, number);
         self.share_rate(partitions);
         self.core.adopt(slot, false);
@@ -71,7 +84,7 @@ impl Replica {
         if self.leaving.is_some() {
             return 0;
         }
-        let Self { core, slots, .. } = self;
+        let Self { core, slots, book, .. } = self;
         let mut count = 0;
         core.review_buffer(now.instant);
         for (&slot, &number) in slots.iter() {
@@ -85,7 +98,9 @@ impl Replica {
                     core.advance(slot, partition.end);
                     break;
                 };
-                partition.decode(number, slot, offset, |arrival| core.handle_arrival(arrival, now));
+                partition.decode(number, slot, offset, book.mapping(core, slot, offset), |arrival| {
+                    core.handle_arrival(arrival, now)
+                });
                 count += 1;
             }
         }
@@ -94,9 +109,15 @@ impl Replica {
             let partition = &partitions[slots[&slot]];
             match partition.log.range(from..).next() {
                 _ if random.u8(..50) == 0 => core.interrupt_refetch(now.instant),
-                Some((&offset, record)) => partition.decode(slots[&slot], slot, offset, |arrival| {
-                    core.handle_refetched(offset, record.timestamp, Some(arrival), now);
-                }),
+                Some((&offset, record)) => partition.decode(
+                    slots[&slot],
+                    slot,
+                    offset,
+                    book.mapping(core, slot, offset),
+                    |arrival| {
+                        core.handle_refetched(offset, record.timestamp, Some(arrival), now);
+                    },
+                ),
                 None => core.handle_refetch_gap(partition.end),
             }
         }
@@ -136,10 +157,10 @@ impl Replica {
         let request = match call {
             Call::Deliver(signal) => {
                 deadline = signal.deadline;
-                Request::Signal(sent(signal))
+                Request::Signal(Sent { case: self.book.own_case(signal.case), ..sent(signal) })
             }
             Call::Measure => Request::Measure,
-            Call::Lookup { epochs, .. } => Request::Lookup(epochs),
+            Call::Lookup { epochs, since, .. } => Request::Lookup { epochs, since },
             Call::DeadLetter { slot, offset, .. } => Request::DeadLetter((self.slots[&slot], offset)),
             Call::GiveUp { records, .. } => {
                 Request::GiveUp(records.iter().map(|it| (it.partition.index as usize, it.offset)).collect())

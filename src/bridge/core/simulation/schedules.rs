@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::partition::Partition;
 use super::workflow::Batch;
-use super::world::{GROUPS, PARTITIONS, PAYLOAD_LIMIT, World};
+use super::world::{GROUPS, PARTITIONS, PAYLOAD_LIMIT, REPLICAS, World};
 use crate::bridge::core::windows::Windows;
 use crate::config::{Accumulator, Span};
 use crate::wire::Reason;
@@ -62,6 +62,38 @@ fn random_schedules_break_no_promise() {
         let buffer_bytes = fastrand::Rng::with_seed(seed).usize(4000..60_000);
         let mut world = World::new(seed, buffer_bytes, (seed % 2 == 1).then(windows));
         produce_and_disturb(&mut world);
+        world.run_to_rest();
+        assert!(world.workflows.iter().all(|workflow| !workflow.awaits_bridge), "a window was left open");
+        world.has_set_aside
+    });
+    assert!(with_asides > 25, "only {with_asides}% of the schedules set a group aside");
+}
+
+/// Replicas restart one by one, so several versions run at once, and partitions move both ways between them.
+#[test]
+fn rules_that_change_between_owners_lose_and_repeat_nothing() {
+    let with_asides = run_seeds(600, |seed| {
+        let buffer_bytes = fastrand::Rng::with_seed(seed).usize(4000..60_000);
+        let mut world = World::new(seed, buffer_bytes, (seed % 2 == 1).then(windows));
+        world.stuck_group = (seed % 5 == 0).then_some(HOT);
+        for _ in 0..200 {
+            for _ in 0..world.random.u8(..3) {
+                let random = &mut world.random;
+                let (partition, group, size) =
+                    (random.usize(..PARTITIONS), any_group(random), random.usize(8..60));
+                world.produce(partition, group, Some(size), world.now().wall_millis);
+            }
+            if world.random.u8(..40) == 0 {
+                world.rules.shift = world.random.usize(..3);
+                if seed % 3 == 0 {
+                    world.rules.cases[0].windows = world.random.bool().then(windows);
+                }
+                let replica = world.random.usize(..REPLICAS);
+                world.crash(replica);
+            }
+            world.disturb();
+            world.tick();
+        }
         world.run_to_rest();
         assert!(world.workflows.iter().all(|workflow| !workflow.awaits_bridge), "a window was left open");
         world.has_set_aside

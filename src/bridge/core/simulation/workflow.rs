@@ -1,13 +1,14 @@
 //! One workflow ID in the simulated Temporal, over all its runs.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::history::Histories;
 use crate::bridge::core::call::Position;
 use crate::bridge::core::windows::Ending;
-use crate::bridge::core::{CaseId, Found, HistorySize, Slot};
-use crate::wire::{Reason, Window};
+use crate::bridge::core::{CaseId, Found, HistorySize, Now};
+use crate::bridge::lookup::Trail;
+use crate::wire::{Positions, Reason, Window};
 
 pub const MARK: HistorySize = HistorySize { bytes: 1500, events: 100 };
 /// The mark, and what replicas can send past it on credit.
@@ -35,8 +36,7 @@ pub struct Batch {
 
 #[derive(Default)]
 pub struct Workflow {
-    /// With the signal's number, and where it left the window.
-    last_by_epoch: HashMap<Arc<str>, (i64, usize, Window)>,
+    pub histories: Histories,
     last_by_partition: HashMap<usize, i64>,
     signalled_at: Vec<Instant>,
     pub size: HistorySize,
@@ -49,18 +49,13 @@ pub struct Workflow {
 }
 
 impl Workflow {
-    pub fn look_up(&mut self, epochs: &[(Slot, Arc<str>)]) -> Found {
+    pub fn look_up(&mut self, trail: Trail) -> Found {
         self.lookups += 1;
-        let known = |epoch: &Arc<str>| self.last_by_epoch.get(epoch).copied();
-        let newest = epochs.iter().filter_map(|(_, epoch)| known(epoch)).max_by_key(|(_, number, _)| *number);
-        Found {
-            offsets: epochs.iter().map(|(slot, epoch)| (*slot, known(epoch).map_or(-1, |it| it.0))).collect(),
-            window: newest.map(|(_, _, window)| window),
-        }
+        self.histories.follow(trail)
     }
 
     /// Returns whether the signal started a run.
-    pub fn take(&mut self, sent: Sent, now: Instant) -> bool {
+    pub fn take(&mut self, sent: Sent, Now { instant: now, wall_millis }: Now) -> bool {
         for &(partition, offset) in &sent.records {
             let before = self.last_by_partition.insert(partition, offset);
             assert!(before < Some(offset), "promise 2: {partition}@{offset} came late");
@@ -74,10 +69,14 @@ impl Workflow {
         let started = self.size.events == 0;
         self.size = HistorySize { bytes: self.size.bytes + sent.bytes as i64, events: self.size.events + 1 };
         assert!(self.size.bytes < HISTORY_LIMIT, "promise 4: the history has {} bytes", self.size.bytes);
-        for position in &sent.positions {
-            let entry = (position.last, self.signalled_at.len(), sent.ending.window);
-            self.last_by_epoch.insert(position.epoch.clone(), entry);
+        if started {
+            self.histories.begin_run();
         }
+        let last =
+            sent.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
+        let positions =
+            Positions { version: 1, last, window: sent.ending.window, large: false, record: String::new() };
+        self.histories.take_signal(&positions, wall_millis);
         self.accumulate(sent);
         started
     }

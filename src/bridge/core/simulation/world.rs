@@ -5,15 +5,17 @@ use std::time::{Duration, Instant};
 
 use super::partition::{Logged, Partition};
 use super::replica::{Begun, Replica, Request};
+use super::rules::{Book, ControlTopic, Rules};
 use super::workflow::{MARK, RecordId, Sent, Workflow};
 use crate::bridge::core::settings::{Case, Manner, SETTLE};
 use crate::bridge::core::windows::Windows;
 use crate::bridge::core::{Answer, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot};
+use crate::bridge::lookup::Trail;
 use crate::temporal::Cause;
 
 pub const PARTITIONS: usize = 4;
 pub const GROUPS: usize = 6;
-const REPLICAS: usize = 3;
+pub const REPLICAS: usize = 3;
 const SESSION: Duration = Duration::from_secs(3);
 /// The model refuses a signal over this size.
 pub const PAYLOAD_LIMIT: usize = 150;
@@ -36,6 +38,9 @@ enum Event {
 pub struct World {
     pub random: fastrand::Rng,
     settings: Settings,
+    /// Those of each replica that starts from now on.
+    pub rules: Rules,
+    control: ControlTopic,
     began: Instant,
     now: Instant,
     /// The chance in a hundred that a call or commit goes wrong. At 0 workers run too.
@@ -84,6 +89,8 @@ impl World {
         let mut world = Self {
             trouble: random.u8(1..40),
             random,
+            rules: Rules { shift: 0, cases: settings.cases.clone() },
+            control: ControlTopic::new(),
             settings,
             began: now,
             now,
@@ -112,7 +119,15 @@ impl World {
     }
 
     fn new_replica(&mut self) -> Replica {
-        Replica::new(self.number(), Core::new(self.settings.clone(), self.random.fork(), self.now))
+        let mut settings = Settings { cases: self.rules.cases.clone(), ..self.settings.clone() };
+        settings.versions.current = self.rules.version();
+        settings.versions.mapping = self.rules.version();
+        self.control.insert(self.rules.version(), self.rules.clone());
+        Replica::new(
+            self.number(),
+            Core::new(settings, self.random.fork(), self.now),
+            Book::new(self.rules.clone()),
+        )
     }
 
     fn later(&mut self, most_millis: u64, index: usize, life: u32, event: Event) {
@@ -136,13 +151,16 @@ impl World {
             .append(Logged { group, size, timestamp, is_settled, ..Logged::default() }, gap);
     }
 
-    /// Now and then a crash, a handover, or the end of a workflow's run.
+    /// Now and then a crash, a handover, the end of a workflow's run or of a long activity, or a reset.
     pub fn disturb(&mut self) {
         let index = self.random.usize(..REPLICAS);
+        let (workflow, now) = (self.random.usize(..GROUPS), self.now().wall_millis);
         match self.random.u8(..100) {
             0 => self.crash(index),
             1..4 => self.replicas[index].begin_leaving(&mut self.random, self.now),
-            4..8 => self.workflows[self.random.usize(..GROUPS)].size = HistorySize::default(),
+            4..8 => self.workflows[workflow].size = HistorySize::default(),
+            8..40 => self.workflows[workflow].histories.end_long_activity(now),
+            40..44 => self.workflows[workflow].histories.reset(&mut self.random),
             _ => {}
         }
     }
@@ -151,7 +169,7 @@ impl World {
         (0..REPLICAS).for_each(|index| self.crash(index));
     }
 
-    fn crash(&mut self, index: usize) {
+    pub fn crash(&mut self, index: usize) {
         let reborn = self.new_replica();
         let dead = std::mem::replace(&mut self.replicas[index], reborn);
         for number in dead.slots.into_values() {
@@ -205,7 +223,7 @@ impl World {
             if !partition.has_owner && partition.free_at.is_none_or(|at| at <= self.now) {
                 let slot = self.number();
                 let index = self.random.usize(..REPLICAS);
-                self.replicas[index].adopt(slot, number, &mut self.partitions, self.now);
+                self.replicas[index].adopt(slot, number, &mut self.partitions, &self.control, self.now);
             }
         }
     }
@@ -239,7 +257,7 @@ impl World {
     fn happen(&mut self, index: usize, life: u32, event: Event) {
         let is_alive = self.replicas[index].life == life;
         if let Event::Land { call, is_late: false } = &event
-            && matches!(call.request, Request::Lookup(_))
+            && matches!(call.request, Request::Lookup { .. })
             && is_alive
             && call.group.is_multiple_of(2)
         {
@@ -288,7 +306,7 @@ impl World {
         let workflow = &mut self.workflows[group];
         match request {
             Request::Measure => Answer::Measured(workflow.size),
-            Request::Lookup(epochs) => Answer::Found(workflow.look_up(&epochs)),
+            Request::Lookup { epochs, since } => Answer::Found(workflow.look_up(Trail::new(epochs, since))),
             Request::DeadLetter((partition, offset)) => {
                 let record = self.partitions[partition].log.get_mut(&offset).unwrap();
                 assert!(record.size > Some(PAYLOAD_LIMIT), "a deliverable record became a dead letter");
@@ -331,6 +349,7 @@ impl World {
     }
 
     fn deliver(&mut self, group: usize, sent: Sent) -> Answer {
+        let now = self.now();
         let workflow = &mut self.workflows[group];
         let is_duplicate = match self.settings.cases[sent.case].manner {
             Manner::Signal(_) if !workflow.is_open => return Answer::NoWorkflow,
@@ -345,10 +364,6 @@ impl World {
             record.is_settled = true;
             record.is_delivered |= !is_duplicate;
         }
-        if is_duplicate {
-            Answer::Duplicate
-        } else {
-            Answer::Accepted { started: workflow.take(sent, self.now) }
-        }
+        if is_duplicate { Answer::Duplicate } else { Answer::Accepted { started: workflow.take(sent, now) } }
     }
 }

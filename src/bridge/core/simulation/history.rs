@@ -1,0 +1,69 @@
+//! A workflow ID's histories, which lookups read through the real [`Trail`].
+
+use crate::bridge::core::Found;
+use crate::bridge::lookup::Trail;
+use crate::temporal::api::common::v1::Header;
+use crate::temporal::api::history::v1::history_event::Attributes;
+use crate::temporal::api::history::v1::{HistoryEvent, WorkflowExecutionSignaledEventAttributes as Signaled};
+use crate::wire::{POSITIONS_HEADER, Positions, to_payload};
+
+/// Temporal's clock is nearly as far behind as it may be, so that a lookup which stops too soon misses something.
+const CLOCK_LAG_MS: i64 = 59_900;
+const LONG_ACTIVITY_MS: i64 = 3_600_000;
+
+#[derive(Default)]
+struct Run {
+    events: Vec<HistoryEvent>,
+    is_reset: bool,
+}
+
+/// Oldest run first.
+#[derive(Default)]
+pub struct Histories(Vec<Run>);
+
+impl Histories {
+    pub fn begin_run(&mut self) {
+        self.0.push(Run::default());
+    }
+
+    fn append(&mut self, attributes: Attributes, wall_millis: i64) {
+        let millis = wall_millis - CLOCK_LAG_MS;
+        let time =
+            prost_wkt_types::Timestamp { seconds: millis / 1000, nanos: (millis % 1000) as i32 * 1_000_000 };
+        let event =
+            HistoryEvent { event_time: Some(time), attributes: Some(attributes), ..Default::default() };
+        self.0.last_mut().into_iter().for_each(|run| run.events.push(event.clone()));
+    }
+
+    pub fn take_signal(&mut self, positions: &Positions, wall_millis: i64) {
+        let header = Some(Header { fields: [(POSITIONS_HEADER.into(), to_payload(positions))].into() });
+        let signal = Signaled { header, ..Default::default() };
+        self.append(Attributes::WorkflowExecutionSignaledEventAttributes(signal), wall_millis);
+    }
+
+    /// Its start is written now, with the time at which it began.
+    pub fn end_long_activity(&mut self, wall_millis: i64) {
+        self.append(
+            Attributes::ActivityTaskStartedEventAttributes(Default::default()),
+            wall_millis - LONG_ACTIVITY_MS,
+        );
+        self.append(Attributes::WorkflowTaskCompletedEventAttributes(Default::default()), wall_millis);
+    }
+
+    /// The latest run is then a copy of the beginning of any run.
+    pub fn reset(&mut self, random: &mut fastrand::Rng) {
+        if let Some(Run { events, .. }) = random.choice(&self.0) {
+            self.0.push(Run { events: events[..random.usize(..=events.len())].into(), is_reset: true });
+        }
+    }
+
+    pub fn follow(&self, mut trail: Trail) -> Found {
+        for run in self.0.iter().rev() {
+            let _ = run.events.iter().rev().all(|event| trail.read(event));
+            if trail.end_run(run.is_reset) {
+                break;
+            }
+        }
+        trail.end()
+    }
+}

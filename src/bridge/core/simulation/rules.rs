@@ -1,0 +1,71 @@
+//! Versions of the simulated route's rules.
+
+use std::collections::BTreeMap;
+
+use super::world::GROUPS;
+use crate::bridge::core::settings::Case;
+use crate::bridge::core::{CaseId, Core, Fate, Slot, deciding};
+use crate::wire::{CommitNote, Stretch};
+
+#[derive(Clone)]
+pub struct Rules {
+    /// From a record's group to its workflow's number, as a `workflow.id` or a `group_key` would say.
+    pub shift: usize,
+    pub cases: Vec<Case>,
+}
+
+impl Rules {
+    pub fn version(&self) -> String {
+        format!("{}.{}", self.shift, self.cases.iter().any(|case| case.windows.is_some()))
+    }
+}
+
+/// By version.
+pub type ControlTopic = BTreeMap<String, Rules>;
+
+/// What one version makes of a record.
+#[derive(Clone, Copy)]
+pub struct Mapping {
+    shift: usize,
+    first_case: CaseId,
+}
+
+impl Mapping {
+    pub fn of(self, group: usize, case: CaseId) -> (usize, CaseId) {
+        ((group + self.shift) % GROUPS, self.first_case + case)
+    }
+}
+
+/// The versions that a replica knows.
+pub struct Book {
+    current: Rules,
+    earlier: BTreeMap<String, Mapping>,
+}
+
+impl Book {
+    pub fn new(current: Rules) -> Self {
+        Self { current, earlier: BTreeMap::new() }
+    }
+
+    pub fn learn_from(&mut self, note: &CommitNote, control: &ControlTopic, core: &mut Core) {
+        for Stretch(version, ..) in note.stretches() {
+            if version != self.current.version() && !self.earlier.contains_key(&version) {
+                let Rules { shift, cases } = &control[&version];
+                let first_case = core.learn_rules(&version, cases);
+                self.earlier.insert(version, Mapping { shift: *shift, first_case });
+            }
+        }
+    }
+
+    pub fn mapping(&self, core: &Core, slot: Slot, offset: i64) -> Mapping {
+        let stretches = core.ledger(slot).unwrap().claim().earlier.from(offset);
+        let Ok(version) = deciding(stretches, offset, |_| Ok::<_, std::convert::Infallible>(Fate::Item));
+        let earlier = version.and_then(|version| self.earlier.get(version));
+        earlier.copied().unwrap_or(Mapping { shift: self.current.shift, first_case: 0 })
+    }
+
+    /// Every version has as many cases.
+    pub fn own_case(&self, case: CaseId) -> CaseId {
+        case % self.current.cases.len()
+    }
+}
