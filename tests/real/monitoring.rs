@@ -6,7 +6,8 @@ use std::process::Command;
 use crate::deployment::{of_kind, render_weir};
 use crate::support::*;
 
-const LABELS: &str = r#"namespace="default",service="release-name-weir",route="r",activity="failing""#;
+const LABELS: &str =
+    r#"namespace="default",service="release-name-weir",route="r",activity="failing",cause="activity_failed""#;
 /// A minute apart: wrong for an hour, and then well for two.
 const GAUGE: &str = "20000x60 0x120";
 const COUNTER: &str = "0+1x60 60x120";
@@ -27,6 +28,7 @@ const CASES: &[(&str, &[(&str, &str)])] = &[
     ("WeirGroupBehind", &[("weir_set_aside_lag_seconds", GAUGE)]),
     ("WeirRetentionNear", &[("weir_set_aside_retention_percent", "50x60 49x120")]),
     ("WeirDeadLetters", &[("weir_dead_letters_total", COUNTER)]),
+    ("WeirBatchesFailed", &[("weir_dead_letters_total", COUNTER)]),
     ("WeirRecordsLost", &[("weir_records_lost_total", "0x10 3x170")]),
     ("WeirRecordsLost", &[("weir_records_lost_total", "3x180")]),
     ("WeirSignalsDropped", &[("weir_worker_signals_dropped_total", COUNTER)]),

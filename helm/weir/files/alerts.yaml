@@ -42,12 +42,17 @@ groups:
         for: 0m
         labels: {severity: warning}
         annotations: {summary: "The route {{ $labels.route }} wrote dead letters: {{ $labels.cause }}"}
+      - alert: WeirBatchesFailed
+        expr: sum by (route) (increase(weir_dead_letters_total{cause="activity_failed",SELECTOR}[10m])) > 0
+        for: 0m
+        labels: {severity: critical}
+        annotations: {summary: "The activity of the route {{ $labels.route }} gave up batches, whose records are dead letters now"}
       # A loss is often found at start-up, before the first scrape, where increase would miss it. So is a gap.
       - alert: WeirRecordsLost
         expr: sum by (route) ((weir_records_lost_total{SELECTOR} unless last_over_time(weir_records_lost_total{SELECTOR}[1h] offset 1h)) or increase(weir_records_lost_total{SELECTOR}[1h])) > 0
         for: 0m
         labels: {severity: critical}
-        annotations: {summary: "Kafka deleted records before the route {{ $labels.route }} had delivered them"}
+        annotations: {summary: "The route {{ $labels.route }} has lost records; its log says which and why"}
       - alert: WeirSignalsDropped
         expr: sum by (cause) (increase(weir_worker_signals_dropped_total{SELECTOR}[10m])) > 0
         for: 0m
