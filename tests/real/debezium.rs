@@ -1,59 +1,8 @@
 //! Change events that Debezium writes from PostgreSQL, through the lines of docs/formats.md.
 
-use std::os::unix::fs::PermissionsExt;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use tempfile::TempDir;
-
 use crate::support::*;
-
-const NOBODY: u32 = 65534;
-
-struct Postgres {
-    port: u16,
-    _server: Process,
-    _folder: TempDir,
-}
-
-fn program(name: &str) -> Command {
-    let folder = finish(Command::new("pg_config").arg("--bindir")).ok();
-    let mut command = Command::new(format!("{}/{name}", folder.trim()));
-    // SAFETY: it only reads the process's user. PostgreSQL refuses to run as root.
-    if unsafe { libc::geteuid() } == 0 {
-        command.uid(NOBODY).gid(NOBODY).current_dir("/");
-    }
-    command
-}
-
-impl Postgres {
-    fn start() -> Self {
-        let (folder, port) = (TempDir::new().unwrap(), free_port());
-        std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
-        let data = folder.path().join("data");
-        finish(
-            program("initdb")
-                .args(["--auth=trust", "--username=shop", "--encoding=UTF8", "--no-sync"])
-                .arg(&data),
-        )
-        .ok();
-        let settings = ["--wal_level=logical", "--listen_addresses=127.0.0.1", "--unix_socket_directories="];
-        let server = Process::start(
-            program("postgres").arg("-D").arg(&data).args(settings).arg(format!("--port={port}")),
-        );
-        server.wait_for_log("ready to accept connections");
-        Self { port, _server: server, _folder: folder }
-    }
-
-    fn run(&self, sql: &str) {
-        finish(program("psql").args([
-            &format!("postgresql://shop@127.0.0.1:{}/postgres", self.port),
-            "-c",
-            sql,
-        ]))
-        .ok();
-    }
-}
 
 /// Kafka Connect, writing the table `orders` to the scene's topic.
 fn connect(scene: &Scene, database: &Postgres, with_schemas: bool) -> Process {
@@ -109,7 +58,7 @@ fn a_snapshot_an_insert_an_update_a_delete_and_its_tombstone_pass_the_documented
             "item_key": null,
             "item_value": root,
         }));
-        let database = Postgres::start();
+        let database = Postgres::start("shop", &["--wal_level=logical"]);
         database.run(
             "create table orders (id int primary key, state text); insert into orders values (0, 'old')",
         );

@@ -8,10 +8,12 @@ mod engine;
 mod kafka;
 pub mod kafka_proxy;
 pub mod kubernetes;
+mod postgres;
 mod process;
 mod proxy;
 mod scene;
 mod temporal;
+pub mod temporal_services;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -23,11 +25,12 @@ use std::time::{Duration, Instant};
 pub use aws::Aws;
 pub use certificates::certificates;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};
+pub use postgres::Postgres;
 pub use process::{Finished, Process, finish, python, services};
 pub use proxy::{Mode, Proxy};
 pub use scene::{Raise, Scene, latest_released_weir, released_weir, weir};
 pub use serde_json::{Value, json};
-pub use temporal::{Namespace, Run, TemporalServer};
+pub use temporal::{Namespace, Run, TemporalServer, is_on_postgres};
 
 /// Long, since it is reached only by a test that fails.
 static PATIENCE: LazyLock<Duration> =
@@ -94,6 +97,11 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
+}
+
+/// For a fault that only shows once it has lasted.
+pub fn let_last(began: Instant, seconds: u64) {
+    std::thread::sleep(Duration::from_secs(seconds).saturating_sub(began.elapsed()));
 }
 
 pub fn block_on<F: Future>(future: F) -> F::Output {

@@ -1,7 +1,7 @@
-//! A Temporal dev server, and a namespace on it.
+//! A Temporal server, and a namespace on it.
 
 use std::process::Command;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use temporalio_common::protos::temporal::api::common::v1::{
@@ -20,13 +20,24 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::*;
 use tonic::transport::{Channel, Endpoint};
 
 use super::engine::{Place, Server, TEMPORAL, uses_oldest_servers};
-use super::{Finished, HTTP, Value, block_on, finish, free_port, tool, wait_for, wait_until};
+use super::temporal_services::{PARTS, Services};
+use super::{Finished, HTTP, Value, block_on, finish, free_port, setting, tool, wait_for, wait_until};
 
 pub struct TemporalServer {
     pub address: String,
-    metrics_port: u16,
+    metrics_ports: Vec<u16>,
     service: WorkflowServiceClient<Channel>,
-    server: Mutex<Server>,
+    backend: Backend,
+}
+
+enum Backend {
+    Dev(Mutex<Server>),
+    Services(Box<Mutex<Services>>),
+}
+
+/// `make postgres-test` and `make soak` set this.
+pub fn is_on_postgres() -> bool {
+    setting("ON_POSTGRES", 0) == 1
 }
 
 impl TemporalServer {
@@ -37,6 +48,9 @@ impl TemporalServer {
 
     /// One that outlives a restart, or has limits of its own.
     pub fn start(keeps_data: bool, limits: &[&str]) -> Arc<Self> {
+        if is_on_postgres() {
+            return Self::on_postgres(limits);
+        }
         let (place, port, metrics_port) = (Place::new(), free_port(), free_port());
         let mut arguments = format!(
             "server start-dev --headless --log-level error --ip {} --port {port} --metrics-port {metrics_port}",
@@ -60,20 +74,59 @@ impl TemporalServer {
             Vec::new(),
             &[port, metrics_port],
         );
+        let temporal = Self::connect(port, vec![metrics_port], Backend::Dev(server.into()));
+        temporal.namespace("default").wait_until_usable();
+        temporal
+    }
+
+    pub fn on_postgres(limits: &[&str]) -> Arc<Self> {
+        let port = free_port();
+        let services = Services::start(port, limits);
+        let temporal =
+            Self::connect(port, services.metrics_ports.clone(), Backend::Services(Box::new(services.into())));
+        temporal.wait_until_whole();
+        temporal
+    }
+
+    fn connect(port: u16, metrics_ports: Vec<u16>, backend: Backend) -> Arc<Self> {
         let address = format!("{}:{port}", super::host());
         let endpoint =
             Endpoint::from_shared(format!("http://{address}")).unwrap().timeout(Duration::from_secs(30));
         let service = WorkflowServiceClient::new(block_on(async { endpoint.connect_lazy() }))
             .max_decoding_message_size(128 << 20);
-        let temporal = Arc::new(Self { address, metrics_port, service, server: server.into() });
-        temporal.namespace("default").wait_until_usable();
-        temporal
+        Arc::new(Self { address, metrics_ports, service, backend })
+    }
+
+    pub fn services(&self) -> MutexGuard<'_, Services> {
+        let Backend::Services(services) = &self.backend else { panic!("a dev server is one process") };
+        services.lock().unwrap()
+    }
+
+    /// Until the frontend answers with the help of the history service and the database.
+    pub fn wait_until_whole(self: &Arc<Self>) {
+        let request = DescribeWorkflowExecutionRequest {
+            namespace: "temporal-system".into(),
+            execution: execution("none", ""),
+        };
+        wait_until("Temporal's services answer", || {
+            self.services().start_what_is_down();
+            let answer = block_on(self.service.clone().describe_workflow_execution(request.clone()));
+            answer.is_err_and(|status| status.message().contains("workflow not found"))
+        });
     }
 
     pub fn restart(&self) {
-        let mut server = self.server.lock().unwrap();
-        server.kill();
-        server.start_again();
+        match &self.backend {
+            Backend::Dev(server) => {
+                let mut server = server.lock().unwrap();
+                server.kill();
+                server.start_again();
+            }
+            Backend::Services(_) => {
+                PARTS.iter().for_each(|part| self.services().kill(part));
+                self.services().start_again("database");
+            }
+        }
     }
 
     pub fn namespace(self: &Arc<Self>, name: &str) -> Namespace {
@@ -222,8 +275,9 @@ impl Namespace {
     }
 
     fn count(&self, metric: &str, is_chosen: impl Fn(&str) -> bool) -> u64 {
-        let url = format!("http://127.0.0.1:{}/metrics", self.server.metrics_port);
-        let text = wait_for("Temporal gives its metrics", || HTTP.get(&url).send().ok()?.text().ok());
+        let scrape = |port| HTTP.get(format!("http://127.0.0.1:{port}/metrics")).send().ok()?.text().ok();
+        let text: String =
+            wait_for("Temporal gives its metrics", || self.server.metrics_ports.iter().map(scrape).collect());
         let (start, namespace) = (format!("{metric}{{"), format!("namespace=\"{}\"", self.name));
         let series = text
             .lines()
