@@ -8,6 +8,7 @@ from pathlib import Path
 
 import grpc
 from temporalio.api.workflowservice.v1 import (
+    DescribeNamespaceResponse,
     DescribeWorkflowExecutionResponse,
     GetSystemInfoResponse,
     ListWorkflowExecutionsRequest,
@@ -24,6 +25,7 @@ parser.add_argument("--unlisted", type=Path, help="a file with `all` or a run's 
 parser.add_argument("--down", type=Path, help="a file with a pattern of the calls whose inner service is down")
 parser.add_argument("--hold-lists", type=Path, help="a file that makes lists wait for as long as it exists")
 parser.add_argument("--longest-page", type=int, help="a list that asks for more rows times out")
+parser.add_argument("--standby", type=Path, help="a file that makes it a standby cluster, whose copy has no run yet")
 arguments = parser.parse_args()
 held_lists = set()
 
@@ -38,6 +40,15 @@ def as_1_24(method, answer):
         description.workflow_execution_info.first_run_id = ""
         return description.SerializeToString()
     return answer
+
+
+def as_global(answer, is_standby):
+    namespace = DescribeNamespaceResponse.FromString(answer)
+    namespace.is_global_namespace = True
+    namespace.replication_config.clusters.add(cluster_name="east")
+    if is_standby:
+        namespace.replication_config.active_cluster_name = "east"
+    return namespace.SerializeToString()
 
 
 def without_unlisted(answer):
@@ -77,10 +88,15 @@ class Forward(grpc.GenericRpcHandler):
                 await context.abort(grpc.StatusCode.UNAVAILABLE, "connection error: connection refused")
             if details.method.endswith("/ListWorkflowExecutions"):
                 await as_slow_store(request, context)
+            is_standby = arguments.standby and arguments.standby.exists()
+            if is_standby and re.search("/DescribeWorkflowExecution|/GetWorkflowExecutionHistory", details.method):
+                await context.abort(grpc.StatusCode.NOT_FOUND, "workflow not found")
             try:
                 answer = await self.channel.unary_unary(details.method)(request, timeout=context.time_remaining())
             except grpc.aio.AioRpcError as error:
                 await context.abort(error.code(), error.details(), tuple(error.trailing_metadata()))
+            if arguments.standby and details.method.endswith("/DescribeNamespace"):
+                return as_global(answer, is_standby)
             if arguments.unlisted and details.method.endswith("/ListWorkflowExecutions"):
                 return without_unlisted(answer)
             return as_1_24(details.method, answer) if arguments.as_1_24 else answer

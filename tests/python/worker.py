@@ -1,6 +1,7 @@
 """Activities and workflows that others might have written, on the task queue `python`."""
 
 import asyncio
+import json
 import os
 import sys
 import zlib
@@ -43,6 +44,35 @@ async def refuse_first_item(batch: dict) -> str:
         print(batch["batch_id"], activity.info().attempt)
         raise ApplicationError("card declined")
     return "billed"
+
+
+@activity.defn
+async def refuse_g0_for_now(batch: dict) -> None:
+    """For as long as the file REFUSAL exists."""
+    if batch["group"] == "g0" and os.path.exists(os.environ["REFUSAL"]):
+        raise ApplicationError("card declined")
+    print(json.dumps(batch))
+
+
+@activity.defn
+async def outlast(file: str) -> None:
+    print("busy", file=sys.stderr)
+    while os.path.exists(file):
+        await asyncio.sleep(0.05)
+
+
+@workflow.defn
+class Busy:
+    """Is in one activity for as long as a file exists, and takes any signal."""
+
+    @workflow.signal(name="add-items")
+    def take(self, _: Any) -> None:
+        pass
+
+    @workflow.run
+    async def run(self, file: str) -> None:
+        await workflow.execute_activity(outlast, file, start_to_close_timeout=timedelta(hours=1))
+        await workflow.wait_condition(lambda: False)
 
 
 @workflow.defn
@@ -228,8 +258,8 @@ async def main() -> None:
     async with Worker(
         client,
         task_queue="python",
-        workflows=[Taker, Publisher, Retried, Looping, Order],
-        activities=[record, record_slowly, record_at_length, refuse_first_item],
+        workflows=[Busy, Taker, Publisher, Retried, Looping, Order],
+        activities=[record, record_slowly, record_at_length, refuse_first_item, refuse_g0_for_now, outlast],
         workflow_runner=UnsandboxedWorkflowRunner(),
         deployment_config=deployment,
         # A busy test machine would trip the deadlock detector.

@@ -311,3 +311,28 @@ fn let_queries_overtake_tasks(scene: Scene) {
     let _mirror = scene.run("mirror");
     check(&scene);
 }
+
+#[test]
+fn a_close_or_a_cancellation_ends_a_run_that_keeps_getting_signals() {
+    let activity = json!({"name": "record_slowly", "task_queue": "python"});
+    let accumulator = json!({"lifetime": "entity", "max_wait": "1s", "activity": activity});
+    let scene = Scene::new(1).route(json!({"accumulator": accumulator, "signal": {"linger": "0s"}}));
+    let (_weir, worker) = (scene.run("bridge,worker"), scene.python_worker());
+    scene.under_load(2, 100, || {
+        let [closed, cancelled] = [ID, "accumulator-g1"]
+            .map(|id| (id, wait_for("the run has begun", || scene.temporal.describe(id)?.execution).run_id));
+        scene.temporal.signal(closed.0, "close", &[]);
+        scene.temporal.cli(&format!("workflow cancel -w {}", cancelled.0));
+        for ((id, run_id), status) in [(closed, Completed), (cancelled, Canceled)] {
+            wait_until("the run has ended", || {
+                scene.temporal.describe_run(id, &run_id).unwrap().status() == status
+            });
+        }
+    });
+    let runs = check_histories(&scene);
+    let items =
+        || json_lines(&worker.stdout()).iter().map(|it| it["items"].as_array().unwrap().len()).sum::<usize>();
+    wait_until("all is handed on", || items() >= scene.sent_count());
+    check_batches(&scene, worker.stdout().lines());
+    record("close-under-load", runs.iter().find(|run| run.workflow_id == ID).unwrap());
+}

@@ -53,3 +53,22 @@ fn an_accumulator_that_is_listed_out_of_turn_is_still_copied_before_its_ids_next
     scene.file("unlisted", "");
     check(&scene);
 }
+
+#[test]
+fn a_reused_id_waits_for_its_earlier_run_however_late_that_is_listed_and_across_a_restart() {
+    let (scene, _gateway) = with_late_lists(Scene::new(1));
+    let (_others, mirror) = (scene.run("bridge,worker").ready(), scene.run("mirror").ready());
+    scene.send(1, 1);
+    scene.temporal.wait_for_status("accumulator-g0", Completed);
+    let began = std::time::Instant::now();
+    scene.file("unlisted", scene.temporal.describe("accumulator-g0").unwrap().execution.unwrap().run_id);
+    scene.send(1, 1);
+    let_last(began, 70);
+    let log = mirror.log();
+    mirror.stop();
+    let _mirror = scene.run("mirror").ready();
+    let_scans_pass(&scene, 8);
+    scene.file("unlisted", "");
+    check(&scene);
+    assert_has(&log, &["the visibility store has yet to list"]);
+}

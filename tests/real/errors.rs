@@ -140,3 +140,30 @@ fn malformed_signals_from_another_sender_do_not_wedge_an_accumulator() {
     check(&scene);
     assert_eq!(scene.temporal.query("accumulator-g0", "status", &[])["malformed"], 6);
 }
+
+#[test]
+fn a_record_with_no_timestamp_is_a_dead_letter_where_its_id_takes_a_date() {
+    let scene = Scene::new(1).route(json!({"workflow": {"id": "{group}-{date}"}}));
+    scene.produce([Outgoing { timestamp: Some(-1), ..scene.event("timeless", 1_000_000) }]);
+    scene.send(1, 2);
+    let bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    assert!(scene.temporal.describe("timeless-1970-01-01").is_none());
+    bridge.wait_for_metric("dead_letters_total", "no_timestamp", 1);
+    assert_has(
+        scene.dead_letters().until_count(1)[0].header("__connect.errors.exception.message"),
+        &["{date}"],
+    );
+}
+
+#[test]
+fn a_keyword_that_an_sql_store_cannot_hold_is_cut_and_its_run_is_listed() {
+    let scene = Scene::new(1).route(json!({"workflow": {"search_attributes": {"Tenant": "{group}"}}}));
+    scene.temporal.cli("operator search-attribute create --name Tenant --type Keyword");
+    scene.produce(scene.events_of(["g".repeat(300)]));
+    let weir = scene.run_all();
+    let runs = check(&scene);
+    let stored = &runs[0].started().search_attributes.as_ref().unwrap().indexed_fields["Tenant"];
+    assert_eq!(serde_json::from_slice::<String>(&stored.data).unwrap().len(), 255);
+    assert_eq!(weir.metric("warning", "long_keyword"), 1);
+}

@@ -83,3 +83,21 @@ fn the_next_owner_waits_out_the_lease_of_a_member_that_was_dropped_unawares() {
     });
     check(&scene);
 }
+
+#[test]
+fn the_lease_of_a_classic_member_is_waited_out_once_its_group_has_moved_on() {
+    let scene = scene(1).route(json!({"signal": {"linger": "17s"}}));
+    let classic = scene.run("bridge");
+    scene.send(1, 5);
+    wait_until("the records are granted", || {
+        scene.kafka.commit_note(&scene.group(), &scene.name)["until"].as_i64() > Some(5)
+    });
+    let scene = scene.with(consumer_protocol()).route(json!({"signal": {"linger": "100ms"}}));
+    classic.kill();
+    let next = scene.run("bridge");
+    let runs = check_histories(&scene);
+    let taken_over = json_lines(&next.log()).into_iter().find(|line| line["message"] == "reading").unwrap();
+    let taken_at = chrono::DateTime::parse_from_rfc3339(taken_over["timestamp"].as_str().unwrap()).unwrap();
+    let waited = runs[0].signals().next().unwrap().0 - taken_at.timestamp_millis();
+    assert!(waited >= 5500, "it sent after {waited} ms, and the lease has 6 seconds");
+}

@@ -78,19 +78,15 @@ fn commits_pass_the_gaps_of_a_compacted_topic() {
 #[test]
 fn a_recreated_topic_is_not_filtered_though_it_reuses_offsets() {
     let scene = Scene::new(1).route(json!({"item_key": null, "accumulator": {"lifetime": "entity"}}));
-    let recreate = || {
-        block_on(scene.kafka.admin.delete_topics(&[&scene.name], &AdminOptions::new())).unwrap();
-        scene.kafka.create_topic(&scene.name, 1, &[]);
-    };
     let (_others, bridge) = (scene.run("worker,mirror"), scene.run("bridge"));
     // Each topic outgrows the last at once, so the consumer's position is never out of range.
     for count in [10, 20, 30, 40] {
-        recreate();
+        scene.recreate_topic();
         scene.send(2, count);
         scene.items(scene.sent_count());
     }
     bridge.kill();
-    recreate();
+    scene.recreate_topic();
     scene.send(2, 80);
     let _bridge = scene.run("bridge");
     let mut ids: Vec<_> =

@@ -78,6 +78,8 @@ fn goes_on_as_rights_are_granted(scene: Scene) {
     weir.wait_for_metric("problem", &problem("mirror", "checkpoints"), 1);
     change(&scene, "grant", &[&TO_WRITE[..], &TO_TRANSACT].concat());
     check(&scene);
+    // These are the rights that earlier releases asked for.
+    assert_eq!(weir.metric("warning", "control_topic"), 1);
 
     let all = [&TO_DESCRIBE[..], &TO_READ, &TO_WRITE, &TO_JOIN, &TO_TRANSACT].concat();
     change(&scene, "revoke", &all);

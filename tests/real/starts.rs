@@ -153,3 +153,35 @@ fn max_calls_per_second_holds_over_two_replicas() {
     assert!(bridges.iter().all(|bridge| bridge.metric("starts_total", "") > 0));
     assert!(seconds[seconds.len() - 1] - seconds[0] >= 8, "{seconds:?}");
 }
+
+#[test]
+fn a_record_of_a_recreated_topic_runs_though_an_older_one_had_its_offset() {
+    let scene = starting(Scene::new(1), json!({"id": "{topic}-{partition}-{offset}"}));
+    let (_worker, bridge) = (scene.python_worker(), scene.run("bridge"));
+    scene.produce(["a", "b"].map(|id| job(id, false)));
+    closed_runs(&scene, 2);
+    scene.recreate_topic();
+    scene.produce(["c", "d", "e"].map(|id| job(id, false)));
+    closed_runs(&scene, 5);
+    bridge.wait_for_metric("warning", "reused_offset", 1);
+    bridge.stop();
+
+    scene.kafka.reset_offsets(&scene.group(), &scene.name, 0);
+    scene.run("bridge").wait_for_metric("records_skipped_total", "duplicate", 3);
+    let ids: BTreeSet<_> =
+        closed_runs(&scene, 5).iter().map(|run| run.result().unwrap()[0]["id"].to_string()).collect();
+    assert_eq!((ids.len(), scene.temporal.list().len()), (5, 5));
+}
+
+#[test]
+fn starts_that_are_skipped_because_the_last_run_is_open_are_warned_of() {
+    let scene = starting(Scene::new(1), json!({"id": "job-{group}", "reuse": "allow"}));
+    let words = "last run is still open";
+    assert_has(&scene.cli(&["check", "--offline"]).ok(), &[words]);
+    scene.produce(["a", "b", "c"].map(|id| job(id, false)));
+    let bridge = scene.run("bridge");
+    bridge.wait_for_metric("warning", "still_open", 1);
+    scene.wait_for_commit();
+    assert_has(&bridge.log(), &["starts are skipped", "job-g"]);
+    assert_has(&bridge.get("/status.json").1, &[words, "2 so far"]);
+}

@@ -47,6 +47,26 @@ pub fn check(scene: &Scene) -> Vec<Run> {
     runs
 }
 
+/// Promise 9, where a group may have had several workflows, whose batches have no order among them.
+pub fn check_each_once(scene: &Scene) -> Vec<Run> {
+    let (runs, count) = (check_histories(scene), scene.sent_count());
+    let ids = |items: Vec<u64>| {
+        let mut times = vec![0; count];
+        items.into_iter().for_each(|id| times[id as usize] += 1);
+        times.iter().position(|times| *times != 1)
+    };
+    let signals = runs.iter().flat_map(|run| run.arguments("add-items"));
+    let signalled = signals.flat_map(|json| serde_json::from_slice::<Items>(json).unwrap().items);
+    assert_eq!(
+        ids(signalled.map(|item| item.value.id as u64).collect()),
+        None,
+        "an event was not signalled once"
+    );
+    let handed_on = scene.items(count).into_iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap());
+    assert_eq!(ids(handed_on.collect()), None, "an event is not in one batch");
+    runs
+}
+
 /// Promise 5 and promise 2, on batches in the order in which they were handed on.
 pub fn check_batches<'a>(scene: &Scene, batches: impl IntoIterator<Item = &'a str>) {
     let sent = scene.sent.lock().unwrap().clone();

@@ -48,7 +48,7 @@ pub struct Scene {
     pub padding: usize,
     /// Whether a group's events go to every partition, and not to that of its key.
     pub spreads: bool,
-    partitions: i32,
+    pub partitions: i32,
     /// Each event's group, by its number.
     pub sent: Mutex<Vec<String>>,
 }
@@ -176,6 +176,21 @@ impl Scene {
         let process = Process::start(&mut self.command(&["run", "--role", roles]));
         process.url();
         process
+    }
+
+    /// With a file of its own, in which the route has this patch.
+    pub fn run_changed(&self, patch: &Value, roles: &str) -> Process {
+        let mut config = self.config.clone();
+        merge(&mut config["routes"][&self.name], patch.clone());
+        let file = self.file("changed.yaml", config.to_string());
+        let process = Process::start(weir().args(["run", "--role", roles, "-c"]).arg(file));
+        process.url();
+        process
+    }
+
+    pub fn recreate_topic(&self) {
+        block_on(self.kafka.admin.delete_topics(&[&self.name], &Default::default())).unwrap();
+        self.kafka.create_topic(&self.name, self.partitions, &[]);
     }
 
     /// With a library from tests/preload, which changes what the machine seems to be.

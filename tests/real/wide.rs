@@ -1,0 +1,34 @@
+//! Routes with many partitions. `make wide-test` gives them 5,000.
+
+use crate::support::checker::*;
+use crate::support::*;
+
+const GROUPS: usize = 64;
+
+#[test]
+fn hundreds_of_partitions_go_on_after_an_outage_and_are_not_ready_while_commits_fail() {
+    let partitions = setting("PARTITIONS", 500) as i32;
+    let kafka = Kafka::cluster(1, &["message.max.bytes=1048588"]);
+    let (scene, proxy) = Scene::on(kafka, TemporalServer::own(), partitions)
+        .route(json!({"workflow": {"type": "NobodyRunsThis"}}))
+        .proxied();
+    for partition in 0..partitions {
+        scene.produce(
+            scene.events(GROUPS, GROUPS).into_iter().map(|it| Outgoing { partition: Some(partition), ..it }),
+        );
+    }
+    proxy.set(Mode::Away);
+    let bridge = scene.run("bridge");
+    bridge.wait_for_metric("oldest_undelivered_seconds", "", 20);
+    proxy.set(Mode::Pass);
+    check_histories(&scene);
+
+    let bridge = bridge.ready();
+    scene.kafka.set_topic("__consumer_offsets", "max.message.bytes", "100");
+    scene.send(1, 1);
+    wait_until("the route is not ready", || bridge.get("/readyz").0 == 503);
+    assert_has(&bridge.log(), &["cannot commit offsets"]);
+    scene.kafka.set_topic("__consumer_offsets", "max.message.bytes", "1048588");
+    scene.wait_for_commit();
+    bridge.ready();
+}
