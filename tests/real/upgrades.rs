@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::changes::{end_windows, on_log_clock, produce_at, produce_steps, time_of};
 use crate::deployment::{of_kind, render};
 use crate::support::checker::*;
 use crate::support::*;
@@ -73,6 +74,68 @@ fn this_build_takes_over_from_the_release() {
 #[test]
 fn the_release_takes_over_from_this_build() {
     takes_over(weir, released_weir);
+}
+
+/// From the latest release to this build and back, twice, with open windows and a group whose workflow has no worker.
+fn goes_there_and_back(scene: Scene) {
+    let scene = scene
+        .with(json!({"buffer": "4MiB"}))
+        .route(json!({"guard": {"max_bytes": "6MiB"}, "signal": {"max_bytes": "512KiB"}}));
+    let accumulator = &scene.config["routes"][&scene.name]["accumulator"];
+    let is_on_log_clock = accumulator["clock"] == "log";
+    let input = json!({"version": 2, "group": "stuck", "settings": {"inactivity_ms": 1000, "log_clock": is_on_log_clock}});
+    scene.temporal.start("weir.Accumulator", "stuck", "accumulator-stuck", &[input]);
+    let backlog = scene.padded_events_of(std::iter::repeat_n("stuck".into(), 100), 100_000);
+    scene.produce(backlog.into_iter().map(|event| Outgoing { timestamp: time_of(0), ..event }));
+    let turns: [(fn() -> Command, fn(Process)); 4] = [
+        (latest_released_weir, Process::kill),
+        (weir, Process::stop),
+        (latest_released_weir, Process::stop),
+        (weir, Process::kill),
+    ];
+    for (turn, (build, end)) in turns.into_iter().enumerate() {
+        let process = Process::start(&mut scene.command_of(build(), &["run"]));
+        produce_at(&scene, 8 * turn, std::iter::repeat_n("stuck".into(), 20));
+        produce_steps(&scene, 8 * turn..8 * turn + 8);
+        process.wait_for_metric("held_lanes", "history", 1);
+        wait_until("the note has passed the stuck group", || {
+            scene.kafka.commit_note(&scene.group(), &scene.name)["ahead"].is_object()
+                && (0..5).all(|step| {
+                    scene.temporal.describe(&format!("accumulator-order{}", 8 * turn + step)).is_some()
+                })
+        });
+        end(process);
+    }
+    let scene = scene.with(json!({"worker": {"task_queues": ["stuck", "weir"]}}));
+    let _last = Process::start(&mut scene.command_of(latest_released_weir(), &["run"]));
+    end_windows(&scene, 32);
+    check(&scene);
+    if is_on_log_clock {
+        let sizes = |records: &[Seen]| -> Vec<usize> {
+            let batches =
+                records.iter().filter(|it| it.header("weir.stream_topic") == "batches").map(Seen::json);
+            batches
+                .filter(|it| it["group"] != "stuck")
+                .map(|it| it["items"].as_array().unwrap().len())
+                .collect()
+        };
+        let mut output = scene.output();
+        let records =
+            output.until("every step is out", |records| sizes(records).iter().sum::<usize>() == 320);
+        assert_eq!(sizes(records).len(), 35, "a window was cut");
+    }
+}
+
+#[test]
+fn the_latest_release_and_this_build_take_turns_on_the_logs_clock() {
+    goes_there_and_back(on_log_clock(Scene::new(1)));
+}
+
+#[test]
+fn the_latest_release_and_this_build_take_turns_on_the_arrival_clock() {
+    goes_there_and_back(
+        on_log_clock(Scene::new(1)).route(json!({"accumulator": {"clock": "arrival", "inactivity": "8s"}})),
+    );
 }
 
 #[track_caller]
