@@ -3,12 +3,13 @@ PYTHON := .tools/venv/bin/python
 TEST_THREADS ?= 4
 SOAK_MINUTES ?= 60
 SOAK_RATE ?= 1450
+ON_POSTGRES ?= 1
 FUZZ_SECONDS ?= 120
 
 CLUSTER_IMAGES := weir released pause application
 TOOLS := temporal python kafka node helm browser release latest-release
 
-.PHONY: demo test lint generate oldest-test debezium-test cluster-test monitoring-test soak bench microbench fuzz dist release-check tools
+.PHONY: demo test lint generate oldest-test postgres-test wide-test debezium-test cluster-test monitoring-test soak bench microbench fuzz dist release-check tools
 
 # DEMO_ARGS=--keep leaves it running.
 demo:
@@ -56,15 +57,29 @@ oldest-test: tools
 	OLDEST_SERVERS=1 cargo test --locked --test real -- --test-threads=$(TEST_THREADS) \
 		main_job:: crashes:: logs:: mirror:: reruns:: outages:: cases:: signals:: commands::check_ checks::settings_
 
+# The promises on Temporal's four services over PostgreSQL.
+postgres-test: tools
+	scripts/tools services
+	ON_POSTGRES=1 cargo test --locked --test real -- --include-ignored --test-threads=3 \
+		postgres:: main_job:: crashes:: changes:: histories:: failed_batches:: outages:: starts:: errors::a_keyword \
+		reruns::each_attempt log_clock::a_crash set_aside::a_bad_record
+
+wide-test:
+	scripts/tools temporal python kafka
+	cargo build --locked --release
+	PARTITIONS=5000 OPEN_WINDOWS=1000 TEST_PATIENCE_SECONDS=600 WEIR_BINARY=$(CURDIR)/target/release/weir \
+		cargo test --locked --test real -- --test-threads=1 wide:: many_open_windows
+
 # It needs PostgreSQL's server, which pg_config finds.
 debezium-test:
 	scripts/tools temporal python kafka debezium
 	cargo test --locked --test real -- --ignored debezium::
 
+# ON_POSTGRES=0 runs it on the dev server.
 soak:
-	scripts/tools temporal python kafka
+	scripts/tools temporal python kafka $(if $(filter 1,$(ON_POSTGRES)),services)
 	cargo build --locked --release
-	SOAK_SECONDS=$$(($(SOAK_MINUTES) * 60)) SOAK_RATE=$(SOAK_RATE) TEST_PATIENCE_SECONDS=600 \
+	ON_POSTGRES=$(ON_POSTGRES) SOAK_SECONDS=$$(($(SOAK_MINUTES) * 60)) SOAK_RATE=$(SOAK_RATE) TEST_PATIENCE_SECONDS=600 \
 		WEIR_BINARY=$(CURDIR)/target/release/weir cargo test --locked --test real -- --ignored --nocapture soak::
 
 # BENCH_ARGS="--rounds 1 weir limit" runs a part.

@@ -5,14 +5,16 @@ use std::iter::repeat_n;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::life_cycle;
 use crate::support::checker::*;
+use crate::support::temporal_services::PARTS;
 use crate::support::*;
+use crate::{changes, life_cycle};
 
 const BROKERS: usize = 3;
 const PARTITIONS: i32 = 6;
-/// Each with its scene: the one on the arrival clock, the one on the log's, or the one of starts and signals.
-const ROLES: [(usize, &str); 11] = [
+/// Each with its scene: the one on the arrival clock, the one on the log's, the one of starts and signals, or the
+/// one whose route changes.
+const ROLES: [(usize, &str); 14] = [
     (0, "bridge"),
     (0, "bridge"),
     (0, "worker"),
@@ -24,7 +26,11 @@ const ROLES: [(usize, &str); 11] = [
     (1, "worker,mirror"),
     (2, "bridge"),
     (2, "bridge"),
+    (CHANGING, "worker,mirror"),
+    (CHANGING, "bridge"),
+    (CHANGING, "bridge"),
 ];
+const CHANGING: usize = 3;
 /// The log's time passes this much faster than the real one, so no fault is as long as `inactivity`.
 const STEP_MILLIS: i64 = 5 * 60_000;
 /// The steps, from an order's first, at which it gets an item: two bursts.
@@ -42,8 +48,9 @@ fn random_faults_break_no_promise() {
     let rate = setting("SOAK_RATE", 200) as usize;
     let seed = setting("SOAK_SEED", fastrand::u64(..));
     println!("SOAK_SEED={seed}");
-    let ([scene, timed, living], proxy) = scenes();
-    let scenes = [&scene, &timed, &living];
+    let ([scene, timed, living, changing], proxy) = scenes();
+    let scenes = [&scene, &timed, &living, &changing];
+    let mut version = 0;
     let _python = living.python_worker();
     let mut processes = ROLES.map(|(index, role)| scenes[index].run(role).ready());
     let mut random = fastrand::Rng::with_seed(seed);
@@ -56,16 +63,23 @@ fn random_faults_break_no_promise() {
         processes[..2].iter().any(|it| it.metric("set_aside_groups", "") > 0)
     });
     let started = Instant::now();
-    let orders = with_orders(&timed, &living, || {
+    let orders = with_orders(&timed, &living, &changing, || {
         scene.under_load(10, rate, || {
             while started.elapsed() < Duration::from_secs(seconds) {
                 send("stuck", 10, 1000);
                 if faults.is_empty() || random.u8(..4) == 0 {
                     send("hot", 500, 10_000);
                 }
-                let index = random.usize(..ROLES.len());
+                let (mut index, mut kind) =
+                    (random.usize(..ROLES.len()), random.u8(..if is_on_postgres() { 28 } else { 23 }));
+                // One replica restarts with another file, so that two run at once.
+                if random.u8(..5) == 0 {
+                    (index, kind, version) =
+                        (ROLES.len() - random.usize(1..3), random.u8(..10), version + random.usize(1..5));
+                    *faults.entry("route changed").or_default() += 1;
+                }
                 let lasting = random.usize(rate..10 * rate);
-                let fault = inject(scenes, &proxy, &mut processes, index, random.u8(..23), lasting);
+                let fault = inject(scenes, &proxy, &mut processes, (index, version), kind, lasting);
                 println!("{:>5} s  {fault} {:?}", started.elapsed().as_secs(), ROLES[index]);
                 *faults.entry(fault).or_default() += 1;
                 // These groups' windows open and close all the time, and the steady ones' roll over.
@@ -86,17 +100,19 @@ fn random_faults_break_no_promise() {
     let runs = check(&scene);
     let signals: usize = runs.iter().map(|run| run.signals().count()).sum();
     check_orders(&timed, orders);
+    check_each_once(&changing);
     let unknown: Vec<_> = (0..orders).step_by(UNKNOWN_EVERY).map(|order| format!("unknown{order}")).collect();
     life_cycle::check(&living, orders, &unknown);
     println!(
-        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock and as many started and signalled, through {faults:?}: none missing, none twice",
+        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock and as many started and signalled, and {} events on a changing route, through {faults:?}: none missing, none twice",
         scene.sent_count(),
-        runs.len()
+        runs.len(),
+        changing.sent_count()
     );
 }
 
 /// The first has a group whose workflow no worker runs, and a buffer small enough to set groups aside.
-fn scenes() -> ([Scene; 3], Proxy) {
+fn scenes() -> ([Scene; 4], Proxy) {
     let (kafka, temporal) = (Kafka::cluster(BROKERS, &[]), TemporalServer::start(true, &[]));
     let (scene, proxy) = Scene::on(kafka.clone(), temporal.clone(), PARTITIONS)
         .spread()
@@ -109,15 +125,29 @@ fn scenes() -> ([Scene; 3], Proxy) {
     let accumulator = json!({"clock": "log", "inactivity": "10m", "max_wait": "1h"});
     let living = life_cycle::route(Scene::on(kafka.clone(), temporal.clone(), PARTITIONS), "3s")
         .with(json!({"temporal": {"address": proxy.address}}));
+    let changing = changes::on_log_clock(Scene::on(kafka.clone(), temporal.clone(), PARTITIONS))
+        .with(json!({"temporal": {"address": proxy.address}}));
     let timed = Scene::on(kafka, temporal, PARTITIONS)
         .with(json!({"temporal": {"address": proxy.address}}))
         .route(json!({"accumulator": accumulator, "signal": {"max_bytes": 450}, "exclude": {"value.group": "tick"}}));
     timed.kafka.set_topic(&timed.name, "retention.ms", "-1");
-    ([scene, timed, living], proxy)
+    ([scene, timed, living, changing], proxy)
 }
 
-/// Begins an order in both scenes each second while `act` runs, then ends them all. Returns how many there were.
-fn with_orders(scene: &Scene, living: &Scene, act: impl FnOnce()) -> usize {
+fn route_change(version: usize) -> Value {
+    match version % 5 {
+        0 => json!({}),
+        1 => json!({"workflow": {"id": "other-{group}"}}),
+        2 => json!({"group_key": "keyed-{value.group}"}),
+        3 => json!({"item_key": null, "exclude": {"value.group": ["tick", "nobody"]}}),
+        _ => {
+            json!({"workflow": {"id": "live-{group}"}, "accumulator": {"clock": "arrival", "inactivity": "2s"}})
+        }
+    }
+}
+
+/// Begins an order in each scene each second while `act` runs, then ends them all. Returns how many there were.
+fn with_orders(scene: &Scene, living: &Scene, changing: &Scene, act: impl FnOnce()) -> usize {
     let is_over = AtomicBool::new(false);
     let began = chrono::Utc::now().timestamp_millis() - 100_000 * STEP_MILLIS;
     let produce = || {
@@ -128,6 +158,7 @@ fn with_orders(scene: &Scene, living: &Scene, act: impl FnOnce()) -> usize {
                 let tick =
                     |partition| Outgoing { partition: Some(partition), timestamp, ..scene.event("tick", 0) };
                 scene.produce((0..PARTITIONS).map(tick));
+                changes::end_windows(changing, step);
                 break;
             }
             if !is_over.load(Ordering::Relaxed) {
@@ -139,6 +170,7 @@ fn with_orders(scene: &Scene, living: &Scene, act: impl FnOnce()) -> usize {
             let events = scene.events_of(due.map(|order| format!("order{order}")));
             scene.produce(events.into_iter().map(|event| Outgoing { timestamp, ..event }));
             living.produce(life_events(step, orders));
+            changes::produce_steps(changing, step..step + 1);
         }
         orders
     };
@@ -177,15 +209,19 @@ fn check_orders(scene: &Scene, orders: usize) {
 /// A fault that lasts does so for `lasting` events. Brokers fail one at a time: a crash of all can leave a transaction
 /// open only in the output, where promise 6 ends.
 fn inject(
-    scenes: [&Scene; 3],
+    scenes: [&Scene; 4],
     proxy: &Proxy,
     processes: &mut [Process],
-    index: usize,
+    (index, version): (usize, usize),
     kind: u8,
     lasting: usize,
 ) -> &'static str {
     let scene = scenes[0];
-    let start = || scenes[ROLES[index].0].run(ROLES[index].1);
+    let server = &scene.temporal.server;
+    let start = || match ROLES[index] {
+        (CHANGING, roles) => scenes[CHANGING].run_changed(&route_change(version), roles),
+        (other, roles) => scenes[other].run(roles),
+    };
     let proxy_fault = |mode| {
         proxy.set(mode);
         scene.let_pass(lasting);
@@ -229,9 +265,23 @@ fn inject(
             broker_fault(Kafka::stop);
             "a broker restarted"
         }
-        _ => {
-            scene.temporal.server.restart();
+        22 => {
+            server.restart();
             "Temporal killed"
+        }
+        23..27 => {
+            let part = PARTS[lasting % PARTS.len()];
+            server.services().kill(part);
+            scene.let_pass(lasting);
+            server.services().start_again(part);
+            server.wait_until_whole();
+            part
+        }
+        _ => {
+            server.wait_until_whole();
+            let _lock = server.services().hold_visibility();
+            scene.let_pass(3 * lasting);
+            "visibility store behind"
         }
     }
 }
