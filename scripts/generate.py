@@ -51,7 +51,7 @@ The file is YAML, and an unknown key is an error. `weir check -c FILE --offline`
 # The reference's sections: a title, the map that the keys are under, and their beginnings. A key goes to the section
 # with its longest beginning, and in the order of these.
 TASKS: list[tuple[str, str, str]] = [
-    ("Connect to Kafka", "", "kafka.brokers kafka"),
+    ("Connect to Kafka", "", "kafka.brokers kafka control_topic"),
     ("Connect to Temporal", "", "temporal.address temporal.namespace temporal"),
     ("Encrypt payloads", "", "temporal.codec.url temporal.codec"),
     ("Carry large records", "", "temporal.external_storage"),

@@ -148,6 +148,8 @@ impl Caller {
                     continue;
                 }
                 Call::DeadLetter { slot, offset, epoch, item, refusal } => {
+                    // Other workflows may still be owed their shares of a record that was split.
+                    let epoch = epoch.filter(|_| self.cases.iter().all(|(it, _)| it.route.split.is_none()));
                     let written = dead_letters.write_refused(
                         assignment.partition(slot),
                         (slot, offset),

@@ -100,3 +100,23 @@ fn a_record_whose_starts_temporal_refuses_is_one_dead_letter() {
     scene.wait_for_commit();
     assert_eq!(scene.dead_letters().until_end().len(), 1);
 }
+
+#[test]
+fn a_share_that_is_held_still_comes_after_a_restart_though_another_of_its_record_was_refused() {
+    let case = |group, name: &str| json!({"when": {"value.group": group}, "workflow": {"search_attributes": {name: "{value.total}"}}});
+    let cases = [case("refused", "Total"), case("held", "Later")];
+    let workflow = json!({"type": "Order", "id": "{group}"});
+    let scene = Scene::new(1)
+        .route(json!({"split": "value", "delivery": "start", "workflow": workflow, "cases": cases}));
+    scene.temporal.cli("operator search-attribute create --name Total --type Int");
+    scene
+        .produce([array(["refused", "held"].map(|group| json!({"group": group, "id": 1, "total": "much"})))]);
+    let first = scene.run("bridge");
+    first.wait_for_metric("held_lanes", "rejected", 1);
+    scene.dead_letters().until_count(1);
+    first.stop();
+    scene.temporal.cli("operator search-attribute create --name Later --type Keyword");
+    let _second = scene.run("bridge");
+    scene.wait_for_commit();
+    assert!(scene.temporal.describe("held").is_some());
+}
