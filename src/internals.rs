@@ -36,7 +36,8 @@ impl Pipeline {
             headers: &[("h", Some(b"h"))],
             ..Record::default()
         };
-        let taken = self.0.prepare(&record, Origin { slot: 0, offset: 0, epoch: "epoch" });
+        let taken =
+            self.0.prepare(&record, Origin { slot: 0, offset: 0, epoch: "epoch", is_dead_letter: false });
         if let Ok(Taken::Arrival { arrival, .. }) = &taken {
             use_item(arrival.item.unwrap_or_default());
         }

@@ -34,6 +34,7 @@ pub struct Origin<'a> {
     pub offset: i64,
     /// Makes an offset unique over offset resets and recreated topics.
     pub epoch: &'a str,
+    pub is_dead_letter: bool,
 }
 
 pub struct Intake {
@@ -92,7 +93,7 @@ impl Intake {
     #[inline]
     pub fn prepare<'a>(&'a mut self, record: &Record<'a>, origin: Origin) -> Result<Taken<'a>, Undecoded> {
         self.decoder.begin_record();
-        self.failed_batch = redelivery::failed_batch(record);
+        self.failed_batch = origin.is_dead_letter.then(|| redelivery::failed_batch(record)).flatten();
         let Some(elements) = self.decoder.split(record)? else {
             return self.prepare_one(record, None, origin);
         };
@@ -127,7 +128,7 @@ impl Intake {
         origin: Origin,
     ) -> Result<Taken<'a>, Undecoded> {
         let cases = self.route.by_case();
-        let Origin { slot, offset, epoch } = origin;
+        let Origin { slot, offset, epoch, .. } = origin;
         let mut target = Target {
             route: &self.name,
             topic: record.topic,

@@ -4,7 +4,6 @@ use crate::record::{Cause, Element, Record, Refusal, json};
 use crate::wire::FailedBatch;
 use crate::wire::dead_letter::BATCH;
 
-#[inline]
 pub fn failed_batch(record: &Record) -> Option<FailedBatch> {
     serde_json::from_slice(record.header(BATCH)?).ok()
 }

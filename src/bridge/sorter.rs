@@ -98,7 +98,12 @@ impl Sorter {
             self.tally.dead_already += 1;
             return true;
         }
-        let origin = Origin { slot, offset, epoch: own_epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
+        let origin = Origin {
+            slot,
+            offset,
+            epoch: own_epoch.as_deref().unwrap_or(&ledger.claim().epoch),
+            is_dead_letter: self.context.is_replay,
+        };
         match self.rules.prepare(&record, origin, ledger.claim()) {
             Ok(Taken::Arrival { arrival, .. }) => {
                 core.handle_arrival(arrival, now);
@@ -144,7 +149,12 @@ impl Sorter {
         let is_of_use = offset < ledger.next() && !ledger.has_refused(offset);
         let mut taken = None;
         if is_of_use && let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
-            let origin = Origin { slot, offset, epoch: epoch.as_deref().unwrap_or(&ledger.claim().epoch) };
+            let origin = Origin {
+                slot,
+                offset,
+                epoch: epoch.as_deref().unwrap_or(&ledger.claim().epoch),
+                is_dead_letter: self.context.is_replay,
+            };
             let claim = ledger.claim();
             let was_read_alike = claim.reads_alike || offset >= claim.fetch_from.offset;
             let may_have_passed = !was_read_alike

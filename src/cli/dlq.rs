@@ -89,9 +89,9 @@ pub async fn run(Args { action }: Args) -> Result<()> {
             (Action::List { limit, .. }, _) => {
                 block_in_place(|| letters.list(limit.unwrap_or(usize::MAX), scope.json))?
             }
-            (_, None) => {
-                block_in_place(|| letters.dry_run(Previewer::new(&config, name, route)?, scope.json))?
-            }
+            (_, None) => block_in_place(|| {
+                letters.dry_run(Previewer::new(&config, name, route)?.of_dead_letters(), scope.json)
+            })?,
             (_, Some(stop)) => letters.replay(&config, &cluster, stop, scope.json).await?,
         }
     }

@@ -16,6 +16,7 @@ pub struct Previewer {
     name: String,
     route: Route,
     intake: Intake,
+    reads_dead_letters: bool,
     registry: Option<Registry>,
 }
 
@@ -53,7 +54,11 @@ impl Previewer {
         let registry = config.schema_registry.as_ref().map(Registry::new).transpose().map_err(usage)?;
         let mut intake = Intake::new(name, route).map_err(usage)?;
         intake.decoder().keep_skip_reasons();
-        Ok(Self { name: name.into(), route: route.clone(), intake, registry })
+        Ok(Self { name: name.into(), route: route.clone(), intake, registry, reads_dead_letters: false })
+    }
+
+    pub fn of_dead_letters(self) -> Self {
+        Self { reads_dead_letters: true, ..self }
     }
 
     /// Of the records so far.
@@ -77,7 +82,7 @@ impl Previewer {
 
     fn try_preview(&mut self, record: &Record) -> Result<Vec<Preview>, Wanted> {
         let Record { partition, offset, .. } = *record;
-        let origin = Origin { slot: 0, offset, epoch: "epoch" };
+        let origin = Origin { slot: 0, offset, epoch: "epoch", is_dead_letter: self.reads_dead_letters };
         let blank = || Preview {
             route: self.name.clone(),
             topic: record.topic.into(),
