@@ -92,10 +92,26 @@ impl Intake {
 
     #[inline]
     pub fn prepare<'a>(&'a mut self, record: &Record<'a>, origin: Origin) -> Result<Taken<'a>, Undecoded> {
+        self.prepare_but(record, origin, |_, _| false)
+    }
+
+    /// `is_left_out` takes an element's index, which is 0 for a whole record, and its workflow's ID.
+    #[inline]
+    pub fn prepare_but<'a>(
+        &'a mut self,
+        record: &Record<'a>,
+        origin: Origin,
+        is_left_out: impl Fn(usize, &str) -> bool,
+    ) -> Result<Taken<'a>, Undecoded> {
         self.decoder.begin_record();
         self.failed_batch = origin.is_dead_letter.then(|| redelivery::failed_batch(record)).flatten();
         let Some(elements) = self.decoder.split(record)? else {
-            return self.prepare_one(record, None, origin);
+            return match self.prepare_one(record, None, origin) {
+                Ok(Taken::Arrival { arrival, .. }) if is_left_out(0, arrival.workflow_id) => {
+                    Ok(Taken::Filtered)
+                }
+                taken => taken,
+            };
         };
         // One element that is refused refuses the record, so a replay of its dead letter repeats nothing.
         let mut shares = Shares::new(*record, origin.slot, origin.offset);
@@ -104,6 +120,7 @@ impl Intake {
             self.route.by_case().iter().map(|case| (case.delivery, max_item_bytes(case))).collect();
         for element in elements.iter() {
             let added = self.prepare_one(record, Some(&element), origin).and_then(|taken| match taken {
+                Taken::Arrival { arrival, .. } if is_left_out(element.index, arrival.workflow_id) => Ok(()),
                 Taken::Arrival { arrival, case, .. } => Ok(shares.add(&arrival, limits[case])?),
                 Taken::NoCase => {
                     skipped = Taken::NoCase;
@@ -117,6 +134,26 @@ impl Intake {
             return Err(redelivery::unrecognised(batch).into());
         }
         Ok(if shares.is_empty() { skipped } else { Taken::Shares(shares) })
+    }
+
+    /// The indexes of the elements that these rules filter out, as [`prepare_but`](Self::prepare_but) counts them.
+    pub fn filtered(&mut self, record: &Record, origin: Origin) -> Result<Vec<usize>, Undecoded> {
+        self.decoder.begin_record();
+        let elements = self.decoder.split(record)?;
+        let parts = elements.as_ref().map_or(vec![None], |elements| elements.iter().map(Some).collect());
+        let mut filtered = Vec::new();
+        for (index, element) in parts.iter().enumerate() {
+            match self.prepare_one(record, element.as_ref(), origin) {
+                Ok(Taken::Filtered) => filtered.push(index),
+                Err(waiting @ Undecoded::NeedsSchema(_)) => return Err(waiting),
+                _ => {}
+            }
+        }
+        Ok(filtered)
+    }
+
+    pub fn route(&self) -> &Route {
+        &self.route
     }
 
     /// For a whole record, or one element of it.

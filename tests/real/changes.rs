@@ -207,3 +207,24 @@ fn a_renamed_route_says_so_before_it_reads_its_topic_again() {
     scene.config["routes"][&new_name]["consumer_group"] = json!(old_group);
     assert!(!scene.cli(&["check"]).ok().contains(words[0]));
 }
+
+#[test]
+fn exclude_gives_up_more_stuck_groups_than_a_note_names_also_inside_split_records() {
+    let refused =
+        json!({"when": {"value.kind": "stuck"}, "workflow": {"search_attributes": {"Unknown": "x"}}});
+    let scene = Scene::new(1).route(json!({"split": "value", "cases": [refused, {}]}));
+    let record = |id: usize| {
+        let events =
+            json!([{"group": format!("stuck{id}"), "id": id, "kind": "stuck"}, {"group": "well", "id": id}]);
+        Outgoing::of(events.to_string())
+    };
+    scene.produce((0..80).map(record));
+    let first = scene.run("bridge");
+    wait_until("the note names stuck groups", || {
+        scene.kafka.commit_note(&scene.group(), &scene.name)["ahead"].is_object()
+    });
+    first.stop();
+    let _second = scene.run_changed(&json!({"exclude": {"value.kind": "stuck"}}), "bridge");
+    scene.wait_for_commit();
+    assert_eq!(signalled_items(&scene), 80);
+}

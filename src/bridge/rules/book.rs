@@ -5,9 +5,9 @@ use anyhow::Result;
 use super::version::Version;
 use crate::bridge::core::{CaseId, Claim, Fate, deciding};
 use crate::bridge::intake::{Intake, Origin, Taken};
-use crate::config::Route;
+use crate::config::{Clock, Route};
 use crate::record::{Fetched, Record, Undecoded, Wanted};
-use crate::wire::{Behind, WorkflowHash};
+use crate::wire::{Behind, WorkflowHash, to_json};
 
 const CURRENT: usize = 0;
 
@@ -58,9 +58,11 @@ impl Rulebook {
         origin: Origin,
         claim: &Claim,
     ) -> Result<Taken<'a>, Undecoded> {
-        let keeps_earlier = !claim.earlier.from(origin.offset).is_empty();
-        self.asked = if keeps_earlier { self.choose(record, origin, claim)? } else { CURRENT };
-        self.versions[self.asked].1.prepare(record, origin)
+        if claim.earlier.from(origin.offset).is_empty() {
+            self.asked = CURRENT;
+            return self.versions[CURRENT].1.prepare(record, origin);
+        }
+        self.prepare_under_earlier(record, origin, claim)
     }
 
     fn index_of(&self, id: &str) -> usize {
@@ -68,34 +70,50 @@ impl Rulebook {
     }
 
     #[cold]
+    fn prepare_under_earlier<'a>(
+        &'a mut self,
+        record: &Record<'a>,
+        origin: Origin,
+        claim: &Claim,
+    ) -> Result<Taken<'a>, Undecoded> {
+        let chosen = self.choose(record, origin, claim)?;
+        let late = || claim.behind.iter().filter(|Behind(.., is_late)| *is_late);
+        // `exclude` is how an operator gives stuck groups up, so it reaches back where a partition has any.
+        let excluded =
+            if late().next().is_some() { self.excluded(record, origin, chosen)? } else { Vec::new() };
+        self.asked = chosen;
+        let intake = &mut self.versions[chosen].1;
+        // A group that is not stuck needs its last record to close its window.
+        let has_windows = intake.route().accumulator.clock == Clock::Log;
+        intake.prepare_but(record, origin, |index, workflow_id| {
+            excluded.binary_search(&index).is_ok()
+                && (!has_windows || late().any(|Behind(known, ..)| *known == WorkflowHash::of(workflow_id)))
+        })
+    }
+
     fn choose(&mut self, record: &Record, origin: Origin, claim: &Claim) -> Result<usize, Undecoded> {
-        let is_late = |id: &str| {
-            let workflow = WorkflowHash::of(id);
-            claim.behind.iter().any(|&Behind(known, .., is_late)| is_late && known == workflow)
-        };
-        let (mut is_stuck, can_exclude) = (false, self.excluder.is_some());
         let chosen = deciding(claim.earlier.from(origin.offset), origin.offset, |id| {
             self.asked = self.index_of(id);
             match self.versions[self.asked].1.prepare(record, origin) {
-                Ok(Taken::Arrival { arrival, .. }) => is_stuck = can_exclude && is_late(arrival.workflow_id),
-                Ok(Taken::Shares(shares)) => {
-                    is_stuck = can_exclude && shares.arrivals().all(|it| is_late(it.workflow_id));
-                }
-                Ok(_) => return Ok(Fate::Skipped),
-                Err(Undecoded::Refused(_)) => return Ok(Fate::Refused),
-                Err(waiting) => return Err(waiting),
+                Ok(Taken::Arrival { .. } | Taken::Shares(_)) => Ok(Fate::Item),
+                Ok(_) => Ok(Fate::Skipped),
+                Err(Undecoded::Refused(_)) => Ok(Fate::Refused),
+                Err(waiting) => Err(waiting),
             }
-            Ok(Fate::Item)
         })?;
-        // `exclude` is how an operator gives a stuck group up, so it reaches back.
-        if let Some(excluder) = self.excluder.filter(|_| is_stuck) {
-            self.asked = excluder;
-            match self.versions[excluder].1.prepare(record, origin) {
-                Ok(Taken::Filtered) => return Ok(excluder),
-                Err(waiting @ Undecoded::NeedsSchema(_)) => return Err(waiting),
-                _ => {}
-            }
-        }
         Ok(chosen.map_or(CURRENT, |id| self.index_of(id)))
+    }
+
+    /// The elements that the current `exclude` matches, where the chosen rules split the record in the same way.
+    fn excluded(&mut self, record: &Record, origin: Origin, chosen: usize) -> Result<Vec<usize>, Undecoded> {
+        let split = |index: usize| to_json(&self.versions[index].1.route().split);
+        let Some(excluder) = self.excluder.filter(|excluder| split(*excluder) == split(chosen)) else {
+            return Ok(Vec::new());
+        };
+        self.asked = excluder;
+        match self.versions[excluder].1.filtered(record, origin) {
+            Err(Undecoded::Refused(_)) => Ok(Vec::new()),
+            filtered => filtered,
+        }
     }
 }
