@@ -155,6 +155,8 @@ pub struct State {
     late_signals: Option<u32>,
     /// It has asked the bridge to hold its signals, since they kept it from closing.
     pub is_overrun: bool,
+    /// An item with `redelivered_from` is no duplicate of its first delivery.
+    pub knows_redelivery: bool,
     roll_wanted_since: Option<u64>,
     pub last_malformed: Option<String>,
     /// Something happened that `step` has not seen.
@@ -180,6 +182,7 @@ impl State {
             closing: false,
             late_signals: None,
             is_overrun: false,
+            knows_redelivery: false,
             roll_wanted_since: None,
             last_malformed: None,
             news: false,
@@ -188,8 +191,10 @@ impl State {
             Some(carried) => {
                 (new.progress, new.host, new.seen) =
                     (carried.progress, carried.stream, Seen::decode(&carried.seen, new.settings.keep_last));
-                for item in
-                    carried.window.into_iter().filter_map(|json| Item::parse(json, new.settings.keep_last))
+                for item in carried
+                    .window
+                    .into_iter()
+                    .filter_map(|json| Item::parse(json, new.settings.keep_last, false))
                 {
                     new.window.push(item, carried.window_opened_at.unwrap_or(now));
                 }
@@ -218,8 +223,9 @@ impl State {
         let limit = if self.settings.activity.is_some() { MAX_ITEM_BYTES } else { MAX_STREAMED_ITEM_BYTES };
         let (sent, most_bytes) = (items.len(), limit.saturating_sub(to_json(&self.group).len() - 2));
         let fitting = items.into_iter().filter(|json| may_be_large || json.get().len() <= most_bytes);
-        let items: VecDeque<Item> =
-            fitting.filter_map(|json| Item::parse(json, self.settings.keep_last)).collect();
+        let items: VecDeque<Item> = fitting
+            .filter_map(|json| Item::parse(json, self.settings.keep_last, self.knows_redelivery))
+            .collect();
         let counts = &mut self.progress.counts;
         counts.signals += 1;
         counts.received += items.len() as u64;

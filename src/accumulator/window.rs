@@ -18,7 +18,7 @@ pub struct Item {
 
 impl Item {
     /// None unless it is an object with a string `key`.
-    pub fn parse(json: Box<RawValue>, hashes_value: bool) -> Option<Self> {
+    pub fn parse(json: Box<RawValue>, hashes_value: bool, knows_redelivery: bool) -> Option<Self> {
         #[derive(Deserialize)]
         struct Head<'a> {
             #[serde(borrow)]
@@ -31,7 +31,7 @@ impl Item {
         let head: Head = serde_json::from_str(Some(json.get()).filter(|text| text.starts_with('{'))?).ok()?;
         let value =
             if hashes_value { hash(head.value.map_or("null", RawValue::get)) } else { ValueHash::default() };
-        let key = match head.redelivered_from {
+        let key = match head.redelivered_from.filter(|_| knows_redelivery) {
             Some(batch_id) => hash(&format!("{batch_id}\0{}", head.key)),
             None => hash(&head.key),
         };

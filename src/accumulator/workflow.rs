@@ -163,6 +163,8 @@ impl Accumulator {
     #[signal(name = "add-items")]
     fn add_items(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
         let Some(may_be_large) = self.admit(ctx, "add-items", &arguments) else { return };
+        let json = std::str::from_utf8(first_argument(&arguments)).unwrap_or_default();
+        self.state.knows_redelivery = json.contains(",\"redelivered_from\":") && ctx.patched("redelivery");
         if !self.state.add_items(first_argument(&arguments), may_be_large, millis(ctx.workflow_time())) {
             self.reject_signal(ctx, "add-items", &arguments);
         }

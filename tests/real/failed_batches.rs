@@ -2,6 +2,9 @@
 
 use std::path::PathBuf;
 
+use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::Completed;
+
+use crate::accumulator::record;
 use crate::support::*;
 
 /// The activity refuses the group g0 for as long as the file exists. An entity remembers the keys of a failed batch.
@@ -59,6 +62,12 @@ fn each_record_of_a_failed_batch_is_a_dead_letter_and_a_replay_hands_it_on() {
     let keys: Vec<_> = handed_on(&worker, 6).iter().map(|item| item["key"].clone()).collect();
     assert_eq!(keys, ["0", "1", "2", "3", "4", "5"]);
     assert_eq!(scene.dead_letters().until_end().len(), 6);
+    scene.temporal.signal("accumulator-g0", "close", &[]);
+    scene.temporal.wait_for_status("accumulator-g0", Completed);
+    record(
+        "redelivery",
+        scene.temporal.runs().iter().find(|run| run.workflow_id == "accumulator-g0").unwrap(),
+    );
 }
 
 #[test]
