@@ -4,6 +4,7 @@
 //! them in an activity would change recorded histories, and be billed.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -28,6 +29,8 @@ use crate::wire::{FailedBatch, Item, to_json};
 const LONGEST_HOLD: Duration = Duration::from_secs(8);
 /// A worker needs no access to Kafka for anything else, so its groups do not wait for ever.
 const PATIENCE: Duration = Duration::from_secs(600);
+/// A failure this long after the last begins another outage.
+const OUTAGE_GAP: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// Each has a Kafka consumer of its own.
 const BATCHES_AT_ONCE: usize = 8;
@@ -67,7 +70,8 @@ pub struct FailedBatches {
     /// Made for the first failure.
     cluster: Mutex<Option<Cluster>>,
     writers: Mutex<HashMap<String, Arc<Writer>>>,
-    failing_since: Mutex<Option<Instant>>,
+    /// From the first failure to the latest, with no success between.
+    outage: Mutex<Option<Range<Instant>>>,
 }
 
 impl FailedBatches {
@@ -84,7 +88,7 @@ impl FailedBatches {
             begun: Mutex::default(),
             cluster: Mutex::default(),
             writers: Mutex::default(),
-            failing_since: Mutex::default(),
+            outage: Mutex::default(),
         }
     }
 
@@ -120,21 +124,16 @@ impl FailedBatches {
                 "this worker's file has no route that reads them",
             );
         };
-        // Whoever can signal the workflow must not have weir read other topics.
-        let inputs = self.config.inputs(route);
-        let own: Vec<Item> = items.into_iter().filter(|item| inputs.has(&item.topic)).collect();
-        if own.len() < failed.items.len() {
-            report_loss(failed, name, failed.items.len() - own.len(), "they are not from the route's topics");
+        if items.len() < failed.items.len() {
+            report_loss(failed, name, failed.items.len() - items.len(), "they do not come from Kafka");
         }
-        let mut wanted = stand_ins(own);
+        let (mut wanted, began) = (stand_ins(items), Instant::now());
         while !wanted.is_empty() {
             let outcome = self.write_some(name, route, failed, &mut wanted).await;
             let is_denied = outcome.as_ref().is_err_and(kafka::is_denied);
             if kafka::track(&self.component, "dead_letter", outcome).is_some() {
-                *lock(&self.failing_since) = None;
-            } else if is_denied
-                || lock(&self.failing_since).get_or_insert_with(Instant::now).elapsed() > PATIENCE
-            {
+                *lock(&self.outage) = None;
+            } else if is_denied || self.note_failure().min(began).elapsed() > PATIENCE {
                 return report_loss(failed, name, wanted.len(), "the worker cannot write their dead letters");
             } else {
                 tokio::time::sleep(RETRY_PAUSE).await;
@@ -149,6 +148,13 @@ impl FailedBatches {
             failed.items.len(),
             printable(&failed.error)
         );
+    }
+
+    /// Returns when the outage began. Batches that have waited their turn through it need not wait again.
+    fn note_failure(&self) -> Instant {
+        let (mut outage, now) = (lock(&self.outage), Instant::now());
+        let began = outage.take().filter(|it| now - it.end < OUTAGE_GAP).map_or(now, |it| it.start);
+        outage.insert(began..now).start
     }
 
     /// The route that started the workflow, or else one that reads its items' topic, as after a rename.
@@ -179,9 +185,10 @@ impl FailedBatches {
         let writer = lock(&self.writers).entry(name.into()).or_insert_with(new_writer).clone();
         let mut records: Vec<_> =
             wanted.iter().take(RECORDS_AT_ONCE).map(|(record, _)| record.clone()).collect();
-        let group = route.consumer_group(name);
-        let restored =
-            kafka::blocking(move || restore_originals(&cluster, &group, &mut records).map(|()| records));
+        let (group, inputs) = (route.consumer_group(name), self.config.inputs(route));
+        let restored = kafka::blocking(move || {
+            restore_originals(&cluster, &group, &inputs, &mut records).map(|()| records)
+        });
         let records = restored.await.context("cannot read the records of a failed batch")?;
         let letters: Vec<_> =
             records.into_iter().zip(&*wanted).map(|(it, (_, keys))| letter(it, keys, failed)).collect();
@@ -194,23 +201,20 @@ impl FailedBatches {
     }
 }
 
-/// For each record, what its first item knows of it, in the order of partitions and offsets.
+/// For each record, what its items know of it, in the order of partitions and offsets. Several values make an array.
 fn stand_ins(items: Vec<Item>) -> Vec<Wanted> {
-    let mut wanted = BTreeMap::<_, Wanted>::new();
+    let mut by_record = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
     for Item { key, value, topic, partition, offset, timestamp, .. } in items {
-        let partition = Partition { topic, index: partition };
-        let place = (partition.clone(), offset, timestamp);
-        let record = OwnedRecord {
-            partition,
-            offset,
-            timestamp,
-            key: None,
-            value: Some(value.get().into()),
-            headers: Vec::new(),
-        };
-        wanted.entry(place).or_insert((record, Vec::new())).1.push(key);
+        by_record
+            .entry((Partition { topic, index: partition }, offset, timestamp))
+            .or_default()
+            .extend([(key, value)]);
     }
-    wanted.into_values().collect()
+    let stand_in = |((partition, offset, timestamp), (keys, values)): (_, (_, Vec<_>))| {
+        let value = Some(if let [only] = &values[..] { to_json(only) } else { to_json(&values) });
+        (OwnedRecord { partition, offset, timestamp, key: None, value, headers: Vec::new() }, keys)
+    };
+    by_record.into_iter().map(stand_in).collect()
 }
 
 fn letter(mut record: OwnedRecord, keys: &[String], failed: &Failed) -> Letter {

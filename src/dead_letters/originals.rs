@@ -5,18 +5,26 @@ use std::ops::ControlFlow;
 use anyhow::Result;
 use rdkafka::Offset;
 
+use crate::config::Inputs;
 use crate::kafka::{Cluster, OwnedRecord, Reader};
 
 /// To read through fewer offsets than this is quicker than to ask again.
 const LONGEST_STRIDE: i64 = 5000;
 
-/// Puts each record in the place of its stand-in. A stand-in stays where Kafka has no record with its offset and
+/// Puts each record in the place of its stand-in. A stand-in stays where `inputs` have no record with its offset and
 /// timestamp. They must be in the order of their partitions and offsets. It blocks.
-pub fn restore_originals(cluster: &Cluster, group: &str, stand_ins: &mut [OwnedRecord]) -> Result<()> {
+pub fn restore_originals(
+    cluster: &Cluster,
+    group: &str,
+    inputs: &Inputs,
+    stand_ins: &mut [OwnedRecord],
+) -> Result<()> {
     let reader = Reader::new(&cluster.settings, group)?;
     for wanted in stand_ins.chunk_by_mut(|one, next| one.partition == next.partition) {
         let partition = wanted[0].partition.clone();
-        if cluster.describe(&partition.topic)?.is_none()
+        // Whoever can signal a workflow must not have weir copy other topics.
+        if !inputs.has(&partition.topic)
+            || cluster.describe(&partition.topic)?.is_none()
             || !cluster.partitions(&partition.topic)?.contains(&partition)
         {
             continue;

@@ -103,3 +103,17 @@ fn a_worker_that_dies_before_it_can_write_them_loses_none() {
     scene.run("worker").wait_for_metric("dead_letters_total", "activity_failed", 3);
     assert_eq!(scene.dead_letters().until_end().len(), 3);
 }
+
+#[test]
+fn the_items_stand_in_for_a_record_that_kafka_no_longer_has() {
+    let (scene, _refusal, _worker) = refusing();
+    let scene = scene.route(json!({"split": "value"}));
+    let events = json!([{"group": "g0", "id": 0}, {"group": "g0", "id": 1}]);
+    scene.produce([Outgoing::of(events.to_string()).keyed("gone")]);
+    let _bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    scene.recreate_topic();
+    scene.run("worker").wait_for_metric("dead_letters_total", "activity_failed", 1);
+    let letter = scene.dead_letters().until_end().remove(0);
+    assert_eq!((letter.json(), letter.key), (events, None));
+}
