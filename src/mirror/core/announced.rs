@@ -26,6 +26,8 @@ pub enum Standing {
 #[derive(Clone)]
 pub struct AnnouncedChain {
     pub first_run_id: String,
+    /// Of its run that was heard of first.
+    pub run_id: String,
     pub started_at: i64,
     pub standing: Standing,
     pub check_at: Instant,
@@ -63,6 +65,7 @@ impl Announced {
         chains.reserve_exact(usize::from(chains.is_empty()));
         chains.push(AnnouncedChain {
             first_run_id: run.first_run_id.clone(),
+            run_id: run.run_id.clone(),
             started_at: run.started_at,
             standing: Standing::Unlisted,
             check_at: now + CHECK_PAUSE,

@@ -137,7 +137,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         if awaited.iter().all(|other| other.check_at <= now) {
             let listed = self.servers.runs_since(earliest - 1).await?;
             for other in &mut awaited {
-                let run_id = &other.first_run_id;
+                let run_id = &other.run_id;
                 let is_listed = listed.contains(run_id) || self.servers.describe(run_id).await?.is_none();
                 other.note_check(is_listed, now);
             }
