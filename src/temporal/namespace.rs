@@ -17,6 +17,8 @@ const LOCAL_PAUSE: Duration = Duration::from_secs(60);
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// The width of an SQL visibility store's Keyword columns.
 const MAX_KEYWORD_CHARS: usize = 255;
+/// The frontend refuses more by default, and the record is then a dead letter.
+const MAX_ATTRIBUTE_BYTES: usize = 2048;
 const HASH_DIGITS: usize = 32;
 
 pub struct Facts {
@@ -91,7 +93,10 @@ impl Temporal {
         &self,
         attributes: &mut HashMap<String, Payload>,
     ) -> Result<(), CallError> {
-        for (name, payload) in attributes.iter_mut().filter(|(_, it)| it.data.len() > MAX_KEYWORD_CHARS) {
+        for (name, payload) in attributes
+            .iter_mut()
+            .filter(|(_, it)| (MAX_KEYWORD_CHARS..=MAX_ATTRIBUTE_BYTES).contains(&it.data.len()))
+        {
             if let Some(short) = shortened(payload)
                 && self.facts().await?.sql_keywords.contains(name)
             {
