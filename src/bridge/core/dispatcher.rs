@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::arrival::Arrival;
-use super::call::{Answer, Call, Destination, DueCall, Outgoing, Position};
+use super::call::{Answer, Call, Destination, DueCall};
 use super::claim::Claim;
 use super::guard::{Credit, HistorySize};
 use super::ids::LaneId;
@@ -17,14 +17,14 @@ use super::ledger::Phase;
 use super::ledgers::Ledgers;
 use super::now::Now;
 use super::overflow::Load;
-use super::parcel::{Kind, Parcel, Part};
-use super::settings::{Case, Manner, SETTLE, Settings};
+use super::parcel::Kind;
+use super::settings::{Case, SETTLE, Settings};
+use super::step::{Step, lookup, outgoing, step_to_send};
 use super::throttle::Throttle;
 use super::waiting_room::WaitingRoom;
 use super::windows::{Cut, Ending};
 use crate::record::Target;
 use crate::temporal::{CALL_TIMEOUT, Cause};
-use crate::wire::Window;
 
 /// While calls are scarce, a full signal goes before a part-filled one that has waited up to this much longer.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -32,12 +32,6 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// A lane that has been ready for this long is waiting for Temporal.
 const CALL_WAIT: Duration = Duration::from_millis(100);
 const SPARE_AFTER: Duration = Duration::from_secs(1);
-
-enum Step {
-    Send(Ending),
-    DeadLetter,
-    Ask(Call<'static>),
-}
 
 /// Records that were settled without a delivery.
 #[derive(Default)]
@@ -442,84 +436,5 @@ impl Dispatcher {
             }
         }
         self.schedule(id, ledgers, now);
-    }
-}
-
-/// None where the head must wait for a commit or a dead letter.
-fn step_to_send(
-    lane: &mut Lane,
-    ending: Ending,
-    settings: &Settings,
-    ledgers: &mut Ledgers,
-    has_lease: bool,
-) -> Option<Step> {
-    let head = lane.queue.head()?;
-    let follows_dead_letter =
-        |part: &Part| ledgers.get(part.slot).is_some_and(|it| it.has_dead_letter_before(part.last));
-    if head.parts().iter().any(follows_dead_letter) {
-        // A parcel that went on growing could always be behind some dead letter.
-        lane.queue.seal_head();
-        return None;
-    }
-    // The note covers the record that is held back too, so that the next owner looks its window up.
-    let second = if ending.window == Window::Closed { None } else { lane.queue.second() };
-    let held_back = second.and_then(|parcel| parcel.parts().first()).map(|part| (part.slot, part.first));
-    let mut covered = head.parts().iter().map(|part| (part.slot, part.last)).chain(held_back);
-    if !has_lease || !covered.all(|(slot, offset)| ledgers.get(slot).is_none_or(|it| it.grants(offset))) {
-        return None;
-    }
-    let is_start = matches!(settings.manner_of(head), Manner::StartOnce | Manner::StartAgain);
-    if !is_start && !lane.has_credit_for(head) {
-        return Some(Step::Ask(Call::Measure));
-    }
-    if let Some((slot, offset)) = held_back
-        && let Some(ledger) = ledgers.get_mut(slot)
-    {
-        ledger.mark_sent(offset);
-    }
-    Some(Step::Send(ending))
-}
-
-/// The question to the history, where the next signal's records may be in it.
-fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> Option<Call<'static>> {
-    let head = lane.queue.head().filter(|head| settings.manner_of(head) != Manner::StartOnce)?;
-    let mut epochs = Vec::new();
-    let mut since = now.wall_millis_at(head.opened_at());
-    for part in lane.deciding(settings).flat_map(Parcel::parts) {
-        let Some(claim) = ledgers.get(part.slot).map(|ledger| ledger.claim()) else { continue };
-        let is_suspect = lane.suspects(part, ledgers);
-        if is_suspect {
-            since = since.min(claim.suspect_since);
-        }
-        let is_unsure = lane.is_unsure() && head.touches(&[part.slot]);
-        if (is_suspect || is_unsure) && epochs.iter().all(|(slot, _)| *slot != part.slot) {
-            epochs.push((part.slot, claim.epoch.clone()));
-        }
-    }
-    let runs_again = settings.manner_of(head) == Manner::StartAgain;
-    (!epochs.is_empty()).then_some(Call::Lookup { epochs, since, runs_again })
-}
-
-fn outgoing<'a>(
-    parcel: &'a Parcel,
-    ending: Ending,
-    ledgers: &mut Ledgers,
-    deadline: Instant,
-) -> Outgoing<'a> {
-    let position = |part: &Part| {
-        let ledger = ledgers.get_mut(part.slot)?;
-        ledger.mark_sent(part.last);
-        Some(Position { epoch: ledger.claim().epoch.clone(), first: part.first, last: part.last })
-    };
-    Outgoing {
-        case: parcel.case(),
-        kind: parcel.kind(),
-        body: parcel.body(),
-        items: if parcel.kind() == Kind::Items { parcel.len() } else { 0 },
-        ending,
-        positions: parcel.parts().iter().filter_map(position).collect(),
-        deadline,
-        timestamp: parcel.timestamp(),
-        traces: parcel.traces(),
     }
 }

@@ -32,6 +32,7 @@ mod settings;
 #[cfg(test)]
 mod simulation;
 mod state;
+mod step;
 mod stretches;
 mod throttle;
 mod waiting_room;
