@@ -25,6 +25,7 @@ mod tasks;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod usage;
 mod waiting;
 mod window;
 mod worker;

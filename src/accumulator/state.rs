@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 
 use super::dedup::Seen;
 use super::host::Host;
+use super::usage::{Run, Usage};
 use super::window::{Item, Window, fit_into_stream};
 use crate::wire::accumulator::*;
 use crate::wire::stream::{Page, Poll};
@@ -15,15 +16,6 @@ use crate::wire::{
     AddItems, Batch, MAX_BUNDLE_BYTES, MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, Reason, to_json,
 };
 
-/// The run's own marks for rolling over. The server's suggestion ignores signals and updates.
-const ROLL_AT: Usage = Usage { signals: 2000, updates: 1000, bytes: 4 << 20, has_large_payloads: false };
-const ROLL_AT_EVENTS: u32 = 4096;
-/// Polls are turned away here, where a long activity keeps the run from rolling over.
-const REFUSE_POLLS_AT: Usage =
-    Usage { signals: u64::MAX, updates: 1900, bytes: 32 << 20, has_large_payloads: false };
-/// A backlog of tiny batches could reach the limits of a history. From here batches are as large as they can be.
-const EMERGENCY_EVENTS: u32 = 40_000;
-const EMERGENCY_BYTES: usize = 24 << 20;
 /// A workflow task's answers travel in one gRPC message of 4 MiB, beside a batch or the carried state.
 const POLL_BYTES_A_TASK: usize = 1500 << 10;
 
@@ -67,34 +59,6 @@ struct InHand {
     bytes: usize,
     /// Of the update that waits for it.
     ticket: Option<u64>,
-}
-
-#[derive(Default)]
-pub struct Usage {
-    pub signals: u64,
-    pub updates: u64,
-    pub bytes: usize,
-    /// Some are in external storage.
-    pub has_large_payloads: bool,
-}
-
-impl Usage {
-    /// One that is in external storage ends the run soon, and brings the history no nearer to a limit.
-    fn add_payload(&mut self, bytes: usize) {
-        self.bytes += if self.has_large_payloads { bytes.min(ROLL_AT.bytes) } else { bytes };
-    }
-
-    fn reaches(&self, mark: &Self) -> bool {
-        self.signals >= mark.signals || self.updates >= mark.updates || self.bytes >= mark.bytes
-    }
-}
-
-/// What the server says of the run.
-#[derive(Clone, Copy, Default)]
-pub struct Run {
-    pub now: u64,
-    pub events: u32,
-    pub rollover_suggested: bool,
 }
 
 pub enum Step {
@@ -299,10 +263,6 @@ impl State {
         !self.inbox.is_empty()
     }
 
-    pub fn takes_polls(&self) -> bool {
-        !self.usage.reaches(&REFUSE_POLLS_AT)
-    }
-
     pub fn step(&mut self, run: Run) -> Step {
         self.news = false;
         if let Some((reason, ticket)) = self.read_inbox(run) {
@@ -348,11 +308,7 @@ impl State {
     }
 
     fn wants_rollover(&self, run: Run) -> bool {
-        // A run that has had no input would only carry the same state into the same suggestion.
-        let has_had_input = self.usage.signals + self.usage.updates > 0;
-        has_had_input
-            && (!self.closing || self.is_overrun)
-            && (run.rollover_suggested || run.events >= ROLL_AT_EVENTS || self.usage.reaches(&ROLL_AT))
+        (!self.closing || self.is_overrun) && self.usage.calls_for_rollover(run)
     }
 
     fn quiet_at(&self) -> u64 {
@@ -375,7 +331,7 @@ impl State {
 
     /// Moves messages into the window until one closes it, or until there are none.
     fn read_inbox(&mut self, run: Run) -> Option<(Reason, Option<u64>)> {
-        let is_emergency = run.events >= EMERGENCY_EVENTS || self.usage.bytes >= EMERGENCY_BYTES;
+        let is_emergency = self.usage.is_emergency(run);
         let (max_items, max_bytes) = if is_emergency {
             (usize::MAX, MAX_BUNDLE_BYTES)
         } else {

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOptions};
 
 use super::host::Host;
-use super::state::{Run, State, Step};
+use super::state::{State, Step};
+use super::usage::Run;
 use super::workflow::Accumulator;
 use crate::temporal::api::history::v1::History;
 use crate::wire::accumulator::{Input, Settings};

@@ -21,8 +21,9 @@ use temporalio_sdk::{
 
 use super::incoming::STORED_MARK;
 use super::observer::{self, Observer, RunName};
-use super::state::{Carried, Outgoing, Run, State, Step};
+use super::state::{Carried, Outgoing, State, Step};
 use super::stored_signal::{self, Verdict};
+use super::usage::Run;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
 use crate::wire::accumulator::{Activity, CLOSING_MEMO, INPUT_VERSION, Input};
@@ -230,7 +231,7 @@ impl Accumulator {
 
     #[update_validator(poll)]
     fn validate_poll(&self, _ctx: &WorkflowContextView, arguments: &RawValue) -> Result<(), HandlerError> {
-        if self.draining || !self.state.takes_polls() {
+        if self.draining || !self.state.usage.takes_polls() {
             return Err(failure(DRAINING, "the run is about to end; poll again"));
         }
         parse_poll(arguments).map(drop)
