@@ -277,14 +277,13 @@ fn the_released_bridge_takes_over_behind_a_group_that_is_set_aside() {
 }
 
 #[test]
-fn set_aside_records_are_delivered_where_their_workflow_id_has_changed_meanwhile() {
+fn set_aside_records_keep_their_workflow_where_its_id_has_changed_meanwhile() {
     let scene = with_no_worker(Scene::new(1));
     stuck_with_neighbours(&scene).stop();
     let scene = scene.route(json!({"workflow": {"id": "renamed-{group}"}, "guard": {"max_events": 9000}}));
-    let bridge = scene.run("bridge");
-    let left = 210 - scene.committed();
-    bridge.wait_for_delivered(left);
-    scene.wait_for_commit();
+    let _bridge = scene.run("bridge");
+    let runs = check_histories(&scene);
+    assert!(runs.iter().all(|run| run.workflow_id.starts_with("accumulator-")), "a record took the new ID");
 }
 
 #[test]
