@@ -34,7 +34,7 @@ pub struct Offsets {
 pub enum Finding {
     Unchanged,
     /// Start to fetch the partition.
-    Claimed(Claim),
+    Claimed(Box<Claim>),
     /// It stays unclaimed.
     Held(Obstacle),
     /// Fetch it again from `start`.
@@ -100,7 +100,7 @@ impl LogWatch {
             claim.dead_letters = dead_letters;
             claim.last_lease = claim.last_lease.max(least_lease);
         }
-        Finding::Claimed(claim)
+        Finding::Claimed(claim.into())
     }
 
     /// For a partition that is being read.

@@ -98,7 +98,7 @@ impl Core {
         }
         let finding = log.claim(offsets, &self.settings.versions, now);
         if let Finding::Claimed(claim) = &finding {
-            self.assign(slot, claim.clone(), now);
+            self.assign(slot, Claim::clone(claim), now);
         }
         finding
     }
