@@ -87,7 +87,8 @@ fn goes_there_and_back(scene: Scene) {
     scene.temporal.start("weir.Accumulator", "stuck", "accumulator-stuck", &[input]);
     let backlog = scene.padded_events_of(std::iter::repeat_n("stuck".into(), 100), 100_000);
     scene.produce(backlog.into_iter().map(|event| Outgoing { timestamp: time_of(0), ..event }));
-    let turns: [(fn() -> Command, fn(Process)); 4] = [
+    type Turn = (fn() -> Command, fn(Process));
+    let turns: [Turn; 4] = [
         (latest_released_weir, Process::kill),
         (weir, Process::stop),
         (latest_released_weir, Process::stop),
