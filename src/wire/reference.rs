@@ -10,14 +10,50 @@ pub const ENCODED_MARK: &str = "__temporal_external_storage_reference";
 pub const SHA256: &str = "sha256";
 
 /// Where the serialised payload is, and its hash.
-#[derive(Debug, Deserialize, Serialize, PartialEq)]
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq)]
+#[serde(from = "SpelledClaim", into = "SpelledClaim")]
 pub struct Claim {
     pub bucket: String,
     pub key: String,
-    #[serde(default)]
     pub hash_algorithm: String,
-    #[serde(default)]
     pub hash_value: String,
+}
+
+/// TypeScript's driver spells the hash's keys in camel case, and the others do not. Each reads only its own.
+#[derive(Deserialize, Serialize)]
+struct SpelledClaim {
+    bucket: String,
+    key: String,
+    hash_algorithm: Option<String>,
+    hash_value: Option<String>,
+    #[serde(rename = "hashAlgorithm")]
+    camel_algorithm: Option<String>,
+    #[serde(rename = "hashValue")]
+    camel_value: Option<String>,
+}
+
+impl From<SpelledClaim> for Claim {
+    fn from(spelled: SpelledClaim) -> Self {
+        Self {
+            bucket: spelled.bucket,
+            key: spelled.key,
+            hash_algorithm: spelled.hash_algorithm.or(spelled.camel_algorithm).unwrap_or_default(),
+            hash_value: spelled.hash_value.or(spelled.camel_value).unwrap_or_default(),
+        }
+    }
+}
+
+impl From<Claim> for SpelledClaim {
+    fn from(Claim { bucket, key, hash_algorithm, hash_value }: Claim) -> Self {
+        Self {
+            bucket,
+            key,
+            camel_algorithm: Some(hash_algorithm.clone()),
+            camel_value: Some(hash_value.clone()),
+            hash_algorithm: Some(hash_algorithm),
+            hash_value: Some(hash_value),
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -80,7 +116,9 @@ mod tests {
             data: format!(r#"{{"driver_name": "d", "driver_claim": {{"claim_data": {claim}}}}}"#).into(),
             ..Payload::default()
         };
-        for payload in [written.clone(), with_data(format!(r#"{{"claim_data": {claim}}}"#)), early] {
+        let in_camel_case = claim.replace("_a", "A").replace("_v", "V");
+        let spelled = [claim, &in_camel_case].map(|it| with_data(format!(r#"{{"claim_data": {it}}}"#)));
+        for payload in spelled.into_iter().chain([written.clone(), early]) {
             assert_eq!(Claim::of(&payload).as_ref(), Some(&expected));
         }
         assert_eq!(stored_bytes(&written), 7);
