@@ -87,6 +87,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
                 workflow_id,
                 target,
                 item: Some(item),
+                envelope: None,
                 trace: None,
                 record: Record::default(),
             },

@@ -178,10 +178,12 @@ impl Caller {
         let route = &version.route.by_case()[*index];
         let (delivery, rests_on_offsets) = (route.delivery, route.workflow.id.rests_on_offsets());
         let wants_a_run_each = route.workflow.reuse == Reuse::Allow;
+        let has_own_attributes = delivery == Delivery::Start
+            || route.record_paths().any(|(key, _)| key == "workflow/search_attributes");
         let workflow_id = destination.workflow_id.clone();
         let request = request::build(&version.route_name, route, destination, &outgoing, span.as_ref());
         async move {
-            let request = request.map_err(|error| Cause::Rejected.because(error))?;
+            let request = request.map_err(|refusal| Cause::Rejected.because(refusal.message))?;
             let began = Instant::now();
             let spare = match &request {
                 Deliverable::Start(start) if rests_on_offsets => Some(start.clone()),
@@ -208,7 +210,7 @@ impl Caller {
                             Ok(Answer::Duplicate)
                         }
                         (Delivery::Signal, Cause::NotFound) => Ok(Answer::NoWorkflow),
-                        (Delivery::Start, Cause::BadAttribute) => Ok(Answer::Refused(error)),
+                        (_, Cause::BadAttribute) if has_own_attributes => Ok(Answer::Refused(error)),
                         _ => Err(error),
                     };
                 }

@@ -1,7 +1,9 @@
 //! Turns one record into what the core takes: a workflow ID and the bytes of an item.
 
-use super::core::{Arrival, CaseId, Slot};
-use super::opening::Opening;
+use std::sync::Arc;
+
+use super::core::{Arrival, CaseId, Envelope, Slot};
+use super::placeholders::Values;
 use super::shares::Shares;
 use super::{redelivery, reused_offsets};
 use crate::config::{Delivery, Route, SignalFormat};
@@ -44,6 +46,7 @@ pub struct Intake {
     /// For each case, the first whose calls its items can share.
     call_cases: Vec<CaseId>,
     needs_timestamp: Vec<bool>,
+    needs_envelope: Vec<bool>,
     workflow_id: String,
     unique_key: String,
     item: Vec<u8>,
@@ -73,6 +76,7 @@ impl Intake {
             decoder: Decoder::new(route)?,
             call_cases: cases.iter().map(call_case).collect(),
             needs_timestamp: cases.iter().map(Route::needs_timestamp).collect(),
+            needs_envelope: cases.iter().map(Route::calls_depend_on_record).collect(),
             workflow_id: String::new(),
             unique_key: String::new(),
             item: Vec::new(),
@@ -177,12 +181,17 @@ impl Intake {
         let trace = record
             .header_text("traceparent")
             .and_then(|parent| trace::parent(parent, record.header_text("tracestate")));
+        let mut envelope = None;
         let (case, item_key, item) = match self.decoder.decode(record, element)? {
             Decoded::Filtered => return Ok(Taken::Filtered),
             Decoded::SkippedTombstone => return Ok(Taken::Tombstone),
             Decoded::NoCase => return Ok(Taken::NoCase),
-            Decoded::Flush { case, group } => {
+            Decoded::Flush { case, group, fields } => {
                 target.group = group;
+                if self.needs_envelope[case] {
+                    let values = Values { target: &target, fields: Some(&fields), item: None };
+                    envelope = Some(values.envelope(&cases[case])?.into());
+                }
                 (case, None, None)
             }
             Decoded::Item(keyed) => {
@@ -203,7 +212,14 @@ impl Intake {
                     };
                     target.item = keyed.key.unwrap_or(key);
                 }
-                write_item(route, &keyed, &target, record, &mut self.item)?;
+                write_item(route, &keyed, &target, record, &mut self.item);
+                if self.needs_envelope[keyed.case] {
+                    envelope = Some(envelope_of(route, &keyed, &target, record, &mut self.item)?);
+                }
+                if let Err(refusal) = check_size(route, self.item.len(), envelope.as_deref(), keyed.group) {
+                    self.item = Vec::new();
+                    return Err(refusal.into());
+                }
                 if let Some(batch) = &self.failed_batch
                     && route.delivery != Delivery::Start
                     && route.signal.format == SignalFormat::Batch
@@ -229,6 +245,7 @@ impl Intake {
             workflow_id,
             target,
             item,
+            envelope,
             trace,
             record: *record,
         };
@@ -236,26 +253,29 @@ impl Intake {
     }
 }
 
-#[inline]
-fn write_item(
+/// A start's first argument is moved to `item`.
+fn envelope_of(
     route: &Route,
     keyed: &Keyed,
     target: &Target,
     record: &Record,
-    out: &mut Vec<u8>,
-) -> Result<(), Refusal> {
+    item: &mut Vec<u8>,
+) -> Result<Arc<Envelope>, Refusal> {
+    let mut envelope = Values { target, fields: Some(&keyed.fields), item: Some(keyed) }.envelope(route)?;
+    if let (Delivery::Start, Some(opening)) = (route.delivery, &mut envelope.opening) {
+        *item = opening.args.iter_mut().flatten().next().map(std::mem::take).unwrap_or_default();
+        if route.workflow.id.rests_on_offsets() {
+            opening.record = reused_offsets::digest(record);
+        }
+    }
+    Ok(envelope.into())
+}
+
+#[inline]
+fn write_item(route: &Route, keyed: &Keyed, target: &Target, record: &Record, out: &mut Vec<u8>) {
     out.clear();
     match (route.delivery, route.signal.format) {
-        (Delivery::Start, _) => {
-            Opening::new(&route.workflow, target, |path, out| keyed.write_argument(path, out))
-                .and_then(|mut opening| {
-                    if route.workflow.id.rests_on_offsets() {
-                        opening.record = reused_offsets::digest(record);
-                    }
-                    serde_json::to_writer(&mut *out, &opening)
-                })
-                .map_err(|error| Cause::BadValue.because(format!("no arguments to start with: {error}")))?;
-        }
+        (Delivery::Start, _) => {}
         (_, SignalFormat::Batch) => keyed.write_item(target.item, record, out),
         (_, SignalFormat::Item) => keyed.write_value(out),
         (_, SignalFormat::Stream) => {
@@ -268,10 +288,21 @@ fn write_item(
             out.push(b'}');
         }
     }
+}
+
+#[inline]
+fn check_size(
+    route: &Route,
+    item_bytes: usize,
+    envelope: Option<&Envelope>,
+    group: &str,
+) -> Result<(), Refusal> {
+    let beside = envelope.map_or(0, Envelope::bytes);
+    // Temporal limits a workflow's arguments together, and a signal's apart from them.
+    let size = if route.delivery == Delivery::Start { item_bytes + beside } else { item_bytes.max(beside) };
     // An escaped group can be six times its length, and it travels in each batch.
-    let (size, most) = (out.len(), max_item_bytes(route) - 6 * keyed.group.len());
+    let most = max_item_bytes(route) - 6 * group.len();
     if size > most {
-        *out = Vec::new();
         let limit = match route.stores_payloads {
             true => format!("weir stores at most {most}"),
             false => format!(

@@ -15,7 +15,7 @@ mod intake;
 mod launch;
 mod lookup;
 mod offset_checks;
-mod opening;
+mod placeholders;
 mod recurring;
 mod redelivery;
 mod refetcher;
@@ -34,6 +34,5 @@ mod takeover;
 
 pub use intake::{Intake, Origin, Taken};
 pub use launch::run;
-pub use opening::Opening;
 pub use replay::{original, replay, replay_group};
 pub use takeover::renamed;

@@ -1,16 +1,15 @@
 //! Builds the request that delivers a parcel.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
-use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
-use super::core::{Destination, Kind, Outgoing};
-use super::opening::Opening;
+use super::core::{Destination, Entries, Envelope, Kind, Opening, Outgoing};
+use super::placeholders::Values;
 use crate::config::{
     Clock, Delivery, Lifetime, OnDuplicate, Retry, Reuse, Route, SignalFormat, Span, Workflow,
 };
-use crate::record::Target;
+use crate::record::{Refusal, Target};
 use crate::telemetry::trace;
 use crate::temporal::Deliverable;
 use crate::temporal::api::common::v1::{
@@ -37,34 +36,51 @@ pub fn build(
     destination: &Destination,
     outgoing: &Outgoing,
     span: Option<&trace::SignalSpan>,
-) -> serde_json::Result<Deliverable> {
+) -> Result<Deliverable, Refusal> {
     let workflow = &route.workflow;
     let workflow_id = destination.workflow_id.to_string();
     let request_id = request_id(outgoing);
     let header_of = |record| Some(header(route, outgoing, record, span));
-    Ok(match route.delivery {
-        Delivery::Start => {
-            let opening: Opening = serde_json::from_slice(&outgoing.body.to_vec())?;
+    let envelope = match outgoing.envelope {
+        Some(envelope) => envelope,
+        None => &lanes_envelope(name, route, destination)?,
+    };
+    Ok(match &envelope.opening {
+        Some(opening) if route.delivery == Delivery::Start => {
+            let mut args: Vec<_> = opening.args.iter().flatten().cloned().map(json_payload).collect();
+            args.iter_mut().take(1).for_each(|first| first.data = outgoing.body.to_vec());
             let header = header_of(opening.record.clone());
-            let request =
-                StartWorkflowExecutionRequest { workflow_id, request_id, header, ..start(workflow, opening) };
+            let request = StartWorkflowExecutionRequest {
+                workflow_id,
+                request_id,
+                header,
+                ..start(workflow, opening, args)
+            };
             Deliverable::Start(request.into())
         }
-        Delivery::Signal => {
-            let (signal_name, argument) = content(route, outgoing);
+        None => {
+            let (signal_name, argument) = content(route, envelope, outgoing);
             let request = SignalWorkflowExecutionRequest {
                 workflow_execution: Some(WorkflowExecution { workflow_id, run_id: String::new() }),
                 request_id,
                 header: header_of(String::new()),
                 signal_name: signal_name.into(),
-                input: argument.map(|json| Payloads { payloads: vec![json_payload(json)] }),
+                input: argument.map(|it| Payloads { payloads: vec![it] }),
                 ..Default::default()
             };
             Deliverable::Signal(request.into())
         }
-        Delivery::SignalWithStart => {
-            let start = start(workflow, opening(name, route, destination)?);
-            let (signal_name, argument) = content(route, outgoing);
+        Some(opening) => {
+            let group = &destination.group;
+            let args = match &opening.args {
+                Some(args) => args.iter().cloned().map(json_payload).collect(),
+                None if route.uses_accumulator() => {
+                    vec![to_payload(&Input::<()>::new(group.clone(), settings(name, route, opening), None))]
+                }
+                None => vec![to_payload(group)],
+            };
+            let start = start(workflow, opening, args);
+            let (signal_name, argument) = content(route, envelope, outgoing);
             // Temporal's UI reads a summary as Markdown, so it holds the route's name and not the group.
             let summary = route
                 .uses_accumulator()
@@ -76,7 +92,7 @@ pub fn build(
                 request_id,
                 header: header_of(String::new()),
                 signal_name: signal_name.into(),
-                signal_input: argument.map(|json| Payloads { payloads: vec![json_payload(json)] }),
+                signal_input: argument.map(|it| Payloads { payloads: vec![it] }),
                 user_metadata: summary.map(|summary| UserMetadata { summary: Some(summary), details: None }),
                 workflow_type: start.workflow_type,
                 task_queue: start.task_queue,
@@ -106,37 +122,31 @@ fn header(route: &Route, outgoing: &Outgoing, record: String, span: Option<&trac
     Header { fields }
 }
 
-/// For a signal-with-start, whose default argument is not a record's.
-fn opening(name: &str, route: &Route, destination: &Destination) -> serde_json::Result<Opening> {
+/// For a case whose calls take nothing else from their records.
+fn lanes_envelope(name: &str, route: &Route, destination: &Destination) -> Result<Envelope, Refusal> {
     let Destination { group, topic, shard, timestamp, .. } = destination;
     let target =
-        Target { group, route: name, topic, shard: *shard, timestamp: *timestamp, ..Target::default() };
-    Opening::new(&route.workflow, &target, |_, out| {
-        if route.uses_accumulator() {
-            out.extend(to_json(&Input::<()>::new(group.clone(), settings(name, route), None)));
-        } else {
-            out.extend(to_json(group));
-        }
-    })
+        &Target { group, route: name, topic, shard: *shard, timestamp: *timestamp, ..Target::default() };
+    Values { target, fields: None, item: None }.envelope(route)
 }
 
-fn start(workflow: &Workflow, opening: Opening) -> StartWorkflowExecutionRequest {
-    let Opening { args, memo, search_attributes, fairness_key, .. } = opening;
-    let payload = |json: Box<RawValue>| json_payload(json.get().into());
-    let payloads = |fields: BTreeMap<String, Box<RawValue>>| -> Option<HashMap<String, Payload>> {
-        (!fields.is_empty()).then(|| fields.into_iter().map(|(name, json)| (name, payload(json))).collect())
-    };
+fn payloads(entries: &Entries) -> Option<HashMap<String, Payload>> {
+    let payloads = entries.iter().map(|(name, json)| (name.clone(), json_payload(json.clone())));
+    (!entries.is_empty()).then(|| payloads.collect())
+}
+
+fn start(workflow: &Workflow, opening: &Opening, args: Vec<Payload>) -> StartWorkflowExecutionRequest {
     let reuse = match workflow.reuse {
         Reuse::Reject => WorkflowIdReusePolicy::RejectDuplicate,
         Reuse::FailedOnly => WorkflowIdReusePolicy::AllowDuplicateFailedOnly,
         Reuse::Allow => WorkflowIdReusePolicy::AllowDuplicate,
     };
     StartWorkflowExecutionRequest {
-        workflow_type: Some(WorkflowType { name: workflow.r#type.clone() }),
-        task_queue: Some(TaskQueue { name: workflow.task_queue.clone(), ..Default::default() }),
-        input: Some(Payloads { payloads: args.into_iter().map(payload).collect() }),
-        memo: payloads(memo).map(|fields| Memo { fields }),
-        search_attributes: payloads(search_attributes)
+        workflow_type: Some(WorkflowType { name: opening.workflow_type.clone() }),
+        task_queue: Some(TaskQueue { name: opening.task_queue.clone(), ..Default::default() }),
+        input: Some(Payloads { payloads: args }),
+        memo: payloads(&opening.memo).map(|fields| Memo { fields }),
+        search_attributes: payloads(&opening.search_attributes)
             .map(|indexed_fields| SearchAttributes { indexed_fields }),
         workflow_id_reuse_policy: reuse.into(),
         workflow_id_conflict_policy: WorkflowIdConflictPolicy::Fail.into(),
@@ -146,7 +156,7 @@ fn start(workflow: &Workflow, opening: Opening) -> StartWorkflowExecutionRequest
         retry_policy: workflow.retry.as_ref().map(retry_policy),
         priority: workflow.priority.as_ref().map(|priority| Priority {
             priority_key: priority.key.unwrap_or(0).into(),
-            fairness_key,
+            fairness_key: opening.fairness_key.clone(),
             fairness_weight: priority.fairness_weight.unwrap_or(0.0) as f32,
         }),
         ..Default::default()
@@ -168,17 +178,18 @@ fn retry_policy(retry: &Retry) -> RetryPolicy {
 }
 
 /// The signal's name and its argument.
-fn content<'a>(route: &'a Route, outgoing: &Outgoing) -> (&'a str, Option<Vec<u8>>) {
+fn content<'a>(route: &Route, envelope: &'a Envelope, outgoing: &Outgoing) -> (&'a str, Option<Payload>) {
     let (Kind::Items | Kind::Placeholder, Some(position)) = (outgoing.kind, outgoing.positions.first())
     else {
         return (FLUSH_SIGNAL, None);
     };
     let body = outgoing.body;
     match route.signal.format {
-        SignalFormat::Batch => {
-            (&route.signal.name, Some(body.between(b"{\"items\":[", &batch_closing(outgoing))))
-        }
-        SignalFormat::Item => (&route.signal.name, Some(body.to_vec())),
+        SignalFormat::Batch => (
+            &envelope.signal_name,
+            Some(json_payload(body.between(b"{\"items\":[", &batch_closing(outgoing)))),
+        ),
+        SignalFormat::Item => (&envelope.signal_name, Some(json_payload(body.to_vec()))),
         SignalFormat::Stream => {
             // A workflow gets a partition's offsets in order, so they serve as its publisher's sequence.
             let end = format!(
@@ -186,7 +197,7 @@ fn content<'a>(route: &'a Route, outgoing: &Outgoing) -> (&'a str, Option<Vec<u8
                 serde_json::json!(format!("weir-{}", position.epoch)),
                 position.last + 1
             );
-            (stream::PUBLISH, Some(body.between(b"{\"items\":[", end.as_bytes())))
+            (stream::PUBLISH, Some(json_payload(body.between(b"{\"items\":[", end.as_bytes()))))
         }
     }
 }
@@ -220,7 +231,7 @@ fn request_id(outgoing: &Outgoing) -> String {
     uuid::Builder::from_random_bytes(bytes).into_uuid().to_string()
 }
 
-fn settings(name: &str, route: &Route) -> Settings {
+fn settings(name: &str, route: &Route, opening: &Opening) -> Settings {
     let accumulator = &route.accumulator;
     Settings {
         route: Some(name.into()),
@@ -235,7 +246,7 @@ fn settings(name: &str, route: &Route) -> Settings {
         close_grace_ms: accumulator.close_grace.as_millis(),
         activity: accumulator.activity.as_ref().map(|activity| Activity {
             name: activity.name.clone(),
-            task_queue: activity.task_queue.clone(),
+            task_queue: opening.activity_queue.clone(),
             timeout_ms: activity.timeout.as_millis(),
             heartbeat_timeout_ms: activity.heartbeat_timeout.map(|span| span.as_millis()),
             initial_interval_ms: activity.retry.initial_interval.as_millis(),

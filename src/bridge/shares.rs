@@ -2,7 +2,9 @@
 //!
 //! The replay filter knows a workflow's records only by their offsets, so a share must travel in one call.
 
-use super::core::{Arrival, CaseId, Slot};
+use std::sync::Arc;
+
+use super::core::{Arrival, CaseId, Envelope, Slot};
 use crate::config::Delivery;
 use crate::record::{Cause, Record, Refusal, Target};
 use crate::telemetry::trace;
@@ -17,6 +19,7 @@ struct Share {
     case: CaseId,
     /// With commas between them.
     items: Vec<u8>,
+    envelope: Option<Arc<Envelope>>,
     trace: Option<trace::Parent>,
 }
 
@@ -60,7 +63,7 @@ impl<'a> Shares<'a> {
     ) -> Result<(), Refusal> {
         let Arrival { workflow_id, case, target: Target { group, shard, .. }, .. } = *arrival;
         let item = arrival.item.unwrap_or_default();
-        self.bytes += item.len() + group.len();
+        self.bytes += arrival.bytes() + group.len();
         let most = MAX_BYTES.max(max_bytes);
         if self.bytes > most {
             return Err(Cause::TooLarge.because(format!("the record's items have over {most} bytes")));
@@ -74,6 +77,7 @@ impl<'a> Shares<'a> {
                 shard,
                 case,
                 items: item.into(),
+                envelope: arrival.envelope.clone(),
                 trace,
             });
             return Ok(());
@@ -82,6 +86,13 @@ impl<'a> Shares<'a> {
             return Err(Cause::BadValue.because("an earlier event of the record reaches the same workflow by another case, and they must travel in one call"));
         } else if delivery == Delivery::Start {
             self.duplicates += 1;
+        } else if share
+            .envelope
+            .iter()
+            .zip(&arrival.envelope)
+            .any(|(one, other)| !one.can_share_signal(other))
+        {
+            return Err(Cause::BadValue.because("an earlier event of the record gives the same workflow's signal another name, and they must travel in one call"));
         } else if share.items.len() + item.len() + 6 * share.group.len() >= max_bytes {
             return Err(Cause::TooLarge.because(format!("the record's items for one workflow have over {max_bytes} bytes, and must travel in one signal")));
         } else {
@@ -106,6 +117,7 @@ impl<'a> Shares<'a> {
                 ..Target::default()
             },
             item: Some(&share.items),
+            envelope: share.envelope.clone(),
             trace: share.trace.clone(),
             record,
         })

@@ -5,8 +5,9 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{say, say_json, usage};
-use crate::bridge::{Intake, Opening, Origin, Taken};
-use crate::config::{Config, Delivery, Route, SignalFormat};
+use crate::bridge::core::{Arrival, Opening};
+use crate::bridge::{Intake, Origin, Taken};
+use crate::config::{Config, Delivery, Route};
 use crate::kafka::OwnedRecord;
 use crate::record::{Element, Record, Registry, Undecoded, Wanted};
 use crate::telemetry::printable;
@@ -41,12 +42,18 @@ pub struct Preview {
     /// None where each record is unique.
     item_key: Option<String>,
     workflow_id: Option<String>,
+    /// These two are there for a start, and where a signal-with-start takes more than its item from the record.
+    workflow_type: Option<String>,
+    task_queue: Option<String>,
     /// As its call would carry it.
     pub item: Option<Box<RawValue>>,
     /// All that a start would pass.
     args: Option<Vec<Box<RawValue>>>,
     cause: Option<&'static str>,
     error: Option<String>,
+    /// The names that the record filled in, for a line of text.
+    #[serde(skip)]
+    filled: String,
 }
 
 impl Previewer {
@@ -126,7 +133,7 @@ impl Preview {
                 self.group = Some(arrival.target.group.into());
                 self.workflow_id = Some(arrival.workflow_id.into());
                 self.item_key = item_key.map(String::from);
-                self.fill_call(&route.by_case()[case], arrival.item);
+                self.fill_call(&route.by_case()[case], &arrival);
             }
             Ok(Taken::Shares(_)) => return Ok(true),
             Ok(Taken::Filtered) => self.outcome = "filtered",
@@ -142,18 +149,36 @@ impl Preview {
         Ok(false)
     }
 
-    fn fill_call(&mut self, case: &Route, item: Option<&[u8]>) {
+    fn fill_call(&mut self, case: &Route, arrival: &Arrival) {
         self.delivery = Some(case.delivery);
-        let Some(item) = item else { return };
-        if case.delivery == Delivery::Start {
-            self.args = serde_json::from_slice(item).ok().map(|opening: Opening| opening.args);
-            if case.workflow.args.is_none() {
-                self.item = self.args.iter().flatten().next().cloned();
-            }
-        } else {
-            let is_publish = case.signal.format == SignalFormat::Stream;
-            self.signal = Some(if is_publish { stream::PUBLISH } else { &case.signal.name }.into());
+        let Some(item) = arrival.item else { return };
+        let envelope = arrival.envelope.as_deref();
+        if let Some(opening) = envelope.and_then(|it| it.opening.as_ref()) {
+            self.fill_opening(case, opening, item);
+        }
+        if case.delivery != Delivery::Start {
+            let name = envelope.map(|it| &*it.signal_name).or(case.signal.name.fixed());
+            self.signal = name.map(|name| if case.has_signal_name() { name } else { stream::PUBLISH }.into());
+        }
+        if case.delivery != Delivery::Start || case.workflow.args.is_none() {
             self.item = serde_json::from_slice(item).ok();
+        }
+    }
+
+    fn fill_opening(&mut self, case: &Route, opening: &Opening, item: &[u8]) {
+        let Opening { workflow_type, task_queue, args, .. } = opening;
+        let shown = |(index, argument): (usize, &Vec<u8>)| {
+            serde_json::from_slice(if index == 0 && case.delivery == Delivery::Start {
+                item
+            } else {
+                argument
+            })
+            .ok()
+        };
+        self.args = args.as_ref().and_then(|args| args.iter().enumerate().map(shown).collect());
+        (self.workflow_type, self.task_queue) = (Some(workflow_type.clone()), Some(task_queue.clone()));
+        if case.workflow.r#type.fixed().is_none() || case.workflow.task_queue.fixed().is_none() {
+            self.filled = format!("  of type {workflow_type:?} on {task_queue:?}");
         }
     }
 
@@ -174,7 +199,7 @@ impl Preview {
                     }
                     _ => String::new(),
                 };
-                format!("group {group:?}  item {key}  {verb}workflow {id:?}")
+                format!("group {group:?}  item {key}  {verb}workflow {id:?}{}", self.filled)
             }
             (_, _, Some(error)) => format!("dead letter: {error}"),
             _ => match &self.reason {

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{ConfigFile, stop_on_signal, usage};
 use crate::bridge::Intake;
-use crate::config::{Config, Workflow};
+use crate::config::{Config, DEFAULT_TASK_QUEUE};
 use crate::kafka::Cluster;
 use crate::record::Registry;
 use crate::telemetry::problems::Component;
@@ -112,7 +112,7 @@ impl Roles {
         let mirrors = of(Role::Mirror, config.mirrors.keys().cloned().collect());
         let mut task_queues = of(Role::Worker, config.worker_task_queues().into_iter().collect());
         if chosen.contains(&Role::Worker) && task_queues.is_empty() {
-            task_queues.push(Workflow::default().task_queue);
+            task_queues.push(DEFAULT_TASK_QUEUE.into());
         }
         if routes.is_empty() && mirrors.is_empty() && task_queues.is_empty() {
             bail!("nothing to run: a bridge needs `routes`, and a mirror needs `mirrors`");

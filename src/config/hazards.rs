@@ -1,6 +1,6 @@
 //! Parts of a file that are each valid, and together could do harm.
 
-use super::{Config, Delivery, Mirror, Piece, Route, Variable};
+use super::{Config, Delivery, Mirror, Piece, Route, Template, Variable};
 
 pub struct Hazard {
     pub what: String,
@@ -66,9 +66,12 @@ fn may_follow(mirror: &Mirror, name: &str, route: &Route) -> bool {
     let words: Vec<&str> =
         spaced.split_whitespace().map(|word| word.trim_matches(['(', ')', '\'', '"'])).collect();
     let is_plain = !words.iter().any(|word| ["or", "not"].contains(&word.to_lowercase().as_str()));
+    let may_be = |name: &Template, value: &str| {
+        name.beginning().starts_with(value) || (name.fixed().is_none() && value.starts_with(name.beginning()))
+    };
     let rules_out = |condition: &[&str]| match condition {
-        ["WorkflowType", "=", value] => !route.workflow.r#type.starts_with(value),
-        ["TaskQueue", "=", value] => !route.workflow.task_queue.starts_with(value),
+        ["WorkflowType", "=", value] => !may_be(&route.workflow.r#type, value),
+        ["TaskQueue", "=", value] => !may_be(&route.workflow.task_queue, value),
         _ => false,
     };
     !(is_plain && words.windows(3).any(rules_out))

@@ -10,6 +10,7 @@ mod item_value;
 mod keys;
 mod literal;
 mod mirror;
+mod placeholders;
 mod retry;
 mod route;
 mod secrets;
@@ -182,9 +183,8 @@ impl Config {
         let of_routes =
             self.routes.values().flat_map(Route::by_case).filter(|route| route.uses_accumulator());
         of_routes
-            .map(|route| &route.workflow.task_queue)
-            .chain(self.worker.task_queues.iter())
-            .cloned()
+            .filter_map(|route| route.workflow.task_queue.fixed().map(String::from))
+            .chain(self.worker.task_queues.iter().cloned())
             .collect()
     }
 

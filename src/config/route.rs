@@ -14,7 +14,7 @@ use super::retry::Retry;
 use super::start_from::StartFrom;
 use super::templates::{Template, Variable};
 use super::values::{KIB, MIB, Names, Size, Span};
-use super::workflow::{ACCUMULATOR_TYPE, Delivery, MissingWorkflow, Workflow};
+use super::workflow::{Delivery, MissingWorkflow, Workflow};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -124,7 +124,7 @@ pub struct Case {
 #[serde(deny_unknown_fields)]
 #[expect(dead_code, reason = "as for `Case`")]
 struct CaseSignal {
-    name: Option<String>,
+    name: Option<Template>,
     format: Option<SignalFormat>,
 }
 
@@ -159,9 +159,8 @@ impl Route {
 
     /// In any of its cases.
     pub fn uses_accumulator(&self) -> bool {
-        let accumulates = |case: &Self| {
-            case.delivery == Delivery::SignalWithStart && case.workflow.r#type == ACCUMULATOR_TYPE
-        };
+        let accumulates =
+            |case: &Self| case.delivery == Delivery::SignalWithStart && case.workflow.is_accumulator();
         self.by_case().iter().any(accumulates)
     }
 
@@ -169,14 +168,12 @@ impl Route {
     pub fn needs_group(&self) -> bool {
         self.delivery != Delivery::Start
             || self.group_key != KeySpec::kafka_key()
-            || self.workflow.templates().any(|(_, template)| template.uses(Variable::Group))
+            || self.fills(Variable::Group)
     }
 
-    /// Of one case: whether a template takes the record's date or hour. A signal fills only the ID.
+    /// Of one case: whether a template takes the record's date or hour.
     pub fn needs_timestamp(&self) -> bool {
-        let mut filled =
-            self.workflow.templates().filter(|(key, _)| self.delivery != Delivery::Signal || *key == "id");
-        filled.any(|(_, template)| template.uses(Variable::Date) || template.uses(Variable::Hour))
+        self.fills(Variable::Date) || self.fills(Variable::Hour)
     }
 
     pub fn uses_schemas(&self) -> bool {
@@ -259,8 +256,8 @@ impl Default for DeadLetterLimit {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Signal {
-    /// The signal's name. `format: stream` uses the protocol's own.
-    pub name: String,
+    /// The signal's name. It may have placeholders, such as `{value.type}`. `format: stream` uses the protocol's own.
+    pub name: Template,
     /// A signal holds many items, one record's value, or values to publish into the workflow's stream.
     pub format: SignalFormat,
     /// Signals a second for each workflow, over all replicas. Above 5 draws a warning.
@@ -280,7 +277,7 @@ pub struct Signal {
 impl Default for Signal {
     fn default() -> Self {
         Self {
-            name: "add-items".into(),
+            name: Template::plain("add-items"),
             format: SignalFormat::Batch,
             rate: 4.0,
             linger: Span::millis(100),
@@ -386,8 +383,8 @@ pub enum Lifetime {
 pub struct Activity {
     /// The activity's name.
     pub name: String,
-    /// The task queue that your activity worker polls. By default the workflow's.
-    pub task_queue: Option<String>,
+    /// The task queue that your activity worker polls. It may have placeholders. By default the workflow's.
+    pub task_queue: Option<Template>,
     /// The time that one attempt may take.
     #[serde(default = "Activity::default_timeout")]
     pub timeout: Span,

@@ -1,5 +1,7 @@
 //! The syntax of templates.
 
+use std::fmt;
+
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -7,7 +9,7 @@ use serde_json::Value;
 use super::keys::{KeyPath, Piece, pieces};
 use super::values::inline_schema;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Variable {
     Group,
     Route,
@@ -19,10 +21,12 @@ pub enum Variable {
     Partition,
     Offset,
     Timestamp,
+    /// What the record has at a path.
+    At(KeyPath),
 }
 
 impl Variable {
-    /// Those that only a start can take: a signal holds many records.
+    /// Those that only a start's ID can take: a signal holds many records.
     pub const OF_ONE_RECORD: [(Self, &str); 4] = [
         (Self::Item, "{item}"),
         (Self::Partition, "{partition}"),
@@ -46,7 +50,33 @@ impl Template {
     }
 
     pub fn names_one_record(&self) -> bool {
-        Variable::OF_ONE_RECORD.iter().any(|(variable, _)| self.uses(*variable))
+        Variable::OF_ONE_RECORD.into_iter().any(|(variable, _)| self.uses(variable))
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &KeyPath> {
+        self.pieces.iter().filter_map(|piece| match piece {
+            Piece::Hole(Variable::At(path)) => Some(path),
+            _ => None,
+        })
+    }
+
+    /// None where it has a placeholder.
+    pub fn fixed(&self) -> Option<&str> {
+        match &self.pieces[..] {
+            [] => Some(""),
+            [Piece::Text(text)] => Some(text),
+            _ => None,
+        }
+    }
+
+    /// The text before its first placeholder.
+    pub fn beginning(&self) -> &str {
+        if let Some(Piece::Text(text)) = self.pieces.first() { text } else { "" }
+    }
+
+    /// For text with no braces.
+    pub fn plain(text: &str) -> Self {
+        Self { written: text.into(), pieces: vec![Piece::Text(text.into())] }
     }
 
     /// Whether a recreated or copied topic would give its IDs to other records.
@@ -75,11 +105,11 @@ impl TryFrom<String> for Template {
             "partition" => Ok(Variable::Partition),
             "offset" => Ok(Variable::Offset),
             "timestamp" => Ok(Variable::Timestamp),
-            _ if is_value_path(name) => Err(format!(
-                "`{{{name}}}` must be the whole of a string in `args`, `memo` or `search_attributes`; to put it in text, make it the `group_key` or `item_key`, and write {{group}} or {{item}}"
-            )),
+            _ if name == "key" || name == "value" || name.contains(['.', '[']) => {
+                name.to_owned().try_into().map(Variable::At)
+            }
             _ => Err(format!(
-                "unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}} or {{hour}}, and for a start {{item}}, {{partition}}, {{offset}} or {{timestamp}}"
+                "unknown `{{{name}}}`; expected {{group}}, {{route}}, {{topic}}, {{shard}}, {{date}}, {{hour}}, {{item}}, {{partition}}, {{offset}}, {{timestamp}}, or a path such as {{header.tenant}}"
             )),
         })?;
         Ok(Self { written, pieces })
@@ -89,6 +119,12 @@ impl TryFrom<String> for Template {
 impl From<Template> for String {
     fn from(template: Template) -> Self {
         template.written
+    }
+}
+
+impl fmt::Display for Template {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.written)
     }
 }
 
@@ -113,6 +149,16 @@ pub enum JsonPart {
     Text(Template),
     /// The JSON at a path of the value.
     Value(KeyPath),
+}
+
+impl JsonPart {
+    pub fn template(&self) -> Option<&Template> {
+        if let Self::Text(template) = self { Some(template) } else { None }
+    }
+
+    pub fn value_path(&self) -> Option<&KeyPath> {
+        if let Self::Value(path) = self { Some(path) } else { None }
+    }
 }
 
 impl TryFrom<Value> for JsonTemplate {

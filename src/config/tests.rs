@@ -24,11 +24,11 @@ fn the_defaults_are_the_published_ones() {
         (Format::Json, &KeySpec::kafka_key(), "weir.orders.dlq".into())
     );
     assert_eq!(
-        (&*workflow.r#type, &*workflow.task_queue, String::from(workflow.id.clone())),
-        ("weir.Accumulator", "weir", "accumulator-{group}".into())
+        [&workflow.r#type, &workflow.task_queue, &workflow.id].map(Template::to_string),
+        ["weir.Accumulator", "weir", "accumulator-{group}"]
     );
     assert_eq!(
-        (&*signal.name, signal.rate, signal.linger, signal.max_bytes),
+        (&*signal.name.to_string(), signal.rate, signal.linger, signal.max_bytes),
         ("add-items", 4.0, Span::millis(100), Size(256 * KIB))
     );
     let limits = (accumulator.inactivity, accumulator.max_wait, accumulator.max_items, accumulator.max_bytes);
@@ -202,7 +202,14 @@ fn a_combination_that_makes_no_sense_is_refused_on_its_line() {
         ("delivery: signal", "workflow: {reuse: allow}", "is for `delivery: start`"),
         ("delivery: signal", "workflow: {args: [1]}", "starts nothing"),
         ("delivery: signal", "accumulator: {clock: log}", "`delivery: signal_with_start`"),
-        ("", "workflow: {type: T, args: ['{value.a}']}", "{value.a} needs `delivery: start`"),
+        ("", "workflow: {type: T, task_queue: 'q-{tenant}'}", "unknown `{tenant}`"),
+        ("", "workflow: {type: '{headers.kind}'}", "did you mean `header.kind`"),
+        ("workflow: {type: T}", "signal: {name: 'on-{value'}", "with no `}`"),
+        ("", "workflow: {task_queue: 'q-{header.tenant}'}", "list them in `worker.task_queues`"),
+        ("", "accumulator: {activity: {name: '{header.kind}'}}", "takes none"),
+        ("", "signal: {stream_topic: '{topic}'}", "takes none"),
+        ("tombstones: flush", "workflow: {type: '{value.kind}'}", "a tombstone has no value.kind"),
+        ("format: text", "workflow: {type: '{value.kind}'}", "have no fields"),
         ("", "workflow: {type: T, retry: {}}", "would lack its signals"),
         ("", "workflow: {run_timeout: 1h}", "would lose its items"),
         ("", "workflow: {id: 'a-{value.id}'}", "make it the `group_key` or `item_key`"),

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::keys::KeyPath;
 use super::retry::Retry;
-use super::templates::{JsonPart, JsonTemplate, Template};
+use super::templates::{JsonTemplate, Template};
 use super::values::Span;
 
 pub const ACCUMULATOR_TYPE: &str = "weir.Accumulator";
+pub const DEFAULT_TASK_QUEUE: &str = "weir";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -46,13 +46,13 @@ pub enum GiveUp {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Workflow {
-    /// The workflow type to start.
-    pub r#type: String,
-    /// The workflow's task queue.
-    pub task_queue: String,
+    /// The workflow type to start. It may have placeholders, such as `{header.kind}`.
+    pub r#type: Template,
+    /// The workflow's task queue. It may have placeholders, as in `orders-{header.tenant}`.
+    pub task_queue: Template,
     /// The workflow ID. Takes `{group}`, `{route}`, `{topic}`, `{shard}`, and `{date}` or `{hour}` of the record's time, UTC. For a start also `{item}`, `{partition}`, `{offset}` and `{timestamp}`.
     pub id: Template,
-    /// Arguments for your own workflow type. Strings in them are templates. For a start, one that is only `{value}` or `{value.path}` is that JSON. By default the group, or for a start the item's value.
+    /// Arguments for your own workflow type. Strings in them are templates. One that is only `{value}` or `{value.path}` is that JSON. By default the group, or for a start the item's value.
     pub args: Option<Vec<JsonTemplate>>,
     /// How many workflows `{shard}` spreads a group over, by item key.
     pub shards: u32,
@@ -73,39 +73,16 @@ pub struct Workflow {
 }
 
 impl Workflow {
-    /// Each with the key that it stands under.
-    pub fn json_parts(&self) -> impl Iterator<Item = (&'static str, &JsonPart)> {
-        let args = self.args.iter().flatten().map(|template| ("args", template));
-        let memo = self.memo.values().map(|template| ("memo", template));
-        let attributes = self.search_attributes.values().map(|template| ("search_attributes", template));
-        let templates = args.chain(memo).chain(attributes);
-        templates.flat_map(|(key, template)| template.parts.iter().map(move |part| (key, part)))
-    }
-
-    /// Each with the key that it stands under.
-    pub fn templates(&self) -> impl Iterator<Item = (&'static str, &Template)> {
-        let in_json = self.json_parts().filter_map(|(key, part)| match part {
-            JsonPart::Text(template) => Some((key, template)),
-            JsonPart::Literal(_) | JsonPart::Value(_) => None,
-        });
-        let fairness = self.priority.iter().flat_map(|priority| &priority.fairness_key);
-        in_json.chain([("id", &self.id)]).chain(fairness.map(|template| ("priority/fairness_key", template)))
-    }
-
-    /// Each with the key that it stands under.
-    pub fn value_paths(&self) -> impl Iterator<Item = (&'static str, &KeyPath)> {
-        self.json_parts().filter_map(|(key, part)| match part {
-            JsonPart::Value(path) => Some((key, path)),
-            JsonPart::Literal(_) | JsonPart::Text(_) => None,
-        })
+    pub fn is_accumulator(&self) -> bool {
+        self.r#type.fixed() == Some(ACCUMULATOR_TYPE)
     }
 }
 
 impl Default for Workflow {
     fn default() -> Self {
         Self {
-            r#type: ACCUMULATOR_TYPE.into(),
-            task_queue: "weir".into(),
+            r#type: Template::plain(ACCUMULATOR_TYPE),
+            task_queue: Template::plain(DEFAULT_TASK_QUEUE),
             id: Template::default_workflow_id(),
             args: None,
             shards: 1,

@@ -1,7 +1,8 @@
 //! Applies a route's formats, filter and key paths to one record at a time.
 
-use super::document::{Document, Place, Scanned};
+use super::document::{Document, Place};
 use super::elements::{Element, Elements};
+use super::fields::Fields;
 use super::format::{self, Reader};
 use super::json::{self, Finder};
 use super::registry::{Fetched, Schemas};
@@ -10,7 +11,7 @@ use super::schema_id::Wanted;
 use super::selection::Selection;
 use super::view::{Recipe, View};
 use super::{Cause, Record, Refusal, Undecoded, spelling};
-use crate::config::{Delivery, Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
+use crate::config::{Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
 
 pub enum Decoded<'a> {
     Item(Keyed<'a>),
@@ -18,6 +19,7 @@ pub enum Decoded<'a> {
     Flush {
         case: usize,
         group: &'a str,
+        fields: Fields<'a>,
     },
     Filtered,
     /// It matches none of the route's cases.
@@ -31,29 +33,19 @@ pub struct Keyed<'a> {
     pub group: &'a str,
     /// None where the route has no `item_key`.
     pub key: Option<&'a str>,
+    pub fields: Fields<'a>,
     value: &'a [u8],
-    document: Scanned<'a>,
-    /// The paths that a start takes, all of which the value has.
-    arguments: &'a [Place],
     header_names: &'a [String],
 }
 
 impl Keyed<'_> {
     #[inline]
     pub fn write_value(&self, out: &mut Vec<u8>) {
-        if self.document.pretty {
+        if self.fields.view.value.pretty {
             json::write_compact(out, self.value)
         } else {
             out.extend_from_slice(self.value)
         }
-    }
-
-    /// For a path in a start's templates. `value` alone is the item's value.
-    pub fn write_argument(&self, path: &KeyPath, out: &mut Vec<u8>) {
-        let Some(place) = self.arguments.iter().find(|place| place.path == *path) else {
-            return self.write_value(out);
-        };
-        json::write_compact(out, self.document.get(place).as_deref().unwrap_or("null").as_bytes());
     }
 
     /// Writes a [`crate::wire::Item`], splicing in the value's own bytes.
@@ -89,7 +81,7 @@ impl Keyed<'_> {
 struct Case {
     when: Rules,
     item_value: Selection,
-    arguments: Vec<Place>,
+    placeholders: Vec<Place>,
     needs_group: bool,
 }
 
@@ -141,13 +133,8 @@ impl Decoder {
         let mut cases = Vec::new();
         for (index, case) in route.by_case().iter().enumerate() {
             let when = route.cases.get(index).map(|written| written.when.clone()).unwrap_or_default();
-            let is_start = case.delivery == Delivery::Start;
-            let paths = case.workflow.value_paths().map(|(_, path)| path);
             cases.push(Case {
-                arguments: paths
-                    .filter(|path| is_start && **path != KeyPath::VALUE)
-                    .map(&mut place)
-                    .collect(),
+                placeholders: case.record_paths().map(|(_, path)| place(path)).collect(),
                 needs_group: case.needs_group(),
                 when: Rules::new(&when, &mut place),
                 item_value: Selection::new(case.item_value.as_ref(), &mut place),
@@ -248,7 +235,7 @@ impl Decoder {
             Err(Undecoded::Refused(refusal)) => (None, Some(refusal)),
             Err(waiting) => return Err(waiting),
         };
-        let view = View { record, value, key, bad_key, key_is_raw: self.key_is_raw };
+        let view = View { record: *record, value, key, bad_key, key_is_raw: self.key_is_raw };
         let scratch = &mut self.group;
         for (key, rules, wanted) in [("filter", &self.filter, true), ("exclude", &self.exclude, false)] {
             if let Some(place) = rules.first_that_is_not(wanted, &view, scratch)? {
@@ -276,27 +263,21 @@ impl Decoder {
             Err(_) => self.group.clear(),
             Ok(()) => {}
         }
+        let places = &case.placeholders;
         if tombstone && self.tombstones == Tombstones::Flush {
-            return Ok(Decoded::Flush { case: index, group: &self.group });
+            return Ok(Decoded::Flush { case: index, group: &self.group, fields: Fields { view, places } });
         }
         if let Some(recipes) = &self.item_recipes {
             view.make_key(recipes, &mut self.item_key, Cause::NoItemKey, "item key")?;
         }
         let value = case.item_value.take(&view, &mut self.selected)?;
-        if let Some(place) = case.arguments.iter().find(|place| !tombstone && view.value.get(place).is_none())
-        {
-            return Err(Cause::BadValue
-                .because(format!("no value to start with: {}", view.explain(place)))
-                .into());
-        }
         let key = self.item_recipes.is_some().then_some(self.item_key.as_str());
         Ok(Decoded::Item(Keyed {
             case: index,
             group: &self.group,
             key,
             value,
-            document: view.value,
-            arguments: &case.arguments,
+            fields: Fields { view, places },
             header_names: &self.header_names,
         }))
     }

@@ -4,6 +4,7 @@ mod avro;
 mod decoder;
 mod document;
 mod elements;
+mod fields;
 mod format;
 pub mod framing;
 mod glue;
@@ -24,6 +25,7 @@ mod view;
 
 pub use decoder::{Decoded, Decoder, Keyed};
 pub use elements::Element;
+pub use fields::Fields;
 pub use format::self_contained;
 pub use refusal::{Cause, Refusal, Undecoded};
 #[cfg(feature = "internals")]

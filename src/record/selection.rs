@@ -42,7 +42,7 @@ impl Selection {
 
     /// The JSON to deliver. It borrows from the record where it can, and else from `scratch`.
     #[inline]
-    pub fn take<'a>(&self, view: &View<'a, '_>, scratch: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {
+    pub fn take<'a>(&self, view: &View<'a>, scratch: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {
         let why = match self {
             Self::Path(place) => match view.value.get(place) {
                 Some(value) => return Ok(kept(value, scratch)),

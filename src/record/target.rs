@@ -21,7 +21,7 @@ pub struct Target<'a> {
     pub shard: u32,
     /// Milliseconds since 1970.
     pub timestamp: i64,
-    /// These three name one record, and so fill only a start's templates.
+    /// These three name one record.
     pub item: &'a str,
     pub partition: i32,
     pub offset: i64,
@@ -33,33 +33,34 @@ impl Target<'_> {
         self.timestamp > 0 && DateTime::from_timestamp_millis(self.timestamp).is_some()
     }
 
-    pub fn fill(&self, template: &Template, out: &mut String) {
-        for piece in &template.pieces {
-            match piece {
-                Piece::Text(text) => out.push_str(text),
-                Piece::Hole(Variable::Group) => out.push_str(self.group),
-                Piece::Hole(Variable::Route) => out.push_str(self.route),
-                Piece::Hole(Variable::Topic) => out.push_str(self.topic),
-                Piece::Hole(Variable::Shard) => out.push_str(itoa::Buffer::new().format(self.shard)),
-                Piece::Hole(Variable::Item) => out.push_str(self.item),
-                Piece::Hole(Variable::Partition) => out.push_str(itoa::Buffer::new().format(self.partition)),
-                Piece::Hole(Variable::Offset) => out.push_str(itoa::Buffer::new().format(self.offset)),
-                Piece::Hole(Variable::Timestamp) => out.push_str(itoa::Buffer::new().format(self.timestamp)),
-                Piece::Hole(unit @ (Variable::Date | Variable::Hour)) => {
-                    let time = DateTime::from_timestamp_millis(self.timestamp.max(0)).unwrap_or_default();
-                    let _ = write!(out, "{:04}-{:02}-{:02}", time.year(), time.month(), time.day());
-                    if *unit == Variable::Hour {
-                        let _ = write!(out, "T{:02}", time.hour());
-                    }
+    /// A path is not among these values, and adds nothing.
+    #[inline]
+    pub fn push(&self, piece: &Piece<Variable>, out: &mut String) {
+        match piece {
+            Piece::Text(text) => out.push_str(text),
+            Piece::Hole(Variable::Group) => out.push_str(self.group),
+            Piece::Hole(Variable::Route) => out.push_str(self.route),
+            Piece::Hole(Variable::Topic) => out.push_str(self.topic),
+            Piece::Hole(Variable::Shard) => out.push_str(itoa::Buffer::new().format(self.shard)),
+            Piece::Hole(Variable::Item) => out.push_str(self.item),
+            Piece::Hole(Variable::Partition) => out.push_str(itoa::Buffer::new().format(self.partition)),
+            Piece::Hole(Variable::Offset) => out.push_str(itoa::Buffer::new().format(self.offset)),
+            Piece::Hole(Variable::Timestamp) => out.push_str(itoa::Buffer::new().format(self.timestamp)),
+            Piece::Hole(unit @ (Variable::Date | Variable::Hour)) => {
+                let time = DateTime::from_timestamp_millis(self.timestamp.max(0)).unwrap_or_default();
+                let _ = write!(out, "{:04}-{:02}-{:02}", time.year(), time.month(), time.day());
+                if *unit == Variable::Hour {
+                    let _ = write!(out, "T{:02}", time.hour());
                 }
             }
+            Piece::Hole(Variable::At(_)) => {}
         }
     }
 
     /// Replaces `id` with the workflow ID. One that Temporal could not store is cut, and ends in a hash of the whole.
     pub fn workflow_id(&self, template: &Template, id: &mut String) {
         id.clear();
-        self.fill(template, id);
+        template.pieces.iter().for_each(|piece| self.push(piece, id));
         // An ID that only looks cut is hashed too, or it could equal one that was.
         let looks_cut = id.len() > HASH_DIGITS && {
             let (head, tail) = id.as_bytes().split_at(id.len() - HASH_DIGITS);

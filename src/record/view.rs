@@ -10,8 +10,8 @@ const MAX_KEY_BYTES: usize = 16 << 10;
 pub type Recipe = Vec<Piece<Place>>;
 
 /// All that key paths can see of one record.
-pub struct View<'a, 'r> {
-    pub record: &'r Record<'a>,
+pub struct View<'a> {
+    pub record: Record<'a>,
     pub value: Scanned<'a>,
     pub key: Option<Scanned<'a>>,
     pub bad_key: Option<Refusal>,
@@ -38,7 +38,7 @@ enum Source<'v, 'a> {
     Json(Option<&'v Scanned<'a>>),
 }
 
-impl<'a> View<'a, '_> {
+impl<'a> View<'a> {
     #[inline]
     fn source(&self, path: &KeyPath) -> Source<'_, 'a> {
         match &path.root {
@@ -161,7 +161,7 @@ impl<'a> View<'a, '_> {
 
     pub fn explain(&self, place: &Place) -> String {
         match self.source(&place.path) {
-            Source::Bytes(bytes) => miss::in_bytes(&place.path, bytes, self.record),
+            Source::Bytes(bytes) => miss::in_bytes(&place.path, bytes, &self.record),
             Source::Json(None) => miss::in_json(&place.path, "", false),
             Source::Json(Some(document)) => match document.get(place) {
                 Some(found) => miss::is_no_key(&place.path, &found),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::body::Body;
+use super::envelope::Envelope;
 use super::guard::HistorySize;
 use super::ids::{CaseId, LaneId, Slot};
 use super::parcel::Kind;
@@ -13,7 +14,7 @@ use crate::telemetry::trace;
 use crate::temporal::CallError;
 use crate::wire::Window;
 
-/// The workflow that a lane feeds, and the first record's values, which fill its start arguments.
+/// The workflow that a lane feeds, and the first record's values, which fill a call that has no envelope.
 pub struct Destination {
     pub workflow_id: Arc<str>,
     pub group: String,
@@ -54,6 +55,7 @@ pub struct Outgoing<'a> {
     pub kind: Kind,
     /// The items, with commas between them.
     pub body: &'a Body,
+    pub envelope: Option<&'a Envelope>,
     pub items: usize,
     pub ending: Ending,
     pub positions: Vec<Position>,
@@ -83,7 +85,7 @@ pub enum Answer {
     },
     /// A start found its ID taken.
     Duplicate,
-    /// A start was refused for what its record holds.
+    /// The call was refused for what its first record holds.
     Refused(CallError),
     /// A signal found no open run.
     NoWorkflow,

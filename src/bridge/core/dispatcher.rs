@@ -290,7 +290,7 @@ impl Dispatcher {
         };
         let refusal = lane.refusal().cloned();
         let parcel = lane.begin_call(ending, now)?;
-        self.throttle.begin(parcel.body().len());
+        self.throttle.begin(parcel.bytes());
         let epoch_of = |slot| ledgers.get(slot).map(|ledger| ledger.claim().epoch.clone());
         let call = match parcel.parts() {
             _ if parcel.kind() == Kind::Orphans => {
@@ -378,7 +378,7 @@ impl Dispatcher {
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
         let Some(lane) = self.lanes.get_mut(id) else { return };
         if !self.listing.remove(&id) {
-            self.throttle.end(lane.queue.in_flight().map_or(0, |parcel| parcel.body().len()));
+            self.throttle.end(lane.queue.in_flight().map_or(0, |parcel| parcel.bytes()));
         }
         match answer {
             Answer::Accepted { started } => {

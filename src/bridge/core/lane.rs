@@ -158,7 +158,7 @@ impl Lane {
     }
 
     pub fn has_credit_for(&self, parcel: &Parcel) -> bool {
-        self.credit.covers(parcel.body().len())
+        self.credit.covers(parcel.bytes())
     }
 
     /// `clock` is the log's, at the record. Returns whether the lane may be due at another time now.
@@ -349,7 +349,7 @@ impl Lane {
         if let Some(credit) = fresh_credit {
             self.credit = credit;
         }
-        self.credit.spend(parcel.body().len());
+        self.credit.spend(parcel.bytes());
         self.is_taken = true;
         self.absence = None;
         if !matches!(self.ending.window, Window::Open { .. }) {

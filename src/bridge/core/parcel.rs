@@ -1,10 +1,12 @@
 //! The items of one future call, kept as the very bytes that it will carry.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::arrival::Arrival;
 use super::body::Body;
 use super::bookmark::Bookmark;
+use super::envelope::Envelope;
 use super::ids::{CaseId, Slot};
 use crate::kafka::OwnedRecord;
 use crate::telemetry::trace;
@@ -71,6 +73,10 @@ pub struct Parcel {
     records: Vec<OwnedRecord>,
     /// The memory that those hold beyond the list.
     record_bytes: usize,
+    /// Of each item, where its route has any. Whichever item comes to be first gives the call its own.
+    envelopes: Vec<Arc<Envelope>>,
+    /// The memory that those hold beyond the list.
+    envelope_bytes: usize,
 }
 
 impl Parcel {
@@ -91,6 +97,8 @@ impl Parcel {
             old_at: opened_at,
             records: Vec::new(),
             record_bytes: 0,
+            envelopes: Vec::new(),
+            envelope_bytes: 0,
         }
     }
 
@@ -100,6 +108,15 @@ impl Parcel {
 
     pub fn body(&self) -> &Body {
         &self.body
+    }
+
+    pub fn envelope(&self) -> Option<&Envelope> {
+        self.envelopes.first().map(Arc::as_ref)
+    }
+
+    /// What its call carries.
+    pub fn bytes(&self) -> usize {
+        self.body.len() + self.envelope().map_or(0, Envelope::bytes)
     }
 
     pub fn parts(&self) -> &[Part] {
@@ -194,7 +211,7 @@ impl Parcel {
         orphans.seal();
         for parcel in parcels {
             for (entry, record) in parcel.entries.iter().zip(&parcel.records) {
-                orphans.push(entry.slot, entry.place, b"");
+                orphans.push(entry.slot, entry.place, b"", None);
                 orphans.note_wait(parcel.old_at, Some(record.clone()));
             }
         }
@@ -222,12 +239,14 @@ impl Parcel {
         let lists = self.entries.capacity() * size_of::<Entry>()
             + self.parts.capacity() * size_of::<Part>()
             + self.reads.capacity() * size_of::<Instant>()
-            + self.records.capacity() * size_of::<OwnedRecord>();
+            + self.records.capacity() * size_of::<OwnedRecord>()
+            + self.envelopes.capacity() * size_of::<Arc<Envelope>>();
         // The ledgers and the lane's queue keep a little for it too.
         2 * size_of::<Self>()
             + self.body.footprint()
             + lists
             + self.record_bytes
+            + self.envelope_bytes
             + self.traces.capacity() * size_of::<trace::Parent>()
     }
 
@@ -236,24 +255,31 @@ impl Parcel {
         !self.sealed
             && self.case == arrival.case
             && arrival.item.is_some_and(|item| self.body.len() + item.len() < max_bytes)
+            && self
+                .envelope()
+                .zip(arrival.envelope.as_deref())
+                .is_none_or(|(own, its)| own.can_share_signal(its))
     }
 
     /// Returns whether this is the parcel's first record of its partition.
     #[inline]
     pub fn add(&mut self, arrival: &Arrival, place: Bookmark, max_bytes: usize) -> bool {
-        let is_first = self.push(arrival.slot, place, arrival.item.unwrap_or_default());
+        let is_first =
+            self.push(arrival.slot, place, arrival.item.unwrap_or_default(), arrival.envelope.as_ref());
         if let Some(parent) = &arrival.trace
             && self.traces.len() < MAX_TRACES
         {
             self.traces.push(parent.clone());
         }
-        self.sealed =
-            self.kind != Kind::Items || self.body.len() >= max_bytes || self.record_bytes >= 4 * max_bytes;
+        self.sealed = self.kind != Kind::Items
+            || self.body.len() >= max_bytes
+            || self.record_bytes + self.envelope_bytes >= 4 * max_bytes;
         is_first
     }
 
     #[inline]
-    fn push(&mut self, slot: Slot, place: Bookmark, item: &[u8]) -> bool {
+    fn push(&mut self, slot: Slot, place: Bookmark, item: &[u8], envelope: Option<&Arc<Envelope>>) -> bool {
+        let bytes = item.len() + envelope.map_or(0, |envelope| self.keep(envelope));
         let Bookmark { offset, clock } = place;
         self.last_clock = self.last_clock.max(clock);
         if !self.entries.is_empty() {
@@ -262,12 +288,22 @@ impl Parcel {
         self.body.extend(item);
         self.entries.push(Entry { place, slot, end: self.body.len() as u32 });
         let Some(part) = self.parts.iter_mut().rfind(|part| part.slot == slot) else {
-            self.parts.push(Part { slot, first: offset, last: offset, clock, bytes: item.len() });
+            self.parts.push(Part { slot, first: offset, last: offset, clock, bytes });
             return true;
         };
         part.last = offset;
-        part.bytes += item.len();
+        part.bytes += bytes;
         false
+    }
+
+    /// Returns the envelope's bytes. Most are like the one before, and share its memory.
+    fn keep(&mut self, envelope: &Arc<Envelope>) -> usize {
+        let same = self.envelopes.last().filter(|last| *last == envelope).cloned();
+        if same.is_none() {
+            self.envelope_bytes += envelope.footprint();
+        }
+        self.envelopes.push(same.unwrap_or_else(|| envelope.clone()));
+        envelope.bytes()
     }
 
     /// Its first `count` items, sealed, and the rest.
@@ -287,7 +323,12 @@ impl Parcel {
         let mut start = 0;
         for (index, entry) in self.entries.iter().enumerate() {
             if keep(index, entry.slot, entry.place.offset) {
-                selected.push(entry.slot, entry.place, &body[start..entry.end as usize]);
+                selected.push(
+                    entry.slot,
+                    entry.place,
+                    &body[start..entry.end as usize],
+                    self.envelopes.get(index),
+                );
                 selected.reads.extend(self.reads.get(index));
                 selected.note_wait(self.old_at, self.records.get(index).cloned());
             }
@@ -306,7 +347,7 @@ impl Parcel {
         let Entry { slot, place, .. } = self.entries[index];
         let read_at = self.reads.get(index).copied().unwrap_or(self.opened_at);
         let mut placeholder = Self::new(read_at, place.clock, Kind::Placeholder, self.case);
-        placeholder.push(slot, place, b"");
+        placeholder.push(slot, place, b"", self.envelopes.get(index));
         placeholder.seal();
         Some(placeholder)
     }

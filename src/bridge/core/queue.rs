@@ -109,7 +109,7 @@ impl Queue {
         if let Some(old_at) = old_at {
             parcel.note_wait(old_at, keeps_record.then(|| OwnedRecord::new(&arrival.record)));
         }
-        ledger.add_bytes(arrival.item.map_or(0, <[u8]>::len));
+        ledger.add_bytes(arrival.bytes());
         let growth = parcel.footprint() - before;
         self.charge(growth, ledgers);
         !joins && self.parcels.len() <= 2

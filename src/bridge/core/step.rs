@@ -87,6 +87,7 @@ pub fn outgoing<'a>(
         case: parcel.case(),
         kind: parcel.kind(),
         body: parcel.body(),
+        envelope: parcel.envelope(),
         items: if parcel.kind() == Kind::Items { parcel.len() } else { 0 },
         ending,
         positions: parcel.parts().iter().filter_map(position).collect(),

@@ -40,6 +40,9 @@ pub fn hash(route: &Route) -> Result<String> {
         let Workflow { args, memo, search_attributes, .. } = &case.workflow;
         hash.update(to_json(&json!([args, memo, search_attributes])));
     }
+    for case in route.by_case().iter().filter(|case| has_later_placeholders(case)) {
+        hash.update(to_json(&json!([case.workflow, case.signal.name, case.activity_queue()])));
+    }
     if route.schema_ids != SchemaIds::Confluent {
         hash.update(to_json(&route.schema_ids));
     }
@@ -53,6 +56,13 @@ pub fn hash(route: &Route) -> Result<String> {
         hash.update(schema.message.as_deref().unwrap_or_default());
     }
     Ok(BASE64_STANDARD.encode(&hash.finalize()[..9]))
+}
+
+/// Whether it may refuse a record in a way that earlier releases, whose hashes must stay, could not.
+fn has_later_placeholders(case: &Route) -> bool {
+    let has_filled_name = case.names().iter().any(|(_, name)| name.fixed().is_none());
+    let is_later_start = has_filled_name || case.text_paths().next().is_some();
+    if case.delivery == Delivery::Start { is_later_start } else { case.calls_depend_on_record() }
 }
 
 pub fn spelling(KeySpec(recipes): &KeySpec) -> Value {

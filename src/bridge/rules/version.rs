@@ -3,6 +3,8 @@
 //! Its name follows what decides a record's fate, its item and its workflow. How a call is made, such as its task
 //! queue, rate or search attributes, is left out, so that a change of that reaches records which are stuck.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result, ensure};
 use base64::prelude::*;
 use serde_json::{Value, json};
@@ -100,7 +102,11 @@ fn addressing(route_name: &str, route: &Route) -> Value {
 }
 
 fn reading(route: &Route) -> Value {
-    let of_case = |case: &Route| json!([case.item_value, case.signal.format]);
+    let of_case = |case: &Route| {
+        // Temporal holds a record for a search attribute that it does not know, until that is taken out.
+        let needed = case.record_paths().filter(|(key, _)| *key != "workflow/search_attributes");
+        json!([case.item_value, case.signal.format, needed.collect::<BTreeSet<_>>()])
+    };
     json!([
         [route.format, route.encoding, route.json_in_string, route.schema_ids, route.tombstones],
         [route.schema.as_ref().map(stored), route.key_schema.as_ref().map(stored)],
@@ -131,6 +137,7 @@ mod tests {
         };
         assert_eq!(same_halves("signal: {rate: 1}, workflow: {task_queue: q, memo: {a: b}}"), [true, true]);
         assert_eq!(same_halves("exclude: {value.id: stuck}"), [true, false]);
+        assert_eq!(same_halves("workflow: {memo: {a: '{header.needed}'}}"), [true, false]);
         assert_eq!(same_halves("accumulator: {clock: log}"), [true, false]);
         assert_eq!(same_halves("workflow: {id: 'other-{group}'}"), [false, true]);
     }

@@ -1,7 +1,7 @@
 //! Checks of the Temporal namespace and its task queues.
 
 use super::findings::{Findings, Level};
-use crate::config::{Config, Delivery, Route};
+use crate::config::{Config, Route};
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{Cause, Owner, Temporal};
 
@@ -97,18 +97,20 @@ pub async fn check(config: &Config, found: &mut Findings) {
     check_storage(&temporal, found).await;
     let own = config.worker_task_queues();
     let mut queues: std::collections::BTreeSet<_> =
-        own.iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();
-    for route in config.routes.values().flat_map(Route::by_case) {
+        own.iter().map(|queue| (queue.as_str(), TaskQueueType::Workflow, true)).collect();
+    // Whoever starts a workflow chooses its task queue.
+    for route in config.routes.values().flat_map(Route::by_case).filter(|it| it.starts_workflows()) {
         let queue = &route.workflow.task_queue;
-        match &route.accumulator.activity {
-            // Whoever starts the workflow chooses its task queue.
-            _ if route.delivery == Delivery::Signal => false,
-            _ if !route.uses_accumulator() => queues.insert((queue, TaskQueueType::Workflow, false)),
-            Some(activity) => {
-                queues.insert((activity.task_queue.as_ref().unwrap_or(queue), TaskQueueType::Activity, false))
-            }
-            None => false,
+        let (queue, kind) = match &route.accumulator.activity {
+            _ if !route.uses_accumulator() => (queue, TaskQueueType::Workflow),
+            Some(activity) => (activity.task_queue.as_ref().unwrap_or(queue), TaskQueueType::Activity),
+            None => continue,
         };
+        match queue.fixed() {
+            Some(name) => _ = queues.insert((name, kind, false)),
+            None => found
+                .ok(format_args!("records choose the task queue {queue}, so its pollers are not checked")),
+        }
     }
     for (queue, kind, is_own) in queues {
         let tasks = if kind == TaskQueueType::Activity { "activities" } else { "workflows" };

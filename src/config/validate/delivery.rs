@@ -1,7 +1,7 @@
 //! How a route reaches its workflows.
 
-use super::accumulator;
 use super::findings::Findings;
+use super::{accumulator, placeholders};
 use crate::config::*;
 
 /// A setting that only some deliveries use.
@@ -83,53 +83,42 @@ fn case(route: &Route, when: &Conditions, found: &mut Findings) {
     match route.delivery {
         Delivery::Start => start(route, when, found),
         Delivery::SignalWithStart => signal_with_start(&route.workflow, found),
-        Delivery::Signal => refuse_record_variables("id", &route.workflow.id, found),
+        Delivery::Signal => {}
     }
+    placeholders::check(route, when, found);
     accumulator::check(route, found);
+}
+
+pub fn takes_tombstones(when: &Conditions) -> bool {
+    when.keys().all(|path| path.root != Root::Value)
 }
 
 fn start(route: &Route, when: &Conditions, found: &mut Findings) {
     let workflow = &route.workflow;
     found.require(
-        workflow.r#type != ACCUMULATOR_TYPE,
+        !workflow.is_accumulator(),
         "delivery",
         "`start` needs a `workflow.type` of your own: the accumulator takes its items as signals",
     );
     let varying = [Variable::Group, Variable::Item, Variable::Offset, Variable::Date, Variable::Hour];
     found.require(
-        workflow.reuse != Reuse::Reject || varying.iter().any(|variable| workflow.id.uses(*variable)),
+        workflow.reuse != Reuse::Reject || varying.into_iter().any(|variable| workflow.id.uses(variable)),
         "workflow/id",
         "nearly every record would be a duplicate; put {group}, {item} or {partition}-{offset}-{timestamp} in it",
     );
-    let takes_tombstones = when.keys().all(|path| path.root != Root::Value);
     found.require(
-        route.tombstones != Tombstones::Flush || !takes_tombstones,
+        route.tombstones != Tombstones::Flush || !takes_tombstones(when),
         "tombstones",
         "`flush` is a signal, and `delivery: start` sends none; choose `skip`, `deliver` or `dead_letter`",
     );
 }
 
 fn signal_with_start(workflow: &Workflow, found: &mut Findings) {
-    for (key, template) in workflow.templates() {
-        refuse_record_variables(key, template, found);
-    }
-    for (key, path) in workflow.value_paths() {
-        let why =
-            format!("{{{path}}} needs `delivery: start`: a signal can hold many records; use {{group}}");
-        found.require(false, &format!("workflow/{key}"), why);
-    }
     found.require(
         workflow.retry.is_none(),
         "workflow/retry",
         "is for `delivery: start`: a retried run would lack its signals; retry the workflow's activities",
     );
-}
-
-fn refuse_record_variables(key: &str, template: &Template, found: &mut Findings) {
-    for (variable, name) in Variable::OF_ONE_RECORD {
-        let why = format!("{name} needs `delivery: start`: a signal can hold many records; use {{group}}");
-        found.require(!template.uses(variable), &format!("workflow/{key}"), why);
-    }
 }
 
 fn start_options(workflow: &Workflow, found: &mut Findings) {
@@ -206,12 +195,12 @@ fn split(route: &Route, found: &mut Findings) {
 
 fn calls(route: &Route, found: &mut Findings) {
     let (workflow, signal) = (&route.workflow, &route.signal);
-    for (key, text) in [
+    for (key, name) in [
         ("workflow/type", &workflow.r#type),
         ("workflow/task_queue", &workflow.task_queue),
         ("signal/name", &signal.name),
     ] {
-        found.require(!text.trim().is_empty(), key, "expected a name");
+        found.require(name.fixed().is_none_or(|text| !text.trim().is_empty()), key, "expected a name");
     }
     found.require(
         !workflow.id.pieces.is_empty(),

@@ -1,7 +1,7 @@
 //! The errors that are found, each under its key.
 
 use crate::config::yaml::Node;
-use crate::config::{ConfigError, Retry, Size, Tls, is_endpoint, is_region};
+use crate::config::{ConfigError, Format, KeyPath, Retry, Root, Route, Size, Tls, is_endpoint, is_region};
 
 pub struct Findings<'a> {
     root: &'a Node,
@@ -61,6 +61,20 @@ impl<'a> Findings<'a> {
         let message =
             format!("`{name}` is not a Kafka name: expected 1 to 249 letters, digits, `.`, `_` or `-`");
         self.require(legal && (1..250).contains(&name.len()), key, message);
+    }
+
+    pub fn no_placeholder<'t>(&mut self, key: &str, names: impl IntoIterator<Item = &'t String>) {
+        for name in names {
+            let has_one = name.split_once('{').is_some_and(|(_, rest)| rest.contains('}'));
+            self.require(!has_one, key, format!("`{name}` has a placeholder, and this key takes none"));
+        }
+    }
+
+    pub fn has_fields(&mut self, key: &str, path: &KeyPath, route: &Route) {
+        let format = if path.root == Root::Value { Some(route.format) } else { route.key_format };
+        let is_flat = matches!(format, Some(Format::Text | Format::Bytes));
+        let why = format!("`{path}` looks inside text or bytes, which have no fields");
+        self.require(!is_flat || path.steps.is_empty(), key, why);
     }
 
     pub fn retry(&mut self, key: &str, retry: &Retry) {

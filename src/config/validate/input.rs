@@ -63,13 +63,7 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
         found.require(!recipes.is_empty(), key, "expected a key path, such as value.order_id");
         for piece in recipes.iter().flat_map(|recipe| &recipe.0) {
             let Piece::Hole(path) = piece else { continue };
-            let format = if path.root == Root::Value { Some(route.format) } else { route.key_format };
-            let flat = matches!(format, Some(Format::Text | Format::Bytes));
-            found.require(
-                !flat || path.steps.is_empty(),
-                key,
-                format!("`{path}` looks inside text or bytes, which have no fields"),
-            );
+            found.has_fields(key, path, route);
         }
     }
     found.require(

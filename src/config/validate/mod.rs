@@ -4,6 +4,7 @@ mod accumulator;
 mod delivery;
 mod findings;
 mod input;
+mod placeholders;
 mod properties;
 
 use self::findings::Findings;
@@ -24,6 +25,7 @@ pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {
         found.kafka_name("", name);
         mirror(name, settings, config, &mut found);
     }
+    placeholders::refuse_in_plain_names(config, &mut found);
     found.into_errors()
 }
 

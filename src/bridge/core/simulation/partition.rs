@@ -81,6 +81,16 @@ impl Partition {
         let target = Target { group: &group, timestamp, ..Target::default() };
         let item = item.as_ref().map(String::as_bytes);
         let record = Record { partition: number as i32, offset, ..Record::default() };
-        take(Arrival { slot, offset, case, workflow_id: &group, target, item, trace: None, record });
+        take(Arrival {
+            slot,
+            offset,
+            case,
+            workflow_id: &group,
+            target,
+            item,
+            envelope: None,
+            trace: None,
+            record,
+        });
     }
 }

@@ -1,0 +1,57 @@
+//! What a call takes from its first record, besides the items.
+
+/// What the allocator adds to each of its parts.
+const PART_OVERHEAD: usize = 64;
+
+/// Names with their JSON.
+pub type Entries = Vec<(String, Vec<u8>)>;
+
+#[derive(Default, PartialEq)]
+pub struct Envelope {
+    pub signal_name: String,
+    /// None where the call starts nothing.
+    pub opening: Option<Opening>,
+}
+
+/// What a workflow is started with.
+#[derive(Default, PartialEq)]
+pub struct Opening {
+    pub workflow_type: String,
+    pub task_queue: String,
+    pub activity_queue: Option<String>,
+    /// None for a signal-with-start's default. The data of a start's first one travels as its item.
+    pub args: Option<Vec<Vec<u8>>>,
+    pub memo: Entries,
+    pub search_attributes: Entries,
+    pub fairness_key: String,
+    /// A hash of the record, where the workflow's ID rests on its offset.
+    pub record: String,
+}
+
+impl Envelope {
+    /// A signal starts a workflow only for its first record, so the openings may differ.
+    pub fn can_share_signal(&self, other: &Self) -> bool {
+        self.signal_name == other.signal_name
+    }
+
+    fn part_sizes(&self) -> impl Iterator<Item = usize> {
+        let entry_size = |(name, json): &(String, Vec<u8>)| name.len() + json.len();
+        let of_opening = self.opening.iter().flat_map(move |it| {
+            let names = [&it.workflow_type, &it.task_queue, &it.fairness_key].into_iter();
+            let entries = it.memo.iter().chain(&it.search_attributes).map(entry_size);
+            let args = it.args.iter().flatten().map(Vec::len);
+            names.chain(&it.activity_queue).map(String::len).chain(entries).chain(args)
+        });
+        of_opening.chain([self.signal_name.len()])
+    }
+
+    /// What it adds to a call.
+    pub fn bytes(&self) -> usize {
+        self.part_sizes().sum()
+    }
+
+    /// The memory that it holds.
+    pub fn footprint(&self) -> usize {
+        size_of::<Self>() + self.part_sizes().map(|size| size + PART_OVERHEAD).sum::<usize>()
+    }
+}

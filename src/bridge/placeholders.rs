@@ -1,0 +1,129 @@
+//! Fills a case's templates, and so makes a call's envelope.
+
+use std::collections::BTreeMap;
+
+use super::core::{Entries, Envelope, Opening};
+use crate::config::{Delivery, JsonPart, JsonTemplate, KeyPath, Piece, Route, Template, Variable};
+use crate::record::{Cause, Fields, Keyed, Refusal, Target, json};
+
+const MAX_FAIRNESS_KEY_BYTES: usize = 64;
+/// What Temporal's SQL stores hold.
+const MAX_NAME_BYTES: usize = 255;
+/// Temporal keeps such task queues for itself.
+const SYSTEM_PREFIX: &str = "/_sys/";
+
+/// What placeholders are filled from.
+pub struct Values<'a> {
+    pub target: &'a Target<'a>,
+    /// None for a case whose calls do not [depend on a record](Route::calls_depend_on_record).
+    pub fields: Option<&'a Fields<'a>>,
+    /// None for a flush too.
+    pub item: Option<&'a Keyed<'a>>,
+}
+
+fn under(key: &'static str) -> impl Fn(Refusal) -> Refusal {
+    move |Refusal { cause, message }| cause.because(format!("cannot fill {key}: {message}"))
+}
+
+impl Values<'_> {
+    pub fn envelope(&self, route: &Route) -> Result<Envelope, Refusal> {
+        let mut envelope = Envelope::default();
+        if route.has_signal_name() {
+            envelope.signal_name = self.name(&route.signal.name).map_err(under("signal.name"))?;
+        }
+        if route.starts_workflows() {
+            envelope.opening = Some(self.opening(route)?);
+        }
+        Ok(envelope)
+    }
+
+    fn opening(&self, route: &Route) -> Result<Opening, Refusal> {
+        let workflow = &route.workflow;
+        let args = match &workflow.args {
+            Some(templates) => Some(templates.iter().map(|it| self.argument(&it.parts)).collect()),
+            None if route.delivery == Delivery::Start => {
+                Some(self.argument(&[JsonPart::Value(KeyPath::VALUE)]).map(|only| vec![only]))
+            }
+            None => None,
+        };
+        let fairness = workflow.priority.as_ref().and_then(|priority| priority.fairness_key.as_ref());
+        let fairness = fairness.map(|it| self.text(it)).transpose();
+        let mut fairness_key = fairness.map_err(under("workflow.priority.fairness_key"))?.unwrap_or_default();
+        fairness_key.truncate(fairness_key.floor_char_boundary(MAX_FAIRNESS_KEY_BYTES));
+        let activity_queue = route.activity_queue().map(|it| self.name(it)).transpose();
+        Ok(Opening {
+            workflow_type: self.name(&workflow.r#type).map_err(under("workflow.type"))?,
+            task_queue: self.name(&workflow.task_queue).map_err(under("workflow.task_queue"))?,
+            activity_queue: activity_queue.map_err(under("accumulator.activity.task_queue"))?,
+            args: args.transpose().map_err(under("workflow.args"))?,
+            memo: self.entries(&workflow.memo).map_err(under("workflow.memo"))?,
+            search_attributes: self
+                .entries(&workflow.search_attributes)
+                .map_err(under("workflow.search_attributes"))?,
+            fairness_key,
+            record: String::new(),
+        })
+    }
+
+    fn fields(&self) -> &Fields<'_> {
+        self.fields.expect("a case with a path in its templates depends on its records")
+    }
+
+    fn push(&self, piece: &Piece<Variable>, text: &mut String) -> Result<(), Refusal> {
+        self.target.push(piece, text);
+        if let Piece::Hole(Variable::At(path)) = piece { self.fields().push_text(path, text) } else { Ok(()) }
+    }
+
+    fn text(&self, template: &Template) -> Result<String, Refusal> {
+        let mut text = String::new();
+        template.pieces.iter().try_for_each(|piece| self.push(piece, &mut text))?;
+        Ok(text)
+    }
+
+    /// Temporal would refuse a bad one for ever, and one with an empty part names what nobody polls or handles.
+    fn name(&self, template: &Template) -> Result<String, Refusal> {
+        if let Some(fixed) = template.fixed() {
+            return Ok(fixed.into());
+        }
+        let mut name = String::new();
+        for piece in &template.pieces {
+            let before = name.len();
+            self.push(piece, &mut name)?;
+            if let (Piece::Hole(Variable::At(path)), true) = (piece, name.len() == before) {
+                return Err(self.fields().lack(path));
+            }
+        }
+        let is_fit = (1..=MAX_NAME_BYTES).contains(&name.len())
+            && name.trim() == name
+            && !name.contains(char::is_control)
+            && !name.starts_with(SYSTEM_PREFIX);
+        if !is_fit {
+            return Err(Cause::BadValue.because(format!(
+                "{:?} is no name: expected up to {MAX_NAME_BYTES} bytes, with no control character, no space at either end, and no {SYSTEM_PREFIX} at the start",
+                &name[..name.floor_char_boundary(100)]
+            )));
+        }
+        Ok(name)
+    }
+
+    fn argument(&self, parts: &[JsonPart]) -> Result<Vec<u8>, Refusal> {
+        self.json(parts)
+    }
+
+    fn json(&self, parts: &[JsonPart]) -> Result<Vec<u8>, Refusal> {
+        let mut out = Vec::new();
+        for part in parts {
+            match (part, self.item) {
+                (JsonPart::Literal(literal), _) => out.extend_from_slice(literal.as_bytes()),
+                (JsonPart::Text(template), _) => json::write_string(&mut out, &self.text(template)?),
+                (JsonPart::Value(path), Some(item)) if *path == KeyPath::VALUE => item.write_value(&mut out),
+                (JsonPart::Value(path), _) => self.fields().push_json(path, &mut out)?,
+            }
+        }
+        Ok(out)
+    }
+
+    fn entries(&self, templates: &BTreeMap<String, JsonTemplate>) -> Result<Entries, Refusal> {
+        templates.iter().map(|(name, template)| Ok((name.clone(), self.json(&template.parts)?))).collect()
+    }
+}

@@ -1,0 +1,76 @@
+//! The templates that one case of a route fills, and what they need of a record.
+
+use super::keys::KeyPath;
+use super::route::{Route, SignalFormat};
+use super::templates::{JsonPart, Template, Variable};
+use super::workflow::Delivery;
+
+/// With the key that it stands under.
+type Under<T> = (&'static str, T);
+
+impl Route {
+    pub fn starts_workflows(&self) -> bool {
+        self.delivery != Delivery::Signal
+    }
+
+    pub fn has_signal_name(&self) -> bool {
+        self.delivery != Delivery::Start && self.signal.format != SignalFormat::Stream
+    }
+
+    /// The names that its calls have.
+    pub fn names(&self) -> Vec<Under<&Template>> {
+        let mut names = Vec::new();
+        if self.starts_workflows() {
+            names.push(("workflow/type", &self.workflow.r#type));
+            names.push(("workflow/task_queue", &self.workflow.task_queue));
+        }
+        if self.has_signal_name() {
+            names.push(("signal/name", &self.signal.name));
+        }
+        names.extend(self.activity_queue().map(|queue| ("accumulator/activity/task_queue", queue)));
+        names
+    }
+
+    pub fn activity_queue(&self) -> Option<&Template> {
+        self.accumulator.activity.as_ref().filter(|_| self.uses_accumulator())?.task_queue.as_ref()
+    }
+
+    fn json_parts(&self) -> impl Iterator<Item = Under<&JsonPart>> {
+        let workflow = &self.workflow;
+        let args = workflow.args.iter().flatten().map(|it| ("workflow/args", it));
+        let memo = workflow.memo.values().map(|it| ("workflow/memo", it));
+        let attributes = workflow.search_attributes.values().map(|it| ("workflow/search_attributes", it));
+        let templates = args.chain(memo).chain(attributes).filter(|_| self.starts_workflows());
+        templates.flat_map(|(key, template)| template.parts.iter().map(move |part| (key, part)))
+    }
+
+    fn templates(&self) -> impl Iterator<Item = Under<&Template>> {
+        let in_json = self.json_parts().filter_map(|(key, part)| Some((key, part.template()?)));
+        let priority = self.workflow.priority.iter().filter(|_| self.starts_workflows());
+        let fairness =
+            priority.flat_map(|it| &it.fairness_key).map(|it| ("workflow/priority/fairness_key", it));
+        in_json.chain(fairness).chain(self.names()).chain([("workflow/id", &self.workflow.id)])
+    }
+
+    pub fn fills(&self, variable: Variable) -> bool {
+        self.templates().any(|(_, template)| template.uses(variable.clone()))
+    }
+
+    /// Those that stand in text.
+    pub fn text_paths(&self) -> impl Iterator<Item = Under<&KeyPath>> {
+        self.templates().flat_map(|(key, template)| template.paths().map(move |path| (key, path)))
+    }
+
+    /// Those, and the ones that stand for JSON.
+    pub fn record_paths(&self) -> impl Iterator<Item = Under<&KeyPath>> {
+        self.json_parts().filter_map(|(key, part)| Some((key, part.value_path()?))).chain(self.text_paths())
+    }
+
+    /// Whether a call takes more than its items from a record.
+    pub fn calls_depend_on_record(&self) -> bool {
+        self.delivery == Delivery::Start
+            || self.names().iter().any(|(_, name)| name.fixed().is_none())
+            || self.record_paths().next().is_some()
+            || self.templates().any(|(_, template)| template.names_one_record())
+    }
+}

@@ -1,0 +1,55 @@
+//! Where a placeholder may stand.
+
+use super::delivery::takes_tombstones;
+use super::findings::Findings;
+use crate::config::*;
+
+/// For one case.
+pub fn check(route: &Route, when: &Conditions, found: &mut Findings) {
+    let id = &route.workflow.id;
+    for path in id.paths() {
+        let why = format!(
+            "`{{{path}}}` cannot stand in an ID; make it the `group_key` or `item_key`, and write {{group}} or {{item}}"
+        );
+        found.require(false, "workflow/id", why);
+    }
+    for (variable, name) in Variable::OF_ONE_RECORD {
+        let why = format!("{name} needs `delivery: start`: a signal can hold many records; use {{group}}");
+        found.require(route.delivery == Delivery::Start || !id.uses(variable), "workflow/id", why);
+    }
+    for (key, path) in route.record_paths() {
+        found.has_fields(key, path, route);
+    }
+    let flushes = route.tombstones == Tombstones::Flush && takes_tombstones(when);
+    for (key, path) in route.text_paths().filter(|(_, path)| path.root == Root::Value) {
+        let why = format!(
+            "a tombstone has no {path}, so `tombstones: flush` could not fill this; use the key or a header"
+        );
+        found.require(!flushes, key, why);
+    }
+}
+
+/// Names that are used as they are written.
+pub fn refuse_in_plain_names(config: &Config, found: &mut Findings) {
+    found.enter(&[]);
+    found.no_placeholder("worker/task_queues", config.worker.task_queues.iter());
+    for (name, route) in &config.routes {
+        found.enter(&["routes", name]);
+        found.no_placeholder("signal/stream_topic", &route.signal.stream_topic);
+        found.no_placeholder(
+            "accumulator/activity/name",
+            route.accumulator.activity.iter().map(|it| &it.name),
+        );
+        let chooses_queue =
+            |case: &Route| case.uses_accumulator() && case.workflow.task_queue.fixed().is_none();
+        found.require(
+            !route.by_case().iter().any(chooses_queue) || !config.worker.task_queues.is_empty(),
+            "workflow/task_queue",
+            "weir's worker must know which task queues to poll; list them in `worker.task_queues`, or put the placeholder in `accumulator.activity.task_queue`",
+        );
+    }
+    for (name, mirror) in &config.mirrors {
+        found.enter(&["mirrors", name]);
+        found.no_placeholder("ack_signal", &mirror.ack_signal);
+    }
+}
