@@ -8,6 +8,7 @@ mod converter;
 mod dedup;
 mod external;
 mod failed_batches;
+mod headers;
 mod hints;
 mod host;
 mod incoming;

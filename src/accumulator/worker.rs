@@ -19,9 +19,9 @@ use super::hints::{HintTopics, Hints};
 use super::monitor::Monitor;
 use super::observer::Observing;
 use super::route_labels::RouteLabels;
-use super::transport;
 use super::waiting::Waiting;
 use super::workflow::Accumulator;
+use super::{headers, transport};
 use crate::config::Config;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
@@ -162,6 +162,7 @@ impl QueueWorker {
     fn sdk_worker(&self, runtime: &CoreRuntime, connection: Connection) -> Result<(Worker, Arc<CoreWorker>)> {
         let options = WorkerOptions::new(&self.task_queue)
             .register_workflow::<Accumulator>()?
+            .register_workflow_interceptors(vec![headers::propagator()])
             .max_cached_workflows(self.cached_workflows)
             // The SDK would measure a payload before the transport has stored it.
             .disable_payload_error_limit(self.temporal.storage().is_some())

@@ -27,7 +27,10 @@ fn under(key: &'static str) -> impl Fn(Refusal) -> Refusal {
 
 impl Values<'_> {
     pub fn envelope(&self, route: &Route) -> Result<Envelope, Refusal> {
-        let mut envelope = Envelope::default();
+        // A propagator does without its header, as it must for a record that has no trace.
+        let header = |(name, it): (&String, &JsonTemplate)| Some((name.clone(), self.json(&it.parts).ok()?));
+        let headers = route.workflow.headers.iter().filter_map(header).collect();
+        let mut envelope = Envelope { headers, ..Envelope::default() };
         if route.has_signal_name() {
             envelope.signal_name = self.name(&route.signal.name).map_err(under("signal.name"))?;
         }

@@ -40,11 +40,11 @@ pub fn build(
     let workflow = &route.workflow;
     let workflow_id = destination.workflow_id.to_string();
     let request_id = request_id(outgoing);
-    let header_of = |record| Some(header(route, outgoing, record, span));
     let envelope = match outgoing.envelope {
         Some(envelope) => envelope,
         None => &lanes_envelope(name, route, destination)?,
     };
+    let header_of = |record| Some(header(route, envelope, outgoing, record, span));
     Ok(match &envelope.opening {
         Some(opening) if route.delivery == Delivery::Start => {
             let mut args: Vec<_> = opening.args.iter().flatten().cloned().map(json_payload).collect();
@@ -110,7 +110,13 @@ pub fn build(
     })
 }
 
-fn header(route: &Route, outgoing: &Outgoing, record: String, span: Option<&trace::SignalSpan>) -> Header {
+fn header(
+    route: &Route,
+    envelope: &Envelope,
+    outgoing: &Outgoing,
+    record: String,
+    span: Option<&trace::SignalSpan>,
+) -> Header {
     let last =
         outgoing.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
     let large = route.stores_payloads && outgoing.body.len() > MAX_BUNDLE_BYTES;
@@ -119,6 +125,7 @@ fn header(route: &Route, outgoing: &Outgoing, record: String, span: Option<&trac
         to_payload(&Positions { version: 1, last, window: outgoing.ending.window, large, record }),
     )]);
     fields.extend(span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
+    fields.extend(payloads(&envelope.headers).unwrap_or_default());
     Header { fields }
 }
 

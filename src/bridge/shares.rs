@@ -92,7 +92,7 @@ impl<'a> Shares<'a> {
             .zip(&arrival.envelope)
             .any(|(one, other)| !one.can_share_signal(other))
         {
-            return Err(Cause::BadValue.because("an earlier event of the record gives the same workflow's signal another name, and they must travel in one call"));
+            return Err(Cause::BadValue.because("an earlier event of the record gives the same workflow's signal another name or other headers, and they must travel in one call"));
         } else if share.items.len() + item.len() + 6 * share.group.len() >= max_bytes {
             return Err(Cause::TooLarge.because(format!("the record's items for one workflow have over {max_bytes} bytes, and must travel in one signal")));
         } else {

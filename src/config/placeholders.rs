@@ -41,6 +41,7 @@ impl Route {
         let memo = workflow.memo.values().map(|it| ("workflow/memo", it));
         let attributes = workflow.search_attributes.values().map(|it| ("workflow/search_attributes", it));
         let templates = args.chain(memo).chain(attributes).filter(|_| self.starts_workflows());
+        let templates = templates.chain(workflow.headers.values().map(|it| ("workflow/headers", it)));
         templates.flat_map(|(key, template)| template.parts.iter().map(move |part| (key, part)))
     }
 
@@ -70,6 +71,7 @@ impl Route {
     pub fn calls_depend_on_record(&self) -> bool {
         self.delivery == Delivery::Start
             || self.names().iter().any(|(_, name)| name.fixed().is_none())
+            || !self.workflow.headers.is_empty()
             || self.record_paths().next().is_some()
             || self.templates().any(|(_, template)| template.names_one_record())
     }

@@ -60,6 +60,8 @@ pub struct Workflow {
     pub search_attributes: BTreeMap<String, JsonTemplate>,
     /// The memo to start with. Strings in it are templates.
     pub memo: BTreeMap<String, JsonTemplate>,
+    /// Temporal headers for each call, such as `tenant: "{header.tenant}"`, which context propagators read. One whose path a record lacks is left out.
+    pub headers: BTreeMap<String, JsonTemplate>,
     /// For a start: whether an ID whose workflow has closed may run again.
     pub reuse: Reuse,
     /// The time that a workflow may take, over all its runs. By default no limit.
@@ -88,6 +90,7 @@ impl Default for Workflow {
             shards: 1,
             search_attributes: BTreeMap::new(),
             memo: BTreeMap::new(),
+            headers: BTreeMap::new(),
             reuse: Reuse::Reject,
             execution_timeout: None,
             run_timeout: None,

@@ -9,6 +9,7 @@ pub type Entries = Vec<(String, Vec<u8>)>;
 #[derive(Default, PartialEq)]
 pub struct Envelope {
     pub signal_name: String,
+    pub headers: Entries,
     /// None where the call starts nothing.
     pub opening: Option<Opening>,
 }
@@ -31,7 +32,7 @@ pub struct Opening {
 impl Envelope {
     /// A signal starts a workflow only for its first record, so the openings may differ.
     pub fn can_share_signal(&self, other: &Self) -> bool {
-        self.signal_name == other.signal_name
+        self.signal_name == other.signal_name && self.headers == other.headers
     }
 
     fn part_sizes(&self) -> impl Iterator<Item = usize> {
@@ -42,7 +43,7 @@ impl Envelope {
             let args = it.args.iter().flatten().map(Vec::len);
             names.chain(&it.activity_queue).map(String::len).chain(entries).chain(args)
         });
-        of_opening.chain([self.signal_name.len()])
+        of_opening.chain(self.headers.iter().map(entry_size)).chain([self.signal_name.len()])
     }
 
     /// What it adds to a call.

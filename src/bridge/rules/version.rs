@@ -103,8 +103,10 @@ fn addressing(route_name: &str, route: &Route) -> Value {
 
 fn reading(route: &Route) -> Value {
     let of_case = |case: &Route| {
-        // Temporal holds a record for a search attribute that it does not know, until that is taken out.
-        let needed = case.record_paths().filter(|(key, _)| *key != "workflow/search_attributes");
+        // No header is needed. Temporal refuses a search attribute that it does not know, until that is taken out.
+        let needed = case
+            .record_paths()
+            .filter(|(key, _)| !["workflow/headers", "workflow/search_attributes"].contains(key));
         json!([case.item_value, case.signal.format, needed.collect::<BTreeSet<_>>()])
     };
     json!([

@@ -3,6 +3,7 @@
 use super::delivery::takes_tombstones;
 use super::findings::Findings;
 use crate::config::*;
+use crate::wire::POSITIONS_HEADER;
 
 /// For one case.
 pub fn check(route: &Route, when: &Conditions, found: &mut Findings) {
@@ -20,8 +21,14 @@ pub fn check(route: &Route, when: &Conditions, found: &mut Findings) {
     for (key, path) in route.record_paths() {
         found.has_fields(key, path, route);
     }
+    let is_free = |name: &String| !name.trim().is_empty() && name != POSITIONS_HEADER;
+    let why = format!("expected names other than `{POSITIONS_HEADER}`, which is weir's own");
+    found.require(route.workflow.headers.keys().all(is_free), "workflow/headers", why);
+    found.no_placeholder("workflow/headers", route.workflow.headers.keys());
     let flushes = route.tombstones == Tombstones::Flush && takes_tombstones(when);
-    for (key, path) in route.text_paths().filter(|(_, path)| path.root == Root::Value) {
+    for (key, path) in
+        route.text_paths().filter(|(key, path)| path.root == Root::Value && *key != "workflow/headers")
+    {
         let why = format!(
             "a tombstone has no {path}, so `tombstones: flush` could not fill this; use the key or a header"
         );
