@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use chrono::DateTime;
+
 use super::core::{Entries, Envelope, Opening};
 use crate::config::{Delivery, JsonPart, JsonTemplate, KeyPath, Piece, Route, Template, Variable};
 use crate::record::{Cause, Fields, Keyed, Refusal, Target, json};
@@ -11,6 +13,9 @@ const MAX_FAIRNESS_KEY_BYTES: usize = 64;
 const MAX_NAME_BYTES: usize = 255;
 /// Temporal keeps such task queues for itself.
 const SYSTEM_PREFIX: &str = "/_sys/";
+
+/// The year 2200, in milliseconds. A later time is most likely in microseconds, and Temporal's timers end soon after.
+const LATEST_TIME: i64 = 7_258_118_400_000;
 
 /// What placeholders are filled from.
 pub struct Values<'a> {
@@ -23,6 +28,12 @@ pub struct Values<'a> {
 
 fn under(key: &'static str) -> impl Fn(Refusal) -> Refusal {
     move |Refusal { cause, message }| cause.because(format!("cannot fill {key}: {message}"))
+}
+
+fn millis_of(text: &str) -> Option<i64> {
+    let number = || text.parse::<f64>().ok().filter(|it| it.is_finite()).map(|it| it.ceil() as i64);
+    let time = DateTime::parse_from_rfc3339(text).ok().map(|time| time.timestamp_millis());
+    time.or_else(number).filter(|millis| *millis < LATEST_TIME)
 }
 
 impl Values<'_> {
@@ -54,6 +65,7 @@ impl Values<'_> {
         let mut fairness_key = fairness.map_err(under("workflow.priority.fairness_key"))?.unwrap_or_default();
         fairness_key.truncate(fairness_key.floor_char_boundary(MAX_FAIRNESS_KEY_BYTES));
         let activity_queue = route.activity_queue().map(|it| self.name(it)).transpose();
+        let start_at = workflow.start_at.as_ref().map(|path| self.time(path)).transpose();
         Ok(Opening {
             workflow_type: self.name(&workflow.r#type).map_err(under("workflow.type"))?,
             task_queue: self.name(&workflow.task_queue).map_err(under("workflow.task_queue"))?,
@@ -64,6 +76,7 @@ impl Values<'_> {
                 .entries(&workflow.search_attributes)
                 .map_err(under("workflow.search_attributes"))?,
             fairness_key,
+            start_at: start_at.map_err(under("workflow.start_at"))?,
             record: String::new(),
         })
     }
@@ -109,6 +122,17 @@ impl Values<'_> {
         Ok(name)
     }
 
+    fn time(&self, path: &KeyPath) -> Result<i64, Refusal> {
+        let mut text = String::new();
+        self.fields().push_text(path, &mut text)?;
+        millis_of(text.trim()).ok_or_else(|| {
+            Cause::BadValue.because(format!(
+                "{path} is {:?}, which is no time; expected RFC 3339 with its zone, as in 2026-12-01T09:00:00Z, or milliseconds since 1970, and before the year 2200",
+                &text[..text.floor_char_boundary(100)]
+            ))
+        })
+    }
+
     fn argument(&self, parts: &[JsonPart]) -> Result<Vec<u8>, Refusal> {
         self.json(parts)
     }
@@ -128,5 +152,23 @@ impl Values<'_> {
 
     fn entries(&self, templates: &BTreeMap<String, JsonTemplate>) -> Result<Entries, Refusal> {
         templates.iter().map(|(name, template)| Ok((name.clone(), self.json(&template.parts)?))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_has_its_zone_or_is_in_milliseconds() {
+        for text in ["2026-12-01T00:00:00Z", "2026-12-01 01:00:00.000+01:00", "1796083200000", "1.7960832e12"]
+        {
+            assert_eq!(millis_of(text), Some(1_796_083_200_000), "{text}");
+        }
+        for text in
+            ["", "soon", "2026-12-01", "2026-12-01T00:00:00", "1796083200000000", "NaN", "inf", "true"]
+        {
+            assert_eq!(millis_of(text), None, "{text}");
+        }
     }
 }

@@ -10,7 +10,7 @@ use crate::config::{
     Clock, Delivery, Lifetime, OnDuplicate, Retry, Reuse, Route, SignalFormat, Span, Workflow,
 };
 use crate::record::{Refusal, Target};
-use crate::telemetry::trace;
+use crate::telemetry::{now_millis, trace};
 use crate::temporal::Deliverable;
 use crate::temporal::api::common::v1::{
     Header, Memo, Payload, Payloads, Priority, RetryPolicy, SearchAttributes, WorkflowExecution, WorkflowType,
@@ -102,6 +102,7 @@ pub fn build(
                 workflow_execution_timeout: start.workflow_execution_timeout,
                 workflow_run_timeout: start.workflow_run_timeout,
                 workflow_task_timeout: start.workflow_task_timeout.or(task_timeout.map(duration)),
+                workflow_start_delay: start.workflow_start_delay,
                 priority: start.priority,
                 ..Default::default()
             };
@@ -160,6 +161,7 @@ fn start(workflow: &Workflow, opening: &Opening, args: Vec<Payload>) -> StartWor
         workflow_execution_timeout: workflow.execution_timeout.map(duration),
         workflow_run_timeout: workflow.run_timeout.map(duration),
         workflow_task_timeout: workflow.task_timeout.map(duration),
+        workflow_start_delay: opening.start_at.and_then(delay_until),
         retry_policy: workflow.retry.as_ref().map(retry_policy),
         priority: workflow.priority.as_ref().map(|priority| Priority {
             priority_key: priority.key.unwrap_or(0).into(),
@@ -168,6 +170,12 @@ fn start(workflow: &Workflow, opening: &Opening, args: Vec<Payload>) -> StartWor
         }),
         ..Default::default()
     }
+}
+
+/// None for a time that is past.
+fn delay_until(millis: i64) -> Option<prost_wkt_types::Duration> {
+    let left = millis.saturating_sub(now_millis());
+    (left > 0).then(|| duration(Span::millis(left as u64)))
 }
 
 fn duration(Span(span): Span) -> prost_wkt_types::Duration {

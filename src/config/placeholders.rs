@@ -57,9 +57,11 @@ impl Route {
         self.templates().any(|(_, template)| template.uses(variable.clone()))
     }
 
-    /// Those that stand in text.
+    /// Those that are read as text.
     pub fn text_paths(&self) -> impl Iterator<Item = Under<&KeyPath>> {
-        self.templates().flat_map(|(key, template)| template.paths().map(move |path| (key, path)))
+        let due = self.workflow.start_at.iter().filter(|_| self.starts_workflows());
+        let in_text = self.templates().flat_map(|(key, it)| it.paths().map(move |path| (key, path)));
+        in_text.chain(due.map(|path| ("workflow/start_at", path)))
     }
 
     /// Those, and the ones that stand for JSON.

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::keys::KeyPath;
 use super::retry::Retry;
 use super::templates::{JsonTemplate, Template};
 use super::values::Span;
@@ -62,6 +63,8 @@ pub struct Workflow {
     pub memo: BTreeMap<String, JsonTemplate>,
     /// Temporal headers for each call, such as `tenant: "{header.tenant}"`, which context propagators read. One whose path a record lacks is left out.
     pub headers: BTreeMap<String, JsonTemplate>,
+    /// Where a record says when its workflow is due: RFC 3339, or milliseconds since 1970. By default it starts at once.
+    pub start_at: Option<KeyPath>,
     /// For a start: whether an ID whose workflow has closed may run again.
     pub reuse: Reuse,
     /// The time that a workflow may take, over all its runs. By default no limit.
@@ -91,6 +94,7 @@ impl Default for Workflow {
             search_attributes: BTreeMap::new(),
             memo: BTreeMap::new(),
             headers: BTreeMap::new(),
+            start_at: None,
             reuse: Reuse::Reject,
             execution_timeout: None,
             run_timeout: None,

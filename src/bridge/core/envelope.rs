@@ -25,6 +25,8 @@ pub struct Opening {
     pub memo: Entries,
     pub search_attributes: Entries,
     pub fairness_key: String,
+    /// Milliseconds since 1970.
+    pub start_at: Option<i64>,
     /// A hash of the record, where the workflow's ID rests on its offset.
     pub record: String,
 }

@@ -19,6 +19,7 @@ pub fn check(route: &Route, found: &mut Findings) {
     }
     let own_type = "is for your own `workflow.type`";
     found.require(route.workflow.args.is_none(), "workflow/args", own_type);
+    found.require(route.workflow.start_at.is_none(), "workflow/start_at", own_type);
     for (key, timeout) in
         [("execution", route.workflow.execution_timeout), ("run", route.workflow.run_timeout)]
     {

@@ -36,6 +36,13 @@ const SPECIALS: &[Special] = &[
         refusal: "is of no use to `delivery: signal`, which starts nothing; shape the signal with `item_value`",
     },
     Special {
+        key: "workflow/start_at",
+        differs: |one, other| one.workflow.start_at != other.workflow.start_at,
+        is_default: |route| route.workflow.start_at.is_none(),
+        deliveries: &[Delivery::Start, Delivery::SignalWithStart],
+        refusal: "is of no use to `delivery: signal`, which starts nothing; Temporal cannot delay a signal",
+    },
+    Special {
         key: "accumulator/activity",
         differs: |_, _| false,
         is_default: |route| route.accumulator.activity.is_none(),
