@@ -12,7 +12,7 @@ use crate::record::{
 };
 use crate::telemetry::trace;
 use crate::wire::{
-    FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, json_payload, stream,
+    Encoding, FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, stream,
 };
 
 pub enum Taken<'a> {
@@ -212,9 +212,10 @@ impl Intake {
                     };
                     target.item = keyed.key.unwrap_or(key);
                 }
-                write_item(route, &keyed, &target, record, &mut self.item);
+                let encoding = write_item(route, &keyed, &target, record, &mut self.item)?;
                 if self.needs_envelope[keyed.case] {
-                    envelope = Some(envelope_of(route, &keyed, &target, record, &mut self.item)?);
+                    let made = envelope_of(route, &keyed, &target, record, &mut self.item)?;
+                    envelope = Some(Arc::new(Envelope { encoding, ..made }));
                 }
                 if let Err(refusal) = check_size(route, self.item.len(), envelope.as_deref(), keyed.group) {
                     self.item = Vec::new();
@@ -260,34 +261,48 @@ fn envelope_of(
     target: &Target,
     record: &Record,
     item: &mut Vec<u8>,
-) -> Result<Arc<Envelope>, Refusal> {
+) -> Result<Envelope, Refusal> {
     let mut envelope = Values { target, fields: Some(&keyed.fields), item: Some(keyed) }.envelope(route)?;
     if let (Delivery::Start, Some(opening)) = (route.delivery, &mut envelope.opening) {
-        *item = opening.args.iter_mut().flatten().next().map(std::mem::take).unwrap_or_default();
+        *item = opening
+            .args
+            .iter_mut()
+            .flatten()
+            .next()
+            .map(|(_, data)| std::mem::take(data))
+            .unwrap_or_default();
         if route.workflow.id.rests_on_offsets() {
             opening.record = reused_offsets::digest(record);
         }
     }
-    Ok(envelope.into())
+    Ok(envelope)
 }
 
+/// Returns the item's encoding.
 #[inline]
-fn write_item(route: &Route, keyed: &Keyed, target: &Target, record: &Record, out: &mut Vec<u8>) {
+fn write_item(
+    route: &Route,
+    keyed: &Keyed,
+    target: &Target,
+    record: &Record,
+    out: &mut Vec<u8>,
+) -> Result<Encoding, Refusal> {
     out.clear();
     match (route.delivery, route.signal.format) {
         (Delivery::Start, _) => {}
         (_, SignalFormat::Batch) => keyed.write_item(target.item, record, out),
-        (_, SignalFormat::Item) => keyed.write_value(out),
+        (_, SignalFormat::Item) => return keyed.write_payload(out),
         (_, SignalFormat::Stream) => {
             let mut value = Vec::new();
-            keyed.write_value(&mut value);
+            let encoding = keyed.write_payload(&mut value)?;
             out.extend_from_slice(b"{\"topic\":");
             json::write_string(out, route.signal.stream_topic.as_deref().unwrap_or(record.topic));
             out.extend_from_slice(b",\"data\":");
-            json::write_string(out, &stream::encode_data(&json_payload(value)));
+            json::write_string(out, &stream::encode_data(&encoding.payload(value)));
             out.push(b'}');
         }
     }
+    Ok(Encoding::Json)
 }
 
 #[inline]

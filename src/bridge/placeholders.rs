@@ -7,6 +7,7 @@ use chrono::DateTime;
 use super::core::{Entries, Envelope, Opening};
 use crate::config::{Delivery, JsonPart, JsonTemplate, KeyPath, Piece, Route, Template, Variable};
 use crate::record::{Cause, Fields, Keyed, Refusal, Target, json};
+use crate::wire::Encoding;
 
 const MAX_FAIRNESS_KEY_BYTES: usize = 64;
 /// What Temporal's SQL stores hold.
@@ -54,10 +55,8 @@ impl Values<'_> {
     fn opening(&self, route: &Route) -> Result<Opening, Refusal> {
         let workflow = &route.workflow;
         let args = match &workflow.args {
-            Some(templates) => Some(templates.iter().map(|it| self.argument(&it.parts)).collect()),
-            None if route.delivery == Delivery::Start => {
-                Some(self.argument(&[JsonPart::Value(KeyPath::VALUE)]).map(|only| vec![only]))
-            }
+            Some(templates) => Some(templates.iter().map(|it| self.argument(it)).collect()),
+            None if route.delivery == Delivery::Start => Some(self.whole_value().map(|only| vec![only])),
             None => None,
         };
         let fairness = workflow.priority.as_ref().and_then(|priority| priority.fairness_key.as_ref());
@@ -133,8 +132,18 @@ impl Values<'_> {
         })
     }
 
-    fn argument(&self, parts: &[JsonPart]) -> Result<Vec<u8>, Refusal> {
-        self.json(parts)
+    fn argument(&self, template: &JsonTemplate) -> Result<(Encoding, Vec<u8>), Refusal> {
+        if template.is_whole_value() {
+            self.whole_value()
+        } else {
+            Ok((Encoding::Json, self.json(&template.parts)?))
+        }
+    }
+
+    fn whole_value(&self) -> Result<(Encoding, Vec<u8>), Refusal> {
+        let mut data = Vec::new();
+        let encoding = self.item.map_or(Ok(Encoding::Null), |item| item.write_payload(&mut data))?;
+        Ok((encoding, data))
     }
 
     fn json(&self, parts: &[JsonPart]) -> Result<Vec<u8>, Refusal> {

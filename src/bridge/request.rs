@@ -23,7 +23,8 @@ use crate::temporal::api::workflowservice::v1::{
 };
 use crate::wire::accumulator::{Activity, FLUSH_SIGNAL, Input, Settings};
 use crate::wire::{
-    MAX_BUNDLE_BYTES, POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json, to_payload,
+    Encoding, MAX_BUNDLE_BYTES, POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json,
+    to_payload,
 };
 
 /// An accumulator's task fetches a large signal, and stores its batch.
@@ -47,7 +48,7 @@ pub fn build(
     let header_of = |record| Some(header(route, envelope, outgoing, record, span));
     Ok(match &envelope.opening {
         Some(opening) if route.delivery == Delivery::Start => {
-            let mut args: Vec<_> = opening.args.iter().flatten().cloned().map(json_payload).collect();
+            let mut args: Vec<_> = opening.args.iter().flatten().map(argument_payload).collect();
             args.iter_mut().take(1).for_each(|first| first.data = outgoing.body.to_vec());
             let header = header_of(opening.record.clone());
             let request = StartWorkflowExecutionRequest {
@@ -73,7 +74,7 @@ pub fn build(
         Some(opening) => {
             let group = &destination.group;
             let args = match &opening.args {
-                Some(args) => args.iter().cloned().map(json_payload).collect(),
+                Some(args) => args.iter().map(argument_payload).collect(),
                 None if route.uses_accumulator() => {
                     vec![to_payload(&Input::<()>::new(group.clone(), settings(name, route, opening), None))]
                 }
@@ -136,6 +137,10 @@ fn lanes_envelope(name: &str, route: &Route, destination: &Destination) -> Resul
     let target =
         &Target { group, route: name, topic, shard: *shard, timestamp: *timestamp, ..Target::default() };
     Values { target, fields: None, item: None }.envelope(route)
+}
+
+fn argument_payload((encoding, data): &(Encoding, Vec<u8>)) -> Payload {
+    encoding.payload(data.clone())
 }
 
 fn payloads(entries: &Entries) -> Option<HashMap<String, Payload>> {
@@ -204,7 +209,7 @@ fn content<'a>(route: &Route, envelope: &'a Envelope, outgoing: &Outgoing) -> (&
             &envelope.signal_name,
             Some(json_payload(body.between(b"{\"items\":[", &batch_closing(outgoing)))),
         ),
-        SignalFormat::Item => (&envelope.signal_name, Some(json_payload(body.to_vec()))),
+        SignalFormat::Item => (&envelope.signal_name, Some(envelope.encoding.payload(body.to_vec()))),
         SignalFormat::Stream => {
             // A workflow gets a partition's offsets in order, so they serve as its publisher's sequence.
             let end = format!(

@@ -1,8 +1,11 @@
 //! What a route would do with a record, for `peek` and for a dry run of `dlq replay`.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result};
+use base64::prelude::*;
 use serde::Serialize;
-use serde_json::value::RawValue;
+use serde_json::value::{RawValue, to_raw_value};
 
 use super::{say, say_json, usage};
 use crate::bridge::core::{Arrival, Opening};
@@ -11,7 +14,7 @@ use crate::config::{Config, Delivery, Route};
 use crate::kafka::OwnedRecord;
 use crate::record::{Element, Record, Registry, Undecoded, Wanted};
 use crate::telemetry::printable;
-use crate::wire::stream;
+use crate::wire::{Encoding, stream};
 
 pub struct Previewer {
     name: String,
@@ -45,7 +48,14 @@ pub struct Preview {
     /// These two are there for a start, and where a signal-with-start takes more than its item from the record.
     workflow_type: Option<String>,
     task_queue: Option<String>,
-    /// As its call would carry it.
+    /// The same, for the Temporal headers.
+    headers: Option<BTreeMap<String, Box<RawValue>>>,
+    /// When the workflow is due, in milliseconds since 1970.
+    start_at: Option<i64>,
+    /// Of the value, where it is a whole argument and not plain JSON.
+    encoding: Option<&'static str>,
+    message_type: Option<String>,
+    /// As its call would carry it, or its base64 where that is binary.
     pub item: Option<Box<RawValue>>,
     /// All that a start would pass.
     args: Option<Vec<Box<RawValue>>>,
@@ -160,22 +170,35 @@ impl Preview {
             let name = envelope.map(|it| &*it.signal_name).or(case.signal.name.fixed());
             self.signal = name.map(|name| if case.has_signal_name() { name } else { stream::PUBLISH }.into());
         }
-        if case.delivery != Delivery::Start || case.workflow.args.is_none() {
-            self.item = serde_json::from_slice(item).ok();
+        let header =
+            |(name, json): &(String, Vec<u8>)| Some((name.clone(), serde_json::from_slice(json).ok()?));
+        self.headers = envelope.map(|it| it.headers.iter().filter_map(header).collect());
+        if case.delivery != Delivery::Start {
+            self.item = self.shown(envelope.map_or(&Encoding::Json, |it| &it.encoding), item);
+        } else if case.workflow.args.is_none() {
+            self.item = self.args.iter().flatten().next().cloned();
+        }
+    }
+
+    fn shown(&mut self, encoding: &Encoding, data: &[u8]) -> Option<Box<RawValue>> {
+        if *encoding != Encoding::Json {
+            (self.encoding, self.message_type) =
+                (Some(encoding.name()), encoding.message_type().map(String::from));
+        }
+        match encoding {
+            Encoding::Json | Encoding::ProtobufJson(_) => serde_json::from_slice(data).ok(),
+            Encoding::Bytes | Encoding::Protobuf(_) => to_raw_value(&BASE64_STANDARD.encode(data)).ok(),
+            Encoding::Null => to_raw_value(&()).ok(),
         }
     }
 
     fn fill_opening(&mut self, case: &Route, opening: &Opening, item: &[u8]) {
-        let Opening { workflow_type, task_queue, args, .. } = opening;
-        let shown = |(index, argument): (usize, &Vec<u8>)| {
-            serde_json::from_slice(if index == 0 && case.delivery == Delivery::Start {
-                item
-            } else {
-                argument
-            })
-            .ok()
+        let Opening { workflow_type, task_queue, args, start_at, .. } = opening;
+        let shown = |(index, (encoding, data)): (usize, &(Encoding, Vec<u8>))| {
+            self.shown(encoding, if index == 0 && case.delivery == Delivery::Start { item } else { data })
         };
         self.args = args.as_ref().and_then(|args| args.iter().enumerate().map(shown).collect());
+        self.start_at = *start_at;
         (self.workflow_type, self.task_queue) = (Some(workflow_type.clone()), Some(task_queue.clone()));
         if case.workflow.r#type.fixed().is_none() || case.workflow.task_queue.fixed().is_none() {
             self.filled = format!("  of type {workflow_type:?} on {task_queue:?}");

@@ -1,6 +1,7 @@
 //! The templates that one case of a route fills, and what they need of a record.
 
 use super::keys::KeyPath;
+use super::payload::PayloadFormat;
 use super::route::{Route, SignalFormat};
 use super::templates::{JsonPart, Template, Variable};
 use super::workflow::Delivery;
@@ -73,6 +74,7 @@ impl Route {
     pub fn calls_depend_on_record(&self) -> bool {
         self.delivery == Delivery::Start
             || self.names().iter().any(|(_, name)| name.fixed().is_none())
+            || self.payload() != PayloadFormat::Json
             || !self.workflow.headers.is_empty()
             || self.record_paths().next().is_some()
             || self.templates().any(|(_, template)| template.names_one_record())

@@ -10,6 +10,7 @@ use super::inputs::TopicPattern;
 use super::item_value::ItemValue;
 use super::keys::{KeyPath, KeySpec};
 use super::literal::Conditions;
+use super::payload::PayloadFormat;
 use super::retry::Retry;
 use super::start_from::StartFrom;
 use super::templates::{Template, Variable};
@@ -55,6 +56,8 @@ pub struct Route {
     pub item_key: Option<KeySpec>,
     /// The part of the value that is delivered, such as `value.payload`, or a map that picks and renames fields. By default all of it.
     pub item_value: Option<ItemValue>,
+    /// How an item's value is encoded where it is a whole argument: of a start, an `item` signal or a stream publish. By default `json`, which batches always are.
+    pub payload: Option<PayloadFormat>,
     /// Headers that travel with each item.
     #[serde(default)]
     pub headers: Names,
@@ -118,6 +121,7 @@ pub struct Case {
     missing_workflow: Option<MissingWorkflow>,
     signal: Option<CaseSignal>,
     item_value: Option<ItemValue>,
+    payload: Option<PayloadFormat>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -147,6 +151,7 @@ impl Route {
             && self.workflow == other.workflow
             && self.missing_workflow == other.missing_workflow
             && self.signal == other.signal
+            && self.payload() == other.payload()
     }
 
     pub fn consumer_group(&self, name: &str) -> String {

@@ -151,6 +151,13 @@ pub enum JsonPart {
     Value(KeyPath),
 }
 
+impl JsonTemplate {
+    /// Whether it is `{value}` and no more.
+    pub fn is_whole_value(&self) -> bool {
+        self.parts == [JsonPart::Value(KeyPath::VALUE)]
+    }
+}
+
 impl JsonPart {
     pub fn template(&self) -> Option<&Template> {
         if let Self::Text(template) = self { Some(template) } else { None }

@@ -214,6 +214,8 @@ fn a_combination_that_makes_no_sense_is_refused_on_its_line() {
         ("", "workflow: {start_at: value.due}", "is for your own `workflow.type`"),
         ("delivery: signal", "workflow: {start_at: value.due}", "cannot delay a signal"),
         ("", "workflow: {headers: {weir-positions: a}}", "weir's own"),
+        (start, "payload: protobuf", "needs `format: protobuf`"),
+        (&format!("{start}\n    item_value: value.a"), "payload: bytes", "the record's whole value"),
         ("", "workflow: {run_timeout: 1h}", "would lose its items"),
         ("", "workflow: {id: 'a-{value.id}'}", "make it the `group_key` or `item_key`"),
         (start, "missing_workflow: {wait: 5s}", "is for `delivery: signal`"),

@@ -11,7 +11,7 @@ use super::schema_id::Wanted;
 use super::selection::Selection;
 use super::view::{Recipe, View};
 use super::{Cause, Record, Refusal, Undecoded, spelling};
-use crate::config::{Format, KeyPath, KeySpec, Piece, Root, Route, Tombstones};
+use crate::config::{Format, KeyPath, KeySpec, PayloadFormat, Piece, Root, Route, Tombstones};
 
 pub enum Decoded<'a> {
     Item(Keyed<'a>),
@@ -35,6 +35,9 @@ pub struct Keyed<'a> {
     pub key: Option<&'a str>,
     pub fields: Fields<'a>,
     value: &'a [u8],
+    /// Where that is in the record, unless it was put together.
+    pub(super) value_path: Option<&'a KeyPath>,
+    pub(super) case_payload: PayloadFormat,
     header_names: &'a [String],
 }
 
@@ -83,6 +86,7 @@ struct Case {
     item_value: Selection,
     placeholders: Vec<Place>,
     needs_group: bool,
+    payload: PayloadFormat,
 }
 
 pub struct Decoder {
@@ -136,6 +140,7 @@ impl Decoder {
             cases.push(Case {
                 placeholders: case.record_paths().map(|(_, path)| place(path)).collect(),
                 needs_group: case.needs_group(),
+                payload: case.payload(),
                 when: Rules::new(&when, &mut place),
                 item_value: Selection::new(case.item_value.as_ref(), &mut place),
             });
@@ -278,6 +283,8 @@ impl Decoder {
             key,
             value,
             fields: Fields { view, places },
+            value_path: case.item_value.path(),
+            case_payload: case.payload,
             header_names: &self.header_names,
         }))
     }

@@ -2,11 +2,10 @@
 
 use std::borrow::Cow;
 
-use prost_reflect::DynamicMessage;
-
 use super::elements::{Element, Elements};
 use super::format::Reader;
 use super::json::{self, Finder, PathId};
+use super::protobuf::Message;
 use super::refusal::{Cause, Undecoded};
 use super::registry::Schemas;
 use super::{miss, protobuf};
@@ -27,7 +26,7 @@ pub struct Scanned<'a> {
     pub opens_strings: bool,
     finder: &'a Finder,
     /// What Protobuf was decoded to, and where in that the text is.
-    message: Option<(&'a DynamicMessage, &'a [Step])>,
+    pub message: Option<(&'a Message, &'a [Step])>,
 }
 
 impl<'a> Scanned<'a> {
@@ -46,7 +45,7 @@ impl<'a> Scanned<'a> {
     fn hidden(&self, place: &Place) -> Option<String> {
         let steps = &place.path.steps;
         let in_message =
-            self.message.and_then(|(message, start)| protobuf::find(message, &[start, steps].concat()));
+            self.message.and_then(|(message, start)| protobuf::find(&message.tree, &[start, steps].concat()));
         in_message.or_else(|| self.opens_strings.then(|| self.finder.get_in_string(self.text, steps))?)
     }
 }
@@ -57,7 +56,7 @@ pub struct Document {
     opens_strings: bool,
     scratch: Vec<u8>,
     unquoted: String,
-    message: Option<DynamicMessage>,
+    message: Option<Message>,
 }
 
 impl Document {

@@ -1,8 +1,8 @@
 //! The events of a record that holds an array of them.
 
-use prost_reflect::DynamicMessage;
 use serde_json::value::RawValue;
 
+use super::protobuf::Message;
 use super::refusal::{Cause, Refusal};
 use crate::config::{KeyPath, Step};
 
@@ -12,7 +12,7 @@ const MAX_ELEMENTS: usize = 10_000;
 pub struct Elements {
     texts: Vec<Box<RawValue>>,
     /// What the record was decoded to, where it is Protobuf.
-    message: Option<DynamicMessage>,
+    message: Option<Message>,
     path: KeyPath,
     is_array: bool,
 }
@@ -20,14 +20,14 @@ pub struct Elements {
 pub struct Element<'a> {
     pub index: usize,
     pub text: &'a str,
-    pub message: Option<&'a DynamicMessage>,
+    pub message: Option<&'a Message>,
     /// Where it is in the record.
     pub path: KeyPath,
 }
 
 impl Elements {
     /// `json` is what the record has at `path`. Producers often send one event bare.
-    pub fn new(json: &str, path: &KeyPath, message: Option<DynamicMessage>) -> Result<Self, Refusal> {
+    pub fn new(json: &str, path: &KeyPath, message: Option<Message>) -> Result<Self, Refusal> {
         let is_array = json.starts_with('[');
         let texts: Option<Vec<&RawValue>> = match json.as_bytes() {
             [b'[', ..] => serde_json::from_str(json).ok(),

@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use anyhow::Context;
 use base64::prelude::*;
 use encoding_rs::Encoding;
-use prost_reflect::DynamicMessage;
 
 use super::framing::{self, Frame, Headers, MessageIn};
+use super::protobuf::Message;
 use super::registry::{Schema, Schemas};
 use super::schema_id::SchemaId;
 use super::{Cause, Record, Undecoded, avro, glue, json, protobuf};
@@ -89,7 +89,7 @@ impl Reader {
         record: &Record,
         schemas: &mut Schemas,
         scratch: &'a mut Vec<u8>,
-        message: &mut Option<DynamicMessage>,
+        message: &mut Option<Message>,
     ) -> Result<&'a str, Undecoded> {
         scratch.clear();
         match self.format {
@@ -154,7 +154,7 @@ impl Reader {
         record: &Record,
         schemas: &mut Schemas,
         out: &mut Vec<u8>,
-    ) -> Result<Option<DynamicMessage>, Undecoded> {
+    ) -> Result<Option<Message>, Undecoded> {
         let written = match &self.local {
             Some(Local::Avro(reader)) => reader.write_json(bytes, out).map(|()| None),
             Some(Local::Protobuf(message)) => protobuf::read(message, bytes, out).map(Some),
@@ -175,8 +175,8 @@ impl Reader {
         record: &Record,
         schemas: &mut Schemas,
         out: &mut Vec<u8>,
-    ) -> Result<Option<DynamicMessage>, Undecoded> {
-        let unpacked;
+    ) -> Result<Option<Message>, Undecoded> {
+        let mut unpacked = Cow::Borrowed(bytes);
         let frame = match glue::Framed::split(bytes).filter(|_| !self.side.headers.name_schema(record)) {
             Some(framed) => {
                 unpacked = framed.body().map_err(|why| self.refuse(why))?;
@@ -226,6 +226,11 @@ impl Reader {
                 )));
             }
         };
-        written.map_err(|why| self.refuse(format!("is not valid {:?}: {why}", self.format)))
+        let mut read =
+            written.map_err(|why| self.refuse(format!("is not valid {:?}: {why}", self.format)))?;
+        if let (Some(message), Cow::Owned(unpacked)) = (&mut read, unpacked) {
+            message.unpacked = Some(unpacked);
+        }
+        Ok(read)
     }
 }

@@ -10,6 +10,7 @@ pub mod framing;
 mod glue;
 pub mod json;
 mod miss;
+mod payload;
 mod protobuf;
 mod refusal;
 mod registry;

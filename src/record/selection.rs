@@ -40,6 +40,14 @@ impl Selection {
         }
     }
 
+    /// None where it makes an object of its own.
+    pub fn path(&self) -> Option<&KeyPath> {
+        match self {
+            Self::Path(place) | Self::Data { data: place, .. } => Some(&place.path),
+            Self::Fields(_) => None,
+        }
+    }
+
     /// The JSON to deliver. It borrows from the record where it can, and else from `scratch`.
     #[inline]
     pub fn take<'a>(&self, view: &View<'a>, scratch: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {

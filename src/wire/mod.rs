@@ -3,6 +3,7 @@
 pub mod accumulator;
 pub mod checkpoint;
 pub mod control;
+mod encoding;
 pub mod hint;
 mod note;
 pub mod reference;
@@ -11,6 +12,7 @@ mod unreadable;
 
 use std::collections::BTreeMap;
 
+pub use encoding::{Encoding, MESSAGE_TYPE};
 pub use note::{Ahead, Behind, CommitNote, NOTE_VERSION, Stretch, WorkflowHash};
 use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
@@ -30,7 +32,7 @@ pub const MAX_STORED_ITEM_BYTES: usize = 32 << 20;
 pub const MAX_BUNDLE_BYTES: usize = 1 << 20;
 
 pub fn json_payload(json: Vec<u8>) -> Payload {
-    Payload { metadata: [("encoding".into(), JSON_PLAIN.into())].into(), data: json, ..Payload::default() }
+    Encoding::Json.payload(json)
 }
 
 pub fn hex(bytes: &[u8]) -> String {

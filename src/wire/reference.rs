@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 use temporalio_common::protos::temporal::api::common::v1::Payload;
 use temporalio_common::protos::temporal::api::common::v1::payload::ExternalPayloadDetails;
 
-const MESSAGE_TYPE: &str = "temporal.api.sdk.v1.ExternalStorageReference";
+use super::{Encoding, MESSAGE_TYPE};
+
+pub const REFERENCE_TYPE: &str = "temporal.api.sdk.v1.ExternalStorageReference";
 /// On a reference that has itself been through the codec.
 pub const ENCODED_MARK: &str = "__temporal_external_storage_reference";
 pub const SHA256: &str = "sha256";
@@ -75,11 +77,10 @@ impl Claim {
     }
 
     pub fn to_payload(&self, driver_name: &str, stored_bytes: usize) -> Payload {
-        let metadata = [("encoding", "json/protobuf"), ("messageType", MESSAGE_TYPE)];
+        let json = serde_json::json!({"claimData": self, "driverName": driver_name}).to_string();
         Payload {
-            metadata: metadata.map(|(name, value)| (name.into(), value.into())).into(),
-            data: serde_json::json!({"claimData": self, "driverName": driver_name}).to_string().into(),
             external_payloads: vec![ExternalPayloadDetails { size_bytes: stored_bytes as i64 }],
+            ..Encoding::ProtobufJson(REFERENCE_TYPE.into()).payload(json.into())
         }
     }
 }
@@ -91,7 +92,7 @@ pub(super) fn metadata<'a>(payload: &'a Payload, name: &str) -> &'a [u8] {
 /// A reference is itself JSON, and would pass for any type whose fields are optional. The SDKs mark it in these ways.
 pub fn is_reference(payload: &Payload) -> bool {
     !payload.external_payloads.is_empty()
-        || metadata(payload, "messageType") == MESSAGE_TYPE.as_bytes()
+        || metadata(payload, MESSAGE_TYPE) == REFERENCE_TYPE.as_bytes()
         || metadata(payload, "encoding") == b"json/external-storage-reference"
         || metadata(payload, ENCODED_MARK) == b"true"
 }

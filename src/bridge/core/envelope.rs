@@ -1,5 +1,7 @@
 //! What a call takes from its first record, besides the items.
 
+use crate::wire::Encoding;
+
 /// What the allocator adds to each of its parts.
 const PART_OVERHEAD: usize = 64;
 
@@ -10,6 +12,8 @@ pub type Entries = Vec<(String, Vec<u8>)>;
 pub struct Envelope {
     pub signal_name: String,
     pub headers: Entries,
+    /// Of an item that is a signal's whole argument.
+    pub encoding: Encoding,
     /// None where the call starts nothing.
     pub opening: Option<Opening>,
 }
@@ -21,7 +25,7 @@ pub struct Opening {
     pub task_queue: String,
     pub activity_queue: Option<String>,
     /// None for a signal-with-start's default. The data of a start's first one travels as its item.
-    pub args: Option<Vec<Vec<u8>>>,
+    pub args: Option<Vec<(Encoding, Vec<u8>)>>,
     pub memo: Entries,
     pub search_attributes: Entries,
     pub fairness_key: String,
@@ -42,7 +46,7 @@ impl Envelope {
         let of_opening = self.opening.iter().flat_map(move |it| {
             let names = [&it.workflow_type, &it.task_queue, &it.fairness_key].into_iter();
             let entries = it.memo.iter().chain(&it.search_attributes).map(entry_size);
-            let args = it.args.iter().flatten().map(Vec::len);
+            let args = it.args.iter().flatten().map(|(_, data)| data.len());
             names.chain(&it.activity_queue).map(String::len).chain(entries).chain(args)
         });
         of_opening.chain(self.headers.iter().map(entry_size)).chain([self.signal_name.len()])

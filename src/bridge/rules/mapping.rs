@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::bridge::intake::max_item_bytes;
-use crate::config::{Delivery, KeyPath, KeySpec, Piece, Route, SchemaIds, Workflow};
+use crate::config::{Delivery, KeyPath, KeySpec, PayloadFormat, Piece, Route, SchemaIds, Workflow};
 use crate::wire::to_json;
 
 /// Notes outlive upgrades, so what a route's hash is made of must not change.
@@ -40,8 +40,8 @@ pub fn hash(route: &Route) -> Result<String> {
         let Workflow { args, memo, search_attributes, .. } = &case.workflow;
         hash.update(to_json(&json!([args, memo, search_attributes])));
     }
-    for case in route.by_case().iter().filter(|case| has_later_placeholders(case)) {
-        hash.update(to_json(&json!([case.workflow, case.signal.name, case.activity_queue()])));
+    for case in route.by_case().iter().filter(|case| has_later_refusals(case)) {
+        hash.update(to_json(&json!([case.names(), Vec::from_iter(case.record_paths()), case.payload()])));
     }
     if route.schema_ids != SchemaIds::Confluent {
         hash.update(to_json(&route.schema_ids));
@@ -59,9 +59,10 @@ pub fn hash(route: &Route) -> Result<String> {
 }
 
 /// Whether it may refuse a record in a way that earlier releases, whose hashes must stay, could not.
-fn has_later_placeholders(case: &Route) -> bool {
+fn has_later_refusals(case: &Route) -> bool {
     let has_filled_name = case.names().iter().any(|(_, name)| name.fixed().is_none());
-    let is_later_start = has_filled_name || case.text_paths().next().is_some();
+    let is_later_start =
+        has_filled_name || case.text_paths().next().is_some() || case.payload() != PayloadFormat::Json;
     if case.delivery == Delivery::Start { is_later_start } else { case.calls_depend_on_record() }
 }
 

@@ -1,7 +1,7 @@
 //! How a route reaches its workflows.
 
 use super::findings::Findings;
-use super::{accumulator, placeholders};
+use super::{accumulator, payload, placeholders};
 use crate::config::*;
 
 /// A setting that only some deliveries use.
@@ -92,6 +92,7 @@ fn case(route: &Route, when: &Conditions, found: &mut Findings) {
         Delivery::SignalWithStart => signal_with_start(&route.workflow, found),
         Delivery::Signal => {}
     }
+    payload::check(route, found);
     placeholders::check(route, when, found);
     accumulator::check(route, found);
 }

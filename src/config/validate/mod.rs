@@ -4,6 +4,7 @@ mod accumulator;
 mod delivery;
 mod findings;
 mod input;
+mod payload;
 mod placeholders;
 mod properties;
 
@@ -138,6 +139,7 @@ pub fn warnings(config: &Config) -> Vec<String> {
         warnings.push("buffer has under 96MiB for each route: one held group's largest records can fill that, and its neighbours then wait".into());
     }
     for (name, route) in &config.routes {
+        warnings.extend(payload::warning(route).map(|why| format!("routes.{name}.payload {why}")));
         if route.signal.rate > 5.0 {
             warnings.push(format!("routes.{name}.signal.rate is above 5: a workflow's tasks back up, and it may fail to continue as new"));
         }

@@ -5,6 +5,7 @@ mod built_in;
 mod descriptor;
 mod editions;
 mod local;
+mod message;
 mod paths;
 mod pool;
 mod printer;
@@ -14,6 +15,7 @@ mod tests;
 mod tokens;
 
 pub use local::load;
-pub use paths::find;
+pub use message::Message;
+pub use paths::{find, find_message};
 pub use printer::read;
 pub use registered::Schema;

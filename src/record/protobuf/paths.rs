@@ -1,6 +1,6 @@
 //! Follows a key path through a message, to what its JSON does not show: a field by its name in the .proto, or at its default.
 
-use prost_reflect::{DynamicMessage, Kind, ReflectMessage, Value};
+use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, ReflectMessage, Value};
 
 use super::printer::{self, Shape, key_text, unpack, value_kind};
 use crate::config::Step;
@@ -12,8 +12,7 @@ pub fn find(message: &DynamicMessage, steps: &[Step]) -> Option<String> {
     match (Shape::of(&descriptor), steps) {
         (Shape::Any, _) => find(&unpack(message).ok()??.1, steps),
         (Shape::Fields, [Step::Field(name), rest @ ..]) => {
-            let field =
-                descriptor.get_field_by_json_name(name).or_else(|| descriptor.get_field_by_name(name))?;
+            let field = field_named(&descriptor, name)?;
             let has_default =
                 !field.supports_presence() || field.field_descriptor_proto().default_value.is_some();
             (has_default || message.has_field(&field))
@@ -22,6 +21,35 @@ pub fn find(message: &DynamicMessage, steps: &[Step]) -> Option<String> {
         (Shape::Special, _) => json::find(&serde_json::to_string(message).ok()?, steps, false),
         _ => None,
     }
+}
+
+fn field_named(message: &MessageDescriptor, name: &str) -> Option<FieldDescriptor> {
+    message.get_field_by_json_name(name).or_else(|| message.get_field_by_name(name))
+}
+
+/// What `take` makes of the message there. None where there is something else.
+pub fn find_message<T>(
+    message: &DynamicMessage,
+    steps: &[Step],
+    take: impl FnOnce(&DynamicMessage) -> T,
+) -> Option<T> {
+    let descriptor = message.descriptor();
+    let (name, rest) = match (Shape::of(&descriptor), steps) {
+        (_, []) => return Some(take(message)),
+        (Shape::Any, _) => return find_message(&unpack(message).ok()??.1, steps, take),
+        (Shape::Fields, [Step::Field(name), rest @ ..]) => (name, rest),
+        _ => return None,
+    };
+    let field = field_named(&descriptor, name).filter(|field| message.has_field(field))?;
+    let value = message.get_field(&field);
+    let (value, rest) = match (&*value, rest) {
+        (Value::List(values), [Step::Index(index), rest @ ..]) => (values.get(*index)?, rest),
+        (Value::Map(entries), [Step::Field(name), rest @ ..]) => {
+            (entries.iter().find(|(key, _)| key_text(key) == *name)?.1, rest)
+        }
+        single => single,
+    };
+    find_message(value.as_message()?, rest, take)
 }
 
 fn in_value(value: &Value, kind: &Kind, steps: &[Step]) -> Option<String> {

@@ -4,6 +4,7 @@ use base64::prelude::*;
 use prost_reflect::{DynamicMessage, Kind, MapKey, MessageDescriptor, ReflectMessage, Value};
 
 use super::bounded::decode;
+use super::message::Message;
 use super::pool::well_known;
 use crate::record::json::{self, MAX_DEPTH, MAX_JSON_BYTES};
 
@@ -37,14 +38,10 @@ impl Shape {
     }
 }
 
-pub fn read(
-    descriptor: &MessageDescriptor,
-    bytes: &[u8],
-    out: &mut Vec<u8>,
-) -> Result<DynamicMessage, String> {
-    let message = decode(descriptor, bytes)?;
-    print_message(&message, 0, out)?;
-    Ok(message)
+pub fn read(descriptor: &MessageDescriptor, bytes: &[u8], out: &mut Vec<u8>) -> Result<Message, String> {
+    let tree = decode(descriptor, bytes)?;
+    print_message(&tree, 0, out)?;
+    Ok(Message { tree, length: bytes.len(), unpacked: None })
 }
 
 /// An `Any`'s type URL and message. None for an empty one.

@@ -24,7 +24,7 @@ fn json(schema: &Schema, bytes: &[u8]) -> Result<String, String> {
 fn at(schema: &Schema, body: &[u8], paths: &str) -> String {
     let message = read(&schema.split_indexes(&[0]).unwrap().0, body, &mut Vec::new()).unwrap();
     let one = |path| {
-        find(&message, &KeyPath::try_from(format!("value.{path}")).unwrap().steps).unwrap_or("-".into())
+        find(&message.tree, &KeyPath::try_from(format!("value.{path}")).unwrap().steps).unwrap_or("-".into())
     };
     paths.split(' ').map(one).collect::<Vec<_>>().join(" ")
 }

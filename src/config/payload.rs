@@ -1,0 +1,34 @@
+//! How a record's value reaches a workflow, where it is a whole argument.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::route::{Route, SignalFormat};
+use super::templates::JsonTemplate;
+use super::workflow::Delivery;
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum PayloadFormat {
+    Json,
+    Protobuf,
+    ProtobufJson,
+    Bytes,
+}
+
+/// These are for one case.
+impl Route {
+    pub fn passes_whole_values(&self) -> bool {
+        let is_start = self.delivery == Delivery::Start;
+        let in_args = match &self.workflow.args {
+            Some(args) => self.starts_workflows() && args.iter().any(JsonTemplate::is_whole_value),
+            None => is_start,
+        };
+        in_args || (!is_start && self.signal.format != SignalFormat::Batch)
+    }
+
+    /// JSON where the setting has nothing to encode.
+    pub fn payload(&self) -> PayloadFormat {
+        self.payload.filter(|_| self.passes_whole_values()).unwrap_or(PayloadFormat::Json)
+    }
+}
