@@ -15,7 +15,7 @@ use tokio::task::block_in_place;
 use self::findings::{Finding, Findings, Level};
 use super::{ConfigFile, say, say_json, usage};
 use crate::bridge::Intake;
-use crate::config::{Accumulator, Clock, Config, Route, SignalFormat};
+use crate::config::{Accumulator, Clock, Config, Format, Route, SignalFormat};
 use crate::kafka::{check_properties, session_timeout};
 use crate::record::Registry;
 use crate::telemetry::printable;
@@ -122,6 +122,9 @@ fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
     }
     for (name, route) in &config.routes {
         check_clock(&config, name, route, found);
+        if route.format == Format::Protobuf && !route.by_case().iter().any(Route::passes_whole_values) {
+            found.ok(format_args!("routes.{name} sends its Protobuf records as plain JSON, which batches and picked fields always are"));
+        }
     }
     for doubt in doubts {
         found.add(Level::Warning, doubt.what, doubt.mend);

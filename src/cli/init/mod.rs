@@ -83,6 +83,9 @@ pub async fn run(args: Args) -> Result<()> {
     for line in lines.iter().filter(|line| line.is_set) {
         say(printable(&format!("{}: {}", line.key, line.value)))?;
     }
+    if lines.iter().any(|line| line.key == "payload") {
+        say(recognise::PLAIN_JSON)?;
+    }
     let path = args.output.display();
     say(format_args!("Wrote {path}. {summary}\nNext: weir peek -c {path}, then weir check -c {path}"))
 }

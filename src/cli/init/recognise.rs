@@ -9,6 +9,8 @@ use crate::cli::usage;
 use crate::kafka::OwnedRecord;
 use crate::record::framing;
 
+pub const PLAIN_JSON: &str = "The route sends its Protobuf records as plain JSON. For a start or an `item` signal to a workflow that takes the message itself, set `payload: protobuf`.";
+
 /// The lists have an entry for each record: null where it could not be read.
 pub struct Recognised {
     /// What the route needs to read the values.
@@ -85,10 +87,12 @@ impl Trial<'_> {
             return Ok((lines, values));
         }
         if let Some((format, values)) = self.read_with_schema(records).await? {
-            return Ok((
-                vec![Line::new("format", format, "The values have the schema registry's framing.")],
-                values,
-            ));
+            let mut lines =
+                vec![Line::new("format", format, "The values have the schema registry's framing.")];
+            lines.extend(
+                (format == "protobuf").then(|| Line::new("payload", "protobuf", PLAIN_JSON).offered()),
+            );
+            return Ok((lines, values));
         } else if are_most(records, records.iter().filter(|record| is_framed(record)).count()) {
             let mend = if self.servers.has_registry {
                 "that registry cannot read them"
