@@ -51,9 +51,11 @@ impl Clients {
             (OFFSET, offset.as_bytes()),
             (ENCODING, &event.encoding),
         ];
-        let headers = headers.into_iter().fold(OwnedHeaders::new(), |headers, (key, value)| {
-            headers.insert(Header { key, value: Some(value) })
-        });
+        let message_type = event.message_type.as_deref().map(|name| (MESSAGE_TYPE, name));
+        let headers =
+            headers.into_iter().chain(message_type).fold(OwnedHeaders::new(), |headers, (key, value)| {
+                headers.insert(Header { key, value: Some(value) })
+            });
         let settings = self.context.settings();
         Output {
             topic: settings.topics.get(&event.stream_topic).unwrap_or(&settings.topic).clone(),

@@ -10,6 +10,8 @@ pub const FIRST_RUN_ID: &str = "weir.first_run_id";
 pub const STREAM_TOPIC: &str = "weir.stream_topic";
 pub const OFFSET: &str = "weir.offset";
 pub const ENCODING: &str = "weir.encoding";
+/// Only for a Protobuf message: its full name.
+pub const MESSAGE_TYPE: &str = "weir.message_type";
 
 /// The stream topic of a closing record.
 pub const CLOSED_TOPIC: &str = "weir.closed";

@@ -13,7 +13,7 @@ use crate::temporal::{Inheritance, Successor};
 use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed};
 use crate::wire::reference::is_reference;
 use crate::wire::stream::{self, Event, Page};
-use crate::wire::{JSON_PLAIN, to_json};
+use crate::wire::{JSON_PLAIN, MESSAGE_TYPE, to_json};
 
 /// A page's events that are in external storage are fetched up to this, and one more.
 const STORED_BYTES: usize = 4 << 20;
@@ -109,13 +109,15 @@ impl<'a> Draft<'a> {
             payload = servers.stored(payload).await?;
             self.stored_bytes += payload.data.len();
         }
-        let (encoding, value) = match self.rules.encoders.get(&event.topic) {
+        let encoder = self.rules.encoders.get(&event.topic);
+        let message_type = payload.metadata.remove(MESSAGE_TYPE).filter(|_| encoder.is_none());
+        let (encoding, value) = match encoder {
             Some(encode) => {
                 (b"binary/avro".into(), encode(&payload.data).map_err(|error| bad(format!("{error:#}")))?)
             }
             None => (payload.metadata.remove("encoding").unwrap_or_default(), payload.data),
         };
-        Ok(Copied { stream_topic: event.topic.clone(), offset: event.offset, encoding, value })
+        Ok(Copied { stream_topic: event.topic.clone(), offset: event.offset, encoding, message_type, value })
     }
 
     /// All that the open run had at this length of its history is copied.
@@ -170,6 +172,7 @@ impl<'a> Draft<'a> {
                 stream_topic: CLOSED_TOPIC.into(),
                 offset: self.next.offset,
                 encoding: JSON_PLAIN.into(),
+                message_type: None,
                 value: to_json(&Closed { status, run_id: self.next.run_id.clone() }),
             });
         }

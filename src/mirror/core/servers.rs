@@ -13,6 +13,7 @@ pub struct Copied {
     pub stream_topic: String,
     pub offset: u64,
     pub encoding: Vec<u8>,
+    pub message_type: Option<Vec<u8>>,
     pub value: Vec<u8>,
 }
 
