@@ -80,7 +80,7 @@ impl Batch {
     }
 }
 
-/// One for a process, since a route's metric has no task queue.
+/// One for a namespace, since a route's metric has no task queue.
 #[derive(Default)]
 pub struct Waiting {
     by_run: Mutex<HashMap<String, Batch>>,

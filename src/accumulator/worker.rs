@@ -1,5 +1,6 @@
 //! Runs accumulators for a process's task queues, each queue on a thread of its own.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,47 +26,76 @@ use super::{headers, transport};
 use crate::config::Config;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
-use crate::temporal::{Temporal, backoff};
+use crate::temporal::{Clients, Temporal, backoff};
 use crate::wire::Unreadable;
 
 /// A worker holds nothing that Temporal lacks, so it need not wait long for an unreachable server.
 const SHUTDOWN: Duration = Duration::from_secs(5);
 const EVICTION_INTERVAL: Duration = Duration::from_millis(25);
 
-/// Serves until `stop`, through any outage.
+/// Serves these task queues, each after its namespace's name, until `stop` and through any outage.
 pub async fn run(
     config: &Arc<Config>,
-    task_queues: &[String],
-    temporal: Temporal,
+    task_queues: &BTreeSet<(String, String)>,
+    clients: &Clients,
     stop: CancellationToken,
 ) -> Result<()> {
     // Counters that exist from the start let an alert see their first rise.
     for cause in Unreadable::ALL {
         METRICS.worker_signals_dropped.with([cause.label()]);
     }
+    let mut by_namespace = BTreeMap::<_, Vec<_>>::new();
+    for (namespace, task_queue) in task_queues {
+        by_namespace.entry(namespace).or_default().push(task_queue.clone());
+    }
+    let shared = Shared {
+        config,
+        clients,
+        memory_of_queue: config.worker.memory.0 / task_queues.len(),
+        failed_batches: FailedBatches::new(config.clone()).into(),
+        stop,
+    };
+    try_join_all(by_namespace.iter().map(|(name, queues)| run_in(name, queues, &shared))).await.map(drop)
+}
+
+/// What the workers of all namespaces have in common.
+struct Shared<'a> {
+    config: &'a Config,
+    clients: &'a Clients,
+    memory_of_queue: usize,
+    failed_batches: Arc<FailedBatches>,
+    stop: CancellationToken,
+}
+
+async fn run_in(namespace: &str, task_queues: &[String], shared: &Shared<'_>) -> Result<()> {
+    let Shared { config, clients, .. } = shared;
+    let temporal = clients.of(&Some(namespace.into()))?;
+    let own_routes = || config.routes.iter().filter(|(_, it)| clients.name_of(&it.namespace) == namespace);
     let (routes, waiting) = (Arc::new(RouteLabels::default()), Arc::new(Waiting::default()));
-    for (name, _) in config.routes.iter().filter(|(_, route)| route.uses_accumulator()) {
+    for (name, _) in own_routes().filter(|(_, route)| route.uses_accumulator()) {
         routes.label(Some(name));
     }
-    let hint_topics = config.mirrors.iter().filter_map(|(name, mirror)| mirror.hint_topic(name));
+    let mirrors = config.mirrors.iter().filter(|(_, it)| clients.name_of(&it.namespace) == namespace);
+    let hint_topics = mirrors.filter_map(|(name, mirror)| mirror.hint_topic(name));
     let hint_topics = HintTopics::new(&config.kafka, hint_topics.collect());
-    let failed_batches = Arc::new(FailedBatches::new(config.clone()));
     let workers = task_queues.iter().map(|task_queue| {
+        let label = clients.qualified(namespace, task_queue);
         let worker = QueueWorker {
-            component: Component::new(format!("worker/{task_queue}")),
+            component: Component::new(format!("worker/{label}")),
+            label,
             task_queue: task_queue.clone(),
             cached_workflows: config.worker.cached_workflows as usize,
-            memory: config.worker.memory.0 / task_queues.len(),
+            memory: shared.memory_of_queue,
             temporal: temporal.clone(),
             hint_topics: hint_topics.clone(),
-            failed_batches: failed_batches.clone(),
+            failed_batches: shared.failed_batches.clone(),
             routes: routes.clone(),
             waiting: waiting.clone(),
-            stop: stop.clone(),
+            stop: shared.stop.clone(),
         };
         worker.run_on_own_thread()
     });
-    let routes_by_activity = config.routes.iter().filter_map(|(name, route)| {
+    let routes_by_activity = own_routes().filter_map(|(name, route)| {
         Some((route.accumulator.activity.as_ref()?.name.as_str(), name.as_str()))
     });
     let sample = waiting.sample(&temporal, task_queues, routes_by_activity.collect());
@@ -77,6 +107,8 @@ pub async fn run(
 
 struct QueueWorker {
     component: Component,
+    /// Of its metrics.
+    label: String,
     task_queue: String,
     cached_workflows: usize,
     memory: usize,
@@ -119,7 +151,7 @@ impl QueueWorker {
         let mut options = temporal.connection_options();
         let hints = Arc::new(Hints::new(self.hint_topics.clone(), task_queue, &options.identity));
         let monitor = Monitor::new(
-            task_queue,
+            &self.label,
             Cache::new(self.memory, self.cached_workflows),
             hints.clone(),
             self.waiting.clone(),

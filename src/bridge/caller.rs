@@ -1,5 +1,6 @@
 //! Carries out the core's calls to Temporal.
 
+use std::collections::BTreeMap;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,18 +9,18 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::assignment::Assignment;
-use super::core::{Answer, Call, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing};
+use super::core::{Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing};
 use super::dead_letters::DeadLetters;
 use super::inbox::Inbox;
 use super::lookup::{self, Lists, Progress, Search, Trail};
 use super::route_context::RouteContext;
 use super::rules::Version;
-use super::{request, reused_offsets};
+use super::{namespaces, request, reused_offsets};
 use crate::config::{Delivery, Reuse};
 use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
 use crate::telemetry::{now_millis, printable, trace, warnings};
-use crate::temporal::{CallError, Cause, Deliverable, Waking};
+use crate::temporal::{CallError, Cause, Deliverable, Temporal, Waking};
 use crate::wire::accumulator::CLOSING_MEMO;
 
 type Pending = BoxFuture<'static, Result<Answer, CallError>>;
@@ -56,6 +57,8 @@ pub struct Caller {
     context: Arc<RouteContext>,
     /// By the core's ID of each case: its version, and its index there.
     cases: Vec<(Arc<Version>, usize)>,
+    /// By version, for those whose namespace is not the route's.
+    left_namespaces: BTreeMap<String, Temporal>,
     meters: Arc<Meters>,
     answers: Inbox<(LaneId, Result<Answer, CallError>)>,
     unfinished_lookups: Inbox<(LaneId, Box<Search>)>,
@@ -82,6 +85,7 @@ impl Caller {
         METRICS.call_errors.with([route, "unreachable"]);
         Self {
             cases: cases_of(&context.version).collect(),
+            left_namespaces: BTreeMap::new(),
             context,
             meters: meters.into(),
             answers: Inbox::new(),
@@ -92,8 +96,15 @@ impl Caller {
     }
 
     /// In the order in which the core learns them.
-    pub fn learn_rules(&mut self, version: &Arc<Version>) {
+    pub fn learn_rules(&mut self, version: &Arc<Version>) -> anyhow::Result<()> {
         self.cases.extend(cases_of(version));
+        let left = namespaces::left_by(&self.context, &version.route)?;
+        self.left_namespaces.extend(left.map(|temporal| (version.id.clone(), temporal)));
+        Ok(())
+    }
+
+    fn left_namespace(&self, case: CaseId) -> Option<Temporal> {
+        self.left_namespaces.get(&self.cases[case].0.id).cloned()
     }
 
     pub fn void_lease_after_freeze(&mut self, core: &mut Core) {
@@ -125,11 +136,21 @@ impl Caller {
     pub fn begin_due_calls(&self, core: &mut Core, assignment: &Assignment, dead_letters: &mut DeadLetters) {
         let now = Now::read();
         let take_turn = || self.context.call_rate.as_ref().map_or(Ok(()), |rate| rate.try_take());
-        while let Some(DueCall { lane, destination, call }) = core.poll_call(now, take_turn) {
+        let is_moving = !self.left_namespaces.is_empty() && core.has_earlier_rules();
+        while let Some(DueCall { lane, destination, case, call }) = core.poll_call(now, take_turn) {
             let context = self.context.clone();
             let pending = match call {
                 Call::Deliver(outgoing) => self.deliver(&destination, outgoing),
-                Call::Measure => measure(context, destination).boxed(),
+                Call::Measure => measure(context, self.left_namespace(case), destination).boxed(),
+                Call::Lookup { epochs, since, runs_again } if is_moving => {
+                    let all = self.left_namespaces.values().chain([&context.temporal]).cloned().collect();
+                    let trail = Trail::new(epochs, since);
+                    async move {
+                        let id = &destination.workflow_id;
+                        namespaces::last_offsets(all, id, trail, runs_again).await.map(Answer::Found)
+                    }
+                    .boxed()
+                }
                 Call::Lookup { epochs, since, runs_again } => {
                     let (answer, pass_on) = (self.answers.sender(), self.unfinished_lookups.sender());
                     tokio::spawn(async move {
@@ -171,7 +192,7 @@ impl Caller {
     fn deliver(&self, destination: &Destination, outgoing: Outgoing) -> Pending {
         let context = self.context.clone();
         let meters = self.meters.clone();
-        let waking = self.waking;
+        let (waking, left) = (self.waking, self.left_namespace(outgoing.case));
         let Outgoing { case, deadline, items, timestamp, traces, .. } = outgoing;
         let span = trace::SignalSpan::start(traces, &context.name, &destination.workflow_id, items);
         let (version, index) = &self.cases[case];
@@ -184,19 +205,19 @@ impl Caller {
         let request = request::build(&version.route_name, route, destination, &outgoing, span.as_ref());
         async move {
             let request = request.map_err(|refusal| Cause::Rejected.because(refusal.message))?;
+            let temporal = namespaces::or_current(left, &context.temporal).await?;
             let began = Instant::now();
             let spare = match &request {
                 Deliverable::Start(start) if rests_on_offsets => Some(start.clone()),
                 _ => None,
             };
-            let mut outcome = context.temporal.deliver(request, deadline, waking).await;
+            let mut outcome = temporal.deliver(request, deadline, waking).await;
             if let Some(start) =
                 spare.filter(|_| outcome.as_ref().is_err_and(|it| it.cause == Cause::AlreadyStarted))
-                && let Some(beside) =
-                    reused_offsets::start_beside(&context.temporal, *start, timestamp).await?
+                && let Some(beside) = reused_offsets::start_beside(&temporal, *start, timestamp).await?
             {
                 warn_of_reused_offset(&context, &workflow_id, &beside.workflow_id);
-                outcome = context.temporal.deliver(Deliverable::Start(beside.into()), deadline, waking).await;
+                outcome = temporal.deliver(Deliverable::Start(beside.into()), deadline, waking).await;
             }
             let started = match outcome {
                 Ok(started) => started,
@@ -256,8 +277,13 @@ fn cases_of(version: &Arc<Version>) -> impl Iterator<Item = (Arc<Version>, usize
     (0..version.route.by_case().len()).map(|index| (version.clone(), index))
 }
 
-async fn measure(context: Arc<RouteContext>, destination: Arc<Destination>) -> Result<Answer, CallError> {
-    let (temporal, workflow_id) = (&context.temporal, &destination.workflow_id);
+async fn measure(
+    context: Arc<RouteContext>,
+    left: Option<Temporal>,
+    destination: Arc<Destination>,
+) -> Result<Answer, CallError> {
+    let (temporal, workflow_id) =
+        (namespaces::or_current(left, &context.temporal).await?, &destination.workflow_id);
     let Some(run) = temporal.describe(workflow_id, "").await?.filter(|run| run.is_open()) else {
         return Ok(Answer::Measured(HistorySize::default()));
     };

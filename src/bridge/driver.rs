@@ -220,7 +220,7 @@ impl Driver {
         }
         let intake = Intake::new(route_name, route)?;
         self.sorter.rules().add(id, intake, self.core.learn_rules(id, &cases));
-        self.caller.learn_rules(version);
+        self.caller.learn_rules(version)?;
         self.shared_rate_earlier |= !self.context.is_replay && !route.workflow_has_one_partition();
         Ok(())
     }

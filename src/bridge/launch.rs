@@ -9,17 +9,17 @@ use super::driver::Driver;
 use super::route_context::RouteContext;
 use crate::config::Config;
 use crate::kafka::{self, Cluster};
-use crate::temporal::Temporal;
+use crate::temporal::Clients;
 
 /// Runs one route until `stop`, then drains and commits.
 pub async fn run(
     config: &Config,
     name: &str,
     cluster: Cluster,
-    temporal: Temporal,
+    clients: Clients,
     stop: CancellationToken,
 ) -> Result<()> {
-    let context = Arc::new(RouteContext::new(config, name, cluster, temporal)?);
+    let context = Arc::new(RouteContext::new(config, name, cluster, clients)?);
     let drive =
         move || kafka::rejoining(&context.component, &stop, || Driver::new(context.clone())?.run(&stop));
     on_own_thread(name, drive).await

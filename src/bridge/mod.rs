@@ -14,6 +14,7 @@ mod inbox;
 mod intake;
 mod launch;
 mod lookup;
+mod namespaces;
 mod offset_checks;
 mod placeholders;
 mod recurring;

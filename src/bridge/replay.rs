@@ -14,7 +14,7 @@ use super::source::{Source, Unwrapped};
 use crate::config::{Config, Inputs, StartFrom};
 use crate::kafka::Cluster;
 use crate::record::Record;
-use crate::temporal::Temporal;
+use crate::temporal::Clients;
 use crate::wire::dead_letter::{OFFSET, PARTITION, ROUTE, TIMESTAMP, TOPIC, VERSION};
 
 pub fn replay_group(route_name: &str) -> String {
@@ -42,10 +42,10 @@ pub async fn replay(
     name: &str,
     ends: HashMap<i32, i64>,
     cluster: Cluster,
-    temporal: Temporal,
+    clients: Clients,
     stop: CancellationToken,
 ) -> Result<()> {
-    let mut context = RouteContext::new(config, name, cluster, temporal)?;
+    let mut context = RouteContext::new(config, name, cluster, clients)?;
     context.source = Box::new(Letters { route: name.into(), ends });
     context.inputs = Inputs::Named(vec![context.route.dead_letter_topic(name)]);
     context.group = replay_group(name);

@@ -13,7 +13,7 @@ use crate::config::{Config, Inputs, Route};
 use crate::kafka::{self, Cluster};
 use crate::record::Registry;
 use crate::telemetry::problems::Component;
-use crate::temporal::{CallRate, Temporal};
+use crate::temporal::{CallRate, Clients, Temporal};
 
 pub struct RouteContext {
     pub name: String,
@@ -33,14 +33,16 @@ pub struct RouteContext {
     pub is_replay: bool,
     pub call_rate: Option<Arc<CallRate>>,
     pub drain: Duration,
+    /// In the route's namespace.
     pub temporal: Temporal,
+    pub clients: Clients,
     pub cluster: Cluster,
     pub registry: Option<Registry>,
     pub component: Component,
 }
 
 impl RouteContext {
-    pub fn new(config: &Config, name: &str, cluster: Cluster, temporal: Temporal) -> Result<Self> {
+    pub fn new(config: &Config, name: &str, cluster: Cluster, clients: Clients) -> Result<Self> {
         let route = config.routes.get(name).context("no such route")?.clone();
         let buffer_bytes = config.buffer.0 / config.routes.len();
         let version = Arc::new(Version::new(name, &route)?);
@@ -66,9 +68,10 @@ impl RouteContext {
             settings,
             shares_rate: !route.workflow_has_one_partition(),
             is_replay: false,
-            route,
             drain: config.drain.0,
-            temporal: temporal.limited(call_rate.clone()),
+            temporal: clients.of(&route.namespace)?.limited(call_rate.clone()),
+            clients,
+            route,
             call_rate,
             cluster,
             registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,

@@ -21,7 +21,7 @@ use crate::config::{Config, Route};
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
 use crate::record::Record;
 use crate::telemetry::{board, printable};
-use crate::temporal::Temporal;
+use crate::temporal::Clients;
 use crate::wire::dead_letter::{CAUSE, MESSAGE, ROUTE};
 
 /// Read dead letters, or send them through their route again
@@ -190,8 +190,8 @@ impl<'a> Letters<'a> {
     ) -> Result<()> {
         let view = || board::read().routes.remove(self.route).unwrap_or_default();
         if !self.ranges.is_empty() {
-            let temporal = Temporal::new(&config.temporal).map_err(usage)?;
-            temporal.ping().await?;
+            let clients = Clients::new(&config.temporal).map_err(usage)?;
+            clients.of(&config.routes[self.route].namespace)?.ping().await?;
             let ends: HashMap<i32, i64> =
                 self.ranges.iter().map(|(partition, range)| (partition.index, range.end)).collect();
             let bar = progress(
@@ -205,7 +205,7 @@ impl<'a> Letters<'a> {
                 }
             };
             tokio::select! {
-                outcome = bridge::replay(config, self.route, ends, cluster.clone(), temporal, stop.clone()) => outcome?,
+                outcome = bridge::replay(config, self.route, ends, cluster.clone(), clients, stop.clone()) => outcome?,
                 () = show => {}
             }
             bar.finish_and_clear();

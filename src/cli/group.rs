@@ -1,5 +1,7 @@
 //! How `status`, `flush` and `tail` find a group's workflows.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, bail, ensure};
 use chrono::{DateTime, Utc};
 use tokio::task::block_in_place;
@@ -8,7 +10,7 @@ use super::{ConfigFile, one_route, usage};
 use crate::config::{Clock, Config, Route, Variable, Workflow};
 use crate::kafka::Cluster;
 use crate::record::Target;
-use crate::temporal::{Description, Temporal};
+use crate::temporal::{Clients, Description, Temporal};
 
 #[derive(clap::Args)]
 pub struct Group {
@@ -26,6 +28,9 @@ pub struct Group {
     /// A workflow's ID, in place of a group
     #[arg(short, long, value_name = "ID", conflicts_with_all = ["group", "route", "at"])]
     workflow_id: Option<String>,
+    /// The workflow's namespace [default: the route's, or the only one that the file uses]
+    #[arg(long)]
+    namespace: Option<String>,
 }
 
 impl Group {
@@ -36,8 +41,13 @@ impl Group {
     /// A client, and every ID that the group can have: one for each case, shard and topic.
     pub fn workflow_ids(&self, config: &Config) -> Result<(Temporal, Vec<String>)> {
         let mut ids = Vec::from_iter(self.workflow_id.clone());
+        let of_mirrors = config.mirrors.values().map(|mirror| &mirror.namespace);
+        let mut in_file: BTreeSet<_> =
+            config.routes.values().map(|it| &it.namespace).chain(of_mirrors).collect();
+        let mut namespace = in_file.pop_first().filter(|_| in_file.is_empty()).and_then(Option::clone);
         if let Some(group) = &self.group {
             let (name, route) = one_route(config, &self.route)?;
+            namespace.clone_from(&route.namespace);
             let timestamp = self.at.unwrap_or_else(Utc::now).timestamp_millis();
             let topics = topics_in_ids(config, route)?;
             let workflows = route.by_case().iter().map(|case| &case.workflow);
@@ -58,7 +68,8 @@ impl Group {
             ids.sort();
             ids.dedup();
         }
-        Ok((Temporal::new(&config.temporal).map_err(usage)?, ids))
+        let clients = Clients::new(&config.temporal).map_err(usage)?;
+        Ok((clients.of(&self.namespace.clone().or(namespace)).map_err(usage)?, ids))
     }
 
     /// The latest run of each of those IDs that has one.

@@ -1,6 +1,6 @@
 //! `weir run`: starts the roles, watches the connections, and starts again when a secret's file changes.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::config::{Config, DEFAULT_TASK_QUEUE};
 use crate::kafka::Cluster;
 use crate::record::Registry;
 use crate::telemetry::problems::Component;
-use crate::temporal::Temporal;
+use crate::temporal::{Clients, Temporal};
 use crate::{accumulator, bridge, mirror, telemetry};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
@@ -95,10 +95,13 @@ pub struct Roles {
     /// The secrets' files, as they were when the clients were made.
     secrets: Contents,
     routes: Vec<String>,
-    task_queues: Vec<String>,
+    /// Each after its namespace.
+    task_queues: BTreeSet<(String, String)>,
     mirrors: Vec<String>,
     registry: Option<Registry>,
-    temporal: Temporal,
+    clients: Clients,
+    /// For each namespace that has work.
+    in_use: BTreeMap<String, Temporal>,
     cluster: Option<Cluster>,
 }
 
@@ -110,10 +113,21 @@ impl Roles {
         };
         let routes = of(Role::Bridge, config.routes.keys().cloned().collect());
         let mirrors = of(Role::Mirror, config.mirrors.keys().cloned().collect());
-        let mut task_queues = of(Role::Worker, config.worker_task_queues().into_iter().collect());
+        let clients = Clients::new(&config.temporal)?;
+        let mut task_queues = config.worker_task_queues();
+        task_queues.retain(|_| chosen.is_empty() || chosen.contains(&Role::Worker));
         if chosen.contains(&Role::Worker) && task_queues.is_empty() {
-            task_queues.push(DEFAULT_TASK_QUEUE.into());
+            let namespaces = config.worker.namespaces.iter().cloned().map(Some).chain([None]);
+            task_queues.extend(namespaces.map(|namespace| (namespace, DEFAULT_TASK_QUEUE.into())));
         }
+        let namespaces = (routes.iter().map(|name| &config.routes[name].namespace))
+            .chain(mirrors.iter().map(|name| &config.mirrors[name].namespace))
+            .chain(task_queues.iter().map(|(namespace, _)| namespace));
+        let in_use = clients.of_each(namespaces)?;
+        let task_queues: BTreeSet<_> = task_queues
+            .into_iter()
+            .map(|(namespace, name)| (clients.name_of(&namespace).into(), name))
+            .collect();
         if routes.is_empty() && mirrors.is_empty() && task_queues.is_empty() {
             bail!("nothing to run: a bridge needs `routes`, and a mirror needs `mirrors`");
         }
@@ -124,7 +138,8 @@ impl Roles {
         Ok(Self {
             secrets: read_all(&config.secret_files()),
             registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
-            temporal: Temporal::new(&config.temporal)?,
+            clients,
+            in_use,
             cluster: uses_kafka.then(|| Cluster::new(&config.kafka)).transpose()?,
             config: config.into(),
             routes,
@@ -136,10 +151,13 @@ impl Roles {
     /// Runs until `stop`, or until one role cannot go on, which stops the others.
     pub async fn serve(self, stop: CancellationToken) -> Result<()> {
         let mut monitors = JoinSet::new();
-        let temporal = self.temporal.clone();
+        let in_use = self.in_use.clone();
         monitors.spawn(monitor("temporal", move || {
-            let temporal = temporal.clone();
-            async move { temporal.probe().await.map_err(|error| (error.cause.label(), error.into())) }
+            let in_use = in_use.clone();
+            async move {
+                let probes = futures::future::try_join_all(in_use.values().map(Temporal::probe));
+                probes.await.map(drop).map_err(|error| (error.cause.label(), error.into()))
+            }
         }));
         if let Some(cluster) = self.cluster.clone() {
             monitors.spawn(monitor("kafka", move || {
@@ -171,29 +189,32 @@ impl Roles {
     fn start(&self, stop: &CancellationToken) -> JoinSet<Result<()>> {
         let mut tasks = JoinSet::new();
         // Before any task runs, so that `/readyz` never sees a part as ready that has not begun.
+        let workers =
+            self.task_queues.iter().map(|(namespace, name)| self.clients.qualified(namespace, name));
         for (kind, names) in
-            [("route", &self.routes), ("worker", &self.task_queues), ("mirror", &self.mirrors)]
+            [("route", &self.routes), ("worker", &workers.collect()), ("mirror", &self.mirrors)]
         {
             names.iter().for_each(|name| Component::new(format!("{kind}/{name}")).set_ready(false));
         }
         if !self.task_queues.is_empty() {
             let (config, queues) = (self.config.clone(), self.task_queues.clone());
-            let (temporal, stop) = (self.temporal.clone(), stop.clone());
-            tasks.spawn(async move { accumulator::run(&config, &queues, temporal, stop).await });
+            let (clients, stop) = (self.clients.clone(), stop.clone());
+            tasks.spawn(async move { accumulator::run(&config, &queues, &clients, stop).await });
         }
         let Some(cluster) = &self.cluster else { return tasks };
-        let shared = || (self.config.clone(), cluster.clone(), self.temporal.clone(), stop.clone());
+        let shared = || (self.config.clone(), cluster.clone(), self.clients.clone(), stop.clone());
         for name in self.routes.clone() {
-            let (config, cluster, temporal, stop) = shared();
-            tasks.spawn(async move { bridge::run(&config, &name, cluster, temporal, stop).await });
+            let (config, cluster, clients, stop) = shared();
+            tasks.spawn(async move { bridge::run(&config, &name, cluster, clients, stop).await });
         }
         for name in self.mirrors.clone() {
-            let ((config, cluster, temporal, stop), registry) = (shared(), self.registry.clone());
+            let ((config, cluster, clients, stop), registry) = (shared(), self.registry.clone());
             tasks.spawn(async move {
                 let Some(encoders) = stop.run_until_cancelled(encoders(&config, &name, registry)).await
                 else {
                     return Ok(());
                 };
+                let temporal = clients.of(&config.mirrors[&name].namespace)?;
                 let parts = mirror::Parts { encoders, replay: accumulator::stream_of, cluster, temporal };
                 mirror::run(&name, &config.mirrors[&name], parts, stop).await
             });

@@ -102,13 +102,22 @@ fn shared_id((name, route): (&str, &Route), (other_name, other): (&str, &Route))
 }
 
 impl Config {
+    fn namespace_or_default<'a>(&'a self, own: &'a Option<String>) -> &'a str {
+        own.as_deref().or(self.temporal.namespace.as_deref()).unwrap_or("default")
+    }
+
     pub fn hazards(&self) -> Vec<Hazard> {
         let mut hazards = Vec::new();
         for (index, (name, route)) in self.routes.iter().enumerate() {
-            for (other_name, other) in self.routes.iter().skip(index + 1) {
+            let is_beside = |namespace| {
+                self.namespace_or_default(namespace) == self.namespace_or_default(&route.namespace)
+            };
+            for (other_name, other) in
+                self.routes.iter().skip(index + 1).filter(|(_, it)| is_beside(&it.namespace))
+            {
                 hazards.extend(shared_id((name, route), (other_name, other)));
             }
-            for (mirror_name, mirror) in &self.mirrors {
+            for (mirror_name, mirror) in self.mirrors.iter().filter(|(_, it)| is_beside(&it.namespace)) {
                 if let Some(topic) = mirror.output_topics().find(|topic| route.topics.contains(topic))
                     && route.by_case().iter().any(|case| may_follow(mirror, name, case))
                 {

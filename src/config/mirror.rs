@@ -15,6 +15,8 @@ pub struct Mirror {
     /// The workflows to follow, which need not exist yet.
     #[serde(default)]
     pub workflow_ids: Vec<String>,
+    /// The Temporal namespace of those workflows. By default `temporal.namespace`.
+    pub namespace: Option<String>,
     /// The stream topics to copy. By default all.
     #[serde(default)]
     pub stream_topics: Names,

@@ -180,14 +180,22 @@ impl Config {
         validate::warnings(self)
     }
 
-    /// The task queues on which the worker role runs accumulators.
-    pub fn worker_task_queues(&self) -> BTreeSet<String> {
-        let of_routes =
-            self.routes.values().flat_map(Route::by_case).filter(|route| route.uses_accumulator());
-        of_routes
-            .filter_map(|route| route.workflow.task_queue.fixed().map(String::from))
-            .chain(self.worker.task_queues.iter().cloned())
-            .collect()
+    /// The task queues on which the worker role runs accumulators, each after its namespace.
+    pub fn worker_task_queues(&self) -> BTreeSet<(Option<String>, String)> {
+        let accumulating = self.routes.values().flat_map(Route::by_case).filter(|it| it.uses_accumulator());
+        let mut queues = BTreeSet::new();
+        for route in accumulating {
+            let names = route.workflow.task_queue.fixed().into_iter().map(String::from);
+            let names = names.chain(self.worker.task_queues.iter().cloned());
+            queues.extend(names.map(|name| (route.namespace.clone(), name)));
+        }
+        if queues.is_empty() {
+            queues.extend(self.worker.task_queues.iter().map(|name| (None, name.clone())));
+        }
+        for (_, name) in queues.clone() {
+            queues.extend(self.worker.namespaces.iter().map(|it| (Some(it.clone()), name.clone())));
+        }
+        queues
     }
 
     pub fn route_groups(&self) -> Vec<String> {

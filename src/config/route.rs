@@ -76,6 +76,8 @@ pub struct Route {
     pub dead_letter_topic: Option<String>,
     #[serde(default)]
     pub dead_letter_limit: DeadLetterLimit,
+    /// The Temporal namespace of the route's workflows. By default `temporal.namespace`.
+    pub namespace: Option<String>,
     /// How a record reaches its workflow.
     #[serde(default)]
     pub delivery: Delivery,

@@ -166,8 +166,10 @@ impl Default for Http {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Worker {
-    /// Task queues to serve besides those of the file's accumulator routes.
+    /// Task queues to serve besides those of the file's accumulator routes, in those routes' namespaces.
     pub task_queues: Names,
+    /// Namespaces in which to serve all task queues too, such as one that a route has left.
+    pub namespaces: Names,
     /// The most accumulators kept in memory for each task queue. Others replay their history when they wake.
     pub cached_workflows: u32,
     /// What cached workflows and tasks in progress may hold. The task queues share it evenly.
@@ -176,6 +178,11 @@ pub struct Worker {
 
 impl Default for Worker {
     fn default() -> Self {
-        Self { task_queues: Names::default(), cached_workflows: 1000, memory: Size(768 * MIB) }
+        Self {
+            task_queues: Names::default(),
+            namespaces: Names::default(),
+            cached_workflows: 1000,
+            memory: Size(768 * MIB),
+        }
     }
 }

@@ -141,6 +141,9 @@ fn hazards_are_found_only_where_ids_or_topics_can_meet() {
         ],
         [1, 0, 0, 1]
     );
+    let beside =
+        |namespace| count(format!("routes: {{a: {{topics: t}}, b: {{topics: u, namespace: {namespace}}}}}"));
+    assert_eq!(["default", "other"].map(beside), [1, 0]);
     let query = |query: &str| {
         count(format!("routes: {{a: {{topics: t}}}}\nmirrors: {{m: {{topic: t, query: \"{query}\"}}}}"))
     };
@@ -216,6 +219,7 @@ fn a_combination_that_makes_no_sense_is_refused_on_its_line() {
         ("", "workflow: {headers: {weir-positions: a}}", "weir's own"),
         (start, "payload: protobuf", "needs `format: protobuf`"),
         (&format!("{start}\n    item_value: value.a"), "payload: bytes", "the record's whole value"),
+        ("", "namespace: 'shop-{header.tenant}'", "takes none"),
         ("", "workflow: {run_timeout: 1h}", "would lose its items"),
         ("", "workflow: {id: 'a-{value.id}'}", "make it the `group_key` or `item_key`"),
         (start, "missing_workflow: {wait: 5s}", "is for `delivery: signal`"),

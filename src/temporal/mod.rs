@@ -2,6 +2,7 @@
 
 mod call_rate;
 mod calls;
+mod clients;
 mod codec;
 mod deliverable;
 mod error;
@@ -33,6 +34,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity
 
 pub use call_rate::CallRate;
 pub use calls::{Description, millis};
+pub use clients::Clients;
 pub use codec::Codec;
 pub use deliverable::Deliverable;
 pub use error::{CallError, Cause};

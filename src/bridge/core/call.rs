@@ -26,6 +26,8 @@ pub struct Destination {
 pub struct DueCall<'a> {
     pub lane: LaneId,
     pub destination: Arc<Destination>,
+    /// Of the lane's next records.
+    pub case: CaseId,
     pub call: Call<'a>,
 }
 

@@ -279,11 +279,11 @@ impl Dispatcher {
         }
         self.lanes.move_to(id, Place::Calling);
         let lane = self.lanes.get_mut(id)?;
-        let destination = lane.destination.clone();
+        let (destination, case) = (lane.destination.clone(), lane.queue.head()?.case());
         let ending = match step {
             Step::Ask(call) => {
                 self.throttle.begin(0);
-                return Some(DueCall { lane: id, destination, call });
+                return Some(DueCall { lane: id, destination, case, call });
             }
             Step::Send(ending) => ending,
             Step::DeadLetter => Ending::default(),
@@ -305,7 +305,7 @@ impl Dispatcher {
                 Call::Deliver(outgoing(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
             }
         };
-        Some(DueCall { lane: id, destination, call })
+        Some(DueCall { lane: id, destination, case, call })
     }
 
     fn wake_windows(&mut self, ledgers: &mut Ledgers, now: Instant) {

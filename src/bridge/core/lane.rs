@@ -172,7 +172,7 @@ impl Lane {
         time: Now,
     ) -> bool {
         let now = time.instant;
-        let Case { max_bytes, manner, windows } = settings.cases[arrival.case];
+        let Case { max_bytes, manner, windows, .. } = settings.cases[arrival.case];
         if let Some(windows) = windows {
             let absent_at =
                 ledgers.get(arrival.slot).and_then(|ledger| ledger.ended_before_at(arrival.offset));
@@ -232,7 +232,9 @@ impl Lane {
             _ if self.may_land_late => Some(Cut::Send { count: head.len(), ending: self.ending }),
             Some(windows) if !head.is_refused() => {
                 let cut = windows.cut(&self.queue, self.progress, ledgers, now)?;
-                let is_last = self.queue.second().is_some_and(|next| settings.windows_of(next).is_none());
+                let leaves =
+                    |next| settings.windows_of(next).is_none() || !settings.share_namespace(head, next);
+                let is_last = self.queue.second().is_some_and(leaves);
                 Some(if is_last { cut.closing(head.len()) } else { cut })
             }
             _ => Some(Cut::Send { count: head.len(), ending: Ending::default() }),
@@ -319,7 +321,9 @@ impl Lane {
 
     /// Drops a start that Temporal is sure to refuse, and returns whether the head was one.
     pub fn drop_duplicate(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> bool {
-        let starts_once = self.queue.head().is_some_and(|head| settings.manner_of(head) == Manner::StartOnce);
+        let starts_once = self.queue.head().is_some_and(|head| {
+            settings.manner_of(head) == Manner::StartOnce && settings.has_one_namespace()
+        });
         // One that went unanswered is sent again, since the run may be its own.
         let is_duplicate = starts_once && self.is_taken && !self.may_land_late;
         if is_duplicate {

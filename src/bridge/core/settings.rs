@@ -9,6 +9,7 @@ use super::windows::Windows;
 use crate::config::{Clock, Delivery, MissingWorkflow, Reuse, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
 use crate::wire::MAX_BUNDLE_BYTES;
+use crate::wire::WorkflowHash;
 
 /// How long a call that got no answer is given to land before the history is read.
 pub const SETTLE: Duration = UNSENT_LIMIT.saturating_add(Duration::from_secs(1));
@@ -26,6 +27,8 @@ pub struct Case {
     pub manner: Manner,
     /// Only on the log's clock.
     pub windows: Option<Windows>,
+    /// A hash of its name. One ID has one lane, whichever namespaces its records go to.
+    pub namespace: Option<WorkflowHash>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,7 +53,12 @@ impl Case {
         };
         let goes_alone = route.delivery == Delivery::Start || signal.format == SignalFormat::Item;
         let windows = (route.accumulator.clock == Clock::Log).then(|| Windows::new(&route.accumulator));
-        Self { max_bytes: if goes_alone { 0 } else { max_bytes }, manner, windows }
+        Self {
+            max_bytes: if goes_alone { 0 } else { max_bytes },
+            manner,
+            windows,
+            namespace: route.namespace.as_deref().map(WorkflowHash::of),
+        }
     }
 }
 
@@ -102,6 +110,15 @@ impl Settings {
 
     pub fn windows_of(&self, parcel: &Parcel) -> Option<Windows> {
         self.cases[parcel.case()].windows
+    }
+
+    pub fn share_namespace(&self, one: &Parcel, other: &Parcel) -> bool {
+        self.cases[one.case()].namespace == self.cases[other.case()].namespace
+    }
+
+    /// Else an ID that is taken may be free in another.
+    pub fn has_one_namespace(&self) -> bool {
+        self.cases.iter().all(|case| case.namespace == self.cases[0].namespace)
     }
 
     /// Those of the first case that has any.

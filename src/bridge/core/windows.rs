@@ -68,7 +68,7 @@ pub enum Cut {
 }
 
 impl Cut {
-    /// For a head of `items` after which the route has left the log's clock, so that no later signal would end its window.
+    /// For a head of `items` after which the route has left the log's clock or its namespace, so that no later signal would end its window.
     pub fn closing(self, items: usize) -> Self {
         let ending =
             |close: Option<Reason>| Ending { close: close.or(Some(Reason::Flush)), window: Window::Closed };

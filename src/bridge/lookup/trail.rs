@@ -12,6 +12,7 @@ use crate::wire::{POSITIONS_HEADER, Positions, Window};
 /// How far weir's clocks and Temporal's may differ, in milliseconds.
 const CLOCK_SKEW: i64 = 60_000;
 
+#[derive(Clone)]
 struct Wanted {
     slot: Slot,
     epoch: Arc<str>,
@@ -22,6 +23,7 @@ struct Wanted {
     is_final: bool,
 }
 
+#[derive(Clone)]
 pub struct Trail {
     since: i64,
     wanted: Vec<Wanted>,

@@ -98,7 +98,7 @@ fn addressing(route_name: &str, route: &Route) -> Value {
     };
     let conditions: Vec<_> = route.cases.iter().map(|case| &case.when).collect();
     let cases: Vec<_> = route.by_case().iter().map(of_case).collect();
-    json!([spelling(&route.group_key), route.key_format, route.split, conditions, cases])
+    json!([spelling(&route.group_key), route.key_format, route.split, conditions, cases, route.namespace])
 }
 
 fn reading(route: &Route) -> Value {
@@ -141,6 +141,7 @@ mod tests {
         assert_eq!(same_halves("exclude: {value.id: stuck}"), [true, false]);
         assert_eq!(same_halves("workflow: {memo: {a: '{header.needed}'}}"), [true, false]);
         assert_eq!(same_halves("accumulator: {clock: log}"), [true, false]);
+        assert_eq!(same_halves("namespace: other"), [false, true]);
         assert_eq!(same_halves("workflow: {id: 'other-{group}'}"), [false, true]);
     }
 

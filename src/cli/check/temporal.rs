@@ -3,7 +3,7 @@
 use super::findings::{Findings, Level};
 use crate::config::{Config, Route};
 use crate::temporal::api::enums::v1::TaskQueueType;
-use crate::temporal::{Cause, Owner, Temporal};
+use crate::temporal::{Cause, Clients, Owner, Temporal};
 
 /// From here a run's description names its chain.
 const OLDEST_RELEASE: (u32, u32) = (1, 25);
@@ -62,10 +62,32 @@ async fn check_storage(temporal: &Temporal, found: &mut Findings) {
 }
 
 pub async fn check(config: &Config, found: &mut Findings) {
-    let Ok(temporal) = Temporal::new(&config.temporal) else { return };
+    let Ok(clients) = Clients::new(&config.temporal) else { return };
+    let queues = config.worker_task_queues();
+    let mut namespaces: Vec<_> = (config.routes.values().map(|route| &route.namespace))
+        .chain(config.mirrors.values().map(|mirror| &mirror.namespace))
+        .chain(queues.iter().map(|(namespace, _)| namespace))
+        .collect();
+    if namespaces.is_empty() {
+        namespaces.push(&None);
+    }
+    for (name, temporal) in found.require(clients.of_each(namespaces), "").unwrap_or_default() {
+        let is_here = |namespace: &Option<String>| clients.name_of(namespace) == name;
+        let mut part = config.clone();
+        part.routes.retain(|_, route| is_here(&route.namespace));
+        part.mirrors.retain(|_, mirror| is_here(&mirror.namespace));
+        let own = queues.iter().filter(|(namespace, _)| is_here(namespace)).map(|(_, queue)| queue.as_str());
+        check_namespace(&part, own.collect(), temporal, found).await;
+    }
+}
+
+/// `config` has only the routes and mirrors of that namespace, and `own` are the task queues that weir serves there.
+async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, found: &mut Findings) {
     if let Err(error) = temporal.ping().await {
         let mend = match error.cause {
-            Cause::NamespaceMissing => "create the namespace, or mend temporal.namespace",
+            Cause::NamespaceMissing => {
+                "create the namespace, or mend temporal.namespace or the route's or mirror's own"
+            }
             Cause::Denied => "check temporal.api_key, or the client certificate",
             _ => "check temporal.address and temporal.tls",
         };
@@ -95,9 +117,8 @@ pub async fn check(config: &Config, found: &mut Findings) {
         found.ok("the codec server answers");
     }
     check_storage(&temporal, found).await;
-    let own = config.worker_task_queues();
     let mut queues: std::collections::BTreeSet<_> =
-        own.iter().map(|queue| (queue.as_str(), TaskQueueType::Workflow, true)).collect();
+        own.into_iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();
     // Whoever starts a workflow chooses its task queue.
     for route in config.routes.values().flat_map(Route::by_case).filter(|it| it.starts_workflows()) {
         let queue = &route.workflow.task_queue;

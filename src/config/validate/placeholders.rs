@@ -40,8 +40,10 @@ pub fn check(route: &Route, when: &Conditions, found: &mut Findings) {
 pub fn refuse_in_plain_names(config: &Config, found: &mut Findings) {
     found.enter(&[]);
     found.no_placeholder("worker/task_queues", config.worker.task_queues.iter());
+    namespaces("worker/namespaces", config.worker.namespaces.iter(), found);
     for (name, route) in &config.routes {
         found.enter(&["routes", name]);
+        namespaces("namespace", route.namespace.iter(), found);
         found.no_placeholder("signal/stream_topic", &route.signal.stream_topic);
         found.no_placeholder(
             "accumulator/activity/name",
@@ -57,6 +59,14 @@ pub fn refuse_in_plain_names(config: &Config, found: &mut Findings) {
     }
     for (name, mirror) in &config.mirrors {
         found.enter(&["mirrors", name]);
+        namespaces("namespace", mirror.namespace.iter(), found);
         found.no_placeholder("ack_signal", &mirror.ack_signal);
+    }
+}
+
+fn namespaces<'a>(key: &str, names: impl Iterator<Item = &'a String>, found: &mut Findings) {
+    for name in names {
+        found.no_placeholder(key, [name]);
+        found.require(!name.trim().is_empty() && !name.contains(char::is_control), key, "expected a name");
     }
 }

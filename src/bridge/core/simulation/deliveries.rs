@@ -20,7 +20,7 @@ fn world(seed: u64, buffer_bytes: usize, start: Manner, wait: Span) -> World {
     World::with_cases(
         seed,
         buffer_bytes,
-        cases.map(|(max_bytes, manner)| Case { max_bytes, manner, windows: None }).into(),
+        cases.map(|(max_bytes, manner)| Case { max_bytes, manner, windows: None, namespace: None }).into(),
     )
 }
 

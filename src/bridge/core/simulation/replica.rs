@@ -152,7 +152,7 @@ impl Replica {
     }
 
     pub fn poll_call(&mut self, now: Now) -> Option<Begun> {
-        let DueCall { lane, destination, call } = self.core.poll_call(now, || Ok(()))?;
+        let DueCall { lane, destination, call, .. } = self.core.poll_call(now, || Ok(()))?;
         let mut deadline = now.instant + Duration::from_secs(10);
         let request = match call {
             Call::Deliver(signal) => {

@@ -65,7 +65,7 @@ impl World {
         Self::with_cases(
             seed,
             buffer_bytes,
-            vec![Case { max_bytes: 200, manner: Manner::SignalWithStart, windows }],
+            vec![Case { max_bytes: 200, manner: Manner::SignalWithStart, windows, namespace: None }],
         )
     }
 
