@@ -14,7 +14,9 @@ use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
 use crate::temporal::api::common::v1::Payload;
 use crate::temporal::api::history::v1::history_event::Attributes;
-use crate::temporal::{CallError, Description, Inheritance, PageSize, Successor, Temporal, query_time};
+use crate::temporal::{
+    CallError, Description, Inheritance, PageSize, Polled, Successor, Temporal, query_time,
+};
 use crate::wire::checkpoint::*;
 use crate::wire::stream::{self, Page};
 use crate::wire::{to_json, to_payload};
@@ -110,6 +112,15 @@ impl Servers for Clients {
         size: &mut PageSize,
     ) -> Result<Page, CallError> {
         self.temporal.stream_page(&self.workflow_id, run, from_offset, size).await
+    }
+
+    async fn poll(
+        &mut self,
+        run: &Description,
+        from_offset: u64,
+        update_id: String,
+    ) -> Result<Polled, CallError> {
+        self.temporal.poll_by_update(&self.workflow_id, run, from_offset, update_id).await
     }
 
     async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError> {

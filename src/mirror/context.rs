@@ -53,6 +53,7 @@ impl MirrorContext {
             calls: METRICS.mirror_calls.with([name]),
             queries: Action::Query.of_mirror(name),
             signals: Action::Signal.of_mirror(name),
+            updates: Action::Update.of_mirror(name),
         };
         let meter = Meter::new(settings.max_calls_per_second, settings.max_lists_per_second, counters);
         let component = Component::new(format!("mirror/{name}"));

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 
 use super::api::common::v1::{Payload, Payloads, WorkflowExecution};
-use super::api::enums::v1::{HistoryEventFilterType, TaskQueueType};
+use super::api::enums::v1::{HistoryEventFilterType, TaskQueueType, UpdateWorkflowExecutionLifecycleStage};
 use super::api::history::v1::{HistoryEvent, history_event::Attributes};
 use super::api::query::v1::WorkflowQuery;
 use super::api::taskqueue::v1::{PollerInfo, TaskQueue};
+use super::api::update::v1 as update;
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
 use super::{CALL_TIMEOUT, CallError, Cause, Deliverable, Temporal, Waking};
@@ -241,16 +242,49 @@ impl Temporal {
         let request =
             QueryWorkflowRequest { execution: execution(workflow_id, run_id), query, ..Default::default() };
         let answer = call!(self.query_workflow(request))?;
+        if let Some(rejected) = answer.query_rejected {
+            return Err(Cause::Rejected
+                .because(format_args!("the run takes no query: {}", rejected.status().as_str_name())));
+        }
+        self.read_answer(name, answer.query_result.unwrap_or_default().payloads).await
+    }
+
+    /// It does not wait for the handler. None where that has not returned yet. Temporal runs each `update_id` once in
+    /// a run, and gives its outcome again, also after the run has closed.
+    pub(super) async fn update(
+        &self,
+        (workflow_id, run_id): (&str, &str),
+        name: &str,
+        update_id: String,
+        argument: Payload,
+    ) -> Answer<Option<update::outcome::Value>> {
+        let args = Some(Payloads { payloads: self.through_codec("encode", vec![argument]).await? });
+        let request = UpdateWorkflowExecutionRequest {
+            workflow_execution: execution(workflow_id, run_id),
+            wait_policy: Some(update::WaitPolicy {
+                lifecycle_stage: UpdateWorkflowExecutionLifecycleStage::Accepted.into(),
+            }),
+            request: Some(update::Request {
+                meta: Some(update::Meta { update_id, identity: self.shared.options.identity.clone() }),
+                input: Some(update::Input { name: name.into(), args, header: None }),
+                ..Default::default()
+            }),
+            ..Default::default()
+        };
+        Ok(call!(self.update_workflow_execution(request))?.outcome.and_then(|outcome| outcome.value))
+    }
+
+    /// Of the query or update `name`.
+    pub(super) async fn read_answer<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        payloads: Vec<Payload>,
+    ) -> Answer<T> {
         let unreadable = |why: Unreadable, more: &str| {
             let cause =
                 if why == Unreadable::ExternalStorage { Cause::ExternalStorage } else { Cause::Rejected };
             cause.because(format_args!("the answer to {name} cannot be read: {why}{more}"))
         };
-        if let Some(rejected) = answer.query_rejected {
-            return Err(Cause::Rejected
-                .because(format_args!("the run takes no query: {}", rejected.status().as_str_name())));
-        }
-        let payloads = answer.query_result.unwrap_or_default().payloads;
         if self.storage().is_none() && payloads.iter().any(is_reference) {
             return Err(unreadable(Unreadable::ExternalStorage, ""));
         }

@@ -15,9 +15,10 @@ pub struct Meter {
 
 pub struct Counters {
     pub calls: Counter,
-    /// These two count only what succeeds, which is what is billed.
+    /// These three count only what succeeds, which is what is billed.
     pub queries: Counter,
     pub signals: Counter,
+    pub updates: Counter,
 }
 
 impl Meter {
@@ -41,6 +42,7 @@ impl Meter {
         match method {
             "query_workflow" => _ = self.counters.queries.inc(),
             "signal_workflow_execution" => _ = self.counters.signals.inc(),
+            "update_workflow_execution" => _ = self.counters.updates.inc(),
             _ => {}
         }
     }

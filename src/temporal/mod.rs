@@ -41,7 +41,7 @@ pub use error::{CallError, Cause};
 pub use freeze::Waking;
 pub use lists::{id_condition, is_quotable, query_time};
 pub use meter::{Counters, Meter};
-pub use pages::PageSize;
+pub use pages::{PageSize, Polled};
 pub use payloads::Turn;
 pub use relay::Relay;
 pub use socket::UNSENT_LIMIT;

@@ -3,8 +3,11 @@
 //! A codec can grow a page past Temporal's payload limit, and a server can have a lower one. An accumulator is then
 //! asked for less. Other hosts have one size.
 
+use super::api::failure::v1::Failure;
+use super::api::failure::v1::failure::FailureInfo;
+use super::api::update::v1::outcome::Value;
 use super::{CallError, Cause, Description, Temporal};
-use crate::wire::stream::{POLL, Page, Poll};
+use crate::wire::stream::{DRAINING, POLL, Page, Poll, TRUNCATED};
 use crate::wire::to_payload;
 
 /// Twice what the largest event has.
@@ -18,7 +21,41 @@ pub enum PageSize {
     Usual,
 }
 
+/// What a poll update came to.
+pub enum Polled {
+    Page(Page),
+    /// The run has dropped the event at that offset.
+    Truncated,
+    /// The run has no event from that offset on, or is about to continue as new.
+    NotYet,
+}
+
+fn has_type(failure: &Failure, name: &str) -> bool {
+    std::iter::successors(Some(failure), |it| it.cause.as_deref()).any(
+        |it| matches!(&it.failure_info, Some(FailureInfo::ApplicationFailureInfo(info)) if info.r#type == name),
+    )
+}
+
 impl Temporal {
+    /// For a host that has no poll query. Each new `update_id` counts toward the run's limit on updates.
+    pub async fn poll_by_update(
+        &self,
+        workflow_id: &str,
+        run: &Description,
+        from_offset: u64,
+        update_id: String,
+    ) -> Result<Polled, CallError> {
+        let poll = to_payload(&Poll { from_offset, ..Poll::default() });
+        match self.update((workflow_id, run.run_id()), POLL, update_id, poll).await? {
+            Some(Value::Success(result)) => self.read_answer(POLL, result.payloads).await.map(Polled::Page),
+            Some(Value::Failure(failure)) if has_type(&failure, TRUNCATED) => Ok(Polled::Truncated),
+            Some(Value::Failure(failure)) if run.is_open() && !has_type(&failure, DRAINING) => {
+                Err(Cause::Rejected.because(format_args!("the poll update failed: {}", failure.message)))
+            }
+            _ => Ok(Polled::NotYet),
+        }
+    }
+
     /// With all topics: only unbroken offsets show a gap. `size` is lowered when it proves too large.
     pub async fn stream_page(
         &self,

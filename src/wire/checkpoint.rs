@@ -47,6 +47,9 @@ pub struct Checkpoint {
     /// The offset that the run was last told with `ack_signal`.
     #[serde(default)]
     pub acked: u64,
+    /// How many poll updates the run has had, where it has no poll query.
+    #[serde(default)]
+    pub updates: u32,
 }
 
 /// Lets checkpoints be deleted: a run that closed before this time and has no checkpoint is finished.

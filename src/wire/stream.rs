@@ -72,6 +72,12 @@ pub struct Page {
     pub more_ready: bool,
 }
 
+impl Page {
+    pub fn empty(next_offset: u64) -> Self {
+        Self { items: Vec::new(), next_offset, more_ready: false }
+    }
+}
+
 pub fn encode_data(payload: &Payload) -> String {
     BASE64_STANDARD.encode(payload.encode_to_vec())
 }

@@ -8,9 +8,13 @@ use crate::temporal::Description;
 const PAUSE: Duration = Duration::from_secs(1);
 /// Each acknowledgement is a signal. A history this long gets one only when its stream has gone idle.
 const SPARING_EVENTS: i64 = 9_000;
-/// Past these it gets none.
-const NO_ACK_EVENTS: i64 = 25_000;
-const NO_ACK_BYTES: i64 = 40 << 20;
+/// Past these the mirror adds nothing to a history.
+const FULL_EVENTS: i64 = 25_000;
+const FULL_BYTES: i64 = 40 << 20;
+
+pub fn is_history_full(run: &Description) -> bool {
+    run.info.history_length >= FULL_EVENTS || run.info.history_size_bytes >= FULL_BYTES
+}
 
 /// Whether one that is owed may go now.
 pub fn may_go(
@@ -19,7 +23,7 @@ pub fn may_go(
     last_at: Option<Instant>,
     now: Instant,
 ) -> Result<bool, Stuck> {
-    if run.info.history_length >= NO_ACK_EVENTS || run.info.history_size_bytes >= NO_ACK_BYTES {
+    if is_history_full(run) {
         let detail = "its history is too long for more acknowledgements; it must continue as new";
         return Err(Reason::AckLimit.because(detail));
     }

@@ -125,6 +125,17 @@ impl<'a> Draft<'a> {
         self.next.read_at_length = Some(history_length);
     }
 
+    pub fn note_updates(&mut self, count: u32) {
+        self.next.updates = count;
+    }
+
+    /// The events below `head` will never be copied.
+    pub fn pass_over(&mut self, head: u64, gap: String) {
+        self.next.offset = head;
+        self.next.last_event = None;
+        self.note_gap(gap);
+    }
+
     pub fn note_changed_at(&mut self, millis: i64) {
         self.next.changed_at = Some(millis);
     }
@@ -154,6 +165,7 @@ impl<'a> Draft<'a> {
         next.offset = offset;
         next.read_at_length = None;
         next.acked = 0;
+        next.updates = 0;
     }
 
     /// Past a run whose end was not read, and so is not known to be where the next begins.

@@ -14,6 +14,7 @@ mod servers;
 #[cfg(test)]
 mod simulation;
 mod stuck;
+mod updates;
 mod visit;
 
 pub use coverage::Coverage;

@@ -58,6 +58,11 @@ impl Pacing {
         (Line::Prompt, self.interval)
     }
 
+    /// It is still looked at meanwhile, in case that its run has ended.
+    pub fn when_resting(&self, pause: Duration) -> (Line, Duration) {
+        (Line::Prompt, pause.clamp(self.interval, self.longest_interval))
+    }
+
     pub fn when_caught_up(&self, news: News, idle_time: Duration) -> (Line, Duration) {
         if news != News::Polling {
             return (Line::Sweep, self.longest_interval);

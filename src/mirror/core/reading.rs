@@ -19,6 +19,8 @@ pub struct Reading {
     pub went_back: bool,
     /// Its history could not be replayed here, so it is queried.
     pub defies_replay: bool,
+    /// Its host answers the offset query and not the poll query, so it is polled by update.
+    pub lacks_poll_query: bool,
     pub page_size: PageSize,
     pub acked_at: Option<Instant>,
 }

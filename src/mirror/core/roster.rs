@@ -321,6 +321,7 @@ impl Roster {
         let (line, pause) = match &outcome {
             Err(stuck) => self.pacing.when_stuck(stuck.reason, entry.failures, now.instant - stuck_since),
             Ok(Pace::MoreReady) => (Line::Prompt, Duration::ZERO),
+            Ok(Pace::Rests(pause)) => self.pacing.when_resting(*pause),
             Ok(Pace::OwesAck | Pace::AwaitsChain(_)) => self.pacing.soon(),
             Ok(Pace::CaughtUp)
                 if entry.followed.current().is_none() && entry.followed.next_unplaced().is_none() =>

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::stuck::WriteError;
 use crate::temporal::api::common::v1::Payload;
-use crate::temporal::{CallError, Description, Inheritance, PageSize, Successor};
+use crate::temporal::{CallError, Description, Inheritance, PageSize, Polled, Successor};
 use crate::wire::checkpoint::Checkpoint;
 use crate::wire::stream::Page;
 
@@ -39,6 +39,13 @@ pub trait Servers {
         from_offset: u64,
         size: &mut PageSize,
     ) -> Result<Page, CallError>;
+    /// An update, which is billed and adds to the history. One whose ID the run has had gives the same answer again.
+    async fn poll(
+        &mut self,
+        run: &Description,
+        from_offset: u64,
+        update_id: String,
+    ) -> Result<Polled, CallError>;
     /// An accumulator's stream, to its end, from its history. None where that cannot be replayed here.
     async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError>;
     /// What an event's reference names. With no external storage, the reference itself.

@@ -23,6 +23,10 @@ pub enum Reason {
     /// A transaction failed.
     Kafka,
     AckLimit,
+    /// The run can be read only by update, and has had as many as it should.
+    UpdateLimit,
+    /// It can be read only by update, and has closed with events that no update has given.
+    ClosedUnread,
 }
 
 impl Reason {
@@ -30,7 +34,7 @@ impl Reason {
         match self {
             Self::Call(cause) => cause.label(),
             Self::NoWorker => "no_worker",
-            Self::NoStream => "no_stream",
+            Self::NoStream | Self::ClosedUnread => "no_stream",
             Self::VersionDrained => "version_drained",
             Self::AwaitsItsStart | Self::NeverRan => Cause::Rejected.label(),
             Self::WentBack => "went_back",
@@ -38,6 +42,7 @@ impl Reason {
             Self::TooLarge => "too_large",
             Self::Kafka => "kafka",
             Self::AckLimit => "ack_limit",
+            Self::UpdateLimit => "update_limit",
         }
     }
 

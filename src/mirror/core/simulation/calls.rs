@@ -8,9 +8,9 @@ use crate::config::ACCUMULATOR_TYPE;
 use crate::mirror::core::{Copied, Servers, Span, WriteError};
 use crate::temporal::api::common::v1::{Payload, WorkflowExecution, WorkflowType};
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
-use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Successor};
+use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Polled, Successor};
 use crate::wire::checkpoint::Checkpoint;
-use crate::wire::stream::{Event, Page, encode_data};
+use crate::wire::stream::{Event, POLL, Page, encode_data};
 use crate::wire::to_payload;
 
 const PAGE_EVENTS: usize = 3;
@@ -122,7 +122,33 @@ impl Servers for Calls<'_> {
         from_offset: u64,
         _: &mut PageSize,
     ) -> Result<Page, CallError> {
+        if self.world.workflows[self.index].lacks_poll_query {
+            return Err(Cause::Rejected.because(format_args!("unknown queryType {POLL}")));
+        }
         Ok(page_of(&self.queried(run)?, from_offset, PAGE_EVENTS))
+    }
+
+    async fn poll(
+        &mut self,
+        run: &Description,
+        from_offset: u64,
+        update_id: String,
+    ) -> Result<Polled, CallError> {
+        self.world.readings += 1;
+        let mut run = self.run(run.run_id())?;
+        let name = (run.run_id.clone(), update_id);
+        match self.world.updates.get(&name) {
+            Some(length) => run.stream.truncate(*length),
+            None if run.closed_at.is_some() => return Err(Cause::NotFound.because("already completed")),
+            None if from_offset != 0 && (from_offset as usize) < run.base => {}
+            None if run.stream.len() <= run.base.max(from_offset as usize) => return Ok(Polled::NotYet),
+            None => {}
+        }
+        self.world.updates.insert(name, run.stream.len());
+        if from_offset != 0 && (from_offset as usize) < run.base {
+            return Ok(Polled::Truncated);
+        }
+        Ok(Polled::Page(page_of(&run, from_offset, PAGE_EVENTS)))
     }
 
     async fn replay(&mut self, run: &Description, from_offset: u64) -> Result<Option<Page>, CallError> {

@@ -35,6 +35,8 @@ pub struct Run {
 pub struct Workflow {
     pub id: String,
     pub is_accumulator: bool,
+    /// Such a workflow waits for the mirror before it ends a run or drops an event.
+    pub lacks_poll_query: bool,
     pub runs: Vec<Run>,
     pub published: Vec<u64>,
     pub copied: Vec<u64>,
@@ -51,7 +53,9 @@ pub struct World {
     pub changes: Vec<String>,
     /// Each with its last poll.
     pub pollers: BTreeMap<String, i64>,
-    /// Queries and replays so far.
+    /// By run and update ID, the stream's length when that update completed.
+    pub updates: BTreeMap<(String, String), usize>,
+    /// Queries, updates and replays so far.
     pub readings: u64,
     is_calm: bool,
     /// A bit for each kind. With none, single accumulators are listed late and out of turn, which only hints can mend.
@@ -67,6 +71,7 @@ impl World {
         let workflow = |index| Workflow {
             id: format!("w{index}"),
             is_accumulator: index < 3,
+            lacks_poll_query: index == 5,
             runs: Vec::new(),
             published: Vec::new(),
             copied: Vec::new(),
@@ -85,12 +90,13 @@ impl World {
         Self {
             now: Now { instant: Instant::now(), millis: 1_000_000_000 },
             random,
-            workflows: (0..5).map(workflow).collect(),
+            workflows: (0..6).map(workflow).collect(),
             checkpoints: BTreeMap::new(),
             horizon: 0,
             hints: VecDeque::new(),
             changes: Vec::new(),
             pollers: BTreeMap::new(),
+            updates: BTreeMap::new(),
             readings: 0,
             is_calm: false,
             faults,
@@ -145,14 +151,17 @@ impl World {
         }
         self.now.millis += 1;
         let index = self.random.usize(..self.workflows.len());
-        let Workflow { runs, is_accumulator, .. } = &self.workflows[index];
+        let Workflow { runs, is_accumulator, lacks_poll_query, published, copied, .. } =
+            &self.workflows[index];
         if runs.last().is_none_or(|run| run.closed_at.is_some()) {
             return self.start_run(index, None);
         }
-        match (self.random.u8(..16), is_accumulator) {
+        let is_awaited = *lacks_poll_query && copied.len() < published.len();
+        let last_events = usize::from(!lacks_poll_query);
+        match (self.random.u8(..if is_awaited { 9 } else { 16 }), is_accumulator) {
             (0..6, _) => self.run_task(index, 2, false),
             (6..9, _) => self.run_task(index, 0, false),
-            (9..11, _) => self.run_task(index, 1, true),
+            (9..11, _) => self.run_task(index, last_events, true),
             (11, _) => self.close(index),
             (12, _) => {
                 self.close(index);
@@ -164,7 +173,7 @@ impl World {
                     14 if !is_accumulator => Inheritance::Nothing,
                     _ => Inheritance::Perhaps,
                 };
-                self.run_task(index, 1, true);
+                self.run_task(index, last_events, true);
                 self.start_run(index, Some(inheritance));
             }
         }

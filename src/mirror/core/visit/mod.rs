@@ -1,7 +1,11 @@
 //! One visit to one workflow: place its new runs, read a page of its stream, and commit that with its checkpoint.
 //!
-//! Streams are read from the history or by query, never by update. Neither adds to the history, and both work on
-//! closed runs. Each run is read to its end before the next, so what a rollover drops is never missed.
+//! Streams are read from the history or by query, which add nothing to it and work on closed runs. Only a host with no
+//! poll query is read by update. Each run is read to its end before the next, so what a rollover drops is never missed.
+
+mod leaving;
+
+use std::time::Duration;
 
 use super::ack;
 use super::announced::{AnnouncedChain, Standing};
@@ -11,7 +15,8 @@ use super::now::Now;
 use super::reading::{OpenRun, Reading};
 use super::servers::Servers;
 use super::stuck::{Reason, Stuck, WriteError};
-use crate::temporal::{Cause, Description, Inheritance, PageSize, Successor, millis};
+use super::updates::{Updates, pause_after};
+use crate::temporal::{Cause, Description, PageSize};
 use crate::wire::checkpoint::Checkpoint;
 use crate::wire::hint::Progress;
 use crate::wire::stream::Page;
@@ -52,6 +57,8 @@ pub enum Pace {
     CaughtUp,
     /// Caught up, but for an acknowledgement that must wait.
     OwesAck,
+    /// Its run may have news, and must not be polled by update for this long.
+    Rests(Duration),
     /// An earlier chain, which started then, is announced and not listed yet.
     AwaitsChain(i64),
 }
@@ -67,15 +74,13 @@ pub struct Visit<'a, S> {
     servers: S,
     errand: Errand,
     now: Now,
-}
-
-fn empty_page(next_offset: u64) -> Page {
-    Page { items: Vec::new(), next_offset, more_ready: false }
+    /// How many poll updates the run has had, with this visit's.
+    updates: u32,
 }
 
 impl<'a, S: Servers> Visit<'a, S> {
     pub async fn make(rules: &'a Rules, servers: S, errand: Errand, now: Now) -> Visited {
-        let mut visit = Self { rules, servers, errand, now };
+        let mut visit = Self { rules, servers, errand, now, updates: 0 };
         let outcome = visit.run().await;
         let Errand { workflow_id, followed, announced, .. } = visit.errand;
         Visited { workflow_id, followed, announced, outcome }
@@ -194,7 +199,7 @@ impl<'a, S: Servers> Visit<'a, S> {
             *self.reading() = Reading::default();
         } else if let Some(run) = run.filter(Description::is_open) {
             let is_acknowledged = self.acknowledge(&run, next.offset != chain.offset, next).await;
-            if pace == Pace::CaughtUp && !is_acknowledged? {
+            if matches!(pace, Pace::CaughtUp | Pace::Rests(_)) && !is_acknowledged? {
                 return Ok(Pace::OwesAck);
             }
         }
@@ -203,8 +208,12 @@ impl<'a, S: Servers> Visit<'a, S> {
 
     /// Reads one page into the draft, and moves on from a closed run that has no more.
     async fn read(&mut self, run: &Description, draft: &mut Draft<'a>) -> Result<Pace, Stuck> {
+        if let Some(pause) = self.pause_before_update(run, draft.checkpoint()) {
+            return Ok(Pace::Rests(pause));
+        }
         let offset = draft.checkpoint().offset;
-        let nothing = Fetched { page: empty_page(offset), history_length: run.info.history_length };
+        self.updates = draft.checkpoint().updates;
+        let nothing = Fetched { page: Page::empty(offset), history_length: run.info.history_length };
         let Fetched { page, history_length } = match self.fetch(run, draft.checkpoint()).await {
             Ok(fetched) => fetched.unwrap_or(nothing),
             Err(stuck) if run.is_open() && stuck.reason == Reason::AwaitsItsStart => nothing,
@@ -212,12 +221,18 @@ impl<'a, S: Servers> Visit<'a, S> {
             Err(stuck) if stuck.reason == Reason::VersionDrained => {
                 return self.skip_drained_run(run, draft, stuck).await;
             }
-            Err(stuck) if self.has_nothing_more(run, draft.checkpoint(), stuck.reason).await? => {
+            Err(stuck) if stuck.reason == Reason::ClosedUnread => {
+                return self.leave_unread_run(run, draft).await;
+            }
+            Err(stuck) if matches!(stuck.reason, Reason::NoStream | Reason::NeverRan) => {
                 self.servers.warn(&format!("the closed run has no events to copy: {}", stuck.detail));
                 nothing
             }
             Err(stuck) => return Err(stuck),
         };
+        if page.next_offset != offset {
+            draft.note_updates(self.updates);
+        }
         if page.next_offset < offset {
             self.servers.warn("the run did not inherit the stream; copying it from offset 0");
             draft.start_again();
@@ -233,6 +248,14 @@ impl<'a, S: Servers> Visit<'a, S> {
             self.leave_run(run, draft).await?;
             Ok(Pace::MoreReady)
         }
+    }
+
+    fn pause_before_update(&mut self, run: &Description, chain: &Checkpoint) -> Option<Duration> {
+        let may_have_news = run.is_open() && chain.read_at_length != Some(run.info.history_length);
+        let left = pause_after(chain.updates).saturating_sub(self.now.since(chain.changed_at?));
+        // The next visit comes no sooner than `poll_interval` anyway.
+        let is_due = left < self.rules.settings.poll_interval.0;
+        (self.reading().lacks_poll_query && may_have_news && !is_due).then_some(left)
     }
 
     /// None where there is nothing new.
@@ -252,7 +275,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         if is_read && run.is_open() && !went_back {
             return Ok(None);
         } else if !self.inherits_stream(run, chain).await? {
-            return Ok(Some(Fetched { page: empty_page(0), history_length }));
+            return Ok(Some(Fetched { page: Page::empty(0), history_length }));
         }
         // A run that is known to have had the copied events has no fresh stream: a shorter answer may be stale.
         let known_head = told.map_or(0, |told| told.head).max(self.reading().head);
@@ -265,7 +288,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         let fetched = match self.replay(run, chain.offset).await? {
             Some(page) => Some(Fetched { page, history_length }),
             None if run.is_open() => self.query_open_run(run, chain.offset, told).await?,
-            None => Some(Fetched { page: self.query_page(run, chain.offset).await?, history_length }),
+            None => Some(Fetched { page: self.page(run, chain.offset, None).await?, history_length }),
         };
         match fetched {
             Some(Fetched { page, .. }) if had_all && run.is_open() && page.next_offset < chain.offset => {
@@ -295,8 +318,22 @@ impl<'a, S: Servers> Visit<'a, S> {
         Ok(page)
     }
 
-    async fn query_page(&mut self, run: &Description, from_offset: u64) -> Result<Page, Stuck> {
-        Ok(self.servers.page(run, from_offset, &mut self.errand.followed.reading.page_size).await?)
+    /// By query, or else by update. `head` is the offset query's answer, where that is at hand.
+    async fn page(&mut self, run: &Description, from_offset: u64, head: Option<u64>) -> Result<Page, Stuck> {
+        // A later SDK may have come, and then reads a closed run too.
+        if !self.reading().lacks_poll_query || !run.is_open() {
+            let size = &mut self.errand.followed.reading.page_size;
+            match self.servers.page(run, from_offset, size).await.map_err(Stuck::from) {
+                Err(stuck) if stuck.reason == Reason::NoStream => {}
+                answer => return answer,
+            }
+        }
+        let head = match head {
+            Some(head) => head,
+            None => self.servers.head(run).await?,
+        };
+        (self.reading().head, self.reading().lacks_poll_query) = (head, true);
+        Updates { servers: &mut self.servers, run, count: &mut self.updates }.page(from_offset, head).await
     }
 
     /// A query can see the events of a workflow task that the server then refuses, as it does when a signal races
@@ -315,8 +352,11 @@ impl<'a, S: Servers> Visit<'a, S> {
         if head == from_offset {
             return Ok(None);
         }
-        let mut page = self.query_page(run, from_offset).await?;
-        if page.next_offset >= head {
+        let mut page = self.page(run, from_offset, Some(head)).await?;
+        if self.reading().lacks_poll_query {
+            // An update's answer is in the history, so all of it is sure.
+            return Ok(Some(Fetched { page, history_length }));
+        } else if page.next_offset >= head {
             page.items.retain(|event| event.offset < head);
             // What follows a hint has a hint of its own.
             page.more_ready = told.is_none() && (page.more_ready || page.next_offset > head);
@@ -345,102 +385,40 @@ impl<'a, S: Servers> Visit<'a, S> {
         let went_back = self.reading().went_back;
         // An accumulator always carries its stream over. A reset can shorten it, which `fetch` must still see.
         let is_sure = !went_back && (run.is_accumulator() || self.reading().has_stream_of(chain));
-        let (false, Some(last), Some(from_offset)) =
-            (is_sure, &chain.last_event, chain.offset.checked_sub(1))
-        else {
+        if is_sure {
             return Ok(true);
-        };
-        let page = self.servers.page(run, from_offset, &mut PageSize::Usual).await?;
+        }
+        let Some((page, differs)) = self.compare_last_event(run, chain).await? else { return Ok(true) };
         if went_back && run.is_open() && page.next_offset < chain.offset {
             return Err(self.note_going_back(page.next_offset, chain.offset));
         }
-        let differs = page
-            .items
-            .first()
-            .is_some_and(|event| event.offset == from_offset && fingerprint(event) != *last);
         let reading = self.reading();
         reading.went_back = false;
         reading.inherits = !differs && page.next_offset >= chain.offset;
         Ok(reading.inherits)
     }
 
-    /// Whether a closed run whose page could not be fetched is known to have no events left to copy.
-    async fn has_nothing_more(
+    /// The run's page from the last event that was copied, and whether it has another event there. None where that
+    /// event is not known, or the run cannot show it.
+    async fn compare_last_event(
         &mut self,
         run: &Description,
         chain: &Checkpoint,
-        why: Reason,
-    ) -> Result<bool, Stuck> {
-        if why != Reason::NoStream {
-            return Ok(why == Reason::NeverRan);
-        }
-        // Some SDKs host a stream, and answer only this query. A later SDK can still replay the run.
-        match self.servers.head(run).await.map_err(Stuck::from) {
-            Ok(head) if head == 0 || (head == chain.offset && self.reading().has_stream_of(chain)) => {
-                Ok(true)
-            }
-            Ok(head) => Err(Reason::NoStream.because(format!(
-                "its stream ends at offset {head}, but its worker's SDK has no poll query; upgrade the SDK"
-            ))),
-            Err(stuck) if stuck.reason == Reason::NoStream => Ok(true),
-            Err(stuck) => Err(stuck),
-        }
-    }
-
-    /// Moves on to the run that follows a closed one, or finishes the chain.
-    async fn leave_run(&mut self, run: &Description, draft: &mut Draft<'a>) -> Result<(), Stuck> {
-        let closed_at = millis(run.info.close_time);
-        let Some(successor) = self.servers.successor(run).await? else {
-            draft.finish(run.state(), closed_at);
-            return Ok(());
+    ) -> Result<Option<(Page, bool)>, Stuck> {
+        let (Some(last), Some(offset)) = (&chain.last_event, chain.offset.checked_sub(1)) else {
+            return Ok(None);
         };
-        let chain = draft.checkpoint();
-        if matches!(successor.inheritance, Inheritance::Rerun | Inheritance::SameInput)
-            && chain.run_offset.is_none()
-            && self.servers.have_same_input([&chain.first_run_id, &chain.run_id]).await?
-        {
-            draft.note_run_began_at_zero();
+        let size = std::mem::replace(&mut self.reading().page_size, PageSize::Usual);
+        let page = self.page(run, offset, None).await;
+        self.reading().page_size = size;
+        match page {
+            Err(stuck) if stuck.reason == Reason::ClosedUnread => Ok(None),
+            page => page.map(|page| {
+                let differs =
+                    page.items.first().is_some_and(|it| it.offset == offset && fingerprint(it) != *last);
+                Some((page, differs))
+            }),
         }
-        draft.move_on(successor, closed_at);
-        Ok(())
-    }
-
-    /// No worker will answer for the run, so the rest of its chain goes on. The last of a chain holds none up, and waits.
-    async fn skip_drained_run(
-        &mut self,
-        run: &Description,
-        draft: &mut Draft<'a>,
-        stuck: Stuck,
-    ) -> Result<Pace, Stuck> {
-        let successor = self.servers.successor(run).await?.ok_or(stuck)?;
-        let Checkpoint { run_id, offset, .. } = draft.checkpoint();
-        draft.note_gap(format!(
-            "the run {run_id} is pinned to a drained worker version; its stream offsets from {offset} on are copied only if the next run carries them"
-        ));
-        draft.skip_to(successor, millis(run.info.close_time));
-        Ok(Pace::MoreReady)
-    }
-
-    /// Retention has deleted the run. The next surviving run of its chain may still carry its events.
-    async fn skip_deleted_run(&mut self, draft: &mut Draft<'a>) -> Result<Pace, Stuck> {
-        let Checkpoint { first_run_id, run_id, run_since, offset, .. } = draft.checkpoint().clone();
-        let gap = format!(
-            "the run {run_id} was deleted; stream offsets from {offset} on, if it had any, were not copied"
-        );
-        for run_id in self.servers.runs_since(run_since).await? {
-            let Some(run) = self.servers.describe(&run_id).await? else { continue };
-            if self.servers.first_run_id(&run).await? == first_run_id {
-                let inheritance = self.servers.inheritance(&run_id).await?;
-                draft.skip_to(Successor { run_id, inheritance }, run_since);
-                if inheritance != Inheritance::Perhaps {
-                    draft.note_gap(gap);
-                }
-                return Ok(Pace::MoreReady);
-            }
-        }
-        draft.finish("deleted".into(), self.now.millis);
-        draft.note_gap(gap);
-        Ok(Pace::MoreReady)
     }
 
     /// Returns false where one is owed and must wait.
