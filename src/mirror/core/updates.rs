@@ -1,7 +1,7 @@
 //! Reads a stream whose host has the poll update, and no poll query.
 //!
-//! An update is sent only for events that the offset query has shown, so none waits, and an idle stream gets none. Its
-//! ID follows its offset, so a page that is asked for again is no new update, and outlasts the run.
+//! An update is sent only for events that the offset query has shown, so an idle stream gets none. Its ID
+//! follows its offset, so a page that is asked for again is no new update, and outlasts the run.
 
 use std::time::Duration;
 
@@ -39,8 +39,10 @@ impl<S: Servers> Updates<'_, S> {
                 "its SDK has no poll query, and more poll updates would take the run near Temporal's limits; it must continue as new",
             ));
         }
+        // A page that comes again is as it was then.
+        let up_to_date = |page: Page| Page { more_ready: page.more_ready || page.next_offset < head, ..page };
         let is_truncated = match self.poll(from_offset, "at", from_offset).await? {
-            Polled::Page(page) if page.next_offset > from_offset => return Ok(page),
+            Polled::Page(page) if page.next_offset > from_offset => return Ok(up_to_date(page)),
             Polled::Truncated => true,
             Polled::NotYet if from_offset == 0 => false,
             _ => return Err(self.no_page()),
@@ -49,7 +51,7 @@ impl<S: Servers> Updates<'_, S> {
         match self.poll(head - 1, "at", head - 1).await? {
             Polled::Truncated => Ok(Page::empty(head)),
             Polled::Page(_) if is_truncated => match self.poll(0, "past", from_offset).await? {
-                Polled::Page(page) if page.next_offset > from_offset => Ok(page),
+                Polled::Page(page) if page.next_offset > from_offset => Ok(up_to_date(page)),
                 _ => Err(self.no_page()),
             },
             _ => Err(self.no_page()),
