@@ -1,5 +1,6 @@
 //! What is remembered of the run that is being read. None of it is stored.
 
+use std::ops::Range;
 use std::time::Instant;
 
 use crate::temporal::{Description, PageSize};
@@ -21,6 +22,8 @@ pub struct Reading {
     pub defies_replay: bool,
     /// Its host answers the offset query and not the poll query, so it is polled by update.
     pub lacks_poll_query: bool,
+    /// The run and the offsets of the last page that an update gave.
+    pub last_update: Option<(String, Range<u64>)>,
     pub page_size: PageSize,
     pub acked_at: Option<Instant>,
 }

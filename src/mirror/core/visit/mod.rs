@@ -5,6 +5,7 @@
 
 mod leaving;
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::ack;
@@ -333,7 +334,19 @@ impl<'a, S: Servers> Visit<'a, S> {
             None => self.servers.head(run).await?,
         };
         (self.reading().head, self.reading().lacks_poll_query) = (head, true);
-        Updates { servers: &mut self.servers, run, count: &mut self.updates }.page(from_offset, head).await
+        // Where only a part of a page could be written, a new update would put its rest into the history again.
+        let has_it = |(run_id, offsets): &(String, Range<u64>)| {
+            run_id == run.run_id() && offsets.contains(&from_offset)
+        };
+        let again_from = self.reading().last_update.clone().filter(has_it).map(|(_, offsets)| offsets.start);
+        let asked_from = again_from.unwrap_or(from_offset);
+        let count = if again_from.is_some() { &mut 0 } else { &mut self.updates };
+        let mut page = Updates { servers: &mut self.servers, run, count }.page(asked_from, head).await?;
+        if !page.items.is_empty() {
+            self.reading().last_update = Some((run.run_id().into(), asked_from..page.next_offset));
+        }
+        page.items.retain(|event| event.offset >= from_offset);
+        Ok(page)
     }
 
     /// A query can see the events of a workflow task that the server then refuses, as it does when a signal races
