@@ -97,6 +97,10 @@ impl Servers for Clients {
         self.temporal.inheritance(&self.workflow_id, run_id).await
     }
 
+    async fn may_carry_stream(&mut self, run_id: &str) -> Result<bool, CallError> {
+        self.temporal.may_carry_stream(&self.workflow_id, run_id).await
+    }
+
     async fn have_same_input(&mut self, run_ids: [&str; 2]) -> Result<bool, CallError> {
         self.temporal.have_same_input(&self.workflow_id, run_ids).await
     }

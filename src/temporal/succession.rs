@@ -5,6 +5,7 @@ use super::api::enums::v1::{ContinueAsNewInitiator, HistoryEventFilterType};
 use super::api::history::v1::WorkflowExecutionStartedEventAttributes as Started;
 use super::api::history::v1::history_event::Attributes;
 use super::{CallError, Cause, Description, Temporal};
+use crate::wire::JSON_PLAIN;
 
 /// What a run can have of the state of the run before it. State travels only in a run's input.
 #[derive(Clone, Copy, PartialEq)]
@@ -92,6 +93,16 @@ impl Temporal {
 
     async fn input_of(&self, workflow_id: &str, run_id: &str) -> Result<Vec<Payload>, CallError> {
         self.plain(self.started(workflow_id, run_id).await?.input).await
+    }
+
+    /// False where the run's input is JSON that holds no stream's state. Each SDK's has the base offset.
+    pub async fn may_carry_stream(&self, workflow_id: &str, run_id: &str) -> Result<bool, CallError> {
+        let may_hold_state = |payload: &Payload| {
+            let text = String::from_utf8_lossy(&payload.data).to_lowercase();
+            let is_json = payload.metadata.get("encoding").is_some_and(|it| it == JSON_PLAIN.as_bytes());
+            (!is_json && !text.is_empty()) || text.contains("base_offset") || text.contains("baseoffset")
+        };
+        Ok(self.input_of(workflow_id, run_id).await?.iter().any(may_hold_state))
     }
 
     /// False also where one of the runs is deleted.

@@ -28,6 +28,7 @@ pub trait Servers {
     async fn runs_since(&mut self, millis: i64) -> Result<Vec<String>, CallError>;
     async fn successor(&mut self, closed: &Description) -> Result<Option<Successor>, CallError>;
     async fn inheritance(&mut self, run_id: &str) -> Result<Inheritance, CallError>;
+    async fn may_carry_stream(&mut self, run_id: &str) -> Result<bool, CallError>;
     async fn have_same_input(&mut self, run_ids: [&str; 2]) -> Result<bool, CallError>;
 
     /// A query, which is billed.

@@ -108,6 +108,10 @@ impl Servers for Calls<'_> {
         Ok(self.run(run_id)?.inheritance)
     }
 
+    async fn may_carry_stream(&mut self, run_id: &str) -> Result<bool, CallError> {
+        Ok(self.run(run_id)?.inherited > 0)
+    }
+
     async fn have_same_input(&mut self, _: [&str; 2]) -> Result<bool, CallError> {
         panic!("each checkpoint here knows where its run began")
     }

@@ -25,7 +25,7 @@ pub struct Run {
     pub stream: Vec<u64>,
     pub base: usize,
     /// The stream's length when the run began.
-    inherited: usize,
+    pub inherited: usize,
     pub history_length: i64,
     pub is_large: bool,
     start_listed_at: i64,

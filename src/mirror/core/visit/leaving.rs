@@ -106,6 +106,9 @@ impl<'a, S: Servers> Visit<'a, S> {
             Err(stuck) if !matches!(stuck.reason, Reason::NoStream | Reason::NeverRan) => return Err(stuck),
             _ => return Ok(false),
         }
+        if chain.offset == 0 {
+            return Ok(self.servers.may_carry_stream(run_id).await?);
+        }
         self.updates = 0;
         let compared = self.compare_last_event(&next, chain).await;
         Ok(compared?.is_none_or(|(_, differs)| !differs))

@@ -425,7 +425,11 @@ impl<'a, S: Servers> Visit<'a, S> {
         let page = self.page(run, offset, None).await;
         self.reading().page_size = size;
         match page {
-            Err(stuck) if stuck.reason == Reason::ClosedUnread => Ok(None),
+            // The events cannot be seen, so the run's input must tell.
+            Err(stuck) if stuck.reason == Reason::ClosedUnread => {
+                let may_carry = self.servers.may_carry_stream(run.run_id()).await?;
+                Ok((!may_carry).then(|| (Page::empty(0), true)))
+            }
             page => page.map(|page| {
                 let differs =
                     page.items.first().is_some_and(|it| it.offset == offset && fingerprint(it) != *last);
