@@ -46,6 +46,9 @@ pub fn hash(route: &Route) -> Result<String> {
     if route.schema_ids != SchemaIds::Confluent {
         hash.update(to_json(&route.schema_ids));
     }
+    if let Some(namespace) = &route.namespace {
+        hash.update(to_json(&json!({"namespace": namespace})));
+    }
     if let Some(path) = &route.split {
         hash.update(to_json(path));
     }
@@ -90,5 +93,6 @@ mod tests {
         assert_ne!(of("workflow: {id: 'other-{group}'}"), of(""));
         assert_ne!(of("cases: [{when: {key: a}}]"), of("cases: [{when: {key: b}}]"));
         assert_ne!(of("item_key: value.line"), of(""));
+        assert_ne!(of("namespace: other"), of(""));
     }
 }
