@@ -59,7 +59,11 @@ TASKS: list[tuple[str, str, str]] = [
     ("Choose what a route reads", "routes", "topics topic_pattern consumer_group start_from"),
     ("Decode records", "routes", "format schema schema_ids encoding json_in_string split key_format key_schema"),
     ("Group, shape and skip records", "routes", "group_key item_key item_value headers filter exclude tombstones"),
-    ("Reach a workflow", "routes", "delivery workflow.type workflow.task_queue workflow.id workflow cases"),
+    (
+        "Reach a workflow",
+        "routes",
+        "delivery namespace workflow.type workflow.task_queue workflow.id workflow payload cases",
+    ),
     ("Signal it", "routes", "signal.name signal.format signal.stream_topic missing_workflow"),
     ("Gather batches", "routes", "accumulator.clock accumulator.inactivity accumulator"),
     ("Hand batches to an activity", "routes", "accumulator.activity.name accumulator.activity"),
@@ -68,7 +72,7 @@ TASKS: list[tuple[str, str, str]] = [
     (
         "Mirror streams to Kafka",
         "mirrors",
-        "query workflow_ids topic topics stream_topics closing_record ack_signal avro_subjects",
+        "query workflow_ids namespace topic topics stream_topics closing_record ack_signal avro_subjects",
     ),
     (
         "Tune a mirror",
