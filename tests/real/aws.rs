@@ -125,6 +125,13 @@ fn glues_records_are_read_plain_and_compressed_with_one_call_for_a_schema() {
         let mut init = weir();
         init.args(["init", "-b", &scene.kafka.brokers, "-t", &scene.name, "--glue", Aws::REGION, "-o", "-"]);
         assert_has(&finish(init.envs(aws.environment())).ok(), &[&format!("format: {format}"), "glue:"]);
+        if format == "protobuf" {
+            let workflow = json!({"type": "T", "id": "{offset}"});
+            let scene =
+                scene.route(json!({"delivery": "start", "workflow": workflow, "payload": "protobuf"}));
+            let peeked = json_lines(&scene.cli(&["peek", "--json", "-n", "20"]).ok());
+            assert_eq!(Vec::from_iter(peeked.iter().map(|it| &it["item"])), [&json!("CgJnMBAH"); 20]);
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-fn write(kind: &str, scene: &Scene, registry: &Process, more: &[&str]) -> String {
+pub fn write(kind: &str, scene: &Scene, registry: &Process, more: &[&str]) -> String {
     finish(
         python("tests/python/writers.py")
             .args([kind, &scene.kafka.brokers, &scene.name, &registry.url()])

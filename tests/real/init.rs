@@ -11,7 +11,7 @@ fn in_folder(scene: &Scene, arguments: &[&str]) -> Command {
     command
 }
 
-fn init(scene: &Scene, more: &[&str]) -> Finished {
+pub fn init(scene: &Scene, more: &[&str]) -> Finished {
     finish(in_folder(scene, &["init", "--brokers", &scene.kafka.brokers, "--topic", &scene.name]).args(more))
 }
 

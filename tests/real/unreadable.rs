@@ -35,22 +35,31 @@ fn a_page_that_is_stored_outside_is_named_and_waited_for() {
 }
 
 #[test]
-fn a_closed_run_whose_sdk_has_no_poll_query_waits_for_a_later_sdk() {
+fn an_sdk_with_no_poll_query_is_read_by_update_and_what_it_drops_first_is_an_exact_gap() {
     let scene = publishers().mirror(json!({"closing_record": true}));
-    let early = scene.python_worker_with(|command| _ = command.env("PYTHONPATH", tool("early-sdk")));
-    start(&scene, "w", json!({"events": 3}));
+    let _early = scene.python_worker_with(|command| _ = command.env("PYTHONPATH", tool("early-sdk")));
+    start(&scene, "closed", json!({"events": 3}));
     start(&scene, "silent", json!({}));
     scene.temporal.start("Taker", "python", "streamless", &[json!("g"), json!(1)]);
     scene.temporal.query("streamless", "__temporal_workflow_metadata", &[]);
     scene.temporal.cli("workflow terminate -w streamless");
     scene.temporal.wait_until_all_closed();
-    let mirror = scene.run("mirror");
-    scene.stream("weir.closed", 2);
-    mirror.wait_for_log("has no poll query");
-    early.kill();
-    let _worker = scene.python_worker();
-    scene.stream("weir.closed", 3);
-    assert_eq!(numbers(scene.output().until_count(6), "w"), [0, 1, 2]);
+    let ids = ["partly", "wholly"];
+    ids.iter().for_each(|id| start(&scene, id, json!({"events": 2, "end": "wait"})));
+    let (first, mut output) = (scene.run("mirror"), scene.output());
+    output.until_count(7);
+    first.wait_for_log("GAP: stream offsets 0 to 2 were not copied");
+    first.stop();
+    for (id, kept_from) in ids.into_iter().zip([4, 6]) {
+        (2..6).for_each(|n| scene.temporal.signal(id, "publish", &[json!("even"), json!({"n": n})]));
+        scene.temporal.signal(id, "truncate", &[json!(kept_from)]);
+    }
+    let second = scene.run("mirror");
+    second.wait_for_metric("mirror_gaps_total", "", 2);
+    assert_has(&second.log(), &["offsets 2 to 3 were truncated", "offsets 2 to 5 were truncated"]);
+    scene.temporal.signal("wholly", "publish", &[json!("even"), json!({"n": 6})]);
+    let records = output.until_count(10);
+    assert_eq!(ids.map(|id| numbers(records, id)), [vec![0, 1, 4, 5], vec![0, 1, 6]]);
 }
 
 #[test]

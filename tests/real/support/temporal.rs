@@ -416,6 +416,14 @@ impl Namespace {
         });
     }
 
+    /// The first run of an ID, once it is listed and `is_ready`.
+    #[track_caller]
+    pub fn run_where(&self, workflow_id: &str, is_ready: impl Fn(&Run) -> bool) -> Run {
+        wait_for(&format!("{workflow_id} is as expected"), || {
+            self.runs().into_iter().find(|run| run.workflow_id == workflow_id).filter(&is_ready)
+        })
+    }
+
     /// Those runs with their histories.
     pub fn runs(&self) -> Vec<Run> {
         let read = |info: WorkflowExecutionInfo| {
