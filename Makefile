@@ -9,7 +9,7 @@ FUZZ_SECONDS ?= 120
 CLUSTER_IMAGES := weir released pause application
 TOOLS := temporal python kafka node helm browser release latest-release
 
-.PHONY: demo test lint generate oldest-test postgres-test wide-test debezium-test cluster-test monitoring-test soak bench microbench fuzz dist release-check tools
+.PHONY: demo test lint generate languages-test oldest-test postgres-test wide-test debezium-test cluster-test monitoring-test soak bench microbench fuzz dist release-check tools
 
 # DEMO_ARGS=--keep leaves it running.
 demo:
@@ -28,13 +28,19 @@ test: $(if $(TESTS),,tools)
 	cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(TESTS)
 
 lint: tools
-	scripts/tools linters
+	scripts/tools linters go java
 	scripts/lint
 
 generate:
 	scripts/tools python
 	cargo build --locked
 	$(PYTHON) scripts/generate.py target/debug/weir
+
+# Workers in Go, Java, TypeScript and Python.
+languages-test:
+	@scripts/needs build test kafka java
+	scripts/tools temporal python kafka node go java typescript
+	cargo test --locked --test real -- --ignored --test-threads=$(TEST_THREADS) languages::
 
 # As root. The cluster and its images' builder each run in namespaces with no network.
 cluster-test:

@@ -242,7 +242,7 @@ class Salted(PayloadCodec):
         ]
 
 
-async def main() -> None:
+async def connect() -> Client:
     external_storage = None
     if kind := os.environ.get("EXTERNAL_STORAGE"):
         from storage import storage
@@ -251,7 +251,11 @@ async def main() -> None:
     codec = Salted() if "--salted" in sys.argv else None
     converter = DataConverter(payload_codec=codec, external_storage=external_storage)
     address, namespace = os.environ["TEMPORAL_ADDRESS"], os.environ["TEMPORAL_NAMESPACE"]
-    client = await Client.connect(address, namespace=namespace, data_converter=converter)
+    return await Client.connect(address, namespace=namespace, data_converter=converter)
+
+
+async def main() -> None:
+    client = await connect()
     deployment = None
     if build := os.environ.get("PINNED_BUILD"):
         deployment = WorkerDeploymentConfig(WorkerDeploymentVersion("tests", build), True, VersioningBehavior.PINNED)

@@ -22,6 +22,7 @@ mod hints;
 mod histories;
 mod init;
 mod inputs;
+mod languages;
 mod life_cycle;
 mod limits;
 mod log_clock;

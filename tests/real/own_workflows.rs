@@ -14,20 +14,25 @@ pub fn typescript(script: &str) -> Command {
     command
 }
 
-/// Runs an example's own configuration and worker on a scene's records. Returns the two lines that it prints.
-fn run_example(scene: &Scene, config: &str, route: &str, mut worker: Command) -> Vec<Value> {
+/// Runs weir on an example's own configuration, with a scene's topic.
+pub fn run_configuration(scene: &Scene, config: &str, route: &str) -> Process {
     // Tests share a broker, so each needs a consumer group of its own.
     let text = std::fs::read_to_string(repository(config))
         .unwrap()
         .replace(&format!("  {route}:\n"), &format!("  {}:\n", scene.name));
     let mut weir = weir();
-    weir.args(["run", "-c"]).arg(scene.file("example.yaml", text)).envs([
+    weir.current_dir(repository("")).args(["run", "-c"]).arg(scene.file("example.yaml", text)).envs([
         ("KAFKA_BROKERS", &*scene.kafka.brokers),
         ("TOPIC", &scene.name),
         ("LISTEN", "127.0.0.1:0"),
     ]);
+    Process::start(scene.temporal.aim(&mut weir))
+}
+
+/// The same with the example's worker. Returns the two lines that it prints.
+fn run_example(scene: &Scene, config: &str, route: &str, mut worker: Command) -> Vec<Value> {
     let (_weir, worker) =
-        (Process::start(scene.temporal.aim(&mut weir)), Process::start(scene.temporal.aim(&mut worker)));
+        (run_configuration(scene, config, route), Process::start(scene.temporal.aim(&mut worker)));
     scene.wait_for_commit();
     wait_until("both orders are done", || json_lines(&worker.stdout()).len() >= 2);
     scene.temporal.wait_until_all_closed();

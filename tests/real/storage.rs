@@ -9,7 +9,7 @@ use crate::support::*;
 
 const MB: usize = 1_000_000;
 
-fn with_storage(mut scene: Scene, aws: &Aws) -> Scene {
+pub fn with_storage(mut scene: Scene, aws: &Aws) -> Scene {
     scene.environment = aws.environment();
     scene.environment.push(("EXTERNAL_STORAGE", "s3".into()));
     let s3 = json!({"bucket": "payloads", "region": Aws::REGION, "endpoint": aws.url()});
@@ -20,7 +20,7 @@ fn with_activity(scene: Scene) -> Scene {
     scene.route(json!({"accumulator": {"activity": {"name": "record", "task_queue": "python"}}}))
 }
 
-fn produce_large(scene: &Scene, records: impl IntoIterator<Item = Outgoing>) {
+pub fn produce_large(scene: &Scene, records: impl IntoIterator<Item = Outgoing>) {
     scene.kafka.set_topic(&scene.name, "max.message.bytes", "50000000");
     let producer: FutureProducer = scene
         .kafka

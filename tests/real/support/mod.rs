@@ -26,7 +26,7 @@ pub use aws::Aws;
 pub use certificates::certificates;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};
 pub use postgres::Postgres;
-pub use process::{Finished, Process, finish, python, services};
+pub use process::{Finished, Process, finish, python, services, without_aws_settings};
 pub use proxy::{Mode, Proxy};
 pub use scene::{Raise, Scene, latest_released_weir, released_weir, weir};
 pub use serde_json::{Value, json};

@@ -40,7 +40,11 @@ pub fn finish(command: &mut Command) -> Finished {
 pub fn python(script: &str) -> Command {
     let mut command = Command::new(tool("venv/bin/python"));
     command.arg(repository(script)).env("PYTHONUNBUFFERED", "1").env("PYTHONDONTWRITEBYTECODE", "1");
-    // A developer's own AWS settings must not send a test elsewhere.
+    without_aws_settings(command)
+}
+
+/// A developer's own must not send a test elsewhere.
+pub fn without_aws_settings(mut command: Command) -> Command {
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"AWS_")) {
         command.env_remove(name);
     }
