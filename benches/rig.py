@@ -150,6 +150,12 @@ def order_avro(group: int, number: int) -> bytes:
     return AVRO_ORDER.replace(b"order-000000", b"order-%06d" % group).replace(b"item-00000000", b"item-%08d" % number)
 
 
+def order_protobuf(group: int, number: int) -> bytes:
+    """The message of order.proto."""
+    price = struct.pack("<d", 19.99)
+    return b"\x0a\x0corder-%06d\x12\x0ditem-%08d\x18\x03\x21%s\x2a\x6e%s" % (group, number, price, b"x" * 110)
+
+
 def encode_avro(order: bytes) -> bytes:
     body = io.BytesIO()
     fastavro.schemaless_writer(body, json.loads((HERE / "order.avsc").read_text()), json.loads(order))

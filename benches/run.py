@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import absence
 import following
@@ -32,9 +33,11 @@ RATIOS = [
     ("backlog: weir / the limit", "rate", "weir", "limit", "at least 0.9"),
     ("CPU: weir / batching", "cpu_us", "weir", "batching", "at most 0.1"),
     ("CPU: Avro / JSON", "cpu_us", "weir-avro", "weir", "at most 2"),
+    ("CPU: Protobuf / JSON", "cpu_us", "weir-protobuf", "weir", "none"),
     ("20,000 groups of one: weir / the server", "rate", "singles-weir", "singles-limit", "at least 0.9"),
     ("starts: weir / the server", "rate", "starts-weir", "starts-limit", "at least 0.9"),
     ("starts: weir / a Python consumer", "rate", "starts-weir", "starts-python", "none"),
+    ("starts: Protobuf payloads / JSON", "rate", "starts-protobuf", "starts-weir", "about 1"),
     ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
     ("small orders: the log's clock / Python", "rate", "orders-log", "orders-python", "at least 2.5"),
     ("small orders: arrival / Python", "rate", "orders-arrival", "orders-python", "none"),
@@ -46,8 +49,12 @@ RATIOS = [
 
 def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
     @cache
-    def backlog(events: int = MILLION, groups: int = 200, avro: bool = False) -> rig.Backlog:
-        return rig.backlog(brokers, events, groups, rig.order_avro if avro else rig.order_json)
+    def backlog(
+        events: int = MILLION, groups: int = 200, encode: Callable[[int, int], bytes] = rig.order_json
+    ) -> rig.Backlog:
+        return rig.backlog(brokers, events, groups, encode)
+
+    protobuf: dict[str, Any] = {"format": "protobuf", "schema": {"file": str(rig.HERE / "order.proto")}}
 
     return {
         # The whole backlog would take it 20 minutes.
@@ -56,13 +63,17 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         "limit": lambda: trials.python_bridge("limit", backlog()),
         "weir": lambda: trials.weir_bridge(backlog()),
         "weir-avro": lambda: trials.weir_bridge(
-            backlog(avro=True), format="avro", schema={"file": str(rig.HERE / "order.avsc")}
+            backlog(encode=rig.order_avro), format="avro", schema={"file": str(rig.HERE / "order.avsc")}
         ),
+        "weir-protobuf": lambda: trials.weir_bridge(backlog(encode=rig.order_protobuf), **protobuf),
         "singles-limit": lambda: trials.python_bridge("limit", backlog(20_000, 20_000)),
         "singles-weir": lambda: trials.weir_bridge(backlog(20_000, 20_000)),
         "starts-limit": lambda: starts.python_starts("start_limit", backlog(5000)),
         "starts-python": lambda: starts.python_starts("starting", backlog(5000)),
         "starts-weir": lambda: starts.weir_starts(backlog(5000)),
+        "starts-protobuf": lambda: starts.weir_starts(
+            backlog(5000, encode=rig.order_protobuf), **protobuf, payload="protobuf"
+        ),
         "loop-python": lambda: trials.whole_loop("python", backlog()),
         "loop-weir": lambda: trials.whole_loop("weir", backlog()),
         "weir-on-disk": lambda: trials.weir_bridge(backlog(), on_disk=True),

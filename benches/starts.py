@@ -42,9 +42,9 @@ def python_starts(name: str, work: Backlog) -> Figures:
         return {"cpu_us": (children_cpu() - before) / work.events * 1e6, "rate": rate(address, work)}
 
 
-def weir_starts(work: Backlog) -> Figures:
+def weir_starts(work: Backlog, **more: object) -> Figures:
     workflow = {"type": "Job", "task_queue": "python", "id": "job-{item}"}
-    route = {"topics": [work.topic], "delivery": "start", "workflow": workflow}
+    route = {"topics": [work.topic], "delivery": "start", "workflow": workflow, **more}
     with rig.temporal() as address:
         with rig.weir("bridge", work.brokers, address, route) as weir:
             rig.wait_until(lambda: weir.metric("starts_total") >= work.events, pause=0.5)
