@@ -130,7 +130,9 @@ pub fn second_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
 }
 
 fn route_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
-    let debug = kafka.property("debug").map_or("topic".into(), |users| format!("topic,{users}"));
+    // `topic` tells the IDs too, among ten lines for each partition that starts, stops or pauses. librdkafka queues a line
+    // in a time that grows with the queue, so thousands of partitions would hold its main thread for minutes.
+    let debug = kafka.property("debug").map_or("metadata".into(), |users| format!("metadata,{users}"));
     let mut settings = consumer_settings(kafka, group);
     settings.set("debug", debug).set_log_level(RDKafkaLogLevel::Debug);
     settings
