@@ -6,21 +6,29 @@ use crate::support::*;
 const GROUPS: usize = 64;
 
 #[test]
-fn hundreds_of_partitions_go_on_after_an_outage_and_are_not_ready_while_commits_fail() {
+fn hundreds_of_partitions_go_on_after_an_outage_and_a_crash_and_are_not_ready_while_commits_fail() {
     let partitions = setting("PARTITIONS", 500) as i32;
     let kafka = Kafka::cluster(1, &["message.max.bytes=1048588"]);
     let (scene, proxy) = Scene::on(kafka, TemporalServer::own(), partitions)
         .route(json!({"workflow": {"type": "NobodyRunsThis"}}))
         .proxied();
-    for partition in 0..partitions {
-        scene.produce(
-            scene.events(GROUPS, GROUPS).into_iter().map(|it| Outgoing { partition: Some(partition), ..it }),
-        );
-    }
+    let produce_backlog = || {
+        let events = scene.events(GROUPS, GROUPS * partitions as usize).into_iter().enumerate();
+        scene.produce(events.map(|(index, it)| Outgoing { partition: Some((index / GROUPS) as i32), ..it }));
+    };
+    produce_backlog();
     proxy.set(Mode::Away);
     let bridge = scene.run("bridge");
     bridge.wait_for_metric("oldest_undelivered_seconds", "", 20);
     proxy.set(Mode::Pass);
+    scene.wait_for_commit();
+
+    bridge.stop();
+    produce_backlog();
+    let interrupted = scene.run("bridge");
+    interrupted.wait_for_delivered(1);
+    interrupted.kill();
+    let bridge = scene.run("bridge");
     check_histories(&scene);
 
     let bridge = bridge.ready();
