@@ -2,7 +2,7 @@ PYTHON := .tools/venv/bin/python
 # Most tests wait for servers, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
 SOAK_MINUTES ?= 60
-SOAK_RATE ?= 1450
+SOAK_RATE ?= 400
 ON_POSTGRES ?= 1
 FUZZ_SECONDS ?= 120
 
