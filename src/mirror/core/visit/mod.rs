@@ -427,8 +427,9 @@ impl<'a, S: Servers> Visit<'a, S> {
         match page {
             // The events cannot be seen, so the run's input must tell.
             Err(stuck) if stuck.reason == Reason::ClosedUnread => {
-                let may_carry = self.servers.may_carry_stream(run.run_id()).await?;
-                Ok((!may_carry).then(|| (Page::empty(0), true)))
+                let is_its_own = chain.run_id == run.run_id() && chain.run_offset == Some(0);
+                let may_have_it = is_its_own || self.servers.may_carry_stream(run.run_id()).await?;
+                Ok((!may_have_it).then(|| (Page::empty(0), true)))
             }
             page => page.map(|page| {
                 let differs =
