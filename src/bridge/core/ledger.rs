@@ -75,6 +75,8 @@ pub struct Ledger {
     last_open_at: Option<Instant>,
     /// Its topic was deleted, so nothing more will come.
     has_ended: bool,
+    /// Kafka's note gives earlier rules to offsets that nobody has read.
+    has_stale_stretches: bool,
 }
 
 impl Ledger {
@@ -105,6 +107,7 @@ impl Ledger {
             committed_ahead: claim.fetch_from.offset,
             last_open_at: None,
             has_ended: false,
+            has_stale_stretches: false,
             claim,
         }
     }
@@ -120,6 +123,7 @@ impl Ledger {
             && !self.earlier_rules(end).is_empty()
         {
             self.claim.earlier.cut(end);
+            self.has_stale_stretches = true;
             self.granted = self.granted.min(end);
         }
         if self.claim.log.topic_id.is_empty() {
@@ -333,6 +337,7 @@ impl Ledger {
             !self.is_active(now) && self.granted > self.next().max(self.claim.suspect_until);
         self.committed != Some(self.watermark())
             || holds_spare_grant
+            || self.has_stale_stretches
             || self.split_off_lagging(terms, now).0.offset != self.committed_ahead
     }
 
@@ -390,7 +395,46 @@ impl Ledger {
     pub fn note_committed(&mut self, note: &CommitNote) {
         self.committed = Some(note.offset);
         self.committed_ahead = note.ahead.as_ref().map_or(note.offset, |ahead| ahead.offset);
-        self.granted = note.until.min(self.claim.earlier.agree_until(note));
+        let agree_until = self.claim.earlier.agree_until(note);
+        self.granted = note.until.min(agree_until);
+        self.has_stale_stretches = agree_until < i64::MAX;
         self.refused = self.refused.split_off(&note.offset);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bridge::core::{LogId, Versions};
+    use crate::kafka::Bounds;
+
+    #[test]
+    fn an_idle_partition_commits_the_end_of_its_earlier_rules() {
+        let note =
+            r#"{"weir":1,"epoch":"e","topic_id":"","offset":40,"until":20040,"since":7,"rules":"old.a"}"#;
+        let versions =
+            Versions { current: "new.a".into(), earlier: ["old.a".into()].into(), ..Versions::default() };
+        let claim =
+            Claim::new(Some((40, note)), LogId::default(), Bounds { low: 0, high: 40 }, "f", &versions);
+        let now = Now::read();
+        let mut ledger = Ledger::new(claim.unwrap(), Duration::ZERO, now.instant);
+        let terms = NoteTerms {
+            announced_lease: Duration::ZERO,
+            rules: versions.current,
+            mapping: String::new(),
+            lags_after: Duration::ZERO,
+            late_after: Duration::ZERO,
+            most_behind: 0,
+        };
+        let commit = |ledger: &mut Ledger| {
+            assert!(ledger.has_news(&terms, now.instant));
+            let note = ledger.draft_note(&terms, now);
+            ledger.note_committed(&note);
+            assert!(!ledger.has_news(&terms, now.instant));
+            note.earlier.len()
+        };
+        assert_eq!(commit(&mut ledger), 1);
+        ledger.refine_claim("", Some(40));
+        assert_eq!(commit(&mut ledger), 0);
     }
 }
