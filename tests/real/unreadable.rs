@@ -36,7 +36,7 @@ fn a_page_that_is_stored_outside_is_named_and_waited_for() {
 
 #[test]
 fn an_sdk_with_no_poll_query_is_read_by_update_and_what_it_drops_first_is_an_exact_gap() {
-    let scene = publishers().mirror(json!({"closing_record": true}));
+    let mut scene = publishers().mirror(json!({"closing_record": true}));
     let _early = scene.python_worker_with(|command| _ = command.env("PYTHONPATH", tool("early-sdk")));
     start(&scene, "closed", json!({"events": 3}));
     start(&scene, "silent", json!({}));
@@ -60,6 +60,17 @@ fn an_sdk_with_no_poll_query_is_read_by_update_and_what_it_drops_first_is_an_exa
     scene.temporal.signal("wholly", "publish", &[json!("even"), json!({"n": 6})]);
     let records = output.until_count(10);
     assert_eq!(ids.map(|id| numbers(records, id)), [vec![0, 1, 4, 5], vec![0, 1, 6]]);
+
+    // Another mirror gets the answers that those updates had, the first of which knew of no later event.
+    second.stop();
+    scene.temporal.cli("workflow terminate -w partly");
+    let other = format!("{}-other", scene.name);
+    scene.config["mirrors"] =
+        json!({&other: {"workflow_ids": ["partly"], "topic": other, "closing_record": true}});
+    let (_third, mut output) = (scene.run("mirror").ready(), scene.kafka.tap(&other));
+    let is_closing = |record: &Seen| record.header("weir.stream_topic") == "weir.closed";
+    let records = output.until("its chain is finished", |records| records.iter().any(is_closing));
+    assert_eq!(numbers(records, "partly"), [0, 1, 4, 5]);
 }
 
 #[test]
