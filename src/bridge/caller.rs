@@ -57,8 +57,8 @@ pub struct Caller {
     context: Arc<RouteContext>,
     /// By the core's ID of each case: its version, and its index there.
     cases: Vec<(Arc<Version>, usize)>,
-    /// By version, for those whose namespace is not the route's.
-    left_namespaces: BTreeMap<String, Temporal>,
+    /// By version, for those whose namespace is not the route's. A list answers for one namespace, so each has its own.
+    left_namespaces: BTreeMap<String, (Temporal, Arc<Lists>)>,
     meters: Arc<Meters>,
     answers: Inbox<(LaneId, Result<Answer, CallError>)>,
     unfinished_lookups: Inbox<(LaneId, Box<Search>)>,
@@ -99,12 +99,12 @@ impl Caller {
     pub fn learn_rules(&mut self, version: &Arc<Version>) -> anyhow::Result<()> {
         self.cases.extend(cases_of(version));
         let left = namespaces::left_by(&self.context, &version.route)?;
-        self.left_namespaces.extend(left.map(|temporal| (version.id.clone(), temporal)));
+        self.left_namespaces.extend(left.map(|temporal| (version.id.clone(), (temporal, Arc::default()))));
         Ok(())
     }
 
     fn left_namespace(&self, case: CaseId) -> Option<Temporal> {
-        self.left_namespaces.get(&self.cases[case].0.id).cloned()
+        self.left_namespaces.get(&self.cases[case].0.id).map(|(temporal, _)| temporal.clone())
     }
 
     pub fn void_lease_after_freeze(&mut self, core: &mut Core) {
@@ -143,7 +143,8 @@ impl Caller {
                 Call::Deliver(outgoing) => self.deliver(&destination, outgoing),
                 Call::Measure => measure(context, self.left_namespace(case), destination).boxed(),
                 Call::Lookup { epochs, since, runs_again } if is_moving => {
-                    let all = self.left_namespaces.values().chain([&context.temporal]).cloned().collect();
+                    let current = (context.temporal.clone(), self.lists.clone());
+                    let all = self.left_namespaces.values().cloned().chain([current]).collect();
                     let trail = Trail::new(epochs, since);
                     async move {
                         let id = &destination.workflow_id;

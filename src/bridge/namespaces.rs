@@ -1,5 +1,7 @@
 //! The namespaces that a route's records may be in. There are several only while some keep earlier rules.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 
 use super::core::Found;
@@ -25,16 +27,16 @@ pub async fn or_current(left: Option<Temporal>, current: &Temporal) -> Result<Te
 
 /// A lane sends in order through them all, so the highest offset that any has answers for the others.
 pub async fn last_offsets(
-    all: Vec<Temporal>,
+    all: Vec<(Temporal, Arc<Lists>)>,
     workflow_id: &str,
     trail: Trail,
     runs_again: bool,
 ) -> Result<Found, CallError> {
     let mut highest = trail.clone().end();
-    for temporal in all {
+    for (temporal, lists) in all {
         let found = match lookup::last_offsets(&temporal, workflow_id, trail.clone(), runs_again).await {
             Ok(Progress::Found(found)) => found,
-            Ok(Progress::NeedsList(search)) => search.finish(&Lists::default()).await?,
+            Ok(Progress::NeedsList(search)) => search.finish(&lists).await?,
             Err(error) if error.cause == Cause::NamespaceMissing => continue,
             Err(error) => return Err(error),
         };
