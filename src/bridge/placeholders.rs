@@ -6,12 +6,10 @@ use chrono::DateTime;
 
 use super::core::{Entries, Envelope, Opening};
 use crate::config::{Delivery, JsonPart, JsonTemplate, KeyPath, Piece, Route, Template, Variable};
-use crate::record::{Cause, Fields, Keyed, Refusal, Target, json};
+use crate::record::{Cause, Fields, Keyed, MAX_ID_BYTES, Refusal, Target, json};
 use crate::wire::Encoding;
 
 const MAX_FAIRNESS_KEY_BYTES: usize = 64;
-/// What Temporal's SQL stores hold.
-const MAX_NAME_BYTES: usize = 255;
 /// Temporal keeps such task queues for itself.
 const SYSTEM_PREFIX: &str = "/_sys/";
 
@@ -108,13 +106,13 @@ impl Values<'_> {
                 return Err(self.fields().lack(path));
             }
         }
-        let is_fit = (1..=MAX_NAME_BYTES).contains(&name.len())
+        let is_fit = (1..=MAX_ID_BYTES).contains(&name.len())
             && name.trim() == name
             && !name.contains(char::is_control)
             && !name.starts_with(SYSTEM_PREFIX);
         if !is_fit {
             return Err(Cause::BadValue.because(format!(
-                "{:?} is no name: expected up to {MAX_NAME_BYTES} bytes, with no control character, no space at either end, and no {SYSTEM_PREFIX} at the start",
+                "{:?} is no name: expected up to {MAX_ID_BYTES} bytes, with no control character, no space at either end, and no {SYSTEM_PREFIX} at the start",
                 &name[..name.floor_char_boundary(100)]
             )));
         }

@@ -3,14 +3,11 @@
 use sha2::{Digest, Sha256};
 
 use super::lookup::positions_in;
-use crate::record::Record;
+use crate::record::{MAX_ID_BYTES, Record};
 use crate::temporal::api::enums::v1::WorkflowIdReusePolicy;
 use crate::temporal::api::workflowservice::v1::StartWorkflowExecutionRequest as Start;
 use crate::temporal::{CallError, Cause, Temporal};
 use crate::wire::hex;
-
-/// What Temporal's SQL stores hold.
-const MAX_ID_BYTES: usize = 255;
 
 /// Histories hold it, so it must never change.
 pub fn digest(record: &Record) -> String {

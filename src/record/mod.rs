@@ -33,6 +33,6 @@ pub use refusal::{Cause, Refusal, Undecoded};
 pub use registry::Source;
 pub use registry::{Fetched, Registry};
 pub use schema_id::Wanted;
-pub use target::{Target, shard};
+pub use target::{MAX_ID_BYTES, Target, shard};
 
 pub use crate::wire::Record;

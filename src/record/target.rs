@@ -8,8 +8,8 @@ use sha2::{Digest, Sha256};
 use super::spelling::push_hex;
 use crate::config::{Piece, Template, Variable};
 
-/// What Temporal's SQL stores hold.
-const MAX_ID_BYTES: usize = 255;
+/// What Temporal's SQL stores hold of an ID or a name.
+pub const MAX_ID_BYTES: usize = 255;
 const HASH_DIGITS: usize = 32;
 
 /// The values that fill a template.
