@@ -2,8 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::bridge::core::{Answer, Arrival, Call, Claim, Core, HistorySize, Now, Settings};
-use crate::bridge::{Intake, Origin, Taken};
+use crate::bridge::{Answer, Arrival, Call, Claim, Core, HistorySize, Intake, Now, Origin, Settings, Taken};
 use crate::config::{Config, Route};
 use crate::kafka::Bounds;
 use crate::record::{Fetched, Record, Source, Target, Undecoded};

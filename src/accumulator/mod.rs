@@ -32,5 +32,5 @@ mod window;
 mod worker;
 mod workflow;
 
-pub use replay::stream_of;
-pub use worker::run;
+pub use self::replay::stream_of;
+pub use self::worker::run;

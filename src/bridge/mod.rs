@@ -5,7 +5,7 @@ mod assignment;
 mod caller;
 mod census;
 mod commits;
-pub mod core;
+mod core;
 mod dead_letters;
 mod driver;
 mod fetcher;
@@ -33,7 +33,10 @@ mod sorter;
 mod source;
 mod takeover;
 
-pub use intake::{Intake, Origin, Taken};
-pub use launch::run;
-pub use replay::{original, replay, replay_group};
-pub use takeover::renamed;
+#[cfg(feature = "internals")]
+pub use self::core::{Answer, Call, Claim, Core, HistorySize, Now, Settings};
+pub use self::core::{Arrival, Opening};
+pub use self::intake::{Intake, Origin, Taken};
+pub use self::launch::run;
+pub use self::replay::{original, replay, replay_group};
+pub use self::takeover::renamed;

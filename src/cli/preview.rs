@@ -8,8 +8,7 @@ use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::{say, say_json, usage};
-use crate::bridge::core::{Arrival, Opening};
-use crate::bridge::{Intake, Origin, Taken};
+use crate::bridge::{Arrival, Intake, Opening, Origin, Taken};
 use crate::config::{Config, Delivery, Route};
 use crate::kafka::OwnedRecord;
 use crate::record::{Element, Record, Registry, Undecoded, Wanted};

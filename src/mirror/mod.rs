@@ -24,10 +24,10 @@ mod writer;
 use std::sync::Arc;
 
 use anyhow::Result;
-pub use context::{Parts, consumer_group};
 use tokio_util::sync::CancellationToken;
 
 use self::context::MirrorContext;
+pub use self::context::{Parts, consumer_group};
 pub use self::core::Encoder;
 use crate::config::Mirror;
 use crate::kafka;

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use super::guard::HistorySize;
-use super::parcel::Parcel;
-use super::stretches::Versions;
-use super::windows::Windows;
+use super::clock::Windows;
+use super::lane::{HistorySize, Parcel};
+use super::offsets::Versions;
 use crate::config::{Clock, Delivery, MissingWorkflow, Reuse, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
-use crate::wire::MAX_BUNDLE_BYTES;
-use crate::wire::WorkflowHash;
+use crate::wire::{MAX_BUNDLE_BYTES, WorkflowHash};
 
 /// How long a call that got no answer is given to land before the history is read.
 pub const SETTLE: Duration = UNSENT_LIMIT.saturating_add(Duration::from_secs(1));

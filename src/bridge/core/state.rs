@@ -3,24 +3,16 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::arrival::Arrival;
-use super::bookmark::Bookmark;
-use super::call::{Answer, DueCall};
-use super::catch_up::CatchUp;
-use super::claim::Claim;
-use super::committer::{Commit, Committer};
-use super::dispatcher::{Dispatcher, Dropped};
+use super::backlog::{CatchUp, Pauses, overflow};
+use super::clock::Haste;
+use super::dispatch::{Answer, Dispatcher, Dropped, DueCall};
 use super::ids::{CaseId, LaneId, Slot};
-use super::lane::Lane;
-use super::ledger::{Ledger, Phase};
-use super::ledgers::Ledgers;
-use super::log_watch::{Finding, LogWatch, Offsets};
+use super::lane::{Arrival, Kind, Lane, Parcel};
 use super::now::Now;
-use super::overflow;
-use super::parcel::{Kind, Parcel};
-use super::pauses::Pauses;
+use super::offsets::{
+    Bookmark, Claim, Commit, Committer, Finding, Ledger, Ledgers, LogWatch, Offsets, Phase,
+};
 use super::settings::{Case, Settings};
-use super::windows::Haste;
 use crate::kafka::Bounds;
 
 /// Whether the consumer may be polled.

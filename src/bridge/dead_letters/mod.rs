@@ -3,4 +3,4 @@
 mod limit;
 mod outbox;
 
-pub use outbox::DeadLetters;
+pub use self::outbox::DeadLetters;

@@ -5,6 +5,6 @@ pub mod mapping;
 mod store;
 mod version;
 
-pub use book::Rulebook;
-pub use store::RuleStore;
-pub use version::Version;
+pub use self::book::Rulebook;
+pub use self::store::RuleStore;
+pub use self::version::Version;

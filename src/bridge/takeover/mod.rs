@@ -5,4 +5,4 @@ pub mod lease;
 pub mod renamed;
 mod rules;
 
-pub use rules::{EarlierRules, keep_current_rules};
+pub use self::rules::{EarlierRules, keep_current_rules};

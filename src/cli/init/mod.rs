@@ -14,8 +14,7 @@ use tokio::task::block_in_place;
 
 use self::draft::{Aws, Servers};
 use super::preview::{Preview, Previewer};
-use super::sample;
-use super::{say, usage};
+use super::{sample, say, usage};
 use crate::config::Config;
 use crate::kafka::{Cluster, OwnedRecord, check_properties};
 use crate::telemetry::printable;

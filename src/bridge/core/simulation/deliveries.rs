@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::partition::Logged;
 use super::schedules::run_seeds;
 use super::world::{GROUPS, PARTITIONS, World};
-use crate::bridge::core::CaseId;
-use crate::bridge::core::settings::{Case, Manner};
+use crate::bridge::core::settings::Manner;
+use crate::bridge::core::{Case, CaseId};
 use crate::config::{GiveUp, MissingWorkflow, Span};
 
 const START: CaseId = 0;

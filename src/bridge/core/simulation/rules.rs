@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::world::GROUPS;
-use crate::bridge::core::settings::Case;
-use crate::bridge::core::{CaseId, Core, Fate, Slot, deciding};
+use crate::bridge::core::{Case, CaseId, Core, Fate, Slot, deciding};
 use crate::wire::{CommitNote, Stretch};
 
 #[derive(Clone)]

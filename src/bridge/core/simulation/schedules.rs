@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::partition::Partition;
 use super::workflow::Batch;
 use super::world::{GROUPS, PARTITIONS, PAYLOAD_LIMIT, REPLICAS, World};
-use crate::bridge::core::windows::Windows;
+use crate::bridge::core::clock::Windows;
 use crate::config::{Accumulator, Span};
 use crate::wire::Reason;
 

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::history::Histories;
-use crate::bridge::core::call::Position;
-use crate::bridge::core::windows::Ending;
+use crate::bridge::core::clock::Ending;
+use crate::bridge::core::dispatch::Position;
 use crate::bridge::core::{CaseId, Found, HistorySize, Now};
 use crate::bridge::lookup::Trail;
 use crate::wire::{Positions, Reason, Window};

@@ -7,9 +7,9 @@ use super::partition::{Logged, Partition};
 use super::replica::{Begun, Replica, Request};
 use super::rules::{Book, ControlTopic, Rules};
 use super::workflow::{MARK, RecordId, Sent, Workflow};
-use crate::bridge::core::settings::{Case, Manner, SETTLE};
-use crate::bridge::core::windows::Windows;
-use crate::bridge::core::{Answer, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot};
+use crate::bridge::core::clock::Windows;
+use crate::bridge::core::settings::{Manner, SETTLE};
+use crate::bridge::core::{Answer, Case, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot};
 use crate::bridge::lookup::Trail;
 use crate::temporal::Cause;
 

@@ -12,8 +12,8 @@ use std::time::Duration;
 use self::faults::Fault;
 use self::replica::Replica;
 use self::world::World;
-use super::Rules;
 use crate::config::Config;
+use crate::mirror::core::Rules;
 
 const TICK: Duration = Duration::from_millis(125);
 

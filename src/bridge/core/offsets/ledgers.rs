@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::bookmark::Bookmark;
-use super::ids::{LaneId, Slot};
 use super::ledger::{Ledger, Phase};
-use super::parcel::Parcel;
+use crate::bridge::core::ids::{LaneId, Slot};
+use crate::bridge::core::lane::Parcel;
 use crate::wire::WorkflowHash;
 
 #[derive(Default)]

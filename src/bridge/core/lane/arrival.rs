@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::envelope::Envelope;
-use super::ids::{CaseId, Slot};
+use crate::bridge::core::ids::{CaseId, Slot};
 use crate::record::{Record, Target};
 use crate::telemetry::trace;
 

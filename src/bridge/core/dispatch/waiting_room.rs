@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::ids::LaneId;
+use crate::bridge::core::ids::LaneId;
 
 /// This many in a row show more than a few unknown groups.
 const TELLING_STREAK: u32 = 8;

@@ -2,13 +2,11 @@
 
 use std::cmp::Reverse;
 
-use super::absence;
-use super::ids::LaneId;
-use super::lane::Lane;
-use super::lanes::Lanes;
-use super::ledgers::Ledgers;
-use super::settings::Settings;
-use super::windows::Haste;
+use crate::bridge::core::clock::Haste;
+use crate::bridge::core::ids::LaneId;
+use crate::bridge::core::lane::{Lane, Lanes, absence};
+use crate::bridge::core::offsets::Ledgers;
+use crate::bridge::core::settings::Settings;
 
 /// The most that a replica has aside for one route, counted once for each partition of a group.
 pub const MOST_ASIDE: usize = 10_000;

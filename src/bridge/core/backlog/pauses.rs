@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::ids::Slot;
-use super::ledgers::Ledgers;
+use crate::bridge::core::ids::Slot;
+use crate::bridge::core::offsets::Ledgers;
 
 /// Pausing throws librdkafka's prefetched records away, so a full buffer is first given this long to make room.
 const PAUSE_AFTER: Duration = Duration::from_millis(500);

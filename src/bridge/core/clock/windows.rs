@@ -5,10 +5,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::ids::Slot;
-use super::ledgers::Ledgers;
-use super::parcel::{Kind, Parcel};
-use super::queue::Queue;
+use crate::bridge::core::ids::Slot;
+use crate::bridge::core::lane::{Kind, Parcel, Queue};
+use crate::bridge::core::offsets::Ledgers;
 use crate::config::{Accumulator, Lifetime};
 use crate::wire::accumulator::HOLD_FACTOR;
 use crate::wire::{Reason, Window};

@@ -9,11 +9,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::ids::Slot;
 use super::ledger::{Ledger, NoteTerms};
 use super::ledgers::Ledgers;
-use super::now::Now;
-use super::settings::Settings;
+use crate::bridge::core::ids::Slot;
+use crate::bridge::core::now::Now;
+use crate::bridge::core::settings::Settings;
 use crate::temporal::backoff;
 use crate::wire::CommitNote;
 

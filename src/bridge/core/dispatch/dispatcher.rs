@@ -6,23 +6,17 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::arrival::Arrival;
 use super::call::{Answer, Call, Destination, DueCall};
-use super::claim::Claim;
-use super::guard::{Credit, HistorySize};
-use super::ids::LaneId;
-use super::lane::{Lane, Retry};
-use super::lanes::{Lanes, Place};
-use super::ledger::Phase;
-use super::ledgers::Ledgers;
-use super::now::Now;
-use super::overflow::Load;
-use super::parcel::Kind;
-use super::settings::{Case, SETTLE, Settings};
 use super::step::{Step, lookup, outgoing, step_to_send};
 use super::throttle::Throttle;
 use super::waiting_room::WaitingRoom;
-use super::windows::{Cut, Ending};
+use crate::bridge::core::backlog::Load;
+use crate::bridge::core::clock::{Cut, Ending};
+use crate::bridge::core::ids::LaneId;
+use crate::bridge::core::lane::{Arrival, Credit, HistorySize, Kind, Lane, Lanes, Place, Retry};
+use crate::bridge::core::now::Now;
+use crate::bridge::core::offsets::{Claim, Ledgers, Phase};
+use crate::bridge::core::settings::{Case, SETTLE, Settings};
 use crate::record::Target;
 use crate::temporal::{CALL_TIMEOUT, Cause};
 

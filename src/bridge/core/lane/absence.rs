@@ -5,11 +5,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::ledgers::Ledgers;
-use super::now::Now;
 use super::parcel::{Kind, Parcel, Part};
 use super::queue::Queue;
-use super::settings::{Manner, Settings};
+use crate::bridge::core::now::Now;
+use crate::bridge::core::offsets::Ledgers;
+use crate::bridge::core::settings::{Manner, Settings};
 use crate::config::{GiveUp, MissingWorkflow};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);

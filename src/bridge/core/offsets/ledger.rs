@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::asides::Asides;
 use super::bookmark::Bookmark;
 use super::claim::Claim;
-use super::ids::LaneId;
-use super::now::Now;
 use super::open_offsets::{Open, OpenOffsets};
-use super::read_to_end::ReadToEnd;
+use crate::bridge::core::backlog::Asides;
+use crate::bridge::core::clock::ReadToEnd;
+use crate::bridge::core::ids::LaneId;
+use crate::bridge::core::now::Now;
 use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION, Stretch, WorkflowHash};
 
 /// How far past the last record read a note reserves, so that sending seldom waits for a commit.
@@ -405,7 +405,8 @@ impl Ledger {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bridge::core::{LogId, Versions};
+    use crate::bridge::core::offsets::claim::LogId;
+    use crate::bridge::core::offsets::stretches::Versions;
     use crate::kafka::Bounds;
 
     #[test]

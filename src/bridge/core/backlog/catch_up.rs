@@ -2,18 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use super::arrival::Arrival;
 use super::asides::Aside;
-use super::dispatcher::Dispatcher;
-use super::ids::Slot;
-use super::lane::Lane;
-use super::lanes::{Lanes, Place};
-use super::ledger::Phase;
-use super::ledgers::Ledgers;
-use super::now::Now;
 use super::overflow;
 use super::pass::Pass;
-use super::settings::Settings;
+use crate::bridge::core::dispatch::Dispatcher;
+use crate::bridge::core::ids::Slot;
+use crate::bridge::core::lane::{Arrival, Lane, Lanes, Place};
+use crate::bridge::core::now::Now;
+use crate::bridge::core::offsets::{Ledgers, Phase};
+use crate::bridge::core::settings::Settings;
 use crate::wire::WorkflowHash;
 
 /// How often lanes are looked at while none has room.

@@ -4,10 +4,9 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::arrival::Arrival;
-use super::bookmark::Bookmark;
-use super::ids::LaneId;
-use super::ledgers::Ledgers;
 use super::parcel::{Kind, Parcel};
+use crate::bridge::core::ids::LaneId;
+use crate::bridge::core::offsets::{Bookmark, Ledgers};
 use crate::kafka::OwnedRecord;
 use crate::wire::WorkflowHash;
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::asides::Asides;
 use super::bookmark::Bookmark;
+use crate::bridge::core::backlog::Asides;
 use crate::wire::{Behind, WorkflowHash};
 
 /// The first offset of an undelivered parcel, or a dead letter's.

@@ -3,12 +3,11 @@
 use std::time::Instant;
 
 use super::call::{Call, Outgoing, Position};
-use super::lane::Lane;
-use super::ledgers::Ledgers;
-use super::now::Now;
-use super::parcel::{Kind, Parcel, Part};
-use super::settings::{Manner, Settings};
-use super::windows::Ending;
+use crate::bridge::core::clock::Ending;
+use crate::bridge::core::lane::{Kind, Lane, Parcel, Part};
+use crate::bridge::core::now::Now;
+use crate::bridge::core::offsets::Ledgers;
+use crate::bridge::core::settings::{Manner, Settings};
 use crate::wire::Window;
 
 pub enum Step {

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::ids::{LaneId, Slot};
-use super::lane::Lane;
-use super::ledgers::Ledgers;
-use super::windows::Deadline;
+use super::Lane;
+use crate::bridge::core::clock::Deadline;
+use crate::bridge::core::ids::{LaneId, Slot};
+use crate::bridge::core::offsets::Ledgers;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Place {

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::bookmark::Bookmark;
-use super::ids::LaneId;
+use crate::bridge::core::ids::LaneId;
+use crate::bridge::core::offsets::Bookmark;
 use crate::wire::WorkflowHash;
 
 pub struct Aside {

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::asides::Aside;
-use super::bookmark::Bookmark;
-use super::ids::Slot;
+use crate::bridge::core::ids::Slot;
+use crate::bridge::core::offsets::Bookmark;
 use crate::wire::WorkflowHash;
 
 /// After this much reading, other groups have their turn.

@@ -3,12 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::body::Body;
-use super::envelope::Envelope;
-use super::guard::HistorySize;
-use super::ids::{CaseId, LaneId, Slot};
-use super::parcel::Kind;
-use super::windows::Ending;
+use crate::bridge::core::clock::Ending;
+use crate::bridge::core::ids::{CaseId, LaneId, Slot};
+use crate::bridge::core::lane::{Body, Envelope, HistorySize, Kind};
 use crate::kafka::OwnedRecord;
 use crate::telemetry::trace;
 use crate::temporal::CallError;

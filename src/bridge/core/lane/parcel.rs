@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use super::arrival::Arrival;
 use super::body::Body;
-use super::bookmark::Bookmark;
 use super::envelope::Envelope;
-use super::ids::{CaseId, Slot};
+use crate::bridge::core::ids::{CaseId, Slot};
+use crate::bridge::core::offsets::Bookmark;
 use crate::kafka::OwnedRecord;
 use crate::telemetry::trace;
 

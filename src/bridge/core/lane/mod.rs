@@ -1,19 +1,32 @@
 //! One workflow's queue, and what its calls have taught: when it may send, and what its history holds.
 
+pub mod absence;
+mod arrival;
+mod body;
+mod envelope;
+mod guard;
+mod lanes;
+mod parcel;
+mod queue;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::absence::{self, Absence};
-use super::arrival::Arrival;
-use super::call::{Destination, Found};
-use super::guard::{Credit, HistorySize};
+use self::absence::Absence;
+pub use self::arrival::Arrival;
+pub use self::body::Body;
+pub use self::envelope::{Entries, Envelope, Opening};
+pub use self::guard::{Credit, HistorySize};
+pub use self::lanes::{Lanes, Place};
+pub use self::parcel::{Kind, Parcel, Part};
+use self::queue::Fit;
+pub use self::queue::Queue;
+use super::clock::{Cut, Ending, Haste, Progress};
+use super::dispatch::{Destination, Found};
 use super::ids::Slot;
-use super::ledgers::Ledgers;
 use super::now::Now;
-use super::parcel::{Kind, Parcel, Part};
-use super::queue::{Fit, Queue};
+use super::offsets::Ledgers;
 use super::settings::{Case, Manner, SETTLE, Settings};
-use super::windows::{Cut, Ending, Haste, Progress};
 use crate::config::{GiveUp, MissingWorkflow};
 use crate::temporal::{CallError, Cause, backoff};
 use crate::wire::{Reason, Window, WorkflowHash};

@@ -1,0 +1,12 @@
+//! Which lane calls Temporal next, with what, and what its answer changes.
+
+mod call;
+mod dispatcher;
+mod step;
+mod throttle;
+mod waiting_room;
+
+#[cfg(test)]
+pub use self::call::Position;
+pub use self::call::{Answer, Call, Destination, DueCall, Found, Outgoing};
+pub use self::dispatcher::{Dispatcher, Dropped};

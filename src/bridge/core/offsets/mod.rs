@@ -1,0 +1,19 @@
+//! One partition's offsets: where its owner resumes, what is settled, and what is committed with the watermark.
+
+mod bookmark;
+mod claim;
+mod committer;
+mod ledger;
+mod ledgers;
+mod log_end;
+mod log_watch;
+mod open_offsets;
+mod stretches;
+
+pub use self::bookmark::Bookmark;
+pub use self::claim::{Basis, Claim, LogId, ids_differ};
+pub use self::committer::{Commit, Committer};
+pub use self::ledger::{Ledger, Phase};
+pub use self::ledgers::Ledgers;
+pub use self::log_watch::{Finding, LogWatch, Offsets};
+pub use self::stretches::{Fate, Obstacle, Versions, deciding};
