@@ -7,18 +7,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
-use super::assignment::Assignment;
-use super::caller::Caller;
-use super::commits::Commits;
+use super::consume::{Assignment, Checked, Commits, Fetcher, OffsetChecks, Refetcher};
 use super::core::{Case, Core, Finding, Now, Slot, ids_differ};
-use super::fetcher::Fetcher;
-use super::intake::Intake;
-use super::offset_checks::{Checked, OffsetChecks};
-use super::refetcher::Refetcher;
+use super::deliver::Caller;
+use super::prepare::{Intake, Sorter, Version};
 use super::report::Report;
 use super::route_context::RouteContext;
-use super::rules::Version;
-use super::sorter::Sorter;
 use crate::kafka::{self, Partition, Rebalance};
 
 /// The longest sleep, and so the delay of all that has no wake-up of its own.

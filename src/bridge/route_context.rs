@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::consume::{FirstOffsets, Source, Topics};
 use super::core::{Settings, Versions};
-use super::first_offsets::FirstOffsets;
-use super::rules::{RuleStore, Version, mapping};
-use super::source::{Source, Topics};
+use super::prepare::{RuleStore, Version, mapping};
 use crate::config::{Config, Inputs, Route};
 use crate::kafka::{self, Cluster};
 use crate::record::Registry;

@@ -2,5 +2,7 @@
 
 mod limit;
 mod outbox;
+mod replay;
 
 pub use self::outbox::DeadLetters;
+pub use self::replay::{original, replay, replay_group};

@@ -11,11 +11,11 @@ use tokio::sync::OnceCell;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::limit::Limit;
+use crate::bridge::consume::Unwrapped;
 use crate::bridge::core::{Core, Slot};
 use crate::bridge::inbox::Inbox;
-use crate::bridge::recurring::Recurring;
+use crate::bridge::report::Recurring;
 use crate::bridge::route_context::RouteContext;
-use crate::bridge::source::Unwrapped;
 use crate::dead_letters::{Letter, Writer};
 use crate::kafka::{self, OwnedRecord, Partition, Reader};
 use crate::record::{Cause, Record, Refusal};

@@ -1,7 +1,7 @@
 //! A workflow ID's histories, which lookups read through the real [`Trail`].
 
 use crate::bridge::core::Found;
-use crate::bridge::lookup::Trail;
+use crate::bridge::deliver::Trail;
 use crate::temporal::api::common::v1::Header;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::api::history::v1::{HistoryEvent, WorkflowExecutionSignaledEventAttributes as Signaled};

@@ -7,7 +7,7 @@ use super::history::Histories;
 use crate::bridge::core::clock::Ending;
 use crate::bridge::core::dispatch::Position;
 use crate::bridge::core::{CaseId, Found, HistorySize, Now};
-use crate::bridge::lookup::Trail;
+use crate::bridge::deliver::Trail;
 use crate::wire::{Positions, Reason, Window};
 
 pub const MARK: HistorySize = HistorySize { bytes: 1500, events: 100 };

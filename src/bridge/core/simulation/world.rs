@@ -10,7 +10,7 @@ use super::workflow::{MARK, RecordId, Sent, Workflow};
 use crate::bridge::core::clock::Windows;
 use crate::bridge::core::settings::{Manner, SETTLE};
 use crate::bridge::core::{Answer, Case, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot};
-use crate::bridge::lookup::Trail;
+use crate::bridge::deliver::Trail;
 use crate::temporal::Cause;
 
 pub const PARTITIONS: usize = 4;

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 
 pub use self::trail::{Trail, positions_in};
 use self::unlisted::Unlisted;
-use super::core::Found;
+use crate::bridge::core::Found;
 use crate::temporal::api::history::v1::WorkflowExecutionStartedEventAttributes as Started;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, query_time};

@@ -8,8 +8,8 @@ use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::assignment::Assignment;
-use super::core::{Commit, Core};
-use super::inbox::Inbox;
+use crate::bridge::core::{Commit, Core};
+use crate::bridge::inbox::Inbox;
 use crate::kafka::{self, Consumer};
 use crate::telemetry::problems::Component;
 use crate::wire::to_json;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use super::inbox::Inbox;
+use crate::bridge::inbox::Inbox;
 use crate::kafka::{Bounds, Cluster, TopicSettings};
 
 const REFRESH: Duration = Duration::from_secs(10);

@@ -9,11 +9,11 @@ use rdkafka::error::KafkaError;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::assignment::Assignment;
-use super::core::{Core, Now, Slot};
 use super::fetcher::{BURST, fetches_another_topic};
-use super::recurring::Recurring;
-use super::route_context::RouteContext;
-use super::sorter::Sorter;
+use crate::bridge::core::{Core, Now, Slot};
+use crate::bridge::prepare::Sorter;
+use crate::bridge::report::Recurring;
+use crate::bridge::route_context::RouteContext;
 use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, Partition, in_words, with_record};
 use crate::record::Record;
 

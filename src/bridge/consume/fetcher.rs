@@ -10,9 +10,9 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
 
 use super::assignment::Assignment;
-use super::core::{Core, Now, Room, Slot, ids_differ};
-use super::recurring::Recurring;
-use super::sorter::Sorter;
+use crate::bridge::core::{Core, Now, Room, Slot, ids_differ};
+use crate::bridge::prepare::Sorter;
+use crate::bridge::report::Recurring;
 use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, Partition, with_record};
 use crate::record::Record;
 use crate::telemetry::problems::Component;

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::core::{Arrival, CaseId, Envelope, Slot};
 use super::placeholders::Values;
+use super::redelivery;
 use super::shares::Shares;
-use super::{redelivery, reused_offsets};
+use crate::bridge::core::{Arrival, CaseId, Envelope, Slot};
+use crate::bridge::deliver::reused_offsets;
 use crate::config::{Delivery, Route, SignalFormat};
 use crate::record::{
     Cause, Decoded, Decoder, Element, Keyed, Record, Refusal, Target, Undecoded, json, shard,

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::core::Found;
 use super::lookup::{self, Lists, Progress, Trail};
-use super::route_context::RouteContext;
+use crate::bridge::core::Found;
+use crate::bridge::route_context::RouteContext;
 use crate::config::Route;
 use crate::temporal::{CallError, Cause, Temporal};
 

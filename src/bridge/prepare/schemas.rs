@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::inbox::Inbox;
+use crate::bridge::inbox::Inbox;
 use crate::record::{Fetched, Registry, Wanted};
 use crate::telemetry::problems::Component;
 

@@ -8,14 +8,16 @@ use std::time::Instant;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::assignment::Assignment;
-use super::core::{Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing};
-use super::dead_letters::DeadLetters;
-use super::inbox::Inbox;
 use super::lookup::{self, Lists, Progress, Search, Trail};
-use super::route_context::RouteContext;
-use super::rules::Version;
 use super::{namespaces, request, reused_offsets};
+use crate::bridge::consume::Assignment;
+use crate::bridge::core::{
+    Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing,
+};
+use crate::bridge::dead_letters::DeadLetters;
+use crate::bridge::inbox::Inbox;
+use crate::bridge::prepare::Version;
+use crate::bridge::route_context::RouteContext;
 use crate::config::{Delivery, Reuse};
 use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};

@@ -7,8 +7,8 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaResult;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::core::Slot;
-use super::route_context::RouteContext;
+use crate::bridge::core::Slot;
+use crate::bridge::route_context::RouteContext;
 use crate::config::Inputs;
 use crate::kafka::{self, Consumer, Partition, Rebalance, Vacancies, list};
 use crate::record::Record;

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::core::{Arrival, CaseId, Envelope, Slot};
+use crate::bridge::core::{Arrival, CaseId, Envelope, Slot};
 use crate::config::Delivery;
 use crate::record::{Cause, Record, Refusal, Target};
 use crate::telemetry::trace;

@@ -8,7 +8,7 @@ use base64::prelude::*;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use crate::bridge::intake::max_item_bytes;
+use crate::bridge::prepare::intake::max_item_bytes;
 use crate::config::{Delivery, KeyPath, KeySpec, PayloadFormat, Piece, Route, SchemaIds, Workflow};
 use crate::wire::to_json;
 

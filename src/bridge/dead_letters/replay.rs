@@ -6,11 +6,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
-use super::driver::Driver;
-use super::first_offsets::FirstOffsets;
-use super::launch::on_own_thread;
-use super::route_context::RouteContext;
-use super::source::{Source, Unwrapped};
+use crate::bridge::consume::{FirstOffsets, Source, Unwrapped};
+use crate::bridge::driver::Driver;
+use crate::bridge::launch::on_own_thread;
+use crate::bridge::route_context::RouteContext;
 use crate::config::{Config, Inputs, StartFrom};
 use crate::kafka::Cluster;
 use crate::record::Record;

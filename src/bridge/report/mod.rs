@@ -1,16 +1,21 @@
 //! What a route tells the operator: its metrics, its problems and its part of the status page.
 
+mod census;
+mod recurring;
+mod retention;
+mod set_aside;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::aside_report::AsideReport;
-use super::assignment::Assignment;
-use super::census::Census;
+use self::census::Census;
+pub use self::recurring::Recurring;
+use self::set_aside::AsideReport;
+use super::consume::{Assignment, Fetcher};
 use super::core::{Basis, Claim, Core, Dropped, Finding, Obstacle};
-use super::fetcher::Fetcher;
+use super::prepare::{Sorter, Tally};
 use super::route_context::RouteContext;
-use super::sorter::{Sorter, Tally};
 use crate::kafka::Partition;
 use crate::telemetry::board::{self, RouteView};
 use crate::telemetry::metrics::METRICS;

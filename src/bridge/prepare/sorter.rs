@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::core::{Core, Now, Slot};
-use super::dead_letters::DeadLetters;
 use super::intake::{Origin, Taken};
-use super::route_context::RouteContext;
 use super::rules::Rulebook;
 use super::schemas::Schemas;
-use super::source::Unwrapped;
+use crate::bridge::consume::Unwrapped;
+use crate::bridge::core::{Core, Now, Slot};
+use crate::bridge::dead_letters::DeadLetters;
+use crate::bridge::route_context::RouteContext;
 use crate::record::{Cause, Record, Undecoded};
 
 /// Fewer records that lack a rule's path may be of other kinds.

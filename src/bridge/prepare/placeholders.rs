@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use chrono::DateTime;
 
-use super::core::{Entries, Envelope, Opening};
+use crate::bridge::core::{Entries, Envelope, Opening};
 use crate::config::{Delivery, JsonPart, JsonTemplate, KeyPath, Piece, Route, Template, Variable};
 use crate::record::{Cause, Fields, Keyed, MAX_ID_BYTES, Refusal, Target, json};
 use crate::wire::Encoding;

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use sha2::{Digest, Sha256};
 
-use super::core::{Destination, Entries, Envelope, Kind, Opening, Outgoing};
-use super::placeholders::Values;
+use crate::bridge::core::{Destination, Entries, Envelope, Kind, Opening, Outgoing};
+use crate::bridge::prepare::Values;
 use crate::config::{
     Clock, Delivery, Lifetime, OnDuplicate, Retry, Reuse, Route, SignalFormat, Span, Workflow,
 };

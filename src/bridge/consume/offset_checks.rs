@@ -9,11 +9,11 @@ use anyhow::{Context, Result};
 use rdkafka::consumer::Consumer as _;
 
 use super::assignment::Assignment;
-use super::core::{Core, LogId, Offsets, Slot};
-use super::inbox::Inbox;
-use super::route_context::RouteContext;
-use super::rules::Version;
 use super::takeover::{EarlierRules, dead_letters, keep_current_rules, lease, renamed};
+use crate::bridge::core::{Core, LogId, Offsets, Slot};
+use crate::bridge::inbox::Inbox;
+use crate::bridge::prepare::Version;
+use crate::bridge::route_context::RouteContext;
 use crate::config::Inputs;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
 use crate::telemetry::{lock, warnings};

@@ -6,9 +6,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::bridge::intake::Intake;
+use crate::bridge::prepare::{Intake, Version};
 use crate::bridge::route_context::RouteContext;
-use crate::bridge::rules::Version;
 use crate::kafka::in_words;
 use crate::telemetry::warnings;
 use crate::wire::{CommitNote, Stretch};

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::version::Version;
 use crate::bridge::core::{CaseId, Claim, Fate, deciding};
-use crate::bridge::intake::{Intake, Origin, Taken};
+use crate::bridge::prepare::intake::{Intake, Origin, Taken};
 use crate::config::{Clock, Route};
 use crate::record::{Fetched, Record, Undecoded, Wanted};
 use crate::wire::{Behind, WorkflowHash, to_json};

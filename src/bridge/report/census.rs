@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::core::{Core, Lane, Slot, Standing};
+use crate::bridge::core::{Core, Lane, Slot, Standing};
 use crate::telemetry::board::{Held, HotGroup, LIST_LENGTH};
 
 /// The lanes that one reason holds.

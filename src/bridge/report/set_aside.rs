@@ -3,10 +3,10 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::assignment::Assignment;
-use super::core::{Bookmark, Core, Lane, Slot, Standing};
 use super::retention::{Oldest, Retention};
-use super::route_context::RouteContext;
+use crate::bridge::consume::Assignment;
+use crate::bridge::core::{Bookmark, Core, Lane, Slot, Standing};
+use crate::bridge::route_context::RouteContext;
 use crate::telemetry::board::{LIST_LENGTH, SetAside};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::now_millis;
