@@ -9,10 +9,9 @@ use temporalio_client::callback_based::{CallbackBasedGrpcService, GrpcRequest, G
 use tonic::{Code, Status};
 
 use super::external::External;
-use super::failed_batches::FailedBatches;
-use super::monitor::{Monitor, Outcome};
 use super::outlines::{Completion, CompletionAnswer, Ending, HistoryPage, PolledTask};
 use super::queries::{Queried, cut_page};
+use crate::accumulator::worker::{FailedBatches, Monitor, Outcome};
 use crate::temporal::Relay;
 use crate::temporal::api::enums::v1::TaskQueueKind;
 use crate::temporal::api::workflowservice::v1::{

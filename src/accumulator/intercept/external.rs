@@ -8,9 +8,9 @@ use prost::Message;
 use tonic::Status;
 
 use super::incoming::{self, Incoming};
-use super::monitor::Monitor;
 use super::outgoing;
 use super::outlines::Ending;
+use crate::accumulator::worker::Monitor;
 use crate::config::ACCUMULATOR_TYPE;
 use crate::telemetry::printable;
 use crate::temporal::api::common::v1::WorkflowExecution;

@@ -1,18 +1,16 @@
 //! Rebuilds an accumulator's stream from its history. That needs no worker, and Temporal does not bill it.
 
+mod prefetch;
+
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOptions};
 
-use super::converter::data_converter;
-use super::host::Host;
-use super::incoming::{self, Incoming};
-use super::observer::{Observer, Observing, RunName};
-use super::prefetch::Prefetched;
-use super::state::State;
-use super::workflow::Accumulator;
+use self::prefetch::Prefetched;
+use super::intercept::{Incoming, incoming};
+use super::workflow::{Accumulator, Host, Observer, Observing, RunName, State, data_converter};
 use crate::telemetry::lock;
 use crate::temporal::Temporal;
 use crate::temporal::api::enums::v1::EventType;

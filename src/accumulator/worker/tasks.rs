@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::outlines::{Events, PolledTask};
+use crate::accumulator::intercept::{Events, PolledTask};
 use crate::temporal::api::common::v1::WorkflowExecution;
 
 /// How often a task's history is in memory at once: as it came, decoded, in the SDK's machines, and as arguments.

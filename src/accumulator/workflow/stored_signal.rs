@@ -3,12 +3,23 @@
 //! A worker with no storage drops another sender's, and a replay must do as the first run did whatever the worker
 //! has by then. So taking one leaves a patch marker in the history.
 
+use serde::{Deserialize, Serialize};
 use temporalio_sdk::SyncWorkflowContext;
 
-use super::incoming::{Mark, STORED_MARK};
 use crate::temporal::api::common::v1::Payload;
 use crate::wire::POSITIONS_HEADER;
 use crate::wire::reference::Claim;
+
+/// A signal that was a reference has a [`Mark`] in this header. Another reference that could not be fetched has
+/// the reason in its metadata, under this name.
+pub const STORED_MARK: &str = "weir-stored";
+
+#[derive(Deserialize, Serialize)]
+pub struct Mark {
+    pub reference_bytes: usize,
+    /// None where it was fetched.
+    pub failure: Option<String>,
+}
 
 const NO_STORAGE: &str = "a signal is in external storage; set temporal.external_storage on this worker";
 

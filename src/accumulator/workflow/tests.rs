@@ -4,10 +4,10 @@ use prost::Message;
 use serde_json::{Value, json};
 use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOptions};
 
+use super::handlers::Accumulator;
 use super::host::Host;
 use super::state::{State, Step};
 use super::usage::Run;
-use super::workflow::Accumulator;
 use crate::temporal::api::history::v1::History;
 use crate::wire::accumulator::{Input, Settings};
 use crate::wire::stream::{Entry, Poll, Publish};

@@ -3,12 +3,13 @@
 //! A failure does not end the task here. It is marked, so that the workflow fails it under the object's name.
 //! An activity's result is left as it is: the accumulator shows none that is stored.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use futures::StreamExt;
 use prost::Message;
-use serde::{Deserialize, Serialize};
 
+use crate::accumulator::workflow::{Mark, STORED_MARK};
 use crate::telemetry::printable;
 use crate::temporal::Temporal;
 use crate::temporal::api::common::v1::{Header, Payload, Payloads};
@@ -19,17 +20,7 @@ use crate::temporal::api::workflowservice::v1::PollWorkflowTaskQueueResponse;
 use crate::wire::reference::{is_reference, stored_bytes};
 use crate::wire::to_payload;
 
-/// A signal that was a reference has a [`Mark`] in this header. Another reference that could not be fetched has
-/// the reason in its metadata, under this name.
-pub const STORED_MARK: &str = "weir-stored";
 const FETCHES_AT_ONCE: usize = 16;
-
-#[derive(Deserialize, Serialize)]
-pub struct Mark {
-    pub reference_bytes: usize,
-    /// None where it was fetched.
-    pub failure: Option<String>,
-}
 
 type Place<'a> = (&'a mut Payload, Option<&'a mut Option<Header>>);
 

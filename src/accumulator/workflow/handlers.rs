@@ -19,10 +19,9 @@ use temporalio_sdk::{
     WorkflowContextView, WorkflowResult, WorkflowTermination,
 };
 
-use super::incoming::STORED_MARK;
 use super::observer::{self, Observer, RunName};
 use super::state::{Carried, Outgoing, State, Step};
-use super::stored_signal::{self, Verdict};
+use super::stored_signal::{self, STORED_MARK, Verdict};
 use super::usage::Run;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;

@@ -1,5 +1,13 @@
 //! Runs accumulators for a process's task queues, each queue on a thread of its own.
 
+mod cache;
+mod failed_batches;
+mod hints;
+mod monitor;
+mod route_labels;
+mod tasks;
+mod waiting;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,17 +20,14 @@ use temporalio_sdk::{Worker, WorkerOptions};
 use temporalio_sdk_core::{CoreRuntime, Worker as CoreWorker, init_worker};
 use tokio_util::sync::CancellationToken;
 
-use super::cache::Cache;
-use super::converter::data_converter;
-use super::external::External;
-use super::failed_batches::FailedBatches;
-use super::hints::{HintTopics, Hints};
-use super::monitor::Monitor;
-use super::observer::Observing;
-use super::route_labels::RouteLabels;
-use super::waiting::Waiting;
-use super::workflow::Accumulator;
-use super::{headers, transport};
+use self::cache::Cache;
+pub use self::failed_batches::FailedBatches;
+use self::hints::{HintTopics, Hints};
+pub use self::monitor::{Monitor, Outcome};
+use self::route_labels::RouteLabels;
+use self::waiting::Waiting;
+use super::intercept::{External, transport};
+use super::workflow::{Accumulator, Observing, data_converter, headers};
 use crate::config::Config;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;

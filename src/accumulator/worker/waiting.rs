@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use super::observer::RunName;
 use super::route_labels::RouteLabels;
+use crate::accumulator::workflow::RunName;
 use crate::config::ACCUMULATOR_TYPE;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{lock, printable};

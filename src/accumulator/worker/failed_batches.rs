@@ -13,8 +13,7 @@ use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use super::observer::RunName;
-use super::state::Outgoing;
+use crate::accumulator::workflow::{Outgoing, RunName};
 use crate::config::{Config, Route};
 use crate::dead_letters::{Letter, Writer, restore_originals};
 use crate::kafka::{self, Cluster, OwnedRecord, Partition};
