@@ -8,7 +8,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::context::{MirrorContext, REPLAY_BYTES};
 use super::core::{Copied, Servers, WriteError};
-use super::writer::{Output, Submission, Writer};
+use super::write::{Output, Submission, Writer};
 use crate::kafka::blocking;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;

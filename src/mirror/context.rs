@@ -7,7 +7,7 @@ use anyhow::Result;
 use tokio::sync::Semaphore;
 
 use super::core::{Encoder, Rules};
-use super::failures::Failures;
+use super::write::Failures;
 use crate::config::Mirror;
 use crate::kafka::Cluster;
 use crate::telemetry::actions::Action;

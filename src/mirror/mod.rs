@@ -7,19 +7,11 @@
 mod clients;
 mod context;
 mod core;
-mod failures;
-mod hint_feed;
-mod leftover;
-mod long_polls;
-mod membership;
+mod discover;
+mod ownership;
 mod report;
-mod scanner;
 mod scheduler;
-mod shard;
-mod shards;
-mod topics;
-mod transactor;
-mod writer;
+mod write;
 
 use std::sync::Arc;
 
@@ -29,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use self::context::MirrorContext;
 pub use self::context::{Parts, consumer_group};
 pub use self::core::Encoder;
+use self::ownership::{membership, topics};
 use crate::config::Mirror;
 use crate::kafka;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::context::MirrorContext;
 use super::core::{Line, News, Stuck};
-use super::shards::Shards;
+use super::ownership::Shards;
 use crate::telemetry::board::{self, Held, LIST_LENGTH, MirrorView};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::GRACE;

@@ -9,11 +9,9 @@ use tokio::task::JoinSet;
 use super::clients::Clients;
 use super::context::MirrorContext;
 use super::core::{Coverage, Line, Now, Roster, Visit, Visited};
-use super::long_polls::{LongPolls, Word};
+use super::discover::{LongPolls, Scanner, Word, hint_feed};
+use super::ownership::{Shard, Shards, takeover};
 use super::report::Report;
-use super::scanner::Scanner;
-use super::shards::{Shard, Shards};
-use super::{hint_feed, shard};
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{CALL_TIMEOUT, millis};
 use crate::wire::hint::Hint;
@@ -53,7 +51,7 @@ impl Share {
 }
 
 enum Done {
-    Opened(i32, Option<shard::Loaded>),
+    Opened(i32, Option<takeover::Loaded>),
     Visited {
         index: i32,
         opening: u64,
@@ -138,7 +136,7 @@ impl Scheduler {
                 self.opening.push(index);
                 let (context, partitions) = (self.context.clone(), self.shards.partitions());
                 self.tasks.spawn(async move {
-                    let loaded = shard::open(context.clone(), index, partitions).await;
+                    let loaded = takeover::open(context.clone(), index, partitions).await;
                     if let Err(error) = &loaded {
                         context.failures.add(index, error, false);
                         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -229,7 +227,9 @@ impl Scheduler {
         match done {
             Done::Opened(index, loaded) => {
                 self.opening.retain(|opening| *opening != index);
-                let Some(shard::Loaded { checkpoints, horizon, announced, writer }) = loaded else { return };
+                let Some(takeover::Loaded { checkpoints, horizon, announced, writer }) = loaded else {
+                    return;
+                };
                 let covered = self.coverage.covered().cloned().collect();
                 let mut roster = Roster::new(self.context.settings(), checkpoints, horizon, covered, now);
                 announced.iter().for_each(|run| roster.announce(run, now));

@@ -7,13 +7,12 @@ use anyhow::{Context, Result, ensure};
 use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 
-use super::context::MirrorContext;
-use super::hint_feed;
 use super::leftover::{self, Values};
 use super::shards::partition_of;
-use super::transactor::Transactor;
-use super::writer::Writer;
 use crate::kafka::{self, Isolation, Partition, TIMEOUT, blocking};
+use crate::mirror::context::MirrorContext;
+use crate::mirror::discover::hint_feed;
+use crate::mirror::write::{Transactor, Writer};
 use crate::wire::checkpoint::{Checkpoint, HORIZON_KEY, Horizon, VERSION};
 use crate::wire::hint::RunNews;
 

@@ -10,8 +10,8 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::{Message, Offset, TopicPartitionList};
 use tokio::sync::mpsc;
 
-use super::context::MirrorContext;
 use crate::kafka::{self, Bounds, NewTopic, Partition, Reader};
+use crate::mirror::context::MirrorContext;
 use crate::telemetry::printable;
 use crate::telemetry::problems::GRACE;
 use crate::wire::hint::{Hint, RunNews};

@@ -12,8 +12,8 @@ use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 use tokio::runtime::Handle;
 
-use super::transactor::{Record, Transactor, record_in};
 use crate::kafka::{Isolation, OwnedRecord, Partition, Reader, TIMEOUT};
+use crate::mirror::write::{Record, Transactor, record_in};
 use crate::wire::checkpoint::FIRST_RUN_ID;
 
 /// The key of a record with no value. A partition joins a transaction only by taking a record.

@@ -7,9 +7,9 @@ use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{FutureRecord, Producer as _};
 use tokio::sync::{mpsc, oneshot};
 
-use super::core::WriteError;
 use super::transactor::{Transactor, record_in};
 use crate::kafka::{blocking, fatal_error, needs_mending};
+use crate::mirror::core::WriteError;
 use crate::telemetry::now_millis;
 
 /// Submissions that share a transaction.

@@ -8,8 +8,8 @@ use rdkafka::Offset;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{FutureRecord, Producer as _};
 
-use super::context::MirrorContext;
 use crate::kafka::{Isolation, Partition, Producer, Reader, TIMEOUT};
+use crate::mirror::context::MirrorContext;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::context::MirrorContext;
 use crate::kafka::{self, NewTopic};
+use crate::mirror::context::MirrorContext;
 
 const SETTINGS_INTERVAL: Duration = Duration::from_secs(10);
 

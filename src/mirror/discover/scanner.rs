@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::context::MirrorContext;
-use super::core::{Discovery, Listed, Needs, Now, Span};
-use super::shards::Shards;
-use super::writer::Submission;
 use crate::config::Mirror;
+use crate::mirror::context::MirrorContext;
+use crate::mirror::core::{Discovery, Listed, Needs, Now, Span};
+use crate::mirror::ownership::Shards;
+use crate::mirror::write::Submission;
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
 use crate::temporal::{CallError, id_condition, millis, query_time};
 use crate::wire::checkpoint::{HORIZON_KEY, Horizon, VERSION};

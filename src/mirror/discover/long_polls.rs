@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::context::MirrorContext;
-use super::core::OpenRun;
+use crate::mirror::context::MirrorContext;
+use crate::mirror::core::OpenRun;
 use crate::temporal::api::enums::v1::EventType;
 use crate::temporal::{CallError, Temporal};
 

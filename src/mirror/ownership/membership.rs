@@ -9,8 +9,8 @@ use rdkafka::error::KafkaError;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::context::MirrorContext;
 use crate::kafka::{self, Rebalance, Vacancies};
+use crate::mirror::context::MirrorContext;
 
 /// Longer than a consumer leaves between two refusals.
 const QUIET: Duration = Duration::from_secs(30);

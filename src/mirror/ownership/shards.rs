@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use sha2::{Digest, Sha256};
 
-use super::core::Roster;
-use super::writer::Writer;
+use crate::mirror::core::Roster;
+use crate::mirror::write::Writer;
 use crate::telemetry::lock;
 
 /// Checkpoints depend on this: it must never change.

@@ -1,0 +1,9 @@
+//! Writes stream events and their checkpoints to Kafka, in transactions.
+
+mod failures;
+mod transactor;
+mod writer;
+
+pub use self::failures::Failures;
+pub use self::transactor::{Record, Transactor, record_in};
+pub use self::writer::{Output, Submission, Writer};
