@@ -1,20 +1,9 @@
-//! The command line. Each command has a file, and this one holds what they share.
+//! The command line. Each command has a file in the folder of its family, and this one holds what they share.
 
-mod backlog;
-mod check;
-mod demo;
-mod dlq;
-mod flush;
-mod given;
-mod group;
-mod init;
-mod peek;
-mod preview;
+mod groups;
+mod records;
 mod run;
-mod sample;
-mod schema;
-mod status;
-mod tail;
+mod setup;
 
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
@@ -26,6 +15,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
+use self::groups::{flush, status, tail};
+use self::records::{dlq, peek};
+use self::setup::{check, demo, init, schema};
 use crate::config::{Config, ConfigError, Route};
 use crate::{kafka, telemetry};
 

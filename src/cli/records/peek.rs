@@ -7,7 +7,7 @@ use rdkafka::Offset;
 
 use super::given::Given;
 use super::preview::Previewer;
-use super::{ConfigFile, one_route, routes, usage};
+use crate::cli::{ConfigFile, one_route, routes, usage};
 use crate::config::Inputs;
 use crate::kafka::{Cluster, OwnedRecord, Reader};
 use crate::telemetry::printable;

@@ -13,8 +13,8 @@ use humantime::format_duration;
 use tokio::task::block_in_place;
 
 use self::findings::{Finding, Findings, Level};
-use super::{ConfigFile, say, say_json, usage};
 use crate::bridge::Intake;
+use crate::cli::{ConfigFile, say, say_json, usage};
 use crate::config::{Accumulator, Clock, Config, Format, Route, SignalFormat};
 use crate::kafka::{check_properties, session_timeout};
 use crate::record::Registry;

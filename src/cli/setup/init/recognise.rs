@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::Value;
 
 use super::draft::{Line, Servers};
-use crate::cli::preview::Previewer;
+use crate::cli::records::Previewer;
 use crate::cli::usage;
 use crate::kafka::OwnedRecord;
 use crate::record::framing;

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 
 use self::server::DevServer;
 use self::tally::Tally;
-use super::run::Roles;
-use super::{progress, say, stop_on_signal};
+use crate::cli::run::Roles;
+use crate::cli::{progress, say, stop_on_signal};
 use crate::config::Config;
 use crate::kafka::{Cluster, EmbeddedBroker};
 use crate::telemetry;

@@ -15,8 +15,8 @@ use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
 use super::preview::{Preview, Previewer};
-use super::{ConfigFile, progress, routes, say, say_json, stop_on_signal, usage};
 use crate::bridge::{self, original, replay_group};
+use crate::cli::{ConfigFile, progress, routes, say, say_json, stop_on_signal, usage};
 use crate::config::{Config, Route};
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
 use crate::record::Record;

@@ -4,8 +4,7 @@ use anyhow::Result;
 use tokio::task::block_in_place;
 
 use super::findings::{Findings, Level};
-use crate::cli::preview::Previewer;
-use crate::cli::sample;
+use crate::cli::records::{Previewer, sample};
 use crate::config::{Config, Route};
 use crate::kafka::Cluster;
 

@@ -7,7 +7,7 @@ use base64::prelude::*;
 use serde_json::value::RawValue;
 
 use super::group::Group;
-use super::{say, say_json, stop_on_signal};
+use crate::cli::{say, say_json, stop_on_signal};
 use crate::record::json::write_compact;
 use crate::telemetry::printable;
 use crate::temporal::{PageSize, Temporal};

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{say, usage};
+use crate::cli::{say, usage};
 use crate::config::Config;
 
 /// Print the configuration's JSON Schema, or a wire format's

@@ -7,8 +7,8 @@ use base64::prelude::*;
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::{say, say_json, usage};
 use crate::bridge::{Arrival, Intake, Opening, Origin, Taken};
+use crate::cli::{say, say_json, usage};
 use crate::config::{Config, Delivery, Route};
 use crate::kafka::OwnedRecord;
 use crate::record::{Element, Record, Registry, Undecoded, Wanted};

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::backlog::{self, Backlog};
 use super::group::Group;
-use super::{say, say_json};
+use crate::cli::{say, say_json};
 use crate::kafka::in_words;
 use crate::telemetry::printable;
 use crate::temporal::api::enums::v1::TaskQueueType;

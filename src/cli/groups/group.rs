@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use chrono::{DateTime, Utc};
 use tokio::task::block_in_place;
 
-use super::{ConfigFile, one_route, usage};
+use crate::cli::{ConfigFile, one_route, usage};
 use crate::config::{Clock, Config, Route, Variable, Workflow};
 use crate::kafka::Cluster;
 use crate::record::Target;

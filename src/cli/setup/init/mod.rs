@@ -13,8 +13,8 @@ use anyhow::{Context, Result, ensure};
 use tokio::task::block_in_place;
 
 use self::draft::{Aws, Servers};
-use super::preview::{Preview, Previewer};
-use super::{sample, say, usage};
+use crate::cli::records::{Preview, Previewer, sample};
+use crate::cli::{say, usage};
 use crate::config::Config;
 use crate::kafka::{Cluster, OwnedRecord, check_properties};
 use crate::telemetry::printable;

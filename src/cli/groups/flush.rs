@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::group::Group;
-use super::{say, say_json};
+use crate::cli::{say, say_json};
 use crate::telemetry::printable;
 use crate::temporal::Cause;
 use crate::wire::accumulator::FLUSH_SIGNAL;

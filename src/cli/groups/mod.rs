@@ -1,0 +1,7 @@
+//! The commands that are about one group.
+
+mod backlog;
+pub mod flush;
+mod group;
+pub mod status;
+pub mod tail;

@@ -1,0 +1,6 @@
+//! The commands that write and check a configuration.
+
+pub mod check;
+pub mod demo;
+pub mod init;
+pub mod schema;
