@@ -61,7 +61,7 @@ monitoring-test:
 oldest-test: tools
 	scripts/tools oldest
 	OLDEST_SERVERS=1 cargo test --locked --test real -- --test-threads=$(TEST_THREADS) \
-		main_job:: crashes:: logs:: mirror:: reruns:: outages:: cases:: signals:: commands::check_ checks::settings_
+		main_job:: crashes:: logs:: mirror::copying:: reruns:: outages:: cases:: signals:: commands::check_ checks::settings_
 
 # The promises on Temporal's four services over PostgreSQL.
 postgres-test: tools

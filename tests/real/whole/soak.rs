@@ -5,10 +5,10 @@ use std::iter::repeat_n;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use crate::bridge::{changes, life_cycle};
 use crate::support::checker::*;
 use crate::support::temporal_services::PARTS;
 use crate::support::*;
-use crate::{changes, life_cycle};
 
 const BROKERS: usize = 3;
 const PARTITIONS: i32 = 6;

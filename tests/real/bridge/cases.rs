@@ -1,6 +1,6 @@
 //! One topic's records, each delivered as its case says.
 
-use crate::life_cycle::{self, closed_runs, event, seen};
+use super::life_cycle::{self, closed_runs, event, seen};
 use crate::support::*;
 
 #[test]

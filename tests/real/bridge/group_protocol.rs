@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use crate::crashes::kill_with_signals_unanswered;
+use super::crashes::kill_with_signals_unanswered;
 use crate::support::checker::*;
 use crate::support::*;
 

@@ -1,6 +1,6 @@
 //! Routes and mirrors with namespaces of their own.
 
-use crate::changes::{end_windows, on_log_clock, produce_steps};
+use super::changes::{end_windows, on_log_clock, produce_steps};
 use crate::support::checker::*;
 use crate::support::*;
 

@@ -1,7 +1,7 @@
 //! The chart and the image on a live Kubernetes cluster. `make cluster-test` runs these.
 
-use crate::deployment::sidecar_example;
-use crate::monitoring::every_panel_gets_data;
+use super::chart::sidecar_example;
+use super::monitoring::every_panel_gets_data;
 use crate::support::checker::*;
 use crate::support::kubernetes::{Release, address_of, metric, name_of};
 use crate::support::*;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::life_cycle::closed_runs;
+use super::life_cycle::closed_runs;
 use crate::support::*;
 
 fn starting(scene: Scene, workflow: Value) -> Scene {

@@ -2,8 +2,8 @@
 
 use temporalio_common::protos::temporal::api::common::v1::Payload;
 
-use crate::formats::write;
-use crate::init::init;
+use super::formats::write;
+use crate::cli::init::init;
 use crate::support::*;
 
 fn framed_protobuf() -> (Scene, Process) {

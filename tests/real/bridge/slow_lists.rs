@@ -2,8 +2,8 @@
 
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowIdConflictPolicy::TerminateExisting;
 
-use crate::crashes::{apply_unanswered, signalled_items};
-use crate::mirror::{numbers, publishers, start};
+use super::crashes::{apply_unanswered, signalled_items};
+use crate::mirror::copying::{numbers, publishers, start};
 use crate::support::checker::*;
 use crate::support::*;
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use crate::deployment::{of_kind, render_weir};
+use super::chart::{of_kind, render_weir};
 use crate::support::*;
 
 const LABELS: &str =

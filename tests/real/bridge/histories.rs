@@ -5,8 +5,8 @@ use std::time::Instant;
 use temporalio_common::protos::temporal::api::enums::v1::EventType;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
-use crate::crashes::apply_unanswered;
-use crate::life_cycle::closed_runs;
+use super::crashes::apply_unanswered;
+use super::life_cycle::closed_runs;
 use crate::support::checker::*;
 use crate::support::*;
 

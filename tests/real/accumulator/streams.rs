@@ -6,9 +6,9 @@ use base64::prelude::*;
 use prost::Message;
 use temporalio_common::protos::temporal::api::common::v1::Payload;
 
-use crate::accumulator::record;
-use crate::own_workflows::typescript;
+use super::options::record;
 use crate::support::*;
+use crate::whole::own_workflows::typescript;
 
 const ID: &str = "accumulator-g0";
 

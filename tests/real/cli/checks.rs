@@ -1,6 +1,6 @@
 //! What `weir check` says of topics' settings and of servers' versions.
 
-use crate::group_protocol::consumer_protocol;
+use crate::bridge::group_protocol::consumer_protocol;
 use crate::support::kafka_proxy::*;
 use crate::support::*;
 

@@ -7,9 +7,9 @@ use prost::Message;
 use temporalio_common::protos::temporal::api::enums::v1::EventType;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
-use crate::mirror::numbers;
-use crate::own_workflows::run_configuration;
-use crate::storage::{produce_large, with_storage};
+use super::own_workflows::run_configuration;
+use super::storage::{produce_large, with_storage};
+use crate::mirror::copying::numbers;
 use crate::support::*;
 
 /// weir's copy lacks the field `note`.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use crate::crashes::signalled_items;
+use super::crashes::signalled_items;
 use crate::support::checker::*;
 use crate::support::*;
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rdkafka::producer::{FutureProducer, Producer};
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
-use crate::mirror::{numbers, publishers, start};
+use super::copying::{numbers, publishers, start};
 use crate::support::*;
 
 /// Publishes the stream's next event, and checks that all up to it are in the output once.

@@ -3,7 +3,7 @@
 use rdkafka::producer::FutureProducer;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
-use crate::mirror::{numbers, publishers, start};
+use crate::mirror::copying::{numbers, publishers, start};
 use crate::support::checker::*;
 use crate::support::*;
 

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::changes::{end_windows, on_log_clock, produce_at, produce_steps, time_of};
-use crate::deployment::{of_kind, render};
+use super::chart::{of_kind, render};
+use crate::bridge::changes::{end_windows, on_log_clock, produce_at, produce_steps, time_of};
 use crate::support::checker::*;
 use crate::support::*;
 

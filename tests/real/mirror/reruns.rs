@@ -3,7 +3,7 @@
 use temporalio_common::protos::temporal::api::common::v1::RetryPolicy;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
-use crate::mirror::{delete_the_second_of_three_runs, numbers, publishers, start};
+use super::copying::{delete_the_second_of_three_runs, numbers, publishers, start};
 use crate::support::*;
 
 fn closing() -> Scene {

@@ -2,7 +2,7 @@
 
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
-use crate::mirror::{numbers, publishers, start};
+use crate::mirror::copying::{numbers, publishers, start};
 use crate::support::*;
 
 #[test]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::Completed;
 
-use crate::accumulator::record;
+use super::options::record;
 use crate::support::*;
 
 /// The activity refuses the group g0 for as long as the file exists. An entity remembers the keys of a failed batch.

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::log_clock::pace;
-use crate::mirror::{numbers, publishers, start};
+use crate::bridge::log_clock::pace;
+use crate::mirror::copying::{numbers, publishers, start};
 use crate::support::checker::*;
 use crate::support::*;
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use rdkafka::producer::{FutureProducer, Producer};
 use temporalio_common::protos::temporal::api::enums::v1::EventType;
 
-use crate::accumulator::record;
+use crate::accumulator::options::record;
 use crate::support::checker::*;
 use crate::support::*;
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use crate::group_protocol::{SHORT_SESSIONS, consumer_protocol};
+use crate::bridge::group_protocol::{SHORT_SESSIONS, consumer_protocol};
 use crate::support::checker::*;
 use crate::support::*;
 

@@ -1,0 +1,6 @@
+//! The accumulator, and its worker.
+
+mod failed_batches;
+pub mod options;
+mod streams;
+mod worker;

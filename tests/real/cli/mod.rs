@@ -1,0 +1,5 @@
+//! The commands, other than `weir run`.
+
+mod checks;
+mod commands;
+pub mod init;

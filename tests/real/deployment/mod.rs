@@ -1,0 +1,10 @@
+//! What a platform team sets up around weir, and its upgrades.
+
+mod aws;
+mod chart;
+mod cluster;
+mod monitoring;
+mod observing;
+mod rights;
+mod security;
+mod upgrades;

@@ -1,0 +1,7 @@
+//! How records are decoded.
+
+mod debezium;
+mod formats;
+mod payloads;
+mod registries;
+mod splitting;
