@@ -58,7 +58,14 @@ pub fn services(arguments: &[&str]) -> Process {
     Process::start(python("tests/python/services.py").args(arguments))
 }
 
+/// A metric with no series yet is 0, so a name that docs/metrics.md lacks must fail.
 pub(super) fn sum_of(metrics: &str, name: &str, label: &str) -> i64 {
+    let family = name.trim_end_matches("_count").trim_end_matches("_sum");
+    let is_listed = |row: String| include_str!("../../../docs/metrics.md").contains(&row);
+    assert!(
+        is_listed(format!("| `weir_{name}` |")) || is_listed(format!("| `weir_{family}` | histogram")),
+        "weir has no metric {name}"
+    );
     let series =
         metrics.lines().filter(|line| line.starts_with(&format!("weir_{name}{{")) && line.contains(label));
     series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as i64).sum()
@@ -175,4 +182,10 @@ impl Drop for Process {
             eprintln!("--- {}\n{}", self.name, last.into_iter().rev().collect::<Vec<_>>().join("\n"));
         }
     }
+}
+
+#[test]
+#[should_panic = "weir has no metric dead_letter_total"]
+fn a_metric_that_does_not_exist_fails_the_test() {
+    sum_of("", "dead_letter_total", "");
 }
