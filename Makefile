@@ -1,6 +1,6 @@
 PYTHON := .tools/venv/bin/python
 # Most tests wait for servers, so more of them run at once than there are cores.
-TEST_THREADS ?= 4
+TEST_THREADS ?= 7
 SOAK_MINUTES ?= 60
 SOAK_RATE ?= 400
 ON_POSTGRES ?= 1

@@ -1,7 +1,7 @@
 //! Runs a server in a container where a Docker engine answers, and else as a local process.
 
 use std::io::Write;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 
 use tempfile::TempDir;
@@ -11,6 +11,8 @@ use testcontainers::{Container, GenericImage, ImageExt};
 
 use super::{Process, finish, host, repository, setting};
 
+/// Temporal spends less time collecting garbage.
+const GO_MEMORY: (&str, &str) = ("GOGC", "400");
 const CONTAINER_FOLDER: &str = "/tmp";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -83,6 +85,16 @@ impl Place {
     }
 }
 
+/// Ends a server when the tests exit, unless it is dropped before.
+pub struct Watcher(Child);
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
 pub enum Server {
     Container(Box<Container<GenericImage>>),
     Local { running: Option<Process>, command: Box<Command>, folder: TempDir },
@@ -106,6 +118,7 @@ impl Server {
                     std::fs::write(place.local.path().join(name), bytes).unwrap();
                 }
                 let mut command = Box::new(Command::new(program.unwrap()));
+                command.env(GO_MEMORY.0, GO_MEMORY.1);
                 return Self::Local {
                     running: Some(Process::start(command.args(arguments))),
                     command,
@@ -120,12 +133,12 @@ impl Server {
         let request = files.into_iter().fold(request, |request, (name, bytes)| {
             request.with_copy_to(format!("{}/{name}", place.folder), bytes)
         });
-        Self::Container(request.start().unwrap().into())
+        Self::Container(request.with_env_var(GO_MEMORY.0, GO_MEMORY.1).start().unwrap().into())
     }
 
-    /// Keeps it until the tests exit. Statics are never dropped, so a shell waits for its input to close.
-    pub fn share(self) {
-        let (clean_up, arguments) = match &self {
+    /// For a server that a static holds. Statics are never dropped, so a shell waits for its input to close.
+    pub fn end_with_tests(&self) -> Watcher {
+        let (clean_up, arguments) = match self {
             Self::Container(container) => (r#"docker rm --force "$0""#, vec![container.id().to_owned()]),
             Self::Local { running, folder, .. } => (
                 r#"kill -9 "$0"; rm -rf "$1""#,
@@ -135,7 +148,12 @@ impl Server {
         let mut watcher = Command::new("sh");
         watcher.arg("-c").arg(format!("trap '' INT; read _; {clean_up}")).args(arguments);
         watcher.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        std::mem::forget((watcher.spawn().unwrap(), self));
+        Watcher(watcher.spawn().unwrap())
+    }
+
+    /// Keeps it until the tests exit.
+    pub fn share(self) {
+        std::mem::forget((self.end_with_tests(), self));
     }
 
     /// Runs a shell script in the server's folder.

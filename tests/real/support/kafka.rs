@@ -1,5 +1,6 @@
 //! An Apache Kafka cluster, and the tests' own clients.
 
+use std::cell::RefCell;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
@@ -222,9 +223,17 @@ impl Kafka {
     }
 
     fn commits(&self, group: &str, topic: &str) -> TopicPartitionList {
-        let consumer: BaseConsumer = self.client(&[("group.id", group)]).create().unwrap();
+        thread_local! {
+         /// A test asks many times a second, and a new client costs the broker more than the question.
+         static LAST: RefCell<Option<([String; 2], BaseConsumer)>> = const { RefCell::new(None) };
+        }
+        let name = [self.brokers.clone(), group.into()];
         wait_for("Kafka gives the offsets", || {
-            consumer.committed_offsets(self.all(topic, Offset::Invalid), TIMEOUT).ok()
+            let last = LAST.take().filter(|(known, _)| *known == name).map(|(_, consumer)| consumer);
+            let consumer = last.unwrap_or_else(|| self.client(&[("group.id", group)]).create().unwrap());
+            let offsets = consumer.committed_offsets(self.all(topic, Offset::Invalid), TIMEOUT).ok()?;
+            LAST.set(Some((name.clone(), consumer)));
+            Some(offsets)
         })
     }
 

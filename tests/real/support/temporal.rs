@@ -1,7 +1,7 @@
 //! A Temporal server, and a namespace on it.
 
 use std::process::Command;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
 use temporalio_common::protos::temporal::api::common::v1::{
@@ -19,7 +19,7 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::workflow_serv
 use temporalio_common::protos::temporal::api::workflowservice::v1::*;
 use tonic::transport::{Channel, Endpoint};
 
-use super::engine::{Place, Server, TEMPORAL, uses_oldest_servers};
+use super::engine::{Place, Server, TEMPORAL, Watcher, uses_oldest_servers};
 use super::temporal_services::{PARTS, Services};
 use super::{Finished, HTTP, Value, block_on, finish, free_port, setting, tool, wait_for, wait_until};
 
@@ -30,8 +30,16 @@ pub struct TemporalServer {
     backend: Backend,
 }
 
+/// To start a server takes as long as a short test. Its metrics grow with each namespace, so it serves only so many.
+const MOST_USES: usize = 8;
+
+struct Pooled {
+    server: Arc<TemporalServer>,
+    uses: usize,
+}
+
 enum Backend {
-    Dev(Mutex<Server>),
+    Dev(Mutex<Server>, OnceLock<Watcher>),
     Services(Box<Mutex<Services>>),
 }
 
@@ -41,9 +49,28 @@ pub fn is_on_postgres() -> bool {
 }
 
 impl TemporalServer {
-    /// Each test has one: a dev server starts in a second, and has one database connection for all its namespaces.
+    /// One that no other running test has, since a dev server has one database connection for all its namespaces.
     pub fn own() -> Arc<Self> {
-        Self::start(false, &[])
+        static POOL: Mutex<Vec<Pooled>> = Mutex::new(Vec::new());
+        if is_on_postgres() {
+            return Self::on_postgres(&[]);
+        }
+        let mut pool = POOL.lock().unwrap();
+        if let Some(index) = pool.iter().position(|pooled| Arc::strong_count(&pooled.server) == 1) {
+            pool[index].uses += 1;
+            return if pool[index].uses < MOST_USES {
+                pool[index].server.clone()
+            } else {
+                pool.swap_remove(index).server
+            };
+        }
+        drop(pool);
+        let server = Self::start(false, &[]);
+        if let Backend::Dev(process, watcher) = &server.backend {
+            watcher.get_or_init(|| process.lock().unwrap().end_with_tests());
+        }
+        POOL.lock().unwrap().push(Pooled { server: server.clone(), uses: 1 });
+        server
     }
 
     /// One that outlives a restart, or has limits of its own.
@@ -74,7 +101,7 @@ impl TemporalServer {
             Vec::new(),
             &[port, metrics_port],
         );
-        let temporal = Self::connect(port, vec![metrics_port], Backend::Dev(server.into()));
+        let temporal = Self::connect(port, vec![metrics_port], Backend::Dev(server.into(), OnceLock::new()));
         temporal.namespace("default").wait_until_usable();
         temporal
     }
@@ -117,7 +144,7 @@ impl TemporalServer {
 
     pub fn restart(&self) {
         match &self.backend {
-            Backend::Dev(server) => {
+            Backend::Dev(server, _) => {
                 let mut server = server.lock().unwrap();
                 server.kill();
                 server.start_again();
