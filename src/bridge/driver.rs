@@ -90,7 +90,7 @@ impl Driver {
     fn is_finished(&self) -> bool {
         self.context.source.is_finished(&|index| {
             let slots = self.assignment.slots_where(|partition| partition.index == index);
-            Some(self.core.ledger(*slots.first()?)?.watermark())
+            Some(self.core.ledger(*slots.first()?)?.watermark.offset())
         })
     }
 
@@ -247,10 +247,10 @@ impl Driver {
     fn notice_deleted_topics(&mut self, slots: &[Slot]) {
         let mut ids = BTreeMap::new();
         let mut is_deleted = |slot: &Slot| {
-            let ledger = self.core.ledger(*slot).filter(|ledger| !ledger.is_settled())?;
+            let ledger = self.core.ledger(*slot).filter(|ledger| !ledger.watermark.is_settled())?;
             let topic = &self.assignment.partition(*slot)?.topic;
             let id = ids.entry(topic).or_insert_with(|| self.context.cluster.topic_id_at_once(topic).ok());
-            Some(id.as_ref()?.as_ref().is_none_or(|id| ids_differ(id, &ledger.claim().log.topic_id)))
+            Some(id.as_ref()?.as_ref().is_none_or(|id| ids_differ(id, &ledger.claim.log.topic_id)))
         };
         let deleted: Vec<Slot> =
             slots.iter().copied().filter(|slot| is_deleted(slot) == Some(true)).collect();
@@ -293,7 +293,7 @@ impl Driver {
         let ended: BTreeSet<Slot> = slots
             .iter()
             .copied()
-            .filter(|slot| self.core.ledger(*slot).is_some_and(|it| it.has_ended()))
+            .filter(|slot| self.core.ledger(*slot).is_some_and(|it| it.has_ended))
             .collect();
         // No next owner will find these records.
         if !ended.is_empty() {

@@ -26,7 +26,7 @@ const POSITIONS_SHARE: u32 = 20;
 /// partition adopted afresh.
 pub fn fetches_another_topic(consumer: &Consumer, partition: &Partition, slot: Slot, core: &Core) -> bool {
     let fetched = consumer.context().fetched_id(&partition.topic).unwrap_or_default();
-    core.ledger(slot).is_some_and(|ledger| ids_differ(&fetched, &ledger.claim().log.topic_id))
+    core.ledger(slot).is_some_and(|ledger| ids_differ(&fetched, &ledger.claim.log.topic_id))
 }
 
 pub struct Fetcher {
@@ -164,9 +164,10 @@ impl Fetcher {
 
     /// Transaction markers and aborted records are never handed over, but the consumer's position passes them.
     fn pass_gaps(&self, assignment: &Assignment, core: &mut Core) {
-        let is_behind =
-            |slot| core.ledger(slot).is_some_and(|ledger| ledger.next() < core.log_bounds(slot).high);
-        if !assignment.iter().any(|(slot, _)| is_behind(slot)) {
+        let is_behind = |core: &Core, slot| {
+            core.ledger(slot).is_some_and(|ledger| ledger.next() < core.log_bounds(slot).high)
+        };
+        if !assignment.iter().any(|(slot, _)| is_behind(core, slot)) {
             return;
         }
         let Ok(positions) = self.consumer.position() else { return };
@@ -174,6 +175,7 @@ impl Fetcher {
             if let Some(slot) = assignment.slot(found.topic(), found.partition())
                 && let Offset::Offset(position) = found.offset()
                 && position <= core.log_bounds(slot).high
+                && is_behind(core, slot)
                 && !self.must_wait(slot)
             {
                 core.advance(slot, position);

@@ -80,7 +80,7 @@ impl Core {
         if loses_asides {
             self.end_refetch(now);
         }
-        let Some(log) = self.logs.get_mut(&slot) else { return Finding::Unchanged };
+        let log = self.logs.get_mut(&slot).expect("the partition was adopted");
         if let Some(ledger) = self.ledgers.get_mut(slot) {
             let finding = log.check(&offsets, ledger, now);
             if loses_asides {
@@ -110,7 +110,7 @@ impl Core {
 
     /// Whether some records that are not committed keep earlier rules.
     pub fn has_earlier_rules(&self) -> bool {
-        self.ledgers.iter().any(|(_, ledger)| !ledger.earlier_rules(ledger.committed()).is_empty())
+        self.ledgers.iter().any(|(_, ledger)| !ledger.claim.earlier.from(ledger.committed.offset).is_empty())
     }
 
     /// Whether the next look at the offsets should go to another broker.
@@ -120,8 +120,8 @@ impl Core {
 
     /// Whether a window would end if its partition's end turned out not to have moved.
     pub fn wants_offsets(&self, now: Instant) -> bool {
-        let is_due = |slot| self.dispatcher.lanes().first_idle_end(slot).is_some_and(|at| at <= now);
-        self.ledgers.iter().any(|(slot, ledger)| is_due(slot) && ledger.may_be_idle())
+        let is_due = |slot| self.dispatcher.lanes.first_idle_end(slot).is_some_and(|at| at <= now);
+        self.ledgers.iter().any(|(slot, ledger)| is_due(slot) && ledger.clock.may_be_idle(ledger.next()))
     }
 
     /// As Kafka last gave them.
@@ -153,43 +153,40 @@ impl Core {
     #[inline]
     pub fn handle_arrival(&mut self, arrival: Arrival, now: Now) {
         let id = self.dispatcher.lane_for(&arrival, &mut self.ledgers, now.instant);
-        let Some(lane) = self.dispatcher.lanes_mut().get_mut(id) else { return };
-        let Some(ledger) = self.ledgers.get_mut(arrival.slot) else { return };
-        lane.count_arrival();
-        let place = ledger.read(arrival.offset, arrival.target.timestamp, now);
-        if ledger.asides().is_empty() || !ledger.leave_if_aside(lane.hash(), id, arrival.offset) {
-            self.dispatcher.enqueue(id, &arrival, place.clock, &mut self.ledgers, now);
+        let (lane, ledger) = (&mut self.dispatcher.lanes[id], &mut self.ledgers[arrival.slot]);
+        lane.arrivals += 1;
+        let clock = ledger.read(arrival.offset, arrival.target.timestamp, now);
+        if !ledger.watermark.leave_if_aside(lane.hash(), id, arrival.offset) {
+            self.dispatcher.enqueue(id, &arrival, clock, &mut self.ledgers, now);
         }
     }
 
     /// Moves past a record that gives no item.
     pub fn handle_skipped(&mut self, slot: Slot, offset: i64, timestamp: i64, now: Now) {
-        if let Some(ledger) = self.ledgers.get_mut(slot) {
-            ledger.read(offset, timestamp, now);
-        }
+        self.ledgers[slot].read(offset, timestamp, now);
     }
 
     /// Moves past offsets that have no record to deliver, such as transaction markers.
     pub fn advance(&mut self, slot: Slot, next: i64) {
-        if let Some(ledger) = self.ledgers.get_mut(slot) {
-            ledger.advance(next);
-        }
+        self.ledgers[slot].watermark.advance(next);
     }
 
     /// Keeps the watermark below a record until its dead letter is written.
     pub fn begin_dead_letter(&mut self, slot: Slot, offset: i64, bytes: usize, now: Instant) {
         self.ledgers.charge(bytes);
-        if let Some(ledger) = self.ledgers.get_mut(slot) {
-            // One that is read again has an earlier clock, which the records after it restore.
-            let clock = if offset < ledger.next() { 0 } else { ledger.clock() };
-            ledger.begin_dead_letter(Bookmark { offset, clock }, now);
-        }
+        let ledger = &mut self.ledgers[slot];
+        // One that is read again has an earlier clock, which the records after it restore.
+        let clock = if offset < ledger.next() { 0 } else { ledger.clock.millis() };
+        ledger.watermark.open(Bookmark { offset, clock }, None, now);
+        ledger.refused.add(offset);
     }
 
+    /// The partition may have been handed over since.
     pub fn end_dead_letter(&mut self, slot: Slot, offset: i64, bytes: usize) {
         self.ledgers.refund(bytes);
         if let Some(ledger) = self.ledgers.get_mut(slot) {
-            ledger.end_dead_letter(offset);
+            ledger.watermark.close(offset, None);
+            ledger.refused.mark_written(offset);
         }
     }
 
@@ -230,23 +227,21 @@ impl Core {
             self.hasten_windows(load.has_spare_calls && self.pauses.is_any_paused(), now);
         }
         self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, &mut self.ledgers, now);
-        let is_saturated = self.dispatcher.lanes().first_ready().is_some();
+        let is_saturated = self.dispatcher.lanes.first_ready().is_some();
         self.pauses.review(&self.ledgers, capacity, is_saturated, now);
         self.review_at_bytes = (self.used_bytes() + capacity / 32).max(capacity / 4 * 3);
     }
 
     fn set_aside(&mut self, load: overflow::Load, target: usize, now: Instant) {
-        let lanes = self.dispatcher.lanes_mut();
+        let lanes = &mut self.dispatcher.lanes;
         for id in overflow::set_aside(lanes, &mut self.ledgers, &self.settings, load, target) {
-            if let Some(lane) = self.dispatcher.lanes().get(id) {
-                self.catch_up.handle_trimmed(lane.hash());
-            }
+            self.catch_up.handle_trimmed(self.dispatcher.lanes[id].hash());
             self.dispatcher.reschedule(id, &mut self.ledgers, now);
         }
     }
 
     fn hasten_windows(&mut self, is_held_up: bool, now: Instant) {
-        let (ids, haste) = overflow::hasten_windows(self.dispatcher.lanes_mut(), self.capacity, is_held_up);
+        let (ids, haste) = overflow::hasten_windows(&mut self.dispatcher.lanes, self.capacity, is_held_up);
         for id in ids {
             self.released_windows += u64::from(haste == Haste::Release);
             self.dispatcher.reschedule(id, &mut self.ledgers, now);
@@ -371,7 +366,7 @@ impl Core {
     /// Whether waiting longer would deliver more of these partitions. Holds, missing workflows and open windows
     /// are not waited for.
     pub fn is_draining(&self, slots: &[Slot]) -> bool {
-        let lanes = self.dispatcher.lanes();
+        let lanes = &self.dispatcher.lanes;
         let is_held = |lane: &Lane| lane.hold().is_some() || lane.waits_for_workflow();
         let mut free = lanes.iter().filter(|(id, lane)| !is_held(lane) && !lanes.waits_for_reading(*id));
         free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(slots)))
@@ -380,7 +375,7 @@ impl Core {
     /// These partitions' topic is gone. Their open windows close, since only this replica still has their records.
     pub fn end_logs(&mut self, slots: &[Slot], now: Instant) {
         for slot in slots {
-            self.ledgers.get_mut(*slot).into_iter().for_each(|ledger| ledger.set_ended(true));
+            self.ledgers.get_mut(*slot).into_iter().for_each(|ledger| ledger.has_ended = true);
         }
         self.dispatcher.reschedule_all(&mut self.ledgers, now);
     }
@@ -388,7 +383,7 @@ impl Core {
     /// For each partition that has any: at most how many records are undelivered, from the offset that `from` gives on.
     pub fn undelivered(&self, from: impl Fn(Slot) -> Option<i64>) -> BTreeMap<Slot, i64> {
         let mut counts = BTreeMap::new();
-        let parcels = self.dispatcher.lanes().iter().flat_map(|(_, lane)| lane.queue.undelivered());
+        let parcels = self.dispatcher.lanes.iter().flat_map(|(_, lane)| lane.queue.undelivered());
         for (slot, offset) in parcels.filter(|it| it.kind() != Kind::Placeholder).flat_map(Parcel::offsets) {
             *counts.entry(slot).or_default() += i64::from(from(slot).is_some_and(|from| offset >= from));
         }
@@ -405,7 +400,7 @@ impl Core {
     pub fn abandon(&mut self, slots: &[Slot], now: Instant) {
         self.end_refetch(now);
         self.ledgers.set_phase(slots, Phase::Abandoned);
-        for lane in self.dispatcher.lanes_mut().iter_mut() {
+        for lane in self.dispatcher.lanes.iter_mut() {
             lane.forget_given_up(&mut self.ledgers);
         }
         self.dispatcher.reschedule_all(&mut self.ledgers, now);
@@ -413,14 +408,14 @@ impl Core {
 
     /// Whether an open call carries these partitions' items. A handover must wait for it.
     pub fn is_calling(&self, slots: &[Slot]) -> bool {
-        let mut in_flight = self.dispatcher.lanes().iter().filter_map(|(_, lane)| lane.queue.in_flight());
+        let mut in_flight = self.dispatcher.lanes.iter().filter_map(|(_, lane)| lane.queue.in_flight());
         in_flight.any(|parcel| parcel.touches(slots))
     }
 
     /// After the final commit.
     pub fn release(&mut self, slots: &[Slot]) {
         self.ledgers.remove(slots);
-        self.dispatcher.lanes_mut().forget_slots(slots);
+        self.dispatcher.lanes.forget_slots(slots);
         self.logs.retain(|slot, _| !slots.contains(slot));
     }
 }
@@ -432,11 +427,11 @@ impl Core {
     }
 
     pub fn lane(&self, id: LaneId) -> Option<&Lane> {
-        self.dispatcher.lanes().get(id)
+        self.dispatcher.lanes.get(id)
     }
 
     pub fn standings(&self) -> impl Iterator<Item = (&Lane, Standing)> {
-        let lanes = self.dispatcher.lanes();
+        let lanes = &self.dispatcher.lanes;
         let aside = self.ledgers.aside_workflows();
         lanes.iter().map(move |(id, lane)| {
             let is_behind = lane.has_lasting_hold() || aside.contains(&lane.hash());
@@ -459,7 +454,7 @@ impl Core {
     }
 
     pub fn lanes_mut(&mut self) -> impl Iterator<Item = &mut Lane> {
-        self.dispatcher.lanes_mut().iter_mut()
+        self.dispatcher.lanes.iter_mut()
     }
 
     /// Since this was last asked.

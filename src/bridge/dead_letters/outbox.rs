@@ -108,7 +108,7 @@ impl DeadLetters {
             ));
             return false;
         }
-        let epoch = core.ledger(slot).map(|ledger| ledger.claim().epoch.clone());
+        let epoch = core.ledger(slot).map(|ledger| ledger.claim.epoch.clone());
         let unwritten = Unwritten {
             slot,
             offset,

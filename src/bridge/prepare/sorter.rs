@@ -92,7 +92,7 @@ impl Sorter {
                 return false;
             }
         };
-        if ledger.has_refused(offset) {
+        if ledger.refused.contains(offset) {
             core.handle_skipped(slot, offset, fetched.timestamp, now);
             self.tally.records += 1;
             self.tally.dead_already += 1;
@@ -101,10 +101,10 @@ impl Sorter {
         let origin = Origin {
             slot,
             offset,
-            epoch: own_epoch.as_deref().unwrap_or(&ledger.claim().epoch),
+            epoch: own_epoch.as_deref().unwrap_or(&ledger.claim.epoch),
             is_dead_letter: self.context.is_replay,
         };
-        match self.rules.prepare(&record, origin, ledger.claim()) {
+        match self.rules.prepare(&record, origin, &ledger.claim) {
             Ok(Taken::Arrival { arrival, .. }) => {
                 core.handle_arrival(arrival, now);
                 self.count_good();
@@ -146,20 +146,20 @@ impl Sorter {
     pub fn take_again(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Now) -> bool {
         let offset = fetched.offset;
         let Some(ledger) = core.ledger(slot) else { return false };
-        let is_of_use = offset < ledger.next() && !ledger.has_refused(offset);
+        let is_of_use = offset < ledger.next() && !ledger.refused.contains(offset);
         let mut taken = None;
         if is_of_use && let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
             let origin = Origin {
                 slot,
                 offset,
-                epoch: epoch.as_deref().unwrap_or(&ledger.claim().epoch),
+                epoch: epoch.as_deref().unwrap_or(&ledger.claim.epoch),
                 is_dead_letter: self.context.is_replay,
             };
-            let claim = ledger.claim();
+            let claim = &ledger.claim;
             let was_read_alike = claim.reads_alike || offset >= claim.fetch_from.offset;
             let may_have_passed = !was_read_alike
                 || self.context.route.uses_schemas()
-                || !ledger.earlier_rules(offset).is_empty();
+                || !ledger.claim.earlier.from(offset).is_empty();
             match self.rules.prepare(&record, origin, claim) {
                 Err(Undecoded::NeedsSchema(wanted)) => {
                     self.schemas.fetch(self.rules.asker(), wanted);

@@ -61,7 +61,7 @@ impl Census {
     }
 
     fn rank(&mut self, lane: &mut Lane, elapsed: Duration) {
-        let arrivals = lane.take_arrivals();
+        let arrivals = std::mem::take(&mut lane.arrivals);
         let records_per_second = (arrivals as f64 / elapsed.as_secs_f64()).round() as u64;
         let rank = self.hottest.partition_point(|hotter| hotter.records_per_second >= records_per_second);
         if arrivals > 0 && rank < LIST_LENGTH {

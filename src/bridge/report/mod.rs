@@ -173,7 +173,7 @@ impl Report {
             self.component.clear("dead_letter_write");
         }
         let route = self.route.as_str();
-        let lag = |(slot, _)| core.ledger(slot).map(|ledger| core.lag_from(slot, ledger.committed()));
+        let lag = |(slot, _)| core.ledger(slot).map(|ledger| core.lag_from(slot, ledger.committed.offset));
         let main_lag = |(slot, _)| {
             let next = core.ledger(slot)?.next();
             let lowest = census.lowest_due.get(&slot).copied().unwrap_or(next);

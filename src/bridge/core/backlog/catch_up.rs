@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::asides::Aside;
 use super::overflow;
 use super::pass::Pass;
-use crate::bridge::core::dispatch::Dispatcher;
+use crate::bridge::core::dispatch::{Dispatcher, Lanes, Place};
 use crate::bridge::core::ids::Slot;
-use crate::bridge::core::lane::{Arrival, Lane, Lanes, Place};
+use crate::bridge::core::lane::{Arrival, Lane};
 use crate::bridge::core::now::Now;
 use crate::bridge::core::offsets::{Ledgers, Phase};
 use crate::bridge::core::settings::Settings;
@@ -16,6 +16,8 @@ use crate::wire::WorkflowHash;
 /// How often lanes are looked at while none has room.
 const LOOK_PAUSE: Duration = Duration::from_millis(25);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+const IS_IN_PASS: &str = "the second reader fetches only for a pass";
 
 pub struct CatchUp {
     settings: Settings,
@@ -54,7 +56,7 @@ impl CatchUp {
         }
         if self.pass.is_none() && now >= self.not_before {
             self.not_before = now + LOOK_PAUSE;
-            self.pass = self.plan_pass(dispatcher.lanes(), ledgers, now);
+            self.pass = self.plan_pass(&dispatcher.lanes, ledgers, now);
         }
         self.pass.as_ref().map(|pass| (pass.slot(), pass.next().offset))
     }
@@ -64,26 +66,25 @@ impl CatchUp {
     }
 
     fn needs_records(&self, aside: &Aside, lanes: &Lanes) -> bool {
-        let Some((id, lane)) = aside.lane.and_then(|id| Some((id, lanes.get(id)?))) else { return true };
+        let Some((id, lane)) = aside.lane.map(|id| (id, &lanes[id])) else { return true };
         let runs_low = lane.queue.second().is_none() || lane.queue.bytes() < self.share / 2;
-        lanes.place(id) == Some(Place::Refetch) || (runs_low && !lane.is_stuck())
+        lanes.place(id) == Place::Refetch || (runs_low && !lane.is_stuck())
     }
 
     /// Takes partitions in turn, and in each the group that has gone longest unserved, with those that it will pass.
     fn plan_pass(&mut self, lanes: &Lanes, ledgers: &Ledgers, now: Instant) -> Option<Pass> {
-        let lane_of = |aside: &Aside| lanes.get(aside.lane?);
+        let lane_of = |aside: &Aside| aside.lane.map(|id| &lanes[id]);
         let asides = || {
-            let reading = ledgers.with_asides().filter(|(_, ledger)| ledger.phase() == Phase::Reading);
+            let reading = ledgers.with_asides().filter(|(_, ledger)| ledger.phase == Phase::Reading);
             reading.flat_map(|(slot, ledger)| ledger.asides().iter().map(move |(_, aside)| (slot, aside)))
         };
         let moving = || asides().filter(|(_, aside)| lane_of(aside).is_some_and(|lane| !lane.is_stuck()));
         self.share = overflow::share(&self.settings, moving().count());
         let buffer = self.settings.buffer_bytes;
         // One that cannot send without more records would never give its bytes back.
-        let sending = moving()
-            .filter_map(|(_, aside)| aside.lane)
-            .filter(|id| lanes.place(*id) != Some(Place::Refetch));
-        let filled: usize = sending.filter_map(|id| lanes.get(id)).map(|lane| lane.queue.bytes()).sum();
+        let sending =
+            moving().filter_map(|(_, aside)| aside.lane).filter(|id| lanes.place(*id) != Place::Refetch);
+        let filled: usize = sending.map(|id| lanes[id].queue.bytes()).sum();
         let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(ledgers.used_bytes()));
         // Empty lanes that are aside can fill a small buffer by themselves, and only a pass frees those.
         if budget < buffer / 32 && lanes.iter().any(|(_, lane)| lane.queue.bytes() > 0) {
@@ -98,7 +99,7 @@ impl CatchUp {
         let of_slot = in_need().filter(|(known, _)| *known == slot).map(|(_, aside)| aside);
         let first = of_slot.min_by_key(|aside| (turn(aside), aside.from.offset))?;
         let mut pass = Pass::new(slot, first.from, budget, now);
-        for (workflow, aside) in ledgers.get(slot)?.asides().iter() {
+        for (workflow, aside) in ledgers[slot].asides().iter() {
             let has_room = lane_of(aside).is_some_and(|lane| !lane.is_stuck() && !self.is_full(lane));
             if aside.from.offset >= first.from.offset && (has_room || self.needs_records(aside, lanes)) {
                 pass.join(workflow, aside);
@@ -118,9 +119,9 @@ impl CatchUp {
         ledgers: &mut Ledgers,
         now: Now,
     ) {
-        let Some(pass) = &mut self.pass else { return };
-        let Some(ledger) = ledgers.get(pass.slot()) else { return };
-        let Some(place) = pass.read(offset, ledger.usable_again(timestamp), now.instant) else { return };
+        let pass = self.pass.as_mut().expect(IS_IN_PASS);
+        let timestamp = ledgers[pass.slot()].clock.usable_again(timestamp);
+        let Some(place) = pass.read(offset, timestamp, now.instant) else { return };
         for arrival in arrivals {
             self.take(&arrival, place.clock, dispatcher, ledgers, now);
         }
@@ -134,20 +135,20 @@ impl CatchUp {
         ledgers: &mut Ledgers,
         now: Now,
     ) {
-        let Some(pass) = &mut self.pass else { return };
+        let pass = self.pass.as_mut().expect(IS_IN_PASS);
         let workflow = WorkflowHash::of(arrival.workflow_id);
         if !pass.serves(workflow, arrival.offset) {
             return;
         }
         let used_before = ledgers.used_bytes();
         let id = dispatcher.lane_for(arrival, ledgers, now.instant);
-        let Some(asides) = ledgers.get_mut(arrival.slot).map(|ledger| ledger.asides_mut()) else { return };
+        let asides = &mut ledgers[arrival.slot].watermark.asides;
         asides.name_lane(workflow, id);
         asides.serve(workflow, pass.next(), self.passes);
         let has_caught_up = asides.get(workflow).is_none();
         dispatcher.enqueue(id, arrival, clock, ledgers, now);
         pass.spend(ledgers.used_bytes().saturating_sub(used_before));
-        if has_caught_up || dispatcher.lanes().get(id).is_none_or(|lane| self.is_full(lane)) {
+        if has_caught_up || self.is_full(&dispatcher.lanes[id]) {
             self.pass.iter_mut().for_each(|pass| pass.leave(workflow));
             dispatcher.reschedule(id, ledgers, now.instant);
         }
@@ -155,9 +156,7 @@ impl CatchUp {
 
     /// The partition has no record for this reader before `position`.
     pub fn handle_gap(&mut self, position: i64) {
-        if let Some(pass) = &mut self.pass {
-            pass.skip_to(position);
-        }
+        self.pass.as_mut().expect(IS_IN_PASS).skip_to(position);
     }
 
     /// The workflow is now aside from an earlier offset, which the pass has left behind.
@@ -177,7 +176,7 @@ impl CatchUp {
         let Some(pass) = self.pass.take() else { return };
         self.not_before = now;
         for workflow in pass.workflows() {
-            let Some(asides) = ledgers.get_mut(pass.slot()).map(|ledger| ledger.asides_mut()) else { return };
+            let asides = &mut ledgers[pass.slot()].watermark.asides;
             let lane = asides.get(workflow).and_then(|aside| aside.lane);
             asides.serve(workflow, pass.next(), self.passes);
             if let Some(id) = lane {

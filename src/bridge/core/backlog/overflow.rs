@@ -3,8 +3,9 @@
 use std::cmp::Reverse;
 
 use crate::bridge::core::clock::Haste;
+use crate::bridge::core::dispatch::Lanes;
 use crate::bridge::core::ids::LaneId;
-use crate::bridge::core::lane::{Lane, Lanes, absence};
+use crate::bridge::core::lane::{Lane, absence};
 use crate::bridge::core::offsets::Ledgers;
 use crate::bridge::core::settings::Settings;
 
@@ -62,7 +63,7 @@ pub fn set_aside(
         if !is_aside && aside_count >= MOST_ASIDE {
             continue;
         }
-        let Some(lane) = lanes.get_mut(id) else { continue };
+        let lane = &mut lanes[id];
         let mut kept_bytes = share(settings, sharing);
         if is_stuck(lane) {
             lane.shrink_head(ledgers);
@@ -87,7 +88,7 @@ pub fn hasten_windows(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (
             .filter(|(id, _)| lanes.waits_for_reading(*id))
             .filter_map(|(id, lane)| Some((id, lane.queue.head()?)))
     };
-    let bytes: usize = open().filter_map(|(id, _)| lanes.get(id)).map(Lane::whole_footprint).sum();
+    let bytes: usize = open().map(|(id, _)| lanes[id].whole_footprint()).sum();
     if bytes <= capacity / 8 * if is_held_up { 1 } else { 5 } {
         return (Vec::new(), Haste::None);
     }
@@ -108,8 +109,6 @@ pub fn hasten_windows(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (
             break;
         }
     }
-    for id in &ids {
-        lanes.get_mut(*id).into_iter().for_each(|lane| lane.hasten(haste));
-    }
+    ids.iter().for_each(|id| lanes[*id].hasten(haste));
     (ids, haste)
 }

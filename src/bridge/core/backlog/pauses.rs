@@ -47,8 +47,8 @@ impl Pauses {
         };
         // Where Temporal is the bottleneck every partition waits, and one with a mere majority is not to blame.
         let tenths = if is_saturated { 9 } else { 6 };
-        let most = ledgers.iter().map(|(_, ledger)| ledger.bytes()).sum::<usize>() / 10 * tenths;
-        let largest = ledgers.iter().find(|(_, ledger)| ledger.bytes() > most).map(|(slot, _)| slot);
+        let most = ledgers.iter().map(|(_, ledger)| ledger.bytes).sum::<usize>() / 10 * tenths;
+        let largest = ledgers.iter().find(|(_, ledger)| ledger.bytes > most).map(|(slot, _)| slot);
         let stays = largest == self.crowding && used > capacity / 4 * 3;
         let begins = used > capacity / 8 * 7 && ledgers.iter().count() > 1;
         self.crowding = if stays || begins { largest } else { None };

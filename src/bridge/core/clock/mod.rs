@@ -1,7 +1,7 @@
 //! The log's clock, and the windows that it times under `clock: log`.
 
-mod read_to_end;
+mod log_clock;
 mod windows;
 
-pub use self::read_to_end::ReadToEnd;
+pub use self::log_clock::LogClock;
 pub use self::windows::{Cut, Deadline, Ending, Haste, Progress, Windows};

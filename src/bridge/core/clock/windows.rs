@@ -122,16 +122,19 @@ impl Windows {
         progress.has_stood_still = absent_at >= Some(progress.still_since + self.max_wait);
     }
 
-    /// None for an empty queue.
-    pub fn cut(&self, queue: &Queue, progress: Progress, ledgers: &Ledgers, now: Instant) -> Option<Cut> {
-        let head = queue.head()?;
+    pub fn cut(
+        &self,
+        head: &Parcel,
+        queue: &Queue,
+        progress: Progress,
+        ledgers: &Ledgers,
+        now: Instant,
+    ) -> Cut {
         let is_placeholder = head.kind() == Kind::Placeholder;
         let (opened, max_wait) = match progress.window {
-            _ if head.kind() == Kind::Flush => {
-                return Some(Cut::Send { count: 1, ending: Ending::default() });
-            }
+            _ if head.kind() == Kind::Flush => return Cut::Send { count: 1, ending: Ending::default() },
             Window::Open { opened } => (opened, self.max_wait),
-            Window::Closed if is_placeholder => return Some(Cut::Discard),
+            Window::Closed if is_placeholder => return Cut::Discard,
             Window::Between if is_placeholder => (head.first_clock(), LONGEST_SPAN),
             Window::Closed | Window::Between => (head.first_clock(), self.max_wait),
         };
@@ -140,19 +143,18 @@ impl Windows {
         let quiet_clock = last.saturating_add(self.inactivity.as_millis() as i64);
         let send = |is_quiet, is_overdue| {
             let ending = self.ending(is_quiet, is_overdue, quiet_clock <= overdue_clock, opened);
-            Some(Cut::Send { count, ending })
+            Cut::Send { count, ending }
         };
         if let Some(next) = head.clock_of(count).or(queue.second().map(Parcel::first_clock)) {
             let is_quiet = self.is_apart(opened, last, next);
             let is_overdue = next > overdue_clock;
             return match queue.second().map(Parcel::kind) {
                 _ if is_quiet || is_overdue => send(is_quiet, is_overdue),
-                _ if is_placeholder => Some(Cut::Discard),
+                _ if is_placeholder => Cut::Discard,
                 // One signal does for both, and the flush is settled with it.
-                Some(Kind::Flush) => Some(Cut::Send {
-                    count,
-                    ending: Ending { close: Some(Reason::Flush), window: Window::Closed },
-                }),
+                Some(Kind::Flush) => {
+                    Cut::Send { count, ending: Ending { close: Some(Reason::Flush), window: Window::Closed } }
+                }
                 _ => send(false, false),
             };
         }
@@ -169,13 +171,13 @@ impl Windows {
         let deadline =
             Deadline { clock: quiet.clock.min(overdue.clock), idle_at: quiet.idle_at.min(overdue.idle_at) };
         let send_at = (head.len() > 1).then(|| head.opened_at() + self.longest_hold());
-        Some(if progress.haste == Haste::Release {
+        if progress.haste == Haste::Release {
             Cut::Send { count, ending: Ending::default() }
         } else if send_at.is_some_and(|at| at <= now || progress.haste == Haste::HoldOne) {
             Cut::Send { count: count - 1, ending: Ending { close: None, window: Window::Open { opened } } }
         } else {
             wait(deadline, send_at, head, queue, ledgers)
-        })
+        }
     }
 
     fn ending(&self, is_quiet: bool, is_overdue: bool, is_quiet_first: bool, opened: i64) -> Ending {
@@ -191,11 +193,11 @@ impl Windows {
 }
 
 fn has_passed(deadline: Deadline, slot: Slot, queue: &Queue, ledgers: &Ledgers) -> bool {
-    let Some(ledger) = ledgers.get(slot) else { return false };
+    let ledger = &ledgers[slot];
     match ledger.asides().get(queue.workflow()) {
-        _ if ledger.has_ended() => true,
+        _ if ledger.has_ended => true,
         Some(aside) => aside.from.clock > deadline.clock,
-        None => ledger.clock() > deadline.clock || ledger.read_to_end_at() >= Some(deadline.idle_at),
+        None => ledger.clock.millis() > deadline.clock || ledger.read_to_end_at() >= Some(deadline.idle_at),
     }
 }
 
@@ -208,10 +210,9 @@ fn wait(
     ledgers: &Ledgers,
 ) -> Cut {
     let mut slots = head.parts().iter().map(|part| part.slot);
-    let is_aside =
-        |slot| ledgers.get(slot).is_some_and(|ledger| ledger.asides().get(queue.workflow()).is_some());
+
     match slots.find(|slot| !has_passed(deadline, *slot, queue, ledgers)) {
-        Some(slot) if is_aside(slot) => Cut::WaitForRefetch,
+        Some(slot) if ledgers[slot].asides().get(queue.workflow()).is_some() => Cut::WaitForRefetch,
         Some(slot) => Cut::Wait { slot, deadline, send_at },
         // Each partition has passed one of the two ends, though not the same one.
         None => Cut::Send {

@@ -7,13 +7,14 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::call::{Answer, Call, Destination, DueCall};
+use super::lanes::{Lanes, Place};
 use super::step::{Step, lookup, outgoing, step_to_send};
 use super::throttle::Throttle;
 use super::waiting_room::WaitingRoom;
 use crate::bridge::core::backlog::Load;
 use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::ids::LaneId;
-use crate::bridge::core::lane::{Arrival, Credit, HistorySize, Kind, Lane, Lanes, Place, Retry};
+use crate::bridge::core::lane::{Arrival, Credit, HistorySize, Kind, Lane, Retry};
 use crate::bridge::core::now::Now;
 use crate::bridge::core::offsets::{Claim, Ledgers, Phase};
 use crate::bridge::core::settings::{Case, SETTLE, Settings};
@@ -41,7 +42,7 @@ pub struct Dropped {
 pub struct Dispatcher {
     settings: Settings,
     random: fastrand::Rng,
-    lanes: Lanes,
+    pub lanes: Lanes,
     throttle: Throttle,
     /// Lanes with a lookup open that the throttle no longer counts.
     listing: BTreeSet<LaneId>,
@@ -67,14 +68,6 @@ impl Dispatcher {
             crowded_at: now,
             dropped: Dropped::default(),
         }
-    }
-
-    pub fn lanes(&self) -> &Lanes {
-        &self.lanes
-    }
-
-    pub fn lanes_mut(&mut self) -> &mut Lanes {
-        &mut self.lanes
     }
 
     pub fn call_limit(&self) -> usize {
@@ -123,7 +116,7 @@ impl Dispatcher {
     pub fn review_load(&mut self, ledgers: &Ledgers, has_lease: bool, now: Instant) -> Load {
         let is_healthy = !self.throttle.is_failing(now);
         let waits_for_call = self.lanes.first_ready().is_some_and(|(turn, _)| turn + CALL_WAIT < now);
-        let waits_for_takeover = ledgers.iter().any(|(_, ledger)| ledger.opens_at() > now);
+        let waits_for_takeover = ledgers.iter().any(|(_, ledger)| ledger.grant.opens_at > now);
         if !is_healthy || !has_lease || waits_for_call || waits_for_takeover {
             self.crowded_at = now;
         }
@@ -132,12 +125,12 @@ impl Dispatcher {
 
     /// `is_full` says that reading is about to stop.
     pub fn review_waiting(&mut self, is_full: bool, ledgers: &mut Ledgers, now: Instant) {
-        let waiting = self.waiting_room.lanes().iter().filter_map(|id| self.lanes.get(*id));
+        let waiting = self.waiting_room.lanes().iter().map(|id| &self.lanes[*id]);
         let is_crowded =
             is_full && waiting.map(Lane::whole_footprint).sum::<usize>() > ledgers.used_bytes() / 4;
         if self.waiting_room.review(is_crowded, now) {
             for id in self.waiting_room.lanes().clone() {
-                self.lanes.get_mut(id).into_iter().for_each(Lane::cut_wait_short);
+                self.lanes[id].cut_wait_short();
                 self.reschedule(id, ledgers, now);
             }
         }
@@ -172,15 +165,14 @@ impl Dispatcher {
     /// `clock` is the log's, at the record.
     #[inline]
     pub fn enqueue(&mut self, id: LaneId, arrival: &Arrival, clock: i64, ledgers: &mut Ledgers, now: Now) {
-        let Some(lane) = self.lanes.get_mut(id) else { return };
-        if lane.push(arrival, clock, &self.settings, ledgers, now) {
+        if self.lanes[id].push(arrival, clock, &self.settings, ledgers, now) {
             self.reschedule(id, ledgers, now.instant);
         }
     }
 
     /// Puts a lane where it belongs now, unless it has a call open.
     pub fn reschedule(&mut self, id: LaneId, ledgers: &mut Ledgers, now: Instant) {
-        if self.lanes.place(id) != Some(Place::Calling) {
+        if self.lanes.place(id) != Place::Calling {
             self.schedule(id, ledgers, now);
         }
     }
@@ -200,7 +192,7 @@ impl Dispatcher {
     }
 
     fn schedule(&mut self, id: LaneId, ledgers: &mut Ledgers, now: Instant) {
-        self.waiting_room.set(id, self.lanes.get(id).is_some_and(Lane::waits_for_workflow));
+        self.waiting_room.set(id, self.lanes[id].waits_for_workflow());
         match self.place_for(id, ledgers, now) {
             Some(place) => self.lanes.move_to(id, place),
             None => self.lanes.remove(id, ledgers),
@@ -209,7 +201,7 @@ impl Dispatcher {
 
     /// None where the lane is of no more use.
     fn place_for(&self, id: LaneId, ledgers: &Ledgers, now: Instant) -> Option<Place> {
-        let lane = self.lanes.get(id)?;
+        let lane = &self.lanes[id];
         let Some(head) = lane.queue.head() else {
             if ledgers.has_aside(lane.hash()) {
                 return Some(Place::Refetch);
@@ -218,7 +210,7 @@ impl Dispatcher {
             return (lane.not_before() > now).then_some(Place::Timer(lane.not_before()));
         };
         if !lane.must_filter(&self.settings, ledgers) {
-            match lane.cut(&self.settings, ledgers, now)? {
+            match lane.cut(&self.settings, ledgers, now) {
                 Cut::Wait { slot, deadline, send_at } => {
                     return Some(Place::Window { slot, deadline, send_at });
                 }
@@ -228,14 +220,14 @@ impl Dispatcher {
         }
         let is_hurried = head.is_sealed()
             || self.settings.windows_of(head).is_some()
-            || ledgers.of(head).any(|ledger| ledger.phase() == Phase::Draining);
+            || ledgers.of(head).any(|ledger| ledger.phase == Phase::Draining);
         let linger = if is_hurried { Duration::ZERO } else { self.settings.linger };
         let own_time = lane.not_before().max(head.opened_at() + linger);
         let due = lane.opens_at(&self.settings, ledgers).map_or(own_time, |at| at.max(own_time));
         let turn = if is_hurried { now } else { now + PATIENCE };
         Some(match self.lanes.place(id) {
             _ if due > now => Place::Timer(due),
-            Some(Place::Ready(earlier)) => Place::Ready(earlier.min(turn)),
+            Place::Ready(earlier) => Place::Ready(earlier.min(turn)),
             _ => Place::Ready(turn),
         })
     }
@@ -272,8 +264,8 @@ impl Dispatcher {
             return None;
         }
         self.lanes.move_to(id, Place::Calling);
-        let lane = self.lanes.get_mut(id)?;
-        let (destination, case) = (lane.destination.clone(), lane.queue.head()?.case());
+        let lane = &mut self.lanes[id];
+        let (destination, case) = (lane.destination.clone(), lane.head().case());
         let ending = match step {
             Step::Ask(call) => {
                 self.throttle.begin(0);
@@ -283,9 +275,9 @@ impl Dispatcher {
             Step::DeadLetter => Ending::default(),
         };
         let refusal = lane.refusal().cloned();
-        let parcel = lane.begin_call(ending, now)?;
+        let parcel = lane.begin_call(ending, now);
         self.throttle.begin(parcel.bytes());
-        let epoch_of = |slot| ledgers.get(slot).map(|ledger| ledger.claim().epoch.clone());
+        let epoch_of = |slot| Some(ledgers[slot].claim.epoch.clone());
         let call = match parcel.parts() {
             _ if parcel.kind() == Kind::Orphans => {
                 let places = parcel.offsets().map(|(slot, offset)| (epoch_of(slot), offset)).collect();
@@ -303,7 +295,8 @@ impl Dispatcher {
     }
 
     fn wake_windows(&mut self, ledgers: &mut Ledgers, now: Instant) {
-        let ends: Vec<_> = ledgers.iter().map(|(slot, it)| (slot, it.clock(), it.read_to_end_at())).collect();
+        let ends: Vec<_> =
+            ledgers.iter().map(|(slot, it)| (slot, it.clock.millis(), it.read_to_end_at())).collect();
         for (slot, clock, read_to_end_at) in ends {
             while let Some(id) = self.lanes.window_passed_by(slot, clock, read_to_end_at) {
                 self.schedule(id, ledgers, now);
@@ -313,7 +306,7 @@ impl Dispatcher {
 
     /// None where the lane has been moved on instead.
     fn next_step(&mut self, id: LaneId, ledgers: &mut Ledgers, has_lease: bool, now: Now) -> Option<Step> {
-        let lane = self.lanes.get_mut(id)?;
+        let lane = &mut self.lanes[id];
         // A record of a partition that was just taken over may have joined while the lane waited for a call.
         if lane.opens_at(&self.settings, ledgers) > Some(now.instant) {
             self.schedule(id, ledgers, now.instant);
@@ -332,7 +325,7 @@ impl Dispatcher {
         if let Some(lookup) = lookup(lane, &self.settings, ledgers, now) {
             return Some(Step::Ask(lookup));
         }
-        let head = lane.queue.head()?;
+        let head = lane.head();
         if head.is_refused() || (head.kind() == Kind::Orphans && has_lease) {
             return Some(Step::DeadLetter);
         }
@@ -345,7 +338,7 @@ impl Dispatcher {
             self.schedule(id, ledgers, now.instant);
             return None;
         }
-        match lane.cut(&self.settings, ledgers, now.instant)? {
+        match lane.cut(&self.settings, ledgers, now.instant) {
             Cut::Send { count, ending } => {
                 lane.queue.split_at(0, count, ledgers);
                 let step = step_to_send(lane, ending, &self.settings, ledgers, has_lease);
@@ -370,7 +363,8 @@ impl Dispatcher {
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, ledgers: &mut Ledgers, now: Instant) {
         let interval = self.interval();
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
-        let Some(lane) = self.lanes.get_mut(id) else { return };
+        assert!(self.lanes.place(id) == Place::Calling, "an answer to no call");
+        let lane = &mut self.lanes[id];
         if !self.listing.remove(&id) {
             self.throttle.end(lane.queue.in_flight().map_or(0, |parcel| parcel.bytes()));
         }

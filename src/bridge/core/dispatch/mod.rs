@@ -2,6 +2,7 @@
 
 mod call;
 mod dispatcher;
+mod lanes;
 mod step;
 mod throttle;
 mod waiting_room;
@@ -10,3 +11,4 @@ mod waiting_room;
 pub use self::call::Position;
 pub use self::call::{Answer, Call, Destination, DueCall, Found, Outgoing};
 pub use self::dispatcher::{Dispatcher, Dropped};
+pub use self::lanes::{Lanes, Place};

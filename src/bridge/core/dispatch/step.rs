@@ -24,9 +24,8 @@ pub fn step_to_send(
     ledgers: &mut Ledgers,
     has_lease: bool,
 ) -> Option<Step> {
-    let head = lane.queue.head()?;
-    let follows_dead_letter =
-        |part: &Part| ledgers.get(part.slot).is_some_and(|it| it.has_dead_letter_before(part.last));
+    let head = lane.head();
+    let follows_dead_letter = |part: &Part| ledgers[part.slot].refused.has_unwritten_before(part.last);
     if head.parts().iter().any(follows_dead_letter) {
         // A parcel that went on growing could always be behind some dead letter.
         lane.queue.seal_head();
@@ -36,17 +35,15 @@ pub fn step_to_send(
     let second = if ending.window == Window::Closed { None } else { lane.queue.second() };
     let held_back = second.and_then(|parcel| parcel.parts().first()).map(|part| (part.slot, part.first));
     let mut covered = head.parts().iter().map(|part| (part.slot, part.last)).chain(held_back);
-    if !has_lease || !covered.all(|(slot, offset)| ledgers.get(slot).is_none_or(|it| it.grants(offset))) {
+    if !has_lease || !covered.all(|(slot, offset)| offset < ledgers[slot].grant.until) {
         return None;
     }
     let is_start = matches!(settings.manner_of(head), Manner::StartOnce | Manner::StartAgain);
     if !is_start && !lane.has_credit_for(head) {
         return Some(Step::Ask(Call::Measure));
     }
-    if let Some((slot, offset)) = held_back
-        && let Some(ledger) = ledgers.get_mut(slot)
-    {
-        ledger.mark_sent(offset);
+    if let Some((slot, offset)) = held_back {
+        ledgers[slot].grant.mark_sent(offset);
     }
     Some(Step::Send(ending))
 }
@@ -57,7 +54,7 @@ pub fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> 
     let mut epochs = Vec::new();
     let mut since = now.wall_millis_at(head.opened_at());
     for part in lane.deciding(settings).flat_map(Parcel::parts) {
-        let Some(claim) = ledgers.get(part.slot).map(|ledger| ledger.claim()) else { continue };
+        let claim = &ledgers[part.slot].claim;
         let is_suspect = lane.suspects(part, ledgers);
         if is_suspect {
             since = since.min(claim.suspect_since);
@@ -78,9 +75,9 @@ pub fn outgoing<'a>(
     deadline: Instant,
 ) -> Outgoing<'a> {
     let position = |part: &Part| {
-        let ledger = ledgers.get_mut(part.slot)?;
-        ledger.mark_sent(part.last);
-        Some(Position { epoch: ledger.claim().epoch.clone(), first: part.first, last: part.last })
+        let ledger = &mut ledgers[part.slot];
+        ledger.grant.mark_sent(part.last);
+        Position { epoch: ledger.claim.epoch.clone(), first: part.first, last: part.last }
     };
     Outgoing {
         case: parcel.case(),
@@ -89,7 +86,7 @@ pub fn outgoing<'a>(
         envelope: parcel.envelope(),
         items: if parcel.kind() == Kind::Items { parcel.len() } else { 0 },
         ending,
-        positions: parcel.parts().iter().filter_map(position).collect(),
+        positions: parcel.parts().iter().map(position).collect(),
         deadline,
         timestamp: parcel.timestamp(),
         traces: parcel.traces(),

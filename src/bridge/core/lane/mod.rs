@@ -5,7 +5,6 @@ mod arrival;
 mod body;
 mod envelope;
 mod guard;
-mod lanes;
 mod parcel;
 mod queue;
 
@@ -17,7 +16,6 @@ pub use self::arrival::Arrival;
 pub use self::body::Body;
 pub use self::envelope::{Entries, Envelope, Opening};
 pub use self::guard::{Credit, HistorySize};
-pub use self::lanes::{Lanes, Place};
 pub use self::parcel::{Kind, Parcel, Part};
 use self::queue::Fit;
 pub use self::queue::Queue;
@@ -84,7 +82,7 @@ pub struct Lane {
     /// What the open call says of the window.
     ending: Ending,
     /// Records since this was last taken.
-    arrivals: u64,
+    pub arrivals: u64,
 }
 
 impl Lane {
@@ -129,6 +127,11 @@ impl Lane {
     #[inline]
     pub fn hash(&self) -> WorkflowHash {
         self.queue.workflow()
+    }
+
+    /// Of a lane that is known to have records.
+    pub fn head(&self) -> &Parcel {
+        self.queue.head().expect("a lane that is due has records")
     }
 
     pub fn not_before(&self) -> Instant {
@@ -187,8 +190,7 @@ impl Lane {
         let now = time.instant;
         let Case { max_bytes, manner, windows, .. } = settings.cases[arrival.case];
         if let Some(windows) = windows {
-            let absent_at =
-                ledgers.get(arrival.slot).and_then(|ledger| ledger.ended_before_at(arrival.offset));
+            let absent_at = ledgers[arrival.slot].clock.ended_before_at(arrival.offset);
             windows.note_item(&mut self.progress, clock, absent_at, now);
         }
         let is_apart = |last: &Parcel| {
@@ -239,18 +241,18 @@ impl Lane {
     }
 
     /// What of the head goes next. Call only where [`must_filter`](Self::must_filter) is false.
-    pub fn cut(&self, settings: &Settings, ledgers: &Ledgers, now: Instant) -> Option<Cut> {
-        let head = self.queue.head()?;
+    pub fn cut(&self, settings: &Settings, ledgers: &Ledgers, now: Instant) -> Cut {
+        let head = self.head();
         match settings.windows_of(head) {
-            _ if self.may_land_late => Some(Cut::Send { count: head.len(), ending: self.ending }),
+            _ if self.may_land_late => Cut::Send { count: head.len(), ending: self.ending },
             Some(windows) if !head.is_refused() => {
-                let cut = windows.cut(&self.queue, self.progress, ledgers, now)?;
+                let cut = windows.cut(head, &self.queue, self.progress, ledgers, now);
                 let leaves =
                     |next| settings.windows_of(next).is_none() || !settings.share_namespace(head, next);
                 let is_last = self.queue.second().is_some_and(leaves);
-                Some(if is_last { cut.closing(head.len()) } else { cut })
+                if is_last { cut.closing(head.len()) } else { cut }
             }
-            _ => Some(Cut::Send { count: head.len(), ending: Ending::default() }),
+            _ => Cut::Send { count: head.len(), ending: Ending::default() },
         }
     }
 
@@ -258,19 +260,10 @@ impl Lane {
         self.progress.haste = haste;
     }
 
-    pub fn begin_call(&mut self, ending: Ending, now: Instant) -> Option<&Parcel> {
+    pub fn begin_call(&mut self, ending: Ending, now: Instant) -> &Parcel {
         self.called_at = now;
         self.ending = ending;
         self.queue.begin_call()
-    }
-
-    #[inline]
-    pub fn count_arrival(&mut self) {
-        self.arrivals += 1;
-    }
-
-    pub fn take_arrivals(&mut self) -> u64 {
-        std::mem::take(&mut self.arrivals)
     }
 
     fn found(&self, slot: Slot) -> Option<i64> {
@@ -279,9 +272,7 @@ impl Lane {
 
     /// Whether an earlier owner may have sent these records, and the history has not been asked.
     pub fn suspects(&self, part: &Part, ledgers: &Ledgers) -> bool {
-        let may_be_sent =
-            ledgers.get(part.slot).is_some_and(|ledger| part.first < ledger.claim().suspect_until);
-        may_be_sent && self.found(part.slot).is_none()
+        part.first < ledgers[part.slot].claim.suspect_until && self.found(part.slot).is_none()
     }
 
     pub fn is_unsure(&self) -> bool {
@@ -298,7 +289,10 @@ impl Lane {
 
     /// When the last owners of those parcels' partitions can send no more.
     pub fn opens_at(&self, settings: &Settings, ledgers: &Ledgers) -> Option<Instant> {
-        self.deciding(settings).flat_map(|parcel| ledgers.of(parcel)).map(|ledger| ledger.opens_at()).max()
+        self.deciding(settings)
+            .flat_map(|parcel| ledgers.of(parcel))
+            .map(|ledger| ledger.grant.opens_at)
+            .max()
     }
 
     /// Whether those may have items that the history holds, or are known to.
@@ -362,7 +356,7 @@ impl Lane {
         not_before: Instant,
         ledgers: &mut Ledgers,
     ) {
-        let Some(parcel) = self.queue.in_flight() else { return };
+        let parcel = self.queue.in_flight().expect("only a delivery is accepted");
         if let Some(credit) = fresh_credit {
             self.credit = credit;
         }

@@ -204,9 +204,9 @@ impl Parcel {
         }
     }
 
-    /// One parcel of all their records, without the items. None if there are none.
-    pub fn orphans(parcels: &[Self]) -> Option<Self> {
-        let first = parcels.first()?;
+    /// One parcel of all their records, without the items.
+    pub fn orphans(parcels: &[Self]) -> Self {
+        let first = &parcels[0];
         let mut orphans = Self::new(first.opened_at, first.timestamp, Kind::Orphans, first.case);
         orphans.seal();
         for parcel in parcels {
@@ -215,7 +215,7 @@ impl Parcel {
                 orphans.note_wait(parcel.old_at, Some(record.clone()));
             }
         }
-        Some(orphans)
+        orphans
     }
 
     pub fn is_sealed(&self) -> bool {

@@ -94,13 +94,12 @@ impl Queue {
             let kind = if arrival.item.is_some() { Kind::Items } else { Kind::Flush };
             self.begin_parcel(Parcel::new(now, arrival.target.timestamp, kind, arrival.case));
         }
-        let (Some(parcel), Some(ledger)) = (self.parcels.back_mut(), ledgers.get_mut(arrival.slot)) else {
-            return false;
-        };
+        let parcel = self.parcels.back_mut().expect("a parcel was joined or begun");
+        let ledger = &mut ledgers[arrival.slot];
         let before = if joins { parcel.footprint() } else { 0 };
         let place = Bookmark { offset: arrival.offset, clock };
         if parcel.add(arrival, place, max_bytes) {
-            ledger.open(place, Some(self.workflow), now);
+            ledger.watermark.open(place, Some(self.workflow), now);
         }
         if notes_reads {
             parcel.note_read(now);
@@ -108,7 +107,7 @@ impl Queue {
         if let Some(old_at) = old_at {
             parcel.note_wait(old_at, keeps_record.then(|| OwnedRecord::new(&arrival.record)));
         }
-        ledger.add_bytes(arrival.bytes());
+        ledger.bytes += arrival.bytes();
         let growth = parcel.footprint() - before;
         self.charge(growth, ledgers);
         !joins && self.parcels.len() <= 2
@@ -122,14 +121,12 @@ impl Queue {
     }
 
     pub fn seal_head(&mut self) {
-        if let Some(head) = self.parcels.front_mut() {
-            head.seal();
-        }
+        self.parcels[0].seal();
     }
 
     /// Settles a parcel's offsets, but for those in `rest`, which take its place. The head's `index` is 0.
     pub fn replace_at(&mut self, index: usize, rest: Vec<Parcel>, ledgers: &mut Ledgers) {
-        let Some(parcel) = self.parcels.remove(index) else { return };
+        let parcel = self.remove(index);
         let before: Vec<Parcel> = self.parcels.drain(..index).collect();
         self.replace(parcel, rest, ledgers);
         before.into_iter().rev().for_each(|parcel| self.parcels.push_front(parcel));
@@ -137,21 +134,24 @@ impl Queue {
 
     /// Its records must be the queue's first of their partitions.
     pub fn bring_forward(&mut self, index: usize) {
-        if let Some(mut parcel) = self.parcels.remove(index) {
-            parcel.seal();
-            self.parcels.push_front(parcel);
-        }
+        let mut parcel = self.remove(index);
+        parcel.seal();
+        self.parcels.push_front(parcel);
+    }
+
+    fn remove(&mut self, index: usize) -> Parcel {
+        self.parcels.remove(index).expect("the queue has that parcel")
+    }
+
+    fn end_call(&mut self) -> Parcel {
+        self.in_flight.take().expect("the call carried a parcel")
     }
 
     /// Makes the first `count` parcels one parcel of orphans.
     pub fn orphan(&mut self, count: usize, ledgers: &mut Ledgers) {
-        let mut parcels: Vec<Parcel> = self.parcels.drain(..count).collect();
-        let orphans = Parcel::orphans(&parcels);
-        let Some(last) = parcels.pop() else { return };
-        for parcel in parcels {
-            self.replace(parcel, Vec::new(), ledgers);
-        }
-        self.replace(last, Vec::from_iter(orphans), ledgers);
+        let orphans = Parcel::orphans(&self.parcels.make_contiguous()[..count]);
+        (1..count).for_each(|_| self.replace_at(0, Vec::new(), ledgers));
+        self.replace_at(0, vec![orphans], ledgers);
     }
 
     /// Makes a parcel's first `count` items a parcel of their own.
@@ -186,21 +186,20 @@ impl Queue {
         self.parcels.len() < count
     }
 
-    pub fn begin_call(&mut self) -> Option<&Parcel> {
+    pub fn begin_call(&mut self) -> &Parcel {
         self.seal_head();
-        self.in_flight = self.parcels.pop_front();
-        self.in_flight.as_ref()
+        let head = self.remove(0);
+        self.in_flight.insert(head)
     }
 
     /// The call's parcel is delivered, or is a dead letter.
     pub fn settle_call(&mut self, leaves_placeholder: bool, ledgers: &mut Ledgers) {
-        if let Some(parcel) = self.in_flight.take() {
-            let placeholder = if leaves_placeholder { parcel.placeholder(|_, _| true) } else { None };
-            self.replace(parcel, Vec::from_iter(placeholder), ledgers);
-        }
+        let parcel = self.end_call();
+        let placeholder = if leaves_placeholder { parcel.placeholder(|_, _| true) } else { None };
+        self.replace(parcel, Vec::from_iter(placeholder), ledgers);
     }
 
-    /// The call's parcel goes again.
+    /// The call's parcel goes again, where it carried one.
     pub fn undo_call(&mut self, ledgers: &mut Ledgers) {
         if let Some(parcel) = self.in_flight.take() {
             self.put_back(parcel, ledgers);
@@ -209,15 +208,14 @@ impl Queue {
 
     /// The same for only some of its items, by index. The others are settled.
     pub fn undo_call_for(&mut self, goes_again: impl Fn(usize) -> bool, ledgers: &mut Ledgers) {
-        if let Some(parcel) = self.in_flight.take() {
-            let rest = parcel.select(|index, _, _| goes_again(index));
-            self.replace(parcel, Vec::from_iter(rest), ledgers);
-        }
+        let parcel = self.end_call();
+        let rest = parcel.select(|index, _, _| goes_again(index));
+        self.replace(parcel, Vec::from_iter(rest), ledgers);
     }
 
     /// The call's parcel was refused. It goes again in halves, or is marked where it has one item.
     pub fn halve_call(&mut self, ledgers: &mut Ledgers) {
-        let Some(mut parcel) = self.in_flight.take() else { return };
+        let mut parcel = self.end_call();
         if parcel.len() == 1 {
             parcel.mark_refused();
             self.put_back(parcel, ledgers);

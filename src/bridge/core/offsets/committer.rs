@@ -9,8 +9,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::ledger::{Ledger, NoteTerms};
-use super::ledgers::Ledgers;
+use super::metadata::{NoteTerms, handle_committed, needs_grant};
+use super::partitions::{Ledger, Ledgers};
 use crate::bridge::core::ids::Slot;
 use crate::bridge::core::now::Now;
 use crate::bridge::core::settings::Settings;
@@ -98,9 +98,9 @@ impl Committer {
             self.routine_at = now + INTERVAL;
         }
         let is_due = |ledger: &Ledger| {
-            ledger.needs_grant()
-                || (is_lease_short && !ledger.is_settled())
-                || (is_routine && ledger.has_news(&self.terms, now))
+            needs_grant(ledger)
+                || (is_lease_short && !ledger.watermark.is_settled())
+                || (is_routine && self.terms.has_news(ledger, now))
         };
         ledgers.iter().filter(|(_, ledger)| is_due(ledger)).map(|(slot, _)| slot).collect()
     }
@@ -108,7 +108,7 @@ impl Committer {
     pub fn begin(&mut self, slots: &[Slot], ledgers: &mut Ledgers, now: Now) -> Option<Commit> {
         self.terms.most_behind =
             self.most_behind.min((MOST_BEHIND_IN_ALL / ledgers.len().max(1)).max(LEAST_BEHIND));
-        let draft = |slot: &Slot| Some((*slot, ledgers.get_mut(*slot)?.draft_note(&self.terms, now)));
+        let draft = |slot: &Slot| Some((*slot, self.terms.draft(ledgers.get_mut(*slot)?, now)));
         let notes: Vec<_> = slots.iter().filter_map(draft).collect();
         self.in_flight = !notes.is_empty();
         self.in_flight.then_some(Commit { notes, started_at: now.instant })
@@ -121,9 +121,7 @@ impl Committer {
             self.lease_until = commit.started_at + self.lease;
         }
         for (slot, note) in &commit.notes {
-            if let Some(ledger) = ledgers.get_mut(*slot) {
-                ledger.note_committed(note);
-            }
+            handle_committed(&mut ledgers[*slot], note);
         }
     }
 

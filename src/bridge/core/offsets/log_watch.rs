@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::claim::{Basis, Claim, LogId, ids_differ};
-use super::ledger::Ledger;
 use super::log_end::{LogEnd, Verdict};
+use super::partitions::Ledger;
 use super::stretches::{Obstacle, Versions};
 use crate::kafka::Bounds;
 
@@ -105,10 +105,10 @@ impl LogWatch {
 
     /// For a partition that is being read.
     pub fn check(&mut self, offsets: &Offsets, ledger: &mut Ledger, now: Instant) -> Finding {
-        if ids_differ(&ledger.claim().log.topic_id, &offsets.log.topic_id) {
+        if ids_differ(&ledger.claim.log.topic_id, &offsets.log.topic_id) {
             return Finding::Replaced { cut_at: None };
         }
-        ledger.set_ended(false);
+        ledger.has_ended = false;
         self.low = offsets.bounds.low;
         let verdict = self.end.hear(offsets.bounds.high, offsets.next.unwrap_or(0), now);
         ledger.refine_claim(&offsets.log.topic_id, self.end.proven());
@@ -119,9 +119,10 @@ impl LogWatch {
             return Finding::Replaced { cut_at: Some(offsets.bounds.high) };
         }
         if verdict == Verdict::Whole {
-            ledger.hear_end(offsets.bounds.high, offsets.asked_at);
+            ledger.clock.hear_end(offsets.bounds.high, offsets.asked_at, ledger.next());
         }
-        let lost_aside = ledger.hear_start(offsets.bounds.low);
+        ledger.low = offsets.bounds.low;
+        let lost_aside = ledger.watermark.asides.forget_below(ledger.low);
         if !offsets.out_of_range {
             return if lost_aside.is_empty() { Finding::Unchanged } else { Finding::Lost(lost_aside) };
         }
@@ -130,7 +131,7 @@ impl LogWatch {
         if !lost_aside.is_empty() {
             lost = lost_aside.start..offsets.bounds.low;
         }
-        ledger.advance(start);
+        ledger.watermark.advance(start);
         Finding::Restart { start, lost }
     }
 }

@@ -3,17 +3,18 @@
 mod bookmark;
 mod claim;
 mod committer;
-mod ledger;
-mod ledgers;
+mod grant;
 mod log_end;
 mod log_watch;
-mod open_offsets;
+mod metadata;
+mod partitions;
+mod refused;
 mod stretches;
+mod watermark;
 
 pub use self::bookmark::Bookmark;
 pub use self::claim::{Basis, Claim, LogId, ids_differ};
 pub use self::committer::{Commit, Committer};
-pub use self::ledger::{Ledger, Phase};
-pub use self::ledgers::Ledgers;
 pub use self::log_watch::{Finding, LogWatch, Offsets};
+pub use self::partitions::{Ledger, Ledgers, Phase};
 pub use self::stretches::{Fate, Obstacle, Versions, deciding};

@@ -57,7 +57,7 @@ impl Book {
     }
 
     pub fn mapping(&self, core: &Core, slot: Slot, offset: i64) -> Mapping {
-        let stretches = core.ledger(slot).unwrap().claim().earlier.from(offset);
+        let stretches = core.ledger(slot).unwrap().claim.earlier.from(offset);
         let Ok(version) = deciding(stretches, offset, |_| Ok::<_, std::convert::Infallible>(Fate::Item));
         let earlier = version.and_then(|version| self.earlier.get(version));
         earlier.copied().unwrap_or(Mapping { shift: self.current.shift, first_case: 0 })

@@ -277,6 +277,7 @@ impl World {
             }
             _ if !is_alive => {}
             Event::Answer(lane, answer) => self.replicas[index].core.handle_answer(lane, answer, self.now),
+            Event::Offsets(slot, _) if !self.replicas[index].slots.contains_key(&slot) => {}
             Event::Offsets(slot, offsets) => {
                 drop(self.replicas[index].core.handle_offsets(slot, offsets, self.now))
             }

@@ -1,13 +1,16 @@
 //! A route's lanes, and what each waits for.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::Lane;
 use crate::bridge::core::clock::Deadline;
 use crate::bridge::core::ids::{LaneId, Slot};
+use crate::bridge::core::lane::Lane;
 use crate::bridge::core::offsets::Ledgers;
+
+const IS_OPEN: &str = "the lane is open";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Place {
@@ -28,6 +31,7 @@ pub enum Place {
     Calling,
 }
 
+/// To index it asserts that the lane is there.
 #[derive(Default)]
 pub struct Lanes {
     entries: Vec<Option<(Lane, Place)>>,
@@ -50,13 +54,8 @@ impl Lanes {
         self.entries.get(id)?.as_ref().map(|(lane, _)| lane)
     }
 
-    #[inline]
-    pub fn get_mut(&mut self, id: LaneId) -> Option<&mut Lane> {
-        self.entries.get_mut(id)?.as_mut().map(|(lane, _)| lane)
-    }
-
-    pub fn place(&self, id: LaneId) -> Option<Place> {
-        self.entries.get(id)?.as_ref().map(|(_, place)| *place)
+    pub fn place(&self, id: LaneId) -> Place {
+        self.entries[id].as_ref().expect(IS_OPEN).1
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (LaneId, &Lane)> {
@@ -82,16 +81,14 @@ impl Lanes {
 
     pub fn remove(&mut self, id: LaneId, ledgers: &mut Ledgers) {
         self.move_to(id, Place::Calling);
-        if let Some((lane, _)) = self.entries[id].take() {
-            self.by_workflow_id.remove(&lane.destination.workflow_id);
-            self.free_ids.push(id);
-            ledgers.refund(lane.footprint());
-        }
+        let (lane, _) = self.entries[id].take().expect(IS_OPEN);
+        self.by_workflow_id.remove(&lane.destination.workflow_id);
+        self.free_ids.push(id);
+        ledgers.refund(lane.footprint());
     }
 
     pub fn move_to(&mut self, id: LaneId, place: Place) {
-        let Some((_, known)) = &mut self.entries[id] else { return };
-        let before = std::mem::replace(known, place);
+        let before = std::mem::replace(&mut self.entries[id].as_mut().expect(IS_OPEN).1, place);
         self.list(id, before, false);
         self.list(id, place, true);
     }
@@ -138,11 +135,11 @@ impl Lanes {
 
     /// Whether it can send nothing until more is read, by either reader.
     pub fn waits_for_reading(&self, id: LaneId) -> bool {
-        matches!(self.place(id), Some(Place::Window { .. } | Place::Refetch))
+        matches!(self.place(id), Place::Window { .. } | Place::Refetch)
     }
 
     pub fn holds_open_window(&self, id: LaneId) -> bool {
-        matches!(self.place(id), Some(Place::Window { .. }))
+        matches!(self.place(id), Place::Window { .. })
     }
 
     pub fn first_timer(&self) -> Option<(Instant, LaneId)> {
@@ -155,6 +152,21 @@ impl Lanes {
 
     pub fn first_blocked(&self) -> Option<LaneId> {
         self.blocked.first().copied()
+    }
+}
+
+impl Index<LaneId> for Lanes {
+    type Output = Lane;
+
+    fn index(&self, id: LaneId) -> &Lane {
+        self.get(id).expect(IS_OPEN)
+    }
+}
+
+impl IndexMut<LaneId> for Lanes {
+    #[inline]
+    fn index_mut(&mut self, id: LaneId) -> &mut Lane {
+        &mut self.entries[id].as_mut().expect(IS_OPEN).0
     }
 }
 

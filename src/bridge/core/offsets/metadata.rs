@@ -1,0 +1,165 @@
+//! What is committed with a partition's watermark, and when that has changed enough to commit again.
+
+use std::time::{Duration, Instant};
+
+use super::bookmark::Bookmark;
+use super::claim::Claim;
+use super::partitions::{Ledger, Phase};
+use crate::bridge::core::now::Now;
+use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION};
+
+/// How far past the last record read a commit reserves, so that sending seldom waits for one.
+const HEADROOM: i64 = 20_000;
+/// A partition this quiet gives its reservation back, and a crash then leaves nothing to look up.
+const IDLE: Duration = Duration::from_secs(5);
+
+/// What Kafka holds of a partition.
+pub struct Committed {
+    pub offset: i64,
+    /// False until this owner's first commit.
+    is_own: bool,
+    /// Below this offset, the metadata has all settled but for the workflows that it names.
+    ahead: i64,
+    /// It gives earlier rules to offsets that nobody has read.
+    pub has_stale_stretches: bool,
+}
+
+impl Committed {
+    pub fn new(claim: &Claim) -> Self {
+        Self {
+            offset: claim.start,
+            is_own: false,
+            ahead: claim.fetch_from.offset,
+            has_stale_stretches: false,
+        }
+    }
+}
+
+/// What the route puts into every partition's metadata.
+pub struct NoteTerms {
+    pub announced_lease: Duration,
+    pub rules: String,
+    pub mapping: String,
+    pub lags_after: Duration,
+    pub late_after: Duration,
+    pub most_behind: usize,
+}
+
+fn is_active(Ledger { phase, watermark, .. }: &Ledger, now: Instant) -> bool {
+    let was_lately_open = watermark.last_open_at.is_some_and(|at| now - at < IDLE);
+    *phase != Phase::Abandoned && (!watermark.is_settled() || was_lately_open)
+}
+
+pub fn needs_grant(Ledger { phase, watermark, grant, .. }: &Ledger) -> bool {
+    *phase != Phase::Abandoned && !watermark.is_settled() && grant.until < watermark.next() + HEADROOM / 2
+}
+
+impl NoteTerms {
+    pub fn has_news(&self, ledger: &Ledger, now: Instant) -> bool {
+        let Ledger { claim, watermark, grant, committed, .. } = ledger;
+        let holds_spare_grant =
+            !is_active(ledger, now) && grant.until > ledger.next().max(claim.suspect_until);
+        !committed.is_own
+            || committed.offset != watermark.offset()
+            || holds_spare_grant
+            || committed.has_stale_stretches
+            || self.split_off_lagging(ledger, now).0.offset != committed.ahead
+    }
+
+    fn split_off_lagging(&self, ledger: &Ledger, now: Instant) -> (Bookmark, Vec<Behind>) {
+        let lags = |offset, read_at| {
+            offset < ledger.committed.ahead
+                || ledger.phase == Phase::Abandoned
+                || now - read_at >= self.lags_after
+        };
+        let is_late = |read_at| now - read_at >= self.late_after;
+        let next = Bookmark { offset: ledger.next(), clock: ledger.clock.millis() };
+        ledger.watermark.split_off_lagging(lags, is_late, next, self.most_behind)
+    }
+
+    /// The metadata to commit now. A grant that it gives back is gone at once, whether or not the commit succeeds.
+    pub fn draft(&self, ledger: &mut Ledger, now: Now) -> CommitNote {
+        let (rest, behind) = self.split_off_lagging(ledger, now.instant);
+        let is_active = is_active(ledger, now.instant);
+        let Ledger { claim, watermark, grant, .. } = ledger;
+        let lowest = behind.first().map_or(rest, |&Behind(_, offset, clock, _)| Bookmark { offset, clock });
+        let mut since = now.wall_millis_at(watermark.first_read_at().unwrap_or(now.instant));
+        if lowest.offset < claim.suspect_until.max(claim.read) {
+            since = since.min(claim.suspect_since);
+        }
+        let (own_until, own_lease) = if is_active {
+            (watermark.next() + HEADROOM, self.announced_lease)
+        } else {
+            (grant.sent_until.max(lowest.offset), Duration::ZERO)
+        };
+        let until = own_until.max(claim.suspect_until);
+        grant.give_back_from(until);
+        let lease = own_lease.max(grant.free_at.saturating_duration_since(now.instant));
+        let earlier = claim.earlier.from(lowest.offset).to_vec();
+        // A release that knows nothing of earlier rules must not take the workflows that are named for its own.
+        let mapping = if earlier.is_empty() { self.mapping.clone() } else { "several".into() };
+        let ahead = Ahead { mapping, offset: rest.offset, clock: rest.clock, behind };
+        CommitNote {
+            weir: NOTE_VERSION,
+            epoch: claim.epoch.to_string(),
+            topic_id: claim.log.topic_id.clone(),
+            cluster_id: claim.log.cluster_id.clone(),
+            offset: lowest.offset,
+            until,
+            since,
+            lease_ms: (!lease.is_zero()).then(|| lease.as_millis().try_into().unwrap_or(u32::MAX)),
+            clock: (lowest.clock > 0).then_some(lowest.clock),
+            ahead: Some(ahead).filter(|ahead| !ahead.behind.is_empty()),
+            rules: Some(self.rules.clone()),
+            read: Some(watermark.next().max(claim.read)).filter(|read| *read > lowest.offset),
+            earlier,
+        }
+    }
+}
+
+pub fn handle_committed(ledger: &mut Ledger, note: &CommitNote) {
+    let ahead = note.ahead.as_ref().map_or(note.offset, |ahead| ahead.offset);
+    let agree_until = ledger.claim.earlier.agree_until(note);
+    ledger.committed =
+        Committed { offset: note.offset, is_own: true, ahead, has_stale_stretches: agree_until < i64::MAX };
+    ledger.grant.until = note.until.min(agree_until);
+    ledger.refused.forget_below(note.offset);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bridge::core::offsets::claim::LogId;
+    use crate::bridge::core::offsets::stretches::Versions;
+    use crate::kafka::Bounds;
+
+    #[test]
+    fn an_idle_partition_commits_the_end_of_its_earlier_rules() {
+        let note =
+            r#"{"weir":1,"epoch":"e","topic_id":"","offset":40,"until":20040,"since":7,"rules":"old.a"}"#;
+        let versions =
+            Versions { current: "new.a".into(), earlier: ["old.a".into()].into(), ..Versions::default() };
+        let claim =
+            Claim::new(Some((40, note)), LogId::default(), Bounds { low: 0, high: 40 }, "f", &versions);
+        let now = Now::read();
+        let mut ledger = Ledger::new(claim.unwrap(), Duration::ZERO, now.instant);
+        let terms = NoteTerms {
+            announced_lease: Duration::ZERO,
+            rules: versions.current,
+            mapping: String::new(),
+            lags_after: Duration::ZERO,
+            late_after: Duration::ZERO,
+            most_behind: 0,
+        };
+        let commit = |ledger: &mut Ledger| {
+            assert!(terms.has_news(ledger, now.instant));
+            let note = terms.draft(ledger, now);
+            handle_committed(ledger, &note);
+            assert!(!terms.has_news(ledger, now.instant));
+            note.earlier.len()
+        };
+        assert_eq!(commit(&mut ledger), 1);
+        ledger.refine_claim("", Some(40));
+        assert_eq!(commit(&mut ledger), 0);
+    }
+}

@@ -1,0 +1,129 @@
+//! The offset below which every record of a partition is settled, and which workflows keep it back.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use super::bookmark::Bookmark;
+use super::claim::Claim;
+use crate::bridge::core::backlog::Asides;
+use crate::bridge::core::ids::LaneId;
+use crate::wire::{Behind, WorkflowHash};
+
+/// The first offset of an undelivered parcel, or a dead letter's.
+struct Open {
+    clock: i64,
+    read_at: Instant,
+}
+
+pub struct Watermark {
+    /// The offset after the last that was read. Offsets have gaps, so nothing counts them.
+    next: i64,
+    /// By offset and workflow, since a record that is split has items for several. A dead letter has no workflow.
+    open: BTreeMap<(i64, Option<WorkflowHash>), Open>,
+    pub asides: Asides,
+    /// Records below this offset may have been read twice, and so first at this time, whatever `open` says.
+    read_twice: Option<(i64, Instant)>,
+    pub last_open_at: Option<Instant>,
+}
+
+impl Watermark {
+    pub fn new(claim: &Claim, now: Instant) -> Self {
+        let (next, mut asides) = (claim.fetch_from.offset, Asides::default());
+        for &Behind(workflow, offset, clock, _) in &claim.behind {
+            asides.add(workflow, None, Bookmark { offset, clock }, next - 1);
+        }
+        let read_twice = (!asides.is_empty()).then_some((next, now));
+        Self { next, open: BTreeMap::new(), asides, read_twice, last_open_at: None }
+    }
+
+    /// Every record before this offset is delivered, dead-lettered or skipped.
+    pub fn offset(&self) -> i64 {
+        let lowest_open = self.open.keys().next().map_or(self.next, |(offset, _)| *offset);
+        self.asides.lowest_offset().map_or(lowest_open, |aside| aside.min(lowest_open))
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.open.is_empty() && self.asides.is_empty()
+    }
+
+    /// Reading has passed every offset below `next`.
+    #[inline]
+    pub fn advance(&mut self, next: i64) {
+        self.next = self.next.max(next);
+    }
+
+    pub fn next(&self) -> i64 {
+        self.next
+    }
+
+    pub fn open(&mut self, place: Bookmark, workflow: Option<WorkflowHash>, read_at: Instant) {
+        self.open.insert((place.offset, workflow), Open { clock: place.clock, read_at });
+        self.last_open_at = self.last_open_at.max(Some(read_at));
+    }
+
+    pub fn close(&mut self, offset: i64, workflow: Option<WorkflowHash>) {
+        self.open.remove(&(offset, workflow));
+    }
+
+    /// Call while those records are still open.
+    pub fn set_aside(&mut self, workflow: WorkflowHash, lane: LaneId, from: Bookmark, last: i64) {
+        self.read_twice = self.first_read_at().map(|at| (self.next, at));
+        self.asides.add(workflow, Some(lane), from, last);
+    }
+
+    /// Returns whether the workflow is aside, so that its new record stays in Kafka.
+    #[inline]
+    pub fn leave_if_aside(&mut self, workflow: WorkflowHash, lane: LaneId, offset: i64) -> bool {
+        let is_left = !self.asides.is_empty() && self.asides.leave(workflow, lane, offset);
+        if is_left && let Some((until, _)) = &mut self.read_twice {
+            *until = offset + 1;
+        }
+        is_left
+    }
+
+    /// No record from the watermark on was read before this.
+    pub fn first_read_at(&self) -> Option<Instant> {
+        let read_twice =
+            self.read_twice.filter(|(until, _)| !self.asides.is_empty() || self.offset() < *until);
+        let open = self.open.values().next().map(|open| open.read_at);
+        read_twice.map(|(_, at)| at).into_iter().chain(open).min()
+    }
+
+    /// The place below which all is settled, but for at most `most` workflows that lag or are aside. Lowest first.
+    /// `lags` and `is_late` take the time at which an offset was read.
+    pub fn split_off_lagging(
+        &self,
+        lags: impl Fn(i64, Instant) -> bool,
+        is_late: impl Fn(Instant) -> bool,
+        mut rest: Bookmark,
+        most: usize,
+    ) -> (Bookmark, Vec<Behind>) {
+        let mut lagging = foldhash::HashMap::default();
+        for (&(offset, workflow), &Open { clock, read_at }) in &self.open {
+            let is_behind = |workflow| lags(offset, read_at) || self.asides.get(workflow).is_some();
+            match workflow {
+                Some(workflow) if lagging.contains_key(&workflow) => {}
+                Some(workflow) if lagging.len() < most && is_behind(workflow) => {
+                    lagging.insert(workflow, Behind(workflow, offset, clock, is_late(read_at)));
+                }
+                _ => {
+                    rest = Bookmark { offset, clock };
+                    break;
+                }
+            }
+        }
+        for (workflow, aside) in self.asides.iter() {
+            let Bookmark { offset, clock } = aside.from;
+            lagging.entry(workflow).or_insert(Behind(workflow, offset, clock, true)).3 = true;
+        }
+        let mut behind: Vec<Behind> = lagging.into_values().collect();
+        behind.sort_unstable_by_key(|Behind(workflow, offset, ..)| (*offset, *workflow));
+        if let Some(&Behind(_, offset, clock, _)) = behind.get(most)
+            && offset < rest.offset
+        {
+            rest = Bookmark { offset, clock };
+        }
+        behind.retain(|Behind(_, offset, ..)| *offset < rest.offset);
+        (rest, behind)
+    }
+}
