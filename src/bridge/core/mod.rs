@@ -16,10 +16,10 @@ mod state;
 
 pub use self::dispatch::{Answer, Call, Destination, Dropped, DueCall, Found, Outgoing};
 pub use self::ids::{CaseId, LaneId, Slot};
-pub use self::lane::{Arrival, Entries, Envelope, HistorySize, Kind, Lane, Opening};
+pub use self::lane::{Arrival, Entries, Envelope, HistorySize, Kind, Lane, Opening, Wait};
 pub use self::now::Now;
 pub use self::offsets::{
     Basis, Bookmark, Claim, Commit, Fate, Finding, LogId, Obstacle, Offsets, Versions, deciding, ids_differ,
 };
 pub use self::settings::{Case, Settings};
-pub use self::state::{Core, Room, Standing};
+pub use self::state::{Core, Room};

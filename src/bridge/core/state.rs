@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::backlog::{CatchUp, Pauses, overflow};
 use super::clock::Haste;
-use super::dispatch::{Answer, Dispatcher, Dropped, DueCall};
+use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Place};
 use super::ids::{CaseId, LaneId, Slot};
-use super::lane::{Arrival, Kind, Lane, Parcel};
+use super::lane::{Arrival, Kind, Lane, Parcel, Wait};
 use super::now::Now;
 use super::offsets::{
     Bookmark, Claim, Commit, Committer, Finding, Ledger, Ledgers, LogWatch, Offsets, Phase,
@@ -22,19 +22,6 @@ pub enum Room {
     /// What is paused may have changed. Apply that, and ask again.
     Reviewed,
     Full,
-}
-
-/// Why a lane's records are not delivered yet.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Standing {
-    /// For the route as a whole: they are on their way, or Temporal is slow or away.
-    Due,
-    /// For their own group, which is held or set aside.
-    Behind,
-    /// For their window to end.
-    InWindow,
-    /// For their workflow to have an open run.
-    Early,
 }
 
 pub struct Core {
@@ -367,7 +354,7 @@ impl Core {
     /// are not waited for.
     pub fn is_draining(&self, slots: &[Slot]) -> bool {
         let lanes = &self.dispatcher.lanes;
-        let is_held = |lane: &Lane| lane.hold().is_some() || lane.waits_for_workflow();
+        let is_held = |lane: &Lane| !matches!(lane.wait(), Wait::Turn);
         let mut free = lanes.iter().filter(|(id, lane)| !is_held(lane) && !lanes.waits_for_reading(*id));
         free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(slots)))
     }
@@ -430,21 +417,17 @@ impl Core {
         self.dispatcher.lanes.get(id)
     }
 
-    pub fn standings(&self) -> impl Iterator<Item = (&Lane, Standing)> {
-        let lanes = &self.dispatcher.lanes;
-        let aside = self.ledgers.aside_workflows();
-        lanes.iter().map(move |(id, lane)| {
-            let is_behind = lane.has_lasting_hold() || aside.contains(&lane.hash());
-            let standing = if lanes.holds_open_window(id) {
-                Standing::InWindow
-            } else if lane.waits_for_workflow() {
-                Standing::Early
-            } else if is_behind && !lane.may_be_in_outage() {
-                Standing::Behind
-            } else {
-                Standing::Due
-            };
-            (lane, standing)
+    /// Each lane, why it waits, and whether it is behind for its own sake: held or set aside, while the route goes on.
+    pub fn waits(&self) -> impl Iterator<Item = (&Lane, &Wait, bool)> {
+        let (lanes, aside) = (&self.dispatcher.lanes, self.ledgers.aside_workflows());
+        lanes.iter().map(move |(id, lane)| match (lanes.place(id), lane.wait()) {
+            (Place::Window { .. }, _) => (lane, &Wait::Window, false),
+            (_, wait @ Wait::Workflow) => (lane, wait, false),
+            (_, wait) => (
+                lane,
+                wait,
+                (lane.has_lasting_hold() || aside.contains(&lane.hash())) && !lane.may_be_in_outage(),
+            ),
         })
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::bridge::core::{Core, Lane, Slot, Standing};
+use crate::bridge::core::{Core, Lane, Slot, Wait};
 use crate::telemetry::board::{Held, HotGroup, LIST_LENGTH};
 
 /// The lanes that one reason holds.
@@ -38,19 +38,19 @@ impl Census {
             census.lanes += 1;
             census.rank(lane, elapsed);
         }
-        for (lane, standing) in core.standings() {
+        for (lane, wait, is_behind) in core.waits() {
             let Some(first) = lane.queue.undelivered().next() else { continue };
-            if standing == Standing::InWindow {
+            if let Wait::Window = wait {
                 census.open_windows += 1;
                 continue;
             }
-            if standing == Standing::Early {
+            if let Wait::Workflow = wait {
                 census.count_missing(lane);
                 continue;
             }
             census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp());
             census.count_hold(lane);
-            if standing == Standing::Due {
+            if !is_behind {
                 for part in lane.queue.undelivered().flat_map(|parcel| parcel.parts()) {
                     let lowest = census.lowest_due.entry(part.slot).or_insert(part.first);
                     *lowest = part.first.min(*lowest);
@@ -72,31 +72,31 @@ impl Census {
     }
 
     fn count_hold(&mut self, lane: &Lane) {
-        let Some(hold) = lane.hold() else { return };
+        let Some(detail) = lane.wait().hold() else { return };
         let workflow_id = &lane.destination.workflow_id;
-        let holds = self.holds.entry(hold.reason()).or_default();
+        let holds = self.holds.entry(lane.wait().reason()).or_default();
         holds.count += 1;
         if lane.has_lasting_hold() && holds.lasting_example.is_none() {
-            holds.lasting_example = Some(format!("the workflow {workflow_id} is held: {}", hold.detail));
+            holds.lasting_example = Some(format!("the workflow {workflow_id} is held: {detail}"));
         }
         if self.held.len() < 5 * LIST_LENGTH {
-            self.held.push(row(lane, hold.reason(), &hold.detail));
+            self.held.push(row(lane, detail));
         }
     }
 
     fn count_missing(&mut self, lane: &Lane) {
         self.missing_workflows += 1;
         if self.missing.len() < LIST_LENGTH {
-            self.missing.push(row(lane, "no_workflow", "it has no open run"));
+            self.missing.push(row(lane, "it has no open run"));
         }
     }
 }
 
-fn row(lane: &Lane, reason: &'static str, detail: &str) -> Held {
+fn row(lane: &Lane, detail: &str) -> Held {
     Held {
         group: Some(lane.destination.group.clone()),
         workflow_id: lane.destination.workflow_id.to_string(),
-        reason,
+        reason: lane.wait().reason(),
         detail: detail.into(),
         waiting: lane.queue.items(),
     }

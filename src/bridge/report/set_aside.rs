@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::retention::{Oldest, Retention};
 use crate::bridge::consume::Assignment;
-use crate::bridge::core::{Bookmark, Core, Lane, Slot, Standing};
+use crate::bridge::core::{Bookmark, Core, Lane, Slot, Wait};
 use crate::bridge::route_context::RouteContext;
 use crate::telemetry::board::{LIST_LENGTH, SetAside};
 use crate::telemetry::metrics::METRICS;
@@ -46,7 +46,7 @@ impl AsideReport {
             rows.push(SetAside {
                 group: lane.map(|lane| lane.destination.group.clone()),
                 workflow_id: lane.map(|lane| lane.destination.workflow_id.to_string()),
-                reason: lane.map_or("rate", reason),
+                reason: lane.map_or(&Wait::Turn, Lane::wait).reason(),
                 partition: partition.to_string(),
                 offset: from.offset,
                 offsets_behind: core.lag_from(slot, from.offset),
@@ -82,19 +82,11 @@ impl AsideReport {
     }
 }
 
-fn reason(lane: &Lane) -> &'static str {
-    match lane.hold() {
-        Some(hold) => hold.reason(),
-        None if lane.waits_for_workflow() => "no_workflow",
-        None => "rate",
-    }
-}
-
 /// Where each held or set-aside group's undelivered records begin in each partition. Those that are still in memory
 /// count: after a restart they are only in Kafka too.
 fn groups_behind<'a>(core: &'a Core, assignment: &Assignment) -> Vec<(Slot, Bookmark, Option<&'a Lane>)> {
     let mut behind = HashMap::new();
-    for (lane, _) in core.standings().filter(|(_, standing)| *standing == Standing::Behind) {
+    for (lane, ..) in core.waits().filter(|(.., is_behind)| *is_behind) {
         for part in lane.queue.undelivered().flat_map(|parcel| parcel.parts()) {
             behind.entry((part.slot, lane.hash())).or_insert((part.slot, part.start(), Some(lane)));
         }

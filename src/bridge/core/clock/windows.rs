@@ -48,6 +48,18 @@ pub struct Progress {
     pub haste: Haste,
 }
 
+impl Progress {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            window: Window::Closed,
+            clock: 0,
+            still_since: now,
+            has_stood_still: false,
+            haste: Haste::None,
+        }
+    }
+}
+
 /// A window ends when its partition's clock passes `clock`, or that partition is read to its end after `idle_at`.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Deadline {

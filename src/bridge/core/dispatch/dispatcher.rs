@@ -274,7 +274,7 @@ impl Dispatcher {
             Step::Send(ending) => ending,
             Step::DeadLetter => Ending::default(),
         };
-        let refusal = lane.refusal().cloned();
+
         let parcel = lane.begin_call(ending, now);
         self.throttle.begin(parcel.bytes());
         let epoch_of = |slot| Some(ledgers[slot].claim.epoch.clone());
@@ -283,7 +283,9 @@ impl Dispatcher {
                 let places = parcel.offsets().map(|(slot, offset)| (epoch_of(slot), offset)).collect();
                 Call::GiveUp { records: parcel.records(), places }
             }
-            [part] if parcel.is_refused() => {
+            [part] if parcel.refusal.is_some() => {
+                let refusal =
+                    parcel.refusal.as_deref().filter(|error| error.cause != Cause::TooLarge).cloned();
                 let epoch = epoch_of(part.slot).filter(|_| self.settings.windows_of(parcel).is_none());
                 Call::DeadLetter { slot: part.slot, offset: part.first, epoch, item: parcel.body(), refusal }
             }
@@ -326,7 +328,7 @@ impl Dispatcher {
             return Some(Step::Ask(lookup));
         }
         let head = lane.head();
-        if head.is_refused() || (head.kind() == Kind::Orphans && has_lease) {
+        if head.refusal.is_some() || (head.kind() == Kind::Orphans && has_lease) {
             return Some(Step::DeadLetter);
         }
         let was_waiting = lane.waits_for_workflow();
@@ -411,9 +413,9 @@ impl Dispatcher {
             }
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
-                lane.handle_refusal(None, ledgers);
+                lane.handle_refusal(error, ledgers);
             }
-            Answer::Refused(error) => lane.handle_refusal(Some(error), ledgers),
+            Answer::Refused(error) => lane.handle_refusal(error, ledgers),
             Answer::Failed(error) => {
                 if error.cause.is_widespread() {
                     self.throttle.overloaded(now, &mut self.random);

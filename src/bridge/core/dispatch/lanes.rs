@@ -138,10 +138,6 @@ impl Lanes {
         matches!(self.place(id), Place::Window { .. } | Place::Refetch)
     }
 
-    pub fn holds_open_window(&self, id: LaneId) -> bool {
-        matches!(self.place(id), Place::Window { .. })
-    }
-
     pub fn first_timer(&self) -> Option<(Instant, LaneId)> {
         self.timers.first().copied()
     }

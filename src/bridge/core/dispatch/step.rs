@@ -59,7 +59,7 @@ pub fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> 
         if is_suspect {
             since = since.min(claim.suspect_since);
         }
-        let is_unsure = lane.is_unsure() && head.touches(&[part.slot]);
+        let is_unsure = lane.state().needs_lookup() && head.touches(&[part.slot]);
         if (is_suspect || is_unsure) && epochs.iter().all(|(slot, _)| *slot != part.slot) {
             epochs.push((part.slot, claim.epoch.clone()));
         }

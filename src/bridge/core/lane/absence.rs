@@ -17,6 +17,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// What goes to the dead-letter topic in one write, unless one parcel is more.
 const MOST_ORPHAN_BYTES: usize = 1 << 20;
 
+#[derive(Clone, Copy)]
 pub struct Absence {
     /// When the first and the latest call began that found no run.
     first_missed_at: Instant,

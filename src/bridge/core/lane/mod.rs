@@ -7,6 +7,7 @@ mod envelope;
 mod guard;
 mod parcel;
 mod queue;
+mod state;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,6 +20,8 @@ pub use self::guard::{Credit, HistorySize};
 pub use self::parcel::{Kind, Parcel, Part};
 use self::queue::Fit;
 pub use self::queue::Queue;
+pub use self::state::Wait;
+use self::state::{LaneEvent, LaneState};
 use super::clock::{Cut, Ending, Haste, Progress};
 use super::dispatch::{Destination, Found};
 use super::ids::Slot;
@@ -43,17 +46,12 @@ pub struct Retry<'a> {
     pub random: &'a mut fastrand::Rng,
 }
 
-/// Why a lane cannot send.
-pub struct Hold {
-    /// None for the history guard.
-    cause: Option<Cause>,
-    pub detail: String,
-}
-
-impl Hold {
-    pub fn reason(&self) -> &'static str {
-        self.cause.map_or("history", Cause::label)
-    }
+/// What Temporal has shown of a lane's workflow ID.
+enum Presence {
+    Unknown,
+    /// It has a run, open or closed.
+    Taken,
+    Missing(Absence),
 }
 
 pub struct Lane {
@@ -61,20 +59,11 @@ pub struct Lane {
     pub queue: Queue,
     not_before: Instant,
     failures: u32,
-    hold: Option<Hold>,
-    /// The head was sent and no answer came: it may be in the history.
-    is_unsure: bool,
-    /// It may yet land, so it goes again as it is: only then does Temporal know it by its request ID.
-    may_land_late: bool,
+    state: LaneState,
+    wait: Wait,
     /// For each partition that was looked up, the last offset that the history holds, or -1.
     found: Vec<(Slot, i64)>,
-    /// Temporal has shown that the ID has a workflow, open or closed.
-    is_taken: bool,
-    absence: Option<Absence>,
-    /// Why Temporal last refused an item, unless for its size.
-    refusal: Option<Box<CallError>>,
-    /// The head waits for a run to be open.
-    is_waiting: bool,
+    presence: Presence,
     /// When the latest delivery began.
     called_at: Instant,
     credit: Credit,
@@ -92,23 +81,13 @@ impl Lane {
             destination: destination.into(),
             not_before: now,
             failures: 0,
-            hold: None,
-            is_unsure: false,
-            may_land_late: false,
+            state: LaneState::Sending,
+            wait: Wait::Turn,
             found: Vec::new(),
-            is_taken: false,
-            absence: None,
-            refusal: None,
-            is_waiting: false,
+            presence: Presence::Unknown,
             called_at: now,
             credit,
-            progress: Progress {
-                window: Window::Closed,
-                clock: 0,
-                still_since: now,
-                has_stood_still: false,
-                haste: Haste::None,
-            },
+            progress: Progress::new(now),
             ending: Ending::default(),
             arrivals: 0,
         }
@@ -138,36 +117,45 @@ impl Lane {
         self.not_before
     }
 
-    pub fn hold(&self) -> Option<&Hold> {
-        self.hold.as_ref()
+    pub fn state(&self) -> LaneState {
+        self.state
     }
 
-    /// Whether it is held for more than a rollover explains.
+    /// Only the dispatcher knows of a wait for a window.
+    pub fn wait(&self) -> &Wait {
+        if self.waits_for_workflow() { &Wait::Workflow } else { &self.wait }
+    }
+
+    fn on(&mut self, event: LaneEvent) {
+        self.state = self.state.after(event);
+    }
+
+    /// Whether it is held for more than a continue-as-new explains.
     pub fn has_lasting_hold(&self) -> bool {
-        self.hold.as_ref().is_some_and(|hold| hold.cause.is_some() || self.failures > PASSING_TRIES)
+        matches!(self.wait, Wait::Retry(_)) || self.failures > PASSING_TRIES
     }
 
     /// Whether it waits for its workflow, or has been held through several tries, so that its records are better left in Kafka.
     pub fn is_stuck(&self) -> bool {
-        self.is_waiting || (self.hold.is_some() && self.failures > PASSING_TRIES)
+        self.waits_for_workflow() || self.failures > PASSING_TRIES
     }
 
     pub fn has_missed_workflow(&self) -> bool {
-        self.absence.is_some()
+        matches!(self.presence, Presence::Missing(_))
     }
 
     pub fn waits_for_workflow(&self) -> bool {
-        self.is_waiting
+        self.state == LaneState::AwaitingWorkflow
     }
 
     /// Whether what holds it is likely to hold other lanes too.
     pub fn may_be_in_outage(&self) -> bool {
-        self.hold.as_ref().is_some_and(|hold| hold.cause.is_some_and(Cause::is_widespread))
+        matches!(&self.wait, Wait::Retry(error) if error.cause.is_widespread())
     }
 
     /// Makes its first two items a parcel each, which is all that a stuck lane needs to keep.
     pub fn shrink_head(&mut self, ledgers: &mut Ledgers) {
-        if !self.may_land_late && self.queue.in_flight().is_none() {
+        if !self.state.may_land_late() && self.queue.in_flight().is_none() {
             self.queue.split_at(0, 1, ledgers);
         }
         self.queue.split_at(1, 1, ledgers);
@@ -211,7 +199,7 @@ impl Lane {
             fit.keeps_record = then == GiveUp::DeadLetter;
         }
         let is_due_anew = self.queue.push(arrival, fit, ledgers, now) || self.progress.has_stood_still;
-        let may_overtake = self.is_waiting && !matches!(manner, Manner::Signal(_));
+        let may_overtake = self.waits_for_workflow() && !matches!(manner, Manner::Signal(_));
         (may_overtake && self.let_start_overtake(settings, now)) || is_due_anew
     }
 
@@ -220,21 +208,22 @@ impl Lane {
             return false;
         };
         self.queue.bring_forward(index);
-        self.is_waiting = false;
+        self.on(LaneEvent::WaitEnded);
         self.not_before = now;
         true
     }
 
     /// None unless the head's wait is over. Returns how many records were skipped.
     pub fn give_up(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> Option<usize> {
-        let skipped = self.absence.as_ref()?.give_up(&mut self.queue, settings, ledgers)?;
-        self.is_waiting = false;
+        let Presence::Missing(absence) = &self.presence else { return None };
+        let skipped = absence.give_up(&mut self.queue, settings, ledgers)?;
+        self.on(LaneEvent::WaitEnded);
         Some(skipped)
     }
 
     /// Gives up the records that are as old as their wait, and the others as they become so.
     pub fn cut_wait_short(&mut self) {
-        if let (Some(absence), Some(head)) = (&mut self.absence, self.queue.head()) {
+        if let (Presence::Missing(absence), Some(head)) = (&mut self.presence, self.queue.head()) {
             absence.cut_short();
             self.not_before = self.not_before.min(head.old_at());
         }
@@ -244,8 +233,8 @@ impl Lane {
     pub fn cut(&self, settings: &Settings, ledgers: &Ledgers, now: Instant) -> Cut {
         let head = self.head();
         match settings.windows_of(head) {
-            _ if self.may_land_late => Cut::Send { count: head.len(), ending: self.ending },
-            Some(windows) if !head.is_refused() => {
+            _ if self.state.may_land_late() => Cut::Send { count: head.len(), ending: self.ending },
+            Some(windows) if head.refusal.is_none() => {
                 let cut = windows.cut(head, &self.queue, self.progress, ledgers, now);
                 let leaves =
                     |next| settings.windows_of(next).is_none() || !settings.share_namespace(head, next);
@@ -275,10 +264,6 @@ impl Lane {
         part.first < ledgers[part.slot].claim.suspect_until && self.found(part.slot).is_none()
     }
 
-    pub fn is_unsure(&self) -> bool {
-        self.is_unsure
-    }
-
     /// The parcels that decide the next signal. On the log's clock a window stays open only for a record that is
     /// sure to be sent, so the second counts too.
     pub fn deciding(&self, settings: &Settings) -> impl Iterator<Item = &Parcel> {
@@ -298,7 +283,7 @@ impl Lane {
     /// Whether those may have items that the history holds, or are known to.
     pub fn must_filter(&self, settings: &Settings, ledgers: &Ledgers) -> bool {
         let is_suspect = |parcel: &Parcel| parcel.parts().iter().any(|part| self.suspects(part, ledgers));
-        self.is_unsure
+        self.state.needs_lookup()
             || self.deciding(settings).any(|parcel| self.has_delivered(parcel) || is_suspect(parcel))
     }
 
@@ -320,10 +305,15 @@ impl Lane {
         let is_between = index == 0 && self.progress.window == Window::Between;
         let placeholder = parcel.placeholder(|slot, offset| is_between && self.found(slot) == Some(offset));
         self.queue.replace_at(index, placeholder.into_iter().chain(rest).collect(), ledgers);
-        self.may_land_late &= index > 0;
-        self.absence = None;
-        self.is_waiting = false;
+        self.on(if index == 0 { LaneEvent::HeadChanged } else { LaneEvent::WaitEnded });
+        self.forget_absence();
         Some(dropped)
+    }
+
+    fn forget_absence(&mut self) {
+        if self.has_missed_workflow() {
+            self.presence = Presence::Unknown;
+        }
     }
 
     /// Drops a start that Temporal is sure to refuse, and returns whether the head was one.
@@ -332,7 +322,8 @@ impl Lane {
             settings.manner_of(head) == Manner::StartOnce && settings.has_one_namespace()
         });
         // One that went unanswered is sent again, since the run may be its own.
-        let is_duplicate = starts_once && self.is_taken && !self.may_land_late;
+        let is_duplicate =
+            starts_once && matches!(self.presence, Presence::Taken) && !self.state.may_land_late();
         if is_duplicate {
             self.queue.replace_at(0, Vec::new(), ledgers);
         }
@@ -341,10 +332,11 @@ impl Lane {
 
     pub fn forget_given_up(&mut self, ledgers: &mut Ledgers) {
         self.found.retain(|(slot, _)| !ledgers.is_given_up(*slot));
-        self.may_land_late &= !self.queue.head().is_some_and(|head| ledgers.has_given_up_part_of(head));
-        if self.is_waiting && self.queue.head().is_some_and(|head| ledgers.has_given_up_part_of(head)) {
-            self.is_waiting = false;
-            self.not_before = self.called_at;
+        if self.queue.head().is_some_and(|head| ledgers.has_given_up_part_of(head)) {
+            if self.waits_for_workflow() {
+                self.not_before = self.called_at;
+            }
+            self.on(LaneEvent::HeadChanged);
         }
         self.queue.forget_given_up(ledgers);
     }
@@ -361,8 +353,7 @@ impl Lane {
             self.credit = credit;
         }
         self.credit.spend(parcel.bytes());
-        self.is_taken = true;
-        self.absence = None;
+        self.presence = Presence::Taken;
         if !matches!(self.ending.window, Window::Open { .. }) {
             self.progress.still_since = not_before;
             self.progress.has_stood_still = false;
@@ -377,8 +368,7 @@ impl Lane {
     }
 
     pub fn handle_duplicate(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
-        self.is_taken = true;
-        self.absence = None;
+        self.presence = Presence::Taken;
         self.settle(false, not_before, ledgers);
     }
 
@@ -390,30 +380,27 @@ impl Lane {
         now: Instant,
     ) {
         self.queue.undo_call(ledgers);
-        self.failures = 0;
-        self.hold = None;
-        self.may_land_late = false;
-        self.is_taken = false;
-        self.is_waiting = false;
-        let absence = self.absence.get_or_insert(Absence::new(self.called_at));
+        (self.state, self.wait, self.failures) = (self.state.after(LaneEvent::NoWorkflow), Wait::Turn, 0);
+        let mut absence = if let Presence::Missing(absence) = self.presence {
+            absence
+        } else {
+            Absence::new(self.called_at)
+        };
         absence.note_missed(self.called_at);
-        let Some(head) = self.queue.head() else { return };
-        let Manner::Signal(MissingWorkflow { wait, .. }) = settings.manner_of(head) else { return };
-        self.is_waiting = true;
-        self.not_before = absence.next_try(head, wait.0, least_pause, now);
-        self.let_start_overtake(settings, now);
+        self.presence = Presence::Missing(absence);
+        // A handover may have taken the signal's records meanwhile.
+        match self.queue.head().map(|head| (head, settings.manner_of(head))) {
+            Some((head, Manner::Signal(MissingWorkflow { wait, .. }))) => {
+                self.not_before = absence.next_try(head, wait.0, least_pause, now);
+                self.let_start_overtake(settings, now);
+            }
+            _ => self.on(LaneEvent::WaitEnded),
+        }
     }
 
-    pub fn refusal(&self) -> Option<&CallError> {
-        self.refusal.as_deref()
-    }
-
-    /// With no `error` the parcel was too large.
-    pub fn handle_refusal(&mut self, error: Option<CallError>, ledgers: &mut Ledgers) {
-        self.refusal = error.map(Box::new);
-        self.is_waiting = false;
-        self.may_land_late = false;
-        self.queue.halve_call(ledgers);
+    pub fn handle_refusal(&mut self, error: CallError, ledgers: &mut Ledgers) {
+        self.on(LaneEvent::HeadChanged);
+        self.queue.halve_call(error, ledgers);
     }
 
     pub fn handle_dead_lettered(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
@@ -424,11 +411,7 @@ impl Lane {
 
     fn settle(&mut self, leaves_placeholder: bool, not_before: Instant, ledgers: &mut Ledgers) {
         self.not_before = not_before;
-        self.failures = 0;
-        self.hold = None;
-        self.is_waiting = false;
-        self.is_unsure = false;
-        self.may_land_late = false;
+        (self.state, self.wait, self.failures) = (self.state.after(LaneEvent::Settled), Wait::Turn, 0);
         self.progress.haste = Haste::None;
         self.queue.settle_call(leaves_placeholder, ledgers);
     }
@@ -448,23 +431,22 @@ impl Lane {
     }
 
     pub fn wait_for_next_run(&mut self, detail: String, retry: Retry) {
-        self.is_waiting = false;
-        self.absence = None;
+        self.on(LaneEvent::WaitEnded);
+        self.forget_absence();
         self.credit = Credit::none();
-        self.hold = Some(Hold { cause: None, detail });
+        self.wait = Wait::NextRun(detail);
         self.back_off(LONGEST_GUARD_PAUSE, retry);
     }
 
     pub fn handle_found(&mut self, Found { offsets, window }: Found) {
         // What another partition's earlier owner said is older than what this lane has sent.
-        if self.is_unsure || self.progress.window == Window::Closed {
+        if self.state.needs_lookup() || self.progress.window == Window::Closed {
             self.progress.window = window.unwrap_or(self.progress.window);
         }
-        if self.hold.take_if(|hold| matches!(hold.cause, Some(Cause::Visibility | Cause::Standby))).is_some()
-        {
-            self.failures = 0;
+        if matches!(self.wait, Wait::Retry(CallError { cause: Cause::Visibility | Cause::Standby, .. })) {
+            (self.wait, self.failures) = (Wait::Turn, 0);
         }
-        self.is_unsure = false;
+        self.on(LaneEvent::LookedUp);
         self.found.retain(|(slot, _)| offsets.iter().all(|(again, _)| again != slot));
         self.found.extend(offsets);
     }
@@ -472,8 +454,8 @@ impl Lane {
     /// `interval` is the pause that follows a signal which landed.
     pub fn handle_failure(&mut self, error: CallError, interval: Duration, retry: Retry) {
         let now = retry.now;
-        self.is_waiting = false;
-        if let Some(absence) = self.absence.as_mut().filter(|_| error.cause.is_widespread()) {
+        self.on(LaneEvent::WaitEnded);
+        if let (Presence::Missing(absence), true) = (&mut self.presence, error.cause.is_widespread()) {
             absence.note_outage();
         }
         self.back_off(LONGEST_BACKOFF, retry);
@@ -483,12 +465,11 @@ impl Lane {
         if may_have_landed && self.queue.in_flight().is_some() {
             let settle = if may_be_under_way { SETTLE } else { Duration::ZERO };
             self.not_before = self.not_before.max(now + settle + interval);
-            self.is_unsure = true;
-            self.may_land_late = true;
+            self.on(LaneEvent::NoAnswer);
             self.credit = Credit::none();
         }
         if error.cause != Cause::Busy || self.failures > PASSING_TRIES {
-            self.hold = Some(Hold { cause: Some(error.cause), detail: error.message });
+            self.wait = Wait::Retry(error);
         }
     }
 

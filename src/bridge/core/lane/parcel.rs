@@ -10,6 +10,7 @@ use crate::bridge::core::ids::{CaseId, Slot};
 use crate::bridge::core::offsets::Bookmark;
 use crate::kafka::OwnedRecord;
 use crate::telemetry::trace;
+use crate::temporal::CallError;
 
 const MAX_TRACES: usize = 16;
 /// What the allocator adds to a record's few parts.
@@ -61,8 +62,8 @@ pub struct Parcel {
     last_clock: i64,
     /// It takes no more items. A retry must carry exactly what the first try did.
     sealed: bool,
-    /// Temporal refused it for its size or its content, and it has only one item.
-    refused: bool,
+    /// Why Temporal refused it, for its size or its content. It then has only one item.
+    pub refusal: Option<Box<CallError>>,
     opened_at: Instant,
     /// Its first record's time.
     timestamp: i64,
@@ -90,7 +91,7 @@ impl Parcel {
             reads: Vec::new(),
             last_clock: 0,
             sealed: false,
-            refused: false,
+            refusal: None,
             opened_at,
             timestamp,
             traces: Vec::new(),
@@ -224,14 +225,6 @@ impl Parcel {
 
     pub fn seal(&mut self) {
         self.sealed = true;
-    }
-
-    pub fn is_refused(&self) -> bool {
-        self.refused
-    }
-
-    pub fn mark_refused(&mut self) {
-        self.refused = true;
     }
 
     /// The memory that it holds.

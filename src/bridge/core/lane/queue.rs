@@ -8,6 +8,7 @@ use super::parcel::{Kind, Parcel};
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::offsets::{Bookmark, Ledgers};
 use crate::kafka::OwnedRecord;
+use crate::temporal::CallError;
 use crate::wire::WorkflowHash;
 
 /// How an item goes into a queue.
@@ -214,10 +215,10 @@ impl Queue {
     }
 
     /// The call's parcel was refused. It goes again in halves, or is marked where it has one item.
-    pub fn halve_call(&mut self, ledgers: &mut Ledgers) {
+    pub fn halve_call(&mut self, error: CallError, ledgers: &mut Ledgers) {
         let mut parcel = self.end_call();
         if parcel.len() == 1 {
-            parcel.mark_refused();
+            parcel.refusal = Some(error.into());
             self.put_back(parcel, ledgers);
         } else {
             let halves = parcel.split(parcel.len() / 2);
