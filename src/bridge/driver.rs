@@ -1,6 +1,6 @@
 //! A route's thread: one loop that passes events between the core and the parts that do its I/O.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::consume::{Assignment, Checked, Commits, Fetcher, OffsetChecks, Refetcher};
-use super::core::{Case, Core, Finding, Now, Slot, ids_differ};
+use super::core::{Case, Commit, Core, Finding, Io, LogFate, Now, Slot, exchange, ids_differ, turn};
 use super::deliver::Caller;
 use super::prepare::{Intake, Sorter, Version};
 use super::report::Report;
@@ -19,7 +19,6 @@ use crate::kafka::{self, Partition, Rebalance};
 const TICK: Duration = Duration::from_millis(50);
 /// The whole group waits while a member drains partitions that it is losing.
 const LONGEST_REVOKE_DRAIN: Duration = Duration::from_secs(3);
-const FINAL_COMMIT_TRIES: usize = 3;
 
 pub struct Driver {
     context: Arc<RouteContext>,
@@ -32,10 +31,53 @@ pub struct Driver {
     caller: Caller,
     commits: Commits,
     report: Report,
+    tick_at: Instant,
     /// Of all the route's topics.
     total_partitions: usize,
     /// Under some earlier rules, other replicas may signal the same workflows.
     shared_rate_earlier: bool,
+}
+
+impl Io for Driver {
+    fn now(&self) -> Now {
+        Now::read()
+    }
+
+    fn core(&mut self) -> &mut Core {
+        &mut self.core
+    }
+
+    fn fetch(&mut self) -> Result<bool> {
+        self.fetcher.fetch(&mut self.assignment, &mut self.sorter, &mut self.core)
+    }
+
+    fn refetch(&mut self) -> bool {
+        self.refetcher.fetch(&self.assignment, &mut self.sorter, &mut self.core)
+    }
+
+    fn follow_partitions(&mut self) -> Result<()> {
+        self.follow_rebalances()?;
+        if Instant::now() >= self.tick_at {
+            self.tick_at = Instant::now() + TICK;
+            self.tick()?;
+        }
+        Ok(())
+    }
+
+    fn take_answers(&mut self) {
+        self.caller.void_lease_after_freeze(&mut self.core);
+        self.caller.take_answers(&mut self.core);
+        self.commits.take_answer(&mut self.core);
+        self.sorter.poll(&mut self.core);
+    }
+
+    fn begin_due_calls(&mut self) {
+        self.caller.begin_due_calls(&mut self.core, &self.assignment, self.sorter.dead_letters());
+    }
+
+    fn begin_commit(&mut self, commit: Commit) {
+        self.commits.begin(commit, &self.assignment);
+    }
 }
 
 impl Driver {
@@ -52,8 +94,9 @@ impl Driver {
             offset_checks: OffsetChecks::new(context.clone(), consumer.clone()),
             sorter: Sorter::new(context.clone())?,
             caller: Caller::new(context.clone()),
-            commits: Commits::new(consumer, &context.group, context.component.clone()),
+            commits: Commits::new(consumer, context.clone()),
             report: Report::new(&context),
+            tick_at: Instant::now(),
             total_partitions: 0,
             shared_rate_earlier: false,
             context,
@@ -69,18 +112,8 @@ impl Driver {
     }
 
     fn serve(&mut self, stop: &CancellationToken) -> Result<()> {
-        let mut tick_at = Instant::now();
         while !stop.is_cancelled() && !self.is_finished() {
-            let has_more = self.fetcher.fetch(&mut self.assignment, &mut self.sorter, &mut self.core)?;
-            let has_more_aside = self.refetcher.fetch(&self.assignment, &mut self.sorter, &mut self.core);
-            self.follow_rebalances()?;
-            if Instant::now() >= tick_at {
-                tick_at = Instant::now() + TICK;
-                self.tick()?;
-            }
-            self.exchange_calls();
-            self.commit_if_due();
-            if !has_more && !has_more_aside {
+            if !turn(self)? {
                 self.sleep();
             }
         }
@@ -124,21 +157,6 @@ impl Driver {
         std::thread::park_timeout(until_due.min(TICK));
     }
 
-    /// Takes in what tasks have finished, and begins the calls that are due.
-    fn exchange_calls(&mut self) {
-        self.caller.void_lease_after_freeze(&mut self.core);
-        self.caller.take_answers(&mut self.core);
-        self.commits.take_answer(&mut self.core);
-        self.sorter.poll(&mut self.core);
-        self.caller.begin_due_calls(&mut self.core, &self.assignment, self.sorter.dead_letters());
-    }
-
-    fn commit_if_due(&mut self) {
-        if let Some(commit) = self.core.poll_commit(Now::read()) {
-            self.commits.begin(commit, &self.assignment);
-        }
-    }
-
     fn handle_offsets(&mut self, checked: Checked) -> Result<()> {
         self.report.tell_topics(&checked.topics, checked.missing_topics.first().map(String::as_str));
         let exists = |topic| checked.topics.contains(topic) && !checked.missing_topics.contains(topic);
@@ -156,7 +174,7 @@ impl Driver {
         checked.versions.iter().try_for_each(|version| self.learn_rules(version))?;
         let mut held = Vec::new();
         let mut starts = Vec::new();
-        let mut replaced = BTreeMap::new();
+        let mut replaced = Vec::new();
         for (slot, offsets) in checked.partitions {
             let Some(partition) = self.assignment.partition(slot) else { continue };
             let finding = self.core.handle_offsets(slot, offsets, Instant::now());
@@ -169,7 +187,7 @@ impl Driver {
                     self.fetcher.forget(slot);
                     starts.push((slot, start));
                 }
-                Finding::Replaced { cut_at } => drop(replaced.insert(slot, cut_at)),
+                Finding::Replaced => replaced.push(slot),
             }
         }
         self.report.tell_held(&held, &checked.missing_versions);
@@ -182,28 +200,14 @@ impl Driver {
     }
 
     /// For partitions whose logs were recreated, or cut short at an offset.
-    fn begin_again(&mut self, replaced: &BTreeMap<Slot, Option<i64>>) -> Result<()> {
-        let slots: Vec<Slot> = replaced.keys().copied().collect();
-        let recreated: Vec<Slot> = slots.iter().copied().filter(|slot| replaced[slot].is_none()).collect();
-        self.core.end_logs(&recreated, Instant::now());
+    fn begin_again(&mut self, slots: &[Slot]) -> Result<()> {
         // A commit meanwhile could pass new records of a log that was cut short. One of another topic ID cannot.
-        if recreated == slots {
-            self.drain(&slots, Instant::now() + self.context.drain.min(LONGEST_REVOKE_DRAIN));
-        }
-        self.tell_lost(self.core.undelivered(|slot| *replaced.get(&slot)?));
-        self.hand_over(&slots, None);
-        let partitions = self.give_up(&slots)?;
+        let is_deleted = |slot: &Slot| self.core.ledger(*slot).is_some_and(|it| it.fate == LogFate::Deleted);
+        let drain = slots.iter().all(is_deleted).then_some(self.context.drain.min(LONGEST_REVOKE_DRAIN));
+        self.hand_over(slots, drain, false);
+        let partitions = self.give_up(slots)?;
         self.adopt(partitions, true);
         Ok(())
-    }
-
-    fn tell_lost(&self, counts: impl IntoIterator<Item = (Slot, i64)>) {
-        for (slot, count) in counts {
-            self.assignment
-                .partition(slot)
-                .into_iter()
-                .for_each(|it| self.report.tell_lost_with_log(it, count));
-        }
     }
 
     fn learn_rules(&mut self, version: &Arc<Version>) -> Result<()> {
@@ -235,7 +239,11 @@ impl Driver {
                         "giving up partitions"
                     );
                     self.notice_deleted_topics(&slots);
-                    self.hand_over(&slots, (!lost).then_some(self.context.drain.min(LONGEST_REVOKE_DRAIN)));
+                    self.hand_over(
+                        &slots,
+                        (!lost).then_some(self.context.drain.min(LONGEST_REVOKE_DRAIN)),
+                        !lost,
+                    );
                     self.give_up(&slots)?;
                 }
             }
@@ -285,61 +293,19 @@ impl Driver {
         }
     }
 
-    /// Sends what it can in `drain`, and commits. With no `drain` the partitions are lost, and it does neither.
-    fn hand_over(&mut self, slots: &[Slot], drain: Option<Duration>) {
-        if let Some(drain) = drain {
-            self.drain(slots, Instant::now() + drain);
-        }
-        let ended: BTreeSet<Slot> = slots
-            .iter()
-            .copied()
-            .filter(|slot| self.core.ledger(*slot).is_some_and(|it| it.has_ended))
-            .collect();
-        // No next owner will find these records.
-        if !ended.is_empty() {
-            self.tell_lost(self.core.undelivered(|slot| ended.contains(&slot).then_some(0)));
-        }
-        self.core.abandon(slots, Instant::now());
-        // A call or commit that landed after the next owner began would undo its work.
-        self.wait_while(|core| core.is_calling(slots) || core.is_committing());
-        if drain.is_some() {
-            self.commit_finally(slots);
-        }
-        self.core.release(slots);
-    }
-
-    fn drain(&mut self, slots: &[Slot], deadline: Instant) {
-        self.core.drain(slots, Instant::now());
-        loop {
-            self.exchange_calls();
-            self.commit_if_due();
-            let has_work = self.core.is_draining(slots) || self.sorter.dead_letters().is_writing();
-            if !has_work || Instant::now() >= deadline {
-                return;
-            }
+    /// It returns when the core has forgotten the partitions.
+    fn hand_over(&mut self, slots: &[Slot], drain: Option<Duration>, commits: bool) {
+        self.core.hand_over(slots, drain, commits, Instant::now());
+        exchange(self);
+        while self.core.is_handing_over() {
             self.sleep();
+            exchange(self);
         }
-    }
-
-    /// No commit begins meanwhile.
-    fn wait_while(&mut self, goes_on: impl Fn(&Core) -> bool) {
-        self.exchange_calls();
-        while goes_on(&self.core) {
-            self.sleep();
-            self.exchange_calls();
-        }
-    }
-
-    fn commit_finally(&mut self, slots: &[Slot]) {
-        for _ in 0..FINAL_COMMIT_TRIES {
-            let Some(commit) = self.core.begin_commit(slots, Now::read()) else { return };
-            self.commits.begin(commit, &self.assignment);
-            self.wait_while(Core::is_committing);
-            let Some(code) = self.commits.last_failure() else { return };
-            tracing::warn!(
-                route = self.context.name,
-                "the last commit failed, so the next owner will check Temporal's histories: {code}"
-            );
+        for (slot, count) in self.core.take_lost() {
+            self.assignment
+                .partition(slot)
+                .into_iter()
+                .for_each(|it| self.report.tell_lost_with_log(it, count));
         }
     }
 
@@ -347,7 +313,7 @@ impl Driver {
     fn leave(mut self) {
         let slots = self.assignment.slots_where(|_| true);
         let lost = self.assignment.is_lost();
-        self.hand_over(&slots, (!lost).then_some(self.context.drain));
+        self.hand_over(&slots, (!lost).then_some(self.context.drain), !lost);
         self.post_report();
         self.assignment.begin_leaving();
         if let Err(error) = self.follow_rebalances() {

@@ -10,8 +10,8 @@ use rdkafka::{Offset, TopicPartitionList};
 use super::assignment::Assignment;
 use crate::bridge::core::{Commit, Core};
 use crate::bridge::inbox::Inbox;
+use crate::bridge::route_context::RouteContext;
 use crate::kafka::{self, Consumer};
-use crate::telemetry::problems::Component;
 use crate::wire::to_json;
 
 /// The coordinator writes a request as one batch, which `message.max.bytes` limits: to 1 MB by default.
@@ -24,31 +24,17 @@ const PASSING_FAILURE: Duration = Duration::from_secs(10);
 
 pub struct Commits {
     consumer: Arc<Consumer>,
-    component: Component,
-    group_bytes: usize,
+    context: Arc<RouteContext>,
     request_bytes: usize,
     answers: Inbox<(Commit, Result<(), RDKafkaErrorCode>)>,
-    last_failure: Option<RDKafkaErrorCode>,
+
     /// Without the failures that a rebalance explains.
     failing_since: Option<Instant>,
 }
 
 impl Commits {
-    pub fn new(consumer: Arc<Consumer>, group: &str, component: Component) -> Self {
-        Self {
-            consumer,
-            component,
-            group_bytes: group.len(),
-            request_bytes: REQUEST_BYTES,
-            answers: Inbox::new(),
-            last_failure: None,
-            failing_since: None,
-        }
-    }
-
-    /// None where the latest commit succeeded.
-    pub fn last_failure(&self) -> Option<RDKafkaErrorCode> {
-        self.last_failure
+    pub fn new(consumer: Arc<Consumer>, context: Arc<RouteContext>) -> Self {
+        Self { consumer, context, request_bytes: REQUEST_BYTES, answers: Inbox::new(), failing_since: None }
     }
 
     pub fn has_lasting_failure(&self) -> bool {
@@ -58,7 +44,7 @@ impl Commits {
     /// For a replica with no partitions, which no later commit would clear.
     pub fn forget_failure(&mut self) {
         self.failing_since = None;
-        self.component.clear("commit");
+        self.context.component.clear("commit");
     }
 
     /// It may take several requests. To the core, one that fails is a commit that got no answer.
@@ -67,7 +53,7 @@ impl Commits {
         for (slot, note) in &commit.notes {
             let Some(partition) = assignment.partition(*slot) else { continue };
             let metadata = to_json(note);
-            let bytes = metadata.len() + partition.topic.len() + self.group_bytes + OFFSET_OVERHEAD;
+            let bytes = metadata.len() + partition.topic.len() + self.context.group.len() + OFFSET_OVERHEAD;
             if bytes > room {
                 requests.push(TopicPartitionList::new());
                 room = self.request_bytes;
@@ -92,8 +78,14 @@ impl Commits {
         };
         let Some((commit, outcome)) = self.answers.take() else { return };
         let may_be_too_large = commit.notes.len() > 1 && self.request_bytes > LEAST_REQUEST_BYTES;
+        if let (Err(code), true) = (outcome, commit.is_last) {
+            tracing::warn!(
+                route = self.context.name,
+                "the last commit failed, so the next owner will check Temporal's histories: {code}"
+            );
+        }
         core.handle_commit(commit, outcome.is_ok(), Instant::now());
-        self.last_failure = outcome.err();
+
         match outcome {
             Ok(()) => self.forget_failure(),
             Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
@@ -106,7 +98,7 @@ impl Commits {
             Err(code) => {
                 self.failing_since.get_or_insert_with(Instant::now);
                 let error = anyhow!(code).context("cannot commit offsets, and sends nothing until it can");
-                kafka::report(&self.component, "commit", &error);
+                kafka::report(&self.context.component, "commit", &error);
             }
         }
     }

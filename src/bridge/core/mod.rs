@@ -5,6 +5,7 @@
 mod backlog;
 mod clock;
 mod dispatch;
+mod handover;
 mod ids;
 mod lane;
 mod now;
@@ -13,13 +14,16 @@ mod settings;
 #[cfg(test)]
 mod simulation;
 mod state;
+mod turn;
 
 pub use self::dispatch::{Answer, Call, Destination, Dropped, DueCall, Found, Outgoing};
 pub use self::ids::{CaseId, LaneId, Slot};
 pub use self::lane::{Arrival, Entries, Envelope, HistorySize, Kind, Lane, Opening, Wait};
 pub use self::now::Now;
 pub use self::offsets::{
-    Basis, Bookmark, Claim, Commit, Fate, Finding, LogId, Obstacle, Offsets, Versions, deciding, ids_differ,
+    Basis, Bookmark, Claim, Commit, Fate, Finding, LogFate, LogId, Obstacle, Offsets, Versions, deciding,
+    ids_differ,
 };
 pub use self::settings::{Case, Settings};
 pub use self::state::{Core, Room};
+pub use self::turn::{Io, exchange, turn};

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use super::backlog::{CatchUp, Pauses, overflow};
 use super::clock::Haste;
 use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Place};
+use super::handover::Handover;
 use super::ids::{CaseId, LaneId, Slot};
-use super::lane::{Arrival, Kind, Lane, Parcel, Wait};
+use super::lane::{Arrival, Lane, Wait};
 use super::now::Now;
 use super::offsets::{
-    Bookmark, Claim, Commit, Committer, Finding, Ledger, Ledgers, LogWatch, Offsets, Phase,
+    Bookmark, Claim, Commit, Committer, Finding, Ledger, Ledgers, LogFate, LogWatch, Offsets,
 };
 use super::settings::{Case, Settings};
 use crate::kafka::Bounds;
@@ -27,9 +28,12 @@ pub enum Room {
 pub struct Core {
     settings: Settings,
     logs: BTreeMap<Slot, LogWatch>,
-    ledgers: Ledgers,
-    dispatcher: Dispatcher,
-    committer: Committer,
+    pub(super) ledgers: Ledgers,
+    pub(super) dispatcher: Dispatcher,
+    pub(super) committer: Committer,
+    handover: Option<Handover>,
+    /// For each partition, at most how many records a handover found that no next owner will.
+    pub(super) lost: Vec<(Slot, i64)>,
     catch_up: CatchUp,
     pauses: Pauses,
     /// What the group's consumer may fill of the buffer.
@@ -50,6 +54,8 @@ impl Core {
             catch_up: CatchUp::new(settings.clone(), now),
             capacity: settings.buffer_bytes,
             pauses: Pauses::default(),
+            handover: None,
+            lost: Vec::new(),
             review_at_bytes: 0,
             released_windows: 0,
             settings,
@@ -274,7 +280,7 @@ impl Core {
         self.catch_up.interrupt(&mut self.dispatcher, &mut self.ledgers, now);
     }
 
-    fn end_refetch(&mut self, now: Instant) {
+    pub(super) fn end_refetch(&mut self, now: Instant) {
         self.catch_up.end_pass(&mut self.dispatcher, &mut self.ledgers, now);
     }
 }
@@ -304,17 +310,21 @@ impl Core {
         self.dispatcher.handle_listing(id);
     }
 
+    /// It also moves a handover on.
     pub fn poll_commit(&mut self, now: Now) -> Option<Commit> {
-        let slots = self.committer.poll_due(&self.ledgers, now.instant);
-        if slots.is_empty() {
-            return None;
+        let Some(mut handover) = self.handover.take() else {
+            return self.committer.poll(&mut self.ledgers, now);
+        };
+        let commit = handover.poll(self, now);
+        match handover.released() {
+            Some(slots) => {
+                self.ledgers.remove(slots);
+                self.dispatcher.lanes.forget_slots(slots);
+                self.logs.retain(|slot, _| !slots.contains(slot));
+            }
+            None => self.handover = Some(handover),
         }
-        self.begin_commit(&slots, now)
-    }
-
-    /// Commits these partitions now, as a handover does last. No other commit may be open.
-    pub fn begin_commit(&mut self, slots: &[Slot], now: Now) -> Option<Commit> {
-        self.committer.begin(slots, &mut self.ledgers, now)
+        commit
     }
 
     pub fn handle_commit(&mut self, commit: Commit, succeeded: bool, now: Instant) {
@@ -331,79 +341,34 @@ impl Core {
         self.committer.shorten_notes()
     }
 
-    pub fn is_committing(&self) -> bool {
-        self.committer.is_committing()
-    }
-
     /// More time may have passed than the clock shows.
     pub fn void_lease(&mut self, now: Instant) {
         self.committer.void_lease(now);
     }
 }
 
-/// A handover, in its order.
+/// Partitions that go.
 impl Core {
-    /// These partitions' items go out as soon as the rate allows.
-    pub fn drain(&mut self, slots: &[Slot], now: Instant) {
-        self.end_refetch(now);
-        self.ledgers.set_phase(slots, Phase::Draining);
-        self.dispatcher.reschedule_all(&mut self.ledgers, now);
+    /// Nothing may be read until it is over. See [`Handover::begin`].
+    pub fn hand_over(&mut self, slots: &[Slot], drain: Option<Duration>, commits: bool, now: Instant) {
+        assert!(!self.is_handing_over(), "two handovers at once");
+        self.handover = Some(Handover::begin(self, slots, drain, commits, now));
     }
 
-    /// Whether waiting longer would deliver more of these partitions. Holds, missing workflows and open windows
-    /// are not waited for.
-    pub fn is_draining(&self, slots: &[Slot]) -> bool {
-        let lanes = &self.dispatcher.lanes;
-        let is_held = |lane: &Lane| !matches!(lane.wait(), Wait::Turn);
-        let mut free = lanes.iter().filter(|(id, lane)| !is_held(lane) && !lanes.waits_for_reading(*id));
-        free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(slots)))
+    pub fn is_handing_over(&self) -> bool {
+        self.handover.is_some()
+    }
+
+    pub fn take_lost(&mut self) -> Vec<(Slot, i64)> {
+        std::mem::take(&mut self.lost)
     }
 
     /// These partitions' topic is gone. Their open windows close, since only this replica still has their records.
     pub fn end_logs(&mut self, slots: &[Slot], now: Instant) {
         for slot in slots {
-            self.ledgers.get_mut(*slot).into_iter().for_each(|ledger| ledger.has_ended = true);
+            self.ledgers.get_mut(*slot).into_iter().for_each(|ledger| ledger.fate = LogFate::Deleted);
         }
         self.dispatcher.reschedule_all(&mut self.ledgers, now);
-    }
-
-    /// For each partition that has any: at most how many records are undelivered, from the offset that `from` gives on.
-    pub fn undelivered(&self, from: impl Fn(Slot) -> Option<i64>) -> BTreeMap<Slot, i64> {
-        let mut counts = BTreeMap::new();
-        let parcels = self.dispatcher.lanes.iter().flat_map(|(_, lane)| lane.queue.undelivered());
-        for (slot, offset) in parcels.filter(|it| it.kind() != Kind::Placeholder).flat_map(Parcel::offsets) {
-            *counts.entry(slot).or_default() += i64::from(from(slot).is_some_and(|from| offset >= from));
-        }
-        for (slot, ledger) in self.ledgers.iter() {
-            let Some(from) = from(slot) else { continue };
-            let left_from = ledger.asides().lowest_offset().unwrap_or(ledger.next());
-            *counts.entry(slot).or_default() += self.lag_from(slot, left_from.max(from)).max(0);
-        }
-        counts.retain(|_, count| *count > 0);
-        counts
-    }
-
-    /// Forgets these partitions' queued items. Their next owner reads them again.
-    pub fn abandon(&mut self, slots: &[Slot], now: Instant) {
-        self.end_refetch(now);
-        self.ledgers.set_phase(slots, Phase::Abandoned);
-        for lane in self.dispatcher.lanes.iter_mut() {
-            lane.forget_given_up(&mut self.ledgers);
-        }
-        self.dispatcher.reschedule_all(&mut self.ledgers, now);
-    }
-
-    /// Whether an open call carries these partitions' items. A handover must wait for it.
-    pub fn is_calling(&self, slots: &[Slot]) -> bool {
-        let mut in_flight = self.dispatcher.lanes.iter().filter_map(|(_, lane)| lane.queue.in_flight());
-        in_flight.any(|parcel| parcel.touches(slots))
-    }
-
-    /// After the final commit.
-    pub fn release(&mut self, slots: &[Slot]) {
-        self.ledgers.remove(slots);
-        self.dispatcher.lanes.forget_slots(slots);
-        self.logs.retain(|slot, _| !slots.contains(slot));
     }
 }
 

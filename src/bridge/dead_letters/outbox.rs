@@ -119,10 +119,6 @@ impl DeadLetters {
         true
     }
 
-    pub fn is_writing(&self) -> bool {
-        self.write.is_some()
-    }
-
     /// Takes in a write that has ended, and begins the next.
     pub fn poll(&mut self, core: &mut Core) {
         self.at_limit.clear_if_quiet();

@@ -89,7 +89,7 @@ impl Report {
             Finding::Unchanged | Finding::Held(_) => {}
             Finding::Claimed(claim) => self.tell_claim(partition, claim, log_end),
             Finding::Restart { lost, .. } | Finding::Lost(lost) => self.tell_loss(partition, lost),
-            Finding::Replaced { .. } => {
+            Finding::Replaced => {
                 tracing::error!(route = self.route, %partition, "the log was recreated or cut short; reading it under a new epoch");
             }
         }

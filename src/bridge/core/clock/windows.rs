@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::bridge::core::ids::Slot;
 use crate::bridge::core::lane::{Kind, Parcel, Queue};
-use crate::bridge::core::offsets::Ledgers;
+use crate::bridge::core::offsets::{Ledgers, LogFate};
 use crate::config::{Accumulator, Lifetime};
 use crate::wire::accumulator::HOLD_FACTOR;
 use crate::wire::{Reason, Window};
@@ -207,7 +207,7 @@ impl Windows {
 fn has_passed(deadline: Deadline, slot: Slot, queue: &Queue, ledgers: &Ledgers) -> bool {
     let ledger = &ledgers[slot];
     match ledger.asides().get(queue.workflow()) {
-        _ if ledger.has_ended => true,
+        _ if ledger.fate == LogFate::Deleted => true,
         Some(aside) => aside.from.clock > deadline.clock,
         None => ledger.clock.millis() > deadline.clock || ledger.read_to_end_at() >= Some(deadline.idle_at),
     }

@@ -24,7 +24,15 @@ const LEAST_BEHIND: usize = 4;
 
 pub struct Commit {
     pub notes: Vec<(Slot, CommitNote)>,
+    /// It is a handover's last.
+    pub is_last: bool,
     started_at: Instant,
+}
+
+impl Commit {
+    pub fn into_last(self) -> Self {
+        Self { is_last: true, ..self }
+    }
 }
 
 pub struct Committer {
@@ -87,10 +95,14 @@ impl Committer {
         self.in_flight
     }
 
-    /// The partitions to commit now.
-    pub fn poll_due(&mut self, ledgers: &Ledgers, now: Instant) -> Vec<Slot> {
+    pub fn has_failed(&self) -> bool {
+        self.failures > 0
+    }
+
+    pub fn poll(&mut self, ledgers: &mut Ledgers, time: Now) -> Option<Commit> {
+        let now = time.instant;
         if self.in_flight || now < self.not_before {
-            return Vec::new();
+            return None;
         }
         let is_lease_short = self.lease_until < now + self.lease * 3 / 4;
         let is_routine = now >= self.routine_at;
@@ -102,16 +114,18 @@ impl Committer {
                 || (is_lease_short && !ledger.watermark.is_settled())
                 || (is_routine && self.terms.has_news(ledger, now))
         };
-        ledgers.iter().filter(|(_, ledger)| is_due(ledger)).map(|(slot, _)| slot).collect()
+        let due: Vec<_> = ledgers.iter().filter(|(_, ledger)| is_due(ledger)).map(|(slot, _)| slot).collect();
+        if due.is_empty() { None } else { self.begin(&due, ledgers, time) }
     }
 
     pub fn begin(&mut self, slots: &[Slot], ledgers: &mut Ledgers, now: Now) -> Option<Commit> {
+        assert!(!self.in_flight, "two commits at once");
         self.terms.most_behind =
             self.most_behind.min((MOST_BEHIND_IN_ALL / ledgers.len().max(1)).max(LEAST_BEHIND));
         let draft = |slot: &Slot| Some((*slot, self.terms.draft(ledgers.get_mut(*slot)?, now)));
         let notes: Vec<_> = slots.iter().filter_map(draft).collect();
         self.in_flight = !notes.is_empty();
-        self.in_flight.then_some(Commit { notes, started_at: now.instant })
+        self.in_flight.then_some(Commit { notes, is_last: false, started_at: now.instant })
     }
 
     pub fn handle_success(&mut self, commit: Commit, ledgers: &mut Ledgers) {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::claim::{Basis, Claim, LogId, ids_differ};
 use super::log_end::{LogEnd, Verdict};
-use super::partitions::Ledger;
+use super::partitions::{Ledger, LogFate};
 use super::stretches::{Obstacle, Versions};
 use crate::kafka::Bounds;
 
@@ -44,10 +44,8 @@ pub enum Finding {
     },
     /// Retention has deleted offsets that groups were set aside from.
     Lost(Range<i64>),
-    /// Its log was recreated, or cut short at this offset: give it up, and adopt it as one that reuses offsets.
-    Replaced {
-        cut_at: Option<i64>,
-    },
+    /// Its log was recreated, or cut short: give it up, and adopt it as one that reuses offsets.
+    Replaced,
 }
 
 pub struct LogWatch {
@@ -106,9 +104,10 @@ impl LogWatch {
     /// For a partition that is being read.
     pub fn check(&mut self, offsets: &Offsets, ledger: &mut Ledger, now: Instant) -> Finding {
         if ids_differ(&ledger.claim.log.topic_id, &offsets.log.topic_id) {
-            return Finding::Replaced { cut_at: None };
+            ledger.fate = LogFate::Deleted;
+            return Finding::Replaced;
         }
-        ledger.has_ended = false;
+        ledger.fate = LogFate::Whole;
         self.low = offsets.bounds.low;
         let verdict = self.end.hear(offsets.bounds.high, offsets.next.unwrap_or(0), now);
         ledger.refine_claim(&offsets.log.topic_id, self.end.proven());
@@ -116,7 +115,8 @@ impl LogWatch {
         let is_cut_short =
             verdict == Verdict::CutShort || (verdict == Verdict::Doubtful && offsets.out_of_range);
         if is_cut_short {
-            return Finding::Replaced { cut_at: Some(offsets.bounds.high) };
+            ledger.fate = LogFate::CutAt(offsets.bounds.high);
+            return Finding::Replaced;
         }
         if verdict == Verdict::Whole {
             ledger.clock.hear_end(offsets.bounds.high, offsets.asked_at, ledger.next());

@@ -16,5 +16,5 @@ pub use self::bookmark::Bookmark;
 pub use self::claim::{Basis, Claim, LogId, ids_differ};
 pub use self::committer::{Commit, Committer};
 pub use self::log_watch::{Finding, LogWatch, Offsets};
-pub use self::partitions::{Ledger, Ledgers, Phase};
+pub use self::partitions::{Ledger, Ledgers, LogFate, Phase};
 pub use self::stretches::{Fate, Obstacle, Versions, deciding};

@@ -26,6 +26,25 @@ pub enum Phase {
     Abandoned,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum LogFate {
+    Whole,
+    /// Its topic was deleted, so nothing more will come.
+    Deleted,
+    CutAt(i64),
+}
+
+impl LogFate {
+    /// No next owner will find the records from this offset on.
+    pub fn lost_from(self) -> Option<i64> {
+        match self {
+            Self::Whole => None,
+            Self::Deleted => Some(0),
+            Self::CutAt(offset) => Some(offset),
+        }
+    }
+}
+
 pub struct Ledger {
     pub claim: Claim,
     pub phase: Phase,
@@ -38,8 +57,7 @@ pub struct Ledger {
     pub low: i64,
     /// The bytes of undelivered items.
     pub bytes: usize,
-    /// Its topic was deleted, so nothing more will come.
-    pub has_ended: bool,
+    pub fate: LogFate,
 }
 
 impl Ledger {
@@ -53,7 +71,7 @@ impl Ledger {
             committed: Committed::new(&claim),
             low: 0,
             bytes: 0,
-            has_ended: false,
+            fate: LogFate::Whole,
             claim,
         }
     }

@@ -7,7 +7,10 @@ use std::time::{Duration, Instant};
 use super::partition::Partition;
 use super::rules::{Book, ControlTopic};
 use super::workflow::{RecordId, Sent};
-use crate::bridge::core::{Call, Commit, Core, DueCall, Finding, Kind, LaneId, Now, Outgoing, Room, Slot};
+use super::world::Event;
+use crate::bridge::core::{
+    Arrival, Call, Commit, Core, DueCall, Finding, Io, Kind, LaneId, Now, Outgoing, Room, Slot,
+};
 
 pub enum Request {
     Signal(Sent),
@@ -24,13 +27,6 @@ pub struct Begun {
     pub deadline: Instant,
 }
 
-#[derive(Clone, Copy)]
-enum Leaving {
-    DrainingUntil(Instant),
-    Abandoned,
-    Committing,
-}
-
 pub struct Replica {
     /// Tells its events from those of the one that crashed in its place.
     pub life: u32,
@@ -38,12 +34,16 @@ pub struct Replica {
     book: Book,
     /// Each with its partition's number.
     pub slots: BTreeMap<Slot, usize>,
-    leaving: Option<(Slot, Leaving)>,
+    /// What has reached it since its last turn.
+    pub inbox: Vec<Event>,
+    /// Its next turn hands a partition over.
+    pub must_leave: bool,
+    leaving: Option<Slot>,
 }
 
 impl Replica {
     pub fn new(life: u32, core: Core, book: Book) -> Self {
-        Self { life, core, book, slots: BTreeMap::new(), leaving: None }
+        Self { life, core, book, slots: BTreeMap::new(), inbox: Vec::new(), must_leave: false, leaving: None }
     }
 
     pub fn adopt(
@@ -67,91 +67,19 @@ impl Replica {
         assert!(matches!(finding, Finding::Claimed(_)));
     }
 
+    /// Lets the partition that it has handed over go to another.
+    pub fn release(&mut self, partitions: &mut [Partition]) {
+        if let Some(slot) = self.leaving.take_if(|_| !self.core.is_handing_over()) {
+            partitions[self.slots.remove(&slot).unwrap()].has_owner = false;
+            self.share_rate(partitions);
+        }
+    }
+
     fn share_rate(&mut self, partitions: &[Partition]) {
         self.core.set_share(self.slots.len().max(1) as f64 / partitions.len() as f64);
     }
 
-    pub fn begin_leaving(&mut self, random: &mut fastrand::Rng, now: Instant) {
-        if let (None, Some(slot)) = (self.leaving, random.choice(self.slots.keys().copied())) {
-            self.core.drain(&[slot], now);
-            self.leaving =
-                Some((slot, Leaving::DrainingUntil(now + Duration::from_millis(random.u64(..600)))));
-        }
-    }
-
-    /// Both readers take a few records. Returns how many the group's consumer took.
-    pub fn read(&mut self, partitions: &[Partition], random: &mut fastrand::Rng, now: Now) -> usize {
-        if self.leaving.is_some() {
-            return 0;
-        }
-        let Self { core, slots, book, .. } = self;
-        let mut count = 0;
-        core.review_buffer(now.instant);
-        for (&slot, &number) in slots.iter() {
-            let partition = &partitions[number];
-            for _ in 0..random.u8(..20) {
-                if core.poll_room(now.instant) == Room::Full || core.is_paused(slot) {
-                    break;
-                }
-                let Some((&offset, _)) = partition.log.range(core.ledger(slot).unwrap().next()..).next()
-                else {
-                    core.advance(slot, partition.end);
-                    break;
-                };
-                partition.decode(number, slot, offset, book.mapping(core, slot, offset), |arrival| {
-                    core.handle_arrival(arrival, now)
-                });
-                count += 1;
-            }
-        }
-        for _ in 0..random.u8(..20) {
-            let Some((slot, from)) = core.poll_refetch(now.instant) else { break };
-            let partition = &partitions[slots[&slot]];
-            match partition.log.range(from..).next() {
-                _ if random.u8(..50) == 0 => core.interrupt_refetch(now.instant),
-                Some((&offset, record)) => partition.decode(
-                    slots[&slot],
-                    slot,
-                    offset,
-                    book.mapping(core, slot, offset),
-                    |arrival| {
-                        core.handle_refetched(offset, record.timestamp, Some(arrival), now);
-                    },
-                ),
-                None => core.handle_refetch_gap(partition.end),
-            }
-        }
-        count
-    }
-
-    /// Moves a handover on, and gives the commit that is due.
-    pub fn poll_commit(&mut self, partitions: &mut [Partition], now: Now) -> Option<Commit> {
-        let core = &mut self.core;
-        match self.leaving {
-            Some((slot, Leaving::DrainingUntil(until)))
-                if now.instant >= until || !core.is_draining(&[slot]) =>
-            {
-                core.abandon(&[slot], now.instant);
-                self.leaving = Some((slot, Leaving::Abandoned));
-                None
-            }
-            Some((slot, Leaving::Abandoned)) if !core.is_calling(&[slot]) && !core.is_committing() => {
-                self.leaving = Some((slot, Leaving::Committing));
-                core.begin_commit(&[slot], now)
-            }
-            Some((slot, Leaving::Committing)) if !core.is_committing() => {
-                core.release(&[slot]);
-                partitions[self.slots.remove(&slot).unwrap()].has_owner = false;
-                self.share_rate(partitions);
-                self.leaving = None;
-                None
-            }
-            None | Some((_, Leaving::DrainingUntil(_))) => core.poll_commit(now),
-            Some(_) => None,
-        }
-    }
-
-    pub fn poll_call(&mut self, now: Now) -> Option<Begun> {
+    fn poll_call(&mut self, now: Now) -> Option<Begun> {
         let DueCall { lane, destination, call, .. } = self.core.poll_call(now, || Ok(()))?;
         let mut deadline = now.instant + Duration::from_secs(10);
         let request = match call {
@@ -167,6 +95,114 @@ impl Replica {
             }
         };
         Some(Begun { lane, group: destination.group.parse().unwrap(), request, deadline })
+    }
+}
+
+/// A replica for one turn, with the servers around it.
+pub struct Surrounded<'a> {
+    pub replica: &'a mut Replica,
+    pub partitions: &'a mut [Partition],
+    pub random: &'a mut fastrand::Rng,
+    pub now: Now,
+    pub records_read: &'a mut usize,
+    /// What it has sent.
+    pub events: Vec<Event>,
+}
+
+impl Io for Surrounded<'_> {
+    fn now(&self) -> Now {
+        self.now
+    }
+
+    fn core(&mut self) -> &mut Core {
+        &mut self.replica.core
+    }
+
+    fn fetch(&mut self) -> anyhow::Result<bool> {
+        let (Replica { core, slots, book, .. }, now) = (&mut *self.replica, self.now);
+        for (&slot, &number) in slots.iter() {
+            let partition = &self.partitions[number];
+            for _ in 0..self.random.u8(..20) {
+                if core.poll_room(now.instant) == Room::Full || core.is_paused(slot) {
+                    break;
+                }
+                let Some((&offset, _)) = partition.log.range(core.ledger(slot).unwrap().next()..).next()
+                else {
+                    core.advance(slot, partition.end);
+                    break;
+                };
+                let mapping = book.mapping(core, slot, offset);
+                partition.decode(number, slot, offset, mapping, |arrival| core.handle_arrival(arrival, now));
+                *self.records_read += 1;
+            }
+        }
+        Ok(false)
+    }
+
+    fn refetch(&mut self) -> bool {
+        let (Replica { core, slots, book, .. }, now) = (&mut *self.replica, self.now);
+        for _ in 0..self.random.u8(..20) {
+            let Some((slot, from)) = core.poll_refetch(now.instant) else { break };
+            let partition = &self.partitions[slots[&slot]];
+            match partition.log.range(from..).next() {
+                _ if self.random.u8(..50) == 0 => core.interrupt_refetch(now.instant),
+                Some((&offset, record)) => {
+                    let mapping = book.mapping(core, slot, offset);
+                    let take = |it: Arrival| core.handle_refetched(offset, record.timestamp, Some(it), now);
+                    partition.decode(slots[&slot], slot, offset, mapping, take);
+                }
+                None => core.handle_refetch_gap(partition.end),
+            }
+        }
+        false
+    }
+
+    fn follow_partitions(&mut self) -> anyhow::Result<()> {
+        let (Replica { core, slots, inbox, must_leave, leaving, .. }, now) =
+            (&mut *self.replica, self.now.instant);
+        core.review_buffer(now);
+        for event in inbox.extract_if(.., |event| matches!(event, Event::Offsets(..))) {
+            if let Event::Offsets(slot, offsets) = event
+                && slots.contains_key(&slot)
+            {
+                core.handle_offsets(slot, offsets, now);
+            }
+        }
+        if core.wants_offsets(now) || self.random.u8(..20) == 0 {
+            for (&slot, &number) in slots.iter() {
+                let next = core.ledger(slot).map(|ledger| ledger.next());
+                self.events
+                    .push(Event::Offsets(slot, self.partitions[number].offsets(next, number, slot, now)));
+            }
+        }
+        if std::mem::take(must_leave)
+            && let Some(slot) = self.random.choice(slots.keys().copied())
+        {
+            core.hand_over(&[slot], Some(Duration::from_millis(self.random.u64(..600))), true, now);
+            *leaving = Some(slot);
+        }
+        Ok(())
+    }
+
+    fn take_answers(&mut self) {
+        let (Replica { core, inbox, .. }, now) = (&mut *self.replica, self.now.instant);
+        for event in std::mem::take(inbox) {
+            match event {
+                Event::Answer(lane, answer) => core.handle_answer(lane, answer, now),
+                Event::Committed(commit, is_answered) => core.handle_commit(commit, is_answered, now),
+                other => inbox.push(other),
+            }
+        }
+    }
+
+    fn begin_due_calls(&mut self) {
+        while let Some(call) = self.replica.poll_call(self.now) {
+            self.events.push(Event::Land { call, is_late: false });
+        }
+    }
+
+    fn begin_commit(&mut self, commit: Commit) {
+        self.events.push(Event::Commit(commit));
     }
 }
 

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::partition::{Logged, Partition};
-use super::replica::{Begun, Replica, Request};
+use super::replica::{Begun, Replica, Request, Surrounded};
 use super::rules::{Book, ControlTopic, Rules};
 use super::workflow::{MARK, RecordId, Sent, Workflow};
 use crate::bridge::core::clock::Windows;
 use crate::bridge::core::settings::{Manner, SETTLE};
-use crate::bridge::core::{Answer, Case, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot};
+use crate::bridge::core::{
+    Answer, Case, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot, turn,
+};
 use crate::bridge::deliver::Trail;
 use crate::temporal::Cause;
 
@@ -24,7 +26,7 @@ const FIRST_MILLIS: i64 = 1_000_000_000;
 /// The buffer is looked at before each record, which may then open a lane, and parcels that are split grow.
 const BUFFER_SLACK: usize = 16_000;
 
-enum Event {
+pub enum Event {
     /// With `is_late`, the caller has had an error already and the request lands all the same.
     Land {
         call: Begun,
@@ -32,6 +34,8 @@ enum Event {
     },
     Answer(LaneId, Answer),
     Commit(Commit),
+    /// With whether the replica hears that it succeeded.
+    Committed(Commit, bool),
     Offsets(Slot, Offsets),
 }
 
@@ -157,7 +161,7 @@ impl World {
         let (workflow, now) = (self.random.usize(..GROUPS), self.now().wall_millis);
         match self.random.u8(..100) {
             0 => self.crash(index),
-            1..4 => self.replicas[index].begin_leaving(&mut self.random, self.now),
+            1..4 => self.replicas[index].must_leave = true,
             4..8 => self.workflows[workflow].size = HistorySize::default(),
             8..40 => self.workflows[workflow].histories.end_long_activity(now),
             40..44 => self.workflows[workflow].histories.reset(&mut self.random),
@@ -230,26 +234,17 @@ impl World {
 
     fn drive(&mut self, index: usize) {
         let now = self.now();
-        let replica = &mut self.replicas[index];
-        self.records_read += replica.read(&self.partitions, &mut self.random, now);
+        let Self { replicas, partitions, random, records_read, .. } = self;
+        let replica = &mut replicas[index];
+        let mut io = Surrounded { replica, partitions, random, now, records_read, events: Vec::new() };
+        turn(&mut io).unwrap();
+        let events = io.events;
+        replica.release(partitions);
         let used = replica.core.used_bytes();
         assert!(used <= self.settings.buffer_bytes + BUFFER_SLACK, "the buffer holds {used} bytes");
         self.released_windows += replica.core.take_released_windows();
-        let mut events = Vec::from_iter(replica.poll_commit(&mut self.partitions, now).map(Event::Commit));
-        while let Some(call) = replica.poll_call(now) {
-            events.push(Event::Land { call, is_late: false });
-        }
-        let asks = replica.core.wants_offsets(self.now) || self.random.u8(..20) == 0;
-        for (&slot, &number) in &replica.slots {
-            let ledger = replica.core.ledger(slot).unwrap();
-            self.has_set_aside |= !ledger.asides().is_empty();
-            if asks {
-                events.push(Event::Offsets(
-                    slot,
-                    self.partitions[number].offsets(Some(ledger.next()), number, slot, self.now),
-                ));
-            }
-        }
+        self.has_set_aside |=
+            replica.slots.keys().any(|slot| !replica.core.ledger(*slot).unwrap().asides().is_empty());
         let life = replica.life;
         events.into_iter().for_each(|event| self.later(200, index, life, event));
     }
@@ -276,11 +271,6 @@ impl World {
                 }
             }
             _ if !is_alive => {}
-            Event::Answer(lane, answer) => self.replicas[index].core.handle_answer(lane, answer, self.now),
-            Event::Offsets(slot, _) if !self.replicas[index].slots.contains_key(&slot) => {}
-            Event::Offsets(slot, offsets) => {
-                drop(self.replicas[index].core.handle_offsets(slot, offsets, self.now))
-            }
             Event::Commit(commit) => {
                 let is_stored = !self.goes_wrong();
                 let is_answered = !self.goes_wrong();
@@ -288,8 +278,9 @@ impl World {
                 for (slot, note) in commit.notes.iter().filter(|_| is_stored) {
                     self.partitions[replica.slots[slot]].commit(note);
                 }
-                replica.core.handle_commit(commit, is_stored && is_answered, self.now);
+                replica.inbox.push(Event::Committed(commit, is_stored && is_answered));
             }
+            answer => self.replicas[index].inbox.push(answer),
         }
     }
 

@@ -1,0 +1,137 @@
+//! The steps by which a replica gives partitions up.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use super::ids::Slot;
+use super::lane::{Kind, Lane, Parcel, Wait};
+use super::now::Now;
+use super::offsets::{Commit, Phase};
+use super::state::Core;
+
+const FINAL_COMMIT_TRIES: u32 = 3;
+
+#[derive(Clone, Copy)]
+enum Stage {
+    /// The partitions' items go out as soon as the rate allows.
+    Draining {
+        until: Instant,
+    },
+    /// Nothing more of them is sent.
+    Abandoned,
+    CommitDue,
+    Committing,
+    Done,
+}
+
+pub struct Handover {
+    slots: Vec<Slot>,
+    stage: Stage,
+    commit_tries: u32,
+}
+
+impl Handover {
+    /// Takes the next step, unless it must wait. Returns whether it did.
+    fn advance(&mut self, core: &mut Core, now: Instant) -> bool {
+        self.stage = match self.stage {
+            Stage::Draining { until } if now < until && self.has_work(core) => return false,
+            Stage::Draining { .. } => {
+                self.abandon(core, now);
+                Stage::Abandoned
+            }
+            // A call or commit that landed after the next owner began would undo its work.
+            Stage::Abandoned | Stage::Committing
+                if self.is_calling(core) || core.committer.is_committing() =>
+            {
+                return false;
+            }
+            Stage::Committing if !core.committer.has_failed() => Stage::Done,
+            Stage::Abandoned | Stage::Committing if self.commit_tries == 0 => Stage::Done,
+            Stage::Abandoned | Stage::Committing => Stage::CommitDue,
+            Stage::CommitDue | Stage::Done => return false,
+        };
+        true
+    }
+
+    /// It sends what it can in `drain`. Without `commits` the partitions are lost, or their logs were replaced.
+    pub fn begin(
+        core: &mut Core,
+        slots: &[Slot],
+        drain: Option<Duration>,
+        commits: bool,
+        now: Instant,
+    ) -> Self {
+        core.end_refetch(now);
+        core.ledgers.set_phase(slots, Phase::Draining);
+        core.dispatcher.reschedule_all(&mut core.ledgers, now);
+        let commit_tries = if commits { FINAL_COMMIT_TRIES } else { 0 };
+        let mut handover = Self {
+            slots: slots.into(),
+            stage: Stage::Draining { until: now + drain.unwrap_or_default() },
+            commit_tries,
+        };
+        // Before another call can begin.
+        if drain.is_none() {
+            handover.advance(core, now);
+        }
+        handover
+    }
+
+    /// Moves on as far as it can, and gives the commit that is due. None is, between the drain and the last commit.
+    pub fn poll(&mut self, core: &mut Core, now: Now) -> Option<Commit> {
+        while self.advance(core, now.instant) {}
+        match self.stage {
+            Stage::Draining { .. } => core.committer.poll(&mut core.ledgers, now),
+            Stage::CommitDue => {
+                let commit = core.committer.begin(&self.slots, &mut core.ledgers, now);
+                self.commit_tries -= 1;
+                self.stage = if commit.is_some() { Stage::Committing } else { Stage::Done };
+                commit.map(Commit::into_last)
+            }
+            Stage::Abandoned | Stage::Committing | Stage::Done => None,
+        }
+    }
+
+    /// The partitions to forget, once it is done.
+    pub fn released(&self) -> Option<&[Slot]> {
+        matches!(self.stage, Stage::Done).then_some(&self.slots)
+    }
+
+    /// Whether waiting longer would settle more. Holds, missing workflows and open windows are not waited for.
+    fn has_work(&self, Core { dispatcher, ledgers, .. }: &Core) -> bool {
+        let is_free =
+            |id, lane: &Lane| matches!(lane.wait(), Wait::Turn) && !dispatcher.lanes.waits_for_reading(id);
+        let mut free = dispatcher.lanes.iter().filter(|(id, lane)| is_free(*id, lane));
+        free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(&self.slots)))
+            || ledgers.iter().any(|(_, ledger)| ledger.refused.has_unwritten_before(i64::MAX))
+    }
+
+    fn is_calling(&self, core: &Core) -> bool {
+        let mut in_flight = core.dispatcher.lanes.iter().filter_map(|(_, lane)| lane.queue.in_flight());
+        in_flight.any(|parcel| parcel.touches(&self.slots))
+    }
+
+    /// Forgets the partitions' queued items. Their next owner reads them again, unless the log has lost them.
+    fn abandon(&self, core: &mut Core, now: Instant) {
+        let lost_from = |slot: &Slot| Some((*slot, core.ledgers.get(*slot)?.fate.lost_from()?));
+        let lost = undelivered(core, &self.slots.iter().filter_map(lost_from).collect());
+        core.lost.extend(lost.into_iter().filter(|(_, count)| *count > 0));
+        core.ledgers.set_phase(&self.slots, Phase::Abandoned);
+        core.dispatcher.lanes.iter_mut().for_each(|lane| lane.forget_given_up(&mut core.ledgers));
+        core.dispatcher.reschedule_all(&mut core.ledgers, now);
+    }
+}
+
+/// For each of these partitions: at most how many records are undelivered, from its offset on.
+fn undelivered(core: &Core, from: &BTreeMap<Slot, i64>) -> BTreeMap<Slot, i64> {
+    let unread = |(&slot, &from): (&Slot, &i64)| {
+        let ledger = &core.ledgers[slot];
+        (slot, core.lag_from(slot, ledger.asides().lowest_offset().unwrap_or(ledger.next()).max(from)).max(0))
+    };
+    let mut counts: BTreeMap<_, _> = from.iter().map(unread).collect();
+    let parcels = core.dispatcher.lanes.iter().flat_map(|(_, lane)| lane.queue.undelivered());
+    for (slot, offset) in parcels.filter(|it| it.kind() != Kind::Placeholder).flat_map(Parcel::offsets) {
+        counts.entry(slot).and_modify(|count| *count += i64::from(offset >= from[&slot]));
+    }
+    counts
+}
