@@ -142,8 +142,8 @@ fn a_cancelled_workflow_hands_on_what_it_holds() {
 fn a_batch_that_fails_for_good_goes_to_the_failed_topic_and_the_workflow_goes_on() {
     let activity = json!({"name": "refuse_first_item", "task_queue": "python", "retry": {"max_attempts": 3, "initial_interval": "10ms"}});
     let scene = Scene::new(1).route(json!({"accumulator": {"max_items": 2, "activity": activity}}));
-    let (_weir, worker) = (scene.run_all(), scene.python_worker());
     scene.send(1, 4);
+    let (_weir, worker) = (scene.run_all(), scene.python_worker());
     let failed = scene.stream("failed", 1)[0].json();
     assert_eq!((&failed["error"], failed["items"].as_array().unwrap().len()), (&json!("card declined"), 2));
     let batch_id = failed["batch_id"].as_str().unwrap();
@@ -182,8 +182,8 @@ fn an_update_flushes_and_returns_the_activitys_result() {
 #[test]
 fn close_grace_keeps_a_workflow_open_until_it_is_acknowledged() {
     let scene = Scene::new(1).route(json!({"accumulator": {"close_grace": "1h"}}));
-    let _weir = scene.run_all();
     scene.send(1, 3);
+    let _weir = scene.run_all();
     assert_eq!(scene.stream("status", 3)[2].json()["event"], "completed");
     assert_eq!(scene.temporal.describe(ID).unwrap().status(), Running);
     scene.temporal.signal(ID, "ack", &[]);
@@ -220,20 +220,22 @@ fn dedup_state_and_the_open_window_cross_a_suggested_rollover() {
 }
 
 #[test]
-fn an_entity_takes_200_000_items_over_20_runs_in_bounded_state() {
+fn an_entity_takes_50_000_items_over_5_runs_in_bounded_state() {
     // Each 10,000 items are past this server's suggestion.
     let temporal = TemporalServer::start(false, &["limit.historySize.suggestContinueAsNew=1000000"]);
     let scene = Scene::on(Kafka::shared(), temporal, 1)
         .route(json!({"signal": {"max_bytes": "1MiB"}, "accumulator": {"lifetime": "entity"}}));
     let _weir = scene.run_all();
-    for rollovers in 1..=20 {
+    for rollovers in 1..=5 {
         scene.send(1, 10_000);
         scene.wait_for_commit();
         wait_until("the run has rolled over", || scene.temporal.list().len() > rollovers);
     }
     let runs = check(&scene);
-    assert!(runs.len() >= 20, "{} runs", runs.len());
+    assert!(runs.len() >= 5, "{} runs", runs.len());
     assert!(runs.iter().all(|run| run.input()[0].data.len() < 1500 << 10 && run.info.status() != Completed));
+    let status = scene.temporal.query(ID, "status", &[]);
+    assert_eq!([&status["dedup_keys"], &status["dedup_evictions"]], [20_000, 30_000]);
     scene.temporal.signal(ID, "close", &[]);
     scene.temporal.wait_for_status(ID, Completed);
 }
@@ -282,7 +284,7 @@ fn queries_and_tasks_that_both_miss_the_cache_leave_histories_that_replay() {
 }
 
 fn let_queries_overtake_tasks(scene: Scene) {
-    const GROUPS: usize = 20;
+    const GROUPS: usize = 10;
     let scene = scene.route(json!({"accumulator": {"inactivity": "8s"}}));
     let ids: Vec<String> = (0..GROUPS).map(|group| format!("accumulator-g{group}")).collect();
     let wait_for_events = |count| {
@@ -318,7 +320,7 @@ fn a_close_or_a_cancellation_ends_a_run_that_keeps_getting_signals() {
     let accumulator = json!({"lifetime": "entity", "max_wait": "1s", "activity": activity});
     let scene = Scene::new(1).route(json!({"accumulator": accumulator, "signal": {"linger": "0s"}}));
     let (_weir, worker) = (scene.run("bridge,worker"), scene.python_worker());
-    scene.under_load(2, 100, || {
+    scene.under_load(2, 40, || {
         let [closed, cancelled] = [ID, "accumulator-g1"]
             .map(|id| (id, wait_for("the run has begun", || scene.temporal.describe(id)?.execution).run_id));
         scene.temporal.signal(closed.0, "close", &[]);

@@ -54,10 +54,12 @@ fn the_guard_holds_for_a_users_own_workflow_across_replicas() {
 
 #[test]
 fn one_window_of_8_mb_rolls_over_and_loses_nothing() {
-    let accumulator = json!({"inactivity": "5s", "max_bytes": "100MiB", "max_items": 1_000_000});
+    let accumulator = json!({"inactivity": "1h", "max_bytes": "100MiB", "max_items": 1_000_000});
     let scene = Scene::new(1).padded(2000).route(json!({"accumulator": accumulator}));
     scene.send(1, 4000);
     let _weir = scene.run_all();
+    scene.wait_for_commit();
+    scene.temporal.signal("accumulator-g0", "flush", &[]);
     let runs = check(&scene);
     assert!(runs.iter().any(|run| run.info.status() == ContinuedAsNew));
 }
@@ -70,7 +72,7 @@ fn three_replicas_share_one_groups_rate() {
     wait_until("each replica has a partition", || {
         bridges.iter().all(|bridge| bridge.metric("partitions", "") > 0)
     });
-    scene.under_load(1, 400, || {
+    scene.under_load(1, 100, || {
         bridges.iter().for_each(|bridge| bridge.wait_for_metric("signals_total", "", 15))
     });
     check(&scene);

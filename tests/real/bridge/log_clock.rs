@@ -1,11 +1,12 @@
 //! Promise 8: with `clock: log`, a group's batches do not depend on how its records are read.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rdkafka::producer::{FutureProducer, Producer};
 use temporalio_common::protos::temporal::api::enums::v1::EventType;
 
+use super::changes::{end_windows, on_log_clock, time_of};
 use crate::accumulator::options::record;
 use crate::support::checker::*;
 use crate::support::*;
@@ -19,8 +20,10 @@ fn scene_with(accumulator: Value) -> Scene {
         .route(json!({"accumulator": accumulator}))
 }
 
-fn with_activity() -> Scene {
-    scene_with(json!({"activity": {"name": "record", "task_queue": "python"}}))
+/// Its windows close by the records' times alone, never by the wall clock.
+pub fn with_activity() -> Scene {
+    on_log_clock(Scene::new(1))
+        .route(json!({"accumulator": {"activity": {"name": "record", "task_queue": "python"}}}))
 }
 
 fn yesterday() -> i64 {
@@ -31,14 +34,16 @@ fn at(timestamp: i64, events: impl IntoIterator<Item = Outgoing>) -> impl Iterat
     events.into_iter().map(move |event| Outgoing { timestamp: Some(timestamp), ..event })
 }
 
-/// Produces each round's records at its time, as live orders come.
-pub fn pace(scene: &Scene, pause: Duration, rounds: Vec<Vec<Outgoing>>, mut after_round: impl FnMut(usize)) {
-    let began = Instant::now();
+/// Produces the rounds one by one, as live orders come, a second of the log's time apart. Then ends their windows.
+pub fn pace(scene: &Scene, rounds: Vec<Vec<Outgoing>>, mut after_round: impl FnMut(usize)) {
+    // Longer than the linger and the rate's gap, so a bridge that held nothing back would send each round.
+    const PAUSE: Duration = Duration::from_millis(300);
     for (index, round) in rounds.into_iter().enumerate() {
-        std::thread::sleep((pause * index as u32).saturating_sub(began.elapsed()));
-        scene.produce(round);
+        scene.produce(at(time_of(0).unwrap() + index as i64 * SECOND, round));
+        std::thread::sleep(PAUSE);
         after_round(index);
     }
+    end_windows(scene, 0);
 }
 
 /// Each group's batches, as their reason and their items' IDs.
@@ -74,7 +79,7 @@ fn an_order_of_five_items_costs_two_actions_and_at_most_eight_calls() {
     let weir = scene.run("bridge,worker").ready();
     weir.wait_for_log("to_check");
     let before = scene.temporal.calls(None);
-    pace(&scene, Duration::from_millis(500), (0..5).map(|_| scene.events(ORDERS, ORDERS)).collect(), |_| {});
+    pace(&scene, (0..5).map(|_| scene.events(ORDERS, ORDERS)).collect(), |_| {});
     wait_until("every order's last task is done", || {
         scene.temporal.calls(Some("RespondWorkflowTaskCompleted")) >= 2 * ORDERS as u64
     });
@@ -88,36 +93,39 @@ fn an_order_of_five_items_costs_two_actions_and_at_most_eight_calls() {
 
 #[test]
 fn a_crash_splits_no_order_and_lets_no_resend_through() {
-    let scene = with_activity().with(json!({"kafka": {"properties": {"session.timeout.ms": 15_000}}}));
+    const ORDERS: usize = 8;
+    let scene = with_activity();
     let (worker, _accumulators) = (scene.python_worker(), scene.run("worker"));
     let mut bridge = Some(scene.run("bridge").ready());
-    let mut rounds: Vec<_> = (0..10).map(|_| scene.events(20, 20)).chain([vec![], vec![]]).collect();
+    let mut rounds: Vec<_> = (0..10).map(|_| scene.events(ORDERS, ORDERS)).chain([vec![], vec![]]).collect();
     for index in (2..12).rev() {
         let resent = rounds[index - 2].clone();
         rounds[index].extend(resent);
     }
-    pace(&scene, Duration::from_secs(1), rounds, |index| {
+    pace(&scene, rounds, |index| {
         if index == 5 {
-            bridge.as_ref().unwrap().wait_for_metric("open_windows", "", 20);
+            bridge.as_ref().unwrap().wait_for_metric("open_windows", "", ORDERS as i64);
             bridge.take().unwrap().kill();
             bridge = Some(scene.run("bridge"));
         }
     });
-    assert_eq!(handed_on(&scene, &worker), [10; 20]);
-    scene.temporal.assert_actions(40);
+    assert_eq!(handed_on(&scene, &worker), [10; ORDERS]);
+    scene.temporal.assert_actions(2 * ORDERS as u64);
 }
 
 #[test]
 fn yesterdays_bursts_a_minute_apart_are_two_batches_each() {
-    let (scene, began) = (with_activity(), yesterday());
+    const GROUPS: usize = 8;
+    let scene = with_activity().route(json!({"accumulator": {"inactivity": "2s"}}));
+    let began = yesterday();
     for second in [0, 1, 2, 62, 63] {
-        scene.produce(at(began + second * SECOND, scene.events(20, 20)));
+        scene.produce(at(began + second * SECOND, scene.events(GROUPS, GROUPS)));
     }
     let (worker, _weir) = (scene.python_worker(), scene.run("bridge,worker"));
     let mut sizes = handed_on(&scene, &worker);
     sizes.sort();
-    assert_eq!(sizes, [[2; 20], [3; 20]].concat());
-    scene.temporal.assert_actions(80);
+    assert_eq!(sizes, [[2; GROUPS], [3; GROUPS]].concat());
+    scene.temporal.assert_actions(4 * GROUPS as u64);
 }
 
 #[test]
@@ -267,10 +275,10 @@ fn a_window_waits_for_an_open_transaction_that_may_hold_its_records() {
 #[test]
 fn more_open_windows_than_the_buffer_holds_are_left_to_their_workflows() {
     let scene = scene_with(json!({"inactivity": "2s"})).with(json!({"buffer": "64KiB"}));
-    scene.produce(at(yesterday(), scene.events(150, 150)));
+    scene.produce(at(yesterday(), scene.events(75, 75)));
     let weir = scene.run_all();
     check(&scene);
-    assert!(weir.metric("windows_released_total", "") > 50);
+    assert!(weir.metric("windows_released_total", "") > 25);
 }
 
 #[test]

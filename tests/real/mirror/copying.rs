@@ -143,10 +143,12 @@ fn a_replica_killed_in_mid_transaction_leaves_no_event_twice() {
 
 #[test]
 fn a_workflow_id_reused_while_the_mirror_was_down_is_copied_chain_by_chain() {
-    let scene = Scene::new(1);
+    let scene = Scene::new(1).route(json!({"accumulator": {"inactivity": "1h"}}));
     let (_others, mirror) = (scene.run("bridge,worker"), scene.run("mirror"));
     let window = |count| {
         scene.send(1, 3);
+        scene.wait_for_commit();
+        scene.temporal.signal("accumulator-g0", "flush", &[]);
         wait_until("the window has completed", || {
             scene.temporal.list().iter().filter(|run| run.status() == Completed).count() == count
         });

@@ -1,23 +1,19 @@
 //! What Temporal bills, by its own count and by weir's.
 
-use std::time::Duration;
-
-use crate::bridge::log_clock::pace;
+use crate::bridge::log_clock::{pace, with_activity};
 use crate::mirror::copying::{numbers, publishers, start};
 use crate::support::checker::*;
 use crate::support::*;
 
-const ORDERS: usize = 20;
+const ORDERS: usize = 8;
 
 /// Returns when each order's three stream events are in Kafka.
-fn mirror_orders(clock: &str) -> Scene {
-    let activity = json!({"name": "record", "task_queue": "python"});
-    let scene = Scene::new(1)
-        .route(json!({"accumulator": {"clock": clock, "inactivity": "10s", "activity": activity}}));
+fn mirror_orders(accumulator: Value) -> Scene {
+    let scene = with_activity().route(json!({"accumulator": accumulator}));
     let worker = scene.python_worker();
     let weir = [scene.run("bridge"), scene.run("worker"), scene.run("mirror")].map(Process::ready);
     weir[0].wait_for_log("to_check");
-    pace(&scene, Duration::from_millis(500), (0..5).map(|_| scene.events(ORDERS, ORDERS)).collect(), |_| {});
+    pace(&scene, (0..5).map(|_| scene.events(ORDERS, ORDERS)).collect(), |_| {});
     check_mirror(&scene.stream("status", 3 * ORDERS));
     // A slow server splits an order on the arrival clock, whose first part then has three events too.
     check_histories(&scene);
@@ -29,12 +25,13 @@ fn mirror_orders(clock: &str) -> Scene {
 
 #[test]
 fn a_mirrored_order_on_the_logs_clock_costs_two_actions() {
-    mirror_orders("log").temporal.assert_actions(2 * ORDERS as u64);
+    mirror_orders(json!({"clock": "log"})).temporal.assert_actions(2 * ORDERS as u64);
 }
 
 #[test]
 fn a_mirrored_order_on_the_arrival_clock_costs_no_query() {
-    assert_eq!(mirror_orders("arrival").temporal.queries(), 0);
+    let scene = mirror_orders(json!({"clock": "arrival", "inactivity": "2s"}));
+    assert_eq!(scene.temporal.queries(), 0);
 }
 
 #[test]

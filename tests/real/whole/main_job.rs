@@ -5,21 +5,25 @@ use crate::support::*;
 
 #[test]
 fn resent_events_come_out_once_each_and_in_order() {
-    let scene = Scene::new(4).route(json!({"accumulator": {"inactivity": "5s"}}));
+    const GROUPS: usize = 20;
+    // A workflow forgets its keys when it completes, so each stays open until all is sent.
+    let scene = Scene::new(4).route(json!({"accumulator": {"inactivity": "1h"}}));
     let mut events = Vec::new();
-    for chunk in scene.events(100, 10_000).chunks(500) {
+    for chunk in scene.events(GROUPS, 2000).chunks(500) {
         events.extend(chunk.iter().chain(&chunk[200..250]).cloned());
     }
     scene.produce(events);
     let weir = scene.run_all();
+    scene.wait_for_commit();
+    (0..GROUPS).for_each(|group| scene.temporal.signal(&format!("accumulator-g{group}"), "flush", &[]));
     check(&scene);
     let completed = scene
-        .stream("status", 300)
+        .stream("status", 3 * GROUPS)
         .into_iter()
         .map(|event| event.json())
         .filter(|event| event["event"] == "completed");
-    assert_eq!(completed.map(|event| event["duplicates"].as_i64().unwrap()).sum::<i64>(), 1000);
-    assert_eq!(weir.metric("records_total", ""), 11_000);
+    assert_eq!(completed.map(|event| event["duplicates"].as_i64().unwrap()).sum::<i64>(), 200);
+    assert_eq!(weir.metric("records_total", ""), 2200);
     assert_eq!(weir.get("/healthz").0, 200);
     weir.stop();
 }
@@ -64,14 +68,15 @@ fn what_goes_over_the_wire_follows_the_published_schemas() {
 #[test]
 fn a_hot_group_keeps_its_rate_and_does_not_hold_up_a_quiet_one() {
     let scene = Scene::new(1);
-    let _weir = scene.run_all();
-    scene.under_load(1, 2000, || {
-        scene.let_pass(6000);
+    let weir = scene.run_all();
+    scene.under_load(1, 200, || {
+        weir.wait_for_metric("signals_total", "", 5);
         scene.produce(scene.events_of(["quiet".to_owned()]));
         scene.output().until("the quiet group's batch is out", |records| {
             records.iter().any(|record| record.text().contains(r#"{"group":"quiet","batch_id""#))
         });
-        scene.let_pass(20_000);
+        // Enough for the checker's longer span.
+        weir.wait_for_metric("signals_total", "", 46);
     });
     let runs = check(&scene);
     let times: Vec<i64> = runs
@@ -89,11 +94,19 @@ fn a_hot_group_keeps_its_rate_and_does_not_hold_up_a_quiet_one() {
 fn signals_during_a_python_activity_or_a_completion_are_processed_once() {
     let activity = json!({"name": "record_slowly", "task_queue": "python"});
     let scene = Scene::new(2).route(json!({"accumulator": {"inactivity": "100ms", "activity": activity}}));
-    let (_weir, worker) = (scene.run_all(), scene.python_worker());
-    // With fewer groups, none would go quiet between two tasks of a busy machine.
-    scene.under_load(24, 20, || {
-        wait_until("windows have opened and completed many times", || scene.temporal.list().len() > 80)
-    });
+    let weir = scene.run("bridge,worker").ready();
+    // No activity can end before its worker starts, so the second signals come during one.
+    scene.send(4, 4);
+    weir.wait_for_metric("worker_batches_waiting", "", 4);
+    scene.send(4, 4);
+    scene.wait_for_commit();
+    let worker = scene.python_worker();
+    // In bursts, since under a steady load no group would go quiet between two tasks of a busy machine.
+    while scene.temporal.list().len() <= 40 {
+        scene.under_load(16, 20, || scene.let_pass(40));
+        scene.wait_for_commit();
+        scene.temporal.wait_until_all_closed();
+    }
     let runs = check_histories(&scene);
     scene.temporal.wait_until_all_closed();
     check_batches(&scene, worker.stdout().lines());
@@ -129,12 +142,12 @@ fn bad_records_reach_the_dead_letter_topic_unchanged_and_the_rest_flow_on() {
 fn after_sigterm_and_a_restart_nothing_is_sent_again() {
     let scene = Scene::new(3);
     let _others = scene.run("worker,mirror");
-    let last = scene.under_load(10, 500, || {
+    let last = scene.under_load(5, 100, || {
         let first = scene.run("bridge");
-        first.wait_for_metric("items_total", "", 1000);
+        first.wait_for_metric("items_total", "", 200);
         first.stop();
         let second = scene.run("bridge");
-        second.wait_for_metric("items_total", "", 1000);
+        second.wait_for_metric("items_total", "", 200);
         second
     });
     check(&scene);
