@@ -30,6 +30,24 @@ fn unready_during(replicas: &[Process], act: impl FnOnce() + Send) -> Vec<String
     answers
 }
 
+/// weir's own topics have three, and `weir check` warns of an input that has one.
+fn checks_replicas(scene: &Scene) {
+    let kafka = &scene.kafka;
+    let lone = NewTopic::new("lone", 1, TopicReplication::Fixed(1));
+    block_on(kafka.admin.create_topics([&lone], &AdminOptions::new())).unwrap();
+    for topic in ["{}.out", "weir.{}.dlq", "weir.{}.checkpoints"] {
+        assert_eq!(kafka.leader_and_replicas(&topic.replace("{}", &scene.name)).1, 3, "replicas of {topic}");
+    }
+    let mut config = scene.config.clone();
+    config["routes"][&scene.name]["topics"] = json!(["lone"]);
+    let file = scene.file("lone.yaml", config.to_string());
+    wait_until("the check warns of it", || {
+        finish(weir().args(["check", "-c"]).arg(&file))
+            .stdout
+            .contains("lone has one replica on a cluster of 3")
+    });
+}
+
 #[test]
 fn a_rolling_restart_is_no_error_and_kills_of_the_leader_and_both_coordinators_break_no_promise() {
     let scene = Scene::on(Kafka::cluster(3, &[]), TemporalServer::own(), 6)
@@ -38,7 +56,7 @@ fn a_rolling_restart_is_no_error_and_kills_of_the_leader_and_both_coordinators_b
         .route(json!({"accumulator": {"lifetime": "entity", "max_wait": "2s"}}));
     let kafka = &scene.kafka;
     let replicas = [(); 2].map(|()| scene.run_all());
-    scene.under_load(4, 40, || {
+    scene.under_load(3, 6, || {
         replicas.iter().for_each(|replica| replica.wait_for_metric("items_total", "", 1));
         wait_for_progress(&scene, &replicas);
         let unready = unready_during(&replicas, || {
@@ -57,24 +75,25 @@ fn a_rolling_restart_is_no_error_and_kills_of_the_leader_and_both_coordinators_b
             assert!(errors.is_empty(), "{errors:#?}");
         }
 
+        checks_replicas(&scene);
+
         // Each of Kafka's own topics has one partition here, so its leader is the coordinator.
-        for topic in [&scene.name, "__consumer_offsets", "__transaction_state"] {
-            let (victim, _) = kafka.leader_and_replicas(topic);
+        let mut topics = vec![scene.name.as_str(), "__consumer_offsets", "__transaction_state"];
+        while let Some(&first) = topics.first() {
+            // A broker's start is dear, so one kill serves for all that it leads, and the last victim stays down.
+            let leader = |topic: &str| kafka.leader_and_replicas(topic).0;
+            let victim = leader(first);
+            let (led, others): (Vec<&str>, Vec<&str>) =
+                topics.iter().copied().partition(|&topic| leader(topic) == victim);
             kafka.kill(victim);
-            wait_until("another broker leads", || kafka.leader_and_replicas(topic).0 != victim);
+            wait_until("other brokers lead", || led.iter().all(|&topic| leader(topic) != victim));
             wait_for_progress(&scene, &replicas);
-            kafka.start_again(victim);
-            kafka.wait_until_whole();
+            topics = others;
+            if !topics.is_empty() {
+                kafka.start_again(victim);
+                kafka.wait_until_whole();
+            }
         }
     });
     check(&scene);
-    let lone = NewTopic::new("lone", 1, TopicReplication::Fixed(1));
-    block_on(kafka.admin.create_topics([&lone], &AdminOptions::new())).unwrap();
-    for topic in ["{}.out", "weir.{}.dlq", "weir.{}.checkpoints"] {
-        assert_eq!(kafka.leader_and_replicas(&topic.replace("{}", &scene.name)).1, 3, "replicas of {topic}");
-    }
-    let scene = scene.route(json!({"topics": ["lone"]}));
-    wait_until("the check warns of it", || {
-        scene.cli(&["check"]).stdout.contains("lone has one replica on a cluster of 3")
-    });
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::process::Command;
+use std::sync::Arc;
 
 use crate::support::*;
 
@@ -16,8 +17,12 @@ pub fn init(scene: &Scene, more: &[&str]) -> Finished {
 }
 
 /// Gives three orders four records each. Returns the route's keys that are set, once `check` and `peek` agree.
-fn propose(more: &[&str], record: impl Fn(usize, usize) -> Outgoing) -> Vec<String> {
-    let scene = Scene::new(2);
+fn propose(
+    temporal: &Arc<TemporalServer>,
+    more: &[&str],
+    record: impl Fn(usize, usize) -> Outgoing,
+) -> Vec<String> {
+    let scene = Scene::on(Kafka::shared(), temporal.clone(), 2);
     scene.produce((0..12).map(|number| record(number % 3, number)));
     let said = init(&scene, more).ok();
     assert_has(&said, &["Of 12 sampled records it would deliver 12"]);
@@ -43,18 +48,19 @@ fn of(value: Value) -> Outgoing {
 
 #[test]
 fn plain_json_is_grouped_by_its_kafka_key_or_by_an_id_that_repeats() {
+    let temporal = TemporalServer::own();
     let line = |order: usize, number: usize| json!({"orderId": format!("o{order}"), "item_id": number / 3, "quantity": number, "a\n${HOME}_id": order});
     assert_eq!(
-        propose(&[], |order, number| of(line(order, number)).keyed(format!("o{order}"))),
+        propose(&temporal, &[], |order, number| of(line(order, number)).keyed(format!("o{order}"))),
         ["format: json", "group_key: key", "item_key: value.item_id"]
     );
     assert_eq!(
-        propose(&[], |order, number| of(json!(line(order, number).to_string()))
+        propose(&temporal, &[], |order, number| of(json!(line(order, number).to_string()))
             .keyed(format!("unique{number}"))),
         ["format: json", "json_in_string: true", "group_key: value.orderId", "item_key: value.item_id"]
     );
     assert_eq!(
-        propose(&[], |order, number| of(json!({"order_id": order, "line_id": 1, "n": number}))),
+        propose(&temporal, &[], |order, number| of(json!({"order_id": order, "line_id": 1, "n": number}))),
         ["format: json", "group_key: value.order_id"],
         "records that differ share that line_id"
     );
@@ -62,6 +68,7 @@ fn plain_json_is_grouped_by_its_kafka_key_or_by_an_id_that_repeats() {
 
 #[test]
 fn envelopes_are_recognised() {
+    let temporal = TemporalServer::own();
     let change = |row: usize, number: usize| {
         let (before, after) =
             if number < 9 { (json!(null), json!({"id": row})) } else { (json!({"id": row}), json!(null)) };
@@ -69,7 +76,7 @@ fn envelopes_are_recognised() {
     };
     let connect = |payload: Value| json!({"schema": {"type": "struct"}, "payload": payload});
     assert_eq!(
-        propose(&[], |row, number| of(connect(change(row, number)))
+        propose(&temporal, &[], |row, number| of(connect(change(row, number)))
             .keyed(connect(json!({"id": row})).to_string()))[1..],
         [
             "item_value: value.payload",
@@ -78,12 +85,12 @@ fn envelopes_are_recognised() {
         ]
     );
     assert_eq!(
-        propose(&[], |row, number| of(change(row, number)))[2],
+        propose(&temporal, &[], |row, number| of(change(row, number)))[2],
         "group_key: [value.after.id, value.before.id]"
     );
     let cloud_event = |order: usize, number: usize| json!({"specversion": "1.0", "id": number, "source": "/shop", "type": "line", "data": {"order_id": order}});
     assert_eq!(
-        propose(&[], |order, number| of(cloud_event(order, number)))[1..],
+        propose(&temporal, &[], |order, number| of(cloud_event(order, number)))[1..],
         [
             r#"item_key: "{value.source}/{value.id}""#,
             "item_value: value.data",
@@ -99,18 +106,26 @@ fn envelopes_are_recognised() {
         ];
         Outgoing { headers: headers.map(|(name, value)| (name, value.into_bytes())).into(), ..of(json!({})) }
     };
-    assert_eq!(propose(&[], binary)[3], "group_key: header.ce_subject");
+    assert_eq!(propose(&temporal, &[], binary)[3], "group_key: header.ce_subject");
 }
 
 #[test]
 fn text_and_bytes_are_recognised() {
+    let temporal = TemporalServer::own();
     let keyed = |value: &[u8], order: usize| Outgoing::of(value).keyed(order.to_string());
-    assert_eq!(propose(&[], |order, _| keyed(b"GET /cart", order)), ["format: text", "group_key: key"]);
-    assert_eq!(propose(&[], |order, _| keyed(&[8, 150, 1], order)), ["format: bytes", "group_key: key"]);
+    assert_eq!(
+        propose(&temporal, &[], |order, _| keyed(b"GET /cart", order)),
+        ["format: text", "group_key: key"]
+    );
+    assert_eq!(
+        propose(&temporal, &[], |order, _| keyed(&[8, 150, 1], order)),
+        ["format: bytes", "group_key: key"]
+    );
 }
 
 #[test]
 fn avro_is_read_through_the_registry_and_asks_for_one() {
+    let temporal = TemporalServer::own();
     let schema = json!({"type": "record", "name": "Line", "fields": [{"name": "order_id", "type": "int"}, {"name": "event_id", "type": "int"}]});
     let registry = services(&[]);
     let registration = HTTP.post(format!("{}/subjects/lines-value/versions", registry.url()));
@@ -120,10 +135,10 @@ fn avro_is_read_through_the_registry_and_asks_for_one() {
     let line =
         |order: usize, number: usize| Outgoing::of([0, 0, 0, 0, id, 2 * order as u8, 2 * number as u8]);
     assert_eq!(
-        propose(&["--schema-registry", &registry.url()], line),
+        propose(&temporal, &["--schema-registry", &registry.url()], line),
         ["format: avro", "group_key: value.order_id", "item_key: value.event_id"]
     );
-    let scene = Scene::new(1);
+    let scene = Scene::on(Kafka::shared(), temporal, 1);
     scene.produce([line(1, 1)]);
     assert_has(&init(&scene, &[]).fails(2), &["pass --schema-registry"]);
 }

@@ -98,9 +98,9 @@ fn every_login_bears_the_sasl_extensions() {
         .for_each(|login| assert_has(login, &["\x01logicalCluster=lkc-1\x01identityPoolId=pool-2\x01"]));
 }
 
-fn on_glue(aws: &Aws, format: &str) -> (Scene, Vec<Vec<u8>>) {
+fn on_glue(aws: &Aws, temporal: Arc<TemporalServer>, format: &str) -> (Scene, Vec<Vec<u8>>) {
     let glue = json!({"region": Aws::REGION, "endpoint": aws.url()});
-    let mut scene = Scene::new(1).with(json!({"schema_registry": {"glue": glue}}));
+    let mut scene = Scene::on(Kafka::shared(), temporal, 1).with(json!({"schema_registry": {"glue": glue}}));
     scene.environment = aws.environment();
     let mut writer = python("tests/python/glue.py");
     let written = finish(writer.arg(format).arg(scene.folder.path()).envs(aws.environment())).ok();
@@ -112,9 +112,9 @@ fn on_glue(aws: &Aws, format: &str) -> (Scene, Vec<Vec<u8>>) {
 
 #[test]
 fn glues_records_are_read_plain_and_compressed_with_one_call_for_a_schema() {
-    let aws = Aws::start(&["glue"]);
+    let (aws, temporal) = (Aws::start(&["glue"]), TemporalServer::own());
     for (format, calls) in [("avro", 1), ("protobuf", 1), ("json", 0)] {
-        let (scene, records) = on_glue(&aws, format);
+        let (scene, records) = on_glue(&aws, temporal.clone(), format);
         assert_has(&scene.cli(&["check"]).ok(), &["the schema registry answers"]);
         let before = aws.count("glue POST");
         scene.produce(records.iter().cycle().take(20).map(|record| Outgoing::of(&record[..])));
@@ -138,7 +138,7 @@ fn glues_records_are_read_plain_and_compressed_with_one_call_for_a_schema() {
 #[test]
 fn while_glue_is_away_a_partition_waits_and_only_an_unknown_version_is_a_dead_letter() {
     let aws = Aws::start(&["glue"]);
-    let (scene, records) = on_glue(&aws, "avro");
+    let (scene, records) = on_glue(&aws, TemporalServer::own(), "avro");
     let mut unknown = records[0].clone();
     unknown[2] ^= 1;
     scene.produce([&records[0], &unknown, &records[1]].map(|record| Outgoing::of(&record[..])));
