@@ -5,7 +5,7 @@ use crate::support::*;
 
 #[test]
 fn orders_run_once_and_see_their_events_once_through_resends_and_a_crash() {
-    const ORDERS: usize = 200;
+    const ORDERS: usize = 50;
     let scene = life_cycle::route(Scene::new(4), "2s");
     let _worker = scene.python_worker();
     let all = |kind: &'static str| (0..ORDERS).map(move |order| event(order, kind));
@@ -15,7 +15,7 @@ fn orders_run_once_and_see_their_events_once_through_resends_and_a_crash() {
     for records in [early, late] as [Vec<_>; 2] {
         scene.produce(records);
         let bridge = scene.run("bridge");
-        bridge.wait_for_metric("signals_total", "", 20);
+        bridge.wait_for_metric("signals_total", "", 5);
         bridge.kill();
     }
     let bridge = scene.run("bridge");

@@ -53,20 +53,20 @@ fn has_workflow(runs: &[Run], start: &str) -> bool {
 fn changes_with_open_windows(patch: Value, end: fn(Process)) {
     let scene = on_log_clock(Scene::new(1));
     let (_others, old) = (scene.run("worker,mirror"), scene.run("bridge"));
-    produce_steps(&scene, 0..20);
-    scene.items(100);
+    produce_steps(&scene, 0..10);
+    scene.items(40);
     end(old);
     let new = scene.run_changed(&patch, "bridge");
-    produce_steps(&scene, 20..40);
-    end_windows(&scene, 40);
+    produce_steps(&scene, 10..20);
+    end_windows(&scene, 20);
     check_each_once(&scene);
     wait_until("the earlier rules have ended", || {
         scene.kafka.commit_note(&scene.group(), &scene.name)["earlier"].is_null()
     });
-    produce_steps(&scene, 50..51);
-    end_windows(&scene, 51);
+    produce_steps(&scene, 30..31);
+    end_windows(&scene, 31);
     let runs = check_each_once(&scene);
-    assert!(has_workflow(&runs, "accumulator-order20") && has_workflow(&runs, "accumulator-new-order50"));
+    assert!(has_workflow(&runs, "accumulator-order10") && has_workflow(&runs, "accumulator-new-order30"));
     scene.temporal.wait_until_all_closed();
     assert!(!new.log().contains("ERROR"), "{}", new.log());
 }

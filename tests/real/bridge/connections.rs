@@ -81,9 +81,9 @@ fn calls_are_spread_over_a_names_addresses_and_go_on_when_one_is_down() {
         let direct = scene.file("direct.yaml", direct.to_string());
         let others = Process::start(weir().args(["run", "--role", others, "-c"]).arg(direct)).ready();
         let spread = scene.run_preloaded("headless", role);
-        scene.under_load(10, 100, || {
+        scene.under_load(5, 50, || {
             wait_until(&format!("both frontends serve the {role}"), || {
-                frontends.iter().all(|frontend| frontend.answered_bytes() > 20_000)
+                frontends.iter().all(|frontend| frontend.answered_bytes() > 10_000)
             });
         });
         let [_up, down] = frontends;

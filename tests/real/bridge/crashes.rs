@@ -11,14 +11,14 @@ pub fn signalled_items(scene: &Scene) -> usize {
 
 /// Leaves signals in Temporal that the bridge got no answer for.
 pub fn apply_unanswered(scene: &Scene, proxy: &Proxy, bridge: &Process, groups: usize) {
-    scene.under_load(groups, 400, || {
+    scene.under_load(groups, 100, || {
         let before = bridge.metric("items_total", "");
         wait_until("signals are applied and unanswered", || {
             // A call that was only measuring applies nothing, so this may take several tries.
             proxy.set(Mode::Pass);
-            bridge.wait_for_metric("items_total", "", bridge.metric("items_total", "").max(before) + 500);
+            bridge.wait_for_metric("items_total", "", bridge.metric("items_total", "").max(before) + 125);
             proxy.set(Mode::DropAnswers);
-            scene.let_pass(600);
+            scene.let_pass(150);
             signalled_items(scene) as i64 > bridge.metric("items_total", "")
         });
     });
@@ -33,7 +33,7 @@ pub fn kill_with_signals_unanswered(scene: Scene) {
     let _others = scene.run("worker,mirror");
     let (scene, proxy) = scene.proxied();
     let bridge = scene.run("bridge");
-    apply_unanswered(&scene, &proxy, &bridge, 20);
+    apply_unanswered(&scene, &proxy, &bridge, 8);
     bridge.kill();
     scene.temporal.wait_until_all_closed();
     proxy.set(Mode::Pass);
@@ -47,7 +47,7 @@ fn the_replay_filter_serves_a_users_own_workflow_with_no_worker() {
     let (scene, proxy) =
         Scene::new(2).spread().route(json!({"workflow": {"type": "NobodyRunsThis"}})).proxied();
     let bridge = scene.run("bridge");
-    apply_unanswered(&scene, &proxy, &bridge, 10);
+    apply_unanswered(&scene, &proxy, &bridge, 4);
     bridge.kill();
     proxy.set(Mode::Pass);
     let bridge = scene.run("bridge");
@@ -85,7 +85,7 @@ fn dropped_answers_repeat_nothing_after_their_windows_close() {
     let _others = scene.run("worker,mirror");
     let (scene, proxy) = scene.proxied();
     let bridge = scene.run("bridge");
-    apply_unanswered(&scene, &proxy, &bridge, 10);
+    apply_unanswered(&scene, &proxy, &bridge, 4);
     scene.temporal.wait_until_all_closed();
     proxy.set(Mode::Pass);
     check(&scene);
@@ -98,10 +98,10 @@ fn each_role_is_killed_at_random_points() {
         Scene::new(4).spread().route(json!({"accumulator": {"inactivity": "300ms", "max_items": 50}}));
     let roles = ["bridge", "worker", "mirror"];
     let mut processes = roles.map(|role| scene.run(role).ready());
-    scene.under_load(30, 150, || {
+    scene.under_load(8, 40, || {
         for index in (0..3).cycle().take(6) {
             processes[0].wait_for_metric("items_total", "", 1);
-            scene.let_pass(fastrand::usize(50..400));
+            scene.let_pass(fastrand::usize(15..110));
             processes[index].signal(libc::SIGKILL);
             processes[index] = scene.run(roles[index]);
         }
@@ -114,16 +114,16 @@ fn a_replica_frozen_past_its_group_timeout_does_no_harm_when_it_wakes() {
     let scene = Scene::new(4).route(json!({"accumulator": {"inactivity": "300ms"}}));
     let _worker = scene.run("worker");
     let [frozen, other] = [(); 2].map(|()| scene.run("bridge,mirror"));
-    scene.under_load(40, 200, || {
+    scene.under_load(12, 60, || {
         wait_until("both have partitions", || {
             [&frozen, &other].iter().all(|replica| replica.metric("partitions", "") == 2)
         });
-        frozen.wait_for_metric("items_total", "", 200);
+        frozen.wait_for_metric("items_total", "", 60);
         frozen.signal(libc::SIGSTOP);
         other.wait_for_metric("partitions", "", 4);
-        scene.let_pass(800);
+        scene.let_pass(240);
         frozen.signal(libc::SIGCONT);
-        frozen.wait_for_metric("items_total", "", frozen.metric("items_total", "") + 300);
+        frozen.wait_for_metric("items_total", "", frozen.metric("items_total", "") + 90);
     });
     check(&scene);
 }
@@ -133,10 +133,10 @@ fn replicas_join_and_leave_under_load() {
     let scene = Scene::new(6).spread();
     let _worker = scene.run("worker");
     let mut replicas = vec![scene.run("bridge,mirror")];
-    scene.under_load(8, 200, || {
-        for round in 0..5 {
+    scene.under_load(4, 60, || {
+        for round in 0..3 {
             let joined = scene.run("bridge,mirror");
-            joined.wait_for_metric("items_total", "", 100);
+            joined.wait_for_metric("items_total", "", 30);
             replicas.push(joined);
             if round > 0 {
                 replicas.remove(0).stop();

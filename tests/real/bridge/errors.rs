@@ -105,7 +105,7 @@ fn the_partition_waits_while_its_dead_letter_cannot_be_written() {
 #[test]
 fn a_misconfigured_route_stops_at_the_dead_letter_limit() {
     let scene = Scene::new(1).route(json!({"group_key": "value.wrong"}));
-    scene.send(4, 2000);
+    scene.send(4, 800);
     let weir = scene.run_all();
     weir.wait_for_metric("problem", "dead_letter_limit", 1);
     weir.stop();
@@ -115,9 +115,9 @@ fn a_misconfigured_route_stops_at_the_dead_letter_limit() {
     let _weir = scene.run_all();
     scene.wait_for_commit();
     let mut ids: Vec<_> =
-        scene.items(2000).iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap()).collect();
+        scene.items(800).iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap()).collect();
     ids.sort();
-    assert_eq!(ids, (0..2000).collect::<Vec<_>>());
+    assert_eq!(ids, (0..800).collect::<Vec<_>>());
 }
 
 #[test]

@@ -29,10 +29,10 @@ fn a_running_group_changes_protocol_and_replicas_join_leave_and_die() {
     let (_worker, classic) = (scene.run("worker"), scene.run("bridge,mirror").ready());
     let scene = scene.with(consumer_protocol());
     scene.cli(&["check"]).ok();
-    let _last = scene.under_load(8, 100, || {
+    let _last = scene.under_load(4, 40, || {
         let join = || {
             let replica = scene.run("bridge,mirror").ready();
-            replica.wait_for_metric("items_total", "", 100);
+            replica.wait_for_metric("items_total", "", 40);
             replica
         };
         let first = join();

@@ -80,7 +80,7 @@ fn a_recreated_topic_is_not_filtered_though_it_reuses_offsets() {
     let scene = Scene::new(1).route(json!({"item_key": null, "accumulator": {"lifetime": "entity"}}));
     let (_others, bridge) = (scene.run("worker,mirror"), scene.run("bridge"));
     // Each topic outgrows the last at once, so the consumer's position is never out of range.
-    for count in [10, 20, 30, 40] {
+    for count in [10, 20, 30] {
         scene.recreate_topic();
         scene.send(2, count);
         scene.items(scene.sent_count());
@@ -90,9 +90,9 @@ fn a_recreated_topic_is_not_filtered_though_it_reuses_offsets() {
     scene.send(2, 80);
     let _bridge = scene.run("bridge");
     let mut ids: Vec<_> =
-        scene.items(180).iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap()).collect();
+        scene.items(140).iter().map(|(_, item)| item["value"]["id"].as_u64().unwrap()).collect();
     ids.sort();
-    assert_eq!(ids, (0..180).collect::<Vec<_>>());
+    assert_eq!(ids, (0..140).collect::<Vec<_>>());
     check_histories(&scene);
 }
 

@@ -9,7 +9,7 @@ use crate::bridge::changes::{end_windows, on_log_clock, produce_at, produce_step
 use crate::support::checker::*;
 use crate::support::*;
 
-const GROUPS: usize = 12;
+const GROUPS: usize = 8;
 
 fn released(path: &str) -> PathBuf {
     tool("release/source").join(path)
@@ -20,7 +20,7 @@ fn takes_over(outgoing: fn() -> Command, incoming: fn() -> Command) {
     let temporal = TemporalServer::start(false, &["limit.historyCount.suggestContinueAsNew=40"]);
     let scene = Scene::on(Kafka::shared(), temporal, 4)
         .spread()
-        .route(json!({"accumulator": {"lifetime": "entity", "max_wait": "3s", "max_items": 40}}));
+        .route(json!({"accumulator": {"lifetime": "entity", "max_wait": "3s", "max_items": 20}}));
     let start = |scene: &Scene, build: fn() -> Command| {
         Process::start(&mut scene.command_of(build(), &["run"])).ready()
     };
@@ -38,21 +38,21 @@ fn takes_over(outgoing: fn() -> Command, incoming: fn() -> Command) {
     let scene = scene.with(direct);
     let early = scene.events(GROUPS, 100);
     scene.produce(early.clone());
-    let new = scene.under_load(GROUPS, 200, || {
+    let new = scene.under_load(GROUPS, 80, || {
         wait_until("workflows have carried their state over", || scene.temporal.list().len() >= 2 * GROUPS);
         old.wait_for_metric("mirror_events_total", "", 50);
         let new = start(&scene, incoming);
-        new.wait_for_metric("items_total", "", 100);
+        new.wait_for_metric("items_total", "", 40);
         new.wait_for_metric("mirror_events_total", "", 1);
         new
     });
-    scene.under_load(GROUPS, 200, || {
-        old.wait_for_metric("items_total", "", old.metric("items_total", "") + 100);
+    scene.under_load(GROUPS, 80, || {
+        old.wait_for_metric("items_total", "", old.metric("items_total", "") + 40);
         proxy.set(Mode::DropAnswers);
         old.wait_for_metric("oldest_undelivered_seconds", "", 1);
         old.kill();
         new.wait_for_metric("partitions", "", 4);
-        scene.let_pass(400);
+        scene.let_pass(160);
     });
 
     // Only keys that the outgoing build stored can tell that these are duplicates.

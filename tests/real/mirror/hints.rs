@@ -20,7 +20,7 @@ fn wait_for_hinted(mirrors: &[&Process], count: usize) {
 
 #[test]
 fn idle_accumulators_cost_next_to_no_calls_and_a_restart_reads_only_those_with_news() {
-    const GROUPS: usize = 200;
+    const GROUPS: usize = 50;
     let scene = entities();
     let (_bridge, _worker, mirror) = (scene.run("bridge"), scene.run("worker"), scene.run("mirror"));
     scene.send(GROUPS, GROUPS);

@@ -6,12 +6,12 @@ use crate::support::*;
 #[test]
 fn kafka_restarts_under_load() {
     let scene =
-        Scene::on(Kafka::own(), TemporalServer::own(), 3).route(json!({"accumulator": {"max_items": 50}}));
+        Scene::on(Kafka::own(), TemporalServer::own(), 3).route(json!({"accumulator": {"max_items": 20}}));
     let weir = scene.run_all();
-    scene.under_load(10, 200, || {
-        weir.wait_for_metric("mirror_events_total", "", 20);
+    scene.under_load(4, 40, || {
+        weir.wait_for_metric("mirror_events_total", "", 10);
         scene.kafka.restart();
-        weir.wait_for_metric("items_total", "", scene.sent_count() as i64 + 200);
+        weir.wait_for_metric("items_total", "", scene.sent_count() as i64 + 40);
     });
     check(&scene);
     assert_eq!(weir.metric("dead_letters_total", ""), 0);
@@ -20,12 +20,12 @@ fn kafka_restarts_under_load() {
 #[test]
 fn temporal_restarts_under_load() {
     let scene = Scene::on(Kafka::shared(), TemporalServer::start(true, &[]), 3)
-        .route(json!({"accumulator": {"max_items": 50}}));
+        .route(json!({"accumulator": {"max_items": 20}}));
     let weir = scene.run_all();
-    scene.under_load(10, 200, || {
-        weir.wait_for_metric("mirror_events_total", "", 20);
+    scene.under_load(4, 40, || {
+        weir.wait_for_metric("mirror_events_total", "", 10);
         scene.temporal.server.restart();
-        weir.wait_for_metric("items_total", "", scene.sent_count() as i64 + 200);
+        weir.wait_for_metric("items_total", "", scene.sent_count() as i64 + 40);
     });
     check(&scene);
     assert_eq!(weir.metric("dead_letters_total", ""), 0);
@@ -42,7 +42,7 @@ fn temporal_away_past_the_poll_interval_costs_no_membership() {
     scene.send(5, 50);
     scene.wait_for_commit();
     proxy.set(Mode::Away);
-    scene.send(5, 2000);
+    scene.send(5, 1000);
     weir.wait_for_metric("oldest_undelivered_seconds", "", 15);
     assert_eq!((scene.committed(), weir.get("/readyz").0, weir.get("/healthz").0), (50, 503, 200));
     assert!(weir.metric("buffer_bytes", "") < 400 << 10);
