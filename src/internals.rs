@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::bridge::case_settings;
 use crate::bridge::{Answer, Arrival, Call, Claim, Core, HistorySize, Intake, Now, Origin, Settings, Taken};
 use crate::config::{Config, Route};
 use crate::kafka::Bounds;
@@ -65,8 +66,9 @@ pub fn decode_with_schema(kind: &str, text: &str, body: &[u8], use_item: impl Fn
 pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8]) -> usize {
     let at = |instant| Now { instant, wall_millis: 0 };
     let (mut now, mut signalled) = (Instant::now(), 0);
+    let route = route("");
     let mut core = Core::new(
-        Settings::new(&route(""), usize::MAX / 2, Duration::from_secs(15)),
+        Settings::new(&route, case_settings(&route), usize::MAX / 2, Duration::from_secs(15)),
         fastrand::Rng::with_seed(0),
         now,
     );
@@ -100,7 +102,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
         }
         while let Some(due) = core.poll_call(at(now), || Ok(())) {
             let (lane, items) =
-                (due.lane, if let Call::Deliver(signal) = due.call { signal.items } else { 0 });
+                (due.lane, if let Call::Deliver(signal) = due.call { signal.parcel.items() } else { 0 });
             signalled += items;
             core.handle_answer(
                 lane,

@@ -8,8 +8,8 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::consume::{Assignment, Checked, Commits, Fetcher, OffsetChecks, Refetcher};
-use super::core::{Case, Commit, Core, Finding, Io, LogFate, Now, Slot, exchange, ids_differ, turn};
-use super::deliver::Caller;
+use super::core::{Commit, Core, Finding, Io, LogFate, Now, Slot, exchange, ids_differ, turn};
+use super::deliver::{Caller, case_settings};
 use super::prepare::{Intake, Sorter, Version};
 use super::report::Report;
 use super::route_context::RouteContext;
@@ -212,7 +212,7 @@ impl Driver {
 
     fn learn_rules(&mut self, version: &Arc<Version>) -> Result<()> {
         let Version { id, route_name, route } = &**version;
-        let mut cases: Vec<_> = route.by_case().iter().map(Case::new).collect();
+        let mut cases = case_settings(route);
         if self.context.is_replay {
             cases.iter_mut().for_each(|case| case.windows = None);
         }

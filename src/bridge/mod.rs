@@ -16,5 +16,8 @@ pub use self::consume::renamed;
 pub use self::core::{Answer, Call, Claim, Core, HistorySize, Now, Settings};
 pub use self::core::{Arrival, Opening};
 pub use self::dead_letters::{original, replay, replay_group};
+#[cfg(feature = "internals")]
+pub use self::deliver::case_settings;
+pub use self::deliver::deliverer;
 pub use self::launch::run;
 pub use self::prepare::{Intake, Origin, Taken};

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 
 use super::consume::{FirstOffsets, Source, Topics};
 use super::core::{Settings, Versions};
+use super::deliver::case_settings;
 use super::prepare::{RuleStore, Version, mapping};
 use crate::config::{Config, Inputs, Route};
 use crate::kafka::{self, Cluster};
@@ -52,7 +53,12 @@ impl RouteContext {
                 ..Versions::default()
             },
             announces_lease: cluster.settings.uses_consumer_protocol(),
-            ..Settings::new(&route, buffer_bytes, kafka::session_timeout(&cluster.settings))
+            ..Settings::new(
+                &route,
+                case_settings(&route),
+                buffer_bytes,
+                kafka::session_timeout(&cluster.settings),
+            )
         };
         let call_rate = route.max_calls_per_second.map(|limit| Arc::new(CallRate::new(limit)));
         Ok(Self {

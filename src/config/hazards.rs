@@ -87,13 +87,14 @@ fn shared_id((name, route): (&str, &Route), (other_name, other): (&str, &Route))
     let deliveries: Vec<_> = meeting.map(|(case, other_case)| [case.delivery, other_case.delivery]).collect();
     let routes = format!("the routes {name} and {other_name} could share a workflow ID");
     let mend = "start each `workflow.id` with its own text, as in \"{route}/{group}\"";
-    if deliveries.contains(&[Delivery::SignalWithStart; 2]) {
+    let both = |holds: fn(Delivery) -> bool| deliveries.iter().any(|pair| pair.iter().all(|it| holds(*it)));
+    if both(Delivery::can_feed_accumulator) {
         let what = format!("{routes}, which would mix their groups and double its signal rate");
         Some(Hazard { what, mend, may_be_meant: false })
-    } else if deliveries.contains(&[Delivery::Start; 2]) {
+    } else if both(Delivery::runs_each_record) {
         let what = format!("{routes}, so one's records would pass for duplicates of the other's");
         Some(Hazard { what, mend, may_be_meant: false })
-    } else if deliveries.iter().any(|pair| !pair.contains(&Delivery::Start)) {
+    } else if both(Delivery::sends_signals) {
         let what = format!("{routes}, which would double its signal rate");
         Some(Hazard { what, mend: "one route with `cases` keeps one rate", may_be_meant: true })
     } else {

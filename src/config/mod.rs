@@ -2,6 +2,7 @@
 
 mod aws;
 mod cases;
+mod delivery;
 mod deserialize;
 mod hazards;
 mod http_client;
@@ -34,6 +35,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use aws::*;
+pub use delivery::Delivery;
 pub use deserialize::nearest;
 pub use http_client::HttpClient;
 pub use inputs::Inputs;

@@ -5,7 +5,6 @@ use serde::{Deserialize, Serialize};
 
 use super::route::{Route, SignalFormat};
 use super::templates::JsonTemplate;
-use super::workflow::Delivery;
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -19,12 +18,11 @@ pub enum PayloadFormat {
 /// These are for one case.
 impl Route {
     pub fn passes_whole_values(&self) -> bool {
-        let is_start = self.delivery == Delivery::Start;
         let in_args = match &self.workflow.args {
-            Some(args) => self.starts_workflows() && args.iter().any(JsonTemplate::is_whole_value),
-            None => is_start,
+            Some(args) => self.delivery.starts_workflows() && args.iter().any(JsonTemplate::is_whole_value),
+            None => self.delivery.runs_each_record(),
         };
-        in_args || (!is_start && self.signal.format != SignalFormat::Batch)
+        in_args || (self.delivery.sends_signals() && self.signal.format != SignalFormat::Batch)
     }
 
     /// JSON where the setting has nothing to encode.

@@ -4,24 +4,19 @@ use super::keys::KeyPath;
 use super::payload::PayloadFormat;
 use super::route::{Route, SignalFormat};
 use super::templates::{JsonPart, Template, Variable};
-use super::workflow::Delivery;
 
 /// With the key that it stands under.
 type Under<T> = (&'static str, T);
 
 impl Route {
-    pub fn starts_workflows(&self) -> bool {
-        self.delivery != Delivery::Signal
-    }
-
     pub fn has_signal_name(&self) -> bool {
-        self.delivery != Delivery::Start && self.signal.format != SignalFormat::Stream
+        self.delivery.sends_signals() && self.signal.format != SignalFormat::Stream
     }
 
     /// The names that its calls have.
     pub fn names(&self) -> Vec<Under<&Template>> {
         let mut names = Vec::new();
-        if self.starts_workflows() {
+        if self.delivery.starts_workflows() {
             names.push(("workflow/type", &self.workflow.r#type));
             names.push(("workflow/task_queue", &self.workflow.task_queue));
         }
@@ -41,14 +36,14 @@ impl Route {
         let args = workflow.args.iter().flatten().map(|it| ("workflow/args", it));
         let memo = workflow.memo.values().map(|it| ("workflow/memo", it));
         let attributes = workflow.search_attributes.values().map(|it| ("workflow/search_attributes", it));
-        let templates = args.chain(memo).chain(attributes).filter(|_| self.starts_workflows());
+        let templates = args.chain(memo).chain(attributes).filter(|_| self.delivery.starts_workflows());
         let templates = templates.chain(workflow.headers.values().map(|it| ("workflow/headers", it)));
         templates.flat_map(|(key, template)| template.parts.iter().map(move |part| (key, part)))
     }
 
     fn templates(&self) -> impl Iterator<Item = Under<&Template>> {
         let in_json = self.json_parts().filter_map(|(key, part)| Some((key, part.template()?)));
-        let priority = self.workflow.priority.iter().filter(|_| self.starts_workflows());
+        let priority = self.workflow.priority.iter().filter(|_| self.delivery.starts_workflows());
         let fairness =
             priority.flat_map(|it| &it.fairness_key).map(|it| ("workflow/priority/fairness_key", it));
         in_json.chain(fairness).chain(self.names()).chain([("workflow/id", &self.workflow.id)])
@@ -60,7 +55,7 @@ impl Route {
 
     /// Those that are read as text.
     pub fn text_paths(&self) -> impl Iterator<Item = Under<&KeyPath>> {
-        let due = self.workflow.start_at.iter().filter(|_| self.starts_workflows());
+        let due = self.workflow.start_at.iter().filter(|_| self.delivery.starts_workflows());
         let in_text = self.templates().flat_map(|(key, it)| it.paths().map(move |path| (key, path)));
         in_text.chain(due.map(|path| ("workflow/start_at", path)))
     }
@@ -72,7 +67,7 @@ impl Route {
 
     /// Whether a call takes more than its items from a record.
     pub fn calls_depend_on_record(&self) -> bool {
-        self.delivery == Delivery::Start
+        self.delivery.runs_each_record()
             || self.names().iter().any(|(_, name)| name.fixed().is_none())
             || self.payload() != PayloadFormat::Json
             || !self.workflow.headers.is_empty()

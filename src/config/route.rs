@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::delivery::Delivery;
 use super::inputs::TopicPattern;
 use super::item_value::ItemValue;
 use super::keys::{KeyPath, KeySpec};
@@ -15,7 +16,7 @@ use super::retry::Retry;
 use super::start_from::StartFrom;
 use super::templates::{Template, Variable};
 use super::values::{KIB, MIB, Names, Size, Span};
-use super::workflow::{Delivery, MissingWorkflow, Workflow};
+use super::workflow::{MissingWorkflow, Workflow};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -167,13 +168,13 @@ impl Route {
     /// In any of its cases.
     pub fn uses_accumulator(&self) -> bool {
         let accumulates =
-            |case: &Self| case.delivery == Delivery::SignalWithStart && case.workflow.is_accumulator();
+            |case: &Self| case.delivery.can_feed_accumulator() && case.workflow.is_accumulator();
         self.by_case().iter().any(accumulates)
     }
 
     /// Of one case. A workflow for each record can do without the Kafka key.
     pub fn needs_group(&self) -> bool {
-        self.delivery != Delivery::Start
+        !self.delivery.runs_each_record()
             || self.group_key != KeySpec::kafka_key()
             || self.fills(Variable::Group)
     }

@@ -13,15 +13,6 @@ use super::values::Span;
 pub const ACCUMULATOR_TYPE: &str = "weir.Accumulator";
 pub const DEFAULT_TASK_QUEUE: &str = "weir";
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Delivery {
-    #[default]
-    SignalWithStart,
-    Start,
-    Signal,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct MissingWorkflow {

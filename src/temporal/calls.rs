@@ -12,7 +12,7 @@ use super::api::taskqueue::v1::{PollerInfo, TaskQueue};
 use super::api::update::v1 as update;
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
-use super::{CALL_TIMEOUT, CallError, Cause, Deliverable, Temporal, Waking};
+use super::{CALL_TIMEOUT, CallError, Cause, Temporal, Waking};
 use crate::wire::Unreadable;
 use crate::wire::reference::is_reference;
 
@@ -36,17 +36,14 @@ macro_rules! call {
         if let Some(rate) = &$client.rate {
             rate.take().await;
         }
-        let answer = call!($client.$method($request), Instant::now() + $timeout, Waking::current());
+        let (mut request, mut service) = ($request, $client.service(Waking::current()));
+        request.namespace = $client.shared.namespace.clone();
+        let send = |request| async move { Ok(service.$method(request).await?.into_inner()) };
+        let answer = $client.bounded(request, Instant::now() + $timeout, send).await;
         if let (Some(meter), Ok(_)) = (&$client.meter, &answer) {
             meter.note_success(stringify!($method));
         }
         answer
-    }};
-    ($client:ident.$method:ident($request:expr), $deadline:expr, $waking:expr) => {{
-        let mut request = tonic::Request::new($request);
-        request.get_mut().namespace = $client.shared.namespace.clone();
-        let mut service = $client.service($waking);
-        $client.bounded(request, $deadline, |request| async move { service.$method(request).await }).await
     }};
 }
 
@@ -107,19 +104,20 @@ fn execution(workflow_id: &str, run_id: &str) -> Option<WorkflowExecution> {
 }
 
 impl Temporal {
-    async fn bounded<Q, A, F>(
+    pub(super) async fn bounded<Q, A, F>(
         &self,
-        mut request: tonic::Request<Q>,
+        request: Q,
         deadline: Instant,
         send: impl FnOnce(tonic::Request<Q>) -> F,
     ) -> Answer<A>
     where
-        F: Future<Output = Result<tonic::Response<A>, tonic::Status>>,
+        F: Future<Output = tonic::Result<A>>,
     {
         let late = || Cause::Unreachable.because("Temporal did not answer in time");
+        let mut request = tonic::Request::new(request);
         *request.metadata_mut() = self.shared.metadata.clone();
         request.set_timeout(deadline.checked_duration_since(Instant::now()).ok_or_else(late)?);
-        Ok(tokio::time::timeout_at(deadline.into(), send(request)).await.map_err(|_| late())??.into_inner())
+        Ok(tokio::time::timeout_at(deadline.into(), send(request)).await.map_err(|_| late())??)
     }
 
     pub(super) async fn describe_namespace(&self) -> Answer<DescribeNamespaceResponse> {
@@ -128,10 +126,8 @@ impl Temporal {
 
     pub(super) async fn cluster_info(&self) -> Answer<GetClusterInfoResponse> {
         let mut service = self.service(Waking::current());
-        let (request, deadline) =
-            (tonic::Request::new(GetClusterInfoRequest {}), Instant::now() + CALL_TIMEOUT);
-        self.bounded(request, deadline, |request| async move { service.get_cluster_info(request).await })
-            .await
+        let send = |request| async move { Ok(service.get_cluster_info(request).await?.into_inner()) };
+        self.bounded(GetClusterInfoRequest {}, Instant::now() + CALL_TIMEOUT, send).await
     }
 
     /// Proves the connection, the credential and the namespace.
@@ -157,41 +153,9 @@ impl Temporal {
     /// Such as `1.25.1`. It may be empty.
     pub async fn server_version(&self) -> Answer<String> {
         let mut service = self.service(Waking::current());
-        let (request, deadline) =
-            (tonic::Request::new(GetSystemInfoRequest {}), Instant::now() + CALL_TIMEOUT);
-        let info =
-            self.bounded(request, deadline, |request| async move { service.get_system_info(request).await });
-        Ok(info.await?.server_version)
-    }
-
-    /// Returns whether the call started a run. It is not sent after the deadline, nor after `waking` has ended.
-    pub async fn deliver(&self, mut request: Deliverable, deadline: Instant, waking: Waking) -> Answer<bool> {
-        if let Some(attributes) = request.search_attributes_mut() {
-            self.fit_keywords(&mut attributes.indexed_fields).await?;
-        }
-        if self.codec().is_some() || self.storage().is_some() {
-            let owner = request.owner();
-            let mut places = request.payloads_mut();
-            let plain = places.iter_mut().map(|place| std::mem::take(*place)).collect();
-            for (place, encoded) in places.into_iter().zip(self.outbound(&owner, plain).await?) {
-                *place = encoded;
-            }
-        }
-        let identity = self.shared.options.identity.clone();
-        match request {
-            Deliverable::SignalWithStart(mut request) => {
-                request.identity = identity;
-                Ok(call!(self.signal_with_start_workflow_execution(*request), deadline, waking)?.started)
-            }
-            Deliverable::Start(mut request) => {
-                request.identity = identity;
-                call!(self.start_workflow_execution(*request), deadline, waking).map(|_| true)
-            }
-            Deliverable::Signal(mut request) => {
-                request.identity = identity;
-                call!(self.signal_workflow_execution(*request), deadline, waking).map(|_| false)
-            }
-        }
+        let send =
+            |request| async move { Ok(service.get_system_info(request).await?.into_inner().server_version) };
+        self.bounded(GetSystemInfoRequest {}, Instant::now() + CALL_TIMEOUT, send).await
     }
 
     pub async fn signal(

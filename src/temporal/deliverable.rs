@@ -1,58 +1,59 @@
-//! The requests that carry records to a workflow.
+//! Sends a request that carries records, whichever delivery made it.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
-use super::Owner;
 use super::api::common::v1::{Memo, Payload, Payloads, SearchAttributes};
-use super::api::workflowservice::v1::{
-    SignalWithStartWorkflowExecutionRequest, SignalWorkflowExecutionRequest, StartWorkflowExecutionRequest,
-};
+use super::{CallError, Owner, Service, Temporal, Waking};
 
-pub enum Deliverable {
-    SignalWithStart(Box<SignalWithStartWorkflowExecutionRequest>),
-    Start(Box<StartWorkflowExecutionRequest>),
-    Signal(Box<SignalWorkflowExecutionRequest>),
+pub trait Deliverable: Sized + Send {
+    fn parts(&mut self) -> RequestParts<'_>;
+    /// Returns whether the call started a run.
+    fn send(
+        request: tonic::Request<Self>,
+        service: Service,
+    ) -> impl Future<Output = tonic::Result<bool>> + Send;
 }
 
-fn arguments(input: &mut Option<Payloads>) -> impl Iterator<Item = &mut Payload> {
+/// What the client fills in or changes.
+pub struct RequestParts<'a> {
+    pub namespace: &'a mut String,
+    pub identity: &'a mut String,
+    pub owner: Owner,
+    pub search_attributes: Option<&'a mut SearchAttributes>,
+    /// Those that a codec encodes. The server reads search attributes, and weir's lookups read headers.
+    pub payloads: Vec<&'a mut Payload>,
+}
+
+pub fn argument_payloads(input: &mut Option<Payloads>) -> impl Iterator<Item = &mut Payload> {
     input.iter_mut().flat_map(|input| &mut input.payloads)
 }
 
-fn memo(memo: &mut Option<Memo>) -> impl Iterator<Item = &mut Payload> {
+pub fn memo_payloads(memo: &mut Option<Memo>) -> impl Iterator<Item = &mut Payload> {
     // In one order, so that a retry's payloads can take the places of its first try's.
     memo.iter_mut().flat_map(|memo| memo.fields.iter_mut().collect::<BTreeMap<_, _>>().into_values())
 }
 
-impl Deliverable {
-    pub(super) fn owner(&self) -> Owner {
-        let (kind, workflow_id) = match self {
-            Self::SignalWithStart(request) => (request.workflow_type.clone(), request.workflow_id.clone()),
-            Self::Start(request) => (request.workflow_type.clone(), request.workflow_id.clone()),
-            Self::Signal(request) => {
-                (None, request.workflow_execution.clone().unwrap_or_default().workflow_id)
-            }
-        };
-        Owner { workflow_type: kind.unwrap_or_default().name, workflow_id, run_id: String::new() }
-    }
-
-    pub(super) fn search_attributes_mut(&mut self) -> Option<&mut SearchAttributes> {
-        match self {
-            Self::SignalWithStart(request) => request.search_attributes.as_mut(),
-            Self::Start(request) => request.search_attributes.as_mut(),
-            Self::Signal(_) => None,
+impl Temporal {
+    /// Returns whether the call started a run. It is not sent after the deadline, nor after `waking` has ended.
+    pub async fn deliver<R: Deliverable>(
+        &self,
+        mut request: R,
+        deadline: Instant,
+        waking: Waking,
+    ) -> Result<bool, CallError> {
+        let RequestParts { namespace, identity, owner, search_attributes, mut payloads } = request.parts();
+        (*namespace, *identity) = (self.shared.namespace.clone(), self.shared.options.identity.clone());
+        if let Some(attributes) = search_attributes {
+            self.fit_keywords(&mut attributes.indexed_fields).await?;
         }
-    }
-
-    /// Those that a codec encodes. The server reads search attributes, and weir's lookups read headers.
-    pub(super) fn payloads_mut(&mut self) -> Vec<&mut Payload> {
-        match self {
-            Self::SignalWithStart(request) => {
-                let summary = request.user_metadata.iter_mut().flat_map(|metadata| &mut metadata.summary);
-                let inputs = arguments(&mut request.input).chain(arguments(&mut request.signal_input));
-                inputs.chain(memo(&mut request.memo)).chain(summary).collect()
+        if self.codec().is_some() || self.storage().is_some() {
+            let plain = payloads.iter_mut().map(|place| std::mem::take(*place)).collect();
+            for (place, encoded) in payloads.into_iter().zip(self.outbound(&owner, plain).await?) {
+                *place = encoded;
             }
-            Self::Start(request) => arguments(&mut request.input).chain(memo(&mut request.memo)).collect(),
-            Self::Signal(request) => arguments(&mut request.input).collect(),
         }
+        let send = |request| R::send(request, self.service(waking));
+        self.bounded(request, deadline, send).await
     }
 }

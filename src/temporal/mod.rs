@@ -36,7 +36,7 @@ pub use call_rate::CallRate;
 pub use calls::{Description, millis};
 pub use clients::Clients;
 pub use codec::Codec;
-pub use deliverable::Deliverable;
+pub use deliverable::{Deliverable, RequestParts, argument_payloads, memo_payloads};
 pub use error::{CallError, Cause};
 pub use freeze::Waking;
 pub use lists::{id_condition, is_quotable, query_time};
@@ -58,7 +58,7 @@ use crate::config::{self, Compression};
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: usize = 128 << 20;
 
-type Service = api::workflowservice::v1::workflow_service_client::WorkflowServiceClient<Channel>;
+pub type Service = api::workflowservice::v1::workflow_service_client::WorkflowServiceClient<Channel>;
 
 /// A client that connects when first used and never retries by itself: only the caller knows whether that is safe.
 #[derive(Clone)]

@@ -41,6 +41,14 @@ pub struct Owner {
     pub run_id: String,
 }
 
+impl Owner {
+    /// For a workflow whose run is not known yet.
+    pub fn of_start(kind: &Option<super::api::common::v1::WorkflowType>, workflow_id: &str) -> Self {
+        let workflow_type = kind.clone().unwrap_or_default().name;
+        Self { workflow_type, workflow_id: workflow_id.into(), run_id: String::new() }
+    }
+}
+
 pub struct Storage {
     s3: S3,
     bucket: String,

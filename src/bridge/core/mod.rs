@@ -24,6 +24,6 @@ pub use self::offsets::{
     Basis, Bookmark, Claim, Commit, Fate, Finding, LogFate, LogId, Obstacle, Offsets, Versions, deciding,
     ids_differ,
 };
-pub use self::settings::{Case, Settings};
+pub use self::settings::{CallPolicy, Case, Lookup, Settings};
 pub use self::state::{Core, Room};
 pub use self::turn::{Io, exchange, turn};

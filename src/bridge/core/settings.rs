@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::clock::Windows;
 use super::lane::{HistorySize, Parcel};
 use super::offsets::Versions;
-use crate::config::{Clock, Delivery, MissingWorkflow, Reuse, Route, SignalFormat};
+use crate::config::{MissingWorkflow, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
 use crate::wire::{MAX_BUNDLE_BYTES, WorkflowHash};
 
@@ -22,39 +22,45 @@ const LAGS_AFTER: Duration = Duration::from_secs(2);
 pub struct Case {
     /// The bytes of items in a signal. 0 sends each item alone.
     pub max_bytes: usize,
-    pub manner: Manner,
+    pub policy: CallPolicy,
     /// Only on the log's clock.
     pub windows: Option<Windows>,
     /// A hash of its name. One ID has one lane, whichever namespaces its records go to.
     pub namespace: Option<WorkflowHash>,
 }
 
+/// What a delivery needs of the core.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Manner {
-    SignalWithStart,
+pub struct CallPolicy {
+    pub lookup: Lookup,
+    /// Its calls add to one run's history, so the guard measures that.
+    pub is_guarded: bool,
+    /// For a call that needs an open run.
+    pub missing_workflow: Option<MissingWorkflow>,
+}
+
+/// Where to look for records that may have been delivered already.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lookup {
     /// Temporal refuses a second start of the ID, so to send it again is safe.
-    StartOnce,
-    /// The ID may run again, so only the history tells whether a record has had its run.
-    StartAgain,
-    Signal(MissingWorkflow),
+    Nowhere,
+    /// In the histories of an ID that Temporal describes.
+    Histories,
+    /// Also where it describes none, since each record has a run of its own and the latest may have been deleted.
+    AllRuns,
 }
 
 impl Case {
-    pub fn new(route: &Route) -> Self {
+    pub fn new(route: &Route, policy: CallPolicy) -> Self {
         let signal = &route.signal;
         let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
-        let manner = match (route.delivery, route.workflow.reuse) {
-            (Delivery::SignalWithStart, _) => Manner::SignalWithStart,
-            (Delivery::Signal, _) => Manner::Signal(route.missing_workflow),
-            (Delivery::Start, Reuse::Reject) => Manner::StartOnce,
-            (Delivery::Start, Reuse::FailedOnly | Reuse::Allow) => Manner::StartAgain,
-        };
-        let goes_alone = route.delivery == Delivery::Start || signal.format == SignalFormat::Item;
-        let windows = (route.accumulator.clock == Clock::Log).then(|| Windows::new(&route.accumulator));
+
+        let goes_alone = !route.delivery.sends_signals() || signal.format == SignalFormat::Item;
+
         Self {
             max_bytes: if goes_alone { 0 } else { max_bytes },
-            manner,
-            windows,
+            policy,
+            windows: Windows::of(route),
             namespace: route.namespace.as_deref().map(WorkflowHash::of),
         }
     }
@@ -81,13 +87,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(route: &Route, buffer_bytes: usize, lease: Duration) -> Self {
+    pub fn new(route: &Route, cases: Vec<Case>, buffer_bytes: usize, lease: Duration) -> Self {
         let signal = &route.signal;
-        let windows = Case::new(route).windows;
+        let windows = Windows::of(route);
         Self {
             rate: signal.rate,
             linger: signal.linger.0,
-            cases: route.by_case().iter().map(Case::new).collect(),
+            cases,
             max_in_flight: signal.max_in_flight,
             mark: HistorySize {
                 bytes: route.guard.max_bytes.0 as i64,
@@ -102,8 +108,8 @@ impl Settings {
         }
     }
 
-    pub fn manner_of(&self, parcel: &Parcel) -> Manner {
-        self.cases[parcel.case()].manner
+    pub fn policy_of(&self, parcel: &Parcel) -> CallPolicy {
+        self.cases[parcel.case()].policy
     }
 
     pub fn windows_of(&self, parcel: &Parcel) -> Option<Windows> {

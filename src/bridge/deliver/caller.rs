@@ -8,8 +8,9 @@ use std::time::Instant;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
+use super::attempt::{Attempt, Meters};
 use super::lookup::{self, Lists, Progress, Search, Trail};
-use super::{namespaces, request, reused_offsets};
+use super::namespaces;
 use crate::bridge::consume::Assignment;
 use crate::bridge::core::{
     Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing,
@@ -18,42 +19,12 @@ use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::inbox::Inbox;
 use crate::bridge::prepare::Version;
 use crate::bridge::route_context::RouteContext;
-use crate::config::{Delivery, Reuse};
-use crate::telemetry::actions::Action;
-use crate::telemetry::metrics::{Counter, Histogram, METRICS};
-use crate::telemetry::{now_millis, printable, trace, warnings};
-use crate::temporal::{CallError, Cause, Deliverable, Temporal, Waking};
+use crate::telemetry::metrics::METRICS;
+use crate::telemetry::printable;
+use crate::temporal::{CallError, Cause, Temporal, Waking};
 use crate::wire::accumulator::CLOSING_MEMO;
 
-type Pending = BoxFuture<'static, Result<Answer, CallError>>;
-
-/// The metrics that tasks update as their calls are accepted.
-struct Meters {
-    items: Counter,
-    signals: Counter,
-    signal_actions: Counter,
-    starts: Counter,
-    start_actions: Counter,
-    /// Only for a warning.
-    skipped_as_open: Counter,
-    signal_items: Histogram,
-    signal_seconds: Histogram,
-    delivery_seconds: Histogram,
-}
-
-impl Meters {
-    fn count(&self, delivery: Delivery, items: usize) {
-        self.items.inc_by(items as u64);
-        if delivery == Delivery::Start {
-            self.starts.inc();
-            self.start_actions.inc();
-        } else {
-            self.signals.inc();
-            self.signal_actions.inc();
-            self.signal_items.observe(items as f64);
-        }
-    }
-}
+pub type Pending = BoxFuture<'static, Result<Answer, CallError>>;
 
 pub struct Caller {
     context: Arc<RouteContext>,
@@ -71,25 +42,11 @@ pub struct Caller {
 
 impl Caller {
     pub fn new(context: Arc<RouteContext>) -> Self {
-        let route = context.name.as_str();
-        let meters = Meters {
-            items: METRICS.items.with([route]),
-            signals: METRICS.signals.with([route]),
-            signal_actions: Action::Signal.of_route(route),
-            starts: METRICS.starts.with([route]),
-            start_actions: Action::Start.of_route(route),
-            skipped_as_open: Counter::default(),
-            signal_items: METRICS.signal_items.with([route]),
-            signal_seconds: METRICS.signal_seconds.with([route]),
-            delivery_seconds: METRICS.delivery_seconds.with([route]),
-        };
-        // A counter that exists from the start lets an alert see its first rise.
-        METRICS.call_errors.with([route, "unreachable"]);
         Self {
             cases: cases_of(&context.version).collect(),
             left_namespaces: BTreeMap::new(),
+            meters: Meters::new(&context.name).into(),
             context,
-            meters: meters.into(),
             answers: Inbox::new(),
             unfinished_lookups: Inbox::new(),
             lists: Arc::default(),
@@ -142,7 +99,7 @@ impl Caller {
         while let Some(DueCall { lane, destination, case, call }) = core.poll_call(now, take_turn) {
             let context = self.context.clone();
             let pending = match call {
-                Call::Deliver(outgoing) => self.deliver(&destination, outgoing),
+                Call::Deliver(outgoing) => self.deliver(&destination, &outgoing),
                 Call::Measure => measure(context, self.left_namespace(case), destination).boxed(),
                 Call::Lookup { epochs, since, runs_again } if is_moving => {
                     let current = (context.temporal.clone(), self.lists.clone());
@@ -192,80 +149,24 @@ impl Caller {
         }
     }
 
-    fn deliver(&self, destination: &Destination, outgoing: Outgoing) -> Pending {
-        let context = self.context.clone();
-        let meters = self.meters.clone();
-        let (waking, left) = (self.waking, self.left_namespace(outgoing.case));
-        let Outgoing { case, deadline, items, timestamp, traces, .. } = outgoing;
-        let span = trace::SignalSpan::start(traces, &context.name, &destination.workflow_id, items);
-        let (version, index) = &self.cases[case];
-        let route = &version.route.by_case()[*index];
-        let (delivery, rests_on_offsets) = (route.delivery, route.workflow.id.rests_on_offsets());
-        let wants_a_run_each = route.workflow.reuse == Reuse::Allow;
-        let has_own_attributes = delivery == Delivery::Start
-            || route.record_paths().any(|(key, _)| key == "workflow/search_attributes");
-        let workflow_id = destination.workflow_id.clone();
-        let request = request::build(&version.route_name, route, destination, &outgoing, span.as_ref());
-        async move {
-            let request = request.map_err(|refusal| Cause::Rejected.because(refusal.message))?;
-            let temporal = namespaces::or_current(left, &context.temporal).await?;
-            let began = Instant::now();
-            let spare = match &request {
-                Deliverable::Start(start) if rests_on_offsets => Some(start.clone()),
-                _ => None,
-            };
-            let mut outcome = temporal.deliver(request, deadline, waking).await;
-            if let Some(start) =
-                spare.filter(|_| outcome.as_ref().is_err_and(|it| it.cause == Cause::AlreadyStarted))
-                && let Some(beside) = reused_offsets::start_beside(&temporal, *start, timestamp).await?
-            {
-                warn_of_reused_offset(&context, &workflow_id, &beside.workflow_id);
-                outcome = temporal.deliver(Deliverable::Start(beside.into()), deadline, waking).await;
-            }
-            let started = match outcome {
-                Ok(started) => started,
-                Err(error) => {
-                    span.iter().for_each(|span| span.fail(error.cause.label()));
-                    return match (delivery, error.cause) {
-                        (Delivery::Start, Cause::AlreadyStarted) => {
-                            if wants_a_run_each {
-                                warn_of_open_run(&context, &workflow_id, meters.skipped_as_open.inc() + 1);
-                            }
-                            Ok(Answer::Duplicate)
-                        }
-                        (Delivery::Signal, Cause::NotFound) => Ok(Answer::NoWorkflow),
-                        (_, Cause::BadAttribute) if has_own_attributes => Ok(Answer::Refused(error)),
-                        _ => Err(error),
-                    };
-                }
-            };
-            meters.count(delivery, items);
-            meters.signal_seconds.observe(began.elapsed().as_secs_f64());
-            meters.delivery_seconds.observe(now_millis().saturating_sub(timestamp).max(0) as f64 / 1000.0);
-            Ok(Answer::Accepted { started })
-        }
-        .boxed()
+    fn deliver(&self, destination: &Destination, outgoing: &Outgoing) -> Pending {
+        let (parcel, deadline) = (outgoing.parcel, outgoing.deadline);
+        let (version, case) = &self.cases[parcel.case()];
+        let attempt = Attempt {
+            context: self.context.clone(),
+            version: version.clone(),
+            case: *case,
+            left_namespace: self.left_namespace(parcel.case()),
+            meters: self.meters.clone(),
+            workflow_id: destination.workflow_id.clone(),
+            timestamp: parcel.timestamp(),
+            deadline,
+            waking: self.waking,
+        };
+        attempt
+            .begin(destination, outgoing)
+            .unwrap_or_else(|refusal| futures::future::err(Cause::Rejected.because(refusal.message)).boxed())
     }
-}
-
-fn warn_of_open_run(context: &RouteContext, workflow_id: &str, count: u64) {
-    warnings::raise(
-        context.component.name(),
-        "still_open",
-        format_args!(
-            "starts are skipped because their workflow's last run is still open: {count} so far, the latest for {workflow_id}. `reuse: allow` does not wait for a run to close; give each record an ID of its own"
-        ),
-    );
-}
-
-fn warn_of_reused_offset(context: &RouteContext, taken: &str, chosen: &str) {
-    warnings::raise(
-        context.component.name(),
-        "reused_offset",
-        format_args!(
-            "another record at the same offset has started the workflow {taken}, as after a recreated topic or a failover, so this one runs as {chosen}; add {{timestamp}} to workflow.id"
-        ),
-    );
 }
 
 /// A panic fails one call, of which nothing is known, and its lane tries again.

@@ -1,11 +1,13 @@
 //! The bridge's calls to Temporal.
 
+mod attempt;
 mod caller;
+mod deliveries;
 mod lookup;
 mod namespaces;
 mod request;
-pub mod reused_offsets;
 
 pub use self::caller::Caller;
+pub use self::deliveries::{case_settings, deliverer};
 #[cfg(test)]
 pub use self::lookup::Trail;

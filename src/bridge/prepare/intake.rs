@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
+use sha2::{Digest, Sha256};
+
 use super::placeholders::Values;
 use super::redelivery;
 use super::shares::Shares;
 use crate::bridge::core::{Arrival, CaseId, Envelope, Slot};
-use crate::bridge::deliver::reused_offsets;
-use crate::config::{Delivery, Route, SignalFormat};
+use crate::config::{Route, SignalFormat};
 use crate::record::{
     Cause, Decoded, Decoder, Element, Keyed, Record, Refusal, Target, Undecoded, json, shard,
 };
 use crate::telemetry::trace;
 use crate::wire::{
-    Encoding, FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, stream,
+    Encoding, FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, hex, stream,
 };
 
 pub enum Taken<'a> {
@@ -223,7 +224,7 @@ impl Intake {
                     return Err(refusal.into());
                 }
                 if let Some(batch) = &self.failed_batch
-                    && route.delivery != Delivery::Start
+                    && route.delivery.sends_signals()
                     && route.signal.format == SignalFormat::Batch
                 {
                     redelivery::mark(&mut self.item, batch);
@@ -264,7 +265,7 @@ fn envelope_of(
     item: &mut Vec<u8>,
 ) -> Result<Envelope, Refusal> {
     let mut envelope = Values { target, fields: Some(&keyed.fields), item: Some(keyed) }.envelope(route)?;
-    if let (Delivery::Start, Some(opening)) = (route.delivery, &mut envelope.opening) {
+    if let Some(opening) = envelope.opening.as_mut().filter(|_| route.delivery.runs_each_record()) {
         *item = opening
             .args
             .iter_mut()
@@ -273,10 +274,20 @@ fn envelope_of(
             .map(|(_, data)| std::mem::take(data))
             .unwrap_or_default();
         if route.workflow.id.rests_on_offsets() {
-            opening.record = reused_offsets::digest(record);
+            opening.record = digest(record);
         }
     }
     Ok(envelope)
+}
+
+/// Tells two records at one offset apart. Histories hold it, so it must never change.
+fn digest(record: &Record) -> String {
+    let mut hash = Sha256::new_with_prefix(record.timestamp.to_be_bytes());
+    for part in [record.key, record.value].map(Option::unwrap_or_default) {
+        hash.update((part.len() as u64).to_be_bytes());
+        hash.update(part);
+    }
+    hex(&hash.finalize()[..6])
 }
 
 /// Returns the item's encoding.
@@ -289,11 +300,11 @@ fn write_item(
     out: &mut Vec<u8>,
 ) -> Result<Encoding, Refusal> {
     out.clear();
-    match (route.delivery, route.signal.format) {
-        (Delivery::Start, _) => {}
-        (_, SignalFormat::Batch) => keyed.write_item(target.item, record, out),
-        (_, SignalFormat::Item) => return keyed.write_payload(out),
-        (_, SignalFormat::Stream) => {
+    match route.signal.format {
+        _ if !route.delivery.sends_signals() => {}
+        SignalFormat::Batch => keyed.write_item(target.item, record, out),
+        SignalFormat::Item => return keyed.write_payload(out),
+        SignalFormat::Stream => {
             let mut value = Vec::new();
             let encoding = keyed.write_payload(&mut value)?;
             out.extend_from_slice(b"{\"topic\":");
@@ -315,7 +326,7 @@ fn check_size(
 ) -> Result<(), Refusal> {
     let beside = envelope.map_or(0, Envelope::bytes);
     // Temporal limits a workflow's arguments together, and a signal's apart from them.
-    let size = if route.delivery == Delivery::Start { item_bytes + beside } else { item_bytes.max(beside) };
+    let size = if route.delivery.runs_each_record() { item_bytes + beside } else { item_bytes.max(beside) };
     // An escaped group can be six times its length, and it travels in each batch.
     let most = max_item_bytes(route) - 6 * group.len();
     if size > most {

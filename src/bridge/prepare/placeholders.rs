@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use chrono::DateTime;
 
 use crate::bridge::core::{Entries, Envelope, Opening};
-use crate::config::{Delivery, JsonPart, JsonTemplate, KeyPath, Piece, Route, Template, Variable};
+use crate::config::{JsonPart, JsonTemplate, KeyPath, Piece, Route, Template, Variable};
 use crate::record::{Cause, Fields, Keyed, MAX_ID_BYTES, Refusal, Target, json};
 use crate::wire::Encoding;
 
@@ -44,7 +44,7 @@ impl Values<'_> {
         if route.has_signal_name() {
             envelope.signal_name = self.name(&route.signal.name).map_err(under("signal.name"))?;
         }
-        if route.starts_workflows() {
+        if route.delivery.starts_workflows() {
             envelope.opening = Some(self.opening(route)?);
         }
         Ok(envelope)
@@ -54,7 +54,7 @@ impl Values<'_> {
         let workflow = &route.workflow;
         let args = match &workflow.args {
             Some(templates) => Some(templates.iter().map(|it| self.argument(it)).collect()),
-            None if route.delivery == Delivery::Start => Some(self.whole_value().map(|only| vec![only])),
+            None if route.delivery.runs_each_record() => Some(self.whole_value().map(|only| vec![only])),
             None => None,
         };
         let fairness = workflow.priority.as_ref().and_then(|priority| priority.fairness_key.as_ref());

@@ -84,7 +84,7 @@ impl<'a> Shares<'a> {
         };
         if share.case != case {
             return Err(Cause::BadValue.because("an earlier event of the record reaches the same workflow by another case, and they must travel in one call"));
-        } else if delivery == Delivery::Start {
+        } else if delivery.runs_each_record() {
             self.duplicates += 1;
         } else if share
             .envelope

@@ -7,6 +7,7 @@ use base64::prelude::*;
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
+use crate::bridge::deliverer;
 use crate::bridge::{Arrival, Intake, Opening, Origin, Taken};
 use crate::cli::{say, say_json, usage};
 use crate::config::{Config, Delivery, Route};
@@ -165,14 +166,14 @@ impl Preview {
         if let Some(opening) = envelope.and_then(|it| it.opening.as_ref()) {
             self.fill_opening(case, opening, item);
         }
-        if case.delivery != Delivery::Start {
+        if case.delivery.sends_signals() {
             let name = envelope.map(|it| &*it.signal_name).or(case.signal.name.fixed());
             self.signal = name.map(|name| if case.has_signal_name() { name } else { stream::PUBLISH }.into());
         }
         let header =
             |(name, json): &(String, Vec<u8>)| Some((name.clone(), serde_json::from_slice(json).ok()?));
         self.headers = envelope.map(|it| it.headers.iter().filter_map(header).collect());
-        if case.delivery != Delivery::Start {
+        if !case.delivery.runs_each_record() {
             self.item = self.shown(envelope.map_or(&Encoding::Json, |it| &it.encoding), item);
         } else if case.workflow.args.is_none() {
             self.item = self.args.iter().flatten().next().cloned();
@@ -194,7 +195,7 @@ impl Preview {
     fn fill_opening(&mut self, case: &Route, opening: &Opening, item: &[u8]) {
         let Opening { workflow_type, task_queue, args, start_at, .. } = opening;
         let shown = |(index, (encoding, data)): (usize, &(Encoding, Vec<u8>))| {
-            self.shown(encoding, if index == 0 && case.delivery == Delivery::Start { item } else { data })
+            self.shown(encoding, if index == 0 && case.delivery.runs_each_record() { item } else { data })
         };
         self.args = args.as_ref().and_then(|args| args.iter().enumerate().map(shown).collect());
         self.start_at = *start_at;
@@ -214,13 +215,8 @@ impl Preview {
                 format!("group {group:?}  flushes workflow {id:?}")
             }
             (Some(group), Some(id), _) => {
-                let verb = match self.delivery {
-                    Some(Delivery::Start) => "starts ".to_owned(),
-                    Some(Delivery::Signal) => {
-                        format!("signals {:?} to ", self.signal.as_deref().unwrap_or_default())
-                    }
-                    _ => String::new(),
-                };
+                let signal = self.signal.as_deref().unwrap_or_default();
+                let verb = self.delivery.map_or(String::new(), |delivery| deliverer(delivery).verb(signal));
                 format!("group {group:?}  item {key}  {verb}workflow {id:?}{}", self.filled)
             }
             (_, _, Some(error)) => format!("dead letter: {error}"),

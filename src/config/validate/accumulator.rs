@@ -7,8 +7,7 @@ use crate::config::*;
 const MAX_DEDUP_KEYS: u32 = 25_000;
 
 pub fn check(route: &Route, found: &mut Findings) {
-    let sends_batches =
-        route.delivery == Delivery::SignalWithStart && route.signal.format == SignalFormat::Batch;
+    let sends_batches = route.delivery.can_feed_accumulator() && route.signal.format == SignalFormat::Batch;
     found.require(
         route.accumulator.clock == Clock::Arrival || sends_batches,
         "accumulator/clock",

@@ -9,7 +9,7 @@ struct Special {
     key: &'static str,
     differs: fn(&Route, &Route) -> bool,
     is_default: fn(&Route) -> bool,
-    deliveries: &'static [Delivery],
+    is_for: fn(Delivery) -> bool,
     refusal: &'static str,
 }
 
@@ -18,42 +18,42 @@ const SPECIALS: &[Special] = &[
         key: "workflow/reuse",
         differs: |one, other| one.workflow.reuse != other.workflow.reuse,
         is_default: |route| route.workflow.reuse == Reuse::Reject,
-        deliveries: &[Delivery::Start],
+        is_for: Delivery::runs_each_record,
         refusal: "is for `delivery: start`; set that, or leave this out",
     },
     Special {
         key: "missing_workflow",
         differs: |one, other| one.missing_workflow != other.missing_workflow,
         is_default: |route| route.missing_workflow == MissingWorkflow::default(),
-        deliveries: &[Delivery::Signal],
+        is_for: |delivery| !delivery.starts_workflows(),
         refusal: "is for `delivery: signal`, since the others start what is missing; set that, or leave this out",
     },
     Special {
         key: "workflow/args",
         differs: |one, other| one.workflow.args != other.workflow.args,
         is_default: |route| route.workflow.args.is_none(),
-        deliveries: &[Delivery::Start, Delivery::SignalWithStart],
+        is_for: Delivery::starts_workflows,
         refusal: "is of no use to `delivery: signal`, which starts nothing; shape the signal with `item_value`",
     },
     Special {
         key: "workflow/start_at",
         differs: |one, other| one.workflow.start_at != other.workflow.start_at,
         is_default: |route| route.workflow.start_at.is_none(),
-        deliveries: &[Delivery::Start, Delivery::SignalWithStart],
+        is_for: Delivery::starts_workflows,
         refusal: "is of no use to `delivery: signal`, which starts nothing; Temporal cannot delay a signal",
     },
     Special {
         key: "accumulator/activity",
         differs: |_, _| false,
         is_default: |route| route.accumulator.activity.is_none(),
-        deliveries: &[Delivery::SignalWithStart],
+        is_for: Delivery::can_feed_accumulator,
         refusal: "would never run: only `delivery: signal_with_start` starts an accumulator; leave one of them out",
     },
 ];
 
 pub fn check(route: &Route, found: &mut Findings) {
-    for Special { key, is_default, deliveries, refusal, .. } in SPECIALS {
-        let is_used = route.by_case().iter().any(|case| deliveries.contains(&case.delivery));
+    for Special { key, is_default, is_for, refusal, .. } in SPECIALS {
+        let is_used = route.by_case().iter().any(|case| is_for(case.delivery));
         found.require(is_default(route) || is_used, key, *refusal);
     }
     if route.cases.is_empty() {
@@ -71,12 +71,8 @@ pub fn check(route: &Route, found: &mut Findings) {
             "when",
             "a case with no `when` takes every record, so those after it get none; move it to the end",
         );
-        for Special { key, differs, deliveries, refusal, .. } in SPECIALS {
-            found.require(
-                !differs(route, overlaid) || deliveries.contains(&overlaid.delivery),
-                key,
-                *refusal,
-            );
+        for Special { key, differs, is_for, refusal, .. } in SPECIALS {
+            found.require(!differs(route, overlaid) || is_for(overlaid.delivery), key, *refusal);
         }
         case(overlaid, when, found);
     }
@@ -87,10 +83,10 @@ fn case(route: &Route, when: &Conditions, found: &mut Findings) {
     calls(route, found);
     split(route, found);
     start_options(&route.workflow, found);
-    match route.delivery {
-        Delivery::Start => start(route, when, found),
-        Delivery::SignalWithStart => signal_with_start(&route.workflow, found),
-        Delivery::Signal => {}
+    if route.delivery.runs_each_record() {
+        start(route, when, found);
+    } else if route.delivery.can_feed_accumulator() {
+        signal_with_start(&route.workflow, found);
     }
     payload::check(route, found);
     placeholders::check(route, when, found);
@@ -180,7 +176,7 @@ fn split(route: &Route, found: &mut Findings) {
         "item_key",
         format!("with `split` it needs a path into `value`, {all_but_one}"),
     );
-    if route.delivery == Delivery::Start {
+    if route.delivery.runs_each_record() {
         let id = &route.workflow.id;
         found.require(
             id.uses(Variable::Item) || (id.uses(Variable::Group) && is_of_event(&route.group_key)),
@@ -195,7 +191,7 @@ fn split(route: &Route, found: &mut Findings) {
         );
     }
     found.require(
-        route.delivery != Delivery::Signal || route.missing_workflow.then == GiveUp::Skip,
+        route.delivery.starts_workflows() || route.missing_workflow.then == GiveUp::Skip,
         "missing_workflow/then",
         "with `split` it must be `skip`: a dead letter is a whole record, and would hold events that were delivered",
     );

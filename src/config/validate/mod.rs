@@ -163,7 +163,7 @@ pub fn warnings(config: &Config) -> Vec<String> {
                 warnings.push(format!("routes.{name}.{key}: {path} has one value with commas in it; write a list as [a, b], or quote the value"));
             }
         }
-        for case in route.by_case().iter().filter(|case| case.delivery == Delivery::Start) {
+        for case in route.by_case().iter().filter(|case| case.delivery.runs_each_record()) {
             warnings.extend(start_id_warning(case).map(|why| format!("routes.{name}.workflow.id {why}")));
             let id = &case.workflow.id;
             if case.workflow.reuse == Reuse::Allow && !id.uses(Variable::Offset) && !id.uses(Variable::Item) {

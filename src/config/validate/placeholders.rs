@@ -16,7 +16,7 @@ pub fn check(route: &Route, when: &Conditions, found: &mut Findings) {
     }
     for (variable, name) in Variable::OF_ONE_RECORD {
         let why = format!("{name} needs `delivery: start`: a signal can hold many records; use {{group}}");
-        found.require(route.delivery == Delivery::Start || !id.uses(variable), "workflow/id", why);
+        found.require(route.delivery.runs_each_record() || !id.uses(variable), "workflow/id", why);
     }
     for (key, path) in route.record_paths() {
         found.has_fields(key, path, route);

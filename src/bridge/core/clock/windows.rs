@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crate::bridge::core::ids::Slot;
 use crate::bridge::core::lane::{Kind, Parcel, Queue};
 use crate::bridge::core::offsets::{Ledgers, LogFate};
-use crate::config::{Accumulator, Lifetime};
+use crate::config::{Accumulator, Clock, Lifetime, Route};
 use crate::wire::accumulator::HOLD_FACTOR;
 use crate::wire::{Reason, Window};
 
@@ -107,6 +107,11 @@ impl Windows {
             max_wait: settings.max_wait.0.min(LONGEST_SPAN),
             tells_quiet: settings.lifetime == Lifetime::Window,
         }
+    }
+
+    /// None unless the route is on the log's clock.
+    pub fn of(route: &Route) -> Option<Self> {
+        (route.accumulator.clock == Clock::Log).then(|| Self::new(&route.accumulator))
     }
 
     pub fn inactivity(&self) -> Duration {

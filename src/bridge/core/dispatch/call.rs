@@ -5,9 +5,8 @@ use std::time::Instant;
 
 use crate::bridge::core::clock::Ending;
 use crate::bridge::core::ids::{CaseId, LaneId, Slot};
-use crate::bridge::core::lane::{Body, Envelope, HistorySize, Kind};
+use crate::bridge::core::lane::{Body, HistorySize, Parcel};
 use crate::kafka::OwnedRecord;
-use crate::telemetry::trace;
 use crate::temporal::CallError;
 use crate::wire::Window;
 
@@ -50,18 +49,11 @@ pub enum Call<'a> {
 }
 
 pub struct Outgoing<'a> {
-    pub case: CaseId,
-    pub kind: Kind,
-    /// The items, with commas between them.
-    pub body: &'a Body,
-    pub envelope: Option<&'a Envelope>,
-    pub items: usize,
+    pub parcel: &'a Parcel,
     pub ending: Ending,
     pub positions: Vec<Position>,
     /// The call must not reach Temporal after this: the partitions may have another owner.
     pub deadline: Instant,
-    pub timestamp: i64,
-    pub traces: &'a [trace::Parent],
 }
 
 #[derive(Clone)]

@@ -4,10 +4,10 @@ use std::time::Instant;
 
 use super::call::{Call, Outgoing, Position};
 use crate::bridge::core::clock::Ending;
-use crate::bridge::core::lane::{Kind, Lane, Parcel, Part};
+use crate::bridge::core::lane::{Lane, Parcel, Part};
 use crate::bridge::core::now::Now;
 use crate::bridge::core::offsets::Ledgers;
-use crate::bridge::core::settings::{Manner, Settings};
+use crate::bridge::core::settings::{Lookup, Settings};
 use crate::wire::Window;
 
 pub enum Step {
@@ -38,8 +38,7 @@ pub fn step_to_send(
     if !has_lease || !covered.all(|(slot, offset)| offset < ledgers[slot].grant.until) {
         return None;
     }
-    let is_start = matches!(settings.manner_of(head), Manner::StartOnce | Manner::StartAgain);
-    if !is_start && !lane.has_credit_for(head) {
+    if settings.policy_of(head).is_guarded && !lane.has_credit_for(head) {
         return Some(Step::Ask(Call::Measure));
     }
     if let Some((slot, offset)) = held_back {
@@ -50,7 +49,7 @@ pub fn step_to_send(
 
 /// The question to the history, where the next signal's records may be in it.
 pub fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> Option<Call<'static>> {
-    let head = lane.queue.head().filter(|head| settings.manner_of(head) != Manner::StartOnce)?;
+    let head = lane.queue.head().filter(|head| settings.policy_of(head).lookup != Lookup::Nowhere)?;
     let mut epochs = Vec::new();
     let mut since = now.wall_millis_at(head.opened_at());
     for part in lane.deciding(settings).flat_map(Parcel::parts) {
@@ -64,7 +63,7 @@ pub fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> 
             epochs.push((part.slot, claim.epoch.clone()));
         }
     }
-    let runs_again = settings.manner_of(head) == Manner::StartAgain;
+    let runs_again = settings.policy_of(head).lookup == Lookup::AllRuns;
     (!epochs.is_empty()).then_some(Call::Lookup { epochs, since, runs_again })
 }
 
@@ -79,16 +78,5 @@ pub fn outgoing<'a>(
         ledger.grant.mark_sent(part.last);
         Position { epoch: ledger.claim.epoch.clone(), first: part.first, last: part.last }
     };
-    Outgoing {
-        case: parcel.case(),
-        kind: parcel.kind(),
-        body: parcel.body(),
-        envelope: parcel.envelope(),
-        items: if parcel.kind() == Kind::Items { parcel.len() } else { 0 },
-        ending,
-        positions: parcel.parts().iter().map(position).collect(),
-        deadline,
-        timestamp: parcel.timestamp(),
-        traces: parcel.traces(),
-    }
+    Outgoing { parcel, ending, positions: parcel.parts().iter().map(position).collect(), deadline }
 }

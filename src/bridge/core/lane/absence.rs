@@ -9,7 +9,7 @@ use super::parcel::{Kind, Parcel, Part};
 use super::queue::Queue;
 use crate::bridge::core::now::Now;
 use crate::bridge::core::offsets::Ledgers;
-use crate::bridge::core::settings::{Manner, Settings};
+use crate::bridge::core::settings::Settings;
 use crate::config::{GiveUp, MissingWorkflow};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
@@ -36,7 +36,7 @@ pub fn old_at(timestamp: i64, wait: Duration, now: Now) -> Instant {
 
 /// The index of a start that may go before the signals at the head: none of them is from its own partition.
 pub fn overtaker(queue: &Queue, settings: &Settings) -> Option<usize> {
-    let is_signal = |parcel: &Parcel| matches!(settings.manner_of(parcel), Manner::Signal(_));
+    let is_signal = |parcel: &Parcel| settings.policy_of(parcel).missing_workflow.is_some();
     queue.head().filter(|head| is_signal(head))?;
     let mut passed = Vec::new();
     queue.queued().position(|parcel| {
@@ -81,7 +81,7 @@ impl Absence {
 
     /// None unless a call has found no run since the parcel's wait ended.
     fn fate_of(&self, parcel: &Parcel, settings: &Settings) -> Option<GiveUp> {
-        let Manner::Signal(MissingWorkflow { wait, then }) = settings.manner_of(parcel) else { return None };
+        let MissingWorkflow { wait, then } = settings.policy_of(parcel).missing_workflow?;
         (self.last_missed_at >= self.deadline(parcel, wait.0)).then_some(then)
     }
 

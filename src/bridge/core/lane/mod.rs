@@ -27,7 +27,7 @@ use super::dispatch::{Destination, Found};
 use super::ids::Slot;
 use super::now::Now;
 use super::offsets::Ledgers;
-use super::settings::{Case, Manner, SETTLE, Settings};
+use super::settings::{Case, Lookup, SETTLE, Settings};
 use crate::config::{GiveUp, MissingWorkflow};
 use crate::temporal::{CallError, Cause, backoff};
 use crate::wire::{Reason, Window, WorkflowHash};
@@ -176,7 +176,7 @@ impl Lane {
         time: Now,
     ) -> bool {
         let now = time.instant;
-        let Case { max_bytes, manner, windows, .. } = settings.cases[arrival.case];
+        let Case { max_bytes, policy, windows, .. } = settings.cases[arrival.case];
         if let Some(windows) = windows {
             let absent_at = ledgers[arrival.slot].clock.ended_before_at(arrival.offset);
             windows.note_item(&mut self.progress, clock, absent_at, now);
@@ -194,12 +194,12 @@ impl Lane {
             old_at: None,
             keeps_record: false,
         };
-        if let Manner::Signal(MissingWorkflow { wait, then }) = manner {
+        if let Some(MissingWorkflow { wait, then }) = policy.missing_workflow {
             fit.old_at = Some(absence::old_at(arrival.target.timestamp, wait.0, time));
             fit.keeps_record = then == GiveUp::DeadLetter;
         }
         let is_due_anew = self.queue.push(arrival, fit, ledgers, now) || self.progress.has_stood_still;
-        let may_overtake = self.waits_for_workflow() && !matches!(manner, Manner::Signal(_));
+        let may_overtake = self.waits_for_workflow() && policy.missing_workflow.is_none();
         (may_overtake && self.let_start_overtake(settings, now)) || is_due_anew
     }
 
@@ -319,7 +319,7 @@ impl Lane {
     /// Drops a start that Temporal is sure to refuse, and returns whether the head was one.
     pub fn drop_duplicate(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> bool {
         let starts_once = self.queue.head().is_some_and(|head| {
-            settings.manner_of(head) == Manner::StartOnce && settings.has_one_namespace()
+            settings.policy_of(head).lookup == Lookup::Nowhere && settings.has_one_namespace()
         });
         // One that went unanswered is sent again, since the run may be its own.
         let is_duplicate =
@@ -389,8 +389,8 @@ impl Lane {
         absence.note_missed(self.called_at);
         self.presence = Presence::Missing(absence);
         // A handover may have taken the signal's records meanwhile.
-        match self.queue.head().map(|head| (head, settings.manner_of(head))) {
-            Some((head, Manner::Signal(MissingWorkflow { wait, .. }))) => {
+        match self.queue.head().map(|head| (head, settings.policy_of(head).missing_workflow)) {
+            Some((head, Some(MissingWorkflow { wait, .. }))) => {
                 self.not_before = absence.next_try(head, wait.0, least_pause, now);
                 self.let_start_overtake(settings, now);
             }

@@ -107,6 +107,11 @@ impl Parcel {
         self.entries.len()
     }
 
+    /// A flush and a placeholder have none.
+    pub fn items(&self) -> usize {
+        if self.kind == Kind::Items { self.len() } else { 0 }
+    }
+
     pub fn body(&self) -> &Body {
         &self.body
     }

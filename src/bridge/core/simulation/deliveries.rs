@@ -4,23 +4,25 @@ use std::time::Duration;
 
 use super::partition::Logged;
 use super::schedules::run_seeds;
-use super::world::{GROUPS, PARTITIONS, World};
-use crate::bridge::core::settings::Manner;
+use super::world::{GROUPS, PARTITIONS, World, policy};
 use crate::bridge::core::{Case, CaseId};
-use crate::config::{GiveUp, MissingWorkflow, Span};
+use crate::config::{Delivery, GiveUp, MissingWorkflow, Reuse, Span};
 
 const START: CaseId = 0;
 const SINGLE: CaseId = 1;
 const BATCHED: CaseId = 2;
 const SIGNAL_WITH_START: CaseId = 3;
 
-fn world(seed: u64, buffer_bytes: usize, start: Manner, wait: Span) -> World {
-    let signal = Manner::Signal(MissingWorkflow { wait, then: GiveUp::DeadLetter });
-    let cases = [(0, start), (0, signal), (200, signal), (200, Manner::SignalWithStart)];
+fn world(seed: u64, buffer_bytes: usize, reuse: Reuse, wait: Span) -> World {
+    let start = policy(Delivery::Start, |route| route.workflow.reuse = reuse);
+    let signal = policy(Delivery::Signal, |it| {
+        it.missing_workflow = MissingWorkflow { wait, then: GiveUp::DeadLetter }
+    });
+    let cases = [(0, start), (0, signal), (200, signal), (200, policy(Delivery::SignalWithStart, |_| {}))];
     World::with_cases(
         seed,
         buffer_bytes,
-        cases.map(|(max_bytes, manner)| Case { max_bytes, manner, windows: None, namespace: None }).into(),
+        cases.map(|(max_bytes, policy)| Case { max_bytes, policy, windows: None, namespace: None }).into(),
     )
 }
 
@@ -41,9 +43,9 @@ fn records_of(world: &World, group: usize) -> impl Iterator<Item = &Logged> {
 #[test]
 fn starts_and_signals_break_no_promise() {
     let with_asides = run_seeds(400, |seed| {
-        let start = if seed % 2 == 0 { Manner::StartOnce } else { Manner::StartAgain };
+        let reuse = if seed % 2 == 0 { Reuse::Reject } else { Reuse::Allow };
         let buffer_bytes = fastrand::Rng::with_seed(seed).usize(8000..80_000);
-        let mut world = world(seed, buffer_bytes, start, Span::millis(seed % 3 * 1500));
+        let mut world = world(seed, buffer_bytes, reuse, Span::millis(seed % 3 * 1500));
         (0..3).for_each(|group| produce(&mut world, group, group, START));
         for _ in 0..150 {
             let random = &mut world.random;
@@ -53,7 +55,7 @@ fn starts_and_signals_break_no_promise() {
                 (3, 0) => produce(&mut world, partition, group, SIGNAL_WITH_START),
                 (0..5, 0 | 1) => {
                     // The core may drop it without a call, which only the end of the schedule can judge.
-                    let is_settled = start == Manner::StartOnce;
+                    let is_settled = reuse == Reuse::Reject;
                     let record = Logged { is_settled, ..logged(&world, group, START) };
                     world.partitions[partition].append(record, 0);
                 }
@@ -76,7 +78,7 @@ fn starts_and_signals_break_no_promise() {
 #[test]
 fn a_start_overtakes_the_signals_of_other_partitions_that_wait_for_it() {
     let delivered = run_seeds(100, |seed| {
-        let mut world = world(seed, 1 << 20, Manner::StartOnce, Span::seconds(60));
+        let mut world = world(seed, 1 << 20, Reuse::Reject, Span::seconds(60));
         world.trouble = 0;
         (0..4).for_each(|index| produce(&mut world, index % 2, 0, SINGLE));
         world.run_for(Duration::from_millis(seed * 50));
@@ -90,7 +92,7 @@ fn a_start_overtakes_the_signals_of_other_partitions_that_wait_for_it() {
 #[test]
 fn an_outage_does_not_use_up_the_wait() {
     let delivered = run_seeds(20, |seed| {
-        let mut world = world(seed, 1 << 20, Manner::StartOnce, Span::seconds(60));
+        let mut world = world(seed, 1 << 20, Reuse::Reject, Span::seconds(60));
         world.trouble = 0;
         produce(&mut world, 0, 0, SINGLE);
         world.run_for(Duration::from_secs(5));
@@ -108,7 +110,7 @@ fn an_outage_does_not_use_up_the_wait() {
 #[test]
 fn a_gone_workflows_backlog_waits_once_and_holds_up_no_neighbour() {
     let with_asides = run_seeds(10, |seed| {
-        let mut world = world(seed, 200_000, Manner::StartOnce, Span::seconds(200));
+        let mut world = world(seed, 200_000, Reuse::Reject, Span::seconds(200));
         world.trouble = 0;
         (0..1000).for_each(|index| produce(&mut world, 0, 5, [SINGLE, BATCHED][index / 10 % 2]));
         [START, SINGLE].into_iter().for_each(|case| produce(&mut world, 0, 0, case));

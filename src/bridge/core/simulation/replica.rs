@@ -80,12 +80,12 @@ impl Replica {
     }
 
     fn poll_call(&mut self, now: Now) -> Option<Begun> {
-        let DueCall { lane, destination, call, .. } = self.core.poll_call(now, || Ok(()))?;
+        let DueCall { lane, destination, case, call } = self.core.poll_call(now, || Ok(()))?;
         let mut deadline = now.instant + Duration::from_secs(10);
         let request = match call {
             Call::Deliver(signal) => {
                 deadline = signal.deadline;
-                Request::Signal(Sent { case: self.book.own_case(signal.case), ..sent(signal) })
+                Request::Signal(Sent { case: self.book.own_case(case), ..sent(signal) })
             }
             Call::Measure => Request::Measure,
             Call::Lookup { epochs, since, .. } => Request::Lookup { epochs, since },
@@ -207,7 +207,8 @@ impl Io for Surrounded<'_> {
 }
 
 fn sent(signal: Outgoing) -> Sent {
-    let Outgoing { case, kind, body, positions, ending, .. } = signal;
+    let Outgoing { parcel, positions, ending, .. } = signal;
+    let (case, kind, body) = (parcel.case(), parcel.kind(), parcel.body());
     let record = |item: &str| {
         let (number, offset) = item.trim().split_once(' ').unwrap();
         (number.parse().unwrap(), offset.parse().unwrap())

@@ -8,11 +8,12 @@ use super::replica::{Begun, Replica, Request, Surrounded};
 use super::rules::{Book, ControlTopic, Rules};
 use super::workflow::{MARK, RecordId, Sent, Workflow};
 use crate::bridge::core::clock::Windows;
-use crate::bridge::core::settings::{Manner, SETTLE};
+use crate::bridge::core::settings::SETTLE;
 use crate::bridge::core::{
-    Answer, Case, Commit, Core, HistorySize, LaneId, Now, Offsets, Settings, Slot, turn,
+    Answer, CallPolicy, Case, Commit, Core, HistorySize, LaneId, Lookup, Now, Offsets, Settings, Slot, turn,
 };
-use crate::bridge::deliver::Trail;
+use crate::bridge::deliver::{Trail, deliverer};
+use crate::config::{Config, Delivery, Route};
 use crate::temporal::Cause;
 
 pub const PARTITIONS: usize = 4;
@@ -64,13 +65,17 @@ pub struct World {
     pub released_windows: u64,
 }
 
+/// What that delivery asks of the core, on a route with these changes.
+pub fn policy(delivery: Delivery, change: impl FnOnce(&mut Route)) -> CallPolicy {
+    let mut route = Config::parse_route("topics: t", false).unwrap();
+    change(&mut route);
+    deliverer(delivery).policy(&route)
+}
+
 impl World {
     pub fn new(seed: u64, buffer_bytes: usize, windows: Option<Windows>) -> Self {
-        Self::with_cases(
-            seed,
-            buffer_bytes,
-            vec![Case { max_bytes: 200, manner: Manner::SignalWithStart, windows, namespace: None }],
-        )
+        let policy = policy(Delivery::SignalWithStart, |_| {});
+        Self::with_cases(seed, buffer_bytes, vec![Case { max_bytes: 200, policy, windows, namespace: None }])
     }
 
     pub fn with_cases(seed: u64, buffer_bytes: usize, cases: Vec<Case>) -> Self {
@@ -328,9 +333,7 @@ impl World {
     fn orphan(&mut self, (partition, offset): RecordId) {
         let now = self.now().wall_millis;
         let record = self.partitions[partition].log.get_mut(&offset).unwrap();
-        let Manner::Signal(missing) = self.settings.cases[record.case].manner else {
-            panic!("it needs no workflow")
-        };
+        let missing = self.settings.cases[record.case].policy.missing_workflow.expect("it needs a workflow");
         assert!(
             now + 1 - record.timestamp >= missing.wait.as_millis() as i64,
             "{partition}@{offset} did not wait"
@@ -343,11 +346,12 @@ impl World {
     fn deliver(&mut self, group: usize, sent: Sent) -> Answer {
         let now = self.now();
         let workflow = &mut self.workflows[group];
-        let is_duplicate = match self.settings.cases[sent.case].manner {
-            Manner::Signal(_) if !workflow.is_open => return Answer::NoWorkflow,
-            Manner::StartOnce => workflow.runs > 0,
-            Manner::StartAgain => workflow.is_open,
-            Manner::Signal(_) | Manner::SignalWithStart => false,
+        let policy = self.settings.cases[sent.case].policy;
+        let is_duplicate = match policy.lookup {
+            _ if policy.missing_workflow.is_some() && !workflow.is_open => return Answer::NoWorkflow,
+            Lookup::Nowhere => workflow.runs > 0,
+            Lookup::AllRuns => workflow.is_open,
+            Lookup::Histories => false,
         };
         for (partition, offset) in &sent.records {
             let record = self.partitions[*partition].log.get_mut(offset).unwrap();

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::bridge::prepare::intake::max_item_bytes;
-use crate::config::{Delivery, KeyPath, KeySpec, PayloadFormat, Piece, Route, SchemaIds, Workflow};
+use crate::config::{KeyPath, KeySpec, PayloadFormat, Piece, Route, SchemaIds, Workflow};
 use crate::wire::to_json;
 
 /// Notes outlive upgrades, so what a route's hash is made of must not change.
@@ -36,7 +36,7 @@ pub fn hash(route: &Route) -> Result<String> {
             max_item_bytes(case)
         ])));
     }
-    for case in route.by_case().iter().filter(|case| case.delivery == Delivery::Start) {
+    for case in route.by_case().iter().filter(|case| case.delivery.runs_each_record()) {
         let Workflow { args, memo, search_attributes, .. } = &case.workflow;
         hash.update(to_json(&json!([args, memo, search_attributes])));
     }
@@ -66,7 +66,7 @@ fn has_later_refusals(case: &Route) -> bool {
     let has_filled_name = case.names().iter().any(|(_, name)| name.fixed().is_none());
     let is_later_start =
         has_filled_name || case.text_paths().next().is_some() || case.payload() != PayloadFormat::Json;
-    if case.delivery == Delivery::Start { is_later_start } else { case.calls_depend_on_record() }
+    if case.delivery.runs_each_record() { is_later_start } else { case.calls_depend_on_record() }
 }
 
 pub fn spelling(KeySpec(recipes): &KeySpec) -> Value {

@@ -120,7 +120,7 @@ async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, fo
     let mut queues: std::collections::BTreeSet<_> =
         own.into_iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();
     // Whoever starts a workflow chooses its task queue.
-    for route in config.routes.values().flat_map(Route::by_case).filter(|it| it.starts_workflows()) {
+    for route in config.routes.values().flat_map(Route::by_case).filter(|it| it.delivery.starts_workflows()) {
         let queue = &route.workflow.task_queue;
         let (queue, kind) = match &route.accumulator.activity {
             _ if !route.uses_accumulator() => (queue, TaskQueueType::Workflow),

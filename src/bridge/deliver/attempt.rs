@@ -1,0 +1,125 @@
+//! One try at a delivery, from its request to the core's answer, and what is counted of it.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures::FutureExt;
+
+use super::caller::Pending;
+use super::deliveries::deliverer;
+use super::namespaces;
+use super::request::{RequestSource, lanes_envelope};
+use crate::bridge::core::{Answer, Destination, Outgoing};
+use crate::bridge::prepare::Version;
+use crate::bridge::route_context::RouteContext;
+use crate::config::Route;
+use crate::record::Refusal;
+use crate::telemetry::actions::Action;
+use crate::telemetry::metrics::{Counter, Histogram, METRICS};
+use crate::telemetry::{now_millis, trace, warnings};
+use crate::temporal::{CallError, Deliverable, Temporal, Waking};
+
+/// The metrics that tasks update as their calls are accepted.
+pub struct Meters {
+    items: Counter,
+    signals: Counter,
+    signal_actions: Counter,
+    pub starts: Counter,
+    pub start_actions: Counter,
+    /// Only for a warning.
+    pub skipped_as_open: Counter,
+    signal_items: Histogram,
+    signal_seconds: Histogram,
+    delivery_seconds: Histogram,
+}
+
+impl Meters {
+    pub fn new(route: &str) -> Self {
+        // A counter that exists from the start lets an alert see its first rise.
+        METRICS.call_errors.with([route, "unreachable"]);
+        Self {
+            items: METRICS.items.with([route]),
+            signals: METRICS.signals.with([route]),
+            signal_actions: Action::Signal.of_route(route),
+            starts: METRICS.starts.with([route]),
+            start_actions: Action::Start.of_route(route),
+            skipped_as_open: Counter::default(),
+            signal_items: METRICS.signal_items.with([route]),
+            signal_seconds: METRICS.signal_seconds.with([route]),
+            delivery_seconds: METRICS.delivery_seconds.with([route]),
+        }
+    }
+
+    pub fn count_signal(&self, items: usize) {
+        self.signals.inc();
+        self.signal_actions.inc();
+        self.signal_items.observe(items as f64);
+    }
+}
+
+pub struct Attempt {
+    pub context: Arc<RouteContext>,
+    /// The rules that its records keep, and its case among them.
+    pub version: Arc<Version>,
+    pub case: usize,
+    /// Where those name another namespace than the route has now.
+    pub left_namespace: Option<Temporal>,
+    pub meters: Arc<Meters>,
+    pub workflow_id: Arc<str>,
+    /// Of its first record.
+    pub timestamp: i64,
+    pub deadline: Instant,
+    pub waking: Waking,
+}
+
+impl Attempt {
+    pub fn begin(self, destination: &Destination, outgoing: &Outgoing) -> Result<Pending, Refusal> {
+        let (attempt, items) = (Arc::new(self), outgoing.parcel.items());
+        let (name, route) = (&attempt.version.route_name, attempt.route());
+        let span = trace::SignalSpan::start(
+            outgoing.parcel.traces(),
+            &attempt.context.name,
+            &attempt.workflow_id,
+            items,
+        );
+        let envelope = match outgoing.parcel.envelope() {
+            Some(envelope) => envelope,
+            None => &lanes_envelope(name, route, destination)?,
+        };
+        let (deliverer, began) = (deliverer(route.delivery), Instant::now());
+        let source = RequestSource { name, route, destination, outgoing, envelope, span: span.as_ref() };
+        let sent = deliverer.send(&source, attempt.clone());
+        let answer = async move {
+            let started = match sent.await {
+                Ok(started) => started,
+                Err(error) => {
+                    span.iter().for_each(|span| span.fail(error.cause.label()));
+                    return deliverer.answer_to(error, &attempt);
+                }
+            };
+            let Self { meters, timestamp, .. } = &*attempt;
+            meters.items.inc_by(items as u64);
+            deliverer.count(meters, items);
+            meters.signal_seconds.observe(began.elapsed().as_secs_f64());
+            meters.delivery_seconds.observe(now_millis().saturating_sub(*timestamp).max(0) as f64 / 1000.0);
+            Ok(Answer::Accepted { started })
+        };
+        Ok(answer.boxed())
+    }
+
+    pub fn route(&self) -> &Route {
+        &self.version.route.by_case()[self.case]
+    }
+
+    pub async fn temporal(&self) -> Result<Temporal, CallError> {
+        namespaces::or_current(self.left_namespace.clone(), &self.context.temporal).await
+    }
+
+    pub async fn send(&self, request: impl Deliverable) -> Result<bool, CallError> {
+        self.temporal().await?.deliver(request, self.deadline, self.waking).await
+    }
+
+    pub fn warn(&self, kind: &'static str, message: String) {
+        warnings::raise(self.context.component.name(), kind, message);
+    }
+}

@@ -1,0 +1,35 @@
+//! The ways in which a record can reach Temporal, and what each does with a route's settings.
+//!
+//! The rest of weir asks these questions, and names no delivery. Each one's call is in `bridge/deliver/deliveries`.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Delivery {
+    #[default]
+    SignalWithStart,
+    Start,
+    Signal,
+}
+
+impl Delivery {
+    pub fn starts_workflows(self) -> bool {
+        matches!(self, Self::SignalWithStart | Self::Start)
+    }
+
+    /// Its items travel as `signal` says.
+    pub fn sends_signals(self) -> bool {
+        matches!(self, Self::SignalWithStart | Self::Signal)
+    }
+
+    /// Each record has a run of its own, and is its input.
+    pub fn runs_each_record(self) -> bool {
+        self == Self::Start
+    }
+
+    pub fn can_feed_accumulator(self) -> bool {
+        self.starts_workflows() && self.sends_signals()
+    }
+}
