@@ -15,7 +15,7 @@ pub use self::consume::renamed;
 #[cfg(feature = "internals")]
 pub use self::core::{Answer, Call, Claim, Core, HistorySize, Now, Settings};
 pub use self::core::{Arrival, Opening};
-pub use self::dead_letters::{original, replay, replay_group};
+pub use self::dead_letters::{replay, replay_group};
 #[cfg(feature = "internals")]
 pub use self::deliver::case_settings;
 pub use self::deliver::deliverer;

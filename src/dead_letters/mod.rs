@@ -1,7 +1,6 @@
-//! What the bridge and the worker share to write dead letters.
+//! The one path of every dead letter, whether the bridge or the worker makes it.
 
 mod originals;
 mod writer;
 
-pub use originals::restore_originals;
-pub use writer::{Letter, Writer};
+pub use writer::{Letter, Original, Writer};

@@ -1,73 +1,127 @@
-//! Writes dead letters to their topic.
+//! Writes dead letters to their topic, and shows each in the log, the metrics and the page.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{FutureRecord, Producer as _};
 
+use super::originals::restore_originals;
+use crate::config::Inputs;
 use crate::kafka::{self, Cluster, NewTopic, OwnedRecord, Producer};
-use crate::record::Refusal;
-use crate::telemetry::lock;
-use crate::telemetry::problems::Component;
+use crate::record::{Cause, Refusal};
+use crate::telemetry::board::{DeadLetterView, LIST_LENGTH};
+use crate::telemetry::metrics::METRICS;
+use crate::telemetry::{lock, printable};
+
 use crate::wire::dead_letter::*;
 
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// One of each cause in this time tells the story without flooding the log.
+const LOG_PAUSE: Duration = Duration::from_secs(1);
 
+#[derive(Clone)]
 pub struct Letter {
     pub record: OwnedRecord,
+    pub original: Original,
     pub refusal: Refusal,
-    /// Headers beside those that every dead letter has.
-    pub more_headers: Vec<(&'static str, String)>,
+    /// An epoch and an offset. With them, the partition's next owner skips the record.
+    pub position: Option<(Arc<str>, i64)>,
+    pub failed_batch: Option<Vec<u8>>,
+}
+
+/// Lanes and workflows keep only items, so their letters hold stand-ins until the records are fetched again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Original {
+    InHand,
+    AtOffset,
+    /// The topic may have been recreated since.
+    AtOffsetAndTime,
+    /// The offset is that of an earlier dead letter, which is being replayed.
+    InDeadLetter,
 }
 
 impl Letter {
-    /// With an epoch, the partition's next owner skips the record.
-    pub fn new(record: OwnedRecord, refusal: Refusal, (epoch, offset): (Option<Arc<str>>, i64)) -> Self {
-        let position = epoch.map(|epoch| (POSITION, format!("{epoch}:{offset}")));
-        Self { record, refusal, more_headers: Vec::from_iter(position) }
+    pub fn new(record: OwnedRecord, refusal: Refusal, position: Option<(Arc<str>, i64)>) -> Self {
+        Self { record, original: Original::InHand, refusal, position, failed_batch: None }
     }
+}
+
+#[derive(Default)]
+struct Shown {
+    count: u64,
+    recent: VecDeque<DeadLetterView>,
+    logged: Vec<(Cause, Instant)>,
 }
 
 pub struct Writer {
     cluster: Cluster,
     route: String,
     topic: String,
-    component: Component,
+    /// The route's consumer group and topics, for its records.
+    source: (String, Inputs),
     /// Made for the first letter, and again after a failure: one that was ever refused may fail for good.
     producer: Mutex<Option<Producer>>,
+    shown: Mutex<Shown>,
 }
 
 impl Writer {
-    pub fn new(cluster: Cluster, route: &str, topic: String, component: Component) -> Self {
-        Self { cluster, route: route.into(), topic, component, producer: Mutex::default() }
-    }
-
-    /// Tries each letter once, and says which of them Kafka has. A failure is reported, and followed by a pause.
-    pub async fn write(&self, letters: Vec<&Letter>) -> Vec<bool> {
-        let (written, outcome) = self.try_each(&letters).await;
-        let outcome =
-            outcome.with_context(|| format!("cannot write to {}, so the partition waits", self.topic));
-        if kafka::track(&self.component, "dead_letter_write", outcome).is_none() {
-            tokio::time::sleep(RETRY_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
+    pub fn new(cluster: Cluster, route: &str, topic: String, source: (String, Inputs)) -> Self {
+        Self {
+            cluster,
+            route: route.into(),
+            topic,
+            source,
+            producer: Mutex::default(),
+            shown: Mutex::default(),
         }
-        written
     }
 
-    /// The same, but the failure is the caller's to report.
-    pub async fn try_each(&self, letters: &[&Letter]) -> (Vec<bool>, Result<()>) {
+    /// Tries each letter once, and says which of them Kafka has. Either all have stand-ins, or none has.
+    pub async fn write(&self, mut letters: Vec<Letter>) -> (Vec<bool>, Result<()>) {
         let mut written = vec![false; letters.len()];
-        let outcome = self.try_all(letters, &mut written).await;
+        if letters.iter().any(|letter| letter.original != Original::InHand) {
+            let (cluster, (group, inputs)) = (self.cluster.clone(), self.source.clone());
+            let restore =
+                move || restore_originals(&cluster, &group, &inputs, &mut letters).map(|()| letters);
+            letters = match kafka::blocking(restore).await {
+                Ok(restored) => restored,
+                Err(error) => {
+                    return (written, Err(error.context("cannot read the records of dead letters again")));
+                }
+            };
+        }
+        let outcome = self.try_all(&letters, &mut written).await;
         if outcome.is_err() {
             let failed = lock(&self.producer).take();
             // Dropping a producer waits for its thread.
             tokio::task::spawn_blocking(move || drop(failed));
         }
-        (written, outcome)
+        (written, outcome.with_context(|| format!("cannot write to {}", self.topic)))
     }
 
-    async fn try_all(&self, letters: &[&Letter], written: &mut [bool]) -> Result<()> {
+    /// How many it has written, and the newest of them.
+    pub fn written(&self) -> (u64, VecDeque<DeadLetterView>) {
+        let shown = lock(&self.shown);
+        (shown.count, shown.recent.clone())
+    }
+
+    fn show(&self, Letter { record, refusal, .. }: &Letter) {
+        let (route, cause, mut shown) = (self.route.as_str(), refusal.cause.label(), lock(&self.shown));
+        let record = format!("{}@{}", record.partition, record.offset);
+        METRICS.dead_letters.with([route, cause]).inc();
+        shown.logged.retain(|(_, at)| at.elapsed() < LOG_PAUSE);
+        if shown.logged.iter().all(|(known, _)| *known != refusal.cause) {
+            shown.logged.push((refusal.cause, Instant::now()));
+            tracing::warn!(route, record, cause, "dead letter: {}", printable(&refusal.message));
+        }
+        shown.count += 1;
+        shown.recent.truncate(LIST_LENGTH - 1);
+        shown.recent.push_front(DeadLetterView { record, cause, message: refusal.message.clone() });
+    }
+
+    async fn try_all(&self, letters: &[Letter], written: &mut [bool]) -> Result<()> {
         // A broker that creates topics on first use would give this one too small a size limit.
         let (cluster, topic) = (self.cluster.clone(), self.topic.clone());
         let ensured = kafka::blocking(move || cluster.ensure(NewTopic::output(&topic))).await;
@@ -82,11 +136,9 @@ impl Writer {
         outcome.map_err(|error| ensured.err().or(kafka::fatal_error(producer.client())).unwrap_or(error))
     }
 
-    async fn send(
-        &self,
-        producer: &Producer,
-        Letter { record, refusal, more_headers }: &Letter,
-    ) -> Result<()> {
+    async fn send(&self, producer: &Producer, letter: &Letter) -> Result<()> {
+        let Letter { record, refusal, position, failed_batch, .. } = letter;
+        let position = position.as_ref().map(|(epoch, offset)| format!("{epoch}:{offset}"));
         let added = [
             (VERSION, "1"),
             (CAUSE, refusal.cause.label()),
@@ -99,7 +151,9 @@ impl Writer {
             (MESSAGE, &refusal.message),
         ];
         let own = record.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref()));
-        let added = added.into_iter().chain(more_headers.iter().map(|(name, value)| (*name, value.as_str())));
+        // It counts as the record's own, so that a replay sees it.
+        let own = own.chain(failed_batch.as_deref().map(|batch| (BATCH, Some(batch))));
+        let added = added.into_iter().chain(position.as_deref().map(|position| (POSITION, position)));
         let all = own.chain(added.map(|(name, value)| (name, Some(value.as_bytes()))));
         let headers =
             all.fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value }));
@@ -108,6 +162,8 @@ impl Writer {
             payload: record.value.as_deref(),
             ..FutureRecord::to(&self.topic).headers(headers)
         };
-        producer.send(message, kafka::TIMEOUT).await.map(drop).map_err(|(error, _)| anyhow!(error))
+        producer.send(message, kafka::TIMEOUT).await.map_err(|(error, _)| anyhow!(error))?;
+        self.show(letter);
+        Ok(())
     }
 }

@@ -168,6 +168,20 @@ pub mod dead_letter {
     pub const ROUTE: &str = "__connect.errors.connector.name";
     pub const STAGE: &str = "__connect.errors.stage";
     pub const MESSAGE: &str = "__connect.errors.exception.message";
+
+    /// The record that a dead letter was made of. None where weir did not write it.
+    pub fn original<'a>(letter: &super::Record<'a>) -> Option<super::Record<'a>> {
+        // weir's headers follow the record's own, and the version is the first of them.
+        let own_headers = letter.headers.iter().rposition(|(name, _)| *name == VERSION)?;
+        Some(super::Record {
+            topic: letter.header_text(TOPIC)?,
+            partition: letter.header_text(PARTITION)?.parse().ok()?,
+            offset: letter.header_text(OFFSET)?.parse().ok()?,
+            timestamp: letter.header_text(TIMESTAMP)?.parse().ok()?,
+            headers: &letter.headers[..own_headers],
+            ..*letter
+        })
+    }
 }
 
 /// The published schemas, by file name.

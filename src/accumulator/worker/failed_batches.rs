@@ -8,20 +8,20 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::accumulator::workflow::{Outgoing, RunName};
 use crate::config::{Config, Route};
-use crate::dead_letters::{Letter, Writer, restore_originals};
+use crate::dead_letters::{Letter, Original, Writer};
 use crate::kafka::{self, Cluster, OwnedRecord, Partition};
 use crate::record::Cause;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
 use crate::telemetry::{lock, printable};
-use crate::wire::dead_letter::BATCH;
+
 use crate::wire::{FailedBatch, Item, to_json};
 
 /// Under the 10 seconds after which Temporal hands a workflow task out again.
@@ -56,9 +56,6 @@ impl Failed {
         }
     }
 }
-
-/// A record of a failed batch, and the keys of its items there.
-type Wanted = (OwnedRecord, Vec<String>);
 
 pub struct FailedBatches {
     config: Arc<Config>,
@@ -126,9 +123,9 @@ impl FailedBatches {
         if items.len() < failed.items.len() {
             report_loss(failed, name, failed.items.len() - items.len(), "they do not come from Kafka");
         }
-        let (mut wanted, began) = (stand_ins(items), Instant::now());
+        let (mut wanted, began) = (letters(items, failed), Instant::now());
         while !wanted.is_empty() {
-            let outcome = self.write_some(name, route, failed, &mut wanted).await;
+            let outcome = self.write_some(name, route, &mut wanted).await;
             let is_denied = outcome.as_ref().is_err_and(kafka::is_denied);
             if kafka::track(&self.component, "dead_letter", outcome).is_some() {
                 *lock(&self.outage) = None;
@@ -168,40 +165,24 @@ impl FailedBatches {
     }
 
     /// Takes those that it has written from the front of `wanted`.
-    async fn write_some(
-        &self,
-        name: &str,
-        route: &Route,
-        failed: &Failed,
-        wanted: &mut Vec<Wanted>,
-    ) -> Result<()> {
+    async fn write_some(&self, name: &str, route: &Route, wanted: &mut Vec<Letter>) -> Result<()> {
         let cluster = match &mut *lock(&self.cluster) {
             Some(cluster) => cluster.clone(),
             none => none.insert(Cluster::new(&self.config.kafka)?).clone(),
         };
         let topic = route.dead_letter_topic(name);
-        let new_writer = || Writer::new(cluster.clone(), name, topic, self.component.clone()).into();
+        let source = (route.consumer_group(name), self.config.inputs(route));
+        let new_writer = || Writer::new(cluster, name, topic, source).into();
         let writer = lock(&self.writers).entry(name.into()).or_insert_with(new_writer).clone();
-        let mut records: Vec<_> =
-            wanted.iter().take(RECORDS_AT_ONCE).map(|(record, _)| record.clone()).collect();
-        let (group, inputs) = (route.consumer_group(name), self.config.inputs(route));
-        let restored = kafka::blocking(move || {
-            restore_originals(&cluster, &group, &inputs, &mut records).map(|()| records)
-        });
-        let records = restored.await.context("cannot read the records of a failed batch")?;
-        let letters: Vec<_> =
-            records.into_iter().zip(&*wanted).map(|(it, (_, keys))| letter(it, keys, failed)).collect();
-        let (written, outcome) = writer.try_each(&letters.iter().collect::<Vec<_>>()).await;
-        let count = written.iter().filter(|is_written| **is_written).count();
-        METRICS.dead_letters.with([name, Cause::ActivityFailed.label()]).inc_by(count as u64);
+        let (written, outcome) = writer.write(wanted.iter().take(RECORDS_AT_ONCE).cloned().collect()).await;
         let mut written = written.into_iter();
         wanted.retain(|_| written.next() != Some(true));
-        outcome.with_context(|| format!("cannot write to {}", route.dead_letter_topic(name)))
+        outcome
     }
 }
 
 /// For each record, what its items know of it, in the order of partitions and offsets. Several values make an array.
-fn stand_ins(items: Vec<Item>) -> Vec<Wanted> {
+fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Vec<Letter> {
     let mut by_record = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
     for Item { key, value, topic, partition, offset, timestamp, .. } in items {
         by_record
@@ -209,21 +190,16 @@ fn stand_ins(items: Vec<Item>) -> Vec<Wanted> {
             .or_default()
             .extend([(key, value)]);
     }
-    let stand_in = |((partition, offset, timestamp), (keys, values)): (_, (_, Vec<_>))| {
-        let value = Some(if let [only] = &values[..] { to_json(only) } else { to_json(&values) });
-        (OwnedRecord { partition, offset, timestamp, key: None, value, headers: Vec::new() }, keys)
-    };
-    by_record.into_iter().map(stand_in).collect()
-}
-
-fn letter(mut record: OwnedRecord, keys: &[String], failed: &Failed) -> Letter {
-    let Failed { run, batch_id, error, .. } = failed;
-    let batch =
-        FailedBatch { batch_id: batch_id.clone(), workflow_id: run.workflow_id.clone(), keys: keys.into() };
-    record.headers.push((BATCH.into(), Some(to_json(&batch))));
     let refusal =
         Cause::ActivityFailed.because(format!("the activity gave up the batch {batch_id}: {error}"));
-    Letter::new(record, refusal, (None, 0))
+    let letter = |((partition, offset, timestamp), (keys, values)): (_, (_, Vec<_>))| {
+        let value = Some(if let [only] = &values[..] { to_json(only) } else { to_json(&values) });
+        let batch = FailedBatch { batch_id: batch_id.clone(), workflow_id: run.workflow_id.clone(), keys };
+        let record = OwnedRecord { partition, offset, timestamp, key: None, value, headers: Vec::new() };
+        let (original, failed_batch) = (Original::AtOffsetAndTime, Some(to_json(&batch)));
+        Letter { record, original, refusal: refusal.clone(), position: None, failed_batch }
+    };
+    by_record.into_iter().map(letter).collect()
 }
 
 fn report_loss(failed: &Failed, route: &str, count: usize, why: &str) {

@@ -18,7 +18,7 @@ mod turn;
 
 pub use self::dispatch::{Answer, Call, Destination, Dropped, DueCall, Found, Outgoing};
 pub use self::ids::{CaseId, LaneId, Slot};
-pub use self::lane::{Arrival, Entries, Envelope, HistorySize, Kind, Lane, Opening, Wait};
+pub use self::lane::{Arrival, Entries, Envelope, HistorySize, Kind, Lane, Opening, Parcel, Part, Wait};
 pub use self::now::Now;
 pub use self::offsets::{
     Basis, Bookmark, Claim, Commit, Fate, Finding, LogFate, LogId, Obstacle, Offsets, Versions, deciding,

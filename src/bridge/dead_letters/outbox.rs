@@ -1,31 +1,28 @@
 //! A route's dead letters, from their refusal until Kafka has them.
 
 use std::collections::VecDeque;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use rdkafka::Offset;
+use anyhow::Context;
+use futures::FutureExt;
 use tokio::sync::OnceCell;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::limit::Limit;
-use crate::bridge::consume::Unwrapped;
-use crate::bridge::core::{Core, Slot};
+use crate::bridge::consume::Assignment;
+use crate::bridge::core::{Answer, Core, Parcel, Part, Slot};
+use crate::bridge::deliver::Pending;
 use crate::bridge::inbox::Inbox;
 use crate::bridge::report::Recurring;
 use crate::bridge::route_context::RouteContext;
-use crate::dead_letters::{Letter, Writer};
-use crate::kafka::{self, OwnedRecord, Partition, Reader};
+use crate::dead_letters::{Letter, Original, Writer};
+use crate::kafka::{self, OwnedRecord};
 use crate::record::{Cause, Record, Refusal};
-use crate::telemetry::board::{DeadLetterView, LIST_LENGTH};
 use crate::telemetry::metrics::METRICS;
-use crate::telemetry::printable;
 use crate::temporal::{self, CallError};
 
-/// One of each cause in this time tells the story without flooding the log.
-const LOG_PAUSE: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const MOST_REFUSED: usize = 1000;
 
 /// Set once a dead letter is in Kafka.
@@ -46,7 +43,7 @@ impl Unwritten {
 
 pub struct DeadLetters {
     context: Arc<RouteContext>,
-    writer: Arc<Writer>,
+    pub writer: Arc<Writer>,
     limit: Limit,
     at_limit: Recurring,
     /// Those that wait for the write before them. They count against the buffer.
@@ -54,13 +51,10 @@ pub struct DeadLetters {
     write: Option<AbortOnDropHandle<()>>,
     /// Each with whether it was written.
     answers: Inbox<Vec<(Unwritten, bool)>>,
-    written_for_lanes: Inbox<Vec<Letter>>,
+
     /// The latest records that Temporal refused, each with whether its dead letter is written. The lanes of a
     /// split record share one.
     refused: VecDeque<((Slot, i64), Written)>,
-    count: u64,
-    recent: VecDeque<DeadLetterView>,
-    logged: Vec<(Cause, Instant)>,
 }
 
 impl DeadLetters {
@@ -69,20 +63,18 @@ impl DeadLetters {
         for cause in Cause::ALL {
             METRICS.dead_letters.with([&context.name, cause.label()]);
         }
+        let source = (context.group.clone(), context.inputs.clone());
         let topic = context.route.dead_letter_topic(&context.name);
         Self {
-            writer: Writer::new(context.cluster.clone(), &context.name, topic, context.component.clone())
-                .into(),
+            writer: Writer::new(context.cluster.clone(), &context.name, topic, source).into(),
             limit: Limit::new(&context.route.dead_letter_limit),
             at_limit: Recurring::new(&context.component, "dead_letter_limit"),
             waiting: Vec::new(),
             write: None,
             answers: Inbox::new(),
-            written_for_lanes: Inbox::new(),
+
             refused: VecDeque::new(),
-            count: 0,
-            recent: VecDeque::new(),
-            logged: Vec::new(),
+
             context,
         }
     }
@@ -108,12 +100,9 @@ impl DeadLetters {
             ));
             return false;
         }
-        let epoch = core.ledger(slot).map(|ledger| ledger.claim.epoch.clone());
-        let unwritten = Unwritten {
-            slot,
-            offset,
-            letter: Letter::new(OwnedRecord::new(record), refusal, (epoch, offset)),
-        };
+        let position = core.ledger(slot).map(|ledger| (ledger.claim.epoch.clone(), offset));
+        let unwritten =
+            Unwritten { slot, offset, letter: Letter::new(OwnedRecord::new(record), refusal, position) };
         core.begin_dead_letter(slot, offset, unwritten.footprint(), Instant::now());
         self.waiting.push(unwritten);
         true
@@ -122,22 +111,16 @@ impl DeadLetters {
     /// Takes in a write that has ended, and begins the next.
     pub fn poll(&mut self, core: &mut Core) {
         self.at_limit.clear_if_quiet();
-        while let Some(letters) = self.written_for_lanes.take() {
-            for Letter { record, refusal, .. } in &letters {
-                self.tell(&record.partition, record.offset, refusal);
-            }
-        }
         if let Some(outcomes) = self.answers.take() {
             self.write = None;
             self.settle(outcomes, core);
         }
         if self.write.is_none() && !self.waiting.is_empty() {
             let batch = std::mem::take(&mut self.waiting);
-            let writer = self.writer.clone();
-            self.write = Some(AbortOnDropHandle::new(self.answers.spawn(async move {
-                let written = writer.write(batch.iter().map(|unwritten| &unwritten.letter).collect()).await;
-                batch.into_iter().zip(written).collect()
-            })));
+            let written = self.write_once(batch.iter().map(|unwritten| unwritten.letter.clone()).collect());
+            self.write = Some(AbortOnDropHandle::new(
+                self.answers.spawn(async move { batch.into_iter().zip(written.await).collect() }),
+            ));
         }
     }
 
@@ -148,170 +131,104 @@ impl DeadLetters {
                 continue;
             }
             core.end_dead_letter(unwritten.slot, unwritten.offset, unwritten.footprint());
-            if is_written {
-                let Letter { record, refusal, .. } = &unwritten.letter;
-                self.tell(&record.partition, record.offset, refusal);
-            }
         }
-        if self.waiting.is_empty() {
-            self.context.component.clear("dead_letter_write");
-        }
+
         core.wake_blocked(Instant::now());
     }
 
-    /// Writes the dead letter of a record that Temporal refused. Where Kafka has lost the record, its item stands in.
-    pub fn write_refused(
-        &mut self,
-        partition: Option<&Partition>,
-        (slot, offset): (Slot, i64),
-        epoch: Option<Arc<str>>,
-        item: Vec<u8>,
-        error: Option<CallError>,
-    ) -> impl Future<Output = Result<(), CallError>> + use<> {
-        let refusal = match error {
-            Some(error) => Cause::BadValue.because(format!("Temporal refuses its start: {error}")),
-            None => Cause::TooLarge.because(format!(
-                "Temporal refuses the item of {} bytes, or a search attribute made from it, as over a payload limit",
-                item.len()
-            )),
-        };
-        let mut admitted = None;
-        if let Some(partition) = partition
-            && let Some(written) = self.admit_refused(partition, (slot, offset), &refusal)
-        {
-            let partition = partition.clone();
-            let value = Some(item);
-            admitted = Some((
-                OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() },
-                written,
-            ));
-        }
-        let context = self.context.clone();
-        let writer = self.writer.clone();
+    /// Says which letters Kafka has. A failure is reported, and followed by a pause.
+    fn write_once(&self, letters: Vec<Letter>) -> impl Future<Output = Vec<bool>> + use<> {
+        let (writer, component) = (self.writer.clone(), self.context.component.clone());
         async move {
-            let rejected = |why: &str| temporal::Cause::Rejected.because(why);
-            let (stand_in, written) = admitted
-                .ok_or_else(|| rejected("Temporal refuses a record, and dead letters are at their limit"))?;
-            let write = || async {
-                let record =
-                    kafka::blocking(move || fetch_again(&context, stand_in)).await.map_err(|error| {
-                        rejected(&format!("cannot read a record that Temporal refused: {error:#}"))
-                    })?;
-                match write_for_lane(&writer, &[Letter::new(record, refusal, (epoch, offset))]).await[..] {
-                    [true] => Ok(()),
-                    _ => Err(rejected("cannot write the dead letter of a record that Temporal refused")),
-                }
-            };
-            // Lanes write in turn, and a handover waits for each.
-            let outcome = tokio::time::timeout(3 * kafka::TIMEOUT, written.get_or_try_init(write)).await;
-            outcome
-                .unwrap_or_else(|_| {
-                    Err(rejected("the dead letter of a record that Temporal refused takes too long"))
-                })
-                .copied()
-        }
-    }
-
-    /// None where the limit has no room.
-    fn admit_refused(
-        &mut self,
-        partition: &Partition,
-        place: (Slot, i64),
-        refusal: &Refusal,
-    ) -> Option<Written> {
-        if let Some((_, written)) = self.refused.iter().find(|(known, _)| *known == place) {
-            return Some(written.clone());
-        } else if !self.limit.admit() {
-            return None;
-        }
-        self.tell(partition, place.1, refusal);
-        let written = Arc::new(OnceCell::new());
-        self.refused.truncate(MOST_REFUSED - 1);
-        self.refused.push_front((place, written.clone()));
-        Some(written)
-    }
-
-    /// Writes the dead letters of records whose workflow never came. The limit does not hold them: they are not bad,
-    /// and would fill the buffer that their neighbours need. Says which were written.
-    pub fn write_orphans(
-        &mut self,
-        workflow_id: &str,
-        records: &[OwnedRecord],
-        places: Vec<(Option<Arc<str>>, i64)>,
-    ) -> impl Future<Output = Vec<bool>> + use<> {
-        let refusal = Cause::NoWorkflow
-            .because(format!("the workflow {workflow_id} had no open run for all of missing_workflow.wait"));
-        let letters: Vec<_> = records
-            .iter()
-            .zip(places)
-            .map(|(record, place)| Letter::new(record.clone(), refusal.clone(), place))
-            .collect();
-        let writer = self.writer.clone();
-        let component = self.context.component.clone();
-        let tell = self.written_for_lanes.sender();
-        async move {
-            let written = write_for_lane(&writer, &letters).await;
-            tell(
-                letters
-                    .into_iter()
-                    .zip(&written)
-                    .filter(|(_, is_written)| **is_written)
-                    .map(|it| it.0)
-                    .collect(),
-            );
-            if !written.contains(&false) {
-                component.clear("dead_letter_write");
+            let (written, outcome) = writer.write(letters).await;
+            if kafka::track(
+                &component,
+                "dead_letter_write",
+                outcome.context("a partition waits for its dead letters"),
+            )
+            .is_none()
+            {
+                tokio::time::sleep(RETRY_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
             }
             written
         }
     }
 
-    fn tell(&mut self, partition: &Partition, offset: i64, refusal: &Refusal) {
-        let route = self.context.name.as_str();
-        let record = format!("{partition}@{offset}");
-        let cause = refusal.cause.label();
-        METRICS.dead_letters.with([route, cause]).inc();
-        self.logged.retain(|(_, at)| at.elapsed() < LOG_PAUSE);
-        if self.logged.iter().all(|(known, _)| *known != refusal.cause) {
-            self.logged.push((refusal.cause, Instant::now()));
-            tracing::warn!(route, record, cause, "dead letter: {}", printable(&refusal.message));
+    /// For records that a lane gives up. `epochs` has one for each that the partition's next owner may skip.
+    ///
+    /// The limit does not hold those whose workflow never came: they are not bad, and would fill the buffer that their neighbours need.
+    pub fn write_for_lane(
+        &mut self,
+        parcel: &Parcel,
+        epochs: Vec<Option<Arc<str>>>,
+        workflow_id: &str,
+        assignment: &Assignment,
+    ) -> Pending {
+        let mut positions =
+            epochs.into_iter().zip(parcel.offsets()).map(|(epoch, (_, offset))| Some((epoch?, offset)));
+        let (letters, written) = match (&parcel.refusal, parcel.parts()) {
+            (Some(error), [Part { slot, first, .. }]) => {
+                let (Some(partition), Some(written)) =
+                    (assignment.partition(*slot), self.admit_refused((*slot, *first)))
+                else {
+                    let why = "Temporal refuses a record, and dead letters are at their limit";
+                    return futures::future::err(temporal::Cause::Rejected.because(why)).boxed();
+                };
+                let (partition, offset, value) = (partition.clone(), *first, Some(parcel.body().to_vec()));
+                let record =
+                    OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() };
+                let original =
+                    if self.context.is_replay { Original::InDeadLetter } else { Original::AtOffset };
+                (
+                    vec![Letter {
+                        original,
+                        ..Letter::new(record, refusal_for(error, parcel), positions.next().flatten())
+                    }],
+                    written,
+                )
+            }
+            _ => {
+                let refusal = Cause::NoWorkflow.because(format!(
+                    "the workflow {workflow_id} had no open run for all of missing_workflow.wait"
+                ));
+                let letter = |(record, position): (&OwnedRecord, _)| {
+                    Letter::new(record.clone(), refusal.clone(), position)
+                };
+                (parcel.records().iter().zip(positions).map(letter).collect(), Written::default())
+            }
+        };
+        // The lanes of a split record write in turn.
+        let longest = if parcel.refusal.is_some() { 3 * kafka::TIMEOUT } else { kafka::TIMEOUT };
+        let (count, write) = (letters.len(), self.write_once(letters));
+        let write =
+            || async { Some(write.await).filter(|written| written.contains(&false)).map_or(Ok(()), Err) };
+        async move {
+            // The core waits for this before a handover, so it must end. It is asked for again.
+            let outcome = tokio::time::timeout(longest, written.get_or_try_init(write)).await;
+            Ok(Answer::DeadLettered(
+                outcome.map_or(vec![false; count], |it| it.err().unwrap_or(vec![true; count])),
+            ))
         }
-        self.count += 1;
-        self.recent.truncate(LIST_LENGTH - 1);
-        self.recent.push_front(DeadLetterView { record, cause, message: refusal.message.clone() });
+        .boxed()
     }
 
-    pub fn count(&self) -> u64 {
-        self.count
-    }
-
-    /// Newest first.
-    pub fn recent(&self) -> &VecDeque<DeadLetterView> {
-        &self.recent
+    /// None where the limit has no room.
+    fn admit_refused(&mut self, place: (Slot, i64)) -> Option<Written> {
+        if let Some((_, written)) = self.refused.iter().find(|(known, _)| *known == place) {
+            return Some(written.clone());
+        } else if !self.limit.admit() {
+            return None;
+        }
+        self.refused.truncate(MOST_REFUSED - 1);
+        self.refused.push_front((place, Written::default()));
+        Some(self.refused[0].1.clone())
     }
 }
 
-/// The core waits for this before a handover, so it must end. It is asked for again.
-async fn write_for_lane(writer: &Writer, letters: &[Letter]) -> Vec<bool> {
-    let written = tokio::time::timeout(kafka::TIMEOUT, writer.write(letters.iter().collect())).await;
-    written.unwrap_or_else(|_| vec![false; letters.len()])
-}
-
-/// The record at a stand-in's place, since lanes keep only items. It blocks.
-fn fetch_again(context: &RouteContext, stand_in: OwnedRecord) -> Result<OwnedRecord> {
-    let OwnedRecord { partition, offset, .. } = &stand_in;
-    if context.cluster.bounds(std::slice::from_ref(partition))?.iter().any(|bounds| *offset < bounds.low) {
-        return Ok(stand_in);
+fn refusal_for(error: &CallError, parcel: &Parcel) -> Refusal {
+    if error.cause != temporal::Cause::TooLarge {
+        return Cause::BadValue.because(format!("Temporal refuses its start: {error}"));
     }
-    let mut found = None;
-    let reader = Reader::new(&context.cluster.settings, &context.group)?;
-    reader.read(&[(partition.clone(), Offset::Offset(*offset))], |fetched| {
-        if fetched.offset == *offset
-            && let Unwrapped::Record { record, .. } = context.source.unwrap(fetched)
-        {
-            found = Some(OwnedRecord::new(&record));
-        }
-        ControlFlow::Break(())
-    })?;
-    Ok(found.unwrap_or(stand_in))
+    let bytes = parcel.body().len();
+    Cause::TooLarge.because(format!("Temporal refuses the item of {bytes} bytes, or a search attribute made from it, as over a payload limit"))
 }

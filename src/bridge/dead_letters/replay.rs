@@ -14,25 +14,11 @@ use crate::config::{Config, Inputs, StartFrom};
 use crate::kafka::Cluster;
 use crate::record::Record;
 use crate::temporal::Clients;
-use crate::wire::dead_letter::{OFFSET, PARTITION, ROUTE, TIMESTAMP, TOPIC, VERSION};
+use crate::wire::dead_letter::{ROUTE, original};
 
 pub fn replay_group(route_name: &str) -> String {
     // No route's name has a colon, so no route's group is this one.
     format!("weir-{route_name}:replay")
-}
-
-/// The record that a dead letter was made of. None where weir did not write it.
-pub fn original<'a>(letter: &Record<'a>) -> Option<Record<'a>> {
-    // weir's headers follow the record's own, and the version is the first of them.
-    let own_headers = letter.headers.iter().rposition(|(name, _)| *name == VERSION)?;
-    Some(Record {
-        topic: letter.header_text(TOPIC)?,
-        partition: letter.header_text(PARTITION)?.parse().ok()?,
-        offset: letter.header_text(OFFSET)?.parse().ok()?,
-        timestamp: letter.header_text(TIMESTAMP)?.parse().ok()?,
-        headers: &letter.headers[..own_headers],
-        ..*letter
-    })
 }
 
 /// Runs until `stop`, or until the dead letters below `ends`, which are by partition, are settled.

@@ -128,21 +128,12 @@ impl Caller {
                     });
                     continue;
                 }
-                Call::DeadLetter { slot, offset, epoch, item, refusal } => {
+                Call::DeadLetter { parcel, mut epochs } => {
                     // Other workflows may still be owed their shares of a record that was split.
-                    let epoch = epoch.filter(|_| self.cases.iter().all(|(it, _)| it.route.split.is_none()));
-                    let written = dead_letters.write_refused(
-                        assignment.partition(slot),
-                        (slot, offset),
-                        epoch,
-                        item.to_vec(),
-                        refusal,
-                    );
-                    async { written.await.map(|()| Answer::DeadLettered) }.boxed()
-                }
-                Call::GiveUp { records, places } => {
-                    let written = dead_letters.write_orphans(&destination.workflow_id, records, places);
-                    async { Ok(Answer::GivenUp { written: written.await }) }.boxed()
+                    if parcel.refusal.is_some() && self.cases.iter().any(|(it, _)| it.route.split.is_some()) {
+                        epochs.fill(None);
+                    }
+                    dead_letters.write_for_lane(parcel, epochs, &destination.workflow_id, assignment)
                 }
             };
             self.answers.spawn(async move { (lane, surviving(pending).await) });

@@ -7,7 +7,7 @@ mod lookup;
 mod namespaces;
 mod request;
 
-pub use self::caller::Caller;
+pub use self::caller::{Caller, Pending};
 pub use self::deliveries::{case_settings, deliverer};
 #[cfg(test)]
 pub use self::lookup::Trail;

@@ -179,13 +179,14 @@ impl Report {
             let lowest = census.lowest_due.get(&slot).copied().unwrap_or(next);
             Some(core.lag_from(slot, lowest))
         };
+        let (dead_letters, recent_dead_letters) = sorter.dead_letters().writer.written();
         let view = RouteView {
             records: self.records,
             items: METRICS.items.with([route]).get(),
             signals: METRICS.signals.with([route]).get(),
             starts: METRICS.starts.with([route]).get(),
             duplicates: METRICS.records_skipped.with([route, "duplicate"]).get(),
-            dead_letters: sorter.dead_letters().count(),
+            dead_letters,
             lag: assignment.iter().filter_map(lag).sum(),
             main_lag: assignment.iter().filter_map(main_lag).sum(),
             set_aside: self.asides.post(core, assignment, self.sizes.0 as f64 / self.sizes.1.max(1) as f64),
@@ -197,7 +198,7 @@ impl Report {
             buffer_bytes: core.used_bytes(),
             hottest: census.hottest,
             held: census.held,
-            recent_dead_letters: sorter.dead_letters().recent().clone(),
+            recent_dead_letters,
         };
         let oldest = census.oldest_timestamp.min(fetcher.oldest_waiting_timestamp().unwrap_or(i64::MAX));
         METRICS

@@ -15,13 +15,14 @@ use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
 use super::preview::{Preview, Previewer};
-use crate::bridge::{self, original, replay_group};
+use crate::bridge::{self, replay_group};
 use crate::cli::{ConfigFile, progress, routes, say, say_json, stop_on_signal, usage};
 use crate::config::{Config, Route};
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
 use crate::record::Record;
 use crate::telemetry::{board, printable};
 use crate::temporal::Clients;
+use crate::wire::dead_letter::original;
 use crate::wire::dead_letter::{CAUSE, MESSAGE, ROUTE};
 
 /// Read dead letters, or send them through their route again

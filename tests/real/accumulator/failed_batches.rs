@@ -97,7 +97,7 @@ fn a_worker_that_dies_before_it_can_write_them_loses_none() {
     away.set(Mode::Away);
     scene = scene.with(json!({"kafka": {"brokers": away.address}}));
     let cut_off = scene.run("worker");
-    cut_off.wait_for_log("cannot read the records of a failed batch");
+    cut_off.wait_for_log("cannot read the records of dead letters again");
     cut_off.kill();
     scene.config = usual;
     scene.run("worker").wait_for_metric("dead_letters_total", "activity_failed", 3);

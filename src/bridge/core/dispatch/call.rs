@@ -5,8 +5,7 @@ use std::time::Instant;
 
 use crate::bridge::core::clock::Ending;
 use crate::bridge::core::ids::{CaseId, LaneId, Slot};
-use crate::bridge::core::lane::{Body, HistorySize, Parcel};
-use crate::kafka::OwnedRecord;
+use crate::bridge::core::lane::{HistorySize, Parcel};
 use crate::temporal::CallError;
 use crate::wire::Window;
 
@@ -35,17 +34,9 @@ pub enum Call<'a> {
     /// Answer with what the workflow's runs have had of these epochs since that time. With `runs_again`, each
     /// record has a run of its own.
     Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64, runs_again: bool },
-    /// Write the record, whose item this is, to the dead-letter topic. With no `refusal`, the cause is its size.
-    /// With no `epoch` the next owner must not skip the record: it may have a window to close.
-    DeadLetter {
-        slot: Slot,
-        offset: i64,
-        epoch: Option<Arc<str>>,
-        item: &'a Body,
-        refusal: Option<CallError>,
-    },
-    /// Write these records, whose workflow never came, to the dead-letter topic. Each has its epoch and offset.
-    GiveUp { records: &'a [OwnedRecord], places: Vec<(Option<Arc<str>>, i64)> },
+    /// Write the parcel's records to the dead-letter topic: Temporal refused them, or their workflow never came. One
+    /// with no epoch must not be skipped by the next owner, since it may have a window to close.
+    DeadLetter { parcel: &'a Parcel, epochs: Vec<Option<Arc<str>>> },
 }
 
 pub struct Outgoing<'a> {
@@ -85,10 +76,7 @@ pub enum Answer {
     /// The open run was closed or cancelled, and signals keep it from ending.
     Closing,
     Found(Found),
-    DeadLettered,
-    /// For each of the orphans, whether its dead letter is in Kafka.
-    GivenUp {
-        written: Vec<bool>,
-    },
+    /// For each record, whether its dead letter is in Kafka.
+    DeadLettered(Vec<bool>),
     Failed(CallError),
 }

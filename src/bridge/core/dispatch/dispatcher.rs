@@ -277,21 +277,12 @@ impl Dispatcher {
 
         let parcel = lane.begin_call(ending, now);
         self.throttle.begin(parcel.bytes());
-        let epoch_of = |slot| Some(ledgers[slot].claim.epoch.clone());
-        let call = match parcel.parts() {
-            _ if parcel.kind() == Kind::Orphans => {
-                let places = parcel.offsets().map(|(slot, offset)| (epoch_of(slot), offset)).collect();
-                Call::GiveUp { records: parcel.records(), places }
-            }
-            [part] if parcel.refusal.is_some() => {
-                let refusal =
-                    parcel.refusal.as_deref().filter(|error| error.cause != Cause::TooLarge).cloned();
-                let epoch = epoch_of(part.slot).filter(|_| self.settings.windows_of(parcel).is_none());
-                Call::DeadLetter { slot: part.slot, offset: part.first, epoch, item: parcel.body(), refusal }
-            }
-            _ => {
-                Call::Deliver(outgoing(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
-            }
+        let call = if parcel.kind() == Kind::Orphans || parcel.refusal.is_some() {
+            let may_be_skipped = parcel.refusal.is_none() || self.settings.windows_of(parcel).is_none();
+            let epoch_of = |(slot, _)| may_be_skipped.then(|| ledgers[slot].claim.epoch.clone());
+            Call::DeadLetter { parcel, epochs: parcel.offsets().map(epoch_of).collect() }
+        } else {
+            Call::Deliver(outgoing(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
         };
         Some(DueCall { lane: id, destination, case, call })
     }
@@ -388,16 +379,14 @@ impl Dispatcher {
                 self.throttle.succeeded(now);
                 lane.handle_no_workflow(&self.settings, self.waiting_room.least_pause(), ledgers, now);
             }
-            Answer::GivenUp { written } if written.contains(&false) => {
+            Answer::DeadLettered(written) if written.contains(&false) => {
                 let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
                 let error = Cause::Rejected
-                    .because("its workflow never came, and its dead letters cannot be written");
+                    .because("its records are given up, and their dead letters cannot be written");
                 lane.handle_failure(error, interval, retry);
                 lane.queue.undo_call_for(|index| written.get(index) != Some(&true), ledgers);
             }
-            Answer::DeadLettered | Answer::GivenUp { .. } => {
-                lane.handle_dead_lettered(now + interval, ledgers)
-            }
+            Answer::DeadLettered(_) => lane.handle_dead_lettered(now + interval, ledgers),
             Answer::Measured(size) => {
                 self.throttle.succeeded(now);
                 let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };

@@ -14,7 +14,6 @@ use std::time::{Duration, Instant};
 
 use self::absence::Absence;
 pub use self::arrival::Arrival;
-pub use self::body::Body;
 pub use self::envelope::{Entries, Envelope, Opening};
 pub use self::guard::{Credit, HistorySize};
 pub use self::parcel::{Kind, Parcel, Part};

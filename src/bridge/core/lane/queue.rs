@@ -210,6 +210,9 @@ impl Queue {
     /// The same for only some of its items, by index. The others are settled.
     pub fn undo_call_for(&mut self, goes_again: impl Fn(usize) -> bool, ledgers: &mut Ledgers) {
         let parcel = self.end_call();
+        if (0..parcel.len()).all(&goes_again) {
+            return self.put_back(parcel, ledgers);
+        }
         let rest = parcel.select(|index, _, _| goes_again(index));
         self.replace(parcel, Vec::from_iter(rest), ledgers);
     }

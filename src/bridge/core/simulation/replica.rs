@@ -89,9 +89,13 @@ impl Replica {
             }
             Call::Measure => Request::Measure,
             Call::Lookup { epochs, since, .. } => Request::Lookup { epochs, since },
-            Call::DeadLetter { slot, offset, .. } => Request::DeadLetter((self.slots[&slot], offset)),
-            Call::GiveUp { records, .. } => {
-                Request::GiveUp(records.iter().map(|it| (it.partition.index as usize, it.offset)).collect())
+            Call::DeadLetter { parcel, .. } => {
+                let mut records = parcel.offsets().map(|(slot, offset)| (self.slots[&slot], offset));
+                if parcel.refusal.is_some() {
+                    Request::DeadLetter(records.next().unwrap())
+                } else {
+                    Request::GiveUp(records.collect())
+                }
             }
         };
         Some(Begun { lane, group: destination.group.parse().unwrap(), request, deadline })

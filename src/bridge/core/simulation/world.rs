@@ -300,15 +300,16 @@ impl World {
     }
 
     fn serve(&mut self, group: usize, request: Request) -> Answer {
-        let workflow = &mut self.workflows[group];
+        let (goes_wrong, workflow) = (self.goes_wrong(), &mut self.workflows[group]);
         match request {
             Request::Measure => Answer::Measured(workflow.size),
             Request::Lookup { epochs, since } => Answer::Found(workflow.look_up(Trail::new(epochs, since))),
+            Request::DeadLetter(_) if goes_wrong => Answer::DeadLettered(vec![false]),
             Request::DeadLetter((partition, offset)) => {
                 let record = self.partitions[partition].log.get_mut(&offset).unwrap();
                 assert!(record.size > Some(PAYLOAD_LIMIT), "a deliverable record became a dead letter");
                 record.is_settled = true;
-                Answer::DeadLettered
+                Answer::DeadLettered(vec![true])
             }
             Request::GiveUp(records) => {
                 let mut write = |record| {
@@ -318,7 +319,7 @@ impl World {
                     }
                     is_written
                 };
-                Answer::GivenUp { written: records.into_iter().map(&mut write).collect() }
+                Answer::DeadLettered(records.into_iter().map(&mut write).collect())
             }
             Request::Signal(_) if self.stuck_group == Some(group) => {
                 Answer::Failed(Cause::Rejected.because("stuck"))
