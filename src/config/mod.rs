@@ -1,31 +1,21 @@
 //! The configuration file: its types, how it is read, and what makes it valid.
 
 mod aws;
-mod cases;
 mod delivery;
-mod deserialize;
-mod hazards;
+
 mod http_client;
-mod inputs;
-mod item_value;
-mod keys;
-mod literal;
+mod load;
 mod mirror;
 mod payload;
 mod placeholders;
 mod retry;
 mod route;
-mod secrets;
 mod servers;
-mod start_from;
-mod templates;
+mod syntax;
 #[cfg(test)]
 mod tests;
-mod unicode;
 mod validate;
-mod values;
 mod workflow;
-mod yaml;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -36,22 +26,17 @@ use serde::Deserialize;
 
 pub use aws::*;
 pub use delivery::Delivery;
-pub use deserialize::nearest;
 pub use http_client::HttpClient;
-pub use inputs::Inputs;
-pub use item_value::ItemValue;
-pub use keys::*;
-pub use literal::{Conditions, Literal};
+pub use load::deserialize::nearest;
+pub use load::secrets::masked;
+use load::{cases, deserialize, secrets, yaml};
+pub use load::{decode_text, decode_unicode, is_utf_32};
 pub use mirror::Mirror;
 pub use payload::PayloadFormat;
 pub use retry::Retry;
 pub use route::*;
-pub use secrets::masked;
 pub use servers::*;
-pub use start_from::StartFrom;
-pub use templates::*;
-pub use unicode::{decode_text, decode_unicode, is_utf_32};
-pub use values::*;
+pub use syntax::*;
 pub use workflow::*;
 
 /// weir's configuration file.

@@ -1,9 +1,6 @@
 //! The templates that one case of a route fills, and what they need of a record.
 
-use super::keys::KeyPath;
-use super::payload::PayloadFormat;
-use super::route::{Route, SignalFormat};
-use super::templates::{JsonPart, Template, Variable};
+use super::{JsonPart, KeyPath, PayloadFormat, Route, SignalFormat, Template, Variable};
 
 /// With the key that it stands under.
 type Under<T> = (&'static str, T);

@@ -6,17 +6,10 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::delivery::Delivery;
-use super::inputs::TopicPattern;
-use super::item_value::ItemValue;
-use super::keys::{KeyPath, KeySpec};
-use super::literal::Conditions;
-use super::payload::PayloadFormat;
-use super::retry::Retry;
-use super::start_from::StartFrom;
-use super::templates::{Template, Variable};
-use super::values::{KIB, MIB, Names, Size, Span};
-use super::workflow::{MissingWorkflow, Workflow};
+use super::{
+    Conditions, Delivery, ItemValue, KIB, KeyPath, KeySpec, MIB, MissingWorkflow, Names, PayloadFormat,
+    Retry, Size, Span, StartFrom, Template, TopicPattern, Variable, Workflow,
+};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

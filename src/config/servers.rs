@@ -6,8 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::aws::{ExternalStorage, Glue, MskIam};
-use super::values::{MIB, Names, Secret, Size};
+use super::{ExternalStorage, Glue, MIB, MskIam, Names, Secret, Size};
 
 pub const SASL_EXTENSIONS: &str = "sasl.oauthbearer.extensions";
 

@@ -5,10 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::keys::KeyPath;
-use super::retry::Retry;
-use super::templates::{JsonTemplate, Template};
-use super::values::Span;
+use super::{JsonTemplate, KeyPath, Retry, Span, Template};
 
 pub const ACCUMULATOR_TYPE: &str = "weir.Accumulator";
 pub const DEFAULT_TASK_QUEUE: &str = "weir";

@@ -3,13 +3,14 @@
 mod accumulator;
 mod delivery;
 mod findings;
+mod hazards;
 mod input;
 mod payload;
 mod placeholders;
 mod properties;
 
 use self::findings::Findings;
-use super::yaml::Node;
+use super::load::yaml::Node;
 use super::*;
 
 pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use saphyr_parser::{Event, Parser, ScalarStyle};
 
-use super::ConfigError;
+use crate::config::ConfigError;
 
 const MAX_DEPTH: usize = 64;
 /// Aliases copy their anchors, so a small file could otherwise expand without end.

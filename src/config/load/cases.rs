@@ -2,9 +2,9 @@
 
 use serde::Deserialize;
 
-use super::ConfigError;
-use super::route::Route;
 use super::yaml::{Entry, Kind, Node};
+use crate::config::ConfigError;
+use crate::config::Route;
 
 pub fn overlaid(route: &Node) -> Result<Vec<Route>, ConfigError> {
     let Some(Node { kind: Kind::List(cases), .. }) = route.get(&["cases"]) else { return Ok(Vec::new()) };

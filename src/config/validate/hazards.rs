@@ -1,6 +1,6 @@
 //! Parts of a file that are each valid, and together could do harm.
 
-use super::{Config, Delivery, Mirror, Piece, Route, Template, Variable};
+use crate::config::{Config, Delivery, Mirror, Piece, Route, Template, Variable};
 
 pub struct Hazard {
     pub what: String,

@@ -56,6 +56,6 @@ impl Inputs {
 fn is_reserved(topic: &str) -> bool {
     let is_weirs = [".dlq", ".checkpoints", ".hints"].iter().any(|end| topic.ends_with(end));
     topic.starts_with("__")
-        || ["_schemas", super::CONTROL_TOPIC].contains(&topic)
+        || ["_schemas", crate::config::CONTROL_TOPIC].contains(&topic)
         || (topic.starts_with("weir.") && is_weirs)
 }

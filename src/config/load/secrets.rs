@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 use regex_lite::Regex;
 
-use super::ConfigError;
 use super::yaml::{Kind, Node};
+use crate::config::ConfigError;
 
 /// Such a key is not named, since it may be the rest of a password.
 pub const KEY_WITHOUT_VALUE: &str =

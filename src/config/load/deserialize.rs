@@ -3,9 +3,9 @@
 
 use serde::de::{self, DeserializeSeed, Error as _, IntoDeserializer, Visitor};
 
-use super::ConfigError;
 use super::secrets::KEY_WITHOUT_VALUE;
 use super::yaml::{Entry, Kind, Node};
+use crate::config::ConfigError;
 
 const MAX_ERRORS: usize = 50;
 
@@ -172,7 +172,7 @@ impl<'de> de::Deserializer<'de> for &Node {
         }))
     }
 
-    /// The one tuple is a [`Literal`](super::Literal)'s: its text, and whether it was quoted.
+    /// The one tuple is a [`Literal`](crate::config::Literal)'s: its text, and whether it was quoted.
     fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, ConfigError> {
         let is_quoted = matches!(&self.kind, Kind::Scalar(scalar) if scalar.quoted);
         let pair = serde_json::json!([self.text("text, a number, true or false")?, is_quoted]);

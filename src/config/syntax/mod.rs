@@ -1,0 +1,17 @@
+//! The values that have a syntax of their own.
+
+mod inputs;
+mod item_value;
+mod keys;
+mod literal;
+mod start_from;
+mod templates;
+mod values;
+
+pub use inputs::*;
+pub use item_value::*;
+pub use keys::*;
+pub use literal::*;
+pub use start_from::*;
+pub use templates::*;
+pub use values::*;
