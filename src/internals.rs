@@ -2,10 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use crate::bridge::case_settings;
-use crate::bridge::{Answer, Arrival, Call, Claim, Core, HistorySize, Intake, Now, Origin, Settings, Taken};
+use crate::bridge::{
+    Answer, Arrival, Call, Claim, Core, HistorySize, Intake, Origin, Settings, Taken, case_settings,
+};
 use crate::config::{Config, Route};
 use crate::kafka::Bounds;
+use crate::now::Now;
 use crate::record::{Fetched, Record, Source, Target, Undecoded};
 
 fn route(keys: &str) -> Route {

@@ -11,6 +11,7 @@ mod dead_letters;
 pub mod internals;
 mod kafka;
 mod mirror;
+mod now;
 mod record;
 mod telemetry;
 mod temporal;

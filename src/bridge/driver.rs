@@ -8,12 +8,13 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::consume::{Assignment, Checked, Commits, Fetcher, OffsetChecks, Refetcher};
-use super::core::{Commit, Core, Finding, Io, LogFate, Now, Slot, exchange, ids_differ, turn};
+use super::core::{Commit, Core, Finding, Io, LogFate, Slot, exchange, ids_differ, turn};
 use super::deliver::{Caller, case_settings};
 use super::prepare::{Intake, Sorter, Version};
 use super::report::Report;
 use super::route_context::RouteContext;
 use crate::kafka::{self, Partition, Rebalance};
+use crate::now::Now;
 
 /// The longest sleep, and so the delay of all that has no wake-up of its own.
 const TICK: Duration = Duration::from_millis(50);

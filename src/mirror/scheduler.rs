@@ -8,10 +8,11 @@ use tokio::task::JoinSet;
 
 use super::clients::Clients;
 use super::context::MirrorContext;
-use super::core::{Coverage, Line, Now, Roster, Visit, Visited};
+use super::core::{Coverage, Line, Roster, Visit, Visited};
 use super::discover::{LongPolls, Scanner, Word, hint_feed};
 use super::ownership::{Shard, Shards, takeover};
 use super::report::Report;
+use crate::now::Now;
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{CALL_TIMEOUT, millis};
 use crate::wire::hint::Hint;

@@ -10,10 +10,11 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
 
 use super::assignment::Assignment;
-use crate::bridge::core::{Core, Now, Room, Slot, ids_differ};
+use crate::bridge::core::{Core, Room, Slot, ids_differ};
 use crate::bridge::prepare::Sorter;
 use crate::bridge::report::Recurring;
 use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, Partition, with_record};
+use crate::now::Now;
 use crate::record::Record;
 use crate::telemetry::problems::Component;
 

@@ -10,11 +10,12 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::assignment::Assignment;
 use super::fetcher::{BURST, fetches_another_topic};
-use crate::bridge::core::{Core, Now, Slot};
+use crate::bridge::core::{Core, Slot};
 use crate::bridge::prepare::Sorter;
 use crate::bridge::report::Recurring;
 use crate::bridge::route_context::RouteContext;
 use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, Partition, in_words, with_record};
+use crate::now::Now;
 use crate::record::Record;
 
 /// An unused consumer is closed after this, and gives its connections and its queue back.

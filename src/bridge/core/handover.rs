@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::ids::Slot;
 use super::lane::{Kind, Lane, Parcel, Wait};
-use super::now::Now;
 use super::offsets::{Commit, Phase};
 use super::state::Core;
+use crate::now::Now;
 
 const FINAL_COMMIT_TRIES: u32 = 3;
 

@@ -8,7 +8,6 @@ mod dispatch;
 mod handover;
 mod ids;
 mod lane;
-mod now;
 mod offsets;
 mod settings;
 #[cfg(test)]
@@ -19,7 +18,6 @@ mod turn;
 pub use self::dispatch::{Answer, Call, Destination, Dropped, DueCall, Found, Outgoing};
 pub use self::ids::{CaseId, LaneId, Slot};
 pub use self::lane::{Arrival, Entries, Envelope, HistorySize, Kind, Lane, Opening, Parcel, Part, Wait};
-pub use self::now::Now;
 pub use self::offsets::{
     Basis, Bookmark, Claim, Commit, Fate, Finding, LogFate, LogId, Obstacle, Offsets, Versions, deciding,
     ids_differ,

@@ -9,12 +9,12 @@ use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Place};
 use super::handover::Handover;
 use super::ids::{CaseId, LaneId, Slot};
 use super::lane::{Arrival, Lane, Wait};
-use super::now::Now;
 use super::offsets::{
     Bookmark, Claim, Commit, Committer, Finding, Ledger, Ledgers, LogFate, LogWatch, Offsets,
 };
 use super::settings::{Case, Settings};
 use crate::kafka::Bounds;
+use crate::now::Now;
 
 /// Whether the consumer may be polled.
 #[derive(PartialEq)]

@@ -1,9 +1,10 @@
 //! The order of a route's loop. The driver and the simulation both run it.
 
-use super::now::Now;
+use anyhow::Result;
+
 use super::offsets::Commit;
 use super::state::Core;
-use anyhow::Result;
+use crate::now::Now;
 
 /// What surrounds a core.
 pub trait Io {

@@ -12,13 +12,12 @@ use super::attempt::{Attempt, Meters};
 use super::lookup::{self, Lists, Progress, Search, Trail};
 use super::namespaces;
 use crate::bridge::consume::Assignment;
-use crate::bridge::core::{
-    Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Now, Outgoing,
-};
+use crate::bridge::core::{Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Outgoing};
 use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::inbox::Inbox;
 use crate::bridge::prepare::Version;
 use crate::bridge::route_context::RouteContext;
+use crate::now::Now;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
 use crate::temporal::{CallError, Cause, Temporal, Waking};

@@ -8,9 +8,10 @@ use super::intake::{Origin, Taken};
 use super::rules::Rulebook;
 use super::schemas::Schemas;
 use crate::bridge::consume::Unwrapped;
-use crate::bridge::core::{Core, Now, Slot};
+use crate::bridge::core::{Core, Slot};
 use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::route_context::RouteContext;
+use crate::now::Now;
 use crate::record::{Cause, Record, Undecoded};
 
 /// Fewer records that lack a rule's path may be of other kinds.

@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::now::Now;
+use crate::now::Now;
 
 const BUSY_INTERVAL: Duration = Duration::from_millis(500);
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
@@ -112,10 +112,10 @@ impl Discovery {
         let horizon = needs.horizon;
         let awaited_since = needs.awaited_since.map_or(i64::MAX, |since| since.max(horizon));
         if needs.has_new_shard || now.instant >= self.review_at {
-            let until = now.millis - self.checkpoint_ttl.as_millis() as i64;
+            let until = now.wall_millis - self.checkpoint_ttl.as_millis() as i64;
             let open_pause = (OPEN_RUN_PAUSE * needs.open_workflows as u32).min(SECOND_LOOK);
             let second_look =
-                self.looked_again_until.max(horizon)..now.millis - SECOND_LOOK.as_millis() as i64;
+                self.looked_again_until.max(horizon)..now.wall_millis - SECOND_LOOK.as_millis() as i64;
             let span = if needs.has_new_shard || self.has_left_some {
                 Span { changed_since: horizon, closed_in: Vec::new(), is_open: true }
             } else {
@@ -139,9 +139,9 @@ impl Discovery {
 
     /// `newest` is the latest change among all that it listed. Returns the pause before the next.
     pub fn end_scan(&mut self, scan: &Scan, newest: i64, has_left_some: bool, now: Instant) -> Duration {
-        self.last_began = scan.began.millis;
+        self.last_began = scan.began.wall_millis;
         // A later page can show a change that came after others which an earlier page has missed.
-        let newest = newest.min(scan.began.millis);
+        let newest = newest.min(scan.began.wall_millis);
         self.is_alerted = scan.is_probe() && newest > self.newest;
         if scan.is_probe() {
             return if self.is_alerted { Duration::ZERO } else { IDLE_INTERVAL };
@@ -149,7 +149,7 @@ impl Discovery {
         if scan.kind == Kind::Review {
             self.review_at = now + REVIEW_INTERVAL.min(self.checkpoint_ttl);
             self.reviewed = self.newest.max(newest);
-            self.looked_again_until = scan.began.millis - SECOND_LOOK.as_millis() as i64;
+            self.looked_again_until = scan.began.wall_millis - SECOND_LOOK.as_millis() as i64;
             self.has_left_some = false;
             if scan.span.is_open {
                 self.open_listed_at = now;
@@ -169,17 +169,18 @@ mod tests {
 
     /// Each scan of an hour with 100,000 open workflows, in which every scan sees a change at `newest` of its time.
     fn scans(newest: impl Fn(i64) -> i64) -> Vec<(i64, Span)> {
-        let mut now = Now { instant: Instant::now(), millis: START };
+        let mut now = Now { instant: Instant::now(), wall_millis: START };
         let (mut discovery, mut scans) = (Discovery::new(Duration::from_secs(3600), now.instant), Vec::new());
         let mut needs =
             Needs { horizon: 0, has_new_shard: true, open_workflows: 100_000, awaited_since: None };
-        while now.millis < START + 3_600_000 {
+        while now.wall_millis < START + 3_600_000 {
             let scan = discovery.next_scan(&needs, now);
-            let pause = discovery.end_scan(&scan, newest(now.millis), false, now.instant);
+            let pause = discovery.end_scan(&scan, newest(now.wall_millis), false, now.instant);
             needs.has_new_shard = false;
             needs.horizon = scan.clears_until.unwrap_or(needs.horizon);
-            scans.push((now.millis, scan.span));
-            now = Now { instant: now.instant + pause, millis: now.millis + pause.as_millis() as i64 };
+            scans.push((now.wall_millis, scan.span));
+            now =
+                Now { instant: now.instant + pause, wall_millis: now.wall_millis + pause.as_millis() as i64 };
         }
         scans.split_off(1)
     }

@@ -7,12 +7,12 @@ use super::announced::Announced;
 use super::coverage::Doubt;
 use super::discovery::Listed;
 use super::followed::{Followed, PARKED_PAUSE};
-use super::now::Now;
 use super::pacing::{Line, News, Pacing, QUIET_PAUSE};
 use super::reading::OpenRun;
 use super::stuck::Stuck;
 use super::visit::{Errand, Pace, Told, Visited};
 use crate::config::Mirror;
+use crate::now::Now;
 use crate::wire::checkpoint::Checkpoint;
 use crate::wire::hint::RunNews;
 
@@ -97,7 +97,7 @@ impl Roster {
     ) -> Self {
         let mut roster = Self {
             horizon,
-            pacing: Pacing::new(settings, now.millis as u64),
+            pacing: Pacing::new(settings, now.wall_millis as u64),
             entries: HashMap::new(),
             lines: Default::default(),
             covered,

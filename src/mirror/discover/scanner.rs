@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use crate::config::Mirror;
 use crate::mirror::context::MirrorContext;
-use crate::mirror::core::{Discovery, Listed, Needs, Now, Span};
+use crate::mirror::core::{Discovery, Listed, Needs, Span};
 use crate::mirror::ownership::Shards;
 use crate::mirror::write::Submission;
+use crate::now::Now;
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
 use crate::temporal::{CallError, id_condition, millis, query_time};
 use crate::wire::checkpoint::{HORIZON_KEY, Horizon, VERSION};

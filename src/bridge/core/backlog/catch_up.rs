@@ -8,9 +8,9 @@ use super::pass::Pass;
 use crate::bridge::core::dispatch::{Dispatcher, Lanes, Place};
 use crate::bridge::core::ids::Slot;
 use crate::bridge::core::lane::{Arrival, Lane};
-use crate::bridge::core::now::Now;
 use crate::bridge::core::offsets::{Ledgers, Phase};
 use crate::bridge::core::settings::Settings;
+use crate::now::Now;
 use crate::wire::WorkflowHash;
 
 /// How often lanes are looked at while none has room.

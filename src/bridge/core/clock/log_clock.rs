@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::bridge::core::now::Now;
+use crate::now::Now;
 
 /// How far a producer's clock may run ahead, and how far on a partition that was lately read to its end.
 const LONGEST_LEAD_MS: i64 = 2000;

@@ -15,9 +15,9 @@ use crate::bridge::core::backlog::Load;
 use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::lane::{Arrival, Credit, HistorySize, Kind, Lane, Retry};
-use crate::bridge::core::now::Now;
 use crate::bridge::core::offsets::{Claim, Ledgers, Phase};
 use crate::bridge::core::settings::{Case, SETTLE, Settings};
+use crate::now::Now;
 use crate::record::Target;
 use crate::temporal::{CALL_TIMEOUT, Cause};
 

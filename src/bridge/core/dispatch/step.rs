@@ -5,9 +5,9 @@ use std::time::Instant;
 use super::call::{Call, Outgoing, Position};
 use crate::bridge::core::clock::Ending;
 use crate::bridge::core::lane::{Lane, Parcel, Part};
-use crate::bridge::core::now::Now;
 use crate::bridge::core::offsets::Ledgers;
 use crate::bridge::core::settings::{Lookup, Settings};
+use crate::now::Now;
 use crate::wire::Window;
 
 pub enum Step {

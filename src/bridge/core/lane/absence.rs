@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use super::parcel::{Kind, Parcel, Part};
 use super::queue::Queue;
-use crate::bridge::core::now::Now;
 use crate::bridge::core::offsets::Ledgers;
 use crate::bridge::core::settings::Settings;
 use crate::config::{GiveUp, MissingWorkflow};
+use crate::now::Now;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);

@@ -24,10 +24,10 @@ use self::state::{LaneEvent, LaneState};
 use super::clock::{Cut, Ending, Haste, Progress};
 use super::dispatch::{Destination, Found};
 use super::ids::Slot;
-use super::now::Now;
 use super::offsets::Ledgers;
 use super::settings::{Case, Lookup, SETTLE, Settings};
 use crate::config::{GiveUp, MissingWorkflow};
+use crate::now::Now;
 use crate::temporal::{CallError, Cause, backoff};
 use crate::wire::{Reason, Window, WorkflowHash};
 

@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 use super::metadata::{NoteTerms, handle_committed, needs_grant};
 use super::partitions::{Ledger, Ledgers};
 use crate::bridge::core::ids::Slot;
-use crate::bridge::core::now::Now;
 use crate::bridge::core::settings::Settings;
+use crate::now::Now;
 use crate::temporal::backoff;
 use crate::wire::CommitNote;
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::bookmark::Bookmark;
 use super::claim::Claim;
 use super::partitions::{Ledger, Phase};
-use crate::bridge::core::now::Now;
+use crate::now::Now;
 use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION};
 
 /// How far past the last record read a commit reserves, so that sending seldom waits for one.

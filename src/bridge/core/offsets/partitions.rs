@@ -14,7 +14,7 @@ use crate::bridge::core::backlog::Asides;
 use crate::bridge::core::clock::LogClock;
 use crate::bridge::core::ids::{LaneId, Slot};
 use crate::bridge::core::lane::Parcel;
-use crate::bridge::core::now::Now;
+use crate::now::Now;
 use crate::wire::WorkflowHash;
 
 #[derive(Clone, Copy, PartialEq)]

@@ -9,8 +9,9 @@ use super::rules::{Book, ControlTopic};
 use super::workflow::{RecordId, Sent};
 use super::world::Event;
 use crate::bridge::core::{
-    Arrival, Call, Commit, Core, DueCall, Finding, Io, Kind, LaneId, Now, Outgoing, Room, Slot,
+    Arrival, Call, Commit, Core, DueCall, Finding, Io, Kind, LaneId, Outgoing, Room, Slot,
 };
+use crate::now::Now;
 
 pub enum Request {
     Signal(Sent),

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use super::history::Histories;
 use crate::bridge::core::clock::Ending;
 use crate::bridge::core::dispatch::Position;
-use crate::bridge::core::{CaseId, Found, HistorySize, Now};
+use crate::bridge::core::{CaseId, Found, HistorySize};
 use crate::bridge::deliver::Trail;
+use crate::now::Now;
 use crate::wire::{Positions, Reason, Window};
 
 pub const MARK: HistorySize = HistorySize { bytes: 1500, events: 100 };

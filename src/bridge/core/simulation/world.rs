@@ -10,10 +10,11 @@ use super::workflow::{MARK, RecordId, Sent, Workflow};
 use crate::bridge::core::clock::Windows;
 use crate::bridge::core::settings::SETTLE;
 use crate::bridge::core::{
-    Answer, CallPolicy, Case, Commit, Core, HistorySize, LaneId, Lookup, Now, Offsets, Settings, Slot, turn,
+    Answer, CallPolicy, Case, Commit, Core, HistorySize, LaneId, Lookup, Offsets, Settings, Slot, turn,
 };
 use crate::bridge::deliver::{Trail, deliverer};
 use crate::config::{Config, Delivery, Route};
+use crate::now::Now;
 use crate::temporal::Cause;
 
 pub const PARTITIONS: usize = 4;

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::faults::Fault;
-use crate::mirror::core::{Listed, Now, Span};
+use crate::mirror::core::{Listed, Span};
+use crate::now::Now;
 use crate::temporal::{Inheritance, Successor};
 use crate::wire::checkpoint::Checkpoint;
 use crate::wire::hint::{Hint, Progress, RunNews, VERSION};
@@ -88,7 +89,7 @@ impl World {
         let mut random = fastrand::Rng::with_seed(seed);
         let faults = if seed.is_multiple_of(8) { 0 } else { random.u32(..) & random.u32(..) };
         Self {
-            now: Now { instant: Instant::now(), millis: 1_000_000_000 },
+            now: Now { instant: Instant::now(), wall_millis: 1_000_000_000 },
             random,
             workflows: (0..6).map(workflow).collect(),
             checkpoints: BTreeMap::new(),
@@ -121,9 +122,11 @@ impl World {
     }
 
     pub fn pass(&mut self, time: Duration) {
-        self.now =
-            Now { instant: self.now.instant + time, millis: self.now.millis + time.as_millis() as i64 };
-        if self.now.millis % 2000 < time.as_millis() as i64 {
+        self.now = Now {
+            instant: self.now.instant + time,
+            wall_millis: self.now.wall_millis + time.as_millis() as i64,
+        };
+        if self.now.wall_millis % 2000 < time.as_millis() as i64 {
             self.send_hint(None);
         }
         if self.has_fault(Fault::ListLag) {
@@ -149,7 +152,7 @@ impl World {
         if self.is_calm || self.random.u8(..8) != 0 {
             return;
         }
-        self.now.millis += 1;
+        self.now.wall_millis += 1;
         let index = self.random.usize(..self.workflows.len());
         let Workflow { runs, is_accumulator, lacks_poll_query, published, copied, .. } =
             &self.workflows[index];
@@ -180,7 +183,7 @@ impl World {
     }
 
     fn listing_time(&mut self) -> i64 {
-        self.listed_until = self.listed_until.max(self.now.millis + self.list_lag);
+        self.listed_until = self.listed_until.max(self.now.wall_millis + self.list_lag);
         self.listed_until
     }
 
@@ -192,7 +195,7 @@ impl World {
             first_run_id: run_id.clone(),
             run_id: run_id.clone(),
             inheritance: inheritance.unwrap_or(Inheritance::Nothing),
-            started_at: self.now.millis,
+            started_at: self.now.wall_millis,
             closed_at: None,
             successor: None,
             stream: Vec::new(),
@@ -225,7 +228,7 @@ impl World {
     fn close(&mut self, index: usize) {
         let listed_at = self.listing_time();
         let run = self.workflows[index].runs.last_mut().unwrap();
-        run.closed_at = Some(self.now.millis);
+        run.closed_at = Some(self.now.wall_millis);
         run.close_listed_at = listed_at.max(run.start_listed_at);
         self.changes.push(self.workflows[index].id.clone());
     }
@@ -253,20 +256,20 @@ impl World {
         if !self.workflows[index].is_accumulator {
             return;
         } else if self.has_fault(Fault::Stranger) {
-            self.pollers.insert(STRANGER.into(), self.now.millis);
+            self.pollers.insert(STRANGER.into(), self.now.wall_millis);
             return;
         } else if self.has_fault(Fault::UncertainHint) {
             news.progress = None;
         }
-        self.pollers.insert(self.next_hint.identity.clone(), self.now.millis);
+        self.pollers.insert(self.next_hint.identity.clone(), self.now.wall_millis);
         self.send_hint(Some(news));
     }
 
     pub fn list(&self, span: &Span) -> Vec<Listed> {
         let mut found = Vec::new();
         for workflow in &self.workflows {
-            for run in workflow.runs.iter().filter(|run| run.start_listed_at <= self.now.millis) {
-                let closed_at = run.closed_at.filter(|_| run.close_listed_at <= self.now.millis);
+            for run in workflow.runs.iter().filter(|run| run.start_listed_at <= self.now.wall_millis) {
+                let closed_at = run.closed_at.filter(|_| run.close_listed_at <= self.now.wall_millis);
                 let is_in_span = match closed_at {
                     Some(at) => {
                         at >= span.changed_since || span.closed_in.iter().any(|range| range.contains(&at))

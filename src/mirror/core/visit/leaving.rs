@@ -59,7 +59,7 @@ impl<'a, S: Servers> Visit<'a, S> {
                 return Ok(Pace::MoreReady);
             }
         }
-        draft.finish("deleted".into(), self.now.millis);
+        draft.finish("deleted".into(), self.now.wall_millis);
         draft.note_gap(gap);
         Ok(Pace::MoreReady)
     }

@@ -12,11 +12,11 @@ use super::ack;
 use super::announced::{AnnouncedChain, Standing};
 use super::draft::{Draft, Rules, fingerprint};
 use super::followed::Followed;
-use super::now::Now;
 use super::reading::{OpenRun, Reading};
 use super::servers::Servers;
 use super::stuck::{Reason, Stuck, WriteError};
 use super::updates::{Updates, pause_after};
+use crate::now::Now;
 use crate::temporal::{Cause, Description, PageSize};
 use crate::wire::checkpoint::Checkpoint;
 use crate::wire::hint::Progress;
@@ -469,7 +469,7 @@ impl<'a, S: Servers> Visit<'a, S> {
     ) -> Result<Checkpoint, WriteError> {
         let next = draft.checkpoint();
         if next.offset != before.offset || next.run_id != before.run_id || next.changed_at.is_none() {
-            draft.note_changed_at(self.now.millis);
+            draft.note_changed_at(self.now.wall_millis);
         }
         if draft.checkpoint() == before { Ok(before.clone()) } else { self.commit(draft).await }
     }

@@ -1,6 +1,6 @@
-//! The time, as the core is given it.
+//! The time, as the cores are given it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::telemetry::now_millis;
 
@@ -12,9 +12,13 @@ pub struct Now {
 }
 
 impl Now {
-    /// For the driver. The core never asks.
+    /// A core never asks.
     pub fn read() -> Self {
         Self { instant: Instant::now(), wall_millis: now_millis() }
+    }
+
+    pub fn since(self, millis: i64) -> Duration {
+        Duration::from_millis(self.wall_millis.saturating_sub(millis).max(0) as u64)
     }
 
     /// The wall clock's time at an earlier instant.
