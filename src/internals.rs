@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::bridge::{
-    Answer, Arrival, Call, Claim, Core, HistorySize, Intake, Origin, Settings, Taken, case_settings,
+    Answer, Arrival, Call, Core, HistorySize, Intake, Origin, ResumePoint, Settings, Taken, case_settings,
 };
 use crate::config::{Config, Route};
 use crate::kafka::Bounds;
@@ -38,8 +38,9 @@ impl Pipeline {
             headers: &[("h", Some(b"h"))],
             ..Record::default()
         };
-        let taken =
-            self.0.prepare(&record, Origin { slot: 0, offset: 0, epoch: "epoch", is_dead_letter: false });
+        let taken = self
+            .0
+            .prepare(&record, Origin { partition_id: 0, offset: 0, epoch: "epoch", is_dead_letter: false });
         if let Ok(Taken::Arrival { arrival, .. }) = &taken {
             use_item(arrival.item.unwrap_or_default());
         }
@@ -76,15 +77,15 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
     );
     core.assign(
         0,
-        Claim::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch", &Default::default())
-            .expect("no note, so no obstacle"),
+        ResumePoint::new(None, Default::default(), Bounds { low: 0, high: 0 }, "epoch", &Default::default())
+            .expect("no commit, so no obstacle"),
         now,
     );
     for (offset, workflow_id) in (0..).zip(workflow_ids) {
         let target = Target { group: workflow_id, route: "r", topic: "t", ..Target::default() };
         core.handle_arrival(
             Arrival {
-                slot: 0,
+                partition_id: 0,
                 offset,
                 case: 0,
                 workflow_id,
@@ -104,7 +105,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
         }
         while let Some(due) = core.poll_call(at(now), || Ok(())) {
             let (lane, items) =
-                (due.lane, if let Call::Deliver(signal) = due.call { signal.parcel.items() } else { 0 });
+                (due.lane, if let Call::Deliver(signal) = due.call { signal.chunk.items() } else { 0 });
             signalled += items;
             core.handle_answer(
                 lane,

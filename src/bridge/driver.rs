@@ -8,7 +8,7 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::consume::{Assignment, Checked, Commits, Fetcher, OffsetChecks, Refetcher};
-use super::core::{Commit, Core, Finding, Io, LogFate, Slot, exchange, ids_differ, turn};
+use super::core::{Commit, Core, Finding, Io, LogFate, PartitionId, exchange, ids_differ, turn};
 use super::deliver::{Caller, case_settings};
 use super::prepare::{Intake, Sorter, Version};
 use super::report::Report;
@@ -123,8 +123,8 @@ impl Driver {
 
     fn is_finished(&self) -> bool {
         self.context.source.is_finished(&|index| {
-            let slots = self.assignment.slots_where(|partition| partition.index == index);
-            Some(self.core.ledger(*slots.first()?)?.watermark.offset())
+            let ids = self.assignment.ids_where(|partition| partition.index == index);
+            Some(self.core.state_of(*ids.first()?)?.watermark.offset())
         })
     }
 
@@ -176,19 +176,19 @@ impl Driver {
         let mut held = Vec::new();
         let mut starts = Vec::new();
         let mut replaced = Vec::new();
-        for (slot, offsets) in checked.partitions {
-            let Some(partition) = self.assignment.partition(slot) else { continue };
-            let finding = self.core.handle_offsets(slot, offsets, Instant::now());
-            self.report.tell_finding(partition, &finding, self.core.log_bounds(slot).high);
+        for (id, offsets) in checked.partitions {
+            let Some(partition) = self.assignment.partition(id) else { continue };
+            let finding = self.core.handle_offsets(id, offsets, Instant::now());
+            self.report.tell_finding(partition, &finding, self.core.log_bounds(id).high);
             match finding {
                 Finding::Unchanged | Finding::Lost(_) => {}
-                Finding::Claimed(claim) => starts.push((slot, claim.fetch_from.offset)),
+                Finding::Positioned(resume) => starts.push((id, resume.fetch_from.offset)),
                 Finding::Held(obstacle) => held.push((partition.clone(), obstacle)),
                 Finding::Restart { start, .. } => {
-                    self.fetcher.forget(slot);
-                    starts.push((slot, start));
+                    self.fetcher.forget(id);
+                    starts.push((id, start));
                 }
-                Finding::Replaced => replaced.push(slot),
+                Finding::Replaced => replaced.push(id),
             }
         }
         self.report.tell_held(&held, &checked.missing_versions);
@@ -201,12 +201,13 @@ impl Driver {
     }
 
     /// For partitions whose logs were recreated, or cut short at an offset.
-    fn begin_again(&mut self, slots: &[Slot]) -> Result<()> {
+    fn begin_again(&mut self, ids: &[PartitionId]) -> Result<()> {
         // A commit meanwhile could pass new records of a log that was cut short. One of another topic ID cannot.
-        let is_deleted = |slot: &Slot| self.core.ledger(*slot).is_some_and(|it| it.fate == LogFate::Deleted);
-        let drain = slots.iter().all(is_deleted).then_some(self.context.drain.min(LONGEST_REVOKE_DRAIN));
-        self.hand_over(slots, drain, false);
-        let partitions = self.give_up(slots)?;
+        let is_deleted =
+            |id: &PartitionId| self.core.state_of(*id).is_some_and(|it| it.fate == LogFate::Deleted);
+        let drain = ids.iter().all(is_deleted).then_some(self.context.drain.min(LONGEST_REVOKE_DRAIN));
+        self.hand_over(ids, drain, false);
+        let partitions = self.give_up(ids)?;
         self.adopt(partitions, true);
         Ok(())
     }
@@ -229,23 +230,23 @@ impl Driver {
             match rebalance {
                 Rebalance::Assigned(partitions) => self.adopt(partitions, false),
                 Rebalance::Revoked(partitions) => {
-                    let slots = Vec::from_iter(
-                        partitions.iter().filter_map(|it| self.assignment.slot(&it.topic, it.index)),
+                    let ids = Vec::from_iter(
+                        partitions.iter().filter_map(|it| self.assignment.partition_id(&it.topic, it.index)),
                     );
                     let lost = self.assignment.is_lost();
                     tracing::info!(
                         route = self.context.name,
-                        partitions = slots.len(),
+                        partitions = ids.len(),
                         lost,
                         "giving up partitions"
                     );
-                    self.notice_deleted_topics(&slots);
+                    self.notice_deleted_topics(&ids);
                     self.hand_over(
-                        &slots,
+                        &ids,
                         (!lost).then_some(self.context.drain.min(LONGEST_REVOKE_DRAIN)),
                         !lost,
                     );
-                    self.give_up(&slots)?;
+                    self.give_up(&ids)?;
                 }
             }
         }
@@ -253,16 +254,19 @@ impl Driver {
     }
 
     /// A topic's deletion brings a rebalance, which can come before the next check of the offsets.
-    fn notice_deleted_topics(&mut self, slots: &[Slot]) {
+    fn notice_deleted_topics(&mut self, partition_ids: &[PartitionId]) {
         let mut ids = BTreeMap::new();
-        let mut is_deleted = |slot: &Slot| {
-            let ledger = self.core.ledger(*slot).filter(|ledger| !ledger.watermark.is_settled())?;
-            let topic = &self.assignment.partition(*slot)?.topic;
+        let mut is_deleted = |partition_id: &PartitionId| {
+            let state = self.core.state_of(*partition_id).filter(|state| !state.watermark.is_settled())?;
+            let topic = &self.assignment.partition(*partition_id)?.topic;
             let id = ids.entry(topic).or_insert_with(|| self.context.cluster.topic_id_at_once(topic).ok());
-            Some(id.as_ref()?.as_ref().is_none_or(|id| ids_differ(id, &ledger.claim.log.topic_id)))
+            Some(id.as_ref()?.as_ref().is_none_or(|id| ids_differ(id, &state.resume.log.topic_id)))
         };
-        let deleted: Vec<Slot> =
-            slots.iter().copied().filter(|slot| is_deleted(slot) == Some(true)).collect();
+        let deleted: Vec<PartitionId> = partition_ids
+            .iter()
+            .copied()
+            .filter(|partition_id| is_deleted(partition_id) == Some(true))
+            .collect();
         self.core.end_logs(&deleted, Instant::now());
     }
 
@@ -273,9 +277,9 @@ impl Driver {
         self.offset_checks.hurry();
     }
 
-    fn give_up(&mut self, slots: &[Slot]) -> Result<Vec<Partition>> {
-        slots.iter().for_each(|slot| self.fetcher.forget(*slot));
-        let partitions = self.assignment.remove(slots)?;
+    fn give_up(&mut self, ids: &[PartitionId]) -> Result<Vec<Partition>> {
+        ids.iter().for_each(|id| self.fetcher.forget(*id));
+        let partitions = self.assignment.remove(ids)?;
         self.share_rate();
         Ok(partitions)
     }
@@ -295,16 +299,16 @@ impl Driver {
     }
 
     /// It returns when the core has forgotten the partitions.
-    fn hand_over(&mut self, slots: &[Slot], drain: Option<Duration>, commits: bool) {
-        self.core.hand_over(slots, drain, commits, Instant::now());
+    fn hand_over(&mut self, ids: &[PartitionId], drain: Option<Duration>, commits: bool) {
+        self.core.hand_over(ids, drain, commits, Instant::now());
         exchange(self);
         while self.core.is_handing_over() {
             self.sleep();
             exchange(self);
         }
-        for (slot, count) in self.core.take_lost() {
+        for (id, count) in self.core.take_lost() {
             self.assignment
-                .partition(slot)
+                .partition(id)
                 .into_iter()
                 .for_each(|it| self.report.tell_lost_with_log(it, count));
         }
@@ -312,9 +316,9 @@ impl Driver {
 
     /// Hands every partition over and leaves the group.
     fn leave(mut self) {
-        let slots = self.assignment.slots_where(|_| true);
+        let ids = self.assignment.ids_where(|_| true);
         let lost = self.assignment.is_lost();
-        self.hand_over(&slots, (!lost).then_some(self.context.drain), !lost);
+        self.hand_over(&ids, (!lost).then_some(self.context.drain), !lost);
         self.post_report();
         self.assignment.begin_leaving();
         if let Err(error) = self.follow_rebalances() {

@@ -13,7 +13,7 @@ mod route_context;
 
 pub use self::consume::renamed;
 #[cfg(feature = "internals")]
-pub use self::core::{Answer, Call, Claim, Core, HistorySize, Settings};
+pub use self::core::{Answer, Call, Core, HistorySize, ResumePoint, Settings};
 pub use self::core::{Arrival, Opening};
 pub use self::dead_letters::{replay, replay_group};
 #[cfg(feature = "internals")]

@@ -33,7 +33,7 @@ impl Report {
         };
         let (mut lag, mut open_streams, mut examples) = (0u64, [0; NEWS.len()], BTreeMap::new());
         self.stuck_counts.values_mut().for_each(|count| *count = 0);
-        for workflow in shards.values().flat_map(|shard| shard.roster.unfinished()) {
+        for workflow in shards.values().flat_map(|shard| shard.tracker.unfinished()) {
             view.workflows += 1;
             lag = lag.saturating_add(workflow.uncopied_events);
             workflow.news.into_iter().for_each(|news| open_streams[news as usize] += 1);
@@ -65,7 +65,7 @@ impl Report {
         }
         let due = shards
             .values()
-            .flat_map(|shard| [Line::Prompt, Line::Idle].map(|line| shard.roster.next_due(line)));
+            .flat_map(|shard| [Line::Prompt, Line::Idle].map(|line| shard.tracker.next_due(line)));
         let overdue = due.flatten().min().map_or(0, |at| at.elapsed().as_secs());
         METRICS.mirror_lag_seconds.with([name]).set(overdue as i64);
         METRICS.mirror_lag_events.with([name]).set(lag.min(i64::MAX as u64) as i64);

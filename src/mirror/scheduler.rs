@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 
 use super::clients::Clients;
 use super::context::MirrorContext;
-use super::core::{Coverage, Line, Roster, Visit, Visited};
+use super::core::{Coverage, Line, Tracker, Visit, Visited};
 use super::discover::{LongPolls, Scanner, Word, hint_feed};
 use super::ownership::{Shard, Shards, takeover};
 use super::report::Report;
@@ -151,7 +151,7 @@ impl Scheduler {
     fn handle_tick(&mut self, tick: u64) {
         let now = Now::read();
         for doubt in self.coverage.poll_doubts(now.instant) {
-            self.shards.lock().values_mut().for_each(|shard| shard.roster.handle_doubt(&doubt, now));
+            self.shards.lock().values_mut().for_each(|shard| shard.tracker.handle_doubt(&doubt, now));
         }
         self.coverage
             .poll_looks(now.instant)
@@ -161,7 +161,7 @@ impl Scheduler {
             self.shards
                 .lock()
                 .values_mut()
-                .for_each(|shard| shard.roster.drop_old_announcements(now.instant));
+                .for_each(|shard| shard.tracker.drop_old_announcements(now.instant));
             self.context.failures.end_quiet_ones();
             self.report.post(&self.shards);
         }
@@ -183,15 +183,15 @@ impl Scheduler {
         let now = Now::read();
         self.coverage.hear(hint, now.instant);
         if let Some(run) = &hint.run {
-            self.shards.with_shard_of(&run.workflow_id, |shard| shard.roster.handle_hint(run, now));
+            self.shards.with_shard_of(&run.workflow_id, |shard| shard.tracker.handle_hint(run, now));
         }
     }
 
     fn handle_word(&mut self, word: Word) {
         let (Word::Changed(workflow_id) | Word::Ended(workflow_id)) = &word;
         self.shards.with_shard_of(workflow_id, |shard| match word {
-            Word::Changed(_) => shard.roster.handle_change(workflow_id, Now::read()),
-            Word::Ended(_) => shard.roster.handle_long_poll_end(workflow_id, Now::read()),
+            Word::Changed(_) => shard.tracker.handle_change(workflow_id, Now::read()),
+            Word::Ended(_) => shard.tracker.handle_long_poll_end(workflow_id, Now::read()),
         });
     }
 
@@ -204,18 +204,18 @@ impl Scheduler {
                 let due = shards
                     .iter_mut()
                     .filter(|(_, shard)| shard.is_scanned)
-                    .filter_map(|(index, shard)| Some((shard.roster.next_due(line)?, *index, shard)));
+                    .filter_map(|(index, shard)| Some((shard.tracker.next_due(line)?, *index, shard)));
                 let Some((at, index, shard)) = due.min_by_key(|(at, ..)| *at) else { break };
                 if at.max(share.free_at) > now.instant {
                     next_due = next_due.min(at.max(share.free_at));
                     break;
                 }
-                let Some(errand) = shard.roster.begin_visit(line, now) else { break };
+                let Some(plan) = shard.tracker.begin_visit(line, now) else { break };
                 share.begin(now.instant);
                 let (context, opening) = (self.context.clone(), shard.opening);
-                let clients = Clients::new(context.clone(), shard.writer.clone(), errand.workflow_id.clone());
+                let clients = Clients::new(context.clone(), shard.writer.clone(), plan.workflow_id.clone());
                 self.tasks.spawn(async move {
-                    let visited = Visit::make(&context.rules, clients, errand, now).await.into();
+                    let visited = Visit::make(&context.rules, clients, plan, now).await.into();
                     Done::Visited { index, opening, line, visited }
                 });
             }
@@ -232,16 +232,16 @@ impl Scheduler {
                     return;
                 };
                 let covered = self.coverage.covered().cloned().collect();
-                let mut roster = Roster::new(self.context.settings(), checkpoints, horizon, covered, now);
-                announced.iter().for_each(|run| roster.announce(run, now));
+                let mut tracker = Tracker::new(self.context.settings(), checkpoints, horizon, covered, now);
+                announced.iter().for_each(|run| tracker.announce(run, now));
                 self.openings += 1;
-                shards.insert(index, Shard { opening: self.openings, writer, roster, is_scanned: false });
+                shards.insert(index, Shard { opening: self.openings, writer, tracker, is_scanned: false });
             }
             Done::Visited { index, opening, line, visited } => {
                 self.shares[line as usize].out -= 1;
                 if let Some(shard) = shards.get_mut(&index).filter(|shard| shard.opening == opening) {
                     let workflow_id = visited.workflow_id.clone();
-                    shard.roster.end_visit(*visited, |run| self.long_polls.offer(&workflow_id, run), now);
+                    shard.tracker.end_visit(*visited, |run| self.long_polls.offer(&workflow_id, run), now);
                 }
             }
             Done::SawPollers(task_queue, Some(pollers)) => {

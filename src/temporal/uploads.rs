@@ -39,7 +39,7 @@ impl Uploads {
     }
 
     pub fn remember(&mut self, fingerprint: Fingerprint, sent: &[Payload]) {
-        if sent.iter().map(Message::encoded_len).sum::<usize>() <= crate::wire::MAX_BUNDLE_BYTES {
+        if sent.iter().map(Message::encoded_len).sum::<usize>() <= crate::wire::MAX_CHUNK_BYTES {
             self.0.truncate(KEPT - 1);
             self.0.push_front((fingerprint, Instant::now(), sent.into()));
         }

@@ -2,18 +2,18 @@
 
 pub mod accumulator;
 pub mod checkpoint;
+mod commit_metadata;
 pub mod control;
 mod encoding;
 pub mod hint;
-mod note;
 pub mod reference;
 pub mod stream;
 mod unreadable;
 
 use std::collections::BTreeMap;
 
+pub use commit_metadata::{Ahead, Behind, CommitMetadata, METADATA_VERSION, Stretch, WorkflowHash};
 pub use encoding::{Encoding, MESSAGE_TYPE};
-pub use note::{Ahead, Behind, CommitNote, NOTE_VERSION, Stretch, WorkflowHash};
 use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -29,7 +29,7 @@ pub const MAX_STREAMED_ITEM_BYTES: usize = MAX_ITEM_BYTES / 4 * 3;
 /// The same for either, with external storage.
 pub const MAX_STORED_ITEM_BYTES: usize = 32 << 20;
 /// The most that a signal or batch of several items holds, whatever the configuration says.
-pub const MAX_BUNDLE_BYTES: usize = 1 << 20;
+pub const MAX_CHUNK_BYTES: usize = 1 << 20;
 
 pub fn json_payload(json: Vec<u8>) -> Payload {
     Encoding::Json.payload(json)
@@ -191,7 +191,7 @@ pub fn schemas() -> Vec<(&'static str, Schema)> {
         ("batch", schema_for!(Batch<Item>)),
         ("positions", schema_for!(Positions)),
         ("dead-letter-batch", schema_for!(FailedBatch)),
-        ("commit-note", schema_for!(CommitNote)),
+        ("commit-note", schema_for!(CommitMetadata)),
         ("control-rules", schema_for!(control::Rules)),
         ("accumulator-input", schema_for!(accumulator::Input<serde_json::Value>)),
         ("status", schema_for!(accumulator::Status)),

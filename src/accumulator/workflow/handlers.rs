@@ -339,7 +339,7 @@ async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawVal
         let run = Run {
             now: millis(ctx.workflow_time()),
             events: ctx.history_length(),
-            rollover_suggested: ctx.continue_as_new_suggested(),
+            is_next_run_suggested: ctx.continue_as_new_suggested(),
         };
         let step = ctx.state_mut(|this| this.state.step(run));
         let is_replaying = ctx.is_replaying();
@@ -381,13 +381,13 @@ async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawVal
                 };
                 timer.take_if(|_| fired);
             }
-            Step::RollOver | Step::Complete => {
+            Step::ContinueAsNew | Step::Complete => {
                 ctx.state_mut(|this| this.draining = true);
                 until(ctx, |this| ctx.all_handlers_finished() || this.state.has_mail()).await;
                 // Nothing is awaited between this look at the inbox and the end of the run.
                 if ctx.state(|this| this.state.has_mail()) {
                     ctx.state_mut(|this| this.draining = false);
-                } else if let Step::RollOver = step {
+                } else if let Step::ContinueAsNew = step {
                     ctx.continue_as_new(
                         raw(ctx.state_mut(|this| this.state.carry(run.now))),
                         Default::default(),

@@ -13,7 +13,7 @@ use super::window::{Item, Window, fit_into_stream};
 use crate::wire::accumulator::*;
 use crate::wire::stream::{Page, Poll};
 use crate::wire::{
-    AddItems, Batch, MAX_BUNDLE_BYTES, MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, Reason, to_json,
+    AddItems, Batch, MAX_CHUNK_BYTES, MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, Reason, to_json,
 };
 
 /// A workflow task's answers travel in one gRPC message of 4 MiB, beside a batch or the carried state.
@@ -24,7 +24,7 @@ const CARRIED_BYTES: usize = 1400 << 10;
 const CARRIED_WINDOW_BYTES: usize = 640 << 10;
 const CARRIED_LOG_BYTES: usize = 768 << 10;
 const MAX_DEDUP_KEYS: usize = 25_000;
-/// The longest that a rollover waits for subscribers to read what it will drop.
+/// The longest that a continue-as-new waits for subscribers to read what it will drop.
 const READER_WAIT_MS: u64 = 10_000;
 /// On the log's clock, how long an overdue bridge is waited for. Its record may be gone, as after a reset.
 const BRIDGE_WAIT_MS: u64 = 24 * 3_600_000;
@@ -66,7 +66,7 @@ pub enum Step {
     HandOn(Outgoing),
     /// Until this time, or until there is news.
     Wait(Option<u64>),
-    RollOver,
+    ContinueAsNew,
     Complete,
 }
 
@@ -271,7 +271,7 @@ impl State {
         let quiet_at = self.quiet_at();
         let window_is_over = !self.settings.entity && (self.progress.flushed || run.now >= quiet_at);
         let mut wake_at = match self.deadline() {
-            Some(_) if self.closing && !self.wants_rollover(run) => return self.hand_on(Reason::Flush, None),
+            Some(_) if self.closing && !self.wants_next_run(run) => return self.hand_on(Reason::Flush, None),
             Some((at, _)) => Some(at),
             None if self.closing || window_is_over => {
                 let grace_until = self.progress.grace_until.unwrap_or_else(|| {
@@ -292,12 +292,12 @@ impl State {
             None => (!self.settings.entity).then_some(quiet_at),
         };
         // This comes before the deadlines: behind a slow activity one of those is always due.
-        if self.wants_rollover(run) {
+        if self.wants_next_run(run) {
             let give_up_at = *self.roll_wanted_since.get_or_insert(run.now) + READER_WAIT_MS;
             if self.window.bytes > CARRIED_WINDOW_BYTES {
                 return self.hand_on(Reason::MaxBytes, None);
             } else if run.now >= give_up_at || !self.host.has_reader_behind(self.log_budget(), run.now) {
-                return Step::RollOver;
+                return Step::ContinueAsNew;
             }
             wake_at = Some(wake_at.map_or(give_up_at, |at| at.min(give_up_at)));
         }
@@ -307,8 +307,8 @@ impl State {
         }
     }
 
-    fn wants_rollover(&self, run: Run) -> bool {
-        (!self.closing || self.is_overrun) && self.usage.calls_for_rollover(run)
+    fn wants_next_run(&self, run: Run) -> bool {
+        (!self.closing || self.is_overrun) && self.usage.calls_for_next_run(run)
     }
 
     fn quiet_at(&self) -> u64 {
@@ -333,9 +333,9 @@ impl State {
     fn read_inbox(&mut self, run: Run) -> Option<(Reason, Option<u64>)> {
         let is_emergency = self.usage.is_emergency(run);
         let (max_items, max_bytes) = if is_emergency {
-            (usize::MAX, MAX_BUNDLE_BYTES)
+            (usize::MAX, MAX_CHUNK_BYTES)
         } else {
-            (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_BUNDLE_BYTES))
+            (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_CHUNK_BYTES))
         };
         let max_bytes = max_bytes.saturating_sub(BATCH_OVERHEAD + to_json(&self.group).len());
         while let Some(message) = self.inbox.pop_front() {

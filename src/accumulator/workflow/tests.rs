@@ -67,7 +67,7 @@ fn run_schedule(seed: u64) {
         }
         match in_hand
             .is_none()
-            .then(|| state.step(Run { now, events: 0, rollover_suggested: random.u8(..5) == 0 }))
+            .then(|| state.step(Run { now, events: 0, is_next_run_suggested: random.u8(..5) == 0 }))
         {
             Some(Step::HandOn(batch)) => {
                 assert!((1..=max_items).contains(&batch.items.len()) && to_json(&batch).len() <= max_bytes);
@@ -76,7 +76,7 @@ fn run_schedule(seed: u64) {
                 }));
                 in_hand = Some(batch);
             }
-            Some(Step::RollOver) => {
+            Some(Step::ContinueAsNew) => {
                 state = State::new(serde_json::from_slice(&state.carry(now)).unwrap(), "chain", now)
             }
             Some(Step::Complete) => {
@@ -110,7 +110,7 @@ fn a_run_rolls_over_on_its_own_counts_with_no_suggestion() {
         let mut state = fresh(&Settings::default(), 0);
         assert!(matches!(state.step(Run::default()), Step::Wait(_)));
         spend(&mut state);
-        assert!(matches!(state.step(Run::default()), Step::RollOver));
+        assert!(matches!(state.step(Run::default()), Step::ContinueAsNew));
     }
 }
 
@@ -136,7 +136,7 @@ fn neither_many_subscribers_nor_a_large_failed_batch_overfill_a_workflow_task() 
 }
 
 #[test]
-fn a_publisher_is_remembered_across_a_rollover_for_15_minutes() {
+fn a_publisher_is_remembered_across_continue_as_new_for_15_minutes() {
     let publish = || Publish {
         items: vec![Entry { topic: "t".into(), data: String::new() }],
         publisher_id: "p".into(),
@@ -165,7 +165,7 @@ fn on_the_logs_clock_only_the_bridge_closes_a_window_and_a_quiet_group_starts_af
                 outline
             }
             Step::Wait(at) => format!("wait {} h", (at.unwrap() - now) / HOUR),
-            Step::RollOver | Step::Complete => "end".into(),
+            Step::ContinueAsNew | Step::Complete => "end".into(),
         }
     };
     assert_eq!(signal(&["a"], json!({"more": true}), 0), "wait 24 h");

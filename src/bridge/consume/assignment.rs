@@ -7,7 +7,7 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaResult;
 use rdkafka::{Offset, TopicPartitionList};
 
-use crate::bridge::core::Slot;
+use crate::bridge::core::PartitionId;
 use crate::bridge::route_context::RouteContext;
 use crate::config::Inputs;
 use crate::kafka::{self, Consumer, Partition, Rebalance, Vacancies, list};
@@ -16,7 +16,7 @@ use crate::record::Record;
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     /// Its offsets are not known yet.
-    Unclaimed,
+    Unpositioned,
     Fetched,
     Paused,
 }
@@ -29,12 +29,12 @@ struct Assigned {
 pub struct Assignment {
     consumer: Arc<Consumer>,
     topics: Vec<String>,
-    assigned: BTreeMap<Slot, Assigned>,
+    assigned: BTreeMap<PartitionId, Assigned>,
     /// By topic and index.
-    slots: HashMap<String, HashMap<i32, Slot>>,
-    slots_made: Slot,
-    /// Records come in runs from one partition, so the last one's slot is tried first.
-    last_slot: Slot,
+    partition_ids: HashMap<String, HashMap<i32, PartitionId>>,
+    ids_made: PartitionId,
+    /// Records come in runs from one partition, so the last one's partition is tried first.
+    last_id: PartitionId,
     vacancies: Vacancies,
 }
 
@@ -48,9 +48,9 @@ impl Assignment {
             consumer,
             topics,
             assigned: BTreeMap::new(),
-            slots: HashMap::new(),
-            slots_made: 0,
-            last_slot: 0,
+            partition_ids: HashMap::new(),
+            ids_made: 0,
+            last_id: 0,
             vacancies: Vacancies::new(&context.cluster, &context.group),
         }
     }
@@ -104,61 +104,61 @@ impl Assignment {
         self.consumer.context().begin_closing();
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Slot, &Partition)> {
-        self.assigned.iter().map(|(slot, assigned)| (*slot, &assigned.partition))
+    pub fn iter(&self) -> impl Iterator<Item = (PartitionId, &Partition)> {
+        self.assigned.iter().map(|(id, assigned)| (*id, &assigned.partition))
     }
 
     pub fn len(&self) -> usize {
         self.assigned.len()
     }
 
-    pub fn partition(&self, slot: Slot) -> Option<&Partition> {
-        self.assigned.get(&slot).map(|assigned| &assigned.partition)
+    pub fn partition(&self, id: PartitionId) -> Option<&Partition> {
+        self.assigned.get(&id).map(|assigned| &assigned.partition)
     }
 
-    pub fn slots_where(&self, is_chosen: impl Fn(&Partition) -> bool) -> Vec<Slot> {
-        self.iter().filter(|(_, partition)| is_chosen(partition)).map(|(slot, _)| slot).collect()
+    pub fn ids_where(&self, is_chosen: impl Fn(&Partition) -> bool) -> Vec<PartitionId> {
+        self.iter().filter(|(_, partition)| is_chosen(partition)).map(|(id, _)| id).collect()
     }
 
-    pub fn slot(&self, topic: &str, index: i32) -> Option<Slot> {
-        self.slots.get(topic)?.get(&index).copied()
+    pub fn partition_id(&self, topic: &str, index: i32) -> Option<PartitionId> {
+        self.partition_ids.get(topic)?.get(&index).copied()
     }
 
     #[inline]
-    pub fn slot_of(&mut self, record: &Record) -> Option<Slot> {
+    pub fn id_of(&mut self, record: &Record) -> Option<PartitionId> {
         let is_source =
             |partition: &Partition| partition.index == record.partition && partition.topic == record.topic;
-        if !self.partition(self.last_slot).is_some_and(is_source) {
-            self.last_slot = self.slot(record.topic, record.partition)?;
+        if !self.partition(self.last_id).is_some_and(is_source) {
+            self.last_id = self.partition_id(record.topic, record.partition)?;
         }
-        Some(self.last_slot)
+        Some(self.last_id)
     }
 
-    pub fn add(&mut self, partition: Partition) -> Slot {
-        self.slots_made += 1;
-        self.slots.entry(partition.topic.clone()).or_default().insert(partition.index, self.slots_made);
-        self.assigned.insert(self.slots_made, Assigned { partition, state: State::Unclaimed });
-        self.slots_made
+    pub fn add(&mut self, partition: Partition) -> PartitionId {
+        self.ids_made += 1;
+        self.partition_ids.entry(partition.topic.clone()).or_default().insert(partition.index, self.ids_made);
+        self.assigned.insert(self.ids_made, Assigned { partition, state: State::Unpositioned });
+        self.ids_made
     }
 
     /// Stops fetching. During a revocation this also tells the group that it may go on.
-    pub fn remove(&mut self, slots: &[Slot]) -> KafkaResult<Vec<Partition>> {
-        let gone: Vec<Assigned> = slots.iter().filter_map(|slot| self.assigned.remove(slot)).collect();
+    pub fn remove(&mut self, ids: &[PartitionId]) -> KafkaResult<Vec<Partition>> {
+        let gone: Vec<Assigned> = ids.iter().filter_map(|id| self.assigned.remove(id)).collect();
         for Assigned { partition, .. } in &gone {
-            self.slots.get_mut(&partition.topic).and_then(|slots| slots.remove(&partition.index));
+            self.partition_ids.get_mut(&partition.topic).and_then(|ids| ids.remove(&partition.index));
         }
-        self.slots.retain(|_, slots| !slots.is_empty());
-        let fetched = gone.iter().filter(|assigned| assigned.state != State::Unclaimed);
+        self.partition_ids.retain(|_, ids| !ids.is_empty());
+        let fetched = gone.iter().filter(|assigned| assigned.state != State::Unpositioned);
         self.consumer.incremental_unassign(&list(fetched.map(|assigned| &assigned.partition)))?;
         Ok(gone.into_iter().map(|assigned| assigned.partition).collect())
     }
 
     /// Starts to fetch each partition at an offset, or moves one that is being fetched there.
-    pub fn fetch_from(&mut self, starts: &[(Slot, i64)]) -> KafkaResult<()> {
+    pub fn fetch_from(&mut self, starts: &[(PartitionId, i64)]) -> KafkaResult<()> {
         let mut offsets = TopicPartitionList::new();
-        for (slot, start) in starts {
-            let Some(Assigned { partition, state }) = self.assigned.get_mut(slot) else { continue };
-            if *state != State::Unclaimed {
+        for (id, start) in starts {
+            let Some(Assigned { partition, state }) = self.assigned.get_mut(id) else { continue };
+            if *state != State::Unpositioned {
                 self.consumer.incremental_unassign(&list([&*partition]))?;
             }
             offsets.add_partition_offset(&partition.topic, partition.index, Offset::Offset(*start))?;
@@ -172,11 +172,11 @@ impl Assignment {
         Ok(())
     }
 
-    pub fn pause_where(&mut self, is_paused: impl Fn(Slot) -> bool) -> KafkaResult<()> {
+    pub fn pause_where(&mut self, is_paused: impl Fn(PartitionId) -> bool) -> KafkaResult<()> {
         let mut to_pause = Vec::new();
         let mut to_resume = Vec::new();
-        for (slot, Assigned { partition, state }) in &mut self.assigned {
-            match (*state, is_paused(*slot)) {
+        for (id, Assigned { partition, state }) in &mut self.assigned {
+            match (*state, is_paused(*id)) {
                 (State::Fetched, true) => {
                     *state = State::Paused;
                     to_pause.push(&*partition);

@@ -50,10 +50,10 @@ impl Commits {
     /// It may take several requests. To the core, one that fails is a commit that got no answer.
     pub fn begin(&self, commit: Commit, assignment: &Assignment) {
         let (mut requests, mut room) = (Vec::new(), 0);
-        for (slot, note) in &commit.notes {
-            let Some(partition) = assignment.partition(*slot) else { continue };
-            let metadata = to_json(note);
-            let bytes = metadata.len() + partition.topic.len() + self.context.group.len() + OFFSET_OVERHEAD;
+        for (id, metadata) in &commit.metadata {
+            let Some(partition) = assignment.partition(*id) else { continue };
+            let json = to_json(metadata);
+            let bytes = json.len() + partition.topic.len() + self.context.group.len() + OFFSET_OVERHEAD;
             if bytes > room {
                 requests.push(TopicPartitionList::new());
                 room = self.request_bytes;
@@ -61,8 +61,8 @@ impl Commits {
             room = room.saturating_sub(bytes);
             let Some(request) = requests.last_mut() else { continue };
             let mut element = request.add_partition(&partition.topic, partition.index);
-            let _ = element.set_offset(Offset::Offset(note.offset));
-            element.set_metadata(String::from_utf8_lossy(&metadata));
+            let _ = element.set_offset(Offset::Offset(metadata.offset));
+            element.set_metadata(String::from_utf8_lossy(&json));
         }
         let consumer = self.consumer.clone();
         self.answers.spawn_blocking(move || {
@@ -77,7 +77,7 @@ impl Commits {
             UnknownMemberId,
         };
         let Some((commit, outcome)) = self.answers.take() else { return };
-        let may_be_too_large = commit.notes.len() > 1 && self.request_bytes > LEAST_REQUEST_BYTES;
+        let may_be_too_large = commit.metadata.len() > 1 && self.request_bytes > LEAST_REQUEST_BYTES;
         if let (Err(code), true) = (outcome, commit.is_last) {
             tracing::warn!(
                 route = self.context.name,
@@ -89,7 +89,7 @@ impl Commits {
         match outcome {
             Ok(()) => self.forget_failure(),
             Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
-            Err(OffsetMetadataTooLarge) if core.shorten_notes() => {}
+            Err(OffsetMetadataTooLarge) if core.shorten_metadata() => {}
             // Kafka 4 gives no code of its own for a batch that is too large.
             Err(InvalidCommitOffsetSize | MessageSizeTooLarge | Unknown) if may_be_too_large => {
                 self.request_bytes /= 2

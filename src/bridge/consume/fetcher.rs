@@ -10,7 +10,7 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
 
 use super::assignment::Assignment;
-use crate::bridge::core::{Core, Room, Slot, ids_differ};
+use crate::bridge::core::{Core, PartitionId, Room, ids_differ};
 use crate::bridge::prepare::Sorter;
 use crate::bridge::report::Recurring;
 use crate::kafka::{self, Consumer, Failure, LogQueue, OwnedRecord, Partition, with_record};
@@ -23,20 +23,25 @@ pub const BURST: usize = 512;
 /// librdkafka's time to give the positions grows with the square of the partitions. It gets this share of the loop's.
 const POSITIONS_SHARE: u32 = 20;
 
-/// Whether the topic of this name is not the one that was claimed. The next check of the offsets then has the
+/// Whether the topic of this name is not the one that was adopted. The next check of the offsets then has the
 /// partition adopted afresh.
-pub fn fetches_another_topic(consumer: &Consumer, partition: &Partition, slot: Slot, core: &Core) -> bool {
+pub fn fetches_another_topic(
+    consumer: &Consumer,
+    partition: &Partition,
+    id: PartitionId,
+    core: &Core,
+) -> bool {
     let fetched = consumer.context().fetched_id(&partition.topic).unwrap_or_default();
-    core.ledger(slot).is_some_and(|ledger| ids_differ(&fetched, &ledger.claim.log.topic_id))
+    core.state_of(id).is_some_and(|state| ids_differ(&fetched, &state.resume.log.topic_id))
 }
 
 pub struct Fetcher {
     log: LogQueue,
     consumer: Arc<Consumer>,
     /// Records that wait for a schema or for the dead-letter limit, and any that were read behind them.
-    waiting: BTreeMap<Slot, VecDeque<OwnedRecord>>,
+    waiting: BTreeMap<PartitionId, VecDeque<OwnedRecord>>,
     /// The consumer fetches another topic of their name. Their records wait until they are adopted afresh.
-    replaced: BTreeSet<Slot>,
+    replaced: BTreeSet<PartitionId>,
     out_of_range: bool,
     pass_gaps_at: Instant,
     problem: Recurring,
@@ -77,9 +82,9 @@ impl Fetcher {
             }
             match polled {
                 Some(Ok(message)) => with_record(&message, |record| {
-                    let Some(slot) = assignment.slot_of(record) else { return };
-                    if self.must_wait(slot) || !sorter.take(slot, record, core, now) {
-                        self.keep(slot, record);
+                    let Some(id) = assignment.id_of(record) else { return };
+                    if self.must_wait(id) || !sorter.take(id, record, core, now) {
+                        self.keep(id, record);
                         self.apply_pauses(assignment, core);
                     }
                 }),
@@ -90,19 +95,19 @@ impl Fetcher {
         Ok(true)
     }
 
-    fn must_wait(&self, slot: Slot) -> bool {
-        self.waiting.contains_key(&slot) || self.replaced.contains(&slot)
+    fn must_wait(&self, id: PartitionId) -> bool {
+        self.waiting.contains_key(&id) || self.replaced.contains(&id)
     }
 
-    fn keep(&mut self, slot: Slot, record: &Record) {
-        self.waiting.entry(slot).or_default().push_back(OwnedRecord::new(record));
+    fn keep(&mut self, id: PartitionId, record: &Record) {
+        self.waiting.entry(id).or_default().push_back(OwnedRecord::new(record));
     }
 
     fn notice_replaced_topics(&mut self, assignment: &Assignment, core: &Core) {
         self.replaced.clear();
-        for (slot, partition) in assignment.iter() {
-            if fetches_another_topic(&self.consumer, partition, slot, core) {
-                self.replaced.insert(slot);
+        for (id, partition) in assignment.iter() {
+            if fetches_another_topic(&self.consumer, partition, id, core) {
+                self.replaced.insert(id);
             }
         }
     }
@@ -126,8 +131,8 @@ impl Fetcher {
     }
 
     /// For a partition that is given up, or is fetched from another offset.
-    pub fn forget(&mut self, slot: Slot) {
-        self.waiting.remove(&slot);
+    pub fn forget(&mut self, id: PartitionId) {
+        self.waiting.remove(&id);
     }
 
     pub fn oldest_waiting_timestamp(&self) -> Option<i64> {
@@ -150,12 +155,12 @@ impl Fetcher {
 
     fn retry_waiting(&mut self, sorter: &mut Sorter, core: &mut Core, now: Now) {
         let mut waiting: Vec<_> =
-            self.waiting.iter_mut().filter(|(slot, _)| !self.replaced.contains(slot)).collect();
+            self.waiting.iter_mut().filter(|(id, _)| !self.replaced.contains(id)).collect();
         // One schema is fetched at a time, and one that always fails must not be the only one asked for.
         fastrand::shuffle(&mut waiting);
-        for (slot, records) in waiting {
+        for (id, records) in waiting {
             while let Some(first) = records.front()
-                && first.with_record(|record| sorter.take(*slot, record, core, now))
+                && first.with_record(|record| sorter.take(*id, record, core, now))
             {
                 records.pop_front();
             }
@@ -165,28 +170,26 @@ impl Fetcher {
 
     /// Transaction markers and aborted records are never handed over, but the consumer's position passes them.
     fn pass_gaps(&self, assignment: &Assignment, core: &mut Core) {
-        let is_behind = |core: &Core, slot| {
-            core.ledger(slot).is_some_and(|ledger| ledger.next() < core.log_bounds(slot).high)
-        };
-        if !assignment.iter().any(|(slot, _)| is_behind(core, slot)) {
+        let is_behind =
+            |core: &Core, id| core.state_of(id).is_some_and(|state| state.next() < core.log_bounds(id).high);
+        if !assignment.iter().any(|(id, _)| is_behind(core, id)) {
             return;
         }
         let Ok(positions) = self.consumer.position() else { return };
         for found in positions.elements() {
-            if let Some(slot) = assignment.slot(found.topic(), found.partition())
+            if let Some(id) = assignment.partition_id(found.topic(), found.partition())
                 && let Offset::Offset(position) = found.offset()
-                && position <= core.log_bounds(slot).high
-                && is_behind(core, slot)
-                && !self.must_wait(slot)
+                && position <= core.log_bounds(id).high
+                && is_behind(core, id)
+                && !self.must_wait(id)
             {
-                core.advance(slot, position);
+                core.advance(id, position);
             }
         }
     }
 
     fn apply_pauses(&mut self, assignment: &mut Assignment, core: &Core) {
-        if let Err(error) =
-            assignment.pause_where(|slot| core.is_paused(slot) || self.waiting.contains_key(&slot))
+        if let Err(error) = assignment.pause_where(|id| core.is_paused(id) || self.waiting.contains_key(&id))
         {
             self.problem.report_kafka(&error);
         }

@@ -25,7 +25,7 @@ impl FirstOffsets {
         Self { start_from, beginning: OnceLock::new() }
     }
 
-    /// Fixes what `latest` means. Were it each partition's end when claimed, a new one's first records would be lost.
+    /// Fixes what `latest` means. Were it each partition's end when adopted, a new one's first records would be lost.
     pub fn note_beginning(&self, cluster: &Cluster, topics: &HashMap<String, TopicInfo>) -> Result<()> {
         if self.start_from != StartFrom::Latest || self.beginning.get().is_some() {
             return Ok(());

@@ -10,14 +10,14 @@ use rdkafka::consumer::Consumer as _;
 
 use super::assignment::Assignment;
 use super::takeover::{EarlierRules, dead_letters, keep_current_rules, lease, renamed};
-use crate::bridge::core::{Core, LogId, Offsets, Slot};
+use crate::bridge::core::{Core, LogId, Offsets, PartitionId};
 use crate::bridge::inbox::Inbox;
 use crate::bridge::prepare::Version;
 use crate::bridge::route_context::RouteContext;
 use crate::config::Inputs;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
 use crate::telemetry::{lock, warnings};
-use crate::wire::CommitNote;
+use crate::wire::CommitMetadata;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// While a window waits to hear that its partition is idle.
@@ -31,17 +31,17 @@ pub struct Checked {
     pub missing_topics: Vec<String>,
     /// Of all the route's topics.
     pub total_partitions: usize,
-    pub partitions: Vec<(Slot, Offsets)>,
-    /// Earlier versions of the rules that those partitions' notes name, and that are new to this replica.
+    pub partitions: Vec<(PartitionId, Offsets)>,
+    /// Earlier versions of the rules that those partitions' commits name, and that are new to this replica.
     pub versions: Vec<Arc<Version>>,
     /// Why others cannot be had.
     pub missing_versions: BTreeMap<String, String>,
 }
 
 struct Question {
-    slot: Slot,
+    partition_id: PartitionId,
     partition: Partition,
-    /// None for a partition that is not claimed yet.
+    /// None for a partition that has no position yet.
     next: Option<i64>,
 }
 
@@ -117,10 +117,10 @@ impl OffsetChecks {
         }
         self.in_flight = true;
         self.asked_at = Some(now);
-        let question = |(slot, partition): (Slot, &Partition)| Question {
-            slot,
+        let question = |(partition_id, partition): (PartitionId, &Partition)| Question {
+            partition_id,
             partition: partition.clone(),
-            next: core.ledger(slot).map(|ledger| ledger.next()),
+            next: core.state_of(partition_id).map(|state| state.next()),
         };
         let questions: Vec<Question> = assignment.iter().map(question).collect();
         // The consumer leaves its group when its last reference drops, so it is shared only when needed.
@@ -142,7 +142,7 @@ impl OffsetChecks {
             if is_first {
                 create_dead_letter_topic(&context);
             }
-            // Before any partition is claimed, so that no note names rules that are not stored.
+            // Before any partition has a position, so that no commit names rules that are not stored.
             if is_first && checked.total_partitions > 0 {
                 tell_stored(keep_current_rules(&context));
             }
@@ -165,25 +165,28 @@ impl OffsetChecks {
 impl Checked {
     /// It blocks.
     fn prepare_takeover(&mut self, context: &RouteContext, earlier_rules: &mut EarlierRules) {
-        let note_of = |offsets: &Offsets| {
+        let metadata_of = |offsets: &Offsets| {
             let (offset, metadata) = offsets.committed.as_ref()?;
-            CommitNote::parse(metadata).filter(|note| note.offset == *offset)
+            CommitMetadata::parse(metadata).filter(|metadata| metadata.offset == *offset)
         };
-        let notes: Vec<_> = self.partitions.iter().map(|(_, offsets)| note_of(offsets)).collect();
-        self.versions = earlier_rules.fetch(context, notes.iter().flatten());
+        let metadata: Vec<_> = self.partitions.iter().map(|(_, offsets)| metadata_of(offsets)).collect();
+        self.versions = earlier_rules.fetch(context, metadata.iter().flatten());
         self.missing_versions = earlier_rules.why_missing();
-        let with_notes = self.partitions.iter_mut().zip(&notes);
-        let inherited: Vec<_> =
-            with_notes.filter_map(|((_, offsets), note)| Some((offsets, note.as_ref()?))).collect();
-        let unfinished = inherited.iter().filter(|(offsets, note)| note.offset < offsets.bounds.high);
-        let mut letters =
-            dead_letters::written_since(context, &unfinished.map(|(_, note)| *note).collect::<Vec<_>>());
+        let with_metadata = self.partitions.iter_mut().zip(&metadata);
+        let inherited: Vec<_> = with_metadata
+            .filter_map(|((_, offsets), metadata)| Some((offsets, metadata.as_ref()?)))
+            .collect();
+        let unfinished = inherited.iter().filter(|(offsets, metadata)| metadata.offset < offsets.bounds.high);
+        let mut letters = dead_letters::written_since(
+            context,
+            &unfinished.map(|(_, metadata)| *metadata).collect::<Vec<_>>(),
+        );
         let lease = LazyCell::new(|| lease::wait_for_unannounced(context));
-        for (offsets, note) in inherited {
-            if lease::may_be_unannounced(note) {
+        for (offsets, metadata) in inherited {
+            if lease::may_be_unannounced(metadata) {
                 offsets.least_lease = *lease;
             }
-            offsets.dead_letters = letters.remove(&note.epoch).unwrap_or_default();
+            offsets.dead_letters = letters.remove(&metadata.epoch).unwrap_or_default();
         }
     }
 }
@@ -232,23 +235,26 @@ fn ask(
     questions.retain(|Question { partition, .. }| {
         topics.get(&partition.topic).is_some_and(|info| info.led.contains(&partition.index))
     });
-    let unclaimed = || questions.iter().filter(|question| question.next.is_none()).map(|it| &it.partition);
+    let unpositioned = || questions.iter().filter(|question| question.next.is_none()).map(|it| &it.partition);
     let (mut commits, mut cluster_id) = (HashMap::new(), String::new());
     if let Some(consumer) = consumer
-        && unclaimed().next().is_some()
+        && unpositioned().next().is_some()
     {
         cluster_id = cluster.info()?.id;
-        let answer = consumer.committed_offsets(list(unclaimed()), kafka::TIMEOUT);
+        let answer = consumer.committed_offsets(list(unpositioned()), kafka::TIMEOUT);
         commits = kafka::commits_in(&answer.context("cannot fetch the group's offsets")?)?;
     }
-    let without_offset = unclaimed().filter(|partition| !commits.contains_key(partition)).cloned().collect();
+    let without_offset =
+        unpositioned().filter(|partition| !commits.contains_key(partition)).cloned().collect();
     let firsts = context.first_offsets.of(cluster, &topics, without_offset)?;
     // Bounds are read after commits, so that a commit past the end really means a shorter log.
     let asked: Vec<Partition> = questions.iter().map(|question| question.partition.clone()).collect();
     let asked_at = Instant::now();
     let mut partitions = Vec::new();
     let mut unread = Vec::new();
-    for (Question { slot, partition, next }, bounds) in questions.into_iter().zip(cluster.bounds(&asked)?) {
+    for (Question { partition_id, partition, next }, bounds) in
+        questions.into_iter().zip(cluster.bounds(&asked)?)
+    {
         let topic_id = topics.get(&partition.topic).map(|info| info.id.clone()).unwrap_or_default();
         if next.is_none() && bounds.high > 0 && !commits.contains_key(&partition) {
             unread.push(partition.clone());
@@ -265,7 +271,7 @@ fn ask(
             out_of_range: false,
             new_epoch: uuid::Uuid::new_v4().simple().to_string()[20..].into(),
         };
-        partitions.push((slot, offsets));
+        partitions.push((partition_id, offsets));
     }
     warn_if_renamed(context, &unread);
     Ok(Checked {

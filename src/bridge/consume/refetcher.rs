@@ -10,7 +10,7 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::assignment::Assignment;
 use super::fetcher::{BURST, fetches_another_topic};
-use crate::bridge::core::{Core, Slot};
+use crate::bridge::core::{Core, PartitionId};
 use crate::bridge::prepare::Sorter;
 use crate::bridge::report::Recurring;
 use crate::bridge::route_context::RouteContext;
@@ -25,7 +25,7 @@ struct Connection {
     log: LogQueue,
     consumer: Arc<Consumer>,
     /// Where its next record is from. A pass that starts there takes over what it has prefetched.
-    at: Option<(Slot, i64)>,
+    at: Option<(PartitionId, i64)>,
     /// That record, where it waits for a schema or for the dead-letter limit.
     waiting: Option<OwnedRecord>,
     used_at: Instant,
@@ -53,9 +53,9 @@ impl Refetcher {
     pub fn fetch(&mut self, assignment: &Assignment, sorter: &mut Sorter, core: &mut Core) -> bool {
         let now = Now::read();
         for _ in 0..BURST {
-            let Some((slot, offset)) = core.poll_refetch(now.instant) else { return false };
-            let Some(partition) = assignment.partition(slot) else { return false };
-            match self.poll((slot, offset), partition, sorter, core, now) {
+            let Some((partition_id, offset)) = core.poll_refetch(now.instant) else { return false };
+            let Some(partition) = assignment.partition(partition_id) else { return false };
+            match self.poll((partition_id, offset), partition, sorter, core, now) {
                 Ok(Polled::Something) => continue,
                 Ok(Polled::Nothing) => return false,
                 Ok(Polled::Obstacle) => {
@@ -74,7 +74,7 @@ impl Refetcher {
 
     fn poll(
         &mut self,
-        (slot, offset): (Slot, i64),
+        (id, offset): (PartitionId, i64),
         partition: &Partition,
         sorter: &mut Sorter,
         core: &mut Core,
@@ -85,22 +85,22 @@ impl Refetcher {
             none => none.insert(Connection::open(&self.context)?),
         };
         connection.used_at = now.instant;
-        if connection.at != Some((slot, offset)) {
+        if connection.at != Some((id, offset)) {
             connection.seek(partition, offset)?;
-            connection.at = Some((slot, offset));
+            connection.at = Some((id, offset));
             connection.waiting = None;
         }
         if let Some(waiting) = connection.waiting.take() {
-            return Ok(waiting.with_record(|record| connection.offer(slot, record, sorter, core, now)));
+            return Ok(waiting.with_record(|record| connection.offer(id, record, sorter, core, now)));
         }
         let consumer = connection.consumer.clone();
         let polled = consumer.poll(Duration::ZERO);
         connection.log.serve();
         match polled {
             None => Ok(Polled::Nothing),
-            Some(_) if fetches_another_topic(&consumer, partition, slot, core) => Ok(Polled::Obstacle),
+            Some(_) if fetches_another_topic(&consumer, partition, id, core) => Ok(Polled::Obstacle),
             Some(Ok(message)) => {
-                Ok(with_record(&message, |record| connection.offer(slot, record, sorter, core, now)))
+                Ok(with_record(&message, |record| connection.offer(id, record, sorter, core, now)))
             }
             Some(Err(KafkaError::PartitionEOF(_))) => {
                 // Only now is the position surely of this seek. It passes transaction markers.
@@ -143,17 +143,17 @@ impl Refetcher {
 impl Connection {
     fn offer(
         &mut self,
-        slot: Slot,
+        partition_id: PartitionId,
         record: &Record,
         sorter: &mut Sorter,
         core: &mut Core,
         now: Now,
     ) -> Polled {
-        if !sorter.take_again(slot, record, core, now) {
+        if !sorter.take_again(partition_id, record, core, now) {
             self.waiting = Some(OwnedRecord::new(record));
             return Polled::Nothing;
         }
-        self.at = Some((slot, record.offset + 1));
+        self.at = Some((partition_id, record.offset + 1));
         Polled::Something
     }
 

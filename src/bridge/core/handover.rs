@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::ids::Slot;
-use super::lane::{Kind, Lane, Parcel, Wait};
+use super::ids::PartitionId;
+use super::lane::{Chunk, Kind, Lane, Wait};
 use super::offsets::{Commit, Phase};
 use super::state::Core;
 use crate::now::Now;
@@ -25,7 +25,7 @@ enum Stage {
 }
 
 pub struct Handover {
-    slots: Vec<Slot>,
+    partition_ids: Vec<PartitionId>,
     stage: Stage,
     commit_tries: u32,
 }
@@ -56,17 +56,17 @@ impl Handover {
     /// It sends what it can in `drain`. Without `commits` the partitions are lost, or their logs were replaced.
     pub fn begin(
         core: &mut Core,
-        slots: &[Slot],
+        partition_ids: &[PartitionId],
         drain: Option<Duration>,
         commits: bool,
         now: Instant,
     ) -> Self {
         core.end_refetch(now);
-        core.ledgers.set_phase(slots, Phase::Draining);
-        core.dispatcher.reschedule_all(&mut core.ledgers, now);
+        core.partitions.set_phase(partition_ids, Phase::Draining);
+        core.dispatcher.reschedule_all(&mut core.partitions, now);
         let commit_tries = if commits { FINAL_COMMIT_TRIES } else { 0 };
         let mut handover = Self {
-            slots: slots.into(),
+            partition_ids: partition_ids.into(),
             stage: Stage::Draining { until: now + drain.unwrap_or_default() },
             commit_tries,
         };
@@ -81,9 +81,9 @@ impl Handover {
     pub fn poll(&mut self, core: &mut Core, now: Now) -> Option<Commit> {
         while self.advance(core, now.instant) {}
         match self.stage {
-            Stage::Draining { .. } => core.committer.poll(&mut core.ledgers, now),
+            Stage::Draining { .. } => core.committer.poll(&mut core.partitions, now),
             Stage::CommitDue => {
-                let commit = core.committer.begin(&self.slots, &mut core.ledgers, now);
+                let commit = core.committer.begin(&self.partition_ids, &mut core.partitions, now);
                 self.commit_tries -= 1;
                 self.stage = if commit.is_some() { Stage::Committing } else { Stage::Done };
                 commit.map(Commit::into_last)
@@ -93,45 +93,45 @@ impl Handover {
     }
 
     /// The partitions to forget, once it is done.
-    pub fn released(&self) -> Option<&[Slot]> {
-        matches!(self.stage, Stage::Done).then_some(&self.slots)
+    pub fn released(&self) -> Option<&[PartitionId]> {
+        matches!(self.stage, Stage::Done).then_some(&self.partition_ids)
     }
 
     /// Whether waiting longer would settle more. Holds, missing workflows and open windows are not waited for.
-    fn has_work(&self, Core { dispatcher, ledgers, .. }: &Core) -> bool {
+    fn has_work(&self, Core { dispatcher, partitions, .. }: &Core) -> bool {
         let is_free =
             |id, lane: &Lane| matches!(lane.wait(), Wait::Turn) && !dispatcher.lanes.waits_for_reading(id);
         let mut free = dispatcher.lanes.iter().filter(|(id, lane)| is_free(*id, lane));
-        free.any(|(_, lane)| lane.queue.undelivered().any(|parcel| parcel.touches(&self.slots)))
-            || ledgers.iter().any(|(_, ledger)| ledger.refused.has_unwritten_before(i64::MAX))
+        free.any(|(_, lane)| lane.queue.undelivered().any(|chunk| chunk.touches(&self.partition_ids)))
+            || partitions.iter().any(|(_, state)| state.refused.has_unwritten_before(i64::MAX))
     }
 
     fn is_calling(&self, core: &Core) -> bool {
         let mut in_flight = core.dispatcher.lanes.iter().filter_map(|(_, lane)| lane.queue.in_flight());
-        in_flight.any(|parcel| parcel.touches(&self.slots))
+        in_flight.any(|chunk| chunk.touches(&self.partition_ids))
     }
 
     /// Forgets the partitions' queued items. Their next owner reads them again, unless the log has lost them.
     fn abandon(&self, core: &mut Core, now: Instant) {
-        let lost_from = |slot: &Slot| Some((*slot, core.ledgers.get(*slot)?.fate.lost_from()?));
-        let lost = undelivered(core, &self.slots.iter().filter_map(lost_from).collect());
+        let lost_from = |id: &PartitionId| Some((*id, core.partitions.get(*id)?.fate.lost_from()?));
+        let lost = undelivered(core, &self.partition_ids.iter().filter_map(lost_from).collect());
         core.lost.extend(lost.into_iter().filter(|(_, count)| *count > 0));
-        core.ledgers.set_phase(&self.slots, Phase::Abandoned);
-        core.dispatcher.lanes.iter_mut().for_each(|lane| lane.forget_given_up(&mut core.ledgers));
-        core.dispatcher.reschedule_all(&mut core.ledgers, now);
+        core.partitions.set_phase(&self.partition_ids, Phase::Abandoned);
+        core.dispatcher.lanes.iter_mut().for_each(|lane| lane.forget_given_up(&mut core.partitions));
+        core.dispatcher.reschedule_all(&mut core.partitions, now);
     }
 }
 
 /// For each of these partitions: at most how many records are undelivered, from its offset on.
-fn undelivered(core: &Core, from: &BTreeMap<Slot, i64>) -> BTreeMap<Slot, i64> {
-    let unread = |(&slot, &from): (&Slot, &i64)| {
-        let ledger = &core.ledgers[slot];
-        (slot, core.lag_from(slot, ledger.asides().lowest_offset().unwrap_or(ledger.next()).max(from)).max(0))
+fn undelivered(core: &Core, from: &BTreeMap<PartitionId, i64>) -> BTreeMap<PartitionId, i64> {
+    let unread = |(&id, &from): (&PartitionId, &i64)| {
+        let state = &core.partitions[id];
+        (id, core.lag_from(id, state.asides().lowest_offset().unwrap_or(state.next()).max(from)).max(0))
     };
     let mut counts: BTreeMap<_, _> = from.iter().map(unread).collect();
-    let parcels = core.dispatcher.lanes.iter().flat_map(|(_, lane)| lane.queue.undelivered());
-    for (slot, offset) in parcels.filter(|it| it.kind() != Kind::Placeholder).flat_map(Parcel::offsets) {
-        counts.entry(slot).and_modify(|count| *count += i64::from(offset >= from[&slot]));
+    let chunks = core.dispatcher.lanes.iter().flat_map(|(_, lane)| lane.queue.undelivered());
+    for (id, offset) in chunks.filter(|it| it.kind() != Kind::Placeholder).flat_map(Chunk::offsets) {
+        counts.entry(id).and_modify(|count| *count += i64::from(offset >= from[&id]));
     }
     counts
 }

@@ -16,11 +16,11 @@ mod state;
 mod turn;
 
 pub use self::dispatch::{Answer, Call, Destination, Dropped, DueCall, Found, Outgoing};
-pub use self::ids::{CaseId, LaneId, Slot};
-pub use self::lane::{Arrival, Entries, Envelope, HistorySize, Kind, Lane, Opening, Parcel, Part, Wait};
+pub use self::ids::{CaseId, LaneId, PartitionId};
+pub use self::lane::{Arrival, Chunk, Entries, Envelope, HistorySize, Kind, Lane, Opening, Part, Wait};
 pub use self::offsets::{
-    Basis, Bookmark, Claim, Commit, Fate, Finding, LogFate, LogId, Obstacle, Offsets, Versions, deciding,
-    ids_differ,
+    Basis, Bookmark, Commit, Fate, Finding, LogFate, LogId, Obstacle, Offsets, ResumePoint, Versions,
+    deciding, ids_differ,
 };
 pub use self::settings::{CallPolicy, Case, Lookup, Settings};
 pub use self::state::{Core, Room};

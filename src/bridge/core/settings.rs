@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::clock::Windows;
-use super::lane::{HistorySize, Parcel};
+use super::lane::{Chunk, HistorySize};
 use super::offsets::Versions;
 use crate::config::{MissingWorkflow, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
-use crate::wire::{MAX_BUNDLE_BYTES, WorkflowHash};
+use crate::wire::{MAX_CHUNK_BYTES, WorkflowHash};
 
 /// How long a call that got no answer is given to land before the history is read.
 pub const SETTLE: Duration = UNSENT_LIMIT.saturating_add(Duration::from_secs(1));
@@ -53,7 +53,7 @@ pub enum Lookup {
 impl Case {
     pub fn new(route: &Route, policy: CallPolicy) -> Self {
         let signal = &route.signal;
-        let max_bytes = signal.max_bytes.0.min(MAX_BUNDLE_BYTES).saturating_sub(ENVELOPE_BYTES);
+        let max_bytes = signal.max_bytes.0.min(MAX_CHUNK_BYTES).saturating_sub(ENVELOPE_BYTES);
 
         let goes_alone = !route.delivery.sends_signals() || signal.format == SignalFormat::Item;
 
@@ -76,13 +76,13 @@ pub struct Settings {
     pub mark: HistorySize,
     pub buffer_bytes: usize,
     pub versions: Versions,
-    /// A note names a workflow whose record has waited this long, so that its neighbours are not read again.
+    /// A commit names a workflow whose record has waited this long, so that its neighbours are not read again.
     pub lags_after: Duration,
-    /// The most workflows that a note names.
+    /// The most workflows that a commit names.
     pub most_behind: usize,
     /// How long a successful commit proves that the partitions are still this replica's.
     pub lease: Duration,
-    /// The group does not keep partitions for that long, so each note tells the next owner to wait.
+    /// The group does not keep partitions for that long, so each commit tells the next owner to wait.
     pub announces_lease: bool,
 }
 
@@ -108,15 +108,15 @@ impl Settings {
         }
     }
 
-    pub fn policy_of(&self, parcel: &Parcel) -> CallPolicy {
-        self.cases[parcel.case()].policy
+    pub fn policy_of(&self, chunk: &Chunk) -> CallPolicy {
+        self.cases[chunk.case()].policy
     }
 
-    pub fn windows_of(&self, parcel: &Parcel) -> Option<Windows> {
-        self.cases[parcel.case()].windows
+    pub fn windows_of(&self, chunk: &Chunk) -> Option<Windows> {
+        self.cases[chunk.case()].windows
     }
 
-    pub fn share_namespace(&self, one: &Parcel, other: &Parcel) -> bool {
+    pub fn share_namespace(&self, one: &Chunk, other: &Chunk) -> bool {
         self.cases[one.case()].namespace == self.cases[other.case()].namespace
     }
 

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::backlog::{CatchUp, Pauses, overflow};
-use super::clock::Haste;
+use super::clock::EarlySend;
 use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Place};
 use super::handover::Handover;
-use super::ids::{CaseId, LaneId, Slot};
+use super::ids::{CaseId, LaneId, PartitionId};
 use super::lane::{Arrival, Lane, Wait};
 use super::offsets::{
-    Bookmark, Claim, Commit, Committer, Finding, Ledger, Ledgers, LogFate, LogWatch, Offsets,
+    Bookmark, Commit, Committer, Finding, LogFate, LogWatch, Offsets, PartitionState, Partitions, ResumePoint,
 };
 use super::settings::{Case, Settings};
 use crate::kafka::Bounds;
@@ -27,13 +27,13 @@ pub enum Room {
 
 pub struct Core {
     settings: Settings,
-    logs: BTreeMap<Slot, LogWatch>,
-    pub(super) ledgers: Ledgers,
+    logs: BTreeMap<PartitionId, LogWatch>,
+    pub(super) partitions: Partitions,
     pub(super) dispatcher: Dispatcher,
     pub(super) committer: Committer,
     handover: Option<Handover>,
     /// For each partition, at most how many records a handover found that no next owner will.
-    pub(super) lost: Vec<(Slot, i64)>,
+    pub(super) lost: Vec<(PartitionId, i64)>,
     catch_up: CatchUp,
     pauses: Pauses,
     /// What the group's consumer may fill of the buffer.
@@ -48,7 +48,7 @@ impl Core {
     pub fn new(settings: Settings, mut random: fastrand::Rng, now: Instant) -> Self {
         Self {
             logs: BTreeMap::new(),
-            ledgers: Ledgers::default(),
+            partitions: Partitions::default(),
             committer: Committer::new(&settings, random.fork(), now),
             dispatcher: Dispatcher::new(settings.clone(), random, now),
             catch_up: CatchUp::new(settings.clone(), now),
@@ -62,28 +62,28 @@ impl Core {
         }
     }
 
-    /// The group has given this replica a partition. It is claimed once its offsets are known.
-    pub fn adopt(&mut self, slot: Slot, reuses_offsets: bool) {
-        self.logs.insert(slot, LogWatch::new(reuses_offsets));
+    /// The group has given this replica a partition. It gets a position once its offsets are known.
+    pub fn adopt(&mut self, id: PartitionId, reuses_offsets: bool) {
+        self.logs.insert(id, LogWatch::new(reuses_offsets));
     }
 
-    pub fn handle_offsets(&mut self, slot: Slot, offsets: Offsets, now: Instant) -> Finding {
-        let lowest_aside = self.ledgers.get(slot).and_then(|ledger| ledger.asides().lowest_offset());
+    pub fn handle_offsets(&mut self, id: PartitionId, offsets: Offsets, now: Instant) -> Finding {
+        let lowest_aside = self.partitions.get(id).and_then(|state| state.asides().lowest_offset());
         let loses_asides = lowest_aside.is_some_and(|offset| offset < offsets.bounds.low);
         if loses_asides {
             self.end_refetch(now);
         }
-        let log = self.logs.get_mut(&slot).expect("the partition was adopted");
-        if let Some(ledger) = self.ledgers.get_mut(slot) {
-            let finding = log.check(&offsets, ledger, now);
+        let log = self.logs.get_mut(&id).expect("the partition was adopted");
+        if let Some(state) = self.partitions.get_mut(id) {
+            let finding = log.check(&offsets, state, now);
             if loses_asides {
-                self.dispatcher.reschedule_all(&mut self.ledgers, now);
+                self.dispatcher.reschedule_all(&mut self.partitions, now);
             }
             return finding;
         }
-        let finding = log.claim(offsets, &self.settings.versions, now);
-        if let Finding::Claimed(claim) = &finding {
-            self.assign(slot, Claim::clone(claim), now);
+        let finding = log.resume(offsets, &self.settings.versions, now);
+        if let Finding::Positioned(resume) = &finding {
+            self.assign(id, ResumePoint::clone(resume), now);
         }
         finding
     }
@@ -96,14 +96,14 @@ impl Core {
         self.settings.cases.len() - cases.len()
     }
 
-    pub fn assign(&mut self, slot: Slot, claim: Claim, now: Instant) {
-        let pause = self.dispatcher.takeover_pause(&claim);
-        self.ledgers.insert(slot, Ledger::new(claim, pause, now));
+    pub fn assign(&mut self, id: PartitionId, resume: ResumePoint, now: Instant) {
+        let pause = self.dispatcher.takeover_pause(&resume);
+        self.partitions.insert(id, PartitionState::new(resume, pause, now));
     }
 
     /// Whether some records that are not committed keep earlier rules.
     pub fn has_earlier_rules(&self) -> bool {
-        self.ledgers.iter().any(|(_, ledger)| !ledger.claim.earlier.from(ledger.committed.offset).is_empty())
+        self.partitions.iter().any(|(_, state)| !state.resume.earlier.from(state.committed.offset).is_empty())
     }
 
     /// Whether the next look at the offsets should go to another broker.
@@ -113,24 +113,24 @@ impl Core {
 
     /// Whether a window would end if its partition's end turned out not to have moved.
     pub fn wants_offsets(&self, now: Instant) -> bool {
-        let is_due = |slot| self.dispatcher.lanes.first_idle_end(slot).is_some_and(|at| at <= now);
-        self.ledgers.iter().any(|(slot, ledger)| is_due(slot) && ledger.clock.may_be_idle(ledger.next()))
+        let is_due = |id| self.dispatcher.lanes.first_idle_end(id).is_some_and(|at| at <= now);
+        self.partitions.iter().any(|(id, state)| is_due(id) && state.clock.may_be_idle(state.next()))
     }
 
     /// As Kafka last gave them.
-    pub fn log_bounds(&self, slot: Slot) -> Bounds {
-        self.logs.get(&slot).map_or(Bounds { low: 0, high: 0 }, LogWatch::bounds)
+    pub fn log_bounds(&self, id: PartitionId) -> Bounds {
+        self.logs.get(&id).map_or(Bounds { low: 0, high: 0 }, LogWatch::bounds)
     }
 
     /// How far `offset` is from the partition's end, which reading may have passed since Kafka gave it.
-    pub fn lag_from(&self, slot: Slot, offset: i64) -> i64 {
-        let next = self.ledger(slot).map_or(0, Ledger::next);
-        self.log_bounds(slot).high.max(next) - offset
+    pub fn lag_from(&self, id: PartitionId, offset: i64) -> i64 {
+        let next = self.state_of(id).map_or(0, PartitionState::next);
+        self.log_bounds(id).high.max(next) - offset
     }
 
     #[inline]
-    pub fn ledger(&self, slot: Slot) -> Option<&Ledger> {
-        self.ledgers.get(slot)
+    pub fn state_of(&self, id: PartitionId) -> Option<&PartitionState> {
+        self.partitions.get(id)
     }
 
     pub fn set_share(&mut self, share: f64) {
@@ -145,54 +145,54 @@ impl Core {
     /// A record may have one for each workflow. Give all of them before any other call.
     #[inline]
     pub fn handle_arrival(&mut self, arrival: Arrival, now: Now) {
-        let id = self.dispatcher.lane_for(&arrival, &mut self.ledgers, now.instant);
-        let (lane, ledger) = (&mut self.dispatcher.lanes[id], &mut self.ledgers[arrival.slot]);
+        let id = self.dispatcher.lane_for(&arrival, &mut self.partitions, now.instant);
+        let (lane, state) = (&mut self.dispatcher.lanes[id], &mut self.partitions[arrival.partition_id]);
         lane.arrivals += 1;
-        let clock = ledger.read(arrival.offset, arrival.target.timestamp, now);
-        if !ledger.watermark.leave_if_aside(lane.hash(), id, arrival.offset) {
-            self.dispatcher.enqueue(id, &arrival, clock, &mut self.ledgers, now);
+        let clock = state.read(arrival.offset, arrival.target.timestamp, now);
+        if !state.watermark.leave_if_aside(lane.hash(), id, arrival.offset) {
+            self.dispatcher.enqueue(id, &arrival, clock, &mut self.partitions, now);
         }
     }
 
     /// Moves past a record that gives no item.
-    pub fn handle_skipped(&mut self, slot: Slot, offset: i64, timestamp: i64, now: Now) {
-        self.ledgers[slot].read(offset, timestamp, now);
+    pub fn handle_skipped(&mut self, id: PartitionId, offset: i64, timestamp: i64, now: Now) {
+        self.partitions[id].read(offset, timestamp, now);
     }
 
     /// Moves past offsets that have no record to deliver, such as transaction markers.
-    pub fn advance(&mut self, slot: Slot, next: i64) {
-        self.ledgers[slot].watermark.advance(next);
+    pub fn advance(&mut self, id: PartitionId, next: i64) {
+        self.partitions[id].watermark.advance(next);
     }
 
     /// Keeps the watermark below a record until its dead letter is written.
-    pub fn begin_dead_letter(&mut self, slot: Slot, offset: i64, bytes: usize, now: Instant) {
-        self.ledgers.charge(bytes);
-        let ledger = &mut self.ledgers[slot];
+    pub fn begin_dead_letter(&mut self, id: PartitionId, offset: i64, bytes: usize, now: Instant) {
+        self.partitions.charge(bytes);
+        let state = &mut self.partitions[id];
         // One that is read again has an earlier clock, which the records after it restore.
-        let clock = if offset < ledger.next() { 0 } else { ledger.clock.millis() };
-        ledger.watermark.open(Bookmark { offset, clock }, None, now);
-        ledger.refused.add(offset);
+        let clock = if offset < state.next() { 0 } else { state.clock.millis() };
+        state.watermark.open(Bookmark { offset, clock }, None, now);
+        state.refused.add(offset);
     }
 
     /// The partition may have been handed over since.
-    pub fn end_dead_letter(&mut self, slot: Slot, offset: i64, bytes: usize) {
-        self.ledgers.refund(bytes);
-        if let Some(ledger) = self.ledgers.get_mut(slot) {
-            ledger.watermark.close(offset, None);
-            ledger.refused.mark_written(offset);
+    pub fn end_dead_letter(&mut self, id: PartitionId, offset: i64, bytes: usize) {
+        self.partitions.refund(bytes);
+        if let Some(state) = self.partitions.get_mut(id) {
+            state.watermark.close(offset, None);
+            state.refused.mark_written(offset);
         }
     }
 
     /// Lets the lanes that wait for a dead letter try again.
     pub fn wake_blocked(&mut self, now: Instant) {
-        self.dispatcher.wake_blocked(&mut self.ledgers, now);
+        self.dispatcher.wake_blocked(&mut self.partitions, now);
     }
 }
 
 /// The buffer.
 impl Core {
     pub fn used_bytes(&self) -> usize {
-        self.ledgers.used_bytes()
+        self.partitions.used_bytes()
     }
 
     #[inline]
@@ -209,48 +209,49 @@ impl Core {
     pub fn review_buffer(&mut self, now: Instant) {
         let buffer = self.settings.buffer_bytes;
         // The rest is kept for the second reader.
-        let capacity = if self.ledgers.aside_count() > 0 { buffer / 8 * 7 } else { buffer };
+        let capacity = if self.partitions.aside_count() > 0 { buffer / 8 * 7 } else { buffer };
         self.capacity = capacity;
         let load =
-            self.dispatcher.review_load(&self.ledgers, self.committer.usable_lease(now).is_some(), now);
+            self.dispatcher.review_load(&self.partitions, self.committer.usable_lease(now).is_some(), now);
         if self.used_bytes() > capacity / 4 * 3 {
             self.set_aside(load, capacity / 2, now);
         }
         if self.used_bytes() > capacity / 4 * 3 && self.settings.windows().is_some() {
-            self.hasten_windows(load.has_spare_calls && self.pauses.is_any_paused(), now);
+            self.send_windows_early(load.has_spare_calls && self.pauses.is_any_paused(), now);
         }
-        self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, &mut self.ledgers, now);
+        self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, &mut self.partitions, now);
         let is_saturated = self.dispatcher.lanes.first_ready().is_some();
-        self.pauses.review(&self.ledgers, capacity, is_saturated, now);
+        self.pauses.review(&self.partitions, capacity, is_saturated, now);
         self.review_at_bytes = (self.used_bytes() + capacity / 32).max(capacity / 4 * 3);
     }
 
     fn set_aside(&mut self, load: overflow::Load, target: usize, now: Instant) {
         let lanes = &mut self.dispatcher.lanes;
-        for id in overflow::set_aside(lanes, &mut self.ledgers, &self.settings, load, target) {
+        for id in overflow::set_aside(lanes, &mut self.partitions, &self.settings, load, target) {
             self.catch_up.handle_trimmed(self.dispatcher.lanes[id].hash());
-            self.dispatcher.reschedule(id, &mut self.ledgers, now);
+            self.dispatcher.reschedule(id, &mut self.partitions, now);
         }
     }
 
-    fn hasten_windows(&mut self, is_held_up: bool, now: Instant) {
-        let (ids, haste) = overflow::hasten_windows(&mut self.dispatcher.lanes, self.capacity, is_held_up);
+    fn send_windows_early(&mut self, is_held_up: bool, now: Instant) {
+        let (ids, early_send) =
+            overflow::send_windows_early(&mut self.dispatcher.lanes, self.capacity, is_held_up);
         for id in ids {
-            self.released_windows += u64::from(haste == Haste::Release);
-            self.dispatcher.reschedule(id, &mut self.ledgers, now);
+            self.released_windows += u64::from(early_send == EarlySend::Release);
+            self.dispatcher.reschedule(id, &mut self.partitions, now);
         }
     }
 
-    pub fn is_paused(&self, slot: Slot) -> bool {
-        self.pauses.is_paused(slot)
+    pub fn is_paused(&self, id: PartitionId) -> bool {
+        self.pauses.is_paused(id)
     }
 }
 
 /// The second reader, which serves the groups that are set aside.
 impl Core {
     /// The partition and offset whose record is wanted next.
-    pub fn poll_refetch(&mut self, now: Instant) -> Option<(Slot, i64)> {
-        self.catch_up.poll(&mut self.dispatcher, &mut self.ledgers, now)
+    pub fn poll_refetch(&mut self, now: Instant) -> Option<(PartitionId, i64)> {
+        self.catch_up.poll(&mut self.dispatcher, &mut self.partitions, now)
     }
 
     /// The first record from the offset that was asked for. It has at most one arrival for each workflow.
@@ -265,7 +266,7 @@ impl Core {
             (offset, timestamp),
             arrivals,
             &mut self.dispatcher,
-            &mut self.ledgers,
+            &mut self.partitions,
             now,
         );
     }
@@ -277,11 +278,11 @@ impl Core {
 
     /// The record that was asked for cannot be had now.
     pub fn interrupt_refetch(&mut self, now: Instant) {
-        self.catch_up.interrupt(&mut self.dispatcher, &mut self.ledgers, now);
+        self.catch_up.interrupt(&mut self.dispatcher, &mut self.partitions, now);
     }
 
     pub(super) fn end_refetch(&mut self, now: Instant) {
-        self.catch_up.end_pass(&mut self.dispatcher, &mut self.ledgers, now);
+        self.catch_up.end_pass(&mut self.dispatcher, &mut self.partitions, now);
     }
 }
 
@@ -298,11 +299,16 @@ impl Core {
         now: Now,
         take_turn: impl FnOnce() -> Result<(), Duration>,
     ) -> Option<DueCall<'_>> {
-        self.dispatcher.poll_call(&mut self.ledgers, self.committer.usable_lease(now.instant), now, take_turn)
+        self.dispatcher.poll_call(
+            &mut self.partitions,
+            self.committer.usable_lease(now.instant),
+            now,
+            take_turn,
+        )
     }
 
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {
-        self.dispatcher.handle_answer(id, answer, &mut self.ledgers, now);
+        self.dispatcher.handle_answer(id, answer, &mut self.partitions, now);
     }
 
     /// The lane's lookup goes on, but waits for the visibility store, and so leaves its call to another lane.
@@ -313,14 +319,14 @@ impl Core {
     /// It also moves a handover on.
     pub fn poll_commit(&mut self, now: Now) -> Option<Commit> {
         let Some(mut handover) = self.handover.take() else {
-            return self.committer.poll(&mut self.ledgers, now);
+            return self.committer.poll(&mut self.partitions, now);
         };
         let commit = handover.poll(self, now);
         match handover.released() {
-            Some(slots) => {
-                self.ledgers.remove(slots);
-                self.dispatcher.lanes.forget_slots(slots);
-                self.logs.retain(|slot, _| !slots.contains(slot));
+            Some(ids) => {
+                self.partitions.remove(ids);
+                self.dispatcher.lanes.forget_partitions(ids);
+                self.logs.retain(|id, _| !ids.contains(id));
             }
             None => self.handover = Some(handover),
         }
@@ -329,16 +335,16 @@ impl Core {
 
     pub fn handle_commit(&mut self, commit: Commit, succeeded: bool, now: Instant) {
         if succeeded {
-            self.committer.handle_success(commit, &mut self.ledgers);
+            self.committer.handle_success(commit, &mut self.partitions);
             self.wake_blocked(now);
         } else {
             self.committer.handle_failure(now);
         }
     }
 
-    /// The brokers take less metadata than a note had. Returns false where notes cannot be shorter.
-    pub fn shorten_notes(&mut self) -> bool {
-        self.committer.shorten_notes()
+    /// The brokers take less metadata than a commit had. Returns false where commits cannot be shorter.
+    pub fn shorten_metadata(&mut self) -> bool {
+        self.committer.shorten_metadata()
     }
 
     /// More time may have passed than the clock shows.
@@ -350,25 +356,25 @@ impl Core {
 /// Partitions that go.
 impl Core {
     /// Nothing may be read until it is over. See [`Handover::begin`].
-    pub fn hand_over(&mut self, slots: &[Slot], drain: Option<Duration>, commits: bool, now: Instant) {
+    pub fn hand_over(&mut self, ids: &[PartitionId], drain: Option<Duration>, commits: bool, now: Instant) {
         assert!(!self.is_handing_over(), "two handovers at once");
-        self.handover = Some(Handover::begin(self, slots, drain, commits, now));
+        self.handover = Some(Handover::begin(self, ids, drain, commits, now));
     }
 
     pub fn is_handing_over(&self) -> bool {
         self.handover.is_some()
     }
 
-    pub fn take_lost(&mut self) -> Vec<(Slot, i64)> {
+    pub fn take_lost(&mut self) -> Vec<(PartitionId, i64)> {
         std::mem::take(&mut self.lost)
     }
 
     /// These partitions' topic is gone. Their open windows close, since only this replica still has their records.
-    pub fn end_logs(&mut self, slots: &[Slot], now: Instant) {
-        for slot in slots {
-            self.ledgers.get_mut(*slot).into_iter().for_each(|ledger| ledger.fate = LogFate::Deleted);
+    pub fn end_logs(&mut self, ids: &[PartitionId], now: Instant) {
+        for id in ids {
+            self.partitions.get_mut(*id).into_iter().for_each(|state| state.fate = LogFate::Deleted);
         }
-        self.dispatcher.reschedule_all(&mut self.ledgers, now);
+        self.dispatcher.reschedule_all(&mut self.partitions, now);
     }
 }
 
@@ -384,7 +390,7 @@ impl Core {
 
     /// Each lane, why it waits, and whether it is behind for its own sake: held or set aside, while the route goes on.
     pub fn waits(&self) -> impl Iterator<Item = (&Lane, &Wait, bool)> {
-        let (lanes, aside) = (&self.dispatcher.lanes, self.ledgers.aside_workflows());
+        let (lanes, aside) = (&self.dispatcher.lanes, self.partitions.aside_workflows());
         lanes.iter().map(move |(id, lane)| match (lanes.place(id), lane.wait()) {
             (Place::Window { .. }, _) => (lane, &Wait::Window, false),
             (_, wait @ Wait::Workflow) => (lane, wait, false),

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::limit::Limit;
 use crate::bridge::consume::Assignment;
-use crate::bridge::core::{Answer, Core, Parcel, Part, Slot};
+use crate::bridge::core::{Answer, Chunk, Core, Part, PartitionId};
 use crate::bridge::deliver::Pending;
 use crate::bridge::inbox::Inbox;
 use crate::bridge::report::Recurring;
@@ -30,7 +30,7 @@ type Written = Arc<OnceCell<()>>;
 
 /// A dead letter on its way, and the offset that it holds open.
 struct Unwritten {
-    slot: Slot,
+    partition_id: PartitionId,
     offset: i64,
     letter: Letter,
 }
@@ -54,7 +54,7 @@ pub struct DeadLetters {
 
     /// The latest records that Temporal refused, each with whether its dead letter is written. The lanes of a
     /// split record share one.
-    refused: VecDeque<((Slot, i64), Written)>,
+    refused: VecDeque<((PartitionId, i64), Written)>,
 }
 
 impl DeadLetters {
@@ -87,7 +87,7 @@ impl DeadLetters {
     /// Returns false, and takes nothing, where the limit has no room. `offset` is in the topic that is being read.
     pub fn add(
         &mut self,
-        slot: Slot,
+        partition_id: PartitionId,
         offset: i64,
         record: &Record,
         refusal: Refusal,
@@ -100,10 +100,13 @@ impl DeadLetters {
             ));
             return false;
         }
-        let position = core.ledger(slot).map(|ledger| (ledger.claim.epoch.clone(), offset));
-        let unwritten =
-            Unwritten { slot, offset, letter: Letter::new(OwnedRecord::new(record), refusal, position) };
-        core.begin_dead_letter(slot, offset, unwritten.footprint(), Instant::now());
+        let position = core.state_of(partition_id).map(|state| (state.resume.epoch.clone(), offset));
+        let unwritten = Unwritten {
+            partition_id,
+            offset,
+            letter: Letter::new(OwnedRecord::new(record), refusal, position),
+        };
+        core.begin_dead_letter(partition_id, offset, unwritten.footprint(), Instant::now());
         self.waiting.push(unwritten);
         true
     }
@@ -126,11 +129,11 @@ impl DeadLetters {
 
     fn settle(&mut self, outcomes: Vec<(Unwritten, bool)>, core: &mut Core) {
         for (unwritten, is_written) in outcomes {
-            if !is_written && core.ledger(unwritten.slot).is_some() {
+            if !is_written && core.state_of(unwritten.partition_id).is_some() {
                 self.waiting.push(unwritten);
                 continue;
             }
-            core.end_dead_letter(unwritten.slot, unwritten.offset, unwritten.footprint());
+            core.end_dead_letter(unwritten.partition_id, unwritten.offset, unwritten.footprint());
         }
 
         core.wake_blocked(Instant::now());
@@ -159,22 +162,22 @@ impl DeadLetters {
     /// The limit does not hold those whose workflow never came: they are not bad, and would fill the buffer that their neighbours need.
     pub fn write_for_lane(
         &mut self,
-        parcel: &Parcel,
+        chunk: &Chunk,
         epochs: Vec<Option<Arc<str>>>,
         workflow_id: &str,
         assignment: &Assignment,
     ) -> Pending {
         let mut positions =
-            epochs.into_iter().zip(parcel.offsets()).map(|(epoch, (_, offset))| Some((epoch?, offset)));
-        let (letters, written) = match (&parcel.refusal, parcel.parts()) {
-            (Some(error), [Part { slot, first, .. }]) => {
+            epochs.into_iter().zip(chunk.offsets()).map(|(epoch, (_, offset))| Some((epoch?, offset)));
+        let (letters, written) = match (&chunk.refusal, chunk.parts()) {
+            (Some(error), [Part { partition_id, first, .. }]) => {
                 let (Some(partition), Some(written)) =
-                    (assignment.partition(*slot), self.admit_refused((*slot, *first)))
+                    (assignment.partition(*partition_id), self.admit_refused((*partition_id, *first)))
                 else {
                     let why = "Temporal refuses a record, and dead letters are at their limit";
                     return futures::future::err(temporal::Cause::Rejected.because(why)).boxed();
                 };
-                let (partition, offset, value) = (partition.clone(), *first, Some(parcel.body().to_vec()));
+                let (partition, offset, value) = (partition.clone(), *first, Some(chunk.body().to_vec()));
                 let record =
                     OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() };
                 let original =
@@ -182,7 +185,7 @@ impl DeadLetters {
                 (
                     vec![Letter {
                         original,
-                        ..Letter::new(record, refusal_for(error, parcel), positions.next().flatten())
+                        ..Letter::new(record, refusal_for(error, chunk), positions.next().flatten())
                     }],
                     written,
                 )
@@ -194,11 +197,11 @@ impl DeadLetters {
                 let letter = |(record, position): (&OwnedRecord, _)| {
                     Letter::new(record.clone(), refusal.clone(), position)
                 };
-                (parcel.records().iter().zip(positions).map(letter).collect(), Written::default())
+                (chunk.records().iter().zip(positions).map(letter).collect(), Written::default())
             }
         };
         // The lanes of a split record write in turn.
-        let longest = if parcel.refusal.is_some() { 3 * kafka::TIMEOUT } else { kafka::TIMEOUT };
+        let longest = if chunk.refusal.is_some() { 3 * kafka::TIMEOUT } else { kafka::TIMEOUT };
         let (count, write) = (letters.len(), self.write_once(letters));
         let write =
             || async { Some(write.await).filter(|written| written.contains(&false)).map_or(Ok(()), Err) };
@@ -213,7 +216,7 @@ impl DeadLetters {
     }
 
     /// None where the limit has no room.
-    fn admit_refused(&mut self, place: (Slot, i64)) -> Option<Written> {
+    fn admit_refused(&mut self, place: (PartitionId, i64)) -> Option<Written> {
         if let Some((_, written)) = self.refused.iter().find(|(known, _)| *known == place) {
             return Some(written.clone());
         } else if !self.limit.admit() {
@@ -225,10 +228,10 @@ impl DeadLetters {
     }
 }
 
-fn refusal_for(error: &CallError, parcel: &Parcel) -> Refusal {
+fn refusal_for(error: &CallError, chunk: &Chunk) -> Refusal {
     if error.cause != temporal::Cause::TooLarge {
         return Cause::BadValue.because(format!("Temporal refuses its start: {error}"));
     }
-    let bytes = parcel.body().len();
+    let bytes = chunk.body().len();
     Cause::TooLarge.because(format!("Temporal refuses the item of {bytes} bytes, or a search attribute made from it, as over a payload limit"))
 }

@@ -74,15 +74,15 @@ pub struct Attempt {
 
 impl Attempt {
     pub fn begin(self, destination: &Destination, outgoing: &Outgoing) -> Result<Pending, Refusal> {
-        let (attempt, items) = (Arc::new(self), outgoing.parcel.items());
+        let (attempt, items) = (Arc::new(self), outgoing.chunk.items());
         let (name, route) = (&attempt.version.route_name, attempt.route());
         let span = trace::SignalSpan::start(
-            outgoing.parcel.traces(),
+            outgoing.chunk.traces(),
             &attempt.context.name,
             &attempt.workflow_id,
             items,
         );
-        let envelope = match outgoing.parcel.envelope() {
+        let envelope = match outgoing.chunk.envelope() {
             Some(envelope) => envelope,
             None => &lanes_envelope(name, route, destination)?,
         };

@@ -127,12 +127,12 @@ impl Caller {
                     });
                     continue;
                 }
-                Call::DeadLetter { parcel, mut epochs } => {
+                Call::DeadLetter { chunk, mut epochs } => {
                     // Other workflows may still be owed their shares of a record that was split.
-                    if parcel.refusal.is_some() && self.cases.iter().any(|(it, _)| it.route.split.is_some()) {
+                    if chunk.refusal.is_some() && self.cases.iter().any(|(it, _)| it.route.split.is_some()) {
                         epochs.fill(None);
                     }
-                    dead_letters.write_for_lane(parcel, epochs, &destination.workflow_id, assignment)
+                    dead_letters.write_for_lane(chunk, epochs, &destination.workflow_id, assignment)
                 }
             };
             self.answers.spawn(async move { (lane, surviving(pending).await) });
@@ -140,16 +140,16 @@ impl Caller {
     }
 
     fn deliver(&self, destination: &Destination, outgoing: &Outgoing) -> Pending {
-        let (parcel, deadline) = (outgoing.parcel, outgoing.deadline);
-        let (version, case) = &self.cases[parcel.case()];
+        let (chunk, deadline) = (outgoing.chunk, outgoing.deadline);
+        let (version, case) = &self.cases[chunk.case()];
         let attempt = Attempt {
             context: self.context.clone(),
             version: version.clone(),
             case: *case,
-            left_namespace: self.left_namespace(parcel.case()),
+            left_namespace: self.left_namespace(chunk.case()),
             meters: self.meters.clone(),
             workflow_id: destination.workflow_id.clone(),
-            timestamp: parcel.timestamp(),
+            timestamp: chunk.timestamp(),
             deadline,
             waking: self.waking,
         };

@@ -17,15 +17,14 @@ use crate::temporal::api::taskqueue::v1::TaskQueue;
 use crate::temporal::api::workflowservice::v1::StartWorkflowExecutionRequest;
 use crate::wire::accumulator::FLUSH_SIGNAL;
 use crate::wire::{
-    Encoding, MAX_BUNDLE_BYTES, POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json,
-    to_payload,
+    Encoding, MAX_CHUNK_BYTES, POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json, to_payload,
 };
 
 /// All that a request is made of.
 pub struct RequestSource<'a> {
     /// The route's.
     pub name: &'a str,
-    /// As the parcel's case makes it.
+    /// As the chunk's case makes it.
     pub route: &'a Route,
     pub destination: &'a Destination,
     pub outgoing: &'a Outgoing<'a>,
@@ -49,7 +48,7 @@ impl RequestSource<'_> {
             hash.update(format!("{}:{}-{};", position.epoch, position.first, position.last));
         }
         // It has the position of a signal before it.
-        if self.outgoing.parcel.kind() == Kind::Placeholder {
+        if self.outgoing.chunk.kind() == Kind::Placeholder {
             hash.update(self.batch_closing());
         }
         let mut bytes = [0; 16];
@@ -58,12 +57,12 @@ impl RequestSource<'_> {
     }
 
     pub fn header(&self) -> Option<Header> {
-        let Outgoing { parcel, ending, positions, .. } = self.outgoing;
+        let Outgoing { chunk, ending, positions, .. } = self.outgoing;
         let positions = Positions {
             version: 1,
             last: positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect(),
             window: ending.window,
-            large: self.route.stores_payloads && parcel.body().len() > MAX_BUNDLE_BYTES,
+            large: self.route.stores_payloads && chunk.body().len() > MAX_CHUNK_BYTES,
             record: self.envelope.opening.as_ref().map_or(String::new(), |it| it.record.clone()),
         };
         let mut fields = HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&positions))]);
@@ -112,12 +111,12 @@ impl RequestSource<'_> {
 
     /// The signal's name and its argument.
     pub fn signal(&self) -> (String, Option<Payloads>) {
-        let (Self { envelope, .. }, Outgoing { parcel, positions, .. }) = (self, self.outgoing);
-        let list = |closing: &[u8]| json_payload(parcel.body().between(b"{\"items\":[", closing));
+        let (Self { envelope, .. }, Outgoing { chunk, positions, .. }) = (self, self.outgoing);
+        let list = |closing: &[u8]| json_payload(chunk.body().between(b"{\"items\":[", closing));
         let (name, argument) = match self.route.signal.format {
-            _ if parcel.kind() == Kind::Flush => return (FLUSH_SIGNAL.into(), None),
+            _ if chunk.kind() == Kind::Flush => return (FLUSH_SIGNAL.into(), None),
             SignalFormat::Batch => (&*envelope.signal_name, list(&self.batch_closing())),
-            SignalFormat::Item => (&*envelope.signal_name, envelope.encoding.payload(parcel.body().to_vec())),
+            SignalFormat::Item => (&*envelope.signal_name, envelope.encoding.payload(chunk.body().to_vec())),
             SignalFormat::Stream => {
                 // A workflow gets a partition's offsets in order, so they serve as its publisher's sequence.
                 let publisher = serde_json::json!(format!("weir-{}", positions[0].epoch));

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use super::placeholders::Values;
 use super::redelivery;
 use super::shares::Shares;
-use crate::bridge::core::{Arrival, CaseId, Envelope, Slot};
+use crate::bridge::core::{Arrival, CaseId, Envelope, PartitionId};
 use crate::config::{Route, SignalFormat};
 use crate::record::{
     Cause, Decoded, Decoder, Element, Keyed, Record, Refusal, Target, Undecoded, json, shard,
@@ -34,7 +34,7 @@ pub enum Taken<'a> {
 /// Where a record is in the topic that is being read. In a replay that is not where it came from.
 #[derive(Clone, Copy)]
 pub struct Origin<'a> {
-    pub slot: Slot,
+    pub partition_id: PartitionId,
     pub offset: i64,
     /// Makes an offset unique over offset resets and recreated topics.
     pub epoch: &'a str,
@@ -120,7 +120,7 @@ impl Intake {
             };
         };
         // One element that is refused refuses the record, so a replay of its dead letter repeats nothing.
-        let mut shares = Shares::new(*record, origin.slot, origin.offset);
+        let mut shares = Shares::new(*record, origin.partition_id, origin.offset);
         let mut skipped = Taken::Filtered;
         let limits: Vec<_> =
             self.route.by_case().iter().map(|case| (case.delivery, max_item_bytes(case))).collect();
@@ -171,7 +171,7 @@ impl Intake {
         origin: Origin,
     ) -> Result<Taken<'a>, Undecoded> {
         let cases = self.route.by_case();
-        let Origin { slot, offset, epoch, .. } = origin;
+        let Origin { partition_id, offset, epoch, .. } = origin;
         let mut target = Target {
             route: &self.name,
             topic: record.topic,
@@ -242,7 +242,7 @@ impl Intake {
             return Ok(Taken::Filtered);
         }
         let arrival = Arrival {
-            slot,
+            partition_id,
             offset,
             case: self.call_cases[case],
             workflow_id,

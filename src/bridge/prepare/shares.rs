@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crate::bridge::core::{Arrival, CaseId, Envelope, Slot};
+use crate::bridge::core::{Arrival, CaseId, Envelope, PartitionId};
 use crate::config::Delivery;
 use crate::record::{Cause, Record, Refusal, Target};
 use crate::telemetry::trace;
@@ -25,7 +25,7 @@ struct Share {
 
 pub struct Shares<'a> {
     record: Record<'a>,
-    slot: Slot,
+    partition_id: PartitionId,
     offset: i64,
     all: Vec<Share>,
     by_workflow: foldhash::HashMap<String, usize>,
@@ -34,10 +34,10 @@ pub struct Shares<'a> {
 }
 
 impl<'a> Shares<'a> {
-    pub fn new(record: Record<'a>, slot: Slot, offset: i64) -> Self {
+    pub fn new(record: Record<'a>, partition_id: PartitionId, offset: i64) -> Self {
         Self {
             record,
-            slot,
+            partition_id,
             offset,
             all: Vec::new(),
             by_workflow: Default::default(),
@@ -103,9 +103,9 @@ impl<'a> Shares<'a> {
     }
 
     pub fn arrivals(&self) -> impl Iterator<Item = Arrival<'_>> {
-        let Self { record, slot, offset, .. } = *self;
+        let Self { record, partition_id, offset, .. } = *self;
         self.all.iter().map(move |share| Arrival {
-            slot,
+            partition_id,
             offset,
             case: share.case,
             workflow_id: &share.workflow_id,

@@ -8,7 +8,7 @@ use super::intake::{Origin, Taken};
 use super::rules::Rulebook;
 use super::schemas::Schemas;
 use crate::bridge::consume::Unwrapped;
-use crate::bridge::core::{Core, Slot};
+use crate::bridge::core::{Core, PartitionId};
 use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::route_context::RouteContext;
 use crate::now::Now;
@@ -77,35 +77,37 @@ impl Sorter {
 
     /// Returns false where the record must wait, and be offered again.
     #[inline]
-    pub fn take(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Now) -> bool {
+    pub fn take(&mut self, partition_id: PartitionId, fetched: &Record, core: &mut Core, now: Now) -> bool {
         let offset = fetched.offset;
         // Only a recreated or truncated log goes backwards, and its partition is then adopted afresh.
-        let Some(ledger) = core.ledger(slot).filter(|ledger| offset >= ledger.next()) else { return true };
+        let Some(state) = core.state_of(partition_id).filter(|state| offset >= state.next()) else {
+            return true;
+        };
         let (record, own_epoch) = match self.context.source.unwrap(fetched) {
             Unwrapped::Record { record, epoch } => (record, epoch),
             Unwrapped::Foreign => {
-                self.skip(slot, fetched, core, now);
+                self.skip(partition_id, fetched, core, now);
                 self.tally.filtered += 1;
                 return true;
             }
             Unwrapped::PastEnd => {
-                core.advance(slot, offset);
+                core.advance(partition_id, offset);
                 return false;
             }
         };
-        if ledger.refused.contains(offset) {
-            core.handle_skipped(slot, offset, fetched.timestamp, now);
+        if state.refused.contains(offset) {
+            core.handle_skipped(partition_id, offset, fetched.timestamp, now);
             self.tally.records += 1;
             self.tally.dead_already += 1;
             return true;
         }
         let origin = Origin {
-            slot,
+            partition_id,
             offset,
-            epoch: own_epoch.as_deref().unwrap_or(&ledger.claim.epoch),
+            epoch: own_epoch.as_deref().unwrap_or(&state.resume.epoch),
             is_dead_letter: self.context.is_replay,
         };
-        match self.rules.prepare(&record, origin, &ledger.claim) {
+        match self.rules.prepare(&record, origin, &state.resume) {
             Ok(Taken::Arrival { arrival, .. }) => {
                 core.handle_arrival(arrival, now);
                 self.count_good();
@@ -116,15 +118,15 @@ impl Sorter {
                 self.count_good();
             }
             Ok(Taken::Filtered) => {
-                self.skip(slot, fetched, core, now);
+                self.skip(partition_id, fetched, core, now);
                 self.tally.filtered += 1;
             }
             Ok(Taken::NoCase) => {
-                self.skip(slot, fetched, core, now);
+                self.skip(partition_id, fetched, core, now);
                 self.tally.without_case += 1;
             }
             Ok(Taken::Tombstone) => {
-                self.skip(slot, fetched, core, now);
+                self.skip(partition_id, fetched, core, now);
                 self.tally.tombstones += 1;
             }
             Err(Undecoded::NeedsSchema(wanted)) => {
@@ -132,10 +134,10 @@ impl Sorter {
                 return false;
             }
             Err(Undecoded::Refused(refusal)) => {
-                if !self.dead_letters.add(slot, offset, &record, refusal, core) {
+                if !self.dead_letters.add(partition_id, offset, &record, refusal, core) {
                     return false;
                 }
-                core.handle_skipped(slot, offset, fetched.timestamp, now);
+                core.handle_skipped(partition_id, offset, fetched.timestamp, now);
                 self.tally.records += 1;
             }
         }
@@ -144,24 +146,30 @@ impl Sorter {
     }
 
     /// The same for a record that the second reader brings. It was counted when it first came.
-    pub fn take_again(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Now) -> bool {
+    pub fn take_again(
+        &mut self,
+        partition_id: PartitionId,
+        fetched: &Record,
+        core: &mut Core,
+        now: Now,
+    ) -> bool {
         let offset = fetched.offset;
-        let Some(ledger) = core.ledger(slot) else { return false };
-        let is_of_use = offset < ledger.next() && !ledger.refused.contains(offset);
+        let Some(state) = core.state_of(partition_id) else { return false };
+        let is_of_use = offset < state.next() && !state.refused.contains(offset);
         let mut taken = None;
         if is_of_use && let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
             let origin = Origin {
-                slot,
+                partition_id,
                 offset,
-                epoch: epoch.as_deref().unwrap_or(&ledger.claim.epoch),
+                epoch: epoch.as_deref().unwrap_or(&state.resume.epoch),
                 is_dead_letter: self.context.is_replay,
             };
-            let claim = &ledger.claim;
-            let was_read_alike = claim.reads_alike || offset >= claim.fetch_from.offset;
+            let resume = &state.resume;
+            let was_read_alike = resume.reads_alike || offset >= resume.fetch_from.offset;
             let may_have_passed = !was_read_alike
                 || self.context.route.uses_schemas()
-                || !ledger.claim.earlier.from(offset).is_empty();
-            match self.rules.prepare(&record, origin, claim) {
+                || !state.resume.earlier.from(offset).is_empty();
+            match self.rules.prepare(&record, origin, resume) {
                 Err(Undecoded::NeedsSchema(wanted)) => {
                     self.schemas.fetch(self.rules.asker(), wanted);
                     return false;
@@ -170,7 +178,7 @@ impl Sorter {
                 Err(Undecoded::Refused(refusal))
                     if may_have_passed || refusal.cause == Cause::NoTimestamp =>
                 {
-                    if !self.dead_letters.add(slot, offset, &record, refusal, core) {
+                    if !self.dead_letters.add(partition_id, offset, &record, refusal, core) {
                         return false;
                     }
                 }
@@ -195,8 +203,8 @@ impl Sorter {
         true
     }
 
-    fn skip(&mut self, slot: Slot, fetched: &Record, core: &mut Core, now: Now) {
-        core.handle_skipped(slot, fetched.offset, fetched.timestamp, now);
+    fn skip(&mut self, id: PartitionId, fetched: &Record, core: &mut Core, now: Now) {
+        core.handle_skipped(id, fetched.offset, fetched.timestamp, now);
         self.count_good();
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::bridge::core::{Core, Lane, Slot, Wait};
+use crate::bridge::core::{Core, Lane, PartitionId, Wait};
 use crate::telemetry::board::{Held, HotGroup, LIST_LENGTH};
 
 /// The lanes that one reason holds.
@@ -23,7 +23,7 @@ pub struct Census {
     /// Of the undelivered records, but for those that wait for their window or their workflow.
     pub oldest_timestamp: i64,
     /// Each partition's lowest offset that waits for the route, and not for its own group.
-    pub lowest_due: BTreeMap<Slot, i64>,
+    pub lowest_due: BTreeMap<PartitionId, i64>,
     pub holds: BTreeMap<&'static str, Holds>,
     pub held: Vec<Held>,
     /// Hottest first.
@@ -51,8 +51,8 @@ impl Census {
             census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp());
             census.count_hold(lane);
             if !is_behind {
-                for part in lane.queue.undelivered().flat_map(|parcel| parcel.parts()) {
-                    let lowest = census.lowest_due.entry(part.slot).or_insert(part.first);
+                for part in lane.queue.undelivered().flat_map(|chunk| chunk.parts()) {
+                    let lowest = census.lowest_due.entry(part.partition_id).or_insert(part.first);
                     *lowest = part.first.min(*lowest);
                 }
             }

@@ -13,7 +13,7 @@ use self::census::Census;
 pub use self::recurring::Recurring;
 use self::set_aside::AsideReport;
 use super::consume::{Assignment, Fetcher};
-use super::core::{Basis, Claim, Core, Dropped, Finding, Obstacle};
+use super::core::{Basis, Core, Dropped, Finding, Obstacle, ResumePoint};
 use super::prepare::{Sorter, Tally};
 use super::route_context::RouteContext;
 use crate::kafka::Partition;
@@ -87,7 +87,7 @@ impl Report {
     pub fn tell_finding(&self, partition: &Partition, finding: &Finding, log_end: i64) {
         match finding {
             Finding::Unchanged | Finding::Held(_) => {}
-            Finding::Claimed(claim) => self.tell_claim(partition, claim, log_end),
+            Finding::Positioned(resume) => self.tell_resume(partition, resume, log_end),
             Finding::Restart { lost, .. } | Finding::Lost(lost) => self.tell_loss(partition, lost),
             Finding::Replaced => {
                 tracing::error!(route = self.route, %partition, "the log was recreated or cut short; reading it under a new epoch");
@@ -112,9 +112,9 @@ impl Report {
         );
     }
 
-    fn tell_claim(&self, partition: &Partition, claim: &Claim, log_end: i64) {
+    fn tell_resume(&self, partition: &Partition, resume: &ResumePoint, log_end: i64) {
         let route = &self.route;
-        match claim.basis {
+        match resume.basis {
             Basis::Recreated | Basis::PastEnd => {
                 tracing::warn!(route, %partition, "the group's offset is not of this log; reading it from its start");
             }
@@ -123,14 +123,14 @@ impl Report {
             }
             Basis::NoOffset | Basis::Offset => {}
         }
-        let to_check = (claim.suspect_until.min(log_end) - claim.fetch_from.offset).max(0);
-        let wait_ms = claim.last_lease.as_millis() as u64;
-        tracing::info!(route, %partition, offset = claim.fetch_from.offset, to_check, set_aside = claim.behind.len(), wait_ms, "reading");
-        if let Some(Stretch(.., until)) = claim.earlier.from(claim.start).last() {
+        let to_check = (resume.suspect_until.min(log_end) - resume.fetch_from.offset).max(0);
+        let wait_ms = resume.last_lease.as_millis() as u64;
+        tracing::info!(route, %partition, offset = resume.fetch_from.offset, to_check, set_aside = resume.behind.len(), wait_ms, "reading");
+        if let Some(Stretch(.., until)) = resume.earlier.from(resume.start).last() {
             tracing::info!(route, %partition, until = until.min(&log_end), "the route has changed; records that may have been read keep their earlier rules");
         }
-        self.tell_loss(partition, &claim.lost);
-        self.tell_lost_with_log(partition, claim.lost_with_topic);
+        self.tell_loss(partition, &resume.lost);
+        self.tell_lost_with_log(partition, resume.lost_with_topic);
     }
 
     pub fn tell_lost_with_log(&self, partition: &Partition, count: i64) {
@@ -173,11 +173,11 @@ impl Report {
             self.component.clear("dead_letter_write");
         }
         let route = self.route.as_str();
-        let lag = |(slot, _)| core.ledger(slot).map(|ledger| core.lag_from(slot, ledger.committed.offset));
-        let main_lag = |(slot, _)| {
-            let next = core.ledger(slot)?.next();
-            let lowest = census.lowest_due.get(&slot).copied().unwrap_or(next);
-            Some(core.lag_from(slot, lowest))
+        let lag = |(id, _)| core.state_of(id).map(|state| core.lag_from(id, state.committed.offset));
+        let main_lag = |(id, _)| {
+            let next = core.state_of(id)?.next();
+            let lowest = census.lowest_due.get(&id).copied().unwrap_or(next);
+            Some(core.lag_from(id, lowest))
         };
         let (dead_letters, recent_dead_letters) = sorter.dead_letters().writer.written();
         let view = RouteView {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::retention::{Oldest, Retention};
 use crate::bridge::consume::Assignment;
-use crate::bridge::core::{Bookmark, Core, Lane, Slot, Wait};
+use crate::bridge::core::{Bookmark, Core, Lane, PartitionId, Wait};
 use crate::bridge::route_context::RouteContext;
 use crate::telemetry::board::{LIST_LENGTH, SetAside};
 use crate::telemetry::metrics::METRICS;
@@ -35,9 +35,9 @@ impl AsideReport {
         let wall_millis = now_millis();
         let mut topics = BTreeSet::new();
         let mut rows = Vec::new();
-        for (slot, from, lane) in groups_behind(core, assignment) {
-            let Some(partition) = assignment.partition(slot) else { continue };
-            let bounds = core.log_bounds(slot);
+        for (partition_id, from, lane) in groups_behind(core, assignment) {
+            let Some(partition) = assignment.partition(partition_id) else { continue };
+            let bounds = core.log_bounds(partition_id);
             let age =
                 (from.clock > 0).then(|| Duration::from_millis((wall_millis - from.clock).max(0) as u64));
             let oldest = Oldest { offset: from.offset, age, bounds };
@@ -49,7 +49,7 @@ impl AsideReport {
                 reason: lane.map_or(&Wait::Turn, Lane::wait).reason(),
                 partition: partition.to_string(),
                 offset: from.offset,
-                offsets_behind: core.lag_from(slot, from.offset),
+                offsets_behind: core.lag_from(partition_id, from.offset),
                 seconds_behind: age.unwrap_or_default().as_secs() as i64,
                 retention_percent: (100.0 * retention_used) as i64,
             });
@@ -84,17 +84,24 @@ impl AsideReport {
 
 /// Where each held or set-aside group's undelivered records begin in each partition. Those that are still in memory
 /// count: after a restart they are only in Kafka too.
-fn groups_behind<'a>(core: &'a Core, assignment: &Assignment) -> Vec<(Slot, Bookmark, Option<&'a Lane>)> {
+fn groups_behind<'a>(
+    core: &'a Core,
+    assignment: &Assignment,
+) -> Vec<(PartitionId, Bookmark, Option<&'a Lane>)> {
     let mut behind = HashMap::new();
     for (lane, ..) in core.waits().filter(|(.., is_behind)| *is_behind) {
-        for part in lane.queue.undelivered().flat_map(|parcel| parcel.parts()) {
-            behind.entry((part.slot, lane.hash())).or_insert((part.slot, part.start(), Some(lane)));
+        for part in lane.queue.undelivered().flat_map(|chunk| chunk.parts()) {
+            behind.entry((part.partition_id, lane.hash())).or_insert((
+                part.partition_id,
+                part.start(),
+                Some(lane),
+            ));
         }
     }
-    for (slot, _) in assignment.iter() {
-        for (workflow, aside) in core.ledger(slot).iter().flat_map(|ledger| ledger.asides().iter()) {
+    for (partition_id, _) in assignment.iter() {
+        for (workflow, aside) in core.state_of(partition_id).iter().flat_map(|state| state.asides().iter()) {
             let lane = aside.lane.and_then(|id| core.lane(id));
-            behind.entry((slot, workflow)).or_insert((slot, aside.from, lane));
+            behind.entry((partition_id, workflow)).or_insert((partition_id, aside.from, lane));
         }
     }
     behind.into_values().collect()

@@ -1,4 +1,4 @@
-//! What a route's commit notes say of the workflows that are behind their partitions.
+//! What a route's commit metadata says of the workflows that are behind their partitions.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::config::{Config, Route};
 use crate::kafka::{Cluster, Reader, in_words};
 use crate::telemetry::now_millis;
-use crate::wire::{Behind, CommitNote, WorkflowHash};
+use crate::wire::{Behind, CommitMetadata, WorkflowHash};
 
 /// `weir status` is of use with Temporal alone, so it does not wait long for Kafka.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -68,8 +68,8 @@ fn of_route(cluster: &Cluster, config: &Config, name: &str, route: &Route) -> Re
     let mut backlogs = Vec::new();
     for (partition, commit) in partitions.iter().zip(commits) {
         let Some((committed, metadata)) = commit else { continue };
-        let note = CommitNote::parse(&metadata).filter(|note| note.offset == committed);
-        let Some(ahead) = note.and_then(|note| note.ahead) else { continue };
+        let metadata = CommitMetadata::parse(&metadata).filter(|metadata| metadata.offset == committed);
+        let Some(ahead) = metadata.and_then(|metadata| metadata.ahead) else { continue };
         let end = cluster.bounds(std::slice::from_ref(partition))?.first().map_or(0, |bounds| bounds.high);
         let late = ahead.behind.into_iter().filter(|Behind(.., is_late)| *is_late);
         backlogs.extend(late.map(|Behind(workflow, offset, clock, _)| Backlog {

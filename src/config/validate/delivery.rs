@@ -228,7 +228,7 @@ fn calls(route: &Route, found: &mut Findings) {
     found.require(route.max_calls_per_second != Some(0), "max_calls_per_second", "expected at least 1");
     found.require(signal.max_in_flight >= 1, "signal/max_in_flight", "expected at least 1");
     found.require(signal.max_bytes.0 >= 1, "signal/max_bytes", "expected at least 1 byte");
-    // The accumulator must reach its own point of rollover before the guard holds its lane.
+    // The accumulator must reach its own point of continue-as-new before the guard holds its lane.
     let (least_bytes, least_events) = if route.uses_accumulator() { (6 * MIB, 5_000) } else { (KIB, 10) };
     found.size("guard/max_bytes", route.guard.max_bytes, least_bytes, 40 * MIB);
     let events_fit = (least_events..=45_000).contains(&route.guard.max_events);

@@ -8,11 +8,11 @@ mod draft;
 mod followed;
 mod pacing;
 mod reading;
-mod roster;
 mod servers;
 #[cfg(test)]
 mod simulation;
 mod stuck;
+mod tracker;
 mod updates;
 mod visit;
 
@@ -21,7 +21,7 @@ pub use self::discovery::{Discovery, Listed, Needs, Span};
 pub use self::draft::{Encoder, Rules};
 pub use self::pacing::{Line, News};
 pub use self::reading::OpenRun;
-pub use self::roster::Roster;
 pub use self::servers::{Copied, Servers};
 pub use self::stuck::{Stuck, WriteError};
+pub use self::tracker::Tracker;
 pub use self::visit::{Visit, Visited};

@@ -24,7 +24,7 @@ const STEP: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 struct Found {
-    /// The oldest of those that a roster wants, oldest first.
+    /// The oldest of those that a tracker wants, oldest first.
     runs: Vec<Listed>,
     has_left_some: bool,
     /// The latest change among all that were listed.
@@ -70,10 +70,10 @@ impl Scanner {
     fn needs(&self) -> Option<(Needs, Vec<u64>)> {
         let mut shards = self.shards.lock();
         let needs = Needs {
-            horizon: shards.values().map(|shard| shard.roster.horizon()).min()?,
+            horizon: shards.values().map(|shard| shard.tracker.horizon()).min()?,
             has_new_shard: shards.values().any(|shard| !shard.is_scanned),
-            open_workflows: shards.values().map(|shard| shard.roster.waiting()).sum(),
-            awaited_since: shards.values_mut().filter_map(|shard| shard.roster.take_awaited_since()).min(),
+            open_workflows: shards.values().map(|shard| shard.tracker.waiting()).sum(),
+            awaited_since: shards.values_mut().filter_map(|shard| shard.tracker.take_awaited_since()).min(),
         };
         Some((needs, shards.values().map(|shard| shard.opening).collect()))
     }
@@ -82,7 +82,7 @@ impl Scanner {
     async fn scan(&mut self) -> Result<Duration, CallError> {
         let Some((needs, openings)) = self.needs() else { return Ok(RETRY_PAUSE) };
         let scan = self.discovery.next_scan(&needs, Now::read());
-        let known = self.shards.lock().values().map(|shard| shard.roster.len()).sum();
+        let known = self.shards.lock().values().map(|shard| shard.tracker.len()).sum();
         let room = MAX_WORKFLOWS.saturating_sub(known).max(1);
         let Found { runs, has_left_some, newest } = self.list(&scan.span, room, &openings).await?;
         self.context.component.clear("discovery");
@@ -102,7 +102,7 @@ impl Scanner {
         let ids = &settings.workflow_ids;
         let is_wanted = |run: &Listed| {
             let wants = self.shards.with_shard_of(&run.workflow_id, |shard| {
-                openings.contains(&shard.opening) && shard.roster.wants(run)
+                openings.contains(&shard.opening) && shard.tracker.wants(run)
             });
             wants == Some(true) && (ids.is_empty() || ids.contains(&run.workflow_id))
         };
@@ -133,7 +133,7 @@ impl Scanner {
         let (mut shards, now) = (self.shards.lock(), Now::read());
         for run in runs {
             if let Some(shard) = shards.get_mut(&self.shards.index_of(&run.workflow_id)) {
-                shard.roster.handle_listed(run, now);
+                shard.tracker.handle_listed(run, now);
             }
         }
         for shard in shards.values_mut() {
@@ -145,8 +145,8 @@ impl Scanner {
     async fn move_horizons(&self, openings: &[u64], wanted: i64) {
         let mut writes = Vec::new();
         for shard in self.shards.lock().values_mut().filter(|shard| openings.contains(&shard.opening)) {
-            let closed_before = shard.roster.safe_horizon(wanted);
-            let deletions = shard.roster.forget_before(closed_before).into_iter().map(|key| (key, None));
+            let closed_before = shard.tracker.safe_horizon(wanted);
+            let deletions = shard.tracker.forget_before(closed_before).into_iter().map(|key| (key, None));
             let horizon = Horizon { version: VERSION, closed_before, partitions: self.shards.partitions() };
             let checkpoints = deletions.chain([(HORIZON_KEY.to_owned(), Some(to_json(&horizon)))]).collect();
             let writer = shard.writer.clone();

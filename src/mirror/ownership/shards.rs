@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use sha2::{Digest, Sha256};
 
-use crate::mirror::core::Roster;
+use crate::mirror::core::Tracker;
 use crate::mirror::write::Writer;
 use crate::telemetry::lock;
 
@@ -19,7 +19,7 @@ pub struct Shard {
     /// Tells this opening from an earlier one of the same partition.
     pub opening: u64,
     pub writer: Writer,
-    pub roster: Roster,
+    pub tracker: Tracker,
     /// Whether a scan has listed all of its runs since it was opened. Until then its chains have no order.
     pub is_scanned: bool,
 }

@@ -9,7 +9,7 @@ use rdkafka::Offset;
 
 use crate::bridge::route_context::RouteContext;
 use crate::kafka::{Isolation, Reader, in_words};
-use crate::wire::CommitNote;
+use crate::wire::CommitMetadata;
 use crate::wire::dead_letter::POSITION;
 
 /// How far replicas' clocks and the brokers' may differ, in milliseconds.
@@ -19,9 +19,9 @@ const MOST_LETTERS: i64 = 100_000;
 const LONGEST_READ: Duration = Duration::from_secs(10);
 
 /// Their offsets, by epoch. It blocks.
-pub fn written_since(context: &RouteContext, notes: &[&CommitNote]) -> HashMap<String, Vec<i64>> {
-    let mut found = notes.iter().map(|note| (note.epoch.clone(), Vec::new())).collect();
-    if let Some(since) = notes.iter().map(|note| note.since).min()
+pub fn written_since(context: &RouteContext, metadata: &[&CommitMetadata]) -> HashMap<String, Vec<i64>> {
+    let mut found = metadata.iter().map(|metadata| (metadata.epoch.clone(), Vec::new())).collect();
+    if let Some(since) = metadata.iter().map(|metadata| metadata.since).min()
         && let Err(error) = read(context, (since - CLOCK_SKEW).max(0), &mut found)
     {
         let why = in_words(&error);

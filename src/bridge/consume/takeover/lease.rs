@@ -6,14 +6,14 @@
 use std::time::Duration;
 
 use crate::bridge::route_context::RouteContext;
-use crate::wire::CommitNote;
+use crate::wire::CommitMetadata;
 
 /// Whether its writer went on sending after it, and said nothing of a lease.
-pub fn may_be_unannounced(note: &CommitNote) -> bool {
-    note.lease_ms.is_none() && note.until > note.read.unwrap_or(note.offset)
+pub fn may_be_unannounced(metadata: &CommitMetadata) -> bool {
+    metadata.lease_ms.is_none() && metadata.until > metadata.read.unwrap_or(metadata.offset)
 }
 
-/// How long to wait for the writer of such a note, whose session is taken to be this replica's. It blocks.
+/// How long to wait for the writer of such metadata, whose session is taken to be this replica's. It blocks.
 pub fn wait_for_unannounced(context: &RouteContext) -> Duration {
     let is_classic = !context.settings.announces_lease
         && matches!(context.cluster.has_consumer_protocol(&context.group), Ok(Some(false)));

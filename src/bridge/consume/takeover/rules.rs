@@ -1,4 +1,4 @@
-//! Stores the route's rules for later owners, and fetches those that earlier owners' notes name.
+//! Stores the route's rules for later owners, and fetches those that earlier owners' commits name.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use crate::bridge::prepare::{Intake, Version};
 use crate::bridge::route_context::RouteContext;
 use crate::kafka::in_words;
 use crate::telemetry::warnings;
-use crate::wire::{CommitNote, Stretch};
+use crate::wire::{CommitMetadata, Stretch};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
@@ -44,10 +44,10 @@ impl EarlierRules {
     pub fn fetch<'a>(
         &mut self,
         context: &RouteContext,
-        notes: impl Iterator<Item = &'a CommitNote>,
+        metadata: impl Iterator<Item = &'a CommitMetadata>,
     ) -> Vec<Arc<Version>> {
         let mut wanted: BTreeSet<String> =
-            notes.flat_map(CommitNote::stretches).map(|Stretch(id, ..)| id).collect();
+            metadata.flat_map(CommitMetadata::stretches).map(|Stretch(id, ..)| id).collect();
         self.missing.retain(|id, (_, at)| wanted.contains(id) && at.elapsed() < RETRY_PAUSE);
         wanted.retain(|id| {
             *id != context.version.id && !self.known.contains(id) && !self.missing.contains_key(id)

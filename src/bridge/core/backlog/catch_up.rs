@@ -6,9 +6,9 @@ use super::asides::Aside;
 use super::overflow;
 use super::pass::Pass;
 use crate::bridge::core::dispatch::{Dispatcher, Lanes, Place};
-use crate::bridge::core::ids::Slot;
+use crate::bridge::core::ids::PartitionId;
 use crate::bridge::core::lane::{Arrival, Lane};
-use crate::bridge::core::offsets::{Ledgers, Phase};
+use crate::bridge::core::offsets::{Partitions, Phase};
 use crate::bridge::core::settings::Settings;
 use crate::now::Now;
 use crate::wire::WorkflowHash;
@@ -23,7 +23,7 @@ pub struct CatchUp {
     settings: Settings,
     pass: Option<Pass>,
     passes: u64,
-    last_slot: Slot,
+    last_id: PartitionId,
     /// Of passes over the partitions in turn.
     rounds: u64,
     /// What a lane is filled to.
@@ -38,7 +38,7 @@ impl CatchUp {
             settings,
             pass: None,
             passes: 0,
-            last_slot: 0,
+            last_id: 0,
             rounds: 0,
             not_before: now,
         }
@@ -48,17 +48,17 @@ impl CatchUp {
     pub fn poll(
         &mut self,
         dispatcher: &mut Dispatcher,
-        ledgers: &mut Ledgers,
+        partitions: &mut Partitions,
         now: Instant,
-    ) -> Option<(Slot, i64)> {
+    ) -> Option<(PartitionId, i64)> {
         if self.pass.as_ref().is_some_and(|pass| pass.is_over(now)) {
-            self.end_pass(dispatcher, ledgers, now);
+            self.end_pass(dispatcher, partitions, now);
         }
         if self.pass.is_none() && now >= self.not_before {
             self.not_before = now + LOOK_PAUSE;
-            self.pass = self.plan_pass(&dispatcher.lanes, ledgers, now);
+            self.pass = self.plan_pass(&dispatcher.lanes, partitions, now);
         }
-        self.pass.as_ref().map(|pass| (pass.slot(), pass.next().offset))
+        self.pass.as_ref().map(|pass| (pass.partition_id(), pass.next().offset))
     }
 
     fn is_full(&self, lane: &Lane) -> bool {
@@ -72,11 +72,13 @@ impl CatchUp {
     }
 
     /// Takes partitions in turn, and in each the group that has gone longest unserved, with those that it will pass.
-    fn plan_pass(&mut self, lanes: &Lanes, ledgers: &Ledgers, now: Instant) -> Option<Pass> {
+    fn plan_pass(&mut self, lanes: &Lanes, partitions: &Partitions, now: Instant) -> Option<Pass> {
         let lane_of = |aside: &Aside| aside.lane.map(|id| &lanes[id]);
         let asides = || {
-            let reading = ledgers.with_asides().filter(|(_, ledger)| ledger.phase == Phase::Reading);
-            reading.flat_map(|(slot, ledger)| ledger.asides().iter().map(move |(_, aside)| (slot, aside)))
+            let reading = partitions.with_asides().filter(|(_, state)| state.phase == Phase::Reading);
+            reading.flat_map(|(partition_id, state)| {
+                state.asides().iter().map(move |(_, aside)| (partition_id, aside))
+            })
         };
         let moving = || asides().filter(|(_, aside)| lane_of(aside).is_some_and(|lane| !lane.is_stuck()));
         self.share = overflow::share(&self.settings, moving().count());
@@ -85,28 +87,30 @@ impl CatchUp {
         let sending =
             moving().filter_map(|(_, aside)| aside.lane).filter(|id| lanes.place(*id) != Place::Refetch);
         let filled: usize = sending.map(|id| lanes[id].queue.bytes()).sum();
-        let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(ledgers.used_bytes()));
+        let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(partitions.used_bytes()));
         // Empty lanes that are aside can fill a small buffer by themselves, and only a pass frees those.
         if budget < buffer / 32 && lanes.iter().any(|(_, lane)| lane.queue.bytes() > 0) {
             return None;
         }
         let budget = budget.max(buffer / 32);
         let in_need = || asides().filter(|(_, aside)| self.needs_records(aside, lanes));
-        let slot = in_need().map(|(slot, _)| slot).min_by_key(|slot| (*slot <= self.last_slot, *slot))?;
-        let rounds = self.rounds + u64::from(slot <= self.last_slot);
+        let partition_id = in_need()
+            .map(|(partition_id, _)| partition_id)
+            .min_by_key(|partition_id| (*partition_id <= self.last_id, *partition_id))?;
+        let rounds = self.rounds + u64::from(partition_id <= self.last_id);
         // Every other pass starts with the lowest, which so overtakes the rest and then shares its reading with them.
         let turn = |aside: &Aside| if rounds.is_multiple_of(2) { aside.served_in } else { 0 };
-        let of_slot = in_need().filter(|(known, _)| *known == slot).map(|(_, aside)| aside);
-        let first = of_slot.min_by_key(|aside| (turn(aside), aside.from.offset))?;
-        let mut pass = Pass::new(slot, first.from, budget, now);
-        for (workflow, aside) in ledgers[slot].asides().iter() {
+        let of_partition_id = in_need().filter(|(known, _)| *known == partition_id).map(|(_, aside)| aside);
+        let first = of_partition_id.min_by_key(|aside| (turn(aside), aside.from.offset))?;
+        let mut pass = Pass::new(partition_id, first.from, budget, now);
+        for (workflow, aside) in partitions[partition_id].asides().iter() {
             let has_room = lane_of(aside).is_some_and(|lane| !lane.is_stuck() && !self.is_full(lane));
             if aside.from.offset >= first.from.offset && (has_room || self.needs_records(aside, lanes)) {
                 pass.join(workflow, aside);
             }
         }
         self.passes += 1;
-        self.last_slot = slot;
+        self.last_id = partition_id;
         self.rounds = rounds;
         Some(pass)
     }
@@ -116,14 +120,14 @@ impl CatchUp {
         (offset, timestamp): (i64, i64),
         arrivals: impl IntoIterator<Item = Arrival<'a>>,
         dispatcher: &mut Dispatcher,
-        ledgers: &mut Ledgers,
+        partitions: &mut Partitions,
         now: Now,
     ) {
         let pass = self.pass.as_mut().expect(IS_IN_PASS);
-        let timestamp = ledgers[pass.slot()].clock.usable_again(timestamp);
+        let timestamp = partitions[pass.partition_id()].clock.usable_again(timestamp);
         let Some(place) = pass.read(offset, timestamp, now.instant) else { return };
         for arrival in arrivals {
-            self.take(&arrival, place.clock, dispatcher, ledgers, now);
+            self.take(&arrival, place.clock, dispatcher, partitions, now);
         }
     }
 
@@ -132,7 +136,7 @@ impl CatchUp {
         arrival: &Arrival,
         clock: i64,
         dispatcher: &mut Dispatcher,
-        ledgers: &mut Ledgers,
+        partitions: &mut Partitions,
         now: Now,
     ) {
         let pass = self.pass.as_mut().expect(IS_IN_PASS);
@@ -140,17 +144,17 @@ impl CatchUp {
         if !pass.serves(workflow, arrival.offset) {
             return;
         }
-        let used_before = ledgers.used_bytes();
-        let id = dispatcher.lane_for(arrival, ledgers, now.instant);
-        let asides = &mut ledgers[arrival.slot].watermark.asides;
+        let used_before = partitions.used_bytes();
+        let id = dispatcher.lane_for(arrival, partitions, now.instant);
+        let asides = &mut partitions[arrival.partition_id].watermark.asides;
         asides.name_lane(workflow, id);
         asides.serve(workflow, pass.next(), self.passes);
         let has_caught_up = asides.get(workflow).is_none();
-        dispatcher.enqueue(id, arrival, clock, ledgers, now);
-        pass.spend(ledgers.used_bytes().saturating_sub(used_before));
+        dispatcher.enqueue(id, arrival, clock, partitions, now);
+        pass.spend(partitions.used_bytes().saturating_sub(used_before));
         if has_caught_up || self.is_full(&dispatcher.lanes[id]) {
             self.pass.iter_mut().for_each(|pass| pass.leave(workflow));
-            dispatcher.reschedule(id, ledgers, now.instant);
+            dispatcher.reschedule(id, partitions, now.instant);
         }
     }
 
@@ -167,20 +171,20 @@ impl CatchUp {
     }
 
     /// The next record cannot be had now.
-    pub fn interrupt(&mut self, dispatcher: &mut Dispatcher, ledgers: &mut Ledgers, now: Instant) {
-        self.end_pass(dispatcher, ledgers, now);
+    pub fn interrupt(&mut self, dispatcher: &mut Dispatcher, partitions: &mut Partitions, now: Instant) {
+        self.end_pass(dispatcher, partitions, now);
         self.not_before = now + RETRY_PAUSE;
     }
 
-    pub fn end_pass(&mut self, dispatcher: &mut Dispatcher, ledgers: &mut Ledgers, now: Instant) {
+    pub fn end_pass(&mut self, dispatcher: &mut Dispatcher, partitions: &mut Partitions, now: Instant) {
         let Some(pass) = self.pass.take() else { return };
         self.not_before = now;
         for workflow in pass.workflows() {
-            let asides = &mut ledgers[pass.slot()].watermark.asides;
+            let asides = &mut partitions[pass.partition_id()].watermark.asides;
             let lane = asides.get(workflow).and_then(|aside| aside.lane);
             asides.serve(workflow, pass.next(), self.passes);
             if let Some(id) = lane {
-                dispatcher.reschedule(id, ledgers, now);
+                dispatcher.reschedule(id, partitions, now);
             }
         }
     }

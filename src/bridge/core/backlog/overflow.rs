@@ -2,11 +2,11 @@
 
 use std::cmp::Reverse;
 
-use crate::bridge::core::clock::Haste;
+use crate::bridge::core::clock::EarlySend;
 use crate::bridge::core::dispatch::Lanes;
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::lane::{Lane, absence};
-use crate::bridge::core::offsets::Ledgers;
+use crate::bridge::core::offsets::Partitions;
 use crate::bridge::core::settings::Settings;
 
 /// The most that a replica has aside for one route, counted once for each partition of a group.
@@ -34,7 +34,7 @@ pub fn share(settings: &Settings, count: usize) -> usize {
 /// Trims the largest lanes that wait for their own sake, until the buffer holds `target` bytes. Returns them.
 pub fn set_aside(
     lanes: &mut Lanes,
-    ledgers: &mut Ledgers,
+    partitions: &mut Partitions,
     settings: &Settings,
     load: Load,
     target: usize,
@@ -42,7 +42,7 @@ pub fn set_aside(
     let is_stuck = |lane: &Lane| lane.is_stuck() && (load.is_healthy || !lane.may_be_in_outage());
     let mut candidates = Vec::new();
     let mut sharing = 0;
-    let aside = ledgers.aside_workflows();
+    let aside = partitions.aside_workflows();
     for (id, lane) in lanes.iter() {
         let bytes = lane.queue.bytes();
         let is_aside = aside.contains(&lane.hash());
@@ -54,10 +54,10 @@ pub fn set_aside(
         }
     }
     candidates.sort_unstable();
-    let mut aside_count = ledgers.aside_count();
+    let mut aside_count = partitions.aside_count();
     let mut trimmed = Vec::new();
     for (_, id, is_aside) in candidates {
-        if ledgers.used_bytes() <= target {
+        if partitions.used_bytes() <= target {
             break;
         }
         if !is_aside && aside_count >= MOST_ASIDE {
@@ -66,12 +66,12 @@ pub fn set_aside(
         let lane = &mut lanes[id];
         let mut kept_bytes = share(settings, sharing);
         if is_stuck(lane) {
-            lane.shrink_head(ledgers);
+            lane.shrink_head(partitions);
             kept_bytes = 0;
         }
         // A start that was left in Kafka would not be fetched for the signals that wait for it.
-        let kept_parcels = absence::overtaker(&lane.queue, settings).map_or(2, |index| (index + 1).max(2));
-        if lane.queue.set_aside_after(kept_parcels, kept_bytes, id, ledgers) {
+        let kept_chunks = absence::overtaker(&lane.queue, settings).map_or(2, |index| (index + 1).max(2));
+        if lane.queue.set_aside_after(kept_chunks, kept_bytes, id, partitions) {
             aside_count += usize::from(!is_aside);
             trimmed.push(id);
         }
@@ -81,7 +81,7 @@ pub fn set_aside(
 
 /// Open windows end only as reading goes on, so they must never be what stops it. Returns the lanes that now send,
 /// and how. `is_held_up` says that reading has stopped, though calls are to spare.
-pub fn hasten_windows(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (Vec<LaneId>, Haste) {
+pub fn send_windows_early(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (Vec<LaneId>, EarlySend) {
     let open = || {
         lanes
             .iter()
@@ -90,13 +90,13 @@ pub fn hasten_windows(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (
     };
     let bytes: usize = open().map(|(id, _)| lanes[id].whole_footprint()).sum();
     if bytes <= capacity / 8 * if is_held_up { 1 } else { 5 } {
-        return (Vec::new(), Haste::None);
+        return (Vec::new(), EarlySend::None);
     }
     let mut chosen: Vec<_> = open().filter(|(_, head)| head.len() > 1).collect();
-    let mut haste = Haste::HoldOne;
+    let mut early_send = EarlySend::HoldOne;
     chosen.sort_unstable_by_key(|(_, head)| Reverse(head.footprint()));
     if chosen.is_empty() {
-        haste = Haste::Release;
+        early_send = EarlySend::Release;
         chosen = open().collect();
         chosen.sort_unstable_by_key(|(_, head)| head.last_read_at());
     }
@@ -109,6 +109,6 @@ pub fn hasten_windows(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (
             break;
         }
     }
-    ids.iter().for_each(|id| lanes[*id].hasten(haste));
-    (ids, haste)
+    ids.iter().for_each(|id| lanes[*id].send_early(early_send));
+    (ids, early_send)
 }

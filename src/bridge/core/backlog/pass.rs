@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::asides::Aside;
-use crate::bridge::core::ids::Slot;
+use crate::bridge::core::ids::PartitionId;
 use crate::bridge::core::offsets::Bookmark;
 use crate::wire::WorkflowHash;
 
@@ -14,7 +14,7 @@ const TURN: Duration = Duration::from_secs(1);
 const FIRST_RECORD_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Pass {
-    slot: Slot,
+    partition_id: PartitionId,
     next: Bookmark,
     /// It never goes past this offset, which the group's consumer has read. That one takes all that follows.
     last: i64,
@@ -27,9 +27,9 @@ pub struct Pass {
 }
 
 impl Pass {
-    pub fn new(slot: Slot, start: Bookmark, budget: usize, now: Instant) -> Self {
+    pub fn new(partition_id: PartitionId, start: Bookmark, budget: usize, now: Instant) -> Self {
         Self {
-            slot,
+            partition_id,
             next: start,
             last: -1,
             served: Default::default(),
@@ -39,8 +39,8 @@ impl Pass {
         }
     }
 
-    pub fn slot(&self) -> Slot {
-        self.slot
+    pub fn partition_id(&self) -> PartitionId {
+        self.partition_id
     }
 
     pub fn next(&self) -> Bookmark {

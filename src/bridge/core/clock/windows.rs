@@ -5,9 +5,9 @@
 
 use std::time::{Duration, Instant};
 
-use crate::bridge::core::ids::Slot;
-use crate::bridge::core::lane::{Kind, Parcel, Queue};
-use crate::bridge::core::offsets::{Ledgers, LogFate};
+use crate::bridge::core::ids::PartitionId;
+use crate::bridge::core::lane::{Chunk, Kind, Queue};
+use crate::bridge::core::offsets::{LogFate, Partitions};
 use crate::config::{Accumulator, Clock, Lifetime, Route};
 use crate::wire::accumulator::HOLD_FACTOR;
 use crate::wire::{Reason, Window};
@@ -27,7 +27,7 @@ pub struct Ending {
 
 /// How a lane gives memory back before its window ends.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Haste {
+pub enum EarlySend {
     None,
     /// Send all but the last item. The batches stay the same.
     HoldOne,
@@ -45,7 +45,7 @@ pub struct Progress {
     pub still_since: Instant,
     /// They have for `max_wait`. Such a group might never go quiet, and the clock would never make it overdue.
     pub has_stood_still: bool,
-    pub haste: Haste,
+    pub early_send: EarlySend,
 }
 
 impl Progress {
@@ -55,7 +55,7 @@ impl Progress {
             clock: 0,
             still_since: now,
             has_stood_still: false,
-            haste: Haste::None,
+            early_send: EarlySend::None,
         }
     }
 }
@@ -73,7 +73,7 @@ pub enum Cut {
     /// The head is a placeholder whose window goes on, or is closed already.
     Discard,
     /// Until the deadline, or until `send_at`, when all but the last item go.
-    Wait { slot: Slot, deadline: Deadline, send_at: Option<Instant> },
+    Wait { partition_id: PartitionId, deadline: Deadline, send_at: Option<Instant> },
     /// The records that decide are set aside.
     WaitForRefetch,
 }
@@ -141,10 +141,10 @@ impl Windows {
 
     pub fn cut(
         &self,
-        head: &Parcel,
+        head: &Chunk,
         queue: &Queue,
         progress: Progress,
-        ledgers: &Ledgers,
+        partitions: &Partitions,
         now: Instant,
     ) -> Cut {
         let is_placeholder = head.kind() == Kind::Placeholder;
@@ -162,10 +162,10 @@ impl Windows {
             let ending = self.ending(is_quiet, is_overdue, quiet_clock <= overdue_clock, opened);
             Cut::Send { count, ending }
         };
-        if let Some(next) = head.clock_of(count).or(queue.second().map(Parcel::first_clock)) {
+        if let Some(next) = head.clock_of(count).or(queue.second().map(Chunk::first_clock)) {
             let is_quiet = self.is_apart(opened, last, next);
             let is_overdue = next > overdue_clock;
-            return match queue.second().map(Parcel::kind) {
+            return match queue.second().map(Chunk::kind) {
                 _ if is_quiet || is_overdue => send(is_quiet, is_overdue),
                 _ if is_placeholder => Cut::Discard,
                 // One signal does for both, and the flush is settled with it.
@@ -179,8 +179,9 @@ impl Windows {
         let quiet = Deadline { clock: quiet_clock, idle_at: idle_from + self.inactivity };
         let left = Duration::from_millis(overdue_clock.saturating_sub(last).max(0) as u64).min(max_wait);
         let overdue = Deadline { clock: overdue_clock, idle_at: idle_from + left };
-        let is_past =
-            |deadline| head.parts().iter().all(|part| has_passed(deadline, part.slot, queue, ledgers));
+        let is_past = |deadline| {
+            head.parts().iter().all(|part| has_passed(deadline, part.partition_id, queue, partitions))
+        };
         let is_overdue = is_past(overdue) || (progress.has_stood_still && !is_placeholder);
         if is_past(quiet) || is_overdue {
             return send(is_past(quiet), is_overdue);
@@ -188,12 +189,12 @@ impl Windows {
         let deadline =
             Deadline { clock: quiet.clock.min(overdue.clock), idle_at: quiet.idle_at.min(overdue.idle_at) };
         let send_at = (head.len() > 1).then(|| head.opened_at() + self.longest_hold());
-        if progress.haste == Haste::Release {
+        if progress.early_send == EarlySend::Release {
             Cut::Send { count, ending: Ending::default() }
-        } else if send_at.is_some_and(|at| at <= now || progress.haste == Haste::HoldOne) {
+        } else if send_at.is_some_and(|at| at <= now || progress.early_send == EarlySend::HoldOne) {
             Cut::Send { count: count - 1, ending: Ending { close: None, window: Window::Open { opened } } }
         } else {
-            wait(deadline, send_at, head, queue, ledgers)
+            wait(deadline, send_at, head, queue, partitions)
         }
     }
 
@@ -209,12 +210,12 @@ impl Windows {
     }
 }
 
-fn has_passed(deadline: Deadline, slot: Slot, queue: &Queue, ledgers: &Ledgers) -> bool {
-    let ledger = &ledgers[slot];
-    match ledger.asides().get(queue.workflow()) {
-        _ if ledger.fate == LogFate::Deleted => true,
+fn has_passed(deadline: Deadline, id: PartitionId, queue: &Queue, partitions: &Partitions) -> bool {
+    let state = &partitions[id];
+    match state.asides().get(queue.workflow()) {
+        _ if state.fate == LogFate::Deleted => true,
         Some(aside) => aside.from.clock > deadline.clock,
-        None => ledger.clock.millis() > deadline.clock || ledger.read_to_end_at() >= Some(deadline.idle_at),
+        None => state.clock.millis() > deadline.clock || state.read_to_end_at() >= Some(deadline.idle_at),
     }
 }
 
@@ -222,15 +223,17 @@ fn has_passed(deadline: Deadline, slot: Slot, queue: &Queue, ledgers: &Ledgers) 
 fn wait(
     deadline: Deadline,
     send_at: Option<Instant>,
-    head: &Parcel,
+    head: &Chunk,
     queue: &Queue,
-    ledgers: &Ledgers,
+    partitions: &Partitions,
 ) -> Cut {
-    let mut slots = head.parts().iter().map(|part| part.slot);
+    let mut partition_ids = head.parts().iter().map(|part| part.partition_id);
 
-    match slots.find(|slot| !has_passed(deadline, *slot, queue, ledgers)) {
-        Some(slot) if ledgers[slot].asides().get(queue.workflow()).is_some() => Cut::WaitForRefetch,
-        Some(slot) => Cut::Wait { slot, deadline, send_at },
+    match partition_ids.find(|partition_id| !has_passed(deadline, *partition_id, queue, partitions)) {
+        Some(partition_id) if partitions[partition_id].asides().get(queue.workflow()).is_some() => {
+            Cut::WaitForRefetch
+        }
+        Some(partition_id) => Cut::Wait { partition_id, deadline, send_at },
         // Each partition has passed one of the two ends, though not the same one.
         None => Cut::Send {
             count: head.len(),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crate::bridge::core::clock::Ending;
-use crate::bridge::core::ids::{CaseId, LaneId, Slot};
-use crate::bridge::core::lane::{HistorySize, Parcel};
+use crate::bridge::core::ids::{CaseId, LaneId, PartitionId};
+use crate::bridge::core::lane::{Chunk, HistorySize};
 use crate::temporal::CallError;
 use crate::wire::Window;
 
@@ -33,14 +33,14 @@ pub enum Call<'a> {
     Measure,
     /// Answer with what the workflow's runs have had of these epochs since that time. With `runs_again`, each
     /// record has a run of its own.
-    Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64, runs_again: bool },
-    /// Write the parcel's records to the dead-letter topic: Temporal refused them, or their workflow never came. One
+    Lookup { epochs: Vec<(PartitionId, Arc<str>)>, since: i64, runs_again: bool },
+    /// Write the chunk's records to the dead-letter topic: Temporal refused them, or their workflow never came. One
     /// with no epoch must not be skipped by the next owner, since it may have a window to close.
-    DeadLetter { parcel: &'a Parcel, epochs: Vec<Option<Arc<str>>> },
+    DeadLetter { chunk: &'a Chunk, epochs: Vec<Option<Arc<str>>> },
 }
 
 pub struct Outgoing<'a> {
-    pub parcel: &'a Parcel,
+    pub chunk: &'a Chunk,
     pub ending: Ending,
     pub positions: Vec<Position>,
     /// The call must not reach Temporal after this: the partitions may have another owner.
@@ -56,7 +56,7 @@ pub struct Position {
 
 pub struct Found {
     /// For each partition, the last offset that the history holds, or -1.
-    pub offsets: Vec<(Slot, i64)>,
+    pub offsets: Vec<(PartitionId, i64)>,
     /// As the newest of those signals left it.
     pub window: Option<Window>,
 }

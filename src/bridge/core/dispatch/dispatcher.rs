@@ -1,6 +1,6 @@
 //! Says when each lane is due, chooses its next call, and acts on the answer.
 //!
-//! Before a parcel is sent: what the history is known to hold is dropped; a parcel that may be there is looked
+//! Before a chunk is sent: what the history is known to hold is dropped; a chunk that may be there is looked
 //! up; the lease must cover every offset; and the history is measured if the lane's credit is spent.
 
 use std::collections::BTreeSet;
@@ -15,7 +15,7 @@ use crate::bridge::core::backlog::Load;
 use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::lane::{Arrival, Credit, HistorySize, Kind, Lane, Retry};
-use crate::bridge::core::offsets::{Claim, Ledgers, Phase};
+use crate::bridge::core::offsets::{Partitions, Phase, ResumePoint};
 use crate::bridge::core::settings::{Case, SETTLE, Settings};
 use crate::now::Now;
 use crate::record::Target;
@@ -102,21 +102,21 @@ impl Dispatcher {
     }
 
     /// How long a partition's new owner waits before it sends, once the last one's lease is over.
-    pub fn takeover_pause(&self, claim: &Claim) -> Duration {
+    pub fn takeover_pause(&self, resume: &ResumePoint) -> Duration {
         let mut pause = Duration::ZERO;
-        if claim.is_inherited() {
+        if resume.is_inherited() {
             pause += self.interval().min(Duration::from_secs_f64(self.settings.rate.recip().max(5.0)));
         }
-        if claim.suspect_until > claim.start {
+        if resume.suspect_until > resume.start {
             pause += SETTLE;
         }
         pause
     }
 
-    pub fn review_load(&mut self, ledgers: &Ledgers, has_lease: bool, now: Instant) -> Load {
+    pub fn review_load(&mut self, partitions: &Partitions, has_lease: bool, now: Instant) -> Load {
         let is_healthy = !self.throttle.is_failing(now);
         let waits_for_call = self.lanes.first_ready().is_some_and(|(turn, _)| turn + CALL_WAIT < now);
-        let waits_for_takeover = ledgers.iter().any(|(_, ledger)| ledger.grant.opens_at > now);
+        let waits_for_takeover = partitions.iter().any(|(_, state)| state.grant.opens_at > now);
         if !is_healthy || !has_lease || waits_for_call || waits_for_takeover {
             self.crowded_at = now;
         }
@@ -124,14 +124,14 @@ impl Dispatcher {
     }
 
     /// `is_full` says that reading is about to stop.
-    pub fn review_waiting(&mut self, is_full: bool, ledgers: &mut Ledgers, now: Instant) {
+    pub fn review_waiting(&mut self, is_full: bool, partitions: &mut Partitions, now: Instant) {
         let waiting = self.waiting_room.lanes().iter().map(|id| &self.lanes[*id]);
         let is_crowded =
-            is_full && waiting.map(Lane::whole_footprint).sum::<usize>() > ledgers.used_bytes() / 4;
+            is_full && waiting.map(Lane::whole_footprint).sum::<usize>() > partitions.used_bytes() / 4;
         if self.waiting_room.review(is_crowded, now) {
             for id in self.waiting_room.lanes().clone() {
                 self.lanes[id].cut_wait_short();
-                self.reschedule(id, ledgers, now);
+                self.reschedule(id, partitions, now);
             }
         }
     }
@@ -144,12 +144,12 @@ impl Dispatcher {
 
     /// The lane of an arrival's workflow, which is opened where there is none.
     #[inline]
-    pub fn lane_for(&mut self, arrival: &Arrival, ledgers: &mut Ledgers, now: Instant) -> LaneId {
-        self.lanes.find(arrival.workflow_id).unwrap_or_else(|| self.open_lane(arrival, ledgers, now))
+    pub fn lane_for(&mut self, arrival: &Arrival, partitions: &mut Partitions, now: Instant) -> LaneId {
+        self.lanes.find(arrival.workflow_id).unwrap_or_else(|| self.open_lane(arrival, partitions, now))
     }
 
     #[cold]
-    fn open_lane(&mut self, arrival: &Arrival, ledgers: &mut Ledgers, now: Instant) -> LaneId {
+    fn open_lane(&mut self, arrival: &Arrival, partitions: &mut Partitions, now: Instant) -> LaneId {
         let Target { group, topic, shard, timestamp, .. } = arrival.target;
         let destination = Destination {
             workflow_id: arrival.workflow_id.into(),
@@ -159,60 +159,67 @@ impl Dispatcher {
             timestamp,
         };
         let credit = Credit::unknown(self.settings.mark, &mut self.random);
-        self.lanes.insert(Lane::new(destination, credit, now), ledgers)
+        self.lanes.insert(Lane::new(destination, credit, now), partitions)
     }
 
     /// `clock` is the log's, at the record.
     #[inline]
-    pub fn enqueue(&mut self, id: LaneId, arrival: &Arrival, clock: i64, ledgers: &mut Ledgers, now: Now) {
-        if self.lanes[id].push(arrival, clock, &self.settings, ledgers, now) {
-            self.reschedule(id, ledgers, now.instant);
+    pub fn enqueue(
+        &mut self,
+        id: LaneId,
+        arrival: &Arrival,
+        clock: i64,
+        partitions: &mut Partitions,
+        now: Now,
+    ) {
+        if self.lanes[id].push(arrival, clock, &self.settings, partitions, now) {
+            self.reschedule(id, partitions, now.instant);
         }
     }
 
     /// Puts a lane where it belongs now, unless it has a call open.
-    pub fn reschedule(&mut self, id: LaneId, ledgers: &mut Ledgers, now: Instant) {
+    pub fn reschedule(&mut self, id: LaneId, partitions: &mut Partitions, now: Instant) {
         if self.lanes.place(id) != Place::Calling {
-            self.schedule(id, ledgers, now);
+            self.schedule(id, partitions, now);
         }
     }
 
-    pub fn reschedule_all(&mut self, ledgers: &mut Ledgers, now: Instant) {
+    pub fn reschedule_all(&mut self, partitions: &mut Partitions, now: Instant) {
         let ids: Vec<LaneId> = self.lanes.iter().map(|(id, _)| id).collect();
         for id in ids {
-            self.reschedule(id, ledgers, now);
+            self.reschedule(id, partitions, now);
         }
     }
 
     /// Lets the lanes that wait for a commit or a dead letter try again.
-    pub fn wake_blocked(&mut self, ledgers: &mut Ledgers, now: Instant) {
+    pub fn wake_blocked(&mut self, partitions: &mut Partitions, now: Instant) {
         while let Some(id) = self.lanes.first_blocked() {
-            self.schedule(id, ledgers, now);
+            self.schedule(id, partitions, now);
         }
     }
 
-    fn schedule(&mut self, id: LaneId, ledgers: &mut Ledgers, now: Instant) {
+    fn schedule(&mut self, id: LaneId, partitions: &mut Partitions, now: Instant) {
         self.waiting_room.set(id, self.lanes[id].waits_for_workflow());
-        match self.place_for(id, ledgers, now) {
+        match self.place_for(id, partitions, now) {
             Some(place) => self.lanes.move_to(id, place),
-            None => self.lanes.remove(id, ledgers),
+            None => self.lanes.remove(id, partitions),
         }
     }
 
     /// None where the lane is of no more use.
-    fn place_for(&self, id: LaneId, ledgers: &Ledgers, now: Instant) -> Option<Place> {
+    fn place_for(&self, id: LaneId, partitions: &Partitions, now: Instant) -> Option<Place> {
         let lane = &self.lanes[id];
         let Some(head) = lane.queue.head() else {
-            if ledgers.has_aside(lane.hash()) {
+            if partitions.has_aside(lane.hash()) {
                 return Some(Place::Refetch);
             }
             // An empty lane is all that remembers when its workflow may be signalled again.
             return (lane.not_before() > now).then_some(Place::Timer(lane.not_before()));
         };
-        if !lane.must_filter(&self.settings, ledgers) {
-            match lane.cut(&self.settings, ledgers, now) {
-                Cut::Wait { slot, deadline, send_at } => {
-                    return Some(Place::Window { slot, deadline, send_at });
+        if !lane.must_filter(&self.settings, partitions) {
+            match lane.cut(&self.settings, partitions, now) {
+                Cut::Wait { partition_id, deadline, send_at } => {
+                    return Some(Place::Window { partition_id, deadline, send_at });
                 }
                 Cut::WaitForRefetch => return Some(Place::Refetch),
                 Cut::Send { .. } | Cut::Discard => {}
@@ -220,10 +227,10 @@ impl Dispatcher {
         }
         let is_hurried = head.is_sealed()
             || self.settings.windows_of(head).is_some()
-            || ledgers.of(head).any(|ledger| ledger.phase == Phase::Draining);
+            || partitions.of(head).any(|state| state.phase == Phase::Draining);
         let linger = if is_hurried { Duration::ZERO } else { self.settings.linger };
         let own_time = lane.not_before().max(head.opened_at() + linger);
-        let due = lane.opens_at(&self.settings, ledgers).map_or(own_time, |at| at.max(own_time));
+        let due = lane.opens_at(&self.settings, partitions).map_or(own_time, |at| at.max(own_time));
         let turn = if is_hurried { now } else { now + PATIENCE };
         Some(match self.lanes.place(id) {
             _ if due > now => Place::Timer(due),
@@ -235,7 +242,7 @@ impl Dispatcher {
     /// `lease` is the end of the lease, where enough of it is left for a call.
     pub fn poll_call(
         &mut self,
-        ledgers: &mut Ledgers,
+        partitions: &mut Partitions,
         lease: Option<Instant>,
         time: Now,
         take_turn: impl FnOnce() -> Result<(), Duration>,
@@ -243,17 +250,17 @@ impl Dispatcher {
         let now = time.instant;
         self.throttle.handle_time(now);
         while let Some((_, id)) = self.lanes.first_timer().filter(|(at, _)| *at <= now) {
-            self.schedule(id, ledgers, now);
+            self.schedule(id, partitions, now);
         }
         if self.settings.windows().is_some() {
-            self.wake_windows(ledgers, now);
+            self.wake_windows(partitions, now);
         }
         let (id, step) = loop {
             if !self.throttle.has_room() {
                 return None;
             }
             let (_, id) = self.lanes.first_ready()?;
-            if let Some(step) = self.next_step(id, ledgers, lease.is_some(), time) {
+            if let Some(step) = self.next_step(id, partitions, lease.is_some(), time) {
                 break (id, step);
             }
         };
@@ -275,47 +282,56 @@ impl Dispatcher {
             Step::DeadLetter => Ending::default(),
         };
 
-        let parcel = lane.begin_call(ending, now);
-        self.throttle.begin(parcel.bytes());
-        let call = if parcel.kind() == Kind::Orphans || parcel.refusal.is_some() {
-            let may_be_skipped = parcel.refusal.is_none() || self.settings.windows_of(parcel).is_none();
-            let epoch_of = |(slot, _)| may_be_skipped.then(|| ledgers[slot].claim.epoch.clone());
-            Call::DeadLetter { parcel, epochs: parcel.offsets().map(epoch_of).collect() }
+        let chunk = lane.begin_call(ending, now);
+        self.throttle.begin(chunk.bytes());
+        let call = if chunk.kind() == Kind::Orphans || chunk.refusal.is_some() {
+            let may_be_skipped = chunk.refusal.is_none() || self.settings.windows_of(chunk).is_none();
+            let epoch_of =
+                |(partition_id, _)| may_be_skipped.then(|| partitions[partition_id].resume.epoch.clone());
+            Call::DeadLetter { chunk, epochs: chunk.offsets().map(epoch_of).collect() }
         } else {
-            Call::Deliver(outgoing(parcel, ending, ledgers, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
+            Call::Deliver(outgoing(chunk, ending, partitions, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
         };
         Some(DueCall { lane: id, destination, case, call })
     }
 
-    fn wake_windows(&mut self, ledgers: &mut Ledgers, now: Instant) {
-        let ends: Vec<_> =
-            ledgers.iter().map(|(slot, it)| (slot, it.clock.millis(), it.read_to_end_at())).collect();
-        for (slot, clock, read_to_end_at) in ends {
-            while let Some(id) = self.lanes.window_passed_by(slot, clock, read_to_end_at) {
-                self.schedule(id, ledgers, now);
+    fn wake_windows(&mut self, partitions: &mut Partitions, now: Instant) {
+        let ends: Vec<_> = partitions
+            .iter()
+            .map(|(partition_id, it)| (partition_id, it.clock.millis(), it.read_to_end_at()))
+            .collect();
+        for (partition_id, clock, read_to_end_at) in ends {
+            while let Some(id) = self.lanes.window_passed_by(partition_id, clock, read_to_end_at) {
+                self.schedule(id, partitions, now);
             }
         }
     }
 
     /// None where the lane has been moved on instead.
-    fn next_step(&mut self, id: LaneId, ledgers: &mut Ledgers, has_lease: bool, now: Now) -> Option<Step> {
+    fn next_step(
+        &mut self,
+        id: LaneId,
+        partitions: &mut Partitions,
+        has_lease: bool,
+        now: Now,
+    ) -> Option<Step> {
         let lane = &mut self.lanes[id];
         // A record of a partition that was just taken over may have joined while the lane waited for a call.
-        if lane.opens_at(&self.settings, ledgers) > Some(now.instant) {
-            self.schedule(id, ledgers, now.instant);
+        if lane.opens_at(&self.settings, partitions) > Some(now.instant) {
+            self.schedule(id, partitions, now.instant);
             return None;
         }
-        if let Some(dropped) = lane.drop_delivered(&self.settings, ledgers) {
+        if let Some(dropped) = lane.drop_delivered(&self.settings, partitions) {
             self.dropped.already_delivered += dropped as u64;
-            self.schedule(id, ledgers, now.instant);
+            self.schedule(id, partitions, now.instant);
             return None;
         }
-        if lane.drop_duplicate(&self.settings, ledgers) {
+        if lane.drop_duplicate(&self.settings, partitions) {
             self.dropped.duplicates += 1;
-            self.schedule(id, ledgers, now.instant);
+            self.schedule(id, partitions, now.instant);
             return None;
         }
-        if let Some(lookup) = lookup(lane, &self.settings, ledgers, now) {
+        if let Some(lookup) = lookup(lane, &self.settings, partitions, now) {
             return Some(Step::Ask(lookup));
         }
         let head = lane.head();
@@ -323,27 +339,27 @@ impl Dispatcher {
             return Some(Step::DeadLetter);
         }
         let was_waiting = lane.waits_for_workflow();
-        if has_lease && let Some(skipped) = lane.give_up(&self.settings, ledgers) {
+        if has_lease && let Some(skipped) = lane.give_up(&self.settings, partitions) {
             self.dropped.without_workflow += skipped as u64;
             if was_waiting {
                 self.waiting_room.note_given_up(now.instant);
             }
-            self.schedule(id, ledgers, now.instant);
+            self.schedule(id, partitions, now.instant);
             return None;
         }
-        match lane.cut(&self.settings, ledgers, now.instant) {
+        match lane.cut(&self.settings, partitions, now.instant) {
             Cut::Send { count, ending } => {
-                lane.queue.split_at(0, count, ledgers);
-                let step = step_to_send(lane, ending, &self.settings, ledgers, has_lease);
+                lane.queue.split_at(0, count, partitions);
+                let step = step_to_send(lane, ending, &self.settings, partitions, has_lease);
                 if step.is_none() {
                     self.lanes.move_to(id, Place::Blocked);
                 }
                 return step;
             }
-            Cut::Discard => lane.queue.replace_at(0, Vec::new(), ledgers),
+            Cut::Discard => lane.queue.replace_at(0, Vec::new(), partitions),
             Cut::Wait { .. } | Cut::WaitForRefetch => {}
         }
-        self.schedule(id, ledgers, now.instant);
+        self.schedule(id, partitions, now.instant);
         None
     }
 
@@ -353,13 +369,13 @@ impl Dispatcher {
         }
     }
 
-    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, ledgers: &mut Ledgers, now: Instant) {
+    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, partitions: &mut Partitions, now: Instant) {
         let interval = self.interval();
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
         assert!(self.lanes.place(id) == Place::Calling, "an answer to no call");
         let lane = &mut self.lanes[id];
         if !self.listing.remove(&id) {
-            self.throttle.end(lane.queue.in_flight().map_or(0, |parcel| parcel.bytes()));
+            self.throttle.end(lane.queue.in_flight().map_or(0, |chunk| chunk.bytes()));
         }
         match answer {
             Answer::Accepted { started } => {
@@ -368,33 +384,33 @@ impl Dispatcher {
                     self.waiting_room.note_found();
                 }
                 let fresh_credit = if started { credit_at(HistorySize::default()) } else { None };
-                lane.handle_accepted(fresh_credit, now + interval, ledgers);
+                lane.handle_accepted(fresh_credit, now + interval, partitions);
             }
             Answer::Duplicate => {
                 self.throttle.succeeded(now);
                 self.dropped.duplicates += 1;
-                lane.handle_duplicate(now + interval, ledgers);
+                lane.handle_duplicate(now + interval, partitions);
             }
             Answer::NoWorkflow => {
                 self.throttle.succeeded(now);
-                lane.handle_no_workflow(&self.settings, self.waiting_room.least_pause(), ledgers, now);
+                lane.handle_no_workflow(&self.settings, self.waiting_room.least_pause(), partitions, now);
             }
             Answer::DeadLettered(written) if written.contains(&false) => {
-                let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
+                let retry = Retry { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 let error = Cause::Rejected
                     .because("its records are given up, and their dead letters cannot be written");
                 lane.handle_failure(error, interval, retry);
-                lane.queue.undo_call_for(|index| written.get(index) != Some(&true), ledgers);
+                lane.queue.undo_call_for(|index| written.get(index) != Some(&true), partitions);
             }
-            Answer::DeadLettered(_) => lane.handle_dead_lettered(now + interval, ledgers),
+            Answer::DeadLettered(_) => lane.handle_dead_lettered(now + interval, partitions),
             Answer::Measured(size) => {
                 self.throttle.succeeded(now);
-                let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
+                let retry = Retry { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 lane.handle_measured(size, credit_at(size), retry);
             }
             Answer::Closing => {
                 self.throttle.succeeded(now);
-                let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
+                let retry = Retry { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 lane.wait_for_next_run(
                     "its run is closing, and the next run takes its records".into(),
                     retry,
@@ -402,18 +418,18 @@ impl Dispatcher {
             }
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
-                lane.handle_refusal(error, ledgers);
+                lane.handle_refusal(error, partitions);
             }
-            Answer::Refused(error) => lane.handle_refusal(error, ledgers),
+            Answer::Refused(error) => lane.handle_refusal(error, partitions),
             Answer::Failed(error) => {
                 if error.cause.is_widespread() {
                     self.throttle.overloaded(now, &mut self.random);
                 }
-                let retry = Retry { now, aside_count: ledgers.aside_count(), random: &mut self.random };
+                let retry = Retry { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 lane.handle_failure(error, interval, retry);
-                lane.queue.undo_call(ledgers);
+                lane.queue.undo_call(partitions);
             }
         }
-        self.schedule(id, ledgers, now);
+        self.schedule(id, partitions, now);
     }
 }

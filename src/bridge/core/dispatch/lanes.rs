@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crate::bridge::core::clock::Deadline;
-use crate::bridge::core::ids::{LaneId, Slot};
+use crate::bridge::core::ids::{LaneId, PartitionId};
 use crate::bridge::core::lane::Lane;
-use crate::bridge::core::offsets::Ledgers;
+use crate::bridge::core::offsets::Partitions;
 
 const IS_OPEN: &str = "the lane is open";
 
@@ -22,7 +22,7 @@ pub enum Place {
     Blocked,
     /// Waits for its window to end in that partition, or for the time to send ahead of that.
     Window {
-        slot: Slot,
+        partition_id: PartitionId,
         deadline: Deadline,
         send_at: Option<Instant>,
     },
@@ -40,8 +40,8 @@ pub struct Lanes {
     timers: BTreeSet<(Instant, LaneId)>,
     ready: BTreeSet<(Instant, LaneId)>,
     blocked: BTreeSet<LaneId>,
-    windows_by_clock: BTreeMap<Slot, BTreeSet<(i64, LaneId)>>,
-    windows_by_idle: BTreeMap<Slot, BTreeSet<(Instant, LaneId)>>,
+    windows_by_clock: BTreeMap<PartitionId, BTreeSet<(i64, LaneId)>>,
+    windows_by_idle: BTreeMap<PartitionId, BTreeSet<(Instant, LaneId)>>,
 }
 
 impl Lanes {
@@ -66,8 +66,8 @@ impl Lanes {
         self.entries.iter_mut().flatten().map(|(lane, _)| lane)
     }
 
-    pub fn insert(&mut self, lane: Lane, ledgers: &mut Ledgers) -> LaneId {
-        ledgers.charge(lane.footprint());
+    pub fn insert(&mut self, lane: Lane, partitions: &mut Partitions) -> LaneId {
+        partitions.charge(lane.footprint());
         let id = self.free_ids.pop().unwrap_or_else(|| {
             self.entries.push(None);
             self.entries.len() - 1
@@ -79,12 +79,12 @@ impl Lanes {
         id
     }
 
-    pub fn remove(&mut self, id: LaneId, ledgers: &mut Ledgers) {
+    pub fn remove(&mut self, id: LaneId, partitions: &mut Partitions) {
         self.move_to(id, Place::Calling);
         let (lane, _) = self.entries[id].take().expect(IS_OPEN);
         self.by_workflow_id.remove(&lane.destination.workflow_id);
         self.free_ids.push(id);
-        ledgers.refund(lane.footprint());
+        partitions.refund(lane.footprint());
     }
 
     pub fn move_to(&mut self, id: LaneId, place: Place) {
@@ -99,9 +99,9 @@ impl Lanes {
             Place::Timer(at) => set(&mut self.timers, (at, id), is_there),
             Place::Ready(turn) => set(&mut self.ready, (turn, id), is_there),
             Place::Blocked => set(&mut self.blocked, id, is_there),
-            Place::Window { slot, deadline, send_at } => {
-                set(self.windows_by_clock.entry(slot).or_default(), (deadline.clock, id), is_there);
-                set(self.windows_by_idle.entry(slot).or_default(), (deadline.idle_at, id), is_there);
+            Place::Window { partition_id, deadline, send_at } => {
+                set(self.windows_by_clock.entry(partition_id).or_default(), (deadline.clock, id), is_there);
+                set(self.windows_by_idle.entry(partition_id).or_default(), (deadline.idle_at, id), is_there);
                 if let Some(at) = send_at {
                     set(&mut self.timers, (at, id), is_there);
                 }
@@ -111,26 +111,28 @@ impl Lanes {
     }
 
     /// For partitions that have no items left.
-    pub fn forget_slots(&mut self, slots: &[Slot]) {
-        self.windows_by_clock.retain(|slot, _| !slots.contains(slot));
-        self.windows_by_idle.retain(|slot, _| !slots.contains(slot));
+    pub fn forget_partitions(&mut self, ids: &[PartitionId]) {
+        self.windows_by_clock.retain(|id, _| !ids.contains(id));
+        self.windows_by_idle.retain(|id, _| !ids.contains(id));
     }
 
     /// A lane whose window may have ended, by its partition's clock or by when that was last read to its end.
     pub fn window_passed_by(
         &self,
-        slot: Slot,
+        partition_id: PartitionId,
         clock: i64,
         read_to_end_at: Option<Instant>,
     ) -> Option<LaneId> {
-        let by_clock = self.windows_by_clock.get(&slot)?.first().filter(|(deadline, _)| *deadline < clock);
-        let by_idle = self.windows_by_idle.get(&slot)?.first().filter(|(at, _)| Some(*at) <= read_to_end_at);
+        let by_clock =
+            self.windows_by_clock.get(&partition_id)?.first().filter(|(deadline, _)| *deadline < clock);
+        let by_idle =
+            self.windows_by_idle.get(&partition_id)?.first().filter(|(at, _)| Some(*at) <= read_to_end_at);
         by_clock.map(|(_, id)| *id).or(by_idle.map(|(_, id)| *id))
     }
 
     /// When the first window ends if the partition gets no more records.
-    pub fn first_idle_end(&self, slot: Slot) -> Option<Instant> {
-        self.windows_by_idle.get(&slot)?.first().map(|(at, _)| *at)
+    pub fn first_idle_end(&self, id: PartitionId) -> Option<Instant> {
+        self.windows_by_idle.get(&id)?.first().map(|(at, _)| *at)
     }
 
     /// Whether it can send nothing until more is read, by either reader.

@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use super::call::{Call, Outgoing, Position};
 use crate::bridge::core::clock::Ending;
-use crate::bridge::core::lane::{Lane, Parcel, Part};
-use crate::bridge::core::offsets::Ledgers;
+use crate::bridge::core::lane::{Chunk, Lane, Part};
+use crate::bridge::core::offsets::Partitions;
 use crate::bridge::core::settings::{Lookup, Settings};
 use crate::now::Now;
 use crate::wire::Window;
@@ -21,46 +21,48 @@ pub fn step_to_send(
     lane: &mut Lane,
     ending: Ending,
     settings: &Settings,
-    ledgers: &mut Ledgers,
+    partitions: &mut Partitions,
     has_lease: bool,
 ) -> Option<Step> {
     let head = lane.head();
-    let follows_dead_letter = |part: &Part| ledgers[part.slot].refused.has_unwritten_before(part.last);
+    let follows_dead_letter =
+        |part: &Part| partitions[part.partition_id].refused.has_unwritten_before(part.last);
     if head.parts().iter().any(follows_dead_letter) {
-        // A parcel that went on growing could always be behind some dead letter.
+        // A chunk that went on growing could always be behind some dead letter.
         lane.queue.seal_head();
         return None;
     }
-    // The note covers the record that is held back too, so that the next owner looks its window up.
+    // The metadata covers the record that is held back too, so that the next owner looks its window up.
     let second = if ending.window == Window::Closed { None } else { lane.queue.second() };
-    let held_back = second.and_then(|parcel| parcel.parts().first()).map(|part| (part.slot, part.first));
-    let mut covered = head.parts().iter().map(|part| (part.slot, part.last)).chain(held_back);
-    if !has_lease || !covered.all(|(slot, offset)| offset < ledgers[slot].grant.until) {
+    let held_back =
+        second.and_then(|chunk| chunk.parts().first()).map(|part| (part.partition_id, part.first));
+    let mut covered = head.parts().iter().map(|part| (part.partition_id, part.last)).chain(held_back);
+    if !has_lease || !covered.all(|(id, offset)| offset < partitions[id].grant.until) {
         return None;
     }
     if settings.policy_of(head).is_guarded && !lane.has_credit_for(head) {
         return Some(Step::Ask(Call::Measure));
     }
-    if let Some((slot, offset)) = held_back {
-        ledgers[slot].grant.mark_sent(offset);
+    if let Some((id, offset)) = held_back {
+        partitions[id].grant.mark_sent(offset);
     }
     Some(Step::Send(ending))
 }
 
 /// The question to the history, where the next signal's records may be in it.
-pub fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> Option<Call<'static>> {
+pub fn lookup(lane: &Lane, settings: &Settings, partitions: &Partitions, now: Now) -> Option<Call<'static>> {
     let head = lane.queue.head().filter(|head| settings.policy_of(head).lookup != Lookup::Nowhere)?;
     let mut epochs = Vec::new();
     let mut since = now.wall_millis_at(head.opened_at());
-    for part in lane.deciding(settings).flat_map(Parcel::parts) {
-        let claim = &ledgers[part.slot].claim;
-        let is_suspect = lane.suspects(part, ledgers);
+    for part in lane.deciding(settings).flat_map(Chunk::parts) {
+        let resume = &partitions[part.partition_id].resume;
+        let is_suspect = lane.suspects(part, partitions);
         if is_suspect {
-            since = since.min(claim.suspect_since);
+            since = since.min(resume.suspect_since);
         }
-        let is_unsure = lane.state().needs_lookup() && head.touches(&[part.slot]);
-        if (is_suspect || is_unsure) && epochs.iter().all(|(slot, _)| *slot != part.slot) {
-            epochs.push((part.slot, claim.epoch.clone()));
+        let is_unsure = lane.state().needs_lookup() && head.touches(&[part.partition_id]);
+        if (is_suspect || is_unsure) && epochs.iter().all(|(id, _)| *id != part.partition_id) {
+            epochs.push((part.partition_id, resume.epoch.clone()));
         }
     }
     let runs_again = settings.policy_of(head).lookup == Lookup::AllRuns;
@@ -68,15 +70,15 @@ pub fn lookup(lane: &Lane, settings: &Settings, ledgers: &Ledgers, now: Now) -> 
 }
 
 pub fn outgoing<'a>(
-    parcel: &'a Parcel,
+    chunk: &'a Chunk,
     ending: Ending,
-    ledgers: &mut Ledgers,
+    partitions: &mut Partitions,
     deadline: Instant,
 ) -> Outgoing<'a> {
     let position = |part: &Part| {
-        let ledger = &mut ledgers[part.slot];
-        ledger.grant.mark_sent(part.last);
-        Position { epoch: ledger.claim.epoch.clone(), first: part.first, last: part.last }
+        let state = &mut partitions[part.partition_id];
+        state.grant.mark_sent(part.last);
+        Position { epoch: state.resume.epoch.clone(), first: part.first, last: part.last }
     };
-    Outgoing { parcel, ending, positions: parcel.parts().iter().map(position).collect(), deadline }
+    Outgoing { chunk, ending, positions: chunk.parts().iter().map(position).collect(), deadline }
 }

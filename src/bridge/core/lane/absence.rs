@@ -5,16 +5,16 @@
 
 use std::time::{Duration, Instant};
 
-use super::parcel::{Kind, Parcel, Part};
+use super::chunk::{Chunk, Kind, Part};
 use super::queue::Queue;
-use crate::bridge::core::offsets::Ledgers;
+use crate::bridge::core::offsets::Partitions;
 use crate::bridge::core::settings::Settings;
 use crate::config::{GiveUp, MissingWorkflow};
 use crate::now::Now;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// What goes to the dead-letter topic in one write, unless one parcel is more.
+/// What goes to the dead-letter topic in one write, unless one chunk is more.
 const MOST_ORPHAN_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
@@ -36,14 +36,14 @@ pub fn old_at(timestamp: i64, wait: Duration, now: Now) -> Instant {
 
 /// The index of a start that may go before the signals at the head: none of them is from its own partition.
 pub fn overtaker(queue: &Queue, settings: &Settings) -> Option<usize> {
-    let is_signal = |parcel: &Parcel| settings.policy_of(parcel).missing_workflow.is_some();
+    let is_signal = |chunk: &Chunk| settings.policy_of(chunk).missing_workflow.is_some();
     queue.head().filter(|head| is_signal(head))?;
     let mut passed = Vec::new();
-    queue.queued().position(|parcel| {
-        let can_go = !is_signal(parcel) && !parcel.touches(&passed);
-        for part in parcel.parts() {
-            if !passed.contains(&part.slot) {
-                passed.push(part.slot);
+    queue.queued().position(|chunk| {
+        let can_go = !is_signal(chunk) && !chunk.touches(&passed);
+        for part in chunk.parts() {
+            if !passed.contains(&part.partition_id) {
+                passed.push(part.partition_id);
             }
         }
         can_go
@@ -75,42 +75,47 @@ impl Absence {
         self.is_cut_short = true;
     }
 
-    fn deadline(&self, parcel: &Parcel, wait: Duration) -> Instant {
-        if self.is_cut_short { parcel.old_at() } else { parcel.old_at().max(self.first_missed_at + wait) }
+    fn deadline(&self, chunk: &Chunk, wait: Duration) -> Instant {
+        if self.is_cut_short { chunk.old_at() } else { chunk.old_at().max(self.first_missed_at + wait) }
     }
 
-    /// None unless a call has found no run since the parcel's wait ended.
-    fn fate_of(&self, parcel: &Parcel, settings: &Settings) -> Option<GiveUp> {
-        let MissingWorkflow { wait, then } = settings.policy_of(parcel).missing_workflow?;
-        (self.last_missed_at >= self.deadline(parcel, wait.0)).then_some(then)
+    /// None unless a call has found no run since the chunk's wait ended.
+    fn fate_of(&self, chunk: &Chunk, settings: &Settings) -> Option<GiveUp> {
+        let MissingWorkflow { wait, then } = settings.policy_of(chunk).missing_workflow?;
+        (self.last_missed_at >= self.deadline(chunk, wait.0)).then_some(then)
     }
 
     /// Where the head's wait is over: drops it and returns its records' count, or makes it orphans and returns 0.
-    pub fn give_up(&self, queue: &mut Queue, settings: &Settings, ledgers: &mut Ledgers) -> Option<usize> {
+    pub fn give_up(
+        &self,
+        queue: &mut Queue,
+        settings: &Settings,
+        partitions: &mut Partitions,
+    ) -> Option<usize> {
         let head = queue.head().filter(|head| head.kind() != Kind::Orphans)?;
         if self.fate_of(head, settings)? == GiveUp::Skip {
             let skipped = head.len();
-            queue.replace_at(0, Vec::new(), ledgers);
+            queue.replace_at(0, Vec::new(), partitions);
             return Some(skipped);
         }
         // Only the head's partitions are known not to need a lookup.
-        let is_checked = |part: &Part| head.touches(&[part.slot]);
+        let is_checked = |part: &Part| head.touches(&[part.partition_id]);
         let mut bytes = 0;
-        let goes_along = |parcel: &&Parcel| {
-            bytes += parcel.footprint();
+        let goes_along = |chunk: &&Chunk| {
+            bytes += chunk.footprint();
             bytes <= MOST_ORPHAN_BYTES
-                && self.fate_of(parcel, settings) == Some(GiveUp::DeadLetter)
-                && parcel.parts().iter().all(is_checked)
+                && self.fate_of(chunk, settings) == Some(GiveUp::DeadLetter)
+                && chunk.parts().iter().all(is_checked)
         };
         let count = queue.queued().take_while(goes_along).count().max(1);
-        queue.orphan(count, ledgers);
+        queue.orphan(count, partitions);
         Some(0)
     }
 
     /// The pauses double. None is under `least_pause`, but the last.
-    pub fn next_try(&self, parcel: &Parcel, wait: Duration, least_pause: Duration, now: Instant) -> Instant {
+    pub fn next_try(&self, chunk: &Chunk, wait: Duration, least_pause: Duration, now: Instant) -> Instant {
         let pause = (now - self.first_missed_at).clamp(SHORTEST_PAUSE, LONGEST_PAUSE.max(wait / 12));
         let pause = pause.max(least_pause);
-        (now + pause).min(self.deadline(parcel, wait))
+        (now + pause).min(self.deadline(chunk, wait))
     }
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::envelope::Envelope;
-use crate::bridge::core::ids::{CaseId, Slot};
+use crate::bridge::core::ids::{CaseId, PartitionId};
 use crate::record::{Record, Target};
 use crate::telemetry::trace;
 
 pub struct Arrival<'a> {
-    pub slot: Slot,
+    pub partition_id: PartitionId,
     pub offset: i64,
     pub case: CaseId,
     pub workflow_id: &'a str,

@@ -1,4 +1,4 @@
-//! A parcel's bytes, in pieces of one size.
+//! A chunk's bytes, in pieces of one size.
 //!
 //! One growing buffer would be copied at each doubling, and its pages given back and faulted in again for every
 //! signal. A freed piece fits any lane's next one.

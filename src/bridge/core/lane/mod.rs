@@ -3,9 +3,9 @@
 pub mod absence;
 mod arrival;
 mod body;
+mod chunk;
 mod envelope;
 mod guard;
-mod parcel;
 mod queue;
 mod state;
 
@@ -14,17 +14,17 @@ use std::time::{Duration, Instant};
 
 use self::absence::Absence;
 pub use self::arrival::Arrival;
+pub use self::chunk::{Chunk, Kind, Part};
 pub use self::envelope::{Entries, Envelope, Opening};
 pub use self::guard::{Credit, HistorySize};
-pub use self::parcel::{Kind, Parcel, Part};
 use self::queue::Fit;
 pub use self::queue::Queue;
 pub use self::state::Wait;
 use self::state::{LaneEvent, LaneState};
-use super::clock::{Cut, Ending, Haste, Progress};
+use super::clock::{Cut, EarlySend, Ending, Progress};
 use super::dispatch::{Destination, Found};
-use super::ids::Slot;
-use super::offsets::Ledgers;
+use super::ids::PartitionId;
+use super::offsets::Partitions;
 use super::settings::{Case, Lookup, SETTLE, Settings};
 use crate::config::{GiveUp, MissingWorkflow};
 use crate::now::Now;
@@ -33,7 +33,7 @@ use crate::wire::{Reason, Window, WorkflowHash};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
-/// A workflow is busy, or held by the guard, for a moment at each rollover. Only more tries than this mean trouble.
+/// A workflow is busy, or held by the guard, for a moment at each continue-as-new. Only more tries than this mean trouble.
 const PASSING_TRIES: u32 = 5;
 /// Thousands of stuck groups that each tried every few seconds would take all of their neighbours' calls.
 const PAUSE_FOR_EACH_ASIDE: Duration = Duration::from_millis(20);
@@ -61,7 +61,7 @@ pub struct Lane {
     state: LaneState,
     wait: Wait,
     /// For each partition that was looked up, the last offset that the history holds, or -1.
-    found: Vec<(Slot, i64)>,
+    found: Vec<(PartitionId, i64)>,
     presence: Presence,
     /// When the latest delivery began.
     called_at: Instant,
@@ -92,7 +92,7 @@ impl Lane {
         }
     }
 
-    /// The memory that it holds without its parcels, its entries in the core's maps included.
+    /// The memory that it holds without its chunks, its entries in the core's maps included.
     pub fn footprint(&self) -> usize {
         let Destination { workflow_id, group, topic, .. } = &*self.destination;
         2 * size_of::<Self>() + size_of::<Destination>() + workflow_id.len() + group.len() + topic.len()
@@ -108,7 +108,7 @@ impl Lane {
     }
 
     /// Of a lane that is known to have records.
-    pub fn head(&self) -> &Parcel {
+    pub fn head(&self) -> &Chunk {
         self.queue.head().expect("a lane that is due has records")
     }
 
@@ -152,16 +152,16 @@ impl Lane {
         matches!(&self.wait, Wait::Retry(error) if error.cause.is_widespread())
     }
 
-    /// Makes its first two items a parcel each, which is all that a stuck lane needs to keep.
-    pub fn shrink_head(&mut self, ledgers: &mut Ledgers) {
+    /// Makes its first two items a chunk each, which is all that a stuck lane needs to keep.
+    pub fn shrink_head(&mut self, partitions: &mut Partitions) {
         if !self.state.may_land_late() && self.queue.in_flight().is_none() {
-            self.queue.split_at(0, 1, ledgers);
+            self.queue.split_at(0, 1, partitions);
         }
-        self.queue.split_at(1, 1, ledgers);
+        self.queue.split_at(1, 1, partitions);
     }
 
-    pub fn has_credit_for(&self, parcel: &Parcel) -> bool {
-        self.credit.covers(parcel.bytes())
+    pub fn has_credit_for(&self, chunk: &Chunk) -> bool {
+        self.credit.covers(chunk.bytes())
     }
 
     /// `clock` is the log's, at the record. Returns whether the lane may be due at another time now.
@@ -171,16 +171,16 @@ impl Lane {
         arrival: &Arrival,
         clock: i64,
         settings: &Settings,
-        ledgers: &mut Ledgers,
+        partitions: &mut Partitions,
         time: Now,
     ) -> bool {
         let now = time.instant;
         let Case { max_bytes, policy, windows, .. } = settings.cases[arrival.case];
         if let Some(windows) = windows {
-            let absent_at = ledgers[arrival.slot].clock.ended_before_at(arrival.offset);
+            let absent_at = partitions[arrival.partition_id].clock.ended_before_at(arrival.offset);
             windows.note_item(&mut self.progress, clock, absent_at, now);
         }
-        let is_apart = |last: &Parcel| {
+        let is_apart = |last: &Chunk| {
             windows.is_some_and(|it| it.is_apart(last.first_clock(), last.last_clock(), clock))
         };
         let joins =
@@ -189,7 +189,7 @@ impl Lane {
             clock,
             joins,
             max_bytes,
-            notes_reads: windows.is_some(),
+            keeps_read_times: windows.is_some(),
             old_at: None,
             keeps_record: false,
         };
@@ -197,7 +197,7 @@ impl Lane {
             fit.old_at = Some(absence::old_at(arrival.target.timestamp, wait.0, time));
             fit.keeps_record = then == GiveUp::DeadLetter;
         }
-        let is_due_anew = self.queue.push(arrival, fit, ledgers, now) || self.progress.has_stood_still;
+        let is_due_anew = self.queue.push(arrival, fit, partitions, now) || self.progress.has_stood_still;
         let may_overtake = self.waits_for_workflow() && policy.missing_workflow.is_none();
         (may_overtake && self.let_start_overtake(settings, now)) || is_due_anew
     }
@@ -213,9 +213,9 @@ impl Lane {
     }
 
     /// None unless the head's wait is over. Returns how many records were skipped.
-    pub fn give_up(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> Option<usize> {
+    pub fn give_up(&mut self, settings: &Settings, partitions: &mut Partitions) -> Option<usize> {
         let Presence::Missing(absence) = &self.presence else { return None };
-        let skipped = absence.give_up(&mut self.queue, settings, ledgers)?;
+        let skipped = absence.give_up(&mut self.queue, settings, partitions)?;
         self.on(LaneEvent::WaitEnded);
         Some(skipped)
     }
@@ -229,12 +229,12 @@ impl Lane {
     }
 
     /// What of the head goes next. Call only where [`must_filter`](Self::must_filter) is false.
-    pub fn cut(&self, settings: &Settings, ledgers: &Ledgers, now: Instant) -> Cut {
+    pub fn cut(&self, settings: &Settings, partitions: &Partitions, now: Instant) -> Cut {
         let head = self.head();
         match settings.windows_of(head) {
             _ if self.state.may_land_late() => Cut::Send { count: head.len(), ending: self.ending },
             Some(windows) if head.refusal.is_none() => {
-                let cut = windows.cut(head, &self.queue, self.progress, ledgers, now);
+                let cut = windows.cut(head, &self.queue, self.progress, partitions, now);
                 let leaves =
                     |next| settings.windows_of(next).is_none() || !settings.share_namespace(head, next);
                 let is_last = self.queue.second().is_some_and(leaves);
@@ -244,66 +244,64 @@ impl Lane {
         }
     }
 
-    pub fn hasten(&mut self, haste: Haste) {
-        self.progress.haste = haste;
+    pub fn send_early(&mut self, early_send: EarlySend) {
+        self.progress.early_send = early_send;
     }
 
-    pub fn begin_call(&mut self, ending: Ending, now: Instant) -> &Parcel {
+    pub fn begin_call(&mut self, ending: Ending, now: Instant) -> &Chunk {
         self.called_at = now;
         self.ending = ending;
         self.queue.begin_call()
     }
 
-    fn found(&self, slot: Slot) -> Option<i64> {
-        self.found.iter().find(|(known, _)| *known == slot).map(|(_, last)| *last)
+    fn found(&self, id: PartitionId) -> Option<i64> {
+        self.found.iter().find(|(known, _)| *known == id).map(|(_, last)| *last)
     }
 
     /// Whether an earlier owner may have sent these records, and the history has not been asked.
-    pub fn suspects(&self, part: &Part, ledgers: &Ledgers) -> bool {
-        part.first < ledgers[part.slot].claim.suspect_until && self.found(part.slot).is_none()
+    pub fn suspects(&self, part: &Part, partitions: &Partitions) -> bool {
+        part.first < partitions[part.partition_id].resume.suspect_until
+            && self.found(part.partition_id).is_none()
     }
 
-    /// The parcels that decide the next signal. On the log's clock a window stays open only for a record that is
+    /// The chunks that decide the next signal. On the log's clock a window stays open only for a record that is
     /// sure to be sent, so the second counts too.
-    pub fn deciding(&self, settings: &Settings) -> impl Iterator<Item = &Parcel> {
+    pub fn deciding(&self, settings: &Settings) -> impl Iterator<Item = &Chunk> {
         let has_windows = self.queue.head().is_some_and(|head| settings.windows_of(head).is_some());
         let second = self.queue.second().filter(|_| has_windows);
         self.queue.head().into_iter().chain(second)
     }
 
-    /// When the last owners of those parcels' partitions can send no more.
-    pub fn opens_at(&self, settings: &Settings, ledgers: &Ledgers) -> Option<Instant> {
-        self.deciding(settings)
-            .flat_map(|parcel| ledgers.of(parcel))
-            .map(|ledger| ledger.grant.opens_at)
-            .max()
+    /// When the last owners of those chunks' partitions can send no more.
+    pub fn opens_at(&self, settings: &Settings, partitions: &Partitions) -> Option<Instant> {
+        self.deciding(settings).flat_map(|chunk| partitions.of(chunk)).map(|state| state.grant.opens_at).max()
     }
 
     /// Whether those may have items that the history holds, or are known to.
-    pub fn must_filter(&self, settings: &Settings, ledgers: &Ledgers) -> bool {
-        let is_suspect = |parcel: &Parcel| parcel.parts().iter().any(|part| self.suspects(part, ledgers));
+    pub fn must_filter(&self, settings: &Settings, partitions: &Partitions) -> bool {
+        let is_suspect = |chunk: &Chunk| chunk.parts().iter().any(|part| self.suspects(part, partitions));
         self.state.needs_lookup()
-            || self.deciding(settings).any(|parcel| self.has_delivered(parcel) || is_suspect(parcel))
+            || self.deciding(settings).any(|chunk| self.has_delivered(chunk) || is_suspect(chunk))
     }
 
-    fn is_delivered(&self, slot: Slot, offset: i64) -> bool {
-        self.found(slot).is_some_and(|last| offset <= last)
+    fn is_delivered(&self, id: PartitionId, offset: i64) -> bool {
+        self.found(id).is_some_and(|last| offset <= last)
     }
 
-    fn has_delivered(&self, parcel: &Parcel) -> bool {
-        parcel.kind() != Kind::Placeholder
-            && parcel.parts().iter().any(|part| self.is_delivered(part.slot, part.first))
+    fn has_delivered(&self, chunk: &Chunk) -> bool {
+        chunk.kind() != Kind::Placeholder
+            && chunk.parts().iter().any(|part| self.is_delivered(part.partition_id, part.first))
     }
 
-    /// Drops a deciding parcel's items that the history is known to hold, and returns how many. None where none has any.
-    pub fn drop_delivered(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> Option<usize> {
-        let (index, parcel) =
-            self.deciding(settings).enumerate().find(|(_, parcel)| self.has_delivered(parcel))?;
-        let rest = parcel.select(|_, slot, offset| !self.is_delivered(slot, offset));
-        let dropped = parcel.len() - rest.as_ref().map_or(0, Parcel::len);
+    /// Drops a deciding chunk's items that the history is known to hold, and returns how many. None where none has any.
+    pub fn drop_delivered(&mut self, settings: &Settings, partitions: &mut Partitions) -> Option<usize> {
+        let (index, chunk) =
+            self.deciding(settings).enumerate().find(|(_, chunk)| self.has_delivered(chunk))?;
+        let rest = chunk.select(|_, id, offset| !self.is_delivered(id, offset));
+        let dropped = chunk.len() - rest.as_ref().map_or(0, Chunk::len);
         let is_between = index == 0 && self.progress.window == Window::Between;
-        let placeholder = parcel.placeholder(|slot, offset| is_between && self.found(slot) == Some(offset));
-        self.queue.replace_at(index, placeholder.into_iter().chain(rest).collect(), ledgers);
+        let placeholder = chunk.placeholder(|id, offset| is_between && self.found(id) == Some(offset));
+        self.queue.replace_at(index, placeholder.into_iter().chain(rest).collect(), partitions);
         self.on(if index == 0 { LaneEvent::HeadChanged } else { LaneEvent::WaitEnded });
         self.forget_absence();
         Some(dropped)
@@ -316,7 +314,7 @@ impl Lane {
     }
 
     /// Drops a start that Temporal is sure to refuse, and returns whether the head was one.
-    pub fn drop_duplicate(&mut self, settings: &Settings, ledgers: &mut Ledgers) -> bool {
+    pub fn drop_duplicate(&mut self, settings: &Settings, partitions: &mut Partitions) -> bool {
         let starts_once = self.queue.head().is_some_and(|head| {
             settings.policy_of(head).lookup == Lookup::Nowhere && settings.has_one_namespace()
         });
@@ -324,20 +322,20 @@ impl Lane {
         let is_duplicate =
             starts_once && matches!(self.presence, Presence::Taken) && !self.state.may_land_late();
         if is_duplicate {
-            self.queue.replace_at(0, Vec::new(), ledgers);
+            self.queue.replace_at(0, Vec::new(), partitions);
         }
         is_duplicate
     }
 
-    pub fn forget_given_up(&mut self, ledgers: &mut Ledgers) {
-        self.found.retain(|(slot, _)| !ledgers.is_given_up(*slot));
-        if self.queue.head().is_some_and(|head| ledgers.has_given_up_part_of(head)) {
+    pub fn forget_given_up(&mut self, partitions: &mut Partitions) {
+        self.found.retain(|(id, _)| !partitions.is_given_up(*id));
+        if self.queue.head().is_some_and(|head| partitions.has_given_up_part_of(head)) {
             if self.waits_for_workflow() {
                 self.not_before = self.called_at;
             }
             self.on(LaneEvent::HeadChanged);
         }
-        self.queue.forget_given_up(ledgers);
+        self.queue.forget_given_up(partitions);
     }
 
     /// `fresh_credit` is given where the signal started a run.
@@ -345,40 +343,40 @@ impl Lane {
         &mut self,
         fresh_credit: Option<Credit>,
         not_before: Instant,
-        ledgers: &mut Ledgers,
+        partitions: &mut Partitions,
     ) {
-        let parcel = self.queue.in_flight().expect("only a delivery is accepted");
+        let chunk = self.queue.in_flight().expect("only a delivery is accepted");
         if let Some(credit) = fresh_credit {
             self.credit = credit;
         }
-        self.credit.spend(parcel.bytes());
+        self.credit.spend(chunk.bytes());
         self.presence = Presence::Taken;
         if !matches!(self.ending.window, Window::Open { .. }) {
             self.progress.still_since = not_before;
             self.progress.has_stood_still = false;
         }
         self.progress.window = self.ending.window;
-        self.settle(self.progress.window == Window::Between, not_before, ledgers);
+        self.settle(self.progress.window == Window::Between, not_before, partitions);
         if self.ending.close == Some(Reason::Flush)
             && self.queue.head().is_some_and(|head| head.kind() == Kind::Flush)
         {
-            self.queue.replace_at(0, Vec::new(), ledgers);
+            self.queue.replace_at(0, Vec::new(), partitions);
         }
     }
 
-    pub fn handle_duplicate(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
+    pub fn handle_duplicate(&mut self, not_before: Instant, partitions: &mut Partitions) {
         self.presence = Presence::Taken;
-        self.settle(false, not_before, ledgers);
+        self.settle(false, not_before, partitions);
     }
 
     pub fn handle_no_workflow(
         &mut self,
         settings: &Settings,
         least_pause: Duration,
-        ledgers: &mut Ledgers,
+        partitions: &mut Partitions,
         now: Instant,
     ) {
-        self.queue.undo_call(ledgers);
+        self.queue.undo_call(partitions);
         (self.state, self.wait, self.failures) = (self.state.after(LaneEvent::NoWorkflow), Wait::Turn, 0);
         let mut absence = if let Presence::Missing(absence) = self.presence {
             absence
@@ -397,22 +395,22 @@ impl Lane {
         }
     }
 
-    pub fn handle_refusal(&mut self, error: CallError, ledgers: &mut Ledgers) {
+    pub fn handle_refusal(&mut self, error: CallError, partitions: &mut Partitions) {
         self.on(LaneEvent::HeadChanged);
-        self.queue.halve_call(error, ledgers);
+        self.queue.halve_call(error, partitions);
     }
 
-    pub fn handle_dead_lettered(&mut self, not_before: Instant, ledgers: &mut Ledgers) {
+    pub fn handle_dead_lettered(&mut self, not_before: Instant, partitions: &mut Partitions) {
         // It may have been the item that was held back to close its window.
-        let was_item = self.queue.in_flight().is_some_and(|parcel| parcel.kind() != Kind::Placeholder);
-        self.settle(was_item && self.progress.window != Window::Closed, not_before, ledgers);
+        let was_item = self.queue.in_flight().is_some_and(|chunk| chunk.kind() != Kind::Placeholder);
+        self.settle(was_item && self.progress.window != Window::Closed, not_before, partitions);
     }
 
-    fn settle(&mut self, leaves_placeholder: bool, not_before: Instant, ledgers: &mut Ledgers) {
+    fn settle(&mut self, leaves_placeholder: bool, not_before: Instant, partitions: &mut Partitions) {
         self.not_before = not_before;
         (self.state, self.wait, self.failures) = (self.state.after(LaneEvent::Settled), Wait::Turn, 0);
-        self.progress.haste = Haste::None;
-        self.queue.settle_call(leaves_placeholder, ledgers);
+        self.progress.early_send = EarlySend::None;
+        self.queue.settle_call(leaves_placeholder, partitions);
     }
 
     /// With no `credit` the history has reached the mark.
@@ -446,7 +444,7 @@ impl Lane {
             (self.wait, self.failures) = (Wait::Turn, 0);
         }
         self.on(LaneEvent::LookedUp);
-        self.found.retain(|(slot, _)| offsets.iter().all(|(again, _)| again != slot));
+        self.found.retain(|(id, _)| offsets.iter().all(|(again, _)| again != id));
         self.found.extend(offsets);
     }
 

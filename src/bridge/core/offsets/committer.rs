@@ -4,26 +4,26 @@
 //! from it. So for that long nobody else has these partitions, and signals are sent only within that time.
 //!
 //! Under the consumer protocol only a heartbeat renews a session, so a member can be dropped just after a commit.
-//! There the note states the lease, and the next owner waits it out. It also waits for a classic member of such a
-//! group, whose note states none.
+//! There the metadata states the lease, and the next owner waits it out. It also waits for a classic member of such a
+//! group, whose metadata states none.
 
 use std::time::{Duration, Instant};
 
-use super::metadata::{NoteTerms, handle_committed, needs_grant};
-use super::partitions::{Ledger, Ledgers};
-use crate::bridge::core::ids::Slot;
+use super::metadata::{MetadataTerms, handle_committed, needs_grant};
+use super::partitions::{PartitionState, Partitions};
+use crate::bridge::core::ids::PartitionId;
 use crate::bridge::core::settings::Settings;
 use crate::now::Now;
 use crate::temporal::backoff;
-use crate::wire::CommitNote;
+use crate::wire::CommitMetadata;
 
 const INTERVAL: Duration = Duration::from_millis(500);
-/// The most workflows that all of a replica's notes name together: about 1 MB.
+/// The most workflows that all of a replica's commits name together: about 1 MB.
 const MOST_BEHIND_IN_ALL: usize = 20_000;
 const LEAST_BEHIND: usize = 4;
 
 pub struct Commit {
-    pub notes: Vec<(Slot, CommitNote)>,
+    pub metadata: Vec<(PartitionId, CommitMetadata)>,
     /// It is a handover's last.
     pub is_last: bool,
     started_at: Instant,
@@ -37,8 +37,8 @@ impl Commit {
 
 pub struct Committer {
     lease: Duration,
-    terms: NoteTerms,
-    /// The most workflows that the brokers let one note name.
+    terms: MetadataTerms,
+    /// The most workflows that the brokers let one commit name.
     most_behind: usize,
     random: fastrand::Rng,
     lease_until: Instant,
@@ -54,7 +54,7 @@ impl Committer {
     pub fn new(settings: &Settings, random: fastrand::Rng, now: Instant) -> Self {
         Self {
             lease: settings.lease,
-            terms: NoteTerms {
+            terms: MetadataTerms {
                 announced_lease: if settings.announces_lease { settings.lease } else { Duration::ZERO },
                 rules: settings.versions.current.clone(),
                 mapping: settings.versions.mapping.clone(),
@@ -84,8 +84,8 @@ impl Committer {
         self.voided_at = now;
     }
 
-    /// Returns false where notes name no workflow already.
-    pub fn shorten_notes(&mut self) -> bool {
+    /// Returns false where commits name no workflow already.
+    pub fn shorten_metadata(&mut self) -> bool {
         let was_longer = self.terms.most_behind > 0;
         self.most_behind = self.terms.most_behind / 2;
         was_longer
@@ -99,7 +99,7 @@ impl Committer {
         self.failures > 0
     }
 
-    pub fn poll(&mut self, ledgers: &mut Ledgers, time: Now) -> Option<Commit> {
+    pub fn poll(&mut self, partitions: &mut Partitions, time: Now) -> Option<Commit> {
         let now = time.instant;
         if self.in_flight || now < self.not_before {
             return None;
@@ -109,33 +109,33 @@ impl Committer {
         if is_routine {
             self.routine_at = now + INTERVAL;
         }
-        let is_due = |ledger: &Ledger| {
-            needs_grant(ledger)
-                || (is_lease_short && !ledger.watermark.is_settled())
-                || (is_routine && self.terms.has_news(ledger, now))
+        let is_due = |state: &PartitionState| {
+            needs_grant(state)
+                || (is_lease_short && !state.watermark.is_settled())
+                || (is_routine && self.terms.has_news(state, now))
         };
-        let due: Vec<_> = ledgers.iter().filter(|(_, ledger)| is_due(ledger)).map(|(slot, _)| slot).collect();
-        if due.is_empty() { None } else { self.begin(&due, ledgers, time) }
+        let due: Vec<_> = partitions.iter().filter(|(_, state)| is_due(state)).map(|(id, _)| id).collect();
+        if due.is_empty() { None } else { self.begin(&due, partitions, time) }
     }
 
-    pub fn begin(&mut self, slots: &[Slot], ledgers: &mut Ledgers, now: Now) -> Option<Commit> {
+    pub fn begin(&mut self, ids: &[PartitionId], partitions: &mut Partitions, now: Now) -> Option<Commit> {
         assert!(!self.in_flight, "two commits at once");
         self.terms.most_behind =
-            self.most_behind.min((MOST_BEHIND_IN_ALL / ledgers.len().max(1)).max(LEAST_BEHIND));
-        let draft = |slot: &Slot| Some((*slot, self.terms.draft(ledgers.get_mut(*slot)?, now)));
-        let notes: Vec<_> = slots.iter().filter_map(draft).collect();
-        self.in_flight = !notes.is_empty();
-        self.in_flight.then_some(Commit { notes, is_last: false, started_at: now.instant })
+            self.most_behind.min((MOST_BEHIND_IN_ALL / partitions.len().max(1)).max(LEAST_BEHIND));
+        let draft = |id: &PartitionId| Some((*id, self.terms.draft(partitions.get_mut(*id)?, now)));
+        let metadata: Vec<_> = ids.iter().filter_map(draft).collect();
+        self.in_flight = !metadata.is_empty();
+        self.in_flight.then_some(Commit { metadata, is_last: false, started_at: now.instant })
     }
 
-    pub fn handle_success(&mut self, commit: Commit, ledgers: &mut Ledgers) {
+    pub fn handle_success(&mut self, commit: Commit, partitions: &mut Partitions) {
         self.in_flight = false;
         self.failures = 0;
         if commit.started_at >= self.voided_at {
             self.lease_until = commit.started_at + self.lease;
         }
-        for (slot, note) in &commit.notes {
-            handle_committed(&mut ledgers[*slot], note);
+        for (id, metadata) in &commit.metadata {
+            handle_committed(&mut partitions[*id], metadata);
         }
     }
 

@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::claim::Claim;
+use super::resume::ResumePoint;
 
 pub struct Grant {
     /// When the last owner's lease is over.
@@ -19,9 +19,9 @@ pub struct Grant {
 
 impl Grant {
     /// Nothing is sent until `pause` after the last owner's lease.
-    pub fn new(claim: &Claim, pause: Duration, now: Instant) -> Self {
-        let free_at = now + claim.last_lease;
-        Self { free_at, opens_at: free_at + pause, until: claim.start, sent_until: claim.start }
+    pub fn new(resume: &ResumePoint, pause: Duration, now: Instant) -> Self {
+        let free_at = now + resume.last_lease;
+        Self { free_at, opens_at: free_at + pause, until: resume.start, sent_until: resume.start }
     }
 
     pub fn give_back_from(&mut self, offset: i64) {

@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::claim::{Basis, Claim, LogId, ids_differ};
 use super::log_end::{LogEnd, Verdict};
-use super::partitions::{Ledger, LogFate};
+use super::partitions::{LogFate, PartitionState};
+use super::resume::{Basis, LogId, ResumePoint, ids_differ};
 use super::stretches::{Obstacle, Versions};
 use crate::kafka::Bounds;
 
@@ -15,15 +15,15 @@ pub struct Offsets {
     pub bounds: Bounds,
     /// No later than `bounds` were read.
     pub asked_at: Instant,
-    /// The next offset to read when Kafka was asked. None for a partition that was not claimed.
+    /// The next offset to read when Kafka was asked. None for a partition that has no position.
     pub next: Option<i64>,
-    /// The group's offset and its metadata, for a partition that was not claimed.
+    /// The group's offset and its metadata, for a partition that has no position.
     pub committed: Option<(i64, String)>,
     /// Where to start with no such offset, if not at the earliest.
     pub first: Option<i64>,
     /// The offsets of that commit's epoch that have dead letters.
     pub dead_letters: Vec<i64>,
-    /// How long that commit's writer may go on sending, whatever its note says.
+    /// How long that commit's writer may go on sending, whatever its metadata says.
     pub least_lease: Duration,
     /// The consumer has stopped fetching some partition, and does not say which.
     pub out_of_range: bool,
@@ -34,8 +34,8 @@ pub struct Offsets {
 pub enum Finding {
     Unchanged,
     /// Start to fetch the partition.
-    Claimed(Box<Claim>),
-    /// It stays unclaimed.
+    Positioned(Box<ResumePoint>),
+    /// It stays without a position.
     Held(Obstacle),
     /// Fetch it again from `start`.
     Restart {
@@ -69,69 +69,70 @@ impl LogWatch {
         &self.end
     }
 
-    /// For a partition that is not claimed yet. Unchanged while its last owner was past an end that is not proven.
-    pub fn claim(&mut self, offsets: Offsets, versions: &Versions, now: Instant) -> Finding {
+    /// For a partition that has no position yet. Unchanged while its last owner was past an end that is not proven.
+    pub fn resume(&mut self, offsets: Offsets, versions: &Versions, now: Instant) -> Finding {
         let Offsets { log, bounds, committed, first, dead_letters, least_lease, new_epoch, .. } = offsets;
-        let committed = committed.as_ref().map(|(offset, note)| (*offset, note.as_str()));
-        let mut claim = match Claim::new(committed, log, bounds, &new_epoch, versions) {
-            Ok(claim) => claim,
+        let committed = committed.as_ref().map(|(offset, metadata)| (*offset, metadata.as_str()));
+        let mut resume = match ResumePoint::new(committed, log, bounds, &new_epoch, versions) {
+            Ok(resume) => resume,
             Err(obstacle) => return Finding::Held(obstacle),
         };
         if let Some(first) = first.filter(|_| !self.reuses_offsets) {
-            claim.start = first.max(bounds.low);
-            claim.fetch_from.offset = claim.start;
+            resume.start = first.max(bounds.low);
+            resume.fetch_from.offset = resume.start;
         }
-        let reached = committed.map_or(first.unwrap_or(0), |(offset, _)| offset.max(claim.fetch_from.offset));
+        let reached =
+            committed.map_or(first.unwrap_or(0), |(offset, _)| offset.max(resume.fetch_from.offset));
         self.low = bounds.low;
         let verdict = self.end.hear(bounds.high, reached, now);
-        let is_past_end = claim.basis == Basis::PastEnd || claim.fetch_from.offset > bounds.high;
+        let is_past_end = resume.basis == Basis::PastEnd || resume.fetch_from.offset > bounds.high;
         if self.reuses_offsets || (is_past_end && verdict == Verdict::CutShort) {
-            claim.begin_epoch(&new_epoch);
+            resume.begin_epoch(&new_epoch);
         } else if is_past_end {
             return Finding::Unchanged;
         }
         // The replica that saw it happen has counted them.
         if self.reuses_offsets {
-            claim.lost_with_topic = 0;
+            resume.lost_with_topic = 0;
         }
-        if *claim.epoch != new_epoch {
-            claim.dead_letters = dead_letters;
-            claim.last_lease = claim.last_lease.max(least_lease);
+        if *resume.epoch != new_epoch {
+            resume.dead_letters = dead_letters;
+            resume.last_lease = resume.last_lease.max(least_lease);
         }
-        Finding::Claimed(claim.into())
+        Finding::Positioned(resume.into())
     }
 
     /// For a partition that is being read.
-    pub fn check(&mut self, offsets: &Offsets, ledger: &mut Ledger, now: Instant) -> Finding {
-        if ids_differ(&ledger.claim.log.topic_id, &offsets.log.topic_id) {
-            ledger.fate = LogFate::Deleted;
+    pub fn check(&mut self, offsets: &Offsets, state: &mut PartitionState, now: Instant) -> Finding {
+        if ids_differ(&state.resume.log.topic_id, &offsets.log.topic_id) {
+            state.fate = LogFate::Deleted;
             return Finding::Replaced;
         }
-        ledger.fate = LogFate::Whole;
+        state.fate = LogFate::Whole;
         self.low = offsets.bounds.low;
         let verdict = self.end.hear(offsets.bounds.high, offsets.next.unwrap_or(0), now);
-        ledger.refine_claim(&offsets.log.topic_id, self.end.proven());
+        state.refine_resume(&offsets.log.topic_id, self.end.proven());
         // A fetch that is out of range is a second witness, and a shorter log may soon grow again.
         let is_cut_short =
             verdict == Verdict::CutShort || (verdict == Verdict::Doubtful && offsets.out_of_range);
         if is_cut_short {
-            ledger.fate = LogFate::CutAt(offsets.bounds.high);
+            state.fate = LogFate::CutAt(offsets.bounds.high);
             return Finding::Replaced;
         }
         if verdict == Verdict::Whole {
-            ledger.clock.hear_end(offsets.bounds.high, offsets.asked_at, ledger.next());
+            state.clock.hear_end(offsets.bounds.high, offsets.asked_at, state.next());
         }
-        ledger.low = offsets.bounds.low;
-        let lost_aside = ledger.watermark.asides.forget_below(ledger.low);
+        state.low = offsets.bounds.low;
+        let lost_aside = state.watermark.asides.forget_below(state.low);
         if !offsets.out_of_range {
             return if lost_aside.is_empty() { Finding::Unchanged } else { Finding::Lost(lost_aside) };
         }
-        let start = ledger.next().max(offsets.bounds.low);
-        let mut lost = ledger.next()..start;
+        let start = state.next().max(offsets.bounds.low);
+        let mut lost = state.next()..start;
         if !lost_aside.is_empty() {
             lost = lost_aside.start..offsets.bounds.low;
         }
-        ledger.watermark.advance(start);
+        state.watermark.advance(start);
         Finding::Restart { start, lost }
     }
 }

@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::bookmark::Bookmark;
-use super::claim::Claim;
-use super::partitions::{Ledger, Phase};
+use super::partitions::{PartitionState, Phase};
+use super::resume::ResumePoint;
 use crate::now::Now;
-use crate::wire::{Ahead, Behind, CommitNote, NOTE_VERSION};
+use crate::wire::{Ahead, Behind, CommitMetadata, METADATA_VERSION};
 
 /// How far past the last record read a commit reserves, so that sending seldom waits for one.
 const HEADROOM: i64 = 20_000;
@@ -25,18 +25,18 @@ pub struct Committed {
 }
 
 impl Committed {
-    pub fn new(claim: &Claim) -> Self {
+    pub fn new(resume: &ResumePoint) -> Self {
         Self {
-            offset: claim.start,
+            offset: resume.start,
             is_own: false,
-            ahead: claim.fetch_from.offset,
+            ahead: resume.fetch_from.offset,
             has_stale_stretches: false,
         }
     }
 }
 
 /// What the route puts into every partition's metadata.
-pub struct NoteTerms {
+pub struct MetadataTerms {
     pub announced_lease: Duration,
     pub rules: String,
     pub mapping: String,
@@ -45,65 +45,65 @@ pub struct NoteTerms {
     pub most_behind: usize,
 }
 
-fn is_active(Ledger { phase, watermark, .. }: &Ledger, now: Instant) -> bool {
+fn is_active(PartitionState { phase, watermark, .. }: &PartitionState, now: Instant) -> bool {
     let was_lately_open = watermark.last_open_at.is_some_and(|at| now - at < IDLE);
     *phase != Phase::Abandoned && (!watermark.is_settled() || was_lately_open)
 }
 
-pub fn needs_grant(Ledger { phase, watermark, grant, .. }: &Ledger) -> bool {
+pub fn needs_grant(PartitionState { phase, watermark, grant, .. }: &PartitionState) -> bool {
     *phase != Phase::Abandoned && !watermark.is_settled() && grant.until < watermark.next() + HEADROOM / 2
 }
 
-impl NoteTerms {
-    pub fn has_news(&self, ledger: &Ledger, now: Instant) -> bool {
-        let Ledger { claim, watermark, grant, committed, .. } = ledger;
+impl MetadataTerms {
+    pub fn has_news(&self, state: &PartitionState, now: Instant) -> bool {
+        let PartitionState { resume, watermark, grant, committed, .. } = state;
         let holds_spare_grant =
-            !is_active(ledger, now) && grant.until > ledger.next().max(claim.suspect_until);
+            !is_active(state, now) && grant.until > state.next().max(resume.suspect_until);
         !committed.is_own
             || committed.offset != watermark.offset()
             || holds_spare_grant
             || committed.has_stale_stretches
-            || self.split_off_lagging(ledger, now).0.offset != committed.ahead
+            || self.split_off_lagging(state, now).0.offset != committed.ahead
     }
 
-    fn split_off_lagging(&self, ledger: &Ledger, now: Instant) -> (Bookmark, Vec<Behind>) {
+    fn split_off_lagging(&self, state: &PartitionState, now: Instant) -> (Bookmark, Vec<Behind>) {
         let lags = |offset, read_at| {
-            offset < ledger.committed.ahead
-                || ledger.phase == Phase::Abandoned
+            offset < state.committed.ahead
+                || state.phase == Phase::Abandoned
                 || now - read_at >= self.lags_after
         };
         let is_late = |read_at| now - read_at >= self.late_after;
-        let next = Bookmark { offset: ledger.next(), clock: ledger.clock.millis() };
-        ledger.watermark.split_off_lagging(lags, is_late, next, self.most_behind)
+        let next = Bookmark { offset: state.next(), clock: state.clock.millis() };
+        state.watermark.split_off_lagging(lags, is_late, next, self.most_behind)
     }
 
     /// The metadata to commit now. A grant that it gives back is gone at once, whether or not the commit succeeds.
-    pub fn draft(&self, ledger: &mut Ledger, now: Now) -> CommitNote {
-        let (rest, behind) = self.split_off_lagging(ledger, now.instant);
-        let is_active = is_active(ledger, now.instant);
-        let Ledger { claim, watermark, grant, .. } = ledger;
+    pub fn draft(&self, state: &mut PartitionState, now: Now) -> CommitMetadata {
+        let (rest, behind) = self.split_off_lagging(state, now.instant);
+        let is_active = is_active(state, now.instant);
+        let PartitionState { resume, watermark, grant, .. } = state;
         let lowest = behind.first().map_or(rest, |&Behind(_, offset, clock, _)| Bookmark { offset, clock });
         let mut since = now.wall_millis_at(watermark.first_read_at().unwrap_or(now.instant));
-        if lowest.offset < claim.suspect_until.max(claim.read) {
-            since = since.min(claim.suspect_since);
+        if lowest.offset < resume.suspect_until.max(resume.read) {
+            since = since.min(resume.suspect_since);
         }
         let (own_until, own_lease) = if is_active {
             (watermark.next() + HEADROOM, self.announced_lease)
         } else {
             (grant.sent_until.max(lowest.offset), Duration::ZERO)
         };
-        let until = own_until.max(claim.suspect_until);
+        let until = own_until.max(resume.suspect_until);
         grant.give_back_from(until);
         let lease = own_lease.max(grant.free_at.saturating_duration_since(now.instant));
-        let earlier = claim.earlier.from(lowest.offset).to_vec();
+        let earlier = resume.earlier.from(lowest.offset).to_vec();
         // A release that knows nothing of earlier rules must not take the workflows that are named for its own.
         let mapping = if earlier.is_empty() { self.mapping.clone() } else { "several".into() };
         let ahead = Ahead { mapping, offset: rest.offset, clock: rest.clock, behind };
-        CommitNote {
-            weir: NOTE_VERSION,
-            epoch: claim.epoch.to_string(),
-            topic_id: claim.log.topic_id.clone(),
-            cluster_id: claim.log.cluster_id.clone(),
+        CommitMetadata {
+            weir: METADATA_VERSION,
+            epoch: resume.epoch.to_string(),
+            topic_id: resume.log.topic_id.clone(),
+            cluster_id: resume.log.cluster_id.clone(),
             offset: lowest.offset,
             until,
             since,
@@ -111,39 +111,48 @@ impl NoteTerms {
             clock: (lowest.clock > 0).then_some(lowest.clock),
             ahead: Some(ahead).filter(|ahead| !ahead.behind.is_empty()),
             rules: Some(self.rules.clone()),
-            read: Some(watermark.next().max(claim.read)).filter(|read| *read > lowest.offset),
+            read: Some(watermark.next().max(resume.read)).filter(|read| *read > lowest.offset),
             earlier,
         }
     }
 }
 
-pub fn handle_committed(ledger: &mut Ledger, note: &CommitNote) {
-    let ahead = note.ahead.as_ref().map_or(note.offset, |ahead| ahead.offset);
-    let agree_until = ledger.claim.earlier.agree_until(note);
-    ledger.committed =
-        Committed { offset: note.offset, is_own: true, ahead, has_stale_stretches: agree_until < i64::MAX };
-    ledger.grant.until = note.until.min(agree_until);
-    ledger.refused.forget_below(note.offset);
+pub fn handle_committed(state: &mut PartitionState, metadata: &CommitMetadata) {
+    let ahead = metadata.ahead.as_ref().map_or(metadata.offset, |ahead| ahead.offset);
+    let agree_until = state.resume.earlier.agree_until(metadata);
+    state.committed = Committed {
+        offset: metadata.offset,
+        is_own: true,
+        ahead,
+        has_stale_stretches: agree_until < i64::MAX,
+    };
+    state.grant.until = metadata.until.min(agree_until);
+    state.refused.forget_below(metadata.offset);
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bridge::core::offsets::claim::LogId;
+    use crate::bridge::core::offsets::resume::LogId;
     use crate::bridge::core::offsets::stretches::Versions;
     use crate::kafka::Bounds;
 
     #[test]
     fn an_idle_partition_commits_the_end_of_its_earlier_rules() {
-        let note =
+        let metadata =
             r#"{"weir":1,"epoch":"e","topic_id":"","offset":40,"until":20040,"since":7,"rules":"old.a"}"#;
         let versions =
             Versions { current: "new.a".into(), earlier: ["old.a".into()].into(), ..Versions::default() };
-        let claim =
-            Claim::new(Some((40, note)), LogId::default(), Bounds { low: 0, high: 40 }, "f", &versions);
+        let resume = ResumePoint::new(
+            Some((40, metadata)),
+            LogId::default(),
+            Bounds { low: 0, high: 40 },
+            "f",
+            &versions,
+        );
         let now = Now::read();
-        let mut ledger = Ledger::new(claim.unwrap(), Duration::ZERO, now.instant);
-        let terms = NoteTerms {
+        let mut state = PartitionState::new(resume.unwrap(), Duration::ZERO, now.instant);
+        let terms = MetadataTerms {
             announced_lease: Duration::ZERO,
             rules: versions.current,
             mapping: String::new(),
@@ -151,15 +160,15 @@ mod tests {
             late_after: Duration::ZERO,
             most_behind: 0,
         };
-        let commit = |ledger: &mut Ledger| {
-            assert!(terms.has_news(ledger, now.instant));
-            let note = terms.draft(ledger, now);
-            handle_committed(ledger, &note);
-            assert!(!terms.has_news(ledger, now.instant));
-            note.earlier.len()
+        let commit = |state: &mut PartitionState| {
+            assert!(terms.has_news(state, now.instant));
+            let metadata = terms.draft(state, now);
+            handle_committed(state, &metadata);
+            assert!(!terms.has_news(state, now.instant));
+            metadata.earlier.len()
         };
-        assert_eq!(commit(&mut ledger), 1);
-        ledger.refine_claim("", Some(40));
-        assert_eq!(commit(&mut ledger), 0);
+        assert_eq!(commit(&mut state), 1);
+        state.refine_resume("", Some(40));
+        assert_eq!(commit(&mut state), 0);
     }
 }

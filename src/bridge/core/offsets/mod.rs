@@ -1,7 +1,6 @@
 //! One partition's offsets: where its owner resumes, what is settled, and what is committed with the watermark.
 
 mod bookmark;
-mod claim;
 mod committer;
 mod grant;
 mod log_end;
@@ -9,12 +8,13 @@ mod log_watch;
 mod metadata;
 mod partitions;
 mod refused;
+mod resume;
 mod stretches;
 mod watermark;
 
 pub use self::bookmark::Bookmark;
-pub use self::claim::{Basis, Claim, LogId, ids_differ};
 pub use self::committer::{Commit, Committer};
 pub use self::log_watch::{Finding, LogWatch, Offsets};
-pub use self::partitions::{Ledger, Ledgers, LogFate, Phase};
+pub use self::partitions::{LogFate, PartitionState, Partitions, Phase};
+pub use self::resume::{Basis, LogId, ResumePoint, ids_differ};
 pub use self::stretches::{Fate, Obstacle, Versions, deciding};

@@ -5,15 +5,15 @@ use std::ops::{Index, IndexMut};
 use std::time::{Duration, Instant};
 
 use super::bookmark::Bookmark;
-use super::claim::Claim;
 use super::grant::Grant;
 use super::metadata::Committed;
 use super::refused::RefusedOffsets;
+use super::resume::ResumePoint;
 use super::watermark::Watermark;
 use crate::bridge::core::backlog::Asides;
 use crate::bridge::core::clock::LogClock;
-use crate::bridge::core::ids::{LaneId, Slot};
-use crate::bridge::core::lane::Parcel;
+use crate::bridge::core::ids::{LaneId, PartitionId};
+use crate::bridge::core::lane::Chunk;
 use crate::now::Now;
 use crate::wire::WorkflowHash;
 
@@ -45,8 +45,8 @@ impl LogFate {
     }
 }
 
-pub struct Ledger {
-    pub claim: Claim,
+pub struct PartitionState {
+    pub resume: ResumePoint,
     pub phase: Phase,
     pub watermark: Watermark,
     pub clock: LogClock,
@@ -60,19 +60,19 @@ pub struct Ledger {
     pub fate: LogFate,
 }
 
-impl Ledger {
-    pub fn new(mut claim: Claim, pause: Duration, now: Instant) -> Self {
+impl PartitionState {
+    pub fn new(mut resume: ResumePoint, pause: Duration, now: Instant) -> Self {
         Self {
             phase: Phase::Reading,
-            watermark: Watermark::new(&claim, now),
-            clock: LogClock::at(claim.fetch_from.clock),
-            refused: RefusedOffsets::new(std::mem::take(&mut claim.dead_letters)),
-            grant: Grant::new(&claim, pause, now),
-            committed: Committed::new(&claim),
+            watermark: Watermark::new(&resume, now),
+            clock: LogClock::at(resume.fetch_from.clock),
+            refused: RefusedOffsets::new(std::mem::take(&mut resume.dead_letters)),
+            grant: Grant::new(&resume, pause, now),
+            committed: Committed::new(&resume),
             low: 0,
             bytes: 0,
             fate: LogFate::Whole,
-            claim,
+            resume,
         }
     }
 
@@ -97,113 +97,120 @@ impl Ledger {
         &self.watermark.asides
     }
 
-    /// Takes in what was learnt after the claim. The last owner read nothing from `proven_end` on.
-    pub fn refine_claim(&mut self, topic_id: &str, proven_end: Option<i64>) {
-        self.claim.suspect_until = self.claim.suspect_until.min(proven_end.unwrap_or(i64::MAX));
+    /// Takes in what was learnt after it was adopted. The last owner read nothing from `proven_end` on.
+    pub fn refine_resume(&mut self, topic_id: &str, proven_end: Option<i64>) {
+        self.resume.suspect_until = self.resume.suspect_until.min(proven_end.unwrap_or(i64::MAX));
         if let Some(end) = proven_end.map(|end| end.max(self.next()))
-            && !self.claim.earlier.from(end).is_empty()
+            && !self.resume.earlier.from(end).is_empty()
         {
-            self.claim.earlier.cut(end);
+            self.resume.earlier.cut(end);
             self.committed.has_stale_stretches = true;
             self.grant.give_back_from(end);
         }
-        if self.claim.log.topic_id.is_empty() {
-            self.claim.log.topic_id = topic_id.into();
+        if self.resume.log.topic_id.is_empty() {
+            self.resume.log.topic_id = topic_id.into();
         }
     }
 }
 
 /// To index it asserts that the partition is there, as it is for every record in a lane.
 #[derive(Default)]
-pub struct Ledgers {
-    by_slot: foldhash::HashMap<Slot, Ledger>,
+pub struct Partitions {
+    by_id: foldhash::HashMap<PartitionId, PartitionState>,
     used_bytes: usize,
     /// Every partition that has a workflow aside is among these, so that a lane need not look at thousands.
-    with_asides: BTreeSet<Slot>,
+    with_asides: BTreeSet<PartitionId>,
 }
 
-impl Ledgers {
-    pub fn insert(&mut self, slot: Slot, ledger: Ledger) {
-        self.with_asides.extend((!ledger.asides().is_empty()).then_some(slot));
-        self.by_slot.insert(slot, ledger);
+impl Partitions {
+    pub fn insert(&mut self, id: PartitionId, state: PartitionState) {
+        self.with_asides.extend((!state.asides().is_empty()).then_some(id));
+        self.by_id.insert(id, state);
     }
 
-    pub fn remove(&mut self, slots: &[Slot]) {
-        for slot in slots {
-            self.by_slot.remove(slot);
-            self.with_asides.remove(slot);
+    pub fn remove(&mut self, ids: &[PartitionId]) {
+        for id in ids {
+            self.by_id.remove(id);
+            self.with_asides.remove(id);
         }
     }
 
     pub fn len(&self) -> usize {
-        self.by_slot.len()
+        self.by_id.len()
     }
 
     #[inline]
-    pub fn get(&self, slot: Slot) -> Option<&Ledger> {
-        self.by_slot.get(&slot)
+    pub fn get(&self, id: PartitionId) -> Option<&PartitionState> {
+        self.by_id.get(&id)
     }
 
     #[inline]
-    pub fn get_mut(&mut self, slot: Slot) -> Option<&mut Ledger> {
-        self.by_slot.get_mut(&slot)
+    pub fn get_mut(&mut self, id: PartitionId) -> Option<&mut PartitionState> {
+        self.by_id.get_mut(&id)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Slot, &Ledger)> {
-        self.by_slot.iter().map(|(slot, ledger)| (*slot, ledger))
+    pub fn iter(&self) -> impl Iterator<Item = (PartitionId, &PartitionState)> {
+        self.by_id.iter().map(|(id, state)| (*id, state))
     }
 
-    /// The ledgers of the partitions that a parcel's records are from.
-    pub fn of<'a>(&'a self, parcel: &'a Parcel) -> impl Iterator<Item = &'a Ledger> {
-        parcel.parts().iter().map(|part| &self[part.slot])
+    /// The partitions that a chunk's records are from.
+    pub fn of<'a>(&'a self, chunk: &'a Chunk) -> impl Iterator<Item = &'a PartitionState> {
+        chunk.parts().iter().map(|part| &self[part.partition_id])
     }
 
-    /// Whether Kafka could give a parcel's records again.
-    pub fn are_in_log(&self, parcel: &Parcel) -> bool {
-        parcel.parts().iter().all(|part| part.first >= self[part.slot].low)
+    /// Whether Kafka could give a chunk's records again.
+    pub fn are_in_log(&self, chunk: &Chunk) -> bool {
+        chunk.parts().iter().all(|part| part.first >= self[part.partition_id].low)
     }
 
-    pub fn set_phase(&mut self, slots: &[Slot], phase: Phase) {
-        for slot in slots {
-            self.by_slot.entry(*slot).and_modify(|ledger| ledger.phase = phase);
+    pub fn set_phase(&mut self, ids: &[PartitionId], phase: Phase) {
+        for id in ids {
+            self.by_id.entry(*id).and_modify(|state| state.phase = phase);
         }
     }
 
     /// Whether nothing more of this partition may be sent.
-    pub fn is_given_up(&self, slot: Slot) -> bool {
-        self.get(slot).is_none_or(|ledger| ledger.phase == Phase::Abandoned)
+    pub fn is_given_up(&self, id: PartitionId) -> bool {
+        self.get(id).is_none_or(|state| state.phase == Phase::Abandoned)
     }
 
-    pub fn has_given_up_part_of(&self, parcel: &Parcel) -> bool {
-        parcel.parts().iter().any(|part| self.is_given_up(part.slot))
+    pub fn has_given_up_part_of(&self, chunk: &Chunk) -> bool {
+        chunk.parts().iter().any(|part| self.is_given_up(part.partition_id))
     }
 
     /// Call while those records are still open.
-    pub fn set_aside(&mut self, slot: Slot, workflow: WorkflowHash, lane: LaneId, from: Bookmark, last: i64) {
-        self[slot].watermark.set_aside(workflow, lane, from, last);
-        self.with_asides.insert(slot);
+    pub fn set_aside(
+        &mut self,
+        id: PartitionId,
+        workflow: WorkflowHash,
+        lane: LaneId,
+        from: Bookmark,
+        last: i64,
+    ) {
+        self[id].watermark.set_aside(workflow, lane, from, last);
+        self.with_asides.insert(id);
     }
 
     /// Those that may have a workflow aside.
-    pub fn with_asides(&self) -> impl Iterator<Item = (Slot, &Ledger)> {
-        self.with_asides.iter().map(|slot| (*slot, &self[*slot]))
+    pub fn with_asides(&self) -> impl Iterator<Item = (PartitionId, &PartitionState)> {
+        self.with_asides.iter().map(|id| (*id, &self[*id]))
     }
 
     /// Whether the workflow is aside in a partition that is still this replica's.
     pub fn has_aside(&self, workflow: WorkflowHash) -> bool {
         let is_aside =
-            |ledger: &Ledger| !ledger.asides().is_empty() && ledger.asides().get(workflow).is_some();
-        self.with_asides().any(|(_, ledger)| ledger.phase != Phase::Abandoned && is_aside(ledger))
+            |state: &PartitionState| !state.asides().is_empty() && state.asides().get(workflow).is_some();
+        self.with_asides().any(|(_, state)| state.phase != Phase::Abandoned && is_aside(state))
     }
 
     /// All workflows of which [`has_aside`](Self::has_aside) holds, for a walk over many lanes.
     pub fn aside_workflows(&self) -> foldhash::HashSet<WorkflowHash> {
-        let kept = self.by_slot.values().filter(|ledger| ledger.phase != Phase::Abandoned);
-        kept.flat_map(|ledger| ledger.asides().iter()).map(|(workflow, _)| workflow).collect()
+        let kept = self.by_id.values().filter(|state| state.phase != Phase::Abandoned);
+        kept.flat_map(|state| state.asides().iter()).map(|(workflow, _)| workflow).collect()
     }
 
     pub fn aside_count(&self) -> usize {
-        self.with_asides().map(|(_, ledger)| ledger.asides().len()).sum()
+        self.with_asides().map(|(_, state)| state.asides().len()).sum()
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -219,36 +226,36 @@ impl Ledgers {
         self.used_bytes -= bytes;
     }
 
-    /// Keeps the watermarks below a parcel's records.
-    pub fn open(&mut self, parcel: &Parcel, workflow: WorkflowHash) {
-        for part in parcel.parts() {
-            let ledger = &mut self[part.slot];
-            ledger.watermark.open(part.start(), Some(workflow), parcel.opened_at());
-            ledger.bytes += part.bytes;
+    /// Keeps the watermarks below a chunk's records.
+    pub fn open(&mut self, chunk: &Chunk, workflow: WorkflowHash) {
+        for part in chunk.parts() {
+            let state = &mut self[part.partition_id];
+            state.watermark.open(part.start(), Some(workflow), chunk.opened_at());
+            state.bytes += part.bytes;
         }
     }
 
-    pub fn close(&mut self, parcel: &Parcel, workflow: WorkflowHash) {
-        for part in parcel.parts() {
-            let ledger = &mut self[part.slot];
-            ledger.watermark.close(part.first, Some(workflow));
-            ledger.bytes -= part.bytes;
+    pub fn close(&mut self, chunk: &Chunk, workflow: WorkflowHash) {
+        for part in chunk.parts() {
+            let state = &mut self[part.partition_id];
+            state.watermark.close(part.first, Some(workflow));
+            state.bytes -= part.bytes;
         }
     }
 }
 
-impl Index<Slot> for Ledgers {
-    type Output = Ledger;
+impl Index<PartitionId> for Partitions {
+    type Output = PartitionState;
 
     #[inline]
-    fn index(&self, slot: Slot) -> &Ledger {
-        self.get(slot).expect("the partition is this replica's")
+    fn index(&self, id: PartitionId) -> &PartitionState {
+        self.get(id).expect("the partition is this replica's")
     }
 }
 
-impl IndexMut<Slot> for Ledgers {
+impl IndexMut<PartitionId> for Partitions {
     #[inline]
-    fn index_mut(&mut self, slot: Slot) -> &mut Ledger {
-        self.get_mut(slot).expect("the partition is this replica's")
+    fn index_mut(&mut self, id: PartitionId) -> &mut PartitionState {
+        self.get_mut(id).expect("the partition is this replica's")
     }
 }

@@ -5,9 +5,9 @@
 
 use std::collections::BTreeSet;
 
-use crate::wire::{CommitNote, Stretch};
+use crate::wire::{CommitMetadata, Stretch};
 
-/// Each takes about 45 bytes of a note.
+/// Each takes about 45 bytes of a commit.
 const MOST_STRETCHES: usize = 32;
 
 /// The versions of a route's rules that a replica has.
@@ -15,7 +15,7 @@ const MOST_STRETCHES: usize = 32;
 pub struct Versions {
     /// Two hashes with a dot between them. The first is of the rules that name a record's workflow.
     pub current: String,
-    /// The hash by which the notes of releases with no control topic know the current rules.
+    /// The hash by which the commits of releases with no control topic know the current rules.
     pub mapping: String,
     pub earlier: BTreeSet<String>,
 }
@@ -25,7 +25,7 @@ pub struct Versions {
 pub enum Obstacle {
     /// The control topic has not given this version.
     Missing(String),
-    /// A release that stores no rules wrote the note, under other rules than these.
+    /// A release that stores no rules wrote the metadata, under other rules than these.
     NeverStored,
     TooManyChanges,
 }
@@ -39,33 +39,38 @@ impl Versions {
         version.split('.').next() == self.current.split('.').next()
     }
 
-    /// Whether this replica maps each record as the note's writer did.
-    pub fn can_follow(&self, note: &CommitNote) -> bool {
-        let has_all = note.rules.is_some() && note.stretches().iter().all(|Stretch(it, ..)| self.has(it));
-        has_all || self.reads_alike(note)
+    /// Whether this replica maps each record as the metadata's writer did.
+    pub fn can_follow(&self, metadata: &CommitMetadata) -> bool {
+        let has_all =
+            metadata.rules.is_some() && metadata.stretches().iter().all(|Stretch(it, ..)| self.has(it));
+        has_all || self.reads_alike(metadata)
     }
 
     /// Whether it also refuses the same records.
-    pub fn reads_alike(&self, note: &CommitNote) -> bool {
-        note.ahead.as_ref().is_some_and(|ahead| ahead.mapping == self.mapping)
+    pub fn reads_alike(&self, metadata: &CommitMetadata) -> bool {
+        metadata.ahead.as_ref().is_some_and(|ahead| ahead.mapping == self.mapping)
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stretches {
     list: Vec<Stretch>,
-    /// Where they were cut short. A note that has them longer lets nothing be sent from here on.
+    /// Where they were cut short. A commit that has them longer lets nothing be sent from here on.
     cut_at: Option<i64>,
 }
 
 impl Stretches {
-    /// What is left of the note's from `start` on, for its next owner.
-    pub fn inherit(note: &CommitNote, start: i64, versions: &Versions) -> Result<Self, Obstacle> {
-        let may_have_sent = note.until > start;
-        if note.rules.is_none() && note.ahead.is_some() && may_have_sent && !versions.reads_alike(note) {
+    /// What is left of the metadata's from `start` on, for its next owner.
+    pub fn inherit(metadata: &CommitMetadata, start: i64, versions: &Versions) -> Result<Self, Obstacle> {
+        let may_have_sent = metadata.until > start;
+        if metadata.rules.is_none()
+            && metadata.ahead.is_some()
+            && may_have_sent
+            && !versions.reads_alike(metadata)
+        {
             return Err(Obstacle::NeverStored);
         }
-        let mut list = note.stretches();
+        let mut list = metadata.stretches();
         list.retain(|Stretch(.., until)| *until > start);
         for Stretch(version, ..) in list.iter_mut().filter(|Stretch(version, ..)| !versions.has(version)) {
             if may_have_sent && !versions.names_the_same_workflows(version) {
@@ -94,9 +99,9 @@ impl Stretches {
         }
     }
 
-    /// The offset below which a stored note agrees with these.
-    pub fn agree_until(&self, note: &CommitNote) -> i64 {
-        let is_stale = |end: &i64| note.earlier.iter().any(|Stretch(.., until)| until > end);
+    /// The offset below which stored metadata agrees with these.
+    pub fn agree_until(&self, metadata: &CommitMetadata) -> i64 {
+        let is_stale = |end: &i64| metadata.earlier.iter().any(|Stretch(.., until)| until > end);
         self.cut_at.filter(is_stale).unwrap_or(i64::MAX)
     }
 }

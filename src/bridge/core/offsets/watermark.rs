@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::bookmark::Bookmark;
-use super::claim::Claim;
+use super::resume::ResumePoint;
 use crate::bridge::core::backlog::Asides;
 use crate::bridge::core::ids::LaneId;
 use crate::wire::{Behind, WorkflowHash};
 
-/// The first offset of an undelivered parcel, or a dead letter's.
+/// The first offset of an undelivered chunk, or a dead letter's.
 struct Open {
     clock: i64,
     read_at: Instant,
@@ -27,9 +27,9 @@ pub struct Watermark {
 }
 
 impl Watermark {
-    pub fn new(claim: &Claim, now: Instant) -> Self {
-        let (next, mut asides) = (claim.fetch_from.offset, Asides::default());
-        for &Behind(workflow, offset, clock, _) in &claim.behind {
+    pub fn new(resume: &ResumePoint, now: Instant) -> Self {
+        let (next, mut asides) = (resume.fetch_from.offset, Asides::default());
+        for &Behind(workflow, offset, clock, _) in &resume.behind {
             asides.add(workflow, None, Bookmark { offset, clock }, next - 1);
         }
         let read_twice = (!asides.is_empty()).then_some((next, now));

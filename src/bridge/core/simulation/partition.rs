@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::rules::Mapping;
-use crate::bridge::core::{Arrival, CaseId, LogId, Offsets, Slot};
+use crate::bridge::core::{Arrival, CaseId, LogId, Offsets, PartitionId};
 use crate::kafka::Bounds;
 use crate::record::{Record, Target};
-use crate::wire::{CommitNote, to_json};
+use crate::wire::{CommitMetadata, to_json};
 
 #[derive(Default)]
 pub struct Logged {
@@ -25,7 +25,7 @@ pub struct Logged {
 pub struct Partition {
     pub log: BTreeMap<i64, Logged>,
     pub end: i64,
-    pub committed: Option<CommitNote>,
+    pub committed: Option<CommitMetadata>,
     pub has_owner: bool,
     /// A dead owner keeps its partitions for a session.
     pub free_at: Option<Instant>,
@@ -38,9 +38,10 @@ impl Partition {
         self.end += 1 + gap;
     }
 
-    /// `next` is none for a partition that is not claimed. An epoch ends in the partition's `number`.
-    pub fn offsets(&self, next: Option<i64>, number: usize, slot: Slot, now: Instant) -> Offsets {
-        let with_metadata = |note: &CommitNote| (note.offset, String::from_utf8(to_json(note)).unwrap());
+    /// `next` is none for a partition that has no position. An epoch ends in the partition's `number`.
+    pub fn offsets(&self, next: Option<i64>, number: usize, id: PartitionId, now: Instant) -> Offsets {
+        let with_metadata =
+            |metadata: &CommitMetadata| (metadata.offset, String::from_utf8(to_json(metadata)).unwrap());
         Offsets {
             log: LogId::default(),
             bounds: Bounds { low: 0, high: self.end },
@@ -51,25 +52,25 @@ impl Partition {
             least_lease: Default::default(),
             dead_letters: Vec::new(),
             out_of_range: false,
-            new_epoch: format!("epoch{slot}/{number}"),
+            new_epoch: format!("epoch{id}/{number}"),
         }
     }
 
-    pub fn commit(&mut self, note: &CommitNote) {
-        let unsettled = self.log.range(..note.offset).find(|(_, record)| !record.is_settled);
+    pub fn commit(&mut self, metadata: &CommitMetadata) {
+        let unsettled = self.log.range(..metadata.offset).find(|(_, record)| !record.is_settled);
         assert_eq!(unsettled.map(|(offset, _)| *offset), None, "promise 1: a commit passed this record");
-        self.committed = Some(note.clone());
+        self.committed = Some(metadata.clone());
     }
 
     pub fn is_committed(&self) -> bool {
-        self.committed.as_ref().map_or(0, |note| note.offset) == self.end
+        self.committed.as_ref().map_or(0, |metadata| metadata.offset) == self.end
     }
 
     /// The item names its record, by `number` and offset.
     pub fn decode(
         &self,
         number: usize,
-        slot: Slot,
+        partition_id: PartitionId,
         offset: i64,
         mapping: Mapping,
         take: impl FnOnce(Arrival),
@@ -82,7 +83,7 @@ impl Partition {
         let item = item.as_ref().map(String::as_bytes);
         let record = Record { partition: number as i32, offset, ..Record::default() };
         take(Arrival {
-            slot,
+            partition_id,
             offset,
             case,
             workflow_id: &group,

@@ -9,14 +9,14 @@ use super::rules::{Book, ControlTopic};
 use super::workflow::{RecordId, Sent};
 use super::world::Event;
 use crate::bridge::core::{
-    Arrival, Call, Commit, Core, DueCall, Finding, Io, Kind, LaneId, Outgoing, Room, Slot,
+    Arrival, Call, Commit, Core, DueCall, Finding, Io, Kind, LaneId, Outgoing, PartitionId, Room,
 };
 use crate::now::Now;
 
 pub enum Request {
     Signal(Sent),
     Measure,
-    Lookup { epochs: Vec<(Slot, Arc<str>)>, since: i64 },
+    Lookup { epochs: Vec<(PartitionId, Arc<str>)>, since: i64 },
     DeadLetter(RecordId),
     GiveUp(Vec<RecordId>),
 }
@@ -34,22 +34,30 @@ pub struct Replica {
     pub core: Core,
     book: Book,
     /// Each with its partition's number.
-    pub slots: BTreeMap<Slot, usize>,
+    pub partition_ids: BTreeMap<PartitionId, usize>,
     /// What has reached it since its last turn.
     pub inbox: Vec<Event>,
     /// Its next turn hands a partition over.
     pub must_leave: bool,
-    leaving: Option<Slot>,
+    leaving: Option<PartitionId>,
 }
 
 impl Replica {
     pub fn new(life: u32, core: Core, book: Book) -> Self {
-        Self { life, core, book, slots: BTreeMap::new(), inbox: Vec::new(), must_leave: false, leaving: None }
+        Self {
+            life,
+            core,
+            book,
+            partition_ids: BTreeMap::new(),
+            inbox: Vec::new(),
+            must_leave: false,
+            leaving: None,
+        }
     }
 
     pub fn adopt(
         &mut self,
-        slot: Slot,
+        id: PartitionId,
         number: usize,
         partitions: &mut [Partition],
         control: &ControlTopic,
@@ -59,25 +67,24 @@ impl Replica {
         partitions[number]
             .committed
             .iter()
-            .for_each(|note| self.book.learn_from(note, control, &mut self.core));
-        self.slots.insert(slot, number);
+            .for_each(|metadata| self.book.learn_from(metadata, control, &mut self.core));
+        self.partition_ids.insert(id, number);
         self.share_rate(partitions);
-        self.core.adopt(slot, false);
-        let finding =
-            self.core.handle_offsets(slot, partitions[number].offsets(None, number, slot, now), now);
-        assert!(matches!(finding, Finding::Claimed(_)));
+        self.core.adopt(id, false);
+        let finding = self.core.handle_offsets(id, partitions[number].offsets(None, number, id, now), now);
+        assert!(matches!(finding, Finding::Positioned(_)));
     }
 
     /// Lets the partition that it has handed over go to another.
     pub fn release(&mut self, partitions: &mut [Partition]) {
-        if let Some(slot) = self.leaving.take_if(|_| !self.core.is_handing_over()) {
-            partitions[self.slots.remove(&slot).unwrap()].has_owner = false;
+        if let Some(id) = self.leaving.take_if(|_| !self.core.is_handing_over()) {
+            partitions[self.partition_ids.remove(&id).unwrap()].has_owner = false;
             self.share_rate(partitions);
         }
     }
 
     fn share_rate(&mut self, partitions: &[Partition]) {
-        self.core.set_share(self.slots.len().max(1) as f64 / partitions.len() as f64);
+        self.core.set_share(self.partition_ids.len().max(1) as f64 / partitions.len() as f64);
     }
 
     fn poll_call(&mut self, now: Now) -> Option<Begun> {
@@ -90,9 +97,9 @@ impl Replica {
             }
             Call::Measure => Request::Measure,
             Call::Lookup { epochs, since, .. } => Request::Lookup { epochs, since },
-            Call::DeadLetter { parcel, .. } => {
-                let mut records = parcel.offsets().map(|(slot, offset)| (self.slots[&slot], offset));
-                if parcel.refusal.is_some() {
+            Call::DeadLetter { chunk, .. } => {
+                let mut records = chunk.offsets().map(|(id, offset)| (self.partition_ids[&id], offset));
+                if chunk.refusal.is_some() {
                     Request::DeadLetter(records.next().unwrap())
                 } else {
                     Request::GiveUp(records.collect())
@@ -124,20 +131,23 @@ impl Io for Surrounded<'_> {
     }
 
     fn fetch(&mut self) -> anyhow::Result<bool> {
-        let (Replica { core, slots, book, .. }, now) = (&mut *self.replica, self.now);
-        for (&slot, &number) in slots.iter() {
+        let (Replica { core, partition_ids, book, .. }, now) = (&mut *self.replica, self.now);
+        for (&partition_id, &number) in partition_ids.iter() {
             let partition = &self.partitions[number];
             for _ in 0..self.random.u8(..20) {
-                if core.poll_room(now.instant) == Room::Full || core.is_paused(slot) {
+                if core.poll_room(now.instant) == Room::Full || core.is_paused(partition_id) {
                     break;
                 }
-                let Some((&offset, _)) = partition.log.range(core.ledger(slot).unwrap().next()..).next()
+                let Some((&offset, _)) =
+                    partition.log.range(core.state_of(partition_id).unwrap().next()..).next()
                 else {
-                    core.advance(slot, partition.end);
+                    core.advance(partition_id, partition.end);
                     break;
                 };
-                let mapping = book.mapping(core, slot, offset);
-                partition.decode(number, slot, offset, mapping, |arrival| core.handle_arrival(arrival, now));
+                let mapping = book.mapping(core, partition_id, offset);
+                partition.decode(number, partition_id, offset, mapping, |arrival| {
+                    core.handle_arrival(arrival, now)
+                });
                 *self.records_read += 1;
             }
         }
@@ -145,16 +155,16 @@ impl Io for Surrounded<'_> {
     }
 
     fn refetch(&mut self) -> bool {
-        let (Replica { core, slots, book, .. }, now) = (&mut *self.replica, self.now);
+        let (Replica { core, partition_ids, book, .. }, now) = (&mut *self.replica, self.now);
         for _ in 0..self.random.u8(..20) {
-            let Some((slot, from)) = core.poll_refetch(now.instant) else { break };
-            let partition = &self.partitions[slots[&slot]];
+            let Some((partition_id, from)) = core.poll_refetch(now.instant) else { break };
+            let partition = &self.partitions[partition_ids[&partition_id]];
             match partition.log.range(from..).next() {
                 _ if self.random.u8(..50) == 0 => core.interrupt_refetch(now.instant),
                 Some((&offset, record)) => {
-                    let mapping = book.mapping(core, slot, offset);
+                    let mapping = book.mapping(core, partition_id, offset);
                     let take = |it: Arrival| core.handle_refetched(offset, record.timestamp, Some(it), now);
-                    partition.decode(slots[&slot], slot, offset, mapping, take);
+                    partition.decode(partition_ids[&partition_id], partition_id, offset, mapping, take);
                 }
                 None => core.handle_refetch_gap(partition.end),
             }
@@ -163,28 +173,30 @@ impl Io for Surrounded<'_> {
     }
 
     fn follow_partitions(&mut self) -> anyhow::Result<()> {
-        let (Replica { core, slots, inbox, must_leave, leaving, .. }, now) =
+        let (Replica { core, partition_ids, inbox, must_leave, leaving, .. }, now) =
             (&mut *self.replica, self.now.instant);
         core.review_buffer(now);
         for event in inbox.extract_if(.., |event| matches!(event, Event::Offsets(..))) {
-            if let Event::Offsets(slot, offsets) = event
-                && slots.contains_key(&slot)
+            if let Event::Offsets(partition_id, offsets) = event
+                && partition_ids.contains_key(&partition_id)
             {
-                core.handle_offsets(slot, offsets, now);
+                core.handle_offsets(partition_id, offsets, now);
             }
         }
         if core.wants_offsets(now) || self.random.u8(..20) == 0 {
-            for (&slot, &number) in slots.iter() {
-                let next = core.ledger(slot).map(|ledger| ledger.next());
-                self.events
-                    .push(Event::Offsets(slot, self.partitions[number].offsets(next, number, slot, now)));
+            for (&partition_id, &number) in partition_ids.iter() {
+                let next = core.state_of(partition_id).map(|state| state.next());
+                self.events.push(Event::Offsets(
+                    partition_id,
+                    self.partitions[number].offsets(next, number, partition_id, now),
+                ));
             }
         }
         if std::mem::take(must_leave)
-            && let Some(slot) = self.random.choice(slots.keys().copied())
+            && let Some(partition_id) = self.random.choice(partition_ids.keys().copied())
         {
-            core.hand_over(&[slot], Some(Duration::from_millis(self.random.u64(..600))), true, now);
-            *leaving = Some(slot);
+            core.hand_over(&[partition_id], Some(Duration::from_millis(self.random.u64(..600))), true, now);
+            *leaving = Some(partition_id);
         }
         Ok(())
     }
@@ -212,8 +224,8 @@ impl Io for Surrounded<'_> {
 }
 
 fn sent(signal: Outgoing) -> Sent {
-    let Outgoing { parcel, positions, ending, .. } = signal;
-    let (case, kind, body) = (parcel.case(), parcel.kind(), parcel.body());
+    let Outgoing { chunk, positions, ending, .. } = signal;
+    let (case, kind, body) = (chunk.case(), chunk.kind(), chunk.body());
     let record = |item: &str| {
         let (number, offset) = item.trim().split_once(' ').unwrap();
         (number.parse().unwrap(), offset.parse().unwrap())

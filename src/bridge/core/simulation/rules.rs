@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::world::GROUPS;
-use crate::bridge::core::{Case, CaseId, Core, Fate, Slot, deciding};
-use crate::wire::{CommitNote, Stretch};
+use crate::bridge::core::{Case, CaseId, Core, Fate, PartitionId, deciding};
+use crate::wire::{CommitMetadata, Stretch};
 
 #[derive(Clone)]
 pub struct Rules {
@@ -46,8 +46,8 @@ impl Book {
         Self { current, earlier: BTreeMap::new() }
     }
 
-    pub fn learn_from(&mut self, note: &CommitNote, control: &ControlTopic, core: &mut Core) {
-        for Stretch(version, ..) in note.stretches() {
+    pub fn learn_from(&mut self, metadata: &CommitMetadata, control: &ControlTopic, core: &mut Core) {
+        for Stretch(version, ..) in metadata.stretches() {
             if version != self.current.version() && !self.earlier.contains_key(&version) {
                 let Rules { shift, cases } = &control[&version];
                 let first_case = core.learn_rules(&version, cases);
@@ -56,8 +56,8 @@ impl Book {
         }
     }
 
-    pub fn mapping(&self, core: &Core, slot: Slot, offset: i64) -> Mapping {
-        let stretches = core.ledger(slot).unwrap().claim.earlier.from(offset);
+    pub fn mapping(&self, core: &Core, id: PartitionId, offset: i64) -> Mapping {
+        let stretches = core.state_of(id).unwrap().resume.earlier.from(offset);
         let Ok(version) = deciding(stretches, offset, |_| Ok::<_, std::convert::Infallible>(Fate::Item));
         let earlier = version.and_then(|version| self.earlier.get(version));
         earlier.copied().unwrap_or(Mapping { shift: self.current.shift, first_case: 0 })

@@ -10,7 +10,7 @@ use super::workflow::{MARK, RecordId, Sent, Workflow};
 use crate::bridge::core::clock::Windows;
 use crate::bridge::core::settings::SETTLE;
 use crate::bridge::core::{
-    Answer, CallPolicy, Case, Commit, Core, HistorySize, LaneId, Lookup, Offsets, Settings, Slot, turn,
+    Answer, CallPolicy, Case, Commit, Core, HistorySize, LaneId, Lookup, Offsets, PartitionId, Settings, turn,
 };
 use crate::bridge::deliver::{Trail, deliverer};
 use crate::config::{Config, Delivery, Route};
@@ -25,7 +25,7 @@ const SESSION: Duration = Duration::from_secs(3);
 pub const PAYLOAD_LIMIT: usize = 150;
 /// The wall clock when a schedule begins.
 const FIRST_MILLIS: i64 = 1_000_000_000;
-/// The buffer is looked at before each record, which may then open a lane, and parcels that are split grow.
+/// The buffer is looked at before each record, which may then open a lane, and chunks that are split grow.
 const BUFFER_SLACK: usize = 16_000;
 
 pub enum Event {
@@ -38,7 +38,7 @@ pub enum Event {
     Commit(Commit),
     /// With whether the replica hears that it succeeded.
     Committed(Commit, bool),
-    Offsets(Slot, Offsets),
+    Offsets(PartitionId, Offsets),
 }
 
 pub struct World {
@@ -182,7 +182,7 @@ impl World {
     pub fn crash(&mut self, index: usize) {
         let reborn = self.new_replica();
         let dead = std::mem::replace(&mut self.replicas[index], reborn);
-        for number in dead.slots.into_values() {
+        for number in dead.partition_ids.into_values() {
             self.partitions[number].has_owner = false;
             self.partitions[number].free_at = (!self.settings.announces_lease).then_some(self.now + SESSION);
         }
@@ -231,9 +231,9 @@ impl World {
         for number in 0..PARTITIONS {
             let partition = &self.partitions[number];
             if !partition.has_owner && partition.free_at.is_none_or(|at| at <= self.now) {
-                let slot = self.number();
+                let id = self.number();
                 let index = self.random.usize(..REPLICAS);
-                self.replicas[index].adopt(slot, number, &mut self.partitions, &self.control, self.now);
+                self.replicas[index].adopt(id, number, &mut self.partitions, &self.control, self.now);
             }
         }
     }
@@ -250,7 +250,7 @@ impl World {
         assert!(used <= self.settings.buffer_bytes + BUFFER_SLACK, "the buffer holds {used} bytes");
         self.released_windows += replica.core.take_released_windows();
         self.has_set_aside |=
-            replica.slots.keys().any(|slot| !replica.core.ledger(*slot).unwrap().asides().is_empty());
+            replica.partition_ids.keys().any(|id| !replica.core.state_of(*id).unwrap().asides().is_empty());
         let life = replica.life;
         events.into_iter().for_each(|event| self.later(200, index, life, event));
     }
@@ -281,8 +281,8 @@ impl World {
                 let is_stored = !self.goes_wrong();
                 let is_answered = !self.goes_wrong();
                 let replica = &mut self.replicas[index];
-                for (slot, note) in commit.notes.iter().filter(|_| is_stored) {
-                    self.partitions[replica.slots[slot]].commit(note);
+                for (id, metadata) in commit.metadata.iter().filter(|_| is_stored) {
+                    self.partitions[replica.partition_ids[id]].commit(metadata);
                 }
                 replica.inbox.push(Event::Committed(commit, is_stored && is_answered));
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::bridge::core::{Found, Slot};
+use crate::bridge::core::{Found, PartitionId};
 use crate::temporal::api::common::v1::Header;
 use crate::temporal::api::history::v1::HistoryEvent;
 use crate::temporal::api::history::v1::history_event::Attributes;
@@ -14,7 +14,7 @@ const CLOCK_SKEW: i64 = 60_000;
 
 #[derive(Clone)]
 struct Wanted {
-    slot: Slot,
+    partition_id: PartitionId,
     epoch: Arc<str>,
     /// The highest that was seen, or -1.
     last: i64,
@@ -49,8 +49,14 @@ fn dates_all_before_it(attributes: &Attributes) -> bool {
 
 impl Trail {
     /// None of the records was sent before `since`, by weir's clock.
-    pub fn new(epochs: Vec<(Slot, Arc<str>)>, since: i64) -> Self {
-        let wanted = |(slot, epoch)| Wanted { slot, epoch, last: -1, is_in_this_run: false, is_final: false };
+    pub fn new(epochs: Vec<(PartitionId, Arc<str>)>, since: i64) -> Self {
+        let wanted = |(partition_id, epoch)| Wanted {
+            partition_id,
+            epoch,
+            last: -1,
+            is_in_this_run: false,
+            is_final: false,
+        };
         let wanted = epochs.into_iter().map(wanted).collect();
         Self { since: since - CLOCK_SKEW, wanted, window: None, is_past_since: false }
     }
@@ -104,6 +110,9 @@ impl Trail {
     }
 
     pub fn end(self) -> Found {
-        Found { offsets: self.wanted.iter().map(|it| (it.slot, it.last)).collect(), window: self.window }
+        Found {
+            offsets: self.wanted.iter().map(|it| (it.partition_id, it.last)).collect(),
+            window: self.window,
+        }
     }
 }

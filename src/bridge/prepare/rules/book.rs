@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::version::Version;
-use crate::bridge::core::{CaseId, Claim, Fate, deciding};
+use crate::bridge::core::{CaseId, Fate, ResumePoint, deciding};
 use crate::bridge::prepare::intake::{Intake, Origin, Taken};
 use crate::config::{Clock, Route};
 use crate::record::{Fetched, Record, Undecoded, Wanted};
@@ -56,13 +56,13 @@ impl Rulebook {
         &'a mut self,
         record: &Record<'a>,
         origin: Origin,
-        claim: &Claim,
+        resume: &ResumePoint,
     ) -> Result<Taken<'a>, Undecoded> {
-        if claim.earlier.from(origin.offset).is_empty() {
+        if resume.earlier.from(origin.offset).is_empty() {
             self.asked = CURRENT;
             return self.versions[CURRENT].1.prepare(record, origin);
         }
-        self.prepare_under_earlier(record, origin, claim)
+        self.prepare_under_earlier(record, origin, resume)
     }
 
     fn index_of(&self, id: &str) -> usize {
@@ -74,10 +74,10 @@ impl Rulebook {
         &'a mut self,
         record: &Record<'a>,
         origin: Origin,
-        claim: &Claim,
+        resume: &ResumePoint,
     ) -> Result<Taken<'a>, Undecoded> {
-        let chosen = self.choose(record, origin, claim)?;
-        let late = || claim.behind.iter().filter(|Behind(.., is_late)| *is_late);
+        let chosen = self.choose(record, origin, resume)?;
+        let late = || resume.behind.iter().filter(|Behind(.., is_late)| *is_late);
         // `exclude` is how an operator gives stuck groups up, so it reaches back where a partition has any.
         let excluded =
             if late().next().is_some() { self.excluded(record, origin, chosen)? } else { Vec::new() };
@@ -91,8 +91,8 @@ impl Rulebook {
         })
     }
 
-    fn choose(&mut self, record: &Record, origin: Origin, claim: &Claim) -> Result<usize, Undecoded> {
-        let chosen = deciding(claim.earlier.from(origin.offset), origin.offset, |id| {
+    fn choose(&mut self, record: &Record, origin: Origin, resume: &ResumePoint) -> Result<usize, Undecoded> {
+        let chosen = deciding(resume.earlier.from(origin.offset), origin.offset, |id| {
             self.asked = self.index_of(id);
             match self.versions[self.asked].1.prepare(record, origin) {
                 Ok(Taken::Arrival { .. } | Taken::Shares(_)) => Ok(Fate::Item),

@@ -1,6 +1,6 @@
 //! A hash of all that decides whether a record gives an item, and for which workflow.
 //!
-//! A note names workflows that are behind. Under other settings their records could map to other workflows, and
+//! A commit names workflows that are behind. Under other settings their records could map to other workflows, and
 //! would then be taken for settled.
 
 use anyhow::{Context, Result};
@@ -12,7 +12,7 @@ use crate::bridge::prepare::intake::max_item_bytes;
 use crate::config::{KeyPath, KeySpec, PayloadFormat, Piece, Route, SchemaIds, Workflow};
 use crate::wire::to_json;
 
-/// Notes outlive upgrades, so what a route's hash is made of must not change.
+/// Commits outlive upgrades, so what a route's hash is made of must not change.
 pub fn hash(route: &Route) -> Result<String> {
     let mut hash = Sha256::new();
     hash.update(to_json(&json!([

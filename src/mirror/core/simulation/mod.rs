@@ -1,4 +1,4 @@
-//! Seeded schedules of rollovers, retries, resets, reused IDs, late lists, lost hints and crashes, in virtual time.
+//! Seeded schedules of continue-as-new, retries, resets, reused IDs, late lists, lost hints and crashes, in virtual time.
 //!
 //! The sweep never runs here, so each loss of a hint must be noticed. `SIMULATION_SEED` repeats one schedule.
 

@@ -8,17 +8,19 @@ use super::calls::Calls;
 use super::faults::Fault;
 use super::world::World;
 use crate::mirror::core::stuck::Reason;
-use crate::mirror::core::{Coverage, Discovery, Line, Listed, Needs, OpenRun, Roster, Rules, Visit, Visited};
+use crate::mirror::core::{
+    Coverage, Discovery, Line, Listed, Needs, OpenRun, Rules, Tracker, Visit, Visited,
+};
 
 pub struct Replica<'a> {
     rules: &'a Rules,
-    roster: Roster,
+    tracker: Tracker,
     coverage: Coverage,
     discovery: Discovery,
     scan_at: Instant,
     is_scanned: bool,
     is_broken: bool,
-    /// Visits whose end the roster has not heard of. News can come meanwhile.
+    /// Visits whose end the tracker has not heard of. News can come meanwhile.
     out: Vec<Visited>,
     /// There is room for one.
     long_poll: Option<String>,
@@ -30,7 +32,7 @@ impl<'a> Replica<'a> {
         let (checkpoints, now) = (world.checkpoints.values().cloned().collect(), world.now);
         Self {
             rules,
-            roster: Roster::new(&rules.settings, checkpoints, world.horizon, Default::default(), now),
+            tracker: Tracker::new(&rules.settings, checkpoints, world.horizon, Default::default(), now),
             coverage: Coverage::default(),
             discovery: Discovery::new(rules.settings.checkpoint_ttl.0, now.instant),
             scan_at: now.instant,
@@ -56,10 +58,10 @@ impl<'a> Replica<'a> {
             if world.random.bool() { self.end_visit(visited, world) } else { self.out.push(visited) }
         }
         for line in [Line::Prompt, Line::Idle, Line::Stuck] {
-            while !self.is_broken && self.roster.next_due(line).is_some_and(|at| at <= world.now.instant) {
-                let (errand, now) = (self.roster.begin_visit(line, world.now).unwrap(), world.now);
-                let calls = Calls::new(world, &errand.workflow_id);
-                let visited = Visit::make(self.rules, calls, errand, now).now_or_never().unwrap();
+            while !self.is_broken && self.tracker.next_due(line).is_some_and(|at| at <= world.now.instant) {
+                let (plan, now) = (self.tracker.begin_visit(line, world.now).unwrap(), world.now);
+                let calls = Calls::new(world, &plan.workflow_id);
+                let visited = Visit::make(self.rules, calls, plan, now).now_or_never().unwrap();
                 self.is_broken = visited.outcome.as_ref().is_err_and(|stuck| stuck.reason == Reason::Kafka);
                 self.out.push(visited);
             }
@@ -70,45 +72,45 @@ impl<'a> Replica<'a> {
         let now = world.now;
         for hint in world.hints.drain(..) {
             self.coverage.hear(&hint, now.instant);
-            hint.run.iter().for_each(|run| self.roster.handle_hint(run, now));
+            hint.run.iter().for_each(|run| self.tracker.handle_hint(run, now));
         }
         for task_queue in self.coverage.poll_looks(now.instant) {
             self.coverage.see_pollers(&task_queue, world.pollers.clone().into_iter().collect(), now.instant);
         }
-        self.coverage.poll_doubts(now.instant).iter().for_each(|doubt| self.roster.handle_doubt(doubt, now));
-        self.roster.drop_old_announcements(now.instant);
+        self.coverage.poll_doubts(now.instant).iter().for_each(|doubt| self.tracker.handle_doubt(doubt, now));
+        self.tracker.drop_old_announcements(now.instant);
         // A long poll that begins after a task still reports it, since it reads the history from its start.
         let is_out =
             |workflow_id: &String| self.out.iter().any(|visited| visited.workflow_id == *workflow_id);
         for workflow_id in std::mem::take(&mut world.changes) {
             if self.long_poll.as_ref() == Some(&workflow_id) {
-                self.roster.handle_change(&workflow_id, now);
+                self.tracker.handle_change(&workflow_id, now);
             } else if is_out(&workflow_id) {
                 world.changes.push(workflow_id);
             }
         }
         if let Some(workflow_id) = self.long_poll.take_if(|_| world.has_fault(Fault::FailedLongPoll)) {
-            self.roster.handle_long_poll_end(&workflow_id, now);
+            self.tracker.handle_long_poll_end(&workflow_id, now);
         }
     }
 
     fn scan(&mut self, world: &mut World) {
         let needs = Needs {
-            horizon: self.roster.horizon(),
+            horizon: self.tracker.horizon(),
             has_new_shard: !self.is_scanned,
-            open_workflows: self.roster.waiting(),
-            awaited_since: self.roster.take_awaited_since(),
+            open_workflows: self.tracker.waiting(),
+            awaited_since: self.tracker.take_awaited_since(),
         };
         let scan = self.discovery.next_scan(&needs, world.now);
         let runs = world.list(&scan.span);
         let newest = runs.iter().map(Listed::changed_at).max().unwrap_or(0);
         if !scan.is_probe() {
-            runs.into_iter().for_each(|run| self.roster.handle_listed(run, world.now));
+            runs.into_iter().for_each(|run| self.tracker.handle_listed(run, world.now));
             self.is_scanned = true;
         }
         if let Some(until) = scan.clears_until {
-            world.horizon = self.roster.safe_horizon(until);
-            for key in self.roster.forget_before(world.horizon) {
+            world.horizon = self.tracker.safe_horizon(until);
+            for key in self.tracker.forget_before(world.horizon) {
                 world.checkpoints.remove(&key);
             }
         }
@@ -121,6 +123,6 @@ impl<'a> Replica<'a> {
             self.long_poll.take_if(|known| *known == workflow_id);
             run.is_some() && *self.long_poll.get_or_insert(workflow_id.clone()) == workflow_id
         };
-        self.roster.end_visit(visited, offer, world.now);
+        self.tracker.end_visit(visited, offer, world.now);
     }
 }

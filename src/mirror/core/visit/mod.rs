@@ -1,7 +1,7 @@
 //! One visit to one workflow: place its new runs, read a page of its stream, and commit that with its checkpoint.
 //!
 //! Streams are read from the history or by query, which add nothing to it and work on closed runs. Only a host with no
-//! poll query is read by update. Each run is read to its end before the next, so what a rollover drops is never missed.
+//! poll query is read by update. Each run is read to its end before the next, so what a continue-as-new drops is never missed.
 
 mod leaving;
 
@@ -30,17 +30,17 @@ const SMALL_HISTORY_EVENTS: i64 = 500;
 
 /// A run's progress, as its worker told it.
 #[derive(Clone)]
-pub struct Told {
+pub struct HintedProgress {
     pub run_id: String,
     pub progress: Progress,
 }
 
 /// What a visit starts from.
-pub struct Errand {
+pub struct VisitPlan {
     pub workflow_id: String,
     pub followed: Followed,
-    pub told: Option<Told>,
-    /// Whatever came after `told` will be told too.
+    pub hinted: Option<HintedProgress>,
+    /// Whatever came after `hinted` will be told too.
     pub trusts_hints: bool,
     pub announced: Vec<AnnouncedChain>,
 }
@@ -73,41 +73,41 @@ struct Fetched {
 pub struct Visit<'a, S> {
     rules: &'a Rules,
     servers: S,
-    errand: Errand,
+    plan: VisitPlan,
     now: Now,
     /// How many poll updates the run has had, with this visit's.
     updates: u32,
 }
 
 impl<'a, S: Servers> Visit<'a, S> {
-    pub async fn make(rules: &'a Rules, servers: S, errand: Errand, now: Now) -> Visited {
-        let mut visit = Self { rules, servers, errand, now, updates: 0 };
+    pub async fn make(rules: &'a Rules, servers: S, plan: VisitPlan, now: Now) -> Visited {
+        let mut visit = Self { rules, servers, plan, now, updates: 0 };
         let outcome = visit.run().await;
-        let Errand { workflow_id, followed, announced, .. } = visit.errand;
+        let VisitPlan { workflow_id, followed, announced, .. } = visit.plan;
         Visited { workflow_id, followed, announced, outcome }
     }
 
     fn reading(&mut self) -> &mut Reading {
-        &mut self.errand.followed.reading
+        &mut self.plan.followed.reading
     }
 
     async fn run(&mut self) -> Result<Pace, Stuck> {
         // A chain that its first visit left with no checkpoint would keep the horizon from moving.
-        for chain in self.errand.followed.unstored().cloned().collect::<Vec<_>>() {
+        for chain in self.plan.followed.unstored().cloned().collect::<Vec<_>>() {
             self.commit(Draft::new(self.rules, chain)).await?;
         }
         let placed = self.place_runs().await?;
-        if self.errand.followed.next_unplaced().is_some() {
+        if self.plan.followed.next_unplaced().is_some() {
             return Ok(Pace::MoreReady);
         }
         self.retry_parked().await;
-        let Some(chain) = self.errand.followed.current().cloned() else { return Ok(Pace::CaughtUp) };
+        let Some(chain) = self.plan.followed.current().cloned() else { return Ok(Pace::CaughtUp) };
         if let Some(started_at) = self.earlier_chain(&chain).await? {
             return Ok(Pace::AwaitsChain(started_at));
         }
         match self.copy(&chain, placed).await {
             Err(stuck) if stuck.reason == Reason::VersionDrained => {
-                self.errand.followed.park(chain.first_run_id, stuck, self.now.instant);
+                self.plan.followed.park(chain.first_run_id, stuck, self.now.instant);
                 Ok(Pace::MoreReady)
             }
             outcome => outcome,
@@ -118,21 +118,21 @@ impl<'a, S: Servers> Visit<'a, S> {
     async fn place_runs(&mut self) -> Result<Option<Description>, Stuck> {
         let mut last = None;
         for _ in 0..PLACED_AT_ONCE {
-            let Some(listed) = self.errand.followed.next_unplaced() else { break };
+            let Some(listed) = self.plan.followed.next_unplaced() else { break };
             last = self.servers.describe(&listed.run_id).await?;
             // A run that is listed but deleted gets a chain too, so that its loss is reported.
             let first_run_id = match &last {
                 Some(run) => self.servers.first_run_id(run).await?,
                 None => listed.run_id.clone(),
             };
-            self.errand.followed.place(first_run_id);
+            self.plan.followed.place(first_run_id);
         }
         Ok(last)
     }
 
     /// The start of the earliest chain that must be copied first, and that no scan has found yet.
     async fn earlier_chain(&mut self, chain: &Checkpoint) -> Result<Option<i64>, Stuck> {
-        let (Errand { announced, followed, .. }, now) = (&mut self.errand, self.now.instant);
+        let (VisitPlan { announced, followed, .. }, now) = (&mut self.plan, self.now.instant);
         let is_awaited = |other: &&mut AnnouncedChain| {
             chain.offset == 0
                 && other.started_at < chain.started_at
@@ -157,16 +157,16 @@ impl<'a, S: Servers> Visit<'a, S> {
 
     /// One whose version has a worker again is the current chain from then on, being the older.
     async fn retry_parked(&mut self) {
-        let Some(chain) = self.errand.followed.parked_to_retry(self.now.instant) else { return };
+        let Some(chain) = self.plan.followed.parked_to_retry(self.now.instant) else { return };
         let current = std::mem::take(self.reading());
         match self.copy(&chain, None).await {
             Err(stuck) if stuck.reason == Reason::VersionDrained => *self.reading() = current,
-            _ => self.errand.followed.unpark(&chain.first_run_id),
+            _ => self.plan.followed.unpark(&chain.first_run_id),
         }
     }
 
-    fn told_of(&self, chain: &Checkpoint) -> Option<Progress> {
-        self.errand.told.as_ref().filter(|told| told.run_id == chain.run_id).map(|told| told.progress)
+    fn hinted_of(&self, chain: &Checkpoint) -> Option<Progress> {
+        self.plan.hinted.as_ref().filter(|hinted| hinted.run_id == chain.run_id).map(|hinted| hinted.progress)
     }
 
     fn owes_ack(&self, chain: &Checkpoint) -> bool {
@@ -176,13 +176,13 @@ impl<'a, S: Servers> Visit<'a, S> {
     /// Copies one page of a chain. `placed` is a fresh description, which may be of its run.
     async fn copy(&mut self, chain: &Checkpoint, placed: Option<Description>) -> Result<Pace, Stuck> {
         let mut draft = Draft::new(self.rules, chain.clone());
-        let is_quiet = |told: &Progress| told.head == chain.offset && !told.is_closed;
-        if let Some(told) = self.told_of(chain).filter(is_quiet)
-            && self.errand.trusts_hints
+        let is_quiet = |hinted: &Progress| hinted.head == chain.offset && !hinted.is_closed;
+        if let Some(hinted) = self.hinted_of(chain).filter(is_quiet)
+            && self.plan.trusts_hints
             && !self.owes_ack(chain)
         {
             // Stored, it spares the next owner a reading.
-            draft.note_read_at(told.history_length.max(chain.read_at_length.unwrap_or(0)));
+            draft.note_read_at(hinted.history_length.max(chain.read_at_length.unwrap_or(0)));
             self.commit_if_changed(draft, chain).await?;
             return Ok(Pace::CaughtUp);
         }
@@ -269,26 +269,26 @@ impl<'a, S: Servers> Visit<'a, S> {
             return Err(Reason::NoWorker.because(detail));
         }
         let went_back = self.reading().went_back;
-        let is_whole = |told: &Progress| told.history_length == history_length;
-        let told = self.told_of(chain).filter(|_| !went_back);
+        let is_whole = |hinted: &Progress| hinted.history_length == history_length;
+        let hinted = self.hinted_of(chain).filter(|_| !went_back);
         let is_read = chain.read_at_length == Some(history_length)
-            || told.filter(is_whole).is_some_and(|told| told.head == chain.offset);
+            || hinted.filter(is_whole).is_some_and(|hinted| hinted.head == chain.offset);
         if is_read && run.is_open() && !went_back {
             return Ok(None);
         } else if !self.inherits_stream(run, chain).await? {
             return Ok(Some(Fetched { page: Page::empty(0), history_length }));
         }
         // A run that is known to have had the copied events has no fresh stream: a shorter answer may be stale.
-        let known_head = told.map_or(0, |told| told.head).max(self.reading().head);
+        let known_head = hinted.map_or(0, |hinted| hinted.head).max(self.reading().head);
         let had_all = chain.last_event.is_some()
             && (known_head >= chain.offset
                 || chain.read_at_length.is_some()
                 || self.reading().has_stream_of(chain));
-        let told =
-            told.filter(|told| told.head > chain.offset && (self.errand.trusts_hints || is_whole(told)));
+        let hinted = hinted
+            .filter(|hinted| hinted.head > chain.offset && (self.plan.trusts_hints || is_whole(hinted)));
         let fetched = match self.replay(run, chain.offset).await? {
             Some(page) => Some(Fetched { page, history_length }),
-            None if run.is_open() => self.query_open_run(run, chain.offset, told).await?,
+            None if run.is_open() => self.query_open_run(run, chain.offset, hinted).await?,
             None => Some(Fetched { page: self.page(run, chain.offset, None).await?, history_length }),
         };
         match fetched {
@@ -323,7 +323,7 @@ impl<'a, S: Servers> Visit<'a, S> {
     async fn page(&mut self, run: &Description, from_offset: u64, head: Option<u64>) -> Result<Page, Stuck> {
         // A later SDK may have come, and then reads a closed run too.
         if !self.reading().lacks_poll_query || !run.is_open() {
-            let size = &mut self.errand.followed.reading.page_size;
+            let size = &mut self.plan.followed.reading.page_size;
             match self.servers.page(run, from_offset, size).await.map_err(Stuck::from) {
                 Err(stuck) if stuck.reason == Reason::NoStream => {}
                 answer => return answer,
@@ -355,10 +355,10 @@ impl<'a, S: Servers> Visit<'a, S> {
         &mut self,
         run: &Description,
         from_offset: u64,
-        told: Option<Progress>,
+        hinted: Option<Progress>,
     ) -> Result<Option<Fetched>, Stuck> {
-        let (head, history_length) = match told {
-            Some(told) => (told.head, told.history_length),
+        let (head, history_length) = match hinted {
+            Some(hinted) => (hinted.head, hinted.history_length),
             None => (self.servers.head(run).await?, run.info.history_length),
         };
         self.reading().head = head;
@@ -372,10 +372,10 @@ impl<'a, S: Servers> Visit<'a, S> {
         } else if page.next_offset >= head {
             page.items.retain(|event| event.offset < head);
             // What follows a hint has a hint of its own.
-            page.more_ready = told.is_none() && (page.more_ready || page.next_offset > head);
+            page.more_ready = hinted.is_none() && (page.more_ready || page.next_offset > head);
             page.next_offset = head;
             return Ok(Some(Fetched { page, history_length }));
-        } else if told.is_some() && !page.more_ready {
+        } else if hinted.is_some() && !page.more_ready {
             let detail = format!(
                 "a query shows its stream up to offset {}, and a hint up to {head}",
                 page.next_offset
@@ -485,7 +485,7 @@ impl<'a, S: Servers> Visit<'a, S> {
             self.servers.report_gap(&next, &gap);
         }
         outcome?;
-        self.errand.followed.note_stored(&next);
+        self.plan.followed.note_stored(&next);
         Ok(next)
     }
 }

@@ -10,7 +10,7 @@ use super::followed::{Followed, PARKED_PAUSE};
 use super::pacing::{Line, News, Pacing, QUIET_PAUSE};
 use super::reading::OpenRun;
 use super::stuck::Stuck;
-use super::visit::{Errand, Pace, Told, Visited};
+use super::visit::{HintedProgress, Pace, VisitPlan, Visited};
 use crate::config::Mirror;
 use crate::now::Now;
 use crate::wire::checkpoint::Checkpoint;
@@ -34,7 +34,7 @@ struct Entry {
     /// Listed while a visit was out.
     late: Vec<Listed>,
     turn: Turn,
-    told: Option<Told>,
+    hinted: Option<HintedProgress>,
     /// It has been read since the last reason to think that it had news untold.
     is_trusted: bool,
     has_long_poll: bool,
@@ -75,7 +75,7 @@ pub struct Unfinished<'a> {
     pub stuck_since: Option<Instant>,
 }
 
-pub struct Roster {
+pub struct Tracker {
     /// Runs that closed before this are finished, unless a checkpoint says otherwise.
     horizon: i64,
     pacing: Pacing,
@@ -87,7 +87,7 @@ pub struct Roster {
     awaited_since: Option<i64>,
 }
 
-impl Roster {
+impl Tracker {
     pub fn new(
         settings: &Mirror,
         checkpoints: Vec<Checkpoint>,
@@ -95,7 +95,7 @@ impl Roster {
         covered: HashSet<String>,
         now: Now,
     ) -> Self {
-        let mut roster = Self {
+        let mut tracker = Self {
             horizon,
             pacing: Pacing::new(settings, now.wall_millis as u64),
             entries: HashMap::new(),
@@ -105,10 +105,10 @@ impl Roster {
             awaited_since: None,
         };
         for checkpoint in checkpoints {
-            roster.entries.entry(checkpoint.workflow_id.clone()).or_default().followed.restore(checkpoint);
+            tracker.entries.entry(checkpoint.workflow_id.clone()).or_default().followed.restore(checkpoint);
         }
-        roster.look_again(|_| true, now);
-        roster
+        tracker.look_again(|_| true, now);
+        tracker
     }
 
     pub fn horizon(&self) -> i64 {
@@ -198,16 +198,16 @@ impl Roster {
         self.announce(run, now);
         let Some(entry) = self.entries.get_mut(&run.workflow_id) else { return };
         let Some(progress) = run.progress else { return self.handle_change(&run.workflow_id, now) };
-        match &entry.told {
-            Some(told) if told.run_id != run.run_id => entry.is_trusted = false,
+        match &entry.hinted {
+            Some(hinted) if hinted.run_id != run.run_id => entry.is_trusted = false,
             // Two workers' hints have passed each other, or a failover has set the run back.
-            Some(told) if told.progress.history_length > progress.history_length => {
-                entry.told = None;
+            Some(hinted) if hinted.progress.history_length > progress.history_length => {
+                entry.hinted = None;
                 return self.handle_change(&run.workflow_id, now);
             }
             _ => {}
         }
-        entry.told = Some(Told { run_id: run.run_id.clone(), progress });
+        entry.hinted = Some(HintedProgress { run_id: run.run_id.clone(), progress });
         let is_copied = |chain: &Checkpoint| chain.run_id == run.run_id && chain.offset >= progress.head;
         if progress.is_closed || !entry.followed.current().is_some_and(is_copied) {
             self.call_promptly(&run.workflow_id, now);
@@ -279,17 +279,17 @@ impl Roster {
         self.lines[line as usize].first().map(|(at, _)| *at)
     }
 
-    /// Lends out the workflow that is due first. [`Roster::end_visit`] takes it back.
-    pub fn begin_visit(&mut self, line: Line, now: Now) -> Option<Errand> {
+    /// Lends out the workflow that is due first. [`Tracker::end_visit`] takes it back.
+    pub fn begin_visit(&mut self, line: Line, now: Now) -> Option<VisitPlan> {
         let (_, workflow_id) = self.lines[line as usize].pop_first()?;
         let entry = self.entries.get_mut(&workflow_id)?;
         let doubts = !entry.is_trusted || line == Line::Sweep;
         entry.turn = Turn::Visiting { doubts, called: None };
         entry.is_trusted = true;
         entry.visited_at = Some(now.instant);
-        Some(Errand {
+        Some(VisitPlan {
             followed: entry.followed.clone(),
-            told: entry.told.clone(),
+            hinted: entry.hinted.clone(),
             trusts_hints: !doubts && entry.news(&self.covered) == News::Hints,
             announced: self.announced.of(&workflow_id),
             workflow_id,
@@ -366,13 +366,13 @@ impl Roster {
 
     pub fn unfinished(&self) -> impl Iterator<Item = Unfinished<'_>> {
         self.entries.iter().filter(|(_, entry)| entry.turn != Turn::Resting).map(|(workflow_id, entry)| {
-            let Entry { followed, told, .. } = entry;
+            let Entry { followed, hinted, .. } = entry;
             let uncopied = |chain: &Checkpoint| {
-                let told = told.as_ref().filter(|told| told.run_id == chain.run_id);
+                let hinted = hinted.as_ref().filter(|hinted| hinted.run_id == chain.run_id);
                 followed
                     .reading
                     .head
-                    .max(told.map_or(0, |told| told.progress.head))
+                    .max(hinted.map_or(0, |hinted| hinted.progress.head))
                     .saturating_sub(chain.offset)
             };
             Unfinished {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::arrival::Arrival;
 use super::body::Body;
 use super::envelope::Envelope;
-use crate::bridge::core::ids::{CaseId, Slot};
+use crate::bridge::core::ids::{CaseId, PartitionId};
 use crate::bridge::core::offsets::Bookmark;
 use crate::kafka::OwnedRecord;
 use crate::telemetry::trace;
@@ -18,14 +18,14 @@ const RECORD_OVERHEAD: usize = 64;
 
 struct Entry {
     place: Bookmark,
-    slot: Slot,
+    partition_id: PartitionId,
     /// Where the item ends in the body.
     end: u32,
 }
 
-/// A parcel's records from one partition.
+/// A chunk's records from one partition.
 pub struct Part {
-    pub slot: Slot,
+    pub partition_id: PartitionId,
     pub first: i64,
     pub last: i64,
     /// The log's clock at the first.
@@ -49,7 +49,7 @@ pub enum Kind {
     Orphans,
 }
 
-pub struct Parcel {
+pub struct Chunk {
     /// The items, with commas between them.
     body: Body,
     entries: Vec<Entry>,
@@ -80,7 +80,7 @@ pub struct Parcel {
     envelope_bytes: usize,
 }
 
-impl Parcel {
+impl Chunk {
     pub fn new(opened_at: Instant, timestamp: i64, kind: Kind, case: CaseId) -> Self {
         Self {
             body: Body::default(),
@@ -130,12 +130,12 @@ impl Parcel {
     }
 
     /// Of each item.
-    pub fn offsets(&self) -> impl Iterator<Item = (Slot, i64)> {
-        self.entries.iter().map(|entry| (entry.slot, entry.place.offset))
+    pub fn offsets(&self) -> impl Iterator<Item = (PartitionId, i64)> {
+        self.entries.iter().map(|entry| (entry.partition_id, entry.place.offset))
     }
 
-    pub fn touches(&self, slots: &[Slot]) -> bool {
-        self.parts.iter().any(|part| slots.contains(&part.slot))
+    pub fn touches(&self, ids: &[PartitionId]) -> bool {
+        self.parts.iter().any(|part| ids.contains(&part.partition_id))
     }
 
     pub fn opened_at(&self) -> Instant {
@@ -210,15 +210,15 @@ impl Parcel {
         }
     }
 
-    /// One parcel of all their records, without the items.
-    pub fn orphans(parcels: &[Self]) -> Self {
-        let first = &parcels[0];
+    /// One chunk of all their records, without the items.
+    pub fn orphans(chunks: &[Self]) -> Self {
+        let first = &chunks[0];
         let mut orphans = Self::new(first.opened_at, first.timestamp, Kind::Orphans, first.case);
         orphans.seal();
-        for parcel in parcels {
-            for (entry, record) in parcel.entries.iter().zip(&parcel.records) {
-                orphans.push(entry.slot, entry.place, b"", None);
-                orphans.note_wait(parcel.old_at, Some(record.clone()));
+        for chunk in chunks {
+            for (entry, record) in chunk.entries.iter().zip(&chunk.records) {
+                orphans.push(entry.partition_id, entry.place, b"", None);
+                orphans.note_wait(chunk.old_at, Some(record.clone()));
             }
         }
         orphans
@@ -239,7 +239,7 @@ impl Parcel {
             + self.reads.capacity() * size_of::<Instant>()
             + self.records.capacity() * size_of::<OwnedRecord>()
             + self.envelopes.capacity() * size_of::<Arc<Envelope>>();
-        // The ledgers and the lane's queue keep a little for it too.
+        // The partitions and the lane's queue keep a little for it too.
         2 * size_of::<Self>()
             + self.body.footprint()
             + lists
@@ -259,11 +259,15 @@ impl Parcel {
                 .is_none_or(|(own, its)| own.can_share_signal(its))
     }
 
-    /// Returns whether this is the parcel's first record of its partition.
+    /// Returns whether this is the chunk's first record of its partition.
     #[inline]
     pub fn add(&mut self, arrival: &Arrival, place: Bookmark, max_bytes: usize) -> bool {
-        let is_first =
-            self.push(arrival.slot, place, arrival.item.unwrap_or_default(), arrival.envelope.as_ref());
+        let is_first = self.push(
+            arrival.partition_id,
+            place,
+            arrival.item.unwrap_or_default(),
+            arrival.envelope.as_ref(),
+        );
         if let Some(parent) = &arrival.trace
             && self.traces.len() < MAX_TRACES
         {
@@ -276,7 +280,13 @@ impl Parcel {
     }
 
     #[inline]
-    fn push(&mut self, slot: Slot, place: Bookmark, item: &[u8], envelope: Option<&Arc<Envelope>>) -> bool {
+    fn push(
+        &mut self,
+        partition_id: PartitionId,
+        place: Bookmark,
+        item: &[u8],
+        envelope: Option<&Arc<Envelope>>,
+    ) -> bool {
         let bytes = item.len() + envelope.map_or(0, |envelope| self.keep(envelope));
         let Bookmark { offset, clock } = place;
         self.last_clock = self.last_clock.max(clock);
@@ -284,9 +294,9 @@ impl Parcel {
             self.body.extend(b",");
         }
         self.body.extend(item);
-        self.entries.push(Entry { place, slot, end: self.body.len() as u32 });
-        let Some(part) = self.parts.iter_mut().rfind(|part| part.slot == slot) else {
-            self.parts.push(Part { slot, first: offset, last: offset, clock, bytes });
+        self.entries.push(Entry { place, partition_id, end: self.body.len() as u32 });
+        let Some(part) = self.parts.iter_mut().rfind(|part| part.partition_id == partition_id) else {
+            self.parts.push(Part { partition_id, first: offset, last: offset, clock, bytes });
             return true;
         };
         part.last = offset;
@@ -312,17 +322,17 @@ impl Parcel {
         front.into_iter().chain(back).collect()
     }
 
-    /// A parcel of the items that `keep` chooses by index, slot and offset. None if there are none.
-    pub fn select(&self, keep: impl Fn(usize, Slot, i64) -> bool) -> Option<Self> {
+    /// A chunk of the items that `keep` chooses by index, partition and offset. None if there are none.
+    pub fn select(&self, keep: impl Fn(usize, PartitionId, i64) -> bool) -> Option<Self> {
         let mut selected = Self::new(self.opened_at, self.timestamp, self.kind, self.case);
         selected.sealed = self.sealed;
         selected.traces = self.traces.clone();
         let body = self.body.to_vec();
         let mut start = 0;
         for (index, entry) in self.entries.iter().enumerate() {
-            if keep(index, entry.slot, entry.place.offset) {
+            if keep(index, entry.partition_id, entry.place.offset) {
                 selected.push(
-                    entry.slot,
+                    entry.partition_id,
                     entry.place,
                     &body[start..entry.end as usize],
                     self.envelopes.get(index),
@@ -339,13 +349,14 @@ impl Parcel {
         (selected.len() > 0).then_some(selected)
     }
 
-    /// For the last of its items that `is_chosen` by slot and offset.
-    pub fn placeholder(&self, is_chosen: impl Fn(Slot, i64) -> bool) -> Option<Self> {
-        let index = self.entries.iter().rposition(|entry| is_chosen(entry.slot, entry.place.offset))?;
-        let Entry { slot, place, .. } = self.entries[index];
+    /// For the last of its items that `is_chosen` by partition and offset.
+    pub fn placeholder(&self, is_chosen: impl Fn(PartitionId, i64) -> bool) -> Option<Self> {
+        let index =
+            self.entries.iter().rposition(|entry| is_chosen(entry.partition_id, entry.place.offset))?;
+        let Entry { partition_id, place, .. } = self.entries[index];
         let read_at = self.reads.get(index).copied().unwrap_or(self.opened_at);
         let mut placeholder = Self::new(read_at, place.clock, Kind::Placeholder, self.case);
-        placeholder.push(slot, place, b"", self.envelopes.get(index));
+        placeholder.push(partition_id, place, b"", self.envelopes.get(index));
         placeholder.seal();
         Some(placeholder)
     }

@@ -5,21 +5,22 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-pub const NOTE_VERSION: u32 = 1;
+pub const METADATA_VERSION: u32 = 1;
 
 /// The metadata of a route's committed offsets.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-pub struct CommitNote {
+#[schemars(rename = "CommitNote")]
+pub struct CommitMetadata {
     /// The format's version.
     pub weir: u32,
     /// Names one reading of one partition. An offset reset or a recreated topic starts another.
     pub epoch: String,
     /// Kafka's ID of the topic, or empty where the broker has none.
     pub topic_id: String,
-    /// Kafka's ID of the cluster. It tells a note that MirrorMaker copied from one of a topic that was recreated.
+    /// Kafka's ID of the cluster. It tells metadata that MirrorMaker copied from that of a topic that was recreated.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub cluster_id: String,
-    /// The offset that this note was committed with.
+    /// The offset that this was committed with.
     pub offset: i64,
     /// Records from `offset` up to, but without, this one may be in Temporal already.
     pub until: i64,
@@ -50,13 +51,13 @@ pub struct CommitNote {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct Stretch(pub String, pub i64, pub i64);
 
-impl CommitNote {
+impl CommitMetadata {
     /// None for metadata that weir did not write, or wrote in a format that this release does not know.
     pub fn parse(metadata: &str) -> Option<Self> {
-        serde_json::from_str::<Self>(metadata).ok().filter(|note| note.weir == NOTE_VERSION)
+        serde_json::from_str::<Self>(metadata).ok().filter(|it| it.weir == METADATA_VERSION)
     }
 
-    /// The versions of the rules that records from `offset` on may have been read under, the note's own last.
+    /// The versions of the rules that records from `offset` on may have been read under, its own last.
     pub fn stretches(&self) -> Vec<Stretch> {
         let read = self.read.unwrap_or(self.offset);
         let until = self.earlier.iter().map(|Stretch(.., until)| *until).fold(self.until.max(read), i64::max);

@@ -1,4 +1,4 @@
-//! What a group's offset and its note mean for a partition's new owner.
+//! What a group's offset and its metadata mean for a partition's new owner.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::bookmark::Bookmark;
 use super::stretches::{Obstacle, Stretches, Versions};
 use crate::kafka::Bounds;
-use crate::wire::{Ahead, Behind, CommitNote};
+use crate::wire::{Ahead, Behind, CommitMetadata};
 
 /// Which log a partition is. An ID is empty where the brokers give none.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -27,7 +27,7 @@ pub enum Basis {
     NoOffset,
     /// An offset of this log, whoever set it.
     Offset,
-    /// An offset of this log with another's note, as MirrorMaker 2 leaves it.
+    /// An offset of this log with another's metadata, as MirrorMaker 2 leaves it.
     Translated,
     /// An offset of a deleted topic of this name.
     Recreated,
@@ -36,7 +36,7 @@ pub enum Basis {
 
 /// Where to start reading a partition, and what its last owner left behind.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Claim {
+pub struct ResumePoint {
     pub basis: Basis,
     /// The lowest offset that is not settled.
     pub start: i64,
@@ -63,7 +63,7 @@ pub struct Claim {
     pub dead_letters: Vec<i64>,
 }
 
-impl Claim {
+impl ResumePoint {
     /// `committed` is the group's offset and its metadata.
     pub fn new(
         committed: Option<(i64, &str)>,
@@ -72,7 +72,7 @@ impl Claim {
         new_epoch: &str,
         versions: &Versions,
     ) -> Result<Self, Obstacle> {
-        let mut claim = Self {
+        let mut resume = Self {
             basis: Basis::NoOffset,
             start: bounds.low,
             fetch_from: Bookmark { offset: bounds.low, clock: 0 },
@@ -89,33 +89,35 @@ impl Claim {
             reads_alike: false,
             dead_letters: Vec::new(),
         };
-        let Some((offset, metadata)) = committed else { return Ok(claim) };
-        let note = CommitNote::parse(metadata);
-        claim.basis = basis(offset, note.as_ref(), &claim.log, bounds);
-        if claim.is_inherited() {
-            claim.start = offset.max(bounds.low);
-            claim.fetch_from.offset = claim.start;
-            claim.lost = offset..bounds.low;
+        let Some((offset, metadata)) = committed else { return Ok(resume) };
+        let metadata = CommitMetadata::parse(metadata);
+        resume.basis = basis(offset, metadata.as_ref(), &resume.log, bounds);
+        if resume.is_inherited() {
+            resume.start = offset.max(bounds.low);
+            resume.fetch_from.offset = resume.start;
+            resume.lost = offset..bounds.low;
         }
-        if let Some(note) = note.as_ref().filter(|_| claim.basis == Basis::Recreated) {
-            claim.lost_with_topic = note.read.map_or(0, |read| read.saturating_sub(note.offset));
+        if let Some(metadata) = metadata.as_ref().filter(|_| resume.basis == Basis::Recreated) {
+            resume.lost_with_topic = metadata.read.map_or(0, |read| read.saturating_sub(metadata.offset));
         }
-        // With no note, or one for another offset, an operator has moved the group: a wish to deliver again.
-        if let Some(note) = note.filter(|note| claim.basis == Basis::Offset && note.offset == offset) {
-            claim.earlier = Stretches::inherit(&note, claim.start, versions)?;
-            claim.read = note.read.unwrap_or(0);
-            claim.reads_alike = versions.reads_alike(&note);
-            let can_follow = versions.can_follow(&note);
-            claim.epoch = note.epoch.into();
-            claim.suspect_until = note.until;
-            claim.suspect_since = note.since;
-            claim.last_lease = Duration::from_millis(note.lease_ms.unwrap_or(0).into());
-            claim.fetch_from.clock = note.clock.unwrap_or(0);
-            if let Some(ahead) = note.ahead.filter(|ahead| can_follow && ahead.offset > claim.start) {
-                claim.skip_ahead(ahead);
+        // With no metadata, or that of another offset, an operator has moved the group: a wish to deliver again.
+        if let Some(metadata) =
+            metadata.filter(|metadata| resume.basis == Basis::Offset && metadata.offset == offset)
+        {
+            resume.earlier = Stretches::inherit(&metadata, resume.start, versions)?;
+            resume.read = metadata.read.unwrap_or(0);
+            resume.reads_alike = versions.reads_alike(&metadata);
+            let can_follow = versions.can_follow(&metadata);
+            resume.epoch = metadata.epoch.into();
+            resume.suspect_until = metadata.until;
+            resume.suspect_since = metadata.since;
+            resume.last_lease = Duration::from_millis(metadata.lease_ms.unwrap_or(0).into());
+            resume.fetch_from.clock = metadata.clock.unwrap_or(0);
+            if let Some(ahead) = metadata.ahead.filter(|ahead| can_follow && ahead.offset > resume.start) {
+                resume.skip_ahead(ahead);
             }
         }
-        Ok(claim)
+        Ok(resume)
     }
 
     fn skip_ahead(&mut self, ahead: Ahead) {
@@ -126,7 +128,7 @@ impl Claim {
         }
     }
 
-    /// For a log that has given its offsets to other records, so that what the note and histories say is void.
+    /// For a log that has given its offsets to other records, so that what the metadata and histories say is void.
     pub fn begin_epoch(&mut self, epoch: &str) {
         self.epoch = epoch.into();
         self.suspect_until = 0;
@@ -142,13 +144,14 @@ impl Claim {
     }
 }
 
-fn basis(offset: i64, note: Option<&CommitNote>, log: &LogId, bounds: Bounds) -> Basis {
-    let foreign = note.filter(|note| ids_differ(&note.topic_id, &log.topic_id));
-    // Only weir's own commit has the note's offset on the note's cluster. In doubt, reading again loses nothing.
-    let is_own_commit =
-        |note: &CommitNote| note.offset == offset && !ids_differ(&note.cluster_id, &log.cluster_id);
+fn basis(offset: i64, metadata: Option<&CommitMetadata>, log: &LogId, bounds: Bounds) -> Basis {
+    let foreign = metadata.filter(|metadata| ids_differ(&metadata.topic_id, &log.topic_id));
+    // Only weir's own commit has the metadata's offset on the metadata's cluster. In doubt, reading again loses nothing.
+    let is_own_commit = |metadata: &CommitMetadata| {
+        metadata.offset == offset && !ids_differ(&metadata.cluster_id, &log.cluster_id)
+    };
     match foreign {
-        Some(note) if is_own_commit(note) => Basis::Recreated,
+        Some(metadata) if is_own_commit(metadata) => Basis::Recreated,
         _ if offset > bounds.high => Basis::PastEnd,
         Some(_) => Basis::Translated,
         None => Basis::Offset,
@@ -161,7 +164,7 @@ mod tests {
 
     const BOUNDS: Bounds = Bounds { low: 10, high: 100 };
     /// Version 1, as it stands in users' clusters.
-    const NOTE: &str = r#"{"weir":1,"epoch":"old","topic_id":"t1","offset":40,"until":20040,"since":7}"#;
+    const METADATA: &str = r#"{"weir":1,"epoch":"old","topic_id":"t1","offset":40,"until":20040,"since":7}"#;
 
     fn log(topic_id: &str) -> LogId {
         LogId { cluster_id: "c1".into(), topic_id: topic_id.into() }
@@ -171,58 +174,59 @@ mod tests {
         Versions { current: "ids.rest".into(), mapping: mapping.into(), earlier: ["kept.rest".into()].into() }
     }
 
-    fn claim(committed: Option<(i64, &str)>, topic_id: &str, bounds: Bounds) -> (i64, String, i64) {
-        let claim = Claim::new(committed, log(topic_id), bounds, "new", &versions("m")).unwrap();
-        (claim.start, claim.epoch.to_string(), claim.suspect_until)
+    fn resume(committed: Option<(i64, &str)>, topic_id: &str, bounds: Bounds) -> (i64, String, i64) {
+        let resume = ResumePoint::new(committed, log(topic_id), bounds, "new", &versions("m")).unwrap();
+        (resume.start, resume.epoch.to_string(), resume.suspect_until)
     }
 
     #[test]
-    fn only_a_note_of_this_topic_and_offset_makes_records_suspect() {
-        assert_eq!(claim(Some((40, NOTE)), "t1", BOUNDS), (40, "old".into(), 20040));
-        assert_eq!(claim(None, "t1", BOUNDS), (10, "new".into(), 0));
-        assert_eq!(claim(Some((20, "")), "t1", BOUNDS), (20, "new".into(), 0), "a reset");
+    fn only_metadata_of_this_topic_and_offset_makes_records_suspect() {
+        assert_eq!(resume(Some((40, METADATA)), "t1", BOUNDS), (40, "old".into(), 20040));
+        assert_eq!(resume(None, "t1", BOUNDS), (10, "new".into(), 0));
+        assert_eq!(resume(Some((20, "")), "t1", BOUNDS), (20, "new".into(), 0), "a reset");
         assert_eq!(
-            claim(Some((20, NOTE)), "t1", BOUNDS),
+            resume(Some((20, METADATA)), "t1", BOUNDS),
             (20, "new".into(), 0),
-            "a reset that kept the note"
+            "a reset that kept the metadata"
         );
-        assert_eq!(claim(Some((40, NOTE)), "t2", BOUNDS), (10, "new".into(), 0), "a recreated topic");
+        assert_eq!(resume(Some((40, METADATA)), "t2", BOUNDS), (10, "new".into(), 0), "a recreated topic");
         assert_eq!(
-            claim(Some((40, NOTE)), "", Bounds { low: 0, high: 5 }),
+            resume(Some((40, METADATA)), "", Bounds { low: 0, high: 5 }),
             (0, "new".into(), 0),
             "a shorter log"
         );
     }
 
     #[test]
-    fn a_copied_note_is_known_by_its_offset_or_its_cluster() {
-        let of_cluster = |id: &str| NOTE.replace('}', &format!(r#","cluster_id":"{id}"}}"#));
-        assert_eq!(claim(Some((30, NOTE)), "t2", BOUNDS), (30, "new".into(), 0));
-        assert_eq!(claim(Some((40, &of_cluster("c2"))), "t2", BOUNDS), (40, "new".into(), 0));
+    fn a_copied_commit_is_known_by_its_offset_or_its_cluster() {
+        let of_cluster = |id: &str| METADATA.replace('}', &format!(r#","cluster_id":"{id}"}}"#));
+        assert_eq!(resume(Some((30, METADATA)), "t2", BOUNDS), (30, "new".into(), 0));
+        assert_eq!(resume(Some((40, &of_cluster("c2"))), "t2", BOUNDS), (40, "new".into(), 0));
         assert_eq!(
-            claim(Some((40, &of_cluster("c1"))), "t2", BOUNDS),
+            resume(Some((40, &of_cluster("c1"))), "t2", BOUNDS),
             (10, "new".into(), 0),
             "a recreated topic"
         );
     }
 
     #[test]
-    fn a_note_with_no_rules_is_followed_only_under_the_mapping_that_wrote_it() {
+    fn metadata_with_no_rules_is_followed_only_under_the_mapping_that_wrote_it() {
         let ahead =
             r#","ahead":{"mapping":"m","offset":90,"clock":8,"behind":[["AAAAAAAAAAAAAAAA",40,5,true]]}}"#;
-        let note = NOTE.replace('}', ahead);
-        let claim = |mapping| Claim::new(Some((40, &note)), log("t1"), BOUNDS, "new", &versions(mapping));
-        assert_eq!(claim("m").map(|it| (it.fetch_from.offset, it.behind.len())), Ok((90, 1)));
-        assert_eq!(claim("other"), Err(Obstacle::NeverStored));
+        let metadata = METADATA.replace('}', ahead);
+        let resume =
+            |mapping| ResumePoint::new(Some((40, &metadata)), log("t1"), BOUNDS, "new", &versions(mapping));
+        assert_eq!(resume("m").map(|it| (it.fetch_from.offset, it.behind.len())), Ok((90, 1)));
+        assert_eq!(resume("other"), Err(Obstacle::NeverStored));
     }
 
     #[test]
     fn only_rules_that_name_other_workflows_must_be_at_hand_and_only_if_they_may_have_sent() {
         let stretches = |rules: &str, until: &str| {
-            let note =
-                NOTE.replace('}', &format!(r#","rules":"{rules}","read":60}}"#)).replace("20040", until);
-            let claim = Claim::new(Some((40, &note)), log("t1"), BOUNDS, "new", &versions("m"));
-            claim.map(|claim| claim.earlier.from(40).to_vec())
+            let metadata =
+                METADATA.replace('}', &format!(r#","rules":"{rules}","read":60}}"#)).replace("20040", until);
+            let resume = ResumePoint::new(Some((40, &metadata)), log("t1"), BOUNDS, "new", &versions("m"));
+            resume.map(|resume| resume.earlier.from(40).to_vec())
         };
         assert_eq!(stretches("kept.rest", "50"), Ok(vec![crate::wire::Stretch("kept.rest".into(), 60, 60)]));
         assert_eq!(stretches("gone.rest", "50"), Err(Obstacle::Missing("gone.rest".into())));
@@ -233,9 +237,14 @@ mod tests {
 
     #[test]
     fn retention_past_the_commit_is_a_loss() {
-        let claim =
-            Claim::new(Some((40, NOTE)), log("t1"), Bounds { low: 60, high: 100 }, "new", &versions("m"))
-                .unwrap();
-        assert_eq!((claim.start, claim.lost), (60, 40..60));
+        let resume = ResumePoint::new(
+            Some((40, METADATA)),
+            log("t1"),
+            Bounds { low: 60, high: 100 },
+            "new",
+            &versions("m"),
+        )
+        .unwrap();
+        assert_eq!((resume.start, resume.lost), (60, 40..60));
     }
 }
