@@ -8,7 +8,7 @@ use crate::bridge::{
 use crate::config::{Config, Route};
 use crate::kafka::Bounds;
 use crate::now::Now;
-use crate::record::{Fetched, Record, Source, Target, Undecoded};
+use crate::record::{Fetched, Record, SchemaSource, Target, Undecoded};
 
 fn route(keys: &str) -> Route {
     let text =
@@ -50,7 +50,8 @@ impl Pipeline {
 
 /// Reads a framed record with a registry's schema, whose `kind` is `AVRO` or `PROTOBUF`.
 pub fn decode_with_schema(kind: &str, text: &str, body: &[u8], use_item: impl FnOnce(&[u8])) {
-    let Ok(schema) = Source { kind: kind.into(), text: text.into(), references: Vec::new() }.compile() else {
+    let Ok(schema) = SchemaSource { kind: kind.into(), text: text.into(), references: Vec::new() }.compile()
+    else {
         return;
     };
     let mut pipeline = Pipeline::new(&format!(

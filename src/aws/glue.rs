@@ -19,7 +19,7 @@ pub struct SchemaVersion {
 }
 
 #[derive(Default, Deserialize)]
-struct ErrorBody {
+struct GlueError {
     #[serde(rename = "__type")]
     kind: String,
 }
@@ -32,7 +32,7 @@ pub struct Glue {
 }
 
 impl Glue {
-    pub fn new(settings: &config::Glue) -> Result<Self> {
+    pub fn new(settings: &config::GlueConfig) -> Result<Self> {
         let region = place::region(&settings.region)?;
         let own = || format!("https://glue.{region}.{}", place::domain(&region));
         let endpoint = place::endpoint("GLUE", &settings.endpoint)?.unwrap_or_else(own);
@@ -59,7 +59,7 @@ impl Glue {
             return answer.json().await.map(Some).context("Glue's answer is not valid");
         }
         // Only the error's type is shown: its message may quote the request, session token and all.
-        let ErrorBody { kind } = answer.json().await.unwrap_or_default();
+        let GlueError { kind } = answer.json().await.unwrap_or_default();
         match kind.rsplit('#').next().unwrap_or_default() {
             "EntityNotFoundException" => Ok(None),
             kind => bail!("Glue answered {status} {kind}"),

@@ -85,7 +85,7 @@ async fn in_time<T>(bytes: usize, work: impl Future<Output = object_store::Resul
 }
 
 impl S3 {
-    pub fn new(settings: &config::S3) -> Result<Self> {
+    pub fn new(settings: &config::S3Config) -> Result<Self> {
         let endpoint = place::endpoint("S3", &settings.endpoint)?;
         let region = match place::region(&settings.region) {
             // Most other stores have no regions, and expect this one in a signature.

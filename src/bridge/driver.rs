@@ -8,7 +8,7 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::consume::{Assignment, Checked, Commits, Fetcher, OffsetChecks, Refetcher};
-use super::core::{Commit, Core, Finding, Io, LogFate, PartitionId, exchange, ids_differ, turn};
+use super::core::{Commit, Core, Io, LogFate, LogFinding, PartitionId, exchange, ids_differ, turn};
 use super::deliver::{Caller, case_settings};
 use super::prepare::{Intake, Sorter, Version};
 use super::report::Report;
@@ -181,14 +181,14 @@ impl Driver {
             let finding = self.core.handle_offsets(id, offsets, Instant::now());
             self.report.tell_finding(partition, &finding, self.core.log_bounds(id).high);
             match finding {
-                Finding::Unchanged | Finding::Lost(_) => {}
-                Finding::Positioned(resume) => starts.push((id, resume.fetch_from.offset)),
-                Finding::Held(obstacle) => held.push((partition.clone(), obstacle)),
-                Finding::Restart { start, .. } => {
+                LogFinding::Unchanged | LogFinding::Lost(_) => {}
+                LogFinding::Positioned(resume) => starts.push((id, resume.fetch_from.offset)),
+                LogFinding::Held(obstacle) => held.push((partition.clone(), obstacle)),
+                LogFinding::Restart { start, .. } => {
                     self.fetcher.forget(id);
                     starts.push((id, start));
                 }
-                Finding::Replaced => replaced.push(id),
+                LogFinding::Replaced => replaced.push(id),
             }
         }
         self.report.tell_held(&held, &checked.missing_versions);

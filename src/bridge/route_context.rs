@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::consume::{FirstOffsets, Source, Topics};
+use super::consume::{FirstOffsets, RecordSource, Topics};
 use super::core::{Settings, Versions};
 use super::deliver::case_settings;
 use super::prepare::{RuleStore, Version, mapping};
@@ -20,7 +20,7 @@ pub struct RouteContext {
     pub route: Route,
     pub version: Arc<Version>,
     pub control_topic: String,
-    pub source: Box<dyn Source>,
+    pub source: Box<dyn RecordSource>,
     pub inputs: Inputs,
     pub group: String,
     /// Of all the file's routes.

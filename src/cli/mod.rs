@@ -35,16 +35,16 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    Run(run::Args),
-    Demo(demo::Args),
-    Init(init::Args),
-    Check(check::Args),
-    Peek(peek::Args),
-    Status(status::Args),
-    Flush(flush::Args),
-    Tail(tail::Args),
-    Dlq(dlq::Args),
-    Schema(schema::Args),
+    Run(run::RunArgs),
+    Demo(demo::DemoArgs),
+    Init(init::InitArgs),
+    Check(check::CheckArgs),
+    Peek(peek::PeekArgs),
+    Status(status::StatusArgs),
+    Flush(flush::FlushArgs),
+    Tail(tail::TailArgs),
+    Dlq(dlq::DlqArgs),
+    Schema(schema::SchemaArgs),
     /// Print a shell's completion script
     #[command(
         after_help = "Examples:\n  source <(weir completions bash)\n  weir completions zsh > ~/.zfunc/_weir"
@@ -57,10 +57,10 @@ enum Command {
 /// A fault in the command or its configuration: exit status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-struct Usage(String);
+struct UsageError(String);
 
 fn usage(message: impl std::fmt::Display) -> anyhow::Error {
-    Usage(format!("{message:#}")).into()
+    UsageError(format!("{message:#}")).into()
 }
 
 /// Runs the command line, and returns its exit code.
@@ -73,7 +73,7 @@ pub fn main() -> u8 {
     }
     let lines: Vec<String> = format!("{error:#}").lines().map(telemetry::printable).collect();
     let _ = writeln!(std::io::stderr(), "error: {}", lines.join("\nerror: "));
-    if error.is::<Usage>() { 2 } else { 1 }
+    if error.is::<UsageError>() { 2 } else { 1 }
 }
 
 fn execute(command: Command) -> Result<()> {

@@ -25,7 +25,7 @@ const CLOSING: Duration = Duration::from_secs(15);
 /// Run the bridge, the worker and the mirror
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weir run -c weir.yaml\n  weir run -c weir.yaml --role bridge,mirror")]
-pub struct Args {
+pub struct RunArgs {
     #[command(flatten)]
     file: ConfigFile,
     /// The roles to run [default: all that the file gives work to]
@@ -40,7 +40,7 @@ pub enum Role {
     Mirror,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: RunArgs) -> Result<()> {
     let (stop, text) = (stop_on_signal()?, args.file.read()?);
     let prepare = || Roles::new(args.file.parse(&text)?, &args.role).map_err(usage);
     let mut roles = prepare()?;

@@ -14,7 +14,7 @@ pub struct MskIam {
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
-pub struct Glue {
+pub struct GlueConfig {
     /// The region of the AWS Glue registry, which this section sets in place of `url`. By default from `AWS_REGION`.
     pub region: Option<String>,
     /// By default from `AWS_ENDPOINT_URL_GLUE` or `AWS_ENDPOINT_URL`, else the region's own.
@@ -24,7 +24,7 @@ pub struct Glue {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ExternalStorage {
-    pub s3: S3,
+    pub s3: S3Config,
     /// Payloads of this size or more, after the codec, go to the bucket. So do all that Temporal would refuse.
     #[serde(default = "default_threshold")]
     pub threshold: Size,
@@ -36,7 +36,7 @@ fn default_threshold() -> Size {
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct S3 {
+pub struct S3Config {
     /// Where weir writes. It reads from whichever bucket of the region a reference names.
     pub bucket: String,
     /// By default from `AWS_REGION`.

@@ -46,7 +46,7 @@ pub struct Config {
     #[serde(default)]
     pub kafka: Kafka,
     #[serde(default)]
-    pub temporal: Temporal,
+    pub temporal: TemporalConfig,
     #[serde(default)]
     pub http: Http,
     pub schema_registry: Option<SchemaRegistry>,

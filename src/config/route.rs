@@ -338,7 +338,7 @@ pub struct Accumulator {
     /// How long a finished workflow stays open for subscribers, unless an `ack` signal comes first.
     pub close_grace: Span,
     /// The activity that gets each batch. Without it, batches go to the stream topic `batches`.
-    pub activity: Option<Activity>,
+    pub activity: Option<ActivityConfig>,
 }
 
 impl Default for Accumulator {
@@ -381,13 +381,13 @@ pub enum Lifetime {
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Activity {
+pub struct ActivityConfig {
     /// The activity's name.
     pub name: String,
     /// The task queue that your activity worker polls. It may have placeholders. By default the workflow's.
     pub task_queue: Option<Template>,
     /// The time that one attempt may take.
-    #[serde(default = "Activity::default_timeout")]
+    #[serde(default = "ActivityConfig::default_timeout")]
     pub timeout: Span,
     /// The longest gap between heartbeats. By default none are needed.
     pub heartbeat_timeout: Option<Span>,
@@ -395,7 +395,7 @@ pub struct Activity {
     pub retry: Retry,
 }
 
-impl Activity {
+impl ActivityConfig {
     fn default_timeout() -> Span {
         Span::seconds(300)
     }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{ExternalStorage, Glue, MIB, MskIam, Names, Secret, Size};
+use super::{ExternalStorage, GlueConfig, MIB, MskIam, Names, Secret, Size};
 
 pub const SASL_EXTENSIONS: &str = "sasl.oauthbearer.extensions";
 
@@ -62,7 +62,7 @@ impl Kafka {
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
-pub struct Temporal {
+pub struct TemporalConfig {
     /// The frontend, as `host:port`. By default from `TEMPORAL_ADDRESS` or the profile, else `127.0.0.1:7233`.
     pub address: Option<String>,
     /// By default from `TEMPORAL_NAMESPACE` or the profile, else `default`.
@@ -139,7 +139,7 @@ pub struct SchemaRegistry {
     /// A bearer token.
     pub token: Option<Secret>,
     pub tls: Option<Tls>,
-    pub glue: Option<Glue>,
+    pub glue: Option<GlueConfig>,
 }
 
 impl SchemaRegistry {

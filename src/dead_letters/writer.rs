@@ -11,7 +11,7 @@ use rdkafka::producer::{FutureRecord, Producer as _};
 use super::originals::restore_originals;
 use crate::config::Inputs;
 use crate::kafka::{self, Cluster, NewTopic, OwnedRecord, Producer};
-use crate::record::{Cause, Refusal};
+use crate::record::{DlqCause, Refusal};
 use crate::telemetry::board::{DeadLetterView, LIST_LENGTH};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{lock, printable};
@@ -49,10 +49,10 @@ impl Letter {
 }
 
 #[derive(Default)]
-struct Shown {
+struct WriteLog {
     count: u64,
     recent: VecDeque<DeadLetterView>,
-    logged: Vec<(Cause, Instant)>,
+    logged: Vec<(DlqCause, Instant)>,
 }
 
 pub struct Writer {
@@ -63,7 +63,7 @@ pub struct Writer {
     source: (String, Inputs),
     /// Made for the first letter, and again after a failure: one that was ever refused may fail for good.
     producer: Mutex<Option<Producer>>,
-    shown: Mutex<Shown>,
+    shown: Mutex<WriteLog>,
 }
 
 impl Writer {

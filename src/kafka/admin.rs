@@ -94,7 +94,7 @@ impl<'a> NewTopic<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Request<'a> {
+pub(super) struct AdminRequest<'a> {
     pub client: &'a Producer,
     /// None lets librdkafka choose: the leader, the coordinator, or the controller that it last heard of.
     pub broker: Option<i32>,
@@ -135,7 +135,7 @@ pub(super) unsafe fn rights(
     (!operations.is_null()).then(|| unsafe { slice(operations, count) }.iter().filter_map(right).collect())
 }
 
-impl Request<'_> {
+impl AdminRequest<'_> {
     pub(super) fn send(
         self,
         request: impl FnOnce(*mut c::rd_kafka_t, *mut c::rd_kafka_AdminOptions_t, *mut c::rd_kafka_queue_t),

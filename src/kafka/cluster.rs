@@ -9,7 +9,7 @@ use rdkafka::Offset;
 use rdkafka::error::RDKafkaErrorCode::{InvalidConfig, InvalidReplicationFactor, PolicyViolation};
 use rdkafka::producer::Producer as _;
 
-use super::admin::{ClusterInfo, NewTopic, Request, Right, TopicInfo};
+use super::admin::{AdminRequest, ClusterInfo, NewTopic, Right, TopicInfo};
 use super::context::Trouble;
 use super::error::{Unanswered, code_of, is_of_a_move, needs_mending};
 use super::{Context, Isolation, Partition, Producer, Reader, TIMEOUT, TopicSettings, clients};
@@ -91,10 +91,10 @@ impl Cluster {
         Ok(cluster)
     }
 
-    fn ask<T>(&self, request: impl Fn(Request) -> Result<T>) -> Result<T> {
+    fn ask<T>(&self, request: impl Fn(AdminRequest) -> Result<T>) -> Result<T> {
         for timeout in tries() {
             let broker = lock(&self.brokers).chosen;
-            match request(Request { client: &self.client, broker, timeout }) {
+            match request(AdminRequest { client: &self.client, broker, timeout }) {
                 Err(error) if error.is::<Unanswered>() => lock(&self.brokers).pass_over(broker),
                 answer => return answer,
             }
@@ -140,7 +140,7 @@ impl Cluster {
     /// None where the topic does not exist. It tries once, briefly, for a caller that others wait for.
     pub fn topic_id_at_once(&self, topic: &str) -> Result<Option<String>> {
         let request =
-            Request { client: &self.client, broker: lock(&self.brokers).chosen, timeout: FIRST_TRY / 4 };
+            AdminRequest { client: &self.client, broker: lock(&self.brokers).chosen, timeout: FIRST_TRY / 4 };
         Ok(request.describe_topic(topic)?.map(|info| info.id))
     }
 
@@ -179,14 +179,14 @@ impl Cluster {
         &self,
         group: &str,
         timeout: Duration,
-        request: impl Fn(Request) -> Result<Option<T>>,
+        request: impl Fn(AdminRequest) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let mut brokers = self.info()?.brokers;
         let last = lock(&self.brokers).coordinators.get(group).copied();
         brokers.sort_by_key(|id| Some(*id) != last);
         let mut outcome = Ok(None);
         for id in brokers {
-            match request(Request { client: &self.client, broker: Some(id), timeout }) {
+            match request(AdminRequest { client: &self.client, broker: Some(id), timeout }) {
                 Err(error) if error.is::<Unanswered>() => outcome = Err(error),
                 Err(error) if code_of(&error).is_some_and(is_of_a_move) => {}
                 answer => {
@@ -223,7 +223,7 @@ impl Cluster {
 
     /// Those that weir's user may describe. It tries once.
     pub fn groups(&self) -> Result<Vec<String>> {
-        Request { client: &self.client, broker: None, timeout: FIRST_TRY }.list_groups()
+        AdminRequest { client: &self.client, broker: None, timeout: FIRST_TRY }.list_groups()
     }
 
     /// The first of the partitions of which the group has read anything.
@@ -307,7 +307,7 @@ impl Cluster {
         let topics: BTreeSet<&str> = partitions.iter().map(|partition| partition.topic.as_str()).collect();
         let mut failure = anyhow!(Unanswered);
         for timeout in tries() {
-            let request = Request { client: &self.client, broker: None, timeout };
+            let request = AdminRequest { client: &self.client, broker: None, timeout };
             match request.list_offsets(partitions, wanted, isolation) {
                 Err(error) if !needs_mending(&error) => failure = error,
                 answer => return answer,

@@ -6,11 +6,11 @@ use std::ffi::CString;
 use anyhow::{Context, Result};
 use rdkafka::bindings as c;
 
-use super::admin::{Owned, Request, outcome, rights, string};
+use super::admin::{AdminRequest, Owned, outcome, rights, string};
 use super::native::slice;
 use super::{Partition, Right, Unanswered, list};
 
-impl Request<'_> {
+impl AdminRequest<'_> {
     /// The group need not exist. The description lives through `read`.
     fn with_group<T>(
         self,

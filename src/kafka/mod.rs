@@ -40,7 +40,7 @@ pub use native::{commit, has_joined};
 pub use reader::{Isolation, OwnedRecord, Reader, commits_in, position, with_record};
 pub use topic_settings::TopicSettings;
 pub use vacancies::Vacancies;
-pub use versions::{OLDEST_RELEASE, Versions};
+pub use versions::{ApiVersions, OLDEST_RELEASE};
 
 pub type Consumer = BaseConsumer<Context>;
 pub type Producer = FutureProducer<Context>;

@@ -17,7 +17,7 @@ pub const PROPERTIES: [&str; 7] =
     ["sasl.oauthbearer.method", URL, CLIENT_ID, CLIENT_SECRET, SCOPE, CA_FILE, SASL_EXTENSIONS];
 
 #[derive(Deserialize)]
-struct Grant {
+struct TokenGrant {
     access_token: String,
     /// Seconds. Some providers send it as text.
     expires_in: Option<serde_json::Value>,
@@ -51,7 +51,7 @@ async fn granted(kafka: &Kafka) -> Result<OAuthToken> {
     let mut form = vec![("grant_type", "client_credentials")];
     form.extend(kafka.property(SCOPE).map(|scope| ("scope", scope)));
     let request = HttpClient::new(&service)?.request(reqwest::Method::POST, &[]).form(&form);
-    let grant: Grant = HttpClient::json(request).await.context("the token endpoint gave no token")?;
+    let grant: TokenGrant = HttpClient::json(request).await.context("the token endpoint gave no token")?;
     let seconds = grant.expires_in.and_then(|value| value.as_i64().or_else(|| value.as_str()?.parse().ok()));
     let lifetime_ms = crate::telemetry::now_millis() + seconds.unwrap_or(300).clamp(1, 86_400) * 1000;
     Ok(OAuthToken { token: grant.access_token, principal_name: client_id, lifetime_ms })

@@ -16,9 +16,9 @@ pub const OLDEST_RELEASE: &str = "3.1";
 const OLDEST_FETCH: i16 = 13;
 
 /// The highest version of each API, by its key.
-pub struct Versions(BTreeMap<i16, i16>);
+pub struct ApiVersions(BTreeMap<i16, i16>);
 
-impl Versions {
+impl ApiVersions {
     /// The group is never joined. It blocks.
     pub fn ask(kafka: &config::Kafka, group: &str) -> Result<Self> {
         let mut settings = clients::consumer_settings(kafka, group);

@@ -8,7 +8,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::context::{MirrorContext, REPLAY_BYTES};
 use super::core::{Copied, Servers, WriteError};
-use super::write::{Output, Submission, Writer};
+use super::write::{Output, ShardWriter, Submission};
 use crate::kafka::blocking;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
@@ -21,10 +21,10 @@ use crate::wire::checkpoint::*;
 use crate::wire::stream::{self, Page};
 use crate::wire::{to_json, to_payload};
 
-pub struct Clients {
+pub struct LiveServers {
     context: Arc<MirrorContext>,
     temporal: Temporal,
-    writer: Writer,
+    writer: ShardWriter,
     workflow_id: String,
     /// For the last replay, whose events stay in memory until the visit ends.
     replay_bytes: Option<OwnedSemaphorePermit>,
@@ -32,8 +32,8 @@ pub struct Clients {
     close_event: Option<(String, Attributes)>,
 }
 
-impl Clients {
-    pub fn new(context: Arc<MirrorContext>, writer: Writer, workflow_id: String) -> Self {
+impl LiveServers {
+    pub fn new(context: Arc<MirrorContext>, writer: ShardWriter, workflow_id: String) -> Self {
         Self {
             temporal: context.temporal_for_visit(),
             context,
@@ -68,7 +68,7 @@ impl Clients {
     }
 }
 
-impl Servers for Clients {
+impl Servers for LiveServers {
     fn now(&self) -> Instant {
         Instant::now()
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio::sync::Semaphore;
 
-use super::core::{Encoder, Rules};
+use super::core::{CopyRules, Encoder};
 use super::write::Failures;
 use crate::config::Mirror;
 use crate::kafka::Cluster;
@@ -34,7 +34,7 @@ pub struct Parts {
 
 pub struct MirrorContext {
     pub name: String,
-    pub rules: Rules,
+    pub rules: CopyRules,
     pub checkpoint_topic: String,
     pub cluster: Cluster,
     /// Its calls keep to the mirror's rates.
@@ -59,7 +59,7 @@ impl MirrorContext {
         let component = Component::new(format!("mirror/{name}"));
         Self {
             name: name.into(),
-            rules: Rules { settings: settings.clone(), encoders },
+            rules: CopyRules { settings: settings.clone(), encoders },
             checkpoint_topic: settings.checkpoint_topic(name),
             cluster,
             temporal: temporal.metered(meter),

@@ -13,13 +13,13 @@ use crate::telemetry::problems::GRACE;
 const NEWS: [(News, &str); 3] =
     [(News::Hints, "hints"), (News::LongPoll, "long_poll"), (News::Polling, "polling")];
 
-pub struct Report {
+pub struct MirrorReport {
     context: Arc<MirrorContext>,
     /// By the label of each reason that has been seen.
     stuck_counts: BTreeMap<&'static str, i64>,
 }
 
-impl Report {
+impl MirrorReport {
     pub fn new(context: Arc<MirrorContext>) -> Self {
         Self { context, stuck_counts: [("no_worker", 0)].into() }
     }

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use super::clients::Clients;
+use super::clients::LiveServers;
 use super::context::MirrorContext;
 use super::core::{Coverage, Line, Tracker, Visit, Visited};
 use super::discover::{LongPolls, Scanner, Word, hint_feed};
 use super::ownership::{Shard, Shards, takeover};
-use super::report::Report;
+use super::report::MirrorReport;
 use crate::now::Now;
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{CALL_TIMEOUT, millis};
@@ -24,7 +24,7 @@ const SWEEP_GAP: Duration = Duration::from_secs(2);
 const CATCH_UP: Duration = Duration::from_millis(20);
 
 /// One line's share of the visits.
-struct Share {
+struct LineShare {
     /// At once. Each may hold a page of 2 MB.
     most: usize,
     out: usize,
@@ -33,7 +33,7 @@ struct Share {
     free_at: Instant,
 }
 
-impl Share {
+impl LineShare {
     fn of(line: Line, calls_per_second: u32) -> Self {
         let (most, gap) = match line {
             Line::Prompt => (32, Duration::ZERO),
@@ -69,10 +69,10 @@ struct Scheduler {
     tasks: JoinSet<Done>,
     opening: Vec<i32>,
     openings: u64,
-    shares: [Share; Line::ALL.len()],
+    shares: [LineShare; Line::ALL.len()],
     coverage: Coverage,
     long_polls: LongPolls,
-    report: Report,
+    report: MirrorReport,
 }
 
 /// Runs until it is dropped, or until the group's thread ends.
@@ -85,10 +85,10 @@ pub async fn run(context: Arc<MirrorContext>, partitions: usize, owned: watch::R
         tasks: JoinSet::new(),
         opening: Vec::new(),
         openings: 0,
-        shares: Line::ALL.map(|line| Share::of(line, context.settings().max_calls_per_second)),
+        shares: Line::ALL.map(|line| LineShare::of(line, context.settings().max_calls_per_second)),
         coverage: Coverage::default(),
         long_polls: LongPolls::new(&context),
-        report: Report::new(context.clone()),
+        report: MirrorReport::new(context.clone()),
         context,
     };
     tokio::select! {
@@ -213,7 +213,8 @@ impl Scheduler {
                 let Some(plan) = shard.tracker.begin_visit(line, now) else { break };
                 share.begin(now.instant);
                 let (context, opening) = (self.context.clone(), shard.opening);
-                let clients = Clients::new(context.clone(), shard.writer.clone(), plan.workflow_id.clone());
+                let clients =
+                    LiveServers::new(context.clone(), shard.writer.clone(), plan.workflow_id.clone());
                 self.tasks.spawn(async move {
                     let visited = Visit::make(&context.rules, clients, plan, now).await.into();
                     Done::Visited { index, opening, line, visited }

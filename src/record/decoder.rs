@@ -3,14 +3,14 @@
 use super::document::{Document, Place};
 use super::elements::{Element, Elements};
 use super::fields::Fields;
-use super::format::{self, Reader};
+use super::format::{self, FormatReader};
 use super::json::{self, Finder};
 use super::registry::{Fetched, Schemas};
-use super::rules::Rules;
+use super::rules::MatchRules;
 use super::schema_id::Wanted;
 use super::selection::Selection;
 use super::view::{Recipe, View};
-use super::{Cause, Record, Refusal, Undecoded, spelling};
+use super::{DlqCause, Record, Refusal, Undecoded, spelling};
 use crate::config::{Format, KeyPath, KeySpec, PayloadFormat, Piece, Root, Route, Tombstones};
 
 pub enum Decoded<'a> {
@@ -81,8 +81,8 @@ impl Keyed<'_> {
     }
 }
 
-struct Case {
-    when: Rules,
+struct DecoderCase {
+    when: MatchRules,
     item_value: Selection,
     placeholders: Vec<Place>,
     needs_group: bool,
@@ -99,9 +99,9 @@ pub struct Decoder {
     split: Option<Place>,
     group_recipes: Vec<Recipe>,
     item_recipes: Option<Vec<Recipe>>,
-    filter: Rules,
-    exclude: Rules,
-    cases: Vec<Case>,
+    filter: MatchRules,
+    exclude: MatchRules,
+    cases: Vec<DecoderCase>,
     tombstones: Tombstones,
     header_names: Vec<String>,
     group: String,
@@ -132,21 +132,21 @@ impl Decoder {
         let (group_recipes, item_recipes) =
             (recipes(&route.group_key), route.item_key.as_ref().map(&mut recipes));
         let split = route.split.as_ref().map(&mut place);
-        let filter = Rules::new(&route.filter, &mut place);
-        let exclude = Rules::new(&route.exclude, &mut place);
+        let filter = MatchRules::new(&route.filter, &mut place);
+        let exclude = MatchRules::new(&route.exclude, &mut place);
         let mut cases = Vec::new();
         for (index, case) in route.by_case().iter().enumerate() {
             let when = route.cases.get(index).map(|written| written.when.clone()).unwrap_or_default();
-            cases.push(Case {
+            cases.push(DecoderCase {
                 placeholders: case.record_paths().map(|(_, path)| place(path)).collect(),
                 needs_group: case.needs_group(),
                 payload: case.payload(),
-                when: Rules::new(&when, &mut place),
+                when: MatchRules::new(&when, &mut place),
                 item_value: Selection::new(case.item_value.as_ref(), &mut place),
             });
         }
-        let value = Reader::new(&format::VALUE, route.format, route.schema.as_ref(), route)?;
-        let key = Reader::new(
+        let value = FormatReader::new(&format::VALUE, route.format, route.schema.as_ref(), route)?;
+        let key = FormatReader::new(
             &format::KEY,
             route.key_format.unwrap_or_default(),
             route.key_schema.as_ref(),
@@ -225,7 +225,7 @@ impl Decoder {
         match self.tombstones {
             Tombstones::Skip if tombstone => return Ok(Decoded::SkippedTombstone),
             Tombstones::DeadLetter if tombstone => {
-                return Err(Cause::Tombstone.because("the record is a tombstone: it has no value").into());
+                return Err(DlqCause::Tombstone.because("the record is a tombstone: it has no value").into());
             }
             _ => {}
         }
@@ -263,7 +263,7 @@ impl Decoder {
             return Ok(Decoded::NoCase);
         };
         self.has_matched_case |= !tombstone;
-        match view.make_key(&self.group_recipes, &mut self.group, Cause::NoGroupKey, "group key") {
+        match view.make_key(&self.group_recipes, &mut self.group, DlqCause::NoGroupKey, "group key") {
             Err(refusal) if case.needs_group => return Err(refusal.into()),
             Err(_) => self.group.clear(),
             Ok(()) => {}
@@ -273,7 +273,7 @@ impl Decoder {
             return Ok(Decoded::Flush { case: index, group: &self.group, fields: Fields { view, places } });
         }
         if let Some(recipes) = &self.item_recipes {
-            view.make_key(recipes, &mut self.item_key, Cause::NoItemKey, "item key")?;
+            view.make_key(recipes, &mut self.item_key, DlqCause::NoItemKey, "item key")?;
         }
         let value = case.item_value.take(&view, &mut self.selected)?;
         let key = self.item_recipes.is_some().then_some(self.item_key.as_str());
@@ -292,10 +292,10 @@ impl Decoder {
 
 #[inline]
 fn first_match<'a>(
-    cases: &'a [Case],
+    cases: &'a [DecoderCase],
     view: &View,
     scratch: &mut String,
-) -> Result<Option<(usize, &'a Case)>, Refusal> {
+) -> Result<Option<(usize, &'a DecoderCase)>, Refusal> {
     for (index, case) in cases.iter().enumerate() {
         let can_match = view.record.value.is_some() || !case.when.look_at_value();
         if can_match && case.when.first_that_is_not(true, view, scratch)?.is_none() {

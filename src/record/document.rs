@@ -3,13 +3,13 @@
 use std::borrow::Cow;
 
 use super::elements::{Element, Elements};
-use super::format::Reader;
+use super::format::FormatReader;
 use super::json::{self, Finder, PathId};
 use super::protobuf::Message;
-use super::refusal::{Cause, Undecoded};
+use super::refusal::{DlqCause, Undecoded};
 use super::registry::Schemas;
 use super::{miss, protobuf};
-use crate::config::{KeyPath, Step};
+use crate::config::{KeyPath, PathStep};
 use crate::wire::Record;
 
 /// A key path, and where its finder keeps it.
@@ -26,7 +26,7 @@ pub struct Scanned<'a> {
     pub opens_strings: bool,
     finder: &'a Finder,
     /// What Protobuf was decoded to, and where in that the text is.
-    pub message: Option<(&'a Message, &'a [Step])>,
+    pub message: Option<(&'a Message, &'a [PathStep])>,
 }
 
 impl<'a> Scanned<'a> {
@@ -51,7 +51,7 @@ impl<'a> Scanned<'a> {
 }
 
 pub struct Document {
-    reader: Reader,
+    reader: FormatReader,
     finder: Finder,
     opens_strings: bool,
     scratch: Vec<u8>,
@@ -60,7 +60,7 @@ pub struct Document {
 }
 
 impl Document {
-    pub fn new(reader: Reader, finder: Finder, opens_strings: bool) -> Self {
+    pub fn new(reader: FormatReader, finder: Finder, opens_strings: bool) -> Self {
         Self { reader, finder, opens_strings, scratch: Vec::new(), unquoted: String::new(), message: None }
     }
 
@@ -103,7 +103,7 @@ impl Document {
     ) -> Result<Elements, Undecoded> {
         let whole = self.read(record.value, record, schemas)?;
         let mut found = whole.get(place).ok_or_else(|| {
-            Cause::BadValue.because(format!(
+            DlqCause::BadValue.because(format!(
                 "nothing to split: {}",
                 miss::in_json(&place.path, whole.text, whole.opens_strings)
             ))

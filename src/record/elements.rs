@@ -3,8 +3,8 @@
 use serde_json::value::RawValue;
 
 use super::protobuf::Message;
-use super::refusal::{Cause, Refusal};
-use crate::config::{KeyPath, Step};
+use super::refusal::{DlqCause, Refusal};
+use crate::config::{KeyPath, PathStep};
 
 /// Each becomes an item at once, with its own copy of the record's place and headers.
 const MAX_ELEMENTS: usize = 10_000;
@@ -35,10 +35,10 @@ impl Elements {
             b"null" => Some(Vec::new()),
             _ => None,
         };
-        let texts =
-            texts.ok_or_else(|| Cause::BadValue.because(format!("nothing to split: {path} is no array")))?;
+        let texts = texts
+            .ok_or_else(|| DlqCause::BadValue.because(format!("nothing to split: {path} is no array")))?;
         if texts.len() > MAX_ELEMENTS {
-            return Err(Cause::TooLarge
+            return Err(DlqCause::TooLarge
                 .because(format!("{path} has {} elements; the most is {MAX_ELEMENTS}", texts.len())));
         }
         Ok(Self {
@@ -52,7 +52,7 @@ impl Elements {
     pub fn iter(&self) -> impl Iterator<Item = Element<'_>> {
         self.texts.iter().enumerate().map(|(index, text)| {
             let mut path = self.path.clone();
-            path.steps.extend(self.is_array.then_some(Step::Index(index)));
+            path.steps.extend(self.is_array.then_some(PathStep::Index(index)));
             Element { index, text: text.get(), message: self.message.as_ref(), path }
         })
     }

@@ -2,7 +2,7 @@
 
 use super::document::Place;
 use super::view::{Kind, View};
-use super::{Cause, Refusal, json};
+use super::{DlqCause, Refusal, json};
 use crate::config::{KeyPath, Root};
 
 pub struct Fields<'a> {
@@ -20,7 +20,7 @@ impl Fields<'_> {
     pub fn lack(&self, path: &KeyPath) -> Refusal {
         match &self.view.bad_key {
             Some(refusal) if path.root == Root::Key => refusal.clone(),
-            _ => Cause::BadValue.because(self.view.explain(self.place(path))),
+            _ => DlqCause::BadValue.because(self.view.explain(self.place(path))),
         }
     }
 

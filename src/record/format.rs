@@ -8,9 +8,9 @@ use encoding_rs::Encoding;
 
 use super::framing::{self, Frame, Headers, MessageIn};
 use super::protobuf::Message;
-use super::registry::{Schema, Schemas};
+use super::registry::{RegisteredSchema, Schemas};
 use super::schema_id::SchemaId;
-use super::{Cause, Record, Undecoded, avro, glue, json, protobuf};
+use super::{DlqCause, Record, Undecoded, avro, glue, json, protobuf};
 use crate::config::{Format, LocalSchema, Route, SchemaIds, decode_text, decode_unicode, is_utf_32};
 
 /// What tells the value's reader from the key's.
@@ -18,23 +18,23 @@ pub struct Side {
     pub name: &'static str,
     format_key: &'static str,
     headers: Headers,
-    pub cause: Cause,
+    pub cause: DlqCause,
 }
 
 pub const VALUE: Side =
-    Side { name: "value", format_key: "format", headers: framing::VALUE_HEADERS, cause: Cause::BadValue };
+    Side { name: "value", format_key: "format", headers: framing::VALUE_HEADERS, cause: DlqCause::BadValue };
 pub const KEY: Side =
-    Side { name: "key", format_key: "key_format", headers: framing::KEY_HEADERS, cause: Cause::BadKey };
+    Side { name: "key", format_key: "key_format", headers: framing::KEY_HEADERS, cause: DlqCause::BadKey };
 
-enum Local {
+enum LocalFormat {
     Avro(avro::Local),
     Protobuf(prost_reflect::MessageDescriptor),
 }
 
-pub struct Reader {
+pub struct FormatReader {
     pub side: &'static Side,
     format: Format,
-    local: Option<Local>,
+    local: Option<LocalFormat>,
     encoding: Option<&'static Encoding>,
     ids: SchemaIds,
 }
@@ -50,7 +50,7 @@ pub fn self_contained(schema: &LocalSchema, format: Format) -> anyhow::Result<Lo
     Ok(LocalSchema { file: schema.file.clone(), message, content: Some(content) })
 }
 
-impl Reader {
+impl FormatReader {
     pub fn new(
         side: &'static Side,
         format: Format,
@@ -58,10 +58,11 @@ impl Reader {
         route: &Route,
     ) -> anyhow::Result<Self> {
         let load = |schema: &LocalSchema| match format {
-            Format::Protobuf => protobuf::load(schema).map(Local::Protobuf),
+            Format::Protobuf => protobuf::load(schema).map(LocalFormat::Protobuf),
             _ => {
                 let bytes = schema.content.clone().map_or_else(|| std::fs::read(&schema.file), Ok)?;
-                avro::Local::parse(&decode_unicode(&bytes).context("it is not Unicode")?).map(Local::Avro)
+                avro::Local::parse(&decode_unicode(&bytes).context("it is not Unicode")?)
+                    .map(LocalFormat::Avro)
             }
         };
         let local = schema.map(|schema| {
@@ -156,8 +157,8 @@ impl Reader {
         out: &mut Vec<u8>,
     ) -> Result<Option<Message>, Undecoded> {
         let written = match &self.local {
-            Some(Local::Avro(reader)) => reader.write_json(bytes, out).map(|()| None),
-            Some(Local::Protobuf(message)) => protobuf::read(message, bytes, out).map(Some),
+            Some(LocalFormat::Avro(reader)) => reader.write_json(bytes, out).map(|()| None),
+            Some(LocalFormat::Protobuf(message)) => protobuf::read(message, bytes, out).map(Some),
             None => return self.registered(bytes, record, schemas, out),
         };
         written.map_err(|why| {
@@ -199,13 +200,13 @@ impl Reader {
             undecoded
         })?;
         let written = match (schema, self.format) {
-            (Schema::Avro(schema), Format::Avro) => match message {
+            (RegisteredSchema::Avro(schema), Format::Avro) => match message {
                 MessageIn::Name(_) | MessageIn::SortedIndex => {
                     avro::write_json(schema, body, out).map(|()| None)
                 }
                 _ => avro::write_framed_json(schema, body, out).map(|()| None),
             },
-            (Schema::Protobuf(file), Format::Protobuf) => {
+            (RegisteredSchema::Protobuf(file), Format::Protobuf) => {
                 let found = match message {
                     MessageIn::Indexes => {
                         file.split_indexes(body).or_else(|why| file.split_reference(body).ok_or(why))

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use crate::config::Step;
+use crate::config::PathStep;
 
 pub const MAX_DEPTH: usize = 100;
 /// Binary formats stop here, however much their bytes claim.
@@ -25,7 +25,7 @@ pub enum JsonError {
 
 /// The wanted paths as a tree, and where each was in the last document.
 pub struct Finder {
-    children: Vec<Vec<(Step, PathId)>>,
+    children: Vec<Vec<(PathStep, PathId)>>,
     found: Vec<Option<Range<usize>>>,
 }
 
@@ -36,7 +36,7 @@ impl Default for Finder {
 }
 
 impl Finder {
-    pub fn want(&mut self, steps: &[Step]) -> PathId {
+    pub fn want(&mut self, steps: &[PathStep]) -> PathId {
         steps.iter().fold(ROOT, |parent, step| {
             if let Some((_, id)) = self.children[parent].iter().find(|(known, _)| known == step) {
                 return *id;
@@ -56,7 +56,7 @@ impl Finder {
     /// Returns whether the document has line breaks inside it.
     pub fn scan(&mut self, json: &str) -> Result<bool, JsonError> {
         self.forget();
-        let mut scan = Scan { json, bytes: json.as_bytes(), finder: self, pretty: false };
+        let mut scan = JsonScan { json, bytes: json.as_bytes(), finder: self, pretty: false };
         let start = scan.space(0);
         scan.pretty = false;
         let end = scan.value(start, Some(ROOT), 0)?;
@@ -73,7 +73,7 @@ impl Finder {
     }
 
     /// For a wanted path that was not found: looks into the string where it ended, as JSON.
-    pub fn get_in_string(&self, json: &str, steps: &[Step]) -> Option<String> {
+    pub fn get_in_string(&self, json: &str, steps: &[PathStep]) -> Option<String> {
         let mut path = ROOT;
         for (depth, step) in steps.iter().enumerate() {
             let token = self.get(json, path)?;
@@ -87,7 +87,7 @@ impl Finder {
 }
 
 /// The JSON at one path, without white space. `opens_strings` lets the path go on into a string that holds JSON.
-pub fn find(json: &str, steps: &[Step], opens_strings: bool) -> Option<String> {
+pub fn find(json: &str, steps: &[PathStep], opens_strings: bool) -> Option<String> {
     let mut finder = Finder::default();
     let path = finder.want(steps);
     finder.scan(json).ok()?;
@@ -99,7 +99,7 @@ pub fn find(json: &str, steps: &[Step], opens_strings: bool) -> Option<String> {
     String::from_utf8(compact).ok()
 }
 
-struct Scan<'a> {
+struct JsonScan<'a> {
     json: &'a str,
     bytes: &'a [u8],
     finder: &'a mut Finder,
@@ -107,7 +107,7 @@ struct Scan<'a> {
 }
 
 /// Each method takes the position to read at, and returns the one after what it read.
-impl Scan<'_> {
+impl JsonScan<'_> {
     #[inline(always)]
     fn byte(&self, at: usize) -> u8 {
         self.bytes.get(at).copied().unwrap_or(0)
@@ -182,7 +182,7 @@ impl Scan<'_> {
         } else {
             &self.bytes[quoted.start + 1..quoted.end - 1]
         };
-        let wanted = |step: &Step| matches!(step, Step::Field(field) if field.as_bytes() == name);
+        let wanted = |step: &PathStep| matches!(step, PathStep::Field(field) if field.as_bytes() == name);
         let child = self.finder.children[parent].iter().find(|(step, _)| wanted(step))?.1;
         // Of two fields with one name the last counts, as it will for the user's parser.
         if self.finder.found[child].is_some() {
@@ -205,7 +205,7 @@ impl Scan<'_> {
         }
         loop {
             let children = path.map_or(&[][..], |path| &self.finder.children[path]);
-            let child = children.iter().find(|(step, _)| *step == Step::Index(index)).map(|(_, id)| *id);
+            let child = children.iter().find(|(step, _)| *step == PathStep::Index(index)).map(|(_, id)| *id);
             at = self.value(at, child, depth)?;
             at = self.space(at);
             match self.byte(at) {

@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 
 use super::Record;
 use super::json::{self, JsonError};
-use crate::config::{KeyPath, Root, Step, nearest};
+use crate::config::{KeyPath, PathStep, Root, nearest};
 
 pub fn not_json(text: &str, error: &JsonError) -> String {
     let rest =
@@ -51,12 +51,12 @@ fn from_depth(path: &KeyPath, first: usize, mut here: &str, opens_strings: bool)
     for (depth, step) in path.steps.iter().enumerate().skip(first) {
         let mut reached = KeyPath { root: path.root.clone(), steps: path.steps[..depth].to_vec() };
         here = match (step, here.as_bytes()) {
-            (Step::Field(name), [b'{', ..]) => {
+            (PathStep::Field(name), [b'{', ..]) => {
                 let fields: BTreeMap<String, &RawValue> = serde_json::from_str(here).unwrap_or_default();
                 if let Some(value) = fields.get(name) {
                     value.get()
                 } else if let Some(near) = nearest(name, fields.keys().map(String::as_str)) {
-                    reached.steps.push(Step::Field(near.to_owned()));
+                    reached.steps.push(PathStep::Field(near.to_owned()));
                     return format!("{path} is missing, but there is {reached}");
                 } else if fields.contains_key("schema") && fields.contains_key("payload") {
                     return format!(
@@ -68,7 +68,7 @@ fn from_depth(path: &KeyPath, first: usize, mut here: &str, opens_strings: bool)
                     return format!("{path} is missing: {reached} has the fields {names:?}");
                 }
             }
-            (Step::Index(index), [b'[', ..]) => {
+            (PathStep::Index(index), [b'[', ..]) => {
                 let elements: Vec<&RawValue> = serde_json::from_str(here).unwrap_or_default();
                 match elements.get(*index) {
                     Some(element) => element.get(),
@@ -92,7 +92,7 @@ fn from_depth(path: &KeyPath, first: usize, mut here: &str, opens_strings: bool)
                     "{path} is missing: {reached} is JSON that was encoded again as a string{mend}"
                 );
             }
-            (Step::Field(_), [b'[', ..]) if path.root == Root::Value => {
+            (PathStep::Field(_), [b'[', ..]) if path.root == Root::Value => {
                 return format!(
                     "{path} is missing: {reached} is an array; to take each element as an item, set `split: {reached}` on the route"
                 );

@@ -28,9 +28,9 @@ pub use decoder::{Decoded, Decoder, Keyed};
 pub use elements::Element;
 pub use fields::Fields;
 pub use format::self_contained;
-pub use refusal::{Cause, Refusal, Undecoded};
+pub use refusal::{DlqCause, Refusal, Undecoded};
 #[cfg(feature = "internals")]
-pub use registry::Source;
+pub use registry::SchemaSource;
 pub use registry::{Fetched, Registry};
 pub use schema_id::Wanted;
 pub use target::{MAX_ID_BYTES, Target, shard};

@@ -4,7 +4,7 @@ use prost::Message as _;
 use prost_reflect::{DynamicMessage, ReflectMessage};
 
 use super::decoder::Keyed;
-use super::{Cause, Refusal, protobuf};
+use super::{DlqCause, Refusal, protobuf};
 use crate::config::PayloadFormat;
 use crate::wire::Encoding;
 use crate::wire::reference::REFERENCE_TYPE;
@@ -49,10 +49,10 @@ impl Keyed<'_> {
             })
         });
         match found {
-            Some(name) if name == REFERENCE_TYPE => Err(Cause::BadValue
+            Some(name) if name == REFERENCE_TYPE => Err(DlqCause::BadValue
                 .because(format!("the value is a {name}, for which a worker would fetch another payload"))),
             Some(name) => Ok(name),
-            None => Err(Cause::BadValue.because(
+            None => Err(DlqCause::BadValue.because(
                 "the item's value is no Protobuf message, and `payload` needs one; let `item_value` and `split` pick a message, or set `payload: json`",
             )),
         }

@@ -14,12 +14,12 @@ pub enum Undecoded {
 /// Why a record is a dead letter.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Refusal {
-    pub cause: Cause,
+    pub cause: DlqCause,
     pub message: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cause {
+pub enum DlqCause {
     BadValue,
     BadKey,
     UnknownSchema,
@@ -33,7 +33,7 @@ pub enum Cause {
     ActivityFailed,
 }
 
-impl Cause {
+impl DlqCause {
     pub const ALL: [Self; 11] = [
         Self::BadValue,
         Self::BadKey,

@@ -55,9 +55,9 @@ impl Rule {
     }
 }
 
-pub struct Rules(Vec<Rule>);
+pub struct MatchRules(Vec<Rule>);
 
-impl Rules {
+impl MatchRules {
     pub fn new(conditions: &Conditions, mut place: impl FnMut(&KeyPath) -> Place) -> Self {
         let rule = |(path, values): (&KeyPath, &Vec<Literal>)| Rule {
             place: place(path),

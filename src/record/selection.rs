@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use super::document::Place;
 use super::view::View;
-use super::{Cause, Refusal, json};
-use crate::config::{ItemValue, KeyPath, Step};
+use super::{DlqCause, Refusal, json};
+use crate::config::{ItemValue, KeyPath, PathStep};
 
 pub enum Selection {
     Path(Place),
@@ -22,9 +22,10 @@ impl Selection {
     pub fn new(item_value: Option<&ItemValue>, mut place: impl FnMut(&KeyPath) -> Place) -> Self {
         match item_value {
             None => Self::Path(place(&KeyPath::VALUE)),
-            Some(ItemValue::Path(path)) if path.steps.last() == Some(&Step::Field("data".into())) => {
+            Some(ItemValue::Path(path)) if path.steps.last() == Some(&PathStep::Field("data".into())) => {
                 let mut beside = |name: &str| {
-                    let steps = [&path.steps[..path.steps.len() - 1], &[Step::Field(name.into())]].concat();
+                    let steps =
+                        [&path.steps[..path.steps.len() - 1], &[PathStep::Field(name.into())]].concat();
                     place(&KeyPath { steps, ..path.clone() })
                 };
                 Self::Data {
@@ -74,7 +75,7 @@ impl Selection {
         if view.record.value.is_none() {
             return Ok(b"null");
         }
-        Err(Cause::BadValue.because(format!("no item_value: {why}")))
+        Err(DlqCause::BadValue.because(format!("no item_value: {why}")))
     }
 }
 

@@ -1,7 +1,7 @@
 //! What key paths find in one record, and the keys that they make.
 
 use super::document::{Place, Scanned};
-use super::{Cause, Record, Refusal, json, miss, spelling};
+use super::{DlqCause, Record, Refusal, json, miss, spelling};
 use crate::config::{KeyPath, Piece, Root};
 
 /// Keys travel in every batch and in the workflow's input.
@@ -125,7 +125,7 @@ impl<'a> View<'a> {
         &self,
         recipes: &[Recipe],
         out: &mut String,
-        cause: Cause,
+        cause: DlqCause,
         what: &str,
     ) -> Result<(), Refusal> {
         // Workflow IDs depend on which recipe is taken, so a hidden field never goes before one that is shown.
@@ -144,7 +144,7 @@ impl<'a> View<'a> {
             return Err(cause.because(format!("no {what}: {}", misses.join("; "))));
         }
         if out.len() > MAX_KEY_BYTES {
-            return Err(Cause::TooLarge
+            return Err(DlqCause::TooLarge
                 .because(format!("the {what} has {} bytes; the most is {MAX_KEY_BYTES}", out.len())));
         }
         Ok(())

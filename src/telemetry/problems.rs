@@ -14,14 +14,14 @@ const LOG_PAUSE: Duration = Duration::from_secs(60);
 /// Longer than Kafka takes to notice a dead broker and move its work.
 pub const GRACE: Duration = Duration::from_secs(30);
 
-struct State {
+struct ProblemState {
     message: Option<String>,
     logged_at: Instant,
     /// Whether the log's last word on it is that it is wrong.
     announced: bool,
 }
 
-static PROBLEMS: Mutex<BTreeMap<(String, &'static str), State>> = Mutex::new(BTreeMap::new());
+static PROBLEMS: Mutex<BTreeMap<(String, &'static str), ProblemState>> = Mutex::new(BTreeMap::new());
 /// Failures that may yet pass by themselves, and when each began.
 static FAILING: Mutex<BTreeMap<(String, &'static str), Instant>> = Mutex::new(BTreeMap::new());
 static UNREADY: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
@@ -58,7 +58,8 @@ impl Component {
                 (Instant::now(), true)
             }
         };
-        problems.insert((self.0.clone(), cause), State { message: Some(message), logged_at, announced });
+        problems
+            .insert((self.0.clone(), cause), ProblemState { message: Some(message), logged_at, announced });
         METRICS.problem.with([&self.0, cause]).set(1);
     }
 
@@ -113,7 +114,7 @@ impl Component {
 }
 
 pub fn current() -> Vec<Problem> {
-    let open = |((component, cause), state): (&(String, &'static str), &State)| {
+    let open = |((component, cause), state): (&(String, &'static str), &ProblemState)| {
         Some(Problem { component: component.clone(), cause, message: state.message.clone()? })
     };
     lock(&PROBLEMS).iter().filter_map(open).collect()

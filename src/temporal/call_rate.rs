@@ -10,14 +10,14 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
 use crate::telemetry::lock;
 
-struct Share {
+struct RateShare {
     fraction: f64,
     limiter: DefaultDirectRateLimiter,
 }
 
 pub struct CallRate {
     per_second: f64,
-    share: Mutex<Share>,
+    share: Mutex<RateShare>,
     waiters: AtomicUsize,
 }
 
@@ -35,7 +35,7 @@ fn limiter(per_second: f64) -> DefaultDirectRateLimiter {
 impl CallRate {
     pub fn new(per_second: u32) -> Self {
         let per_second = f64::from(per_second);
-        let share = Share { fraction: 1.0, limiter: limiter(per_second) };
+        let share = RateShare { fraction: 1.0, limiter: limiter(per_second) };
         Self { per_second, share: share.into(), waiters: AtomicUsize::new(0) }
     }
 
@@ -44,7 +44,7 @@ impl CallRate {
         let fraction = fraction.clamp(1e-6, 1.0);
         let mut share = lock(&self.share);
         if share.fraction != fraction {
-            *share = Share { fraction, limiter: limiter(self.per_second * fraction) };
+            *share = RateShare { fraction, limiter: limiter(self.per_second * fraction) };
         }
         self.per_second * fraction
     }

@@ -22,7 +22,7 @@ const NO_WORKER_MS: i64 = 5_000;
 /// The server ends a long poll of a history after 20 seconds, by default.
 const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(70);
 
-type Answer<T> = Result<T, CallError>;
+type CallResult<T> = Result<T, CallError>;
 
 /// Makes one call, in the client's namespace, and gives up at the deadline.
 macro_rules! call {
@@ -109,7 +109,7 @@ impl Temporal {
         request: Q,
         deadline: Instant,
         send: impl FnOnce(tonic::Request<Q>) -> F,
-    ) -> Answer<A>
+    ) -> CallResult<A>
     where
         F: Future<Output = tonic::Result<A>>,
     {
@@ -120,25 +120,25 @@ impl Temporal {
         Ok(tokio::time::timeout_at(deadline.into(), send(request)).await.map_err(|_| late())??)
     }
 
-    pub(super) async fn describe_namespace(&self) -> Answer<DescribeNamespaceResponse> {
+    pub(super) async fn describe_namespace(&self) -> CallResult<DescribeNamespaceResponse> {
         call!(self.describe_namespace(DescribeNamespaceRequest::default()))
     }
 
-    pub(super) async fn cluster_info(&self) -> Answer<GetClusterInfoResponse> {
+    pub(super) async fn cluster_info(&self) -> CallResult<GetClusterInfoResponse> {
         let mut service = self.service(Waking::current());
         let send = |request| async move { Ok(service.get_cluster_info(request).await?.into_inner()) };
         self.bounded(GetClusterInfoRequest {}, Instant::now() + CALL_TIMEOUT, send).await
     }
 
     /// Proves the connection, the credential and the namespace.
-    pub async fn ping(&self) -> Answer<()> {
+    pub async fn ping(&self) -> CallResult<()> {
         self.describe_namespace().await.map(drop).map_err(|error| {
             error.cause.because(format_args!("cannot use Temporal at {}: {error}", self.address()))
         })
     }
 
     /// Also proves the history service, which a frontend answers a ping without. While all is well it is one call.
-    pub async fn probe(&self) -> Answer<()> {
+    pub async fn probe(&self) -> CallResult<()> {
         let Err(error) = self.describe(PROBED_WORKFLOW, "").await else { return Ok(()) };
         self.ping().await?;
         if error.cause != Cause::Unreachable {
@@ -151,7 +151,7 @@ impl Temporal {
     }
 
     /// Such as `1.25.1`. It may be empty.
-    pub async fn server_version(&self) -> Answer<String> {
+    pub async fn server_version(&self) -> CallResult<String> {
         let mut service = self.service(Waking::current());
         let send =
             |request| async move { Ok(service.get_system_info(request).await?.into_inner().server_version) };
@@ -164,7 +164,7 @@ impl Temporal {
         run_id: &str,
         name: &str,
         arguments: Vec<Payload>,
-    ) -> Answer<()> {
+    ) -> CallResult<()> {
         let request = SignalWorkflowExecutionRequest {
             workflow_execution: execution(workflow_id, run_id),
             signal_name: name.into(),
@@ -177,7 +177,7 @@ impl Temporal {
     }
 
     /// None where there is no such workflow or run.
-    pub async fn describe(&self, workflow_id: &str, run_id: &str) -> Answer<Option<Description>> {
+    pub async fn describe(&self, workflow_id: &str, run_id: &str) -> CallResult<Option<Description>> {
         let request = DescribeWorkflowExecutionRequest {
             execution: execution(workflow_id, run_id),
             ..Default::default()
@@ -200,7 +200,7 @@ impl Temporal {
         run_id: &str,
         name: &str,
         arguments: Vec<Payload>,
-    ) -> Answer<T> {
+    ) -> CallResult<T> {
         let query_args = Some(Payloads { payloads: self.through_codec("encode", arguments).await? });
         let query = Some(WorkflowQuery { query_type: name.into(), query_args, header: None });
         let request =
@@ -221,7 +221,7 @@ impl Temporal {
         name: &str,
         update_id: String,
         argument: Payload,
-    ) -> Answer<Option<update::outcome::Value>> {
+    ) -> CallResult<Option<update::outcome::Value>> {
         let args = Some(Payloads { payloads: self.through_codec("encode", vec![argument]).await? });
         let request = UpdateWorkflowExecutionRequest {
             workflow_execution: execution(workflow_id, run_id),
@@ -243,7 +243,7 @@ impl Temporal {
         &self,
         name: &str,
         payloads: Vec<Payload>,
-    ) -> Answer<T> {
+    ) -> CallResult<T> {
         let unreadable = |why: Unreadable, more: &str| {
             let cause =
                 if why == Unreadable::ExternalStorage { Cause::ExternalStorage } else { Cause::Rejected };
@@ -261,7 +261,7 @@ impl Temporal {
         &self,
         request: ListWorkflowExecutionsRequest,
         timeout: Duration,
-    ) -> Answer<ListWorkflowExecutionsResponse> {
+    ) -> CallResult<ListWorkflowExecutionsResponse> {
         call!(self.list_workflow_executions(request), within timeout)
     }
 
@@ -274,7 +274,7 @@ impl Temporal {
         run_id: &str,
         next_page_token: Vec<u8>,
         waits: bool,
-    ) -> Answer<(Vec<HistoryEvent>, Vec<u8>)> {
+    ) -> CallResult<(Vec<HistoryEvent>, Vec<u8>)> {
         let request = GetWorkflowExecutionHistoryRequest {
             execution: execution(workflow_id, run_id),
             next_page_token,
@@ -293,7 +293,7 @@ impl Temporal {
         workflow_id: &str,
         run_id: &str,
         next_page_token: Vec<u8>,
-    ) -> Answer<(Vec<HistoryEvent>, Vec<u8>)> {
+    ) -> CallResult<(Vec<HistoryEvent>, Vec<u8>)> {
         let request = GetWorkflowExecutionHistoryReverseRequest {
             execution: execution(workflow_id, run_id),
             maximum_page_size: 16,
@@ -310,7 +310,7 @@ impl Temporal {
         workflow_id: &str,
         run_id: &str,
         filter: HistoryEventFilterType,
-    ) -> Answer<Attributes> {
+    ) -> CallResult<Attributes> {
         Ok(self.timed_end_of_history(workflow_id, run_id, filter).await?.1)
     }
 
@@ -320,7 +320,7 @@ impl Temporal {
         workflow_id: &str,
         run_id: &str,
         filter: HistoryEventFilterType,
-    ) -> Answer<(i64, Attributes)> {
+    ) -> CallResult<(i64, Attributes)> {
         let request = GetWorkflowExecutionHistoryRequest {
             execution: execution(workflow_id, run_id),
             history_event_filter_type: filter.into(),
@@ -334,13 +334,13 @@ impl Temporal {
     }
 
     /// Sends the run's next task to any worker, and not to the one that had it in memory.
-    pub async fn reset_stickiness(&self, workflow_id: &str, run_id: &str) -> Answer<()> {
+    pub async fn reset_stickiness(&self, workflow_id: &str, run_id: &str) -> CallResult<()> {
         let request =
             ResetStickyTaskQueueRequest { execution: execution(workflow_id, run_id), ..Default::default() };
         call!(self.reset_sticky_task_queue(request)).map(drop)
     }
 
-    pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> Answer<Vec<PollerInfo>> {
+    pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> CallResult<Vec<PollerInfo>> {
         let task_queue = Some(TaskQueue { name: task_queue.into(), ..Default::default() });
         let request =
             DescribeTaskQueueRequest { task_queue, task_queue_type: kind.into(), ..Default::default() };

@@ -11,7 +11,7 @@ use crate::telemetry::lock;
 
 #[derive(Clone)]
 pub struct Clients {
-    settings: Arc<config::Temporal>,
+    settings: Arc<config::TemporalConfig>,
     /// It connects only when it is used, so its namespace need not exist.
     default: Temporal,
     /// The file, and the earlier rules that its routes meet, bound these.
@@ -19,7 +19,7 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn new(settings: &config::Temporal) -> Result<Self> {
+    pub fn new(settings: &config::TemporalConfig) -> Result<Self> {
         Ok(Self {
             settings: settings.clone().into(),
             default: Temporal::new(settings)?,
@@ -44,7 +44,8 @@ impl Clients {
         }
         let mut others = lock(&self.others);
         if !others.contains_key(name) {
-            let settings = config::Temporal { namespace: Some(name.into()), ..(*self.settings).clone() };
+            let settings =
+                config::TemporalConfig { namespace: Some(name.into()), ..(*self.settings).clone() };
             others.insert(name.into(), Temporal::new(&settings)?);
         }
         Ok(others[name].clone())

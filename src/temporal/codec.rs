@@ -13,7 +13,7 @@ use super::{CallError, Cause};
 use crate::config::{HttpClient, HttpService};
 
 #[derive(Deserialize, Serialize)]
-struct Body {
+struct CodecBody {
     payloads: Vec<Base64Payload>,
 }
 
@@ -59,13 +59,13 @@ impl Codec {
                 .collect(),
             data: BASE64_STANDARD.encode(payload.data),
         };
-        let sent = Body { payloads: payloads.into_iter().map(spell).collect() };
+        let sent = CodecBody { payloads: payloads.into_iter().map(spell).collect() };
         let request = self
             .client
             .request(reqwest::Method::POST, &[operation])
             .header("X-Namespace", &self.namespace)
             .json(&sent);
-        let answer: Body = HttpClient::json(request).await?;
+        let answer: CodecBody = HttpClient::json(request).await?;
         ensure!(answer.payloads.len() == sent.payloads.len(), "it answered with another number of payloads");
         let read = |payload: Base64Payload| {
             let metadata =

@@ -21,7 +21,7 @@ pub(super) const SHORT_PAGE: i32 = 20;
 pub(super) const LONG_PAGE: i32 = 1000;
 
 /// Some runs, and the token of the next page: empty after the last.
-type Page = (Vec<WorkflowExecutionInfo>, Vec<u8>);
+type ListPage = (Vec<WorkflowExecutionInfo>, Vec<u8>);
 
 /// What the lists of one client share.
 pub struct Lists {
@@ -62,12 +62,17 @@ pub fn id_condition(workflow_id: &str) -> String {
 
 impl Temporal {
     /// One page of a visibility query.
-    pub async fn list(&self, query: &str, token: Vec<u8>) -> Result<Page, CallError> {
+    pub async fn list(&self, query: &str, token: Vec<u8>) -> Result<ListPage, CallError> {
         self.list_up_to(LONG_PAGE, query, token).await
     }
 
     /// Lists have a low rate limit, and to start again from the first page would meet it again. So a page is retried.
-    pub(super) async fn list_up_to(&self, rows: i32, query: &str, token: Vec<u8>) -> Result<Page, CallError> {
+    pub(super) async fn list_up_to(
+        &self,
+        rows: i32,
+        query: &str,
+        token: Vec<u8>,
+    ) -> Result<ListPage, CallError> {
         let Lists { turns, most_rows } = &*self.lists;
         let _turn = turns.acquire().await;
         let mut failures = 0;

@@ -85,7 +85,7 @@ struct Shared {
 }
 
 impl Temporal {
-    pub fn new(settings: &config::Temporal) -> Result<Self> {
+    pub fn new(settings: &config::TemporalConfig) -> Result<Self> {
         let (namespace, options, codec) = resolve(settings)?;
         let mut metadata = MetadataMap::new();
         let bearer = options.api_key.iter().map(|key| ("authorization".to_owned(), format!("Bearer {key}")));
@@ -191,7 +191,7 @@ impl Temporal {
 }
 
 /// Lays the file's settings over the `TEMPORAL_*` variables and profile.
-fn resolve(settings: &config::Temporal) -> Result<(String, ConnectionOptions, Option<Codec>)> {
+fn resolve(settings: &config::TemporalConfig) -> Result<(String, ConnectionOptions, Option<Codec>)> {
     // After its first line, the parser's error quotes the file, which may hold a key.
     let mut profile = load_client_config_profile(Default::default(), None).map_err(|error| {
         anyhow!("cannot read the Temporal profile: {}", error.to_string().lines().next().unwrap_or_default())

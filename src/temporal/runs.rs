@@ -16,18 +16,18 @@ pub struct Runs {
     rows: i32,
     /// None after the last page.
     token: Option<Vec<u8>>,
-    listed: Listed,
+    listed: ListedRun,
 }
 
 #[derive(Default)]
-struct Listed {
+struct ListedRun {
     /// Those not yet taken, with their starts, the newest last.
     runs: Vec<(Time, String)>,
     /// No run of a later page closed after this. None while later pages may have open runs.
     closed_by: Time,
 }
 
-impl Listed {
+impl ListedRun {
     fn add(&mut self, page: Vec<WorkflowExecutionInfo>, workflow_id: &str) {
         let exact = |time: prost_wkt_types::Timestamp| (time.seconds, time.nanos);
         for run in page {
@@ -68,7 +68,7 @@ impl Temporal {
             query: format!("{} AND ({condition})", id_condition(workflow_id)),
             rows: SHORT_PAGE,
             token: Some(Vec::new()),
-            listed: Listed::default(),
+            listed: ListedRun::default(),
         }
     }
 
@@ -102,7 +102,7 @@ mod tests {
 
     #[test]
     fn a_run_is_given_once_no_later_page_can_have_a_newer_one() {
-        let mut listed = Listed::default();
+        let mut listed = ListedRun::default();
         let mut after = |page, is_whole| {
             listed.add(page, "w");
             std::iter::from_fn(|| listed.take_newest(is_whole)).collect::<Vec<_>>().join(" ")

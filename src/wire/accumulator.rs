@@ -27,7 +27,7 @@ pub struct Input<State> {
     pub version: u32,
     pub group: String,
     #[serde(default)]
-    pub settings: Settings,
+    pub settings: AccumulatorSettings,
     /// What the run before carried over. Leave it out to start a workflow.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state: Option<State>,
@@ -35,7 +35,7 @@ pub struct Input<State> {
 
 impl<State> Input<State> {
     /// Only the log's clock needs version 2. An earlier worker then waits, and writes no history by its own timers.
-    pub fn new(group: String, settings: Settings, state: Option<State>) -> Self {
+    pub fn new(group: String, settings: AccumulatorSettings, state: Option<State>) -> Self {
         Self { version: if settings.log_clock { 2 } else { 1 }, group, settings, state }
     }
 }
@@ -47,7 +47,8 @@ fn first_version() -> u32 {
 /// A route's `accumulator` keys, as a workflow holds them. Defaults are part of recorded histories: never change them.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
-pub struct Settings {
+#[schemars(rename = "Settings")]
+pub struct AccumulatorSettings {
     /// The route that started the workflow. It only labels the worker's metrics.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub route: Option<String>,
@@ -65,7 +66,7 @@ pub struct Settings {
     pub activity: Option<Activity>,
 }
 
-impl Default for Settings {
+impl Default for AccumulatorSettings {
     fn default() -> Self {
         Self {
             route: None,

@@ -9,7 +9,7 @@ use tonic::Status;
 
 use super::incoming::{self, Incoming};
 use super::outgoing;
-use super::outlines::Ending;
+use super::outlines::TaskEnding;
 use crate::accumulator::worker::Monitor;
 use crate::config::ACCUMULATOR_TYPE;
 use crate::telemetry::printable;
@@ -95,7 +95,7 @@ impl External {
     /// None where the request has nothing to store.
     fn to_store<M: Message + Default>(&self, request: &[u8]) -> Option<(&Storage, Owner, M)> {
         let storage = self.temporal.storage().filter(|storage| request.len() >= storage.threshold())?;
-        let token = Ending::decode(request).ok()?.token;
+        let token = TaskEnding::decode(request).ok()?.token;
         let WorkflowExecution { workflow_id, run_id } = self.monitor.run_of(&token).unwrap_or_default();
         let owner = Owner { workflow_type: ACCUMULATOR_TYPE.into(), workflow_id, run_id };
         Some((storage, owner, M::decode(request).ok()?))

@@ -22,7 +22,7 @@ use crate::wire::to_payload;
 
 const FETCHES_AT_ONCE: usize = 16;
 
-type Place<'a> = (&'a mut Payload, Option<&'a mut Option<Header>>);
+type ReferencePlace<'a> = (&'a mut Payload, Option<&'a mut Option<Header>>);
 
 fn reference_in(arguments: &mut Option<Payloads>) -> Option<&mut Payload> {
     arguments.as_mut()?.payloads.first_mut().filter(|payload| is_reference(payload))
@@ -32,7 +32,7 @@ fn reference_of(update: &mut Request) -> Option<&mut Payload> {
     reference_in(&mut update.input.as_mut()?.args)
 }
 
-fn place(event: &mut HistoryEvent) -> Option<Place<'_>> {
+fn place(event: &mut HistoryEvent) -> Option<ReferencePlace<'_>> {
     Some(match event.attributes.as_mut()? {
         Attributes::WorkflowExecutionStartedEventAttributes(start) => (reference_in(&mut start.input)?, None),
         Attributes::WorkflowExecutionSignaledEventAttributes(signal) => {

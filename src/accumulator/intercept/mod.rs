@@ -13,4 +13,4 @@ pub mod transport;
 
 pub use self::external::External;
 pub use self::incoming::Incoming;
-pub use self::outlines::{Command, Completion, Events, PolledTask};
+pub use self::outlines::{CommandOutline, Completion, Events, PolledTask};

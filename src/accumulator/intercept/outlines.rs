@@ -36,11 +36,11 @@ pub struct HistoryPage {
 #[derive(Message)]
 pub struct Events {
     #[prost(message, repeated, tag = "1")]
-    pub events: Vec<Event>,
+    pub events: Vec<EventOutline>,
 }
 
 #[derive(Message)]
-pub struct Event {
+pub struct EventOutline {
     #[prost(int64, tag = "1")]
     pub id: i64,
     #[prost(message, optional, tag = "11")]
@@ -63,7 +63,7 @@ pub struct ActivityStarted {
 
 /// Any request that ends a task.
 #[derive(Message)]
-pub struct Ending {
+pub struct TaskEnding {
     #[prost(bytes = "vec", tag = "1")]
     pub token: Vec<u8>,
 }
@@ -74,16 +74,16 @@ pub struct Completion {
     #[prost(bytes = "vec", tag = "1")]
     pub token: Vec<u8>,
     #[prost(message, repeated, tag = "2")]
-    pub commands: Vec<Command>,
+    pub commands: Vec<CommandOutline>,
 }
 
 #[derive(Message)]
-pub struct Command {
+pub struct CommandOutline {
     #[prost(enumeration = "CommandType", tag = "1")]
     kind: i32,
 }
 
-impl Command {
+impl CommandOutline {
     pub fn billed_as(&self) -> Option<Action> {
         match self.kind() {
             CommandType::StartTimer => Some(Action::Timer),

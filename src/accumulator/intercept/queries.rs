@@ -104,18 +104,18 @@ mod tests {
     }
 
     #[derive(PartialEq)]
-    enum Task {
+    enum QueryTask {
         Query,
         Real,
         RealWithMorePages,
     }
 
-    fn poll(queried: &Queried, kind: Task, last_started: i64) {
+    fn poll(queried: &Queried, kind: QueryTask, last_started: i64) {
         let task = PollWorkflowTaskQueueResponse {
             workflow_execution: execution(),
-            query: (kind == Task::Query)
+            query: (kind == QueryTask::Query)
                 .then(|| WorkflowQuery { query_type: "status".into(), ..Default::default() }),
-            next_page_token: if kind == Task::RealWithMorePages { b"more".into() } else { Vec::new() },
+            next_page_token: if kind == QueryTask::RealWithMorePages { b"more".into() } else { Vec::new() },
             previous_started_event_id: last_started,
             ..Default::default()
         };
@@ -161,14 +161,14 @@ mod tests {
     fn a_fetched_page_is_cut_only_for_a_query_and_never_before_a_completed_task() {
         let queried = Queried::default();
         assert_eq!(fetch(&queried, b""), None);
-        poll(&queried, Task::Query, 4);
+        poll(&queried, QueryTask::Query, 4);
         assert_eq!(fetch(&queried, b""), Some((12, Vec::new())));
         assert_eq!(fetch(&queried, b"more"), None, "a real task's later page");
-        poll(&queried, Task::Query, 15);
-        poll(&queried, Task::Query, 10);
+        poll(&queried, QueryTask::Query, 15);
+        poll(&queried, QueryTask::Query, 10);
         let (last, token) = fetch(&queried, b"").unwrap();
         assert_eq!(last, 15, "the next page completes the task that began at 15");
-        poll(&queried, Task::RealWithMorePages, 15);
+        poll(&queried, QueryTask::RealWithMorePages, 15);
         assert_eq!(fetch(&queried, b""), None);
         assert!(fetch(&queried, &token).is_some(), "the query's later page");
     }
@@ -176,12 +176,12 @@ mod tests {
     #[test]
     fn a_real_task_between_a_query_and_its_fetch_leaves_the_fetch_cut() {
         let queried = Queried::default();
-        poll(&queried, Task::Real, 4);
+        poll(&queried, QueryTask::Real, 4);
         assert_eq!(fetch(&queried, b""), None);
-        poll(&queried, Task::Query, 10);
-        poll(&queried, Task::Real, 10);
+        poll(&queried, QueryTask::Query, 10);
+        poll(&queried, QueryTask::Real, 10);
         assert_eq!(fetch(&queried, b""), Some((12, Vec::new())));
-        poll(&queried, Task::Real, 15);
+        poll(&queried, QueryTask::Real, 15);
         assert_eq!(fetch(&queried, b"").unwrap().0, 15, "a later task needs all that it does not bring");
     }
 }

@@ -9,9 +9,9 @@ use temporalio_client::callback_based::{CallbackBasedGrpcService, GrpcRequest, G
 use tonic::{Code, Status};
 
 use super::external::External;
-use super::outlines::{Completion, CompletionAnswer, Ending, HistoryPage, PolledTask};
+use super::outlines::{Completion, CompletionAnswer, HistoryPage, PolledTask, TaskEnding};
 use super::queries::{Queried, cut_page};
-use crate::accumulator::worker::{FailedBatches, Monitor, Outcome};
+use crate::accumulator::worker::{FailedBatches, Monitor, TaskOutcome};
 use crate::temporal::Relay;
 use crate::temporal::api::enums::v1::TaskQueueKind;
 use crate::temporal::api::workflowservice::v1::{
@@ -22,7 +22,7 @@ use crate::temporal::api::workflowservice::v1::{
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
 const HOLD_STEP: Duration = Duration::from_millis(5);
 
-type Answer = Result<GrpcSuccessResponse, Status>;
+type GrpcAnswer = Result<GrpcSuccessResponse, Status>;
 
 struct Transport {
     relay: Relay,
@@ -48,7 +48,7 @@ pub fn service(
 }
 
 impl Transport {
-    async fn carry(&self, mut call: GrpcRequest) -> Answer {
+    async fn carry(&self, mut call: GrpcRequest) -> GrpcAnswer {
         match call.rpc.as_str() {
             "PollWorkflowTaskQueue" => self.poll(call).await,
             "GetWorkflowExecutionHistory" => self.fetch(call).await,
@@ -67,12 +67,12 @@ impl Transport {
         }
     }
 
-    async fn end(&self, call: GrpcRequest) -> Answer {
-        self.monitor.end_task(&Ending::decode(&*call.proto).unwrap_or_default().token);
+    async fn end(&self, call: GrpcRequest) -> GrpcAnswer {
+        self.monitor.end_task(&TaskEnding::decode(&*call.proto).unwrap_or_default().token);
         self.relay.call(call).await
     }
 
-    async fn poll(&self, call: GrpcRequest) -> Answer {
+    async fn poll(&self, call: GrpcRequest) -> GrpcAnswer {
         let request = PollWorkflowTaskQueueRequest::decode(&*call.proto).unwrap_or_default();
         let is_sticky = request.task_queue.is_some_and(|queue| queue.kind() == TaskQueueKind::Sticky);
         let began = Instant::now();
@@ -90,7 +90,7 @@ impl Transport {
         Ok(answer)
     }
 
-    async fn fetch(&self, mut call: GrpcRequest) -> Answer {
+    async fn fetch(&self, mut call: GrpcRequest) -> GrpcAnswer {
         let request = GetWorkflowExecutionHistoryRequest::decode(&*call.proto).unwrap_or_default();
         let last_started = self.queried.recognise(&mut call.proto);
         let mut answer = self.relay.call(call).await?;
@@ -102,7 +102,7 @@ impl Transport {
         Ok(answer)
     }
 
-    async fn complete(&self, mut call: GrpcRequest) -> Answer {
+    async fn complete(&self, mut call: GrpcRequest) -> GrpcAnswer {
         call.proto = self.external.store_completion(call.proto).await?;
         let completion = Completion::decode(&*call.proto).unwrap_or_default();
         for failed in self.monitor.failed_in(&completion.token) {
@@ -117,15 +117,15 @@ impl Transport {
             Ok(answer) => {
                 let outline = CompletionAnswer::decode(&*answer.proto).unwrap_or_default();
                 let is_recorded = outline.reset_history_event_id == 0;
-                let outcome = if is_recorded { Outcome::Recorded } else { Outcome::Discarded };
+                let outcome = if is_recorded { TaskOutcome::Recorded } else { TaskOutcome::Discarded };
                 self.monitor.complete_task(&completion, outcome);
                 outline.next_task.iter().for_each(|task| self.monitor.begin_task(task, answer.proto.len()));
             }
             Err(status) if status.message() == "UnhandledCommand" => {
-                self.monitor.complete_task(&completion, Outcome::Discarded);
+                self.monitor.complete_task(&completion, TaskOutcome::Discarded);
             }
             Err(status) => {
-                self.monitor.complete_task(&completion, Outcome::Unknown);
+                self.monitor.complete_task(&completion, TaskOutcome::Unknown);
                 if matches!(status.code(), Code::NotFound | Code::InvalidArgument) {
                     self.monitor.end_task(&completion.token);
                 }

@@ -10,7 +10,7 @@ use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOption
 
 use self::prefetch::Prefetched;
 use super::intercept::{Incoming, incoming};
-use super::workflow::{Accumulator, Host, Observer, Observing, RunName, State, data_converter};
+use super::workflow::{AccumulatorWorkflow, Host, Observer, Observing, RunName, State, data_converter};
 use crate::telemetry::lock;
 use crate::temporal::Temporal;
 use crate::temporal::api::enums::v1::EventType;
@@ -60,7 +60,7 @@ pub fn stream_of(
     let last = Arc::new(LastStream::default());
     let _observing = Observing::start(last.clone());
     let options = WorkflowReplayerOptions::new()
-        .register_workflow::<Accumulator>()?
+        .register_workflow::<AccumulatorWorkflow>()?
         .data_converter(data_converter(codec))
         .build();
     let replayer = WorkflowReplayer::new(options)?;

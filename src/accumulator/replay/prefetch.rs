@@ -56,15 +56,15 @@ impl Prefetched {
     }
 }
 
-type Answer = BoxFuture<'static, Result<Vec<Payload>, PayloadConversionError>>;
+type CodecAnswer = BoxFuture<'static, Result<Vec<Payload>, PayloadConversionError>>;
 
 impl PayloadCodec for Prefetched {
     /// A replay's commands go nowhere, and their payloads are not compared.
-    fn encode(&self, _: &SerializationContextData, payloads: Vec<Payload>) -> Answer {
+    fn encode(&self, _: &SerializationContextData, payloads: Vec<Payload>) -> CodecAnswer {
         Box::pin(async { Ok(payloads) })
     }
 
-    fn decode(&self, context: &SerializationContextData, payloads: Vec<Payload>) -> Answer {
+    fn decode(&self, context: &SerializationContextData, payloads: Vec<Payload>) -> CodecAnswer {
         match payloads.iter().map(|payload| self.decoded.get(&key(payload)).cloned()).collect() {
             Some(decoded) => Box::pin(async { Ok(decoded) }),
             None => self.codec.decode(context, payloads),

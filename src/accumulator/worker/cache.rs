@@ -103,14 +103,14 @@ impl Cache {
         let mut candidates = Vec::new();
         for (run_id, run) in staying {
             let claim = if now - run.used_at >= COLD {
-                Claim::Cold
+                Standing::Cold
             } else if kept_weight + run.weight <= KEPT * sixteenth {
                 kept_weight += run.weight;
                 continue;
             } else if now - run.loaded_at >= TURN {
-                Claim::HadItsTurn
+                Standing::HadItsTurn
             } else {
-                Claim::HasItsTurn
+                Standing::HasItsTurn
             };
             if !is_in_task(run_id) {
                 candidates.push((claim, run_id, run));
@@ -119,7 +119,7 @@ impl Cache {
         candidates.sort_by_key(|(claim, _, run)| (*claim, Reverse(run.bytes)));
         let mut leaving = Vec::new();
         for (claim, run_id, run) in candidates {
-            let mark = if claim == Claim::HasItsTurn { OVERFULL } else { CROWDED };
+            let mark = if claim == Standing::HasItsTurn { OVERFULL } else { CROWDED };
             if weight <= mark * sixteenth {
                 break;
             }
@@ -133,7 +133,7 @@ impl Cache {
 
 /// The weakest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Claim {
+enum Standing {
     Cold,
     HadItsTurn,
     HasItsTurn,

@@ -13,11 +13,11 @@ use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use crate::accumulator::workflow::{Outgoing, RunName};
+use crate::accumulator::workflow::{OutgoingBatch, RunName};
 use crate::config::{Config, Route};
 use crate::dead_letters::{Letter, Original, Writer};
 use crate::kafka::{self, Cluster, OwnedRecord, Partition};
-use crate::record::Cause;
+use crate::record::DlqCause;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
 use crate::telemetry::{lock, printable};
@@ -46,7 +46,7 @@ pub struct Failed {
 }
 
 impl Failed {
-    pub fn new(run: &RunName, route: Option<String>, batch: &Outgoing, error: &str) -> Self {
+    pub fn new(run: &RunName, route: Option<String>, batch: &OutgoingBatch, error: &str) -> Self {
         Self {
             run: run.clone(),
             route,
@@ -74,7 +74,7 @@ impl FailedBatches {
     pub fn new(config: Arc<Config>) -> Self {
         // Counters that exist from the start let an alert see their first rise.
         for (name, _) in config.routes.iter().filter(|(_, route)| route.uses_accumulator()) {
-            METRICS.dead_letters.with([name, Cause::ActivityFailed.label()]);
+            METRICS.dead_letters.with([name, DlqCause::ActivityFailed.label()]);
             METRICS.records_lost.with([name]);
         }
         Self {
@@ -139,7 +139,7 @@ impl FailedBatches {
             route = name,
             workflow_id = printable(&failed.run.workflow_id),
             batch_id = failed.batch_id,
-            cause = Cause::ActivityFailed.label(),
+            cause = DlqCause::ActivityFailed.label(),
             "dead letters: the activity gave up a batch of {} items: {}",
             failed.items.len(),
             printable(&failed.error)
@@ -191,7 +191,7 @@ fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Ve
             .extend([(key, value)]);
     }
     let refusal =
-        Cause::ActivityFailed.because(format!("the activity gave up the batch {batch_id}: {error}"));
+        DlqCause::ActivityFailed.because(format!("the activity gave up the batch {batch_id}: {error}"));
     let letter = |((partition, offset, timestamp), (keys, values)): (_, (_, Vec<_>))| {
         let value = Some(if let [only] = &values[..] { to_json(only) } else { to_json(&values) });
         let batch = FailedBatch { batch_id: batch_id.clone(), workflow_id: run.workflow_id.clone(), keys };

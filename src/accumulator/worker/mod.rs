@@ -23,11 +23,11 @@ use tokio_util::sync::CancellationToken;
 use self::cache::Cache;
 pub use self::failed_batches::FailedBatches;
 use self::hints::{HintTopics, Hints};
-pub use self::monitor::{Monitor, Outcome};
+pub use self::monitor::{Monitor, TaskOutcome};
 use self::route_labels::RouteLabels;
 use self::waiting::Waiting;
 use super::intercept::{External, transport};
-use super::workflow::{Accumulator, Observing, data_converter, headers};
+use super::workflow::{AccumulatorWorkflow, Observing, data_converter, headers};
 use crate::config::Config;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
@@ -53,7 +53,7 @@ pub async fn run(
     for (namespace, task_queue) in task_queues {
         by_namespace.entry(namespace).or_default().push(task_queue.clone());
     }
-    let shared = Shared {
+    let shared = WorkerParts {
         config,
         clients,
         memory_of_queue: config.worker.memory.0 / task_queues.len(),
@@ -64,7 +64,7 @@ pub async fn run(
 }
 
 /// What the workers of all namespaces have in common.
-struct Shared<'a> {
+struct WorkerParts<'a> {
     config: &'a Config,
     clients: &'a Clients,
     memory_of_queue: usize,
@@ -72,8 +72,8 @@ struct Shared<'a> {
     stop: CancellationToken,
 }
 
-async fn run_in(namespace: &str, task_queues: &[String], shared: &Shared<'_>) -> Result<()> {
-    let Shared { config, clients, .. } = shared;
+async fn run_in(namespace: &str, task_queues: &[String], shared: &WorkerParts<'_>) -> Result<()> {
+    let WorkerParts { config, clients, .. } = shared;
     let temporal = clients.of(&Some(namespace.into()))?;
     let own_routes = || config.routes.iter().filter(|(_, it)| clients.name_of(&it.namespace) == namespace);
     let (routes, waiting) = (Arc::new(RouteLabels::default()), Arc::new(Waiting::default()));
@@ -198,7 +198,7 @@ impl QueueWorker {
 
     fn sdk_worker(&self, runtime: &CoreRuntime, connection: Connection) -> Result<(Worker, Arc<CoreWorker>)> {
         let options = WorkerOptions::new(&self.task_queue)
-            .register_workflow::<Accumulator>()?
+            .register_workflow::<AccumulatorWorkflow>()?
             .register_workflow_interceptors(vec![headers::propagator()])
             .max_cached_workflows(self.cached_workflows)
             // The SDK would measure a payload before the transport has stored it.

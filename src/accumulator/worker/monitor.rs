@@ -10,8 +10,8 @@ use super::hints::Hints;
 use super::route_labels::RouteLabels;
 use super::tasks::{Task, Tasks};
 use super::waiting::Waiting;
-use crate::accumulator::intercept::{Command, Completion, Events, PolledTask};
-use crate::accumulator::workflow::{Observer, Outgoing, RunName, State};
+use crate::accumulator::intercept::{CommandOutline, Completion, Events, PolledTask};
+use crate::accumulator::workflow::{Observer, OutgoingBatch, RunName, State};
 use crate::telemetry::actions::Action;
 use crate::telemetry::lock;
 use crate::telemetry::metrics::METRICS;
@@ -36,7 +36,7 @@ struct Shown {
 }
 
 /// What became of a request to complete a task.
-pub enum Outcome {
+pub enum TaskOutcome {
     Recorded,
     /// The task changed nothing, or a signal came before the run could end.
     Discarded,
@@ -92,7 +92,7 @@ impl Observer for Monitor {
         }
     }
 
-    fn batch_failed(&self, run: &RunName, state: &State, batch: &Outgoing, error: &str) {
+    fn batch_failed(&self, run: &RunName, state: &State, batch: &OutgoingBatch, error: &str) {
         let failed = Failed::new(run, state.settings.route.clone(), batch, error);
         if let Some(shown) = lock(&self.books).runs.get_mut(&run.run_id) {
             shown.failed.push(failed.into());
@@ -186,7 +186,7 @@ impl Monitor {
     }
 
     /// The SDK leaves the run as it is until it has the answer, so what the run shows is the task's result.
-    pub fn complete_task(&self, completion: &Completion, outcome: Outcome) {
+    pub fn complete_task(&self, completion: &Completion, outcome: TaskOutcome) {
         let Books { runs, tasks, .. } = &mut *lock(&self.books);
         let Some(task) = tasks.get(&completion.token) else { return self.hints.skip_one() };
         let shown = runs.get_mut(&task.execution.run_id);
@@ -198,13 +198,13 @@ impl Monitor {
             progress: None,
         };
         match outcome {
-            Outcome::Recorded => {
+            TaskOutcome::Recorded => {
                 news.progress = shown.map(|shown| self.record(task, &completion.commands, shown));
                 self.hints.tell(news);
             }
-            Outcome::Discarded => {}
+            TaskOutcome::Discarded => {}
             // The task is kept, since the SDK may try again.
-            Outcome::Unknown => {
+            TaskOutcome::Unknown => {
                 // If the server did take it, no later task may come. A look drops a batch that does not wait.
                 if let Some(shown) = shown.filter(|shown| shown.has_batch_out) {
                     self.waiting.begin(&shown.name, &shown.route, shown.counts.batches, Instant::now());
@@ -215,10 +215,10 @@ impl Monitor {
         tasks.end(&completion.token);
     }
 
-    fn record(&self, task: &Task, commands: &[Command], shown: &mut Shown) -> Progress {
+    fn record(&self, task: &Task, commands: &[CommandOutline], shown: &mut Shown) -> Progress {
         let route = shown.route.as_str();
         METRICS.worker_task_seconds.with([&self.task_queue]).observe(task.taken_at.elapsed().as_secs_f64());
-        for action in commands.iter().filter_map(Command::billed_as) {
+        for action in commands.iter().filter_map(CommandOutline::billed_as) {
             action.of_route(route).inc();
         }
         if task.activity_retries() > 0 {
@@ -236,7 +236,7 @@ impl Monitor {
             self.waiting.end(&shown.name.run_id);
         }
         shown.failed.clear();
-        shown.is_open = !commands.iter().any(Command::closes_the_run);
+        shown.is_open = !commands.iter().any(CommandOutline::closes_the_run);
         // The task's own completion is one event, and so is each command.
         let history_length = task.started_event_id + 1 + commands.len() as i64;
         Progress { head: shown.head, history_length, is_closed: !shown.is_open }

@@ -27,13 +27,13 @@ const SAMPLE_PAUSE: Duration = Duration::from_secs(1);
 const MAX_BATCHES: usize = 100_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Activity {
+enum ActivityState {
     Running,
     Failing,
     NoWorker,
 }
 
-impl Activity {
+impl ActivityState {
     const ALL: [Self; 3] = [Self::Running, Self::Failing, Self::NoWorker];
 
     fn label(self) -> &'static str {
@@ -54,17 +54,17 @@ impl Activity {
     }
 }
 
-struct Batch {
+struct WaitingBatch {
     workflow_id: String,
     route: String,
     /// Among its workflow's batches. None for one that the sample found.
     number: Option<u64>,
     since: Instant,
     looked_at: Instant,
-    activity: Option<Activity>,
+    activity: Option<ActivityState>,
 }
 
-impl Batch {
+impl WaitingBatch {
     fn new(workflow_id: String, route: &str, number: Option<u64>, now: Instant) -> Self {
         Self { workflow_id, route: route.into(), number, since: now, looked_at: now, activity: None }
     }
@@ -73,7 +73,7 @@ impl Batch {
         tracing::warn!(
             route = self.route,
             workflow_id = printable(&self.workflow_id),
-            activity = self.activity.map(Activity::label),
+            activity = self.activity.map(ActivityState::label),
             "BATCH WAITS for its activity, for {} s now",
             self.since.elapsed().as_secs()
         );
@@ -83,7 +83,7 @@ impl Batch {
 /// One for a namespace, since a route's metric has no task queue.
 #[derive(Default)]
 pub struct Waiting {
-    by_run: Mutex<HashMap<String, Batch>>,
+    by_run: Mutex<HashMap<String, WaitingBatch>>,
 }
 
 impl Waiting {
@@ -94,7 +94,10 @@ impl Waiting {
             None => batches.len() < MAX_BATCHES,
         };
         if is_new {
-            batches.insert(run.run_id.clone(), Batch::new(run.workflow_id.clone(), route, Some(number), now));
+            batches.insert(
+                run.run_id.clone(),
+                WaitingBatch::new(run.workflow_id.clone(), route, Some(number), now),
+            );
         }
     }
 
@@ -127,7 +130,7 @@ impl Waiting {
             let run = temporal.describe(&workflow_id, &run_id).await.ok().flatten();
             let pending = run.and_then(|run| run.pending_activities.into_iter().next()?.activity_type);
             if let Some(route) = pending.and_then(|activity| routes.get(activity.name.as_str())) {
-                let batch = Batch::new(workflow_id, route, None, Instant::now());
+                let batch = WaitingBatch::new(workflow_id, route, None, Instant::now());
                 lock(&self.by_run).entry(run_id).or_insert(batch);
             }
             tokio::time::sleep(SAMPLE_PAUSE).await;
@@ -147,8 +150,9 @@ impl Waiting {
                 continue;
             };
             batch.looked_at = Instant::now();
-            batch.activity = run.as_ref().and_then(Activity::of);
-            let is_stalled = batch.activity > Some(Activity::Running) && batch.since.elapsed() >= NAMED_AFTER;
+            batch.activity = run.as_ref().and_then(ActivityState::of);
+            let is_stalled =
+                batch.activity > Some(ActivityState::Running) && batch.since.elapsed() >= NAMED_AFTER;
             if is_stalled && named_at.get(&batch.route).is_none_or(|at| at.elapsed() >= NAMED_AFTER) {
                 named_at.insert(batch.route.clone(), Instant::now());
                 batch.warn();
@@ -185,7 +189,7 @@ impl Waiting {
         }
         for route in routes.iter().map(String::as_str) {
             METRICS.worker_batches_waiting.with([route]).set(counts.get(route).copied().unwrap_or(0));
-            for activity in Activity::ALL {
+            for activity in ActivityState::ALL {
                 let seconds = ages.get(&(route, activity)).map_or(0, Duration::as_secs);
                 METRICS.worker_batch_wait_seconds.with([route, activity.label()]).set(seconds as i64);
             }

@@ -20,8 +20,8 @@ use temporalio_sdk::{
 };
 
 use super::observer::{self, Observer, RunName};
-use super::state::{Carried, Outgoing, State, Step};
-use super::stored_signal::{self, STORED_MARK, Verdict};
+use super::state::{Carried, OutgoingBatch, State, Step};
+use super::stored_signal::{self, STORED_MARK, SignalVerdict};
 use super::usage::Run;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
@@ -38,7 +38,7 @@ const LONGEST_TIMER: Duration = Duration::from_secs(365 * 86_400);
 type HandlerError = Box<dyn std::error::Error + Send + Sync>;
 
 #[workflow]
-pub struct Accumulator {
+pub struct AccumulatorWorkflow {
     state: State,
     /// Why this worker cannot run this workflow. Its tasks then fail, and nothing is lost.
     unreadable: Option<String>,
@@ -48,7 +48,7 @@ pub struct Accumulator {
     observer: Option<Arc<dyn Observer>>,
 }
 
-impl Drop for Accumulator {
+impl Drop for AccumulatorWorkflow {
     fn drop(&mut self) {
         if let Some(observer) = &self.observer {
             observer.dropped(&self.name, &mut self.state);
@@ -80,7 +80,7 @@ fn unfetched(what: &str, arguments: &RawValue) -> String {
     format!("{what} is in external storage: {why}")
 }
 
-fn is_marked_large(ctx: &SyncWorkflowContext<Accumulator>) -> bool {
+fn is_marked_large(ctx: &SyncWorkflowContext<AccumulatorWorkflow>) -> bool {
     let positions = ctx.headers().get(POSITIONS_HEADER).map(|header| serde_json::from_slice(&header.data));
     matches!(positions, Some(Ok(Positions { large: true, .. })))
 }
@@ -127,14 +127,17 @@ fn parse_input(arguments: &RawValue, workflow_id: &str) -> (Input<Carried>, Opti
 }
 
 /// Waits for a condition, whether or not the workflow is cancelled.
-async fn until(ctx: &WorkflowContext<Accumulator>, condition: impl FnMut(&Accumulator) -> bool) {
+async fn until(
+    ctx: &WorkflowContext<AccumulatorWorkflow>,
+    condition: impl FnMut(&AccumulatorWorkflow) -> bool,
+) {
     let options =
         WaitConditionOptions::builder().cancellation_token(WorkflowCancellationToken::new()).build();
     let _ = ctx.wait_condition_with_options(condition, options).await;
 }
 
 #[workflow_methods]
-impl Accumulator {
+impl AccumulatorWorkflow {
     #[init]
     fn new(ctx: &WorkflowContextView, arguments: RawValue) -> Self {
         let (input, unreadable) = parse_input(&arguments, ctx.workflow_id());
@@ -187,9 +190,9 @@ impl Accumulator {
     fn ack(&mut self, ctx: &mut SyncWorkflowContext<Self>, arguments: RawValue) {
         self.state.count_signal(0);
         match self.judge(ctx, &arguments) {
-            Verdict::Inline | Verdict::Fetched => {}
-            Verdict::Drop { .. } => return self.drop_signal(ctx, "ack", Unreadable::ExternalStorage),
-            Verdict::Wait(why) => return ctx.force_task_fail(why),
+            SignalVerdict::Inline | SignalVerdict::Fetched => {}
+            SignalVerdict::Drop { .. } => return self.drop_signal(ctx, "ack", Unreadable::ExternalStorage),
+            SignalVerdict::Wait(why) => return ctx.force_task_fail(why),
         }
         match (first_argument(&arguments), serde_json::from_slice(first_argument(&arguments))) {
             ([], _) => self.state.acknowledge(None),
@@ -266,33 +269,33 @@ impl Accumulator {
     }
 }
 
-impl Accumulator {
+impl AccumulatorWorkflow {
     /// It must follow whatever adds to the stream, since a mirror trusts the head that it is told.
     fn show_change(&self, is_replaying: bool) {
         self.observer.iter().for_each(|observer| observer.changed(&self.name, &self.state, is_replaying));
     }
 
-    fn show_failure(&self, batch: &Outgoing, error: &str) {
+    fn show_failure(&self, batch: &OutgoingBatch, error: &str) {
         self.observer
             .iter()
             .for_each(|observer| observer.batch_failed(&self.name, &self.state, batch, error));
     }
 
-    fn judge(&self, ctx: &SyncWorkflowContext<Self>, arguments: &RawValue) -> Verdict {
+    fn judge(&self, ctx: &SyncWorkflowContext<Self>, arguments: &RawValue) -> SignalVerdict {
         stored_signal::judge(ctx, arguments.payloads.first(), self.state.progress.counts.malformed)
     }
 
     /// Counts a signal. Returns whether it may be over Temporal's payload limit, or None where it is not to be read.
     fn admit(&mut self, ctx: &SyncWorkflowContext<Self>, name: &str, arguments: &RawValue) -> Option<bool> {
         let may_be_large = match self.judge(ctx, arguments) {
-            Verdict::Inline => is_marked_large(ctx),
-            Verdict::Fetched => true,
-            Verdict::Drop { reference_bytes } => {
+            SignalVerdict::Inline => is_marked_large(ctx),
+            SignalVerdict::Fetched => true,
+            SignalVerdict::Drop { reference_bytes } => {
                 self.state.count_signal(reference_bytes);
                 self.drop_signal(ctx, name, Unreadable::ExternalStorage);
                 return None;
             }
-            Verdict::Wait(why) => {
+            SignalVerdict::Wait(why) => {
                 ctx.force_task_fail(why);
                 return None;
             }
@@ -324,7 +327,7 @@ impl Accumulator {
     }
 }
 
-async fn accumulate(ctx: &WorkflowContext<Accumulator>) -> WorkflowResult<RawValue> {
+async fn accumulate(ctx: &WorkflowContext<AccumulatorWorkflow>) -> WorkflowResult<RawValue> {
     // One timer serves many signals: when it fires early it is set again.
     let (mut timer, mut cancelled) = (None, false);
     loop {
@@ -418,9 +421,9 @@ fn details(state: &State) -> String {
 }
 
 async fn run_activity(
-    ctx: &WorkflowContext<Accumulator>,
+    ctx: &WorkflowContext<AccumulatorWorkflow>,
     activity: Activity,
-    batch: &Outgoing,
+    batch: &OutgoingBatch,
 ) -> Result<Option<Box<serde_json::value::RawValue>>, String> {
     let retry = RetryPolicy::builder()
         .initial_interval(Duration::from_millis(activity.initial_interval_ms))

@@ -17,8 +17,8 @@ mod usage;
 mod window;
 
 pub use self::converter::data_converter;
-pub use self::handlers::Accumulator;
+pub use self::handlers::AccumulatorWorkflow;
 pub use self::host::Host;
 pub use self::observer::{Observer, Observing, RunName};
-pub use self::state::{Outgoing, State};
+pub use self::state::{OutgoingBatch, State};
 pub use self::stored_signal::{Mark, STORED_MARK};

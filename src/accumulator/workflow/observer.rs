@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use super::state::{Outgoing, State};
+use super::state::{OutgoingBatch, State};
 
 #[derive(Clone)]
 pub struct RunName {
@@ -19,7 +19,7 @@ pub trait Observer {
     fn loaded(&self, _run: &RunName, _state: &State) {}
     fn changed(&self, _run: &RunName, _state: &State, _is_replaying: bool) {}
     /// The activity has given a batch up. A replay does not tell it again.
-    fn batch_failed(&self, _run: &RunName, _state: &State, _batch: &Outgoing, _error: &str) {}
+    fn batch_failed(&self, _run: &RunName, _state: &State, _batch: &OutgoingBatch, _error: &str) {}
     /// The run leaves memory.
     fn dropped(&self, run: &RunName, state: &mut State);
 }

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use super::dedup::Seen;
 use super::host::Host;
 use super::usage::{Run, Usage};
-use super::window::{Item, Window, fit_into_stream};
+use super::window::{OpenWindow, WindowItem, fit_into_stream};
 use crate::wire::accumulator::*;
 use crate::wire::stream::{Page, Poll};
 use crate::wire::{
@@ -33,11 +33,11 @@ const BATCH_OVERHEAD: usize = 128;
 /// What an item or a key takes in a collection, with the allocator's rounding.
 const ITEM_MEMORY: usize = 64;
 
-pub type Outgoing = Batch<Box<RawValue>>;
+pub type OutgoingBatch = Batch<Box<RawValue>>;
 
-enum Message {
+enum Queued {
     Items {
-        items: VecDeque<Item>,
+        items: VecDeque<WindowItem>,
         at: u64,
         /// Of the signal's argument.
         bytes: usize,
@@ -63,7 +63,7 @@ struct InHand {
 
 pub enum Step {
     /// Hand this on, then call [`State::finish_batch`].
-    HandOn(Outgoing),
+    HandOn(OutgoingBatch),
     /// Until this time, or until there is news.
     Wait(Option<u64>),
     ContinueAsNew,
@@ -72,7 +72,7 @@ pub enum Step {
 
 /// The part of the state that crosses continue-as-new as it is.
 #[derive(Clone, Default, Deserialize, Serialize)]
-pub struct Progress {
+pub struct CarriedProgress {
     pub counts: Counts,
     pub last_signal_at: u64,
     last_batch: Option<Outcome>,
@@ -87,7 +87,7 @@ pub struct Progress {
 
 #[derive(Deserialize, Serialize)]
 pub struct Carried {
-    progress: Progress,
+    progress: CarriedProgress,
     window: Vec<Box<RawValue>>,
     window_opened_at: Option<u64>,
     seen: String,
@@ -98,14 +98,14 @@ pub struct Carried {
 
 pub struct State {
     pub group: String,
-    pub settings: Settings,
+    pub settings: AccumulatorSettings,
     /// The ID of the workflow's first run, which makes batch IDs unique.
     chain_id: String,
-    pub progress: Progress,
+    pub progress: CarriedProgress,
     pub host: Host,
     pub usage: Usage,
-    inbox: VecDeque<Message>,
-    window: Window,
+    inbox: VecDeque<Queued>,
+    window: OpenWindow,
     seen: Seen,
     in_hand: Option<InHand>,
     /// The SDK keeps the run's input, and each activity's argument, for as long as the run.
@@ -133,11 +133,11 @@ impl State {
             group,
             settings,
             chain_id: chain_id.into(),
-            progress: Progress { last_signal_at: now, ..Progress::default() },
+            progress: CarriedProgress { last_signal_at: now, ..CarriedProgress::default() },
             host: Host::default(),
             usage: Usage::default(),
             inbox: VecDeque::new(),
-            window: Window::default(),
+            window: OpenWindow::default(),
             seen: Seen::default(),
             in_hand: None,
             kept_by_sdk: 0,
@@ -158,7 +158,7 @@ impl State {
                 for item in carried
                     .window
                     .into_iter()
-                    .filter_map(|json| Item::parse(json, new.settings.keep_last, false))
+                    .filter_map(|json| WindowItem::parse(json, new.settings.keep_last, false))
                 {
                     new.window.push(item, carried.window_opened_at.unwrap_or(now));
                 }
@@ -187,8 +187,8 @@ impl State {
         let limit = if self.settings.activity.is_some() { MAX_ITEM_BYTES } else { MAX_STREAMED_ITEM_BYTES };
         let (sent, most_bytes) = (items.len(), limit.saturating_sub(to_json(&self.group).len() - 2));
         let fitting = items.into_iter().filter(|json| may_be_large || json.get().len() <= most_bytes);
-        let items: VecDeque<Item> = fitting
-            .filter_map(|json| Item::parse(json, self.settings.keep_last, self.knows_redelivery))
+        let items: VecDeque<WindowItem> = fitting
+            .filter_map(|json| WindowItem::parse(json, self.settings.keep_last, self.knows_redelivery))
             .collect();
         let counts = &mut self.progress.counts;
         counts.signals += 1;
@@ -196,9 +196,9 @@ impl State {
         counts.malformed += (sent - items.len()) as u64;
         self.progress.last_signal_at = now;
         self.late_signals = self.late_signals.map(|count| count + 1);
-        self.inbox.push_back(Message::Items { items, at: now, bytes: json.len() });
+        self.inbox.push_back(Queued::Items { items, at: now, bytes: json.len() });
         if close.is_some() || more {
-            self.inbox.push_back(Message::Ending { close, more });
+            self.inbox.push_back(Queued::Ending { close, more });
         }
         true
     }
@@ -217,12 +217,12 @@ impl State {
     }
 
     pub fn flush(&mut self, ticket: Option<u64>) {
-        self.inbox.push_back(Message::Flush(ticket));
+        self.inbox.push_back(Queued::Flush(ticket));
         self.news = true;
     }
 
     pub fn close(&mut self) {
-        self.inbox.push_back(Message::Close);
+        self.inbox.push_back(Queued::Close);
         self.late_signals.get_or_insert(0);
     }
 
@@ -342,25 +342,25 @@ impl State {
             // On the log's clock each signal can be a batch, so there windows are joined too.
             let joins_next = is_emergency
                 && self.settings.log_clock
-                && matches!(self.inbox.front(), Some(Message::Items { .. }));
+                && matches!(self.inbox.front(), Some(Queued::Items { .. }));
             match message {
-                Message::Ending { .. } | Message::Flush(None) if joins_next => {}
-                Message::Close => self.closing = true,
-                Message::Ending { close, more } => {
+                Queued::Ending { .. } | Queued::Flush(None) if joins_next => {}
+                Queued::Close => self.closing = true,
+                Queued::Ending { close, more } => {
                     self.progress.awaits_bridge = more;
                     self.progress.flushed = !more;
                     if let Some(reason) = close.filter(|_| self.window.len() > 0) {
                         return Some((reason, None));
                     }
                 }
-                Message::Flush(ticket) => {
+                Queued::Flush(ticket) => {
                     self.progress.flushed = true;
                     if self.window.len() > 0 {
                         return Some((Reason::Flush, ticket));
                     }
                     self.flushes.extend(ticket.map(|ticket| (ticket, None)));
                 }
-                Message::Items { mut items, at, bytes } => {
+                Queued::Items { mut items, at, bytes } => {
                     // Read live, the workflow would have completed by now, and its keys would be forgotten.
                     if self.settings.log_clock && self.progress.flushed && !self.settings.entity {
                         self.seen = Seen::default();
@@ -371,7 +371,7 @@ impl State {
                         self.announce(StatusEvent::Opened { group: self.group.clone() });
                     }
                     if let Some(reason) = self.fill_window(&mut items, at, max_items, max_bytes) {
-                        self.inbox.push_front(Message::Items { items, at, bytes });
+                        self.inbox.push_front(Queued::Items { items, at, bytes });
                         return Some((reason, None));
                     }
                 }
@@ -382,7 +382,7 @@ impl State {
 
     fn fill_window(
         &mut self,
-        items: &mut VecDeque<Item>,
+        items: &mut VecDeque<WindowItem>,
         at: u64,
         max_items: usize,
         max_bytes: usize,
@@ -394,7 +394,7 @@ impl State {
                 if twin.is_some() { !self.settings.keep_last } else { self.seen.has(&item.key, &item.value) };
             if !is_dropped
                 && self.window.len() > 0
-                && self.window.bytes + item.size() - twin.map_or(0, Item::size) > max_bytes
+                && self.window.bytes + item.size() - twin.map_or(0, WindowItem::size) > max_bytes
             {
                 items.push_front(item);
                 return Some(Reason::MaxBytes);
@@ -418,7 +418,7 @@ impl State {
             self.usage.add_payload(self.window.bytes);
             self.kept_by_sdk += self.window.bytes;
         }
-        let remember = |item: Item| {
+        let remember = |item: WindowItem| {
             counts.dedup_evictions += u64::from(self.seen.insert(item.key, item.value, capacity));
             item.json
         };
@@ -431,7 +431,7 @@ impl State {
     /// `result` is the activity's, or none where there is no activity and the batch goes to the stream.
     pub fn finish_batch(
         &mut self,
-        mut batch: Outgoing,
+        mut batch: OutgoingBatch,
         result: Option<Result<Option<Box<RawValue>>, String>>,
     ) {
         let InHand { items, ticket, .. } = self.in_hand.take().unwrap_or_default();
@@ -487,9 +487,9 @@ impl State {
 
     /// About the memory that it holds, with what the SDK keeps for it.
     pub fn bytes(&self) -> usize {
-        let in_inbox = |message: &Message| match message {
-            Message::Items { items, bytes, .. } => bytes + items.len() * ITEM_MEMORY,
-            _ => size_of::<Message>(),
+        let in_inbox = |message: &Queued| match message {
+            Queued::Items { items, bytes, .. } => bytes + items.len() * ITEM_MEMORY,
+            _ => size_of::<Queued>(),
         };
         self.inbox.iter().map(in_inbox).sum::<usize>()
             + self.window.bytes
@@ -501,7 +501,7 @@ impl State {
 
     pub fn status(&self) -> Status {
         let in_inbox =
-            |message: &Message| if let Message::Items { items, .. } = message { items.len() } else { 0 };
+            |message: &Queued| if let Queued::Items { items, .. } = message { items.len() } else { 0 };
         Status {
             group: self.group.clone(),
             pending: self.window.len() + self.inbox.iter().map(in_inbox).sum::<usize>(),

@@ -23,7 +23,7 @@ pub struct Mark {
 
 const NO_STORAGE: &str = "a signal is in external storage; set temporal.external_storage on this worker";
 
-pub enum Verdict {
+pub enum SignalVerdict {
     /// It is as it was sent, and may be a reference that cannot be read.
     Inline,
     Fetched,
@@ -37,14 +37,14 @@ pub enum Verdict {
 
 /// `dropped` counts what the workflow has dropped so far. The SDK keeps its answer for each marker, so each drop
 /// leads to another.
-pub fn judge<W>(ctx: &SyncWorkflowContext<W>, argument: Option<&Payload>, dropped: u64) -> Verdict {
+pub fn judge<W>(ctx: &SyncWorkflowContext<W>, argument: Option<&Payload>, dropped: u64) -> SignalVerdict {
     let is_bridges = ctx.headers().contains_key(POSITIONS_HEADER);
     let is_taken = || is_bridges || ctx.patched(&format!("stored-signal-{dropped}"));
     match ctx.headers().get(STORED_MARK).and_then(|mark| serde_json::from_slice(&mark.data).ok()) {
-        None if argument.and_then(Claim::of).is_none() => Verdict::Inline,
-        None if is_bridges || (ctx.is_replaying() && is_taken()) => Verdict::Wait(NO_STORAGE.into()),
-        None => Verdict::Drop { reference_bytes: argument.map_or(0, |reference| reference.data.len()) },
-        Some(Mark { reference_bytes, .. }) if !is_taken() => Verdict::Drop { reference_bytes },
-        Some(Mark { failure, .. }) => failure.map_or(Verdict::Fetched, Verdict::Wait),
+        None if argument.and_then(Claim::of).is_none() => SignalVerdict::Inline,
+        None if is_bridges || (ctx.is_replaying() && is_taken()) => SignalVerdict::Wait(NO_STORAGE.into()),
+        None => SignalVerdict::Drop { reference_bytes: argument.map_or(0, |reference| reference.data.len()) },
+        Some(Mark { reference_bytes, .. }) if !is_taken() => SignalVerdict::Drop { reference_bytes },
+        Some(Mark { failure, .. }) => failure.map_or(SignalVerdict::Fetched, SignalVerdict::Wait),
     }
 }

@@ -4,18 +4,18 @@ use prost::Message;
 use serde_json::{Value, json};
 use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOptions};
 
-use super::handlers::Accumulator;
+use super::handlers::AccumulatorWorkflow;
 use super::host::Host;
 use super::state::{State, Step};
 use super::usage::Run;
 use crate::temporal::api::history::v1::History;
-use crate::wire::accumulator::{Input, Settings};
+use crate::wire::accumulator::{AccumulatorSettings, Input};
 use crate::wire::stream::{Entry, Poll, Publish};
 use crate::wire::to_json;
 
 #[tokio::test]
 async fn recorded_histories_replay() {
-    let options = WorkflowReplayerOptions::new().register_workflow::<Accumulator>().unwrap().build();
+    let options = WorkflowReplayerOptions::new().register_workflow::<AccumulatorWorkflow>().unwrap().build();
     let replayer = WorkflowReplayer::new(options).unwrap();
     let files: Vec<_> =
         std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/histories")).unwrap().collect();
@@ -27,7 +27,7 @@ async fn recorded_histories_replay() {
     }
 }
 
-fn fresh(settings: &Settings, now: u64) -> State {
+fn fresh(settings: &AccumulatorSettings, now: u64) -> State {
     State::new(Input::new("g".into(), settings.clone(), None), "chain", now)
 }
 
@@ -35,14 +35,14 @@ fn fresh(settings: &Settings, now: u64) -> State {
 fn run_schedule(seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
     let (max_items, max_bytes) = (random.usize(1..12), random.usize(200..600));
-    let settings = Settings {
+    let settings = AccumulatorSettings {
         inactivity_ms: 300,
         max_wait_ms: 1000,
         max_items,
         max_bytes,
         entity: random.bool(),
         close_grace_ms: random.u64(..300),
-        ..Settings::default()
+        ..AccumulatorSettings::default()
     };
     let (mut state, mut in_hand) = (fresh(&settings, 0), None);
     let (mut now, mut sent, mut first_of_chain, mut handed_on) = (0, 0u64, 0, Vec::new());
@@ -107,7 +107,7 @@ fn a_run_rolls_over_on_its_own_counts_with_no_suggestion() {
         |state| state.count_signal(4 << 20),
     ];
     for spend in spend {
-        let mut state = fresh(&Settings::default(), 0);
+        let mut state = fresh(&AccumulatorSettings::default(), 0);
         assert!(matches!(state.step(Run::default()), Step::Wait(_)));
         spend(&mut state);
         assert!(matches!(state.step(Run::default()), Step::ContinueAsNew));
@@ -153,7 +153,7 @@ fn a_publisher_is_remembered_across_continue_as_new_for_15_minutes() {
 #[test]
 fn on_the_logs_clock_only_the_bridge_closes_a_window_and_a_quiet_group_starts_afresh() {
     const HOUR: u64 = 3_600_000;
-    let mut state = fresh(&Settings { log_clock: true, ..Settings::default() }, 0);
+    let mut state = fresh(&AccumulatorSettings { log_clock: true, ..AccumulatorSettings::default() }, 0);
     assert!(matches!(state.step(Run::default()), Step::Wait(None)), "a timer is billed");
     let mut signal = |keys: &[&str], mut argument: Value, now| {
         argument["items"] = keys.iter().map(|key| json!({"key": key})).collect();
@@ -179,7 +179,7 @@ fn on_the_logs_clock_only_the_bridge_closes_a_window_and_a_quiet_group_starts_af
 #[test]
 fn a_backlog_of_tiny_windows_does_not_take_a_run_to_the_servers_limit() {
     const EVENTS_A_BATCH: u32 = 6;
-    let mut state = fresh(&Settings { log_clock: true, ..Settings::default() }, 0);
+    let mut state = fresh(&AccumulatorSettings { log_clock: true, ..AccumulatorSettings::default() }, 0);
     for key in 0..9000 {
         state.add_items(
             &to_json(&json!({"items": [{"key": key.to_string()}], "close": "inactivity"})),

@@ -10,13 +10,13 @@ use super::dedup::{KeyHash, ValueHash, hash};
 use crate::wire::MAX_STREAMED_ITEM_BYTES;
 
 /// An item, as the very JSON that was sent: its numbers and the order of its fields never change.
-pub struct Item {
+pub struct WindowItem {
     pub json: Box<RawValue>,
     pub key: KeyHash,
     pub value: ValueHash,
 }
 
-impl Item {
+impl WindowItem {
     /// None unless it is an object with a string `key`.
     pub fn parse(json: Box<RawValue>, hashes_value: bool, knows_redelivery: bool) -> Option<Self> {
         #[derive(Deserialize)]
@@ -58,9 +58,9 @@ pub fn fit_into_stream(item: &mut Box<RawValue>, group: &str) {
 }
 
 #[derive(Default)]
-pub struct Window {
+pub struct OpenWindow {
     /// By order of arrival.
-    items: BTreeMap<u64, Item>,
+    items: BTreeMap<u64, WindowItem>,
     numbers: foldhash::HashMap<KeyHash, u64>,
     arrivals: u64,
     pub bytes: usize,
@@ -68,17 +68,17 @@ pub struct Window {
     pub opened_at: Option<u64>,
 }
 
-impl Window {
+impl OpenWindow {
     pub fn len(&self) -> usize {
         self.items.len()
     }
 
-    pub fn get(&self, key: &KeyHash) -> Option<&Item> {
+    pub fn get(&self, key: &KeyHash) -> Option<&WindowItem> {
         self.items.get(self.numbers.get(key)?)
     }
 
     /// An item with the same key gives way, and the new one goes last, so that offsets stay in order.
-    pub fn push(&mut self, item: Item, at: u64) {
+    pub fn push(&mut self, item: WindowItem, at: u64) {
         self.arrivals += 1;
         self.opened_at.get_or_insert(at);
         let replaced =
@@ -87,7 +87,7 @@ impl Window {
         self.items.insert(self.arrivals, item);
     }
 
-    pub fn take(&mut self) -> impl Iterator<Item = Item> + use<> {
+    pub fn take(&mut self) -> impl Iterator<Item = WindowItem> + use<> {
         std::mem::take(self).items.into_values()
     }
 }

@@ -14,7 +14,7 @@ use crate::kafka::{self, Consumer, Partition, Rebalance, Vacancies, list};
 use crate::record::Record;
 
 #[derive(Clone, Copy, PartialEq)]
-enum State {
+enum FetchState {
     /// Its offsets are not known yet.
     Unpositioned,
     Fetched,
@@ -23,7 +23,7 @@ enum State {
 
 struct Assigned {
     partition: Partition,
-    state: State,
+    state: FetchState,
 }
 
 pub struct Assignment {
@@ -137,7 +137,7 @@ impl Assignment {
     pub fn add(&mut self, partition: Partition) -> PartitionId {
         self.ids_made += 1;
         self.partition_ids.entry(partition.topic.clone()).or_default().insert(partition.index, self.ids_made);
-        self.assigned.insert(self.ids_made, Assigned { partition, state: State::Unpositioned });
+        self.assigned.insert(self.ids_made, Assigned { partition, state: FetchState::Unpositioned });
         self.ids_made
     }
 
@@ -148,7 +148,7 @@ impl Assignment {
             self.partition_ids.get_mut(&partition.topic).and_then(|ids| ids.remove(&partition.index));
         }
         self.partition_ids.retain(|_, ids| !ids.is_empty());
-        let fetched = gone.iter().filter(|assigned| assigned.state != State::Unpositioned);
+        let fetched = gone.iter().filter(|assigned| assigned.state != FetchState::Unpositioned);
         self.consumer.incremental_unassign(&list(fetched.map(|assigned| &assigned.partition)))?;
         Ok(gone.into_iter().map(|assigned| assigned.partition).collect())
     }
@@ -158,11 +158,11 @@ impl Assignment {
         let mut offsets = TopicPartitionList::new();
         for (id, start) in starts {
             let Some(Assigned { partition, state }) = self.assigned.get_mut(id) else { continue };
-            if *state != State::Unpositioned {
+            if *state != FetchState::Unpositioned {
                 self.consumer.incremental_unassign(&list([&*partition]))?;
             }
             offsets.add_partition_offset(&partition.topic, partition.index, Offset::Offset(*start))?;
-            *state = State::Fetched;
+            *state = FetchState::Fetched;
         }
         if offsets.count() > 0 {
             // librdkafka remembers a pause from an earlier assignment.
@@ -177,12 +177,12 @@ impl Assignment {
         let mut to_resume = Vec::new();
         for (id, Assigned { partition, state }) in &mut self.assigned {
             match (*state, is_paused(*id)) {
-                (State::Fetched, true) => {
-                    *state = State::Paused;
+                (FetchState::Fetched, true) => {
+                    *state = FetchState::Paused;
                     to_pause.push(&*partition);
                 }
-                (State::Paused, false) => {
-                    *state = State::Fetched;
+                (FetchState::Paused, false) => {
+                    *state = FetchState::Fetched;
                     to_resume.push(&*partition);
                 }
                 _ => {}

@@ -15,5 +15,5 @@ pub use self::fetcher::Fetcher;
 pub use self::first_offsets::FirstOffsets;
 pub use self::offset_checks::{Checked, OffsetChecks};
 pub use self::refetcher::Refetcher;
-pub use self::source::{Source, Topics, Unwrapped};
+pub use self::source::{RecordSource, Topics, Unwrapped};
 pub use self::takeover::renamed;

@@ -31,7 +31,7 @@ struct Connection {
     used_at: Instant,
 }
 
-enum Polled {
+enum Refetched {
     Something,
     Nothing,
     /// The pass cannot go on for now.
@@ -56,9 +56,9 @@ impl Refetcher {
             let Some((partition_id, offset)) = core.poll_refetch(now.instant) else { return false };
             let Some(partition) = assignment.partition(partition_id) else { return false };
             match self.poll((partition_id, offset), partition, sorter, core, now) {
-                Ok(Polled::Something) => continue,
-                Ok(Polled::Nothing) => return false,
-                Ok(Polled::Obstacle) => {
+                Ok(Refetched::Something) => continue,
+                Ok(Refetched::Nothing) => return false,
+                Ok(Refetched::Obstacle) => {
                     self.connection.iter_mut().for_each(|connection| connection.at = None)
                 }
                 Err(error) => {
@@ -79,7 +79,7 @@ impl Refetcher {
         sorter: &mut Sorter,
         core: &mut Core,
         now: Now,
-    ) -> Result<Polled> {
+    ) -> Result<Refetched> {
         let connection = match &mut self.connection {
             Some(connection) => connection,
             none => none.insert(Connection::open(&self.context)?),
@@ -97,8 +97,8 @@ impl Refetcher {
         let polled = consumer.poll(Duration::ZERO);
         connection.log.serve();
         match polled {
-            None => Ok(Polled::Nothing),
-            Some(_) if fetches_another_topic(&consumer, partition, id, core) => Ok(Polled::Obstacle),
+            None => Ok(Refetched::Nothing),
+            Some(_) if fetches_another_topic(&consumer, partition, id, core) => Ok(Refetched::Obstacle),
             Some(Ok(message)) => {
                 Ok(with_record(&message, |record| connection.offer(id, record, sorter, core, now)))
             }
@@ -107,16 +107,16 @@ impl Refetcher {
                 if let Some(position) = kafka::position(&connection.consumer, partition)? {
                     core.handle_refetch_gap(position);
                 }
-                Ok(Polled::Something)
+                Ok(Refetched::Something)
             }
             Some(Err(error)) => match Failure::of(&error) {
                 Failure::Fatal => bail!(error),
                 // The next check of the offsets says what was lost.
-                Failure::OutOfRange => Ok(Polled::Obstacle),
-                Failure::ReportedElsewhere => Ok(Polled::Something),
+                Failure::OutOfRange => Ok(Refetched::Obstacle),
+                Failure::ReportedElsewhere => Ok(Refetched::Something),
                 Failure::Other => {
                     self.problem.report_kafka(&error);
-                    Ok(Polled::Something)
+                    Ok(Refetched::Something)
                 }
             },
         }
@@ -148,13 +148,13 @@ impl Connection {
         sorter: &mut Sorter,
         core: &mut Core,
         now: Now,
-    ) -> Polled {
+    ) -> Refetched {
         if !sorter.take_again(partition_id, record, core, now) {
             self.waiting = Some(OwnedRecord::new(record));
-            return Polled::Nothing;
+            return Refetched::Nothing;
         }
         self.at = Some((partition_id, record.offset + 1));
-        Polled::Something
+        Refetched::Something
     }
 
     fn open(context: &RouteContext) -> Result<Self> {

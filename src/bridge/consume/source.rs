@@ -11,7 +11,7 @@ pub enum Unwrapped<'a> {
     PastEnd,
 }
 
-pub trait Source: Send + Sync {
+pub trait RecordSource: Send + Sync {
     fn unwrap<'a>(&self, fetched: &Record<'a>) -> Unwrapped<'a>;
 
     /// Whether the route may stop. `watermark` takes a partition's index.
@@ -21,7 +21,7 @@ pub trait Source: Send + Sync {
 /// The route's own topics, which have no end.
 pub struct Topics;
 
-impl Source for Topics {
+impl RecordSource for Topics {
     fn unwrap<'a>(&self, fetched: &Record<'a>) -> Unwrapped<'a> {
         Unwrapped::Record { record: *fetched, epoch: None }
     }

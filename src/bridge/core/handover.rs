@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::ids::PartitionId;
-use super::lane::{Chunk, Kind, Lane, Wait};
+use super::lane::{Chunk, ChunkKind, Lane, Wait};
 use super::offsets::{Commit, Phase};
 use super::state::Core;
 use crate::now::Now;
@@ -130,7 +130,7 @@ fn undelivered(core: &Core, from: &BTreeMap<PartitionId, i64>) -> BTreeMap<Parti
     };
     let mut counts: BTreeMap<_, _> = from.iter().map(unread).collect();
     let chunks = core.dispatcher.lanes.iter().flat_map(|(_, lane)| lane.queue.undelivered());
-    for (id, offset) in chunks.filter(|it| it.kind() != Kind::Placeholder).flat_map(Chunk::offsets) {
+    for (id, offset) in chunks.filter(|it| it.kind() != ChunkKind::Placeholder).flat_map(Chunk::offsets) {
         counts.entry(id).and_modify(|count| *count += i64::from(offset >= from[&id]));
     }
     counts

@@ -17,11 +17,11 @@ mod turn;
 
 pub use self::dispatch::{Answer, Call, Destination, Dropped, DueCall, Found, Outgoing};
 pub use self::ids::{CaseId, LaneId, PartitionId};
-pub use self::lane::{Arrival, Chunk, Entries, Envelope, HistorySize, Kind, Lane, Opening, Part, Wait};
+pub use self::lane::{Arrival, Chunk, ChunkKind, Entries, Envelope, HistorySize, Lane, Opening, Part, Wait};
 pub use self::offsets::{
-    Basis, Bookmark, Commit, Fate, Finding, LogFate, LogId, Obstacle, Offsets, ResumePoint, Versions,
+    Basis, Bookmark, Commit, Fate, LogFate, LogFinding, LogId, Obstacle, Offsets, ResumePoint, Versions,
     deciding, ids_differ,
 };
-pub use self::settings::{CallPolicy, Case, Lookup, Settings};
+pub use self::settings::{CallPolicy, CaseSettings, Lookup, Settings};
 pub use self::state::{Core, Room};
 pub use self::turn::{Io, exchange, turn};

@@ -19,7 +19,7 @@ const LAGS_AFTER: Duration = Duration::from_secs(2);
 
 /// How one case's items travel.
 #[derive(Clone, Copy)]
-pub struct Case {
+pub struct CaseSettings {
     /// The bytes of items in a signal. 0 sends each item alone.
     pub max_bytes: usize,
     pub policy: CallPolicy,
@@ -50,7 +50,7 @@ pub enum Lookup {
     AllRuns,
 }
 
-impl Case {
+impl CaseSettings {
     pub fn new(route: &Route, policy: CallPolicy) -> Self {
         let signal = &route.signal;
         let max_bytes = signal.max_bytes.0.min(MAX_CHUNK_BYTES).saturating_sub(ENVELOPE_BYTES);
@@ -71,7 +71,7 @@ pub struct Settings {
     pub rate: f64,
     pub linger: Duration,
     /// The route's own, and then those of each earlier version of its rules.
-    pub cases: Vec<Case>,
+    pub cases: Vec<CaseSettings>,
     pub max_in_flight: u32,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
@@ -87,7 +87,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(route: &Route, cases: Vec<Case>, buffer_bytes: usize, lease: Duration) -> Self {
+    pub fn new(route: &Route, cases: Vec<CaseSettings>, buffer_bytes: usize, lease: Duration) -> Self {
         let signal = &route.signal;
         let windows = Windows::of(route);
         Self {

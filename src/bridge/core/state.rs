@@ -5,14 +5,15 @@ use std::time::{Duration, Instant};
 
 use super::backlog::{CatchUp, Pauses, overflow};
 use super::clock::EarlySend;
-use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Place};
+use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Wakeup};
 use super::handover::Handover;
 use super::ids::{CaseId, LaneId, PartitionId};
 use super::lane::{Arrival, Lane, Wait};
 use super::offsets::{
-    Bookmark, Commit, Committer, Finding, LogFate, LogWatch, Offsets, PartitionState, Partitions, ResumePoint,
+    Bookmark, Commit, Committer, LogFate, LogFinding, LogWatch, Offsets, PartitionState, Partitions,
+    ResumePoint,
 };
-use super::settings::{Case, Settings};
+use super::settings::{CaseSettings, Settings};
 use crate::kafka::Bounds;
 use crate::now::Now;
 
@@ -67,7 +68,7 @@ impl Core {
         self.logs.insert(id, LogWatch::new(reuses_offsets));
     }
 
-    pub fn handle_offsets(&mut self, id: PartitionId, offsets: Offsets, now: Instant) -> Finding {
+    pub fn handle_offsets(&mut self, id: PartitionId, offsets: Offsets, now: Instant) -> LogFinding {
         let lowest_aside = self.partitions.get(id).and_then(|state| state.asides().lowest_offset());
         let loses_asides = lowest_aside.is_some_and(|offset| offset < offsets.bounds.low);
         if loses_asides {
@@ -82,14 +83,14 @@ impl Core {
             return finding;
         }
         let finding = log.resume(offsets, &self.settings.versions, now);
-        if let Finding::Positioned(resume) = &finding {
+        if let LogFinding::Positioned(resume) = &finding {
             self.assign(id, ResumePoint::clone(resume), now);
         }
         finding
     }
 
     /// Takes in an earlier version of the route's rules, and returns the ID of its first case.
-    pub fn learn_rules(&mut self, version: &str, cases: &[Case]) -> CaseId {
+    pub fn learn_rules(&mut self, version: &str, cases: &[CaseSettings]) -> CaseId {
         self.settings.versions.earlier.insert(version.into());
         self.settings.cases.extend(cases);
         self.dispatcher.add_cases(cases);
@@ -392,7 +393,7 @@ impl Core {
     pub fn waits(&self) -> impl Iterator<Item = (&Lane, &Wait, bool)> {
         let (lanes, aside) = (&self.dispatcher.lanes, self.partitions.aside_workflows());
         lanes.iter().map(move |(id, lane)| match (lanes.place(id), lane.wait()) {
-            (Place::Window { .. }, _) => (lane, &Wait::Window, false),
+            (Wakeup::Window { .. }, _) => (lane, &Wait::Window, false),
             (_, wait @ Wait::Workflow) => (lane, wait, false),
             (_, wait) => (
                 lane,

@@ -18,7 +18,7 @@ use crate::bridge::report::Recurring;
 use crate::bridge::route_context::RouteContext;
 use crate::dead_letters::{Letter, Original, Writer};
 use crate::kafka::{self, OwnedRecord};
-use crate::record::{Cause, Record, Refusal};
+use crate::record::{DlqCause, Record, Refusal};
 use crate::telemetry::metrics::METRICS;
 use crate::temporal::{self, CallError};
 
@@ -60,7 +60,7 @@ pub struct DeadLetters {
 impl DeadLetters {
     pub fn new(context: Arc<RouteContext>) -> Self {
         // Counters that exist from the start let an alert see their first rise.
-        for cause in Cause::ALL {
+        for cause in DlqCause::ALL {
             METRICS.dead_letters.with([&context.name, cause.label()]);
         }
         let source = (context.group.clone(), context.inputs.clone());
@@ -191,7 +191,7 @@ impl DeadLetters {
                 )
             }
             _ => {
-                let refusal = Cause::NoWorkflow.because(format!(
+                let refusal = DlqCause::NoWorkflow.because(format!(
                     "the workflow {workflow_id} had no open run for all of missing_workflow.wait"
                 ));
                 let letter = |(record, position): (&OwnedRecord, _)| {
@@ -230,8 +230,8 @@ impl DeadLetters {
 
 fn refusal_for(error: &CallError, chunk: &Chunk) -> Refusal {
     if error.cause != temporal::Cause::TooLarge {
-        return Cause::BadValue.because(format!("Temporal refuses its start: {error}"));
+        return DlqCause::BadValue.because(format!("Temporal refuses its start: {error}"));
     }
     let bytes = chunk.body().len();
-    Cause::TooLarge.because(format!("Temporal refuses the item of {bytes} bytes, or a search attribute made from it, as over a payload limit"))
+    DlqCause::TooLarge.because(format!("Temporal refuses the item of {bytes} bytes, or a search attribute made from it, as over a payload limit"))
 }

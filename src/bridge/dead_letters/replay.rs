@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
-use crate::bridge::consume::{FirstOffsets, Source, Unwrapped};
+use crate::bridge::consume::{FirstOffsets, RecordSource, Unwrapped};
 use crate::bridge::driver::Driver;
 use crate::bridge::launch::on_own_thread;
 use crate::bridge::route_context::RouteContext;
@@ -31,7 +31,7 @@ pub async fn replay(
     stop: CancellationToken,
 ) -> Result<()> {
     let mut context = RouteContext::new(config, name, cluster, clients)?;
-    context.source = Box::new(Letters { route: name.into(), ends });
+    context.source = Box::new(DeadLetterSource { route: name.into(), ends });
     context.inputs = Inputs::Named(vec![context.route.dead_letter_topic(name)]);
     context.group = replay_group(name);
     context.first_offsets = FirstOffsets::new(StartFrom::Earliest);
@@ -44,12 +44,12 @@ pub async fn replay(
     on_own_thread(name, move || Driver::new(Arc::new(context))?.run(&stop)).await
 }
 
-struct Letters {
+struct DeadLetterSource {
     route: String,
     ends: HashMap<i32, i64>,
 }
 
-impl Source for Letters {
+impl RecordSource for DeadLetterSource {
     fn unwrap<'a>(&self, letter: &Record<'a>) -> Unwrapped<'a> {
         if self.ends.get(&letter.partition).is_none_or(|end| letter.offset >= *end) {
             return Unwrapped::PastEnd;

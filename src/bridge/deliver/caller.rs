@@ -9,7 +9,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::attempt::{Attempt, Meters};
-use super::lookup::{self, Lists, Progress, Search, Trail};
+use super::lookup::{self, LookupLists, LookupProgress, Search, Trail};
 use super::namespaces;
 use crate::bridge::consume::Assignment;
 use crate::bridge::core::{Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Outgoing};
@@ -30,11 +30,11 @@ pub struct Caller {
     /// By the core's ID of each case: its version, and its index there.
     cases: Vec<(Arc<Version>, usize)>,
     /// By version, for those whose namespace is not the route's. A list answers for one namespace, so each has its own.
-    left_namespaces: BTreeMap<String, (Temporal, Arc<Lists>)>,
+    left_namespaces: BTreeMap<String, (Temporal, Arc<LookupLists>)>,
     meters: Arc<Meters>,
     answers: Inbox<(LaneId, Result<Answer, CallError>)>,
     unfinished_lookups: Inbox<(LaneId, Box<Search>)>,
-    lists: Arc<Lists>,
+    lists: Arc<LookupLists>,
     /// The core's lease holds only while this lasts.
     waking: Waking,
 }
@@ -120,8 +120,8 @@ impl Caller {
                             runs_again,
                         );
                         match surviving(found).await {
-                            Ok(Progress::Found(found)) => answer((lane, Ok(Answer::Found(found)))),
-                            Ok(Progress::NeedsList(search)) => pass_on((lane, search)),
+                            Ok(LookupProgress::Found(found)) => answer((lane, Ok(Answer::Found(found)))),
+                            Ok(LookupProgress::NeedsList(search)) => pass_on((lane, search)),
                             Err(error) => answer((lane, Err(error))),
                         }
                     });

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::lookup::{self, Lists, Progress, Trail};
+use super::lookup::{self, LookupLists, LookupProgress, Trail};
 use crate::bridge::core::Found;
 use crate::bridge::route_context::RouteContext;
 use crate::config::Route;
@@ -27,7 +27,7 @@ pub async fn or_current(left: Option<Temporal>, current: &Temporal) -> Result<Te
 
 /// A lane sends in order through them all, so the highest offset that any has answers for the others.
 pub async fn last_offsets(
-    all: Vec<(Temporal, Arc<Lists>)>,
+    all: Vec<(Temporal, Arc<LookupLists>)>,
     workflow_id: &str,
     trail: Trail,
     runs_again: bool,
@@ -35,8 +35,8 @@ pub async fn last_offsets(
     let mut highest = trail.clone().end();
     for (temporal, lists) in all {
         let found = match lookup::last_offsets(&temporal, workflow_id, trail.clone(), runs_again).await {
-            Ok(Progress::Found(found)) => found,
-            Ok(Progress::NeedsList(search)) => search.finish(&lists).await?,
+            Ok(LookupProgress::Found(found)) => found,
+            Ok(LookupProgress::NeedsList(search)) => search.finish(&lists).await?,
             Err(error) if error.cause == Cause::NamespaceMissing => continue,
             Err(error) => return Err(error),
         };

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use sha2::{Digest, Sha256};
 
-use crate::bridge::core::{Destination, Entries, Envelope, Kind, Opening, Outgoing};
+use crate::bridge::core::{ChunkKind, Destination, Entries, Envelope, Opening, Outgoing};
 use crate::bridge::prepare::Values;
 use crate::config::{Retry, Reuse, Route, SignalFormat, Span};
 use crate::record::{Refusal, Target};
@@ -48,7 +48,7 @@ impl RequestSource<'_> {
             hash.update(format!("{}:{}-{};", position.epoch, position.first, position.last));
         }
         // It has the position of a signal before it.
-        if self.outgoing.chunk.kind() == Kind::Placeholder {
+        if self.outgoing.chunk.kind() == ChunkKind::Placeholder {
             hash.update(self.batch_closing());
         }
         let mut bytes = [0; 16];
@@ -114,7 +114,7 @@ impl RequestSource<'_> {
         let (Self { envelope, .. }, Outgoing { chunk, positions, .. }) = (self, self.outgoing);
         let list = |closing: &[u8]| json_payload(chunk.body().between(b"{\"items\":[", closing));
         let (name, argument) = match self.route.signal.format {
-            _ if chunk.kind() == Kind::Flush => return (FLUSH_SIGNAL.into(), None),
+            _ if chunk.kind() == ChunkKind::Flush => return (FLUSH_SIGNAL.into(), None),
             SignalFormat::Batch => (&*envelope.signal_name, list(&self.batch_closing())),
             SignalFormat::Item => (&*envelope.signal_name, envelope.encoding.payload(chunk.body().to_vec())),
             SignalFormat::Stream => {

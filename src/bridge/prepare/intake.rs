@@ -10,7 +10,7 @@ use super::shares::Shares;
 use crate::bridge::core::{Arrival, CaseId, Envelope, PartitionId};
 use crate::config::{Route, SignalFormat};
 use crate::record::{
-    Cause, Decoded, Decoder, Element, Keyed, Record, Refusal, Target, Undecoded, json, shard,
+    Decoded, Decoder, DlqCause, Element, Keyed, Record, Refusal, Target, Undecoded, json, shard,
 };
 use crate::telemetry::trace;
 use crate::wire::{
@@ -234,7 +234,7 @@ impl Intake {
         };
         if self.needs_timestamp[case] && !target.has_time() {
             let why = "the record has no usable timestamp, and the workflow's {date} or {hour} needs one";
-            return Err(Cause::NoTimestamp.because(why).into());
+            return Err(DlqCause::NoTimestamp.because(why).into());
         }
         target.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
         let workflow_id = &self.workflow_id;
@@ -336,7 +336,7 @@ fn check_size(
                 "Temporal's payload limit lets this route carry {most}, without temporal.external_storage"
             ),
         };
-        return Err(Cause::TooLarge.because(format!("the item has {size} bytes; {limit}")));
+        return Err(DlqCause::TooLarge.because(format!("the item has {size} bytes; {limit}")));
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use chrono::DateTime;
 
 use crate::bridge::core::{Entries, Envelope, Opening};
 use crate::config::{JsonPart, JsonTemplate, KeyPath, Piece, Route, Template, Variable};
-use crate::record::{Cause, Fields, Keyed, MAX_ID_BYTES, Refusal, Target, json};
+use crate::record::{DlqCause, Fields, Keyed, MAX_ID_BYTES, Refusal, Target, json};
 use crate::wire::Encoding;
 
 const MAX_FAIRNESS_KEY_BYTES: usize = 64;
@@ -111,7 +111,7 @@ impl Values<'_> {
             && !name.contains(char::is_control)
             && !name.starts_with(SYSTEM_PREFIX);
         if !is_fit {
-            return Err(Cause::BadValue.because(format!(
+            return Err(DlqCause::BadValue.because(format!(
                 "{:?} is no name: expected up to {MAX_ID_BYTES} bytes, with no control character, no space at either end, and no {SYSTEM_PREFIX} at the start",
                 &name[..name.floor_char_boundary(100)]
             )));
@@ -123,7 +123,7 @@ impl Values<'_> {
         let mut text = String::new();
         self.fields().push_text(path, &mut text)?;
         millis_of(text.trim()).ok_or_else(|| {
-            Cause::BadValue.because(format!(
+            DlqCause::BadValue.because(format!(
                 "{path} is {:?}, which is no time; expected RFC 3339 with its zone, as in 2026-12-01T09:00:00Z, or milliseconds since 1970, and before the year 2200",
                 &text[..text.floor_char_boundary(100)]
             ))

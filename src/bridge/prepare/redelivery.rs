@@ -1,6 +1,6 @@
 //! A record that comes back from the dead letter of a failed batch.
 
-use crate::record::{Cause, Element, Record, Refusal, json};
+use crate::record::{DlqCause, Element, Record, Refusal, json};
 use crate::wire::FailedBatch;
 use crate::wire::dead_letter::BATCH;
 
@@ -33,7 +33,7 @@ pub fn mark(item: &mut Vec<u8>, batch: &FailedBatch) {
 
 /// For a split record of which nothing would be sent.
 pub fn unrecognised(batch: &FailedBatch) -> Refusal {
-    Cause::ActivityFailed.because(format!(
+    DlqCause::ActivityFailed.because(format!(
         "none of the record's events has the workflow ID and item key that it had in the batch {}; replay it with the file that first delivered it",
         batch.batch_id
     ))

@@ -16,7 +16,7 @@ const PATIENCE_IN_FLOOD: Duration = Duration::from_secs(1);
 const FLOOD_WITHIN: Duration = Duration::from_secs(30);
 const DENIAL_PAUSE: Duration = Duration::from_millis(250);
 
-pub struct Schemas {
+pub struct SchemaFetcher {
     registry: Option<Registry>,
     component: Component,
     answers: Inbox<(usize, Wanted, Result<Fetched>)>,
@@ -24,7 +24,7 @@ pub struct Schemas {
     last_denial: Option<(Wanted, Instant)>,
 }
 
-impl Schemas {
+impl SchemaFetcher {
     pub fn new(registry: Option<Registry>, component: Component) -> Self {
         Self { registry, component, answers: Inbox::new(), in_flight: false, last_denial: None }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::bridge::core::{Arrival, CaseId, Envelope, PartitionId};
 use crate::config::Delivery;
-use crate::record::{Cause, Record, Refusal, Target};
+use crate::record::{DlqCause, Record, Refusal, Target};
 use crate::telemetry::trace;
 
 /// They enter the buffer together, whatever room it has.
@@ -66,7 +66,7 @@ impl<'a> Shares<'a> {
         self.bytes += arrival.bytes() + group.len();
         let most = MAX_BYTES.max(max_bytes);
         if self.bytes > most {
-            return Err(Cause::TooLarge.because(format!("the record's items have over {most} bytes")));
+            return Err(DlqCause::TooLarge.because(format!("the record's items have over {most} bytes")));
         }
         let Some(share) = self.by_workflow.get(workflow_id).map(|index| &mut self.all[*index]) else {
             self.by_workflow.insert(workflow_id.into(), self.all.len());
@@ -83,7 +83,7 @@ impl<'a> Shares<'a> {
             return Ok(());
         };
         if share.case != case {
-            return Err(Cause::BadValue.because("an earlier event of the record reaches the same workflow by another case, and they must travel in one call"));
+            return Err(DlqCause::BadValue.because("an earlier event of the record reaches the same workflow by another case, and they must travel in one call"));
         } else if delivery.runs_each_record() {
             self.duplicates += 1;
         } else if share
@@ -92,9 +92,9 @@ impl<'a> Shares<'a> {
             .zip(&arrival.envelope)
             .any(|(one, other)| !one.can_share_signal(other))
         {
-            return Err(Cause::BadValue.because("an earlier event of the record gives the same workflow's signal another name or other headers, and they must travel in one call"));
+            return Err(DlqCause::BadValue.because("an earlier event of the record gives the same workflow's signal another name or other headers, and they must travel in one call"));
         } else if share.items.len() + item.len() + 6 * share.group.len() >= max_bytes {
-            return Err(Cause::TooLarge.because(format!("the record's items for one workflow have over {max_bytes} bytes, and must travel in one signal")));
+            return Err(DlqCause::TooLarge.because(format!("the record's items for one workflow have over {max_bytes} bytes, and must travel in one signal")));
         } else {
             share.items.push(b',');
             share.items.extend_from_slice(item);

@@ -6,13 +6,13 @@ use anyhow::Result;
 
 use super::intake::{Origin, Taken};
 use super::rules::Rulebook;
-use super::schemas::Schemas;
+use super::schemas::SchemaFetcher;
 use crate::bridge::consume::Unwrapped;
 use crate::bridge::core::{Core, PartitionId};
 use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::route_context::RouteContext;
 use crate::now::Now;
-use crate::record::{Cause, Record, Undecoded};
+use crate::record::{DlqCause, Record, Undecoded};
 
 /// Fewer records that lack a rule's path may be of other kinds.
 const LEAST_UNSEEN: u64 = 3;
@@ -35,7 +35,7 @@ pub struct Tally {
 pub struct Sorter {
     context: Arc<RouteContext>,
     rules: Rulebook,
-    schemas: Schemas,
+    schemas: SchemaFetcher,
     dead_letters: DeadLetters,
     tally: Tally,
 }
@@ -44,7 +44,7 @@ impl Sorter {
     pub fn new(context: Arc<RouteContext>) -> Result<Self> {
         Ok(Self {
             rules: Rulebook::new(&context.version)?,
-            schemas: Schemas::new(context.registry.clone(), context.component.clone()),
+            schemas: SchemaFetcher::new(context.registry.clone(), context.component.clone()),
             dead_letters: DeadLetters::new(context.clone()),
             tally: Tally::default(),
             context,
@@ -176,7 +176,7 @@ impl Sorter {
                 }
                 // With another schema, other settings or an earlier release it was left in Kafka, and then it has no dead letter.
                 Err(Undecoded::Refused(refusal))
-                    if may_have_passed || refusal.cause == Cause::NoTimestamp =>
+                    if may_have_passed || refusal.cause == DlqCause::NoTimestamp =>
                 {
                     if !self.dead_letters.add(partition_id, offset, &record, refusal, core) {
                         return false;

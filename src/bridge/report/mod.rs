@@ -13,7 +13,7 @@ use self::census::Census;
 pub use self::recurring::Recurring;
 use self::set_aside::AsideReport;
 use super::consume::{Assignment, Fetcher};
-use super::core::{Basis, Core, Dropped, Finding, Obstacle, ResumePoint};
+use super::core::{Basis, Core, Dropped, LogFinding, Obstacle, ResumePoint};
 use super::prepare::{Sorter, Tally};
 use super::route_context::RouteContext;
 use crate::kafka::Partition;
@@ -84,12 +84,12 @@ impl Report {
         }
     }
 
-    pub fn tell_finding(&self, partition: &Partition, finding: &Finding, log_end: i64) {
+    pub fn tell_finding(&self, partition: &Partition, finding: &LogFinding, log_end: i64) {
         match finding {
-            Finding::Unchanged | Finding::Held(_) => {}
-            Finding::Positioned(resume) => self.tell_resume(partition, resume, log_end),
-            Finding::Restart { lost, .. } | Finding::Lost(lost) => self.tell_loss(partition, lost),
-            Finding::Replaced => {
+            LogFinding::Unchanged | LogFinding::Held(_) => {}
+            LogFinding::Positioned(resume) => self.tell_resume(partition, resume, log_end),
+            LogFinding::Restart { lost, .. } | LogFinding::Lost(lost) => self.tell_loss(partition, lost),
+            LogFinding::Replaced => {
                 tracing::error!(route = self.route, %partition, "the log was recreated or cut short; reading it under a new epoch");
             }
         }

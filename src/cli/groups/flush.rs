@@ -13,7 +13,7 @@ use crate::wire::accumulator::FLUSH_SIGNAL;
 #[command(
     after_help = "Examples:\n  weir flush -c weir.yaml order-17\n  weir flush -c weir.yaml --route orders order-17 --json"
 )]
-pub struct Args {
+pub struct FlushArgs {
     #[command(flatten)]
     group: Group,
     /// Print a line of JSON for each workflow
@@ -21,7 +21,7 @@ pub struct Args {
     json: bool,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: FlushArgs) -> Result<()> {
     let (temporal, runs) = args.group.runs(&args.group.config()?).await?;
     for (workflow_id, _) in runs {
         let flushed = match temporal.signal(&workflow_id, "", FLUSH_SIGNAL, Vec::new()).await {

@@ -18,7 +18,7 @@ use crate::wire::accumulator::{STATUS_QUERY, Status};
 #[command(
     after_help = "Examples:\n  weir status -c weir.yaml order-17\n  weir status -c weir.yaml --workflow-id accumulator-order-17 --json"
 )]
-pub struct Args {
+pub struct StatusArgs {
     #[command(flatten)]
     group: Group,
     /// Print a line of JSON for each workflow
@@ -27,7 +27,7 @@ pub struct Args {
 }
 
 #[derive(Serialize)]
-struct Report {
+struct GroupReport {
     workflow_id: String,
     run_id: String,
     state: String,
@@ -41,7 +41,7 @@ struct Report {
     set_aside: Vec<Backlog>,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: StatusArgs) -> Result<()> {
     let config = args.group.config()?;
     let (found, backlogs) = tokio::join!(args.group.runs(&config), backlog::read(&config));
     let backlogs = backlogs.unwrap_or_else(|error| {
@@ -63,13 +63,13 @@ pub async fn run(args: Args) -> Result<()> {
     };
     for (workflow_id, run) in runs {
         let set_aside = of_workflow(&workflow_id);
-        let report = Report { set_aside, ..examine(&temporal, workflow_id, &run).await? };
+        let report = GroupReport { set_aside, ..examine(&temporal, workflow_id, &run).await? };
         if args.json { say_json(&report)? } else { print(&report)? }
     }
     Ok(())
 }
 
-async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) -> Result<Report> {
+async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) -> Result<GroupReport> {
     let (mut problems, mut status) = (Vec::new(), None);
     let queue = &run.info.task_queue;
     if run.lacks_worker() || temporal.pollers(queue, TaskQueueType::Workflow).await?.is_empty() {
@@ -103,7 +103,7 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
         }
     }
     let (history_events, history_bytes) = (run.info.history_length, run.info.history_size_bytes);
-    Ok(Report {
+    Ok(GroupReport {
         workflow_id,
         run_id: run.run_id().into(),
         state: run.state(),
@@ -115,7 +115,7 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
     })
 }
 
-fn print(report: &Report) -> Result<()> {
+fn print(report: &GroupReport) -> Result<()> {
     let row = |name: &str, value: String| say(format_args!("{name:<11}{}", printable(&value)));
     row("workflow", format!("{} ({}, run {})", report.workflow_id, report.state, report.run_id))?;
     row("history", format!("{} events, {} KiB", report.history_events, report.history_bytes >> 10))?;

@@ -20,7 +20,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(300);
 #[command(
     after_help = "Examples:\n  weir tail -c weir.yaml order-17\n  weir tail -c weir.yaml --workflow-id chat-4 --topic tokens --from 120 --json"
 )]
-pub struct Args {
+pub struct TailArgs {
     #[command(flatten)]
     group: Group,
     /// The stream topics to print [default: all]
@@ -34,14 +34,14 @@ pub struct Args {
     json: bool,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: TailArgs) -> Result<()> {
     let (stop, (temporal, ids)) = (stop_on_signal()?, args.group.workflow_ids(&args.group.config()?)?);
     temporal.ping().await?;
     let all = futures::future::try_join_all(ids.iter().map(|id| follow(&args, &temporal, id)));
     stop.run_until_cancelled(all).await.transpose().map(drop)
 }
 
-async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<()> {
+async fn follow(args: &TailArgs, temporal: &Temporal, workflow_id: &str) -> Result<()> {
     let (mut run_id, mut offset) = (String::new(), args.from);
     let mut began_at = None;
     if temporal.describe(workflow_id, "").await?.is_none() {
@@ -84,9 +84,9 @@ async fn follow(args: &Args, temporal: &Temporal, workflow_id: &str) -> Result<(
     }
 }
 
-async fn print(args: &Args, temporal: &Temporal, workflow_id: &str, event: &Event) -> Result<()> {
+async fn print(args: &TailArgs, temporal: &Temporal, workflow_id: &str, event: &Event) -> Result<()> {
     #[derive(serde::Serialize)]
-    struct Line<'a> {
+    struct TailLine<'a> {
         workflow_id: &'a str,
         offset: u64,
         topic: &'a str,
@@ -103,7 +103,7 @@ async fn print(args: &Args, temporal: &Temporal, workflow_id: &str, event: &Even
         Err(_) => serde_json::to_writer(&mut json, &BASE64_STANDARD.encode(&payload.data))?,
     }
     let encoding = &String::from_utf8_lossy(payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice));
-    let line = Line {
+    let line = TailLine {
         workflow_id,
         offset: event.offset,
         topic: &event.topic,

@@ -30,13 +30,13 @@ use crate::wire::dead_letter::{CAUSE, MESSAGE, ROUTE};
 #[command(
     after_help = "Examples:\n  weir dlq list -c weir.yaml\n  weir dlq replay -c weir.yaml --route orders --dry-run"
 )]
-pub struct Args {
+pub struct DlqArgs {
     #[command(subcommand)]
-    action: Action,
+    action: DlqAction,
 }
 
 #[derive(clap::Subcommand)]
-enum Action {
+enum DlqAction {
     /// Print the dead letters that have not been replayed, oldest first
     #[command(
         after_help = "Examples:\n  weir dlq list -c weir.yaml\n  weir dlq list -c weir.yaml --route orders --all -n 20 --json"
@@ -76,18 +76,18 @@ struct Scope {
     json: bool,
 }
 
-pub async fn run(Args { action }: Args) -> Result<()> {
-    let (Action::List { scope, .. } | Action::Replay { scope, .. }) = &action;
+pub async fn run(DlqArgs { action }: DlqArgs) -> Result<()> {
+    let (DlqAction::List { scope, .. } | DlqAction::Replay { scope, .. }) = &action;
     let config = scope.file.load()?;
     let chosen = routes(&config, &scope.route)?;
     let cluster = block_in_place(|| Cluster::connect(&config.kafka))?;
-    let stop = matches!(action, Action::Replay { dry_run: false, .. }).then(stop_on_signal).transpose()?;
+    let stop = matches!(action, DlqAction::Replay { dry_run: false, .. }).then(stop_on_signal).transpose()?;
     for (name, route) in chosen {
         let letters = block_in_place(|| {
-            Letters::find(&cluster, name, route, matches!(action, Action::List { all: true, .. }))
+            Letters::find(&cluster, name, route, matches!(action, DlqAction::List { all: true, .. }))
         })?;
         match (&action, &stop) {
-            (Action::List { limit, .. }, _) => {
+            (DlqAction::List { limit, .. }, _) => {
                 block_in_place(|| letters.list(limit.unwrap_or(usize::MAX), scope.json))?
             }
             (_, None) => block_in_place(|| {

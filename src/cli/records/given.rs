@@ -14,7 +14,7 @@ use crate::telemetry::now_millis;
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
-type Header = (String, Vec<u8>);
+type GivenHeader = (String, Vec<u8>);
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("values").multiple(true)))]
@@ -33,10 +33,10 @@ pub struct Given {
     key_hex: Option<Box<[u8]>>,
     /// A header to give them. It may be repeated
     #[arg(long, value_name = "NAME=TEXT", requires = "values", value_parser = text_header)]
-    header: Vec<Header>,
+    header: Vec<GivenHeader>,
     /// The same for a binary header, such as a schema's ID
     #[arg(long, value_name = "NAME=HEX", requires = "values", value_parser = hex_header)]
-    header_hex: Vec<Header>,
+    header_hex: Vec<GivenHeader>,
 }
 
 /// It takes the `hex:` that weir prints before a binary key.
@@ -50,13 +50,13 @@ fn hex(text: &str) -> Result<Box<[u8]>, &'static str> {
     }
 }
 
-fn text_header(text: &str) -> Result<Header, &'static str> {
+fn text_header(text: &str) -> Result<GivenHeader, &'static str> {
     text.split_once('=')
         .map(|(name, value)| (name.into(), value.into()))
         .ok_or("expected a name, `=` and a value")
 }
 
-fn hex_header(text: &str) -> Result<Header, &'static str> {
+fn hex_header(text: &str) -> Result<GivenHeader, &'static str> {
     let (name, digits) = text_header(text)?;
     Ok((name, hex(&String::from_utf8_lossy(&digits))?.into()))
 }

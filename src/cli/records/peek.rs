@@ -17,7 +17,7 @@ use crate::telemetry::printable;
 #[command(
     after_help = "Examples:\n  weir peek -c weir.yaml\n  weir peek -c weir.yaml --route orders --latest -n 3 --json\n  weir peek -c weir.yaml --file orders.jsonl --header tenant=t1\n  weir peek -c weir.yaml --tombstone --key-hex 0000002a"
 )]
-pub struct Args {
+pub struct PeekArgs {
     #[command(flatten)]
     config: ConfigFile,
     /// The route [default: all]
@@ -36,7 +36,7 @@ pub struct Args {
     json: bool,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: PeekArgs) -> Result<()> {
     let config = args.config.load()?;
     config.warnings().iter().for_each(|warning| tracing::warn!("{}", printable(warning)));
     let chosen = if args.given.has_values() {
@@ -68,7 +68,7 @@ pub async fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-fn from_kafka(args: &Args, cluster: &Cluster, group: &str, inputs: &Inputs) -> Result<Vec<OwnedRecord>> {
+fn from_kafka(args: &PeekArgs, cluster: &Cluster, group: &str, inputs: &Inputs) -> Result<Vec<OwnedRecord>> {
     let (reader, limit, mut all) = (Reader::new(&cluster.settings, group)?, args.limit as usize, Vec::new());
     for topic in cluster.topics_of(inputs)? {
         let partitions = cluster.partitions(&topic)?;

@@ -10,7 +10,7 @@ use crate::config::Config;
 #[command(
     after_help = "Examples:\n  weir schema > weir.schema.json\n  weir schema batch\n  weir schema --list"
 )]
-pub struct Args {
+pub struct SchemaArgs {
     /// The schema to print
     #[arg(default_value = "config")]
     name: String,
@@ -22,7 +22,7 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &SchemaArgs) -> Result<()> {
     let schemas = [vec![("config", Config::schema())], crate::wire::schemas()].concat();
     let names: Vec<&str> = schemas.iter().map(|(name, _)| *name).collect();
     match schemas.iter().find(|(name, _)| *name == args.name) {

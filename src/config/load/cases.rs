@@ -2,12 +2,12 @@
 
 use serde::Deserialize;
 
-use super::yaml::{Entry, Kind, Node};
+use super::yaml::{MapEntry, Node, NodeKind};
 use crate::config::ConfigError;
 use crate::config::Route;
 
 pub fn overlaid(route: &Node) -> Result<Vec<Route>, ConfigError> {
-    let Some(Node { kind: Kind::List(cases), .. }) = route.get(&["cases"]) else { return Ok(Vec::new()) };
+    let Some(Node { kind: NodeKind::List(cases), .. }) = route.get(&["cases"]) else { return Ok(Vec::new()) };
     let mut base = route.clone();
     base.remove(&["cases".into()]);
     let lay = |case: &Node| {
@@ -26,15 +26,15 @@ pub fn overlaid(route: &Node) -> Result<Vec<Route>, ConfigError> {
 
 fn merge(under: &mut Node, over: Node) {
     match (&mut under.kind, over.kind) {
-        (Kind::Map(entries), Kind::Map(laid)) => {
-            for Entry { key, line, value } in laid {
+        (NodeKind::Map(entries), NodeKind::Map(laid)) => {
+            for MapEntry { key, line, value } in laid {
                 match entries.iter_mut().find(|entry| entry.key == key) {
                     Some(entry) => merge(&mut entry.value, value),
-                    None => entries.push(Entry { key, line, value }),
+                    None => entries.push(MapEntry { key, line, value }),
                 }
             }
         }
-        (Kind::Map(_), Kind::Null) => {}
+        (NodeKind::Map(_), NodeKind::Null) => {}
         (_, kind) => *under = Node { line: over.line, kind },
     }
 }

@@ -4,7 +4,7 @@
 use serde::de::{self, DeserializeSeed, Error as _, IntoDeserializer, Visitor};
 
 use super::secrets::KEY_WITHOUT_VALUE;
-use super::yaml::{Entry, Kind, Node};
+use super::yaml::{MapEntry, Node, NodeKind};
 use crate::config::ConfigError;
 
 const MAX_ERRORS: usize = 50;
@@ -68,17 +68,17 @@ fn choices(word: &str, known: &[&str]) -> String {
 impl Node {
     fn mismatch(&self, expected: &str) -> ConfigError {
         let found = match &self.kind {
-            Kind::Null => "nothing".to_owned(),
-            Kind::Scalar(scalar) => format!("`{}`", scalar.text),
-            Kind::List(_) => "a list".to_owned(),
-            Kind::Map(_) => "a map (quote text that starts with `{`)".to_owned(),
+            NodeKind::Null => "nothing".to_owned(),
+            NodeKind::Scalar(scalar) => format!("`{}`", scalar.text),
+            NodeKind::List(_) => "a list".to_owned(),
+            NodeKind::Map(_) => "a map (quote text that starts with `{`)".to_owned(),
         };
         ConfigError::custom(format!("expected {expected}, found {found}"))
     }
 
     fn text(&self, expected: &str) -> Result<&str, ConfigError> {
         match &self.kind {
-            Kind::Scalar(scalar) => Ok(&scalar.text),
+            NodeKind::Scalar(scalar) => Ok(&scalar.text),
             _ => Err(self.mismatch(expected)),
         }
     }
@@ -89,7 +89,7 @@ impl Node {
 
     fn read<'de, S: DeserializeSeed<'de>>(&self, seed: S) -> Result<S::Value, ConfigError> {
         seed.deserialize(self).map_err(|mut error| {
-            if let Kind::Scalar(scalar) = &self.kind
+            if let NodeKind::Scalar(scalar) = &self.kind
                 && let Some(written) = scalar.written.as_ref().filter(|_| !scalar.text.is_empty())
             {
                 error.message = error.message.replace(&scalar.text, written);
@@ -118,10 +118,10 @@ impl<'de> de::Deserializer<'de> for &Node {
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         match &self.kind {
-            Kind::Null => visitor.visit_unit(),
-            Kind::List(_) => self.deserialize_seq(visitor),
-            Kind::Map(_) => self.deserialize_map(visitor),
-            Kind::Scalar(scalar) => match serde_json::from_str(&scalar.text) {
+            NodeKind::Null => visitor.visit_unit(),
+            NodeKind::List(_) => self.deserialize_seq(visitor),
+            NodeKind::Map(_) => self.deserialize_map(visitor),
+            NodeKind::Scalar(scalar) => match serde_json::from_str(&scalar.text) {
                 // Only where nothing of what was written is lost: `1.10` stays text.
                 Ok(value @ (serde_json::Value::Bool(_) | serde_json::Value::Number(_)))
                     if !scalar.quoted && value.to_string().len() == scalar.text.len() =>
@@ -152,7 +152,7 @@ impl<'de> de::Deserializer<'de> for &Node {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
-        if matches!(self.kind, Kind::Null) { visitor.visit_none() } else { visitor.visit_some(self) }
+        if matches!(self.kind, NodeKind::Null) { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
@@ -164,28 +164,28 @@ impl<'de> de::Deserializer<'de> for &Node {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
-        visitor.visit_seq(Elements(match &self.kind {
-            Kind::List(nodes) => nodes.iter(),
-            Kind::Null => [].iter(),
-            Kind::Scalar(_) => std::slice::from_ref(self).iter(),
-            Kind::Map(_) => return Err(self.mismatch("a list")),
+        visitor.visit_seq(ListAccess(match &self.kind {
+            NodeKind::List(nodes) => nodes.iter(),
+            NodeKind::Null => [].iter(),
+            NodeKind::Scalar(_) => std::slice::from_ref(self).iter(),
+            NodeKind::Map(_) => return Err(self.mismatch("a list")),
         }))
     }
 
     /// The one tuple is a [`Literal`](crate::config::Literal)'s: its text, and whether it was quoted.
     fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, ConfigError> {
-        let is_quoted = matches!(&self.kind, Kind::Scalar(scalar) if scalar.quoted);
+        let is_quoted = matches!(&self.kind, NodeKind::Scalar(scalar) if scalar.quoted);
         let pair = serde_json::json!([self.text("text, a number, true or false")?, is_quoted]);
         pair.deserialize_any(visitor).map_err(ConfigError::custom)
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
-        visitor.visit_map(Entries(match &self.kind {
-            Kind::Map(entries) => entries,
-            Kind::Null => &[],
-            Kind::List(_) => return Err(self.mismatch("a map of keys and values")),
+        visitor.visit_map(EntryAccess(match &self.kind {
+            NodeKind::Map(entries) => entries,
+            NodeKind::Null => &[],
+            NodeKind::List(_) => return Err(self.mismatch("a map of keys and values")),
             // It is not quoted: it may be what one of the map's keys should hold.
-            Kind::Scalar(scalar) => {
+            NodeKind::Scalar(scalar) => {
                 let mend =
                     if scalar.text.contains('=') { "; write each as `name: value`, with no `=`" } else { "" };
                 return Err(ConfigError::custom(format!(
@@ -201,17 +201,18 @@ impl<'de> de::Deserializer<'de> for &Node {
         known: &[&str],
         visitor: V,
     ) -> Result<V::Value, ConfigError> {
-        let Kind::Map(entries) = &self.kind else { return self.deserialize_map(visitor) };
+        let NodeKind::Map(entries) = &self.kind else { return self.deserialize_map(visitor) };
         // The others hold anchors.
-        let own: Vec<Entry> = entries.iter().filter(|entry| !entry.key.starts_with("x-")).cloned().collect();
+        let own: Vec<MapEntry> =
+            entries.iter().filter(|entry| !entry.key.starts_with("x-")).cloned().collect();
         let holds_secrets = ["password", "api_key", "properties"].iter().any(|key| known.contains(key));
-        let is_stray = |entry: &&Entry| {
-            matches!(entry.value.kind, Kind::Null) && nearest(&entry.key, known.iter().copied()).is_none()
+        let is_stray = |entry: &&MapEntry| {
+            matches!(entry.value.kind, NodeKind::Null) && nearest(&entry.key, known.iter().copied()).is_none()
         };
         if let Some(entry) = own.iter().find(is_stray).filter(|_| holds_secrets) {
             return Err(ConfigError::at(entry.line, KEY_WITHOUT_VALUE));
         }
-        visitor.visit_map(Entries(&own))
+        visitor.visit_map(EntryAccess(&own))
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -230,9 +231,9 @@ impl<'de> de::Deserializer<'de> for &Node {
     }
 }
 
-struct Elements<'a>(std::slice::Iter<'a, Node>);
+struct ListAccess<'a>(std::slice::Iter<'a, Node>);
 
-impl<'de> de::SeqAccess<'de> for Elements<'_> {
+impl<'de> de::SeqAccess<'de> for ListAccess<'_> {
     type Error = ConfigError;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(
@@ -243,9 +244,9 @@ impl<'de> de::SeqAccess<'de> for Elements<'_> {
     }
 }
 
-struct Entries<'a>(&'a [Entry]);
+struct EntryAccess<'a>(&'a [MapEntry]);
 
-impl<'de> de::MapAccess<'de> for Entries<'_> {
+impl<'de> de::MapAccess<'de> for EntryAccess<'_> {
     type Error = ConfigError;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, ConfigError> {

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex_lite::Regex;
 
-use super::yaml::{Kind, Node};
+use super::yaml::{Node, NodeKind};
 use crate::config::ConfigError;
 
 /// Such a key is not named, since it may be the rest of a password.
@@ -26,7 +26,7 @@ pub fn masked(text: &str) -> String {
 
 /// A line of a Java properties file becomes a key, which later errors would print as their path.
 pub fn refuse_pasted_properties(root: &Node) -> Result<(), ConfigError> {
-    let Some(Node { kind: Kind::Map(entries), .. }) = root.get(&["kafka", "properties"]) else {
+    let Some(Node { kind: NodeKind::Map(entries), .. }) = root.get(&["kafka", "properties"]) else {
         return Ok(());
     };
     for entry in entries {
@@ -36,7 +36,7 @@ pub fn refuse_pasted_properties(root: &Node) -> Result<(), ConfigError> {
                 entry.line,
                 format!("kafka.properties: write each as `name: value`, and so `{name}: …`"),
             ));
-        } else if matches!(entry.value.kind, Kind::Null) {
+        } else if matches!(entry.value.kind, NodeKind::Null) {
             return Err(ConfigError::at(entry.line, format!("kafka.properties: {KEY_WITHOUT_VALUE}")));
         }
     }

@@ -14,15 +14,15 @@ const MAX_NODES: usize = 200_000;
 #[derive(Clone, Debug)]
 pub struct Node {
     pub line: usize,
-    pub kind: Kind,
+    pub kind: NodeKind,
 }
 
 #[derive(Clone, Debug)]
-pub enum Kind {
+pub enum NodeKind {
     Null,
     Scalar(Scalar),
     List(Vec<Node>),
-    Map(Vec<Entry>),
+    Map(Vec<MapEntry>),
 }
 
 #[derive(Clone, Debug)]
@@ -34,7 +34,7 @@ pub struct Scalar {
 }
 
 #[derive(Clone, Debug)]
-pub struct Entry {
+pub struct MapEntry {
     pub key: String,
     pub line: usize,
     pub value: Node,
@@ -43,9 +43,9 @@ pub struct Entry {
 impl Node {
     fn size(&self) -> usize {
         1 + match &self.kind {
-            Kind::List(nodes) => nodes.iter().map(Node::size).sum(),
-            Kind::Map(entries) => entries.iter().map(|entry| entry.value.size()).sum(),
-            Kind::Null | Kind::Scalar(_) => 0,
+            NodeKind::List(nodes) => nodes.iter().map(Node::size).sum(),
+            NodeKind::Map(entries) => entries.iter().map(|entry| entry.value.size()).sum(),
+            NodeKind::Null | NodeKind::Scalar(_) => 0,
         }
     }
 
@@ -59,14 +59,15 @@ impl Node {
             format!("\"{}\"", text.replace("${", "$${").chars().map(escape).collect::<String>())
         };
         match &self.kind {
-            Kind::Null => "null".into(),
-            Kind::Scalar(Scalar { text, quoted: false, .. }) if is_plain(text) => text.clone(),
-            Kind::Scalar(scalar) => quote(&scalar.text),
-            Kind::List(nodes) => {
+            NodeKind::Null => "null".into(),
+            NodeKind::Scalar(Scalar { text, quoted: false, .. }) if is_plain(text) => text.clone(),
+            NodeKind::Scalar(scalar) => quote(&scalar.text),
+            NodeKind::List(nodes) => {
                 format!("[{}]", nodes.iter().map(Self::write).collect::<Vec<_>>().join(", "))
             }
-            Kind::Map(entries) => {
-                let entry = |Entry { key, value, .. }: &Entry| format!("{}: {}", quote(key), value.write());
+            NodeKind::Map(entries) => {
+                let entry =
+                    |MapEntry { key, value, .. }: &MapEntry| format!("{}: {}", quote(key), value.write());
                 format!("{{{}}}", entries.iter().map(entry).collect::<Vec<_>>().join(", "))
             }
         }
@@ -74,7 +75,7 @@ impl Node {
 
     /// Returns whether there was such a key.
     pub fn remove(&mut self, path: &[String]) -> bool {
-        let (Kind::Map(entries), Some((key, rest))) = (&mut self.kind, path.split_first()) else {
+        let (NodeKind::Map(entries), Some((key, rest))) = (&mut self.kind, path.split_first()) else {
             return false;
         };
         let Some(index) = entries.iter().position(|entry| entry.key == *key) else { return false };
@@ -86,8 +87,8 @@ impl Node {
 
     /// Among names that users choose, one that starts with `x-` only holds anchors unless it has one of `inputs`.
     pub fn remove_anchor_holders(&mut self, section: &str, inputs: &[&str]) {
-        let Some(Self { kind: Kind::Map(entries), .. }) = self.get(&[section]) else { return };
-        let is_holder = |entry: &&Entry| {
+        let Some(Self { kind: NodeKind::Map(entries), .. }) = self.get(&[section]) else { return };
+        let is_holder = |entry: &&MapEntry| {
             entry.key.starts_with("x-") && inputs.iter().all(|key| entry.value.get(&[key]).is_none())
         };
         for name in entries.iter().filter(is_holder).map(|entry| entry.key.clone()).collect::<Vec<_>>() {
@@ -98,11 +99,11 @@ impl Node {
     /// The value under a key or at an index, and the line of that key.
     fn child(&self, step: &str) -> Option<(&Self, usize)> {
         match &self.kind {
-            Kind::Map(entries) => {
+            NodeKind::Map(entries) => {
                 entries.iter().find(|entry| entry.key == step).map(|entry| (&entry.value, entry.line))
             }
-            Kind::List(nodes) => nodes.get(step.parse::<usize>().ok()?).map(|node| (node, node.line)),
-            Kind::Null | Kind::Scalar(_) => None,
+            NodeKind::List(nodes) => nodes.get(step.parse::<usize>().ok()?).map(|node| (node, node.line)),
+            NodeKind::Null | NodeKind::Scalar(_) => None,
         }
     }
 
@@ -139,24 +140,26 @@ pub fn parse(text: &str) -> Result<(Node, Vec<PathBuf>), ConfigError> {
         }
     }
     let mut reader =
-        Reader { events: events.into_iter(), anchors: HashMap::new(), copied: 0, files: Vec::new() };
-    let root = reader.node(0)?.unwrap_or(Node { line: 1, kind: Kind::Null });
+        TreeBuilder { events: events.into_iter(), anchors: HashMap::new(), copied: 0, files: Vec::new() };
+    let root = reader.node(0)?.unwrap_or(Node { line: 1, kind: NodeKind::Null });
     match reader.node(0)? {
-        Some(Node { kind: Kind::Null, .. }) | None if reader.events.len() == 0 => Ok((root, reader.files)),
+        Some(Node { kind: NodeKind::Null, .. }) | None if reader.events.len() == 0 => {
+            Ok((root, reader.files))
+        }
         extra => {
             Err(ConfigError::at(extra.map_or(1, |node| node.line), "expected one YAML document, found more"))
         }
     }
 }
 
-struct Reader<'a> {
+struct TreeBuilder<'a> {
     events: std::vec::IntoIter<(Event<'a>, usize)>,
     anchors: HashMap<usize, Node>,
     copied: usize,
     files: Vec<PathBuf>,
 }
 
-impl Reader<'_> {
+impl TreeBuilder<'_> {
     /// The next node, or none at the end of a list, a map or the file.
     fn node(&mut self, depth: usize) -> Result<Option<Node>, ConfigError> {
         let Some((event, line)) = self.events.next() else { return Ok(None) };
@@ -172,9 +175,9 @@ impl Reader<'_> {
                 while let Some(node) = self.node(depth + 1)? {
                     nodes.push(node);
                 }
-                (Kind::List(nodes), anchor)
+                (NodeKind::List(nodes), anchor)
             }
-            Event::MappingStart(anchor, _) => (Kind::Map(self.entries(depth)?), anchor),
+            Event::MappingStart(anchor, _) => (NodeKind::Map(self.entries(depth)?), anchor),
             Event::Alias(anchor) => {
                 let node = self
                     .anchors
@@ -195,16 +198,16 @@ impl Reader<'_> {
         Ok(Some(node))
     }
 
-    fn entries(&mut self, depth: usize) -> Result<Vec<Entry>, ConfigError> {
-        let (mut entries, mut merged) = (Vec::<Entry>::new(), Vec::new());
+    fn entries(&mut self, depth: usize) -> Result<Vec<MapEntry>, ConfigError> {
+        let (mut entries, mut merged) = (Vec::<MapEntry>::new(), Vec::new());
         while let Some(Node { line, kind }) = self.node(depth + 1)? {
-            let Kind::Scalar(Scalar { text: key, .. }) = kind else {
+            let NodeKind::Scalar(Scalar { text: key, .. }) = kind else {
                 return Err(ConfigError::at(
                     line,
                     "expected text as a key; quote a value that starts with `{`",
                 ));
             };
-            let value = self.node(depth + 1)?.unwrap_or(Node { line, kind: Kind::Null });
+            let value = self.node(depth + 1)?.unwrap_or(Node { line, kind: NodeKind::Null });
             if let Some(first) = entries.iter().find(|entry| entry.key == key) {
                 return Err(ConfigError::at(
                     line,
@@ -212,13 +215,13 @@ impl Reader<'_> {
                 ));
             }
             match value.kind {
-                Kind::Map(_) if key == "<<" => merged.push(value),
-                Kind::List(maps) if key == "<<" => merged.extend(maps),
-                _ => entries.push(Entry { key, line, value }),
+                NodeKind::Map(_) if key == "<<" => merged.push(value),
+                NodeKind::List(maps) if key == "<<" => merged.extend(maps),
+                _ => entries.push(MapEntry { key, line, value }),
             }
         }
         for node in merged {
-            let Kind::Map(inherited) = node.kind else {
+            let NodeKind::Map(inherited) = node.kind else {
                 return Err(ConfigError::at(node.line, "`<<` takes maps"));
             };
             for entry in inherited {
@@ -230,12 +233,12 @@ impl Reader<'_> {
         Ok(entries)
     }
 
-    fn scalar(&mut self, written: &str, quoted: bool, line: usize) -> Result<Kind, ConfigError> {
+    fn scalar(&mut self, written: &str, quoted: bool, line: usize) -> Result<NodeKind, ConfigError> {
         if !quoted && matches!(written, "" | "~" | "null" | "Null" | "NULL") {
-            return Ok(Kind::Null);
+            return Ok(NodeKind::Null);
         }
         let text = self.substitute(written).map_err(|message| ConfigError::at(line, message))?;
-        Ok(Kind::Scalar(Scalar { written: (text != written).then(|| written.to_owned()), text, quoted }))
+        Ok(NodeKind::Scalar(Scalar { written: (text != written).then(|| written.to_owned()), text, quoted }))
     }
 
     /// Substitution works on parsed scalars, so a secret can never be read as YAML.

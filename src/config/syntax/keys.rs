@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::values::inline_schema;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Step {
+pub enum PathStep {
     Field(String),
     Index(usize),
 }
@@ -25,7 +25,7 @@ pub enum Root {
 #[serde(try_from = "String", into = "String")]
 pub struct KeyPath {
     pub root: Root,
-    pub steps: Vec<Step>,
+    pub steps: Vec<PathStep>,
 }
 inline_schema!(KeyPath, {"type": "string", "title": "path"});
 
@@ -48,7 +48,7 @@ impl TryFrom<String> for KeyPath {
                 // Headers are flat and their names often have dots.
                 let name = match (rest.strip_prefix('.'), steps(rest).as_deref()) {
                     (Some(name), _) if !name.is_empty() => name.to_owned(),
-                    (None, Ok([Step::Field(name)])) => name.clone(),
+                    (None, Ok([PathStep::Field(name)])) => name.clone(),
                     _ => return Err(refuse("expected a header's name, as in `header.tenant`")),
                 };
                 Ok(Self { root: Root::Header(name), steps: Vec::new() })
@@ -64,7 +64,7 @@ impl TryFrom<String> for KeyPath {
     }
 }
 
-fn steps(mut rest: &str) -> Result<Vec<Step>, &'static str> {
+fn steps(mut rest: &str) -> Result<Vec<PathStep>, &'static str> {
     let mut steps = Vec::new();
     while !rest.is_empty() {
         let (step, after) = if let Some(field) = rest.strip_prefix('.') {
@@ -72,20 +72,26 @@ fn steps(mut rest: &str) -> Result<Vec<Step>, &'static str> {
             if name.is_empty() || name.contains([']', ',', '"', '*']) || name.contains(char::is_whitespace) {
                 return Err("expected a field's name after the dot; write an unusual one as `[\"a b\"]`");
             }
-            (Step::Field(name.to_owned()), after)
+            (PathStep::Field(name.to_owned()), after)
         } else if let Some(quoted) = rest.strip_prefix("['") {
             let (name, after) = quoted.split_once("']").ok_or("`['` is never closed")?;
-            (Step::Field(name.to_owned()), after)
+            (PathStep::Field(name.to_owned()), after)
         } else if rest.starts_with("[\"") {
             let mut strings = serde_json::Deserializer::from_str(&rest[1..]).into_iter::<String>();
             let name = strings.next().and_then(Result::ok).ok_or("`[\"` is never closed")?;
-            (Step::Field(name), rest[1 + strings.byte_offset()..].strip_prefix(']').ok_or("expected `]`")?)
+            (
+                PathStep::Field(name),
+                rest[1 + strings.byte_offset()..].strip_prefix(']').ok_or("expected `]`")?,
+            )
         } else {
             let (index, after) = rest
                 .strip_prefix('[')
                 .and_then(|rest| rest.split_once(']'))
                 .ok_or("expected `.` or `[…]`")?;
-            (Step::Index(index.parse().map_err(|_| "expected an index or a quoted name in `[…]`")?), after)
+            (
+                PathStep::Index(index.parse().map_err(|_| "expected an index or a quoted name in `[…]`")?),
+                after,
+            )
         };
         steps.push(step);
         rest = after;
@@ -103,9 +109,9 @@ impl fmt::Display for KeyPath {
         let plain =
             |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
         self.steps.iter().try_for_each(|step| match step {
-            Step::Field(name) if plain(name) => write!(formatter, ".{name}"),
-            Step::Field(name) => write!(formatter, "[{}]", serde_json::Value::from(name.as_str())),
-            Step::Index(index) => write!(formatter, "[{index}]"),
+            PathStep::Field(name) if plain(name) => write!(formatter, ".{name}"),
+            PathStep::Field(name) => write!(formatter, "[{}]", serde_json::Value::from(name.as_str())),
+            PathStep::Index(index) => write!(formatter, "[{index}]"),
         })
     }
 }

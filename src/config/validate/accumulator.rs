@@ -1,12 +1,12 @@
 //! The settings of weir's own workflow, and of the log's clock.
 
-use super::findings::Findings;
+use super::findings::Violations;
 use crate::config::*;
 
 /// The accumulator carries its keys through continue-as-new, inside one payload.
 const MAX_DEDUP_KEYS: u32 = 25_000;
 
-pub fn check(route: &Route, found: &mut Findings) {
+pub fn check(route: &Route, found: &mut Violations) {
     let sends_batches = route.delivery.can_feed_accumulator() && route.signal.format == SignalFormat::Batch;
     found.require(
         route.accumulator.clock == Clock::Arrival || sends_batches,
@@ -48,7 +48,7 @@ pub fn check(route: &Route, found: &mut Findings) {
         "accumulator/dedup_keys",
         format!("expected at most {MAX_DEDUP_KEYS}"),
     );
-    if let Some(Activity { name, retry, .. }) = activity {
+    if let Some(ActivityConfig { name, retry, .. }) = activity {
         found.require(!name.trim().is_empty(), "accumulator/activity/name", "expected a name");
         found.retry("accumulator/activity/retry", retry);
     }

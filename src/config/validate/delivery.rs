@@ -1,6 +1,6 @@
 //! How a route reaches its workflows.
 
-use super::findings::Findings;
+use super::findings::Violations;
 use super::{accumulator, payload, placeholders};
 use crate::config::*;
 
@@ -51,7 +51,7 @@ const SPECIALS: &[Special] = &[
     },
 ];
 
-pub fn check(route: &Route, found: &mut Findings) {
+pub fn check(route: &Route, found: &mut Violations) {
     for Special { key, is_default, is_for, refusal, .. } in SPECIALS {
         let is_used = route.by_case().iter().any(|case| is_for(case.delivery));
         found.require(is_default(route) || is_used, key, *refusal);
@@ -78,7 +78,7 @@ pub fn check(route: &Route, found: &mut Findings) {
     }
 }
 
-fn case(route: &Route, when: &Conditions, found: &mut Findings) {
+fn case(route: &Route, when: &Conditions, found: &mut Violations) {
     item_value(route, found);
     calls(route, found);
     split(route, found);
@@ -97,7 +97,7 @@ pub fn takes_tombstones(when: &Conditions) -> bool {
     when.keys().all(|path| path.root != Root::Value)
 }
 
-fn start(route: &Route, when: &Conditions, found: &mut Findings) {
+fn start(route: &Route, when: &Conditions, found: &mut Violations) {
     let workflow = &route.workflow;
     found.require(
         !workflow.is_accumulator(),
@@ -117,7 +117,7 @@ fn start(route: &Route, when: &Conditions, found: &mut Findings) {
     );
 }
 
-fn signal_with_start(workflow: &Workflow, found: &mut Findings) {
+fn signal_with_start(workflow: &Workflow, found: &mut Violations) {
     found.require(
         workflow.retry.is_none(),
         "workflow/retry",
@@ -125,7 +125,7 @@ fn signal_with_start(workflow: &Workflow, found: &mut Findings) {
     );
 }
 
-fn start_options(workflow: &Workflow, found: &mut Findings) {
+fn start_options(workflow: &Workflow, found: &mut Violations) {
     let Workflow { execution_timeout, run_timeout, task_timeout, retry, priority, .. } = workflow;
     for (key, timeout) in [("execution", execution_timeout), ("run", run_timeout), ("task", task_timeout)] {
         let is_long_enough = timeout.is_none_or(|span| span >= Span::seconds(1));
@@ -141,7 +141,7 @@ fn start_options(workflow: &Workflow, found: &mut Findings) {
     }
 }
 
-fn item_value(route: &Route, found: &mut Findings) {
+fn item_value(route: &Route, found: &mut Violations) {
     match &route.item_value {
         Some(ItemValue::Path(path)) => {
             found.require(path.root == Root::Value, "item_value", "expected a path that starts at `value`");
@@ -157,7 +157,7 @@ fn item_value(route: &Route, found: &mut Findings) {
     }
 }
 
-fn split(route: &Route, found: &mut Findings) {
+fn split(route: &Route, found: &mut Violations) {
     let Some(path) = &route.split else { return };
     found.require(path.root == Root::Value, "split", "expected a path that starts at `value`");
     found.require(
@@ -197,7 +197,7 @@ fn split(route: &Route, found: &mut Findings) {
     );
 }
 
-fn calls(route: &Route, found: &mut Findings) {
+fn calls(route: &Route, found: &mut Violations) {
     let (workflow, signal) = (&route.workflow, &route.signal);
     for (key, name) in [
         ("workflow/type", &workflow.r#type),

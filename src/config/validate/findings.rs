@@ -3,7 +3,7 @@
 use crate::config::yaml::Node;
 use crate::config::{ConfigError, Format, KeyPath, Retry, Root, Route, Size, Tls, is_endpoint, is_region};
 
-pub struct Findings<'a> {
+pub struct Violations<'a> {
     root: &'a Node,
     errors: Vec<ConfigError>,
     /// The keys above those being checked.
@@ -12,7 +12,7 @@ pub struct Findings<'a> {
     case: Option<usize>,
 }
 
-impl<'a> Findings<'a> {
+impl<'a> Violations<'a> {
     pub fn new(root: &'a Node) -> Self {
         Self { root, errors: Vec::new(), scope: Vec::new(), case: None }
     }

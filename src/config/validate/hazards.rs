@@ -9,13 +9,13 @@ pub struct Hazard {
 }
 
 /// The fixed text at each end of a route's workflow IDs, for one of its topics.
-struct Shape {
+struct IdShape {
     start: String,
     /// None where all of the ID is fixed.
     end: Option<String>,
 }
 
-impl Shape {
+impl IdShape {
     fn all(name: &str, route: &Route) -> Vec<Self> {
         let shape = |topic: Option<&String>| {
             let mut shape = Self { start: String::new(), end: None };
@@ -58,7 +58,7 @@ impl Shape {
 /// Errs toward yes: only a plain condition on the type or task queue rules a route's workflows out.
 fn may_follow(mirror: &Mirror, name: &str, route: &Route) -> bool {
     let Some(query) = &mirror.query else {
-        return Shape::all(name, route)
+        return IdShape::all(name, route)
             .iter()
             .any(|shape| mirror.workflow_ids.iter().any(|id| shape.admits(id)));
     };
@@ -79,8 +79,8 @@ fn may_follow(mirror: &Mirror, name: &str, route: &Route) -> bool {
 
 fn shared_id((name, route): (&str, &Route), (other_name, other): (&str, &Route)) -> Option<Hazard> {
     let meet = |case: &Route, other_case: &Route| {
-        let others = Shape::all(other_name, other_case);
-        Shape::all(name, case).iter().any(|shape| others.iter().any(|other| shape.meets(other)))
+        let others = IdShape::all(other_name, other_case);
+        IdShape::all(name, case).iter().any(|shape| others.iter().any(|other| shape.meets(other)))
     };
     let pairs = route.by_case().iter().flat_map(|case| other.by_case().iter().map(move |it| (case, it)));
     let meeting = pairs.filter(|(case, other_case)| meet(case, other_case));

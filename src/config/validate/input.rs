@@ -1,9 +1,9 @@
 //! What a route reads, and how it decodes that.
 
-use super::findings::Findings;
+use super::findings::Violations;
 use crate::config::*;
 
-pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
+pub fn check(name: &str, route: &Route, config: &Config, found: &mut Violations) {
     match &route.topic_pattern {
         None => found.require(
             !route.topics.is_empty(),
@@ -87,7 +87,7 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Findings) {
     );
 }
 
-fn consumer_group(name: &str, route: &Route, config: &Config, found: &mut Findings) {
+fn consumer_group(name: &str, route: &Route, config: &Config, found: &mut Violations) {
     let Some(group) = &route.consumer_group else { return };
     let is_name = !group.trim().is_empty() && group.len() <= 255 && !group.contains(char::is_control);
     found.require(is_name, "consumer_group", "expected a group's name");

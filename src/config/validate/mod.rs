@@ -9,12 +9,12 @@ mod payload;
 mod placeholders;
 mod properties;
 
-use self::findings::Findings;
+use self::findings::Violations;
 use super::load::yaml::Node;
 use super::*;
 
 pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {
-    let mut found = Findings::new(root);
+    let mut found = Violations::new(root);
     servers(config, &mut found);
     for (name, route) in &config.routes {
         found.enter(&["routes", name]);
@@ -31,7 +31,7 @@ pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {
     found.into_errors()
 }
 
-fn servers(config: &Config, found: &mut Findings) {
+fn servers(config: &Config, found: &mut Violations) {
     found.require(!config.kafka.brokers.is_empty(), "kafka/brokers", "expected at least one `host:port`");
     let addresses = [
         ("kafka/brokers", config.kafka.brokers.join(",")),
@@ -73,7 +73,7 @@ fn servers(config: &Config, found: &mut Findings) {
     }
 }
 
-fn s3(S3 { bucket, region, endpoint, driver_name }: &S3, found: &mut Findings) {
+fn s3(S3Config { bucket, region, endpoint, driver_name }: &S3Config, found: &mut Violations) {
     let key = |name| format!("temporal/external_storage/s3/{name}");
     found.require(is_bucket(bucket), &key("bucket"), "expected a bucket's name, with no s3:// and no path");
     found.region(&key("region"), region);
@@ -81,7 +81,7 @@ fn s3(S3 { bucket, region, endpoint, driver_name }: &S3, found: &mut Findings) {
     found.require(!driver_name.is_empty(), &key("driver_name"), "expected a name");
 }
 
-fn schema_registry(registry: &SchemaRegistry, found: &mut Findings) {
+fn schema_registry(registry: &SchemaRegistry, found: &mut Violations) {
     let SchemaRegistry { url, username, password, token, tls, glue } = registry;
     found.require(url.is_some() != glue.is_some(), "schema_registry", "set one of `url` and `glue`");
     let Some(glue) = glue else { return };
@@ -95,7 +95,7 @@ fn schema_registry(registry: &SchemaRegistry, found: &mut Findings) {
     found.endpoint("schema_registry/glue/endpoint", &glue.endpoint);
 }
 
-fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Findings) {
+fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Violations) {
     found.require(
         mirror.query.is_some() == mirror.workflow_ids.is_empty(),
         "",

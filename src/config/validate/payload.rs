@@ -1,10 +1,10 @@
 //! What each `payload` needs of its route.
 
-use super::findings::Findings;
+use super::findings::Violations;
 use crate::config::*;
 
 /// For one case.
-pub fn check(route: &Route, found: &mut Findings) {
+pub fn check(route: &Route, found: &mut Violations) {
     match route.payload() {
         PayloadFormat::Json => {}
         PayloadFormat::Protobuf | PayloadFormat::ProtobufJson => {

@@ -1,12 +1,12 @@
 //! Where a placeholder may stand.
 
 use super::delivery::takes_tombstones;
-use super::findings::Findings;
+use super::findings::Violations;
 use crate::config::*;
 use crate::wire::POSITIONS_HEADER;
 
 /// For one case.
-pub fn check(route: &Route, when: &Conditions, found: &mut Findings) {
+pub fn check(route: &Route, when: &Conditions, found: &mut Violations) {
     let id = &route.workflow.id;
     for path in id.paths() {
         let why = format!(
@@ -37,7 +37,7 @@ pub fn check(route: &Route, when: &Conditions, found: &mut Findings) {
 }
 
 /// Names that are used as they are written.
-pub fn refuse_in_plain_names(config: &Config, found: &mut Findings) {
+pub fn refuse_in_plain_names(config: &Config, found: &mut Violations) {
     found.enter(&[]);
     found.no_placeholder("worker/task_queues", config.worker.task_queues.iter());
     namespaces("worker/namespaces", config.worker.namespaces.iter(), found);
@@ -64,7 +64,7 @@ pub fn refuse_in_plain_names(config: &Config, found: &mut Findings) {
     }
 }
 
-fn namespaces<'a>(key: &str, names: impl Iterator<Item = &'a String>, found: &mut Findings) {
+fn namespaces<'a>(key: &str, names: impl Iterator<Item = &'a String>, found: &mut Violations) {
     for name in names {
         found.no_placeholder(key, [name]);
         found.require(!name.trim().is_empty() && !name.contains(char::is_control), key, "expected a name");

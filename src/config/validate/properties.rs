@@ -1,6 +1,6 @@
 //! The Kafka properties that weir refuses: those that would break a promise, and those of the Java client.
 
-use super::findings::Findings;
+use super::findings::Violations;
 use crate::config::{Kafka, SASL_EXTENSIONS, nearest};
 
 /// librdkafka properties that weir depends on: the name, the one value that is accepted, and why.
@@ -78,7 +78,7 @@ const JAVA_PROPERTIES: &[(&[&str], &str)] = &[
 
 const MECHANISMS: [&str; 5] = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "GSSAPI"];
 
-pub fn check(kafka: &Kafka, found: &mut Findings) {
+pub fn check(kafka: &Kafka, found: &mut Violations) {
     for (name, accepted, why) in RESERVED_PROPERTIES {
         let value = kafka.property(name).map(|value| if value == "-1" { "all" } else { value });
         let harmless =
@@ -108,7 +108,7 @@ pub fn check(kafka: &Kafka, found: &mut Findings) {
     msk_iam(kafka, found);
 }
 
-fn msk_iam(kafka: &Kafka, found: &mut Findings) {
+fn msk_iam(kafka: &Kafka, found: &mut Violations) {
     let Some(iam) = &kafka.aws_msk_iam else { return };
     found.region("kafka/aws_msk_iam/region", &iam.region);
     for (name, value) in &kafka.properties {
@@ -126,7 +126,7 @@ fn msk_iam(kafka: &Kafka, found: &mut Findings) {
     }
 }
 
-fn mechanism(kafka: &Kafka, found: &mut Findings) {
+fn mechanism(kafka: &Kafka, found: &mut Violations) {
     let is_used =
         kafka.property("security.protocol").is_some_and(|name| name.to_lowercase().starts_with("sasl"));
     for key in ["sasl.mechanism", "sasl.mechanisms"] {

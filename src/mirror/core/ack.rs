@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::stuck::{Reason, Stuck};
+use super::stuck::{Stuck, StuckReason};
 use crate::temporal::Description;
 
 const PAUSE: Duration = Duration::from_secs(1);
@@ -25,7 +25,7 @@ pub fn may_go(
 ) -> Result<bool, Stuck> {
     if is_history_full(run) {
         let detail = "its history is too long for more acknowledgements; it must continue as new";
-        return Err(Reason::AckLimit.because(detail));
+        return Err(StuckReason::AckLimit.because(detail));
     }
     let is_spared = has_grown && run.info.history_length >= SPARING_EVENTS;
     Ok(!is_spared && last_at.is_none_or(|at| now - at >= PAUSE))

@@ -15,7 +15,7 @@ const RECENT: Duration = Duration::from_secs(60);
 const MAX_CHAINS: usize = 50_000;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Standing {
+pub enum AnnouncedState {
     Unlisted,
     /// The store has it, or it is deleted. If it matches the query, the next scans find it.
     Listed,
@@ -29,7 +29,7 @@ pub struct AnnouncedChain {
     /// Of its run that was heard of first.
     pub run_id: String,
     pub started_at: i64,
-    pub standing: Standing,
+    pub standing: AnnouncedState,
     pub check_at: Instant,
     heard_at: Instant,
 }
@@ -38,9 +38,9 @@ impl AnnouncedChain {
     pub fn note_check(&mut self, is_listed: bool, now: Instant) {
         self.check_at = now + CHECK_PAUSE;
         self.standing = match self.standing {
-            Standing::Unlisted if is_listed => Standing::Listed,
-            Standing::Unlisted => Standing::Unlisted,
-            Standing::Listed | Standing::Unmatched => Standing::Unmatched,
+            AnnouncedState::Unlisted if is_listed => AnnouncedState::Listed,
+            AnnouncedState::Unlisted => AnnouncedState::Unlisted,
+            AnnouncedState::Listed | AnnouncedState::Unmatched => AnnouncedState::Unmatched,
         };
     }
 }
@@ -67,7 +67,7 @@ impl Announced {
             first_run_id: run.first_run_id.clone(),
             run_id: run.run_id.clone(),
             started_at: run.started_at,
-            standing: Standing::Unlisted,
+            standing: AnnouncedState::Unlisted,
             check_at: now + CHECK_PAUSE,
             heard_at: now,
         });
@@ -87,7 +87,7 @@ impl Announced {
             if let Some(checked) = lent.remove(&chain.first_run_id) {
                 *chain = checked;
             }
-            chain.standing != Standing::Unmatched && !is_known(&chain.first_run_id)
+            chain.standing != AnnouncedState::Unmatched && !is_known(&chain.first_run_id)
         });
         self.count += chains.len();
         if chains.is_empty() {

@@ -19,7 +19,7 @@ const POLLER_LOOK_SPAN: Duration = POLLER_LOOK_INTERVAL.saturating_mul(2);
 const MAX_QUEUES: usize = 100;
 const MAX_WORKERS: usize = 1000;
 
-struct Worker {
+struct HintingWorker {
     identity: String,
     next_sequence: u64,
     heard_at: Instant,
@@ -33,9 +33,9 @@ struct Poller {
 }
 
 #[derive(Default)]
-struct Queue {
+struct CoveredQueue {
     /// By instance.
-    workers: HashMap<String, Worker>,
+    workers: HashMap<String, HintingWorker>,
     /// By identity. None before the first look.
     pollers: Option<HashMap<String, Poller>>,
     looked_at: Option<Instant>,
@@ -43,9 +43,9 @@ struct Queue {
     has_lost_hints: bool,
 }
 
-impl Queue {
+impl CoveredQueue {
     fn drop_silent_workers(&mut self, now: Instant) {
-        let is_gone = |worker: &Worker| {
+        let is_gone = |worker: &HintingWorker| {
             now - worker.heard_at > if worker.has_stopped { STOPPED_LIFETIME } else { SILENCE }
         };
         for (_, worker) in self.workers.extract_if(|_, worker| is_gone(worker)) {
@@ -60,7 +60,7 @@ impl Queue {
 
     fn is_covered(&self, now: Instant) -> bool {
         // A worker can start again under the same identity, and then be unable to send.
-        let speaks_for = |worker: &Worker, active_at: Instant| {
+        let speaks_for = |worker: &HintingWorker, active_at: Instant| {
             !worker.has_stopped || active_at < worker.heard_at + POLLER_LOOK_SPAN
         };
         let is_stranger = |(identity, poller): (&String, &Poller)| {
@@ -86,7 +86,7 @@ pub struct Doubt {
 
 #[derive(Default)]
 pub struct Coverage {
-    queues: HashMap<String, Queue>,
+    queues: HashMap<String, CoveredQueue>,
 }
 
 impl Coverage {
@@ -98,7 +98,7 @@ impl Coverage {
         let known = queue.workers.get(&hint.instance);
         queue.has_lost_hints |= hint.sequence != known.map_or(0, |worker| worker.next_sequence);
         if known.is_some() || queue.workers.len() < MAX_WORKERS {
-            let worker = Worker {
+            let worker = HintingWorker {
                 identity: hint.identity.clone(),
                 next_sequence: hint.sequence.wrapping_add(1),
                 heard_at: now,

@@ -36,7 +36,7 @@ impl Listed {
 
 /// The runs that meet any of these. Times are in milliseconds since 1970.
 #[derive(Clone, Debug, Default)]
-pub struct Span {
+pub struct ScanSpan {
     /// It started or closed since then.
     pub changed_since: i64,
     pub closed_in: Vec<Range<i64>>,
@@ -44,7 +44,7 @@ pub struct Span {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum ScanKind {
     /// Only finds whether anything has changed. What it lists is not taken, since earlier runs may lie before it.
     Probe,
     Changes,
@@ -53,16 +53,16 @@ enum Kind {
 }
 
 pub struct Scan {
-    pub span: Span,
+    pub span: ScanSpan,
     /// Where it lists all that closed before this time, the horizon may move up to it.
     pub clears_until: Option<i64>,
-    kind: Kind,
+    kind: ScanKind,
     began: Now,
 }
 
 impl Scan {
     pub fn is_probe(&self) -> bool {
-        self.kind == Kind::Probe
+        self.kind == ScanKind::Probe
     }
 }
 
@@ -117,9 +117,9 @@ impl Discovery {
             let second_look =
                 self.looked_again_until.max(horizon)..now.wall_millis - SECOND_LOOK.as_millis() as i64;
             let span = if needs.has_new_shard || self.has_left_some {
-                Span { changed_since: horizon, closed_in: Vec::new(), is_open: true }
+                ScanSpan { changed_since: horizon, closed_in: Vec::new(), is_open: true }
             } else {
-                Span {
+                ScanSpan {
                     changed_since: (self.reviewed.min(awaited_since) - REVIEW_OVERLAP_MS).max(horizon),
                     closed_in: [horizon..until, second_look]
                         .into_iter()
@@ -128,13 +128,14 @@ impl Discovery {
                     is_open: now.instant >= self.open_listed_at + open_pause,
                 }
             };
-            return Scan { span, clears_until: Some(until), kind: Kind::Review, began: now };
+            return Scan { span, clears_until: Some(until), kind: ScanKind::Review, began: now };
         }
         let wanted = (self.newest.min(awaited_since) - OVERLAP_MS).max(horizon);
         let recent = self.last_began - PROBE_MS;
         let is_probe = wanted < recent && !self.is_alerted && needs.awaited_since.is_none();
-        let (kind, changed_since) = if is_probe { (Kind::Probe, recent) } else { (Kind::Changes, wanted) };
-        Scan { span: Span { changed_since, ..Span::default() }, clears_until: None, kind, began: now }
+        let (kind, changed_since) =
+            if is_probe { (ScanKind::Probe, recent) } else { (ScanKind::Changes, wanted) };
+        Scan { span: ScanSpan { changed_since, ..ScanSpan::default() }, clears_until: None, kind, began: now }
     }
 
     /// `newest` is the latest change among all that it listed. Returns the pause before the next.
@@ -146,7 +147,7 @@ impl Discovery {
         if scan.is_probe() {
             return if self.is_alerted { Duration::ZERO } else { IDLE_INTERVAL };
         }
-        if scan.kind == Kind::Review {
+        if scan.kind == ScanKind::Review {
             self.review_at = now + REVIEW_INTERVAL.min(self.checkpoint_ttl);
             self.reviewed = self.newest.max(newest);
             self.looked_again_until = scan.began.wall_millis - SECOND_LOOK.as_millis() as i64;
@@ -168,7 +169,7 @@ mod tests {
     const START: i64 = 1_000_000_000;
 
     /// Each scan of an hour with 100,000 open workflows, in which every scan sees a change at `newest` of its time.
-    fn scans(newest: impl Fn(i64) -> i64) -> Vec<(i64, Span)> {
+    fn scans(newest: impl Fn(i64) -> i64) -> Vec<(i64, ScanSpan)> {
         let mut now = Now { instant: Instant::now(), wall_millis: START };
         let (mut discovery, mut scans) = (Discovery::new(Duration::from_secs(3600), now.instant), Vec::new());
         let mut needs =
@@ -188,7 +189,7 @@ mod tests {
     #[test]
     fn reviews_list_a_closed_run_a_few_times_and_once_after_five_minutes() {
         let closed_at = START + 100_000;
-        let has_it = |span: &Span| {
+        let has_it = |span: &ScanSpan| {
             span.changed_since <= closed_at || span.closed_in.iter().any(|range| range.contains(&closed_at))
         };
         let scans = scans(|now| now);

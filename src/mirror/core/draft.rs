@@ -7,7 +7,7 @@ use base64::prelude::*;
 use sha2::{Digest, Sha256};
 
 use super::servers::{Copied, Servers};
-use super::stuck::{Reason, Stuck};
+use super::stuck::{Stuck, StuckReason};
 use crate::config::Mirror;
 use crate::temporal::{Inheritance, Successor};
 use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed};
@@ -21,7 +21,7 @@ const STORED_BYTES: usize = 4 << 20;
 /// Turns an event's JSON into the bytes to write.
 pub type Encoder = Box<dyn Fn(&[u8]) -> Result<Vec<u8>> + Send + Sync>;
 
-pub struct Rules {
+pub struct CopyRules {
     pub settings: Mirror,
     /// By stream topic.
     pub encoders: HashMap<String, Encoder>,
@@ -34,7 +34,7 @@ pub fn fingerprint(event: &Event) -> String {
 }
 
 pub struct Draft<'a> {
-    rules: &'a Rules,
+    rules: &'a CopyRules,
     next: Checkpoint,
     events: Vec<Copied>,
     stored_bytes: usize,
@@ -42,7 +42,7 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(rules: &'a Rules, chain: Checkpoint) -> Self {
+    pub fn new(rules: &'a CopyRules, chain: Checkpoint) -> Self {
         Self { rules, next: chain, events: Vec::new(), stored_bytes: 0, gap: None }
     }
 
@@ -102,7 +102,8 @@ impl<'a> Draft<'a> {
 
     async fn copy_of(&mut self, event: &Event, servers: &mut impl Servers) -> Result<Copied, Stuck> {
         let bad = |why: String| {
-            Reason::BadEvent.because(format!("the event at offset {} cannot be written: {why}", event.offset))
+            StuckReason::BadEvent
+                .because(format!("the event at offset {} cannot be written: {why}", event.offset))
         };
         let mut payload = stream::decode_data(&event.data).map_err(|why| bad(why.into()))?;
         if is_reference(&payload) {

@@ -17,8 +17,8 @@ mod updates;
 mod visit;
 
 pub use self::coverage::Coverage;
-pub use self::discovery::{Discovery, Listed, Needs, Span};
-pub use self::draft::{Encoder, Rules};
+pub use self::discovery::{Discovery, Listed, Needs, ScanSpan};
+pub use self::draft::{CopyRules, Encoder};
 pub use self::pacing::{Line, News};
 pub use self::reading::OpenRun;
 pub use self::servers::{Copied, Servers};

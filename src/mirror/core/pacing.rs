@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::stuck::Reason;
+use super::stuck::StuckReason;
 use crate::config::Mirror;
 use crate::temporal::backoff;
 
@@ -71,19 +71,24 @@ impl Pacing {
         (if pause <= BUSY_PAUSE.max(self.interval) { Line::Prompt } else { Line::Idle }, pause)
     }
 
-    pub fn when_stuck(&mut self, reason: Reason, failures: u32, stuck_time: Duration) -> (Line, Duration) {
+    pub fn when_stuck(
+        &mut self,
+        reason: StuckReason,
+        failures: u32,
+        stuck_time: Duration,
+    ) -> (Line, Duration) {
         let mut pause = backoff(failures, LONGEST_BACKOFF, &mut self.random);
         // At that limit, events are still copied.
-        if reason != Reason::AckLimit {
+        if reason != StuckReason::AckLimit {
             pause = pause.max((stuck_time / IDLE_SHARE).min(self.longest_interval));
         }
         (Line::Stuck, self.interval + pause)
     }
 
     /// For a workflow that is known to have changed. The pause counts from its last visit's start.
-    pub fn on_news(&self, news: News, idle_time: Duration, stuck: Option<Reason>) -> (Line, Duration) {
+    pub fn on_news(&self, news: News, idle_time: Duration, stuck: Option<StuckReason>) -> (Line, Duration) {
         match (stuck, news) {
-            (Some(reason), _) if reason.may_pass() || reason == Reason::AckLimit => {
+            (Some(reason), _) if reason.may_pass() || reason == StuckReason::AckLimit => {
                 (Line::Stuck, BUSY_PAUSE.max(self.interval))
             }
             (_, News::LongPoll) => {

@@ -3,7 +3,7 @@
 use crate::temporal::{CallError, Cause};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Reason {
+pub enum StuckReason {
     /// A call to Temporal failed, for none of the reasons below.
     Call(Cause),
     NoWorker,
@@ -29,7 +29,7 @@ pub enum Reason {
     ClosedUnread,
 }
 
-impl Reason {
+impl StuckReason {
     pub fn label(self) -> &'static str {
         match self {
             Self::Call(cause) => cause.label(),
@@ -61,7 +61,7 @@ impl Reason {
 
 #[derive(Clone, Debug)]
 pub struct Stuck {
-    pub reason: Reason,
+    pub reason: StuckReason,
     pub detail: String,
 }
 
@@ -73,14 +73,14 @@ impl From<CallError> for Stuck {
         let is_unknown_query =
             ["not found", "unknown query", "did not register", "no query handler"].map(says);
         let reason = match cause {
-            _ if says("task is not scheduled yet") => Reason::AwaitsItsStart,
-            _ if says("before workflowtaskstarted") => Reason::NeverRan,
-            Cause::Rejected if says("pinned") && says("is drained") => Reason::VersionDrained,
-            Cause::Rejected if says("poller") => Reason::NoWorker,
+            _ if says("task is not scheduled yet") => StuckReason::AwaitsItsStart,
+            _ if says("before workflowtaskstarted") => StuckReason::NeverRan,
+            Cause::Rejected if says("pinned") && says("is drained") => StuckReason::VersionDrained,
+            Cause::Rejected if says("poller") => StuckReason::NoWorker,
             Cause::Rejected if says("__temporal_workflow_stream") && is_unknown_query.contains(&true) => {
-                Reason::NoStream
+                StuckReason::NoStream
             }
-            cause => Reason::Call(cause),
+            cause => StuckReason::Call(cause),
         };
         reason.because(message)
     }
@@ -96,10 +96,10 @@ pub enum WriteError {
 impl From<WriteError> for Stuck {
     fn from(error: WriteError) -> Self {
         match error {
-            WriteError::Refused { largest_event, why } => Reason::TooLarge.because(format!(
+            WriteError::Refused { largest_event, why } => StuckReason::TooLarge.because(format!(
                 "Kafka refuses an event of {largest_event} bytes; raise the topic's max.message.bytes: {why}"
             )),
-            WriteError::Broken => Reason::Kafka.because("a transaction failed"),
+            WriteError::Broken => StuckReason::Kafka.because("a transaction failed"),
         }
     }
 }

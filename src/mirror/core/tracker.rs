@@ -17,7 +17,7 @@ use crate::wire::checkpoint::Checkpoint;
 use crate::wire::hint::RunNews;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Turn {
+enum VisitTurn {
     Due(Line, Instant),
     /// With whether the visit must not trust hints, and the line of news that has come meanwhile.
     Visiting {
@@ -29,11 +29,11 @@ enum Turn {
 }
 
 #[derive(Default)]
-struct Entry {
+struct Tracked {
     followed: Followed,
     /// Listed while a visit was out.
     late: Vec<Listed>,
-    turn: Turn,
+    turn: VisitTurn,
     hinted: Option<HintedProgress>,
     /// It has been read since the last reason to think that it had news untold.
     is_trusted: bool,
@@ -45,7 +45,7 @@ struct Entry {
     failures: u32,
 }
 
-impl Entry {
+impl Tracked {
     fn idle_time(&self, now: Now) -> Duration {
         self.followed.current().and_then(|chain| chain.changed_at).map_or(Duration::ZERO, |at| now.since(at))
     }
@@ -79,7 +79,7 @@ pub struct Tracker {
     /// Runs that closed before this are finished, unless a checkpoint says otherwise.
     horizon: i64,
     pacing: Pacing,
-    entries: HashMap<String, Entry>,
+    entries: HashMap<String, Tracked>,
     lines: [BTreeSet<(Instant, String)>; Line::ALL.len()],
     /// The task queues whose hints tell all.
     covered: HashSet<String>,
@@ -128,13 +128,13 @@ impl Tracker {
     fn call(&mut self, workflow_id: &str, line: Line, mut at: Instant) {
         let Some(entry) = self.entries.get_mut(workflow_id) else { return };
         match &mut entry.turn {
-            Turn::Visiting { called, .. } => {
+            VisitTurn::Visiting { called, .. } => {
                 *called = Some(called.filter(|known| *known < line).unwrap_or(line));
                 return;
             }
-            Turn::Resting if !entry.followed.has_work() => return,
-            Turn::Resting => {}
-            &mut Turn::Due(known_line, known_at) => {
+            VisitTurn::Resting if !entry.followed.has_work() => return,
+            VisitTurn::Resting => {}
+            &mut VisitTurn::Due(known_line, known_at) => {
                 let keeps_its_place = match known_line {
                     Line::Stuck => line != Line::Stuck || known_at <= at,
                     _ => known_line < line || (known_line == line && known_at <= at),
@@ -148,7 +148,7 @@ impl Tracker {
                 }
             }
         }
-        entry.turn = Turn::Due(line, at);
+        entry.turn = VisitTurn::Due(line, at);
         self.lines[line as usize].insert((at, workflow_id.into()));
     }
 
@@ -156,14 +156,14 @@ impl Tracker {
     fn call_promptly(&mut self, workflow_id: &str, now: Now) {
         let Some(entry) = self.entries.get(workflow_id) else { return };
         let stuck = entry.stuck.as_ref().map(|stuck| stuck.reason);
-        let stuck = stuck.filter(|_| matches!(entry.turn, Turn::Due(Line::Stuck, _)));
+        let stuck = stuck.filter(|_| matches!(entry.turn, VisitTurn::Due(Line::Stuck, _)));
         let (line, pause) = self.pacing.on_news(entry.news(&self.covered), entry.idle_time(now), stuck);
         let at = entry.visited_at.map_or(now.instant, |at| now.instant.max(at + pause));
         self.call(workflow_id, line, at);
     }
 
     /// Those that changed last go first.
-    fn look_again(&mut self, is_chosen: impl Fn(&Entry) -> bool, now: Now) {
+    fn look_again(&mut self, is_chosen: impl Fn(&Tracked) -> bool, now: Now) {
         let mut chosen = Vec::new();
         for (workflow_id, entry) in self.entries.iter_mut().filter(|(_, entry)| is_chosen(entry)) {
             entry.is_trusted = false;
@@ -182,7 +182,7 @@ impl Tracker {
             self.covered.remove(task_queue);
         }
         // A visit that is out may be about to learn that its run is on that queue.
-        let is_out = |entry: &Entry| matches!(entry.turn, Turn::Visiting { .. });
+        let is_out = |entry: &Tracked| matches!(entry.turn, VisitTurn::Visiting { .. });
         self.look_again(|entry| entry.accumulator_queue() == Some(task_queue) || is_out(entry), now);
     }
 
@@ -230,7 +230,7 @@ impl Tracker {
     }
 
     fn is_new(&self, run: &Listed) -> bool {
-        let is_known = |entry: &Entry| {
+        let is_known = |entry: &Tracked| {
             entry.followed.knows_run(&run.run_id) || entry.late.iter().any(|known| known.run_id == run.run_id)
         };
         run.closed_at.is_none_or(|at| at >= self.horizon)
@@ -239,10 +239,10 @@ impl Tracker {
 
     /// No worker sees a run end that is terminated or times out.
     fn is_end_of_current(&self, run: &Listed) -> bool {
-        let is_current = |entry: &Entry| {
+        let is_current = |entry: &Tracked| {
             entry.stuck.is_none() && entry.followed.current().is_none_or(|chain| chain.run_id == run.run_id)
         };
-        let has_work = |entry: &&Entry| entry.turn != Turn::Resting;
+        let has_work = |entry: &&Tracked| entry.turn != VisitTurn::Resting;
         run.closed_at.is_some() && self.entries.get(&run.workflow_id).filter(has_work).is_some_and(is_current)
     }
 
@@ -258,7 +258,7 @@ impl Tracker {
         if self.is_new(&run) {
             let entry = self.entries.entry(workflow_id.clone()).or_default();
             match entry.turn {
-                Turn::Visiting { .. } => entry.late.push(run),
+                VisitTurn::Visiting { .. } => entry.late.push(run),
                 _ => entry.followed.add_listed(run),
             }
         }
@@ -271,7 +271,8 @@ impl Tracker {
     }
 
     pub fn drop_old_announcements(&mut self, now: Instant) {
-        let is_followed = |id: &str| self.entries.get(id).is_some_and(|entry| entry.turn != Turn::Resting);
+        let is_followed =
+            |id: &str| self.entries.get(id).is_some_and(|entry| entry.turn != VisitTurn::Resting);
         self.announced.drop_old(is_followed, now);
     }
 
@@ -284,7 +285,7 @@ impl Tracker {
         let (_, workflow_id) = self.lines[line as usize].pop_first()?;
         let entry = self.entries.get_mut(&workflow_id)?;
         let doubts = !entry.is_trusted || line == Line::Sweep;
-        entry.turn = Turn::Visiting { doubts, called: None };
+        entry.turn = VisitTurn::Visiting { doubts, called: None };
         entry.is_trusted = true;
         entry.visited_at = Some(now.instant);
         Some(VisitPlan {
@@ -304,7 +305,7 @@ impl Tracker {
         now: Now,
     ) {
         let Some(entry) = self.entries.get_mut(&workflow_id) else { return };
-        let Turn::Visiting { doubts, called } = std::mem::take(&mut entry.turn) else { return };
+        let VisitTurn::Visiting { doubts, called } = std::mem::take(&mut entry.turn) else { return };
         entry.late.drain(..).for_each(|run| followed.add_listed(run));
         self.announced.update(&workflow_id, announced, |first_run_id| followed.knows_chain(first_run_id));
         entry.followed = followed;
@@ -358,30 +359,33 @@ impl Tracker {
     /// Forgets chains that finished before the horizon, and returns their checkpoints' keys.
     pub fn forget_before(&mut self, horizon: i64) -> Vec<String> {
         self.horizon = horizon;
-        let at_home = self.entries.values_mut().filter(|entry| !matches!(entry.turn, Turn::Visiting { .. }));
+        let at_home =
+            self.entries.values_mut().filter(|entry| !matches!(entry.turn, VisitTurn::Visiting { .. }));
         let keys = at_home.flat_map(|entry| entry.followed.forget_before(horizon)).collect();
-        self.entries.retain(|_, entry| entry.turn != Turn::Resting || entry.followed.has_chains());
+        self.entries.retain(|_, entry| entry.turn != VisitTurn::Resting || entry.followed.has_chains());
         keys
     }
 
     pub fn unfinished(&self) -> impl Iterator<Item = Unfinished<'_>> {
-        self.entries.iter().filter(|(_, entry)| entry.turn != Turn::Resting).map(|(workflow_id, entry)| {
-            let Entry { followed, hinted, .. } = entry;
-            let uncopied = |chain: &Checkpoint| {
-                let hinted = hinted.as_ref().filter(|hinted| hinted.run_id == chain.run_id);
-                followed
-                    .reading
-                    .head
-                    .max(hinted.map_or(0, |hinted| hinted.progress.head))
-                    .saturating_sub(chain.offset)
-            };
-            Unfinished {
-                workflow_id,
-                news: followed.reading.open_run.as_ref().map(|_| entry.news(&self.covered)),
-                uncopied_events: followed.current().map_or(0, uncopied),
-                stuck: entry.stuck.as_ref().or(followed.why_parked()),
-                stuck_since: entry.stuck_since,
-            }
-        })
+        self.entries.iter().filter(|(_, entry)| entry.turn != VisitTurn::Resting).map(
+            |(workflow_id, entry)| {
+                let Tracked { followed, hinted, .. } = entry;
+                let uncopied = |chain: &Checkpoint| {
+                    let hinted = hinted.as_ref().filter(|hinted| hinted.run_id == chain.run_id);
+                    followed
+                        .reading
+                        .head
+                        .max(hinted.map_or(0, |hinted| hinted.progress.head))
+                        .saturating_sub(chain.offset)
+                };
+                Unfinished {
+                    workflow_id,
+                    news: followed.reading.open_run.as_ref().map(|_| entry.news(&self.covered)),
+                    uncopied_events: followed.current().map_or(0, uncopied),
+                    stuck: entry.stuck.as_ref().or(followed.why_parked()),
+                    stuck_since: entry.stuck_since,
+                }
+            },
+        )
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::ack::is_history_full;
 use super::servers::Servers;
-use super::stuck::{Reason, Stuck};
+use super::stuck::{Stuck, StuckReason};
 use crate::temporal::{Cause, Description, Polled};
 use crate::wire::stream::Page;
 
@@ -35,7 +35,7 @@ impl<S: Servers> Updates<'_, S> {
         if head <= from_offset {
             return Ok(Page::empty(head));
         } else if self.run.is_open() && (*self.count >= MOST_UPDATES || is_history_full(self.run)) {
-            return Err(Reason::UpdateLimit.because(
+            return Err(StuckReason::UpdateLimit.because(
                 "its SDK has no poll query, and more poll updates would take the run near Temporal's limits; it must continue as new",
             ));
         }
@@ -68,9 +68,9 @@ impl<S: Servers> Updates<'_, S> {
 
     fn no_page(&self) -> Stuck {
         if self.run.is_open() {
-            Reason::Call(Cause::Busy).because("the poll update gave no events; the run may be ending")
+            StuckReason::Call(Cause::Busy).because("the poll update gave no events; the run may be ending")
         } else {
-            Reason::ClosedUnread.because("the run has closed, and its SDK has no poll query")
+            StuckReason::ClosedUnread.because("the run has closed, and its SDK has no poll query")
         }
     }
 }

@@ -48,13 +48,13 @@ impl LongPoll {
 }
 
 /// A workflow's ID, its run's, and what the run's history shows.
-type Report = (String, String, Sign);
+type PollReport = (String, String, Sign);
 
 pub struct LongPolls {
     most: usize,
     watcher: Watcher,
     by_workflow: HashMap<String, LongPoll>,
-    reports: mpsc::Receiver<Report>,
+    reports: mpsc::Receiver<PollReport>,
     displaced: Vec<String>,
     started_at: Instant,
     paused_until: Instant,
@@ -142,7 +142,7 @@ struct Watcher {
     temporal: Temporal,
     interval: Duration,
     catching_up: Arc<Semaphore>,
-    reports: mpsc::Sender<Report>,
+    reports: mpsc::Sender<PollReport>,
 }
 
 impl Watcher {

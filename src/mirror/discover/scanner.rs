@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::config::Mirror;
 use crate::mirror::context::MirrorContext;
-use crate::mirror::core::{Discovery, Listed, Needs, Span};
+use crate::mirror::core::{Discovery, Listed, Needs, ScanSpan};
 use crate::mirror::ownership::Shards;
 use crate::mirror::write::Submission;
 use crate::now::Now;
@@ -23,7 +23,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 const STEP: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
-struct Found {
+struct FoundRuns {
     /// The oldest of those that a tracker wants, oldest first.
     runs: Vec<Listed>,
     has_left_some: bool,
@@ -84,7 +84,7 @@ impl Scanner {
         let scan = self.discovery.next_scan(&needs, Now::read());
         let known = self.shards.lock().values().map(|shard| shard.tracker.len()).sum();
         let room = MAX_WORKFLOWS.saturating_sub(known).max(1);
-        let Found { runs, has_left_some, newest } = self.list(&scan.span, room, &openings).await?;
+        let FoundRuns { runs, has_left_some, newest } = self.list(&scan.span, room, &openings).await?;
         self.context.component.clear("discovery");
         // Runs that were left out started after these, and the horizon must not pass them.
         let listed_until = runs.last().filter(|_| has_left_some).map_or(i64::MAX, |run| run.started_at);
@@ -97,8 +97,8 @@ impl Scanner {
         Ok(self.discovery.end_scan(&scan, newest, has_left_some, Instant::now()))
     }
 
-    async fn list(&self, span: &Span, room: usize, openings: &[u64]) -> Result<Found, CallError> {
-        let (settings, mut found) = (self.context.settings(), Found::default());
+    async fn list(&self, span: &ScanSpan, room: usize, openings: &[u64]) -> Result<FoundRuns, CallError> {
+        let (settings, mut found) = (self.context.settings(), FoundRuns::default());
         let ids = &settings.workflow_ids;
         let is_wanted = |run: &Listed| {
             let wants = self.shards.with_shard_of(&run.workflow_id, |shard| {
@@ -169,7 +169,7 @@ fn listed(run: WorkflowExecutionInfo) -> Option<Listed> {
     })
 }
 
-fn queries(settings: &Mirror, span: &Span) -> Vec<String> {
+fn queries(settings: &Mirror, span: &ScanSpan) -> Vec<String> {
     // To a SQL store, an open run's close time is later than any other.
     const CLOSED: &str = "ExecutionStatus != 'Running'";
     let since = query_time(span.changed_since);

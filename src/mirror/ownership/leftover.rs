@@ -13,7 +13,7 @@ use rdkafka::producer::Producer as _;
 use tokio::runtime::Handle;
 
 use crate::kafka::{Isolation, OwnedRecord, Partition, Reader, TIMEOUT};
-use crate::mirror::write::{Record, Transactor, record_in};
+use crate::mirror::write::{ShardRecord, Transactor, record_in};
 use crate::wire::checkpoint::FIRST_RUN_ID;
 
 /// The key of a record with no value. A partition joins a transaction only by taking a record.
@@ -22,13 +22,13 @@ const FILLER_KEY: &[u8] = b"weir.filler";
 /// A submission: its checkpoint's key, and the timestamp that its records share.
 type Stamp = (Vec<u8>, i64);
 
-pub type Values = HashMap<Vec<u8>, Vec<u8>>;
+pub type LatestValues = HashMap<Vec<u8>, Vec<u8>>;
 
 /// Aborts the events that are still open, and keeps only the checkpoints whose events were committed. It blocks.
 ///
 /// `visible` is what the partition holds before `open_from`. The checkpoints are ended last, so that after a
 /// failure in any earlier step the next owner finds them open too.
-pub fn end(shard: &Transactor, open_from: i64, visible: &Values) -> Result<()> {
+pub fn end(shard: &Transactor, open_from: i64, visible: &LatestValues) -> Result<()> {
     let Transactor { context, producer, checkpoints } = shard;
     tracing::warn!(mirror = context.name, "Kafka has left a transaction open in {checkpoints}; ending it");
     let mut hidden = Vec::new();
@@ -125,7 +125,7 @@ fn count_events<'a>(
     Ok(counts)
 }
 
-fn write(shard: &Transactor, records: Vec<Record>) -> Result<()> {
+fn write(shard: &Transactor, records: Vec<ShardRecord>) -> Result<()> {
     let errors = Handle::current().block_on(shard.send(records));
     errors.into_iter().next().map_or(Ok(()), Err).context("cannot end the open transaction")
 }

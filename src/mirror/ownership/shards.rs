@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use sha2::{Digest, Sha256};
 
 use crate::mirror::core::Tracker;
-use crate::mirror::write::Writer;
+use crate::mirror::write::ShardWriter;
 use crate::telemetry::lock;
 
 /// Checkpoints depend on this: it must never change.
@@ -18,7 +18,7 @@ pub fn partition_of(workflow_id: &str, partitions: usize) -> i32 {
 pub struct Shard {
     /// Tells this opening from an earlier one of the same partition.
     pub opening: u64,
-    pub writer: Writer,
+    pub writer: ShardWriter,
     pub tracker: Tracker,
     /// Whether a scan has listed all of its runs since it was opened. Until then its chains have no order.
     pub is_scanned: bool,

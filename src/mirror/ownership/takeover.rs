@@ -7,12 +7,12 @@ use anyhow::{Context, Result, ensure};
 use rdkafka::Offset;
 use rdkafka::producer::Producer as _;
 
-use super::leftover::{self, Values};
+use super::leftover::{self, LatestValues};
 use super::shards::partition_of;
 use crate::kafka::{self, Isolation, Partition, TIMEOUT, blocking};
 use crate::mirror::context::MirrorContext;
 use crate::mirror::discover::hint_feed;
-use crate::mirror::write::{Transactor, Writer};
+use crate::mirror::write::{ShardWriter, Transactor};
 use crate::wire::checkpoint::{Checkpoint, HORIZON_KEY, Horizon, VERSION};
 use crate::wire::hint::RunNews;
 
@@ -21,7 +21,7 @@ pub struct Loaded {
     pub horizon: i64,
     /// The chains that recent hints have named.
     pub announced: Vec<RunNews>,
-    pub writer: Writer,
+    pub writer: ShardWriter,
 }
 
 pub async fn open(context: Arc<MirrorContext>, index: i32, partitions: usize) -> Result<Loaded> {
@@ -57,11 +57,11 @@ pub async fn open(context: Arc<MirrorContext>, index: i32, partitions: usize) ->
     // A mirror works without hints, and their reader says why it cannot have them.
     let announced =
         blocking(move || hint_feed::recent_chains(&context, horizon, is_own)).await.unwrap_or_default();
-    Ok(Loaded { checkpoints, horizon, announced, writer: Writer::start(shard) })
+    Ok(Loaded { checkpoints, horizon, announced, writer: ShardWriter::start(shard) })
 }
 
 /// It blocks.
-fn take_over(context: Arc<MirrorContext>, index: i32) -> Result<(Transactor, Values)> {
+fn take_over(context: Arc<MirrorContext>, index: i32) -> Result<(Transactor, LatestValues)> {
     let checkpoints = Partition { topic: context.checkpoint_topic.clone(), index };
     let id = format!("{}-{index}", checkpoints.topic);
     let producer = kafka::transactional_producer(&context.cluster.settings, &id)?;
@@ -74,8 +74,8 @@ fn take_over(context: Arc<MirrorContext>, index: i32) -> Result<(Transactor, Val
     Ok((shard, values))
 }
 
-fn latest_values(shard: &Transactor) -> Result<Values> {
-    let (checkpoints, mut values) = (&shard.checkpoints, Values::new());
+fn latest_values(shard: &Transactor) -> Result<LatestValues> {
+    let (checkpoints, mut values) = (&shard.checkpoints, LatestValues::new());
     let end = shard.stable_end(checkpoints)?;
     let reader = shard.reader(Isolation::Committed)?;
     reader.read(&[(checkpoints.clone(), Offset::Beginning)], |record| {

@@ -14,7 +14,7 @@ const CAUSE: &str = "checkpoints";
 /// Longer than a write takes to time out.
 const QUIET: Duration = Duration::from_secs(60);
 
-struct Streak {
+struct FailureStreak {
     first_at: Instant,
     last_at: Instant,
     /// Whether a transaction with events was among those that failed.
@@ -24,7 +24,7 @@ struct Streak {
 pub struct Failures {
     component: Component,
     /// By partition of the checkpoint topic.
-    streaks: Mutex<HashMap<i32, Streak>>,
+    streaks: Mutex<HashMap<i32, FailureStreak>>,
 }
 
 impl Failures {
@@ -34,7 +34,7 @@ impl Failures {
 
     pub fn add(&self, shard: i32, error: &anyhow::Error, of_events: bool) {
         let (mut streaks, now) = (lock(&self.streaks), Instant::now());
-        let streak = streaks.entry(shard).or_insert(Streak { first_at: now, last_at: now, of_events });
+        let streak = streaks.entry(shard).or_insert(FailureStreak { first_at: now, last_at: now, of_events });
         streak.last_at = now;
         streak.of_events |= of_events;
         if needs_mending(error) || now - streak.first_at >= GRACE {
@@ -52,7 +52,7 @@ impl Failures {
         self.end_where(|_, streak| streak.last_at.elapsed() > QUIET);
     }
 
-    fn end_where(&self, is_over: impl Fn(i32, &Streak) -> bool) {
+    fn end_where(&self, is_over: impl Fn(i32, &FailureStreak) -> bool) {
         let mut streaks = lock(&self.streaks);
         let ended = streaks.extract_if(|shard, streak| is_over(*shard, streak)).count();
         if ended > 0 && streaks.is_empty() {

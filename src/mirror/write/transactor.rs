@@ -14,9 +14,9 @@ use crate::mirror::context::MirrorContext;
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-pub type Record<'a> = FutureRecord<'a, [u8], [u8]>;
+pub type ShardRecord<'a> = FutureRecord<'a, [u8], [u8]>;
 
-pub fn record_in<'a>(partition: &'a Partition, key: &'a [u8], value: Option<&'a [u8]>) -> Record<'a> {
+pub fn record_in<'a>(partition: &'a Partition, key: &'a [u8], value: Option<&'a [u8]>) -> ShardRecord<'a> {
     FutureRecord { payload: value, ..FutureRecord::to(&partition.topic).partition(partition.index).key(key) }
 }
 
@@ -31,7 +31,7 @@ pub struct Transactor {
 
 impl Transactor {
     /// Waits for each record's outcome, and returns the failures.
-    pub async fn send(&self, records: Vec<Record<'_>>) -> Vec<KafkaError> {
+    pub async fn send(&self, records: Vec<ShardRecord<'_>>) -> Vec<KafkaError> {
         let (mut deliveries, mut errors) = (Vec::new(), Vec::new());
         // Records are queued one by one, so that a full queue cannot change their order.
         for mut record in records {

@@ -30,12 +30,12 @@ pub struct Submission {
     pub checkpoints: Vec<(String, Option<Vec<u8>>)>,
 }
 
-type Request = (Submission, oneshot::Sender<Result<(), WriteError>>);
+type WriteRequest = (Submission, oneshot::Sender<Result<(), WriteError>>);
 
 #[derive(Clone)]
-pub struct Writer(mpsc::Sender<Request>);
+pub struct ShardWriter(mpsc::Sender<WriteRequest>);
 
-impl Writer {
+impl ShardWriter {
     pub fn start(shard: Transactor) -> Self {
         let (sender, requests) = mpsc::channel(MAX_SUBMISSIONS);
         tokio::spawn(async move {
@@ -69,15 +69,15 @@ impl Writer {
     }
 }
 
-fn has_events(requests: &[Request]) -> bool {
+fn has_events(requests: &[WriteRequest]) -> bool {
     requests.iter().any(|(submission, _)| !submission.events.is_empty())
 }
 
 /// On failure, `waiting` has the requests of the transaction that failed.
 async fn write(
     shard: &Transactor,
-    mut requests: mpsc::Receiver<Request>,
-    waiting: &mut Vec<Request>,
+    mut requests: mpsc::Receiver<WriteRequest>,
+    waiting: &mut Vec<WriteRequest>,
 ) -> Result<()> {
     let Transactor { producer, checkpoints, .. } = shard;
     while !waiting.is_empty() || requests.recv_many(waiting, MAX_SUBMISSIONS).await > 0 {

@@ -10,7 +10,7 @@ use num_bigint::BigInt;
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
-use super::{Schema, write_json};
+use super::{AvroSchema, write_json};
 
 const SCALARS: u8 = 14;
 const KINDS: u8 = SCALARS + 4;
@@ -138,7 +138,7 @@ proptest! {
     fn the_reader_gives_what_the_library_reads(seed: u64) {
         let random = &mut Rng::with_seed(seed);
         let (text, make) = of_kind(random.u8(..KINDS), random, 0);
-        let (theirs, ours) = (apache_avro::Schema::parse(text.clone())?, Schema::parse(&text.to_string(), &[]).unwrap());
+        let (theirs, ours) = (apache_avro::Schema::parse(text.clone())?, AvroSchema::parse(&text.to_string(), &[]).unwrap());
         let bytes = GenericDatumWriter::builder(&theirs).build()?.write_value_to_vec(make(random))?;
         let expected = GenericDatumReader::builder(&theirs).build()?.read_value(&mut bytes.as_slice())?;
         let mut json = Vec::new();

@@ -4,19 +4,19 @@ use anyhow::Result;
 
 use super::fingerprint::{self, Form};
 use super::reader::write_json;
-use super::schema::Schema;
+use super::schema::AvroSchema;
 use super::text;
 
 const SINGLE_OBJECT_MARK: [u8; 2] = [0xC3, 0x01];
 
 pub struct Local {
-    schema: Schema,
+    schema: AvroSchema,
     fingerprints: [[u8; 8]; 2],
 }
 
 impl Local {
     pub fn parse(text: &str) -> Result<Self> {
-        let schema = Schema::parse(text, &[])?;
+        let schema = AvroSchema::parse(text, &[])?;
         let written = text::parse(text)?;
         Ok(Self {
             schema,

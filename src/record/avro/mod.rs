@@ -14,5 +14,5 @@ mod writer;
 
 pub use local::Local;
 pub use reader::{write_framed_json, write_json};
-pub use schema::Schema;
+pub use schema::AvroSchema;
 pub use writer::AvroWriter;

@@ -8,7 +8,7 @@ use base64::prelude::*;
 use chrono::{DateTime, NaiveTime};
 use num_bigint::{BigInt, Sign};
 
-use super::schema::{Node, Schema};
+use super::schema::{AvroNode, AvroSchema};
 use crate::record::json::{self, MAX_DEPTH, MAX_JSON_BYTES};
 use crate::record::varint::read_long;
 
@@ -16,7 +16,7 @@ use crate::record::varint::read_long;
 const MAX_DECIMAL_BYTES: usize = 512;
 const MAX_DECIMAL_SCALE: i64 = 2000;
 
-pub fn write_json(schema: &Schema, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
+pub fn write_json(schema: &AvroSchema, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
     let mut datum = Datum { rest: bytes, out, named: &schema.named };
     datum.write(&schema.root, 0)?;
     if datum.rest.is_empty() {
@@ -27,8 +27,8 @@ pub fn write_json(schema: &Schema, bytes: &[u8], out: &mut Vec<u8>) -> Result<()
 }
 
 /// The same under Confluent's framing, which gives a schema that is only `bytes` no length.
-pub fn write_framed_json(schema: &Schema, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
-    if !matches!(schema.root, Node::Bytes(None) | Node::Decimal { size: None, .. }) {
+pub fn write_framed_json(schema: &AvroSchema, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
+    if !matches!(schema.root, AvroNode::Bytes(None) | AvroNode::Decimal { size: None, .. }) {
         return write_json(schema, bytes, out);
     }
     let mut datum = Vec::new();
@@ -40,19 +40,19 @@ pub fn write_framed_json(schema: &Schema, bytes: &[u8], out: &mut Vec<u8>) -> Re
 struct Datum<'a> {
     rest: &'a [u8],
     out: &'a mut Vec<u8>,
-    named: &'a [Node],
+    named: &'a [AvroNode],
 }
 
-type Step<T = ()> = Result<T, &'static str>;
+type ReadStep<T = ()> = Result<T, &'static str>;
 
 impl<'a> Datum<'a> {
     #[inline]
-    fn long(&mut self) -> Step<i64> {
+    fn long(&mut self) -> ReadStep<i64> {
         read_long(&mut self.rest)
     }
 
     #[inline]
-    fn bytes(&mut self, fixed: Option<usize>) -> Step<&'a [u8]> {
+    fn bytes(&mut self, fixed: Option<usize>) -> ReadStep<&'a [u8]> {
         let length = match fixed {
             Some(length) => length,
             None => usize::try_from(self.long()?).map_err(|_| "a length is negative")?,
@@ -60,18 +60,18 @@ impl<'a> Datum<'a> {
         self.rest.split_off(..length).ok_or("a length is larger than the rest of the record")
     }
 
-    fn fixed<const N: usize>(&mut self) -> Step<[u8; N]> {
+    fn fixed<const N: usize>(&mut self) -> ReadStep<[u8; N]> {
         self.bytes(Some(N))?.try_into().map_err(|_| "the record is cut short")
     }
 
     #[inline]
-    fn string(&mut self) -> Step {
+    fn string(&mut self) -> ReadStep {
         let text = std::str::from_utf8(self.bytes(None)?).map_err(|_| "a string is not valid Unicode")?;
         json::write_string(self.out, text);
         Ok(())
     }
 
-    fn choice<T>(&mut self, options: &'a [T]) -> Step<&'a T> {
+    fn choice<T>(&mut self, options: &'a [T]) -> ReadStep<&'a T> {
         usize::try_from(self.long()?)
             .ok()
             .and_then(|index| options.get(index))
@@ -82,37 +82,39 @@ impl<'a> Datum<'a> {
         let _ = write!(self.out, "\"{text}\"");
     }
 
-    fn write(&mut self, node: &'a Node, depth: usize) -> Step {
+    fn write(&mut self, node: &'a AvroNode, depth: usize) -> ReadStep {
         if self.out.len() > MAX_JSON_BYTES {
             return Err("it expands to more JSON than weir carries");
         }
         match node {
-            Node::Null => self.out.extend_from_slice(b"null"),
-            Node::Boolean => match self.fixed()? {
+            AvroNode::Null => self.out.extend_from_slice(b"null"),
+            AvroNode::Boolean => match self.fixed()? {
                 [0] => self.out.extend_from_slice(b"false"),
                 [1] => self.out.extend_from_slice(b"true"),
                 _ => return Err("a boolean is neither 0 nor 1"),
             },
-            Node::Int | Node::Long => {
+            AvroNode::Int | AvroNode::Long => {
                 let number = self.long()?;
                 json::write_integer(self.out, number);
             }
-            Node::Float => {
+            AvroNode::Float => {
                 self.fixed().map(|bytes| json::write_float(self.out, f32::from_le_bytes(bytes)))?
             }
-            Node::Double => {
+            AvroNode::Double => {
                 self.fixed().map(|bytes| json::write_float(self.out, f64::from_le_bytes(bytes)))?
             }
-            Node::String => self.string()?,
-            Node::Enum(symbols) => {
+            AvroNode::String => self.string()?,
+            AvroNode::Enum(symbols) => {
                 self.choice(symbols).map(|symbol| self.out.extend_from_slice(&symbol.json))?
             }
-            Node::Union(variants) => self.choice(variants).and_then(|variant| self.write(variant, depth))?,
-            Node::Named(index) => self.write(&self.named[*index], depth)?,
-            Node::Record(_) | Node::Array(_) | Node::Map(_) if depth == MAX_DEPTH => {
+            AvroNode::Union(variants) => {
+                self.choice(variants).and_then(|variant| self.write(variant, depth))?
+            }
+            AvroNode::Named(index) => self.write(&self.named[*index], depth)?,
+            AvroNode::Record(_) | AvroNode::Array(_) | AvroNode::Map(_) if depth == MAX_DEPTH => {
                 return Err("it is nested deeper than 100 levels");
             }
-            Node::Record(fields) => {
+            AvroNode::Record(fields) => {
                 self.out.push(b'{');
                 for field in fields {
                     self.out.extend_from_slice(&field.json);
@@ -120,39 +122,41 @@ impl<'a> Datum<'a> {
                 }
                 self.out.push(b'}');
             }
-            Node::Array(element) => self.blocks(*b"[]", |datum| datum.write(element, depth + 1))?,
-            Node::Map(value) => self.blocks(*b"{}", |datum| {
+            AvroNode::Array(element) => self.blocks(*b"[]", |datum| datum.write(element, depth + 1))?,
+            AvroNode::Map(value) => self.blocks(*b"{}", |datum| {
                 datum.string()?;
                 datum.out.push(b':');
                 datum.write(value, depth + 1)
             })?,
-            Node::Bytes(size) => self.bytes(*size).map(|bytes| self.quoted(BASE64_STANDARD.encode(bytes)))?,
-            Node::Uuid(size) => {
+            AvroNode::Bytes(size) => {
+                self.bytes(*size).map(|bytes| self.quoted(BASE64_STANDARD.encode(bytes)))?
+            }
+            AvroNode::Uuid(size) => {
                 let uuid = uuid::Uuid::from_slice(self.bytes(*size)?)
                     .map_err(|_| "a UUID does not have 16 bytes")?;
                 self.quoted(uuid);
             }
-            Node::Decimal { size, scale, .. } => {
+            AvroNode::Decimal { size, scale, .. } => {
                 self.bytes(*size).and_then(|unscaled| self.decimal(unscaled, (*scale).into()))?
             }
-            Node::BigDecimal => {
+            AvroNode::BigDecimal => {
                 let mut inner = Datum { rest: self.bytes(None)?, out: self.out, named: self.named };
                 let (unscaled, scale) = (inner.bytes(None)?, inner.long()?);
                 inner.decimal(unscaled, scale)?;
             }
-            Node::Duration => {
+            AvroNode::Duration => {
                 let [months, days, millis] =
                     [self.fixed()?, self.fixed()?, self.fixed()?].map(u32::from_le_bytes);
                 self.quoted(format_args!("P{months}M{days}DT{}.{:03}S", millis / 1000, millis % 1000));
             }
-            Node::Date | Node::Time(_) | Node::Timestamp(..) => {
+            AvroNode::Date | AvroNode::Time(_) | AvroNode::Timestamp(..) => {
                 self.long().map(|count| self.time(node, count))?
             }
         }
         Ok(())
     }
 
-    fn blocks(&mut self, [open, close]: [u8; 2], mut element: impl FnMut(&mut Self) -> Step) -> Step {
+    fn blocks(&mut self, [open, close]: [u8; 2], mut element: impl FnMut(&mut Self) -> ReadStep) -> ReadStep {
         self.out.push(open);
         loop {
             let count = self.long()?;
@@ -173,7 +177,7 @@ impl<'a> Datum<'a> {
         Ok(())
     }
 
-    fn decimal(&mut self, unscaled: &[u8], scale: i64) -> Step {
+    fn decimal(&mut self, unscaled: &[u8], scale: i64) -> ReadStep {
         if unscaled.len() > MAX_DECIMAL_BYTES || !(-MAX_DECIMAL_SCALE..=MAX_DECIMAL_SCALE).contains(&scale) {
             return Err("a decimal has over a thousand digits");
         }
@@ -187,19 +191,19 @@ impl<'a> Datum<'a> {
     }
 
     /// A count that no calendar holds, such as the largest long for "never", stays a number.
-    fn time(&mut self, node: &Node, count: i64) {
+    fn time(&mut self, node: &AvroNode, count: i64) {
         let split = |digits: u32| {
             (count.div_euclid(10i64.pow(digits)), count.rem_euclid(10i64.pow(digits)), digits as usize)
         };
         let written = match *node {
-            Node::Time(digits) => {
+            AvroNode::Time(digits) => {
                 let (seconds, fraction, digits) = split(digits);
                 let time = u32::try_from(seconds)
                     .ok()
                     .and_then(|seconds| NaiveTime::from_num_seconds_from_midnight_opt(seconds, 0));
                 time.map(|time| self.quoted(format_args!("{time}.{fraction:0digits$}")))
             }
-            Node::Timestamp(digits, zone) => {
+            AvroNode::Timestamp(digits, zone) => {
                 let (seconds, fraction, digits) = split(digits);
                 let time = DateTime::from_timestamp(seconds, 0);
                 time.map(|time| self.quoted(format_args!("{:?}.{fraction:0digits$}{zone}", time.naive_utc())))

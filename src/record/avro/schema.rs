@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::text::{self, full_name, namespace_of, qualify};
 use crate::wire::to_json;
 
-pub enum Node {
+pub enum AvroNode {
     Null,
     Boolean,
     Int,
@@ -31,15 +31,15 @@ pub enum Node {
     Time(u32),
     Timestamp(u32, &'static str),
     Enum(Vec<Symbol>),
-    Array(Box<Node>),
-    Map(Box<Node>),
-    Union(Vec<Node>),
+    Array(Box<AvroNode>),
+    Map(Box<AvroNode>),
+    Union(Vec<AvroNode>),
     Record(Vec<Field>),
     /// An index into the schema's `named`, which holds no other.
     Named(usize),
 }
 
-impl Node {
+impl AvroNode {
     /// None unless it is stored as bytes. Inside, none where a length goes before them.
     pub(super) fn binary_size(&self) -> Option<Option<usize>> {
         match self {
@@ -60,16 +60,16 @@ pub struct Field {
     pub name: String,
     /// Its name as JSON, with the punctuation around it.
     pub json: Vec<u8>,
-    pub node: Node,
+    pub node: AvroNode,
     pub default: Option<Value>,
 }
 
-pub struct Schema {
-    pub(super) root: Node,
-    pub(super) named: Vec<Node>,
+pub struct AvroSchema {
+    pub(super) root: AvroNode,
+    pub(super) named: Vec<AvroNode>,
 }
 
-impl Schema {
+impl AvroSchema {
     /// `references` may come in any order, and may each define a type that they share.
     pub fn parse(text: &str, references: &[String]) -> Result<Self> {
         let mut compiler = Compiler::default();
@@ -93,7 +93,7 @@ struct Mention {
 #[derive(Default)]
 struct Compiler {
     document: usize,
-    definitions: Vec<Node>,
+    definitions: Vec<AvroNode>,
     /// For each name, the documents that define it, each with its index into `definitions`.
     by_name: HashMap<String, Vec<(usize, usize)>>,
     mentions: Vec<Mention>,
@@ -112,37 +112,41 @@ fn count(object: &Map<String, Value>, key: &str) -> Option<u32> {
 }
 
 impl Compiler {
-    fn compile(&mut self, schema: &Value, namespace: &str) -> Result<Node> {
+    fn compile(&mut self, schema: &Value, namespace: &str) -> Result<AvroNode> {
         match schema {
             Value::String(name) => Ok(primitive(name).unwrap_or_else(|| self.mention(name, namespace))),
             Value::Array(branches) => {
                 let branches =
                     branches.iter().map(|it| self.compile(it, namespace)).collect::<Result<Vec<_>>>()?;
                 ensure!(
-                    !branches.iter().any(|it| matches!(it, Node::Union(_))),
+                    !branches.iter().any(|it| matches!(it, AvroNode::Union(_))),
                     "a union holds another union"
                 );
-                Ok(Node::Union(branches))
+                Ok(AvroNode::Union(branches))
             }
             Value::Object(object) => self.compile_object(object, namespace),
             other => bail!("the Avro schema has {other} where a type should be"),
         }
     }
 
-    fn compile_object(&mut self, object: &Map<String, Value>, namespace: &str) -> Result<Node> {
+    fn compile_object(&mut self, object: &Map<String, Value>, namespace: &str) -> Result<AvroNode> {
         let kind = part(object, "type")?;
         let definition = match kind.as_str() {
-            Some("array") => return Ok(Node::Array(self.compile(part(object, "items")?, namespace)?.into())),
-            Some("map") => return Ok(Node::Map(self.compile(part(object, "values")?, namespace)?.into())),
+            Some("array") => {
+                return Ok(AvroNode::Array(self.compile(part(object, "items")?, namespace)?.into()));
+            }
+            Some("map") => {
+                return Ok(AvroNode::Map(self.compile(part(object, "values")?, namespace)?.into()));
+            }
             Some("record" | "error") => self.record(object, namespace_of(&full_name(object, namespace)?))?,
             Some("enum") => {
                 let symbol = |name: &Value| Some(Symbol { name: name.as_str()?.into(), json: to_json(name) });
                 let symbols = list(object, "symbols")?.iter().map(symbol).collect::<Option<_>>();
-                Node::Enum(symbols.context("an enum's symbol is not text")?)
+                AvroNode::Enum(symbols.context("an enum's symbol is not text")?)
             }
             Some("fixed") => {
                 let size = count(object, "size").context("a fixed has no size")?;
-                logical(object, Node::Bytes(Some(size as usize)))
+                logical(object, AvroNode::Bytes(Some(size as usize)))
             }
             _ => return Ok(logical(object, self.compile(kind, namespace)?)),
         };
@@ -154,7 +158,7 @@ impl Compiler {
         Ok(self.mention(&format!(".{name}"), ""))
     }
 
-    fn record(&mut self, object: &Map<String, Value>, namespace: &str) -> Result<Node> {
+    fn record(&mut self, object: &Map<String, Value>, namespace: &str) -> Result<AvroNode> {
         let mut fields = Vec::new();
         for field in list(object, "fields")? {
             let name = field["name"].as_str().context("a field has no name")?;
@@ -164,16 +168,16 @@ impl Compiler {
             let json = [comma, &to_json(&name), b":"].concat();
             fields.push(Field { name: name.into(), json, node, default: field.get("default").cloned() });
         }
-        Ok(Node::Record(fields))
+        Ok(AvroNode::Record(fields))
     }
 
-    fn mention(&mut self, name: &str, namespace: &str) -> Node {
+    fn mention(&mut self, name: &str, namespace: &str) -> AvroNode {
         self.mentions.push(Mention {
             name: name.into(),
             namespace: namespace.into(),
             document: self.document,
         });
-        Node::Named(self.mentions.len() - 1)
+        AvroNode::Named(self.mentions.len() - 1)
     }
 
     /// A document's own definition goes first: two references may hold two versions of one type.
@@ -184,64 +188,64 @@ impl Compiler {
         Ok(chosen.with_context(|| format!("the Avro schema never defines {full_name}"))?.1)
     }
 
-    fn link(mut self, mut root: Node) -> Result<Schema> {
+    fn link(mut self, mut root: AvroNode) -> Result<AvroSchema> {
         let indexes =
             self.mentions.iter().map(|mention| self.resolve(mention)).collect::<Result<Vec<_>>>()?;
         for node in self.definitions.iter_mut().chain([&mut root]) {
             relink(node, &indexes);
         }
-        Ok(Schema { root, named: self.definitions })
+        Ok(AvroSchema { root, named: self.definitions })
     }
 }
 
-fn relink(node: &mut Node, indexes: &[usize]) {
+fn relink(node: &mut AvroNode, indexes: &[usize]) {
     match node {
-        Node::Named(index) => *index = indexes[*index],
-        Node::Array(inner) | Node::Map(inner) => relink(inner, indexes),
-        Node::Union(branches) => branches.iter_mut().for_each(|branch| relink(branch, indexes)),
-        Node::Record(fields) => fields.iter_mut().for_each(|field| relink(&mut field.node, indexes)),
+        AvroNode::Named(index) => *index = indexes[*index],
+        AvroNode::Array(inner) | AvroNode::Map(inner) => relink(inner, indexes),
+        AvroNode::Union(branches) => branches.iter_mut().for_each(|branch| relink(branch, indexes)),
+        AvroNode::Record(fields) => fields.iter_mut().for_each(|field| relink(&mut field.node, indexes)),
         _ => {}
     }
 }
 
-fn primitive(name: &str) -> Option<Node> {
+fn primitive(name: &str) -> Option<AvroNode> {
     Some(match name {
-        "null" => Node::Null,
-        "boolean" => Node::Boolean,
-        "int" => Node::Int,
-        "long" => Node::Long,
-        "float" => Node::Float,
-        "double" => Node::Double,
-        "string" => Node::String,
-        "bytes" => Node::Bytes(None),
+        "null" => AvroNode::Null,
+        "boolean" => AvroNode::Boolean,
+        "int" => AvroNode::Int,
+        "long" => AvroNode::Long,
+        "float" => AvroNode::Float,
+        "double" => AvroNode::Double,
+        "string" => AvroNode::String,
+        "bytes" => AvroNode::Bytes(None),
         _ => return None,
     })
 }
 
 /// A logical type that is unknown or does not fit is ignored, as the specification says.
-fn logical(object: &Map<String, Value>, base: Node) -> Node {
+fn logical(object: &Map<String, Value>, base: AvroNode) -> AvroNode {
     match (object.get("logicalType").and_then(Value::as_str).unwrap_or_default(), &base) {
-        ("decimal", &Node::Bytes(size)) => {
+        ("decimal", &AvroNode::Bytes(size)) => {
             let scale = if object.contains_key("scale") { count(object, "scale") } else { Some(0) };
             match (count(object, "precision"), scale) {
                 (Some(precision @ 1..), Some(scale)) if scale <= precision => {
-                    Node::Decimal { size, precision, scale }
+                    AvroNode::Decimal { size, precision, scale }
                 }
                 _ => base,
             }
         }
-        ("big-decimal", Node::Bytes(None)) => Node::BigDecimal,
-        ("uuid", &Node::Bytes(size @ (None | Some(16)))) => Node::Uuid(size),
-        ("duration", Node::Bytes(Some(12))) => Node::Duration,
-        ("date", Node::Int) => Node::Date,
-        ("time-millis", Node::Int) => Node::Time(3),
-        ("time-micros", Node::Long) => Node::Time(6),
-        ("timestamp-millis", Node::Long) => Node::Timestamp(3, "Z"),
-        ("timestamp-micros", Node::Long) => Node::Timestamp(6, "Z"),
-        ("timestamp-nanos", Node::Long) => Node::Timestamp(9, "Z"),
-        ("local-timestamp-millis", Node::Long) => Node::Timestamp(3, ""),
-        ("local-timestamp-micros", Node::Long) => Node::Timestamp(6, ""),
-        ("local-timestamp-nanos", Node::Long) => Node::Timestamp(9, ""),
+        ("big-decimal", AvroNode::Bytes(None)) => AvroNode::BigDecimal,
+        ("uuid", &AvroNode::Bytes(size @ (None | Some(16)))) => AvroNode::Uuid(size),
+        ("duration", AvroNode::Bytes(Some(12))) => AvroNode::Duration,
+        ("date", AvroNode::Int) => AvroNode::Date,
+        ("time-millis", AvroNode::Int) => AvroNode::Time(3),
+        ("time-micros", AvroNode::Long) => AvroNode::Time(6),
+        ("timestamp-millis", AvroNode::Long) => AvroNode::Timestamp(3, "Z"),
+        ("timestamp-micros", AvroNode::Long) => AvroNode::Timestamp(6, "Z"),
+        ("timestamp-nanos", AvroNode::Long) => AvroNode::Timestamp(9, "Z"),
+        ("local-timestamp-millis", AvroNode::Long) => AvroNode::Timestamp(3, ""),
+        ("local-timestamp-micros", AvroNode::Long) => AvroNode::Timestamp(6, ""),
+        ("local-timestamp-nanos", AvroNode::Long) => AvroNode::Timestamp(9, ""),
         _ => base,
     }
 }

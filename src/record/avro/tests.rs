@@ -10,7 +10,7 @@ fn record(name: &str, fields: Value) -> String {
 
 fn read(text: &str, references: &[String], bytes: &[u8]) -> String {
     let mut out = Vec::new();
-    write_framed_json(&Schema::parse(text, references).unwrap(), bytes, &mut out).unwrap();
+    write_framed_json(&AvroSchema::parse(text, references).unwrap(), bytes, &mut out).unwrap();
     String::from_utf8(out).unwrap()
 }
 
@@ -47,7 +47,7 @@ fn references_resolve_in_any_order_for_reader_and_writer() {
     let json = r#"{"r":{"kind":"B","m":{"cents":1},"n":{"cents":2}},"p":{"kind":"A","m":{"units":3}}}"#;
     for _ in 0..2 {
         references.reverse();
-        let written = AvroWriter::new(7, Schema::parse(&root, &references).unwrap())
+        let written = AvroWriter::new(7, AvroSchema::parse(&root, &references).unwrap())
             .unwrap()
             .encode(json.as_bytes())
             .unwrap();
@@ -55,19 +55,20 @@ fn references_resolve_in_any_order_for_reader_and_writer() {
         assert_eq!(read(&root, &references, &written[5..]), json);
     }
     assert!(
-        format!("{:#}", Schema::parse(&root, &references[..1]).err().unwrap()).contains("never defines e.")
+        format!("{:#}", AvroSchema::parse(&root, &references[..1]).err().unwrap())
+            .contains("never defines e.")
     );
 }
 
 #[test]
 fn a_schema_that_is_only_bytes_has_no_length_under_the_framing() {
     assert_eq!(read(r#"{"type":"bytes"}"#, &[], b"\x02a"), r#""AmE=""#);
-    let writer = AvroWriter::new(1, Schema::parse(r#""bytes""#, &[]).unwrap()).unwrap();
+    let writer = AvroWriter::new(1, AvroSchema::parse(r#""bytes""#, &[]).unwrap()).unwrap();
     assert_eq!(writer.encode(br#""AmE=""#).unwrap(), b"\0\0\0\0\x01\x02a");
 }
 
 fn write(schema: &str, json: &str) -> anyhow::Result<Vec<u8>> {
-    Ok(AvroWriter::new(1, Schema::parse(schema, &[])?)?.encode(json.as_bytes())?.split_off(5))
+    Ok(AvroWriter::new(1, AvroSchema::parse(schema, &[])?)?.encode(json.as_bytes())?.split_off(5))
 }
 
 #[test]
@@ -131,7 +132,9 @@ fn a_huge_length_is_refused_in_bounded_memory() {
     ] {
         let mut out = Vec::new();
         assert!(
-            write_json(&Schema::parse(schema, &[]).unwrap(), bytes, &mut out).unwrap_err().contains(words)
+            write_json(&AvroSchema::parse(schema, &[]).unwrap(), bytes, &mut out)
+                .unwrap_err()
+                .contains(words)
         );
         assert!(out.len() < crate::record::json::MAX_JSON_BYTES + 1024);
     }

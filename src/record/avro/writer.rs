@@ -9,33 +9,33 @@ use num_bigint::{BigInt, Sign};
 use serde_json::Value;
 
 use super::layout::{field_name, layout, symbol_name};
-use super::schema::{Node, Schema};
+use super::schema::{AvroNode, AvroSchema};
 use crate::record::json::MAX_DEPTH;
 
 pub struct AvroWriter {
     id: u32,
-    schema: Schema,
+    schema: AvroSchema,
     layout: apache_avro::Schema,
 }
 
 /// Where a value comes from, which decides how it is spelled.
 #[derive(Clone, Copy, PartialEq)]
-enum Origin {
+enum ValueOrigin {
     Event,
     Default,
 }
 
 impl AvroWriter {
-    pub fn new(id: u32, schema: Schema) -> Result<Self> {
+    pub fn new(id: u32, schema: AvroSchema) -> Result<Self> {
         Ok(Self { id, layout: layout(&schema)?, schema })
     }
 
     pub fn encode(&self, json: &[u8]) -> Result<Vec<u8>> {
         let event = serde_json::from_slice(json).context("the event is not JSON")?;
         let mut framed = [&[0][..], &self.id.to_be_bytes()].concat();
-        match self.datum(&self.schema.root, &event, Origin::Event, 0)? {
+        match self.datum(&self.schema.root, &event, ValueOrigin::Event, 0)? {
             // This framing gives a schema that is only `bytes` no length.
-            Datum::Bytes(bytes) if !matches!(self.schema.root, Node::Uuid(_)) => framed.extend(bytes),
+            Datum::Bytes(bytes) if !matches!(self.schema.root, AvroNode::Uuid(_)) => framed.extend(bytes),
             datum => {
                 GenericDatumWriter::builder(&self.layout).build()?.write_value_ref(&mut framed, &datum)?;
             }
@@ -43,15 +43,15 @@ impl AvroWriter {
         Ok(framed)
     }
 
-    fn datum(&self, node: &Node, value: &Value, origin: Origin, depth: usize) -> Result<Datum> {
+    fn datum(&self, node: &AvroNode, value: &Value, origin: ValueOrigin, depth: usize) -> Result<Datum> {
         // A default can hold its own record.
         ensure!(depth <= MAX_DEPTH, "it is nested deeper than {MAX_DEPTH} levels");
         let inner = |node, value| self.datum(node, value, origin, depth + 1);
         Ok(match (self.resolve(node), value) {
-            (Node::Union(branches), _) => {
+            (AvroNode::Union(branches), _) => {
                 let mut choices: Vec<_> = (0..).zip(branches).collect();
                 // A default takes the first branch that fits, as the specification says.
-                if origin == Origin::Event {
+                if origin == ValueOrigin::Event {
                     choices.sort_by_key(|(_, branch)| distance(self.resolve(branch), value));
                 }
                 let chosen = choices.into_iter().find_map(|(index, branch)| {
@@ -59,31 +59,33 @@ impl AvroWriter {
                 });
                 chosen.context("it fits no branch of the union")?
             }
-            (Node::Record(fields), Value::Object(given)) => {
+            (AvroNode::Record(fields), Value::Object(given)) => {
                 if let Some(extra) = given.keys().find(|name| fields.iter().all(|field| field.name != **name))
-                    && origin == Origin::Event
+                    && origin == ValueOrigin::Event
                 {
                     bail!("the schema has no field {extra:?}, which would be lost");
                 }
                 let written = fields.iter().enumerate().map(|(index, field)| {
                     let datum = match (given.get(&field.name), &field.default) {
-                        (None, Some(default)) => self.datum(&field.node, default, Origin::Default, depth + 1),
+                        (None, Some(default)) => {
+                            self.datum(&field.node, default, ValueOrigin::Default, depth + 1)
+                        }
                         (value, _) => inner(&field.node, value.unwrap_or(&Value::Null)),
                     };
                     Ok((field_name(index), datum.with_context(|| format!("field {}", field.name))?))
                 });
                 Datum::Record(written.collect::<Result<_>>()?)
             }
-            (Node::Array(items), Value::Array(elements)) => {
+            (AvroNode::Array(items), Value::Array(elements)) => {
                 Datum::Array(elements.iter().map(|element| inner(items, element)).collect::<Result<_>>()?)
             }
-            (Node::Map(values), Value::Object(entries)) => {
+            (AvroNode::Map(values), Value::Object(entries)) => {
                 let written = entries.iter().map(|(key, value)| Ok((key.clone(), inner(values, value)?)));
                 Datum::Map(written.collect::<Result<_>>()?)
             }
             (node, _) => {
                 let datum = match node.binary_size() {
-                    Some(size) if origin == Origin::Default => binary_default(value, size),
+                    Some(size) if origin == ValueOrigin::Default => binary_default(value, size),
                     _ => scalar(node, value),
                 };
                 datum.with_context(|| format!("expected {}", expected(node)))?
@@ -91,66 +93,76 @@ impl AvroWriter {
         })
     }
 
-    fn resolve<'a>(&'a self, node: &'a Node) -> &'a Node {
-        if let Node::Named(index) = node { &self.schema.named[*index] } else { node }
+    fn resolve<'a>(&'a self, node: &'a AvroNode) -> &'a AvroNode {
+        if let AvroNode::Named(index) = node { &self.schema.named[*index] } else { node }
     }
 }
 
 /// How far a union's branch is from holding a value as it is. Of equal ones that fit, the first is taken.
-fn distance(branch: &Node, value: &Value) -> u8 {
+fn distance(branch: &AvroNode, value: &Value) -> u8 {
     match branch {
-        Node::Decimal { .. } if value.is_f64() => 2,
-        Node::Decimal { .. } | Node::Date | Node::Time(_) | Node::Timestamp(..) if value.is_number() => 1,
-        Node::Double => 2,
-        Node::Float => 3,
-        Node::Bytes(_) => 4,
+        AvroNode::Decimal { .. } if value.is_f64() => 2,
+        AvroNode::Decimal { .. } | AvroNode::Date | AvroNode::Time(_) | AvroNode::Timestamp(..)
+            if value.is_number() =>
+        {
+            1
+        }
+        AvroNode::Double => 2,
+        AvroNode::Float => 3,
+        AvroNode::Bytes(_) => 4,
         _ => 0,
     }
 }
 
-fn expected(node: &Node) -> &'static str {
+fn expected(node: &AvroNode) -> &'static str {
     match node {
-        Node::Null => "null",
-        Node::Boolean => "true or false",
-        Node::Int | Node::Long => "a whole number in range",
-        Node::Float | Node::Double => "a number",
-        Node::String => "text",
-        Node::Bytes(_) => "base64",
-        Node::Decimal { .. } => "a decimal that fits its precision and scale",
-        Node::Uuid(_) => "a UUID",
-        Node::Date | Node::Time(_) | Node::Timestamp(..) => "a date or time",
-        Node::Enum(_) => "a symbol of the enum",
-        Node::Array(_) => "an array",
-        Node::Map(_) | Node::Record(_) => "an object",
-        Node::BigDecimal | Node::Duration | Node::Union(_) | Node::Named(_) => "a type that weir can write",
+        AvroNode::Null => "null",
+        AvroNode::Boolean => "true or false",
+        AvroNode::Int | AvroNode::Long => "a whole number in range",
+        AvroNode::Float | AvroNode::Double => "a number",
+        AvroNode::String => "text",
+        AvroNode::Bytes(_) => "base64",
+        AvroNode::Decimal { .. } => "a decimal that fits its precision and scale",
+        AvroNode::Uuid(_) => "a UUID",
+        AvroNode::Date | AvroNode::Time(_) | AvroNode::Timestamp(..) => "a date or time",
+        AvroNode::Enum(_) => "a symbol of the enum",
+        AvroNode::Array(_) => "an array",
+        AvroNode::Map(_) | AvroNode::Record(_) => "an object",
+        AvroNode::BigDecimal | AvroNode::Duration | AvroNode::Union(_) | AvroNode::Named(_) => {
+            "a type that weir can write"
+        }
     }
 }
 
-fn scalar(node: &Node, value: &Value) -> Option<Datum> {
+fn scalar(node: &AvroNode, value: &Value) -> Option<Datum> {
     let float =
         || value.as_f64().or_else(|| value.as_str()?.parse().ok().filter(|number: &f64| !number.is_finite()));
     Some(match node {
-        Node::Null => value.as_null().map(|()| Datum::Null)?,
-        Node::Boolean => Datum::Boolean(value.as_bool()?),
-        Node::Int => Datum::Int(value.as_i64()?.try_into().ok()?),
-        Node::Long => Datum::Long(value.as_i64()?),
-        Node::Float => Datum::Float(float().filter(|it| it.is_finite() == (*it as f32).is_finite())? as f32),
-        Node::Double => Datum::Double(float()?),
-        Node::String => Datum::String(value.as_str()?.into()),
-        Node::Uuid(size) => binary(uuid::Uuid::parse_str(value.as_str()?).ok()?.as_bytes().into(), *size)?,
-        Node::Bytes(size) => binary(BASE64_STANDARD.decode(value.as_str()?).ok()?, *size)?,
-        Node::Enum(symbols) => {
+        AvroNode::Null => value.as_null().map(|()| Datum::Null)?,
+        AvroNode::Boolean => Datum::Boolean(value.as_bool()?),
+        AvroNode::Int => Datum::Int(value.as_i64()?.try_into().ok()?),
+        AvroNode::Long => Datum::Long(value.as_i64()?),
+        AvroNode::Float => {
+            Datum::Float(float().filter(|it| it.is_finite() == (*it as f32).is_finite())? as f32)
+        }
+        AvroNode::Double => Datum::Double(float()?),
+        AvroNode::String => Datum::String(value.as_str()?.into()),
+        AvroNode::Uuid(size) => {
+            binary(uuid::Uuid::parse_str(value.as_str()?).ok()?.as_bytes().into(), *size)?
+        }
+        AvroNode::Bytes(size) => binary(BASE64_STANDARD.decode(value.as_str()?).ok()?, *size)?,
+        AvroNode::Enum(symbols) => {
             let index = symbols.iter().position(|symbol| *value == symbol.name)?;
             Datum::Enum(index.try_into().ok()?, symbol_name(index))
         }
-        Node::Decimal { size, precision, scale } => {
+        AvroNode::Decimal { size, precision, scale } => {
             let unscaled = unscaled(value, *scale as usize, *precision as usize)?;
             let bytes = unscaled.to_signed_bytes_be();
             let missing = size.map_or(Some(0), |size| size.checked_sub(bytes.len()))?;
             let padding = if unscaled.sign() == Sign::Minus { 0xff } else { 0 };
             binary(std::iter::repeat_n(padding, missing).chain(bytes).collect(), *size)?
         }
-        Node::Date | Node::Time(3) => Datum::Int(time_count(node, value)?.try_into().ok()?),
+        AvroNode::Date | AvroNode::Time(3) => Datum::Int(time_count(node, value)?.try_into().ok()?),
         _ => Datum::Long(time_count(node, value)?),
     })
 }
@@ -178,7 +190,7 @@ fn unscaled(value: &Value, scale: usize, precision: usize) -> Option<BigInt> {
 }
 
 /// A date or time, from its count or its ISO 8601 text.
-fn time_count(node: &Node, value: &Value) -> Option<i64> {
+fn time_count(node: &AvroNode, value: &Value) -> Option<i64> {
     let text = value.as_str().unwrap_or_default();
     let epoch = DateTime::UNIX_EPOCH.naive_utc();
     let date = || Some(text.parse::<NaiveDate>().ok()? - epoch.date());
@@ -191,10 +203,10 @@ fn time_count(node: &Node, value: &Value) -> Option<i64> {
         _ => span?.num_nanoseconds(),
     };
     let count = match *node {
-        Node::Date => date().map(|span| span.num_days()),
-        Node::Time(digits) => in_unit(time(), digits),
-        Node::Timestamp(digits, "") => in_unit(local(), digits),
-        Node::Timestamp(digits, _) => in_unit(instant(), digits),
+        AvroNode::Date => date().map(|span| span.num_days()),
+        AvroNode::Time(digits) => in_unit(time(), digits),
+        AvroNode::Timestamp(digits, "") => in_unit(local(), digits),
+        AvroNode::Timestamp(digits, _) => in_unit(instant(), digits),
         _ => return None,
     };
     count.or(value.as_i64())

@@ -18,4 +18,4 @@ pub use local::load;
 pub use message::Message;
 pub use paths::{find, find_message};
 pub use printer::read;
-pub use registered::Schema;
+pub use registered::ProtobufSchema;

@@ -3,15 +3,15 @@
 use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, ReflectMessage, Value};
 
 use super::printer::{self, Shape, key_text, unpack, value_kind};
-use crate::config::Step;
+use crate::config::PathStep;
 use crate::record::json;
 
 /// The JSON there.
-pub fn find(message: &DynamicMessage, steps: &[Step]) -> Option<String> {
+pub fn find(message: &DynamicMessage, steps: &[PathStep]) -> Option<String> {
     let descriptor = message.descriptor();
     match (Shape::of(&descriptor), steps) {
         (Shape::Any, _) => find(&unpack(message).ok()??.1, steps),
-        (Shape::Fields, [Step::Field(name), rest @ ..]) => {
+        (Shape::Fields, [PathStep::Field(name), rest @ ..]) => {
             let field = field_named(&descriptor, name)?;
             let has_default =
                 !field.supports_presence() || field.field_descriptor_proto().default_value.is_some();
@@ -30,21 +30,21 @@ fn field_named(message: &MessageDescriptor, name: &str) -> Option<FieldDescripto
 /// What `take` makes of the message there. None where there is something else.
 pub fn find_message<T>(
     message: &DynamicMessage,
-    steps: &[Step],
+    steps: &[PathStep],
     take: impl FnOnce(&DynamicMessage) -> T,
 ) -> Option<T> {
     let descriptor = message.descriptor();
     let (name, rest) = match (Shape::of(&descriptor), steps) {
         (_, []) => return Some(take(message)),
         (Shape::Any, _) => return find_message(&unpack(message).ok()??.1, steps, take),
-        (Shape::Fields, [Step::Field(name), rest @ ..]) => (name, rest),
+        (Shape::Fields, [PathStep::Field(name), rest @ ..]) => (name, rest),
         _ => return None,
     };
     let field = field_named(&descriptor, name).filter(|field| message.has_field(field))?;
     let value = message.get_field(&field);
     let (value, rest) = match (&*value, rest) {
-        (Value::List(values), [Step::Index(index), rest @ ..]) => (values.get(*index)?, rest),
-        (Value::Map(entries), [Step::Field(name), rest @ ..]) => {
+        (Value::List(values), [PathStep::Index(index), rest @ ..]) => (values.get(*index)?, rest),
+        (Value::Map(entries), [PathStep::Field(name), rest @ ..]) => {
             (entries.iter().find(|(key, _)| key_text(key) == *name)?.1, rest)
         }
         single => single,
@@ -52,7 +52,7 @@ pub fn find_message<T>(
     find_message(value.as_message()?, rest, take)
 }
 
-fn in_value(value: &Value, kind: &Kind, steps: &[Step]) -> Option<String> {
+fn in_value(value: &Value, kind: &Kind, steps: &[PathStep]) -> Option<String> {
     match (value, steps) {
         (_, []) => {
             let mut out = Vec::new();
@@ -60,8 +60,10 @@ fn in_value(value: &Value, kind: &Kind, steps: &[Step]) -> Option<String> {
             String::from_utf8(out).ok()
         }
         (Value::Message(message), _) => find(message, steps),
-        (Value::List(values), [Step::Index(index), rest @ ..]) => in_value(values.get(*index)?, kind, rest),
-        (Value::Map(entries), [Step::Field(name), rest @ ..]) => {
+        (Value::List(values), [PathStep::Index(index), rest @ ..]) => {
+            in_value(values.get(*index)?, kind, rest)
+        }
+        (Value::Map(entries), [PathStep::Field(name), rest @ ..]) => {
             let (_, value) = entries.iter().find(|(key, _)| key_text(key) == *name)?;
             in_value(value, &value_kind(kind)?, rest)
         }

@@ -13,7 +13,7 @@ use crate::record::varint::read_long;
 
 const ROOT_FILE: &str = "registered.proto";
 
-pub struct Schema {
+pub struct ProtobufSchema {
     file: FileDescriptor,
     /// Producers count nested messages as the schema that they registered shows them, and `map<>` shows no entry.
     shows_map_entries: bool,
@@ -30,7 +30,7 @@ fn parse(name: &str, text: &str) -> Result<FileDescriptorProto> {
     serialised(text).map_or_else(|| descriptor::from_text(name, text), |bytes| descriptor::from_bytes(&bytes))
 }
 
-impl Schema {
+impl ProtobufSchema {
     pub fn compile(text: &str, imports: &HashMap<String, String>) -> Result<Self> {
         let mut linker = Linker::new(|name: &str| {
             let found = if name == ROOT_FILE { Some(text) } else { imports.get(name).map(String::as_str) };

@@ -6,22 +6,22 @@ use prost::Message;
 use super::*;
 use crate::config::{KeyPath, LocalSchema};
 
-fn compile(text: &str) -> Schema {
-    Schema::compile(text, &HashMap::new()).unwrap()
+fn compile(text: &str) -> ProtobufSchema {
+    ProtobufSchema::compile(text, &HashMap::new()).unwrap()
 }
 
-fn proto3(body: &str) -> Schema {
+fn proto3(body: &str) -> ProtobufSchema {
     compile(&format!("syntax = 'proto3'; {body}"))
 }
 
 /// `bytes` begin with their message indexes.
-fn json(schema: &Schema, bytes: &[u8]) -> Result<String, String> {
+fn json(schema: &ProtobufSchema, bytes: &[u8]) -> Result<String, String> {
     let (descriptor, body) = schema.split_indexes(bytes)?;
     let mut out = Vec::new();
     read(&descriptor, body, &mut out).map(|_| String::from_utf8(out).unwrap())
 }
 
-fn at(schema: &Schema, body: &[u8], paths: &str) -> String {
+fn at(schema: &ProtobufSchema, body: &[u8], paths: &str) -> String {
     let message = read(&schema.split_indexes(&[0]).unwrap().0, body, &mut Vec::new()).unwrap();
     let one = |path| {
         find(&message.tree, &KeyPath::try_from(format!("value.{path}")).unwrap().steps).unwrap_or("-".into())
@@ -87,8 +87,10 @@ fn options_need_no_import_and_a_missing_type_names_the_missing_import() {
          message M { int32 n = 1 [(confluent.field_meta) = {params: [{key: 'a', value: 'b'}]}, json_name = 'count']; }",
     );
     assert_eq!(json(&schema, &[0, 8, 2]).unwrap(), r#"{"count":2}"#);
-    let refused =
-        Schema::compile("syntax = 'proto3'; import 'a.proto'; message M { A a = 1; }", &HashMap::new());
+    let refused = ProtobufSchema::compile(
+        "syntax = 'proto3'; import 'a.proto'; message M { A a = 1; }",
+        &HashMap::new(),
+    );
     assert!(refused.err().unwrap().to_string().contains("were not found: a.proto"));
 }
 
@@ -126,11 +128,13 @@ fn a_descriptor_that_is_not_sound_is_refused() {
     for damage in breaks {
         let mut file = sound.clone();
         damage(&mut file);
-        assert!(Schema::compile(&BASE64_STANDARD.encode(file.encode_to_vec()), &HashMap::new()).is_err());
+        assert!(
+            ProtobufSchema::compile(&BASE64_STANDARD.encode(file.encode_to_vec()), &HashMap::new()).is_err()
+        );
     }
-    assert!(Schema::compile("message M { optional int32 a = 09; }", &HashMap::new()).is_err());
-    assert!(Schema::compile("message é09 {}", &HashMap::new()).is_err());
-    assert!(Schema::compile(&"message M {".repeat(100_000), &HashMap::new()).is_err());
+    assert!(ProtobufSchema::compile("message M { optional int32 a = 09; }", &HashMap::new()).is_err());
+    assert!(ProtobufSchema::compile("message é09 {}", &HashMap::new()).is_err());
+    assert!(ProtobufSchema::compile(&"message M {".repeat(100_000), &HashMap::new()).is_err());
 }
 
 #[test]

@@ -6,12 +6,12 @@ use anyhow::{Context, Result, anyhow, ensure};
 use reqwest::StatusCode;
 use serde::Deserialize;
 
-use super::source::{MAX_REFERENCES, Source};
+use super::source::{MAX_REFERENCES, SchemaSource};
 use crate::config::{Format, HttpClient};
 
 #[derive(Clone, Deserialize, PartialEq, Eq, Hash)]
 #[serde(rename_all = "camelCase")]
-struct Reference {
+struct ApicurioReference {
     group_id: Option<String>,
     artifact_id: String,
     version: String,
@@ -19,7 +19,7 @@ struct Reference {
 }
 
 #[derive(Deserialize)]
-struct ErrorBody {
+struct ApicurioError {
     name: String,
 }
 
@@ -35,7 +35,7 @@ async fn get(client: &HttpClient, path: &[&str]) -> Result<Option<String>> {
     }
     // For a path that it does not serve, the name has nothing before those words.
     let names_a_thing =
-        |error: ErrorBody| error.name.strip_suffix("NotFoundException").is_some_and(|it| !it.is_empty());
+        |error: ApicurioError| error.name.strip_suffix("NotFoundException").is_some_and(|it| !it.is_empty());
     let is_denial = status == StatusCode::NOT_FOUND && serde_json::from_str(&body).is_ok_and(names_a_thing);
     ensure!(
         is_denial,
@@ -44,7 +44,10 @@ async fn get(client: &HttpClient, path: &[&str]) -> Result<Option<String>> {
     Ok(None)
 }
 
-async fn with_its_references(client: &HttpClient, path: &[&str]) -> Result<Option<(String, Vec<Reference>)>> {
+async fn with_its_references(
+    client: &HttpClient,
+    path: &[&str],
+) -> Result<Option<(String, Vec<ApicurioReference>)>> {
     let Some(text) = get(client, path).await? else { return Ok(None) };
     let Some(listed) = get(client, &[path, &["references"]].concat()).await? else { return Ok(None) };
     Ok(Some((text, serde_json::from_str(&listed).context("the registry's list of references is not valid")?)))
@@ -55,20 +58,20 @@ pub async fn by_global_id(
     client: &HttpClient,
     id: u64,
     format: Format,
-) -> Result<Option<Result<Source, String>>> {
+) -> Result<Option<Result<SchemaSource, String>>> {
     let Some((text, references)) =
         with_its_references(client, &["ids", "globalIds", &id.to_string()]).await?
     else {
         return Ok(None);
     };
     let kind = if format == Format::Protobuf { "PROTOBUF" } else { "AVRO" };
-    let mut source = Source { kind: kind.into(), text, references: Vec::new() };
+    let mut source = SchemaSource { kind: kind.into(), text, references: Vec::new() };
     let (mut wanted, mut seen) = (VecDeque::from(references), HashSet::new());
     while let Some(reference) = wanted.pop_front().filter(|_| source.references.len() <= MAX_REFERENCES) {
         if !seen.insert(reference.clone()) {
             continue;
         }
-        let Reference { group_id, artifact_id, version, name } = reference;
+        let ApicurioReference { group_id, artifact_id, version, name } = reference;
         let path = [
             "groups",
             group_id.as_deref().unwrap_or("default"),

@@ -1,19 +1,19 @@
 //! The schemas that a route has fetched.
 
 use crate::config::Format;
-use crate::record::refusal::{Cause, Undecoded};
+use crate::record::refusal::{DlqCause, Undecoded};
 use crate::record::schema_id::{SchemaId, Wanted};
 use crate::record::{avro, protobuf};
 
 const MAX_CACHED: usize = 1000;
 
-pub enum Schema {
-    Avro(avro::Schema),
-    Protobuf(protobuf::Schema),
+pub enum RegisteredSchema {
+    Avro(avro::AvroSchema),
+    Protobuf(protobuf::ProtobufSchema),
     Json,
 }
 
-impl Schema {
+impl RegisteredSchema {
     pub fn format(&self) -> &'static str {
         match self {
             Self::Avro(_) => "avro",
@@ -25,7 +25,7 @@ impl Schema {
 
 /// What a registry that is well has answered.
 pub enum Fetched {
-    Schema(Schema),
+    Schema(RegisteredSchema),
     /// It has no such schema, or none that this refers to. That may change.
     Denied(String),
     /// No record can be read with it, now or later.
@@ -67,15 +67,15 @@ impl Schemas {
         topic: &str,
         side: &'static str,
         format: Format,
-    ) -> Result<&Schema, Undecoded> {
+    ) -> Result<&RegisteredSchema, Undecoded> {
         let is_it = |wanted: &Wanted| wanted.id == id && wanted.side == side && wanted.topic == topic;
         if let Some((_, why, is_used)) = self.denied.iter_mut().find(|(wanted, ..)| is_it(wanted)) {
             *is_used = true;
-            return Err(Cause::UnknownSchema.because(why.as_str()).into());
+            return Err(DlqCause::UnknownSchema.because(why.as_str()).into());
         }
         match self.known.get(&id).into_iter().flatten().find(|(wanted, _)| is_it(wanted)) {
             Some((_, Fetched::Schema(schema))) => Ok(schema),
-            Some((_, Fetched::Unusable(why))) => Err(Cause::BadSchema.because(why).into()),
+            Some((_, Fetched::Unusable(why))) => Err(DlqCause::BadSchema.because(why).into()),
             _ => Err(Undecoded::NeedsSchema(Wanted { id, topic: topic.into(), side, format })),
         }
     }

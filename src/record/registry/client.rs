@@ -3,8 +3,8 @@
 use anyhow::{Context, Result, anyhow, bail};
 use reqwest::Method;
 
-use super::cache::{Fetched, Schema};
-use super::source::Source;
+use super::cache::{Fetched, RegisteredSchema};
+use super::source::SchemaSource;
 use super::{apicurio, confluent};
 use crate::aws::Glue;
 use crate::config::{HttpClient, SchemaRegistry};
@@ -43,7 +43,7 @@ impl Registry {
         let id = wanted.id;
         let found = match (self, id) {
             (Self::Glue(glue), SchemaId::Glue(id)) => glue.schema_version(id).await?.map(|version| {
-                Ok(Source {
+                Ok(SchemaSource {
                     kind: version.data_format,
                     text: version.schema_definition,
                     references: Vec::new(),
@@ -90,7 +90,7 @@ impl Registry {
             .compile()
             .with_context(|| format!("the schema of the subject {subject:?} cannot be used"))?
         {
-            Schema::Avro(schema) => AvroWriter::new(id, schema),
+            RegisteredSchema::Avro(schema) => AvroWriter::new(id, schema),
             other => bail!("the subject {subject:?} is {}, not avro", other.format()),
         }
     }
@@ -102,7 +102,7 @@ async fn source(
     id: &str,
     wanted: &Wanted,
     is_last_try: bool,
-) -> Result<Option<Result<Source, String>>> {
+) -> Result<Option<Result<SchemaSource, String>>> {
     let Some(root) = confluent::by_id(client, kind, id, &wanted.subject(), is_last_try).await? else {
         return Ok(None);
     };

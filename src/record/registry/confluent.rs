@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use reqwest::StatusCode;
 use serde::Deserialize;
 
-use super::source::{MAX_REFERENCES, Source};
+use super::source::{MAX_REFERENCES, SchemaSource};
 use crate::config::HttpClient;
 
 const SCHEMA_NOT_FOUND: u32 = 40403;
@@ -20,11 +20,11 @@ pub struct Registered {
     schema: String,
     schema_type: Option<String>,
     subject: Option<String>,
-    references: Option<Vec<Reference>>,
+    references: Option<Vec<ConfluentReference>>,
 }
 
 #[derive(Clone, Deserialize, PartialEq, Eq, Hash)]
-struct Reference {
+struct ConfluentReference {
     name: String,
     subject: String,
     version: i64,
@@ -36,12 +36,12 @@ struct ErrorBody {
 }
 
 /// What a registry said in place of a schema.
-struct Failure {
+struct RegistryFailure {
     status: StatusCode,
     code: Option<u32>,
 }
 
-impl Failure {
+impl RegistryFailure {
     /// A proxy or a wrong URL answers 404 too, and that says nothing about the record.
     fn deny<T>(self, codes: &[u32]) -> Result<Option<T>> {
         if self.status == StatusCode::NOT_FOUND && self.code.is_some_and(|code| codes.contains(&code)) {
@@ -55,14 +55,17 @@ async fn get(
     client: &HttpClient,
     path: &[&str],
     query: &[(&str, &str)],
-) -> Result<Result<Registered, Failure>> {
+) -> Result<Result<Registered, RegistryFailure>> {
     let without_url = |error: reqwest::Error| anyhow!(error.without_url());
     let response = client.get(path, query).send().await.map_err(without_url)?;
     let status = response.status();
     if status.is_success() {
         return Ok(Ok(response.json().await.map_err(without_url)?));
     }
-    Ok(Err(Failure { status, code: response.json().await.ok().map(|body: ErrorBody| body.error_code) }))
+    Ok(Err(RegistryFailure {
+        status,
+        code: response.json().await.ok().map(|body: ErrorBody| body.error_code),
+    }))
 }
 
 /// None where the registry denies it. `kind` is `ids` or `guids`.
@@ -77,7 +80,7 @@ pub async fn by_id(
     let mut answer = get(client, &path, &[("subject", subject)]).await?;
     // The subject is a guess, which some registries insist on. A denial may be lag, and without the subject the ID
     // may be another context's, so that is tried last.
-    let is_of_subject = |failure: &Failure| match failure.status.as_u16() {
+    let is_of_subject = |failure: &RegistryFailure| match failure.status.as_u16() {
         404 => is_last_try || failure.code != Some(SCHEMA_NOT_FOUND),
         status => matches!(status, 400 | 403 | 422),
     };
@@ -95,7 +98,7 @@ pub async fn latest(client: &HttpClient, subject: &str) -> Result<Registered> {
 }
 
 /// Those that name no context are in their owner's.
-fn references_of(owner: &Registered, owners_subject: &str) -> Vec<Reference> {
+fn references_of(owner: &Registered, owners_subject: &str) -> Vec<ConfluentReference> {
     let context =
         owners_subject.strip_prefix(":.").and_then(|rest| rest.split_once(':')).map(|(name, _)| name);
     let mut references = owner.references.clone().unwrap_or_default();
@@ -108,16 +111,16 @@ fn references_of(owner: &Registered, owners_subject: &str) -> Vec<Reference> {
 }
 
 /// The inner error names a reference that the registry denies.
-pub async fn with_references(client: &HttpClient, root: Registered) -> Result<Result<Source, String>> {
+pub async fn with_references(client: &HttpClient, root: Registered) -> Result<Result<SchemaSource, String>> {
     let mut wanted = VecDeque::from(references_of(&root, root.subject.as_deref().unwrap_or_default()));
     let kind = root.schema_type.unwrap_or("AVRO".into());
-    let mut source = Source { text: root.schema, references: Vec::new(), kind };
+    let mut source = SchemaSource { text: root.schema, references: Vec::new(), kind };
     let mut seen = HashSet::new();
     while let Some(reference) = wanted.pop_front().filter(|_| source.references.len() <= MAX_REFERENCES) {
         if source.kind == "JSON" || !seen.insert(reference.clone()) {
             continue;
         }
-        let Reference { name, subject, version } = reference;
+        let ConfluentReference { name, subject, version } = reference;
         // Records outlive a soft delete.
         let answer =
             get(client, &["subjects", &subject, "versions", &version.to_string()], &[("deleted", "true")])

@@ -6,7 +6,7 @@ mod client;
 mod confluent;
 mod source;
 
-pub use cache::{Fetched, Schema, Schemas};
+pub use cache::{Fetched, RegisteredSchema, Schemas};
 pub use client::Registry;
 #[cfg(feature = "internals")]
-pub use source::Source;
+pub use source::SchemaSource;

@@ -5,12 +5,12 @@ use std::panic::catch_unwind;
 
 use anyhow::{Result, anyhow, bail};
 
-use super::cache::Schema;
+use super::cache::RegisteredSchema;
 use crate::record::{avro, protobuf};
 
 pub const MAX_REFERENCES: usize = 500;
 
-pub struct Source {
+pub struct SchemaSource {
     /// `AVRO`, `PROTOBUF` or `JSON`.
     pub kind: String,
     pub text: String,
@@ -18,8 +18,8 @@ pub struct Source {
     pub references: Vec<(String, String)>,
 }
 
-impl Source {
-    pub fn compile(&self) -> Result<Schema> {
+impl SchemaSource {
+    pub fn compile(&self) -> Result<RegisteredSchema> {
         if self.references.len() > MAX_REFERENCES {
             bail!("it has over {MAX_REFERENCES} references");
         }
@@ -27,17 +27,17 @@ impl Source {
         catch_unwind(|| self.parse()).unwrap_or_else(|_| Err(anyhow!("its parser failed on it")))
     }
 
-    fn parse(&self) -> Result<Schema> {
+    fn parse(&self) -> Result<RegisteredSchema> {
         match self.kind.as_str() {
             "AVRO" => {
                 let texts: Vec<_> = self.references.iter().map(|(_, text)| text.clone()).collect();
-                avro::Schema::parse(&self.text, &texts).map(Schema::Avro)
+                avro::AvroSchema::parse(&self.text, &texts).map(RegisteredSchema::Avro)
             }
             "PROTOBUF" => {
                 let imports: HashMap<_, _> = self.references.iter().rev().cloned().collect();
-                protobuf::Schema::compile(&self.text, &imports).map(Schema::Protobuf)
+                protobuf::ProtobufSchema::compile(&self.text, &imports).map(RegisteredSchema::Protobuf)
             }
-            "JSON" => Ok(Schema::Json),
+            "JSON" => Ok(RegisteredSchema::Json),
             other => bail!("its type {other:?} is unknown"),
         }
     }

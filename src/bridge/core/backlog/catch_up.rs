@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::asides::Aside;
 use super::overflow;
 use super::pass::Pass;
-use crate::bridge::core::dispatch::{Dispatcher, Lanes, Place};
+use crate::bridge::core::dispatch::{Dispatcher, Lanes, Wakeup};
 use crate::bridge::core::ids::PartitionId;
 use crate::bridge::core::lane::{Arrival, Lane};
 use crate::bridge::core::offsets::{Partitions, Phase};
@@ -68,7 +68,7 @@ impl CatchUp {
     fn needs_records(&self, aside: &Aside, lanes: &Lanes) -> bool {
         let Some((id, lane)) = aside.lane.map(|id| (id, &lanes[id])) else { return true };
         let runs_low = lane.queue.second().is_none() || lane.queue.bytes() < self.share / 2;
-        lanes.place(id) == Place::Refetch || (runs_low && !lane.is_stuck())
+        lanes.place(id) == Wakeup::Refetch || (runs_low && !lane.is_stuck())
     }
 
     /// Takes partitions in turn, and in each the group that has gone longest unserved, with those that it will pass.
@@ -85,7 +85,7 @@ impl CatchUp {
         let buffer = self.settings.buffer_bytes;
         // One that cannot send without more records would never give its bytes back.
         let sending =
-            moving().filter_map(|(_, aside)| aside.lane).filter(|id| lanes.place(*id) != Place::Refetch);
+            moving().filter_map(|(_, aside)| aside.lane).filter(|id| lanes.place(*id) != Wakeup::Refetch);
         let filled: usize = sending.map(|id| lanes[id].queue.bytes()).sum();
         let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(partitions.used_bytes()));
         // Empty lanes that are aside can fill a small buffer by themselves, and only a pass frees those.

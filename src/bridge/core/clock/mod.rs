@@ -4,4 +4,4 @@ mod log_clock;
 mod windows;
 
 pub use self::log_clock::LogClock;
-pub use self::windows::{Cut, Deadline, EarlySend, Ending, Progress, Windows};
+pub use self::windows::{Cut, Deadline, EarlySend, Ending, WindowState, Windows};

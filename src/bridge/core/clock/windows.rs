@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use crate::bridge::core::ids::PartitionId;
-use crate::bridge::core::lane::{Chunk, Kind, Queue};
+use crate::bridge::core::lane::{Chunk, ChunkKind, Queue};
 use crate::bridge::core::offsets::{LogFate, Partitions};
 use crate::config::{Accumulator, Clock, Lifetime, Route};
 use crate::wire::accumulator::HOLD_FACTOR;
@@ -37,7 +37,7 @@ pub enum EarlySend {
 
 /// What a lane knows of its window.
 #[derive(Clone, Copy)]
-pub struct Progress {
+pub struct WindowState {
     pub window: Window,
     /// The latest item's time.
     pub clock: i64,
@@ -48,7 +48,7 @@ pub struct Progress {
     pub early_send: EarlySend,
 }
 
-impl Progress {
+impl WindowState {
     pub fn new(now: Instant) -> Self {
         Self {
             window: Window::Closed,
@@ -131,7 +131,13 @@ impl Windows {
     }
 
     /// Takes in an item's time, and the last moment when Kafka is known not to have had its record.
-    pub fn note_item(&self, progress: &mut Progress, clock: i64, absent_at: Option<Instant>, now: Instant) {
+    pub fn note_item(
+        &self,
+        progress: &mut WindowState,
+        clock: i64,
+        absent_at: Option<Instant>,
+        now: Instant,
+    ) {
         if clock != progress.clock {
             progress.clock = clock;
             progress.still_since = now;
@@ -143,13 +149,13 @@ impl Windows {
         &self,
         head: &Chunk,
         queue: &Queue,
-        progress: Progress,
+        progress: WindowState,
         partitions: &Partitions,
         now: Instant,
     ) -> Cut {
-        let is_placeholder = head.kind() == Kind::Placeholder;
+        let is_placeholder = head.kind() == ChunkKind::Placeholder;
         let (opened, max_wait) = match progress.window {
-            _ if head.kind() == Kind::Flush => return Cut::Send { count: 1, ending: Ending::default() },
+            _ if head.kind() == ChunkKind::Flush => return Cut::Send { count: 1, ending: Ending::default() },
             Window::Open { opened } => (opened, self.max_wait),
             Window::Closed if is_placeholder => return Cut::Discard,
             Window::Between if is_placeholder => (head.first_clock(), LONGEST_SPAN),
@@ -169,7 +175,7 @@ impl Windows {
                 _ if is_quiet || is_overdue => send(is_quiet, is_overdue),
                 _ if is_placeholder => Cut::Discard,
                 // One signal does for both, and the flush is settled with it.
-                Some(Kind::Flush) => {
+                Some(ChunkKind::Flush) => {
                     Cut::Send { count, ending: Ending { close: Some(Reason::Flush), window: Window::Closed } }
                 }
                 _ => send(false, false),

@@ -7,16 +7,16 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::call::{Answer, Call, Destination, DueCall};
-use super::lanes::{Lanes, Place};
-use super::step::{Step, lookup, outgoing, step_to_send};
+use super::lanes::{Lanes, Wakeup};
+use super::step::{NextCall, lookup, outgoing, step_to_send};
 use super::throttle::Throttle;
 use super::waiting_room::WaitingRoom;
 use crate::bridge::core::backlog::Load;
 use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::ids::LaneId;
-use crate::bridge::core::lane::{Arrival, Credit, HistorySize, Kind, Lane, Retry};
+use crate::bridge::core::lane::{Arrival, ChunkKind, Credit, HistorySize, Lane, RetryTerms};
 use crate::bridge::core::offsets::{Partitions, Phase, ResumePoint};
-use crate::bridge::core::settings::{Case, SETTLE, Settings};
+use crate::bridge::core::settings::{CaseSettings, SETTLE, Settings};
 use crate::now::Now;
 use crate::record::Target;
 use crate::temporal::{CALL_TIMEOUT, Cause};
@@ -78,7 +78,7 @@ impl Dispatcher {
         std::mem::take(&mut self.dropped)
     }
 
-    pub fn add_cases(&mut self, cases: &[Case]) {
+    pub fn add_cases(&mut self, cases: &[CaseSettings]) {
         self.settings.cases.extend(cases);
     }
 
@@ -179,7 +179,7 @@ impl Dispatcher {
 
     /// Puts a lane where it belongs now, unless it has a call open.
     pub fn reschedule(&mut self, id: LaneId, partitions: &mut Partitions, now: Instant) {
-        if self.lanes.place(id) != Place::Calling {
+        if self.lanes.place(id) != Wakeup::Calling {
             self.schedule(id, partitions, now);
         }
     }
@@ -207,21 +207,21 @@ impl Dispatcher {
     }
 
     /// None where the lane is of no more use.
-    fn place_for(&self, id: LaneId, partitions: &Partitions, now: Instant) -> Option<Place> {
+    fn place_for(&self, id: LaneId, partitions: &Partitions, now: Instant) -> Option<Wakeup> {
         let lane = &self.lanes[id];
         let Some(head) = lane.queue.head() else {
             if partitions.has_aside(lane.hash()) {
-                return Some(Place::Refetch);
+                return Some(Wakeup::Refetch);
             }
             // An empty lane is all that remembers when its workflow may be signalled again.
-            return (lane.not_before() > now).then_some(Place::Timer(lane.not_before()));
+            return (lane.not_before() > now).then_some(Wakeup::Timer(lane.not_before()));
         };
         if !lane.must_filter(&self.settings, partitions) {
             match lane.cut(&self.settings, partitions, now) {
                 Cut::Wait { partition_id, deadline, send_at } => {
-                    return Some(Place::Window { partition_id, deadline, send_at });
+                    return Some(Wakeup::Window { partition_id, deadline, send_at });
                 }
-                Cut::WaitForRefetch => return Some(Place::Refetch),
+                Cut::WaitForRefetch => return Some(Wakeup::Refetch),
                 Cut::Send { .. } | Cut::Discard => {}
             }
         }
@@ -233,9 +233,9 @@ impl Dispatcher {
         let due = lane.opens_at(&self.settings, partitions).map_or(own_time, |at| at.max(own_time));
         let turn = if is_hurried { now } else { now + PATIENCE };
         Some(match self.lanes.place(id) {
-            _ if due > now => Place::Timer(due),
-            Place::Ready(earlier) => Place::Ready(earlier.min(turn)),
-            _ => Place::Ready(turn),
+            _ if due > now => Wakeup::Timer(due),
+            Wakeup::Ready(earlier) => Wakeup::Ready(earlier.min(turn)),
+            _ => Wakeup::Ready(turn),
         })
     }
 
@@ -264,27 +264,27 @@ impl Dispatcher {
                 break (id, step);
             }
         };
-        if let Step::Send(_) = step
+        if let NextCall::Send(_) = step
             && let Err(pause) = take_turn()
         {
             self.throttle.pause_until(now + pause);
             return None;
         }
-        self.lanes.move_to(id, Place::Calling);
+        self.lanes.move_to(id, Wakeup::Calling);
         let lane = &mut self.lanes[id];
         let (destination, case) = (lane.destination.clone(), lane.head().case());
         let ending = match step {
-            Step::Ask(call) => {
+            NextCall::Ask(call) => {
                 self.throttle.begin(0);
                 return Some(DueCall { lane: id, destination, case, call });
             }
-            Step::Send(ending) => ending,
-            Step::DeadLetter => Ending::default(),
+            NextCall::Send(ending) => ending,
+            NextCall::DeadLetter => Ending::default(),
         };
 
         let chunk = lane.begin_call(ending, now);
         self.throttle.begin(chunk.bytes());
-        let call = if chunk.kind() == Kind::Orphans || chunk.refusal.is_some() {
+        let call = if chunk.kind() == ChunkKind::Orphans || chunk.refusal.is_some() {
             let may_be_skipped = chunk.refusal.is_none() || self.settings.windows_of(chunk).is_none();
             let epoch_of =
                 |(partition_id, _)| may_be_skipped.then(|| partitions[partition_id].resume.epoch.clone());
@@ -314,7 +314,7 @@ impl Dispatcher {
         partitions: &mut Partitions,
         has_lease: bool,
         now: Now,
-    ) -> Option<Step> {
+    ) -> Option<NextCall> {
         let lane = &mut self.lanes[id];
         // A record of a partition that was just taken over may have joined while the lane waited for a call.
         if lane.opens_at(&self.settings, partitions) > Some(now.instant) {
@@ -332,11 +332,11 @@ impl Dispatcher {
             return None;
         }
         if let Some(lookup) = lookup(lane, &self.settings, partitions, now) {
-            return Some(Step::Ask(lookup));
+            return Some(NextCall::Ask(lookup));
         }
         let head = lane.head();
-        if head.refusal.is_some() || (head.kind() == Kind::Orphans && has_lease) {
-            return Some(Step::DeadLetter);
+        if head.refusal.is_some() || (head.kind() == ChunkKind::Orphans && has_lease) {
+            return Some(NextCall::DeadLetter);
         }
         let was_waiting = lane.waits_for_workflow();
         if has_lease && let Some(skipped) = lane.give_up(&self.settings, partitions) {
@@ -352,7 +352,7 @@ impl Dispatcher {
                 lane.queue.split_at(0, count, partitions);
                 let step = step_to_send(lane, ending, &self.settings, partitions, has_lease);
                 if step.is_none() {
-                    self.lanes.move_to(id, Place::Blocked);
+                    self.lanes.move_to(id, Wakeup::Blocked);
                 }
                 return step;
             }
@@ -372,7 +372,7 @@ impl Dispatcher {
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, partitions: &mut Partitions, now: Instant) {
         let interval = self.interval();
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
-        assert!(self.lanes.place(id) == Place::Calling, "an answer to no call");
+        assert!(self.lanes.place(id) == Wakeup::Calling, "an answer to no call");
         let lane = &mut self.lanes[id];
         if !self.listing.remove(&id) {
             self.throttle.end(lane.queue.in_flight().map_or(0, |chunk| chunk.bytes()));
@@ -396,7 +396,8 @@ impl Dispatcher {
                 lane.handle_no_workflow(&self.settings, self.waiting_room.least_pause(), partitions, now);
             }
             Answer::DeadLettered(written) if written.contains(&false) => {
-                let retry = Retry { now, aside_count: partitions.aside_count(), random: &mut self.random };
+                let retry =
+                    RetryTerms { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 let error = Cause::Rejected
                     .because("its records are given up, and their dead letters cannot be written");
                 lane.handle_failure(error, interval, retry);
@@ -405,12 +406,14 @@ impl Dispatcher {
             Answer::DeadLettered(_) => lane.handle_dead_lettered(now + interval, partitions),
             Answer::Measured(size) => {
                 self.throttle.succeeded(now);
-                let retry = Retry { now, aside_count: partitions.aside_count(), random: &mut self.random };
+                let retry =
+                    RetryTerms { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 lane.handle_measured(size, credit_at(size), retry);
             }
             Answer::Closing => {
                 self.throttle.succeeded(now);
-                let retry = Retry { now, aside_count: partitions.aside_count(), random: &mut self.random };
+                let retry =
+                    RetryTerms { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 lane.wait_for_next_run(
                     "its run is closing, and the next run takes its records".into(),
                     retry,
@@ -425,7 +428,8 @@ impl Dispatcher {
                 if error.cause.is_widespread() {
                     self.throttle.overloaded(now, &mut self.random);
                 }
-                let retry = Retry { now, aside_count: partitions.aside_count(), random: &mut self.random };
+                let retry =
+                    RetryTerms { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 lane.handle_failure(error, interval, retry);
                 lane.queue.undo_call(partitions);
             }

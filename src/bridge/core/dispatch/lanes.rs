@@ -13,7 +13,7 @@ use crate::bridge::core::offsets::Partitions;
 const IS_OPEN: &str = "the lane is open";
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Place {
+pub enum Wakeup {
     /// Waits for its linger, rate or backoff. An empty lane is dropped at this time.
     Timer(Instant),
     /// Waits for a free call, in this order.
@@ -34,7 +34,7 @@ pub enum Place {
 /// To index it asserts that the lane is there.
 #[derive(Default)]
 pub struct Lanes {
-    entries: Vec<Option<(Lane, Place)>>,
+    entries: Vec<Option<(Lane, Wakeup)>>,
     free_ids: Vec<LaneId>,
     by_workflow_id: foldhash::HashMap<Arc<str>, LaneId>,
     timers: BTreeSet<(Instant, LaneId)>,
@@ -54,7 +54,7 @@ impl Lanes {
         self.entries.get(id)?.as_ref().map(|(lane, _)| lane)
     }
 
-    pub fn place(&self, id: LaneId) -> Place {
+    pub fn place(&self, id: LaneId) -> Wakeup {
         self.entries[id].as_ref().expect(IS_OPEN).1
     }
 
@@ -74,39 +74,39 @@ impl Lanes {
         });
         let due = lane.not_before();
         self.by_workflow_id.insert(lane.destination.workflow_id.clone(), id);
-        self.entries[id] = Some((lane, Place::Calling));
-        self.move_to(id, Place::Timer(due));
+        self.entries[id] = Some((lane, Wakeup::Calling));
+        self.move_to(id, Wakeup::Timer(due));
         id
     }
 
     pub fn remove(&mut self, id: LaneId, partitions: &mut Partitions) {
-        self.move_to(id, Place::Calling);
+        self.move_to(id, Wakeup::Calling);
         let (lane, _) = self.entries[id].take().expect(IS_OPEN);
         self.by_workflow_id.remove(&lane.destination.workflow_id);
         self.free_ids.push(id);
         partitions.refund(lane.footprint());
     }
 
-    pub fn move_to(&mut self, id: LaneId, place: Place) {
+    pub fn move_to(&mut self, id: LaneId, place: Wakeup) {
         let before = std::mem::replace(&mut self.entries[id].as_mut().expect(IS_OPEN).1, place);
         self.list(id, before, false);
         self.list(id, place, true);
     }
 
     /// Enters a lane in the sets of a place, or takes it out.
-    fn list(&mut self, id: LaneId, place: Place, is_there: bool) {
+    fn list(&mut self, id: LaneId, place: Wakeup, is_there: bool) {
         match place {
-            Place::Timer(at) => set(&mut self.timers, (at, id), is_there),
-            Place::Ready(turn) => set(&mut self.ready, (turn, id), is_there),
-            Place::Blocked => set(&mut self.blocked, id, is_there),
-            Place::Window { partition_id, deadline, send_at } => {
+            Wakeup::Timer(at) => set(&mut self.timers, (at, id), is_there),
+            Wakeup::Ready(turn) => set(&mut self.ready, (turn, id), is_there),
+            Wakeup::Blocked => set(&mut self.blocked, id, is_there),
+            Wakeup::Window { partition_id, deadline, send_at } => {
                 set(self.windows_by_clock.entry(partition_id).or_default(), (deadline.clock, id), is_there);
                 set(self.windows_by_idle.entry(partition_id).or_default(), (deadline.idle_at, id), is_there);
                 if let Some(at) = send_at {
                     set(&mut self.timers, (at, id), is_there);
                 }
             }
-            Place::Refetch | Place::Calling => {}
+            Wakeup::Refetch | Wakeup::Calling => {}
         }
     }
 
@@ -137,7 +137,7 @@ impl Lanes {
 
     /// Whether it can send nothing until more is read, by either reader.
     pub fn waits_for_reading(&self, id: LaneId) -> bool {
-        matches!(self.place(id), Place::Window { .. } | Place::Refetch)
+        matches!(self.place(id), Wakeup::Window { .. } | Wakeup::Refetch)
     }
 
     pub fn first_timer(&self) -> Option<(Instant, LaneId)> {

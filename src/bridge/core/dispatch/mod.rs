@@ -11,4 +11,4 @@ mod waiting_room;
 pub use self::call::Position;
 pub use self::call::{Answer, Call, Destination, DueCall, Found, Outgoing};
 pub use self::dispatcher::{Dispatcher, Dropped};
-pub use self::lanes::{Lanes, Place};
+pub use self::lanes::{Lanes, Wakeup};

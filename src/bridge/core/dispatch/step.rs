@@ -10,7 +10,7 @@ use crate::bridge::core::settings::{Lookup, Settings};
 use crate::now::Now;
 use crate::wire::Window;
 
-pub enum Step {
+pub enum NextCall {
     Send(Ending),
     DeadLetter,
     Ask(Call<'static>),
@@ -23,7 +23,7 @@ pub fn step_to_send(
     settings: &Settings,
     partitions: &mut Partitions,
     has_lease: bool,
-) -> Option<Step> {
+) -> Option<NextCall> {
     let head = lane.head();
     let follows_dead_letter =
         |part: &Part| partitions[part.partition_id].refused.has_unwritten_before(part.last);
@@ -41,12 +41,12 @@ pub fn step_to_send(
         return None;
     }
     if settings.policy_of(head).is_guarded && !lane.has_credit_for(head) {
-        return Some(Step::Ask(Call::Measure));
+        return Some(NextCall::Ask(Call::Measure));
     }
     if let Some((id, offset)) = held_back {
         partitions[id].grant.mark_sent(offset);
     }
-    Some(Step::Send(ending))
+    Some(NextCall::Send(ending))
 }
 
 /// The question to the history, where the next signal's records may be in it.

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::chunk::{Chunk, Kind, Part};
+use super::chunk::{Chunk, ChunkKind, Part};
 use super::queue::Queue;
 use crate::bridge::core::offsets::Partitions;
 use crate::bridge::core::settings::Settings;
@@ -92,7 +92,7 @@ impl Absence {
         settings: &Settings,
         partitions: &mut Partitions,
     ) -> Option<usize> {
-        let head = queue.head().filter(|head| head.kind() != Kind::Orphans)?;
+        let head = queue.head().filter(|head| head.kind() != ChunkKind::Orphans)?;
         if self.fate_of(head, settings)? == GiveUp::Skip {
             let skipped = head.len();
             queue.replace_at(0, Vec::new(), partitions);

@@ -16,7 +16,7 @@ const MAX_TRACES: usize = 16;
 /// What the allocator adds to a record's few parts.
 const RECORD_OVERHEAD: usize = 64;
 
-struct Entry {
+struct ChunkEntry {
     place: Bookmark,
     partition_id: PartitionId,
     /// Where the item ends in the body.
@@ -40,7 +40,7 @@ impl Part {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum ChunkKind {
     Items,
     Flush,
     /// Stands for a settled record whose window's end is still to be told, and keeps that record's offset open.
@@ -52,9 +52,9 @@ pub enum Kind {
 pub struct Chunk {
     /// The items, with commas between them.
     body: Body,
-    entries: Vec<Entry>,
+    entries: Vec<ChunkEntry>,
     parts: Vec<Part>,
-    kind: Kind,
+    kind: ChunkKind,
     case: CaseId,
     /// When each item was read. Only kept on the log's clock.
     reads: Vec<Instant>,
@@ -81,7 +81,7 @@ pub struct Chunk {
 }
 
 impl Chunk {
-    pub fn new(opened_at: Instant, timestamp: i64, kind: Kind, case: CaseId) -> Self {
+    pub fn new(opened_at: Instant, timestamp: i64, kind: ChunkKind, case: CaseId) -> Self {
         Self {
             body: Body::default(),
             entries: Vec::new(),
@@ -109,7 +109,7 @@ impl Chunk {
 
     /// A flush and a placeholder have none.
     pub fn items(&self) -> usize {
-        if self.kind == Kind::Items { self.len() } else { 0 }
+        if self.kind == ChunkKind::Items { self.len() } else { 0 }
     }
 
     pub fn body(&self) -> &Body {
@@ -150,7 +150,7 @@ impl Chunk {
         &self.traces
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> ChunkKind {
         self.kind
     }
 
@@ -213,7 +213,7 @@ impl Chunk {
     /// One chunk of all their records, without the items.
     pub fn orphans(chunks: &[Self]) -> Self {
         let first = &chunks[0];
-        let mut orphans = Self::new(first.opened_at, first.timestamp, Kind::Orphans, first.case);
+        let mut orphans = Self::new(first.opened_at, first.timestamp, ChunkKind::Orphans, first.case);
         orphans.seal();
         for chunk in chunks {
             for (entry, record) in chunk.entries.iter().zip(&chunk.records) {
@@ -234,7 +234,7 @@ impl Chunk {
 
     /// The memory that it holds.
     pub fn footprint(&self) -> usize {
-        let lists = self.entries.capacity() * size_of::<Entry>()
+        let lists = self.entries.capacity() * size_of::<ChunkEntry>()
             + self.parts.capacity() * size_of::<Part>()
             + self.reads.capacity() * size_of::<Instant>()
             + self.records.capacity() * size_of::<OwnedRecord>()
@@ -273,7 +273,7 @@ impl Chunk {
         {
             self.traces.push(parent.clone());
         }
-        self.sealed = self.kind != Kind::Items
+        self.sealed = self.kind != ChunkKind::Items
             || self.body.len() >= max_bytes
             || self.record_bytes + self.envelope_bytes >= 4 * max_bytes;
         is_first
@@ -294,7 +294,7 @@ impl Chunk {
             self.body.extend(b",");
         }
         self.body.extend(item);
-        self.entries.push(Entry { place, partition_id, end: self.body.len() as u32 });
+        self.entries.push(ChunkEntry { place, partition_id, end: self.body.len() as u32 });
         let Some(part) = self.parts.iter_mut().rfind(|part| part.partition_id == partition_id) else {
             self.parts.push(Part { partition_id, first: offset, last: offset, clock, bytes });
             return true;
@@ -353,9 +353,9 @@ impl Chunk {
     pub fn placeholder(&self, is_chosen: impl Fn(PartitionId, i64) -> bool) -> Option<Self> {
         let index =
             self.entries.iter().rposition(|entry| is_chosen(entry.partition_id, entry.place.offset))?;
-        let Entry { partition_id, place, .. } = self.entries[index];
+        let ChunkEntry { partition_id, place, .. } = self.entries[index];
         let read_at = self.reads.get(index).copied().unwrap_or(self.opened_at);
-        let mut placeholder = Self::new(read_at, place.clock, Kind::Placeholder, self.case);
+        let mut placeholder = Self::new(read_at, place.clock, ChunkKind::Placeholder, self.case);
         placeholder.push(partition_id, place, b"", self.envelopes.get(index));
         placeholder.seal();
         Some(placeholder)

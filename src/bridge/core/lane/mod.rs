@@ -14,18 +14,18 @@ use std::time::{Duration, Instant};
 
 use self::absence::Absence;
 pub use self::arrival::Arrival;
-pub use self::chunk::{Chunk, Kind, Part};
+pub use self::chunk::{Chunk, ChunkKind, Part};
 pub use self::envelope::{Entries, Envelope, Opening};
 pub use self::guard::{Credit, HistorySize};
 use self::queue::Fit;
 pub use self::queue::Queue;
 pub use self::state::Wait;
 use self::state::{LaneEvent, LaneState};
-use super::clock::{Cut, EarlySend, Ending, Progress};
+use super::clock::{Cut, EarlySend, Ending, WindowState};
 use super::dispatch::{Destination, Found};
 use super::ids::PartitionId;
 use super::offsets::Partitions;
-use super::settings::{Case, Lookup, SETTLE, Settings};
+use super::settings::{CaseSettings, Lookup, SETTLE, Settings};
 use crate::config::{GiveUp, MissingWorkflow};
 use crate::now::Now;
 use crate::temporal::{CallError, Cause, backoff};
@@ -39,7 +39,7 @@ const PASSING_TRIES: u32 = 5;
 const PAUSE_FOR_EACH_ASIDE: Duration = Duration::from_millis(20);
 
 /// What the pause before a lane's next try depends on.
-pub struct Retry<'a> {
+pub struct RetryTerms<'a> {
     pub now: Instant,
     pub aside_count: usize,
     pub random: &'a mut fastrand::Rng,
@@ -66,7 +66,7 @@ pub struct Lane {
     /// When the latest delivery began.
     called_at: Instant,
     credit: Credit,
-    progress: Progress,
+    progress: WindowState,
     /// What the open call says of the window.
     ending: Ending,
     /// Records since this was last taken.
@@ -86,7 +86,7 @@ impl Lane {
             presence: Presence::Unknown,
             called_at: now,
             credit,
-            progress: Progress::new(now),
+            progress: WindowState::new(now),
             ending: Ending::default(),
             arrivals: 0,
         }
@@ -175,7 +175,7 @@ impl Lane {
         time: Now,
     ) -> bool {
         let now = time.instant;
-        let Case { max_bytes, policy, windows, .. } = settings.cases[arrival.case];
+        let CaseSettings { max_bytes, policy, windows, .. } = settings.cases[arrival.case];
         if let Some(windows) = windows {
             let absent_at = partitions[arrival.partition_id].clock.ended_before_at(arrival.offset);
             windows.note_item(&mut self.progress, clock, absent_at, now);
@@ -289,7 +289,7 @@ impl Lane {
     }
 
     fn has_delivered(&self, chunk: &Chunk) -> bool {
-        chunk.kind() != Kind::Placeholder
+        chunk.kind() != ChunkKind::Placeholder
             && chunk.parts().iter().any(|part| self.is_delivered(part.partition_id, part.first))
     }
 
@@ -358,7 +358,7 @@ impl Lane {
         self.progress.window = self.ending.window;
         self.settle(self.progress.window == Window::Between, not_before, partitions);
         if self.ending.close == Some(Reason::Flush)
-            && self.queue.head().is_some_and(|head| head.kind() == Kind::Flush)
+            && self.queue.head().is_some_and(|head| head.kind() == ChunkKind::Flush)
         {
             self.queue.replace_at(0, Vec::new(), partitions);
         }
@@ -402,7 +402,7 @@ impl Lane {
 
     pub fn handle_dead_lettered(&mut self, not_before: Instant, partitions: &mut Partitions) {
         // It may have been the item that was held back to close its window.
-        let was_item = self.queue.in_flight().is_some_and(|chunk| chunk.kind() != Kind::Placeholder);
+        let was_item = self.queue.in_flight().is_some_and(|chunk| chunk.kind() != ChunkKind::Placeholder);
         self.settle(was_item && self.progress.window != Window::Closed, not_before, partitions);
     }
 
@@ -414,7 +414,7 @@ impl Lane {
     }
 
     /// With no `credit` the history has reached the mark.
-    pub fn handle_measured(&mut self, size: HistorySize, credit: Option<Credit>, retry: Retry) {
+    pub fn handle_measured(&mut self, size: HistorySize, credit: Option<Credit>, retry: RetryTerms) {
         if let Some(credit) = credit {
             self.credit = credit;
             return;
@@ -427,7 +427,7 @@ impl Lane {
         self.wait_for_next_run(detail, retry);
     }
 
-    pub fn wait_for_next_run(&mut self, detail: String, retry: Retry) {
+    pub fn wait_for_next_run(&mut self, detail: String, retry: RetryTerms) {
         self.on(LaneEvent::WaitEnded);
         self.forget_absence();
         self.credit = Credit::none();
@@ -449,7 +449,7 @@ impl Lane {
     }
 
     /// `interval` is the pause that follows a signal which landed.
-    pub fn handle_failure(&mut self, error: CallError, interval: Duration, retry: Retry) {
+    pub fn handle_failure(&mut self, error: CallError, interval: Duration, retry: RetryTerms) {
         let now = retry.now;
         self.on(LaneEvent::WaitEnded);
         if let (Presence::Missing(absence), true) = (&mut self.presence, error.cause.is_widespread()) {
@@ -470,7 +470,7 @@ impl Lane {
         }
     }
 
-    fn back_off(&mut self, longest: Duration, Retry { now, aside_count, random }: Retry) {
+    fn back_off(&mut self, longest: Duration, RetryTerms { now, aside_count, random }: RetryTerms) {
         let longest = longest.max(PAUSE_FOR_EACH_ASIDE * aside_count as u32);
         self.failures = self.failures.saturating_add(1);
         self.not_before = now + backoff(self.failures, longest, random);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::arrival::Arrival;
-use super::chunk::{Chunk, Kind};
+use super::chunk::{Chunk, ChunkKind};
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::offsets::{Bookmark, Partitions};
 use crate::kafka::OwnedRecord;
@@ -92,7 +92,7 @@ impl Queue {
     pub fn push(&mut self, arrival: &Arrival, fit: Fit, partitions: &mut Partitions, now: Instant) -> bool {
         let Fit { clock, joins, max_bytes, keeps_read_times, old_at, keeps_record } = fit;
         if !joins {
-            let kind = if arrival.item.is_some() { Kind::Items } else { Kind::Flush };
+            let kind = if arrival.item.is_some() { ChunkKind::Items } else { ChunkKind::Flush };
             self.begin_chunk(Chunk::new(now, arrival.target.timestamp, kind, arrival.case));
         }
         let chunk = self.chunks.back_mut().expect("a chunk was joined or begun");

@@ -9,12 +9,12 @@ const ANSWERS: u32 = 3;
 const SPAN: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy)]
-struct Run {
+struct AnswerStreak {
     began: Instant,
     answers: u32,
 }
 
-impl Run {
+impl AnswerStreak {
     /// Adds an answer, and returns whether the run is now proof.
     fn extend(run: &mut Option<Self>, now: Instant) -> bool {
         let run = run.get_or_insert(Self { began: now, answers: 0 });
@@ -34,9 +34,9 @@ pub enum Verdict {
 pub struct LogEnd {
     latest: i64,
     highest: i64,
-    all: Option<Run>,
+    all: Option<AnswerStreak>,
     is_proven: bool,
-    short: Option<Run>,
+    short: Option<AnswerStreak>,
 }
 
 impl LogEnd {
@@ -44,11 +44,11 @@ impl LogEnd {
     pub fn hear(&mut self, end: i64, reached: i64, now: Instant) -> Verdict {
         self.latest = end;
         self.highest = self.highest.max(end);
-        self.is_proven = Run::extend(&mut self.all, now);
+        self.is_proven = AnswerStreak::extend(&mut self.all, now);
         if end >= reached {
             self.short = None;
             Verdict::Whole
-        } else if Run::extend(&mut self.short, now) {
+        } else if AnswerStreak::extend(&mut self.short, now) {
             Verdict::CutShort
         } else {
             Verdict::Doubtful

@@ -31,7 +31,7 @@ pub struct Offsets {
     pub new_epoch: String,
 }
 
-pub enum Finding {
+pub enum LogFinding {
     Unchanged,
     /// Start to fetch the partition.
     Positioned(Box<ResumePoint>),
@@ -70,12 +70,12 @@ impl LogWatch {
     }
 
     /// For a partition that has no position yet. Unchanged while its last owner was past an end that is not proven.
-    pub fn resume(&mut self, offsets: Offsets, versions: &Versions, now: Instant) -> Finding {
+    pub fn resume(&mut self, offsets: Offsets, versions: &Versions, now: Instant) -> LogFinding {
         let Offsets { log, bounds, committed, first, dead_letters, least_lease, new_epoch, .. } = offsets;
         let committed = committed.as_ref().map(|(offset, metadata)| (*offset, metadata.as_str()));
         let mut resume = match ResumePoint::new(committed, log, bounds, &new_epoch, versions) {
             Ok(resume) => resume,
-            Err(obstacle) => return Finding::Held(obstacle),
+            Err(obstacle) => return LogFinding::Held(obstacle),
         };
         if let Some(first) = first.filter(|_| !self.reuses_offsets) {
             resume.start = first.max(bounds.low);
@@ -89,7 +89,7 @@ impl LogWatch {
         if self.reuses_offsets || (is_past_end && verdict == Verdict::CutShort) {
             resume.begin_epoch(&new_epoch);
         } else if is_past_end {
-            return Finding::Unchanged;
+            return LogFinding::Unchanged;
         }
         // The replica that saw it happen has counted them.
         if self.reuses_offsets {
@@ -99,14 +99,14 @@ impl LogWatch {
             resume.dead_letters = dead_letters;
             resume.last_lease = resume.last_lease.max(least_lease);
         }
-        Finding::Positioned(resume.into())
+        LogFinding::Positioned(resume.into())
     }
 
     /// For a partition that is being read.
-    pub fn check(&mut self, offsets: &Offsets, state: &mut PartitionState, now: Instant) -> Finding {
+    pub fn check(&mut self, offsets: &Offsets, state: &mut PartitionState, now: Instant) -> LogFinding {
         if ids_differ(&state.resume.log.topic_id, &offsets.log.topic_id) {
             state.fate = LogFate::Deleted;
-            return Finding::Replaced;
+            return LogFinding::Replaced;
         }
         state.fate = LogFate::Whole;
         self.low = offsets.bounds.low;
@@ -117,7 +117,7 @@ impl LogWatch {
             verdict == Verdict::CutShort || (verdict == Verdict::Doubtful && offsets.out_of_range);
         if is_cut_short {
             state.fate = LogFate::CutAt(offsets.bounds.high);
-            return Finding::Replaced;
+            return LogFinding::Replaced;
         }
         if verdict == Verdict::Whole {
             state.clock.hear_end(offsets.bounds.high, offsets.asked_at, state.next());
@@ -125,7 +125,7 @@ impl LogWatch {
         state.low = offsets.bounds.low;
         let lost_aside = state.watermark.asides.forget_below(state.low);
         if !offsets.out_of_range {
-            return if lost_aside.is_empty() { Finding::Unchanged } else { Finding::Lost(lost_aside) };
+            return if lost_aside.is_empty() { LogFinding::Unchanged } else { LogFinding::Lost(lost_aside) };
         }
         let start = state.next().max(offsets.bounds.low);
         let mut lost = state.next()..start;
@@ -133,6 +133,6 @@ impl LogWatch {
             lost = lost_aside.start..offsets.bounds.low;
         }
         state.watermark.advance(start);
-        Finding::Restart { start, lost }
+        LogFinding::Restart { start, lost }
     }
 }

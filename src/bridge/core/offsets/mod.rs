@@ -14,7 +14,7 @@ mod watermark;
 
 pub use self::bookmark::Bookmark;
 pub use self::committer::{Commit, Committer};
-pub use self::log_watch::{Finding, LogWatch, Offsets};
+pub use self::log_watch::{LogFinding, LogWatch, Offsets};
 pub use self::partitions::{LogFate, PartitionState, Partitions, Phase};
 pub use self::resume::{Basis, LogId, ResumePoint, ids_differ};
 pub use self::stretches::{Fate, Obstacle, Versions, deciding};

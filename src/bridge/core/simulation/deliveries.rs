@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::partition::Logged;
 use super::schedules::run_seeds;
 use super::world::{GROUPS, PARTITIONS, World, policy};
-use crate::bridge::core::{Case, CaseId};
+use crate::bridge::core::{CaseId, CaseSettings};
 use crate::config::{Delivery, GiveUp, MissingWorkflow, Reuse, Span};
 
 const START: CaseId = 0;
@@ -22,7 +22,9 @@ fn world(seed: u64, buffer_bytes: usize, reuse: Reuse, wait: Span) -> World {
     World::with_cases(
         seed,
         buffer_bytes,
-        cases.map(|(max_bytes, policy)| Case { max_bytes, policy, windows: None, namespace: None }).into(),
+        cases
+            .map(|(max_bytes, policy)| CaseSettings { max_bytes, policy, windows: None, namespace: None })
+            .into(),
     )
 }
 

@@ -12,18 +12,18 @@ const CLOCK_LAG_MS: i64 = 59_900;
 const LONG_ACTIVITY_MS: i64 = 3_600_000;
 
 #[derive(Default)]
-struct Run {
+struct ModelRun {
     events: Vec<HistoryEvent>,
     is_reset: bool,
 }
 
 /// Oldest run first.
 #[derive(Default)]
-pub struct Histories(Vec<Run>);
+pub struct Histories(Vec<ModelRun>);
 
 impl Histories {
     pub fn begin_run(&mut self) {
-        self.0.push(Run::default());
+        self.0.push(ModelRun::default());
     }
 
     fn append(&mut self, attributes: Attributes, wall_millis: i64) {
@@ -52,8 +52,8 @@ impl Histories {
 
     /// The latest run is then a copy of the beginning of any run.
     pub fn reset(&mut self, random: &mut fastrand::Rng) {
-        if let Some(Run { events, .. }) = random.choice(&self.0) {
-            self.0.push(Run { events: events[..random.usize(..=events.len())].into(), is_reset: true });
+        if let Some(ModelRun { events, .. }) = random.choice(&self.0) {
+            self.0.push(ModelRun { events: events[..random.usize(..=events.len())].into(), is_reset: true });
         }
     }
 

@@ -22,7 +22,7 @@ pub struct Logged {
 }
 
 #[derive(Default)]
-pub struct Partition {
+pub struct ModelPartition {
     pub log: BTreeMap<i64, Logged>,
     pub end: i64,
     pub committed: Option<CommitMetadata>,
@@ -31,7 +31,7 @@ pub struct Partition {
     pub free_at: Option<Instant>,
 }
 
-impl Partition {
+impl ModelPartition {
     /// `gap` is the offsets after it that have no record.
     pub fn append(&mut self, record: Logged, gap: i64) {
         self.log.insert(self.end, record);

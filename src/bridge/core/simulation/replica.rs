@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::partition::Partition;
+use super::partition::ModelPartition;
 use super::rules::{Book, ControlTopic};
 use super::workflow::{RecordId, Sent};
-use super::world::Event;
+use super::world::ModelEvent;
 use crate::bridge::core::{
-    Arrival, Call, Commit, Core, DueCall, Finding, Io, Kind, LaneId, Outgoing, PartitionId, Room,
+    Arrival, Call, ChunkKind, Commit, Core, DueCall, Io, LaneId, LogFinding, Outgoing, PartitionId, Room,
 };
 use crate::now::Now;
 
-pub enum Request {
+pub enum ModelRequest {
     Signal(Sent),
     Measure,
     Lookup { epochs: Vec<(PartitionId, Arc<str>)>, since: i64 },
@@ -24,7 +24,7 @@ pub enum Request {
 pub struct Begun {
     pub lane: LaneId,
     pub group: usize,
-    pub request: Request,
+    pub request: ModelRequest,
     pub deadline: Instant,
 }
 
@@ -36,7 +36,7 @@ pub struct Replica {
     /// Each with its partition's number.
     pub partition_ids: BTreeMap<PartitionId, usize>,
     /// What has reached it since its last turn.
-    pub inbox: Vec<Event>,
+    pub inbox: Vec<ModelEvent>,
     /// Its next turn hands a partition over.
     pub must_leave: bool,
     leaving: Option<PartitionId>,
@@ -59,7 +59,7 @@ impl Replica {
         &mut self,
         id: PartitionId,
         number: usize,
-        partitions: &mut [Partition],
+        partitions: &mut [ModelPartition],
         control: &ControlTopic,
         now: Instant,
     ) {
@@ -72,18 +72,18 @@ impl Replica {
         self.share_rate(partitions);
         self.core.adopt(id, false);
         let finding = self.core.handle_offsets(id, partitions[number].offsets(None, number, id, now), now);
-        assert!(matches!(finding, Finding::Positioned(_)));
+        assert!(matches!(finding, LogFinding::Positioned(_)));
     }
 
     /// Lets the partition that it has handed over go to another.
-    pub fn release(&mut self, partitions: &mut [Partition]) {
+    pub fn release(&mut self, partitions: &mut [ModelPartition]) {
         if let Some(id) = self.leaving.take_if(|_| !self.core.is_handing_over()) {
             partitions[self.partition_ids.remove(&id).unwrap()].has_owner = false;
             self.share_rate(partitions);
         }
     }
 
-    fn share_rate(&mut self, partitions: &[Partition]) {
+    fn share_rate(&mut self, partitions: &[ModelPartition]) {
         self.core.set_share(self.partition_ids.len().max(1) as f64 / partitions.len() as f64);
     }
 
@@ -93,16 +93,16 @@ impl Replica {
         let request = match call {
             Call::Deliver(signal) => {
                 deadline = signal.deadline;
-                Request::Signal(Sent { case: self.book.own_case(case), ..sent(signal) })
+                ModelRequest::Signal(Sent { case: self.book.own_case(case), ..sent(signal) })
             }
-            Call::Measure => Request::Measure,
-            Call::Lookup { epochs, since, .. } => Request::Lookup { epochs, since },
+            Call::Measure => ModelRequest::Measure,
+            Call::Lookup { epochs, since, .. } => ModelRequest::Lookup { epochs, since },
             Call::DeadLetter { chunk, .. } => {
                 let mut records = chunk.offsets().map(|(id, offset)| (self.partition_ids[&id], offset));
                 if chunk.refusal.is_some() {
-                    Request::DeadLetter(records.next().unwrap())
+                    ModelRequest::DeadLetter(records.next().unwrap())
                 } else {
-                    Request::GiveUp(records.collect())
+                    ModelRequest::GiveUp(records.collect())
                 }
             }
         };
@@ -113,12 +113,12 @@ impl Replica {
 /// A replica for one turn, with the servers around it.
 pub struct Surrounded<'a> {
     pub replica: &'a mut Replica,
-    pub partitions: &'a mut [Partition],
+    pub partitions: &'a mut [ModelPartition],
     pub random: &'a mut fastrand::Rng,
     pub now: Now,
     pub records_read: &'a mut usize,
     /// What it has sent.
-    pub events: Vec<Event>,
+    pub events: Vec<ModelEvent>,
 }
 
 impl Io for Surrounded<'_> {
@@ -176,8 +176,8 @@ impl Io for Surrounded<'_> {
         let (Replica { core, partition_ids, inbox, must_leave, leaving, .. }, now) =
             (&mut *self.replica, self.now.instant);
         core.review_buffer(now);
-        for event in inbox.extract_if(.., |event| matches!(event, Event::Offsets(..))) {
-            if let Event::Offsets(partition_id, offsets) = event
+        for event in inbox.extract_if(.., |event| matches!(event, ModelEvent::Offsets(..))) {
+            if let ModelEvent::Offsets(partition_id, offsets) = event
                 && partition_ids.contains_key(&partition_id)
             {
                 core.handle_offsets(partition_id, offsets, now);
@@ -186,7 +186,7 @@ impl Io for Surrounded<'_> {
         if core.wants_offsets(now) || self.random.u8(..20) == 0 {
             for (&partition_id, &number) in partition_ids.iter() {
                 let next = core.state_of(partition_id).map(|state| state.next());
-                self.events.push(Event::Offsets(
+                self.events.push(ModelEvent::Offsets(
                     partition_id,
                     self.partitions[number].offsets(next, number, partition_id, now),
                 ));
@@ -205,8 +205,8 @@ impl Io for Surrounded<'_> {
         let (Replica { core, inbox, .. }, now) = (&mut *self.replica, self.now.instant);
         for event in std::mem::take(inbox) {
             match event {
-                Event::Answer(lane, answer) => core.handle_answer(lane, answer, now),
-                Event::Committed(commit, is_answered) => core.handle_commit(commit, is_answered, now),
+                ModelEvent::Answer(lane, answer) => core.handle_answer(lane, answer, now),
+                ModelEvent::Committed(commit, is_answered) => core.handle_commit(commit, is_answered, now),
                 other => inbox.push(other),
             }
         }
@@ -214,12 +214,12 @@ impl Io for Surrounded<'_> {
 
     fn begin_due_calls(&mut self) {
         while let Some(call) = self.replica.poll_call(self.now) {
-            self.events.push(Event::Land { call, is_late: false });
+            self.events.push(ModelEvent::Land { call, is_late: false });
         }
     }
 
     fn begin_commit(&mut self, commit: Commit) {
-        self.events.push(Event::Commit(commit));
+        self.events.push(ModelEvent::Commit(commit));
     }
 }
 
@@ -231,11 +231,11 @@ fn sent(signal: Outgoing) -> Sent {
         (number.parse().unwrap(), offset.parse().unwrap())
     };
     let records = match kind {
-        Kind::Items => String::from_utf8(body.to_vec()).unwrap().split(',').map(record).collect(),
-        Kind::Flush => {
+        ChunkKind::Items => String::from_utf8(body.to_vec()).unwrap().split(',').map(record).collect(),
+        ChunkKind::Flush => {
             vec![(positions[0].epoch.rsplit('/').next().unwrap().parse().unwrap(), positions[0].last)]
         }
-        Kind::Placeholder | Kind::Orphans => Vec::new(),
+        ChunkKind::Placeholder | ChunkKind::Orphans => Vec::new(),
     };
-    Sent { case, records, is_flush: kind == Kind::Flush, positions, ending, bytes: body.len() }
+    Sent { case, records, is_flush: kind == ChunkKind::Flush, positions, ending, bytes: body.len() }
 }

@@ -3,24 +3,24 @@
 use std::collections::BTreeMap;
 
 use super::world::GROUPS;
-use crate::bridge::core::{Case, CaseId, Core, Fate, PartitionId, deciding};
+use crate::bridge::core::{CaseId, CaseSettings, Core, Fate, PartitionId, deciding};
 use crate::wire::{CommitMetadata, Stretch};
 
 #[derive(Clone)]
-pub struct Rules {
+pub struct ModelRules {
     /// From a record's group to its workflow's number, as a `workflow.id` or a `group_key` would say.
     pub shift: usize,
-    pub cases: Vec<Case>,
+    pub cases: Vec<CaseSettings>,
 }
 
-impl Rules {
+impl ModelRules {
     pub fn version(&self) -> String {
         format!("{}.{}", self.shift, self.cases.iter().any(|case| case.windows.is_some()))
     }
 }
 
 /// By version.
-pub type ControlTopic = BTreeMap<String, Rules>;
+pub type ControlTopic = BTreeMap<String, ModelRules>;
 
 /// What one version makes of a record.
 #[derive(Clone, Copy)]
@@ -37,19 +37,19 @@ impl Mapping {
 
 /// The versions that a replica knows.
 pub struct Book {
-    current: Rules,
+    current: ModelRules,
     earlier: BTreeMap<String, Mapping>,
 }
 
 impl Book {
-    pub fn new(current: Rules) -> Self {
+    pub fn new(current: ModelRules) -> Self {
         Self { current, earlier: BTreeMap::new() }
     }
 
     pub fn learn_from(&mut self, metadata: &CommitMetadata, control: &ControlTopic, core: &mut Core) {
         for Stretch(version, ..) in metadata.stretches() {
             if version != self.current.version() && !self.earlier.contains_key(&version) {
-                let Rules { shift, cases } = &control[&version];
+                let ModelRules { shift, cases } = &control[&version];
                 let first_case = core.learn_rules(&version, cases);
                 self.earlier.insert(version, Mapping { shift: *shift, first_case });
             }

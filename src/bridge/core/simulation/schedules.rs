@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::partition::Partition;
-use super::workflow::Batch;
+use super::partition::ModelPartition;
+use super::workflow::ModelBatch;
 use super::world::{GROUPS, PARTITIONS, PAYLOAD_LIMIT, REPLICAS, World};
 use crate::bridge::core::clock::Windows;
 use crate::config::{Accumulator, Span};
@@ -130,8 +130,8 @@ fn a_stuck_groups_neighbours_go_on_and_a_restart_looks_none_of_them_up() {
 }
 
 /// A group's batches, worked out from its partition alone. No timestamp from `future` on counts.
-fn batches_in(partition: &Partition, number: usize, group: usize, future: i64) -> Vec<Batch> {
-    let mut batches: Vec<Batch> = Vec::new();
+fn batches_in(partition: &ModelPartition, number: usize, group: usize, future: i64) -> Vec<ModelBatch> {
+    let mut batches: Vec<ModelBatch> = Vec::new();
     let (mut clock, mut opened, mut last) = (0, None, 0);
     for (offset, record) in &partition.log {
         if record.timestamp < future {
@@ -154,7 +154,7 @@ fn batches_in(partition: &Partition, number: usize, group: usize, future: i64) -
         }
         if record.size.is_some() {
             if opened.is_none() {
-                batches.push(Batch { records: Vec::new(), reason: Reason::Inactivity, is_last: false });
+                batches.push(ModelBatch { records: Vec::new(), reason: Reason::Inactivity, is_last: false });
             }
             let first = *opened.get_or_insert(clock);
             last = clock;

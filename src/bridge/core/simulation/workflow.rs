@@ -28,7 +28,7 @@ pub struct Sent {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Batch {
+pub struct ModelBatch {
     pub records: Vec<RecordId>,
     pub reason: Reason,
     /// The group was quiet after it, so a `window` completes and forgets its keys.
@@ -36,20 +36,20 @@ pub struct Batch {
 }
 
 #[derive(Default)]
-pub struct Workflow {
+pub struct ModelWorkflow {
     pub histories: Histories,
     last_by_partition: HashMap<usize, i64>,
     signalled_at: Vec<Instant>,
     pub size: HistorySize,
     pub lookups: usize,
     window: Vec<RecordId>,
-    pub batches: Vec<Batch>,
+    pub batches: Vec<ModelBatch>,
     pub awaits_bridge: bool,
     pub runs: usize,
     pub is_open: bool,
 }
 
-impl Workflow {
+impl ModelWorkflow {
     pub fn look_up(&mut self, trail: Trail) -> Found {
         self.lookups += 1;
         self.histories.follow(trail)
@@ -92,7 +92,11 @@ impl Workflow {
         };
         let Some(reason) = close else { return };
         if !self.window.is_empty() {
-            self.batches.push(Batch { records: std::mem::take(&mut self.window), reason, is_last: false });
+            self.batches.push(ModelBatch {
+                records: std::mem::take(&mut self.window),
+                reason,
+                is_last: false,
+            });
         }
         if let Some(batch) = self.batches.last_mut() {
             batch.is_last |= !self.awaits_bridge;

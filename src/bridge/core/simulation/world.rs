@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::partition::{Logged, Partition};
-use super::replica::{Begun, Replica, Request, Surrounded};
-use super::rules::{Book, ControlTopic, Rules};
-use super::workflow::{MARK, RecordId, Sent, Workflow};
+use super::partition::{Logged, ModelPartition};
+use super::replica::{Begun, ModelRequest, Replica, Surrounded};
+use super::rules::{Book, ControlTopic, ModelRules};
+use super::workflow::{MARK, ModelWorkflow, RecordId, Sent};
 use crate::bridge::core::clock::Windows;
 use crate::bridge::core::settings::SETTLE;
 use crate::bridge::core::{
-    Answer, CallPolicy, Case, Commit, Core, HistorySize, LaneId, Lookup, Offsets, PartitionId, Settings, turn,
+    Answer, CallPolicy, CaseSettings, Commit, Core, HistorySize, LaneId, Lookup, Offsets, PartitionId,
+    Settings, turn,
 };
 use crate::bridge::deliver::{Trail, deliverer};
 use crate::config::{Config, Delivery, Route};
@@ -28,7 +29,7 @@ const FIRST_MILLIS: i64 = 1_000_000_000;
 /// The buffer is looked at before each record, which may then open a lane, and chunks that are split grow.
 const BUFFER_SLACK: usize = 16_000;
 
-pub enum Event {
+pub enum ModelEvent {
     /// With `is_late`, the caller has had an error already and the request lands all the same.
     Land {
         call: Begun,
@@ -45,7 +46,7 @@ pub struct World {
     pub random: fastrand::Rng,
     settings: Settings,
     /// Those of each replica that starts from now on.
-    pub rules: Rules,
+    pub rules: ModelRules,
     control: ControlTopic,
     began: Instant,
     now: Instant,
@@ -54,11 +55,11 @@ pub struct World {
     /// Temporal refuses this group's signals.
     pub stuck_group: Option<usize>,
     pub is_temporal_away: bool,
-    pub partitions: [Partition; PARTITIONS],
-    pub workflows: [Workflow; GROUPS],
+    pub partitions: [ModelPartition; PARTITIONS],
+    pub workflows: [ModelWorkflow; GROUPS],
     replicas: Vec<Replica>,
     /// By time, with the replica's index and life.
-    events: BTreeMap<(Instant, u32), (usize, u32, Event)>,
+    events: BTreeMap<(Instant, u32), (usize, u32, ModelEvent)>,
     numbers: u32,
     /// By the groups' consumers.
     pub records_read: usize,
@@ -76,10 +77,14 @@ pub fn policy(delivery: Delivery, change: impl FnOnce(&mut Route)) -> CallPolicy
 impl World {
     pub fn new(seed: u64, buffer_bytes: usize, windows: Option<Windows>) -> Self {
         let policy = policy(Delivery::SignalWithStart, |_| {});
-        Self::with_cases(seed, buffer_bytes, vec![Case { max_bytes: 200, policy, windows, namespace: None }])
+        Self::with_cases(
+            seed,
+            buffer_bytes,
+            vec![CaseSettings { max_bytes: 200, policy, windows, namespace: None }],
+        )
     }
 
-    pub fn with_cases(seed: u64, buffer_bytes: usize, cases: Vec<Case>) -> Self {
+    pub fn with_cases(seed: u64, buffer_bytes: usize, cases: Vec<CaseSettings>) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let settings = Settings {
             rate: 4.0,
@@ -99,7 +104,7 @@ impl World {
         let mut world = Self {
             trouble: random.u8(1..40),
             random,
-            rules: Rules { shift: 0, cases: settings.cases.clone() },
+            rules: ModelRules { shift: 0, cases: settings.cases.clone() },
             control: ControlTopic::new(),
             settings,
             began: now,
@@ -140,7 +145,7 @@ impl World {
         )
     }
 
-    fn later(&mut self, most_millis: u64, index: usize, life: u32, event: Event) {
+    fn later(&mut self, most_millis: u64, index: usize, life: u32, event: ModelEvent) {
         let key = (self.now + Duration::from_millis(self.random.u64(..most_millis)), self.number());
         self.events.insert(key, (index, life, event));
     }
@@ -222,7 +227,7 @@ impl World {
         self.trouble = 0;
         self.stuck_group = None;
         self.run_until("the bridge is at rest", |world| {
-            world.partitions.iter().all(Partition::is_committed)
+            world.partitions.iter().all(ModelPartition::is_committed)
                 && world.replicas.iter().all(|replica| replica.core.used_bytes() == 0)
         });
     }
@@ -255,36 +260,36 @@ impl World {
         events.into_iter().for_each(|event| self.later(200, index, life, event));
     }
 
-    fn happen(&mut self, index: usize, life: u32, event: Event) {
+    fn happen(&mut self, index: usize, life: u32, event: ModelEvent) {
         let is_alive = self.replicas[index].life == life;
-        if let Event::Land { call, is_late: false } = &event
-            && matches!(call.request, Request::Lookup { .. })
+        if let ModelEvent::Land { call, is_late: false } = &event
+            && matches!(call.request, ModelRequest::Lookup { .. })
             && is_alive
             && call.group.is_multiple_of(2)
         {
             self.replicas[index].core.handle_listing(call.lane);
         }
         match event {
-            Event::Land { call, is_late: false } if self.goes_wrong() => self.fail(index, life, call),
-            Event::Land { call, is_late } => {
+            ModelEvent::Land { call, is_late: false } if self.goes_wrong() => self.fail(index, life, call),
+            ModelEvent::Land { call, is_late } => {
                 let answer = if self.now > call.deadline || self.is_temporal_away {
                     Answer::Failed(Cause::Unreachable.because("late"))
                 } else {
                     self.serve(call.group, call.request)
                 };
                 if !is_late {
-                    self.later(200, index, life, Event::Answer(call.lane, answer));
+                    self.later(200, index, life, ModelEvent::Answer(call.lane, answer));
                 }
             }
             _ if !is_alive => {}
-            Event::Commit(commit) => {
+            ModelEvent::Commit(commit) => {
                 let is_stored = !self.goes_wrong();
                 let is_answered = !self.goes_wrong();
                 let replica = &mut self.replicas[index];
                 for (id, metadata) in commit.metadata.iter().filter(|_| is_stored) {
                     self.partitions[replica.partition_ids[id]].commit(metadata);
                 }
-                replica.inbox.push(Event::Committed(commit, is_stored && is_answered));
+                replica.inbox.push(ModelEvent::Committed(commit, is_stored && is_answered));
             }
             answer => self.replicas[index].inbox.push(answer),
         }
@@ -294,25 +299,37 @@ impl World {
         use Cause::{Busy, Denied, Overloaded, Panic, RunFull, Unreachable};
         let cause =
             self.random.choice([Unreachable, Unreachable, Overloaded, Busy, Denied, RunFull, Panic]).unwrap();
-        self.later(200, index, life, Event::Answer(call.lane, Answer::Failed(cause.because("simulated"))));
+        self.later(
+            200,
+            index,
+            life,
+            ModelEvent::Answer(call.lane, Answer::Failed(cause.because("simulated"))),
+        );
         if matches!(cause, Unreachable | Panic) && self.random.bool() {
-            self.later(SETTLE.as_millis() as u64 - 100, index, life, Event::Land { call, is_late: true });
+            self.later(
+                SETTLE.as_millis() as u64 - 100,
+                index,
+                life,
+                ModelEvent::Land { call, is_late: true },
+            );
         }
     }
 
-    fn serve(&mut self, group: usize, request: Request) -> Answer {
+    fn serve(&mut self, group: usize, request: ModelRequest) -> Answer {
         let (goes_wrong, workflow) = (self.goes_wrong(), &mut self.workflows[group]);
         match request {
-            Request::Measure => Answer::Measured(workflow.size),
-            Request::Lookup { epochs, since } => Answer::Found(workflow.look_up(Trail::new(epochs, since))),
-            Request::DeadLetter(_) if goes_wrong => Answer::DeadLettered(vec![false]),
-            Request::DeadLetter((partition, offset)) => {
+            ModelRequest::Measure => Answer::Measured(workflow.size),
+            ModelRequest::Lookup { epochs, since } => {
+                Answer::Found(workflow.look_up(Trail::new(epochs, since)))
+            }
+            ModelRequest::DeadLetter(_) if goes_wrong => Answer::DeadLettered(vec![false]),
+            ModelRequest::DeadLetter((partition, offset)) => {
                 let record = self.partitions[partition].log.get_mut(&offset).unwrap();
                 assert!(record.size > Some(PAYLOAD_LIMIT), "a deliverable record became a dead letter");
                 record.is_settled = true;
                 Answer::DeadLettered(vec![true])
             }
-            Request::GiveUp(records) => {
+            ModelRequest::GiveUp(records) => {
                 let mut write = |record| {
                     let is_written = !self.goes_wrong();
                     if is_written {
@@ -322,13 +339,13 @@ impl World {
                 };
                 Answer::DeadLettered(records.into_iter().map(&mut write).collect())
             }
-            Request::Signal(_) if self.stuck_group == Some(group) => {
+            ModelRequest::Signal(_) if self.stuck_group == Some(group) => {
                 Answer::Failed(Cause::Rejected.because("stuck"))
             }
-            Request::Signal(sent) if sent.bytes > PAYLOAD_LIMIT => {
+            ModelRequest::Signal(sent) if sent.bytes > PAYLOAD_LIMIT => {
                 Answer::Failed(Cause::TooLarge.because("simulated"))
             }
-            Request::Signal(sent) => self.deliver(group, sent),
+            ModelRequest::Signal(sent) => self.deliver(group, sent),
         }
     }
 

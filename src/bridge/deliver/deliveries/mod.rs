@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 
 use super::attempt::{Attempt, Meters};
 use super::request::RequestSource;
-use crate::bridge::core::{Answer, CallPolicy, Case};
+use crate::bridge::core::{Answer, CallPolicy, CaseSettings};
 use crate::config::{Delivery, Route};
 use crate::temporal::CallError;
 
@@ -40,6 +40,10 @@ pub trait Deliverer: Sync {
 }
 
 /// For the core, in the order of the route's cases.
-pub fn case_settings(route: &Route) -> Vec<Case> {
-    route.by_case().iter().map(|case| Case::new(case, deliverer(case.delivery).policy(case))).collect()
+pub fn case_settings(route: &Route) -> Vec<CaseSettings> {
+    route
+        .by_case()
+        .iter()
+        .map(|case| CaseSettings::new(case, deliverer(case.delivery).policy(case)))
+        .collect()
 }

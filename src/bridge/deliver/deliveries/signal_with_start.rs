@@ -16,7 +16,7 @@ use crate::temporal::api::workflowservice::v1::SignalWithStartWorkflowExecutionR
 use crate::temporal::{
     CallError, Cause, Deliverable, Owner, RequestParts, Service, argument_payloads, memo_payloads,
 };
-use crate::wire::accumulator::{Activity, Input, Settings};
+use crate::wire::accumulator::{AccumulatorSettings, Activity, Input};
 use crate::wire::to_payload;
 
 /// An accumulator's task fetches a large signal, and stores its batch.
@@ -104,9 +104,9 @@ impl Deliverable for SignalWithStartWorkflowExecutionRequest {
     }
 }
 
-fn settings(name: &str, route: &Route, opening: &Opening) -> Settings {
+fn settings(name: &str, route: &Route, opening: &Opening) -> AccumulatorSettings {
     let accumulator = &route.accumulator;
-    Settings {
+    AccumulatorSettings {
         route: Some(name.into()),
         log_clock: accumulator.clock == Clock::Log,
         inactivity_ms: accumulator.inactivity.as_millis(),

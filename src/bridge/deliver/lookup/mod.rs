@@ -20,12 +20,12 @@ use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, que
 const LISTING_LOOKUPS: usize = 8;
 
 /// What a route's lookups share to spare the visibility store.
-pub struct Lists {
+pub struct LookupLists {
     turns: Semaphore,
     unlisted: Unlisted,
 }
 
-impl Default for Lists {
+impl Default for LookupLists {
     fn default() -> Self {
         Self { turns: Semaphore::new(LISTING_LOOKUPS), unlisted: Unlisted::default() }
     }
@@ -38,7 +38,7 @@ pub struct Search {
     read_runs: Vec<String>,
 }
 
-pub enum Progress {
+pub enum LookupProgress {
     Found(Found),
     /// The latest run and those that it continues do not answer.
     NeedsList(Box<Search>),
@@ -50,7 +50,7 @@ pub async fn last_offsets(
     workflow_id: &str,
     trail: Trail,
     runs_again: bool,
-) -> Result<Progress, CallError> {
+) -> Result<LookupProgress, CallError> {
     let mut search =
         Search { temporal: temporal.clone(), workflow_id: workflow_id.into(), trail, read_runs: Vec::new() };
     temporal.require_current_histories().await?;
@@ -58,7 +58,11 @@ pub async fn last_offsets(
         Some(latest) => search.read_chain(latest.run_id().to_owned()).await?,
         None => !runs_again,
     };
-    Ok(if is_over { Progress::Found(search.trail.end()) } else { Progress::NeedsList(search.into()) })
+    Ok(if is_over {
+        LookupProgress::Found(search.trail.end())
+    } else {
+        LookupProgress::NeedsList(search.into())
+    })
 }
 
 /// The store has limits and outages of its own, which say nothing of the route's other calls.
@@ -93,7 +97,7 @@ async fn flushed_latest_run(
 
 impl Search {
     /// Goes on through the visibility store.
-    pub async fn finish(mut self, lists: &Lists) -> Result<Found, CallError> {
+    pub async fn finish(mut self, lists: &LookupLists) -> Result<Found, CallError> {
         if self.read_runs.is_empty()
             && !lists.unlisted.may_have_runs(&self.temporal, &self.workflow_id).await.map_err(blame_store)?
         {

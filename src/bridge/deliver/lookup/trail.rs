@@ -13,7 +13,7 @@ use crate::wire::{POSITIONS_HEADER, Positions, Window};
 const CLOCK_SKEW: i64 = 60_000;
 
 #[derive(Clone)]
-struct Wanted {
+struct WantedEpoch {
     partition_id: PartitionId,
     epoch: Arc<str>,
     /// The highest that was seen, or -1.
@@ -26,7 +26,7 @@ struct Wanted {
 #[derive(Clone)]
 pub struct Trail {
     since: i64,
-    wanted: Vec<Wanted>,
+    wanted: Vec<WantedEpoch>,
     window: Option<Window>,
     /// The run's unread events are all from before `since`.
     is_past_since: bool,
@@ -50,7 +50,7 @@ fn dates_all_before_it(attributes: &Attributes) -> bool {
 impl Trail {
     /// None of the records was sent before `since`, by weir's clock.
     pub fn new(epochs: Vec<(PartitionId, Arc<str>)>, since: i64) -> Self {
-        let wanted = |(partition_id, epoch)| Wanted {
+        let wanted = |(partition_id, epoch)| WantedEpoch {
             partition_id,
             epoch,
             last: -1,

@@ -10,12 +10,12 @@ use crate::temporal::{CallError, Temporal, is_quotable};
 
 const IDS_IN_A_LIST: usize = 100;
 
-type Question = (String, oneshot::Sender<Result<bool, CallError>>);
+type ListQuestion = (String, oneshot::Sender<Result<bool, CallError>>);
 
 #[derive(Default)]
 pub struct Unlisted {
     /// A lane has at most one.
-    waiting: Mutex<VecDeque<Question>>,
+    waiting: Mutex<VecDeque<ListQuestion>>,
     turn: tokio::sync::Mutex<()>,
 }
 
@@ -37,7 +37,7 @@ impl Unlisted {
     }
 
     async fn ask_for_the_first(&self, temporal: &Temporal) {
-        let questions: Vec<Question> = {
+        let questions: Vec<ListQuestion> = {
             let mut waiting = lock(&self.waiting);
             let count = waiting.len().min(IDS_IN_A_LIST);
             waiting.drain(..count).collect()

@@ -6,7 +6,7 @@ use rdkafka::producer::Producer as _;
 use super::findings::{Findings, Level};
 use super::topics;
 use crate::config::{Config, Route};
-use crate::kafka::{self, Cluster, OLDEST_RELEASE, Partition, Reader, Right, Versions};
+use crate::kafka::{self, ApiVersions, Cluster, OLDEST_RELEASE, Partition, Reader, Right};
 use crate::{bridge, mirror};
 
 pub fn check(config: &Config, found: &mut Findings) {
@@ -34,7 +34,7 @@ pub fn check(config: &Config, found: &mut Findings) {
 
 fn check_versions(config: &Config, group: &str, found: &mut Findings) {
     let versions =
-        Versions::ask(&config.kafka, group).map_err(|error| error.context("cannot tell Kafka's version"));
+        ApiVersions::ask(&config.kafka, group).map_err(|error| error.context("cannot tell Kafka's version"));
     let Some(versions) = found.require(versions, "") else { return };
     if !versions.are_supported() {
         let message = format_args!("Kafka is older than {OLDEST_RELEASE}, the oldest that weir supports");

@@ -29,7 +29,7 @@ const TAKEOVER_WORK: Duration = Duration::from_secs(5);
 /// Validate the file, then connections, versions, rights, topics, the namespace and pollers
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weir check -c weir.yaml\n  weir check -c weir.yaml --offline --json")]
-pub struct Args {
+pub struct CheckArgs {
     #[command(flatten)]
     file: ConfigFile,
     /// Check only the file, and connect to nothing
@@ -40,7 +40,7 @@ pub struct Args {
     json: bool,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: CheckArgs) -> Result<()> {
     let mut found = Findings::default();
     let config = check_file(&args.file, &mut found);
     let is_file_bad = found.problems().next().is_some();

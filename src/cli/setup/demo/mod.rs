@@ -12,7 +12,7 @@ use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
 use self::server::DevServer;
-use self::tally::Tally;
+use self::tally::DemoTally;
 use crate::cli::run::Roles;
 use crate::cli::{progress, say, stop_on_signal};
 use crate::config::Config;
@@ -27,7 +27,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// Run the whole loop on an embedded broker and a local Temporal dev server, with sample orders
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weir demo\n  weir demo --keep --temporal ~/bin/temporal")]
-pub struct Args {
+pub struct DemoArgs {
     /// Leave everything running afterwards, until Ctrl-C
     #[arg(long)]
     keep: bool,
@@ -56,7 +56,7 @@ mirrors:
     )
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: DemoArgs) -> Result<()> {
     let interrupted = stop_on_signal()?;
     say("Starting an embedded Kafka broker, a Temporal dev server and weir")?;
     let broker = EmbeddedBroker::start(&[INPUT, OUTPUT, "weir.orders.dlq", "weir.events.checkpoints"])?;
@@ -109,7 +109,7 @@ async fn show(cluster: &Cluster, temporal: &Temporal, interrupted: &Cancellation
     orders::feed(cluster, INPUT, &lines, &bar).await?;
     bar.finish_and_clear();
     say(format_args!("Reading the topic {OUTPUT}: a batch comes when its order has been quiet for 3 s\n"))?;
-    let mut tally = Tally::new(&lines);
+    let mut tally = DemoTally::new(&lines);
     block_in_place(|| {
         tally.read_batches(cluster, OUTPUT, || Instant::now() < deadline && !interrupted.is_cancelled())
     })?;

@@ -14,7 +14,7 @@ const LINES: usize = 3000;
 const QUIET_ORDERS: usize = 11;
 
 #[derive(Clone, serde::Serialize)]
-pub struct Line {
+pub struct OrderLine {
     pub order_id: String,
     pub item_id: String,
     sku: &'static str,
@@ -22,13 +22,18 @@ pub struct Line {
 }
 
 /// Two lines in three are the hot order's, and one in ten is sent twice.
-pub fn sample() -> Vec<Line> {
-    let (mut random, mut lines) = (fastrand::Rng::new(), Vec::<Line>::new());
+pub fn sample() -> Vec<OrderLine> {
+    let (mut random, mut lines) = (fastrand::Rng::new(), Vec::<OrderLine>::new());
     for number in 0..LINES {
         let order_id =
             if number % 3 == 0 { format!("order-{:02}", number / 3 % QUIET_ORDERS + 1) } else { HOT.into() };
         let sku = ["anvil", "bolt", "chain", "dowel"][random.usize(..4)];
-        lines.push(Line { order_id, item_id: format!("line-{number}"), sku, quantity: random.u8(1..10) });
+        lines.push(OrderLine {
+            order_id,
+            item_id: format!("line-{number}"),
+            sku,
+            quantity: random.u8(1..10),
+        });
         if random.u8(..10) == 0 {
             lines.push(lines[random.usize(lines.len().saturating_sub(50)..lines.len())].clone());
         }
@@ -37,12 +42,12 @@ pub fn sample() -> Vec<Line> {
 }
 
 /// Produces about a thousand lines a second.
-pub async fn feed(cluster: &Cluster, topic: &str, lines: &[Line], bar: &ProgressBar) -> Result<()> {
+pub async fn feed(cluster: &Cluster, topic: &str, lines: &[OrderLine], bar: &ProgressBar) -> Result<()> {
     let producer = crate::kafka::producer(&cluster.settings)?;
     let mut ticks = tokio::time::interval(Duration::from_millis(50));
     for chunk in lines.chunks(50) {
         ticks.tick().await;
-        let send = |line: &Line| {
+        let send = |line: &OrderLine| {
             let (key, value) = (line.order_id.clone(), to_json(line));
             producer
                 .send_result(FutureRecord::to(topic).key(&key).payload(&value))

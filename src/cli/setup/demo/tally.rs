@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use rdkafka::Offset;
 
-use super::orders::Line;
+use super::orders::OrderLine;
 use crate::cli::say;
 use crate::kafka::{Cluster, Reader};
 use crate::record::Record;
@@ -18,7 +18,7 @@ use crate::wire::checkpoint::STREAM_TOPIC;
 use crate::wire::{Batch, Item};
 
 #[derive(Default)]
-pub struct Tally {
+pub struct DemoTally {
     events: u64,
     expected: BTreeSet<(String, String)>,
     /// How many batches each group and item key was in.
@@ -31,8 +31,8 @@ pub struct Tally {
     peak_rate: usize,
 }
 
-impl Tally {
-    pub fn new(lines: &[Line]) -> Self {
+impl DemoTally {
+    pub fn new(lines: &[OrderLine]) -> Self {
         let expected = lines.iter().map(|line| (line.order_id.clone(), line.item_id.clone())).collect();
         Self { events: lines.len() as u64, expected, ..Self::default() }
     }

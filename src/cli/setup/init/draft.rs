@@ -9,7 +9,7 @@ use crate::config::Config;
 
 /// One key of the route.
 #[derive(Clone)]
-pub struct Line {
+pub struct DraftLine {
     pub comment: String,
     pub key: &'static str,
     /// As YAML.
@@ -18,7 +18,7 @@ pub struct Line {
     pub is_set: bool,
 }
 
-impl Line {
+impl DraftLine {
     pub fn new(key: &'static str, value: impl Into<String>, comment: impl Into<String>) -> Self {
         Self { comment: comment.into(), key, value: value.into(), is_set: true }
     }
@@ -43,7 +43,7 @@ pub fn parse(text: &str) -> Result<Config> {
 }
 
 /// All of the file that comes before its route.
-pub struct Servers {
+pub struct DraftServers {
     text: String,
     pub has_registry: bool,
 }
@@ -85,7 +85,7 @@ pub struct Aws {
     glue: Option<String>,
 }
 
-impl Servers {
+impl DraftServers {
     pub fn new(
         brokers: &str,
         properties: &[String],
@@ -122,10 +122,10 @@ impl Servers {
     }
 
     /// The route is named after its topic.
-    fn up_to_route(&self, topic: &str, lines: &[Line]) -> String {
+    fn up_to_route(&self, topic: &str, lines: &[DraftLine]) -> String {
         let mut text =
             format!("{}routes:\n  {name}:\n    topics: [{name}]\n", self.text, name = scalar(topic));
-        for Line { comment, key, value, is_set } in lines {
+        for DraftLine { comment, key, value, is_set } in lines {
             if !comment.is_empty() {
                 text.extend(["    # ", comment, "\n"]);
             }
@@ -134,11 +134,11 @@ impl Servers {
         text
     }
 
-    pub fn with_route(&self, topic: &str, lines: &[Line]) -> Result<Config> {
+    pub fn with_route(&self, topic: &str, lines: &[DraftLine]) -> Result<Config> {
         parse(&self.up_to_route(topic, lines))
     }
 
-    pub fn file(&self, topic: &str, lines: &[Line], sampled: usize) -> String {
+    pub fn file(&self, topic: &str, lines: &[DraftLine], sampled: usize) -> String {
         format!(
             "# `weir init` proposed this from {sampled} records. `weir peek` shows what it makes of them.\n{}\n{WHAT_NEXT}",
             self.up_to_route(topic, lines)

@@ -4,18 +4,18 @@ use std::collections::{BTreeMap, HashSet};
 
 use serde_json::Value;
 
-use crate::config::{KeyPath, Step};
+use crate::config::{KeyPath, PathStep};
 
 const MAX_DEPTH: usize = 5;
 const MAX_FIELDS: usize = 500;
 
-pub struct Field {
+pub struct SampledField {
     pub path: KeyPath,
     /// For each record.
     pub values: Vec<Option<String>>,
 }
 
-impl Field {
+impl SampledField {
     pub fn present(&self) -> usize {
         self.values.iter().flatten().count()
     }
@@ -32,7 +32,7 @@ impl Field {
 
     pub fn name(&self) -> &str {
         match self.path.steps.last() {
-            Some(Step::Field(name)) => name,
+            Some(PathStep::Field(name)) => name,
             _ => "",
         }
     }
@@ -41,7 +41,7 @@ impl Field {
     pub fn words(&self) -> Vec<String> {
         let mut spaced = String::new();
         for step in &self.path.steps[self.path.steps.len().saturating_sub(2)..] {
-            let Step::Field(name) = step else { continue };
+            let PathStep::Field(name) = step else { continue };
             let mut before = ' ';
             for c in name.chars() {
                 if c.is_uppercase() && before.is_lowercase() {
@@ -63,7 +63,7 @@ impl Field {
 }
 
 /// The strings and whole numbers under `root` in each document. Arrays are not entered.
-pub fn under(root: &KeyPath, documents: &[&Value]) -> Vec<Field> {
+pub fn under(root: &KeyPath, documents: &[&Value]) -> Vec<SampledField> {
     let mut found = BTreeMap::new();
     for (index, document) in documents.iter().enumerate() {
         collect(document, &mut root.clone(), &mut |path, text| {
@@ -72,7 +72,7 @@ pub fn under(root: &KeyPath, documents: &[&Value]) -> Vec<Field> {
             }
         });
     }
-    found.into_iter().map(|(path, values)| Field { path, values }).collect()
+    found.into_iter().map(|(path, values)| SampledField { path, values }).collect()
 }
 
 fn collect(value: &Value, path: &mut KeyPath, take: &mut impl FnMut(&KeyPath, String)) {
@@ -84,7 +84,7 @@ fn collect(value: &Value, path: &mut KeyPath, take: &mut impl FnMut(&KeyPath, St
         Value::Number(number) if !number.is_f64() => take(path, number.to_string()),
         Value::Object(fields) if path.steps.len() < MAX_DEPTH => {
             for (name, field) in fields.iter().filter(|(name, _)| is_ordinary(name)) {
-                path.steps.push(Step::Field(name.clone()));
+                path.steps.push(PathStep::Field(name.clone()));
                 collect(field, path, take);
                 path.steps.pop();
             }

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use tokio::task::block_in_place;
 
-use self::draft::{Aws, Servers};
+use self::draft::{Aws, DraftServers};
 use crate::cli::records::{Preview, Previewer, sample};
 use crate::cli::{say, usage};
 use crate::config::Config;
@@ -24,7 +24,7 @@ use crate::telemetry::printable;
 #[command(after_help = "Examples:\n  weir init --brokers 127.0.0.1:9092 --topic orders\n  \
 weir init -b kafka:9093 -t orders --schema-registry http://registry:8081 -o - \\\n    \
 -X security.protocol=sasl_ssl -X sasl.mechanism=PLAIN -X sasl.username=weir -X 'sasl.password=${PASSWORD}'")]
-pub struct Args {
+pub struct InitArgs {
     /// Kafka's brokers, with commas between them
     #[arg(short, long, default_value = "127.0.0.1:9092", value_name = "HOST:PORT")]
     brokers: String,
@@ -53,13 +53,13 @@ pub struct Args {
     force: bool,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: InitArgs) -> Result<()> {
     let is_printed = args.output == Path::new("-");
     if !is_printed && !args.force && args.output.exists() {
         return Err(exists(&args.output));
     }
     let servers =
-        Servers::new(&args.brokers, &args.properties, &args.temporal, &args.schema_registry, &args.aws)?;
+        DraftServers::new(&args.brokers, &args.properties, &args.temporal, &args.schema_registry, &args.aws)?;
     let topic = &args.topic;
     let config = servers.with_route(topic, &[])?;
     check_properties(&config.kafka, false).map_err(usage)?;

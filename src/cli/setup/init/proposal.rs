@@ -5,10 +5,10 @@ use std::collections::HashMap;
 
 use serde_json::Value;
 
-use super::draft::{Line, scalar};
-use super::fields::{self, Field};
+use super::draft::{DraftLine, scalar};
+use super::fields::{self, SampledField};
 use super::recognise::Recognised;
-use crate::config::{KeyPath, Root, Step};
+use crate::config::{KeyPath, PathStep, Root};
 use crate::kafka::OwnedRecord;
 
 /// What names one record, and not what it is about.
@@ -28,8 +28,8 @@ struct Sample<'a> {
 
 /// A way to group, with each record's group.
 struct Grouping {
-    lines: Vec<Line>,
-    field: Field,
+    lines: Vec<DraftLine>,
+    field: SampledField,
 }
 
 fn nearly_all(count: usize, all: usize) -> bool {
@@ -44,10 +44,10 @@ fn have(documents: &[&Value], names: &[&str]) -> bool {
 
 fn enter(documents: &mut [&Value], root: &mut KeyPath, name: &str) {
     documents.iter_mut().for_each(|document| *document = &document[name]);
-    root.steps.push(Step::Field(name.into()));
+    root.steps.push(PathStep::Field(name.into()));
 }
 
-pub fn lines(topic: &str, records: &[OwnedRecord], recognised: &Recognised) -> Vec<Line> {
+pub fn lines(topic: &str, records: &[OwnedRecord], recognised: &Recognised) -> Vec<DraftLine> {
     let with_value = || records.iter().enumerate().filter(|(_, record)| record.value.is_some());
     let mut sample = Sample {
         topic,
@@ -60,7 +60,11 @@ pub fn lines(topic: &str, records: &[OwnedRecord], recognised: &Recognised) -> V
     let mut lines = recognised.lines.clone();
     if have(&sample.values, &["schema", "payload"]) {
         enter(&mut sample.values, &mut sample.root, "payload");
-        lines.push(Line::new("item_value", "value.payload", "The values have Kafka Connect's envelope."));
+        lines.push(DraftLine::new(
+            "item_value",
+            "value.payload",
+            "The values have Kafka Connect's envelope.",
+        ));
     }
     if have(&sample.values, &["op", "source"]) && sample.values.iter().any(|it| it.get("after").is_some()) {
         lines.extend(sample.debezium());
@@ -78,34 +82,34 @@ pub fn lines(topic: &str, records: &[OwnedRecord], recognised: &Recognised) -> V
 }
 
 impl Sample<'_> {
-    fn is_common(&self, field: &Field) -> bool {
+    fn is_common(&self, field: &SampledField) -> bool {
         nearly_all(field.present(), self.records.len())
     }
 
-    fn common_fields(&self) -> Vec<Field> {
+    fn common_fields(&self) -> Vec<SampledField> {
         let readable = self.values.iter().filter(|value| !value.is_null()).count();
         let mut fields = fields::under(&self.root, &self.values);
         fields.retain(|field| nearly_all(field.present(), readable) && field.path != self.root);
         fields
     }
 
-    fn raw(&self, path: KeyPath, bytes: impl Fn(&OwnedRecord) -> Option<&Vec<u8>>) -> Field {
+    fn raw(&self, path: KeyPath, bytes: impl Fn(&OwnedRecord) -> Option<&Vec<u8>>) -> SampledField {
         let spell = |bytes: &Vec<u8>| bytes.escape_ascii().to_string();
         let values = self.records.iter().map(|record| bytes(record).filter(|it| !it.is_empty()).map(spell));
-        Field { path, values: values.collect() }
+        SampledField { path, values: values.collect() }
     }
 
-    fn header(&self, name: &str) -> Field {
+    fn header(&self, name: &str) -> SampledField {
         let path = KeyPath { root: Root::Header(name.into()), steps: Vec::new() };
         self.raw(path, |record| record.headers.iter().rfind(|(known, _)| known == name)?.1.as_ref())
     }
 
-    fn group_by(&self, field: &Field, what: &str) -> Grouping {
+    fn group_by(&self, field: &SampledField, what: &str) -> Grouping {
         let comment = format!("{what}: {} groups in {} records.", field.distinct(), field.present());
-        let line = Line::new("group_key", scalar(&field.path.to_string()), comment);
+        let line = DraftLine::new("group_key", scalar(&field.path.to_string()), comment);
         Grouping {
             lines: vec![line],
-            field: Field { path: field.path.clone(), values: field.values.clone() },
+            field: SampledField { path: field.path.clone(), values: field.values.clone() },
         }
     }
 
@@ -121,17 +125,17 @@ impl Sample<'_> {
             enter(&mut keys, &mut root, "payload");
         }
         let parts = fields::under(&root, &keys);
-        let is_plain = |part: &Field| self.is_common(part) && !part.path.to_string().contains('[');
+        let is_plain = |part: &SampledField| self.is_common(part) && !part.path.to_string().contains('[');
         if (1..=4).contains(&parts.len()) && parts.iter().all(is_plain) {
             let joined = parts.iter().map(|part| format!("{{{}}}", part.path)).collect::<Vec<_>>().join("/");
             grouping.lines[0].value =
                 scalar(&if let [only] = &parts[..] { only.path.to_string() } else { joined });
-            grouping.lines.extend(self.key_format.map(|format| Line::new("key_format", format, "")));
+            grouping.lines.extend(self.key_format.map(|format| DraftLine::new("key_format", format, "")));
         }
         Some(grouping)
     }
 
-    fn grouping(&self, fields: &[Field]) -> Grouping {
+    fn grouping(&self, fields: &[SampledField]) -> Grouping {
         let by_key = self.by_kafka_key();
         let id = fields.iter().filter(|field| field.is_named_as_id()).max_by_key(|field| self.fitness(field));
         // A key that is new in each record, or never changes, says less than an ID that repeats.
@@ -146,7 +150,7 @@ impl Sample<'_> {
                 let comment =
                     "The records have no Kafka key and no field to group by. `delivery: start` needs none.";
                 Grouping {
-                    lines: vec![Line::new("group_key", "key", comment)],
+                    lines: vec![DraftLine::new("group_key", "key", comment)],
                     field: self.raw(KeyPath::KEY, |_| None),
                 }
             }
@@ -154,7 +158,7 @@ impl Sample<'_> {
     }
 
     /// Higher for a better group key.
-    fn fitness(&self, field: &Field) -> impl Ord + use<> {
+    fn fitness(&self, field: &SampledField) -> impl Ord + use<> {
         let mut partitions = HashMap::new();
         let mut placed = field.values.iter().zip(&self.records).filter(|(value, _)| value.is_some());
         let keeps_to_partitions = placed.all(|(value, record)| {
@@ -174,16 +178,16 @@ impl Sample<'_> {
         )
     }
 
-    fn item_key(&self, fields: &[Field], group: &Field) -> Line {
-        let tells_apart = |field: &&Field| {
+    fn item_key(&self, fields: &[SampledField], group: &SampledField) -> DraftLine {
+        let tells_apart = |field: &&SampledField| {
             let mut seen = HashMap::new();
             let mut keyed = group.values.iter().zip(&field.values).zip(&self.values);
             keyed.all(|(key, value)| key.1.is_none() || *seen.entry(key).or_insert(value) == value)
         };
-        let is_of_item = |field: &Field| {
+        let is_of_item = |field: &SampledField| {
             field.words().iter().rev().take(2).any(|word| ITEM_WORDS.contains(&word.as_str()))
         };
-        let is_bare_id = |field: &Field| {
+        let is_bare_id = |field: &SampledField| {
             field.name().eq_ignore_ascii_case("id") && field.path.steps.len() == self.root.steps.len() + 1
         };
         let ids = fields.iter().filter(|field| field.is_named_as_id() && field.values != group.values);
@@ -191,27 +195,30 @@ impl Sample<'_> {
         let Some(field) = best else {
             let comment =
                 "No field tells a group's records apart, so a producer's resends are delivered too.";
-            return Line::new("item_key", "value.event_id", comment).offered();
+            return DraftLine::new("item_key", "value.event_id", comment).offered();
         };
         let path = scalar(&field.path.to_string());
         if group.distinct() < group.present() && (is_of_item(field) || (is_bare_id(field) && group.repeats()))
         {
-            Line::new(
+            DraftLine::new(
                 "item_key",
                 path,
                 "A record is dropped if its group has had this value. In the sample, only copies share one.",
             )
         } else {
-            Line::new("item_key", path, "Set this only if records of a group that share it are copies.")
+            DraftLine::new("item_key", path, "Set this only if records of a group that share it are copies.")
                 .offered()
         }
     }
 
-    fn debezium(mut self) -> Vec<Line> {
+    fn debezium(mut self) -> Vec<DraftLine> {
         let envelope = self.root.clone();
         let filter = format!("{{{envelope}.op: [c, r, u, d]}}");
-        let mut lines =
-            vec![Line::new("filter", filter, "These are Debezium's change events. Only those of rows pass.")];
+        let mut lines = vec![DraftLine::new(
+            "filter",
+            filter,
+            "These are Debezium's change events. Only those of rows pass.",
+        )];
         if let Some(by_key) = self.by_kafka_key() {
             lines.extend(by_key.lines);
             return lines;
@@ -225,7 +232,7 @@ impl Sample<'_> {
         let after = grouping.field.path;
         if after.steps.len() > envelope.steps.len() {
             let mut before = after.clone();
-            before.steps[envelope.steps.len()] = Step::Field("before".into());
+            before.steps[envelope.steps.len()] = PathStep::Field("before".into());
             grouping.lines[0].value =
                 format!("[{}, {}]", scalar(&after.to_string()), scalar(&before.to_string()));
         }
@@ -233,31 +240,31 @@ impl Sample<'_> {
         lines
     }
 
-    fn structured_cloud_events(mut self) -> Vec<Line> {
+    fn structured_cloud_events(mut self) -> Vec<DraftLine> {
         let comment = "These are CloudEvents, whose source and ID mark duplicates.";
-        let mut lines = vec![Line::new("item_key", scalar("{value.source}/{value.id}"), comment)];
+        let mut lines = vec![DraftLine::new("item_key", scalar("{value.source}/{value.id}"), comment)];
         let subject =
             self.common_fields().into_iter().find(|field| field.path.to_string() == "value.subject");
         if have(&self.values, &["data"]) {
-            lines.push(Line::new("item_value", "value.data", ""));
+            lines.push(DraftLine::new("item_value", "value.data", ""));
             enter(&mut self.values, &mut self.root, "data");
         }
         lines.extend(self.by_subject(subject).lines);
         lines
     }
 
-    fn binary_cloud_events(self) -> Vec<Line> {
+    fn binary_cloud_events(self) -> Vec<DraftLine> {
         let comment = "These are CloudEvents, whose source and ID mark duplicates.";
         let mut lines = vec![
-            Line::new("item_key", scalar("{header.ce_source}/{header.ce_id}"), comment),
-            Line::new("headers", "[ce_type, ce_time]", ""),
+            DraftLine::new("item_key", scalar("{header.ce_source}/{header.ce_id}"), comment),
+            DraftLine::new("headers", "[ce_type, ce_time]", ""),
         ];
         let subject = Some(self.header("ce_subject")).filter(|subject| self.is_common(subject));
         lines.extend(self.by_subject(subject).lines);
         lines
     }
 
-    fn by_subject(&self, subject: Option<Field>) -> Grouping {
+    fn by_subject(&self, subject: Option<SampledField>) -> Grouping {
         match subject {
             Some(subject) => self.group_by(&subject, "The subject chooses the workflow"),
             None => self.grouping(&self.common_fields()),

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::Value;
 
-use super::draft::{Line, Servers};
+use super::draft::{DraftLine, DraftServers};
 use crate::cli::records::Previewer;
 use crate::cli::usage;
 use crate::kafka::OwnedRecord;
@@ -14,7 +14,7 @@ pub const PLAIN_JSON: &str = "The route sends its Protobuf records as plain JSON
 /// The lists have an entry for each record: null where it could not be read.
 pub struct Recognised {
     /// What the route needs to read the values.
-    pub lines: Vec<Line>,
+    pub lines: Vec<DraftLine>,
     pub values: Vec<Value>,
     /// Only where the keys need a schema.
     pub key_format: Option<&'static str>,
@@ -22,7 +22,7 @@ pub struct Recognised {
 }
 
 struct Trial<'a> {
-    servers: &'a Servers,
+    servers: &'a DraftServers,
     topic: &'a str,
 }
 
@@ -47,10 +47,10 @@ impl Trial<'_> {
     ) -> Result<Option<Vec<Value>>> {
         // A start needs no key, and its item is the bare value.
         let lines = [
-            Line::new("format", format, ""),
-            Line::new("json_in_string", is_in_string.to_string(), ""),
-            Line::new("delivery", "start", ""),
-            Line::new("workflow", r#"{type: any, id: "{offset}"}"#, ""),
+            DraftLine::new("format", format, ""),
+            DraftLine::new("json_in_string", is_in_string.to_string(), ""),
+            DraftLine::new("delivery", "start", ""),
+            DraftLine::new("workflow", r#"{type: any, id: "{offset}"}"#, ""),
         ];
         let config = self.servers.with_route(self.topic, &lines)?;
         let mut previewer = Previewer::new(&config, self.topic, &config.routes[self.topic])?;
@@ -74,23 +74,27 @@ impl Trial<'_> {
         Ok(None)
     }
 
-    async fn values(&self, records: &[OwnedRecord]) -> Result<(Vec<Line>, Vec<Value>)> {
+    async fn values(&self, records: &[OwnedRecord]) -> Result<(Vec<DraftLine>, Vec<Value>)> {
         if let Some(values) = self.read("json", false, records).await? {
-            let mut lines = vec![Line::new("format", "json", "")];
+            let mut lines = vec![DraftLine::new("format", "json", "")];
             if are_most(records, values.iter().filter(|value| value.is_string()).count())
                 && let Some(inner) = self.read("json", true, records).await?
                 && inner.iter().any(Value::is_object)
             {
-                lines.push(Line::new("json_in_string", "true", "Each value is JSON inside a JSON string."));
+                lines.push(DraftLine::new(
+                    "json_in_string",
+                    "true",
+                    "Each value is JSON inside a JSON string.",
+                ));
                 return Ok((lines, inner));
             }
             return Ok((lines, values));
         }
         if let Some((format, values)) = self.read_with_schema(records).await? {
             let mut lines =
-                vec![Line::new("format", format, "The values have the schema registry's framing.")];
+                vec![DraftLine::new("format", format, "The values have the schema registry's framing.")];
             lines.extend(
-                (format == "protobuf").then(|| Line::new("payload", "protobuf", PLAIN_JSON).offered()),
+                (format == "protobuf").then(|| DraftLine::new("payload", "protobuf", PLAIN_JSON).offered()),
             );
             return Ok((lines, values));
         } else if are_most(records, records.iter().filter(|record| is_framed(record)).count()) {
@@ -111,15 +115,18 @@ impl Trial<'_> {
         if let Some(values) = self.read("text", false, records).await?
             && are_most(records, values.iter().filter(is_prose).count())
         {
-            return Ok((vec![Line::new("format", "text", "The values are text, and not JSON.")], values));
+            return Ok((
+                vec![DraftLine::new("format", "text", "The values are text, and not JSON.")],
+                values,
+            ));
         }
         let comment =
             "The values are binary. For Avro or Protobuf with no framing, set that format and `schema.file`.";
-        Ok((vec![Line::new("format", "bytes", comment)], vec![Value::Null; records.len()]))
+        Ok((vec![DraftLine::new("format", "bytes", comment)], vec![Value::Null; records.len()]))
     }
 }
 
-pub async fn formats(servers: &Servers, topic: &str, records: &[OwnedRecord]) -> Result<Recognised> {
+pub async fn formats(servers: &DraftServers, topic: &str, records: &[OwnedRecord]) -> Result<Recognised> {
     let trial = Trial { servers, topic };
     let (lines, values) = trial.values(records).await?;
     let key_as_value = |record: &OwnedRecord| {

@@ -3,9 +3,9 @@
 use std::time::Instant;
 
 use super::faults::Fault;
-use super::world::{Run, TASK_QUEUE, World};
+use super::world::{MirrorWorld, StreamRun, TASK_QUEUE};
 use crate::config::ACCUMULATOR_TYPE;
-use crate::mirror::core::{Copied, Servers, Span, WriteError};
+use crate::mirror::core::{Copied, ScanSpan, Servers, WriteError};
 use crate::temporal::api::common::v1::{Payload, WorkflowExecution, WorkflowType};
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
 use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Polled, Successor};
@@ -18,19 +18,19 @@ const PAGE_EVENTS: usize = 3;
 const GHOST: u64 = 0;
 
 pub struct Calls<'a> {
-    world: &'a mut World,
+    world: &'a mut MirrorWorld,
     index: usize,
     /// Two queries in a row that show one end the promise.
     has_shown_ghost: bool,
 }
 
 impl<'a> Calls<'a> {
-    pub fn new(world: &'a mut World, workflow_id: &str) -> Self {
+    pub fn new(world: &'a mut MirrorWorld, workflow_id: &str) -> Self {
         let index = world.workflows.iter().position(|workflow| workflow.id == workflow_id).unwrap();
         Self { world, index, has_shown_ghost: false }
     }
 
-    fn run(&mut self, run_id: &str) -> Result<Run, CallError> {
+    fn run(&mut self, run_id: &str) -> Result<StreamRun, CallError> {
         self.world.act_perhaps();
         if self.world.has_fault(Fault::FailedCall) {
             return Err(Cause::Unreachable.because("no answer"));
@@ -38,7 +38,7 @@ impl<'a> Calls<'a> {
         Ok(self.world.workflows[self.index].runs.iter().find(|run| run.run_id == run_id).unwrap().clone())
     }
 
-    fn queried(&mut self, run: &Description) -> Result<Run, CallError> {
+    fn queried(&mut self, run: &Description) -> Result<StreamRun, CallError> {
         self.world.readings += 1;
         let mut run = self.run(run.run_id())?;
         self.has_shown_ghost =
@@ -48,7 +48,7 @@ impl<'a> Calls<'a> {
     }
 }
 
-fn page_of(run: &Run, from_offset: u64, most: usize) -> Page {
+fn page_of(run: &StreamRun, from_offset: u64, most: usize) -> Page {
     let start = (from_offset as usize).clamp(run.base, run.stream.len());
     let end = run.stream.len().min(start.saturating_add(most));
     let event = |offset: usize| Event {
@@ -94,7 +94,7 @@ impl Servers for Calls<'_> {
     }
 
     async fn runs_since(&mut self, millis: i64) -> Result<Vec<String>, CallError> {
-        let listed = self.world.list(&Span { changed_since: millis, ..Span::default() }).into_iter();
+        let listed = self.world.list(&ScanSpan { changed_since: millis, ..ScanSpan::default() }).into_iter();
         let own = listed
             .filter(|run| run.workflow_id == self.world.workflows[self.index].id && run.started_at >= millis);
         Ok(own.map(|run| run.run_id).collect())

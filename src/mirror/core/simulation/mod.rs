@@ -10,10 +10,10 @@ mod world;
 use std::time::Duration;
 
 use self::faults::Fault;
-use self::replica::Replica;
-use self::world::World;
+use self::replica::ModelMirror;
+use self::world::MirrorWorld;
 use crate::config::Config;
-use crate::mirror::core::Rules;
+use crate::mirror::core::CopyRules;
 
 const TICK: Duration = Duration::from_millis(125);
 
@@ -21,14 +21,14 @@ fn ticks(seconds: u32) -> std::ops::Range<u32> {
     0..seconds * 8
 }
 
-fn run_schedule(rules: &Rules, seed: u64) {
-    let mut world = World::new(seed);
-    let mut replica = Replica::start(rules, &mut world);
-    let mut pass = |world: &mut World, seconds, must_restart: bool| {
+fn run_schedule(rules: &CopyRules, seed: u64) {
+    let mut world = MirrorWorld::new(seed);
+    let mut replica = ModelMirror::start(rules, &mut world);
+    let mut pass = |world: &mut MirrorWorld, seconds, must_restart: bool| {
         for tick in ticks(seconds) {
             world.pass(TICK);
             if replica.is_broken() || world.has_fault(Fault::MirrorCrash) || (must_restart && tick == 0) {
-                replica = Replica::start(rules, world);
+                replica = ModelMirror::start(rules, world);
             }
             replica.turn(world);
         }
@@ -60,7 +60,7 @@ fn run_schedule(rules: &Rules, seed: u64) {
 fn each_event_is_copied_once_and_in_order_and_an_idle_stream_is_not_read() {
     let text = "mirrors: {m: {query: q, topic: t, checkpoint_ttl: 40s, max_poll_interval: 10s}}";
     let settings = Config::parse(text).unwrap().mirrors.remove("m").unwrap();
-    let rules = Rules { settings, encoders: Default::default() };
+    let rules = CopyRules { settings, encoders: Default::default() };
     let setting = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
     match setting("SIMULATION_SEED") {
         Some(seed) => run_schedule(&rules, seed),

@@ -6,14 +6,14 @@ use futures::FutureExt;
 
 use super::calls::Calls;
 use super::faults::Fault;
-use super::world::World;
-use crate::mirror::core::stuck::Reason;
+use super::world::MirrorWorld;
+use crate::mirror::core::stuck::StuckReason;
 use crate::mirror::core::{
-    Coverage, Discovery, Line, Listed, Needs, OpenRun, Rules, Tracker, Visit, Visited,
+    CopyRules, Coverage, Discovery, Line, Listed, Needs, OpenRun, Tracker, Visit, Visited,
 };
 
-pub struct Replica<'a> {
-    rules: &'a Rules,
+pub struct ModelMirror<'a> {
+    rules: &'a CopyRules,
     tracker: Tracker,
     coverage: Coverage,
     discovery: Discovery,
@@ -26,8 +26,8 @@ pub struct Replica<'a> {
     long_poll: Option<String>,
 }
 
-impl<'a> Replica<'a> {
-    pub fn start(rules: &'a Rules, world: &mut World) -> Self {
+impl<'a> ModelMirror<'a> {
+    pub fn start(rules: &'a CopyRules, world: &mut MirrorWorld) -> Self {
         world.hints.clear();
         let (checkpoints, now) = (world.checkpoints.values().cloned().collect(), world.now);
         Self {
@@ -47,7 +47,7 @@ impl<'a> Replica<'a> {
         self.is_broken
     }
 
-    pub fn turn(&mut self, world: &mut World) {
+    pub fn turn(&mut self, world: &mut MirrorWorld) {
         if !world.has_fault(Fault::LateHints) {
             self.take_news(world);
         }
@@ -62,13 +62,14 @@ impl<'a> Replica<'a> {
                 let (plan, now) = (self.tracker.begin_visit(line, world.now).unwrap(), world.now);
                 let calls = Calls::new(world, &plan.workflow_id);
                 let visited = Visit::make(self.rules, calls, plan, now).now_or_never().unwrap();
-                self.is_broken = visited.outcome.as_ref().is_err_and(|stuck| stuck.reason == Reason::Kafka);
+                self.is_broken =
+                    visited.outcome.as_ref().is_err_and(|stuck| stuck.reason == StuckReason::Kafka);
                 self.out.push(visited);
             }
         }
     }
 
-    fn take_news(&mut self, world: &mut World) {
+    fn take_news(&mut self, world: &mut MirrorWorld) {
         let now = world.now;
         for hint in world.hints.drain(..) {
             self.coverage.hear(&hint, now.instant);
@@ -94,7 +95,7 @@ impl<'a> Replica<'a> {
         }
     }
 
-    fn scan(&mut self, world: &mut World) {
+    fn scan(&mut self, world: &mut MirrorWorld) {
         let needs = Needs {
             horizon: self.tracker.horizon(),
             has_new_shard: !self.is_scanned,
@@ -117,7 +118,7 @@ impl<'a> Replica<'a> {
         self.scan_at = world.now.instant + self.discovery.end_scan(&scan, newest, false, world.now.instant);
     }
 
-    fn end_visit(&mut self, visited: Visited, world: &World) {
+    fn end_visit(&mut self, visited: Visited, world: &MirrorWorld) {
         let workflow_id = visited.workflow_id.clone();
         let offer = |run: Option<(&OpenRun, _)>| {
             self.long_poll.take_if(|known| *known == workflow_id);

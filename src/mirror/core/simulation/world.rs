@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::faults::Fault;
-use crate::mirror::core::{Listed, Span};
+use crate::mirror::core::{Listed, ScanSpan};
 use crate::now::Now;
 use crate::temporal::{Inheritance, Successor};
 use crate::wire::checkpoint::Checkpoint;
@@ -15,7 +15,7 @@ pub const TASK_QUEUE: &str = "weir";
 const STRANGER: &str = "stranger";
 
 #[derive(Clone)]
-pub struct Run {
+pub struct StreamRun {
     pub run_id: String,
     pub first_run_id: String,
     pub inheritance: Inheritance,
@@ -33,20 +33,20 @@ pub struct Run {
     close_listed_at: i64,
 }
 
-pub struct Workflow {
+pub struct StreamWorkflow {
     pub id: String,
     pub is_accumulator: bool,
     /// Such a workflow waits for the mirror before it ends a run or drops an event.
     pub lacks_poll_query: bool,
-    pub runs: Vec<Run>,
+    pub runs: Vec<StreamRun>,
     pub published: Vec<u64>,
     pub copied: Vec<u64>,
 }
 
-pub struct World {
+pub struct MirrorWorld {
     pub now: Now,
     pub random: fastrand::Rng,
-    pub workflows: Vec<Workflow>,
+    pub workflows: Vec<StreamWorkflow>,
     pub checkpoints: BTreeMap<String, Checkpoint>,
     pub horizon: i64,
     pub hints: VecDeque<Hint>,
@@ -67,9 +67,9 @@ pub struct World {
     numbers: u64,
 }
 
-impl World {
+impl MirrorWorld {
     pub fn new(seed: u64) -> Self {
-        let workflow = |index| Workflow {
+        let workflow = |index| StreamWorkflow {
             id: format!("w{index}"),
             is_accumulator: index < 3,
             lacks_poll_query: index == 5,
@@ -154,7 +154,7 @@ impl World {
         }
         self.now.wall_millis += 1;
         let index = self.random.usize(..self.workflows.len());
-        let Workflow { runs, is_accumulator, lacks_poll_query, published, copied, .. } =
+        let StreamWorkflow { runs, is_accumulator, lacks_poll_query, published, copied, .. } =
             &self.workflows[index];
         if runs.last().is_none_or(|run| run.closed_at.is_some()) {
             return self.start_run(index, None);
@@ -191,7 +191,7 @@ impl World {
         let run_id = format!("r{}", self.number());
         let is_accumulator = self.workflows[index].is_accumulator;
         let is_late = self.faults == 0 && is_accumulator && self.random.u8(..4) == 0;
-        let mut run = Run {
+        let mut run = StreamRun {
             first_run_id: run_id.clone(),
             run_id: run_id.clone(),
             inheritance: inheritance.unwrap_or(Inheritance::Nothing),
@@ -265,7 +265,7 @@ impl World {
         self.send_hint(Some(news));
     }
 
-    pub fn list(&self, span: &Span) -> Vec<Listed> {
+    pub fn list(&self, span: &ScanSpan) -> Vec<Listed> {
         let mut found = Vec::new();
         for workflow in &self.workflows {
             for run in workflow.runs.iter().filter(|run| run.start_listed_at <= self.now.wall_millis) {

@@ -3,7 +3,7 @@
 use super::{Pace, Visit};
 use crate::mirror::core::draft::Draft;
 use crate::mirror::core::servers::Servers;
-use crate::mirror::core::stuck::{Reason, Stuck};
+use crate::mirror::core::stuck::{Stuck, StuckReason};
 use crate::temporal::{Description, Inheritance, Successor, millis};
 use crate::wire::checkpoint::Checkpoint;
 
@@ -103,7 +103,9 @@ impl<'a, S: Servers> Visit<'a, S> {
         let Some(next) = self.servers.describe(run_id).await? else { return Ok(true) };
         match self.servers.head(&next).await.map_err(Stuck::from) {
             Ok(next_head) if next_head >= head => {}
-            Err(stuck) if !matches!(stuck.reason, Reason::NoStream | Reason::NeverRan) => return Err(stuck),
+            Err(stuck) if !matches!(stuck.reason, StuckReason::NoStream | StuckReason::NeverRan) => {
+                return Err(stuck);
+            }
             _ => return Ok(false),
         }
         if chain.offset == 0 {

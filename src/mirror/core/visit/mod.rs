@@ -9,12 +9,12 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::ack;
-use super::announced::{AnnouncedChain, Standing};
-use super::draft::{Draft, Rules, fingerprint};
+use super::announced::{AnnouncedChain, AnnouncedState};
+use super::draft::{CopyRules, Draft, fingerprint};
 use super::followed::Followed;
 use super::reading::{OpenRun, Reading};
 use super::servers::Servers;
-use super::stuck::{Reason, Stuck, WriteError};
+use super::stuck::{Stuck, StuckReason, WriteError};
 use super::updates::{Updates, pause_after};
 use crate::now::Now;
 use crate::temporal::{Cause, Description, PageSize};
@@ -65,13 +65,13 @@ pub enum Pace {
 }
 
 /// A page, and the history's length up to which it is the open run's whole stream unless it says that more is ready.
-struct Fetched {
+struct ReadPage {
     page: Page,
     history_length: i64,
 }
 
 pub struct Visit<'a, S> {
-    rules: &'a Rules,
+    rules: &'a CopyRules,
     servers: S,
     plan: VisitPlan,
     now: Now,
@@ -80,7 +80,7 @@ pub struct Visit<'a, S> {
 }
 
 impl<'a, S: Servers> Visit<'a, S> {
-    pub async fn make(rules: &'a Rules, servers: S, plan: VisitPlan, now: Now) -> Visited {
+    pub async fn make(rules: &'a CopyRules, servers: S, plan: VisitPlan, now: Now) -> Visited {
         let mut visit = Self { rules, servers, plan, now, updates: 0 };
         let outcome = visit.run().await;
         let VisitPlan { workflow_id, followed, announced, .. } = visit.plan;
@@ -106,7 +106,7 @@ impl<'a, S: Servers> Visit<'a, S> {
             return Ok(Pace::AwaitsChain(started_at));
         }
         match self.copy(&chain, placed).await {
-            Err(stuck) if stuck.reason == Reason::VersionDrained => {
+            Err(stuck) if stuck.reason == StuckReason::VersionDrained => {
                 self.plan.followed.park(chain.first_run_id, stuck, self.now.instant);
                 Ok(Pace::MoreReady)
             }
@@ -147,7 +147,7 @@ impl<'a, S: Servers> Visit<'a, S> {
                 let is_listed = listed.contains(run_id) || self.servers.describe(run_id).await?.is_none();
                 other.note_check(is_listed, now);
             }
-            if awaited.iter().any(|other| other.standing == Standing::Unlisted) {
+            if awaited.iter().any(|other| other.standing == AnnouncedState::Unlisted) {
                 self.servers
                     .warn("its events wait for an earlier run, which the visibility store has yet to list");
             }
@@ -160,7 +160,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         let Some(chain) = self.plan.followed.parked_to_retry(self.now.instant) else { return };
         let current = std::mem::take(self.reading());
         match self.copy(&chain, None).await {
-            Err(stuck) if stuck.reason == Reason::VersionDrained => *self.reading() = current,
+            Err(stuck) if stuck.reason == StuckReason::VersionDrained => *self.reading() = current,
             _ => self.plan.followed.unpark(&chain.first_run_id),
         }
     }
@@ -214,18 +214,18 @@ impl<'a, S: Servers> Visit<'a, S> {
         }
         let offset = draft.checkpoint().offset;
         self.updates = draft.checkpoint().updates;
-        let nothing = Fetched { page: Page::empty(offset), history_length: run.info.history_length };
-        let Fetched { page, history_length } = match self.fetch(run, draft.checkpoint()).await {
+        let nothing = ReadPage { page: Page::empty(offset), history_length: run.info.history_length };
+        let ReadPage { page, history_length } = match self.fetch(run, draft.checkpoint()).await {
             Ok(fetched) => fetched.unwrap_or(nothing),
-            Err(stuck) if run.is_open() && stuck.reason == Reason::AwaitsItsStart => nothing,
+            Err(stuck) if run.is_open() && stuck.reason == StuckReason::AwaitsItsStart => nothing,
             Err(stuck) if run.is_open() => return Err(stuck),
-            Err(stuck) if stuck.reason == Reason::VersionDrained => {
+            Err(stuck) if stuck.reason == StuckReason::VersionDrained => {
                 return self.skip_drained_run(run, draft, stuck).await;
             }
-            Err(stuck) if stuck.reason == Reason::ClosedUnread => {
+            Err(stuck) if stuck.reason == StuckReason::ClosedUnread => {
                 return self.leave_unread_run(run, draft).await;
             }
-            Err(stuck) if matches!(stuck.reason, Reason::NoStream | Reason::NeverRan) => {
+            Err(stuck) if matches!(stuck.reason, StuckReason::NoStream | StuckReason::NeverRan) => {
                 self.servers.warn(&format!("the closed run has no events to copy: {}", stuck.detail));
                 nothing
             }
@@ -260,13 +260,13 @@ impl<'a, S: Servers> Visit<'a, S> {
     }
 
     /// None where there is nothing new.
-    async fn fetch(&mut self, run: &Description, chain: &Checkpoint) -> Result<Option<Fetched>, Stuck> {
+    async fn fetch(&mut self, run: &Description, chain: &Checkpoint) -> Result<Option<ReadPage>, Stuck> {
         let history_length = run.info.history_length;
         if run.awaits_its_start() {
             return Ok(None);
         } else if run.lacks_worker() {
             let detail = format!("the task queue {} has no worker, or is far behind", run.info.task_queue);
-            return Err(Reason::NoWorker.because(detail));
+            return Err(StuckReason::NoWorker.because(detail));
         }
         let went_back = self.reading().went_back;
         let is_whole = |hinted: &Progress| hinted.history_length == history_length;
@@ -276,7 +276,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         if is_read && run.is_open() && !went_back {
             return Ok(None);
         } else if !self.inherits_stream(run, chain).await? {
-            return Ok(Some(Fetched { page: Page::empty(0), history_length }));
+            return Ok(Some(ReadPage { page: Page::empty(0), history_length }));
         }
         // A run that is known to have had the copied events has no fresh stream: a shorter answer may be stale.
         let known_head = hinted.map_or(0, |hinted| hinted.head).max(self.reading().head);
@@ -287,12 +287,12 @@ impl<'a, S: Servers> Visit<'a, S> {
         let hinted = hinted
             .filter(|hinted| hinted.head > chain.offset && (self.plan.trusts_hints || is_whole(hinted)));
         let fetched = match self.replay(run, chain.offset).await? {
-            Some(page) => Some(Fetched { page, history_length }),
+            Some(page) => Some(ReadPage { page, history_length }),
             None if run.is_open() => self.query_open_run(run, chain.offset, hinted).await?,
-            None => Some(Fetched { page: self.page(run, chain.offset, None).await?, history_length }),
+            None => Some(ReadPage { page: self.page(run, chain.offset, None).await?, history_length }),
         };
         match fetched {
-            Some(Fetched { page, .. }) if had_all && run.is_open() && page.next_offset < chain.offset => {
+            Some(ReadPage { page, .. }) if had_all && run.is_open() && page.next_offset < chain.offset => {
                 Err(self.note_going_back(page.next_offset, chain.offset))
             }
             fetched => Ok(fetched),
@@ -325,7 +325,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         if !self.reading().lacks_poll_query || !run.is_open() {
             let size = &mut self.plan.followed.reading.page_size;
             match self.servers.page(run, from_offset, size).await.map_err(Stuck::from) {
-                Err(stuck) if stuck.reason == Reason::NoStream => {}
+                Err(stuck) if stuck.reason == StuckReason::NoStream => {}
                 answer => return answer,
             }
         }
@@ -356,7 +356,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         run: &Description,
         from_offset: u64,
         hinted: Option<Progress>,
-    ) -> Result<Option<Fetched>, Stuck> {
+    ) -> Result<Option<ReadPage>, Stuck> {
         let (head, history_length) = match hinted {
             Some(hinted) => (hinted.head, hinted.history_length),
             None => (self.servers.head(run).await?, run.info.history_length),
@@ -368,26 +368,26 @@ impl<'a, S: Servers> Visit<'a, S> {
         let mut page = self.page(run, from_offset, Some(head)).await?;
         if self.reading().lacks_poll_query {
             // An update's answer is in the history, so all of it is sure.
-            return Ok(Some(Fetched { page, history_length }));
+            return Ok(Some(ReadPage { page, history_length }));
         } else if page.next_offset >= head {
             page.items.retain(|event| event.offset < head);
             // What follows a hint has a hint of its own.
             page.more_ready = hinted.is_none() && (page.more_ready || page.next_offset > head);
             page.next_offset = head;
-            return Ok(Some(Fetched { page, history_length }));
+            return Ok(Some(ReadPage { page, history_length }));
         } else if hinted.is_some() && !page.more_ready {
             let detail = format!(
                 "a query shows its stream up to offset {}, and a hint up to {head}",
                 page.next_offset
             );
-            return Err(Reason::Call(Cause::Busy).because(detail));
+            return Err(StuckReason::Call(Cause::Busy).because(detail));
         }
-        Ok(Some(Fetched { page, history_length: run.info.history_length }))
+        Ok(Some(ReadPage { page, history_length: run.info.history_length }))
     }
 
     fn note_going_back(&mut self, head: u64, copied: u64) -> Stuck {
         self.reading().went_back = true;
-        Reason::WentBack.because(format!(
+        StuckReason::WentBack.because(format!(
             "its worker says that the stream ends at offset {head}, but {copied} events were copied"
         ))
     }
@@ -426,7 +426,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         self.reading().page_size = size;
         match page {
             // The events cannot be seen, so the run's input must tell.
-            Err(stuck) if stuck.reason == Reason::ClosedUnread => {
+            Err(stuck) if stuck.reason == StuckReason::ClosedUnread => {
                 let is_its_own = chain.run_id == run.run_id() && chain.run_offset == Some(0);
                 let may_have_it = is_its_own || self.servers.may_carry_stream(run.run_id()).await?;
                 Ok((!may_have_it).then(|| (Page::empty(0), true)))
