@@ -86,7 +86,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
         let target = Target { group: workflow_id, route: "r", topic: "t", ..Target::default() };
         core.handle_arrival(
             Arrival {
-                partition_id: 0,
+                partition: 0,
                 offset,
                 case: 0,
                 workflow_id,

@@ -73,7 +73,7 @@ impl Io for Driver {
     }
 
     fn begin_due_calls(&mut self) {
-        self.caller.begin_due_calls(&mut self.core, &self.assignment, self.sorter.dead_letters());
+        self.caller.begin_due_calls(&mut self.core, &self.assignment, &mut self.sorter.dead_letters);
     }
 
     fn begin_commit(&mut self, commit: Commit) {
@@ -219,7 +219,7 @@ impl Driver {
             cases.iter_mut().for_each(|case| case.windows = None);
         }
         let intake = Intake::new(route_name, route)?;
-        self.sorter.rules().add(id, intake, self.core.learn_rules(id, &cases));
+        self.sorter.rules.add(id, intake, self.core.learn_rules(id, &cases));
         self.caller.learn_rules(version)?;
         self.shared_rate_earlier |= !self.context.is_replay && !route.workflow_has_one_partition();
         Ok(())

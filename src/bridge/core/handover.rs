@@ -130,7 +130,7 @@ fn undelivered(core: &Core, from: &BTreeMap<PartitionId, i64>) -> BTreeMap<Parti
     };
     let mut counts: BTreeMap<_, _> = from.iter().map(unread).collect();
     let chunks = core.dispatcher.lanes.iter().flat_map(|(_, lane)| lane.queue.undelivered());
-    for (id, offset) in chunks.filter(|it| it.kind() != ChunkKind::Placeholder).flat_map(Chunk::offsets) {
+    for (id, offset) in chunks.filter(|it| it.kind != ChunkKind::Placeholder).flat_map(Chunk::offsets) {
         counts.entry(id).and_modify(|count| *count += i64::from(offset >= from[&id]));
     }
     counts

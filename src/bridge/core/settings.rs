@@ -109,15 +109,15 @@ impl Settings {
     }
 
     pub fn policy_of(&self, chunk: &Chunk) -> CallPolicy {
-        self.cases[chunk.case()].policy
+        self.cases[chunk.case].policy
     }
 
     pub fn windows_of(&self, chunk: &Chunk) -> Option<Windows> {
-        self.cases[chunk.case()].windows
+        self.cases[chunk.case].windows
     }
 
     pub fn share_namespace(&self, one: &Chunk, other: &Chunk) -> bool {
-        self.cases[one.case()].namespace == self.cases[other.case()].namespace
+        self.cases[one.case].namespace == self.cases[other.case].namespace
     }
 
     /// Else an ID that is taken may be free in another.

@@ -109,7 +109,7 @@ impl Core {
 
     /// Whether the next look at the offsets should go to another broker.
     pub fn wants_second_opinion(&self) -> bool {
-        self.logs.values().any(|log| log.end().wants_second_opinion())
+        self.logs.values().any(|log| log.end.wants_second_opinion())
     }
 
     /// Whether a window would end if its partition's end turned out not to have moved.
@@ -147,7 +147,7 @@ impl Core {
     #[inline]
     pub fn handle_arrival(&mut self, arrival: Arrival, now: Now) {
         let id = self.dispatcher.lane_for(&arrival, &mut self.partitions, now.instant);
-        let (lane, state) = (&mut self.dispatcher.lanes[id], &mut self.partitions[arrival.partition_id]);
+        let (lane, state) = (&mut self.dispatcher.lanes[id], &mut self.partitions[arrival.partition]);
         lane.arrivals += 1;
         let clock = state.read(arrival.offset, arrival.target.timestamp, now);
         if !state.watermark.leave_if_aside(lane.hash(), id, arrival.offset) {

@@ -169,15 +169,15 @@ impl DeadLetters {
     ) -> Pending {
         let mut positions =
             epochs.into_iter().zip(chunk.offsets()).map(|(epoch, (_, offset))| Some((epoch?, offset)));
-        let (letters, written) = match (&chunk.refusal, chunk.parts()) {
-            (Some(error), [Part { partition_id, first, .. }]) => {
+        let (letters, written) = match (&chunk.refusal, &chunk.parts[..]) {
+            (Some(error), [Part { partition: partition_id, first, .. }]) => {
                 let (Some(partition), Some(written)) =
                     (assignment.partition(*partition_id), self.admit_refused((*partition_id, *first)))
                 else {
                     let why = "Temporal refuses a record, and dead letters are at their limit";
                     return futures::future::err(temporal::Cause::Rejected.because(why)).boxed();
                 };
-                let (partition, offset, value) = (partition.clone(), *first, Some(chunk.body().to_vec()));
+                let (partition, offset, value) = (partition.clone(), *first, Some(chunk.body.to_vec()));
                 let record =
                     OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() };
                 let original =
@@ -197,7 +197,7 @@ impl DeadLetters {
                 let letter = |(record, position): (&OwnedRecord, _)| {
                     Letter::new(record.clone(), refusal.clone(), position)
                 };
-                (chunk.records().iter().zip(positions).map(letter).collect(), Written::default())
+                (chunk.records.iter().zip(positions).map(letter).collect(), Written::default())
             }
         };
         // The lanes of a split record write in turn.
@@ -232,6 +232,6 @@ fn refusal_for(error: &CallError, chunk: &Chunk) -> Refusal {
     if error.cause != temporal::Cause::TooLarge {
         return DlqCause::BadValue.because(format!("Temporal refuses its start: {error}"));
     }
-    let bytes = chunk.body().len();
+    let bytes = chunk.body.len();
     DlqCause::TooLarge.because(format!("Temporal refuses the item of {bytes} bytes, or a search attribute made from it, as over a payload limit"))
 }

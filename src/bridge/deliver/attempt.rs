@@ -77,7 +77,7 @@ impl Attempt {
         let (attempt, items) = (Arc::new(self), outgoing.chunk.items());
         let (name, route) = (&attempt.version.route_name, attempt.route());
         let span = trace::SignalSpan::start(
-            outgoing.chunk.traces(),
+            &outgoing.chunk.traces,
             &attempt.context.name,
             &attempt.workflow_id,
             items,

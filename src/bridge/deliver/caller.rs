@@ -141,15 +141,15 @@ impl Caller {
 
     fn deliver(&self, destination: &Destination, outgoing: &Outgoing) -> Pending {
         let (chunk, deadline) = (outgoing.chunk, outgoing.deadline);
-        let (version, case) = &self.cases[chunk.case()];
+        let (version, case) = &self.cases[chunk.case];
         let attempt = Attempt {
             context: self.context.clone(),
             version: version.clone(),
             case: *case,
-            left_namespace: self.left_namespace(chunk.case()),
+            left_namespace: self.left_namespace(chunk.case),
             meters: self.meters.clone(),
             workflow_id: destination.workflow_id.clone(),
-            timestamp: chunk.timestamp(),
+            timestamp: chunk.timestamp,
             deadline,
             waking: self.waking,
         };

@@ -48,7 +48,7 @@ impl RequestSource<'_> {
             hash.update(format!("{}:{}-{};", position.epoch, position.first, position.last));
         }
         // It has the position of a signal before it.
-        if self.outgoing.chunk.kind() == ChunkKind::Placeholder {
+        if self.outgoing.chunk.kind == ChunkKind::Placeholder {
             hash.update(self.batch_closing());
         }
         let mut bytes = [0; 16];
@@ -62,7 +62,7 @@ impl RequestSource<'_> {
             version: 1,
             last: positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect(),
             window: ending.window,
-            large: self.route.stores_payloads && chunk.body().len() > MAX_CHUNK_BYTES,
+            large: self.route.stores_payloads && chunk.body.len() > MAX_CHUNK_BYTES,
             record: self.envelope.opening.as_ref().map_or(String::new(), |it| it.record.clone()),
         };
         let mut fields = HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&positions))]);
@@ -112,11 +112,11 @@ impl RequestSource<'_> {
     /// The signal's name and its argument.
     pub fn signal(&self) -> (String, Option<Payloads>) {
         let (Self { envelope, .. }, Outgoing { chunk, positions, .. }) = (self, self.outgoing);
-        let list = |closing: &[u8]| json_payload(chunk.body().between(b"{\"items\":[", closing));
+        let list = |closing: &[u8]| json_payload(chunk.body.between(b"{\"items\":[", closing));
         let (name, argument) = match self.route.signal.format {
-            _ if chunk.kind() == ChunkKind::Flush => return (FLUSH_SIGNAL.into(), None),
+            _ if chunk.kind == ChunkKind::Flush => return (FLUSH_SIGNAL.into(), None),
             SignalFormat::Batch => (&*envelope.signal_name, list(&self.batch_closing())),
-            SignalFormat::Item => (&*envelope.signal_name, envelope.encoding.payload(chunk.body().to_vec())),
+            SignalFormat::Item => (&*envelope.signal_name, envelope.encoding.payload(chunk.body.to_vec())),
             SignalFormat::Stream => {
                 // A workflow gets a partition's offsets in order, so they serve as its publisher's sequence.
                 let publisher = serde_json::json!(format!("weir-{}", positions[0].epoch));

@@ -242,7 +242,7 @@ impl Intake {
             return Ok(Taken::Filtered);
         }
         let arrival = Arrival {
-            partition_id,
+            partition: partition_id,
             offset,
             case: self.call_cases[case],
             workflow_id,

@@ -105,7 +105,7 @@ impl<'a> Shares<'a> {
     pub fn arrivals(&self) -> impl Iterator<Item = Arrival<'_>> {
         let Self { record, partition_id, offset, .. } = *self;
         self.all.iter().map(move |share| Arrival {
-            partition_id,
+            partition: partition_id,
             offset,
             case: share.case,
             workflow_id: &share.workflow_id,

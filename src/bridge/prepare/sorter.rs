@@ -34,9 +34,9 @@ pub struct Tally {
 
 pub struct Sorter {
     context: Arc<RouteContext>,
-    rules: Rulebook,
+    pub rules: Rulebook,
     schemas: SchemaFetcher,
-    dead_letters: DeadLetters,
+    pub dead_letters: DeadLetters,
     tally: Tally,
 }
 
@@ -49,14 +49,6 @@ impl Sorter {
             tally: Tally::default(),
             context,
         })
-    }
-
-    pub fn dead_letters(&mut self) -> &mut DeadLetters {
-        &mut self.dead_letters
-    }
-
-    pub fn rules(&mut self) -> &mut Rulebook {
-        &mut self.rules
     }
 
     pub fn take_tally(&mut self) -> Tally {

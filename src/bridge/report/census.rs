@@ -48,11 +48,11 @@ impl Census {
                 census.count_missing(lane);
                 continue;
             }
-            census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp());
+            census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp);
             census.count_hold(lane);
             if !is_behind {
-                for part in lane.queue.undelivered().flat_map(|chunk| chunk.parts()) {
-                    let lowest = census.lowest_due.entry(part.partition_id).or_insert(part.first);
+                for part in lane.queue.undelivered().flat_map(|chunk| &chunk.parts) {
+                    let lowest = census.lowest_due.entry(part.partition).or_insert(part.first);
                     *lowest = part.first.min(*lowest);
                 }
             }

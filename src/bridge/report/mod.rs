@@ -179,7 +179,7 @@ impl Report {
             let lowest = census.lowest_due.get(&id).copied().unwrap_or(next);
             Some(core.lag_from(id, lowest))
         };
-        let (dead_letters, recent_dead_letters) = sorter.dead_letters().writer.written();
+        let (dead_letters, recent_dead_letters) = sorter.dead_letters.writer.written();
         let view = RouteView {
             records: self.records,
             items: METRICS.items.with([route]).get(),

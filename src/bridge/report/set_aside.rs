@@ -90,12 +90,8 @@ fn groups_behind<'a>(
 ) -> Vec<(PartitionId, Bookmark, Option<&'a Lane>)> {
     let mut behind = HashMap::new();
     for (lane, ..) in core.waits().filter(|(.., is_behind)| *is_behind) {
-        for part in lane.queue.undelivered().flat_map(|chunk| chunk.parts()) {
-            behind.entry((part.partition_id, lane.hash())).or_insert((
-                part.partition_id,
-                part.start(),
-                Some(lane),
-            ));
+        for part in lane.queue.undelivered().flat_map(|chunk| &chunk.parts) {
+            behind.entry((part.partition, lane.hash())).or_insert((part.partition, part.start(), Some(lane)));
         }
     }
     for (partition_id, _) in assignment.iter() {

@@ -58,16 +58,16 @@ impl CatchUp {
             self.not_before = now + LOOK_PAUSE;
             self.pass = self.plan_pass(&dispatcher.lanes, partitions, now);
         }
-        self.pass.as_ref().map(|pass| (pass.partition_id(), pass.next().offset))
+        self.pass.as_ref().map(|pass| (pass.partition, pass.next.offset))
     }
 
     fn is_full(&self, lane: &Lane) -> bool {
-        lane.queue.second().is_some() && (lane.is_stuck() || lane.queue.bytes() >= self.share)
+        lane.queue.second().is_some() && (lane.is_stuck() || lane.queue.bytes >= self.share)
     }
 
     fn needs_records(&self, aside: &Aside, lanes: &Lanes) -> bool {
         let Some((id, lane)) = aside.lane.map(|id| (id, &lanes[id])) else { return true };
-        let runs_low = lane.queue.second().is_none() || lane.queue.bytes() < self.share / 2;
+        let runs_low = lane.queue.second().is_none() || lane.queue.bytes < self.share / 2;
         lanes.place(id) == Wakeup::Refetch || (runs_low && !lane.is_stuck())
     }
 
@@ -76,8 +76,8 @@ impl CatchUp {
         let lane_of = |aside: &Aside| aside.lane.map(|id| &lanes[id]);
         let asides = || {
             let reading = partitions.with_asides().filter(|(_, state)| state.phase == Phase::Reading);
-            reading.flat_map(|(partition_id, state)| {
-                state.asides().iter().map(move |(_, aside)| (partition_id, aside))
+            reading.flat_map(|(partition, state)| {
+                state.asides().iter().map(move |(_, aside)| (partition, aside))
             })
         };
         let moving = || asides().filter(|(_, aside)| lane_of(aside).is_some_and(|lane| !lane.is_stuck()));
@@ -86,31 +86,31 @@ impl CatchUp {
         // One that cannot send without more records would never give its bytes back.
         let sending =
             moving().filter_map(|(_, aside)| aside.lane).filter(|id| lanes.place(*id) != Wakeup::Refetch);
-        let filled: usize = sending.map(|id| lanes[id].queue.bytes()).sum();
+        let filled: usize = sending.map(|id| lanes[id].queue.bytes).sum();
         let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(partitions.used_bytes()));
         // Empty lanes that are aside can fill a small buffer by themselves, and only a pass frees those.
-        if budget < buffer / 32 && lanes.iter().any(|(_, lane)| lane.queue.bytes() > 0) {
+        if budget < buffer / 32 && lanes.iter().any(|(_, lane)| lane.queue.bytes > 0) {
             return None;
         }
         let budget = budget.max(buffer / 32);
         let in_need = || asides().filter(|(_, aside)| self.needs_records(aside, lanes));
-        let partition_id = in_need()
-            .map(|(partition_id, _)| partition_id)
-            .min_by_key(|partition_id| (*partition_id <= self.last_id, *partition_id))?;
-        let rounds = self.rounds + u64::from(partition_id <= self.last_id);
+        let partition = in_need()
+            .map(|(partition, _)| partition)
+            .min_by_key(|partition| (*partition <= self.last_id, *partition))?;
+        let rounds = self.rounds + u64::from(partition <= self.last_id);
         // Every other pass starts with the lowest, which so overtakes the rest and then shares its reading with them.
         let turn = |aside: &Aside| if rounds.is_multiple_of(2) { aside.served_in } else { 0 };
-        let of_partition_id = in_need().filter(|(known, _)| *known == partition_id).map(|(_, aside)| aside);
+        let of_partition_id = in_need().filter(|(known, _)| *known == partition).map(|(_, aside)| aside);
         let first = of_partition_id.min_by_key(|aside| (turn(aside), aside.from.offset))?;
-        let mut pass = Pass::new(partition_id, first.from, budget, now);
-        for (workflow, aside) in partitions[partition_id].asides().iter() {
+        let mut pass = Pass::new(partition, first.from, budget, now);
+        for (workflow, aside) in partitions[partition].asides().iter() {
             let has_room = lane_of(aside).is_some_and(|lane| !lane.is_stuck() && !self.is_full(lane));
             if aside.from.offset >= first.from.offset && (has_room || self.needs_records(aside, lanes)) {
                 pass.join(workflow, aside);
             }
         }
         self.passes += 1;
-        self.last_id = partition_id;
+        self.last_id = partition;
         self.rounds = rounds;
         Some(pass)
     }
@@ -124,7 +124,7 @@ impl CatchUp {
         now: Now,
     ) {
         let pass = self.pass.as_mut().expect(IS_IN_PASS);
-        let timestamp = partitions[pass.partition_id()].clock.usable_again(timestamp);
+        let timestamp = partitions[pass.partition].clock.usable_again(timestamp);
         let Some(place) = pass.read(offset, timestamp, now.instant) else { return };
         for arrival in arrivals {
             self.take(&arrival, place.clock, dispatcher, partitions, now);
@@ -146,9 +146,9 @@ impl CatchUp {
         }
         let used_before = partitions.used_bytes();
         let id = dispatcher.lane_for(arrival, partitions, now.instant);
-        let asides = &mut partitions[arrival.partition_id].watermark.asides;
+        let asides = &mut partitions[arrival.partition].watermark.asides;
         asides.name_lane(workflow, id);
-        asides.serve(workflow, pass.next(), self.passes);
+        asides.serve(workflow, pass.next, self.passes);
         let has_caught_up = asides.get(workflow).is_none();
         dispatcher.enqueue(id, arrival, clock, partitions, now);
         pass.spend(partitions.used_bytes().saturating_sub(used_before));
@@ -180,9 +180,9 @@ impl CatchUp {
         let Some(pass) = self.pass.take() else { return };
         self.not_before = now;
         for workflow in pass.workflows() {
-            let asides = &mut partitions[pass.partition_id()].watermark.asides;
+            let asides = &mut partitions[pass.partition].watermark.asides;
             let lane = asides.get(workflow).and_then(|aside| aside.lane);
-            asides.serve(workflow, pass.next(), self.passes);
+            asides.serve(workflow, pass.next, self.passes);
             if let Some(id) = lane {
                 dispatcher.reschedule(id, partitions, now);
             }

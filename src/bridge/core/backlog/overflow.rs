@@ -44,7 +44,7 @@ pub fn set_aside(
     let mut sharing = 0;
     let aside = partitions.aside_workflows();
     for (id, lane) in lanes.iter() {
-        let bytes = lane.queue.bytes();
+        let bytes = lane.queue.bytes;
         let is_aside = aside.contains(&lane.hash());
         // Where every lane waits for Temporal, reading on would help none, and the log would be read twice.
         let is_hot = bytes > share(settings, 1) || (bytes > least_share(settings) && load.has_spare_calls);

@@ -14,8 +14,8 @@ const TURN: Duration = Duration::from_secs(1);
 const FIRST_RECORD_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Pass {
-    partition_id: PartitionId,
-    next: Bookmark,
+    pub partition: PartitionId,
+    pub next: Bookmark,
     /// It never goes past this offset, which the group's consumer has read. That one takes all that follows.
     last: i64,
     /// The workflows that it serves, each from its own offset.
@@ -27,9 +27,9 @@ pub struct Pass {
 }
 
 impl Pass {
-    pub fn new(partition_id: PartitionId, start: Bookmark, budget: usize, now: Instant) -> Self {
+    pub fn new(partition: PartitionId, start: Bookmark, budget: usize, now: Instant) -> Self {
         Self {
-            partition_id,
+            partition,
             next: start,
             last: -1,
             served: Default::default(),
@@ -37,14 +37,6 @@ impl Pass {
             budget,
             ends_at: now + FIRST_RECORD_WAIT,
         }
-    }
-
-    pub fn partition_id(&self) -> PartitionId {
-        self.partition_id
-    }
-
-    pub fn next(&self) -> Bookmark {
-        self.next
     }
 
     pub fn join(&mut self, workflow: WorkflowHash, aside: &Aside) {

@@ -73,7 +73,7 @@ pub enum Cut {
     /// The head is a placeholder whose window goes on, or is closed already.
     Discard,
     /// Until the deadline, or until `send_at`, when all but the last item go.
-    Wait { partition_id: PartitionId, deadline: Deadline, send_at: Option<Instant> },
+    Wait { partition: PartitionId, deadline: Deadline, send_at: Option<Instant> },
     /// The records that decide are set aside.
     WaitForRefetch,
 }
@@ -153,9 +153,9 @@ impl Windows {
         partitions: &Partitions,
         now: Instant,
     ) -> Cut {
-        let is_placeholder = head.kind() == ChunkKind::Placeholder;
+        let is_placeholder = head.kind == ChunkKind::Placeholder;
         let (opened, max_wait) = match progress.window {
-            _ if head.kind() == ChunkKind::Flush => return Cut::Send { count: 1, ending: Ending::default() },
+            _ if head.kind == ChunkKind::Flush => return Cut::Send { count: 1, ending: Ending::default() },
             Window::Open { opened } => (opened, self.max_wait),
             Window::Closed if is_placeholder => return Cut::Discard,
             Window::Between if is_placeholder => (head.first_clock(), LONGEST_SPAN),
@@ -171,7 +171,7 @@ impl Windows {
         if let Some(next) = head.clock_of(count).or(queue.second().map(Chunk::first_clock)) {
             let is_quiet = self.is_apart(opened, last, next);
             let is_overdue = next > overdue_clock;
-            return match queue.second().map(Chunk::kind) {
+            return match queue.second().map(|second| second.kind) {
                 _ if is_quiet || is_overdue => send(is_quiet, is_overdue),
                 _ if is_placeholder => Cut::Discard,
                 // One signal does for both, and the flush is settled with it.
@@ -185,16 +185,15 @@ impl Windows {
         let quiet = Deadline { clock: quiet_clock, idle_at: idle_from + self.inactivity };
         let left = Duration::from_millis(overdue_clock.saturating_sub(last).max(0) as u64).min(max_wait);
         let overdue = Deadline { clock: overdue_clock, idle_at: idle_from + left };
-        let is_past = |deadline| {
-            head.parts().iter().all(|part| has_passed(deadline, part.partition_id, queue, partitions))
-        };
+        let is_past =
+            |deadline| head.parts.iter().all(|part| has_passed(deadline, part.partition, queue, partitions));
         let is_overdue = is_past(overdue) || (progress.has_stood_still && !is_placeholder);
         if is_past(quiet) || is_overdue {
             return send(is_past(quiet), is_overdue);
         }
         let deadline =
             Deadline { clock: quiet.clock.min(overdue.clock), idle_at: quiet.idle_at.min(overdue.idle_at) };
-        let send_at = (head.len() > 1).then(|| head.opened_at() + self.longest_hold());
+        let send_at = (head.len() > 1).then(|| head.opened_at + self.longest_hold());
         if progress.early_send == EarlySend::Release {
             Cut::Send { count, ending: Ending::default() }
         } else if send_at.is_some_and(|at| at <= now || progress.early_send == EarlySend::HoldOne) {
@@ -218,7 +217,7 @@ impl Windows {
 
 fn has_passed(deadline: Deadline, id: PartitionId, queue: &Queue, partitions: &Partitions) -> bool {
     let state = &partitions[id];
-    match state.asides().get(queue.workflow()) {
+    match state.asides().get(queue.workflow) {
         _ if state.fate == LogFate::Deleted => true,
         Some(aside) => aside.from.clock > deadline.clock,
         None => state.clock.millis() > deadline.clock || state.read_to_end_at() >= Some(deadline.idle_at),
@@ -233,13 +232,13 @@ fn wait(
     queue: &Queue,
     partitions: &Partitions,
 ) -> Cut {
-    let mut partition_ids = head.parts().iter().map(|part| part.partition_id);
+    let mut partition_ids = head.parts.iter().map(|part| part.partition);
 
-    match partition_ids.find(|partition_id| !has_passed(deadline, *partition_id, queue, partitions)) {
-        Some(partition_id) if partitions[partition_id].asides().get(queue.workflow()).is_some() => {
+    match partition_ids.find(|partition| !has_passed(deadline, *partition, queue, partitions)) {
+        Some(partition) if partitions[partition].asides().get(queue.workflow).is_some() => {
             Cut::WaitForRefetch
         }
-        Some(partition_id) => Cut::Wait { partition_id, deadline, send_at },
+        Some(partition) => Cut::Wait { partition, deadline, send_at },
         // Each partition has passed one of the two ends, though not the same one.
         None => Cut::Send {
             count: head.len(),

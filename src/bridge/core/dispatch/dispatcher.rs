@@ -125,11 +125,11 @@ impl Dispatcher {
 
     /// `is_full` says that reading is about to stop.
     pub fn review_waiting(&mut self, is_full: bool, partitions: &mut Partitions, now: Instant) {
-        let waiting = self.waiting_room.lanes().iter().map(|id| &self.lanes[*id]);
+        let waiting = self.waiting_room.lanes.iter().map(|id| &self.lanes[*id]);
         let is_crowded =
             is_full && waiting.map(Lane::whole_footprint).sum::<usize>() > partitions.used_bytes() / 4;
         if self.waiting_room.review(is_crowded, now) {
-            for id in self.waiting_room.lanes().clone() {
+            for id in self.waiting_room.lanes.clone() {
                 self.lanes[id].cut_wait_short();
                 self.reschedule(id, partitions, now);
             }
@@ -139,7 +139,7 @@ impl Dispatcher {
     /// The next time at which a call may become due by itself.
     pub fn next_wake(&self) -> Option<Instant> {
         let timer = self.lanes.first_timer().map(|(at, _)| at);
-        timer.into_iter().chain(self.throttle.paused_until()).min()
+        timer.into_iter().chain(self.throttle.paused_until).min()
     }
 
     /// The lane of an arrival's workflow, which is opened where there is none.
@@ -214,22 +214,22 @@ impl Dispatcher {
                 return Some(Wakeup::Refetch);
             }
             // An empty lane is all that remembers when its workflow may be signalled again.
-            return (lane.not_before() > now).then_some(Wakeup::Timer(lane.not_before()));
+            return (lane.not_before > now).then_some(Wakeup::Timer(lane.not_before));
         };
         if !lane.must_filter(&self.settings, partitions) {
             match lane.cut(&self.settings, partitions, now) {
-                Cut::Wait { partition_id, deadline, send_at } => {
-                    return Some(Wakeup::Window { partition_id, deadline, send_at });
+                Cut::Wait { partition, deadline, send_at } => {
+                    return Some(Wakeup::Window { partition, deadline, send_at });
                 }
                 Cut::WaitForRefetch => return Some(Wakeup::Refetch),
                 Cut::Send { .. } | Cut::Discard => {}
             }
         }
-        let is_hurried = head.is_sealed()
+        let is_hurried = head.is_sealed
             || self.settings.windows_of(head).is_some()
             || partitions.of(head).any(|state| state.phase == Phase::Draining);
         let linger = if is_hurried { Duration::ZERO } else { self.settings.linger };
-        let own_time = lane.not_before().max(head.opened_at() + linger);
+        let own_time = lane.not_before.max(head.opened_at + linger);
         let due = lane.opens_at(&self.settings, partitions).map_or(own_time, |at| at.max(own_time));
         let turn = if is_hurried { now } else { now + PATIENCE };
         Some(match self.lanes.place(id) {
@@ -267,12 +267,12 @@ impl Dispatcher {
         if let NextCall::Send(_) = step
             && let Err(pause) = take_turn()
         {
-            self.throttle.pause_until(now + pause);
+            self.throttle.paused_until = Some(now + pause);
             return None;
         }
         self.lanes.move_to(id, Wakeup::Calling);
         let lane = &mut self.lanes[id];
-        let (destination, case) = (lane.destination.clone(), lane.head().case());
+        let (destination, case) = (lane.destination.clone(), lane.head().case);
         let ending = match step {
             NextCall::Ask(call) => {
                 self.throttle.begin(0);
@@ -284,10 +284,10 @@ impl Dispatcher {
 
         let chunk = lane.begin_call(ending, now);
         self.throttle.begin(chunk.bytes());
-        let call = if chunk.kind() == ChunkKind::Orphans || chunk.refusal.is_some() {
+        let call = if chunk.kind == ChunkKind::Orphans || chunk.refusal.is_some() {
             let may_be_skipped = chunk.refusal.is_none() || self.settings.windows_of(chunk).is_none();
             let epoch_of =
-                |(partition_id, _)| may_be_skipped.then(|| partitions[partition_id].resume.epoch.clone());
+                |(partition, _)| may_be_skipped.then(|| partitions[partition].resume.epoch.clone());
             Call::DeadLetter { chunk, epochs: chunk.offsets().map(epoch_of).collect() }
         } else {
             Call::Deliver(outgoing(chunk, ending, partitions, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
@@ -298,10 +298,10 @@ impl Dispatcher {
     fn wake_windows(&mut self, partitions: &mut Partitions, now: Instant) {
         let ends: Vec<_> = partitions
             .iter()
-            .map(|(partition_id, it)| (partition_id, it.clock.millis(), it.read_to_end_at()))
+            .map(|(partition, it)| (partition, it.clock.millis(), it.read_to_end_at()))
             .collect();
-        for (partition_id, clock, read_to_end_at) in ends {
-            while let Some(id) = self.lanes.window_passed_by(partition_id, clock, read_to_end_at) {
+        for (partition, clock, read_to_end_at) in ends {
+            while let Some(id) = self.lanes.window_passed_by(partition, clock, read_to_end_at) {
                 self.schedule(id, partitions, now);
             }
         }
@@ -335,7 +335,7 @@ impl Dispatcher {
             return Some(NextCall::Ask(lookup));
         }
         let head = lane.head();
-        if head.refusal.is_some() || (head.kind() == ChunkKind::Orphans && has_lease) {
+        if head.refusal.is_some() || (head.kind == ChunkKind::Orphans && has_lease) {
             return Some(NextCall::DeadLetter);
         }
         let was_waiting = lane.waits_for_workflow();

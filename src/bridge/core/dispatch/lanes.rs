@@ -22,7 +22,7 @@ pub enum Wakeup {
     Blocked,
     /// Waits for its window to end in that partition, or for the time to send ahead of that.
     Window {
-        partition_id: PartitionId,
+        partition: PartitionId,
         deadline: Deadline,
         send_at: Option<Instant>,
     },
@@ -72,7 +72,7 @@ impl Lanes {
             self.entries.push(None);
             self.entries.len() - 1
         });
-        let due = lane.not_before();
+        let due = lane.not_before;
         self.by_workflow_id.insert(lane.destination.workflow_id.clone(), id);
         self.entries[id] = Some((lane, Wakeup::Calling));
         self.move_to(id, Wakeup::Timer(due));
@@ -99,9 +99,9 @@ impl Lanes {
             Wakeup::Timer(at) => set(&mut self.timers, (at, id), is_there),
             Wakeup::Ready(turn) => set(&mut self.ready, (turn, id), is_there),
             Wakeup::Blocked => set(&mut self.blocked, id, is_there),
-            Wakeup::Window { partition_id, deadline, send_at } => {
-                set(self.windows_by_clock.entry(partition_id).or_default(), (deadline.clock, id), is_there);
-                set(self.windows_by_idle.entry(partition_id).or_default(), (deadline.idle_at, id), is_there);
+            Wakeup::Window { partition, deadline, send_at } => {
+                set(self.windows_by_clock.entry(partition).or_default(), (deadline.clock, id), is_there);
+                set(self.windows_by_idle.entry(partition).or_default(), (deadline.idle_at, id), is_there);
                 if let Some(at) = send_at {
                     set(&mut self.timers, (at, id), is_there);
                 }
@@ -119,14 +119,14 @@ impl Lanes {
     /// A lane whose window may have ended, by its partition's clock or by when that was last read to its end.
     pub fn window_passed_by(
         &self,
-        partition_id: PartitionId,
+        partition: PartitionId,
         clock: i64,
         read_to_end_at: Option<Instant>,
     ) -> Option<LaneId> {
         let by_clock =
-            self.windows_by_clock.get(&partition_id)?.first().filter(|(deadline, _)| *deadline < clock);
+            self.windows_by_clock.get(&partition)?.first().filter(|(deadline, _)| *deadline < clock);
         let by_idle =
-            self.windows_by_idle.get(&partition_id)?.first().filter(|(at, _)| Some(*at) <= read_to_end_at);
+            self.windows_by_idle.get(&partition)?.first().filter(|(at, _)| Some(*at) <= read_to_end_at);
         by_clock.map(|(_, id)| *id).or(by_idle.map(|(_, id)| *id))
     }
 

@@ -26,17 +26,16 @@ pub fn step_to_send(
 ) -> Option<NextCall> {
     let head = lane.head();
     let follows_dead_letter =
-        |part: &Part| partitions[part.partition_id].refused.has_unwritten_before(part.last);
-    if head.parts().iter().any(follows_dead_letter) {
+        |part: &Part| partitions[part.partition].refused.has_unwritten_before(part.last);
+    if head.parts.iter().any(follows_dead_letter) {
         // A chunk that went on growing could always be behind some dead letter.
         lane.queue.seal_head();
         return None;
     }
     // The metadata covers the record that is held back too, so that the next owner looks its window up.
     let second = if ending.window == Window::Closed { None } else { lane.queue.second() };
-    let held_back =
-        second.and_then(|chunk| chunk.parts().first()).map(|part| (part.partition_id, part.first));
-    let mut covered = head.parts().iter().map(|part| (part.partition_id, part.last)).chain(held_back);
+    let held_back = second.and_then(|chunk| chunk.parts.first()).map(|part| (part.partition, part.first));
+    let mut covered = head.parts.iter().map(|part| (part.partition, part.last)).chain(held_back);
     if !has_lease || !covered.all(|(id, offset)| offset < partitions[id].grant.until) {
         return None;
     }
@@ -53,16 +52,16 @@ pub fn step_to_send(
 pub fn lookup(lane: &Lane, settings: &Settings, partitions: &Partitions, now: Now) -> Option<Call<'static>> {
     let head = lane.queue.head().filter(|head| settings.policy_of(head).lookup != Lookup::Nowhere)?;
     let mut epochs = Vec::new();
-    let mut since = now.wall_millis_at(head.opened_at());
-    for part in lane.deciding(settings).flat_map(Chunk::parts) {
-        let resume = &partitions[part.partition_id].resume;
+    let mut since = now.wall_millis_at(head.opened_at);
+    for part in lane.deciding(settings).flat_map(|chunk| &chunk.parts) {
+        let resume = &partitions[part.partition].resume;
         let is_suspect = lane.suspects(part, partitions);
         if is_suspect {
             since = since.min(resume.suspect_since);
         }
-        let is_unsure = lane.state().needs_lookup() && head.touches(&[part.partition_id]);
-        if (is_suspect || is_unsure) && epochs.iter().all(|(id, _)| *id != part.partition_id) {
-            epochs.push((part.partition_id, resume.epoch.clone()));
+        let is_unsure = lane.state.needs_lookup() && head.touches(&[part.partition]);
+        if (is_suspect || is_unsure) && epochs.iter().all(|(id, _)| *id != part.partition) {
+            epochs.push((part.partition, resume.epoch.clone()));
         }
     }
     let runs_again = settings.policy_of(head).lookup == Lookup::AllRuns;
@@ -76,9 +75,9 @@ pub fn outgoing<'a>(
     deadline: Instant,
 ) -> Outgoing<'a> {
     let position = |part: &Part| {
-        let state = &mut partitions[part.partition_id];
+        let state = &mut partitions[part.partition];
         state.grant.mark_sent(part.last);
         Position { epoch: state.resume.epoch.clone(), first: part.first, last: part.last }
     };
-    Outgoing { chunk, ending, positions: chunk.parts().iter().map(position).collect(), deadline }
+    Outgoing { chunk, ending, positions: chunk.parts.iter().map(position).collect(), deadline }
 }

@@ -16,6 +16,7 @@ const OUTAGE_FAILURES: u32 = 3;
 /// Longer than a lane's backoff and its call's timeout.
 const OUTAGE_MEMORY: Duration = Duration::from_secs(30);
 
+#[derive(Default)]
 pub struct Throttle {
     limit: f64,
     max: f64,
@@ -23,7 +24,7 @@ pub struct Throttle {
     bytes: usize,
     cut_at: Option<Instant>,
     failures_in_a_row: u32,
-    paused_until: Option<Instant>,
+    pub paused_until: Option<Instant>,
 }
 
 /// One item for external storage would stop all other calls while it is uploaded. The buffer bounds those.
@@ -34,27 +35,11 @@ fn counted(bytes: usize) -> usize {
 impl Throttle {
     pub fn new(max: u32) -> Self {
         let max = f64::from(max);
-        Self {
-            limit: FIRST_LIMIT.min(max),
-            max,
-            calls: 0,
-            bytes: 0,
-            cut_at: None,
-            failures_in_a_row: 0,
-            paused_until: None,
-        }
+        Self { limit: FIRST_LIMIT.min(max), max, ..Self::default() }
     }
 
     pub fn limit(&self) -> usize {
         self.limit as usize
-    }
-
-    pub fn paused_until(&self) -> Option<Instant> {
-        self.paused_until
-    }
-
-    pub fn pause_until(&mut self, until: Instant) {
-        self.paused_until = Some(until);
     }
 
     /// Whether calls have lately failed one after another, with none between that succeeded.

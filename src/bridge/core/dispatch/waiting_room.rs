@@ -17,7 +17,7 @@ const MOST_TRIES_A_SECOND: f64 = 100.0;
 
 #[derive(Default)]
 pub struct WaitingRoom {
-    lanes: BTreeSet<LaneId>,
+    pub lanes: BTreeSet<LaneId>,
     /// This replica's part of `max_calls_per_second`.
     call_rate: Option<f64>,
     is_crowded: bool,
@@ -27,10 +27,6 @@ pub struct WaitingRoom {
 }
 
 impl WaitingRoom {
-    pub fn lanes(&self) -> &BTreeSet<LaneId> {
-        &self.lanes
-    }
-
     pub fn set(&mut self, id: LaneId, is_waiting: bool) {
         if is_waiting {
             self.lanes.insert(id);

@@ -41,9 +41,9 @@ pub fn overtaker(queue: &Queue, settings: &Settings) -> Option<usize> {
     let mut passed = Vec::new();
     queue.queued().position(|chunk| {
         let can_go = !is_signal(chunk) && !chunk.touches(&passed);
-        for part in chunk.parts() {
-            if !passed.contains(&part.partition_id) {
-                passed.push(part.partition_id);
+        for part in &chunk.parts {
+            if !passed.contains(&part.partition) {
+                passed.push(part.partition);
             }
         }
         can_go
@@ -76,7 +76,7 @@ impl Absence {
     }
 
     fn deadline(&self, chunk: &Chunk, wait: Duration) -> Instant {
-        if self.is_cut_short { chunk.old_at() } else { chunk.old_at().max(self.first_missed_at + wait) }
+        if self.is_cut_short { chunk.old_at } else { chunk.old_at.max(self.first_missed_at + wait) }
     }
 
     /// None unless a call has found no run since the chunk's wait ended.
@@ -92,20 +92,20 @@ impl Absence {
         settings: &Settings,
         partitions: &mut Partitions,
     ) -> Option<usize> {
-        let head = queue.head().filter(|head| head.kind() != ChunkKind::Orphans)?;
+        let head = queue.head().filter(|head| head.kind != ChunkKind::Orphans)?;
         if self.fate_of(head, settings)? == GiveUp::Skip {
             let skipped = head.len();
             queue.replace_at(0, Vec::new(), partitions);
             return Some(skipped);
         }
         // Only the head's partitions are known not to need a lookup.
-        let is_checked = |part: &Part| head.touches(&[part.partition_id]);
+        let is_checked = |part: &Part| head.touches(&[part.partition]);
         let mut bytes = 0;
         let goes_along = |chunk: &&Chunk| {
             bytes += chunk.footprint();
             bytes <= MOST_ORPHAN_BYTES
                 && self.fate_of(chunk, settings) == Some(GiveUp::DeadLetter)
-                && chunk.parts().iter().all(is_checked)
+                && chunk.parts.iter().all(is_checked)
         };
         let count = queue.queued().take_while(goes_along).count().max(1);
         queue.orphan(count, partitions);

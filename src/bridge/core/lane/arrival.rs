@@ -8,7 +8,7 @@ use crate::record::{Record, Target};
 use crate::telemetry::trace;
 
 pub struct Arrival<'a> {
-    pub partition_id: PartitionId,
+    pub partition: PartitionId,
     pub offset: i64,
     pub case: CaseId,
     pub workflow_id: &'a str,

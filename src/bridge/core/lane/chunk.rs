@@ -18,14 +18,14 @@ const RECORD_OVERHEAD: usize = 64;
 
 struct ChunkEntry {
     place: Bookmark,
-    partition_id: PartitionId,
+    partition: PartitionId,
     /// Where the item ends in the body.
     end: u32,
 }
 
 /// A chunk's records from one partition.
 pub struct Part {
-    pub partition_id: PartitionId,
+    pub partition: PartitionId,
     pub first: i64,
     pub last: i64,
     /// The log's clock at the first.
@@ -51,27 +51,27 @@ pub enum ChunkKind {
 
 pub struct Chunk {
     /// The items, with commas between them.
-    body: Body,
+    pub body: Body,
     entries: Vec<ChunkEntry>,
-    parts: Vec<Part>,
-    kind: ChunkKind,
-    case: CaseId,
+    pub parts: Vec<Part>,
+    pub kind: ChunkKind,
+    pub case: CaseId,
     /// When each item was read. Only kept on the log's clock.
     reads: Vec<Instant>,
     /// The highest of its items' times.
-    last_clock: i64,
+    pub last_clock: i64,
     /// It takes no more items. A retry must carry exactly what the first try did.
-    sealed: bool,
+    pub is_sealed: bool,
     /// Why Temporal refused it, for its size or its content. It then has only one item.
     pub refusal: Option<Box<CallError>>,
-    opened_at: Instant,
+    pub opened_at: Instant,
     /// Its first record's time.
-    timestamp: i64,
-    traces: Vec<trace::Parent>,
+    pub timestamp: i64,
+    pub traces: Vec<trace::Parent>,
     /// When all of its records are as old as `missing_workflow.wait`, and have been read.
-    old_at: Instant,
+    pub old_at: Instant,
     /// Its items' records, where a missing workflow makes them dead letters.
-    records: Vec<OwnedRecord>,
+    pub records: Vec<OwnedRecord>,
     /// The memory that those hold beyond the list.
     record_bytes: usize,
     /// Of each item, where its route has any. Whichever item comes to be first gives the call its own.
@@ -90,7 +90,7 @@ impl Chunk {
             case,
             reads: Vec::new(),
             last_clock: 0,
-            sealed: false,
+            is_sealed: false,
             refusal: None,
             opened_at,
             timestamp,
@@ -112,10 +112,6 @@ impl Chunk {
         if self.kind == ChunkKind::Items { self.len() } else { 0 }
     }
 
-    pub fn body(&self) -> &Body {
-        &self.body
-    }
-
     pub fn envelope(&self) -> Option<&Envelope> {
         self.envelopes.first().map(Arc::as_ref)
     }
@@ -125,45 +121,17 @@ impl Chunk {
         self.body.len() + self.envelope().map_or(0, Envelope::bytes)
     }
 
-    pub fn parts(&self) -> &[Part] {
-        &self.parts
-    }
-
     /// Of each item.
     pub fn offsets(&self) -> impl Iterator<Item = (PartitionId, i64)> {
-        self.entries.iter().map(|entry| (entry.partition_id, entry.place.offset))
+        self.entries.iter().map(|entry| (entry.partition, entry.place.offset))
     }
 
     pub fn touches(&self, ids: &[PartitionId]) -> bool {
-        self.parts.iter().any(|part| ids.contains(&part.partition_id))
-    }
-
-    pub fn opened_at(&self) -> Instant {
-        self.opened_at
-    }
-
-    pub fn timestamp(&self) -> i64 {
-        self.timestamp
-    }
-
-    pub fn traces(&self) -> &[trace::Parent] {
-        &self.traces
-    }
-
-    pub fn kind(&self) -> ChunkKind {
-        self.kind
-    }
-
-    pub fn case(&self) -> CaseId {
-        self.case
+        self.parts.iter().any(|part| ids.contains(&part.partition))
     }
 
     pub fn first_clock(&self) -> i64 {
         self.clock_of(0).unwrap_or(0)
-    }
-
-    pub fn last_clock(&self) -> i64 {
-        self.last_clock
     }
 
     pub fn clock_of(&self, index: usize) -> Option<i64> {
@@ -189,14 +157,6 @@ impl Chunk {
         self.reads.push(now);
     }
 
-    pub fn old_at(&self) -> Instant {
-        self.old_at
-    }
-
-    pub fn records(&self) -> &[OwnedRecord] {
-        &self.records
-    }
-
     /// For the item that was added last.
     pub fn note_wait(&mut self, old_at: Instant, record: Option<OwnedRecord>) {
         self.old_at = self.old_at.max(old_at);
@@ -214,22 +174,14 @@ impl Chunk {
     pub fn orphans(chunks: &[Self]) -> Self {
         let first = &chunks[0];
         let mut orphans = Self::new(first.opened_at, first.timestamp, ChunkKind::Orphans, first.case);
-        orphans.seal();
+        orphans.is_sealed = true;
         for chunk in chunks {
             for (entry, record) in chunk.entries.iter().zip(&chunk.records) {
-                orphans.push(entry.partition_id, entry.place, b"", None);
+                orphans.push(entry.partition, entry.place, b"", None);
                 orphans.note_wait(chunk.old_at, Some(record.clone()));
             }
         }
         orphans
-    }
-
-    pub fn is_sealed(&self) -> bool {
-        self.sealed
-    }
-
-    pub fn seal(&mut self) {
-        self.sealed = true;
     }
 
     /// The memory that it holds.
@@ -250,7 +202,7 @@ impl Chunk {
 
     #[inline]
     pub fn has_room_for(&self, arrival: &Arrival, max_bytes: usize) -> bool {
-        !self.sealed
+        !self.is_sealed
             && self.case == arrival.case
             && arrival.item.is_some_and(|item| self.body.len() + item.len() < max_bytes)
             && self
@@ -262,18 +214,14 @@ impl Chunk {
     /// Returns whether this is the chunk's first record of its partition.
     #[inline]
     pub fn add(&mut self, arrival: &Arrival, place: Bookmark, max_bytes: usize) -> bool {
-        let is_first = self.push(
-            arrival.partition_id,
-            place,
-            arrival.item.unwrap_or_default(),
-            arrival.envelope.as_ref(),
-        );
+        let is_first =
+            self.push(arrival.partition, place, arrival.item.unwrap_or_default(), arrival.envelope.as_ref());
         if let Some(parent) = &arrival.trace
             && self.traces.len() < MAX_TRACES
         {
             self.traces.push(parent.clone());
         }
-        self.sealed = self.kind != ChunkKind::Items
+        self.is_sealed = self.kind != ChunkKind::Items
             || self.body.len() >= max_bytes
             || self.record_bytes + self.envelope_bytes >= 4 * max_bytes;
         is_first
@@ -282,7 +230,7 @@ impl Chunk {
     #[inline]
     fn push(
         &mut self,
-        partition_id: PartitionId,
+        partition: PartitionId,
         place: Bookmark,
         item: &[u8],
         envelope: Option<&Arc<Envelope>>,
@@ -294,9 +242,9 @@ impl Chunk {
             self.body.extend(b",");
         }
         self.body.extend(item);
-        self.entries.push(ChunkEntry { place, partition_id, end: self.body.len() as u32 });
-        let Some(part) = self.parts.iter_mut().rfind(|part| part.partition_id == partition_id) else {
-            self.parts.push(Part { partition_id, first: offset, last: offset, clock, bytes });
+        self.entries.push(ChunkEntry { place, partition, end: self.body.len() as u32 });
+        let Some(part) = self.parts.iter_mut().rfind(|part| part.partition == partition) else {
+            self.parts.push(Part { partition, first: offset, last: offset, clock, bytes });
             return true;
         };
         part.last = offset;
@@ -317,7 +265,7 @@ impl Chunk {
     /// Its first `count` items, sealed, and the rest.
     pub fn split(&self, count: usize) -> Vec<Self> {
         let mut front = self.select(|index, _, _| index < count);
-        front.iter_mut().for_each(Self::seal);
+        front.iter_mut().for_each(|front| front.is_sealed = true);
         let back = self.select(|index, _, _| index >= count);
         front.into_iter().chain(back).collect()
     }
@@ -325,14 +273,14 @@ impl Chunk {
     /// A chunk of the items that `keep` chooses by index, partition and offset. None if there are none.
     pub fn select(&self, keep: impl Fn(usize, PartitionId, i64) -> bool) -> Option<Self> {
         let mut selected = Self::new(self.opened_at, self.timestamp, self.kind, self.case);
-        selected.sealed = self.sealed;
+        selected.is_sealed = self.is_sealed;
         selected.traces = self.traces.clone();
         let body = self.body.to_vec();
         let mut start = 0;
         for (index, entry) in self.entries.iter().enumerate() {
-            if keep(index, entry.partition_id, entry.place.offset) {
+            if keep(index, entry.partition, entry.place.offset) {
                 selected.push(
-                    entry.partition_id,
+                    entry.partition,
                     entry.place,
                     &body[start..entry.end as usize],
                     self.envelopes.get(index),
@@ -351,13 +299,12 @@ impl Chunk {
 
     /// For the last of its items that `is_chosen` by partition and offset.
     pub fn placeholder(&self, is_chosen: impl Fn(PartitionId, i64) -> bool) -> Option<Self> {
-        let index =
-            self.entries.iter().rposition(|entry| is_chosen(entry.partition_id, entry.place.offset))?;
-        let ChunkEntry { partition_id, place, .. } = self.entries[index];
+        let index = self.entries.iter().rposition(|entry| is_chosen(entry.partition, entry.place.offset))?;
+        let ChunkEntry { partition, place, .. } = self.entries[index];
         let read_at = self.reads.get(index).copied().unwrap_or(self.opened_at);
         let mut placeholder = Self::new(read_at, place.clock, ChunkKind::Placeholder, self.case);
-        placeholder.push(partition_id, place, b"", self.envelopes.get(index));
-        placeholder.seal();
+        placeholder.push(partition, place, b"", self.envelopes.get(index));
+        placeholder.is_sealed = true;
         Some(placeholder)
     }
 }

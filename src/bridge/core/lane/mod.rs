@@ -56,9 +56,9 @@ enum Presence {
 pub struct Lane {
     pub destination: Arc<Destination>,
     pub queue: Queue,
-    not_before: Instant,
+    pub not_before: Instant,
     failures: u32,
-    state: LaneState,
+    pub state: LaneState,
     wait: Wait,
     /// For each partition that was looked up, the last offset that the history holds, or -1.
     found: Vec<(PartitionId, i64)>,
@@ -99,25 +99,17 @@ impl Lane {
     }
 
     pub fn whole_footprint(&self) -> usize {
-        self.footprint() + self.queue.bytes()
+        self.footprint() + self.queue.bytes
     }
 
     #[inline]
     pub fn hash(&self) -> WorkflowHash {
-        self.queue.workflow()
+        self.queue.workflow
     }
 
     /// Of a lane that is known to have records.
     pub fn head(&self) -> &Chunk {
         self.queue.head().expect("a lane that is due has records")
-    }
-
-    pub fn not_before(&self) -> Instant {
-        self.not_before
-    }
-
-    pub fn state(&self) -> LaneState {
-        self.state
     }
 
     /// Only the dispatcher knows of a wait for a window.
@@ -177,12 +169,11 @@ impl Lane {
         let now = time.instant;
         let CaseSettings { max_bytes, policy, windows, .. } = settings.cases[arrival.case];
         if let Some(windows) = windows {
-            let absent_at = partitions[arrival.partition_id].clock.ended_before_at(arrival.offset);
+            let absent_at = partitions[arrival.partition].clock.ended_before_at(arrival.offset);
             windows.note_item(&mut self.progress, clock, absent_at, now);
         }
-        let is_apart = |last: &Chunk| {
-            windows.is_some_and(|it| it.is_apart(last.first_clock(), last.last_clock(), clock))
-        };
+        let is_apart =
+            |last: &Chunk| windows.is_some_and(|it| it.is_apart(last.first_clock(), last.last_clock, clock));
         let joins =
             self.queue.last().is_some_and(|last| last.has_room_for(arrival, max_bytes) && !is_apart(last));
         let mut fit = Fit {
@@ -224,7 +215,7 @@ impl Lane {
     pub fn cut_wait_short(&mut self) {
         if let (Presence::Missing(absence), Some(head)) = (&mut self.presence, self.queue.head()) {
             absence.cut_short();
-            self.not_before = self.not_before.min(head.old_at());
+            self.not_before = self.not_before.min(head.old_at);
         }
     }
 
@@ -260,8 +251,7 @@ impl Lane {
 
     /// Whether an earlier owner may have sent these records, and the history has not been asked.
     pub fn suspects(&self, part: &Part, partitions: &Partitions) -> bool {
-        part.first < partitions[part.partition_id].resume.suspect_until
-            && self.found(part.partition_id).is_none()
+        part.first < partitions[part.partition].resume.suspect_until && self.found(part.partition).is_none()
     }
 
     /// The chunks that decide the next signal. On the log's clock a window stays open only for a record that is
@@ -279,7 +269,7 @@ impl Lane {
 
     /// Whether those may have items that the history holds, or are known to.
     pub fn must_filter(&self, settings: &Settings, partitions: &Partitions) -> bool {
-        let is_suspect = |chunk: &Chunk| chunk.parts().iter().any(|part| self.suspects(part, partitions));
+        let is_suspect = |chunk: &Chunk| chunk.parts.iter().any(|part| self.suspects(part, partitions));
         self.state.needs_lookup()
             || self.deciding(settings).any(|chunk| self.has_delivered(chunk) || is_suspect(chunk))
     }
@@ -289,8 +279,8 @@ impl Lane {
     }
 
     fn has_delivered(&self, chunk: &Chunk) -> bool {
-        chunk.kind() != ChunkKind::Placeholder
-            && chunk.parts().iter().any(|part| self.is_delivered(part.partition_id, part.first))
+        chunk.kind != ChunkKind::Placeholder
+            && chunk.parts.iter().any(|part| self.is_delivered(part.partition, part.first))
     }
 
     /// Drops a deciding chunk's items that the history is known to hold, and returns how many. None where none has any.
@@ -358,7 +348,7 @@ impl Lane {
         self.progress.window = self.ending.window;
         self.settle(self.progress.window == Window::Between, not_before, partitions);
         if self.ending.close == Some(Reason::Flush)
-            && self.queue.head().is_some_and(|head| head.kind() == ChunkKind::Flush)
+            && self.queue.head().is_some_and(|head| head.kind == ChunkKind::Flush)
         {
             self.queue.replace_at(0, Vec::new(), partitions);
         }
@@ -402,7 +392,7 @@ impl Lane {
 
     pub fn handle_dead_lettered(&mut self, not_before: Instant, partitions: &mut Partitions) {
         // It may have been the item that was held back to close its window.
-        let was_item = self.queue.in_flight().is_some_and(|chunk| chunk.kind() != ChunkKind::Placeholder);
+        let was_item = self.queue.in_flight().is_some_and(|chunk| chunk.kind != ChunkKind::Placeholder);
         self.settle(was_item && self.progress.window != Window::Closed, not_before, partitions);
     }
 

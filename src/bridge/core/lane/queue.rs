@@ -25,25 +25,17 @@ pub struct Fit {
 }
 
 pub struct Queue {
-    workflow: WorkflowHash,
+    pub workflow: WorkflowHash,
     chunks: VecDeque<Chunk>,
     /// The chunk that the open call is about.
     in_flight: Option<Chunk>,
     /// The memory that all of them hold.
-    bytes: usize,
+    pub bytes: usize,
 }
 
 impl Queue {
     pub fn new(workflow: WorkflowHash) -> Self {
         Self { workflow, chunks: VecDeque::with_capacity(1), in_flight: None, bytes: 0 }
-    }
-
-    pub fn workflow(&self) -> WorkflowHash {
-        self.workflow
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.bytes
     }
 
     pub fn second(&self) -> Option<&Chunk> {
@@ -96,7 +88,7 @@ impl Queue {
             self.begin_chunk(Chunk::new(now, arrival.target.timestamp, kind, arrival.case));
         }
         let chunk = self.chunks.back_mut().expect("a chunk was joined or begun");
-        let state = &mut partitions[arrival.partition_id];
+        let state = &mut partitions[arrival.partition];
         let before = if joins { chunk.footprint() } else { 0 };
         let place = Bookmark { offset: arrival.offset, clock };
         if chunk.add(arrival, place, max_bytes) {
@@ -116,13 +108,13 @@ impl Queue {
 
     fn begin_chunk(&mut self, chunk: Chunk) {
         if let Some(last) = self.chunks.back_mut() {
-            last.seal();
+            last.is_sealed = true;
         }
         self.chunks.push_back(chunk);
     }
 
     pub fn seal_head(&mut self) {
-        self.chunks[0].seal();
+        self.chunks[0].is_sealed = true;
     }
 
     /// Settles a chunk's offsets, but for those in `rest`, which take its place. The head's `index` is 0.
@@ -136,7 +128,7 @@ impl Queue {
     /// Its records must be the queue's first of their partitions.
     pub fn bring_forward(&mut self, index: usize) {
         let mut chunk = self.remove(index);
-        chunk.seal();
+        chunk.is_sealed = true;
         self.chunks.push_front(chunk);
     }
 
@@ -176,8 +168,8 @@ impl Queue {
             && self.chunks.back().is_some_and(|last| partitions.are_in_log(last))
             && let Some(last) = self.chunks.pop_back()
         {
-            for part in last.parts() {
-                partitions.set_aside(part.partition_id, self.workflow, lane, part.start(), part.last);
+            for part in &last.parts {
+                partitions.set_aside(part.partition, self.workflow, lane, part.start(), part.last);
             }
             self.replace(last, Vec::new(), partitions);
         }

@@ -3,7 +3,7 @@
 //! The clock is the highest timestamp so far. It follows from the log alone, so each reading of a record, by any
 //! replica or reader, gives it the same time.
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Bookmark {
     pub offset: i64,
     /// In milliseconds since 1970.

@@ -32,7 +32,7 @@ pub enum Verdict {
 
 #[derive(Default)]
 pub struct LogEnd {
-    latest: i64,
+    pub latest: i64,
     highest: i64,
     all: Option<AnswerStreak>,
     is_proven: bool,
@@ -53,10 +53,6 @@ impl LogEnd {
         } else {
             Verdict::Doubtful
         }
-    }
-
-    pub fn latest(&self) -> i64 {
-        self.latest
     }
 
     /// An offset that no earlier owner can have read, once there are answers enough.

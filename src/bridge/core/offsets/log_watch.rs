@@ -50,7 +50,7 @@ pub enum LogFinding {
 
 pub struct LogWatch {
     low: i64,
-    end: LogEnd,
+    pub end: LogEnd,
     /// Its log was recreated or cut short, so what histories say of its offsets is void.
     reuses_offsets: bool,
 }
@@ -62,11 +62,7 @@ impl LogWatch {
 
     /// As Kafka last gave them.
     pub fn bounds(&self) -> Bounds {
-        Bounds { low: self.low, high: self.end.latest() }
-    }
-
-    pub fn end(&self) -> &LogEnd {
-        &self.end
+        Bounds { low: self.low, high: self.end.latest }
     }
 
     /// For a partition that has no position yet. Unchanged while its last owner was past an end that is not proven.

@@ -155,12 +155,12 @@ impl Partitions {
 
     /// The partitions that a chunk's records are from.
     pub fn of<'a>(&'a self, chunk: &'a Chunk) -> impl Iterator<Item = &'a PartitionState> {
-        chunk.parts().iter().map(|part| &self[part.partition_id])
+        chunk.parts.iter().map(|part| &self[part.partition])
     }
 
     /// Whether Kafka could give a chunk's records again.
     pub fn are_in_log(&self, chunk: &Chunk) -> bool {
-        chunk.parts().iter().all(|part| part.first >= self[part.partition_id].low)
+        chunk.parts.iter().all(|part| part.first >= self[part.partition].low)
     }
 
     pub fn set_phase(&mut self, ids: &[PartitionId], phase: Phase) {
@@ -175,7 +175,7 @@ impl Partitions {
     }
 
     pub fn has_given_up_part_of(&self, chunk: &Chunk) -> bool {
-        chunk.parts().iter().any(|part| self.is_given_up(part.partition_id))
+        chunk.parts.iter().any(|part| self.is_given_up(part.partition))
     }
 
     /// Call while those records are still open.
@@ -228,16 +228,16 @@ impl Partitions {
 
     /// Keeps the watermarks below a chunk's records.
     pub fn open(&mut self, chunk: &Chunk, workflow: WorkflowHash) {
-        for part in chunk.parts() {
-            let state = &mut self[part.partition_id];
-            state.watermark.open(part.start(), Some(workflow), chunk.opened_at());
+        for part in &chunk.parts {
+            let state = &mut self[part.partition];
+            state.watermark.open(part.start(), Some(workflow), chunk.opened_at);
             state.bytes += part.bytes;
         }
     }
 
     pub fn close(&mut self, chunk: &Chunk, workflow: WorkflowHash) {
-        for part in chunk.parts() {
-            let state = &mut self[part.partition_id];
+        for part in &chunk.parts {
+            let state = &mut self[part.partition];
             state.watermark.close(part.first, Some(workflow));
             state.bytes -= part.bytes;
         }

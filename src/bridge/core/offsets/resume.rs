@@ -22,8 +22,9 @@ pub fn ids_differ(one: &str, other: &str) -> bool {
 }
 
 /// What the group's offset turned out to be.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Basis {
+    #[default]
     NoOffset,
     /// An offset of this log, whoever set it.
     Offset,
@@ -35,7 +36,7 @@ pub enum Basis {
 }
 
 /// Where to start reading a partition, and what its last owner left behind.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct ResumePoint {
     pub basis: Basis,
     /// The lowest offset that is not settled.
@@ -72,23 +73,9 @@ impl ResumePoint {
         new_epoch: &str,
         versions: &Versions,
     ) -> Result<Self, Obstacle> {
-        let mut resume = Self {
-            basis: Basis::NoOffset,
-            start: bounds.low,
-            fetch_from: Bookmark { offset: bounds.low, clock: 0 },
-            behind: Vec::new(),
-            epoch: new_epoch.into(),
-            log,
-            suspect_until: 0,
-            suspect_since: 0,
-            last_lease: Duration::ZERO,
-            lost: 0..0,
-            lost_with_topic: 0,
-            read: 0,
-            earlier: Stretches::default(),
-            reads_alike: false,
-            dead_letters: Vec::new(),
-        };
+        let fetch_from = Bookmark { offset: bounds.low, clock: 0 };
+        let mut resume =
+            Self { start: bounds.low, fetch_from, epoch: new_epoch.into(), log, ..Self::default() };
         let Some((offset, metadata)) = committed else { return Ok(resume) };
         let metadata = CommitMetadata::parse(metadata);
         resume.basis = basis(offset, metadata.as_ref(), &resume.log, bounds);

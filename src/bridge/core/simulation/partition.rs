@@ -83,7 +83,7 @@ impl ModelPartition {
         let item = item.as_ref().map(String::as_bytes);
         let record = Record { partition: number as i32, offset, ..Record::default() };
         take(Arrival {
-            partition_id,
+            partition: partition_id,
             offset,
             case,
             workflow_id: &group,

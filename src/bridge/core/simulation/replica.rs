@@ -225,7 +225,7 @@ impl Io for Surrounded<'_> {
 
 fn sent(signal: Outgoing) -> Sent {
     let Outgoing { chunk, positions, ending, .. } = signal;
-    let (case, kind, body) = (chunk.case(), chunk.kind(), chunk.body());
+    let (case, kind, body) = (chunk.case, chunk.kind, &chunk.body);
     let record = |item: &str| {
         let (number, offset) = item.trim().split_once(' ').unwrap();
         (number.parse().unwrap(), offset.parse().unwrap())

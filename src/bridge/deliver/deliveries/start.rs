@@ -33,7 +33,7 @@ impl Deliverer for StartDelivery {
     ) -> BoxFuture<'static, Result<bool, CallError>> {
         let mut request = source.start();
         if let Some(first) = argument_payloads(&mut request.input).next() {
-            first.data = source.outgoing.chunk.body().to_vec();
+            first.data = source.outgoing.chunk.body.to_vec();
         }
         let spare = source.route.workflow.id.rests_on_offsets().then(|| request.clone());
         async move {
