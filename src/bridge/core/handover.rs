@@ -62,8 +62,8 @@ impl Handover {
         now: Instant,
     ) -> Self {
         core.end_refetch(now);
-        core.partitions.set_phase(partition_ids, Phase::Draining);
-        core.dispatcher.reschedule_all(&mut core.partitions, now);
+        core.dispatcher.partitions.set_phase(partition_ids, Phase::Draining);
+        core.dispatcher.reschedule_all(now);
         let commit_tries = if commits { FINAL_COMMIT_TRIES } else { 0 };
         let mut handover = Self {
             partition_ids: partition_ids.into(),
@@ -81,9 +81,9 @@ impl Handover {
     pub fn poll(&mut self, core: &mut Core, now: Now) -> Option<Commit> {
         while self.advance(core, now.instant) {}
         match self.stage {
-            Stage::Draining { .. } => core.committer.poll(&mut core.partitions, now),
+            Stage::Draining { .. } => core.committer.poll(&mut core.dispatcher.partitions, now),
             Stage::CommitDue => {
-                let commit = core.committer.begin(&self.partition_ids, &mut core.partitions, now);
+                let commit = core.committer.begin(&self.partition_ids, &mut core.dispatcher.partitions, now);
                 self.commit_tries -= 1;
                 self.stage = if commit.is_some() { Stage::Committing } else { Stage::Done };
                 commit.map(Commit::into_last)
@@ -98,12 +98,12 @@ impl Handover {
     }
 
     /// Whether waiting longer would settle more. Holds, missing workflows and open windows are not waited for.
-    fn has_work(&self, Core { dispatcher, partitions, .. }: &Core) -> bool {
+    fn has_work(&self, Core { dispatcher, .. }: &Core) -> bool {
         let is_free =
             |id, lane: &Lane| matches!(lane.wait(), Wait::Turn) && !dispatcher.lanes.waits_for_reading(id);
         let mut free = dispatcher.lanes.iter().filter(|(id, lane)| is_free(*id, lane));
         free.any(|(_, lane)| lane.queue.undelivered().any(|chunk| chunk.touches(&self.partition_ids)))
-            || partitions.iter().any(|(_, state)| state.refused.has_unwritten_before(i64::MAX))
+            || dispatcher.partitions.iter().any(|(_, state)| state.refused.has_unwritten_before(i64::MAX))
     }
 
     fn is_calling(&self, core: &Core) -> bool {
@@ -113,19 +113,23 @@ impl Handover {
 
     /// Forgets the partitions' queued items. Their next owner reads them again, unless the log has lost them.
     fn abandon(&self, core: &mut Core, now: Instant) {
-        let lost_from = |id: &PartitionId| Some((*id, core.partitions.get(*id)?.fate.lost_from()?));
+        let lost_from =
+            |id: &PartitionId| Some((*id, core.dispatcher.partitions.get(*id)?.fate.lost_from()?));
         let lost = undelivered(core, &self.partition_ids.iter().filter_map(lost_from).collect());
         core.lost.extend(lost.into_iter().filter(|(_, count)| *count > 0));
-        core.partitions.set_phase(&self.partition_ids, Phase::Abandoned);
-        core.dispatcher.lanes.iter_mut().for_each(|lane| lane.forget_given_up(&mut core.partitions));
-        core.dispatcher.reschedule_all(&mut core.partitions, now);
+        core.dispatcher.partitions.set_phase(&self.partition_ids, Phase::Abandoned);
+        core.dispatcher
+            .lanes
+            .iter_mut()
+            .for_each(|lane| lane.forget_given_up(&mut core.dispatcher.partitions));
+        core.dispatcher.reschedule_all(now);
     }
 }
 
 /// For each of these partitions: at most how many records are undelivered, from its offset on.
 fn undelivered(core: &Core, from: &BTreeMap<PartitionId, i64>) -> BTreeMap<PartitionId, i64> {
     let unread = |(&id, &from): (&PartitionId, &i64)| {
-        let state = &core.partitions[id];
+        let state = &core.dispatcher.partitions[id];
         (id, core.lag_from(id, state.asides().lowest_offset().unwrap_or(state.next()).max(from)).max(0))
     };
     let mut counts: BTreeMap<_, _> = from.iter().map(unread).collect();

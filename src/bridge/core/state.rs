@@ -10,8 +10,7 @@ use super::handover::Handover;
 use super::ids::{CaseId, LaneId, PartitionId};
 use super::lane::{Arrival, Lane, Wait};
 use super::offsets::{
-    Bookmark, Commit, Committer, LogFate, LogFinding, LogWatch, Offsets, PartitionState, Partitions,
-    ResumePoint,
+    Bookmark, Commit, Committer, LogFate, LogFinding, LogWatch, Offsets, PartitionState, ResumePoint,
 };
 use super::settings::{CaseSettings, Settings};
 use crate::kafka::Bounds;
@@ -27,9 +26,8 @@ pub enum Room {
 }
 
 pub struct Core {
-    settings: Settings,
     logs: BTreeMap<PartitionId, LogWatch>,
-    pub(super) partitions: Partitions,
+
     pub(super) dispatcher: Dispatcher,
     pub(super) committer: Committer,
     handover: Option<Handover>,
@@ -49,9 +47,9 @@ impl Core {
     pub fn new(settings: Settings, mut random: fastrand::Rng, now: Instant) -> Self {
         Self {
             logs: BTreeMap::new(),
-            partitions: Partitions::default(),
+
             committer: Committer::new(&settings, random.fork(), now),
-            dispatcher: Dispatcher::new(settings.clone(), random, now),
+
             catch_up: CatchUp::new(settings.clone(), now),
             capacity: settings.buffer_bytes,
             pauses: Pauses::default(),
@@ -59,7 +57,7 @@ impl Core {
             lost: Vec::new(),
             review_at_bytes: 0,
             released_windows: 0,
-            settings,
+            dispatcher: Dispatcher::new(settings, random, now),
         }
     }
 
@@ -69,20 +67,21 @@ impl Core {
     }
 
     pub fn handle_offsets(&mut self, id: PartitionId, offsets: Offsets, now: Instant) -> LogFinding {
-        let lowest_aside = self.partitions.get(id).and_then(|state| state.asides().lowest_offset());
+        let lowest_aside =
+            self.dispatcher.partitions.get(id).and_then(|state| state.asides().lowest_offset());
         let loses_asides = lowest_aside.is_some_and(|offset| offset < offsets.bounds.low);
         if loses_asides {
             self.end_refetch(now);
         }
         let log = self.logs.get_mut(&id).expect("the partition was adopted");
-        if let Some(state) = self.partitions.get_mut(id) {
+        if let Some(state) = self.dispatcher.partitions.get_mut(id) {
             let finding = log.check(&offsets, state, now);
             if loses_asides {
-                self.dispatcher.reschedule_all(&mut self.partitions, now);
+                self.dispatcher.reschedule_all(now);
             }
             return finding;
         }
-        let finding = log.resume(offsets, &self.settings.versions, now);
+        let finding = log.resume(offsets, &self.dispatcher.settings.versions, now);
         if let LogFinding::Positioned(resume) = &finding {
             self.assign(id, ResumePoint::clone(resume), now);
         }
@@ -91,20 +90,23 @@ impl Core {
 
     /// Takes in an earlier version of the route's rules, and returns the ID of its first case.
     pub fn learn_rules(&mut self, version: &str, cases: &[CaseSettings]) -> CaseId {
-        self.settings.versions.earlier.insert(version.into());
-        self.settings.cases.extend(cases);
-        self.dispatcher.add_cases(cases);
-        self.settings.cases.len() - cases.len()
+        let settings = &mut self.dispatcher.settings;
+        settings.versions.earlier.insert(version.into());
+        settings.cases.extend(cases);
+        settings.cases.len() - cases.len()
     }
 
     pub fn assign(&mut self, id: PartitionId, resume: ResumePoint, now: Instant) {
         let pause = self.dispatcher.takeover_pause(&resume);
-        self.partitions.insert(id, PartitionState::new(resume, pause, now));
+        self.dispatcher.partitions.insert(id, PartitionState::new(resume, pause, now));
     }
 
     /// Whether some records that are not committed keep earlier rules.
     pub fn has_earlier_rules(&self) -> bool {
-        self.partitions.iter().any(|(_, state)| !state.resume.earlier.from(state.committed.offset).is_empty())
+        self.dispatcher
+            .partitions
+            .iter()
+            .any(|(_, state)| !state.resume.earlier.from(state.committed.offset).is_empty())
     }
 
     /// Whether the next look at the offsets should go to another broker.
@@ -115,7 +117,10 @@ impl Core {
     /// Whether a window would end if its partition's end turned out not to have moved.
     pub fn wants_offsets(&self, now: Instant) -> bool {
         let is_due = |id| self.dispatcher.lanes.first_idle_end(id).is_some_and(|at| at <= now);
-        self.partitions.iter().any(|(id, state)| is_due(id) && state.clock.may_be_idle(state.next()))
+        self.dispatcher
+            .partitions
+            .iter()
+            .any(|(id, state)| is_due(id) && state.clock.may_be_idle(state.next()))
     }
 
     /// As Kafka last gave them.
@@ -131,7 +136,7 @@ impl Core {
 
     #[inline]
     pub fn state_of(&self, id: PartitionId) -> Option<&PartitionState> {
-        self.partitions.get(id)
+        self.dispatcher.partitions.get(id)
     }
 
     pub fn set_share(&mut self, share: f64) {
@@ -140,35 +145,36 @@ impl Core {
 
     /// What `take_turn` will allow.
     pub fn set_call_rate(&mut self, per_second: f64) {
-        self.dispatcher.set_call_rate(per_second);
+        self.dispatcher.waiting_room.set_call_rate(per_second);
     }
 
     /// A record may have one for each workflow. Give all of them before any other call.
     #[inline]
     pub fn handle_arrival(&mut self, arrival: Arrival, now: Now) {
-        let id = self.dispatcher.lane_for(&arrival, &mut self.partitions, now.instant);
-        let (lane, state) = (&mut self.dispatcher.lanes[id], &mut self.partitions[arrival.partition]);
+        let id = self.dispatcher.lane_for(&arrival, now.instant);
+        let (lane, state) =
+            (&mut self.dispatcher.lanes[id], &mut self.dispatcher.partitions[arrival.partition]);
         lane.arrivals += 1;
         let clock = state.read(arrival.offset, arrival.target.timestamp, now);
         if !state.watermark.leave_if_aside(lane.hash(), id, arrival.offset) {
-            self.dispatcher.enqueue(id, &arrival, clock, &mut self.partitions, now);
+            self.dispatcher.enqueue(id, &arrival, clock, now);
         }
     }
 
     /// Moves past a record that gives no item.
     pub fn handle_skipped(&mut self, id: PartitionId, offset: i64, timestamp: i64, now: Now) {
-        self.partitions[id].read(offset, timestamp, now);
+        self.dispatcher.partitions[id].read(offset, timestamp, now);
     }
 
     /// Moves past offsets that have no record to deliver, such as transaction markers.
     pub fn advance(&mut self, id: PartitionId, next: i64) {
-        self.partitions[id].watermark.advance(next);
+        self.dispatcher.partitions[id].watermark.advance(next);
     }
 
     /// Keeps the watermark below a record until its dead letter is written.
     pub fn begin_dead_letter(&mut self, id: PartitionId, offset: i64, bytes: usize, now: Instant) {
-        self.partitions.charge(bytes);
-        let state = &mut self.partitions[id];
+        self.dispatcher.partitions.charge(bytes);
+        let state = &mut self.dispatcher.partitions[id];
         // One that is read again has an earlier clock, which the records after it restore.
         let clock = if offset < state.next() { 0 } else { state.clock.millis() };
         state.watermark.open(Bookmark { offset, clock }, None, now);
@@ -177,8 +183,8 @@ impl Core {
 
     /// The partition may have been handed over since.
     pub fn end_dead_letter(&mut self, id: PartitionId, offset: i64, bytes: usize) {
-        self.partitions.refund(bytes);
-        if let Some(state) = self.partitions.get_mut(id) {
+        self.dispatcher.partitions.refund(bytes);
+        if let Some(state) = self.dispatcher.partitions.get_mut(id) {
             state.watermark.close(offset, None);
             state.refused.mark_written(offset);
         }
@@ -186,14 +192,14 @@ impl Core {
 
     /// Lets the lanes that wait for a dead letter try again.
     pub fn wake_blocked(&mut self, now: Instant) {
-        self.dispatcher.wake_blocked(&mut self.partitions, now);
+        self.dispatcher.wake_blocked(now);
     }
 }
 
 /// The buffer.
 impl Core {
     pub fn used_bytes(&self) -> usize {
-        self.partitions.used_bytes()
+        self.dispatcher.partitions.used_bytes()
     }
 
     #[inline]
@@ -208,29 +214,27 @@ impl Core {
 
     /// Call at each tick.
     pub fn review_buffer(&mut self, now: Instant) {
-        let buffer = self.settings.buffer_bytes;
+        let buffer = self.dispatcher.settings.buffer_bytes;
         // The rest is kept for the second reader.
-        let capacity = if self.partitions.aside_count() > 0 { buffer / 8 * 7 } else { buffer };
+        let capacity = if self.dispatcher.partitions.aside_count() > 0 { buffer / 8 * 7 } else { buffer };
         self.capacity = capacity;
-        let load =
-            self.dispatcher.review_load(&self.partitions, self.committer.usable_lease(now).is_some(), now);
+        let load = self.dispatcher.review_load(self.committer.usable_lease(now).is_some(), now);
         if self.used_bytes() > capacity / 4 * 3 {
             self.set_aside(load, capacity / 2, now);
         }
-        if self.used_bytes() > capacity / 4 * 3 && self.settings.windows().is_some() {
+        if self.used_bytes() > capacity / 4 * 3 && self.dispatcher.settings.windows().is_some() {
             self.send_windows_early(load.has_spare_calls && self.pauses.is_any_paused(), now);
         }
-        self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, &mut self.partitions, now);
+        self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, now);
         let is_saturated = self.dispatcher.lanes.first_ready().is_some();
-        self.pauses.review(&self.partitions, capacity, is_saturated, now);
+        self.pauses.review(&self.dispatcher.partitions, capacity, is_saturated, now);
         self.review_at_bytes = (self.used_bytes() + capacity / 32).max(capacity / 4 * 3);
     }
 
     fn set_aside(&mut self, load: overflow::Load, target: usize, now: Instant) {
-        let lanes = &mut self.dispatcher.lanes;
-        for id in overflow::set_aside(lanes, &mut self.partitions, &self.settings, load, target) {
+        for id in overflow::set_aside(&mut self.dispatcher, load, target) {
             self.catch_up.handle_trimmed(self.dispatcher.lanes[id].hash());
-            self.dispatcher.reschedule(id, &mut self.partitions, now);
+            self.dispatcher.reschedule(id, now);
         }
     }
 
@@ -239,7 +243,7 @@ impl Core {
             overflow::send_windows_early(&mut self.dispatcher.lanes, self.capacity, is_held_up);
         for id in ids {
             self.released_windows += u64::from(early_send == EarlySend::Release);
-            self.dispatcher.reschedule(id, &mut self.partitions, now);
+            self.dispatcher.reschedule(id, now);
         }
     }
 
@@ -252,7 +256,7 @@ impl Core {
 impl Core {
     /// The partition and offset whose record is wanted next.
     pub fn poll_refetch(&mut self, now: Instant) -> Option<(PartitionId, i64)> {
-        self.catch_up.poll(&mut self.dispatcher, &mut self.partitions, now)
+        self.catch_up.poll(&mut self.dispatcher, now)
     }
 
     /// The first record from the offset that was asked for. It has at most one arrival for each workflow.
@@ -263,13 +267,7 @@ impl Core {
         arrivals: impl IntoIterator<Item = Arrival<'a>>,
         now: Now,
     ) {
-        self.catch_up.handle_record(
-            (offset, timestamp),
-            arrivals,
-            &mut self.dispatcher,
-            &mut self.partitions,
-            now,
-        );
+        self.catch_up.handle_record((offset, timestamp), arrivals, &mut self.dispatcher, now);
     }
 
     /// There is no record between the offset that was asked for and `position`.
@@ -279,11 +277,11 @@ impl Core {
 
     /// The record that was asked for cannot be had now.
     pub fn interrupt_refetch(&mut self, now: Instant) {
-        self.catch_up.interrupt(&mut self.dispatcher, &mut self.partitions, now);
+        self.catch_up.interrupt(&mut self.dispatcher, now);
     }
 
     pub(super) fn end_refetch(&mut self, now: Instant) {
-        self.catch_up.end_pass(&mut self.dispatcher, &mut self.partitions, now);
+        self.catch_up.end_pass(&mut self.dispatcher, now);
     }
 }
 
@@ -300,16 +298,11 @@ impl Core {
         now: Now,
         take_turn: impl FnOnce() -> Result<(), Duration>,
     ) -> Option<DueCall<'_>> {
-        self.dispatcher.poll_call(
-            &mut self.partitions,
-            self.committer.usable_lease(now.instant),
-            now,
-            take_turn,
-        )
+        self.dispatcher.poll_call(self.committer.usable_lease(now.instant), now, take_turn)
     }
 
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {
-        self.dispatcher.handle_answer(id, answer, &mut self.partitions, now);
+        self.dispatcher.handle_answer(id, answer, now);
     }
 
     /// The lane's lookup goes on, but waits for the visibility store, and so leaves its call to another lane.
@@ -320,12 +313,12 @@ impl Core {
     /// It also moves a handover on.
     pub fn poll_commit(&mut self, now: Now) -> Option<Commit> {
         let Some(mut handover) = self.handover.take() else {
-            return self.committer.poll(&mut self.partitions, now);
+            return self.committer.poll(&mut self.dispatcher.partitions, now);
         };
         let commit = handover.poll(self, now);
         match handover.released() {
             Some(ids) => {
-                self.partitions.remove(ids);
+                self.dispatcher.partitions.remove(ids);
                 self.dispatcher.lanes.forget_partitions(ids);
                 self.logs.retain(|id, _| !ids.contains(id));
             }
@@ -336,7 +329,7 @@ impl Core {
 
     pub fn handle_commit(&mut self, commit: Commit, succeeded: bool, now: Instant) {
         if succeeded {
-            self.committer.handle_success(commit, &mut self.partitions);
+            self.committer.handle_success(commit, &mut self.dispatcher.partitions);
             self.wake_blocked(now);
         } else {
             self.committer.handle_failure(now);
@@ -373,16 +366,20 @@ impl Core {
     /// These partitions' topic is gone. Their open windows close, since only this replica still has their records.
     pub fn end_logs(&mut self, ids: &[PartitionId], now: Instant) {
         for id in ids {
-            self.partitions.get_mut(*id).into_iter().for_each(|state| state.fate = LogFate::Deleted);
+            self.dispatcher
+                .partitions
+                .get_mut(*id)
+                .into_iter()
+                .for_each(|state| state.fate = LogFate::Deleted);
         }
-        self.dispatcher.reschedule_all(&mut self.partitions, now);
+        self.dispatcher.reschedule_all(now);
     }
 }
 
 /// For reports.
 impl Core {
     pub fn call_limit(&self) -> usize {
-        self.dispatcher.call_limit()
+        self.dispatcher.throttle.limit()
     }
 
     pub fn lane(&self, id: LaneId) -> Option<&Lane> {
@@ -391,7 +388,7 @@ impl Core {
 
     /// Each lane, why it waits, and whether it is behind for its own sake: held or set aside, while the route goes on.
     pub fn waits(&self) -> impl Iterator<Item = (&Lane, &Wait, bool)> {
-        let (lanes, aside) = (&self.dispatcher.lanes, self.partitions.aside_workflows());
+        let (lanes, aside) = (&self.dispatcher.lanes, self.dispatcher.partitions.aside_workflows());
         lanes.iter().map(move |(id, lane)| match (lanes.place(id), lane.wait()) {
             (Wakeup::Window { .. }, _) => (lane, &Wait::Window, false),
             (_, wait @ Wait::Workflow) => (lane, wait, false),
@@ -414,6 +411,6 @@ impl Core {
 
     /// Since this was last asked.
     pub fn take_dropped(&mut self) -> Dropped {
-        self.dispatcher.take_dropped()
+        std::mem::take(&mut self.dispatcher.dropped)
     }
 }

@@ -45,18 +45,13 @@ impl CatchUp {
     }
 
     /// The partition and offset whose record is wanted next.
-    pub fn poll(
-        &mut self,
-        dispatcher: &mut Dispatcher,
-        partitions: &mut Partitions,
-        now: Instant,
-    ) -> Option<(PartitionId, i64)> {
+    pub fn poll(&mut self, dispatcher: &mut Dispatcher, now: Instant) -> Option<(PartitionId, i64)> {
         if self.pass.as_ref().is_some_and(|pass| pass.is_over(now)) {
-            self.end_pass(dispatcher, partitions, now);
+            self.end_pass(dispatcher, now);
         }
         if self.pass.is_none() && now >= self.not_before {
             self.not_before = now + LOOK_PAUSE;
-            self.pass = self.plan_pass(&dispatcher.lanes, partitions, now);
+            self.pass = self.plan_pass(&dispatcher.lanes, &dispatcher.partitions, now);
         }
         self.pass.as_ref().map(|pass| (pass.partition, pass.next.offset))
     }
@@ -120,41 +115,33 @@ impl CatchUp {
         (offset, timestamp): (i64, i64),
         arrivals: impl IntoIterator<Item = Arrival<'a>>,
         dispatcher: &mut Dispatcher,
-        partitions: &mut Partitions,
         now: Now,
     ) {
         let pass = self.pass.as_mut().expect(IS_IN_PASS);
-        let timestamp = partitions[pass.partition].clock.usable_again(timestamp);
+        let timestamp = dispatcher.partitions[pass.partition].clock.usable_again(timestamp);
         let Some(place) = pass.read(offset, timestamp, now.instant) else { return };
         for arrival in arrivals {
-            self.take(&arrival, place.clock, dispatcher, partitions, now);
+            self.take(&arrival, place.clock, dispatcher, now);
         }
     }
 
-    fn take(
-        &mut self,
-        arrival: &Arrival,
-        clock: i64,
-        dispatcher: &mut Dispatcher,
-        partitions: &mut Partitions,
-        now: Now,
-    ) {
+    fn take(&mut self, arrival: &Arrival, clock: i64, dispatcher: &mut Dispatcher, now: Now) {
         let pass = self.pass.as_mut().expect(IS_IN_PASS);
         let workflow = WorkflowHash::of(arrival.workflow_id);
         if !pass.serves(workflow, arrival.offset) {
             return;
         }
-        let used_before = partitions.used_bytes();
-        let id = dispatcher.lane_for(arrival, partitions, now.instant);
-        let asides = &mut partitions[arrival.partition].watermark.asides;
+        let used_before = dispatcher.partitions.used_bytes();
+        let id = dispatcher.lane_for(arrival, now.instant);
+        let asides = &mut dispatcher.partitions[arrival.partition].watermark.asides;
         asides.name_lane(workflow, id);
         asides.serve(workflow, pass.next, self.passes);
         let has_caught_up = asides.get(workflow).is_none();
-        dispatcher.enqueue(id, arrival, clock, partitions, now);
-        pass.spend(partitions.used_bytes().saturating_sub(used_before));
+        dispatcher.enqueue(id, arrival, clock, now);
+        pass.spend(dispatcher.partitions.used_bytes().saturating_sub(used_before));
         if has_caught_up || self.is_full(&dispatcher.lanes[id]) {
             self.pass.iter_mut().for_each(|pass| pass.leave(workflow));
-            dispatcher.reschedule(id, partitions, now.instant);
+            dispatcher.reschedule(id, now.instant);
         }
     }
 
@@ -171,20 +158,20 @@ impl CatchUp {
     }
 
     /// The next record cannot be had now.
-    pub fn interrupt(&mut self, dispatcher: &mut Dispatcher, partitions: &mut Partitions, now: Instant) {
-        self.end_pass(dispatcher, partitions, now);
+    pub fn interrupt(&mut self, dispatcher: &mut Dispatcher, now: Instant) {
+        self.end_pass(dispatcher, now);
         self.not_before = now + RETRY_PAUSE;
     }
 
-    pub fn end_pass(&mut self, dispatcher: &mut Dispatcher, partitions: &mut Partitions, now: Instant) {
+    pub fn end_pass(&mut self, dispatcher: &mut Dispatcher, now: Instant) {
         let Some(pass) = self.pass.take() else { return };
         self.not_before = now;
         for workflow in pass.workflows() {
-            let asides = &mut partitions[pass.partition].watermark.asides;
+            let asides = &mut dispatcher.partitions[pass.partition].watermark.asides;
             let lane = asides.get(workflow).and_then(|aside| aside.lane);
             asides.serve(workflow, pass.next, self.passes);
             if let Some(id) = lane {
-                dispatcher.reschedule(id, partitions, now);
+                dispatcher.reschedule(id, now);
             }
         }
     }

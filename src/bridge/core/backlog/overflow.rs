@@ -3,10 +3,9 @@
 use std::cmp::Reverse;
 
 use crate::bridge::core::clock::EarlySend;
-use crate::bridge::core::dispatch::Lanes;
+use crate::bridge::core::dispatch::{Dispatcher, Lanes};
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::lane::{Lane, absence};
-use crate::bridge::core::offsets::Partitions;
 use crate::bridge::core::settings::Settings;
 
 /// The most that a replica has aside for one route, counted once for each partition of a group.
@@ -32,13 +31,8 @@ pub fn share(settings: &Settings, count: usize) -> usize {
 }
 
 /// Trims the largest lanes that wait for their own sake, until the buffer holds `target` bytes. Returns them.
-pub fn set_aside(
-    lanes: &mut Lanes,
-    partitions: &mut Partitions,
-    settings: &Settings,
-    load: Load,
-    target: usize,
-) -> Vec<LaneId> {
+pub fn set_aside(dispatcher: &mut Dispatcher, load: Load, target: usize) -> Vec<LaneId> {
+    let Dispatcher { lanes, partitions, settings, .. } = dispatcher;
     let is_stuck = |lane: &Lane| lane.is_stuck() && (load.is_healthy || !lane.may_be_in_outage());
     let mut candidates = Vec::new();
     let mut sharing = 0;

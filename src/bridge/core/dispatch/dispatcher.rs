@@ -1,14 +1,11 @@
-//! Says when each lane is due, chooses its next call, and acts on the answer.
-//!
-//! Before a chunk is sent: what the history is known to hold is dropped; a chunk that may be there is looked
-//! up; the lease must cover every offset; and the history is measured if the lane's credit is spent.
+//! Says when each lane is due, begins its next call, and acts on the answer.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::call::{Answer, Call, Destination, DueCall};
 use super::lanes::{Lanes, Wakeup};
-use super::step::{NextCall, lookup, outgoing, step_to_send};
+use super::next_call::{NextCall, NoCall, next_call, outgoing};
 use super::throttle::Throttle;
 use super::waiting_room::WaitingRoom;
 use crate::bridge::core::backlog::Load;
@@ -16,7 +13,7 @@ use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::lane::{Arrival, ChunkKind, Credit, HistorySize, Lane, RetryTerms};
 use crate::bridge::core::offsets::{Partitions, Phase, ResumePoint};
-use crate::bridge::core::settings::{CaseSettings, SETTLE, Settings};
+use crate::bridge::core::settings::{SETTLE, Settings};
 use crate::now::Now;
 use crate::record::Target;
 use crate::temporal::{CALL_TIMEOUT, Cause};
@@ -27,6 +24,8 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// A lane that has been ready for this long is waiting for Temporal.
 const CALL_WAIT: Duration = Duration::from_millis(100);
 const SPARE_AFTER: Duration = Duration::from_secs(1);
+
+const CLOSING: &str = "its run is closing, and the next run takes its records";
 
 /// Records that were settled without a delivery.
 #[derive(Default)]
@@ -40,19 +39,21 @@ pub struct Dropped {
 }
 
 pub struct Dispatcher {
-    settings: Settings,
+    pub settings: Settings,
+    /// Every change to a lane is entered here.
+    pub partitions: Partitions,
     random: fastrand::Rng,
     pub lanes: Lanes,
-    throttle: Throttle,
+    pub throttle: Throttle,
     /// Lanes with a lookup open that the throttle no longer counts.
     listing: BTreeSet<LaneId>,
-    waiting_room: WaitingRoom,
+    pub waiting_room: WaitingRoom,
     /// This replica's part of each workflow's rate.
     share: f64,
     /// When lanes last waited for something that they all share.
     crowded_at: Instant,
     /// Since this was last taken.
-    dropped: Dropped,
+    pub dropped: Dropped,
 }
 
 impl Dispatcher {
@@ -61,6 +62,7 @@ impl Dispatcher {
             throttle: Throttle::new(settings.max_in_flight),
             settings,
             random,
+            partitions: Partitions::default(),
             lanes: Lanes::default(),
             listing: BTreeSet::new(),
             waiting_room: WaitingRoom::default(),
@@ -70,24 +72,8 @@ impl Dispatcher {
         }
     }
 
-    pub fn call_limit(&self) -> usize {
-        self.throttle.limit()
-    }
-
-    pub fn take_dropped(&mut self) -> Dropped {
-        std::mem::take(&mut self.dropped)
-    }
-
-    pub fn add_cases(&mut self, cases: &[CaseSettings]) {
-        self.settings.cases.extend(cases);
-    }
-
     pub fn set_share(&mut self, share: f64) {
         self.share = share.clamp(1e-6, 1.0);
-    }
-
-    pub fn set_call_rate(&mut self, per_second: f64) {
-        self.waiting_room.set_call_rate(per_second);
     }
 
     /// The pause between an answer and the lane's next signal. Counted from the answer, it holds at the
@@ -113,10 +99,10 @@ impl Dispatcher {
         pause
     }
 
-    pub fn review_load(&mut self, partitions: &Partitions, has_lease: bool, now: Instant) -> Load {
+    pub fn review_load(&mut self, has_lease: bool, now: Instant) -> Load {
         let is_healthy = !self.throttle.is_failing(now);
         let waits_for_call = self.lanes.first_ready().is_some_and(|(turn, _)| turn + CALL_WAIT < now);
-        let waits_for_takeover = partitions.iter().any(|(_, state)| state.grant.opens_at > now);
+        let waits_for_takeover = self.partitions.iter().any(|(_, state)| state.grant.opens_at > now);
         if !is_healthy || !has_lease || waits_for_call || waits_for_takeover {
             self.crowded_at = now;
         }
@@ -124,14 +110,14 @@ impl Dispatcher {
     }
 
     /// `is_full` says that reading is about to stop.
-    pub fn review_waiting(&mut self, is_full: bool, partitions: &mut Partitions, now: Instant) {
+    pub fn review_waiting(&mut self, is_full: bool, now: Instant) {
         let waiting = self.waiting_room.lanes.iter().map(|id| &self.lanes[*id]);
         let is_crowded =
-            is_full && waiting.map(Lane::whole_footprint).sum::<usize>() > partitions.used_bytes() / 4;
+            is_full && waiting.map(Lane::whole_footprint).sum::<usize>() > self.partitions.used_bytes() / 4;
         if self.waiting_room.review(is_crowded, now) {
             for id in self.waiting_room.lanes.clone() {
                 self.lanes[id].cut_wait_short();
-                self.reschedule(id, partitions, now);
+                self.reschedule(id, now);
             }
         }
     }
@@ -144,12 +130,12 @@ impl Dispatcher {
 
     /// The lane of an arrival's workflow, which is opened where there is none.
     #[inline]
-    pub fn lane_for(&mut self, arrival: &Arrival, partitions: &mut Partitions, now: Instant) -> LaneId {
-        self.lanes.find(arrival.workflow_id).unwrap_or_else(|| self.open_lane(arrival, partitions, now))
+    pub fn lane_for(&mut self, arrival: &Arrival, now: Instant) -> LaneId {
+        self.lanes.find(arrival.workflow_id).unwrap_or_else(|| self.open_lane(arrival, now))
     }
 
     #[cold]
-    fn open_lane(&mut self, arrival: &Arrival, partitions: &mut Partitions, now: Instant) -> LaneId {
+    fn open_lane(&mut self, arrival: &Arrival, now: Instant) -> LaneId {
         let Target { group, topic, shard, timestamp, .. } = arrival.target;
         let destination = Destination {
             workflow_id: arrival.workflow_id.into(),
@@ -159,65 +145,58 @@ impl Dispatcher {
             timestamp,
         };
         let credit = Credit::unknown(self.settings.mark, &mut self.random);
-        self.lanes.insert(Lane::new(destination, credit, now), partitions)
+        self.lanes.insert(Lane::new(destination, credit, now), &mut self.partitions)
     }
 
     /// `clock` is the log's, at the record.
     #[inline]
-    pub fn enqueue(
-        &mut self,
-        id: LaneId,
-        arrival: &Arrival,
-        clock: i64,
-        partitions: &mut Partitions,
-        now: Now,
-    ) {
-        if self.lanes[id].push(arrival, clock, &self.settings, partitions, now) {
-            self.reschedule(id, partitions, now.instant);
+    pub fn enqueue(&mut self, id: LaneId, arrival: &Arrival, clock: i64, now: Now) {
+        if self.lanes[id].push(arrival, clock, &self.settings, &mut self.partitions, now) {
+            self.reschedule(id, now.instant);
         }
     }
 
     /// Puts a lane where it belongs now, unless it has a call open.
-    pub fn reschedule(&mut self, id: LaneId, partitions: &mut Partitions, now: Instant) {
+    pub fn reschedule(&mut self, id: LaneId, now: Instant) {
         if self.lanes.place(id) != Wakeup::Calling {
-            self.schedule(id, partitions, now);
+            self.schedule(id, now);
         }
     }
 
-    pub fn reschedule_all(&mut self, partitions: &mut Partitions, now: Instant) {
+    pub fn reschedule_all(&mut self, now: Instant) {
         let ids: Vec<LaneId> = self.lanes.iter().map(|(id, _)| id).collect();
         for id in ids {
-            self.reschedule(id, partitions, now);
+            self.reschedule(id, now);
         }
     }
 
     /// Lets the lanes that wait for a commit or a dead letter try again.
-    pub fn wake_blocked(&mut self, partitions: &mut Partitions, now: Instant) {
+    pub fn wake_blocked(&mut self, now: Instant) {
         while let Some(id) = self.lanes.first_blocked() {
-            self.schedule(id, partitions, now);
+            self.schedule(id, now);
         }
     }
 
-    fn schedule(&mut self, id: LaneId, partitions: &mut Partitions, now: Instant) {
+    fn schedule(&mut self, id: LaneId, now: Instant) {
         self.waiting_room.set(id, self.lanes[id].waits_for_workflow());
-        match self.place_for(id, partitions, now) {
+        match self.place_for(id, now) {
             Some(place) => self.lanes.move_to(id, place),
-            None => self.lanes.remove(id, partitions),
+            None => self.lanes.remove(id, &mut self.partitions),
         }
     }
 
     /// None where the lane is of no more use.
-    fn place_for(&self, id: LaneId, partitions: &Partitions, now: Instant) -> Option<Wakeup> {
+    fn place_for(&self, id: LaneId, now: Instant) -> Option<Wakeup> {
         let lane = &self.lanes[id];
         let Some(head) = lane.queue.head() else {
-            if partitions.has_aside(lane.hash()) {
+            if self.partitions.has_aside(lane.hash()) {
                 return Some(Wakeup::Refetch);
             }
             // An empty lane is all that remembers when its workflow may be signalled again.
             return (lane.not_before > now).then_some(Wakeup::Timer(lane.not_before));
         };
-        if !lane.must_filter(&self.settings, partitions) {
-            match lane.cut(&self.settings, partitions, now) {
+        if !lane.must_filter(&self.settings, &self.partitions) {
+            match lane.cut(&self.settings, &self.partitions, now) {
                 Cut::Wait { partition, deadline, send_at } => {
                     return Some(Wakeup::Window { partition, deadline, send_at });
                 }
@@ -227,10 +206,10 @@ impl Dispatcher {
         }
         let is_hurried = head.is_sealed
             || self.settings.windows_of(head).is_some()
-            || partitions.of(head).any(|state| state.phase == Phase::Draining);
+            || self.partitions.of(head).any(|state| state.phase == Phase::Draining);
         let linger = if is_hurried { Duration::ZERO } else { self.settings.linger };
         let own_time = lane.not_before.max(head.opened_at + linger);
-        let due = lane.opens_at(&self.settings, partitions).map_or(own_time, |at| at.max(own_time));
+        let due = lane.opens_at(&self.settings, &self.partitions).map_or(own_time, |at| at.max(own_time));
         let turn = if is_hurried { now } else { now + PATIENCE };
         Some(match self.lanes.place(id) {
             _ if due > now => Wakeup::Timer(due),
@@ -242,7 +221,6 @@ impl Dispatcher {
     /// `lease` is the end of the lease, where enough of it is left for a call.
     pub fn poll_call(
         &mut self,
-        partitions: &mut Partitions,
         lease: Option<Instant>,
         time: Now,
         take_turn: impl FnOnce() -> Result<(), Duration>,
@@ -250,19 +228,34 @@ impl Dispatcher {
         let now = time.instant;
         self.throttle.handle_time(now);
         while let Some((_, id)) = self.lanes.first_timer().filter(|(at, _)| *at <= now) {
-            self.schedule(id, partitions, now);
+            self.schedule(id, now);
         }
         if self.settings.windows().is_some() {
-            self.wake_windows(partitions, now);
+            self.wake_windows(now);
         }
         let (id, step) = loop {
             if !self.throttle.has_room() {
                 return None;
             }
             let (_, id) = self.lanes.first_ready()?;
-            if let Some(step) = self.next_step(id, partitions, lease.is_some(), time) {
-                break (id, step);
+            let (lane, has_lease) = (&mut self.lanes[id], lease.is_some());
+            match next_call(lane, &self.settings, &mut self.partitions, has_lease, time) {
+                Ok(step) => break (id, step),
+                Err(NoCall::Blocked) => {
+                    self.lanes.move_to(id, Wakeup::Blocked);
+                    continue;
+                }
+                Err(NoCall::NotDue) => {}
+                Err(NoCall::Delivered(count)) => self.dropped.already_delivered += count as u64,
+                Err(NoCall::Duplicate) => self.dropped.duplicates += 1,
+                Err(NoCall::GivenUp { skipped, was_waiting }) => {
+                    self.dropped.without_workflow += skipped as u64;
+                    if was_waiting {
+                        self.waiting_room.note_given_up(now);
+                    }
+                }
             }
+            self.schedule(id, now);
         };
         if let NextCall::Send(_) = step
             && let Err(pause) = take_turn()
@@ -287,80 +280,30 @@ impl Dispatcher {
         let call = if chunk.kind == ChunkKind::Orphans || chunk.refusal.is_some() {
             let may_be_skipped = chunk.refusal.is_none() || self.settings.windows_of(chunk).is_none();
             let epoch_of =
-                |(partition, _)| may_be_skipped.then(|| partitions[partition].resume.epoch.clone());
+                |(partition, _)| may_be_skipped.then(|| self.partitions[partition].resume.epoch.clone());
             Call::DeadLetter { chunk, epochs: chunk.offsets().map(epoch_of).collect() }
         } else {
-            Call::Deliver(outgoing(chunk, ending, partitions, lease.unwrap_or(now).min(now + CALL_TIMEOUT)))
+            Call::Deliver(outgoing(
+                chunk,
+                ending,
+                &mut self.partitions,
+                lease.unwrap_or(now).min(now + CALL_TIMEOUT),
+            ))
         };
         Some(DueCall { lane: id, destination, case, call })
     }
 
-    fn wake_windows(&mut self, partitions: &mut Partitions, now: Instant) {
-        let ends: Vec<_> = partitions
+    fn wake_windows(&mut self, now: Instant) {
+        let ends: Vec<_> = self
+            .partitions
             .iter()
             .map(|(partition, it)| (partition, it.clock.millis(), it.read_to_end_at()))
             .collect();
         for (partition, clock, read_to_end_at) in ends {
             while let Some(id) = self.lanes.window_passed_by(partition, clock, read_to_end_at) {
-                self.schedule(id, partitions, now);
+                self.schedule(id, now);
             }
         }
-    }
-
-    /// None where the lane has been moved on instead.
-    fn next_step(
-        &mut self,
-        id: LaneId,
-        partitions: &mut Partitions,
-        has_lease: bool,
-        now: Now,
-    ) -> Option<NextCall> {
-        let lane = &mut self.lanes[id];
-        // A record of a partition that was just taken over may have joined while the lane waited for a call.
-        if lane.opens_at(&self.settings, partitions) > Some(now.instant) {
-            self.schedule(id, partitions, now.instant);
-            return None;
-        }
-        if let Some(dropped) = lane.drop_delivered(&self.settings, partitions) {
-            self.dropped.already_delivered += dropped as u64;
-            self.schedule(id, partitions, now.instant);
-            return None;
-        }
-        if lane.drop_duplicate(&self.settings, partitions) {
-            self.dropped.duplicates += 1;
-            self.schedule(id, partitions, now.instant);
-            return None;
-        }
-        if let Some(lookup) = lookup(lane, &self.settings, partitions, now) {
-            return Some(NextCall::Ask(lookup));
-        }
-        let head = lane.head();
-        if head.refusal.is_some() || (head.kind == ChunkKind::Orphans && has_lease) {
-            return Some(NextCall::DeadLetter);
-        }
-        let was_waiting = lane.waits_for_workflow();
-        if has_lease && let Some(skipped) = lane.give_up(&self.settings, partitions) {
-            self.dropped.without_workflow += skipped as u64;
-            if was_waiting {
-                self.waiting_room.note_given_up(now.instant);
-            }
-            self.schedule(id, partitions, now.instant);
-            return None;
-        }
-        match lane.cut(&self.settings, partitions, now.instant) {
-            Cut::Send { count, ending } => {
-                lane.queue.split_at(0, count, partitions);
-                let step = step_to_send(lane, ending, &self.settings, partitions, has_lease);
-                if step.is_none() {
-                    self.lanes.move_to(id, Wakeup::Blocked);
-                }
-                return step;
-            }
-            Cut::Discard => lane.queue.replace_at(0, Vec::new(), partitions),
-            Cut::Wait { .. } | Cut::WaitForRefetch => {}
-        }
-        self.schedule(id, partitions, now.instant);
-        None
     }
 
     pub fn handle_listing(&mut self, id: LaneId) {
@@ -369,17 +312,30 @@ impl Dispatcher {
         }
     }
 
-    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, partitions: &mut Partitions, now: Instant) {
+    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {
         let interval = self.interval();
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
         assert!(self.lanes.place(id) == Wakeup::Calling, "an answer to no call");
-        let lane = &mut self.lanes[id];
+        let (lane, partitions) = (&mut self.lanes[id], &mut self.partitions);
         if !self.listing.remove(&id) {
             self.throttle.end(lane.queue.in_flight().map_or(0, |chunk| chunk.bytes()));
         }
+        match &answer {
+            Answer::Failed(error) if error.cause.is_widespread() => {
+                self.throttle.overloaded(now, &mut self.random)
+            }
+            Answer::Failed(_) | Answer::Refused(_) | Answer::Found(_) | Answer::DeadLettered(_) => {}
+            _ => self.throttle.succeeded(now),
+        }
+        // To count them is dear where many partitions have groups aside.
+        let is_retried = !matches!(answer, Answer::Accepted { .. });
+        let retry = RetryTerms {
+            now,
+            aside_count: if is_retried { partitions.aside_count() } else { 0 },
+            random: &mut self.random,
+        };
         match answer {
             Answer::Accepted { started } => {
-                self.throttle.succeeded(now);
                 if lane.has_missed_workflow() {
                     self.waiting_room.note_found();
                 }
@@ -387,53 +343,31 @@ impl Dispatcher {
                 lane.handle_accepted(fresh_credit, now + interval, partitions);
             }
             Answer::Duplicate => {
-                self.throttle.succeeded(now);
                 self.dropped.duplicates += 1;
                 lane.handle_duplicate(now + interval, partitions);
             }
             Answer::NoWorkflow => {
-                self.throttle.succeeded(now);
                 lane.handle_no_workflow(&self.settings, self.waiting_room.least_pause(), partitions, now);
             }
             Answer::DeadLettered(written) if written.contains(&false) => {
-                let retry =
-                    RetryTerms { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 let error = Cause::Rejected
                     .because("its records are given up, and their dead letters cannot be written");
                 lane.handle_failure(error, interval, retry);
                 lane.queue.undo_call_for(|index| written.get(index) != Some(&true), partitions);
             }
             Answer::DeadLettered(_) => lane.handle_dead_lettered(now + interval, partitions),
-            Answer::Measured(size) => {
-                self.throttle.succeeded(now);
-                let retry =
-                    RetryTerms { now, aside_count: partitions.aside_count(), random: &mut self.random };
-                lane.handle_measured(size, credit_at(size), retry);
-            }
-            Answer::Closing => {
-                self.throttle.succeeded(now);
-                let retry =
-                    RetryTerms { now, aside_count: partitions.aside_count(), random: &mut self.random };
-                lane.wait_for_next_run(
-                    "its run is closing, and the next run takes its records".into(),
-                    retry,
-                );
-            }
+            Answer::Measured(size) => lane.handle_measured(size, credit_at(size), retry),
+            Answer::Closing => lane.wait_for_next_run(CLOSING.into(), retry),
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
                 lane.handle_refusal(error, partitions);
             }
             Answer::Refused(error) => lane.handle_refusal(error, partitions),
             Answer::Failed(error) => {
-                if error.cause.is_widespread() {
-                    self.throttle.overloaded(now, &mut self.random);
-                }
-                let retry =
-                    RetryTerms { now, aside_count: partitions.aside_count(), random: &mut self.random };
                 lane.handle_failure(error, interval, retry);
                 lane.queue.undo_call(partitions);
             }
         }
-        self.schedule(id, partitions, now);
+        self.schedule(id, now);
     }
 }

@@ -3,7 +3,7 @@
 mod call;
 mod dispatcher;
 mod lanes;
-mod step;
+mod next_call;
 mod throttle;
 mod waiting_room;
 

@@ -1,10 +1,13 @@
 //! The call that a lane's head needs next: a lookup, a measurement, or its delivery.
+//!
+//! Before a chunk is sent: what the history is known to hold is dropped; a chunk that may be there is looked
+//! up; the lease must cover every offset; and the history is measured if the lane's credit is spent.
 
 use std::time::Instant;
 
 use super::call::{Call, Outgoing, Position};
-use crate::bridge::core::clock::Ending;
-use crate::bridge::core::lane::{Chunk, Lane, Part};
+use crate::bridge::core::clock::{Cut, Ending};
+use crate::bridge::core::lane::{Chunk, ChunkKind, Lane, Part};
 use crate::bridge::core::offsets::Partitions;
 use crate::bridge::core::settings::{Lookup, Settings};
 use crate::now::Now;
@@ -16,40 +19,80 @@ pub enum NextCall {
     Ask(Call<'static>),
 }
 
-/// None where the head must wait for a commit or a dead letter.
-pub fn step_to_send(
+/// Why a lane that was ready makes no call now.
+pub enum NoCall {
+    NotDue,
+    /// It waits for a commit or a dead letter.
+    Blocked,
+    /// This many items were dropped, since the history has them.
+    Delivered(usize),
+    Duplicate,
+    GivenUp {
+        skipped: usize,
+        was_waiting: bool,
+    },
+}
+
+pub fn next_call(
     lane: &mut Lane,
-    ending: Ending,
     settings: &Settings,
     partitions: &mut Partitions,
     has_lease: bool,
-) -> Option<NextCall> {
+    now: Now,
+) -> Result<NextCall, NoCall> {
+    // A record of a partition that was just taken over may have joined while the lane waited for a call.
+    if lane.opens_at(settings, partitions) > Some(now.instant) {
+        return Err(NoCall::NotDue);
+    } else if let Some(dropped) = lane.drop_delivered(settings, partitions) {
+        return Err(NoCall::Delivered(dropped));
+    } else if lane.drop_duplicate(settings, partitions) {
+        return Err(NoCall::Duplicate);
+    } else if let Some(lookup) = lookup(lane, settings, partitions, now) {
+        return Ok(NextCall::Ask(lookup));
+    } else if lane.head().refusal.is_some() || (lane.head().kind == ChunkKind::Orphans && has_lease) {
+        return Ok(NextCall::DeadLetter);
+    }
+    let was_waiting = lane.waits_for_workflow();
+    if has_lease && let Some(skipped) = lane.give_up(settings, partitions) {
+        return Err(NoCall::GivenUp { skipped, was_waiting });
+    }
+    let ending = match lane.cut(settings, partitions, now.instant) {
+        Cut::Send { count, ending } => {
+            lane.queue.split_at(0, count, partitions);
+            ending
+        }
+        Cut::Discard => {
+            lane.queue.replace_at(0, Vec::new(), partitions);
+            return Err(NoCall::NotDue);
+        }
+        Cut::Wait { .. } | Cut::WaitForRefetch => return Err(NoCall::NotDue),
+    };
     let head = lane.head();
     let follows_dead_letter =
         |part: &Part| partitions[part.partition].refused.has_unwritten_before(part.last);
     if head.parts.iter().any(follows_dead_letter) {
         // A chunk that went on growing could always be behind some dead letter.
         lane.queue.seal_head();
-        return None;
+        return Err(NoCall::Blocked);
     }
     // The metadata covers the record that is held back too, so that the next owner looks its window up.
     let second = if ending.window == Window::Closed { None } else { lane.queue.second() };
     let held_back = second.and_then(|chunk| chunk.parts.first()).map(|part| (part.partition, part.first));
     let mut covered = head.parts.iter().map(|part| (part.partition, part.last)).chain(held_back);
     if !has_lease || !covered.all(|(id, offset)| offset < partitions[id].grant.until) {
-        return None;
+        return Err(NoCall::Blocked);
     }
     if settings.policy_of(head).is_guarded && !lane.has_credit_for(head) {
-        return Some(NextCall::Ask(Call::Measure));
+        return Ok(NextCall::Ask(Call::Measure));
     }
     if let Some((id, offset)) = held_back {
         partitions[id].grant.mark_sent(offset);
     }
-    Some(NextCall::Send(ending))
+    Ok(NextCall::Send(ending))
 }
 
 /// The question to the history, where the next signal's records may be in it.
-pub fn lookup(lane: &Lane, settings: &Settings, partitions: &Partitions, now: Now) -> Option<Call<'static>> {
+fn lookup(lane: &Lane, settings: &Settings, partitions: &Partitions, now: Now) -> Option<Call<'static>> {
     let head = lane.queue.head().filter(|head| settings.policy_of(head).lookup != Lookup::Nowhere)?;
     let mut epochs = Vec::new();
     let mut since = now.wall_millis_at(head.opened_at);
