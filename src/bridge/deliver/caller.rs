@@ -9,7 +9,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::attempt::{Attempt, Meters};
-use super::lookup::{self, LookupLists, LookupProgress, Search, Trail};
+use super::lookup::{self, LookupLists, Trail};
 use super::namespaces;
 use crate::bridge::consume::Assignment;
 use crate::bridge::core::{Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Outgoing};
@@ -32,8 +32,8 @@ pub struct Caller {
     /// By version, for those whose namespace is not the route's. A list answers for one namespace, so each has its own.
     left_namespaces: BTreeMap<String, (Temporal, Arc<LookupLists>)>,
     meters: Arc<Meters>,
-    answers: Inbox<(LaneId, Result<Answer, CallError>)>,
-    unfinished_lookups: Inbox<(LaneId, Box<Search>)>,
+    /// With no answer, the lane's lookup goes on in the visibility store.
+    answers: Inbox<(LaneId, Option<Result<Answer, CallError>>)>,
     lists: Arc<LookupLists>,
     /// The core's lease holds only while this lasts.
     waking: Waking,
@@ -47,7 +47,7 @@ impl Caller {
             meters: Meters::new(&context.name).into(),
             context,
             answers: Inbox::new(),
-            unfinished_lookups: Inbox::new(),
+
             lists: Arc::default(),
             waking: Waking::current(),
         }
@@ -74,13 +74,11 @@ impl Caller {
     }
 
     pub fn take_answers(&self, core: &mut Core) {
-        while let Some((lane, search)) = self.unfinished_lookups.take() {
-            core.handle_listing(lane);
-            let lists = self.lists.clone();
-            self.answers
-                .spawn(async move { (lane, surviving(search.finish(&lists)).await.map(Answer::Found)) });
-        }
         while let Some((lane, answer)) = self.answers.take() {
+            let Some(answer) = answer else {
+                core.handle_listing(lane);
+                continue;
+            };
             let answer = answer.unwrap_or_else(|error| {
                 let route = self.context.name.as_str();
                 tracing::debug!(route, cause = error.cause.label(), "{}", printable(&error.message));
@@ -100,32 +98,17 @@ impl Caller {
             let pending = match call {
                 Call::Deliver(outgoing) => self.deliver(&destination, &outgoing),
                 Call::Measure => measure(context, self.left_namespace(case), destination).boxed(),
-                Call::Lookup { epochs, since, runs_again } if is_moving => {
-                    let current = (context.temporal.clone(), self.lists.clone());
-                    let all = self.left_namespaces.values().cloned().chain([current]).collect();
-                    let trail = Trail::new(epochs, since);
+                Call::Lookup { epochs, since, runs_again } => {
+                    let left = self.left_namespaces.values().filter(|_| is_moving).cloned();
+                    let all = left.chain([(context.temporal.clone(), self.lists.clone())]).collect();
+                    let (trail, tell) = (Trail::new(epochs, since), self.answers.sender());
                     async move {
                         let id = &destination.workflow_id;
-                        namespaces::last_offsets(all, id, trail, runs_again).await.map(Answer::Found)
+                        lookup::last_offsets(all, id, trail, runs_again, move || tell((lane, None)))
+                            .await
+                            .map(Answer::Found)
                     }
                     .boxed()
-                }
-                Call::Lookup { epochs, since, runs_again } => {
-                    let (answer, pass_on) = (self.answers.sender(), self.unfinished_lookups.sender());
-                    tokio::spawn(async move {
-                        let found = lookup::last_offsets(
-                            &context.temporal,
-                            &destination.workflow_id,
-                            Trail::new(epochs, since),
-                            runs_again,
-                        );
-                        match surviving(found).await {
-                            Ok(LookupProgress::Found(found)) => answer((lane, Ok(Answer::Found(found)))),
-                            Ok(LookupProgress::NeedsList(search)) => pass_on((lane, search)),
-                            Err(error) => answer((lane, Err(error))),
-                        }
-                    });
-                    continue;
                 }
                 Call::DeadLetter { chunk, mut epochs } => {
                     // Other workflows may still be owed their shares of a record that was split.
@@ -135,7 +118,7 @@ impl Caller {
                     dead_letters.write_for_lane(chunk, epochs, &destination.workflow_id, assignment)
                 }
             };
-            self.answers.spawn(async move { (lane, surviving(pending).await) });
+            self.answers.spawn(async move { (lane, Some(surviving(pending).await)) });
         }
     }
 

@@ -5,6 +5,7 @@
 mod trail;
 mod unlisted;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
@@ -31,38 +32,46 @@ impl Default for LookupLists {
     }
 }
 
-pub struct Search {
+struct Search {
     temporal: Temporal,
     workflow_id: String,
     trail: Trail,
     read_runs: Vec<String>,
 }
 
-pub enum LookupProgress {
-    Found(Found),
-    /// The latest run and those that it continues do not answer.
-    NeedsList(Box<Search>),
-}
-
+/// A lane sends in order through all its namespaces, so the highest offset that any has answers for the others.
+/// There are several only while some records keep earlier rules.
+///
 /// Temporal describes no run of an ID whose latest was deleted. `runs_again` says that earlier ones are worth a list.
 pub async fn last_offsets(
-    temporal: &Temporal,
+    namespaces: Vec<(Temporal, Arc<LookupLists>)>,
     workflow_id: &str,
     trail: Trail,
     runs_again: bool,
-) -> Result<LookupProgress, CallError> {
-    let mut search =
-        Search { temporal: temporal.clone(), workflow_id: workflow_id.into(), trail, read_runs: Vec::new() };
-    temporal.require_current_histories().await?;
-    let is_over = match flushed_latest_run(temporal, workflow_id).await? {
-        Some(latest) => search.read_chain(latest.run_id().to_owned()).await?,
-        None => !runs_again,
-    };
-    Ok(if is_over {
-        LookupProgress::Found(search.trail.end())
-    } else {
-        LookupProgress::NeedsList(search.into())
-    })
+    before_list: impl Fn(),
+) -> Result<Found, CallError> {
+    let (mut highest, is_moving) = (trail.clone().end(), namespaces.len() > 1);
+    for (temporal, lists) in namespaces {
+        let mut search =
+            Search { temporal, workflow_id: workflow_id.into(), trail: trail.clone(), read_runs: Vec::new() };
+        // Many may wait for a list, and should be small while they do.
+        let mut is_over = Box::pin(search.read_latest_chain(runs_again)).await;
+        if let Ok(false) = is_over {
+            before_list();
+            is_over = search.read_listed_runs(&lists).await.map(|()| true);
+        }
+        match is_over {
+            Err(error) if is_moving && error.cause == Cause::NamespaceMissing => continue,
+            outcome => outcome?,
+        };
+        let found = search.trail.end();
+        for ((_, known), (_, last)) in highest.offsets.iter_mut().zip(found.offsets) {
+            if last > *known {
+                (*known, highest.window) = (last, found.window);
+            }
+        }
+    }
+    Ok(highest)
 }
 
 /// The store has limits and outages of its own, which say nothing of the route's other calls.
@@ -96,19 +105,25 @@ async fn flushed_latest_run(
 }
 
 impl Search {
-    /// Goes on through the visibility store.
-    pub async fn finish(mut self, lists: &LookupLists) -> Result<Found, CallError> {
+    /// Returns whether the search is over.
+    async fn read_latest_chain(&mut self, runs_again: bool) -> Result<bool, CallError> {
+        self.temporal.require_current_histories().await?;
+        match flushed_latest_run(&self.temporal, &self.workflow_id).await? {
+            Some(latest) => self.read_chain(latest.run_id().to_owned()).await,
+            None => Ok(!runs_again),
+        }
+    }
+
+    async fn read_listed_runs(&mut self, lists: &LookupLists) -> Result<(), CallError> {
         if self.read_runs.is_empty()
             && !lists.unlisted.may_have_runs(&self.temporal, &self.workflow_id).await.map_err(blame_store)?
         {
-            return Ok(self.trail.end());
+            return Ok(());
         }
         let late =
             |_| Cause::Visibility.because("other groups' lookups are waiting for the visibility store");
         let _turn = tokio::time::timeout(CALL_TIMEOUT, lists.turns.acquire()).await.map_err(late)?;
-        // Many may wait, and should be small while they do.
-        Box::pin(self.read_earlier_chains()).await?;
-        Ok(self.trail.end())
+        Box::pin(self.read_earlier_chains()).await
     }
 
     /// Reads a run and those that it continues, newest event first. Returns whether the search is over.
