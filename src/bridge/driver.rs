@@ -122,10 +122,11 @@ impl Driver {
     }
 
     fn is_finished(&self) -> bool {
-        self.context.source.is_finished(&|index| {
+        let watermark = |index| {
             let ids = self.assignment.ids_where(|partition| partition.index == index);
             Some(self.core.state_of(*ids.first()?)?.watermark.offset())
-        })
+        };
+        self.context.replay.as_ref().is_some_and(|replay| replay.is_finished(watermark))
     }
 
     fn tick(&mut self) -> Result<()> {
@@ -215,13 +216,13 @@ impl Driver {
     fn learn_rules(&mut self, version: &Arc<Version>) -> Result<()> {
         let Version { id, route_name, route } = &**version;
         let mut cases = case_settings(route);
-        if self.context.is_replay {
+        if self.context.replay.is_some() {
             cases.iter_mut().for_each(|case| case.windows = None);
         }
         let intake = Intake::new(route_name, route)?;
         self.sorter.rules.add(id, intake, self.core.learn_rules(id, &cases));
         self.caller.learn_rules(version)?;
-        self.shared_rate_earlier |= !self.context.is_replay && !route.workflow_has_one_partition();
+        self.shared_rate_earlier |= self.context.replay.is_none() && !route.workflow_has_one_partition();
         Ok(())
     }
 

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::consume::{FirstOffsets, RecordSource, Topics};
+use super::consume::FirstOffsets;
 use super::core::{Settings, Versions};
+use super::dead_letters::{Replay, Unwrapped};
 use super::deliver::case_settings;
 use super::prepare::{RuleStore, Version, mapping};
 use crate::config::{Config, Inputs, Route};
 use crate::kafka::{self, Cluster};
-use crate::record::Registry;
+use crate::record::{Record, Registry};
 use crate::telemetry::problems::Component;
 use crate::temporal::{CallRate, Clients, Temporal};
 
@@ -20,7 +21,7 @@ pub struct RouteContext {
     pub route: Route,
     pub version: Arc<Version>,
     pub control_topic: String,
-    pub source: Box<dyn RecordSource>,
+
     pub inputs: Inputs,
     pub group: String,
     /// Of all the file's routes.
@@ -29,8 +30,8 @@ pub struct RouteContext {
     pub settings: Settings,
     /// Other replicas may signal the same workflows, so each takes a share of the rate.
     pub shares_rate: bool,
-    /// Dead letters are in no order of time, so a replay leaves it to their workflows to time them by arrival.
-    pub is_replay: bool,
+    /// Where it reads the route's dead letters. Those are in no order of time, so a replay leaves it to their workflows to time them by arrival.
+    pub replay: Option<Replay>,
     pub call_rate: Option<Arc<CallRate>>,
     pub drain: Duration,
     /// In the route's namespace.
@@ -65,14 +66,14 @@ impl RouteContext {
             name: name.into(),
             version,
             control_topic: config.control_topic.clone(),
-            source: Box::new(Topics),
+
             inputs: config.inputs(&route),
             group: route.consumer_group(name),
             route_groups: config.route_groups(),
             first_offsets: FirstOffsets::new(route.start_from),
             settings,
             shares_rate: !route.workflow_has_one_partition(),
-            is_replay: false,
+            replay: None,
             drain: config.drain.0,
             temporal: clients.of(&route.namespace)?.limited(call_rate.clone()),
             clients,
@@ -82,6 +83,13 @@ impl RouteContext {
             registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
             component: Component::new(format!("route/{name}")),
         })
+    }
+
+    #[inline]
+    pub fn unwrap<'a>(&self, fetched: &Record<'a>) -> Unwrapped<'a> {
+        self.replay
+            .as_ref()
+            .map_or(Unwrapped::Record { record: *fetched, epoch: None }, |it| it.unwrap(fetched))
     }
 
     pub fn rule_store(&self) -> RuleStore<'_> {

@@ -6,7 +6,6 @@ mod fetcher;
 mod first_offsets;
 mod offset_checks;
 mod refetcher;
-mod source;
 mod takeover;
 
 pub use self::assignment::Assignment;
@@ -15,5 +14,4 @@ pub use self::fetcher::Fetcher;
 pub use self::first_offsets::FirstOffsets;
 pub use self::offset_checks::{Checked, OffsetChecks};
 pub use self::refetcher::Refetcher;
-pub use self::source::{RecordSource, Topics, Unwrapped};
 pub use self::takeover::renamed;

@@ -201,7 +201,7 @@ fn create_dead_letter_topic(context: &RouteContext) {
 
 /// `unread` have records, and no offset of the route's group.
 fn warn_if_renamed(context: &RouteContext, unread: &[Partition]) {
-    if unread.is_empty() || context.is_replay {
+    if unread.is_empty() || context.replay.is_some() {
         return;
     }
     let route = (context.group.as_str(), context.route.start_from);

@@ -181,7 +181,7 @@ impl DeadLetters {
                 let record =
                     OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() };
                 let original =
-                    if self.context.is_replay { Original::InDeadLetter } else { Original::AtOffset };
+                    if self.context.replay.is_some() { Original::InDeadLetter } else { Original::AtOffset };
                 (
                     vec![Letter {
                         original,

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
-use crate::bridge::consume::{FirstOffsets, RecordSource, Unwrapped};
+use crate::bridge::consume::FirstOffsets;
 use crate::bridge::driver::Driver;
-use crate::bridge::launch::on_own_thread;
+use crate::bridge::on_own_thread;
 use crate::bridge::route_context::RouteContext;
 use crate::config::{Config, Inputs, StartFrom};
 use crate::kafka::Cluster;
@@ -31,26 +31,36 @@ pub async fn replay(
     stop: CancellationToken,
 ) -> Result<()> {
     let mut context = RouteContext::new(config, name, cluster, clients)?;
-    context.source = Box::new(DeadLetterSource { route: name.into(), ends });
+    context.replay = Some(Replay { route: name.into(), ends });
     context.inputs = Inputs::Named(vec![context.route.dead_letter_topic(name)]);
     context.group = replay_group(name);
     context.first_offsets = FirstOffsets::new(StartFrom::Earliest);
     // The running bridge has the route's rate already, and Temporal's advice leaves room for one more.
     context.settings.rate = context.settings.rate.min(1.0);
-    context.is_replay = true;
+
     context.settings.cases.iter_mut().for_each(|case| case.windows = None);
     context.shares_rate = false;
     context.route.dead_letter_limit.share = 1.0;
     on_own_thread(name, move || Driver::new(Arc::new(context))?.run(&stop)).await
 }
 
-struct DeadLetterSource {
+/// What a fetched record stands for.
+pub enum Unwrapped<'a> {
+    /// The record to deliver. With an `epoch`, that makes its offset unique in place of the partition's.
+    Record { record: Record<'a>, epoch: Option<String> },
+    /// It is not this route's, and is skipped.
+    Foreign,
+    /// It is past what is to be read, and its partition stops here.
+    PastEnd,
+}
+
+pub struct Replay {
     route: String,
     ends: HashMap<i32, i64>,
 }
 
-impl RecordSource for DeadLetterSource {
-    fn unwrap<'a>(&self, letter: &Record<'a>) -> Unwrapped<'a> {
+impl Replay {
+    pub fn unwrap<'a>(&self, letter: &Record<'a>) -> Unwrapped<'a> {
         if self.ends.get(&letter.partition).is_none_or(|end| letter.offset >= *end) {
             return Unwrapped::PastEnd;
         }
@@ -64,7 +74,8 @@ impl RecordSource for DeadLetterSource {
         }
     }
 
-    fn is_finished(&self, watermark: &dyn Fn(i32) -> Option<i64>) -> bool {
+    /// `watermark` takes a partition's index.
+    pub fn is_finished(&self, watermark: impl Fn(i32) -> Option<i64>) -> bool {
         self.ends.iter().all(|(index, end)| watermark(*index) >= Some(*end))
     }
 }

@@ -7,9 +7,8 @@ use anyhow::Result;
 use super::intake::{Origin, Taken};
 use super::rules::Rulebook;
 use super::schemas::SchemaFetcher;
-use crate::bridge::consume::Unwrapped;
 use crate::bridge::core::{Core, PartitionId};
-use crate::bridge::dead_letters::DeadLetters;
+use crate::bridge::dead_letters::{DeadLetters, Unwrapped};
 use crate::bridge::route_context::RouteContext;
 use crate::now::Now;
 use crate::record::{DlqCause, Record, Undecoded};
@@ -75,10 +74,11 @@ impl Sorter {
         let Some(state) = core.state_of(partition_id).filter(|state| offset >= state.next()) else {
             return true;
         };
-        let (record, own_epoch) = match self.context.source.unwrap(fetched) {
+        let (record, own_epoch) = match self.context.unwrap(fetched) {
             Unwrapped::Record { record, epoch } => (record, epoch),
             Unwrapped::Foreign => {
-                self.skip(partition_id, fetched, core, now);
+                core.handle_skipped(partition_id, offset, fetched.timestamp, now);
+                self.count_good();
                 self.tally.filtered += 1;
                 return true;
             }
@@ -97,29 +97,29 @@ impl Sorter {
             partition_id,
             offset,
             epoch: own_epoch.as_deref().unwrap_or(&state.resume.epoch),
-            is_dead_letter: self.context.is_replay,
+            is_dead_letter: self.context.replay.is_some(),
         };
         match self.rules.prepare(&record, origin, &state.resume) {
-            Ok(Taken::Arrival { arrival, .. }) => {
-                core.handle_arrival(arrival, now);
+            Ok(taken) => {
+                let skipped = match taken {
+                    Taken::Arrival { arrival, .. } => {
+                        core.handle_arrival(arrival, now);
+                        None
+                    }
+                    Taken::Shares(shares) => {
+                        shares.arrivals().for_each(|arrival| core.handle_arrival(arrival, now));
+                        self.tally.duplicates += shares.duplicates();
+                        None
+                    }
+                    Taken::Filtered => Some(&mut self.tally.filtered),
+                    Taken::NoCase => Some(&mut self.tally.without_case),
+                    Taken::Tombstone => Some(&mut self.tally.tombstones),
+                };
+                if let Some(count) = skipped {
+                    *count += 1;
+                    core.handle_skipped(partition_id, offset, fetched.timestamp, now);
+                }
                 self.count_good();
-            }
-            Ok(Taken::Shares(shares)) => {
-                shares.arrivals().for_each(|arrival| core.handle_arrival(arrival, now));
-                self.tally.duplicates += shares.duplicates();
-                self.count_good();
-            }
-            Ok(Taken::Filtered) => {
-                self.skip(partition_id, fetched, core, now);
-                self.tally.filtered += 1;
-            }
-            Ok(Taken::NoCase) => {
-                self.skip(partition_id, fetched, core, now);
-                self.tally.without_case += 1;
-            }
-            Ok(Taken::Tombstone) => {
-                self.skip(partition_id, fetched, core, now);
-                self.tally.tombstones += 1;
             }
             Err(Undecoded::NeedsSchema(wanted)) => {
                 self.schemas.fetch(self.rules.asker(), wanted);
@@ -149,12 +149,12 @@ impl Sorter {
         let Some(state) = core.state_of(partition_id) else { return false };
         let is_of_use = offset < state.next() && !state.refused.contains(offset);
         let mut taken = None;
-        if is_of_use && let Unwrapped::Record { record, epoch } = self.context.source.unwrap(fetched) {
+        if is_of_use && let Unwrapped::Record { record, epoch } = self.context.unwrap(fetched) {
             let origin = Origin {
                 partition_id,
                 offset,
                 epoch: epoch.as_deref().unwrap_or(&state.resume.epoch),
-                is_dead_letter: self.context.is_replay,
+                is_dead_letter: self.context.replay.is_some(),
             };
             let resume = &state.resume;
             let was_read_alike = resume.reads_alike || offset >= resume.fetch_from.offset;
@@ -193,11 +193,6 @@ impl Sorter {
         self.tally.refetched += 1;
         self.tally.bytes += fetched.size() as u64;
         true
-    }
-
-    fn skip(&mut self, id: PartitionId, fetched: &Record, core: &mut Core, now: Now) {
-        core.handle_skipped(id, fetched.offset, fetched.timestamp, now);
-        self.count_good();
     }
 
     #[inline]
