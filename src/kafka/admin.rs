@@ -291,7 +291,7 @@ impl AdminRequest<'_> {
             let setting = |&entry: &*const _| {
                 (string(c::rd_kafka_ConfigEntry_name(entry)), string(c::rd_kafka_ConfigEntry_value(entry)))
             };
-            Ok(TopicSettings::new(slice(entries, count).iter().map(setting).collect()))
+            Ok(TopicSettings(slice(entries, count).iter().map(setting).collect()))
         }
     }
 

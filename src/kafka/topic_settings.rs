@@ -3,13 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub struct TopicSettings(BTreeMap<String, String>);
+pub struct TopicSettings(pub(super) BTreeMap<String, String>);
 
 impl TopicSettings {
-    pub fn new(settings: BTreeMap<String, String>) -> Self {
-        Self(settings)
-    }
-
     /// Empty where the broker does not give it.
     pub fn get(&self, name: &str) -> &str {
         self.0.get(name).map_or("", String::as_str)

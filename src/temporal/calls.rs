@@ -304,18 +304,8 @@ impl Temporal {
             .map(|page| (page.history.unwrap_or_default().events, page.next_page_token))
     }
 
-    /// The run's first event, or with `CloseEvent` its last.
+    /// The run's first event, or with `CloseEvent` its last, after its time in milliseconds since 1970.
     pub(super) async fn end_of_history(
-        &self,
-        workflow_id: &str,
-        run_id: &str,
-        filter: HistoryEventFilterType,
-    ) -> CallResult<Attributes> {
-        Ok(self.timed_end_of_history(workflow_id, run_id, filter).await?.1)
-    }
-
-    /// The same, after its time in milliseconds since 1970.
-    pub(super) async fn timed_end_of_history(
         &self,
         workflow_id: &str,
         run_id: &str,

@@ -186,7 +186,7 @@ impl Temporal {
 
     /// Channels of its own, to carry that connection's calls.
     pub fn relay(&self) -> Relay {
-        Relay::new(self.frontends.another(), self.compresses())
+        Relay { frontends: self.frontends.another(), compresses: self.compresses() }
     }
 }
 

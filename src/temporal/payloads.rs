@@ -1,6 +1,7 @@
 //! A payload's way, in the SDKs' order: out through the codec and then to external storage, and back in reverse.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 
@@ -55,7 +56,7 @@ impl Temporal {
             storage.store_if_large(owner, payload).await?;
         }
         if sent.iter().any(is_reference) {
-            self.shared.stored_count.note_upload();
+            self.shared.stored_count.has_uploaded.store(true, Relaxed);
         }
         if let Some(fingerprint) = fingerprint {
             lock(&self.shared.uploads).remember(fingerprint, &sent);

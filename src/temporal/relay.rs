@@ -15,15 +15,11 @@ use super::frontends::Frontends;
 
 #[derive(Clone)]
 pub struct Relay {
-    frontends: Frontends,
-    compresses: bool,
+    pub(super) frontends: Frontends,
+    pub(super) compresses: bool,
 }
 
 impl Relay {
-    pub(super) fn new(frontends: Frontends, compresses: bool) -> Self {
-        Self { frontends, compresses }
-    }
-
     /// Unguarded: Temporal itself refuses a worker's late answer.
     fn client(&self) -> Grpc<Channel> {
         let grpc = Grpc::new(self.frontends.next(None)).max_decoding_message_size(MAX_ANSWER_BYTES);

@@ -11,14 +11,8 @@ use crate::wire::reference::stored_bytes;
 
 #[derive(Default)]
 pub struct StoredCount {
-    has_uploaded: AtomicBool,
+    pub has_uploaded: AtomicBool,
     is_by_server: AtomicBool,
-}
-
-impl StoredCount {
-    pub fn note_upload(&self) {
-        self.has_uploaded.store(true, Relaxed);
-    }
 }
 
 impl Temporal {

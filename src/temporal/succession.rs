@@ -58,7 +58,7 @@ impl Temporal {
 
     /// A run's first event, after its time in milliseconds since 1970.
     pub async fn timed_start(&self, workflow_id: &str, run_id: &str) -> Result<(i64, Started), CallError> {
-        match self.timed_end_of_history(workflow_id, run_id, HistoryEventFilterType::AllEvent).await? {
+        match self.end_of_history(workflow_id, run_id, HistoryEventFilterType::AllEvent).await? {
             (time, Attributes::WorkflowExecutionStartedEventAttributes(started)) => Ok((time, started)),
             _ => {
                 Err(Cause::Unreachable.because("Temporal gave a history that does not begin with its start"))
@@ -119,7 +119,7 @@ impl Temporal {
         workflow_id: &str,
         closed: &Description,
     ) -> Result<Option<Successor>, CallError> {
-        let close_event =
+        let (_, close_event) =
             self.end_of_history(workflow_id, closed.run_id(), HistoryEventFilterType::CloseEvent).await?;
         self.successor_by(workflow_id, closed, close_event).await
     }

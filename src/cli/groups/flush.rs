@@ -22,7 +22,7 @@ pub struct FlushArgs {
 }
 
 pub async fn run(args: FlushArgs) -> Result<()> {
-    let (temporal, runs) = args.group.runs(&args.group.config()?).await?;
+    let (temporal, runs) = args.group.runs(&args.group.file.load()?).await?;
     for (workflow_id, _) in runs {
         let flushed = match temporal.signal(&workflow_id, "", FLUSH_SIGNAL, Vec::new()).await {
             Err(error) if error.cause != Cause::NotFound => return Err(error.into()),

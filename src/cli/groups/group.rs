@@ -15,7 +15,7 @@ use crate::temporal::{Clients, Description, Temporal};
 #[derive(clap::Args)]
 pub struct Group {
     #[command(flatten)]
-    file: ConfigFile,
+    pub(super) file: ConfigFile,
     /// The group's key, as `weir peek` prints it
     #[arg(required_unless_present = "workflow_id", allow_negative_numbers = true)]
     group: Option<String>,
@@ -34,10 +34,6 @@ pub struct Group {
 }
 
 impl Group {
-    pub fn config(&self) -> Result<Config> {
-        self.file.load()
-    }
-
     /// A client, and every ID that the group can have: one for each case, shard and topic.
     pub fn workflow_ids(&self, config: &Config) -> Result<(Temporal, Vec<String>)> {
         let mut ids = Vec::from_iter(self.workflow_id.clone());

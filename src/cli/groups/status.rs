@@ -42,7 +42,7 @@ struct GroupReport {
 }
 
 pub async fn run(args: StatusArgs) -> Result<()> {
-    let config = args.group.config()?;
+    let config = args.group.file.load()?;
     let (found, backlogs) = tokio::join!(args.group.runs(&config), backlog::read(&config));
     let backlogs = backlogs.unwrap_or_else(|error| {
         tracing::warn!("cannot tell whether the group is set aside: {}", in_words(&error));

@@ -35,7 +35,7 @@ pub struct TailArgs {
 }
 
 pub async fn run(args: TailArgs) -> Result<()> {
-    let (stop, (temporal, ids)) = (stop_on_signal()?, args.group.workflow_ids(&args.group.config()?)?);
+    let (stop, (temporal, ids)) = (stop_on_signal()?, args.group.workflow_ids(&args.group.file.load()?)?);
     temporal.ping().await?;
     let all = futures::future::try_join_all(ids.iter().map(|id| follow(&args, &temporal, id)));
     stop.run_until_cancelled(all).await.transpose().map(drop)

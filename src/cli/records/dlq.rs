@@ -22,8 +22,7 @@ use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
 use crate::record::Record;
 use crate::telemetry::{board, printable};
 use crate::temporal::Clients;
-use crate::wire::dead_letter::original;
-use crate::wire::dead_letter::{CAUSE, MESSAGE, ROUTE};
+use crate::wire::dead_letter::{CAUSE, MESSAGE, ROUTE, original};
 
 /// Read dead letters, or send them through their route again
 #[derive(clap::Args)]

@@ -7,8 +7,7 @@ use base64::prelude::*;
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
-use crate::bridge::deliverer;
-use crate::bridge::{Arrival, Intake, Opening, Origin, Taken};
+use crate::bridge::{Arrival, Intake, Opening, Origin, Taken, deliverer};
 use crate::cli::{say, say_json, usage};
 use crate::config::{Config, Delivery, Route};
 use crate::kafka::OwnedRecord;

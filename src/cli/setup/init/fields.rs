@@ -9,6 +9,7 @@ use crate::config::{KeyPath, PathStep};
 const MAX_DEPTH: usize = 5;
 const MAX_FIELDS: usize = 500;
 
+#[derive(Clone)]
 pub struct SampledField {
     pub path: KeyPath,
     /// For each record.

@@ -107,10 +107,7 @@ impl Sample<'_> {
     fn group_by(&self, field: &SampledField, what: &str) -> Grouping {
         let comment = format!("{what}: {} groups in {} records.", field.distinct(), field.present());
         let line = DraftLine::new("group_key", scalar(&field.path.to_string()), comment);
-        Grouping {
-            lines: vec![line],
-            field: SampledField { path: field.path.clone(), values: field.values.clone() },
-        }
+        Grouping { lines: vec![line], field: field.clone() }
     }
 
     /// By the Kafka key's fields where it has a few, so that its schema and spacing can change.
