@@ -12,7 +12,7 @@ use super::api::taskqueue::v1::{PollerInfo, TaskQueue};
 use super::api::update::v1 as update;
 use super::api::workflow::v1::{PendingActivityInfo, PendingWorkflowTaskInfo, WorkflowExecutionInfo};
 use super::api::workflowservice::v1::*;
-use super::{CALL_TIMEOUT, CallError, Cause, Temporal, Waking};
+use super::{CALL_TIMEOUT, CallResult, Cause, Temporal, Waking};
 use crate::wire::Unreadable;
 use crate::wire::reference::is_reference;
 
@@ -21,8 +21,6 @@ const PROBED_WORKFLOW: &str = "weir-probe";
 const NO_WORKER_MS: i64 = 5_000;
 /// The server ends a long poll of a history after 20 seconds, by default.
 const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(70);
-
-type CallResult<T> = Result<T, CallError>;
 
 /// Makes one call, in the client's namespace, and gives up at the deadline.
 macro_rules! call {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use temporalio_common::data_converters::{PayloadCodec, PayloadConversionError, SerializationContextData};
 
 use super::api::common::v1::Payload;
-use super::{CallError, Cause};
+use super::{CallResult, Cause};
 use crate::config::{HttpClient, HttpService};
 
 #[derive(Deserialize, Serialize)]
@@ -36,7 +36,7 @@ impl Codec {
     }
 
     /// `operation` is `encode` or `decode`.
-    pub async fn apply(&self, operation: &str, payloads: Vec<Payload>) -> Result<Vec<Payload>, CallError> {
+    pub async fn apply(&self, operation: &str, payloads: Vec<Payload>) -> CallResult<Vec<Payload>> {
         if payloads.is_empty() {
             return Ok(payloads);
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::api::common::v1::{Memo, Payload, Payloads, SearchAttributes};
-use super::{CallError, Owner, Service, Temporal, Waking};
+use super::{CallResult, Owner, Service, Temporal, Waking};
 
 pub trait Deliverable: Sized + Send {
     fn parts(&mut self) -> RequestParts<'_>;
@@ -41,7 +41,7 @@ impl Temporal {
         mut request: R,
         deadline: Instant,
         waking: Waking,
-    ) -> Result<bool, CallError> {
+    ) -> CallResult<bool> {
         let RequestParts { namespace, identity, owner, search_attributes, mut payloads } = request.parts();
         (*namespace, *identity) = (self.shared.namespace.clone(), self.shared.options.identity.clone());
         if let Some(attributes) = search_attributes {

@@ -76,6 +76,8 @@ impl Cause {
     }
 }
 
+pub type CallResult<T> = Result<T, CallError>;
+
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct CallError {

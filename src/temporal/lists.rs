@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::api::workflow::v1::WorkflowExecutionInfo;
 use super::api::workflowservice::v1::ListWorkflowExecutionsRequest;
-use super::{CallError, Cause, Temporal, backoff};
+use super::{CallResult, Cause, Temporal, backoff};
 
 const LISTS_AT_ONCE: usize = 4;
 const LIST_TIMEOUT: Duration = Duration::from_secs(30);
@@ -62,17 +62,12 @@ pub fn id_condition(workflow_id: &str) -> String {
 
 impl Temporal {
     /// One page of a visibility query.
-    pub async fn list(&self, query: &str, token: Vec<u8>) -> Result<ListPage, CallError> {
+    pub async fn list(&self, query: &str, token: Vec<u8>) -> CallResult<ListPage> {
         self.list_up_to(LONG_PAGE, query, token).await
     }
 
     /// Lists have a low rate limit, and to start again from the first page would meet it again. So a page is retried.
-    pub(super) async fn list_up_to(
-        &self,
-        rows: i32,
-        query: &str,
-        token: Vec<u8>,
-    ) -> Result<ListPage, CallError> {
+    pub(super) async fn list_up_to(&self, rows: i32, query: &str, token: Vec<u8>) -> CallResult<ListPage> {
         let Lists { turns, most_rows } = &*self.lists;
         let _turn = turns.acquire().await;
         let mut failures = 0;

@@ -48,6 +48,7 @@ pub use socket::UNSENT_LIMIT;
 pub use storage::{Owner, Storage};
 pub use succession::{Inheritance, Successor};
 
+use self::error::CallResult;
 use self::frontends::Frontends;
 use self::lists::Lists;
 use self::stored_count::StoredCount;

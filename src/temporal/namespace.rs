@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use sha2::{Digest, Sha256};
 
 use super::api::common::v1::Payload;
-use super::{CallError, Cause, Temporal};
+use super::{CallResult, Cause, Temporal};
 use crate::telemetry::{lock, warnings};
 use crate::wire::{hex, to_json};
 
@@ -30,7 +30,7 @@ pub struct Facts {
 }
 
 /// A hosted service may refuse to describe itself, and then has neither limit.
-fn unless_refused<T: Default>(answer: Result<T, CallError>) -> Result<T, CallError> {
+fn unless_refused<T: Default>(answer: CallResult<T>) -> CallResult<T> {
     match answer {
         Err(error) if matches!(error.cause, Cause::Denied | Cause::Rejected) => Ok(T::default()),
         answer => answer,
@@ -46,7 +46,7 @@ fn shortened(payload: &Payload) -> Option<String> {
 }
 
 impl Temporal {
-    async fn facts(&self) -> Result<Arc<Facts>, CallError> {
+    async fn facts(&self) -> CallResult<Arc<Facts>> {
         let fresh = || lock(&self.shared.facts).clone().filter(|facts| Instant::now() < facts.stale_at);
         // Those that wait take the first one's answer. If it is slow they ask too, so that none waits for many.
         let _turn = tokio::time::timeout(LONGEST_WAIT, self.shared.facts_turn.lock()).await;
@@ -77,7 +77,7 @@ impl Temporal {
     }
 
     /// Fails on a standby cluster, which forwards signals and reads histories from its own older copy.
-    pub async fn require_current_histories(&self) -> Result<(), CallError> {
+    pub async fn require_current_histories(&self) -> CallResult<()> {
         if self.shared.forwards_reads {
             return Ok(());
         }
@@ -89,10 +89,7 @@ impl Temporal {
     }
 
     /// Temporal accepts a longer Keyword than an SQL store holds, and then never lists the run.
-    pub(super) async fn fit_keywords(
-        &self,
-        attributes: &mut HashMap<String, Payload>,
-    ) -> Result<(), CallError> {
+    pub(super) async fn fit_keywords(&self, attributes: &mut HashMap<String, Payload>) -> CallResult<()> {
         for (name, payload) in attributes
             .iter_mut()
             .filter(|(_, it)| (MAX_KEYWORD_CHARS..=MAX_ATTRIBUTE_BYTES).contains(&it.data.len()))

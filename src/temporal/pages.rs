@@ -6,7 +6,7 @@
 use super::api::failure::v1::Failure;
 use super::api::failure::v1::failure::FailureInfo;
 use super::api::update::v1::outcome::Value;
-use super::{CallError, Cause, Description, Temporal};
+use super::{CallResult, Cause, Description, Temporal};
 use crate::wire::stream::{DRAINING, POLL, Page, Poll, TRUNCATED};
 use crate::wire::to_payload;
 
@@ -44,7 +44,7 @@ impl Temporal {
         run: &Description,
         from_offset: u64,
         update_id: String,
-    ) -> Result<Polled, CallError> {
+    ) -> CallResult<Polled> {
         let poll = to_payload(&Poll { from_offset, ..Poll::default() });
         match self.update((workflow_id, run.run_id()), POLL, update_id, poll).await? {
             Some(Value::Success(result)) => self.read_answer(POLL, result.payloads).await.map(Polled::Page),
@@ -63,14 +63,13 @@ impl Temporal {
         run: &Description,
         from_offset: u64,
         size: &mut PageSize,
-    ) -> Result<Page, CallError> {
+    ) -> CallResult<Page> {
         let ask = |large_page, data_from| {
             let poll = Poll { topics: Vec::new(), from_offset, large_page, data_from };
             self.query::<Page>(workflow_id, run.run_id(), POLL, vec![to_payload(&poll)])
         };
-        let is_too_large = |answer: &Result<Page, CallError>| {
-            answer.as_ref().is_err_and(|error| error.cause == Cause::TooLarge)
-        };
+        let is_too_large =
+            |answer: &CallResult<Page>| answer.as_ref().is_err_and(|error| error.cause == Cause::TooLarge);
         if run.is_accumulator() && *size == PageSize::Large {
             let answer = ask(true, None).await;
             if !is_too_large(&answer) {

@@ -7,7 +7,7 @@ use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 
 use super::api::common::v1::Payload;
 use super::uploads::Fingerprint;
-use super::{CallError, Cause, Owner, Temporal};
+use super::{CallResult, Cause, Owner, Temporal};
 use crate::telemetry::lock;
 use crate::wire::MAX_ITEM_BYTES;
 use crate::wire::reference::{Claim, ENCODED_MARK, is_reference, stored_bytes};
@@ -33,18 +33,14 @@ impl Temporal {
         &self,
         operation: &str,
         payloads: Vec<Payload>,
-    ) -> Result<Vec<Payload>, CallError> {
+    ) -> CallResult<Vec<Payload>> {
         match self.codec() {
             Some(codec) => codec.apply(operation, payloads).await,
             None => Ok(payloads),
         }
     }
 
-    pub(super) async fn outbound(
-        &self,
-        owner: &Owner,
-        plain: Vec<Payload>,
-    ) -> Result<Vec<Payload>, CallError> {
+    pub(super) async fn outbound(&self, owner: &Owner, plain: Vec<Payload>) -> CallResult<Vec<Payload>> {
         let Some(storage) = self.storage() else { return self.through_codec("encode", plain).await };
         let is_large = plain.iter().any(|payload| payload.data.len() >= storage.threshold());
         let fingerprint = is_large.then(|| Fingerprint::of(&owner.workflow_id, &plain));
@@ -65,7 +61,7 @@ impl Temporal {
     }
 
     /// With no external storage, a reference stays one.
-    pub(super) async fn inbound(&self, mut payloads: Vec<Payload>) -> Result<Vec<Payload>, CallError> {
+    pub(super) async fn inbound(&self, mut payloads: Vec<Payload>) -> CallResult<Vec<Payload>> {
         for payload in &mut payloads {
             if self.storage().is_some() && is_reference(payload) {
                 let fetched = self.fetch(payload).await?;
@@ -77,7 +73,7 @@ impl Temporal {
     }
 
     /// A stream event's payload, which no codec has touched unless it is a reference.
-    pub async fn event_payload(&self, payload: Payload) -> Result<Payload, CallError> {
+    pub async fn event_payload(&self, payload: Payload) -> CallResult<Payload> {
         if self.storage().is_none() || !is_reference(&payload) {
             return Ok(payload);
         }
@@ -85,7 +81,7 @@ impl Temporal {
     }
 
     /// What a reference names, still encoded. None where weir has no driver for it.
-    pub async fn fetch(&self, reference: &Payload) -> Result<Option<Payload>, CallError> {
+    pub async fn fetch(&self, reference: &Payload) -> CallResult<Option<Payload>> {
         let Some(storage) = self.storage() else { return Ok(None) };
         let mut claim = Claim::of(reference);
         if claim.is_none() && reference.metadata.contains_key(ENCODED_MARK) {

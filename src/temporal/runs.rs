@@ -5,7 +5,7 @@
 
 use super::api::workflow::v1::WorkflowExecutionInfo;
 use super::lists::{LONG_PAGE, SHORT_PAGE};
-use super::{CallError, Temporal, id_condition};
+use super::{CallResult, Temporal, id_condition};
 
 type Time = Option<(i64, i32)>;
 
@@ -47,7 +47,7 @@ impl ListedRun {
 }
 
 impl Runs {
-    pub async fn next(&mut self) -> Result<Option<String>, CallError> {
+    pub async fn next(&mut self) -> CallResult<Option<String>> {
         loop {
             let newest = self.listed.take_newest(self.token.is_none());
             let (None, Some(token)) = (&newest, &self.token) else { return Ok(newest) };
@@ -73,7 +73,7 @@ impl Temporal {
     }
 
     /// The IDs of all those, oldest first.
-    pub async fn runs_of(&self, workflow_id: &str, condition: &str) -> Result<Vec<String>, CallError> {
+    pub async fn runs_of(&self, workflow_id: &str, condition: &str) -> CallResult<Vec<String>> {
         let mut runs = Runs { rows: LONG_PAGE, ..self.newest_runs_of(workflow_id, condition) };
         let mut run_ids = Vec::new();
         while let Some(run_id) = runs.next().await? {

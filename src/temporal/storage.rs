@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
 use super::api::common::v1::Payload;
-use super::{CallError, Cause};
+use super::{CallResult, Cause};
 use crate::aws::{S3, S3Error};
 use crate::config::ExternalStorage;
 use crate::telemetry::lock;
@@ -110,14 +110,14 @@ impl Storage {
     }
 
     /// Replaces a payload at or over the threshold with its reference.
-    pub async fn store_if_large(&self, owner: &Owner, payload: &mut Payload) -> Result<(), CallError> {
+    pub async fn store_if_large(&self, owner: &Owner, payload: &mut Payload) -> CallResult<()> {
         if payload.encoded_len() >= self.threshold {
             *payload = self.store(owner, std::mem::take(payload)).await?;
         }
         Ok(())
     }
 
-    pub async fn store(&self, owner: &Owner, payload: Payload) -> Result<Payload, CallError> {
+    pub async fn store(&self, owner: &Owner, payload: Payload) -> CallResult<Payload> {
         let size = payload.encoded_len();
         if size > MAX_OBJECT_BYTES {
             return Err(
@@ -142,7 +142,7 @@ impl Storage {
         }
     }
 
-    pub(super) async fn fetch(&self, claim: &Claim) -> Result<Payload, CallError> {
+    pub(super) async fn fetch(&self, claim: &Claim) -> CallResult<Payload> {
         let Claim { bucket, key, hash_algorithm, hash_value } = claim;
         let failure = |why: &dyn std::fmt::Display| {
             Cause::ExternalStorage.because(format_args!("cannot read s3://{bucket:.255}/{key:.1024}: {why}"))

@@ -5,7 +5,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::api::history::v1::history_event::Attributes;
-use super::{CallError, Description, Temporal};
+use super::{CallResult, Description, Temporal};
 use crate::wire::POSITIONS_HEADER;
 use crate::wire::reference::stored_bytes;
 
@@ -22,7 +22,7 @@ impl Temporal {
         workflow_id: &str,
         run: &Description,
         exact_from: i64,
-    ) -> Result<i64, CallError> {
+    ) -> CallResult<i64> {
         let count = &self.shared.stored_count;
         count.is_by_server.fetch_or(run.info.external_payload_count > 0, Relaxed);
         let is_counted = count.is_by_server.load(Relaxed) || !count.has_uploaded.load(Relaxed);

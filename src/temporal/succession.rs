@@ -4,7 +4,7 @@ use super::api::common::v1::{Payload, Payloads};
 use super::api::enums::v1::{ContinueAsNewInitiator, HistoryEventFilterType};
 use super::api::history::v1::WorkflowExecutionStartedEventAttributes as Started;
 use super::api::history::v1::history_event::Attributes;
-use super::{CallError, Cause, Description, Temporal};
+use super::{CallResult, Cause, Description, Temporal};
 use crate::wire::JSON_PLAIN;
 
 /// What a run can have of the state of the run before it. State travels only in a run's input.
@@ -52,12 +52,12 @@ fn is_empty(input: &[Payload]) -> bool {
 }
 
 impl Temporal {
-    pub async fn started(&self, workflow_id: &str, run_id: &str) -> Result<Started, CallError> {
+    pub async fn started(&self, workflow_id: &str, run_id: &str) -> CallResult<Started> {
         Ok(self.timed_start(workflow_id, run_id).await?.1)
     }
 
     /// A run's first event, after its time in milliseconds since 1970.
-    pub async fn timed_start(&self, workflow_id: &str, run_id: &str) -> Result<(i64, Started), CallError> {
+    pub async fn timed_start(&self, workflow_id: &str, run_id: &str) -> CallResult<(i64, Started)> {
         match self.end_of_history(workflow_id, run_id, HistoryEventFilterType::AllEvent).await? {
             (time, Attributes::WorkflowExecutionStartedEventAttributes(started)) => Ok((time, started)),
             _ => {
@@ -67,7 +67,7 @@ impl Temporal {
     }
 
     /// Names the run's chain. Only where an older server's description lacks it is that a call.
-    pub async fn first_run_id(&self, workflow_id: &str, run: &Description) -> Result<String, CallError> {
+    pub async fn first_run_id(&self, workflow_id: &str, run: &Description) -> CallResult<String> {
         if !run.info.first_run_id.is_empty() {
             return Ok(run.info.first_run_id.clone());
         }
@@ -75,7 +75,7 @@ impl Temporal {
     }
 
     /// For a run whose predecessor's history is gone.
-    pub async fn inheritance(&self, workflow_id: &str, run_id: &str) -> Result<Inheritance, CallError> {
+    pub async fn inheritance(&self, workflow_id: &str, run_id: &str) -> CallResult<Inheritance> {
         let started = self.started(workflow_id, run_id).await?;
         Ok(if is_rerun(started.initiator()) {
             Inheritance::Rerun
@@ -87,16 +87,16 @@ impl Temporal {
     }
 
     /// A codec that encrypts makes equal inputs differ, and so does external storage.
-    pub async fn plain(&self, input: Option<Payloads>) -> Result<Vec<Payload>, CallError> {
+    pub async fn plain(&self, input: Option<Payloads>) -> CallResult<Vec<Payload>> {
         self.inbound(input.unwrap_or_default().payloads).await
     }
 
-    async fn input_of(&self, workflow_id: &str, run_id: &str) -> Result<Vec<Payload>, CallError> {
+    async fn input_of(&self, workflow_id: &str, run_id: &str) -> CallResult<Vec<Payload>> {
         self.plain(self.started(workflow_id, run_id).await?.input).await
     }
 
     /// False where the run's input is JSON that holds no stream's state. Each SDK's has the base offset.
-    pub async fn may_carry_stream(&self, workflow_id: &str, run_id: &str) -> Result<bool, CallError> {
+    pub async fn may_carry_stream(&self, workflow_id: &str, run_id: &str) -> CallResult<bool> {
         let may_hold_state = |payload: &Payload| {
             let text = String::from_utf8_lossy(&payload.data).to_lowercase();
             let is_json = payload.metadata.get("encoding").is_some_and(|it| it == JSON_PLAIN.as_bytes());
@@ -106,7 +106,7 @@ impl Temporal {
     }
 
     /// False also where one of the runs is deleted.
-    pub async fn have_same_input(&self, workflow_id: &str, runs: [&str; 2]) -> Result<bool, CallError> {
+    pub async fn have_same_input(&self, workflow_id: &str, runs: [&str; 2]) -> CallResult<bool> {
         match tokio::try_join!(self.input_of(workflow_id, runs[0]), self.input_of(workflow_id, runs[1])) {
             Err(error) if error.cause == Cause::NotFound => Ok(false),
             inputs => inputs.map(|(one, other)| one == other),
@@ -114,11 +114,7 @@ impl Temporal {
     }
 
     /// None where the closed run is the last of its chain.
-    pub async fn successor(
-        &self,
-        workflow_id: &str,
-        closed: &Description,
-    ) -> Result<Option<Successor>, CallError> {
+    pub async fn successor(&self, workflow_id: &str, closed: &Description) -> CallResult<Option<Successor>> {
         let (_, close_event) =
             self.end_of_history(workflow_id, closed.run_id(), HistoryEventFilterType::CloseEvent).await?;
         self.successor_by(workflow_id, closed, close_event).await
@@ -130,7 +126,7 @@ impl Temporal {
         workflow_id: &str,
         closed: &Description,
         close_event: Attributes,
-    ) -> Result<Option<Successor>, CallError> {
+    ) -> CallResult<Option<Successor>> {
         let (run_id, inheritance) = match close_event {
             Attributes::WorkflowExecutionContinuedAsNewEventAttributes(event) => {
                 let inheritance = if closed.is_accumulator() {
