@@ -38,14 +38,10 @@ fn check_versions(config: &Config, group: &str, found: &mut Findings) {
     let Some(versions) = found.require(versions, "") else { return };
     if !versions.are_supported() {
         let message = format_args!("Kafka is older than {OLDEST_RELEASE}, the oldest that weir supports");
-        found.add(Level::Problem, message, "upgrade the brokers");
+        found.problem(message, "upgrade the brokers");
     }
     if config.kafka.uses_consumer_protocol() && !versions.have_consumer_protocol() {
-        found.add(
-            Level::Problem,
-            "`group.protocol: consumer` needs Kafka 4.0",
-            "leave it out of kafka.properties",
-        );
+        found.problem("`group.protocol: consumer` needs Kafka 4.0", "leave it out of kafka.properties");
     }
 }
 
@@ -64,7 +60,7 @@ fn check_offsets(cluster: &Cluster, config: &Config, name: &str, route: &Route, 
         && let Ok(Some(warning)) =
             bridge::renamed::warning(cluster, &config.route_groups(), (&group, route.start_from), &unread)
     {
-        found.add(Level::Warning, format_args!("routes.{name}: {warning}"), "");
+        found.warn(format_args!("routes.{name}: {warning}"), "");
     }
     if route.consumer_group.is_none() {
         return;
@@ -76,7 +72,7 @@ fn check_offsets(cluster: &Cluster, config: &Config, name: &str, route: &Route, 
         found.ok(message);
     } else {
         let mend = format!("the rest start from {}; is the name right?", String::from(route.start_from));
-        found.add(Level::Warning, message, &mend);
+        found.warn(message, &mend);
     }
 }
 
@@ -85,24 +81,13 @@ fn check_group(cluster: &Cluster, group: &str, level: Level, found: &mut Finding
         Ok(rights) => rights.is_none_or(|rights| rights.contains(&Right::Read)),
         Err(error) if kafka::is_denied(&error) => false,
         Err(error) => {
-            return found.add(
-                Level::Warning,
-                error.context(format!("cannot test the rights on the group {group}")),
-                "",
-            );
+            return found.warn(error.context(format!("cannot test the rights on the group {group}")), "");
         }
     };
     if !may_read {
+        let groups = if group.starts_with("weir-") { "groups that start with `weir-`" } else { "it" };
         let message = format_args!("weir's user may not use the group {group}");
-        found.add(
-            level,
-            message,
-            if group.starts_with("weir-") {
-                "grant Read on groups that start with `weir-`"
-            } else {
-                "grant Read on it"
-            },
-        );
+        found.add(level, message, &format!("grant Read on {groups}"));
     }
 }
 
@@ -115,13 +100,11 @@ fn check_transactions(config: &Config, checkpoint_topic: &str, found: &mut Findi
     };
     match begin() {
         Ok(()) => found.ok(format_args!("transactions can be begun for {checkpoint_topic}")),
-        Err(error) if kafka::is_denied(&error) => found.add(
-            Level::Problem,
+        Err(error) if kafka::is_denied(&error) => found.problem(
             format_args!("weir's user may not use the transactional IDs that start with {checkpoint_topic}"),
             "grant Write on them",
         ),
-        Err(error) => found.add(
-            Level::Warning,
+        Err(error) => found.warn(
             error.context("cannot begin a transaction, as the mirror must"),
             "check the brokers' transaction.state.log settings",
         ),

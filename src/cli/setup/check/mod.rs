@@ -62,29 +62,16 @@ pub async fn run(args: CheckArgs) -> Result<()> {
     } else {
         for Finding { level, message, mend } in &found.0 {
             // The problems come last, as the error.
-            let Some(label) =
-                [(Level::Ok, "ok"), (Level::Warning, "warning")].iter().find(|(known, _)| known == level)
-            else {
-                continue;
+            let label = match level {
+                Level::Ok => "ok",
+                Level::Warning => "warning",
+                Level::Problem => continue,
             };
-            say(format_args!(
-                "{}: {}{}",
-                label.1,
-                printable(message),
-                mend.as_ref().map_or(String::new(), |mend| format!("; {mend}"))
-            ))?;
+            say(format_args!("{label}: {}", with_mend(printable(message), mend)))?;
         }
     }
-    let lines: Vec<_> = found
-        .problems()
-        .map(|problem| {
-            [Some(problem.message.replace('\n', " ")), problem.mend.clone()]
-                .into_iter()
-                .flatten()
-                .collect::<Vec<_>>()
-                .join("; ")
-        })
-        .collect();
+    let lines: Vec<_> =
+        found.problems().map(|it| with_mend(it.message.replace('\n', " "), &it.mend)).collect();
     match (lines.is_empty(), is_file_bad) {
         (true, _) => Ok(()),
         (_, true) => Err(usage(lines.join("\n"))),
@@ -92,19 +79,18 @@ pub async fn run(args: CheckArgs) -> Result<()> {
     }
 }
 
+fn with_mend(message: String, mend: &Option<String>) -> String {
+    message + &mend.as_ref().map_or(String::new(), |mend| format!("; {mend}"))
+}
+
 fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
     let path = file.config.display();
     let parsed =
         Config::read(&file.config).map_err(|error| vec![error]).and_then(|text| Config::parse(&text));
-    let config = parsed
-        .map_err(|errors| {
-            errors.iter().for_each(|error| found.add(Level::Problem, format_args!("{path}: {error}"), ""))
-        })
-        .ok()?;
-    found.require(
-        check_properties(&config.kafka, !config.mirrors.is_empty()),
-        "librdkafka's CONFIGURATION.md lists the properties",
-    );
+    let report = |error| found.problem(format_args!("{path}: {error}"), "");
+    let config = parsed.map_err(|errors| errors.into_iter().for_each(report)).ok()?;
+    let properties = check_properties(&config.kafka, !config.mirrors.is_empty());
+    found.require(properties, "librdkafka's CONFIGURATION.md lists the properties");
     found.require(Temporal::new(&config.temporal), "");
     found.require(config.schema_registry.as_ref().map(Registry::new).transpose(), "");
     for (name, route) in &config.routes {
@@ -112,13 +98,13 @@ fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
     }
     let (doubts, hazards): (Vec<_>, Vec<_>) = config.hazards().into_iter().partition(|it| it.may_be_meant);
     for hazard in hazards {
-        found.add(Level::Problem, hazard.what, hazard.mend);
+        found.problem(hazard.what, hazard.mend);
     }
     if found.0.is_empty() {
         found.ok(format_args!("{path} is valid"));
     }
     if config.routes.is_empty() && config.mirrors.is_empty() && config.worker.task_queues.is_empty() {
-        found.add(Level::Warning, "the file gives weir no work", "add `routes` or `mirrors`");
+        found.warn("the file gives weir no work", "add `routes` or `mirrors`");
     }
     for (name, route) in &config.routes {
         check_clock(&config, name, route, found);
@@ -127,10 +113,10 @@ fn check_file(file: &ConfigFile, found: &mut Findings) -> Option<Config> {
         }
     }
     for doubt in doubts {
-        found.add(Level::Warning, doubt.what, doubt.mend);
+        found.warn(doubt.what, doubt.mend);
     }
     for warning in config.warnings() {
-        found.add(Level::Warning, warning, "");
+        found.warn(warning, "");
     }
     Some(config)
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tokio::task::block_in_place;
 
-use super::findings::{Findings, Level};
+use super::findings::Findings;
 use crate::cli::records::{Previewer, sample};
 use crate::config::{Config, Route};
 use crate::kafka::Cluster;
@@ -12,19 +12,14 @@ const RECORDS_OF_A_TOPIC: usize = 200;
 const MOST_TOPICS: usize = 10;
 
 pub async fn check(config: &Config, found: &mut Findings) {
-    for (name, route) in
-        config.routes.iter().filter(|(_, route)| !route.filter.is_empty() || !route.cases.is_empty())
-    {
+    let has_rules = |route: &Route| !route.filter.is_empty() || !route.cases.is_empty();
+    for (name, route) in config.routes.iter().filter(|(_, route)| has_rules(route)) {
         match unseen_path(config, name, route).await {
             Ok(None) => {}
-            Ok(Some(why)) => found.add(
-                Level::Warning,
-                format_args!("routes.{name}: in a sample, {why}"),
-                "try it with weir peek",
-            ),
-            Err(error) => {
-                found.add(Level::Warning, error.context(format!("cannot try the rules of routes.{name}")), "")
+            Ok(Some(why)) => {
+                found.warn(format_args!("routes.{name}: in a sample, {why}"), "try it with weir peek")
             }
+            Err(error) => found.warn(error.context(format!("cannot try the rules of routes.{name}")), ""),
         }
     }
 }

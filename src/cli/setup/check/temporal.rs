@@ -1,9 +1,10 @@
 //! Checks of the Temporal namespace and its task queues.
 
-use super::findings::{Findings, Level};
+use super::findings::Findings;
 use crate::config::{Config, Route};
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{Cause, Clients, Owner, Temporal};
+use crate::wire::to_payload;
 
 /// From here a run's description names its chain.
 const OLDEST_RELEASE: (u32, u32) = (1, 25);
@@ -22,19 +23,17 @@ async fn check_version(temporal: &Temporal, found: &mut Findings) {
             let message = format_args!(
                 "Temporal {version} is older than {major}.{minor}, the oldest that weir supports"
             );
-            found.add(Level::Problem, message, "upgrade the server");
+            found.problem(message, "upgrade the server");
         }
-        None => found.add(
-            Level::Warning,
-            format_args!("Temporal does not give its version; weir needs {major}.{minor}"),
-            "",
-        ),
+        None => {
+            found.warn(format_args!("Temporal does not give its version; weir needs {major}.{minor}"), "")
+        }
     }
 }
 
 async fn check_standby(temporal: &Temporal, found: &mut Findings) {
     if let Err(error) = temporal.require_current_histories().await {
-        found.add(Level::Warning, format_args!("groups would be held after a crash: {error}"), "");
+        found.warn(format_args!("groups would be held after a crash: {error}"), "");
     }
 }
 
@@ -44,7 +43,7 @@ async fn check_right_to_signal(temporal: &Temporal, found: &mut Findings) {
     let answer = temporal.signal(&format!("weir-check-{run_id}"), &run_id, "check", Vec::new()).await;
     if let Some(error) = answer.err().filter(|error| error.cause == Cause::Denied) {
         let message = format_args!("weir may not signal workflows: {error}");
-        found.add(Level::Problem, message, "give its credential write access to the namespace");
+        found.problem(message, "give its credential write access to the namespace");
     }
 }
 
@@ -52,8 +51,7 @@ async fn check_right_to_signal(temporal: &Temporal, found: &mut Findings) {
 async fn check_storage(temporal: &Temporal, found: &mut Findings) {
     let Some(storage) = temporal.storage() else { return };
     let owner = Owner { workflow_id: "weir-check".into(), ..Owner::default() };
-    let round_trip =
-        async { temporal.fetch(&storage.store(&owner, crate::wire::to_payload(&"check")).await?).await };
+    let round_trip = async { temporal.fetch(&storage.store(&owner, to_payload(&"check")).await?).await };
     let mend =
         "check temporal.external_storage, and that the credentials allow s3:PutObject and s3:GetObject";
     if found.require(round_trip.await, mend).is_some() {
@@ -91,7 +89,7 @@ async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, fo
             Cause::Denied => "check temporal.api_key, or the client certificate",
             _ => "check temporal.address and temporal.tls",
         };
-        return found.add(Level::Problem, error, mend);
+        return found.problem(error, mend);
     }
     found.ok(format_args!(
         "Temporal answers at {}, and has the namespace {}",
@@ -106,15 +104,11 @@ async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, fo
     if !config.routes.is_empty() || config.mirrors.values().any(|mirror| mirror.ack_signal.is_some()) {
         check_right_to_signal(&temporal, found).await;
     }
-    if let Some(codec) = temporal.codec()
-        && found
-            .require(
-                codec.apply("encode", vec![crate::wire::to_payload(&"check")]).await,
-                "check temporal.codec",
-            )
-            .is_some()
-    {
-        found.ok("the codec server answers");
+    if let Some(codec) = temporal.codec() {
+        let encoded = codec.apply("encode", vec![to_payload(&"check")]).await;
+        if found.require(encoded, "check temporal.codec").is_some() {
+            found.ok("the codec server answers");
+        }
     }
     check_storage(&temporal, found).await;
     let mut queues: std::collections::BTreeSet<_> =
@@ -140,23 +134,18 @@ async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, fo
         let pollers =
             pollers.map_err(|error| format!("cannot list the pollers of the task queue {queue}: {error}"));
         match found.require(pollers, "check Temporal's matching service").map(|pollers| pollers.len()) {
-            Some(0) if is_own => found.add(Level::Warning, none, "`weir run` starts one, in the worker role"),
-            Some(0) => found.add(Level::Problem, none, "start your worker, or mend the route's `task_queue`"),
+            Some(0) if is_own => found.warn(none, "`weir run` starts one, in the worker role"),
+            Some(0) => found.problem(none, "start your worker, or mend the route's `task_queue`"),
             Some(_) => found.ok(format_args!("the task queue {queue} has a poller for {tasks}")),
             None => {}
         }
     }
-    for (name, query) in
-        config.mirrors.iter().filter_map(|(name, mirror)| Some((name, mirror.query.as_ref()?)))
-    {
-        let listed = temporal
-            .list(&format!("({query})"), Vec::new())
-            .await
-            .map_err(|error| format!("mirrors.{name}.query: {error}"));
-        if found
-            .require(listed, "try it with `temporal workflow list --query`, and leave out ORDER BY")
-            .is_some()
-        {
+    for (name, mirror) in &config.mirrors {
+        let Some(query) = &mirror.query else { continue };
+        let listed = temporal.list(&format!("({query})"), Vec::new()).await;
+        let listed = listed.map_err(|error| format!("mirrors.{name}.query: {error}"));
+        let mend = "try it with `temporal workflow list --query`, and leave out ORDER BY";
+        if found.require(listed, mend).is_some() {
             found.ok(format_args!("Temporal accepts the query of the mirror {name}"));
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use humantime::format_duration;
 
-use super::findings::{Findings, Level};
+use super::findings::Findings;
 use crate::config::{Config, Route};
 use crate::kafka::{Cluster, NewTopic, Right, TopicSettings};
 
@@ -48,10 +48,8 @@ fn uses<'a>(config: &Config, inputs: &'a [Vec<String>]) -> Vec<(String, Use<'a>)
     }
     for (name, mirror) in &config.mirrors {
         uses.extend(mirror.output_topics().map(|topic| (topic.clone(), Use::Output)));
-        uses.push((
-            mirror.checkpoint_topic(name),
-            Use::Checkpoints { partitions: mirror.checkpoint_partitions },
-        ));
+        let partitions = mirror.checkpoint_partitions;
+        uses.push((mirror.checkpoint_topic(name), Use::Checkpoints { partitions }));
     }
     uses.sort_by(|(one, _), (other, _)| one.cmp(other));
     uses
@@ -90,8 +88,7 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
                 );
                 uses.iter().for_each(|purpose| check_settings(cluster, topic, *purpose, &settings, found));
             }
-            Err(error) => found.add(
-                Level::Warning,
+            Err(error) => found.warn(
                 error.context(format!("cannot check the settings of the topic {topic}")),
                 "grant weir's user DescribeConfigs on it",
             ),
@@ -103,8 +100,7 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
     for topic in config.mirrors.iter().filter_map(|(name, mirror)| mirror.hint_topic(name)) {
         match check_optional_topic(cluster, NewTopic::hints(&topic)) {
             Ok(()) => found.ok(format_args!("weir may use the topic {topic} for hints")),
-            Err(error) => found.add(
-                Level::Warning,
+            Err(error) => found.warn(
                 error
                     .context(format!("the topic {topic} cannot carry hints, so accumulators will be polled")),
                 "create it, and grant weir's user Describe, Read and Write on it",
@@ -116,9 +112,7 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
 fn check_control_topic(cluster: &Cluster, topic: &str, found: &mut Findings) {
     match check_optional_topic(cluster, NewTopic::control(topic)) {
         Ok(()) => found.ok(format_args!("weir may keep its routes' rules in the topic {topic}")),
-        Err(error) => found.add(
-            Level::Warning,
-            error.context(format!(
+        Err(error) => found.warn(error.context(format!(
                 "the control topic {topic} cannot keep routes' rules, so a change of keys or workflow IDs may hold partitions"
             )),
             "create it with cleanup.policy=compact, and grant weir's user Describe, Read and Write on it",
@@ -146,8 +140,8 @@ fn check_optional_topic(cluster: &Cluster, wanted: NewTopic) -> Result<()> {
 fn check_missing(cluster: &Cluster, topic: &str, written: Option<Use>, found: &mut Findings) {
     let wanted = match written {
         None => {
-            let message = format_args!("the topic {topic} does not exist");
-            return found.add(Level::Problem, message, "create it, or mend the route's `topics`");
+            let mend = "create it, or mend the route's `topics`";
+            return found.problem(format_args!("the topic {topic} does not exist"), mend);
         }
         Some(Use::Checkpoints { partitions }) => NewTopic::checkpoints(topic, partitions),
         Some(_) => NewTopic::output(topic),
@@ -162,11 +156,7 @@ fn check_rights(cluster: &Cluster, topic: &str, is_written: bool, found: &mut Fi
     let Some(Some(rights)) = found.require(cluster.topic_rights(topic), "") else { return };
     let needed: &[Right] = if is_written { &[Right::Read, Right::Write] } else { &[Right::Read] };
     for right in needed.iter().filter(|right| !rights.contains(right)) {
-        found.add(
-            Level::Problem,
-            format_args!("weir's user lacks {right:?} on the topic {topic}"),
-            "grant it",
-        );
+        found.problem(format_args!("weir's user lacks {right:?} on the topic {topic}"), "grant it");
     }
 }
 
@@ -189,7 +179,7 @@ fn check_settings(
             );
             if settings.compacts() {
                 let message = format_args!("the topic {topic} is compacted, so it refuses or drops dead letters");
-                found.add(Level::Problem, message, "set its cleanup.policy to delete");
+                found.problem(message, "set its cleanup.policy to delete");
             }
             let of_inputs = inputs.iter().filter_map(|input| cluster.topic_settings(input).ok()?.max_message_bytes());
             let largest = of_inputs.max().unwrap_or(0);
@@ -211,9 +201,7 @@ fn check_settings(
                 "raise its max.message.bytes",
             );
         }
-        Use::Checkpoints { .. } if settings.expires_records() => found.add(
-            Level::Problem,
-            format_args!("the topic {topic} deletes old records, so idle workflows would lose their checkpoints and be copied again"),
+        Use::Checkpoints { .. } if settings.expires_records() => found.problem(format_args!("the topic {topic} deletes old records, so idle workflows would lose their checkpoints and be copied again"),
             "set its cleanup.policy to compact",
         ),
         Use::Checkpoints { .. } => found.warn_if(
@@ -238,11 +226,11 @@ fn check_retention(topic: &str, settings: &TopicSettings, found: &mut Findings) 
             "the topic {topic} keeps records for {}, and loses those that wait longer",
             format_duration(retention)
         );
-        found.add(Level::Warning, message, "raise its retention.ms");
+        found.warn(message, "raise its retention.ms");
     }
     if let Some(bytes) = settings.retention_bytes() {
         let message =
             format_args!("the topic {topic} keeps {bytes} bytes a partition, and loses a larger backlog");
-        found.add(Level::Warning, message, "see that its retention.bytes covers an outage");
+        found.warn(message, "see that its retention.bytes covers an outage");
     }
 }
