@@ -124,10 +124,9 @@ impl Roles {
             .chain(mirrors.iter().map(|name| &config.mirrors[name].namespace))
             .chain(task_queues.iter().map(|(namespace, _)| namespace));
         let in_use = clients.of_each(namespaces)?;
-        let task_queues: BTreeSet<_> = task_queues
-            .into_iter()
-            .map(|(namespace, name)| (clients.name_of(&namespace).into(), name))
-            .collect();
+        let named =
+            task_queues.into_iter().map(|(namespace, name)| (clients.name_of(&namespace).into(), name));
+        let task_queues: BTreeSet<_> = named.collect();
         if routes.is_empty() && mirrors.is_empty() && task_queues.is_empty() {
             bail!("nothing to run: a bridge needs `routes`, and a mirror needs `mirrors`");
         }
@@ -210,8 +209,8 @@ impl Roles {
         for name in self.mirrors.clone() {
             let ((config, cluster, clients, stop), registry) = (shared(), self.registry.clone());
             tasks.spawn(async move {
-                let Some(encoders) = stop.run_until_cancelled(encoders(&config, &name, registry)).await
-                else {
+                let encoders = stop.run_until_cancelled(encoders(&config, &name, registry)).await;
+                let Some(encoders) = encoders else {
                     return Ok(());
                 };
                 let temporal = clients.of(&config.mirrors[&name].namespace)?;

@@ -66,13 +66,8 @@ pub struct NewTopic<'a> {
 impl<'a> NewTopic<'a> {
     /// For dead letters or stream events, with room for the largest payload that Temporal holds.
     pub fn output(name: &'a str) -> Self {
-        Self {
-            name,
-            partitions: None,
-            replicas: None,
-            settings: &[("max.message.bytes", "8388608")],
-            is_trial: false,
-        }
+        let settings = &[("max.message.bytes", "8388608")];
+        Self { name, partitions: None, replicas: None, settings, is_trial: false }
     }
 
     pub fn checkpoints(name: &'a str, partitions: u16) -> Self {
@@ -148,12 +143,8 @@ impl AdminRequest<'_> {
                 c::rd_kafka_AdminOptions_new(handle, c::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_ANY),
                 c::rd_kafka_AdminOptions_destroy,
             );
-            c::rd_kafka_AdminOptions_set_request_timeout(
-                options.0,
-                self.timeout.as_millis() as i32,
-                null_mut(),
-                0,
-            );
+            let millis = self.timeout.as_millis() as i32;
+            c::rd_kafka_AdminOptions_set_request_timeout(options.0, millis, null_mut(), 0);
             if let Some(broker) = self.broker {
                 c::rd_kafka_AdminOptions_set_broker(options.0, broker, null_mut(), 0);
             }
@@ -244,13 +235,9 @@ impl AdminRequest<'_> {
                 replicas = replicas.min(count);
             }
             let id = c::rd_kafka_TopicDescription_topic_id(description);
-            let id = match (
-                c::rd_kafka_Uuid_most_significant_bits(id),
-                c::rd_kafka_Uuid_least_significant_bits(id),
-            ) {
-                (0, 0) => String::new(),
-                (high, low) => format!("{high:016x}{low:016x}"),
-            };
+            let high = c::rd_kafka_Uuid_most_significant_bits(id);
+            let low = c::rd_kafka_Uuid_least_significant_bits(id);
+            let id = if (high, low) == (0, 0) { String::new() } else { format!("{high:016x}{low:016x}") };
             TopicInfo { id, partitions, led, replicas }
         })
     }
@@ -269,13 +256,9 @@ impl AdminRequest<'_> {
         let name = CString::new(topic)?;
         // SAFETY: librdkafka copies the resource, and the results belong to `event`, which outlives their use.
         unsafe {
-            let mut resource = Owned(
-                c::rd_kafka_ConfigResource_new(
-                    c::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC,
-                    name.as_ptr(),
-                ),
-                c::rd_kafka_ConfigResource_destroy,
-            );
+            let kind = c::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC;
+            let resource = c::rd_kafka_ConfigResource_new(kind, name.as_ptr());
+            let mut resource = Owned(resource, c::rd_kafka_ConfigResource_destroy);
             ensure!(!resource.0.is_null(), "the topic has no name");
             let event = self.send(|handle, options, queue| {
                 c::rd_kafka_DescribeConfigs(handle, &mut resource.0, 1, options, queue)
@@ -283,10 +266,8 @@ impl AdminRequest<'_> {
             let (result, mut count) = (c::rd_kafka_event_DescribeConfigs_result(event.0), 0);
             let resources = c::rd_kafka_DescribeConfigs_result_resources(result, &mut count);
             let &described = slice(resources, count).first().context(Unanswered)?;
-            outcome(
-                c::rd_kafka_ConfigResource_error(described),
-                c::rd_kafka_ConfigResource_error_string(described),
-            )?;
+            let code = c::rd_kafka_ConfigResource_error(described);
+            outcome(code, c::rd_kafka_ConfigResource_error_string(described))?;
             let entries = c::rd_kafka_ConfigResource_configs(described, &mut count);
             let setting = |&entry: &*const _| {
                 (string(c::rd_kafka_ConfigEntry_name(entry)), string(c::rd_kafka_ConfigEntry_value(entry)))
@@ -348,11 +329,8 @@ impl AdminRequest<'_> {
             );
             ensure!(!new.0.is_null(), "too many partitions");
             for (key, value) in topic.settings {
-                c::rd_kafka_NewTopic_set_config(
-                    new.0,
-                    CString::new(*key)?.as_ptr(),
-                    CString::new(*value)?.as_ptr(),
-                );
+                let (key, value) = (CString::new(*key)?, CString::new(*value)?);
+                c::rd_kafka_NewTopic_set_config(new.0, key.as_ptr(), value.as_ptr());
             }
             let event = self.send(|handle, options, queue| {
                 c::rd_kafka_AdminOptions_set_validate_only(options, topic.is_trial.into(), null_mut(), 0);

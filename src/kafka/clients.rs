@@ -15,6 +15,11 @@ use crate::config;
 const DEFAULT_SESSION_TIMEOUT_MS: u64 = 15_000;
 const DEFAULT_WRITE_TIMEOUT_MS: u64 = 30_000;
 const FETCH_BYTES: u64 = 4 << 20;
+const NO_GUARANTEES: [(&str, &str); 3] = [
+    ("enable.idempotence", "false"),
+    ("enable.gapless.guarantee", "false"),
+    ("allow.auto.create.topics", "false"),
+];
 
 fn number(kafka: &config::Kafka, name: &str) -> Option<u64> {
     kafka.property(name)?.parse().ok()
@@ -60,14 +65,9 @@ fn creation_error(error: KafkaError) -> anyhow::Error {
             let sensitive = ["password", "secret", "key", "jaas", "config"].iter().any(|word| name.contains(word))
                 // YAML joins a pasted line to the value above it.
                 || value.contains(char::is_whitespace);
-            anyhow!(
-                "kafka.properties.{name}: {}",
-                if sensitive && !value.is_empty() {
-                    why.replace(&value, "[secret]")
-                } else {
-                    config::masked(&why)
-                }
-            )
+            let is_hidden = sensitive && !value.is_empty();
+            let why = if is_hidden { why.replace(&value, "[secret]") } else { config::masked(&why) };
+            anyhow!("kafka.properties.{name}: {why}")
         }
         other => anyhow!("kafka.properties: {other}"),
     }
@@ -172,12 +172,7 @@ pub(super) fn consumer_settings(kafka: &config::Kafka, group: &str) -> ClientCon
 
 /// A producer that writes nothing. Its thread serves the client's callbacks.
 pub(super) fn admin(kafka: &config::Kafka, context: Context) -> Result<Producer> {
-    let fixed = [
-        ("enable.idempotence", "false"),
-        ("enable.gapless.guarantee", "false"),
-        ("allow.auto.create.topics", "false"),
-    ];
-    create_producer(context, &settings(kafka, &[], &fixed))
+    create_producer(context, &settings(kafka, &[], &NO_GUARANTEES))
 }
 
 pub fn producer(kafka: &config::Kafka) -> Result<Producer> {
@@ -187,15 +182,12 @@ pub fn producer(kafka: &config::Kafka) -> Result<Producer> {
 /// For records that are better lost than late, and that must take little memory while Kafka is away.
 pub fn hint_producer(kafka: &config::Kafka) -> Result<Producer> {
     let fixed = [
-        ("enable.idempotence", "false"),
-        ("enable.gapless.guarantee", "false"),
-        ("allow.auto.create.topics", "false"),
         ("linger.ms", "5"),
         ("delivery.timeout.ms", "10000"),
         ("message.timeout.ms", "10000"),
         ("queue.buffering.max.kbytes", "8192"),
     ];
-    create_producer(Context::new(kafka), &settings(kafka, &[], &fixed))
+    create_producer(Context::new(kafka), &settings(kafka, &[], &[&NO_GUARANTEES[..], &fixed].concat()))
 }
 
 pub fn transactional_producer(kafka: &config::Kafka, id: &str) -> Result<Producer> {

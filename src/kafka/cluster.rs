@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, anyhow, bail};
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use rdkafka::Offset;
 use rdkafka::error::RDKafkaErrorCode::{InvalidConfig, InvalidReplicationFactor, PolicyViolation};
 use rdkafka::producer::Producer as _;
@@ -280,10 +280,8 @@ impl Cluster {
             for &settings in &choices {
                 let topic = NewTopic { replicas, settings, ..wanted };
                 let Err(error) = self.ask(|request| request.create_topic(topic)) else { return Ok(()) };
-                if !matches!(
-                    code_of(&error),
-                    Some(InvalidConfig | InvalidReplicationFactor | PolicyViolation)
-                ) {
+                let code = code_of(&error);
+                if !matches!(code, Some(InvalidConfig | InvalidReplicationFactor | PolicyViolation)) {
                     first_refusal = Some(error);
                     break 'choices;
                 }
@@ -320,11 +318,8 @@ impl Cluster {
             }
         }
         // Other brokers answer, so the connection's monitor will say nothing of this one.
-        Err(if failure.is::<Unanswered>() {
-            anyhow!("a leader of {topics:?} does not answer")
-        } else {
-            failure
-        })
+        ensure!(!failure.is::<Unanswered>(), "a leader of {topics:?} does not answer");
+        Err(failure)
     }
 
     /// In the order of `partitions`.

@@ -140,15 +140,10 @@ impl ConsumerContext for Context {
             };
             return;
         }
-        let partitions = list
-            .elements()
-            .iter()
-            .map(|element| Partition { topic: element.topic().into(), index: element.partition() })
-            .collect();
-        lock(&self.rebalances).push_back(if assigned {
-            Rebalance::Assigned(partitions)
-        } else {
-            Rebalance::Revoked(partitions)
-        });
+        let elements = list.elements();
+        let partitions =
+            elements.iter().map(|it| Partition { topic: it.topic().into(), index: it.partition() });
+        let change = if assigned { Rebalance::Assigned } else { Rebalance::Revoked };
+        lock(&self.rebalances).push_back(change(partitions.collect()));
     }
 }

@@ -75,25 +75,20 @@ pub fn code_of(error: &anyhow::Error) -> Option<RDKafkaErrorCode> {
 
 pub fn is_denied(error: &anyhow::Error) -> bool {
     use RDKafkaErrorCode::*;
-    matches!(
-        code_of(error),
-        Some(
-            TopicAuthorizationFailed
-                | GroupAuthorizationFailed
-                | ClusterAuthorizationFailed
-                | TransactionalIdAuthorizationFailed
-        )
-    )
+    let denials = [
+        TopicAuthorizationFailed,
+        GroupAuthorizationFailed,
+        ClusterAuthorizationFailed,
+        TransactionalIdAuthorizationFailed,
+    ];
+    code_of(error).is_some_and(|code| denials.contains(&code))
 }
 
 /// Whether only a change of rights or settings will end it.
 pub fn needs_mending(error: &anyhow::Error) -> bool {
     use RDKafkaErrorCode::*;
-    is_denied(error)
-        || matches!(
-            code_of(error),
-            Some(PolicyViolation | InvalidConfig | InvalidRecord | MessageSizeTooLarge | UnsupportedVersion)
-        )
+    let refusals = [PolicyViolation, InvalidConfig, InvalidRecord, MessageSizeTooLarge, UnsupportedVersion];
+    is_denied(error) || code_of(error).is_some_and(|code| refusals.contains(&code))
 }
 
 /// Whether a consumer can be told this because a leader or its coordinator has moved.

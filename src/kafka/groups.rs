@@ -64,14 +64,10 @@ impl AdminRequest<'_> {
 
     /// Whether it runs on the consumer protocol, whatever its members' own.
     pub fn has_consumer_protocol(self, group: &str) -> Result<bool> {
-        const CONSUMER: c::rd_kafka_consumer_group_type_t =
-            c::rd_kafka_consumer_group_type_t::RD_KAFKA_CONSUMER_GROUP_TYPE_CONSUMER;
         // SAFETY: the description is live.
-        self.with_group(
-            group,
-            false,
-            |it| unsafe { c::rd_kafka_ConsumerGroupDescription_type(it) } == CONSUMER,
-        )
+        let kind =
+            self.with_group(group, false, |it| unsafe { c::rd_kafka_ConsumerGroupDescription_type(it) })?;
+        Ok(kind == c::rd_kafka_consumer_group_type_t::RD_KAFKA_CONSUMER_GROUP_TYPE_CONSUMER)
     }
 
     /// Those that weir's user may describe, from every broker.

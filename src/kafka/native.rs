@@ -30,10 +30,8 @@ pub(super) fn headers<'a>(message: &'a BorrowedMessage) -> Vec<(Cow<'a, str>, Op
         if is_ok(c::rd_kafka_message_headers(message.ptr(), &mut list)) {
             let (mut name, mut value, mut length) = (std::ptr::null(), std::ptr::null(), 0);
             while is_ok(c::rd_kafka_header_get_all(list, headers.len(), &mut name, &mut value, &mut length)) {
-                headers.push((
-                    CStr::from_ptr(name).to_string_lossy(),
-                    (!value.is_null()).then(|| slice(value.cast(), length)),
-                ));
+                let value = (!value.is_null()).then(|| slice(value.cast(), length));
+                headers.push((CStr::from_ptr(name).to_string_lossy(), value));
             }
         }
     }
@@ -51,11 +49,9 @@ pub fn commit(consumer: &Consumer, offsets: &TopicPartitionList) -> Result<(), R
         // SAFETY: librdkafka passes null or a list that lives through this call, and the pointer given below.
         unsafe {
             let elements = list.as_ref().map_or(&[][..], |list| slice(list.elems, list.cnt as usize));
-            let failed = elements
-                .iter()
-                .map(|element| RDKafkaErrorCode::from(element.err))
-                .find(|code| *code != RDKafkaErrorCode::NoError);
-            *failure.cast::<Option<RDKafkaErrorCode>>() = failed;
+            let mut codes = elements.iter().map(|element| RDKafkaErrorCode::from(element.err));
+            *failure.cast::<Option<RDKafkaErrorCode>>() =
+                codes.find(|code| *code != RDKafkaErrorCode::NoError);
         }
     }
     let mut failure: Option<RDKafkaErrorCode> = None;

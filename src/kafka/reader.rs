@@ -62,17 +62,14 @@ pub struct OwnedRecord {
 
 impl OwnedRecord {
     pub fn new(record: &Record) -> Self {
+        let headers = record.headers.iter().map(|(name, value)| (name.to_string(), value.map(Vec::from)));
         Self {
             partition: Partition { topic: record.topic.into(), index: record.partition },
             offset: record.offset,
             timestamp: record.timestamp,
             key: record.key.map(Vec::from),
             value: record.value.map(Vec::from),
-            headers: record
-                .headers
-                .iter()
-                .map(|(name, value)| (name.to_string(), value.map(Vec::from)))
-                .collect(),
+            headers: headers.collect(),
         }
     }
 
@@ -92,9 +89,8 @@ impl OwnedRecord {
 
     pub fn size(&self) -> usize {
         let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
-        length(&self.key)
-            + length(&self.value)
-            + self.headers.iter().map(|(name, value)| name.len() + length(value)).sum::<usize>()
+        let headers: usize = self.headers.iter().map(|(name, value)| name.len() + length(value)).sum();
+        length(&self.key) + length(&self.value) + headers
     }
 }
 

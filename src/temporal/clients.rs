@@ -20,11 +20,8 @@ pub struct Clients {
 
 impl Clients {
     pub fn new(settings: &config::TemporalConfig) -> Result<Self> {
-        Ok(Self {
-            settings: settings.clone().into(),
-            default: Temporal::new(settings)?,
-            others: Arc::default(),
-        })
+        let default = Temporal::new(settings)?;
+        Ok(Self { settings: settings.clone().into(), default, others: Arc::default() })
     }
 
     /// None is `temporal.namespace`.

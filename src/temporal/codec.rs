@@ -40,31 +40,22 @@ impl Codec {
         if payloads.is_empty() {
             return Ok(payloads);
         }
-        self.post(operation, payloads)
-            .await
-            .with_context(|| format!("the codec server cannot {operation}"))
-            .map_err(|error| {
-                let status = error.downcast_ref().and_then(reqwest::Error::status);
-                let is_too_large = status == Some(reqwest::StatusCode::PAYLOAD_TOO_LARGE);
-                if is_too_large { Cause::TooLarge } else { Cause::Codec }.because(error)
-            })
+        let answer = self.post(operation, payloads).await;
+        answer.with_context(|| format!("the codec server cannot {operation}")).map_err(|error| {
+            let status = error.downcast_ref().and_then(reqwest::Error::status);
+            let is_too_large = status == Some(reqwest::StatusCode::PAYLOAD_TOO_LARGE);
+            if is_too_large { Cause::TooLarge } else { Cause::Codec }.because(error)
+        })
     }
 
     async fn post(&self, operation: &str, payloads: Vec<Payload>) -> Result<Vec<Payload>> {
-        let spell = |payload: Payload| Base64Payload {
-            metadata: payload
-                .metadata
-                .into_iter()
-                .map(|(name, value)| (name, BASE64_STANDARD.encode(value)))
-                .collect(),
-            data: BASE64_STANDARD.encode(payload.data),
+        let spell = |Payload { metadata, data, .. }| Base64Payload {
+            metadata: metadata.into_iter().map(|(name, it)| (name, BASE64_STANDARD.encode(it))).collect(),
+            data: BASE64_STANDARD.encode(data),
         };
         let sent = CodecBody { payloads: payloads.into_iter().map(spell).collect() };
-        let request = self
-            .client
-            .request(reqwest::Method::POST, &[operation])
-            .header("X-Namespace", &self.namespace)
-            .json(&sent);
+        let request = self.client.request(reqwest::Method::POST, &[operation]);
+        let request = request.header("X-Namespace", &self.namespace).json(&sent);
         let answer: CodecBody = HttpClient::json(request).await?;
         ensure!(answer.payloads.len() == sent.payloads.len(), "it answered with another number of payloads");
         let read = |payload: Base64Payload| {
@@ -82,10 +73,8 @@ impl Codec {
     fn for_sdk(&self, operation: &'static str, payloads: Vec<Payload>) -> SdkAnswer {
         let codec = self.clone();
         Box::pin(async move {
-            codec
-                .apply(operation, payloads)
-                .await
-                .map_err(|error| PayloadConversionError::EncodingError(error.into()))
+            let answer = codec.apply(operation, payloads).await;
+            answer.map_err(|error| PayloadConversionError::EncodingError(error.into()))
         })
     }
 }

@@ -87,26 +87,21 @@ pub struct CallError {
 
 impl From<Status> for CallError {
     fn from(status: Status) -> Self {
-        let detail = rpc::Status::decode(status.details())
-            .ok()
-            .and_then(|status| status.details.into_iter().next())
-            .unwrap_or_default();
+        let details = rpc::Status::decode(status.details()).unwrap_or_default().details;
+        let detail = details.into_iter().next().unwrap_or_default();
         let text = status.message().to_lowercase();
         let busy = || {
             ResourceExhaustedFailure::decode(detail.value.as_slice())
                 .is_ok_and(|failure| failure.cause() == ResourceExhaustedCause::BusyWorkflow)
         };
+        let is_over_size_limit = text.contains("blob data size exceeds limit")
+            || text.contains("memo size exceeds limit")
+            || (text.contains("search attribute") && text.contains("exceeds size limit"));
         let cause = match status.code() {
             Code::ResourceExhausted | Code::OutOfRange if text.contains("larger than max") => Cause::TooLarge,
             Code::ResourceExhausted if busy() => Cause::Busy,
             Code::ResourceExhausted => Cause::Overloaded,
-            Code::InvalidArgument if text.contains("blob data size exceeds limit") => Cause::TooLarge,
-            Code::InvalidArgument if text.contains("memo size exceeds limit") => Cause::TooLarge,
-            Code::InvalidArgument
-                if text.contains("search attribute") && text.contains("exceeds size limit") =>
-            {
-                Cause::TooLarge
-            }
+            Code::InvalidArgument if is_over_size_limit => Cause::TooLarge,
             Code::InvalidArgument if text.contains("invalid value for search attribute") => {
                 Cause::BadAttribute
             }

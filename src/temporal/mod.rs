@@ -114,14 +114,8 @@ impl Temporal {
             forwards_reads: settings.forwards_reads,
             options,
         };
-        Ok(Self {
-            frontends,
-            shared: shared.into(),
-            lists: Arc::default(),
-            meter: None,
-            rate: None,
-            turn: None,
-        })
+        let (shared, lists) = (Arc::new(shared), Arc::default());
+        Ok(Self { frontends, shared, lists, meter: None, rate: None, turn: None })
     }
 
     /// It waits for that turn before it fetches a large payload.
@@ -165,11 +159,8 @@ impl Temporal {
 
     pub fn address(&self) -> String {
         let target = &self.shared.options.target;
-        format!(
-            "{}:{}",
-            target.host_str().unwrap_or_default(),
-            target.port_or_known_default().unwrap_or_default()
-        )
+        let host = target.host_str().unwrap_or_default();
+        format!("{host}:{}", target.port_or_known_default().unwrap_or_default())
     }
 
     pub fn codec(&self) -> Option<&Codec> {

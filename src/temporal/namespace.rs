@@ -90,11 +90,9 @@ impl Temporal {
 
     /// Temporal accepts a longer Keyword than an SQL store holds, and then never lists the run.
     pub(super) async fn fit_keywords(&self, attributes: &mut HashMap<String, Payload>) -> CallResult<()> {
-        for (name, payload) in attributes
-            .iter_mut()
-            .filter(|(_, it)| (MAX_KEYWORD_CHARS..=MAX_ATTRIBUTE_BYTES).contains(&it.data.len()))
-        {
-            if let Some(short) = shortened(payload)
+        for (name, payload) in attributes {
+            if (MAX_KEYWORD_CHARS..=MAX_ATTRIBUTE_BYTES).contains(&payload.data.len())
+                && let Some(short) = shortened(payload)
                 && self.facts().await?.sql_keywords.contains(name)
             {
                 payload.data = to_json(&short);

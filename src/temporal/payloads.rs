@@ -90,9 +90,8 @@ impl Temporal {
             claim = self.through_codec("decode", vec![encoded]).await?.first().and_then(Claim::of);
         }
         let Some(claim) = claim else { return Ok(None) };
-        if let Some(turn) =
-            self.turn.as_ref().filter(|_| !(1..=MAX_ITEM_BYTES).contains(&stored_bytes(reference)))
-        {
+        let may_be_large = !(1..=MAX_ITEM_BYTES).contains(&stored_bytes(reference));
+        if let Some(turn) = self.turn.as_ref().filter(|_| may_be_large) {
             turn.take().await;
         }
         storage.fetch(&claim).await.map(Some)

@@ -42,9 +42,8 @@ impl Socket {
             addresses.split_last().ok_or_else(|| io::Error::other("the name has no address"))?;
         let stream = 'connected: {
             for address in others {
-                if let Ok(Ok(stream)) =
-                    tokio::time::timeout(ADDRESS_TIMEOUT, TcpStream::connect(address)).await
-                {
+                let attempt = tokio::time::timeout(ADDRESS_TIMEOUT, TcpStream::connect(address));
+                if let Ok(Ok(stream)) = attempt.await {
                     break 'connected stream;
                 }
             }

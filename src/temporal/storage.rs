@@ -133,13 +133,10 @@ impl Storage {
             self.s3.put(&self.bucket, &key, bytes).await?;
             Ok(Claim { bucket: self.bucket.clone(), key, hash_algorithm: SHA256.into(), hash_value })
         };
-        match self.unless_away(upload).await {
-            Ok(claim) => Ok(claim.to_payload(&self.driver_name, size)),
-            Err(why) => {
-                Err(Cause::ExternalStorage
-                    .because(format_args!("cannot write to s3://{}: {why}", self.bucket)))
-            }
-        }
+        let claim = self.unless_away(upload).await.map_err(|why| {
+            Cause::ExternalStorage.because(format_args!("cannot write to s3://{}: {why}", self.bucket))
+        })?;
+        Ok(claim.to_payload(&self.driver_name, size))
     }
 
     pub(super) async fn fetch(&self, claim: &Claim) -> CallResult<Payload> {
@@ -150,10 +147,8 @@ impl Storage {
         if hash_algorithm != SHA256 || hash_value.is_empty() {
             return Err(failure(&"its reference has no SHA-256 hash"));
         }
-        let bytes = self
-            .unless_away(self.s3.get(bucket, key, MAX_OBJECT_BYTES))
-            .await
-            .map_err(|why| failure(&why))?;
+        let download = self.s3.get(bucket, key, MAX_OBJECT_BYTES);
+        let bytes = self.unless_away(download).await.map_err(|why| failure(&why))?;
         if !hex(&Sha256::digest(&bytes)).eq_ignore_ascii_case(hash_value) {
             return Err(failure(&"its hash is not the one in its reference"));
         }

@@ -43,9 +43,8 @@ pub async fn read(config: &Config) -> Result<Vec<Backlog>> {
     let (finished, outcome) = tokio::sync::oneshot::channel();
     // The runtime would wait for a blocking task before the command ends.
     std::thread::Builder::new().spawn(move || finished.send(read_blocking(&config)).is_ok())?;
-    tokio::time::timeout(PATIENCE, outcome)
-        .await
-        .map_err(|_| anyhow::anyhow!("Kafka did not answer in time"))??
+    let outcome = tokio::time::timeout(PATIENCE, outcome).await;
+    outcome.map_err(|_| anyhow::anyhow!("Kafka did not answer in time"))??
 }
 
 fn read_blocking(config: &Config) -> Result<Vec<Backlog>> {

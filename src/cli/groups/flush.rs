@@ -31,11 +31,8 @@ pub async fn run(args: FlushArgs) -> Result<()> {
         if args.json {
             say_json(&serde_json::json!({"workflow_id": workflow_id, "flushed": flushed}))?;
         } else {
-            say(format_args!(
-                "{}: {}",
-                printable(&workflow_id),
-                if flushed { "flushed" } else { "closed already" }
-            ))?;
+            let outcome = if flushed { "flushed" } else { "closed already" };
+            say(format_args!("{}: {outcome}", printable(&workflow_id)))?;
         }
     }
     Ok(())

@@ -83,11 +83,8 @@ impl Group {
             } else {
                 ""
             };
-            bail!(
-                "there is no workflow {} in the namespace {}{hint}",
-                ids.join(" or "),
-                temporal.namespace()
-            );
+            let ids = ids.join(" or ");
+            bail!("there is no workflow {ids} in the namespace {}{hint}", temporal.namespace());
         }
         Ok((temporal, runs))
     }

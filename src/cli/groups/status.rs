@@ -91,10 +91,8 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
         let name = activity.activity_type.as_ref().map_or("", |kind| &kind.name);
         let queue = activity.activity_options.as_ref().and_then(|options| options.task_queue.as_ref());
         if let Some(failure) = &activity.last_failure {
-            problems.push(format!(
-                "the activity {name} is at attempt {}, after: {}",
-                activity.attempt, failure.message
-            ));
+            let (attempt, why) = (activity.attempt, &failure.message);
+            problems.push(format!("the activity {name} is at attempt {attempt}, after: {why}"));
         } else if let Some(queue) = queue
             && temporal.pollers(&queue.name, TaskQueueType::Activity).await?.is_empty()
         {
@@ -102,13 +100,13 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
                 .push(format!("the activity {name} waits: no worker polls the task queue {}", queue.name));
         }
     }
-    let (history_events, history_bytes) = (run.info.history_length, run.info.history_size_bytes);
+
     Ok(GroupReport {
         workflow_id,
         run_id: run.run_id().into(),
         state: run.state(),
-        history_events,
-        history_bytes,
+        history_events: run.info.history_length,
+        history_bytes: run.info.history_size_bytes,
         problems,
         status,
         set_aside: Vec::new(),
@@ -122,10 +120,8 @@ fn print(report: &GroupReport) -> Result<()> {
     if let Some(Status { group, pending, processing, counts, next_deadline, last_batch, .. }) = &report.status
     {
         row("group", group.clone())?;
-        row(
-            "items",
-            format!("{pending} pending, {processing} with the activity, {} handed on", counts.handed_on),
-        )?;
+        let handed_on = counts.handed_on;
+        row("items", format!("{pending} pending, {processing} with the activity, {handed_on} handed on"))?;
         row("dropped", format!("{} duplicates, {} malformed", counts.duplicates, counts.malformed))?;
         row("batches", format!("{} ({} failed)", counts.batches, counts.failed_batches))?;
         if let Some(time) = next_deadline.and_then(|at| chrono::DateTime::from_timestamp_millis(at as i64)) {

@@ -48,15 +48,11 @@ async fn follow(args: &TailArgs, temporal: &Temporal, workflow_id: &str) -> Resu
         tracing::warn!("waiting for the workflow {} to start", printable(workflow_id));
     }
     loop {
-        let Some(run) = temporal.describe(workflow_id, &run_id).await? else {
+        let run = temporal.describe(workflow_id, &run_id).await?.inspect(|run| run_id = run.run_id().into());
+        let Some(run) = run.filter(|run| !run.awaits_its_start()) else {
             tokio::time::sleep(POLL_INTERVAL).await;
             continue;
         };
-        run_id = run.run_id().into();
-        if run.awaits_its_start() {
-            tokio::time::sleep(POLL_INTERVAL).await;
-            continue;
-        }
         let page = temporal.stream_page(workflow_id, &run, offset, &mut PageSize::Usual).await;
         let page = page.map_err(|error| {
             anyhow!("cannot read the stream of {workflow_id}; is its worker running? {error}")
@@ -103,16 +99,10 @@ async fn print(args: &TailArgs, temporal: &Temporal, workflow_id: &str, event: &
         Err(_) => serde_json::to_writer(&mut json, &BASE64_STANDARD.encode(&payload.data))?,
     }
     let encoding = &String::from_utf8_lossy(payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice));
-    let line = TailLine {
-        workflow_id,
-        offset: event.offset,
-        topic: &event.topic,
-        encoding,
-        data: serde_json::from_slice(&json)?,
-    };
+    let (offset, topic, data) = (event.offset, &event.topic, serde_json::from_slice::<&RawValue>(&json)?);
     if args.json {
-        say_json(&line)
+        say_json(&TailLine { workflow_id, offset, topic, encoding, data })
     } else {
-        say(printable(&format!("{} {} {}", line.offset, line.topic, line.data)))
+        say(printable(&format!("{offset} {topic} {data}")))
     }
 }

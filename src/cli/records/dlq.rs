@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use base64::prelude::*;
 use rdkafka::Offset;
 use serde_json::json;
@@ -117,20 +117,14 @@ impl<'a> Letters<'a> {
         let spans = spans.map(|(bounds, replayed)| {
             replayed.filter(|offset| *offset <= bounds.high).unwrap_or(0).max(bounds.low)..bounds.high
         });
-        Ok(Self {
-            route: name,
-            reader,
-            ranges: partitions.into_iter().zip(spans).filter(|(_, range)| !range.is_empty()).collect(),
-        })
+        let ranges = partitions.into_iter().zip(spans).filter(|(_, range)| !range.is_empty()).collect();
+        Ok(Self { route: name, reader, ranges })
     }
 
     /// Visits each letter with the record that it was made of.
     fn each(&self, limit: usize, mut visit: impl FnMut(&Record, &Record) -> Result<()>) -> Result<usize> {
-        let starts: Vec<_> = self
-            .ranges
-            .iter()
-            .map(|(partition, range)| (partition.clone(), Offset::Offset(range.start)))
-            .collect();
+        let starts = self.ranges.iter().map(|(partition, it)| (partition.clone(), Offset::Offset(it.start)));
+        let starts: Vec<_> = starts.collect();
         let (mut count, mut outcome) = (0, Ok(()));
         self.reader.read(&starts, |letter| {
             if let Some(record) =
@@ -194,10 +188,8 @@ impl<'a> Letters<'a> {
             clients.of(&config.routes[self.route].namespace)?.ping().await?;
             let ends: HashMap<i32, i64> =
                 self.ranges.iter().map(|(partition, range)| (partition.index, range.end)).collect();
-            let bar = progress(
-                self.ranges.iter().map(|(_, range)| (range.end - range.start) as u64).sum(),
-                "dead letters",
-            )?;
+            let length = self.ranges.iter().map(|(_, range)| (range.end - range.start) as u64).sum();
+            let bar = progress(length, "dead letters")?;
             let show = async {
                 loop {
                     tokio::time::sleep(Duration::from_millis(250)).await;
@@ -210,20 +202,17 @@ impl<'a> Letters<'a> {
             }
             bar.finish_and_clear();
         }
-        let (delivered, refused) = (view().items, view().dead_letters);
+        let (route, delivered, refused) = (self.route, view().items, view().dead_letters);
         if json {
             say_json(
-                &json!({"route": self.route, "delivered": delivered, "refused_again": refused, "finished": !stop.is_cancelled()}),
+                &json!({"route": route, "delivered": delivered, "refused_again": refused, "finished": !stop.is_cancelled()}),
             )?;
         } else {
             say(format_args!(
-                "{}: {delivered} delivered, {refused} refused again and kept as dead letters",
-                self.route
+                "{route}: {delivered} delivered, {refused} refused again and kept as dead letters"
             ))?;
         }
-        if stop.is_cancelled() {
-            bail!("interrupted; run the command again to go on");
-        }
+        ensure!(!stop.is_cancelled(), "interrupted; run the command again to go on");
         Ok(())
     }
 }

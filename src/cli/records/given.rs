@@ -51,9 +51,8 @@ fn hex(text: &str) -> Result<Box<[u8]>, &'static str> {
 }
 
 fn text_header(text: &str) -> Result<GivenHeader, &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.into(), value.into()))
-        .ok_or("expected a name, `=` and a value")
+    let (name, value) = text.split_once('=').ok_or("expected a name, `=` and a value")?;
+    Ok((name.into(), value.into()))
 }
 
 fn hex_header(text: &str) -> Result<GivenHeader, &'static str> {
@@ -96,10 +95,8 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     };
     let mut bytes = Vec::new();
     source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(
-        bytes.len() as u64 <= MAX_FILE_BYTES,
-        "it is over 64 MiB; pipe its first lines in, with `--file -`"
-    );
+    let fits = bytes.len() as u64 <= MAX_FILE_BYTES;
+    ensure!(fits, "it is over 64 MiB; pipe its first lines in, with `--file -`");
     Ok(bytes)
 }
 

@@ -4,12 +4,13 @@ use std::ops::ControlFlow;
 
 use anyhow::Result;
 use rdkafka::Offset;
+use tokio::task::block_in_place;
 
 use super::given::Given;
 use super::preview::Previewer;
 use crate::cli::{ConfigFile, one_route, routes, usage};
 use crate::config::Inputs;
-use crate::kafka::{Cluster, OwnedRecord, Reader};
+use crate::kafka::{Bounds, Cluster, OwnedRecord, Reader};
 use crate::telemetry::printable;
 
 /// Show the group, item key and workflow ID of some records. It commits and signals nothing
@@ -49,14 +50,8 @@ pub async fn run(args: PeekArgs) -> Result<()> {
         let records = if args.given.has_values() {
             args.given.records(route, args.limit as usize).map_err(usage)?
         } else {
-            tokio::task::block_in_place(|| {
-                from_kafka(
-                    &args,
-                    &Cluster::connect(&config.kafka)?,
-                    &route.consumer_group(name),
-                    &config.inputs(route),
-                )
-            })?
+            let (group, inputs) = (route.consumer_group(name), config.inputs(route));
+            block_in_place(|| from_kafka(&args, &Cluster::connect(&config.kafka)?, &group, &inputs))?
         };
         if records.is_empty() {
             tracing::warn!("the route {name} has no records to show");
@@ -74,12 +69,9 @@ fn from_kafka(args: &PeekArgs, cluster: &Cluster, group: &str, inputs: &Inputs) 
         let partitions = cluster.partitions(&topic)?;
         let bounds = cluster.bounds(&partitions)?;
         // A transaction's marker takes an offset too.
-        let start = |low: i64, high: i64| if args.latest { low.max(high - 2 * limit as i64) } else { low };
-        let starts: Vec<_> = partitions
-            .into_iter()
-            .zip(&bounds)
-            .map(|(partition, bounds)| (partition, Offset::Offset(start(bounds.low, bounds.high))))
-            .collect();
+        let start = |it: Bounds| if args.latest { it.low.max(it.high - 2 * limit as i64) } else { it.low };
+        let offsets = bounds.into_iter().map(start).map(Offset::Offset);
+        let starts: Vec<_> = partitions.into_iter().zip(offsets).collect();
         let (most, mut records) = (if args.latest { 2 * limit * starts.len() } else { limit }, Vec::new());
         reader.read(&starts, |record| {
             records.push(OwnedRecord::new(record));

@@ -28,11 +28,8 @@ pub fn read(cluster: &Cluster, group: &str, topic: &str, limit: usize) -> Result
         reader.read(&starts, |record| {
             bytes += record.size();
             records.push(OwnedRecord::new(record));
-            if records.len() < limit && bytes < MAX_BYTES {
-                ControlFlow::Continue(())
-            } else {
-                ControlFlow::Break(())
-            }
+            let has_room = records.len() < limit && bytes < MAX_BYTES;
+            if has_room { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
         if !records.is_empty() {
             break;

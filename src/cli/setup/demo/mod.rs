@@ -68,10 +68,8 @@ pub async fn run(args: DemoArgs) -> Result<()> {
     let (page, stop) = (telemetry::http::serve(&config.http.listen).await?, CancellationToken::new());
     let script = async {
         let _stop_weir_when_done = stop.clone().drop_guard();
-        let Some(outcome) = interrupted.run_until_cancelled(show(&cluster, &temporal, &interrupted)).await
-        else {
-            bail!("interrupted")
-        };
+        let shown = interrupted.run_until_cancelled(show(&cluster, &temporal, &interrupted)).await;
+        let Some(outcome) = shown else { bail!("interrupted") };
         if args.keep && outcome.is_ok() {
             let file = server.folder.path().join("weir.yaml");
             std::fs::write(&file, &text)?;

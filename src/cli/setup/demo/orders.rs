@@ -28,12 +28,8 @@ pub fn sample() -> Vec<OrderLine> {
         let order_id =
             if number % 3 == 0 { format!("order-{:02}", number / 3 % QUIET_ORDERS + 1) } else { HOT.into() };
         let sku = ["anvil", "bolt", "chain", "dowel"][random.usize(..4)];
-        lines.push(OrderLine {
-            order_id,
-            item_id: format!("line-{number}"),
-            sku,
-            quantity: random.u8(1..10),
-        });
+        let item_id = format!("line-{number}");
+        lines.push(OrderLine { order_id, item_id, sku, quantity: random.u8(1..10) });
         if random.u8(..10) == 0 {
             lines.push(lines[random.usize(lines.len().saturating_sub(50)..lines.len())].clone());
         }
@@ -49,9 +45,8 @@ pub async fn feed(cluster: &Cluster, topic: &str, lines: &[OrderLine], bar: &Pro
         ticks.tick().await;
         let send = |line: &OrderLine| {
             let (key, value) = (line.order_id.clone(), to_json(line));
-            producer
-                .send_result(FutureRecord::to(topic).key(&key).payload(&value))
-                .map_err(|(error, _)| error)
+            let record = FutureRecord::to(topic).key(&key).payload(&value);
+            producer.send_result(record).map_err(|(error, _)| error)
         };
         for delivery in chunk.iter().map(send).collect::<Result<Vec<_>, _>>()? {
             delivery.await?.map_err(|(error, _)| error)?;

@@ -43,10 +43,8 @@ impl DevServer {
         let deadline = Instant::now() + Duration::from_secs(60);
         while let Err(error) = temporal.ping().await {
             if self.child.try_wait()?.is_some() || Instant::now() > deadline {
-                bail!(
-                    "the dev server did not start: {error}\n{}",
-                    std::fs::read_to_string(self.folder.path().join(LOG))?
-                );
+                let log = std::fs::read_to_string(self.folder.path().join(LOG))?;
+                bail!("the dev server did not start: {error}\n{log}");
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }

@@ -68,11 +68,9 @@ impl DemoTally {
         if stream_topic == BATCHES_TOPIC {
             let Batch::<Item> { group, reason, items, .. } = serde_json::from_slice(value)?;
             let first = items.first().map_or("", |item| item.value.get());
-            say(format_args!(
-                "  batch  {group:<10} {:>5} items  {}  {first} …",
-                items.len(),
-                serde_json::json!(reason).as_str().unwrap_or_default()
-            ))?;
+            let reason = serde_json::json!(reason);
+            let reason = reason.as_str().unwrap_or_default();
+            say(format_args!("  batch  {group:<10} {:>5} items  {reason}  {first} …", items.len()))?;
             self.batches += 1;
             for item in items {
                 *self.delivered.entry((group.clone(), item.key)).or_default() += 1;
@@ -108,25 +106,18 @@ impl DemoTally {
     }
 
     pub fn judge(&self) -> Result<()> {
-        let (items, resent) =
-            (self.delivered.values().sum::<u64>(), self.events - self.expected.len() as u64);
-        say(format_args!("\n  events              {:>6}  of which {resent} were resent", self.events))?;
+        let Self { events, duplicates, .. } = *self;
+        let (went_in, came_out) = (self.expected.len() as u64, self.delivered.len());
+        let (items, resent) = (self.delivered.values().sum::<u64>(), events - went_in);
+        say(format_args!("\n  events              {events:>6}  of which {resent} were resent"))?;
         say(format_args!("  signals             {:>6}", self.signals))?;
-        say(format_args!("  duplicates dropped  {:>6}", self.duplicates))?;
+        say(format_args!("  duplicates dropped  {duplicates:>6}"))?;
         say(format_args!("  items out           {items:>6}  in {} batches", self.batches))?;
         say(format_args!("  peak signal rate    {:>6}  in one second, to one workflow", self.peak_rate))?;
-        ensure!(
-            self.delivered.keys().eq(&self.expected),
-            "{} distinct items went in and {} came out",
-            self.expected.len(),
-            self.delivered.len()
-        );
-        ensure!(items == self.expected.len() as u64, "some items came out twice");
-        ensure!(
-            self.duplicates == resent,
-            "{resent} events were resent and {} were dropped",
-            self.duplicates
-        );
+        let are_same = self.delivered.keys().eq(&self.expected);
+        ensure!(are_same, "{went_in} distinct items went in and {came_out} came out");
+        ensure!(items == went_in, "some items came out twice");
+        ensure!(duplicates == resent, "{resent} events were resent and {duplicates} were dropped");
         ensure!(self.peak_rate <= 5, "a workflow got over 5 signals in one second");
         say("\nThe counts agree: nothing lost, nothing twice.")
     }

@@ -60,11 +60,8 @@ pub fn lines(topic: &str, records: &[OwnedRecord], recognised: &Recognised) -> V
     let mut lines = recognised.lines.clone();
     if have(&sample.values, &["schema", "payload"]) {
         enter(&mut sample.values, &mut sample.root, "payload");
-        lines.push(DraftLine::new(
-            "item_value",
-            "value.payload",
-            "The values have Kafka Connect's envelope.",
-        ));
+        let comment = "The values have Kafka Connect's envelope.";
+        lines.push(DraftLine::new("item_value", "value.payload", comment));
     }
     if have(&sample.values, &["op", "source"]) && sample.values.iter().any(|it| it.get("after").is_some()) {
         lines.extend(sample.debezium());
@@ -146,10 +143,8 @@ impl Sample<'_> {
             None => {
                 let comment =
                     "The records have no Kafka key and no field to group by. `delivery: start` needs none.";
-                Grouping {
-                    lines: vec![DraftLine::new("group_key", "key", comment)],
-                    field: self.raw(KeyPath::KEY, |_| None),
-                }
+                let lines = vec![DraftLine::new("group_key", "key", comment)];
+                Grouping { lines, field: self.raw(KeyPath::KEY, |_| None) }
             }
         }
     }
@@ -197,11 +192,9 @@ impl Sample<'_> {
         let path = scalar(&field.path.to_string());
         if group.distinct() < group.present() && (is_of_item(field) || (is_bare_id(field) && group.repeats()))
         {
-            DraftLine::new(
-                "item_key",
-                path,
-                "A record is dropped if its group has had this value. In the sample, only copies share one.",
-            )
+            let comment =
+                "A record is dropped if its group has had this value. In the sample, only copies share one.";
+            DraftLine::new("item_key", path, comment)
         } else {
             DraftLine::new("item_key", path, "Set this only if records of a group that share it are copies.")
                 .offered()
@@ -211,11 +204,8 @@ impl Sample<'_> {
     fn debezium(mut self) -> Vec<DraftLine> {
         let envelope = self.root.clone();
         let filter = format!("{{{envelope}.op: [c, r, u, d]}}");
-        let mut lines = vec![DraftLine::new(
-            "filter",
-            filter,
-            "These are Debezium's change events. Only those of rows pass.",
-        )];
+        let comment = "These are Debezium's change events. Only those of rows pass.";
+        let mut lines = vec![DraftLine::new("filter", filter, comment)];
         if let Some(by_key) = self.by_kafka_key() {
             lines.extend(by_key.lines);
             return lines;

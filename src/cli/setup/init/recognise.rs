@@ -42,13 +42,13 @@ impl Trial<'_> {
     async fn read(
         &self,
         format: &str,
-        is_in_string: bool,
+        in_string: bool,
         records: &[OwnedRecord],
     ) -> Result<Option<Vec<Value>>> {
         // A start needs no key, and its item is the bare value.
         let lines = [
             DraftLine::new("format", format, ""),
-            DraftLine::new("json_in_string", is_in_string.to_string(), ""),
+            DraftLine::new("json_in_string", in_string.to_string(), ""),
             DraftLine::new("delivery", "start", ""),
             DraftLine::new("workflow", r#"{type: any, id: "{offset}"}"#, ""),
         ];
@@ -81,11 +81,8 @@ impl Trial<'_> {
                 && let Some(inner) = self.read("json", true, records).await?
                 && inner.iter().any(Value::is_object)
             {
-                lines.push(DraftLine::new(
-                    "json_in_string",
-                    "true",
-                    "Each value is JSON inside a JSON string.",
-                ));
+                let comment = "Each value is JSON inside a JSON string.";
+                lines.push(DraftLine::new("json_in_string", "true", comment));
                 return Ok((lines, inner));
             }
             return Ok((lines, values));
@@ -115,10 +112,8 @@ impl Trial<'_> {
         if let Some(values) = self.read("text", false, records).await?
             && are_most(records, values.iter().filter(is_prose).count())
         {
-            return Ok((
-                vec![DraftLine::new("format", "text", "The values are text, and not JSON.")],
-                values,
-            ));
+            let line = DraftLine::new("format", "text", "The values are text, and not JSON.");
+            return Ok((vec![line], values));
         }
         let comment =
             "The values are binary. For Avro or Protobuf with no framing, set that format and `schema.file`.";
@@ -132,13 +127,8 @@ pub async fn formats(servers: &DraftServers, topic: &str, records: &[OwnedRecord
     let key_as_value = |record: &OwnedRecord| {
         let schema = record.headers.iter().filter(|(name, _)| name == "__key_schema_id");
         let headers = schema.map(|(_, id)| ("__value_schema_id".into(), id.clone())).collect();
-        OwnedRecord {
-            partition: record.partition.clone(),
-            key: None,
-            value: record.key.clone(),
-            headers,
-            ..*record
-        }
+        let partition = record.partition.clone();
+        OwnedRecord { partition, key: None, value: record.key.clone(), headers, ..*record }
     };
     let keys: Vec<_> = records.iter().map(key_as_value).collect();
     let (key_format, keys) = match trial.read("json", false, &keys).await? {
