@@ -100,7 +100,6 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
                 .push(format!("the activity {name} waits: no worker polls the task queue {}", queue.name));
         }
     }
-
     Ok(GroupReport {
         workflow_id,
         run_id: run.run_id().into(),

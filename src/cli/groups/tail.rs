@@ -48,7 +48,10 @@ async fn follow(args: &TailArgs, temporal: &Temporal, workflow_id: &str) -> Resu
         tracing::warn!("waiting for the workflow {} to start", printable(workflow_id));
     }
     loop {
-        let run = temporal.describe(workflow_id, &run_id).await?.inspect(|run| run_id = run.run_id().into());
+        let run = temporal.describe(workflow_id, &run_id).await?;
+        if let Some(run) = &run {
+            run_id = run.run_id().into();
+        }
         let Some(run) = run.filter(|run| !run.awaits_its_start()) else {
             tokio::time::sleep(POLL_INTERVAL).await;
             continue;

@@ -112,7 +112,8 @@ pub fn check(config: &Config, cluster: &Cluster, found: &mut Findings) {
 fn check_control_topic(cluster: &Cluster, topic: &str, found: &mut Findings) {
     match check_optional_topic(cluster, NewTopic::control(topic)) {
         Ok(()) => found.ok(format_args!("weir may keep its routes' rules in the topic {topic}")),
-        Err(error) => found.warn(error.context(format!(
+        Err(error) => found.warn(
+            error.context(format!(
                 "the control topic {topic} cannot keep routes' rules, so a change of keys or workflow IDs may hold partitions"
             )),
             "create it with cleanup.policy=compact, and grant weir's user Describe, Read and Write on it",
@@ -201,7 +202,8 @@ fn check_settings(
                 "raise its max.message.bytes",
             );
         }
-        Use::Checkpoints { .. } if settings.expires_records() => found.problem(format_args!("the topic {topic} deletes old records, so idle workflows would lose their checkpoints and be copied again"),
+        Use::Checkpoints { .. } if settings.expires_records() => found.problem(
+            format_args!("the topic {topic} deletes old records, so idle workflows would lose their checkpoints and be copied again"),
             "set its cleanup.policy to compact",
         ),
         Use::Checkpoints { .. } => found.warn_if(

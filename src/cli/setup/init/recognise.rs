@@ -42,13 +42,13 @@ impl Trial<'_> {
     async fn read(
         &self,
         format: &str,
-        in_string: bool,
+        is_in_string: bool,
         records: &[OwnedRecord],
     ) -> Result<Option<Vec<Value>>> {
         // A start needs no key, and its item is the bare value.
         let lines = [
             DraftLine::new("format", format, ""),
-            DraftLine::new("json_in_string", in_string.to_string(), ""),
+            DraftLine::new("json_in_string", is_in_string.to_string(), ""),
             DraftLine::new("delivery", "start", ""),
             DraftLine::new("workflow", r#"{type: any, id: "{offset}"}"#, ""),
         ];
