@@ -145,13 +145,9 @@ impl Decoder {
                 item_value: Selection::new(case.item_value.as_ref(), &mut place),
             });
         }
+        let key_format = route.key_format.unwrap_or_default();
         let value = FormatReader::new(&format::VALUE, route.format, route.schema.as_ref(), route)?;
-        let key = FormatReader::new(
-            &format::KEY,
-            route.key_format.unwrap_or_default(),
-            route.key_schema.as_ref(),
-            route,
-        )?;
+        let key = FormatReader::new(&format::KEY, key_format, route.key_schema.as_ref(), route)?;
         Ok(Self {
             value: Document::new(value, value_finder, route.json_in_string),
             key: Document::new(key, key_finder, false),

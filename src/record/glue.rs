@@ -22,11 +22,8 @@ impl<'a> Framed<'a> {
     pub fn split(bytes: &'a [u8]) -> Option<Self> {
         let [3, compression @ (PLAIN | ZLIB), rest @ ..] = bytes else { return None };
         let (id, data) = rest.split_first_chunk()?;
-        Some(Self {
-            id: SchemaId::Glue(uuid::Uuid::from_bytes(*id)),
-            is_compressed: *compression == ZLIB,
-            data,
-        })
+        let id = SchemaId::Glue(uuid::Uuid::from_bytes(*id));
+        Some(Self { id, is_compressed: *compression == ZLIB, data })
     }
 
     /// The error goes on from "the value".

@@ -8,33 +8,26 @@ use super::{DlqCause, Refusal, json};
 use crate::config::{ItemValue, KeyPath, PathStep};
 
 pub enum Selection {
-    Path(Place),
-    /// A field named `data`, which a CloudEvent may lack.
-    Data {
-        data: Place,
-        version: Place,
-        base64: Place,
-    },
+    /// With a field named `data`, which a CloudEvent may lack, go the `specversion` and `data_base64` beside it.
+    Path(Place, Option<[Place; 2]>),
     Fields(Vec<(String, Place)>),
 }
 
 impl Selection {
     pub fn new(item_value: Option<&ItemValue>, mut place: impl FnMut(&KeyPath) -> Place) -> Self {
         match item_value {
-            None => Self::Path(place(&KeyPath::VALUE)),
-            Some(ItemValue::Path(path)) if path.steps.last() == Some(&PathStep::Field("data".into())) => {
-                let mut beside = |name: &str| {
-                    let steps =
-                        [&path.steps[..path.steps.len() - 1], &[PathStep::Field(name.into())]].concat();
-                    place(&KeyPath { steps, ..path.clone() })
+            None => Self::Path(place(&KeyPath::VALUE), None),
+            Some(ItemValue::Path(path)) => {
+                let own = place(path);
+                let around_data = path.steps.strip_suffix(&[PathStep::Field("data".into())]);
+                let beside = |parent: &[PathStep], name: &str| {
+                    let steps = [parent, &[PathStep::Field(name.into())]].concat();
+                    KeyPath { steps, ..path.clone() }
                 };
-                Self::Data {
-                    data: beside("data"),
-                    version: beside("specversion"),
-                    base64: beside("data_base64"),
-                }
+                let of_event =
+                    |parent| ["specversion", "data_base64"].map(|name| place(&beside(parent, name)));
+                Self::Path(own, around_data.map(of_event))
             }
-            Some(ItemValue::Path(path)) => Self::Path(place(path)),
             Some(ItemValue::Fields(fields)) => {
                 Self::Fields(fields.iter().map(|(name, path)| (name.clone(), place(path))).collect())
             }
@@ -44,7 +37,7 @@ impl Selection {
     /// None where it makes an object of its own.
     pub fn path(&self) -> Option<&KeyPath> {
         match self {
-            Self::Path(place) | Self::Data { data: place, .. } => Some(&place.path),
+            Self::Path(place, _) => Some(&place.path),
             Self::Fields(_) => None,
         }
     }
@@ -53,16 +46,18 @@ impl Selection {
     #[inline]
     pub fn take<'a>(&self, view: &View<'a>, scratch: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {
         let why = match self {
-            Self::Path(place) => match view.value.get(place) {
-                Some(value) => return Ok(kept(value, scratch)),
-                None => view.explain(place),
-            },
-            Self::Data { data, version, base64 } => {
-                let of_event =
-                    || view.value.get(version).map(|_| view.value.get(base64).unwrap_or("null".into()));
-                match view.value.get(data).or_else(of_event) {
-                    Some(value) => return Ok(kept(value, scratch)),
-                    None => view.explain(data),
+            Self::Path(place, beside) => {
+                let of_event = || {
+                    let [version, base64] = beside.as_ref()?;
+                    view.value.get(version).map(|_| view.value.get(base64).unwrap_or("null".into()))
+                };
+                match view.value.get(place).or_else(of_event) {
+                    Some(Cow::Borrowed(json)) => return Ok(json.as_bytes()),
+                    Some(Cow::Owned(json)) => {
+                        *scratch = json.into_bytes();
+                        return Ok(scratch);
+                    }
+                    None => view.explain(place),
                 }
             }
             Self::Fields(fields) => {
@@ -76,17 +71,6 @@ impl Selection {
             return Ok(b"null");
         }
         Err(DlqCause::BadValue.because(format!("no item_value: {why}")))
-    }
-}
-
-#[inline]
-fn kept<'a>(json: Cow<'a, str>, scratch: &'a mut Vec<u8>) -> &'a [u8] {
-    match json {
-        Cow::Borrowed(json) => json.as_bytes(),
-        Cow::Owned(json) => {
-            *scratch = json.into_bytes();
-            scratch
-        }
     }
 }
 

@@ -2,7 +2,8 @@
 
 use serde_json::{Map, Value};
 
-use super::text::{PRIMITIVES, full_name, namespace_of, qualify};
+use super::schema::primitive;
+use super::text::{full_name, namespace_of, qualify};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Form {
@@ -26,9 +27,7 @@ fn join(values: &Value, spell_one: impl Fn(&Value) -> String) -> String {
 
 fn spell(schema: &Value, namespace: &str, form: Form) -> String {
     match schema {
-        Value::String(name) if !PRIMITIVES.contains(&name.as_str()) => {
-            Value::from(qualify(name, namespace)).to_string()
-        }
+        Value::String(name) if primitive(name).is_none() => Value::from(qualify(name, namespace)).to_string(),
         Value::Array(_) => join(schema, |branch| spell(branch, namespace, form)),
         Value::Object(object) => spell_object(schema, object, namespace, form),
         other => other.to_string(),

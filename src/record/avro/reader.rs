@@ -19,11 +19,8 @@ const MAX_DECIMAL_SCALE: i64 = 2000;
 pub fn write_json(schema: &AvroSchema, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
     let mut datum = Datum { rest: bytes, out, named: &schema.named };
     datum.write(&schema.root, 0)?;
-    if datum.rest.is_empty() {
-        Ok(())
-    } else {
-        Err(format!("{} bytes are left after the datum", datum.rest.len()))
-    }
+    let left = datum.rest.len();
+    if left == 0 { Ok(()) } else { Err(format!("{left} bytes are left after the datum")) }
 }
 
 /// The same under Confluent's framing, which gives a schema that is only `bytes` no length.
@@ -72,10 +69,8 @@ impl<'a> Datum<'a> {
     }
 
     fn choice<T>(&mut self, options: &'a [T]) -> ReadStep<&'a T> {
-        usize::try_from(self.long()?)
-            .ok()
-            .and_then(|index| options.get(index))
-            .ok_or("a union or enum index is out of range")
+        let index = usize::try_from(self.long()?).ok();
+        index.and_then(|index| options.get(index)).ok_or("a union or enum index is out of range")
     }
 
     fn quoted(&mut self, text: impl std::fmt::Display) {
@@ -192,19 +187,16 @@ impl<'a> Datum<'a> {
 
     /// A count that no calendar holds, such as the largest long for "never", stays a number.
     fn time(&mut self, node: &AvroNode, count: i64) {
-        let split = |digits: u32| {
-            (count.div_euclid(10i64.pow(digits)), count.rem_euclid(10i64.pow(digits)), digits as usize)
-        };
+        let split = |unit: i64| (count.div_euclid(unit), count.rem_euclid(unit));
         let written = match *node {
             AvroNode::Time(digits) => {
-                let (seconds, fraction, digits) = split(digits);
-                let time = u32::try_from(seconds)
-                    .ok()
-                    .and_then(|seconds| NaiveTime::from_num_seconds_from_midnight_opt(seconds, 0));
+                let ((seconds, fraction), digits) = (split(10i64.pow(digits)), digits as usize);
+                let of_day = |seconds| NaiveTime::from_num_seconds_from_midnight_opt(seconds, 0);
+                let time = u32::try_from(seconds).ok().and_then(of_day);
                 time.map(|time| self.quoted(format_args!("{time}.{fraction:0digits$}")))
             }
             AvroNode::Timestamp(digits, zone) => {
-                let (seconds, fraction, digits) = split(digits);
+                let ((seconds, fraction), digits) = (split(10i64.pow(digits)), digits as usize);
                 let time = DateTime::from_timestamp(seconds, 0);
                 time.map(|time| self.quoted(format_args!("{:?}.{fraction:0digits$}{zone}", time.naive_utc())))
             }

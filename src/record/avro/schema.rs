@@ -208,7 +208,7 @@ fn relink(node: &mut AvroNode, indexes: &[usize]) {
     }
 }
 
-fn primitive(name: &str) -> Option<AvroNode> {
+pub fn primitive(name: &str) -> Option<AvroNode> {
     Some(match name {
         "null" => AvroNode::Null,
         "boolean" => AvroNode::Boolean,

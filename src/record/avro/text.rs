@@ -3,8 +3,6 @@
 use anyhow::{Context, Result};
 use serde_json::{Map, Value};
 
-pub const PRIMITIVES: [&str; 8] = ["null", "boolean", "int", "long", "float", "double", "string", "bytes"];
-
 /// Java's parser allows comments, so schema files have them.
 pub fn parse(text: &str) -> Result<Value> {
     serde_json::from_str(&without_comments(text)).context("the Avro schema is not JSON")

@@ -40,7 +40,7 @@ fn from_text(path: &Path) -> Result<FileDescriptor> {
     // A mounted ConfigMap's files are links, and only the path as written has their folders.
     let (written, real) = (std::path::absolute(path)?, path.canonicalize()?);
     let name = written.file_name().unwrap_or_default().to_string_lossy();
-    let mut linker = Linker::new(|import: &str| {
+    let linker = Linker::new(|import: &str| {
         let folders = written.ancestors().skip(1).chain(real.ancestors().skip(1));
         let Some(found) = folders.map(|folder| folder.join(import)).find(|path| path.is_file()) else {
             return Ok(None);
@@ -48,7 +48,6 @@ fn from_text(path: &Path) -> Result<FileDescriptor> {
         let bytes = std::fs::read(found)?;
         descriptor::from_text(import, &decode_unicode(&bytes).context("it is not Unicode")?).map(Some)
     });
-    linker.link(&name)?;
     linker.finish(&name)
 }
 

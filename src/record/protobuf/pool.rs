@@ -14,7 +14,6 @@ const MAX_IMPORT_DEPTH: usize = 64;
 /// `find` gives a file by its name, or none where it has no such file.
 pub struct Linker<F> {
     find: F,
-    google: GoogleFileResolver,
     pool: DescriptorPool,
     importing: Vec<String>,
     /// They are left empty, which does no harm where only options needed them.
@@ -23,17 +22,11 @@ pub struct Linker<F> {
 
 impl<F: Fn(&str) -> Result<Option<FileDescriptorProto>>> Linker<F> {
     pub fn new(find: F) -> Self {
-        Self {
-            find,
-            google: GoogleFileResolver::new(),
-            pool: DescriptorPool::new(),
-            importing: Vec::new(),
-            missing: Vec::new(),
-        }
+        Self { find, pool: DescriptorPool::new(), importing: Vec::new(), missing: Vec::new() }
     }
 
     fn open(&mut self, name: &str) -> Result<FileDescriptorProto> {
-        if let Ok(file) = self.google.open_file(name) {
+        if let Ok(file) = GoogleFileResolver::new().open_file(name) {
             return Ok(file.file_descriptor_proto().clone());
         } else if let Some(file) = (self.find)(name)? {
             return Ok(file);
@@ -63,8 +56,9 @@ impl<F: Fn(&str) -> Result<Option<FileDescriptorProto>>> Linker<F> {
         self.pool.get_file_by_name(name).with_context(|| format!("{name} is empty"))
     }
 
-    /// The file as it is in the whole pool. It fails for a map that the decoder would panic on.
-    pub fn finish(self, name: &str) -> Result<FileDescriptor> {
+    /// Links a file, and gives it as it is in the whole pool. It fails for a map that the decoder would panic on.
+    pub fn finish(mut self, name: &str) -> Result<FileDescriptor> {
+        let file = self.link(name)?;
         for entry in self.pool.all_messages().filter(MessageDescriptor::is_map_entry) {
             let (key, value) = (entry.map_entry_key_field(), entry.map_entry_value_field());
             let is_key = !matches!(
@@ -73,13 +67,10 @@ impl<F: Fn(&str) -> Result<Option<FileDescriptorProto>>> Linker<F> {
             );
             let is_single =
                 [key, value].iter().all(|field| !field.is_list() && !field.is_map() && !field.is_group());
-            ensure!(
-                is_key && is_single,
-                "the map entry {} has a key or value that no map can have",
-                entry.full_name()
-            );
+            let entry = entry.full_name();
+            ensure!(is_key && is_single, "the map entry {entry} has a key or value that no map can have");
         }
-        self.pool.get_file_by_name(name).with_context(|| format!("{name} is empty"))
+        Ok(file)
     }
 }
 

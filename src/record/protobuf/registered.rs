@@ -13,6 +13,9 @@ use crate::record::varint::read_long;
 
 const ROOT_FILE: &str = "registered.proto";
 
+/// The message that a record holds, and its data.
+type Identified<'a> = (MessageDescriptor, &'a [u8]);
+
 pub struct ProtobufSchema {
     file: FileDescriptor,
     /// Producers count nested messages as the schema that they registered shows them, and `map<>` shows no entry.
@@ -32,11 +35,10 @@ fn parse(name: &str, text: &str) -> Result<FileDescriptorProto> {
 
 impl ProtobufSchema {
     pub fn compile(text: &str, imports: &HashMap<String, String>) -> Result<Self> {
-        let mut linker = Linker::new(|name: &str| {
+        let linker = Linker::new(|name: &str| {
             let found = if name == ROOT_FILE { Some(text) } else { imports.get(name).map(String::as_str) };
             found.map(|text| parse(name, text)).transpose()
         });
-        linker.link(ROOT_FILE)?;
         let shows_map_entries = serialised(text).is_some() || text.contains("map_entry");
         let file = linker.finish(ROOT_FILE)?;
         let mut sorted: Vec<_> =
@@ -60,7 +62,7 @@ impl ProtobufSchema {
     }
 
     /// Reads Confluent's message indexes, and returns the rest.
-    pub fn split_indexes<'a>(&self, mut bytes: &'a [u8]) -> Result<(MessageDescriptor, &'a [u8]), String> {
+    pub fn split_indexes<'a>(&self, mut bytes: &'a [u8]) -> Result<Identified<'a>, String> {
         let mut read = || {
             let count = read_long(&mut bytes).ok().filter(|count| (0..100).contains(count))?;
             let indexes = (0..count).map(|_| read_long(&mut bytes).ok()).collect::<Option<Vec<_>>>()?;
@@ -73,10 +75,7 @@ impl ProtobufSchema {
     }
 
     /// Reads Glue's message index, and returns the rest.
-    pub fn split_sorted_index<'a>(
-        &self,
-        mut bytes: &'a [u8],
-    ) -> Result<(MessageDescriptor, &'a [u8]), String> {
+    pub fn split_sorted_index<'a>(&self, mut bytes: &'a [u8]) -> Result<Identified<'a>, String> {
         let index =
             prost::encoding::decode_varint(&mut bytes).ok().and_then(|index| usize::try_from(index).ok());
         let message = index.and_then(|index| self.sorted.get(index));
@@ -88,7 +87,7 @@ impl ProtobufSchema {
     }
 
     /// Reads the small message before the data in which Apicurio gives a name, and returns the rest.
-    pub fn split_reference<'a>(&self, bytes: &'a [u8]) -> Option<(MessageDescriptor, &'a [u8])> {
+    pub fn split_reference<'a>(&self, bytes: &'a [u8]) -> Option<Identified<'a>> {
         let [outer, 0x0a, inner, rest @ ..] = bytes else { return None };
         let (name, body) =
             rest.split_at_checked((*inner).into()).filter(|_| inner.checked_add(2) == Some(*outer))?;
@@ -96,11 +95,7 @@ impl ProtobufSchema {
     }
 
     /// Apicurio names the message before the data, or in a header.
-    pub fn split_name<'a>(
-        &self,
-        header: Option<&str>,
-        bytes: &'a [u8],
-    ) -> Result<(MessageDescriptor, &'a [u8]), String> {
+    pub fn split_name<'a>(&self, header: Option<&str>, bytes: &'a [u8]) -> Result<Identified<'a>, String> {
         if let Some(found) = self.split_reference(bytes) {
             return Ok(found);
         }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use reqwest::StatusCode;
 use serde::Deserialize;
 
-use super::source::{MAX_REFERENCES, SchemaSource};
+use super::source::{MAX_REFERENCES, SchemaSource, SourceAnswer};
 use crate::config::{Format, HttpClient};
 
 #[derive(Clone, Deserialize, PartialEq, Eq, Hash)]
@@ -53,17 +53,9 @@ async fn with_its_references(
     Ok(Some((text, serde_json::from_str(&listed).context("the registry's list of references is not valid")?)))
 }
 
-/// None where the registry denies the ID. The inner error names a reference that it denies.
-pub async fn by_global_id(
-    client: &HttpClient,
-    id: u64,
-    format: Format,
-) -> Result<Option<Result<SchemaSource, String>>> {
-    let Some((text, references)) =
-        with_its_references(client, &["ids", "globalIds", &id.to_string()]).await?
-    else {
-        return Ok(None);
-    };
+pub async fn by_global_id(client: &HttpClient, id: u64, format: Format) -> Result<SourceAnswer> {
+    let root = with_its_references(client, &["ids", "globalIds", &id.to_string()]).await?;
+    let Some((text, references)) = root else { return Ok(None) };
     let kind = if format == Format::Protobuf { "PROTOBUF" } else { "AVRO" };
     let mut source = SchemaSource { kind: kind.into(), text, references: Vec::new() };
     let (mut wanted, mut seen) = (VecDeque::from(references), HashSet::new());
@@ -72,14 +64,8 @@ pub async fn by_global_id(
             continue;
         }
         let ApicurioReference { group_id, artifact_id, version, name } = reference;
-        let path = [
-            "groups",
-            group_id.as_deref().unwrap_or("default"),
-            "artifacts",
-            &artifact_id,
-            "versions",
-            &version,
-        ];
+        let group = group_id.as_deref().unwrap_or("default");
+        let path = ["groups", group, "artifacts", &artifact_id, "versions", &version];
         let Some((text, references)) = with_its_references(client, &path).await? else {
             return Ok(Some(Err(format!("version {version:?} of the artifact {artifact_id:?}"))));
         };

@@ -29,9 +29,8 @@ impl Registry {
     pub async fn ping(&self) -> Result<()> {
         match self {
             Self::Http(client) => {
-                HttpClient::json::<serde::de::IgnoredAny>(client.request(Method::GET, &["subjects"]))
-                    .await
-                    .map(drop)
+                let request = client.request(Method::GET, &["subjects"]);
+                HttpClient::json::<serde::de::IgnoredAny>(request).await.map(drop)
             }
             // It needs the same right as reading a record does.
             Self::Glue(glue) => glue.schema_version(uuid::Uuid::new_v4()).await.map(drop),
@@ -43,25 +42,21 @@ impl Registry {
         let id = wanted.id;
         let found = match (self, id) {
             (Self::Glue(glue), SchemaId::Glue(id)) => glue.schema_version(id).await?.map(|version| {
-                Ok(SchemaSource {
-                    kind: version.data_format,
-                    text: version.schema_definition,
-                    references: Vec::new(),
-                })
+                let (kind, text) = (version.data_format, version.schema_definition);
+                Ok(SchemaSource { kind, text, references: Vec::new() })
             }),
             (Self::Glue(_), _) => {
-                return Ok(Fetched::Unusable(format!(
-                    "{id} is not of Glue's registry; set `schema_registry.url`"
-                )));
+                let why = format!("{id} is not of Glue's registry; set `schema_registry.url`");
+                return Ok(Fetched::Unusable(why));
             }
             (Self::Http(_), SchemaId::Glue(_)) => {
                 return Ok(Fetched::Unusable(format!("{id} is in AWS Glue; set `schema_registry.glue`")));
             }
             (Self::Http(client), SchemaId::Number(id)) => {
-                source(client, "ids", &id.to_string(), wanted, is_last_try).await?
+                confluent::by_id(client, "ids", id.to_string(), &wanted.subject(), is_last_try).await?
             }
             (Self::Http(client), SchemaId::Guid(guid)) => {
-                source(client, "guids", &guid.to_string(), wanted, is_last_try).await?
+                confluent::by_id(client, "guids", guid.to_string(), &wanted.subject(), is_last_try).await?
             }
             (Self::Http(client), SchemaId::Global(id)) => {
                 apicurio::by_global_id(client, id, wanted.format).await?
@@ -86,25 +81,10 @@ impl Registry {
         let id = root.id.context("the registry gave no schema ID")?;
         let source = confluent::with_references(client, root).await?;
         let source = source.map_err(|reference| anyhow!("the registry does not know {reference}"))?;
-        match source
-            .compile()
-            .with_context(|| format!("the schema of the subject {subject:?} cannot be used"))?
-        {
+        let unusable = || format!("the schema of the subject {subject:?} cannot be used");
+        match source.compile().with_context(unusable)? {
             RegisteredSchema::Avro(schema) => AvroWriter::new(id, schema),
             other => bail!("the subject {subject:?} is {}, not avro", other.format()),
         }
     }
-}
-
-async fn source(
-    client: &HttpClient,
-    kind: &str,
-    id: &str,
-    wanted: &Wanted,
-    is_last_try: bool,
-) -> Result<Option<Result<SchemaSource, String>>> {
-    let Some(root) = confluent::by_id(client, kind, id, &wanted.subject(), is_last_try).await? else {
-        return Ok(None);
-    };
-    confluent::with_references(client, root).await.map(Some)
 }

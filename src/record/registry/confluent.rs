@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use reqwest::StatusCode;
 use serde::Deserialize;
 
-use super::source::{MAX_REFERENCES, SchemaSource};
+use super::source::{MAX_REFERENCES, SchemaSource, SourceAnswer};
 use crate::config::HttpClient;
 
 const SCHEMA_NOT_FOUND: u32 = 40403;
@@ -62,21 +62,19 @@ async fn get(
     if status.is_success() {
         return Ok(Ok(response.json().await.map_err(without_url)?));
     }
-    Ok(Err(RegistryFailure {
-        status,
-        code: response.json().await.ok().map(|body: ErrorBody| body.error_code),
-    }))
+    let code = response.json().await.ok().map(|body: ErrorBody| body.error_code);
+    Ok(Err(RegistryFailure { status, code }))
 }
 
-/// None where the registry denies it. `kind` is `ids` or `guids`.
+/// `kind` is `ids` or `guids`.
 pub async fn by_id(
     client: &HttpClient,
     kind: &str,
-    id: &str,
+    id: String,
     subject: &str,
     is_last_try: bool,
-) -> Result<Option<Registered>> {
-    let path = ["schemas", kind, id];
+) -> Result<SourceAnswer> {
+    let path = ["schemas", kind, &id];
     let mut answer = get(client, &path, &[("subject", subject)]).await?;
     // The subject is a guess, which some registries insist on. A denial may be lag, and without the subject the ID
     // may be another context's, so that is tried last.
@@ -87,7 +85,10 @@ pub async fn by_id(
     if answer.as_ref().is_err_and(is_of_subject) {
         answer = get(client, &path, &[]).await?;
     }
-    answer.map(Some).or_else(|failure| failure.deny(&[SCHEMA_NOT_FOUND]))
+    match answer {
+        Ok(root) => with_references(client, root).await.map(Some),
+        Err(failure) => failure.deny(&[SCHEMA_NOT_FOUND]),
+    }
 }
 
 pub async fn latest(client: &HttpClient, subject: &str) -> Result<Registered> {
@@ -122,9 +123,8 @@ pub async fn with_references(client: &HttpClient, root: Registered) -> Result<Re
         }
         let ConfluentReference { name, subject, version } = reference;
         // Records outlive a soft delete.
-        let answer =
-            get(client, &["subjects", &subject, "versions", &version.to_string()], &[("deleted", "true")])
-                .await?;
+        let path = ["subjects", &subject, "versions", &version.to_string()];
+        let answer = get(client, &path, &[("deleted", "true")]).await?;
         let found = answer.map(Some).or_else(|failure| failure.deny(&NOT_FOUND));
         let Some(registered) = found.with_context(|| format!("cannot fetch the subject {subject:?}"))? else {
             return Ok(Err(format!("version {version} of the subject {subject:?}")));

@@ -3,12 +3,15 @@
 use std::collections::HashMap;
 use std::panic::catch_unwind;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 
 use super::cache::RegisteredSchema;
 use crate::record::{avro, protobuf};
 
 pub const MAX_REFERENCES: usize = 500;
+
+/// None where the registry denies the ID. The error names a reference that it denies.
+pub type SourceAnswer = Option<Result<SchemaSource, String>>;
 
 pub struct SchemaSource {
     /// `AVRO`, `PROTOBUF` or `JSON`.
@@ -20,9 +23,7 @@ pub struct SchemaSource {
 
 impl SchemaSource {
     pub fn compile(&self) -> Result<RegisteredSchema> {
-        if self.references.len() > MAX_REFERENCES {
-            bail!("it has over {MAX_REFERENCES} references");
-        }
+        ensure!(self.references.len() <= MAX_REFERENCES, "it has over {MAX_REFERENCES} references");
         // Whatever a parser makes of a schema, the route must go on.
         catch_unwind(|| self.parse()).unwrap_or_else(|_| Err(anyhow!("its parser failed on it")))
     }
