@@ -81,11 +81,9 @@ async fn look_up() -> Result<Credentials> {
         .context("there are none in the environment, a profile, a web identity or the machine's metadata")?;
     // Some go into headers, and a Secret's value often ends in a newline.
     let clean = |text: String| {
-        ensure!(
-            text.trim().chars().all(|c| c.is_ascii_graphic()),
-            "they hold a space or a control character"
-        );
-        Ok(text.trim().to_owned())
+        let text = text.trim();
+        ensure!(text.chars().all(|c| c.is_ascii_graphic()), "they hold a space or a control character");
+        Ok(text.to_owned())
     };
     let keys = AwsCredential {
         key_id: clean(access_key_id)?,
@@ -103,9 +101,8 @@ async fn first_in_chain() -> reqsign_core::Result<Option<Credential>> {
     if let Some(found) = local.provide_credential(&context).await? {
         return Ok(Some(found));
     }
-    if let Some(found) =
-        AssumeRoleWithWebIdentityCredentialProvider::default().provide_credential(&context).await?
-    {
+    let web_identity = AssumeRoleWithWebIdentityCredentialProvider::default();
+    if let Some(found) = web_identity.provide_credential(&context).await? {
         return Ok(Some(found));
     }
     if let Some(found) = ProcessCredentialProvider::default().provide_credential(&context).await? {

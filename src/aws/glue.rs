@@ -36,11 +36,8 @@ impl Glue {
         let region = place::region(&settings.region)?;
         let own = || format!("https://glue.{region}.{}", place::domain(&region));
         let endpoint = place::endpoint("GLUE", &settings.endpoint)?.unwrap_or_else(own);
-        Ok(Self {
-            client: reqwest::Client::builder().timeout(Duration::from_secs(10)).build()?,
-            endpoint,
-            region,
-        })
+        let client = reqwest::Client::builder().timeout(Duration::from_secs(10)).build()?;
+        Ok(Self { client, endpoint, region })
     }
 
     /// None where the registry says that it has no such version.

@@ -56,11 +56,8 @@ impl CommandExecute for Machine {
         let output = tokio::process::Command::new(program).args(arguments).kill_on_drop(true).output().await;
         let output =
             output.map_err(|error| Error::unexpected("cannot run credential_process").with_source(error))?;
-        Ok(CommandOutput {
-            status: output.status.code().unwrap_or(-1),
-            stdout: output.stdout,
-            stderr: output.stderr,
-        })
+        let status = output.status.code().unwrap_or(-1);
+        Ok(CommandOutput { status, stdout: output.stdout, stderr: output.stderr })
     }
 }
 

@@ -18,10 +18,8 @@ pub fn region(configured: &Option<String>) -> Result<String> {
 pub fn endpoint(service: &str, configured: &Option<String>) -> Result<Option<String>> {
     let of_service = || variable(&format!("AWS_ENDPOINT_URL_{service}"));
     let endpoint = configured.clone().or_else(of_service).or_else(|| variable("AWS_ENDPOINT_URL"));
-    ensure!(
-        endpoint.as_deref().is_none_or(is_endpoint),
-        "AWS_ENDPOINT_URL_{service} or AWS_ENDPOINT_URL is no URL"
-    );
+    let is_usable = endpoint.as_deref().is_none_or(is_endpoint);
+    ensure!(is_usable, "AWS_ENDPOINT_URL_{service} or AWS_ENDPOINT_URL is no URL");
     Ok(endpoint)
 }
 

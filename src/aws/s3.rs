@@ -63,11 +63,8 @@ impl CredentialProvider for Chain {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
-        let found = credentials::current().await.map(|credentials| credentials.keys);
-        found.map_err(|error| object_store::Error::Generic {
-            store: "S3",
-            source: format!("{error:#}").into(),
-        })
+        let found = credentials::current().await.map_err(|error| format!("{error:#}"));
+        Ok(found.map_err(|why| object_store::Error::Generic { store: "S3", source: why.into() })?.keys)
     }
 }
 
@@ -138,9 +135,8 @@ impl S3 {
         let object = in_time(0, client.get(&path)).await?;
         let size = object.meta.size as usize;
         if size > most_bytes {
-            return Err(S3Error::Refused(format!(
-                "it has {size} bytes, and weir reads at most {most_bytes}"
-            )));
+            let why = format!("it has {size} bytes, and weir reads at most {most_bytes}");
+            return Err(S3Error::Refused(why));
         }
         let read = object.into_stream().try_fold(Vec::with_capacity(size), async |mut bytes, piece| {
             bytes.extend_from_slice(&piece);

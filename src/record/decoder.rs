@@ -203,8 +203,7 @@ impl Decoder {
     /// None where the route does not split, or the record is a tombstone.
     #[inline]
     pub fn split(&mut self, record: &Record) -> Result<Option<Elements>, Undecoded> {
-        let place = self.split.as_ref().filter(|_| record.value.is_some());
-        let Some(place) = place else { return Ok(None) };
+        let (Some(place), Some(_)) = (&self.split, record.value) else { return Ok(None) };
         if let Some(reason) = &mut self.skip_reason {
             *reason = format!("{} is empty", place.path);
         }
@@ -248,10 +247,8 @@ impl Decoder {
         }
         let Some((index, case)) = first_match(&self.cases, &view, scratch)? else {
             if let Some(reason) = &mut self.skip_reason {
-                let places = self
-                    .cases
-                    .iter()
-                    .filter_map(|case| case.when.first_that_is_not(true, &view, scratch).ok()?);
+                let rules = self.cases.iter().map(|case| &case.when);
+                let places = rules.filter_map(|when| when.first_that_is_not(true, &view, scratch).ok()?);
                 let mut seen: Vec<_> = places.map(|place| view.describe(place)).collect();
                 seen.dedup();
                 *reason = if seen.is_empty() { "it is a tombstone".into() } else { seen.join("; ") };

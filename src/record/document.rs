@@ -86,13 +86,8 @@ impl Document {
             text = unquoted;
             pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
         }
-        Ok(Scanned {
-            text,
-            pretty,
-            opens_strings: *opens_strings,
-            finder,
-            message: message.as_ref().map(|message| (message, &[][..])),
-        })
+        let message = message.as_ref().map(|message| (message, &[][..]));
+        Ok(Scanned { text, pretty, opens_strings: *opens_strings, finder, message })
     }
 
     pub fn split(
@@ -103,10 +98,8 @@ impl Document {
     ) -> Result<Elements, Undecoded> {
         let whole = self.read(record.value, record, schemas)?;
         let mut found = whole.get(place).ok_or_else(|| {
-            DlqCause::BadValue.because(format!(
-                "nothing to split: {}",
-                miss::in_json(&place.path, whole.text, whole.opens_strings)
-            ))
+            let why = miss::in_json(&place.path, whole.text, whole.opens_strings);
+            DlqCause::BadValue.because(format!("nothing to split: {why}"))
         })?;
         if whole.opens_strings && found.starts_with('"') {
             found = json::find(&json::unquote(&found), &[], false).map_or(found.clone(), Cow::Owned);

@@ -41,12 +41,8 @@ impl Elements {
             return Err(DlqCause::TooLarge
                 .because(format!("{path} has {} elements; the most is {MAX_ELEMENTS}", texts.len())));
         }
-        Ok(Self {
-            texts: texts.into_iter().map(ToOwned::to_owned).collect(),
-            message,
-            path: path.clone(),
-            is_array,
-        })
+        let texts = texts.into_iter().map(ToOwned::to_owned).collect();
+        Ok(Self { texts, message, path: path.clone(), is_array })
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Element<'_>> {

@@ -220,11 +220,8 @@ impl FormatReader {
                 found.and_then(|(message, body)| protobuf::read(&message, body, out).map(Some))
             }
             (other, _) => {
-                return Err(self.refuse(format!(
-                    "has {id}, which is {0}; set `{1}: {0}`",
-                    other.format(),
-                    self.side.format_key
-                )));
+                let (other, key) = (other.format(), self.side.format_key);
+                return Err(self.refuse(format!("has {id}, which is {other}; set `{key}: {other}`")));
             }
         };
         let mut read =

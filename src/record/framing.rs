@@ -69,18 +69,14 @@ impl Headers {
         let long = |name| record.header(name)?.try_into().ok().map(u64::from_be_bytes);
         let named =
             |id, body| Frame { id, message: MessageIn::Name(record.header_text(self.message_name)), body };
-        if let Some(id) =
-            long(self.global_id).map(SchemaId::Global).or_else(|| long(self.content_id).map(SchemaId::Number))
-        {
+        let global = long(self.global_id).map(SchemaId::Global);
+        if let Some(id) = global.or_else(|| long(self.content_id).map(SchemaId::Number)) {
             return Some(named(id, bytes));
         }
         let kind = match ids {
             SchemaIds::Confluent => {
-                return split_confluent(bytes).map(|(id, body)| Frame {
-                    id,
-                    message: MessageIn::Indexes,
-                    body,
-                });
+                let (id, body) = split_confluent(bytes)?;
+                return Some(Frame { id, message: MessageIn::Indexes, body });
             }
             SchemaIds::Global => SchemaId::Global,
             SchemaIds::Content => SchemaId::Number,

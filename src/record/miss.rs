@@ -39,10 +39,8 @@ pub fn in_bytes(path: &KeyPath, bytes: Option<&[u8]>, record: &Record) -> String
 /// `document` is valid JSON, or empty where the record has no such side.
 pub fn in_json(path: &KeyPath, document: &str, opens_strings: bool) -> String {
     if document.is_empty() {
-        return format!(
-            "{path} is missing: the record's {} is null",
-            KeyPath { root: path.root.clone(), steps: Vec::new() }
-        );
+        let side = KeyPath { root: path.root.clone(), steps: Vec::new() };
+        return format!("{path} is missing: the record's {side} is null");
     }
     from_depth(path, 0, document.trim(), opens_strings)
 }

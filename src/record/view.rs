@@ -131,13 +131,10 @@ impl<'a> View<'a> {
         // Workflow IDs depend on which recipe is taken, so a hidden field never goes before one that is shown.
         let mut any_serves = |sight| recipes.iter().any(|recipe| self.follow(recipe, sight, out).is_ok());
         if !any_serves(Sight::Shown) && !any_serves(Sight::HiddenToo) {
-            let places: Vec<_> = recipes
-                .iter()
-                .filter_map(|recipe| self.follow(recipe, Sight::HiddenToo, out).err())
-                .collect();
-            if let Some(refusal) =
-                self.bad_key.clone().filter(|_| places.iter().any(|place| place.path.root == Root::Key))
-            {
+            let lacking = |recipe| self.follow(recipe, Sight::HiddenToo, out).err();
+            let places: Vec<_> = recipes.iter().filter_map(lacking).collect();
+            let needs_key = places.iter().any(|place| place.path.root == Root::Key);
+            if let Some(refusal) = self.bad_key.clone().filter(|_| needs_key) {
                 return Err(refusal);
             }
             let misses: Vec<_> = places.iter().map(|place| self.explain(place)).collect();

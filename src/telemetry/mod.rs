@@ -39,7 +39,6 @@ pub fn now_millis() -> i64 {
 
 /// Escapes control characters, so that users' text cannot forge a log line or drive a terminal.
 pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
+    let shown = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    text.chars().map(shown).collect()
 }

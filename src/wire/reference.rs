@@ -36,25 +36,17 @@ struct SpelledClaim {
 
 impl From<SpelledClaim> for Claim {
     fn from(spelled: SpelledClaim) -> Self {
-        Self {
-            bucket: spelled.bucket,
-            key: spelled.key,
-            hash_algorithm: spelled.hash_algorithm.or(spelled.camel_algorithm).unwrap_or_default(),
-            hash_value: spelled.hash_value.or(spelled.camel_value).unwrap_or_default(),
-        }
+        let hash_algorithm = spelled.hash_algorithm.or(spelled.camel_algorithm).unwrap_or_default();
+        let hash_value = spelled.hash_value.or(spelled.camel_value).unwrap_or_default();
+        Self { bucket: spelled.bucket, key: spelled.key, hash_algorithm, hash_value }
     }
 }
 
 impl From<Claim> for SpelledClaim {
     fn from(Claim { bucket, key, hash_algorithm, hash_value }: Claim) -> Self {
-        Self {
-            bucket,
-            key,
-            camel_algorithm: Some(hash_algorithm.clone()),
-            camel_value: Some(hash_value.clone()),
-            hash_algorithm: Some(hash_algorithm),
-            hash_value: Some(hash_value),
-        }
+        let (hash_algorithm, hash_value) = (Some(hash_algorithm), Some(hash_value));
+        let (camel_algorithm, camel_value) = (hash_algorithm.clone(), hash_value.clone());
+        Self { bucket, key, hash_algorithm, hash_value, camel_algorithm, camel_value }
     }
 }
 

@@ -41,11 +41,8 @@ fn spell_object(schema: &Value, object: &Map<String, Value>, namespace: &str, fo
     let keeps_logical = form == Form::Rust && object.contains_key("logicalType");
     let digits = match schema["logicalType"].as_str() {
         Some("decimal") if keeps_logical => {
-            format!(
-                r#","precision":{},"scale":{}"#,
-                schema["precision"],
-                schema["scale"].as_u64().unwrap_or(0)
-            )
+            let scale = schema["scale"].as_u64().unwrap_or(0);
+            format!(r#","precision":{},"scale":{scale}"#, schema["precision"])
         }
         _ => String::new(),
     };

@@ -18,10 +18,8 @@ impl Local {
     pub fn parse(text: &str) -> Result<Self> {
         let schema = AvroSchema::parse(text, &[])?;
         let written = text::parse(text)?;
-        Ok(Self {
-            schema,
-            fingerprints: [Form::Canonical, Form::Rust].map(|form| fingerprint::of(&written, form)),
-        })
+        let fingerprints = [Form::Canonical, Form::Rust].map(|form| fingerprint::of(&written, form));
+        Ok(Self { schema, fingerprints })
     }
 
     pub fn write_json(&self, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {

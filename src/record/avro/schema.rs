@@ -118,10 +118,8 @@ impl Compiler {
             Value::Array(branches) => {
                 let branches =
                     branches.iter().map(|it| self.compile(it, namespace)).collect::<Result<Vec<_>>>()?;
-                ensure!(
-                    !branches.iter().any(|it| matches!(it, AvroNode::Union(_))),
-                    "a union holds another union"
-                );
+                let is_nested = branches.iter().any(|it| matches!(it, AvroNode::Union(_)));
+                ensure!(!is_nested, "a union holds another union");
                 Ok(AvroNode::Union(branches))
             }
             Value::Object(object) => self.compile_object(object, namespace),
@@ -131,13 +129,10 @@ impl Compiler {
 
     fn compile_object(&mut self, object: &Map<String, Value>, namespace: &str) -> Result<AvroNode> {
         let kind = part(object, "type")?;
+        let mut inner = |key: &str| self.compile(part(object, key)?, namespace).map(Box::new);
         let definition = match kind.as_str() {
-            Some("array") => {
-                return Ok(AvroNode::Array(self.compile(part(object, "items")?, namespace)?.into()));
-            }
-            Some("map") => {
-                return Ok(AvroNode::Map(self.compile(part(object, "values")?, namespace)?.into()));
-            }
+            Some("array") => return Ok(AvroNode::Array(inner("items")?)),
+            Some("map") => return Ok(AvroNode::Map(inner("values")?)),
             Some("record" | "error") => self.record(object, namespace_of(&full_name(object, namespace)?))?,
             Some("enum") => {
                 let symbol = |name: &Value| Some(Symbol { name: name.as_str()?.into(), json: to_json(name) });
@@ -172,11 +167,8 @@ impl Compiler {
     }
 
     fn mention(&mut self, name: &str, namespace: &str) -> AvroNode {
-        self.mentions.push(Mention {
-            name: name.into(),
-            namespace: namespace.into(),
-            document: self.document,
-        });
+        let document = self.document;
+        self.mentions.push(Mention { name: name.into(), namespace: namespace.into(), document });
         AvroNode::Named(self.mentions.len() - 1)
     }
 

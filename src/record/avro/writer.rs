@@ -102,10 +102,8 @@ impl AvroWriter {
 fn distance(branch: &AvroNode, value: &Value) -> u8 {
     match branch {
         AvroNode::Decimal { .. } if value.is_f64() => 2,
-        AvroNode::Decimal { .. } | AvroNode::Date | AvroNode::Time(_) | AvroNode::Timestamp(..)
-            if value.is_number() =>
-        {
-            1
+        AvroNode::Decimal { .. } | AvroNode::Date | AvroNode::Time(_) | AvroNode::Timestamp(..) => {
+            u8::from(value.is_number())
         }
         AvroNode::Double => 2,
         AvroNode::Float => 3,

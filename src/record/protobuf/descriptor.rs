@@ -21,11 +21,9 @@ pub fn from_text(name: &str, text: &str) -> Result<FileDescriptorProto> {
     for token in tokens::of(text) {
         let digits = text[token.clone()].split(|c: char| !c.is_ascii_digit()).next().unwrap_or_default();
         let is_exponent = ["e-", "e+", "E-", "E+"].iter().any(|mark| text[..token.start].ends_with(mark));
+        let is_bad_octal = !is_exponent && digits.starts_with('0') && digits.contains(['8', '9']);
         // The parser asserts that there is none.
-        ensure!(
-            is_exponent || !(digits.starts_with('0') && digits.contains(['8', '9'])),
-            "{name} has {digits}, which is no octal number"
-        );
+        ensure!(!is_bad_octal, "{name} has {digits}, which is no octal number");
         // It would go on to read a number after such a character. A byte-order mark may come first.
         let word = text[token.clone()].trim_start_matches('\u{feff}');
         ensure!(word.is_ascii() || word.starts_with(['"', '\'']), "{name} has a name that is not ASCII");

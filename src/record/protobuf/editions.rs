@@ -102,13 +102,10 @@ pub fn as_proto2(text: &str) -> Option<String> {
             let needs_no_label =
                 ["repeated", "message", "enum", "oneof", "option", "extensions", "extend", "}", ";"];
             let is_map = [this, word(index + 1)] == ["map", "<"];
+            let may_be_field = scopes.last() == Some(&true) && !is_dropped;
             if index == 0 {
                 out.push_str("syntax = 'proto2';");
-            } else if scopes.last() == Some(&true)
-                && !is_dropped
-                && !is_map
-                && !needs_no_label.contains(&this)
-            {
+            } else if may_be_field && !is_map && !needs_no_label.contains(&this) {
                 out.push_str("optional ");
             }
         }
