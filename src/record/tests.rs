@@ -6,14 +6,9 @@ use super::*;
 use crate::config::{Config, Template};
 
 fn decoder(keys: &str) -> Decoder {
-    Decoder::new(
-        &Config::parse(&format!(
-            "{{schema_registry: {{url: 'http://127.0.0.1:1'}}, routes: {{r: {{topics: t, {keys}}}}}}}"
-        ))
-        .unwrap()
-        .routes["r"],
-    )
-    .unwrap()
+    let registry = "schema_registry: {url: 'http://127.0.0.1:1'}";
+    let config = Config::parse(&format!("{{{registry}, routes: {{r: {{topics: t, {keys}}}}}}}")).unwrap();
+    Decoder::new(&config.routes["r"]).unwrap()
 }
 
 /// `group|value`, or what became of the record instead.
@@ -42,8 +37,17 @@ fn tell(decoded: Result<Decoded, Undecoded>) -> String {
     }
 }
 
+fn of_value(value: &(impl AsRef<[u8]> + ?Sized)) -> Record<'_> {
+    Record { value: Some(value.as_ref()), ..Record::default() }
+}
+
 fn read(keys: &str, value: impl AsRef<[u8]>) -> String {
-    outcome(&mut decoder(keys), &Record { value: Some(value.as_ref()), ..Record::default() })
+    outcome(&mut decoder(keys), &of_value(&value))
+}
+
+/// The keys of a route that reads with one of the fuzzer's schemas.
+fn local(format: &str, file: &str) -> String {
+    format!("format: {format}, schema: {{file: '{}/tests/fuzz/{file}'}}", env!("CARGO_MANIFEST_DIR"))
 }
 
 const BY_ORDER: &str = "group_key: value.order";
@@ -74,10 +78,8 @@ fn marks_encodings_and_white_space_make_no_difference() {
     ] {
         assert_eq!(read(BY_ORDER, &bytes), format!("é 1|{clean}"), "{bytes:?}");
     }
-    assert_eq!(
-        read("group_key: value.order, encoding: windows-1252", b"{\"order\":\"\xe9\"}"),
-        r#"é|{"order":"é"}"#
-    );
+    let legacy = read("group_key: value.order, encoding: windows-1252", b"{\"order\":\"\xe9\"}");
+    assert_eq!(legacy, r#"é|{"order":"é"}"#);
 }
 
 #[test]
@@ -129,10 +131,8 @@ fn a_refusal_names_its_cause_and_its_mend() {
         let outcome = read(BY_ORDER, value);
         assert!(outcome.starts_with("refused") && outcome.contains(words), "{outcome}");
     }
-    assert_eq!(
-        read("group_key: value.order, json_in_string: true", r#""{\"order\":1}""#),
-        r#"1|{"order":1}"#
-    );
+    let opened = read("group_key: value.order, json_in_string: true", r#""{\"order\":1}""#);
+    assert_eq!(opened, r#"1|{"order":1}"#);
 }
 
 #[test]
@@ -144,21 +144,15 @@ fn glues_framing_is_read_or_named() {
         encoder.finish().unwrap()
     };
     let (json, packed) = (br#"{"id":1}"#, zlib(br#"{"id":1}"#));
-    let local = format!(
-        "format: avro, schema: {{file: '{}/tests/fuzz/every-type.avsc'}}",
-        env!("CARGO_MANIFEST_DIR")
-    );
+    let too_large = zlib(&vec![b' '; super::json::MAX_JSON_BYTES + 1]);
+    let avro = local("avro", "every-type.avsc");
     for (keys, value, words) in [
         ("format: json", framed(0, json), r#"{"id":1}"#),
         ("format: json", framed(5, &packed), r#"{"id":1}"#),
         ("format: json", framed(5, &packed[..packed.len() - 6]), "cannot be decompressed"),
-        (
-            "format: json",
-            framed(5, &zlib(&vec![b' '; super::json::MAX_JSON_BYTES + 1])),
-            "decompresses to over",
-        ),
+        ("format: json", framed(5, &too_large), "decompresses to over"),
         ("format: json", framed(0, b"\x02\x04ab"), "set `format: avro`"),
-        (&local, framed(0, b"\x02\x04ab"), "set `schema_registry.glue`"),
+        (&avro, framed(0, b"\x02\x04ab"), "set `schema_registry.glue`"),
     ] {
         let outcome = read(&format!("group_key: value.id, {keys}"), &value);
         assert!(outcome.contains(words), "{keys}: {outcome}");
@@ -167,9 +161,6 @@ fn glues_framing_is_read_or_named() {
 
 #[test]
 fn another_wrapping_is_named_under_every_format() {
-    let local = |format, file| {
-        format!("format: {format}, schema: {{file: '{}/tests/fuzz/{file}'}}", env!("CARGO_MANIFEST_DIR"))
-    };
     let (avro, protobuf) = (local("avro", "every-type.avsc"), local("protobuf", "order.proto"));
     for keys in ["format: json", "format: avro", &avro, &protobuf] {
         for (value, words) in
@@ -200,10 +191,8 @@ fn paths_reach_into_values_keys_and_headers() {
         ("[value.absent, header.tenant]", "t/1"),
         ("'{header.tenant}/{key.id}'", "t\\/1/7"),
     ] {
-        assert_eq!(
-            outcome(&mut decoder(&format!("group_key: {path}")), &record).split('|').next(),
-            Some(group)
-        );
+        let outcome = outcome(&mut decoder(&format!("group_key: {path}")), &record);
+        assert_eq!(outcome.split('|').next(), Some(group));
     }
 }
 
@@ -255,12 +244,8 @@ fn rules_compare_as_keys_do() {
         ("007", &[r#""007""#], "7"),
         ("['', a]", &[r#""""#, r#""a""#], "null"),
     ] {
-        let is_skipped = |key, value| {
-            read(
-                &format!("group_key: value.g, {key}: {{value.v: {rule}}}"),
-                format!(r#"{{"g":1,"v":{value}}}"#),
-            ) == "skipped"
-        };
+        let keys = |key: &str| format!("group_key: value.g, {key}: {{value.v: {rule}}}");
+        let is_skipped = |key, value| read(&keys(key), format!(r#"{{"g":1,"v":{value}}}"#)) == "skipped";
         for value in matching {
             assert!(!is_skipped("filter", value) && is_skipped("exclude", value), "{rule} and {value}");
         }
@@ -282,8 +267,7 @@ fn each_element_of_a_split_record_is_judged_as_a_value() {
     }
     let mut decoder =
         protobuf_decoder("split: value.events, group_key: value.line, filter: {value.kind: CREATED}");
-    let record = Record { value: Some(b"\x2a\x02\x10\x01\x2a\x00"), ..Record::default() };
-    assert_eq!(outcome(&mut decoder, &record), "skipped 0|{}");
+    assert_eq!(outcome(&mut decoder, &of_value(b"\x2a\x02\x10\x01\x2a\x00")), "skipped 0|{}");
 }
 
 #[test]
@@ -291,14 +275,12 @@ fn a_map_picks_and_renames_fields_and_leaves_out_those_that_are_missing() {
     let mut decoder = decoder(
         "item_value: {id: value.order.id, total: value.order.total, 'a\"b': value.note, key: key, at: header.at}",
     );
-    let mut of = |value: &str, key: Option<&'static [u8]>| {
-        outcome(&mut decoder, &Record { key, value: Some(value.as_bytes()), ..Record::default() })
-    };
+    let mut of = |value: &str| outcome(&mut decoder, &Record { key: Some(b"A"), ..of_value(value) });
     assert_eq!(
-        of("{\"order\": {\"id\": [1,\n 2], \"total\": 1.10, \"card\": 4}, \"note\": null}", Some(b"A")),
+        of("{\"order\": {\"id\": [1,\n 2], \"total\": 1.10, \"card\": 4}, \"note\": null}"),
         r#"A|{"a\"b":null,"id":[1,2],"key":"A","total":1.10}"#
     );
-    assert_eq!(of("{}", Some(b"A")), r#"A|{"key":"A"}"#);
+    assert_eq!(of("{}"), r#"A|{"key":"A"}"#);
     let refused = read("group_key: value.a, item_value: {id: value.ID}", r#"{"a":1,"id":2}"#);
     assert_eq!(refused, "refused: no item_value: value.ID is missing, but there is value.id");
 }
@@ -308,23 +290,17 @@ fn a_record_takes_the_first_case_that_matches_and_needs_no_key_without_one() {
     let mut decoder = decoder(
         "tombstones: deliver, item_value: {a: value.a}, cases: [{when: {value.t: [x, y]}, item_value: {b: value.b}}, {when: {value.t: [y, z]}}, {when: {key: K}}]",
     );
-    let mut of = |key: Option<&'static [u8]>, kind: Option<&str>| {
+    for (key, kind, expected) in [
+        (Some("A"), Some("y"), r#"A|{"b":2}"#),
+        (Some("A"), Some("z"), r#"A|{"a":1}"#),
+        (None, Some("w"), "no case"),
+        (Some("A"), None, "no case"),
+        (Some("K"), None, "K|null"),
+    ] {
         let value = kind.map(|kind| format!(r#"{{"t":"{kind}","a":1,"b":2}}"#));
-        outcome(
-            &mut decoder,
-            &Record { key, value: value.as_ref().map(String::as_bytes), ..Record::default() },
-        )
-    };
-    assert_eq!(
-        [
-            of(Some(b"A"), Some("y")),
-            of(Some(b"A"), Some("z")),
-            of(None, Some("w")),
-            of(Some(b"A"), None),
-            of(Some(b"K"), None)
-        ],
-        [r#"A|{"b":2}"#, r#"A|{"a":1}"#, "no case", "no case", "K|null"]
-    );
+        let (key, value) = (key.map(str::as_bytes), value.as_ref().map(String::as_bytes));
+        assert_eq!(outcome(&mut decoder, &Record { key, value, ..Record::default() }), expected);
+    }
 }
 
 #[test]
@@ -347,28 +323,26 @@ fn the_documented_envelopes_work() {
         let lines = docs.split_once(&format!("```yaml\n# {title}\n")).unwrap().1.split_once("```").unwrap().0;
         outcome(&mut decoder(&lines.lines().collect::<Vec<_>>().join(", ")), &record)
     };
-    let of = |value: &'static str| Record { value: Some(value.as_bytes()), ..Record::default() };
-    assert_eq!(
-        documented("Kafka Connect", of(r#"{"schema":{"type":"struct"},"payload":{"order_id":1}}"#)),
-        r#"1|{"order_id":1}"#
-    );
+    let connect = r#"{"schema":{"type":"struct"},"payload":{"order_id":1}}"#;
+    assert_eq!(documented("Kafka Connect", of_value(connect)), r#"1|{"order_id":1}"#);
     let delete = r#"{"before":{"id":5},"after":null,"op":"d","source":{"lsn":9}}"#;
-    assert_eq!(documented("Debezium", of(delete)), format!("5|{delete}"));
-    assert_eq!(documented("Debezium", of(r#"{"before":null,"after":null,"op":"t"}"#)), "skipped");
+    assert_eq!(documented("Debezium", of_value(delete)), format!("5|{delete}"));
+    assert_eq!(documented("Debezium", of_value(r#"{"before":null,"after":null,"op":"t"}"#)), "skipped");
     let structured = r#"{"specversion":"1.0","type":"shop.order.line","source":"/s","id":"1","subject":"A","data":{"n":1}}"#;
-    assert_eq!(documented("CloudEvents, structured", of(structured)), r#"A|{"n":1}"#);
+    assert_eq!(documented("CloudEvents, structured", of_value(structured)), r#"A|{"n":1}"#);
     let binary = r#"{"specversion":"1.0","source":"/s","id":"1","subject":"A","data_base64":"AQI="}"#;
-    assert_eq!(documented("CloudEvents, structured", of(binary)), r#"A|"AQI=""#);
+    assert_eq!(documented("CloudEvents, structured", of_value(binary)), r#"A|"AQI=""#);
     let bare = r#"{"specversion":"1.0","source":"/s","id":"1","subject":"A"}"#;
-    assert_eq!(documented("CloudEvents, structured", of(bare)), "A|null");
-    assert!(
-        documented("CloudEvents, structured", of(r#"{"source":"/s","id":"1","subject":"A"}"#))
-            .starts_with("refused")
-    );
-    let document = Record { key: Some(br#"{"id":"7"}"#), ..of(r#"{"after":"{\"_id\":7}","op":"c"}"#) };
+    assert_eq!(documented("CloudEvents, structured", of_value(bare)), "A|null");
+    let no_event = r#"{"source":"/s","id":"1","subject":"A"}"#;
+    assert!(documented("CloudEvents, structured", of_value(no_event)).starts_with("refused"));
+    let document = Record { key: Some(br#"{"id":"7"}"#), ..of_value(r#"{"after":"{\"_id\":7}","op":"c"}"#) };
     assert!(documented("Debezium, from MongoDB", document).starts_with("7|"));
     let headers = &[("ce_subject", Some(&b"A"[..])), ("ce_source", Some(b"/s")), ("ce_id", Some(b"1"))];
-    assert_eq!(documented("CloudEvents, binary", Record { headers, ..of(r#"{"n":1}"#) }), r#"A|{"n":1}"#);
+    assert_eq!(
+        documented("CloudEvents, binary", Record { headers, ..of_value(r#"{"n":1}"#) }),
+        r#"A|{"n":1}"#
+    );
 }
 
 fn workflow_id(group: &str) -> String {
@@ -380,18 +354,12 @@ fn workflow_id(group: &str) -> String {
 /// Running workflows depend on these. The hashes are SHA-256, as `sha256sum` gives it.
 #[test]
 fn groups_map_to_the_same_workflows_for_ever() {
-    assert_eq!(
-        workflow_id(&"ж".repeat(300)),
-        format!("accumulator-{}~ecebfd70276af5458bfd33c77186f531", "ж".repeat(105))
-    );
+    let cut = format!("accumulator-{}~ecebfd70276af5458bfd33c77186f531", "ж".repeat(105));
+    assert_eq!(workflow_id(&"ж".repeat(300)), cut);
     assert!(read("format: text, group_key: value", [0, 0, 0, 65]).starts_with("\0\0\0A|"));
     assert_eq!([shard(Some("i-1"), 0, 1000), shard(None, 1042, 1000)], [77, 42]);
-    let group = |key: &[u8]| {
-        outcome(
-            &mut decoder("format: json"),
-            &Record { key: Some(key), value: Some(b"1"), ..Record::default() },
-        )
-    };
+    let mut decoder = decoder("format: json");
+    let group = |key: &[u8]| outcome(&mut decoder, &Record { key: Some(key), ..of_value("1") });
     assert_eq!(
         [&[0, 0, 0, 42][..], b"hex:00", "ж".as_bytes()].map(group),
         ["hex:0000002a|1", "hex:6865783a3030|1", "ж|1"]
@@ -441,7 +409,7 @@ proptest! {
     #[test]
     fn two_tuples_never_give_one_key(tuples in prop::collection::btree_set(["[a/\\\\]{1,3}", "[a/\\\\]{1,3}", "[a/\\\\]{1,2}"], 40)) {
         let mut decoder = decoder("group_key: '{value[0]}/{value[1]}/{value[2]}'");
-        let group = |tuple| outcome(&mut decoder, &Record { value: Some(json!(tuple).to_string().as_bytes()), ..Record::default() }).split_once('|').unwrap().0.to_owned();
+        let group = |tuple| outcome(&mut decoder, &of_value(&json!(tuple).to_string())).split_once('|').unwrap().0.to_owned();
         prop_assert_eq!(tuples.iter().map(group).collect::<std::collections::HashSet<_>>().len(), tuples.len());
     }
 

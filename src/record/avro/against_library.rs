@@ -47,10 +47,8 @@ fn scalar(kind: u8, name: &str) -> (Value, fn(&mut Rng) -> Datum) {
         11 => (logical("long", "timestamp-millis"), |it| Datum::TimestampMillis(it.i64(..) >> 22)),
         12 => (logical("long", "timestamp-micros"), |it| Datum::TimestampMicros(it.i64(..) >> 12)),
         _ => (json!({"type": "bytes", "logicalType": "decimal", "precision": 20, "scale": 2}), |it| {
-            Datum::Decimal(
-                apache_avro::Decimal::new(BigInt::from(it.i64(..) >> it.u8(..64)).to_signed_bytes_be())
-                    .unwrap(),
-            )
+            let unscaled = BigInt::from(it.i64(..) >> it.u8(..64));
+            Datum::Decimal(apache_avro::Decimal::new(unscaled.to_signed_bytes_be()).unwrap())
         }),
     }
 }
@@ -116,12 +114,8 @@ fn spelled(datum: Datum) -> Value {
         Datum::Decimal(decimal) => {
             let cents =
                 i128::try_from(BigInt::from_signed_bytes_be(&Vec::try_from(decimal).unwrap())).unwrap();
-            json!(format!(
-                "{}{}.{:02}",
-                if cents < 0 { "-" } else { "" },
-                cents.abs() / 100,
-                cents.abs() % 100
-            ))
+            let sign = if cents < 0 { "-" } else { "" };
+            json!(format!("{sign}{}.{:02}", cents.abs() / 100, cents.abs() % 100))
         }
         Datum::Union(_, inner) => spelled(*inner),
         Datum::Array(items) => items.into_iter().map(spelled).collect(),

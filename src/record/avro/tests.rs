@@ -23,41 +23,29 @@ fn defaults_docs_names_and_comments_do_not_stop_a_reader() {
         {"name": "d", "type": {"type": "bytes", "logicalType": "decimal", "precision": 1, "scale": 2}},
     ]);
     let text = format!("/* a \" licence */ // and a line\n{}", record("shop-eu.Row", fields));
-    assert_eq!(
-        read(&text, &[], b"\x06\x02\x00\x02x\x02\x01"),
-        r#"{"größe-1":3,"2 //":"a b","u":"x","d":"AQ=="}"#
-    );
+    let json = read(&text, &[], b"\x06\x02\x00\x02x\x02\x01");
+    assert_eq!(json, r#"{"größe-1":3,"2 //":"a b","u":"x","d":"AQ=="}"#);
 }
 
 #[test]
 fn references_resolve_in_any_order_for_reader_and_writer() {
     let money =
         |field| json!({"type": "record", "name": "Money", "fields": [{"name": field, "type": "int"}]});
-    let mut references = [
-        record(
-            "e.Refunded",
-            json!([{"name": "kind", "type": "Kind"}, {"name": "m", "type": money("cents")}, {"name": "n", "type": "Money"}]),
-        ),
-        record(
-            "e.Paid",
-            json!([{"name": "kind", "type": {"type": "enum", "name": "Kind", "symbols": ["A", "B"]}}, {"name": "m", "type": money("units")}]),
-        ),
-    ];
+    let kind = json!({"type": "enum", "name": "Kind", "symbols": ["A", "B"]});
+    let refunded = json!([{"name": "kind", "type": "Kind"}, {"name": "m", "type": money("cents")}, {"name": "n", "type": "Money"}]);
+    let paid = json!([{"name": "kind", "type": kind}, {"name": "m", "type": money("units")}]);
+    let mut references = [record("e.Refunded", refunded), record("e.Paid", paid)];
     let root = record("Row", json!([{"name": "r", "type": "e.Refunded"}, {"name": "p", "type": "e.Paid"}]));
     let json = r#"{"r":{"kind":"B","m":{"cents":1},"n":{"cents":2}},"p":{"kind":"A","m":{"units":3}}}"#;
     for _ in 0..2 {
         references.reverse();
-        let written = AvroWriter::new(7, AvroSchema::parse(&root, &references).unwrap())
-            .unwrap()
-            .encode(json.as_bytes())
-            .unwrap();
+        let writer = AvroWriter::new(7, AvroSchema::parse(&root, &references).unwrap()).unwrap();
+        let written = writer.encode(json.as_bytes()).unwrap();
         assert_eq!(written, [0, 0, 0, 0, 7, 2, 2, 4, 0, 6]);
         assert_eq!(read(&root, &references, &written[5..]), json);
     }
-    assert!(
-        format!("{:#}", AvroSchema::parse(&root, &references[..1]).err().unwrap())
-            .contains("never defines e.")
-    );
+    let error = AvroSchema::parse(&root, &references[..1]).err().unwrap();
+    assert!(format!("{error:#}").contains("never defines e."));
 }
 
 #[test]
@@ -100,20 +88,16 @@ fn the_writer_reads_defaults_as_the_specification_spells_them() {
         {"name": "a", "type": {"type": "array", "items": "bytes"}, "default": ["a"]},
     ]);
     let schema = record("Row", fields);
-    assert_eq!(
-        read(&schema, &[], &write(&schema, "{}").unwrap()),
-        r#"{"b":"/2FiYw==","größe":"AAE=","d":"125.92","u":1.0,"a":["YQ=="]}"#
-    );
+    let json = read(&schema, &[], &write(&schema, "{}").unwrap());
+    assert_eq!(json, r#"{"b":"/2FiYw==","größe":"AAE=","d":"125.92","u":1.0,"a":["YQ=="]}"#);
 }
 
 #[test]
 fn fingerprints_are_the_specifications_and_those_of_rusts_library() {
     use fingerprint::Form;
     // From the specification's own vectors.
-    assert_eq!(
-        i64::from_le_bytes(fingerprint::of(&json!("null"), Form::Canonical)),
-        7_195_948_357_588_979_594
-    );
+    let of_null = fingerprint::of(&json!("null"), Form::Canonical);
+    assert_eq!(i64::from_le_bytes(of_null), 7_195_948_357_588_979_594);
     let dated = json!({"type": "int", "logicalType": "date"});
     assert_eq!(fingerprint::of(&dated, Form::Canonical), fingerprint::of(&json!("int"), Form::Canonical));
     let theirs =
@@ -131,11 +115,8 @@ fn a_huge_length_is_refused_in_bounded_memory() {
         (recursive, &[2; 9000], "nested deeper"),
     ] {
         let mut out = Vec::new();
-        assert!(
-            write_json(&AvroSchema::parse(schema, &[]).unwrap(), bytes, &mut out)
-                .unwrap_err()
-                .contains(words)
-        );
+        let error = write_json(&AvroSchema::parse(schema, &[]).unwrap(), bytes, &mut out).unwrap_err();
+        assert!(error.contains(words));
         assert!(out.len() < crate::record::json::MAX_JSON_BYTES + 1024);
     }
 }

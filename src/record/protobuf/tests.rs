@@ -6,12 +6,12 @@ use prost::Message;
 use super::*;
 use crate::config::{KeyPath, LocalSchema};
 
-fn compile(text: &str) -> ProtobufSchema {
-    ProtobufSchema::compile(text, &HashMap::new()).unwrap()
+fn compile(text: &str) -> anyhow::Result<ProtobufSchema> {
+    ProtobufSchema::compile(text, &HashMap::new())
 }
 
 fn proto3(body: &str) -> ProtobufSchema {
-    compile(&format!("syntax = 'proto3'; {body}"))
+    compile(&format!("syntax = 'proto3'; {body}")).unwrap()
 }
 
 /// `bytes` begin with their message indexes.
@@ -44,7 +44,7 @@ fn a_path_sees_defaults_and_both_names_but_no_field_that_is_unset() {
         at(&schema, &body, "the_kind theKind n o inner_one.n other.n list[0].n list[1].n by_id.3.the_kind"),
         r#""NEW" "NEW" "0" - "0" - "7" - "NEW""#
     );
-    let old = compile("message M { optional int32 a = 1; optional int32 b = 2 [default = 5]; }");
+    let old = compile("message M { optional int32 a = 1; optional int32 b = 2 [default = 5]; }").unwrap();
     assert_eq!(at(&old, &[], "a b"), "- 5");
 }
 
@@ -87,10 +87,7 @@ fn options_need_no_import_and_a_missing_type_names_the_missing_import() {
          message M { int32 n = 1 [(confluent.field_meta) = {params: [{key: 'a', value: 'b'}]}, json_name = 'count']; }",
     );
     assert_eq!(json(&schema, &[0, 8, 2]).unwrap(), r#"{"count":2}"#);
-    let refused = ProtobufSchema::compile(
-        "syntax = 'proto3'; import 'a.proto'; message M { A a = 1; }",
-        &HashMap::new(),
-    );
+    let refused = compile("syntax = 'proto3'; import 'a.proto'; message M { A a = 1; }");
     assert!(refused.err().unwrap().to_string().contains("were not found: a.proto"));
 }
 
@@ -102,16 +99,13 @@ fn an_edition_is_read_by_its_features() {
            int32 quiet = 1; int32 loud = 2 [features.field_presence = EXPLICIT];
            M inner = 3 [features = { message_encoding: DELIMITED }]; oneof o { int32 one = 4; }
            map<string, M> m = 5; repeated int32 r = 6; local enum E { Z = 0; } E e = 7; }",
-    );
+    ).unwrap();
     assert_eq!(json(&schema, &[0, 8, 0, 16, 0, 27, 8, 1, 28]).unwrap(), r#"{"loud":0,"inner":{"quiet":1}}"#);
     assert_eq!(at(&schema, &[], "quiet loud one e"), r#"0 - - "Z""#);
-    let plain = compile(
-        "edition = '2023'; message M { int32 n = 1; int32 d = 2 [default = 4]; extensions 9 to 10; }",
-    );
-    assert_eq!(
-        (json(&plain, &[0, 8, 0]).unwrap(), at(&plain, &[], "n d")),
-        (r#"{"n":0}"#.into(), "- 4".into())
-    );
+    let plain = "edition = '2023'; message M { int32 n = 1; int32 d = 2 [default = 4]; extensions 9 to 10; }";
+    let plain = compile(plain).unwrap();
+    assert_eq!(json(&plain, &[0, 8, 0]).unwrap(), r#"{"n":0}"#);
+    assert_eq!(at(&plain, &[], "n d"), "- 4");
 }
 
 #[test]
@@ -128,13 +122,11 @@ fn a_descriptor_that_is_not_sound_is_refused() {
     for damage in breaks {
         let mut file = sound.clone();
         damage(&mut file);
-        assert!(
-            ProtobufSchema::compile(&BASE64_STANDARD.encode(file.encode_to_vec()), &HashMap::new()).is_err()
-        );
+        assert!(compile(&BASE64_STANDARD.encode(file.encode_to_vec())).is_err());
     }
-    assert!(ProtobufSchema::compile("message M { optional int32 a = 09; }", &HashMap::new()).is_err());
-    assert!(ProtobufSchema::compile("message é09 {}", &HashMap::new()).is_err());
-    assert!(ProtobufSchema::compile(&"message M {".repeat(100_000), &HashMap::new()).is_err());
+    assert!(compile("message M { optional int32 a = 09; }").is_err());
+    assert!(compile("message é09 {}").is_err());
+    assert!(compile(&"message M {".repeat(100_000)).is_err());
 }
 
 #[test]
