@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use rdkafka::message::{Header, OwnedHeaders};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::context::{MirrorContext, REPLAY_BYTES};
 use super::core::{Copied, Servers, WriteError};
-use super::write::{Output, ShardWriter, Submission};
+use super::write::ShardWriter;
 use crate::kafka::blocking;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
@@ -17,9 +16,9 @@ use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::{
     CallError, Description, Inheritance, PageSize, Polled, Successor, Temporal, query_time,
 };
-use crate::wire::checkpoint::*;
+use crate::wire::checkpoint::Checkpoint;
 use crate::wire::stream::{self, Page};
-use crate::wire::{to_json, to_payload};
+use crate::wire::to_payload;
 
 pub struct LiveServers {
     context: Arc<MirrorContext>,
@@ -41,29 +40,6 @@ impl LiveServers {
             workflow_id,
             replay_bytes: None,
             close_event: None,
-        }
-    }
-
-    fn output(&self, event: Copied, first_run_id: &str) -> Output {
-        let offset = event.offset.to_string();
-        let headers = [
-            (WORKFLOW_ID, self.workflow_id.as_bytes()),
-            (FIRST_RUN_ID, first_run_id.as_bytes()),
-            (STREAM_TOPIC, event.stream_topic.as_bytes()),
-            (OFFSET, offset.as_bytes()),
-            (ENCODING, &event.encoding),
-        ];
-        let message_type = event.message_type.as_deref().map(|name| (MESSAGE_TYPE, name));
-        let headers =
-            headers.into_iter().chain(message_type).fold(OwnedHeaders::new(), |headers, (key, value)| {
-                headers.insert(Header { key, value: Some(value) })
-            });
-        let settings = self.context.settings();
-        Output {
-            topic: settings.topics.get(&event.stream_topic).unwrap_or(&settings.topic).clone(),
-            key: self.workflow_id.clone(),
-            value: event.value,
-            headers,
         }
     }
 }
@@ -169,9 +145,7 @@ impl Servers for LiveServers {
 
     async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError> {
         let count = events.len() as u64;
-        let events = events.into_iter().map(|event| self.output(event, &checkpoint.first_run_id)).collect();
-        let checkpoints = vec![(checkpoint.first_run_id.clone(), Some(to_json(checkpoint)))];
-        self.writer.commit(Submission { events, checkpoints }).await?;
+        self.writer.commit_events(events, checkpoint).await?;
         METRICS.mirror_events.with([&self.context.name]).inc_by(count);
         Ok(())
     }

@@ -8,7 +8,6 @@ use crate::config::Mirror;
 use crate::mirror::context::MirrorContext;
 use crate::mirror::core::{Discovery, Listed, Needs, ScanSpan};
 use crate::mirror::ownership::Shards;
-use crate::mirror::write::Submission;
 use crate::now::Now;
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
 use crate::temporal::{CallError, id_condition, millis, query_time};
@@ -150,9 +149,7 @@ impl Scanner {
             let horizon = Horizon { version: VERSION, closed_before, partitions: self.shards.partitions() };
             let checkpoints = deletions.chain([(HORIZON_KEY.to_owned(), Some(to_json(&horizon)))]).collect();
             let writer = shard.writer.clone();
-            writes.push(async move {
-                writer.commit(Submission { events: Vec::new(), checkpoints }).await.is_ok()
-            });
+            writes.push(async move { writer.commit_keys(checkpoints).await.is_ok() });
         }
         // A failure breaks the shard, which is then read again from Kafka.
         futures::future::join_all(writes).await;

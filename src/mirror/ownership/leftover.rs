@@ -13,7 +13,7 @@ use rdkafka::producer::Producer as _;
 use tokio::runtime::Handle;
 
 use crate::kafka::{Isolation, OwnedRecord, Partition, Reader, TIMEOUT};
-use crate::mirror::write::{ShardRecord, Transactor, record_in};
+use crate::mirror::write::{ShardRecord, Transactor, record_in, send};
 use crate::wire::checkpoint::FIRST_RUN_ID;
 
 /// The key of a record with no value. A partition joins a transaction only by taking a record.
@@ -126,6 +126,6 @@ fn count_events<'a>(
 }
 
 fn write(shard: &Transactor, records: Vec<ShardRecord>) -> Result<()> {
-    let errors = Handle::current().block_on(shard.send(records));
+    let errors = Handle::current().block_on(send(&shard.producer, records));
     errors.into_iter().next().map_or(Ok(()), Err).context("cannot end the open transaction")
 }

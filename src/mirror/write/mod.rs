@@ -5,5 +5,5 @@ mod transactor;
 mod writer;
 
 pub use self::failures::Failures;
-pub use self::transactor::{ShardRecord, Transactor, record_in};
-pub use self::writer::{Output, ShardWriter, Submission};
+pub use self::transactor::Transactor;
+pub use self::writer::{ShardRecord, ShardWriter, record_in, send};

@@ -1,12 +1,11 @@
-//! Fills and ends a shard's transactions. Kafka answers a commit or an abort first, and writes its end markers afterwards.
+//! Ends a shard's transactions. Kafka answers a commit or an abort first, and writes its end markers afterwards.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use rdkafka::Offset;
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::producer::{FutureRecord, Producer as _};
+use rdkafka::producer::Producer as _;
 
 use crate::kafka::{Isolation, Partition, Producer, Reader, TIMEOUT};
 use crate::mirror::context::MirrorContext;
@@ -14,13 +13,7 @@ use crate::mirror::context::MirrorContext;
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-pub type ShardRecord<'a> = FutureRecord<'a, [u8], [u8]>;
-
-pub fn record_in<'a>(partition: &'a Partition, key: &'a [u8], value: Option<&'a [u8]>) -> ShardRecord<'a> {
-    FutureRecord { payload: value, ..FutureRecord::to(&partition.topic).partition(partition.index).key(key) }
-}
-
-/// A shard's producer. All its calls but `send` block.
+/// A shard's producer. All its calls block.
 #[derive(Clone)]
 pub struct Transactor {
     pub context: Arc<MirrorContext>,
@@ -30,32 +23,6 @@ pub struct Transactor {
 }
 
 impl Transactor {
-    /// Waits for each record's outcome, and returns the failures.
-    pub async fn send(&self, records: Vec<ShardRecord<'_>>) -> Vec<KafkaError> {
-        let (mut deliveries, mut errors) = (Vec::new(), Vec::new());
-        // Records are queued one by one, so that a full queue cannot change their order.
-        for mut record in records {
-            loop {
-                match self.producer.send_result(record) {
-                    Ok(delivery) => break deliveries.push(delivery),
-                    Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), again)) => {
-                        record = again
-                    }
-                    Err((error, _)) => break errors.push(error),
-                }
-                tokio::time::sleep(Duration::from_millis(10)).await;
-            }
-        }
-        for delivery in deliveries {
-            errors.extend(
-                delivery
-                    .await
-                    .map_or(Some(KafkaError::Canceled), |report| report.err().map(|(error, _)| error)),
-            );
-        }
-        errors
-    }
-
     pub fn reader(&self, isolation: Isolation) -> Result<Reader> {
         Reader::isolated(&self.context.cluster.settings, &self.context.group(), isolation)
     }

@@ -1,33 +1,34 @@
 //! Writes a shard's submissions, several to a transaction, until one fails.
 
+use std::time::Duration;
+
 use anyhow::{Result, anyhow};
 use futures::future::join_all;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::message::OwnedHeaders;
+use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{FutureRecord, Producer as _};
 use tokio::sync::{mpsc, oneshot};
 
-use super::transactor::{Transactor, record_in};
-use crate::kafka::{blocking, fatal_error, needs_mending};
-use crate::mirror::core::WriteError;
+use super::transactor::Transactor;
+use crate::kafka::{Partition, Producer, blocking, fatal_error, needs_mending};
+use crate::mirror::core::{Copied, WriteError};
 use crate::telemetry::now_millis;
+use crate::wire::checkpoint::{self, Checkpoint};
+use crate::wire::to_json;
 
 /// Submissions that share a transaction.
 const MAX_SUBMISSIONS: usize = 64;
 
-pub struct Output {
-    pub topic: String,
-    pub key: String,
-    pub value: Vec<u8>,
-    pub headers: OwnedHeaders,
-}
+pub type ShardRecord<'a> = FutureRecord<'a, [u8], [u8]>;
 
 /// Records that are committed together or not at all.
 #[derive(Default)]
-pub struct Submission {
-    pub events: Vec<Output>,
-    /// Keys and values for the checkpoint topic. No value deletes a key.
-    pub checkpoints: Vec<(String, Option<Vec<u8>>)>,
+struct Submission {
+    /// Of the events.
+    workflow_id: String,
+    first_run_id: String,
+    events: Vec<Copied>,
+    checkpoints: Vec<(String, Option<Vec<u8>>)>,
 }
 
 type WriteRequest = (Submission, oneshot::Sender<Result<(), WriteError>>);
@@ -41,16 +42,11 @@ impl ShardWriter {
         tokio::spawn(async move {
             let mut waiting = Vec::new();
             if let Err(error) = write(&shard, requests, &mut waiting).await {
-                let what = format!(
-                    "a transaction of {} failed; starting again from its checkpoints",
-                    shard.checkpoints
-                );
-                let error = fatal_error(shard.producer.client()).unwrap_or(error);
-                shard.context.failures.add(
-                    shard.checkpoints.index,
-                    &error.context(what),
-                    has_events(&waiting),
-                );
+                let Transactor { context, producer, checkpoints } = &shard;
+                let what =
+                    format!("a transaction of {checkpoints} failed; starting again from its checkpoints");
+                let error = fatal_error(producer.client()).unwrap_or(error).context(what);
+                context.failures.add(checkpoints.index, &error, has_events(&waiting));
             }
             // Dropping a producer waits for its thread.
             tokio::task::spawn_blocking(move || drop(shard));
@@ -58,7 +54,18 @@ impl ShardWriter {
         Self(sender)
     }
 
-    pub async fn commit(&self, submission: Submission) -> Result<(), WriteError> {
+    pub async fn commit_events(&self, events: Vec<Copied>, chain: &Checkpoint) -> Result<(), WriteError> {
+        let (workflow_id, first_run_id) = (chain.workflow_id.clone(), chain.first_run_id.clone());
+        let checkpoints = vec![(first_run_id.clone(), Some(to_json(chain)))];
+        self.submit(Submission { workflow_id, first_run_id, events, checkpoints }).await
+    }
+
+    /// Takes keys and values for the checkpoint topic. No value deletes a key.
+    pub async fn commit_keys(&self, checkpoints: Vec<(String, Option<Vec<u8>>)>) -> Result<(), WriteError> {
+        self.submit(Submission { checkpoints, ..Submission::default() }).await
+    }
+
+    async fn submit(&self, submission: Submission) -> Result<(), WriteError> {
         let (done, outcome) = oneshot::channel();
         self.0.send((submission, done)).await.map_err(|_| WriteError::Broken)?;
         outcome.await.unwrap_or(Err(WriteError::Broken))
@@ -82,7 +89,7 @@ async fn write(
     let Transactor { producer, checkpoints, .. } = shard;
     while !waiting.is_empty() || requests.recv_many(waiting, MAX_SUBMISSIONS).await > 0 {
         producer.begin_transaction()?;
-        let results = join_all(waiting.iter().map(|(submission, _)| send(shard, submission))).await;
+        let results = join_all(waiting.iter().map(|(submission, _)| fill(shard, submission))).await;
         let own = shard.clone();
         if results.iter().all(|errors| errors.is_empty()) {
             blocking(move || own.commit()).await?;
@@ -117,16 +124,57 @@ fn is_refusal(error: &KafkaError) -> bool {
     matches!(error.rdkafka_error_code(), Some(MessageSizeTooLarge | MessageBatchTooLarge | InvalidRecord))
 }
 
-async fn send(shard: &Transactor, submission: &Submission) -> Vec<KafkaError> {
-    let events = submission.events.iter().map(|event| {
-        let record = FutureRecord::to(&event.topic).key(event.key.as_bytes()).payload(event.value.as_slice());
-        record.headers(event.headers.clone())
-    });
-    let checkpoints = submission
-        .checkpoints
-        .iter()
-        .map(|(key, value)| record_in(&shard.checkpoints, key.as_bytes(), value.as_deref()));
+async fn fill(shard: &Transactor, submission: &Submission) -> Vec<KafkaError> {
+    let (settings, mut records) = (shard.context.settings(), Vec::new());
+    for event in &submission.events {
+        let topic = settings.topics.get(&event.stream_topic).unwrap_or(&settings.topic);
+        let record = FutureRecord::to(topic).key(submission.workflow_id.as_bytes());
+        records.push(record.payload(event.value.as_slice()).headers(headers(submission, event)));
+    }
+    for (key, value) in &submission.checkpoints {
+        records.push(record_in(&shard.checkpoints, key.as_bytes(), value.as_deref()));
+    }
     // Their one timestamp is how `leftover` tells which events go with a checkpoint.
     let timestamp = now_millis();
-    shard.send(events.chain(checkpoints).map(|record| record.timestamp(timestamp)).collect()).await
+    records.iter_mut().for_each(|record| record.timestamp = Some(timestamp));
+    send(&shard.producer, records).await
+}
+
+fn headers(submission: &Submission, event: &Copied) -> OwnedHeaders {
+    let offset = event.offset.to_string();
+    let always = [
+        (checkpoint::WORKFLOW_ID, submission.workflow_id.as_bytes()),
+        (checkpoint::FIRST_RUN_ID, submission.first_run_id.as_bytes()),
+        (checkpoint::STREAM_TOPIC, event.stream_topic.as_bytes()),
+        (checkpoint::OFFSET, offset.as_bytes()),
+        (checkpoint::ENCODING, &event.encoding),
+    ];
+    let message_type = event.message_type.as_deref().map(|name| (checkpoint::MESSAGE_TYPE, name));
+    let all = always.into_iter().chain(message_type).map(|(key, value)| Header { key, value: Some(value) });
+    all.fold(OwnedHeaders::new(), OwnedHeaders::insert)
+}
+
+pub fn record_in<'a>(partition: &'a Partition, key: &'a [u8], value: Option<&'a [u8]>) -> ShardRecord<'a> {
+    FutureRecord { payload: value, ..FutureRecord::to(&partition.topic).partition(partition.index).key(key) }
+}
+
+/// Waits for each record's outcome, and returns the failures.
+pub async fn send(producer: &Producer, records: Vec<ShardRecord<'_>>) -> Vec<KafkaError> {
+    let (mut deliveries, mut errors) = (Vec::new(), Vec::new());
+    // Records are queued one by one, so that a full queue cannot change their order.
+    for mut record in records {
+        loop {
+            match producer.send_result(record) {
+                Ok(delivery) => break deliveries.push(delivery),
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), again)) => record = again,
+                Err((error, _)) => break errors.push(error),
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+    for delivery in deliveries {
+        let report = delivery.await;
+        errors.extend(report.map_or(Some(KafkaError::Canceled), |it| it.err().map(|(error, _)| error)));
+    }
+    errors
 }
