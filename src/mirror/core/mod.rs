@@ -7,7 +7,6 @@ mod discovery;
 mod draft;
 mod followed;
 mod pacing;
-mod reading;
 mod servers;
 #[cfg(test)]
 mod simulation;
@@ -19,8 +18,8 @@ mod visit;
 pub use self::coverage::Coverage;
 pub use self::discovery::{Discovery, Listed, Needs, ScanSpan};
 pub use self::draft::{CopyRules, Encoder};
+pub use self::followed::OpenRun;
 pub use self::pacing::{Line, News};
-pub use self::reading::OpenRun;
 pub use self::servers::{Copied, Servers};
 pub use self::stuck::{Stuck, WriteError};
 pub use self::tracker::Tracker;
