@@ -35,28 +35,16 @@ pub fn fingerprint(event: &Event) -> String {
 
 pub struct Draft<'a> {
     rules: &'a CopyRules,
-    next: Checkpoint,
-    events: Vec<Copied>,
+    pub next: Checkpoint,
+    pub events: Vec<Copied>,
     stored_bytes: usize,
-    gap: Option<String>,
+    /// The description of a gap, where it passes one.
+    pub gap: Option<String>,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(rules: &'a CopyRules, chain: Checkpoint) -> Self {
         Self { rules, next: chain, events: Vec::new(), stored_bytes: 0, gap: None }
-    }
-
-    pub fn checkpoint(&self) -> &Checkpoint {
-        &self.next
-    }
-
-    /// With the description of a gap, where it passes one.
-    pub fn into_parts(self) -> (Checkpoint, Vec<Copied>, Option<String>) {
-        (self.next, self.events, self.gap)
-    }
-
-    pub fn note_gap(&mut self, gap: String) {
-        self.gap = Some(gap);
     }
 
     /// Takes at most `most` events, and none from one that cannot be written. Returns whether the run has more.
@@ -69,10 +57,9 @@ impl<'a> Draft<'a> {
         let (from, first) =
             (self.next.offset, page.items.first().map_or(page.next_offset, |event| event.offset));
         if first > from {
-            self.note_gap(format!(
-                "stream offsets {from} to {} were truncated before they could be copied",
-                first - 1
-            ));
+            let last = first - 1;
+            self.gap =
+                Some(format!("stream offsets {from} to {last} were truncated before they could be copied"));
         }
         let wanted = &self.rules.settings.stream_topics;
         let mut stopped_at = None;
@@ -121,24 +108,11 @@ impl<'a> Draft<'a> {
         Ok(Copied { stream_topic: event.topic.clone(), offset: event.offset, encoding, message_type, value })
     }
 
-    /// All that the open run had at this length of its history is copied.
-    pub fn note_read_at(&mut self, history_length: i64) {
-        self.next.read_at_length = Some(history_length);
-    }
-
-    pub fn note_updates(&mut self, count: u32) {
-        self.next.updates = count;
-    }
-
     /// The events below `head` will never be copied.
     pub fn pass_over(&mut self, head: u64, gap: String) {
         self.next.offset = head;
         self.next.last_event = None;
-        self.note_gap(gap);
-    }
-
-    pub fn note_changed_at(&mut self, millis: i64) {
-        self.next.changed_at = Some(millis);
+        self.gap = Some(gap);
     }
 
     /// The run has a stream of its own.
@@ -147,10 +121,6 @@ impl<'a> Draft<'a> {
         self.next.run_offset = Some(0);
         self.next.read_at_length = None;
         self.next.acked = 0;
-    }
-
-    pub fn note_run_began_at_zero(&mut self) {
-        self.next.run_offset = Some(0);
     }
 
     /// `run_since` is when the run that it leaves closed.

@@ -15,12 +15,12 @@ impl<'a, S: Servers> Visit<'a, S> {
             draft.finish(run.state(), closed_at);
             return Ok(());
         };
-        let chain = draft.checkpoint();
+        let chain = &draft.next;
         if matches!(successor.inheritance, Inheritance::Rerun | Inheritance::SameInput)
             && chain.run_offset.is_none()
             && self.servers.have_same_input([&chain.first_run_id, &chain.run_id]).await?
         {
-            draft.note_run_began_at_zero();
+            draft.next.run_offset = Some(0);
         }
         draft.move_on(successor, closed_at);
         Ok(())
@@ -34,8 +34,8 @@ impl<'a, S: Servers> Visit<'a, S> {
         stuck: Stuck,
     ) -> Result<Pace, Stuck> {
         let successor = self.servers.successor(run).await?.ok_or(stuck)?;
-        let Checkpoint { run_id, offset, .. } = draft.checkpoint();
-        draft.note_gap(format!(
+        let Checkpoint { run_id, offset, .. } = &draft.next;
+        draft.gap = Some(format!(
             "the run {run_id} is pinned to a drained worker version; its stream offsets from {offset} on are copied only if the next run carries them"
         ));
         draft.skip_to(successor, millis(run.info.close_time));
@@ -44,7 +44,7 @@ impl<'a, S: Servers> Visit<'a, S> {
 
     /// Retention has deleted the run. The next surviving run of its chain may still carry its events.
     pub(super) async fn skip_deleted_run(&mut self, draft: &mut Draft<'a>) -> Result<Pace, Stuck> {
-        let Checkpoint { first_run_id, run_id, run_since, offset, .. } = draft.checkpoint().clone();
+        let Checkpoint { first_run_id, run_id, run_since, offset, .. } = draft.next.clone();
         let gap = format!(
             "the run {run_id} was deleted; stream offsets from {offset} on, if it had any, were not copied"
         );
@@ -54,13 +54,13 @@ impl<'a, S: Servers> Visit<'a, S> {
                 let inheritance = self.servers.inheritance(&run_id).await?;
                 draft.skip_to(Successor { run_id, inheritance }, run_since);
                 if inheritance != Inheritance::Perhaps {
-                    draft.note_gap(gap);
+                    draft.gap = Some(gap);
                 }
                 return Ok(Pace::MoreReady);
             }
         }
         draft.finish("deleted".into(), self.now.wall_millis);
-        draft.note_gap(gap);
+        draft.gap = Some(gap);
         Ok(Pace::MoreReady)
     }
 
@@ -71,22 +71,22 @@ impl<'a, S: Servers> Visit<'a, S> {
         draft: &mut Draft<'a>,
     ) -> Result<Pace, Stuck> {
         let (head, closed_at) = (self.reading().head, millis(run.info.close_time));
-        let Checkpoint { run_id, offset, .. } = draft.checkpoint();
+        let Checkpoint { run_id, offset, .. } = &draft.next;
         let gap = format!(
             "stream offsets {offset} to {} were not copied: the run {run_id} closed first, and its SDK has no poll query; have the workflow wait for the mirror's ack_signal",
             head.saturating_sub(1)
         );
         match self.servers.successor(run).await? {
             Some(next) if next.inheritance == Inheritance::Perhaps => {
-                let is_carried = self.carries_stream(&next.run_id, draft.checkpoint(), head).await?;
+                let is_carried = self.carries_stream(&next.run_id, &draft.next, head).await?;
                 draft.skip_to(next, closed_at);
                 if !is_carried {
-                    draft.note_gap(gap);
+                    draft.gap = Some(gap);
                     draft.start_again();
                 }
             }
             Some(_) => {
-                draft.note_gap(gap);
+                draft.gap = Some(gap);
                 self.leave_run(run, draft).await?;
             }
             None => {

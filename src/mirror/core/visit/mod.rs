@@ -181,7 +181,7 @@ impl<'a, S: Servers> Visit<'a, S> {
             && !self.owes_ack(chain)
         {
             // Stored, it spares the next owner a reading.
-            draft.note_read_at(hinted.history_length.max(chain.read_at_length.unwrap_or(0)));
+            draft.next.read_at_length = Some(hinted.history_length.max(chain.read_at_length.unwrap_or(0)));
             self.commit_if_changed(draft, chain).await?;
             return Ok(Pace::CaughtUp);
         }
@@ -208,13 +208,13 @@ impl<'a, S: Servers> Visit<'a, S> {
 
     /// Reads one page into the draft, and moves on from a closed run that has no more.
     async fn read(&mut self, run: &Description, draft: &mut Draft<'a>) -> Result<Pace, Stuck> {
-        if let Some(pause) = self.pause_before_update(run, draft.checkpoint()) {
+        if let Some(pause) = self.pause_before_update(run, &draft.next) {
             return Ok(Pace::Rests(pause));
         }
-        let offset = draft.checkpoint().offset;
-        self.updates = draft.checkpoint().updates;
+        let offset = draft.next.offset;
+        self.updates = draft.next.updates;
         let nothing = ReadPage { page: Page::empty(offset), history_length: run.info.history_length };
-        let ReadPage { page, history_length } = match self.fetch(run, draft.checkpoint()).await {
+        let ReadPage { page, history_length } = match self.fetch(run, &draft.next).await {
             Ok(fetched) => fetched.unwrap_or(nothing),
             Err(stuck) if run.is_open() && stuck.reason == StuckReason::AwaitsItsStart => nothing,
             Err(stuck) if run.is_open() => return Err(stuck),
@@ -231,7 +231,7 @@ impl<'a, S: Servers> Visit<'a, S> {
             Err(stuck) => return Err(stuck),
         };
         if page.next_offset != offset {
-            draft.note_updates(self.updates);
+            draft.next.updates = self.updates;
         }
         if page.next_offset < offset {
             self.servers.warn("the run did not inherit the stream; copying it from offset 0");
@@ -242,7 +242,7 @@ impl<'a, S: Servers> Visit<'a, S> {
         if draft.take_page(&page, most, &mut self.servers).await? {
             Ok(Pace::MoreReady)
         } else if run.is_open() {
-            draft.note_read_at(history_length);
+            draft.next.read_at_length = Some(history_length);
             Ok(Pace::CaughtUp)
         } else {
             self.leave_run(run, draft).await?;
@@ -466,15 +466,15 @@ impl<'a, S: Servers> Visit<'a, S> {
         mut draft: Draft<'a>,
         before: &Checkpoint,
     ) -> Result<Checkpoint, WriteError> {
-        let next = draft.checkpoint();
+        let next = &draft.next;
         if next.offset != before.offset || next.run_id != before.run_id || next.changed_at.is_none() {
-            draft.note_changed_at(self.now.wall_millis);
+            draft.next.changed_at = Some(self.now.wall_millis);
         }
-        if draft.checkpoint() == before { Ok(before.clone()) } else { self.commit(draft).await }
+        if draft.next == *before { Ok(before.clone()) } else { self.commit(draft).await }
     }
 
     async fn commit(&mut self, draft: Draft<'a>) -> Result<Checkpoint, WriteError> {
-        let (next, events, gap) = draft.into_parts();
+        let Draft { next, events, gap, .. } = draft;
         let outcome = self.servers.commit(events, &next).await;
         if let Err(WriteError::Refused { .. }) = outcome {
             let reading = self.reading();
