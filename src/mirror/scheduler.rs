@@ -153,15 +153,13 @@ impl Scheduler {
         for doubt in self.coverage.poll_doubts(now.instant) {
             self.shards.lock().values_mut().for_each(|shard| shard.tracker.handle_doubt(&doubt, now));
         }
-        self.coverage
-            .poll_looks(now.instant)
-            .into_iter()
-            .for_each(|task_queue| self.look_at_pollers(task_queue));
+        for task_queue in self.coverage.poll_looks(now.instant) {
+            self.look_at_pollers(task_queue);
+        }
         if tick.is_multiple_of(TICKS_A_SECOND) {
-            self.shards
-                .lock()
-                .values_mut()
-                .for_each(|shard| shard.tracker.drop_old_announcements(now.instant));
+            for shard in self.shards.lock().values_mut() {
+                shard.tracker.drop_old_announcements(now.instant);
+            }
             self.context.failures.end_quiet_ones();
             self.report.post(&self.shards);
         }

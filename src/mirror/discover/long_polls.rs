@@ -28,12 +28,6 @@ pub enum Word {
     Ended(String),
 }
 
-enum Sign {
-    TaskCompleted,
-    Closed,
-    Failed,
-}
-
 struct LongPoll {
     run_id: String,
     idle_time: Duration,
@@ -47,8 +41,8 @@ impl LongPoll {
     }
 }
 
-/// A workflow's ID, its run's, and what the run's history shows.
-type PollReport = (String, String, Sign);
+/// A workflow's ID, its run's, and whether the long poll has failed. If not, the run has had a task or closed.
+type PollReport = (String, String, bool);
 
 pub struct LongPolls {
     most: usize,
@@ -126,9 +120,9 @@ impl LongPolls {
         if let Some(workflow_id) = self.displaced.pop() {
             return Some(Word::Ended(workflow_id));
         }
-        let (workflow_id, run_id, sign) = self.reports.recv().await?;
+        let (workflow_id, run_id, has_failed) = self.reports.recv().await?;
         let is_current = self.by_workflow.get(&workflow_id).is_some_and(|known| known.run_id == run_id);
-        if let (Sign::Failed, true) = (sign, is_current) {
+        if has_failed && is_current {
             self.by_workflow.remove(&workflow_id);
             self.paused_until = Instant::now() + FAILURE_PAUSE;
             return Some(Word::Ended(workflow_id));
@@ -147,8 +141,8 @@ struct Watcher {
 
 impl Watcher {
     async fn watch(self, workflow_id: String, run: OpenRun) {
-        let sign = if self.follow(&workflow_id, &run).await.is_ok() { Sign::Closed } else { Sign::Failed };
-        let _ = self.reports.send((workflow_id, run.run_id, sign)).await;
+        let has_failed = self.follow(&workflow_id, &run).await.is_err();
+        let _ = self.reports.send((workflow_id, run.run_id, has_failed)).await;
     }
 
     /// Returns when the run has closed.
@@ -165,7 +159,7 @@ impl Watcher {
             let mut new = events.into_iter().filter(|event| event.event_id > run.history_length);
             if new.any(|event| event.event_type() == EventType::WorkflowTaskCompleted) {
                 drop(new);
-                let report = (workflow_id.into(), run.run_id.clone(), Sign::TaskCompleted);
+                let report = (workflow_id.into(), run.run_id.clone(), false);
                 let _ = self.reports.send(report).await;
                 // A busy run would else cost a call for each of its events.
                 tokio::time::sleep(self.interval).await;

@@ -170,12 +170,9 @@ fn queries(settings: &Mirror, span: &ScanSpan) -> Vec<String> {
     // To a SQL store, an open run's close time is later than any other.
     const CLOSED: &str = "ExecutionStatus != 'Running'";
     let since = query_time(span.changed_since);
-    let mut any = vec![format!("({CLOSED} AND CloseTime >= {since})")];
-    any.push(if span.is_open {
-        "ExecutionStatus = 'Running'".into()
-    } else {
-        format!("StartTime >= {since}")
-    });
+    let open =
+        if span.is_open { "ExecutionStatus = 'Running'".into() } else { format!("StartTime >= {since}") };
+    let mut any = vec![format!("({CLOSED} AND CloseTime >= {since})"), open];
     for &Range { start, end } in &span.closed_in {
         any.push(format!("(CloseTime >= {} AND CloseTime < {})", query_time(start), query_time(end)));
     }

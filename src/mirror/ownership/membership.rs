@@ -32,9 +32,8 @@ pub fn follow_group(
             match consumer.poll(Duration::from_millis(100)) {
                 Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => {
                     let error = kafka::fatal_error(consumer.client()).unwrap_or(error.into());
-                    return Err(
-                        error.context(format!("the mirror {} cannot stay in its group", context.name))
-                    );
+                    let what = format!("the mirror {} cannot stay in its group", context.name);
+                    return Err(error.context(what));
                 }
                 Some(Err(error)) if error.to_string().contains("uthorization") => {
                     context.component.report("group", error);
@@ -59,15 +58,13 @@ pub fn follow_group(
             match consumer.context().next_rebalance() {
                 Some(Rebalance::Assigned(partitions)) => {
                     consumer.incremental_assign(&nothing)?;
-                    owned.send_modify(|owned| {
-                        owned.extend(partitions.iter().map(|partition| partition.index))
-                    });
+                    let assigned = partitions.iter().map(|partition| partition.index);
+                    owned.send_modify(|owned| owned.extend(assigned));
                 }
                 // Nothing need be drained: the next owner's first act is to fence this one's transactions.
                 Some(Rebalance::Revoked(partitions)) => {
-                    owned.send_modify(|owned| {
-                        owned.retain(|index| partitions.iter().all(|partition| partition.index != *index))
-                    });
+                    let stays = |index: &i32| partitions.iter().all(|partition| partition.index != *index);
+                    owned.send_modify(|owned| owned.retain(stays));
                     consumer.incremental_unassign(&nothing)?;
                 }
                 None => {}

@@ -33,10 +33,8 @@ pub async fn open(context: Arc<MirrorContext>, index: i32, partitions: usize) ->
         || format!("{}[{index}] has a record that this weir did not write", context.checkpoint_topic);
     for (key, value) in values {
         if key == HORIZON_KEY.as_bytes() {
-            let stored = serde_json::from_slice::<Horizon>(&value)
-                .ok()
-                .filter(|stored| stored.version <= VERSION)
-                .with_context(unreadable)?;
+            let stored = serde_json::from_slice::<Horizon>(&value).ok();
+            let stored = stored.filter(|stored| stored.version <= VERSION).with_context(unreadable)?;
             ensure!(
                 stored.partitions == partitions,
                 "{} had {} partitions and now has {partitions}: its checkpoints are in the wrong places",
@@ -45,12 +43,8 @@ pub async fn open(context: Arc<MirrorContext>, index: i32, partitions: usize) ->
             );
             horizon = stored.closed_before;
         } else {
-            checkpoints.push(
-                serde_json::from_slice::<Checkpoint>(&value)
-                    .ok()
-                    .filter(|stored| stored.version <= VERSION)
-                    .with_context(unreadable)?,
-            );
+            let stored = serde_json::from_slice::<Checkpoint>(&value).ok();
+            checkpoints.push(stored.filter(|stored| stored.version <= VERSION).with_context(unreadable)?);
         }
     }
     let is_own = move |run: &RunNews| partition_of(&run.workflow_id, partitions) == index;

@@ -20,14 +20,12 @@ pub async fn ensure(context: &Arc<MirrorContext>) -> usize {
                 .ensure(NewTopic::checkpoints(&own.checkpoint_topic, own.settings().checkpoint_partitions))
         });
         let ensured = ensured.await;
-        if ensured.as_ref().is_err_and(anyhow::Error::is::<kafka::Unanswered>) {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            continue;
+        if !ensured.as_ref().is_err_and(anyhow::Error::is::<kafka::Unanswered>)
+            && let Some(info) = kafka::track(&context.component, "topics", ensured)
+        {
+            return info.partitions.max(1);
         }
-        match kafka::track(&context.component, "topics", ensured) {
-            Some(info) => return info.partitions.max(1),
-            None => tokio::time::sleep(Duration::from_secs(1)).await,
-        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 
@@ -48,9 +46,8 @@ pub async fn watch_checkpoint_topic(context: &Arc<MirrorContext>) {
                 "{} deletes old records, so idle workflows will lose their checkpoints and be copied again; set its cleanup.policy to compact",
                 context.checkpoint_topic
             );
-            context
-                .component
-                .track("compaction", if settings.expires_records() { Err(loss) } else { Ok(()) });
+            let compaction = if settings.expires_records() { Err(loss) } else { Ok(()) };
+            context.component.track("compaction", compaction);
         }
         tokio::time::sleep(SETTINGS_INTERVAL).await;
     }

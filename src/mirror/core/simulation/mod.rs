@@ -37,11 +37,8 @@ fn run_schedule(rules: &CopyRules, seed: u64) {
     world.calm_down();
     pass(&mut world, 100, false);
     for workflow in &world.workflows {
-        assert_eq!(
-            workflow.copied, workflow.published,
-            "SIMULATION_SEED={seed}: the events of {}",
-            workflow.id
-        );
+        let id = &workflow.id;
+        assert_eq!(workflow.copied, workflow.published, "SIMULATION_SEED={seed}: the events of {id}");
     }
     let readings = world.readings;
     pass(&mut world, 30, false);
@@ -50,10 +47,8 @@ fn run_schedule(rules: &CopyRules, seed: u64) {
         world.readings, readings,
         "SIMULATION_SEED={seed}: an idle stream or a restart cost a reading"
     );
-    assert!(
-        world.workflows.iter().all(|workflow| workflow.copied == workflow.published),
-        "SIMULATION_SEED={seed}"
-    );
+    let is_all_copied = world.workflows.iter().all(|workflow| workflow.copied == workflow.published);
+    assert!(is_all_copied, "SIMULATION_SEED={seed}");
 }
 
 #[test]

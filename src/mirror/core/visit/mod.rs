@@ -375,10 +375,8 @@ impl<'a, S: Servers> Visit<'a, S> {
             page.next_offset = head;
             return Ok(Some(ReadPage { page, history_length }));
         } else if hinted.is_some() && !page.more_ready {
-            let detail = format!(
-                "a query shows its stream up to offset {}, and a hint up to {head}",
-                page.next_offset
-            );
+            let shown = page.next_offset;
+            let detail = format!("a query shows its stream up to offset {shown}, and a hint up to {head}");
             return Err(StuckReason::Call(Cause::Busy).because(detail));
         }
         Ok(Some(ReadPage { page, history_length: run.info.history_length }))
