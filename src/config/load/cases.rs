@@ -3,8 +3,7 @@
 use serde::Deserialize;
 
 use super::yaml::{MapEntry, Node, NodeKind};
-use crate::config::ConfigError;
-use crate::config::Route;
+use crate::config::{ConfigError, Route};
 
 pub fn overlaid(route: &Node) -> Result<Vec<Route>, ConfigError> {
     let Some(Node { kind: NodeKind::List(cases), .. }) = route.get(&["cases"]) else { return Ok(Vec::new()) };

@@ -32,10 +32,8 @@ pub fn refuse_pasted_properties(root: &Node) -> Result<(), ConfigError> {
     for entry in entries {
         if let Some(end) = entry.key.find(|c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c)) {
             let name = &entry.key[..end];
-            return Err(ConfigError::at(
-                entry.line,
-                format!("kafka.properties: write each as `name: value`, and so `{name}: …`"),
-            ));
+            let why = format!("kafka.properties: write each as `name: value`, and so `{name}: …`");
+            return Err(ConfigError::at(entry.line, why));
         } else if matches!(entry.value.kind, NodeKind::Null) {
             return Err(ConfigError::at(entry.line, format!("kafka.properties: {KEY_WITHOUT_VALUE}")));
         }

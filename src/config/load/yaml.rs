@@ -179,10 +179,8 @@ impl TreeBuilder<'_> {
             }
             Event::MappingStart(anchor, _) => (NodeKind::Map(self.entries(depth)?), anchor),
             Event::Alias(anchor) => {
-                let node = self
-                    .anchors
-                    .get(&anchor)
-                    .ok_or(ConfigError::at(line, "an alias to an unfinished anchor"))?;
+                let unfinished = ConfigError::at(line, "an alias to an unfinished anchor");
+                let node = self.anchors.get(&anchor).ok_or(unfinished)?;
                 self.copied += node.size();
                 if self.copied > MAX_NODES {
                     return Err(ConfigError::at(line, format!("aliases expand to over {MAX_NODES} values")));
@@ -202,17 +200,13 @@ impl TreeBuilder<'_> {
         let (mut entries, mut merged) = (Vec::<MapEntry>::new(), Vec::new());
         while let Some(Node { line, kind }) = self.node(depth + 1)? {
             let NodeKind::Scalar(Scalar { text: key, .. }) = kind else {
-                return Err(ConfigError::at(
-                    line,
-                    "expected text as a key; quote a value that starts with `{`",
-                ));
+                let why = "expected text as a key; quote a value that starts with `{`";
+                return Err(ConfigError::at(line, why));
             };
             let value = self.node(depth + 1)?.unwrap_or(Node { line, kind: NodeKind::Null });
             if let Some(first) = entries.iter().find(|entry| entry.key == key) {
-                return Err(ConfigError::at(
-                    line,
-                    format!("`{key}` is set twice, first on line {}", first.line),
-                ));
+                let why = format!("`{key}` is set twice, first on line {}", first.line);
+                return Err(ConfigError::at(line, why));
             }
             match value.kind {
                 NodeKind::Map(_) if key == "<<" => merged.push(value),
@@ -272,10 +266,9 @@ impl TreeBuilder<'_> {
             return Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned());
         }
         match name.split_once(":-") {
-            Some((name, fallback)) => Ok(std::env::var(name)
-                .ok()
-                .filter(|value| !value.is_empty())
-                .unwrap_or_else(|| fallback.to_owned())),
+            Some((name, fallback)) => {
+                Ok(std::env::var(name).ok().filter(|it| !it.is_empty()).unwrap_or_else(|| fallback.into()))
+            }
             None => std::env::var(name).map_err(|_| format!("the environment variable {name} is not set")),
         }
     }

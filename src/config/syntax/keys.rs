@@ -79,19 +79,13 @@ fn steps(mut rest: &str) -> Result<Vec<PathStep>, &'static str> {
         } else if rest.starts_with("[\"") {
             let mut strings = serde_json::Deserializer::from_str(&rest[1..]).into_iter::<String>();
             let name = strings.next().and_then(Result::ok).ok_or("`[\"` is never closed")?;
-            (
-                PathStep::Field(name),
-                rest[1 + strings.byte_offset()..].strip_prefix(']').ok_or("expected `]`")?,
-            )
+            let after = rest[1 + strings.byte_offset()..].strip_prefix(']').ok_or("expected `]`")?;
+            (PathStep::Field(name), after)
         } else {
-            let (index, after) = rest
-                .strip_prefix('[')
-                .and_then(|rest| rest.split_once(']'))
-                .ok_or("expected `.` or `[…]`")?;
-            (
-                PathStep::Index(index.parse().map_err(|_| "expected an index or a quoted name in `[…]`")?),
-                after,
-            )
+            let bracketed = rest.strip_prefix('[').and_then(|rest| rest.split_once(']'));
+            let (index, after) = bracketed.ok_or("expected `.` or `[…]`")?;
+            let index = index.parse().map_err(|_| "expected an index or a quoted name in `[…]`")?;
+            (PathStep::Index(index), after)
         };
         steps.push(step);
         rest = after;
@@ -164,9 +158,8 @@ impl TryFrom<String> for KeyRecipe {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let is_path = ["value.", "value[", "key.", "key[", "header.", "header["]
-            .iter()
-            .any(|root| text.starts_with(root));
+        let roots = ["value.", "value[", "key.", "key[", "header.", "header["];
+        let is_path = roots.iter().any(|root| text.starts_with(root));
         if !text.contains('{') || (is_path && text.contains(['"', '\'']) && text.ends_with(']')) {
             return Ok(Self(vec![Piece::Hole(text.try_into()?)]));
         }

@@ -8,11 +8,9 @@ const MAX_DEDUP_KEYS: u32 = 25_000;
 
 pub fn check(route: &Route, found: &mut Violations) {
     let sends_batches = route.delivery.can_feed_accumulator() && route.signal.format == SignalFormat::Batch;
-    found.require(
-        route.accumulator.clock == Clock::Arrival || sends_batches,
-        "accumulator/clock",
-        "`log` needs `signal.format: batch` and `delivery: signal_with_start`: only such a signal can say that its window closes",
-    );
+    let clock_fits = route.accumulator.clock == Clock::Arrival || sends_batches;
+    let why = "`log` needs `signal.format: batch` and `delivery: signal_with_start`: only such a signal can say that its window closes";
+    found.require(clock_fits, "accumulator/clock", why);
     if !route.uses_accumulator() {
         return;
     }
@@ -26,11 +24,8 @@ pub fn check(route: &Route, found: &mut Violations) {
         found.require(timeout.is_none(), &format!("workflow/{key}_timeout"), why);
     }
     found.require(route.signal.format != SignalFormat::Item, "signal/format", format!("`item` {own_type}"));
-    found.require(
-        route.signal.name == Signal::default().name,
-        "signal/name",
-        format!("another name {own_type}"),
-    );
+    let has_default_name = route.signal.name == Signal::default().name;
+    found.require(has_default_name, "signal/name", format!("another name {own_type}"));
     let settings = &route.accumulator;
     let activity = settings.activity.as_ref();
     let spans = [
@@ -43,11 +38,8 @@ pub fn check(route: &Route, found: &mut Violations) {
     }
     found.require(settings.max_items >= 1, "accumulator/max_items", "expected at least 1");
     found.require(settings.max_bytes.0 >= 1, "accumulator/max_bytes", "expected at least 1 byte");
-    found.require(
-        settings.dedup_keys <= MAX_DEDUP_KEYS,
-        "accumulator/dedup_keys",
-        format!("expected at most {MAX_DEDUP_KEYS}"),
-    );
+    let keys_fit = settings.dedup_keys <= MAX_DEDUP_KEYS;
+    found.require(keys_fit, "accumulator/dedup_keys", format!("expected at most {MAX_DEDUP_KEYS}"));
     if let Some(ActivityConfig { name, retry, .. }) = activity {
         found.require(!name.trim().is_empty(), "accumulator/activity/name", "expected a name");
         found.retry("accumulator/activity/retry", retry);

@@ -61,16 +61,11 @@ pub fn check(route: &Route, found: &mut Violations) {
     }
     for (index, (Case { when, .. }, overlaid)) in route.cases.iter().zip(route.by_case()).enumerate() {
         found.enter_case(index);
-        found.require(
-            when.values().all(|values| !values.is_empty()),
-            "when",
-            "expected a value or a list for each path",
-        );
-        found.require(
-            !when.is_empty() || index + 1 == route.cases.len(),
-            "when",
-            "a case with no `when` takes every record, so those after it get none; move it to the end",
-        );
+        let have_values = when.values().all(|values| !values.is_empty());
+        found.require(have_values, "when", "expected a value or a list for each path");
+        let leaves_records = !when.is_empty() || index + 1 == route.cases.len();
+        let why = "a case with no `when` takes every record, so those after it get none; move it to the end";
+        found.require(leaves_records, "when", why);
         for Special { key, differs, is_for, refusal, .. } in SPECIALS {
             found.require(!differs(route, overlaid) || is_for(overlaid.delivery), key, *refusal);
         }
@@ -99,30 +94,22 @@ pub fn takes_tombstones(when: &Conditions) -> bool {
 
 fn start(route: &Route, when: &Conditions, found: &mut Violations) {
     let workflow = &route.workflow;
-    found.require(
-        !workflow.is_accumulator(),
-        "delivery",
-        "`start` needs a `workflow.type` of your own: the accumulator takes its items as signals",
-    );
+    let why = "`start` needs a `workflow.type` of your own: the accumulator takes its items as signals";
+    found.require(!workflow.is_accumulator(), "delivery", why);
     let varying = [Variable::Group, Variable::Item, Variable::Offset, Variable::Date, Variable::Hour];
-    found.require(
-        workflow.reuse != Reuse::Reject || varying.into_iter().any(|variable| workflow.id.uses(variable)),
-        "workflow/id",
-        "nearly every record would be a duplicate; put {group}, {item} or {partition}-{offset}-{timestamp} in it",
-    );
-    found.require(
-        route.tombstones != Tombstones::Flush || !takes_tombstones(when),
-        "tombstones",
-        "`flush` is a signal, and `delivery: start` sends none; choose `skip`, `deliver` or `dead_letter`",
-    );
+    let ids_differ =
+        workflow.reuse != Reuse::Reject || varying.into_iter().any(|variable| workflow.id.uses(variable));
+    let why = "nearly every record would be a duplicate; put {group}, {item} or {partition}-{offset}-{timestamp} in it";
+    found.require(ids_differ, "workflow/id", why);
+    let why =
+        "`flush` is a signal, and `delivery: start` sends none; choose `skip`, `deliver` or `dead_letter`";
+    found.require(route.tombstones != Tombstones::Flush || !takes_tombstones(when), "tombstones", why);
 }
 
 fn signal_with_start(workflow: &Workflow, found: &mut Violations) {
-    found.require(
-        workflow.retry.is_none(),
-        "workflow/retry",
-        "is for `delivery: start`: a retried run would lack its signals; retry the workflow's activities",
-    );
+    let why =
+        "is for `delivery: start`: a retried run would lack its signals; retry the workflow's activities";
+    found.require(workflow.retry.is_none(), "workflow/retry", why);
 }
 
 fn start_options(workflow: &Workflow, found: &mut Violations) {
@@ -147,11 +134,8 @@ fn item_value(route: &Route, found: &mut Violations) {
             found.require(path.root == Root::Value, "item_value", "expected a path that starts at `value`");
         }
         Some(ItemValue::Fields(fields)) => {
-            found.require(
-                !fields.is_empty(),
-                "item_value",
-                "expected at least one field, as in `{id: value.id}`",
-            );
+            let why = "expected at least one field, as in `{id: value.id}`";
+            found.require(!fields.is_empty(), "item_value", why);
         }
         None => {}
     }
@@ -160,35 +144,25 @@ fn item_value(route: &Route, found: &mut Violations) {
 fn split(route: &Route, found: &mut Violations) {
     let Some(path) = &route.split else { return };
     found.require(path.root == Root::Value, "split", "expected a path that starts at `value`");
-    found.require(
-        !matches!(route.format, Format::Text | Format::Bytes),
-        "split",
-        "text and bytes have no arrays",
-    );
+    let is_flat = matches!(route.format, Format::Text | Format::Bytes);
+    found.require(!is_flat, "split", "text and bytes have no arrays");
     let is_of_event = |KeySpec(recipes): &KeySpec| {
         let looks_at_value =
             |piece: &Piece<KeyPath>| matches!(piece, Piece::Hole(path) if path.root == Root::Value);
         recipes.iter().all(|recipe| recipe.0.iter().any(looks_at_value))
     };
     let all_but_one = "or all of a record's events but one would be duplicates";
-    found.require(
-        route.item_key.as_ref().is_none_or(is_of_event),
-        "item_key",
-        format!("with `split` it needs a path into `value`, {all_but_one}"),
-    );
+    let why = format!("with `split` it needs a path into `value`, {all_but_one}");
+    found.require(route.item_key.as_ref().is_none_or(is_of_event), "item_key", why);
     if route.delivery.runs_each_record() {
         let id = &route.workflow.id;
-        found.require(
-            id.uses(Variable::Item) || (id.uses(Variable::Group) && is_of_event(&route.group_key)),
-            "workflow/id",
-            format!("with `split` it needs {{item}}, or a {{group}} from `value`, {all_but_one}"),
-        );
+        let ids_differ =
+            id.uses(Variable::Item) || (id.uses(Variable::Group) && is_of_event(&route.group_key));
+        let why = format!("with `split` it needs {{item}}, or a {{group}} from `value`, {all_but_one}");
+        found.require(ids_differ, "workflow/id", why);
     } else {
-        found.require(
-            route.signal.format != SignalFormat::Item,
-            "signal/format",
-            "with `split`, a record's events for one workflow travel in one signal; choose `batch` or `stream`",
-        );
+        let why = "with `split`, a record's events for one workflow travel in one signal; choose `batch` or `stream`";
+        found.require(route.signal.format != SignalFormat::Item, "signal/format", why);
     }
     found.require(
         route.delivery.starts_workflows() || route.missing_workflow.then == GiveUp::Skip,
@@ -206,25 +180,16 @@ fn calls(route: &Route, found: &mut Violations) {
     ] {
         found.require(name.fixed().is_none_or(|text| !text.trim().is_empty()), key, "expected a name");
     }
-    found.require(
-        !workflow.id.pieces.is_empty(),
-        "workflow/id",
-        "expected a template such as accumulator-{group}",
-    );
+    let why = "expected a template such as accumulator-{group}";
+    found.require(!workflow.id.pieces.is_empty(), "workflow/id", why);
     found.require(workflow.shards >= 1, "workflow/shards", "expected at least 1");
     let shards_used = workflow.shards <= 1 || workflow.id.uses(Variable::Shard);
     found.require(shards_used, "workflow/shards", "needs {shard} in `workflow.id`");
     let flush_reaches_group = workflow.shards <= 1 || route.tombstones != Tombstones::Flush;
-    found.require(
-        flush_reaches_group,
-        "tombstones",
-        "`flush` cannot be used with `workflow.shards`: a tombstone goes to one workflow",
-    );
-    found.require(
-        (0.001..=10_000.0).contains(&signal.rate),
-        "signal/rate",
-        "expected signals a second, from 0.001 to 10000",
-    );
+    let why = "`flush` cannot be used with `workflow.shards`: a tombstone goes to one workflow";
+    found.require(flush_reaches_group, "tombstones", why);
+    let rate_fits = (0.001..=10_000.0).contains(&signal.rate);
+    found.require(rate_fits, "signal/rate", "expected signals a second, from 0.001 to 10000");
     found.require(route.max_calls_per_second != Some(0), "max_calls_per_second", "expected at least 1");
     found.require(signal.max_in_flight >= 1, "signal/max_in_flight", "expected at least 1");
     found.require(signal.max_bytes.0 >= 1, "signal/max_bytes", "expected at least 1 byte");

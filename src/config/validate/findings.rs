@@ -79,17 +79,11 @@ impl<'a> Violations<'a> {
 
     pub fn retry(&mut self, key: &str, retry: &Retry) {
         let Retry { initial_interval, backoff, max_interval, .. } = retry;
-        self.require(
-            initial_interval.as_millis() > 0,
-            &format!("{key}/initial_interval"),
-            "expected at least 1ms",
-        );
-        self.require((1.0..=100.0).contains(backoff), &format!("{key}/backoff"), "expected 1 to 100");
-        self.require(
-            max_interval >= initial_interval,
-            &format!("{key}/max_interval"),
-            "expected at least `initial_interval`",
-        );
+        let under = |name: &str| format!("{key}/{name}");
+        self.require(initial_interval.as_millis() > 0, &under("initial_interval"), "expected at least 1ms");
+        self.require((1.0..=100.0).contains(backoff), &under("backoff"), "expected 1 to 100");
+        let is_ordered = max_interval >= initial_interval;
+        self.require(is_ordered, &under("max_interval"), "expected at least `initial_interval`");
     }
 
     pub fn region(&mut self, key: &str, region: &Option<String>) {

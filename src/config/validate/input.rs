@@ -17,11 +17,8 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Violations)
     }
     for topic in route.topics.iter() {
         if topic.contains(['^', '*', '\\', '|', '[', '+']) {
-            found.require(
-                false,
-                "topics",
-                format!("`{topic}` is not a Kafka name; give a regular expression as `topic_pattern`"),
-            );
+            let why = format!("`{topic}` is not a Kafka name; give a regular expression as `topic_pattern`");
+            found.require(false, "topics", why);
         } else {
             found.kafka_name("topics", topic);
         }
@@ -39,24 +36,15 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Violations)
     for (format_key, schema_key, format, schema) in sides {
         let needs_schema = matches!(format, Some(Format::Avro | Format::Protobuf));
         let has_source = schema.is_some() || config.schema_registry.is_some();
-        found.require(
-            !needs_schema || has_source,
-            format_key,
-            format!("needs `schema_registry.url`, `schema_registry.glue` or `{schema_key}.file`"),
-        );
-        found.require(
-            needs_schema || schema.is_none(),
-            schema_key,
-            format!("needs `{format_key}: avro` or `protobuf`"),
-        );
+        let why = format!("needs `schema_registry.url`, `schema_registry.glue` or `{schema_key}.file`");
+        found.require(!needs_schema || has_source, format_key, why);
+        let why = format!("needs `{format_key}: avro` or `protobuf`");
+        found.require(needs_schema || schema.is_none(), schema_key, why);
     }
     if let Some(label) = &route.encoding {
         let known = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).is_some();
-        found.require(
-            known,
-            "encoding",
-            format!("unknown code page `{label}`; expected one such as windows-1252 or shift_jis"),
-        );
+        let why = format!("unknown code page `{label}`; expected one such as windows-1252 or shift_jis");
+        found.require(known, "encoding", why);
     }
     for (key, spec) in [("group_key", Some(&route.group_key)), ("item_key", route.item_key.as_ref())] {
         let Some(KeySpec(recipes)) = spec else { continue };
@@ -66,25 +54,20 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Violations)
             found.has_fields(key, path, route);
         }
     }
+    let why = "needs `format: json`, `avro` or `protobuf`";
     found.require(
         !route.json_in_string || !matches!(route.format, Format::Text | Format::Bytes),
         "json_in_string",
-        "needs `format: json`, `avro` or `protobuf`",
+        why,
     );
     for (key, rules) in [("filter", &route.filter), ("exclude", &route.exclude)] {
-        found.require(
-            rules.values().all(|values| !values.is_empty()),
-            key,
-            "expected a value or a list for each path",
-        );
+        let have_values = rules.values().all(|values| !values.is_empty());
+        found.require(have_values, key, "expected a value or a list for each path");
     }
     let limit = &route.dead_letter_limit;
     found.require((0.0..=1.0).contains(&limit.share), "dead_letter_limit/share", "expected 0 to 1");
-    found.require(
-        (1..=1_000_000).contains(&limit.window),
-        "dead_letter_limit/window",
-        "expected 1 to 1000000",
-    );
+    let window_fits = (1..=1_000_000).contains(&limit.window);
+    found.require(window_fits, "dead_letter_limit/window", "expected 1 to 1000000");
 }
 
 fn consumer_group(name: &str, route: &Route, config: &Config, found: &mut Violations) {
@@ -93,16 +76,12 @@ fn consumer_group(name: &str, route: &Route, config: &Config, found: &mut Violat
     found.require(is_name, "consumer_group", "expected a group's name");
     let is_reserved =
         group.starts_with("weir-") && (group.ends_with(":replay") || group.ends_with(":mirror"));
-    found.require(
-        !is_reserved,
-        "consumer_group",
-        "weir keeps such names for replays and mirrors; choose another",
-    );
+    let why = "weir keeps such names for replays and mirrors; choose another";
+    found.require(!is_reserved, "consumer_group", why);
     for (other_name, other) in config.routes.iter().filter(|(other_name, _)| *other_name != name) {
-        found.require(
-            other.consumer_group(other_name) != *group,
-            "consumer_group",
-            format!("the route {other_name} has this group too, and each would get only part of a shared topic; join them with `cases`, or give each its own"),
+        let why = format!(
+            "the route {other_name} has this group too, and each would get only part of a shared topic; join them with `cases`, or give each its own"
         );
+        found.require(other.consumer_group(other_name) != *group, "consumer_group", why);
     }
 }

@@ -58,11 +58,8 @@ fn servers(config: &Config, found: &mut Violations) {
         let is_http =
             reqwest::Url::parse(service.url.expose()).is_ok_and(|url| url.scheme().starts_with("http"));
         found.require(is_http, &format!("{key}/url"), "expected a URL that starts with http:// or https://");
-        found.require(
-            service.token.is_none() || service.username.is_none(),
-            key,
-            "set `token` or `username`, not both",
-        );
+        let has_one_login = service.token.is_none() || service.username.is_none();
+        found.require(has_one_login, key, "set `token` or `username`, not both");
         found.tls(&format!("{key}/tls"), &service.tls);
     }
     if let Some(registry) = &config.schema_registry {
@@ -86,26 +83,17 @@ fn schema_registry(registry: &SchemaRegistry, found: &mut Violations) {
     found.require(url.is_some() != glue.is_some(), "schema_registry", "set one of `url` and `glue`");
     let Some(glue) = glue else { return };
     let has_login = username.is_some() || password.is_some() || token.is_some() || tls.is_some();
-    found.require(
-        !has_login,
-        "schema_registry",
-        "`glue` takes AWS's credentials, so leave out `username`, `password`, `token` and `tls`",
-    );
+    let why = "`glue` takes AWS's credentials, so leave out `username`, `password`, `token` and `tls`";
+    found.require(!has_login, "schema_registry", why);
     found.region("schema_registry/glue/region", &glue.region);
     found.endpoint("schema_registry/glue/endpoint", &glue.endpoint);
 }
 
 fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Violations) {
-    found.require(
-        mirror.query.is_some() == mirror.workflow_ids.is_empty(),
-        "",
-        "set one of `query` and `workflow_ids`",
-    );
-    found.require(
-        mirror.query.as_ref().is_none_or(|query| !query.trim().is_empty()),
-        "query",
-        "expected a visibility query",
-    );
+    let has_one_source = mirror.query.is_some() == mirror.workflow_ids.is_empty();
+    found.require(has_one_source, "", "set one of `query` and `workflow_ids`");
+    let is_query = mirror.query.as_ref().is_none_or(|query| !query.trim().is_empty());
+    found.require(is_query, "query", "expected a visibility query");
     mirror.output_topics().for_each(|topic| found.kafka_name("topic", topic));
     let checkpoints = mirror.checkpoint_topic(name);
     found.kafka_name("checkpoint_topic", &checkpoints);
@@ -150,11 +138,8 @@ pub fn warnings(config: &Config) -> Vec<String> {
                 warnings.push(format!("routes.{name}.{key}.max_bytes is above 1MiB: weir uses 1MiB, to stay inside Temporal's payload limit"));
             }
         }
-        if route
-            .by_case()
-            .iter()
-            .any(|case| case.uses_accumulator() && !case.workflow.id.uses(Variable::Group))
-        {
+        let mixes_groups = |case: &Route| case.uses_accumulator() && !case.workflow.id.uses(Variable::Group);
+        if route.by_case().iter().any(mixes_groups) {
             warnings.push(format!("routes.{name}.workflow.id has no {{group}}: groups share a workflow, and its batches bear the first group's name"));
         }
         for (key, conditions) in route.conditions() {

@@ -9,11 +9,9 @@ pub fn check(route: &Route, found: &mut Violations) {
         PayloadFormat::Json => {}
         PayloadFormat::Protobuf | PayloadFormat::ProtobufJson => {
             found.require(route.format == Format::Protobuf, "payload", "needs `format: protobuf`");
-            found.require(
-                !matches!(route.item_value, Some(ItemValue::Fields(_))),
-                "payload",
-                "needs a message, and a map in `item_value` makes none; give the path of a message, or use `json`",
-            );
+            let picks_fields = matches!(route.item_value, Some(ItemValue::Fields(_)));
+            let why = "needs a message, and a map in `item_value` makes none; give the path of a message, or use `json`";
+            found.require(!picks_fields, "payload", why);
         }
         PayloadFormat::Bytes => found.require(
             route.split.is_none() && route.item_value.iter().all(|it| *it == ItemValue::Path(KeyPath::VALUE)),

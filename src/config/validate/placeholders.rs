@@ -45,10 +45,8 @@ pub fn refuse_in_plain_names(config: &Config, found: &mut Violations) {
         found.enter(&["routes", name]);
         namespaces("namespace", route.namespace.iter(), found);
         found.no_placeholder("signal/stream_topic", &route.signal.stream_topic);
-        found.no_placeholder(
-            "accumulator/activity/name",
-            route.accumulator.activity.iter().map(|it| &it.name),
-        );
+        let activity = route.accumulator.activity.iter().map(|it| &it.name);
+        found.no_placeholder("accumulator/activity/name", activity);
         let chooses_queue =
             |case: &Route| case.uses_accumulator() && case.workflow.task_queue.fixed().is_none();
         found.require(

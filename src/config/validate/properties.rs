@@ -92,19 +92,14 @@ pub fn check(kafka: &Kafka, found: &mut Violations) {
     for name in kafka.properties.keys() {
         let is_it = |java: &&str| java == name || (java.ends_with('.') && name.starts_with(java));
         if let Some((_, mend)) = JAVA_PROPERTIES.iter().find(|(names, _)| names.iter().any(is_it)) {
-            found.require(
-                false,
-                &format!("kafka/properties/{name}"),
-                format!("is a property of Java's client; {mend}"),
-            );
+            let why = format!("is a property of Java's client; {mend}");
+            found.require(false, &format!("kafka/properties/{name}"), why);
         }
     }
     mechanism(kafka, found);
-    found.require(
-        kafka.sasl_extensions().is_some(),
-        &format!("kafka/properties/{SASL_EXTENSIONS}"),
-        "expected pairs such as `logicalCluster=lkc-1,identityPoolId=pool-1`, whose names have only letters",
-    );
+    let why =
+        "expected pairs such as `logicalCluster=lkc-1,identityPoolId=pool-1`, whose names have only letters";
+    found.require(kafka.sasl_extensions().is_some(), &format!("kafka/properties/{SASL_EXTENSIONS}"), why);
     msk_iam(kafka, found);
 }
 
@@ -118,11 +113,8 @@ fn msk_iam(kafka: &Kafka, found: &mut Violations) {
             "sasl.oauthbearer.token.endpoint.url" => false,
             _ => true,
         };
-        found.require(
-            fits,
-            &format!("kafka/properties/{name}"),
-            "leave it out: `aws_msk_iam` says how to sign in",
-        );
+        let why = "leave it out: `aws_msk_iam` says how to sign in";
+        found.require(fits, &format!("kafka/properties/{name}"), why);
     }
 }
 
