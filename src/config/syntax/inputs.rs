@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use regex_lite::Regex;
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 
 use super::values::inline_schema;

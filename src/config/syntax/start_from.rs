@@ -1,7 +1,6 @@
 //! Where a route starts in a partition for which its group has no offset.
 
 use chrono::{DateTime, NaiveDate, NaiveTime, Utc};
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
 use super::values::inline_schema;
