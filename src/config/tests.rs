@@ -6,13 +6,24 @@ fn refusals(text: &str) -> Vec<String> {
     Config::parse(text).unwrap_err().iter().map(ToString::to_string).collect()
 }
 
+#[track_caller]
+fn assert_refusals_start(text: &str, expected: &[&str]) {
+    let errors = refusals(text);
+    assert_eq!(errors.len(), expected.len(), "{errors:?}");
+    errors.iter().zip(expected).for_each(|(error, start)| assert!(error.starts_with(start), "{error}"));
+}
+
+fn parsed(text: &str) -> Config {
+    Config::parse(text).unwrap()
+}
+
 fn route(keys: &str) -> Route {
-    Config::parse(&format!("routes: {{r: {{topics: t, {keys}}}}}")).unwrap().routes.remove("r").unwrap()
+    parsed(&format!("routes: {{r: {{topics: t, {keys}}}}}")).unwrap().routes.remove("r")
 }
 
 #[test]
 fn the_defaults_are_the_published_ones() {
-    let config = Config::parse("routes: {orders: {topics: [orders]}}").unwrap();
+    let config = parsed("routes: {orders: {topics: [orders]}}");
     let route = &config.routes["orders"];
     let Route { workflow, signal, accumulator, .. } = route;
     assert_eq!(
@@ -38,25 +49,19 @@ fn the_defaults_are_the_published_ones() {
 #[test]
 fn values_are_read_as_people_write_them() {
     for spelling in ["10s", "10 seconds", "'10 sec'", "10000ms", "10S"] {
-        assert_eq!(
-            route(&format!("signal: {{linger: {spelling}}}")).signal.linger.0,
-            Duration::from_secs(10),
-            "{spelling}"
-        );
+        let linger = route(&format!("signal: {{linger: {spelling}}}")).signal.linger;
+        assert_eq!(linger.0, Duration::from_secs(10), "{spelling}");
     }
     for spelling in ["256KiB", "256kb", "256 KB", "262144", "0.25Mi"] {
-        assert_eq!(
-            route(&format!("signal: {{max_bytes: {spelling}}}")).signal.max_bytes,
-            Size(256 * KIB),
-            "{spelling}"
-        );
+        let max_bytes = route(&format!("signal: {{max_bytes: {spelling}}}")).signal.max_bytes;
+        assert_eq!(max_bytes, Size(256 * KIB), "{spelling}");
     }
-    let config = Config::parse("kafka:\r\n  brokers: a:1, b:2\r\n  properties: {linger.ms: 5, check.crcs: true, sasl.password: 007}\r\n").unwrap();
-    assert_eq!(*config.kafka.brokers, ["a:1", "b:2"]);
-    assert_eq!(
-        ["linger.ms", "check.crcs", "sasl.password"].map(|name| config.kafka.property(name).unwrap()),
-        ["5", "true", "007"]
+    let config = parsed(
+        "kafka:\r\n  brokers: a:1, b:2\r\n  properties: {linger.ms: 5, check.crcs: true, sasl.password: 007}\r\n",
     );
+    assert_eq!(*config.kafka.brokers, ["a:1", "b:2"]);
+    let names = ["linger.ms", "check.crcs", "sasl.password"];
+    assert_eq!(names.map(|name| config.kafka.property(name).unwrap()), ["5", "true", "007"]);
 }
 
 #[test]
@@ -64,23 +69,20 @@ fn a_file_may_have_a_byte_order_mark_or_be_utf_16() {
     let (file, text) = (tempfile::NamedTempFile::new().unwrap(), "\u{feff}buffer: 1MiB\r\n");
     for bytes in [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
         std::fs::write(&file, bytes).unwrap();
-        assert_eq!(Config::parse(&Config::read(file.path()).unwrap()).unwrap().buffer, Size(MIB));
+        assert_eq!(parsed(&Config::read(file.path()).unwrap()).buffer, Size(MIB));
     }
 }
 
 #[test]
 fn every_error_names_its_line_its_key_and_what_was_expected() {
-    let errors = refusals(
-        "routes:\n  a:\n    topcs: [t]\n    signal:\n      rate: fast\n  b:\n    topics: t\n    group_key: order_id\nbuffer: lots\n",
-    );
+    let text = "routes:\n  a:\n    topcs: [t]\n    signal:\n      rate: fast\n  b:\n    topics: t\n    group_key: order_id\nbuffer: lots\n";
     let expected = [
         "line 3: routes.a: unknown key `topcs`; did you mean `topics`?",
         "line 5: routes.a.signal.rate: expected a number, found `fast`",
         "line 8: routes.b.group_key: `order_id` is not a key path",
         "line 9: buffer: expected a size",
     ];
-    assert_eq!(errors.len(), expected.len(), "{errors:?}");
-    errors.iter().zip(expected).for_each(|(error, start)| assert!(error.starts_with(start), "{error}"));
+    assert_refusals_start(text, &expected);
 }
 
 #[test]
@@ -105,7 +107,7 @@ fn a_secret_is_never_read_as_yaml_or_repeated() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "hunter2: [#\n").unwrap();
     let reference = format!("'${{file:{}}}'", file.path().display());
-    let config = Config::parse(&format!("temporal: {{api_key: {reference}}}")).unwrap();
+    let config = parsed(&format!("temporal: {{api_key: {reference}}}"));
     assert_eq!(
         (config.temporal.api_key.as_ref().unwrap().expose(), config.secret_files()),
         ("hunter2: [#", vec![file.path().into()])
@@ -116,47 +118,33 @@ fn a_secret_is_never_read_as_yaml_or_repeated() {
 #[test]
 fn a_rate_above_five_draws_a_warning() {
     let warnings = |rate: u32| {
-        Config::parse(&format!("routes: {{r: {{topics: t, signal: {{rate: {rate}}}}}}}"))
-            .unwrap()
-            .warnings()
-            .len()
+        parsed(&format!("routes: {{r: {{topics: t, signal: {{rate: {rate}}}}}}}")).warnings().len()
     };
     assert_eq!([5, 6].map(warnings), [0, 1]);
 }
 
 #[test]
 fn hazards_are_found_only_where_ids_or_topics_can_meet() {
-    let count = |text: String| Config::parse(&text).unwrap().hazards().len();
+    let count = |text: String| parsed(&text).hazards().len();
     let ids = |a: &str, b: &str| {
         count(format!(
             "routes: {{a: {{topics: t, workflow: {{id: '{a}'}}}}, b: {{topics: u, workflow: {{id: '{b}'}}}}}}"
         ))
     };
-    assert_eq!(
-        [
-            ids("o-{group}", "o-eu-{group}"),
-            ids("{route}/{group}", "{route}/{group}"),
-            ids("{group}.a", "{group}.b"),
-            ids("{topic}", "t{group}")
-        ],
-        [1, 0, 0, 1]
-    );
+    assert_eq!(ids("o-{group}", "o-eu-{group}"), 1);
+    assert_eq!(ids("{route}/{group}", "{route}/{group}"), 0);
+    assert_eq!(ids("{group}.a", "{group}.b"), 0);
+    assert_eq!(ids("{topic}", "t{group}"), 1);
     let beside =
         |namespace| count(format!("routes: {{a: {{topics: t}}, b: {{topics: u, namespace: {namespace}}}}}"));
     assert_eq!(["default", "other"].map(beside), [1, 0]);
     let query = |query: &str| {
         count(format!("routes: {{a: {{topics: t}}}}\nmirrors: {{m: {{topic: t, query: \"{query}\"}}}}"))
     };
-    assert_eq!(
-        [
-            "WorkflowType = 'weir.Accumulator'",
-            "WorkflowType='Other'",
-            "WorkflowType != 'Other'",
-            "TaskQueue = 'x' OR Tenant = 'a'"
-        ]
-        .map(query),
-        [1, 0, 1, 1]
-    );
+    assert_eq!(query("WorkflowType = 'weir.Accumulator'"), 1);
+    assert_eq!(query("WorkflowType='Other'"), 0);
+    assert_eq!(query("WorkflowType != 'Other'"), 1);
+    assert_eq!(query("TaskQueue = 'x' OR Tenant = 'a'"), 1);
 }
 
 #[test]
@@ -165,20 +153,11 @@ fn a_case_is_laid_over_its_route_key_by_key() {
         "workflow: {type: A, task_queue: q, memo: {a: 1}}, signal: {name: n, rate: 2}, cases: [{when: {key: a}, workflow: {type: B, memo: {b: 2}}, signal: {format: item}}, {workflow: null}]",
     );
     let outline = |Route { workflow, signal, .. }: &Route| {
-        let Workflow { r#type, task_queue, memo, .. } = workflow;
-        format!(
-            "{} {task_queue} {:?} {} {:?} {}",
-            r#type,
-            memo.keys(),
-            signal.name,
-            signal.format,
-            signal.rate
-        )
+        let Workflow { r#type: kind, task_queue, memo, .. } = workflow;
+        format!("{kind} {task_queue} {:?} {} {:?} {}", memo.keys(), signal.name, signal.format, signal.rate)
     };
-    assert_eq!(
-        route.by_case().iter().map(outline).collect::<Vec<_>>(),
-        [r#"B q ["a", "b"] n Item 2"#, r#"A q ["a"] n Batch 2"#]
-    );
+    let outlines: Vec<_> = route.by_case().iter().map(outline).collect();
+    assert_eq!(outlines, [r#"B q ["a", "b"] n Item 2"#, r#"A q ["a"] n Batch 2"#]);
 }
 
 #[test]
@@ -189,9 +168,7 @@ fn an_error_under_cases_has_the_line_of_the_key_that_causes_it() {
         "line 4: routes.r.signal.rate: expected",
         "line 8: routes.r.cases.1.signal.name: another name is for your own",
     ];
-    let errors = refusals(text);
-    assert_eq!(errors.len(), expected.len(), "{errors:?}");
-    errors.iter().zip(expected).for_each(|(error, start)| assert!(error.starts_with(start), "{error}"));
+    assert_refusals_start(text, &expected);
     assert!(refusals(&text.replace("name: other", "rate: 1"))[0].starts_with("line 8: "));
 }
 
@@ -236,10 +213,8 @@ fn a_combination_that_makes_no_sense_is_refused_on_its_line() {
         let text =
             format!("routes:\n  other: {{topics: u}}\n  r:\n    {offending}\n    topics: t\n    {rest}\n");
         let errors = refusals(&text);
-        assert!(
-            errors.len() == 1 && errors[0].starts_with("line 4: ") && errors[0].contains(words),
-            "{errors:?}"
-        );
+        assert_eq!(errors.len(), 1, "{errors:?}");
+        assert!(errors[0].starts_with("line 4: ") && errors[0].contains(words), "{errors:?}");
     }
 }
 
@@ -256,30 +231,19 @@ fn a_time_to_start_from_is_read_as_people_write_it() {
     for spelling in
         ["2026-12-01", "2026-12-01T00:00:00Z", "'2026-12-01 01:00:00+01:00'", "2026-12-01T00:00:00.000z"]
     {
-        assert_eq!(
-            String::from(route(&format!("start_from: {spelling}")).start_from),
-            "2026-12-01T00:00:00+00:00"
-        );
+        let start_from = route(&format!("start_from: {spelling}")).start_from;
+        assert_eq!(String::from(start_from), "2026-12-01T00:00:00+00:00");
     }
 }
 
 #[test]
 fn a_pattern_matches_whole_names_and_none_of_weirs_own() {
     let text = "routes: {r: {topic_pattern: 'a|.*\\..*|_.*', dead_letter_topic: a.dead}}\nmirrors: {m: {query: q, topic: a.out, hint_topic: a.h}}";
-    let config = Config::parse(text).unwrap();
-    let topics = [
-        "a",
-        "ab",
-        "a.b",
-        "a.dead",
-        "a.out",
-        "a.h",
-        "weir.m.checkpoints",
-        "weir.x.dlq",
-        "__consumer_offsets",
-    ];
+    let config = parsed(text);
     let inputs = config.inputs(&config.routes["r"]);
-    assert_eq!(topics.into_iter().filter(|topic| inputs.has(topic)).collect::<Vec<_>>(), ["a", "a.b"]);
+    let own = ["a.dead", "a.out", "a.h", "weir.m.checkpoints", "weir.x.dlq"];
+    let topics = ["a", "ab", "a.b", "__consumer_offsets"].into_iter().chain(own);
+    assert_eq!(topics.filter(|topic| inputs.has(topic)).collect::<Vec<_>>(), ["a", "a.b"]);
 }
 
 #[test]
@@ -288,13 +252,12 @@ fn one_route_may_start_what_another_signals() {
         let route = |delivery| {
             format!("{{topics: t, delivery: {delivery}, workflow: {{type: T, id: 'o-{{group}}'}}}}")
         };
-        let config = Config::parse(&format!("routes: {{a: {}, b: {}}}", route(one), route(other))).unwrap();
+        let config = parsed(&format!("routes: {{a: {}, b: {}}}", route(one), route(other)));
         config.hazards().pop().map(|hazard| hazard.may_be_meant)
     };
-    assert_eq!(
-        [meant("start", "signal"), meant("signal", "signal"), meant("start", "start")],
-        [None, Some(true), Some(false)]
-    );
+    assert_eq!(meant("start", "signal"), None);
+    assert_eq!(meant("signal", "signal"), Some(true));
+    assert_eq!(meant("start", "start"), Some(false));
 }
 
 #[test]
@@ -315,11 +278,8 @@ fn a_key_with_no_path_and_other_systems_spellings_are_refused_with_their_mend() 
         let errors = refusals(&format!("routes: {{r: {{{keys}}}}}"));
         assert!(errors[0].contains(words), "{errors:?}");
     }
-    let warnings = |rule| {
-        Config::parse(&format!("routes:\n r:\n  topics: t\n  filter:\n   value.op: {rule}"))
-            .unwrap()
-            .warnings()
-    };
+    let warnings =
+        |rule| parsed(&format!("routes:\n r:\n  topics: t\n  filter:\n   value.op: {rule}")).warnings();
     assert!(warnings("c,u")[0].contains("write a list") && warnings("'c,u'").is_empty());
 }
 
@@ -359,19 +319,16 @@ fn javas_properties_are_all_refused_at_once_and_so_is_a_misspelt_mechanism() {
         "`ssl.ca.location`",
         "did you mean `SCRAM-SHA-512`?",
     ];
-    assert!(
-        errors.len() == 4 && errors.iter().zip(mends).all(|(error, mend)| error.contains(mend)),
-        "{errors:?}"
-    );
-    assert!(
-        refusals("kafka: {properties: {security.protocol: sasl_ssl, sasl.mechanisms: AWS_MSK_IAM}}")[0]
-            .contains("use OAUTHBEARER")
-    );
+    assert_eq!(errors.len(), 4, "{errors:?}");
+    assert!(errors.iter().zip(mends).all(|(error, mend)| error.contains(mend)), "{errors:?}");
+    let errors = refusals("kafka: {properties: {security.protocol: sasl_ssl, sasl.mechanisms: AWS_MSK_IAM}}");
+    assert!(errors[0].contains("use OAUTHBEARER"));
 }
 
 #[test]
 fn keys_that_start_with_x_hold_anchors() {
-    let config =
-        Config::parse("x-a: &a {topics: t, x-b: &b 2}\nroutes: {x-c: &c {format: text}, x-r: {<<: [*a, *c], signal: {rate: *b}}}").unwrap();
+    let config = parsed(
+        "x-a: &a {topics: t, x-b: &b 2}\nroutes: {x-c: &c {format: text}, x-r: {<<: [*a, *c], signal: {rate: *b}}}",
+    );
     assert_eq!((config.routes.len(), config.routes["x-r"].signal.rate), (1, 2.0));
 }

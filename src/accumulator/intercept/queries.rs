@@ -151,9 +151,8 @@ mod tests {
             next_page_token: b"more".into(),
             ..Default::default()
         };
-        let page =
-            GetWorkflowExecutionHistoryResponse::decode(&*cut_page(&page.encode_to_vec(), last_started)?)
-                .unwrap();
+        let shown = cut_page(&page.encode_to_vec(), last_started)?;
+        let page = GetWorkflowExecutionHistoryResponse::decode(&*shown).unwrap();
         Some((page.history.unwrap().events.last().unwrap().event_id, page.next_page_token))
     }
 
