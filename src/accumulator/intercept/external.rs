@@ -109,18 +109,20 @@ impl External {
     }
 
     pub async fn store_query_answer(&self, request: Bytes) -> Result<Bytes, Status> {
-        let Some((storage, owner, mut answer)) = self.to_store(&request) else { return Ok(request) };
+        let Some((storage, owner, mut answer)) = self.to_store::<RespondQueryTaskCompletedRequest>(&request)
+        else {
+            return Ok(request);
+        };
         drop(request);
-        let stored = outgoing::store_in_answer(storage, &owner, &mut answer).await;
+        let stored = outgoing::store_all(storage, &owner, answer.query_result.as_mut()).await;
         stored.map(|()| answer.encode_to_vec().into()).map_err(|error| unavailable(&owner, error))
     }
 
     /// The SDK would cut a large completion into pages, though what is sent of it is small.
     pub fn hide_pagination(&self, answer: Vec<u8>) -> Vec<u8> {
         let Some(mut namespace) = self.decode::<DescribeNamespaceResponse>(&answer) else { return answer };
-        if let Some(capabilities) =
-            namespace.namespace_info.as_mut().and_then(|info| info.capabilities.as_mut())
-        {
+        let info = namespace.namespace_info.as_mut();
+        if let Some(capabilities) = info.and_then(|info| info.capabilities.as_mut()) {
             capabilities.workflow_task_completion_pagination = false;
         }
         namespace.encode_to_vec()

@@ -65,14 +65,8 @@ pub struct Incoming<'a> {
 impl<'a> Incoming<'a> {
     /// It fetches `room` bytes at most.
     pub fn new(temporal: &'a Temporal, workflow_id: &'a str, room: usize) -> Self {
-        Self {
-            temporal,
-            workflow_id,
-            room,
-            used: 0.into(),
-            has_changed: false.into(),
-            has_failed: false.into(),
-        }
+        let (has_changed, has_failed) = (false.into(), false.into());
+        Self { temporal, workflow_id, room, used: 0.into(), has_changed, has_failed }
     }
 
     pub fn has_changed(&self) -> bool {

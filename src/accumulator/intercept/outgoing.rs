@@ -5,12 +5,10 @@ use prost::Message;
 use crate::temporal::api::command::v1::command::Attributes;
 use crate::temporal::api::common::v1::Payloads;
 use crate::temporal::api::update::v1::{Response, outcome};
-use crate::temporal::api::workflowservice::v1::{
-    RespondQueryTaskCompletedRequest, RespondWorkflowTaskCompletedRequest,
-};
+use crate::temporal::api::workflowservice::v1::RespondWorkflowTaskCompletedRequest;
 use crate::temporal::{CallError, Owner, Storage};
 
-async fn store_all(
+pub async fn store_all(
     storage: &Storage,
     owner: &Owner,
     payloads: Option<&mut Payloads>,
@@ -20,14 +18,6 @@ async fn store_all(
         storage.store_if_large(owner, payload).await?;
     }
     Ok(())
-}
-
-pub async fn store_in_answer(
-    storage: &Storage,
-    owner: &Owner,
-    answer: &mut RespondQueryTaskCompletedRequest,
-) -> Result<(), CallError> {
-    store_all(storage, owner, answer.query_result.as_mut()).await
 }
 
 pub async fn store_in_completion(

@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use crate::accumulator::workflow::{OutgoingBatch, RunName};
+use crate::accumulator::workflow::RunName;
 use crate::config::{Config, Route};
 use crate::dead_letters::{Letter, Original, Writer};
 use crate::kafka::{self, Cluster, OwnedRecord, Partition};
@@ -21,7 +21,6 @@ use crate::record::DlqCause;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
 use crate::telemetry::{lock, printable};
-
 use crate::wire::{FailedBatch, Item, to_json};
 
 /// Under the 10 seconds after which Temporal hands a workflow task out again.
@@ -38,23 +37,11 @@ const REMEMBERED_BATCHES: usize = 4096;
 const RECORDS_AT_ONCE: usize = 500;
 
 pub struct Failed {
-    run: RunName,
-    route: Option<String>,
-    batch_id: String,
-    items: Vec<Box<RawValue>>,
-    error: String,
-}
-
-impl Failed {
-    pub fn new(run: &RunName, route: Option<String>, batch: &OutgoingBatch, error: &str) -> Self {
-        Self {
-            run: run.clone(),
-            route,
-            batch_id: batch.batch_id.clone(),
-            items: batch.items.clone(),
-            error: error.into(),
-        }
-    }
+    pub run: RunName,
+    pub route: Option<String>,
+    pub batch_id: String,
+    pub items: Vec<Box<RawValue>>,
+    pub error: String,
 }
 
 pub struct FailedBatches {
@@ -113,12 +100,8 @@ impl FailedBatches {
         let items: Vec<Item> =
             failed.items.iter().filter_map(|json| serde_json::from_str(json.get()).ok()).collect();
         let Some((name, route)) = self.route_of(failed, &items) else {
-            return report_loss(
-                failed,
-                "",
-                failed.items.len(),
-                "this worker's file has no route that reads them",
-            );
+            let why = "this worker's file has no route that reads them";
+            return report_loss(failed, "", failed.items.len(), why);
         };
         if items.len() < failed.items.len() {
             report_loss(failed, name, failed.items.len() - items.len(), "they do not come from Kafka");
@@ -185,10 +168,8 @@ impl FailedBatches {
 fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Vec<Letter> {
     let mut by_record = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
     for Item { key, value, topic, partition, offset, timestamp, .. } in items {
-        by_record
-            .entry((Partition { topic, index: partition }, offset, timestamp))
-            .or_default()
-            .extend([(key, value)]);
+        let record = (Partition { topic, index: partition }, offset, timestamp);
+        by_record.entry(record).or_default().extend([(key, value)]);
     }
     let refusal =
         DlqCause::ActivityFailed.because(format!("the activity gave up the batch {batch_id}: {error}"));

@@ -155,21 +155,13 @@ impl QueueWorker {
         let Some(Ok(())) = stop.run_until_cancelled(temporal.ping()).await else { return Ok(()) };
         let mut options = temporal.connection_options();
         let hints = Arc::new(Hints::new(self.hint_topics.clone(), task_queue, &options.identity));
-        let monitor = Monitor::new(
-            &self.label,
-            Cache::new(self.memory, self.cached_workflows),
-            hints.clone(),
-            self.waiting.clone(),
-            self.routes.clone(),
-        );
-        let monitor = Arc::new(monitor);
+        let cache = Cache::new(self.memory, self.cached_workflows);
+        let (waiting, routes) = (self.waiting.clone(), self.routes.clone());
+        let monitor = Arc::new(Monitor::new(&self.label, cache, hints.clone(), waiting, routes));
         let external = External::new(temporal.clone(), monitor.clone(), self.memory);
-        options.service_override = Some(transport::service(
-            temporal.relay(),
-            monitor.clone(),
-            external,
-            self.failed_batches.clone(),
-        ));
+        let service =
+            transport::service(temporal.relay(), monitor.clone(), external, self.failed_batches.clone());
+        options.service_override = Some(service);
         options.dns_load_balancing = None;
         let Some(connection) = stop.run_until_cancelled(Connection::connect(options)).await else {
             return Ok(());

@@ -93,7 +93,9 @@ impl Observer for Monitor {
     }
 
     fn batch_failed(&self, run: &RunName, state: &State, batch: &OutgoingBatch, error: &str) {
-        let failed = Failed::new(run, state.settings.route.clone(), batch, error);
+        let (route, batch_id, items) =
+            (state.settings.route.clone(), batch.batch_id.clone(), batch.items.clone());
+        let failed = Failed { run: run.clone(), route, batch_id, items, error: error.into() };
         if let Some(shown) = lock(&self.books).runs.get_mut(&run.run_id) {
             shown.failed.push(failed.into());
         }

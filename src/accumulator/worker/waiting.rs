@@ -94,10 +94,8 @@ impl Waiting {
             None => batches.len() < MAX_BATCHES,
         };
         if is_new {
-            batches.insert(
-                run.run_id.clone(),
-                WaitingBatch::new(run.workflow_id.clone(), route, Some(number), now),
-            );
+            let batch = WaitingBatch::new(run.workflow_id.clone(), route, Some(number), now);
+            batches.insert(run.run_id.clone(), batch);
         }
     }
 
