@@ -18,7 +18,7 @@ fn parsed(text: &str) -> Config {
 }
 
 fn route(keys: &str) -> Route {
-    parsed(&format!("routes: {{r: {{topics: t, {keys}}}}}")).unwrap().routes.remove("r")
+    parsed(&format!("routes: {{r: {{topics: t, {keys}}}}}")).routes.remove("r").unwrap()
 }
 
 #[test]
