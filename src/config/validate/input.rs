@@ -54,12 +54,8 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Violations)
             found.has_fields(key, path, route);
         }
     }
-    let why = "needs `format: json`, `avro` or `protobuf`";
-    found.require(
-        !route.json_in_string || !matches!(route.format, Format::Text | Format::Bytes),
-        "json_in_string",
-        why,
-    );
+    let format_fits = !route.json_in_string || !matches!(route.format, Format::Text | Format::Bytes);
+    found.require(format_fits, "json_in_string", "needs `format: json`, `avro` or `protobuf`");
     for (key, rules) in [("filter", &route.filter), ("exclude", &route.exclude)] {
         let have_values = rules.values().all(|values| !values.is_empty());
         found.require(have_values, key, "expected a value or a list for each path");
