@@ -44,13 +44,11 @@ pub struct Frame<'a> {
 }
 
 fn split_confluent(bytes: &[u8]) -> Option<(SchemaId, &[u8])> {
+    let number = |id: &[u8; 4]| SchemaId::Number(u32::from_be_bytes(*id).into());
+    let guid = |id: &[u8; 16]| SchemaId::Guid(uuid::Uuid::from_bytes(*id));
     match bytes.split_first()? {
-        (0, rest) => rest
-            .split_first_chunk()
-            .map(|(id, rest)| (SchemaId::Number(u32::from_be_bytes(*id).into()), rest)),
-        (1, rest) => {
-            rest.split_first_chunk().map(|(id, rest)| (SchemaId::Guid(uuid::Uuid::from_bytes(*id)), rest))
-        }
+        (0, rest) => rest.split_first_chunk().map(|(id, rest)| (number(id), rest)),
+        (1, rest) => rest.split_first_chunk().map(|(id, rest)| (guid(id), rest)),
         _ => None,
     }
 }

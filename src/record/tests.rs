@@ -162,10 +162,9 @@ fn glues_framing_is_read_or_named() {
 #[test]
 fn another_wrapping_is_named_under_every_format() {
     let (avro, protobuf) = (local("avro", "every-type.avsc"), local("protobuf", "order.proto"));
+    let wrapped = [(&b"\x1f\x8b\x08\0"[..], "with gzip"), (b"Obj\x01\x04\x14avro", "container file")];
     for keys in ["format: json", "format: avro", &avro, &protobuf] {
-        for (value, words) in
-            [(&b"\x1f\x8b\x08\0"[..], "with gzip"), (b"Obj\x01\x04\x14avro", "container file")]
-        {
+        for (value, words) in wrapped {
             let outcome = read(keys, value);
             assert!(outcome.contains(words) && !outcome.contains("`encoding`"), "{keys}: {outcome}");
         }

@@ -25,9 +25,8 @@ pub async fn serve(listen: &str) -> Result<std::net::SocketAddr> {
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(async || ([(header::CONTENT_TYPE, OPEN_METRICS)], metrics::render())));
-    let listener = tokio::net::TcpListener::bind(listen)
-        .await
-        .with_context(|| format!("cannot listen on {listen} (http.listen)"))?;
+    let bound = tokio::net::TcpListener::bind(listen).await;
+    let listener = bound.with_context(|| format!("cannot listen on {listen} (http.listen)"))?;
     let address = listener.local_addr()?;
     tokio::spawn(axum::serve(listener, router).into_future());
     Ok(address)

@@ -122,8 +122,8 @@ pub async fn with_references(client: &HttpClient, root: Registered) -> Result<Re
             continue;
         }
         let ConfluentReference { name, subject, version } = reference;
-        // Records outlive a soft delete.
         let path = ["subjects", &subject, "versions", &version.to_string()];
+        // Records outlive a soft delete.
         let answer = get(client, &path, &[("deleted", "true")]).await?;
         let found = answer.map(Some).or_else(|failure| failure.deny(&NOT_FOUND));
         let Some(registered) = found.with_context(|| format!("cannot fetch the subject {subject:?}"))? else {
