@@ -1,6 +1,7 @@
 //! Fetches the records that items were made of.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use anyhow::Result;
 use rdkafka::Offset;
@@ -19,7 +20,7 @@ pub fn restore_originals(
     cluster: &Cluster,
     group: &str,
     inputs: &Inputs,
-    letters: &mut [Letter],
+    letters: &mut [Arc<Letter>],
 ) -> Result<()> {
     let reader = Reader::new(&cluster.settings, group)?;
     for wanted in letters.chunk_by_mut(|one, next| one.record.partition == next.record.partition) {
@@ -40,7 +41,7 @@ pub fn restore_originals(
             let (first, last) = (near[0].record.offset, near[near.len() - 1].record.offset);
             reader.read(&[(partition.clone(), Offset::Offset(first))], |record| {
                 if let Ok(index) = near.binary_search_by_key(&record.offset, |it| it.record.offset) {
-                    let letter = &mut near[index];
+                    let letter = Arc::make_mut(&mut near[index]);
                     let found = match letter.original {
                         Original::AtOffset => Some(*record),
                         Original::InDeadLetter => original(record),

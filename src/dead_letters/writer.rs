@@ -79,7 +79,7 @@ impl Writer {
     }
 
     /// Tries each letter once, and says which of them Kafka has. Either all have stand-ins, or none has.
-    pub async fn write(&self, mut letters: Vec<Letter>) -> (Vec<bool>, Result<()>) {
+    pub async fn write(&self, mut letters: Vec<Arc<Letter>>) -> (Vec<bool>, Result<()>) {
         let mut written = vec![false; letters.len()];
         if letters.iter().any(|letter| letter.original != Original::InHand) {
             let (cluster, (group, inputs)) = (self.cluster.clone(), self.source.clone());
@@ -121,7 +121,7 @@ impl Writer {
         shown.recent.push_front(DeadLetterView { record, cause, message: refusal.message.clone() });
     }
 
-    async fn try_all(&self, letters: &[Letter], written: &mut [bool]) -> Result<()> {
+    async fn try_all(&self, letters: &[Arc<Letter>], written: &mut [bool]) -> Result<()> {
         // A broker that creates topics on first use would give this one too small a size limit.
         let (cluster, topic) = (self.cluster.clone(), self.topic.clone());
         let ensured = kafka::blocking(move || cluster.ensure(NewTopic::output(&topic))).await;

@@ -148,7 +148,7 @@ impl FailedBatches {
     }
 
     /// Takes those that it has written from the front of `wanted`.
-    async fn write_some(&self, name: &str, route: &Route, wanted: &mut Vec<Letter>) -> Result<()> {
+    async fn write_some(&self, name: &str, route: &Route, wanted: &mut Vec<Arc<Letter>>) -> Result<()> {
         let cluster = match &mut *lock(&self.cluster) {
             Some(cluster) => cluster.clone(),
             none => none.insert(Cluster::new(&self.config.kafka)?).clone(),
@@ -165,7 +165,7 @@ impl FailedBatches {
 }
 
 /// For each record, what its items know of it, in the order of partitions and offsets. Several values make an array.
-fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Vec<Letter> {
+fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Vec<Arc<Letter>> {
     let mut by_record = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
     for Item { key, value, topic, partition, offset, timestamp, .. } in items {
         let record = (Partition { topic, index: partition }, offset, timestamp);
@@ -178,7 +178,7 @@ fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Ve
         let batch = FailedBatch { batch_id: batch_id.clone(), workflow_id: run.workflow_id.clone(), keys };
         let record = OwnedRecord { partition, offset, timestamp, key: None, value, headers: Vec::new() };
         let (original, failed_batch) = (Original::AtOffsetAndTime, Some(to_json(&batch)));
-        Letter { record, original, refusal: refusal.clone(), position: None, failed_batch }
+        Letter { record, original, refusal: refusal.clone(), position: None, failed_batch }.into()
     };
     by_record.into_iter().map(letter).collect()
 }

@@ -32,7 +32,7 @@ type Written = Arc<OnceCell<()>>;
 struct Unwritten {
     partition_id: PartitionId,
     offset: i64,
-    letter: Letter,
+    letter: Arc<Letter>,
 }
 
 impl Unwritten {
@@ -101,11 +101,8 @@ impl DeadLetters {
             return false;
         }
         let position = core.state_of(partition_id).map(|state| (state.resume.epoch.clone(), offset));
-        let unwritten = Unwritten {
-            partition_id,
-            offset,
-            letter: Letter::new(OwnedRecord::new(record), refusal, position),
-        };
+        let letter = Letter::new(OwnedRecord::new(record), refusal, position).into();
+        let unwritten = Unwritten { partition_id, offset, letter };
         core.begin_dead_letter(partition_id, offset, unwritten.footprint(), Instant::now());
         self.waiting.push(unwritten);
         true
@@ -121,9 +118,8 @@ impl DeadLetters {
         if self.write.is_none() && !self.waiting.is_empty() {
             let batch = std::mem::take(&mut self.waiting);
             let written = self.write_once(batch.iter().map(|unwritten| unwritten.letter.clone()).collect());
-            self.write = Some(AbortOnDropHandle::new(
-                self.answers.spawn(async move { batch.into_iter().zip(written.await).collect() }),
-            ));
+            let task = self.answers.spawn(async move { batch.into_iter().zip(written.await).collect() });
+            self.write = Some(AbortOnDropHandle::new(task));
         }
     }
 
@@ -135,22 +131,16 @@ impl DeadLetters {
             }
             core.end_dead_letter(unwritten.partition_id, unwritten.offset, unwritten.footprint());
         }
-
         core.wake_blocked(Instant::now());
     }
 
     /// Says which letters Kafka has. A failure is reported, and followed by a pause.
-    fn write_once(&self, letters: Vec<Letter>) -> impl Future<Output = Vec<bool>> + use<> {
+    fn write_once(&self, letters: Vec<Arc<Letter>>) -> impl Future<Output = Vec<bool>> + use<> {
         let (writer, component) = (self.writer.clone(), self.context.component.clone());
         async move {
             let (written, outcome) = writer.write(letters).await;
-            if kafka::track(
-                &component,
-                "dead_letter_write",
-                outcome.context("a partition waits for its dead letters"),
-            )
-            .is_none()
-            {
+            let outcome = outcome.context("a partition waits for its dead letters");
+            if kafka::track(&component, "dead_letter_write", outcome).is_none() {
                 tokio::time::sleep(RETRY_PAUSE.mul_f64(0.5 + fastrand::f64())).await;
             }
             written
@@ -159,7 +149,8 @@ impl DeadLetters {
 
     /// For records that a lane gives up. `epochs` has one for each that the partition's next owner may skip.
     ///
-    /// The limit does not hold those whose workflow never came: they are not bad, and would fill the buffer that their neighbours need.
+    /// The limit does not hold those whose workflow never came: they are not bad, and would fill the buffer that
+    /// their neighbours need.
     pub fn write_for_lane(
         &mut self,
         chunk: &Chunk,
@@ -182,20 +173,15 @@ impl DeadLetters {
                     OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() };
                 let original =
                     if self.context.replay.is_some() { Original::InDeadLetter } else { Original::AtOffset };
-                (
-                    vec![Letter {
-                        original,
-                        ..Letter::new(record, refusal_for(error, chunk), positions.next().flatten())
-                    }],
-                    written,
-                )
+                let letter = Letter::new(record, refusal_for(error, chunk), positions.next().flatten());
+                (vec![Letter { original, ..letter }.into()], written)
             }
             _ => {
                 let refusal = DlqCause::NoWorkflow.because(format!(
                     "the workflow {workflow_id} had no open run for all of missing_workflow.wait"
                 ));
                 let letter = |(record, position): (&OwnedRecord, _)| {
-                    Letter::new(record.clone(), refusal.clone(), position)
+                    Letter::new(record.clone(), refusal.clone(), position).into()
                 };
                 (chunk.records.iter().zip(positions).map(letter).collect(), Written::default())
             }
@@ -208,9 +194,8 @@ impl DeadLetters {
         async move {
             // The core waits for this before a handover, so it must end. It is asked for again.
             let outcome = tokio::time::timeout(longest, written.get_or_try_init(write)).await;
-            Ok(Answer::DeadLettered(
-                outcome.map_or(vec![false; count], |it| it.err().unwrap_or(vec![true; count])),
-            ))
+            let written = outcome.map_or(vec![false; count], |it| it.err().unwrap_or(vec![true; count]));
+            Ok(Answer::DeadLettered(written))
         }
         .boxed()
     }
