@@ -107,12 +107,13 @@ impl Writer {
         (shown.count, shown.recent.clone())
     }
 
-    fn show(&self, Letter { record, refusal, .. }: &Letter) {
+    fn show(&self, Letter { record, refusal, failed_batch, .. }: &Letter) {
         let (route, cause, mut shown) = (self.route.as_str(), refusal.cause.label(), lock(&self.shown));
         let record = format!("{}@{}", record.partition, record.offset);
         METRICS.dead_letters.with([route, cause]).inc();
         shown.logged.retain(|(_, at)| at.elapsed() < LOG_PAUSE);
-        if shown.logged.iter().all(|(known, _)| *known != refusal.cause) {
+        // The worker logs a whole batch.
+        if failed_batch.is_none() && shown.logged.iter().all(|(known, _)| *known != refusal.cause) {
             shown.logged.push((refusal.cause, Instant::now()));
             tracing::warn!(route, record, cause, "dead letter: {}", printable(&refusal.message));
         }

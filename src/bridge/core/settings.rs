@@ -42,8 +42,8 @@ pub struct CallPolicy {
 /// Where to look for records that may have been delivered already.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lookup {
-    /// Temporal refuses a second start of the ID, so to send it again is safe.
-    Nowhere,
+    /// Temporal refuses a second start of the ID, so to send it again is safe, and one whose ID is taken is dropped.
+    WorkflowId,
     /// In the histories of an ID that Temporal describes.
     Histories,
     /// Also where it describes none, since each record has a run of its own and the latest may have been deleted.

@@ -187,7 +187,8 @@ impl DeadLetters {
             }
         };
         // The lanes of a split record write in turn.
-        let longest = if chunk.refusal.is_some() { 3 * kafka::TIMEOUT } else { kafka::TIMEOUT };
+        let is_refused = chunk.refusal.is_some();
+        let longest = if is_refused { 3 * kafka::TIMEOUT } else { kafka::TIMEOUT };
         let (count, write) = (letters.len(), self.write_once(letters));
         let write =
             || async { Some(write.await).filter(|written| written.contains(&false)).map_or(Ok(()), Err) };
@@ -195,6 +196,10 @@ impl DeadLetters {
             // The core waits for this before a handover, so it must end. It is asked for again.
             let outcome = tokio::time::timeout(longest, written.get_or_try_init(write)).await;
             let written = outcome.map_or(vec![false; count], |it| it.err().unwrap_or(vec![true; count]));
+            if is_refused && written != [true] {
+                return Err(temporal::Cause::Rejected
+                    .because("cannot write the dead letter of a record that Temporal refused"));
+            }
             Ok(Answer::DeadLettered(written))
         }
         .boxed()

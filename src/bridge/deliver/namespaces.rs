@@ -17,6 +17,8 @@ pub async fn or_current(left: Option<Temporal>, current: &Temporal) -> Result<Te
     let Some(left) = left else { return Ok(current.clone()) };
     match left.ping().await {
         Err(error) if error.cause == Cause::NamespaceMissing => Ok(current.clone()),
+        // It must not pass for a workflow that is missing.
+        Err(error) if error.cause == Cause::NotFound => Err(Cause::Rejected.because(error)),
         answer => answer.map(|()| left),
     }
 }

@@ -351,7 +351,7 @@ impl Dispatcher {
             }
             Answer::DeadLettered(written) if written.contains(&false) => {
                 let error = Cause::Rejected
-                    .because("its records are given up, and their dead letters cannot be written");
+                    .because("its workflow never came, and its dead letters cannot be written");
                 lane.handle_failure(error, interval, retry);
                 lane.queue.undo_call_for(|index| written.get(index) != Some(&true), partitions);
             }

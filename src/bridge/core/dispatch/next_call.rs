@@ -93,7 +93,7 @@ pub fn next_call(
 
 /// The question to the history, where the next signal's records may be in it.
 fn lookup(lane: &Lane, settings: &Settings, partitions: &Partitions, now: Now) -> Option<Call<'static>> {
-    let head = lane.queue.head().filter(|head| settings.policy_of(head).lookup != Lookup::Nowhere)?;
+    let head = lane.queue.head().filter(|head| settings.policy_of(head).lookup != Lookup::WorkflowId)?;
     let mut epochs = Vec::new();
     let mut since = now.wall_millis_at(head.opened_at);
     for part in lane.deciding(settings).flat_map(|chunk| &chunk.parts) {

@@ -306,7 +306,7 @@ impl Lane {
     /// Drops a start that Temporal is sure to refuse, and returns whether the head was one.
     pub fn drop_duplicate(&mut self, settings: &Settings, partitions: &mut Partitions) -> bool {
         let starts_once = self.queue.head().is_some_and(|head| {
-            settings.policy_of(head).lookup == Lookup::Nowhere && settings.has_one_namespace()
+            settings.policy_of(head).lookup == Lookup::WorkflowId && settings.has_one_namespace()
         });
         // One that went unanswered is sent again, since the run may be its own.
         let is_duplicate =

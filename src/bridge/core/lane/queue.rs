@@ -202,9 +202,7 @@ impl Queue {
     /// The same for only some of its items, by index. The others are settled.
     pub fn undo_call_for(&mut self, goes_again: impl Fn(usize) -> bool, partitions: &mut Partitions) {
         let chunk = self.end_call();
-        if (0..chunk.len()).all(&goes_again) {
-            return self.put_back(chunk, partitions);
-        }
+
         let rest = chunk.select(|index, _, _| goes_again(index));
         self.replace(chunk, Vec::from_iter(rest), partitions);
     }

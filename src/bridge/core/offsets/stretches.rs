@@ -60,7 +60,7 @@ pub struct Stretches {
 }
 
 impl Stretches {
-    /// What is left of the metadata's from `start` on, for its next owner.
+    /// What is left of the metadata's stretches from `start` on, for its next owner.
     pub fn inherit(metadata: &CommitMetadata, start: i64, versions: &Versions) -> Result<Self, Obstacle> {
         let may_have_sent = metadata.until > start;
         if metadata.rules.is_none()

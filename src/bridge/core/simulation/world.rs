@@ -322,7 +322,7 @@ impl World {
             ModelRequest::Lookup { epochs, since } => {
                 Answer::Found(workflow.look_up(Trail::new(epochs, since)))
             }
-            ModelRequest::DeadLetter(_) if goes_wrong => Answer::DeadLettered(vec![false]),
+            ModelRequest::DeadLetter(_) if goes_wrong => Answer::Failed(Cause::Rejected.because("unwritten")),
             ModelRequest::DeadLetter((partition, offset)) => {
                 let record = self.partitions[partition].log.get_mut(&offset).unwrap();
                 assert!(record.size > Some(PAYLOAD_LIMIT), "a deliverable record became a dead letter");
@@ -368,7 +368,7 @@ impl World {
         let policy = self.settings.cases[sent.case].policy;
         let is_duplicate = match policy.lookup {
             _ if policy.missing_workflow.is_some() && !workflow.is_open => return Answer::NoWorkflow,
-            Lookup::Nowhere => workflow.runs > 0,
+            Lookup::WorkflowId => workflow.runs > 0,
             Lookup::AllRuns => workflow.is_open,
             Lookup::Histories => false,
         };

@@ -22,7 +22,7 @@ pub struct StartDelivery;
 
 impl Deliverer for StartDelivery {
     fn policy(&self, route: &Route) -> CallPolicy {
-        let lookup = if route.workflow.reuse == Reuse::Reject { Lookup::Nowhere } else { Lookup::AllRuns };
+        let lookup = if route.workflow.reuse == Reuse::Reject { Lookup::WorkflowId } else { Lookup::AllRuns };
         CallPolicy { lookup, is_guarded: false, missing_workflow: None }
     }
 

@@ -57,7 +57,9 @@ pub async fn last_offsets(
         // Many may wait for a list, and should be small while they do.
         let mut is_over = Box::pin(search.read_latest_chain(runs_again)).await;
         if let Ok(false) = is_over {
-            before_list();
+            if !is_moving {
+                before_list();
+            }
             is_over = search.read_listed_runs(&lists).await.map(|()| true);
         }
         match is_over {
