@@ -1,6 +1,6 @@
 PYTHON := .tools/venv/bin/python
 # Most tests wait for servers, so more of them run at once than there are cores.
-TEST_THREADS ?= 7
+TEST_THREADS ?= 8
 SOAK_MINUTES ?= 60
 SOAK_RATE ?= 400
 ON_POSTGRES ?= 1
@@ -40,7 +40,7 @@ generate:
 languages-test:
 	@scripts/needs build test kafka java
 	scripts/tools temporal python kafka node go java typescript
-	cargo test --locked --test real -- --ignored --test-threads=$(TEST_THREADS) languages::
+	cargo test --locked --test real -- --ignored --test-threads=4 languages::
 
 # As root. The cluster and its images' builder each run in namespaces with no network.
 cluster-test:

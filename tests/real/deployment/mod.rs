@@ -7,4 +7,5 @@ mod monitoring;
 mod observing;
 mod rights;
 mod security;
+pub mod storage;
 mod upgrades;

@@ -8,7 +8,7 @@ use temporalio_common::protos::temporal::api::enums::v1::EventType;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus::*;
 
 use super::own_workflows::run_configuration;
-use super::storage::{produce_large, with_storage};
+use crate::deployment::storage::{produce_large, with_storage};
 use crate::mirror::copying::numbers;
 use crate::support::*;
 

@@ -7,5 +7,4 @@ mod outages;
 pub mod own_workflows;
 mod postgres;
 mod soak;
-mod storage;
 mod unreadable;
