@@ -21,11 +21,12 @@ tools:
 	@scripts/needs build test $(TOOLS)
 	scripts/tools $(TOOLS)
 
-# TESTS=mirror runs only the tests with that in their names. Those then install what else they need.
+# TESTS=mirror runs only the tests with that in their names. Those then install what else they need, and
+# get a build that is quicker to make.
 test: $(if $(TESTS),,tools)
 	@scripts/needs build test kafka
 	scripts/tools temporal python kafka
-	cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(TESTS)
+	cargo test --locked --no-fail-fast $(if $(TESTS),--profile dev) -- --test-threads=$(TEST_THREADS) $(TESTS)
 
 lint: tools
 	scripts/tools linters go java
