@@ -180,6 +180,11 @@ impl Kafka {
             .map_or(0, |metadata| metadata.topics()[0].partitions().len() as i32)
     }
 
+    pub fn is_unknown(&self, topic: &str) -> bool {
+        let metadata = self.admin.inner().fetch_metadata(Some(topic), TIMEOUT);
+        metadata.is_ok_and(|metadata| metadata.topics()[0].partitions().is_empty())
+    }
+
     pub fn produce(&self, topic: &str, records: impl IntoIterator<Item = Outgoing>) {
         Self::produce_with(&self.producer, topic, records);
     }

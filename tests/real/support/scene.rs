@@ -190,6 +190,8 @@ impl Scene {
 
     pub fn recreate_topic(&self) {
         block_on(self.kafka.admin.delete_topics(&[&self.name], &Default::default())).unwrap();
+        // A broker that lags its controller would else list the old topic as the new one, and write to it.
+        wait_until("the topic is gone", || self.kafka.is_unknown(&self.name));
         self.kafka.create_topic(&self.name, self.partitions, &[]);
     }
 
