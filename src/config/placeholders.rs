@@ -62,6 +62,12 @@ impl Route {
         self.json_parts().filter_map(|(key, part)| Some((key, part.value_path()?))).chain(self.text_paths())
     }
 
+    /// Whether an outcome may have to name a call's record, which no item of a batch does for it.
+    pub fn keeps_sources(&self) -> bool {
+        let sends_batches = self.delivery.sends_signals() && self.signal.format == SignalFormat::Batch;
+        self.delivery.starts_workflows() && !sends_batches
+    }
+
     /// Whether a call takes more than its items from a record.
     pub fn calls_depend_on_record(&self) -> bool {
         self.delivery.runs_each_record()

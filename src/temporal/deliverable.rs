@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::api::common::v1::{Memo, Payload, Payloads, SearchAttributes};
+use super::api::common::v1::{Header, Memo, Payload, Payloads, SearchAttributes};
 use super::{CallResult, Owner, Service, Temporal, Waking};
+use crate::wire::SOURCE_HEADER;
 
 pub trait Deliverable: Sized + Send {
     fn parts(&mut self) -> RequestParts<'_>;
@@ -21,7 +22,7 @@ pub struct RequestParts<'a> {
     pub identity: &'a mut String,
     pub owner: Owner,
     pub search_attributes: Option<&'a mut SearchAttributes>,
-    /// Those that a codec encodes. The server reads search attributes, and weir's lookups read headers.
+    /// Those that a codec encodes. The server reads search attributes, and lookups read the other headers.
     pub payloads: Vec<&'a mut Payload>,
 }
 
@@ -32,6 +33,10 @@ pub fn argument_payloads(input: &mut Option<Payloads>) -> impl Iterator<Item = &
 pub fn memo_payloads(memo: &mut Option<Memo>) -> impl Iterator<Item = &mut Payload> {
     // In one order, so that a retry's payloads can take the places of its first try's.
     memo.iter_mut().flat_map(|memo| memo.fields.iter_mut().collect::<BTreeMap<_, _>>().into_values())
+}
+
+pub fn source_payload(header: &mut Option<Header>) -> Option<&mut Payload> {
+    header.as_mut()?.fields.get_mut(SOURCE_HEADER)
 }
 
 impl Temporal {

@@ -36,7 +36,7 @@ pub use call_rate::CallRate;
 pub use calls::{Description, millis};
 pub use clients::Clients;
 pub use codec::Codec;
-pub use deliverable::{Deliverable, RequestParts, argument_payloads, memo_payloads};
+pub use deliverable::{Deliverable, RequestParts, argument_payloads, memo_payloads, source_payload};
 pub use error::{CallError, Cause};
 pub use freeze::Waking;
 pub use lists::{id_condition, is_quotable, query_time};

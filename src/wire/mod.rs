@@ -7,6 +7,7 @@ pub mod control;
 mod encoding;
 pub mod hint;
 pub mod reference;
+mod source;
 pub mod stream;
 mod unreadable;
 
@@ -17,6 +18,7 @@ pub use encoding::{Encoding, MESSAGE_TYPE};
 use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+pub use source::{SOURCE_HEADER, Source};
 use temporalio_common::protos::temporal::api::common::v1::Payload;
 pub use unreadable::Unreadable;
 
@@ -190,6 +192,7 @@ pub fn schemas() -> Vec<(&'static str, Schema)> {
         ("add-items", schema_for!(AddItems<Item>)),
         ("batch", schema_for!(Batch<Item>)),
         ("positions", schema_for!(Positions)),
+        ("source", schema_for!(Source)),
         ("dead-letter-batch", schema_for!(FailedBatch)),
         ("commit-note", schema_for!(CommitMetadata)),
         ("control-rules", schema_for!(control::Rules)),

@@ -10,7 +10,7 @@ use temporalio_workflow::workflow_interceptors::*;
 
 use crate::telemetry::trace;
 use crate::temporal::api::common::v1::Payload;
-use crate::wire::POSITIONS_HEADER;
+use crate::wire::{POSITIONS_HEADER, SOURCE_HEADER};
 
 #[derive(Default)]
 struct Propagator(RefCell<HashMap<String, Payload>>);
@@ -27,8 +27,10 @@ impl WorkflowInterceptor for Propagator {
         next: WorkflowNext<'_, InitializeWorkflowInput, InitializeWorkflowOutput>,
     ) -> InitializeWorkflowOutput {
         let mut headers = input.headers().clone();
-        // These two describe only the first signal.
-        headers.retain(|name, _| name != POSITIONS_HEADER && name != trace::TEMPORAL_HEADER);
+        // These describe only the first signal.
+        headers.retain(|name, _| {
+            ![POSITIONS_HEADER, SOURCE_HEADER, trace::TEMPORAL_HEADER].contains(&name.as_str())
+        });
         self.0.replace(headers);
         next.run(input)
     }

@@ -17,7 +17,8 @@ use crate::temporal::api::taskqueue::v1::TaskQueue;
 use crate::temporal::api::workflowservice::v1::StartWorkflowExecutionRequest;
 use crate::wire::accumulator::FLUSH_SIGNAL;
 use crate::wire::{
-    Encoding, MAX_CHUNK_BYTES, POSITIONS_HEADER, Positions, Window, json_payload, stream, to_json, to_payload,
+    Encoding, MAX_CHUNK_BYTES, POSITIONS_HEADER, Positions, SOURCE_HEADER, Source, Window, json_payload,
+    stream, to_json, to_payload,
 };
 
 /// All that a request is made of.
@@ -71,6 +72,12 @@ impl RequestSource<'_> {
         Some(Header { fields })
     }
 
+    /// Its first record. None for a call that has no item.
+    pub fn source(&self) -> Option<Source> {
+        let kept = self.envelope.source.as_deref().cloned();
+        kept.or_else(|| Source::of_first_item(&self.outgoing.chunk.first_item()))
+    }
+
     /// It has no input where the route gives no arguments.
     pub fn start(&self) -> StartWorkflowExecutionRequest {
         let (workflow, opening) = (&self.route.workflow, self.opening());
@@ -80,12 +87,14 @@ impl RequestSource<'_> {
             Reuse::FailedOnly => WorkflowIdReusePolicy::AllowDuplicateFailedOnly,
             Reuse::Allow => WorkflowIdReusePolicy::AllowDuplicate,
         };
+        let mut header = self.header().unwrap_or_default();
+        header.fields.extend(self.source().map(|source| (SOURCE_HEADER.to_owned(), to_payload(&source))));
         StartWorkflowExecutionRequest {
             workflow_type: Some(WorkflowType { name: opening.workflow_type.clone() }),
             task_queue: Some(TaskQueue { name: opening.task_queue.clone(), ..Default::default() }),
             workflow_id: self.workflow_id(),
             request_id: self.request_id(),
-            header: self.header(),
+            header: Some(header),
             input: opening
                 .args
                 .as_ref()

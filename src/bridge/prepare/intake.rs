@@ -14,7 +14,8 @@ use crate::record::{
 };
 use crate::telemetry::trace;
 use crate::wire::{
-    Encoding, FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, hex, stream,
+    Encoding, FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, Source, hex,
+    stream,
 };
 
 pub enum Taken<'a> {
@@ -78,7 +79,10 @@ impl Intake {
             decoder: Decoder::new(route)?,
             call_cases: cases.iter().map(call_case).collect(),
             needs_timestamp: cases.iter().map(Route::needs_timestamp).collect(),
-            needs_envelope: cases.iter().map(Route::calls_depend_on_record).collect(),
+            needs_envelope: cases
+                .iter()
+                .map(|it| it.calls_depend_on_record() || it.keeps_sources())
+                .collect(),
             workflow_id: String::new(),
             unique_key: String::new(),
             item: Vec::new(),
@@ -265,6 +269,7 @@ fn envelope_of(
     item: &mut Vec<u8>,
 ) -> Result<Envelope, Refusal> {
     let mut envelope = Values { target, fields: Some(&keyed.fields), item: Some(keyed) }.envelope(route)?;
+    envelope.source = route.keeps_sources().then(|| Source::new(record, &route.headers).into());
     if let Some(opening) = envelope.opening.as_mut().filter(|_| route.delivery.runs_each_record()) {
         *item = opening
             .args

@@ -55,6 +55,10 @@ impl Body {
         joined
     }
 
+    pub fn beginning(&self, length: usize) -> Vec<u8> {
+        self.full.iter().chain([&self.last]).flatten().take(length).copied().collect()
+    }
+
     pub fn to_vec(&self) -> Vec<u8> {
         self.between(b"", b"")
     }

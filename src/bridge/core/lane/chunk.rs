@@ -116,6 +116,10 @@ impl Chunk {
         self.envelopes.first().map(Arc::as_ref)
     }
 
+    pub fn first_item(&self) -> Vec<u8> {
+        self.body.beginning(self.entries.first().map_or(0, |entry| entry.end as usize))
+    }
+
     /// What its call carries.
     pub fn bytes(&self) -> usize {
         self.body.len() + self.envelope().map_or(0, Envelope::bytes)

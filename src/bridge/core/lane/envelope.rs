@@ -1,6 +1,6 @@
 //! What a call takes from its first record, besides the items.
 
-use crate::wire::Encoding;
+use crate::wire::{Encoding, Source};
 
 /// What the allocator adds to each of its parts.
 const PART_OVERHEAD: usize = 64;
@@ -16,6 +16,8 @@ pub struct Envelope {
     pub encoding: Encoding,
     /// None where the call starts nothing.
     pub opening: Option<Opening>,
+    /// None where no outcome can follow from the call, and where its items name their records.
+    pub source: Option<Box<Source>>,
 }
 
 /// What a workflow is started with.
@@ -59,6 +61,7 @@ impl Envelope {
 
     /// The memory that it holds.
     pub fn footprint(&self) -> usize {
-        size_of::<Self>() + self.part_sizes().map(|size| size + PART_OVERHEAD).sum::<usize>()
+        let of_source = self.source.iter().flat_map(|it| it.text_sizes().chain([size_of::<Source>()]));
+        size_of::<Self>() + self.part_sizes().chain(of_source).map(|size| size + PART_OVERHEAD).sum::<usize>()
     }
 }

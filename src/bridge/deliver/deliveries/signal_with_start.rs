@@ -15,6 +15,7 @@ use crate::temporal::api::sdk::v1::UserMetadata;
 use crate::temporal::api::workflowservice::v1::SignalWithStartWorkflowExecutionRequest;
 use crate::temporal::{
     CallError, Cause, Deliverable, Owner, RequestParts, Service, argument_payloads, memo_payloads,
+    source_payload,
 };
 use crate::wire::accumulator::{AccumulatorSettings, Activity, Input};
 use crate::wire::to_payload;
@@ -95,7 +96,11 @@ impl Deliverable for SignalWithStartWorkflowExecutionRequest {
             identity: &mut self.identity,
             owner: Owner::of_start(&self.workflow_type, &self.workflow_id),
             search_attributes: self.search_attributes.as_mut(),
-            payloads: inputs.chain(memo_payloads(&mut self.memo)).chain(summary).collect(),
+            payloads: inputs
+                .chain(memo_payloads(&mut self.memo))
+                .chain(summary)
+                .chain(source_payload(&mut self.header))
+                .collect(),
         }
     }
 

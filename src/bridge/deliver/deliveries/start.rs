@@ -16,6 +16,7 @@ use crate::temporal::api::enums::v1::WorkflowIdReusePolicy;
 use crate::temporal::api::workflowservice::v1::StartWorkflowExecutionRequest;
 use crate::temporal::{
     CallError, Cause, Deliverable, Owner, RequestParts, Service, Temporal, argument_payloads, memo_payloads,
+    source_payload,
 };
 
 pub struct StartDelivery;
@@ -80,7 +81,10 @@ impl Deliverable for StartWorkflowExecutionRequest {
             identity: &mut self.identity,
             owner: Owner::of_start(&self.workflow_type, &self.workflow_id),
             search_attributes: self.search_attributes.as_mut(),
-            payloads: argument_payloads(&mut self.input).chain(memo_payloads(&mut self.memo)).collect(),
+            payloads: argument_payloads(&mut self.input)
+                .chain(memo_payloads(&mut self.memo))
+                .chain(source_payload(&mut self.header))
+                .collect(),
         }
     }
 
