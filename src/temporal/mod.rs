@@ -11,6 +11,7 @@ mod frontends;
 mod lists;
 mod meter;
 mod namespace;
+mod outcome;
 mod pages;
 mod payloads;
 mod relay;

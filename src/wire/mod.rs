@@ -6,6 +6,7 @@ mod commit_metadata;
 pub mod control;
 mod encoding;
 pub mod hint;
+pub mod outcome;
 pub mod reference;
 mod source;
 pub mod stream;
@@ -204,6 +205,7 @@ pub fn schemas() -> Vec<(&'static str, Schema)> {
         ("mirror-horizon", schema_for!(checkpoint::Horizon)),
         ("mirror-hint", schema_for!(hint::Hint)),
         ("mirror-closed", schema_for!(checkpoint::Closed)),
+        ("outcome", schema_for!(outcome::Outcome)),
         ("stream-publish", schema_for!(stream::Publish)),
         ("stream-poll", schema_for!(stream::Poll)),
         ("stream-page", schema_for!(stream::Page)),
