@@ -67,7 +67,7 @@ TASKS: list[tuple[str, str, str]] = [
     ("Signal it", "routes", "signal.name signal.format signal.stream_topic missing_workflow"),
     ("Gather batches", "routes", "accumulator.clock accumulator.inactivity accumulator"),
     ("Hand batches to an activity", "routes", "accumulator.activity.name accumulator.activity"),
-    ("Limit the load on Temporal", "routes", "signal.rate signal max_calls_per_second guard"),
+    ("Limit the load on Temporal", "routes", "max_running signal.rate signal max_calls_per_second max_long_polls guard"),
     ("Keep bad records", "routes", "dead_letter_topic dead_letter_limit"),
     (
         "Mirror streams to Kafka",

@@ -74,6 +74,7 @@ impl Io for Driver {
 
     fn begin_due_calls(&mut self) {
         self.caller.begin_due_calls(&mut self.core, &self.assignment, &mut self.sorter.dead_letters);
+        self.caller.follow_runs(&mut self.core);
     }
 
     fn begin_commit(&mut self, commit: Commit) {

@@ -83,6 +83,12 @@ pub struct Route {
     pub signal: Signal,
     /// The most calls a second that the route makes to Temporal, over all replicas. By default no limit.
     pub max_calls_per_second: Option<u32>,
+    /// The most workflows of `delivery: start` that are open at once, over all replicas. By default no limit.
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub max_running: Option<u32>,
+    /// For how many workflows and updates one replica waits on a long poll. It looks at the others in turn. Servers allow 1,200 a frontend by default.
+    #[serde(default = "default_long_polls")]
+    pub max_long_polls: u32,
     #[serde(default)]
     pub guard: Guard,
     #[serde(default)]
@@ -99,6 +105,10 @@ pub struct Route {
     /// The route as YAML, which [`Config::parse_route`](super::Config::parse_route) reads.
     #[serde(skip)]
     pub written: String,
+}
+
+fn default_long_polls() -> u32 {
+    500
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

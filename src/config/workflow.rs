@@ -55,6 +55,8 @@ pub struct Workflow {
     pub start_at: Option<KeyPath>,
     /// For a start: whether an ID whose workflow has closed may run again.
     pub reuse: Reuse,
+    /// For a start whose ID has an open workflow: skip the record, start it once that has closed, or terminate that. With `queue` or `replace`, a closed ID always runs again.
+    pub when_open: WhenOpen,
     /// The time that a workflow may take, over all its runs. By default no limit.
     pub execution_timeout: Option<Span>,
     /// The time that one run may take. By default no limit.
@@ -66,6 +68,11 @@ pub struct Workflow {
 }
 
 impl Workflow {
+    /// As `when_open` makes it.
+    pub fn effective_reuse(&self) -> Reuse {
+        if self.when_open == WhenOpen::Skip { self.reuse } else { Reuse::Allow }
+    }
+
     pub fn is_accumulator(&self) -> bool {
         self.r#type.fixed() == Some(ACCUMULATOR_TYPE)
     }
@@ -84,6 +91,7 @@ impl Default for Workflow {
             headers: BTreeMap::new(),
             start_at: None,
             reuse: Reuse::Reject,
+            when_open: WhenOpen::Skip,
             execution_timeout: None,
             run_timeout: None,
             task_timeout: None,
@@ -99,6 +107,14 @@ pub enum Reuse {
     Reject,
     FailedOnly,
     Allow,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum WhenOpen {
+    Skip,
+    Queue,
+    Replace,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -228,11 +228,22 @@ impl Cluster {
 
     /// The first of the partitions of which the group has read anything.
     pub fn first_read(&self, group: &str, partitions: &[Partition]) -> Result<Option<Partition>> {
-        self.ask_coordinator(group, FIRST_TRY, |request| {
+        let commits = self.commits(group, Some(partitions))?;
+        Ok(commits.into_iter().find(|(_, offset, _)| *offset > 0).map(|(partition, ..)| partition))
+    }
+
+    /// The group's offsets with their metadata: of these partitions, or of all.
+    pub fn commits(
+        &self,
+        group: &str,
+        partitions: Option<&[Partition]>,
+    ) -> Result<Vec<(Partition, i64, String)>> {
+        let commits = self.ask_coordinator(group, FIRST_TRY, |request| {
             // Only a description fails at once on a broker that is not the coordinator.
             request.has_consumer_protocol(group)?;
-            request.first_read(group, partitions)
-        })
+            request.commits(group, partitions).map(Some)
+        })?;
+        commits.context(Unanswered)
     }
 
     fn describe_existing(&self, topic: &str) -> Result<TopicInfo> {

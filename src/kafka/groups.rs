@@ -83,13 +83,18 @@ impl AdminRequest<'_> {
         }
     }
 
-    /// The first of the partitions in which the group has committed an offset above 0.
-    pub fn first_read(self, group: &str, partitions: &[Partition]) -> Result<Option<Partition>> {
-        let (name, partitions) = (CString::new(group)?, list(partitions));
+    /// The group's offsets with their metadata, as they all were at one moment: of these partitions, or of all.
+    pub fn commits(
+        self,
+        group: &str,
+        partitions: Option<&[Partition]>,
+    ) -> Result<Vec<(Partition, i64, String)>> {
+        let (name, partitions) = (CString::new(group)?, partitions.map(list));
+        let chosen = partitions.as_ref().map_or(std::ptr::null(), |list| list.ptr().cast_const());
         // SAFETY: librdkafka copies the name and the list, and the results belong to `event`, which outlives their use.
         unsafe {
             let mut question = Owned(
-                c::rd_kafka_ListConsumerGroupOffsets_new(name.as_ptr(), partitions.ptr()),
+                c::rd_kafka_ListConsumerGroupOffsets_new(name.as_ptr(), chosen),
                 c::rd_kafka_ListConsumerGroupOffsets_destroy,
             );
             let event = self.send(|handle, options, queue| {
@@ -102,8 +107,17 @@ impl AdminRequest<'_> {
             outcome(c::rd_kafka_error_code(error), c::rd_kafka_error_string(error))?;
             let commits = c::rd_kafka_group_result_partitions(answer).as_ref();
             let commits = commits.map_or(&[][..], |list| slice(list.elems, list.cnt as usize));
-            let read = commits.iter().find(|commit| commit.offset > 0);
-            Ok(read.map(|commit| Partition { topic: string(commit.topic), index: commit.partition }))
+            let read = |commit: &c::rd_kafka_topic_partition_t| {
+                outcome(commit.err, c::rd_kafka_err2str(commit.err))?;
+                let metadata =
+                    String::from_utf8_lossy(slice(commit.metadata.cast::<u8>(), commit.metadata_size));
+                Ok((
+                    Partition { topic: string(commit.topic), index: commit.partition },
+                    commit.offset,
+                    metadata.into(),
+                ))
+            };
+            commits.iter().map(read).collect()
         }
     }
 }

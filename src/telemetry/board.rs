@@ -23,6 +23,8 @@ pub struct RouteView {
     pub partitions: usize,
     pub lanes: usize,
     pub open_windows: usize,
+    pub running: u64,
+    pub queued: u64,
     pub missing_workflows: usize,
     /// Some of those.
     pub missing: Vec<Held>,

@@ -321,6 +321,19 @@ impl Temporal {
         attributes.ok_or_else(|| Cause::Unreachable.because("Temporal gave none of a run's history"))
     }
 
+    /// A long poll for the last event of the ID's latest run. None where that is still open after a while.
+    pub async fn await_close_event(&self, workflow_id: &str) -> CallResult<Option<Attributes>> {
+        let request = GetWorkflowExecutionHistoryRequest {
+            execution: execution(workflow_id, ""),
+            history_event_filter_type: HistoryEventFilterType::CloseEvent.into(),
+            wait_new_event: true,
+            skip_archival: true,
+            ..Default::default()
+        };
+        let page = call!(self.get_workflow_execution_history(request), within LONG_POLL_TIMEOUT)?;
+        Ok(page.history.unwrap_or_default().events.pop().and_then(|event| event.attributes))
+    }
+
     /// Sends the run's next task to any worker, and not to the one that had it in memory.
     pub async fn reset_stickiness(&self, workflow_id: &str, run_id: &str) -> CallResult<()> {
         let request =

@@ -71,6 +71,16 @@ impl Cause {
         )
     }
 
+    /// Whether the request may yet reach the server, or be carried out there.
+    pub fn may_be_under_way(self) -> bool {
+        matches!(self, Self::Unreachable | Self::Panic)
+    }
+
+    /// Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
+    pub fn may_have_landed(self) -> bool {
+        self.may_be_under_way() || matches!(self, Self::Overloaded | Self::Busy)
+    }
+
     pub fn because(self, message: impl std::fmt::Display) -> CallError {
         CallError { cause: self, message: format!("{message:#}") }
     }

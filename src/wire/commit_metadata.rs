@@ -44,6 +44,54 @@ pub struct CommitMetadata {
     /// The records that keep earlier rules, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub earlier: Vec<Stretch>,
+    /// The partition's part of `max_running`, where it has or wants any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slots: Option<SlotClaim>,
+    /// For `weir status`, where starts take turns.
+    #[serde(default, skip_serializing_if = "QueueCounts::is_empty")]
+    pub queue: QueueCounts,
+}
+
+/// Each workflow that runs under `max_running` has a slot of its record's partition.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct SlotClaim {
+    /// No more of its workflows than this are running. Other partitions must leave these slots to it.
+    pub held: u32,
+    /// Those of them that are in use.
+    pub running: u32,
+    /// As many as it could use.
+    pub wanted: u32,
+    /// When it last took one, in milliseconds since 1970.
+    pub last_taken_at: i64,
+    /// The records of its running workflows are all below this offset.
+    pub until: i64,
+}
+
+impl SlotClaim {
+    pub fn wants_more(&self) -> bool {
+        self.wanted > self.held
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct QueueCounts {
+    /// Workflows whose end the route waits for.
+    pub running: u64,
+    /// Records that wait for that.
+    pub queued: u64,
+}
+
+impl QueueCounts {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            running: self.running.saturating_add(other.running),
+            queued: self.queued.saturating_add(other.queued),
+        }
+    }
 }
 
 /// A version of a route's rules, the offset below which every record was read under it or an earlier one, and the

@@ -14,7 +14,9 @@ mod unreadable;
 
 use std::collections::BTreeMap;
 
-pub use commit_metadata::{Ahead, Behind, CommitMetadata, METADATA_VERSION, Stretch, WorkflowHash};
+pub use commit_metadata::{
+    Ahead, Behind, CommitMetadata, METADATA_VERSION, QueueCounts, SlotClaim, Stretch, WorkflowHash,
+};
 pub use encoding::{Encoding, MESSAGE_TYPE};
 use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow};
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::assignment::Assignment;
-use crate::bridge::core::{Commit, Core};
+use crate::bridge::core::{Claims, Commit, Core};
 use crate::bridge::inbox::Inbox;
 use crate::bridge::route_context::RouteContext;
 use crate::kafka::{self, Consumer};
-use crate::wire::to_json;
+use crate::wire::{CommitMetadata, to_json};
 
 /// The coordinator writes a request as one batch, which `message.max.bytes` limits: to 1 MB by default.
 const REQUEST_BYTES: usize = 256 << 10;
@@ -22,12 +22,17 @@ const OFFSET_OVERHEAD: usize = 64;
 /// A coordinator that moves fails commits for less than this.
 const PASSING_FAILURE: Duration = Duration::from_secs(10);
 
+struct Committed {
+    commit: Commit,
+    outcome: Result<(), RDKafkaErrorCode>,
+    claims: Option<Claims>,
+}
+
 pub struct Commits {
     consumer: Arc<Consumer>,
     context: Arc<RouteContext>,
     request_bytes: usize,
-    answers: Inbox<(Commit, Result<(), RDKafkaErrorCode>)>,
-
+    answers: Inbox<Committed>,
     /// Without the failures that a rebalance explains.
     failing_since: Option<Instant>,
 }
@@ -64,9 +69,11 @@ impl Commits {
             let _ = element.set_offset(Offset::Offset(metadata.offset));
             element.set_metadata(String::from_utf8_lossy(&json));
         }
-        let consumer = self.consumer.clone();
+        let (consumer, context) = (self.consumer.clone(), self.context.clone());
         self.answers.spawn_blocking(move || {
-            (commit, requests.iter().try_for_each(|it| kafka::commit(&consumer, it)))
+            let outcome = requests.iter().try_for_each(|it| kafka::commit(&consumer, it));
+            let claims = (commit.reads_claims && outcome.is_ok()).then(|| read_claims(&context)).flatten();
+            Committed { commit, outcome, claims }
         });
     }
 
@@ -76,7 +83,11 @@ impl Commits {
             MessageSizeTooLarge, OffsetMetadataTooLarge, RebalanceInProgress, StaleMemberEpoch, Unknown,
             UnknownMemberId,
         };
-        let Some((commit, outcome)) = self.answers.take() else { return };
+        let Some(Committed { commit, outcome, claims }) = self.answers.take() else { return };
+        if commit.reads_claims {
+            core.handle_claims(claims, Instant::now());
+        }
+        let has_metadata = !commit.metadata.is_empty();
         let may_be_too_large = commit.metadata.len() > 1 && self.request_bytes > LEAST_REQUEST_BYTES;
         if let (Err(code), true) = (outcome, commit.is_last) {
             tracing::warn!(
@@ -87,7 +98,8 @@ impl Commits {
         core.handle_commit(commit, outcome.is_ok(), Instant::now());
 
         match outcome {
-            Ok(()) => self.forget_failure(),
+            Ok(()) if has_metadata => self.forget_failure(),
+            Ok(()) => {}
             Err(RebalanceInProgress | IllegalGeneration | UnknownMemberId | AssignmentLost) => {}
             Err(OffsetMetadataTooLarge) if core.shorten_metadata() => {}
             // Kafka 4 gives no code of its own for a batch that is too large.
@@ -102,4 +114,15 @@ impl Commits {
             }
         }
     }
+}
+
+/// It blocks. A partition that is new to this replica may have a claim already, so it names none.
+fn read_claims(context: &RouteContext) -> Option<Claims> {
+    let commits = context.cluster.commits(&context.group, None);
+    let commits = commits
+        .context("cannot read the group's offsets, and takes no more slots of max_running until it can");
+    let commits = kafka::track(&context.component, "max_running", commits)?;
+    let own = commits.iter().filter(|(partition, ..)| context.inputs.has(&partition.topic));
+    let metadata = own.filter_map(|(.., metadata)| CommitMetadata::parse(metadata));
+    Some(metadata.filter_map(|metadata| Some((metadata.epoch, metadata.slots?))).collect())
 }

@@ -81,7 +81,7 @@ impl Handover {
     pub fn poll(&mut self, core: &mut Core, now: Now) -> Option<Commit> {
         while self.advance(core, now.instant) {}
         match self.stage {
-            Stage::Draining { .. } => core.committer.poll(&mut core.dispatcher.partitions, now),
+            Stage::Draining { .. } => core.poll_routine_commit(now),
             Stage::CommitDue => {
                 let commit = core.committer.begin(&self.partition_ids, &mut core.dispatcher.partitions, now);
                 self.commit_tries -= 1;
@@ -97,10 +97,12 @@ impl Handover {
         matches!(self.stage, Stage::Done).then_some(&self.partition_ids)
     }
 
-    /// Whether waiting longer would settle more. Holds, missing workflows and open windows are not waited for.
+    /// Whether waiting longer would settle more. Holds, queues, missing workflows and open windows are not waited for.
     fn has_work(&self, Core { dispatcher, .. }: &Core) -> bool {
-        let is_free =
-            |id, lane: &Lane| matches!(lane.wait(), Wait::Turn) && !dispatcher.lanes.waits_for_reading(id);
+        let lanes = &dispatcher.lanes;
+        let is_free = |id, lane: &Lane| {
+            matches!(lane.wait(), Wait::Turn) && !lanes.waits_for_reading(id) && !lanes.is_queued(id)
+        };
         let mut free = dispatcher.lanes.iter().filter(|(id, lane)| is_free(*id, lane));
         free.any(|(_, lane)| lane.queue.undelivered().any(|chunk| chunk.touches(&self.partition_ids)))
             || dispatcher.partitions.iter().any(|(_, state)| state.refused.has_unwritten_before(i64::MAX))
@@ -122,6 +124,7 @@ impl Handover {
             .lanes
             .iter_mut()
             .for_each(|lane| lane.forget_given_up(&mut core.dispatcher.partitions));
+        core.dispatcher.runs.forget_given_up(&core.dispatcher.partitions);
         core.dispatcher.reschedule_all(now);
     }
 }

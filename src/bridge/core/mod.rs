@@ -9,6 +9,7 @@ mod handover;
 mod ids;
 mod lane;
 mod offsets;
+mod running;
 mod settings;
 #[cfg(test)]
 mod simulation;
@@ -22,6 +23,7 @@ pub use self::offsets::{
     Basis, Bookmark, Commit, Fate, LogFate, LogFinding, LogId, Obstacle, Offsets, ResumePoint, Versions,
     deciding, ids_differ,
 };
+pub use self::running::{Claims, Watch, WatchOrder};
 pub use self::settings::{CallPolicy, CaseSettings, Lookup, Settings};
 pub use self::state::{Core, Room};
 pub use self::turn::{Io, exchange, turn};

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::clock::Windows;
+use super::ids::CaseId;
 use super::lane::{Chunk, HistorySize};
 use super::offsets::Versions;
 use crate::config::{MissingWorkflow, Route, SignalFormat};
@@ -37,6 +38,21 @@ pub struct CallPolicy {
     pub is_guarded: bool,
     /// For a call that needs an open run.
     pub missing_workflow: Option<MissingWorkflow>,
+    /// Each call starts a run, which counts against `max_running`.
+    pub starts_run: bool,
+    /// It does so only once the ID's last run has closed.
+    pub awaits_last_run: bool,
+}
+
+impl CallPolicy {
+    /// For a call that adds to a run's history, and starts that run where none is open.
+    pub const INTO_HISTORY: Self = Self {
+        lookup: Lookup::Histories,
+        is_guarded: true,
+        missing_workflow: None,
+        starts_run: false,
+        awaits_last_run: false,
+    };
 }
 
 /// Where to look for records that may have been delivered already.
@@ -73,6 +89,7 @@ pub struct Settings {
     /// The route's own, and then those of each earlier version of its rules.
     pub cases: Vec<CaseSettings>,
     pub max_in_flight: u32,
+    pub max_running: Option<u32>,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
     pub versions: Versions,
@@ -95,6 +112,7 @@ impl Settings {
             linger: signal.linger.0,
             cases,
             max_in_flight: signal.max_in_flight,
+            max_running: route.max_running,
             mark: HistorySize {
                 bytes: route.guard.max_bytes.0 as i64,
                 events: route.guard.max_events.into(),
@@ -110,6 +128,13 @@ impl Settings {
 
     pub fn policy_of(&self, chunk: &Chunk) -> CallPolicy {
         self.cases[chunk.case].policy
+    }
+
+    /// Whether the case's starts may have to wait for other runs to end.
+    #[inline]
+    pub fn takes_turns(&self, case: CaseId) -> bool {
+        let policy = self.cases[case].policy;
+        policy.awaits_last_run || (policy.starts_run && self.max_running.is_some())
     }
 
     pub fn windows_of(&self, chunk: &Chunk) -> Option<Windows> {

@@ -12,9 +12,11 @@ use super::lane::{Arrival, Lane, Wait};
 use super::offsets::{
     Bookmark, Commit, Committer, LogFate, LogFinding, LogWatch, Offsets, PartitionState, ResumePoint,
 };
+use super::running::{Claims, Watch, WatchOrder};
 use super::settings::{CaseSettings, Settings};
 use crate::kafka::Bounds;
 use crate::now::Now;
+use crate::wire::QueueCounts;
 
 /// Whether the consumer may be polled.
 #[derive(PartialEq)]
@@ -96,7 +98,8 @@ impl Core {
         settings.cases.len() - cases.len()
     }
 
-    pub fn assign(&mut self, id: PartitionId, resume: ResumePoint, now: Instant) {
+    pub fn assign(&mut self, id: PartitionId, mut resume: ResumePoint, now: Instant) {
+        resume.slots.take_if(|_| self.dispatcher.cap.is_none());
         let pause = self.dispatcher.takeover_pause(&resume);
         self.dispatcher.partitions.insert(id, PartitionState::new(resume, pause, now));
     }
@@ -156,7 +159,9 @@ impl Core {
             (&mut self.dispatcher.lanes[id], &mut self.dispatcher.partitions[arrival.partition]);
         lane.arrivals += 1;
         let clock = state.read(arrival.offset, arrival.target.timestamp, now);
-        if !state.watermark.leave_if_aside(lane.hash(), id, arrival.offset) {
+        let is_left = state.watermark.leave_if_aside(lane.hash(), id, arrival.offset);
+        self.dispatcher.suspect_run(id, &arrival, clock, now.instant);
+        if !is_left {
             self.dispatcher.enqueue(id, &arrival, clock, now);
         }
     }
@@ -228,7 +233,14 @@ impl Core {
         self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, now);
         let is_saturated = self.dispatcher.lanes.first_ready().is_some();
         self.pauses.review(&self.dispatcher.partitions, capacity, is_saturated, now);
-        self.review_at_bytes = (self.used_bytes() + capacity / 32).max(capacity / 4 * 3);
+        let mut least = capacity / 4 * 3;
+        if self.dispatcher.cap.is_some() {
+            self.pauses.review_queues(&self.dispatcher.lanes, &self.dispatcher.partitions, capacity);
+            // Reading alone can end a takeover.
+            self.dispatcher.note_turns_changed();
+            least = 0;
+        }
+        self.review_at_bytes = (self.used_bytes() + capacity / 32).max(least);
     }
 
     fn set_aside(&mut self, load: overflow::Load, target: usize, now: Instant) {
@@ -310,11 +322,25 @@ impl Core {
         self.dispatcher.handle_listing(id);
     }
 
+    pub fn poll_watch(&mut self, now: Instant) -> Option<WatchOrder> {
+        self.dispatcher.poll_watch(now)
+    }
+
+    /// At some time since the watch began, its workflow ID has had no open run.
+    pub fn handle_run_ended(&mut self, watch: Watch, now: Instant) {
+        self.dispatcher.handle_run_ended(watch, now);
+    }
+
+    pub(super) fn poll_routine_commit(&mut self, now: Now) -> Option<Commit> {
+        let Dispatcher { cap, partitions, .. } = &mut self.dispatcher;
+        self.committer.poll(partitions, cap.as_ref(), now)
+    }
+
     /// It also moves a handover on.
     pub fn poll_commit(&mut self, now: Now) -> Option<Commit> {
-        let Some(mut handover) = self.handover.take() else {
-            return self.committer.poll(&mut self.dispatcher.partitions, now);
-        };
+        let Dispatcher { cap, lanes, partitions, .. } = &mut self.dispatcher;
+        cap.iter_mut().for_each(|cap| cap.plan(lanes, partitions, now));
+        let Some(mut handover) = self.handover.take() else { return self.poll_routine_commit(now) };
         let commit = handover.poll(self, now);
         match handover.released() {
             Some(ids) => {
@@ -334,6 +360,12 @@ impl Core {
         } else {
             self.committer.handle_failure(now);
         }
+    }
+
+    /// Call before [`handle_commit`](Self::handle_commit), for one that reads them. None where that failed.
+    pub fn handle_claims(&mut self, claims: Option<Claims>, now: Instant) {
+        let Dispatcher { cap, partitions, .. } = &mut self.dispatcher;
+        cap.as_mut().expect("only a route with a cap reads claims").handle_claims(claims, partitions, now);
     }
 
     /// The brokers take less metadata than a commit had. Returns false where commits cannot be shorter.
@@ -391,6 +423,7 @@ impl Core {
         let (lanes, aside) = (&self.dispatcher.lanes, self.dispatcher.partitions.aside_workflows());
         lanes.iter().map(move |(id, lane)| match (lanes.place(id), lane.wait()) {
             (Wakeup::Window { .. }, _) => (lane, &Wait::Window, false),
+            (Wakeup::RunEnd | Wakeup::Slot { .. }, _) => (lane, &Wait::Queue, false),
             (_, wait @ Wait::Workflow) => (lane, wait, false),
             (_, wait) => (
                 lane,
@@ -398,6 +431,31 @@ impl Core {
                 (lane.has_lasting_hold() || aside.contains(&lane.hash())) && !lane.may_be_in_outage(),
             ),
         })
+    }
+
+    /// Counts each partition's queue afresh, and returns their sum.
+    pub fn count_queues(&mut self) -> QueueCounts {
+        let unread =
+            |(id, state): (PartitionId, &PartitionState)| (id, self.lag_from(id, state.next()) as u64);
+        let unread = self
+            .dispatcher
+            .partitions
+            .iter()
+            .filter(|(id, _)| self.is_behind_queue(*id))
+            .map(unread)
+            .collect();
+        super::running::count_queues(&mut self.dispatcher, unread)
+    }
+
+    /// Whether the rest of the partition is left unread until more of its queue has started.
+    pub fn is_behind_queue(&self, id: PartitionId) -> bool {
+        self.pauses.has_long_queue(id)
+    }
+
+    /// Whether the buffer is too small to find what a partition's last owner had running.
+    pub fn cannot_recover_slots(&self) -> bool {
+        let mut partitions = self.dispatcher.partitions.iter();
+        partitions.any(|(id, state)| state.slots.inherited.is_some() && self.is_paused(id))
     }
 
     /// Windows that were left to their workflows' timers, since this was last asked.

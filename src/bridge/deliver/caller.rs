@@ -11,8 +11,12 @@ use futures::future::BoxFuture;
 use super::attempt::{Attempt, Meters};
 use super::lookup::{self, LookupLists, Trail};
 use super::namespaces;
+use super::patience::Patience;
+use super::watches::Watches;
 use crate::bridge::consume::Assignment;
-use crate::bridge::core::{Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Outgoing};
+use crate::bridge::core::{
+    Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Outgoing, WatchOrder,
+};
 use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::inbox::Inbox;
 use crate::bridge::prepare::Version;
@@ -35,13 +39,16 @@ pub struct Caller {
     /// With no answer, the lane's lookup goes on in the visibility store.
     answers: Inbox<(LaneId, Option<Result<Answer, CallError>>)>,
     lists: Arc<LookupLists>,
+    watches: Watches,
     /// The core's lease holds only while this lasts.
     waking: Waking,
 }
 
 impl Caller {
     pub fn new(context: Arc<RouteContext>) -> Self {
+        let patience = Arc::new(Patience::new(context.route.max_long_polls));
         Self {
+            watches: Watches::new(&context, patience),
             cases: cases_of(&context.version).collect(),
             left_namespaces: BTreeMap::new(),
             meters: Meters::new(&context.name).into(),
@@ -73,7 +80,8 @@ impl Caller {
         }
     }
 
-    pub fn take_answers(&self, core: &mut Core) {
+    pub fn take_answers(&mut self, core: &mut Core) {
+        self.watches.take_answers(core);
         while let Some((lane, answer)) = self.answers.take() {
             let Some(answer) = answer else {
                 core.handle_listing(lane);
@@ -119,6 +127,18 @@ impl Caller {
                 }
             };
             self.answers.spawn(async move { (lane, Some(surviving(pending).await)) });
+        }
+    }
+
+    /// Call after the due calls have begun, which may make a watch needless.
+    pub fn follow_runs(&mut self, core: &mut Core) {
+        while let Some(order) = core.poll_watch(Instant::now()) {
+            match order {
+                WatchOrder::Begin { watch, workflow_id, case } => {
+                    self.watches.begin(watch, workflow_id, self.left_namespace(case))
+                }
+                WatchOrder::Stop(lane) => self.watches.stop(lane),
+            }
         }
     }
 

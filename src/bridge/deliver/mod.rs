@@ -5,7 +5,9 @@ mod caller;
 mod deliveries;
 mod lookup;
 mod namespaces;
+mod patience;
 mod request;
+mod watches;
 
 pub use self::caller::{Caller, Pending};
 pub use self::deliveries::{case_settings, deliverer};

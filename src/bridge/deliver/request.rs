@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use crate::bridge::core::{ChunkKind, Destination, Entries, Envelope, Opening, Outgoing};
 use crate::bridge::prepare::Values;
-use crate::config::{Retry, Reuse, Route, SignalFormat, Span};
+use crate::config::{Retry, Reuse, Route, SignalFormat, Span, WhenOpen};
 use crate::record::{Refusal, Target};
 use crate::telemetry::{now_millis, trace};
 use crate::temporal::api::common::v1::{
@@ -82,7 +82,11 @@ impl RequestSource<'_> {
     pub fn start(&self) -> StartWorkflowExecutionRequest {
         let (workflow, opening) = (&self.route.workflow, self.opening());
         let argument = |(encoding, data): &(Encoding, Vec<u8>)| encoding.payload(data.clone());
-        let reuse = match workflow.reuse {
+        let conflict = match workflow.when_open {
+            WhenOpen::Skip | WhenOpen::Queue => WorkflowIdConflictPolicy::Fail,
+            WhenOpen::Replace => WorkflowIdConflictPolicy::TerminateExisting,
+        };
+        let reuse = match workflow.effective_reuse() {
             Reuse::Reject => WorkflowIdReusePolicy::RejectDuplicate,
             Reuse::FailedOnly => WorkflowIdReusePolicy::AllowDuplicateFailedOnly,
             Reuse::Allow => WorkflowIdReusePolicy::AllowDuplicate,
@@ -103,7 +107,7 @@ impl RequestSource<'_> {
             search_attributes: payloads(&opening.search_attributes)
                 .map(|indexed_fields| SearchAttributes { indexed_fields }),
             workflow_id_reuse_policy: reuse.into(),
-            workflow_id_conflict_policy: WorkflowIdConflictPolicy::Fail.into(),
+            workflow_id_conflict_policy: conflict.into(),
             workflow_execution_timeout: workflow.execution_timeout.map(duration),
             workflow_run_timeout: workflow.run_timeout.map(duration),
             workflow_task_timeout: workflow.task_timeout.map(duration),

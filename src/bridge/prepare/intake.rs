@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use super::placeholders::Values;
 use super::redelivery;
-use super::shares::Shares;
+use super::shares::{SecondEvent, Shares};
 use crate::bridge::core::{Arrival, CaseId, Envelope, PartitionId};
 use crate::config::{Route, SignalFormat};
 use crate::record::{
@@ -127,7 +127,7 @@ impl Intake {
         let mut shares = Shares::new(*record, origin.partition_id, origin.offset);
         let mut skipped = Taken::Filtered;
         let limits: Vec<_> =
-            self.route.by_case().iter().map(|case| (case.delivery, max_item_bytes(case))).collect();
+            self.route.by_case().iter().map(|case| (SecondEvent::of(case), max_item_bytes(case))).collect();
         for element in elements.iter() {
             let added = self.prepare_one(record, Some(&element), origin).and_then(|taken| match taken {
                 Taken::Arrival { arrival, .. } if is_left_out(element.index, arrival.workflow_id) => Ok(()),

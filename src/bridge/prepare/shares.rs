@@ -5,12 +5,33 @@
 use std::sync::Arc;
 
 use crate::bridge::core::{Arrival, CaseId, Envelope, PartitionId};
-use crate::config::Delivery;
+use crate::config::{Route, WhenOpen};
 use crate::record::{DlqCause, Record, Refusal, Target};
 use crate::telemetry::trace;
 
 /// They enter the buffer together, whatever room it has.
 const MAX_BYTES: usize = 16 << 20;
+
+/// What becomes of a record's second event for one workflow.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SecondEvent {
+    JoinsSignal,
+    IsDuplicate,
+    /// It would need a call of its own.
+    IsRefused,
+}
+
+impl SecondEvent {
+    pub fn of(case: &Route) -> Self {
+        if case.delivery.sends_signals() {
+            Self::JoinsSignal
+        } else if case.workflow.when_open == WhenOpen::Skip {
+            Self::IsDuplicate
+        } else {
+            Self::IsRefused
+        }
+    }
+}
 
 struct Share {
     workflow_id: String,
@@ -59,7 +80,7 @@ impl<'a> Shares<'a> {
     pub fn add(
         &mut self,
         arrival: &Arrival,
-        (delivery, max_bytes): (Delivery, usize),
+        (second, max_bytes): (SecondEvent, usize),
     ) -> Result<(), Refusal> {
         let Arrival { workflow_id, case, target: Target { group, shard, .. }, .. } = *arrival;
         let item = arrival.item.unwrap_or_default();
@@ -84,8 +105,10 @@ impl<'a> Shares<'a> {
         };
         if share.case != case {
             return Err(DlqCause::BadValue.because("an earlier event of the record reaches the same workflow by another case, and they must travel in one call"));
-        } else if delivery.runs_each_record() {
+        } else if second == SecondEvent::IsDuplicate {
             self.duplicates += 1;
+        } else if second == SecondEvent::IsRefused {
+            return Err(DlqCause::BadValue.because("an earlier event of the record reaches the same workflow, and a record can make only one call to each"));
         } else if share
             .envelope
             .iter()

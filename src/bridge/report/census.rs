@@ -20,7 +20,7 @@ pub struct Census {
     pub missing_workflows: usize,
     /// Some of those.
     pub missing: Vec<Held>,
-    /// Of the undelivered records, but for those that wait for their window or their workflow.
+    /// Of the undelivered records, but for those that wait for their window, their workflow or their turn in a queue.
     pub oldest_timestamp: i64,
     /// Each partition's lowest offset that waits for the route, and not for its own group.
     pub lowest_due: BTreeMap<PartitionId, i64>,
@@ -42,6 +42,9 @@ impl Census {
             let Some(first) = lane.queue.undelivered().next() else { continue };
             if let Wait::Window = wait {
                 census.open_windows += 1;
+                continue;
+            }
+            if let Wait::Queue = wait {
                 continue;
             }
             if let Wait::Workflow = wait {

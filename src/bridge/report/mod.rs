@@ -21,7 +21,7 @@ use crate::telemetry::board::{self, RouteView};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
 use crate::telemetry::{now_millis, printable};
-use crate::wire::Stretch;
+use crate::wire::{QueueCounts, Stretch};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -172,12 +172,13 @@ impl Report {
         if assignment.len() == 0 {
             self.component.clear("dead_letter_write");
         }
+        let queue = self.post_queue(core);
         let route = self.route.as_str();
         let lag = |(id, _)| core.state_of(id).map(|state| core.lag_from(id, state.committed.offset));
         let main_lag = |(id, _)| {
             let next = core.state_of(id)?.next();
             let lowest = census.lowest_due.get(&id).copied().unwrap_or(next);
-            Some(core.lag_from(id, lowest))
+            Some(if core.is_behind_queue(id) { next - lowest } else { core.lag_from(id, lowest) })
         };
         let (dead_letters, recent_dead_letters) = sorter.dead_letters.writer.written();
         let view = RouteView {
@@ -193,6 +194,8 @@ impl Report {
             partitions: assignment.len(),
             lanes: census.lanes,
             open_windows: census.open_windows,
+            running: queue.running,
+            queued: queue.queued,
             missing_workflows: census.missing_workflows,
             missing: census.missing,
             buffer_bytes: core.used_bytes(),
@@ -215,6 +218,19 @@ impl Report {
         METRICS.windows_released.with([route]).inc_by(core.take_released_windows());
         METRICS.call_limit.with([route]).set(core.call_limit() as i64);
         board::post_route(route, view);
+    }
+
+    fn post_queue(&self, core: &mut Core) -> QueueCounts {
+        let queue = core.count_queues();
+        METRICS.running_workflows.with([&self.route]).set(queue.running as i64);
+        METRICS.queued_records.with([&self.route]).set(queue.queued as i64);
+        if core.cannot_recover_slots() {
+            let why = "a partition that was taken over starts nothing until it has read the records of all its running workflows, and the buffer has no room for them; raise `buffer`";
+            self.component.report_if_lasting("slots", why);
+        } else {
+            self.component.clear("slots");
+        }
+        queue
     }
 
     fn post_counts(&mut self, tally: Tally, dropped: Dropped) {
@@ -256,5 +272,6 @@ impl Drop for Report {
         self.hold_reasons.iter().for_each(|reason| self.component.clear(reason));
         self.component.clear("filter");
         self.component.clear("rules");
+        self.component.clear("slots");
     }
 }

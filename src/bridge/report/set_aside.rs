@@ -1,6 +1,6 @@
 //! What a route tells the operator of its groups that are set aside.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
 use super::retention::{Oldest, Retention};
@@ -35,7 +35,7 @@ impl AsideReport {
         let wall_millis = now_millis();
         let mut topics = BTreeSet::new();
         let mut rows = Vec::new();
-        for (partition_id, from, lane) in groups_behind(core, assignment) {
+        for (partition_id, from, lane, wait) in groups_behind(core, assignment) {
             let Some(partition) = assignment.partition(partition_id) else { continue };
             let bounds = core.log_bounds(partition_id);
             let age =
@@ -46,7 +46,7 @@ impl AsideReport {
             rows.push(SetAside {
                 group: lane.map(|lane| lane.destination.group.clone()),
                 workflow_id: lane.map(|lane| lane.destination.workflow_id.to_string()),
-                reason: lane.map_or(&Wait::Turn, Lane::wait).reason(),
+                reason: wait.reason(),
                 partition: partition.to_string(),
                 offset: from.offset,
                 offsets_behind: core.lag_from(partition_id, from.offset),
@@ -63,11 +63,19 @@ impl AsideReport {
 
     fn post_gauges(&self, rows: &[SetAside]) {
         let route = [self.route.as_str()];
+        let is_queue = |row: &SetAside| row.reason == Wait::Queue.reason();
         let most = |figure: fn(&SetAside) -> i64| rows.iter().map(figure).max().unwrap_or(0);
-        METRICS.set_aside_groups.with(route).set(rows.len() as i64);
+        METRICS.set_aside_groups.with(route).set(rows.iter().filter(|row| !is_queue(row)).count() as i64);
         METRICS.set_aside_lag_seconds.with(route).set(most(|row| row.seconds_behind));
         METRICS.set_aside_retention_percent.with(route).set(most(|row| row.retention_percent));
         match rows.iter().max_by_key(|row| row.retention_percent) {
+            Some(row) if row.retention_percent >= WARNING_PERCENT && is_queue(row) => self.component.report(
+                "retention",
+                format_args!(
+                    "the queue in {} has records that have used {}% of the topic's retention, and are lost when Kafka deletes them; end the workflows that it waits for, or raise max_running or the retention",
+                    row.partition, row.retention_percent
+                ),
+            ),
             Some(row) if row.retention_percent >= WARNING_PERCENT => self.component.report(
                 "retention",
                 format_args!(
@@ -83,12 +91,14 @@ impl AsideReport {
 }
 
 /// Where each held or set-aside group's undelivered records begin in each partition. Those that are still in memory
-/// count: after a restart they are only in Kafka too.
+/// count: after a restart they are only in Kafka too. A partition's whole queue stands as one, with no lane.
 fn groups_behind<'a>(
     core: &'a Core,
     assignment: &Assignment,
-) -> Vec<(PartitionId, Bookmark, Option<&'a Lane>)> {
+) -> Vec<(PartitionId, Bookmark, Option<&'a Lane>, &'a Wait)> {
     let mut behind = HashMap::new();
+    let queued: HashSet<_> =
+        core.waits().filter(|(_, wait, _)| matches!(wait, Wait::Queue)).map(|it| it.0.hash()).collect();
     for (lane, ..) in core.waits().filter(|(.., is_behind)| *is_behind) {
         for part in lane.queue.undelivered().flat_map(|chunk| &chunk.parts) {
             behind.entry((part.partition, lane.hash())).or_insert((part.partition, part.start(), Some(lane)));
@@ -96,11 +106,19 @@ fn groups_behind<'a>(
     }
     for (partition_id, _) in assignment.iter() {
         for (workflow, aside) in core.state_of(partition_id).iter().flat_map(|state| state.asides().iter()) {
-            let lane = aside.lane.and_then(|id| core.lane(id));
-            behind.entry((partition_id, workflow)).or_insert((partition_id, aside.from, lane));
+            if !queued.contains(&workflow) {
+                let lane = aside.lane.and_then(|id| core.lane(id));
+                behind.entry((partition_id, workflow)).or_insert((partition_id, aside.from, lane));
+            }
         }
     }
-    behind.into_values().collect()
+    let groups =
+        behind.into_values().map(|(id, from, lane)| (id, from, lane, lane.map_or(&Wait::Turn, Lane::wait)));
+    let queue_of = |(id, _)| {
+        let state = core.state_of(id).filter(|state| !state.queue.is_empty())?;
+        Some((id, state.watermark.lowest()?, None, &Wait::Queue))
+    };
+    groups.chain(assignment.iter().filter_map(queue_of)).collect()
 }
 
 impl Drop for AsideReport {

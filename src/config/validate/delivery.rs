@@ -22,6 +22,20 @@ const SPECIALS: &[Special] = &[
         refusal: "is for `delivery: start`; set that, or leave this out",
     },
     Special {
+        key: "workflow/when_open",
+        differs: |one, other| one.workflow.when_open != other.workflow.when_open,
+        is_default: |route| route.workflow.when_open == WhenOpen::Skip,
+        is_for: Delivery::runs_each_record,
+        refusal: "is for `delivery: start`; set that, or leave this out",
+    },
+    Special {
+        key: "max_running",
+        differs: |_, _| false,
+        is_default: |route| route.max_running.is_none(),
+        is_for: Delivery::runs_each_record,
+        refusal: "counts the workflows of `delivery: start`; set that, or leave this out",
+    },
+    Special {
         key: "missing_workflow",
         differs: |one, other| one.missing_workflow != other.missing_workflow,
         is_default: |route| route.missing_workflow == MissingWorkflow::default(),
@@ -96,9 +110,12 @@ fn start(route: &Route, when: &Conditions, found: &mut Violations) {
     let workflow = &route.workflow;
     let why = "`start` needs a `workflow.type` of your own: the accumulator takes its items as signals";
     found.require(!workflow.is_accumulator(), "delivery", why);
+    let agrees = workflow.reuse == workflow.effective_reuse() || !found.is_set("workflow/reuse");
+    let why = "`when_open: queue` and `replace` run every record, however the last run ended; leave this out";
+    found.require(agrees, "workflow/reuse", why);
     let varying = [Variable::Group, Variable::Item, Variable::Offset, Variable::Date, Variable::Hour];
-    let ids_differ =
-        workflow.reuse != Reuse::Reject || varying.into_iter().any(|variable| workflow.id.uses(variable));
+    let ids_differ = workflow.effective_reuse() != Reuse::Reject
+        || varying.into_iter().any(|variable| workflow.id.uses(variable));
     let why = "nearly every record would be a duplicate; put {group}, {item} or {partition}-{offset}-{timestamp} in it";
     found.require(ids_differ, "workflow/id", why);
     let why =
@@ -191,6 +208,8 @@ fn calls(route: &Route, found: &mut Violations) {
     let rate_fits = (0.001..=10_000.0).contains(&signal.rate);
     found.require(rate_fits, "signal/rate", "expected signals a second, from 0.001 to 10000");
     found.require(route.max_calls_per_second != Some(0), "max_calls_per_second", "expected at least 1");
+    let cap_fits = route.max_running.is_none_or(|most| (1..=1_000_000).contains(&most));
+    found.require(cap_fits, "max_running", "expected 1 to 1000000");
     found.require(signal.max_in_flight >= 1, "signal/max_in_flight", "expected at least 1");
     found.require(signal.max_bytes.0 >= 1, "signal/max_bytes", "expected at least 1 byte");
     // The accumulator must reach its own point of continue-as-new before the guard holds its lane.

@@ -40,6 +40,11 @@ impl<'a> Violations<'a> {
         if is_inherited { in_route } else { in_case }
     }
 
+    /// Whether the file has the key, also at its default.
+    pub fn is_set(&self, key: &str) -> bool {
+        self.root.get(&self.path_of(key)).is_some()
+    }
+
     pub fn require(&mut self, holds: bool, key: &str, message: impl Into<String>) {
         if holds {
             return;

@@ -149,11 +149,13 @@ pub fn warnings(config: &Config) -> Vec<String> {
                 warnings.push(format!("routes.{name}.{key}: {path} has one value with commas in it; write a list as [a, b], or quote the value"));
             }
         }
-        for case in route.by_case().iter().filter(|case| case.delivery.runs_each_record()) {
+        let skips =
+            |case: &&Route| case.delivery.runs_each_record() && case.workflow.when_open == WhenOpen::Skip;
+        for case in route.by_case().iter().filter(skips) {
             warnings.extend(start_id_warning(case).map(|why| format!("routes.{name}.workflow.id {why}")));
             let id = &case.workflow.id;
             if case.workflow.reuse == Reuse::Allow && !id.uses(Variable::Offset) && !id.uses(Variable::Item) {
-                warnings.push(format!("routes.{name}.workflow.reuse is `allow`: a record is skipped while its workflow's last run is still open, as many are in a backlog; put {{item}} in workflow.id to run them all"));
+                warnings.push(format!("routes.{name}.workflow.reuse is `allow`: a record is skipped while its workflow's last run is still open, as many are in a backlog; set `when_open: queue`, or put {{item}} in workflow.id, to run them all"));
             }
         }
     }

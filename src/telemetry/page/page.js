@@ -78,6 +78,8 @@ function routeSection(name, route) {
       "lag, with held groups": route.lag,
       partitions: route.partitions,
       lanes: route.lanes,
+      running: route.running,
+      queued: route.queued,
       "open windows": route.open_windows,
       "missing workflows": route.missing_workflows,
       "buffer, KiB": route.buffer_bytes / 1024,

@@ -15,6 +15,10 @@ pub struct Aside {
     pub lane: Option<LaneId>,
     /// The number of the last pass that served it.
     pub served_in: u64,
+    /// An earlier owner left it, and its first record has not been read again.
+    pub is_inherited: bool,
+    /// Those that this owner has left.
+    pub records: usize,
 }
 
 #[derive(Default)]
@@ -43,8 +47,17 @@ impl Asides {
     }
 
     /// Leaves a workflow's records between two offsets in Kafka, with any later ones that are left already.
-    pub fn add(&mut self, workflow: WorkflowHash, lane: Option<LaneId>, from: Bookmark, last: i64) {
-        let aside = self.0.entry(workflow).or_insert(Aside { from, last, lane, served_in: 0 });
+    pub fn add(
+        &mut self,
+        workflow: WorkflowHash,
+        lane: Option<LaneId>,
+        from: Bookmark,
+        last: i64,
+        records: usize,
+    ) {
+        let new = Aside { from, last, lane, served_in: 0, is_inherited: lane.is_none(), records: 0 };
+        let aside = self.0.entry(workflow).or_insert(new);
+        aside.records += records;
         aside.from = from;
         aside.lane = lane;
     }
@@ -53,12 +66,21 @@ impl Asides {
     pub fn leave(&mut self, workflow: WorkflowHash, lane: LaneId, offset: i64) -> bool {
         let Some(aside) = self.0.get_mut(&workflow) else { return false };
         aside.last = offset;
+        aside.records += 1;
         aside.lane = Some(lane);
         true
     }
 
-    pub fn name_lane(&mut self, workflow: WorkflowHash, lane: LaneId) {
-        self.0.entry(workflow).and_modify(|aside| aside.lane = Some(lane));
+    pub fn has_inherited(&self) -> bool {
+        self.0.values().any(|aside| aside.is_inherited)
+    }
+
+    /// One of the workflow's records is back in its lane.
+    pub fn note_refetched(&mut self, workflow: WorkflowHash, lane: LaneId) {
+        if let Some(aside) = self.0.get_mut(&workflow) {
+            (aside.lane, aside.is_inherited, aside.records) =
+                (Some(lane), false, aside.records.saturating_sub(1));
+        }
     }
 
     /// A pass has fetched all of the workflow's records before `next`. Past its last, it is aside no more.

@@ -26,22 +26,14 @@ pub struct CatchUp {
     last_id: PartitionId,
     /// Of passes over the partitions in turn.
     rounds: u64,
-    /// What a lane is filled to.
-    share: usize,
+    /// How many lanes share the room for those that are aside.
+    sharing: usize,
     not_before: Instant,
 }
 
 impl CatchUp {
     pub fn new(settings: Settings, now: Instant) -> Self {
-        Self {
-            share: overflow::share(&settings, 1),
-            settings,
-            pass: None,
-            passes: 0,
-            last_id: 0,
-            rounds: 0,
-            not_before: now,
-        }
+        Self { sharing: 1, settings, pass: None, passes: 0, last_id: 0, rounds: 0, not_before: now }
     }
 
     /// The partition and offset whose record is wanted next.
@@ -56,14 +48,22 @@ impl CatchUp {
         self.pass.as_ref().map(|pass| (pass.partition, pass.next.offset))
     }
 
+    /// What a lane is filled to.
+    fn share(&self, lane: &Lane) -> usize {
+        let takes_turns = overflow::takes_turns(lane, &self.settings);
+        (if takes_turns { overflow::queue_share } else { overflow::share })(&self.settings, self.sharing)
+    }
+
     fn is_full(&self, lane: &Lane) -> bool {
-        lane.queue.second().is_some() && (lane.is_stuck() || lane.queue.bytes >= self.share)
+        lane.queue.second().is_some() && (lane.is_stuck() || lane.queue.bytes >= self.share(lane))
     }
 
     fn needs_records(&self, aside: &Aside, lanes: &Lanes) -> bool {
         let Some((id, lane)) = aside.lane.map(|id| (id, &lanes[id])) else { return true };
-        let runs_low = lane.queue.second().is_none() || lane.queue.bytes < self.share / 2;
-        lanes.place(id) == Wakeup::Refetch || (runs_low && !lane.is_stuck())
+        let runs_low = lane.queue.second().is_none() || lane.queue.bytes < self.share(lane) / 2;
+        // Its first record may be the start of a workflow that has a slot.
+        let may_be_running = aside.is_inherited && self.settings.max_running.is_some();
+        may_be_running || lanes.place(id) == Wakeup::Refetch || (runs_low && !lane.is_stuck())
     }
 
     /// Takes partitions in turn, and in each the group that has gone longest unserved, with those that it will pass.
@@ -76,11 +76,12 @@ impl CatchUp {
             })
         };
         let moving = || asides().filter(|(_, aside)| lane_of(aside).is_some_and(|lane| !lane.is_stuck()));
-        self.share = overflow::share(&self.settings, moving().count());
+        self.sharing = moving().count();
         let buffer = self.settings.buffer_bytes;
         // One that cannot send without more records would never give its bytes back.
         let sending =
             moving().filter_map(|(_, aside)| aside.lane).filter(|id| lanes.place(*id) != Wakeup::Refetch);
+        let sending = sending.filter(|id| !lanes.is_queued(*id));
         let filled: usize = sending.map(|id| lanes[id].queue.bytes).sum();
         let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(partitions.used_bytes()));
         // Empty lanes that are aside can fill a small buffer by themselves, and only a pass frees those.
@@ -134,9 +135,10 @@ impl CatchUp {
         let used_before = dispatcher.partitions.used_bytes();
         let id = dispatcher.lane_for(arrival, now.instant);
         let asides = &mut dispatcher.partitions[arrival.partition].watermark.asides;
-        asides.name_lane(workflow, id);
+        asides.note_refetched(workflow, id);
         asides.serve(workflow, pass.next, self.passes);
         let has_caught_up = asides.get(workflow).is_none();
+        dispatcher.suspect_run(id, arrival, clock, now.instant);
         dispatcher.enqueue(id, arrival, clock, now);
         pass.spend(dispatcher.partitions.used_bytes().saturating_sub(used_before));
         if has_caught_up || self.is_full(&dispatcher.lanes[id]) {

@@ -30,6 +30,16 @@ pub fn share(settings: &Settings, count: usize) -> usize {
     (settings.buffer_bytes / 4 / count.max(4)).max(least_share(settings))
 }
 
+/// Whether its starts go one at a time, each after a whole run, so that two in memory are enough.
+pub fn takes_turns(lane: &Lane, settings: &Settings) -> bool {
+    lane.queue.undelivered().next().is_some_and(|chunk| settings.takes_turns(chunk.case))
+}
+
+/// The same as [`share`], for such a lane.
+pub fn queue_share(settings: &Settings, count: usize) -> usize {
+    settings.buffer_bytes / 4 / count.max(4)
+}
+
 /// Trims the largest lanes that wait for their own sake, until the buffer holds `target` bytes. Returns them.
 pub fn set_aside(dispatcher: &mut Dispatcher, load: Load, target: usize) -> Vec<LaneId> {
     let Dispatcher { lanes, partitions, settings, .. } = dispatcher;
@@ -42,7 +52,8 @@ pub fn set_aside(dispatcher: &mut Dispatcher, load: Load, target: usize) -> Vec<
         let is_aside = aside.contains(&lane.hash());
         // Where every lane waits for Temporal, reading on would help none, and the log would be read twice.
         let is_hot = bytes > share(settings, 1) || (bytes > least_share(settings) && load.has_spare_calls);
-        if is_stuck(lane) || is_hot || is_aside {
+        let is_queue = takes_turns(lane, settings) && lane.queue.queued().nth(2).is_some();
+        if is_stuck(lane) || is_hot || is_aside || is_queue {
             candidates.push((Reverse(bytes), id, is_aside));
             sharing += usize::from(!is_stuck(lane));
         }
@@ -58,7 +69,7 @@ pub fn set_aside(dispatcher: &mut Dispatcher, load: Load, target: usize) -> Vec<
             continue;
         }
         let lane = &mut lanes[id];
-        let mut kept_bytes = share(settings, sharing);
+        let mut kept_bytes = if takes_turns(lane, settings) { queue_share } else { share }(settings, sharing);
         if is_stuck(lane) {
             lane.shrink_head(partitions);
             kept_bytes = 0;

@@ -1,7 +1,9 @@
-//! Which partitions to pause while the buffer is full.
+//! Which partitions to pause, while the buffer is full or their starts wait for slots.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use crate::bridge::core::dispatch::Lanes;
 use crate::bridge::core::ids::PartitionId;
 use crate::bridge::core::offsets::Partitions;
 
@@ -14,11 +16,33 @@ pub struct Pauses {
     are_all_paused: bool,
     /// The partition that is paused for holding most of the buffer.
     crowding: Option<PartitionId>,
+    /// Those whose starts have their part of the buffer, and wait for slots.
+    long_queues: BTreeSet<PartitionId>,
 }
 
 impl Pauses {
     pub fn is_paused(&self, id: PartitionId) -> bool {
-        self.are_all_paused || self.crowding == Some(id)
+        self.are_all_paused || self.crowding == Some(id) || self.has_long_queue(id)
+    }
+
+    pub fn has_long_queue(&self, id: PartitionId) -> bool {
+        self.long_queues.contains(&id)
+    }
+
+    /// Starts that wait for slots get half of the buffer, in equal parts, so that every partition is read. One whose
+    /// running workflows are still to be found goes first, since it keeps its slots until then.
+    pub fn review_queues(&mut self, lanes: &Lanes, partitions: &Partitions, capacity: usize) {
+        let is_any_recovering = partitions.iter().any(|(_, state)| state.slots.inherited.is_some());
+        let is_long = |id: &PartitionId| {
+            let part = capacity / if self.has_long_queue(*id) { 4 } else { 2 } / partitions.len();
+            // What a lane keeps where the rest of its records are set aside.
+            let kept = |lane| {
+                lanes[lane].footprint() + lanes[lane].queue.bytes.min(2 * lanes[lane].head().footprint())
+            };
+            let is_over = is_any_recovering || lanes.slot_line(*id).map(kept).sum::<usize>() > part;
+            is_over && partitions[*id].slots.inherited.is_none()
+        };
+        self.long_queues = lanes.partitions_with_slot_lines().into_iter().filter(is_long).collect();
     }
 
     pub fn is_any_paused(&self) -> bool {

@@ -67,6 +67,8 @@ pub enum Answer {
     },
     /// A start found its ID taken.
     Duplicate,
+    /// A queued start found the ID's last run open.
+    StillOpen,
     /// The call was refused for what its first record holds.
     Refused(CallError),
     /// A signal found no open run.

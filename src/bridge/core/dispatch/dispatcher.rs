@@ -13,6 +13,7 @@ use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::lane::{Arrival, ChunkKind, Credit, HistorySize, Lane, RetryTerms};
 use crate::bridge::core::offsets::{Partitions, Phase, ResumePoint};
+use crate::bridge::core::running::{Cap, Runs};
 use crate::bridge::core::settings::{SETTLE, Settings};
 use crate::now::Now;
 use crate::record::Target;
@@ -48,6 +49,11 @@ pub struct Dispatcher {
     /// Lanes with a lookup open that the throttle no longer counts.
     listing: BTreeSet<LaneId>,
     pub waiting_room: WaitingRoom,
+    pub runs: Runs,
+    /// Only with `max_running`.
+    pub cap: Option<Cap>,
+    /// How many lanes have joined a line for slots.
+    pub(super) slot_turns: u64,
     /// This replica's part of each workflow's rate.
     share: f64,
     /// When lanes last waited for something that they all share.
@@ -60,6 +66,9 @@ impl Dispatcher {
     pub fn new(settings: Settings, random: fastrand::Rng, now: Instant) -> Self {
         Self {
             throttle: Throttle::new(settings.max_in_flight),
+            runs: Runs::default(),
+            cap: settings.max_running.map(|most| Cap::new(most, now)),
+            slot_turns: 0,
             settings,
             random,
             partitions: Partitions::default(),
@@ -125,7 +134,8 @@ impl Dispatcher {
     /// The next time at which a call may become due by itself.
     pub fn next_wake(&self) -> Option<Instant> {
         let timer = self.lanes.first_timer().map(|(at, _)| at);
-        timer.into_iter().chain(self.throttle.paused_until).min()
+        let of_cap = self.cap.as_ref().and_then(Cap::next_wake);
+        [timer, self.throttle.paused_until, self.runs.next_wake(), of_cap].into_iter().flatten().min()
     }
 
     /// The lane of an arrival's workflow, which is opened where there is none.
@@ -179,6 +189,9 @@ impl Dispatcher {
 
     fn schedule(&mut self, id: LaneId, now: Instant) {
         self.waiting_room.set(id, self.lanes[id].waits_for_workflow());
+        if self.runs.has(id) {
+            self.review_run(id, now);
+        }
         match self.place_for(id, now) {
             Some(place) => self.lanes.move_to(id, place),
             None => self.lanes.remove(id, &mut self.partitions),
@@ -191,10 +204,15 @@ impl Dispatcher {
         let Some(head) = lane.queue.head() else {
             if self.partitions.has_aside(lane.hash()) {
                 return Some(Wakeup::Refetch);
+            } else if self.runs.has(id) {
+                return Some(Wakeup::RunEnd);
             }
             // An empty lane is all that remembers when its workflow may be signalled again.
             return (lane.not_before > now).then_some(Wakeup::Timer(lane.not_before));
         };
+        if self.keeps_waiting(id) {
+            return Some(self.lanes.place(id));
+        }
         if !lane.must_filter(&self.settings, &self.partitions) {
             match lane.cut(&self.settings, &self.partitions, now) {
                 Cut::Wait { partition, deadline, send_at } => {
@@ -234,15 +252,20 @@ impl Dispatcher {
             self.wake_windows(now);
         }
         let (id, step) = loop {
+            self.give_slots(time);
             if !self.throttle.has_room() {
                 return None;
             }
             let (_, id) = self.lanes.first_ready()?;
-            let (lane, has_lease) = (&mut self.lanes[id], lease.is_some());
-            match next_call(lane, &self.settings, &mut self.partitions, has_lease, time) {
+            let terms = (lease.is_some(), self.wait_for_turn(id, now));
+            match next_call(&mut self.lanes[id], &self.settings, &mut self.partitions, terms, time) {
                 Ok(step) => break (id, step),
                 Err(NoCall::Blocked) => {
                     self.lanes.move_to(id, Wakeup::Blocked);
+                    continue;
+                }
+                Err(NoCall::Queued(place)) => {
+                    self.lanes.move_to(id, place);
                     continue;
                 }
                 Err(NoCall::NotDue) => {}
@@ -314,6 +337,7 @@ impl Dispatcher {
 
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {
         let interval = self.interval();
+        self.tell_runs(id, &answer, now);
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
         assert!(self.lanes.place(id) == Wakeup::Calling, "an answer to no call");
         let (lane, partitions) = (&mut self.lanes[id], &mut self.partitions);
@@ -340,8 +364,12 @@ impl Dispatcher {
                     self.waiting_room.note_found();
                 }
                 let fresh_credit = if started { credit_at(HistorySize::default()) } else { None };
-                lane.handle_accepted(fresh_credit, now + interval, partitions);
+                // The rate spares one run, and the next in a queue is another.
+                let is_queued =
+                    lane.queue.in_flight().is_some_and(|it| self.settings.policy_of(it).awaits_last_run);
+                lane.handle_accepted(fresh_credit, if is_queued { now } else { now + interval }, partitions);
             }
+            Answer::StillOpen => lane.handle_still_open(partitions),
             Answer::Duplicate => {
                 self.dropped.duplicates += 1;
                 lane.handle_duplicate(now + interval, partitions);

@@ -28,6 +28,13 @@ pub enum Wakeup {
     },
     /// Can send nothing until records that it has aside are fetched again.
     Refetch,
+    /// Waits for its ID's run to end, or has no records and keeps that run's slot.
+    RunEnd,
+    /// Waits for a slot of that partition, in this order.
+    Slot {
+        partition: PartitionId,
+        turn: u64,
+    },
     Calling,
 }
 
@@ -40,6 +47,7 @@ pub struct Lanes {
     timers: BTreeSet<(Instant, LaneId)>,
     ready: BTreeSet<(Instant, LaneId)>,
     blocked: BTreeSet<LaneId>,
+    slot_lines: BTreeMap<PartitionId, BTreeSet<(u64, LaneId)>>,
     windows_by_clock: BTreeMap<PartitionId, BTreeSet<(i64, LaneId)>>,
     windows_by_idle: BTreeMap<PartitionId, BTreeSet<(Instant, LaneId)>>,
 }
@@ -106,7 +114,14 @@ impl Lanes {
                     set(&mut self.timers, (at, id), is_there);
                 }
             }
-            Wakeup::Refetch | Wakeup::Calling => {}
+            Wakeup::Slot { partition, turn } => {
+                let line = self.slot_lines.entry(partition).or_default();
+                set(line, (turn, id), is_there);
+                if line.is_empty() {
+                    self.slot_lines.remove(&partition);
+                }
+            }
+            Wakeup::Refetch | Wakeup::RunEnd | Wakeup::Calling => {}
         }
     }
 
@@ -138,6 +153,22 @@ impl Lanes {
     /// Whether it can send nothing until more is read, by either reader.
     pub fn waits_for_reading(&self, id: LaneId) -> bool {
         matches!(self.place(id), Wakeup::Window { .. } | Wakeup::Refetch)
+    }
+
+    pub fn is_queued(&self, id: LaneId) -> bool {
+        matches!(self.place(id), Wakeup::RunEnd | Wakeup::Slot { .. })
+    }
+
+    pub fn partitions_with_slot_lines(&self) -> Vec<PartitionId> {
+        self.slot_lines.keys().copied().collect()
+    }
+
+    pub fn slot_line(&self, id: PartitionId) -> impl Iterator<Item = LaneId> {
+        self.slot_lines.get(&id).into_iter().flatten().map(|(_, lane)| *lane)
+    }
+
+    pub fn slot_line_length(&self, id: PartitionId) -> usize {
+        self.slot_lines.get(&id).map_or(0, BTreeSet::len)
     }
 
     pub fn first_timer(&self) -> Option<(Instant, LaneId)> {

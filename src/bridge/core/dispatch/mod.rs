@@ -5,6 +5,7 @@ mod dispatcher;
 mod lanes;
 mod next_call;
 mod throttle;
+mod turns;
 mod waiting_room;
 
 #[cfg(test)]

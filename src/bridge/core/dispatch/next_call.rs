@@ -6,6 +6,7 @@
 use std::time::Instant;
 
 use super::call::{Call, Outgoing, Position};
+use super::lanes::Wakeup;
 use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::lane::{Chunk, ChunkKind, Lane, Part};
 use crate::bridge::core::offsets::Partitions;
@@ -27,17 +28,20 @@ pub enum NoCall {
     /// This many items were dropped, since the history has them.
     Delivered(usize),
     Duplicate,
+    /// Its head is a start that waits for its turn.
+    Queued(Wakeup),
     GivenUp {
         skipped: usize,
         was_waiting: bool,
     },
 }
 
+/// `turn` is where a start must wait first.
 pub fn next_call(
     lane: &mut Lane,
     settings: &Settings,
     partitions: &mut Partitions,
-    has_lease: bool,
+    (has_lease, turn): (bool, Option<Wakeup>),
     now: Now,
 ) -> Result<NextCall, NoCall> {
     // A record of a partition that was just taken over may have joined while the lane waited for a call.
@@ -47,8 +51,12 @@ pub fn next_call(
         return Err(NoCall::Delivered(dropped));
     } else if lane.drop_duplicate(settings, partitions) {
         return Err(NoCall::Duplicate);
-    } else if let Some(lookup) = lookup(lane, settings, partitions, now) {
+    } else if (turn.is_none() || may_be_running(lane, partitions))
+        && let Some(lookup) = lookup(lane, settings, partitions, now)
+    {
         return Ok(NextCall::Ask(lookup));
+    } else if let Some(place) = turn {
+        return Err(NoCall::Queued(place));
     } else if lane.head().refusal.is_some() || (lane.head().kind == ChunkKind::Orphans && has_lease) {
         return Ok(NextCall::DeadLetter);
     }
@@ -89,6 +97,12 @@ pub fn next_call(
         partitions[id].grant.mark_sent(offset);
     }
     Ok(NextCall::Send(ending))
+}
+
+/// Whether the head may be the start of the run that it waits for. Other starts are looked up only at their turn.
+fn may_be_running(lane: &Lane, partitions: &Partitions) -> bool {
+    let Part { partition, first, .. } = lane.head().parts[0];
+    lane.state.needs_lookup() || first < partitions[partition].slots.inherited_until
 }
 
 /// The question to the history, where the next signal's records may be in it.

@@ -112,7 +112,7 @@ impl Lane {
         self.queue.head().expect("a lane that is due has records")
     }
 
-    /// Only the dispatcher knows of a wait for a window.
+    /// Only the dispatcher knows of a wait for a window, or in a queue.
     pub fn wait(&self) -> &Wait {
         if self.waits_for_workflow() { &Wait::Workflow } else { &self.wait }
     }
@@ -359,6 +359,13 @@ impl Lane {
         self.settle(false, not_before, partitions);
     }
 
+    /// A queued start found the ID's last run still open.
+    pub fn handle_still_open(&mut self, partitions: &mut Partitions) {
+        self.queue.undo_call(partitions);
+        self.presence = Presence::Taken;
+        (self.wait, self.failures) = (Wait::Turn, 0);
+    }
+
     pub fn handle_no_workflow(
         &mut self,
         settings: &Settings,
@@ -446,11 +453,8 @@ impl Lane {
             absence.note_outage();
         }
         self.back_off(LONGEST_BACKOFF, retry);
-        // Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
-        let may_be_under_way = matches!(error.cause, Cause::Unreachable | Cause::Panic);
-        let may_have_landed = may_be_under_way || matches!(error.cause, Cause::Overloaded | Cause::Busy);
-        if may_have_landed && self.queue.in_flight().is_some() {
-            let settle = if may_be_under_way { SETTLE } else { Duration::ZERO };
+        if error.cause.may_have_landed() && self.queue.in_flight().is_some() {
+            let settle = if error.cause.may_be_under_way() { SETTLE } else { Duration::ZERO };
             self.not_before = self.not_before.max(now + settle + interval);
             self.on(LaneEvent::NoAnswer);
             self.credit = Credit::none();

@@ -168,9 +168,7 @@ impl Queue {
             && self.chunks.back().is_some_and(|last| partitions.are_in_log(last))
             && let Some(last) = self.chunks.pop_back()
         {
-            for part in &last.parts {
-                partitions.set_aside(part.partition, self.workflow, lane, part.start(), part.last);
-            }
+            partitions.set_aside(&last, self.workflow, lane);
             self.replace(last, Vec::new(), partitions);
         }
         if self.chunks.len() < count {

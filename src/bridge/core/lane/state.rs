@@ -59,6 +59,8 @@ pub enum Wait {
     Turn,
     /// For their window to end.
     Window,
+    /// For their ID's last run to end, or for a slot of `max_running`.
+    Queue,
     /// For their workflow to have an open run.
     Workflow,
     /// For the run to end: its history is at the guard's mark, or it is closing.
@@ -72,6 +74,7 @@ impl Wait {
     pub fn reason(&self) -> &'static str {
         match self {
             Self::Turn | Self::Window => "rate",
+            Self::Queue => "queue",
             Self::Workflow => "no_workflow",
             Self::NextRun(_) => "history",
             Self::Retry(error) => error.cause.label(),
@@ -82,7 +85,7 @@ impl Wait {
     pub fn hold(&self) -> Option<&str> {
         match self {
             Self::NextRun(detail) | Self::Retry(CallError { message: detail, .. }) => Some(detail),
-            Self::Turn | Self::Window | Self::Workflow => None,
+            Self::Turn | Self::Window | Self::Queue | Self::Workflow => None,
         }
     }
 }

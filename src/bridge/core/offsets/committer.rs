@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use super::metadata::{MetadataTerms, handle_committed, needs_grant};
 use super::partitions::{PartitionState, Partitions};
 use crate::bridge::core::ids::PartitionId;
+use crate::bridge::core::running::Cap;
 use crate::bridge::core::settings::Settings;
 use crate::now::Now;
 use crate::temporal::backoff;
@@ -26,6 +27,8 @@ pub struct Commit {
     pub metadata: Vec<(PartitionId, CommitMetadata)>,
     /// It is a handover's last.
     pub is_last: bool,
+    /// Once it has succeeded, read all partitions' claims to slots. For that alone it may have no metadata.
+    pub reads_claims: bool,
     started_at: Instant,
 }
 
@@ -99,7 +102,7 @@ impl Committer {
         self.failures > 0
     }
 
-    pub fn poll(&mut self, partitions: &mut Partitions, time: Now) -> Option<Commit> {
+    pub fn poll(&mut self, partitions: &mut Partitions, cap: Option<&Cap>, time: Now) -> Option<Commit> {
         let now = time.instant;
         if self.in_flight || now < self.not_before {
             return None;
@@ -111,11 +114,19 @@ impl Committer {
         }
         let is_due = |state: &PartitionState| {
             needs_grant(state)
+                || state.slots.is_urgent()
                 || (is_lease_short && !state.watermark.is_settled())
                 || (is_routine && self.terms.has_news(state, now))
         };
         let due: Vec<_> = partitions.iter().filter(|(_, state)| is_due(state)).map(|(id, _)| id).collect();
-        if due.is_empty() { None } else { self.begin(&due, partitions, time) }
+        if due.is_empty() {
+            self.in_flight = cap.is_some_and(|cap| cap.is_read_due(now));
+            let reading =
+                || Commit { metadata: Vec::new(), is_last: false, reads_claims: true, started_at: now };
+            return self.in_flight.then(reading);
+        }
+        let commit = self.begin(&due, partitions, time)?;
+        Some(Commit { reads_claims: cap.is_some_and(Cap::is_in_use), ..commit })
     }
 
     pub fn begin(&mut self, ids: &[PartitionId], partitions: &mut Partitions, now: Now) -> Option<Commit> {
@@ -125,13 +136,18 @@ impl Committer {
         let draft = |id: &PartitionId| Some((*id, self.terms.draft(partitions.get_mut(*id)?, now)));
         let metadata: Vec<_> = ids.iter().filter_map(draft).collect();
         self.in_flight = !metadata.is_empty();
-        self.in_flight.then_some(Commit { metadata, is_last: false, started_at: now.instant })
+        self.in_flight.then_some(Commit {
+            metadata,
+            is_last: false,
+            reads_claims: false,
+            started_at: now.instant,
+        })
     }
 
     pub fn handle_success(&mut self, commit: Commit, partitions: &mut Partitions) {
         self.in_flight = false;
         self.failures = 0;
-        if commit.started_at >= self.voided_at {
+        if commit.started_at >= self.voided_at && !commit.metadata.is_empty() {
             self.lease_until = commit.started_at + self.lease;
         }
         for (id, metadata) in &commit.metadata {

@@ -6,7 +6,7 @@ use super::bookmark::Bookmark;
 use super::partitions::{PartitionState, Phase};
 use super::resume::ResumePoint;
 use crate::now::Now;
-use crate::wire::{Ahead, Behind, CommitMetadata, METADATA_VERSION};
+use crate::wire::{Ahead, Behind, CommitMetadata, METADATA_VERSION, QueueCounts};
 
 /// How far past the last record read a commit reserves, so that sending seldom waits for one.
 const HEADROOM: i64 = 20_000;
@@ -22,6 +22,7 @@ pub struct Committed {
     ahead: i64,
     /// It gives earlier rules to offsets that nobody has read.
     pub has_stale_stretches: bool,
+    queue: QueueCounts,
 }
 
 impl Committed {
@@ -31,6 +32,7 @@ impl Committed {
             is_own: false,
             ahead: resume.fetch_from.offset,
             has_stale_stretches: false,
+            queue: QueueCounts::default(),
         }
     }
 }
@@ -63,6 +65,8 @@ impl MetadataTerms {
             || committed.offset != watermark.offset()
             || holds_spare_grant
             || committed.has_stale_stretches
+            || committed.queue != state.queue
+            || state.slots.has_news()
             || self.split_off_lagging(state, now).0.offset != committed.ahead
     }
 
@@ -113,6 +117,8 @@ impl MetadataTerms {
             rules: Some(self.rules.clone()),
             read: Some(watermark.next().max(resume.read)).filter(|read| *read > lowest.offset),
             earlier,
+            slots: state.slots.draft(state.phase == Phase::Abandoned),
+            queue: state.queue,
         }
     }
 }
@@ -125,7 +131,9 @@ pub fn handle_committed(state: &mut PartitionState, metadata: &CommitMetadata) {
         is_own: true,
         ahead,
         has_stale_stretches: agree_until < i64::MAX,
+        queue: metadata.queue,
     };
+    state.slots.handle_committed(metadata.slots);
     state.grant.until = metadata.until.min(agree_until);
     state.refused.forget_below(metadata.offset);
 }

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
 use std::time::{Duration, Instant};
 
-use super::bookmark::Bookmark;
 use super::grant::Grant;
 use super::metadata::Committed;
 use super::refused::RefusedOffsets;
@@ -14,8 +13,9 @@ use crate::bridge::core::backlog::Asides;
 use crate::bridge::core::clock::LogClock;
 use crate::bridge::core::ids::{LaneId, PartitionId};
 use crate::bridge::core::lane::Chunk;
+use crate::bridge::core::running::Slots;
 use crate::now::Now;
-use crate::wire::WorkflowHash;
+use crate::wire::{QueueCounts, WorkflowHash};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
@@ -52,6 +52,9 @@ pub struct PartitionState {
     pub clock: LogClock,
     pub refused: RefusedOffsets,
     pub grant: Grant,
+    pub slots: Slots,
+    /// As they were last counted.
+    pub queue: QueueCounts,
     pub committed: Committed,
     /// The log's first offset, as Kafka last gave it.
     pub low: i64,
@@ -68,6 +71,8 @@ impl PartitionState {
             clock: LogClock::at(resume.fetch_from.clock),
             refused: RefusedOffsets::new(std::mem::take(&mut resume.dead_letters)),
             grant: Grant::new(&resume, pause, now),
+            slots: Slots::new(resume.slots),
+            queue: QueueCounts::default(),
             committed: Committed::new(&resume),
             low: 0,
             bytes: 0,
@@ -153,6 +158,10 @@ impl Partitions {
         self.by_id.iter().map(|(id, state)| (*id, state))
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut PartitionState> {
+        self.by_id.values_mut()
+    }
+
     /// The partitions that a chunk's records are from.
     pub fn of<'a>(&'a self, chunk: &'a Chunk) -> impl Iterator<Item = &'a PartitionState> {
         chunk.parts.iter().map(|part| &self[part.partition])
@@ -179,16 +188,12 @@ impl Partitions {
     }
 
     /// Call while those records are still open.
-    pub fn set_aside(
-        &mut self,
-        id: PartitionId,
-        workflow: WorkflowHash,
-        lane: LaneId,
-        from: Bookmark,
-        last: i64,
-    ) {
-        self[id].watermark.set_aside(workflow, lane, from, last);
-        self.with_asides.insert(id);
+    pub fn set_aside(&mut self, chunk: &Chunk, workflow: WorkflowHash, lane: LaneId) {
+        for part in &chunk.parts {
+            let records = chunk.offsets().filter(|(id, _)| *id == part.partition).count();
+            self[part.partition].watermark.set_aside(workflow, lane, part.start(), part.last, records);
+            self.with_asides.insert(part.partition);
+        }
     }
 
     /// Those that may have a workflow aside.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::bookmark::Bookmark;
 use super::stretches::{Obstacle, Stretches, Versions};
 use crate::kafka::Bounds;
-use crate::wire::{Ahead, Behind, CommitMetadata};
+use crate::wire::{Ahead, Behind, CommitMetadata, SlotClaim};
 
 /// Which log a partition is. An ID is empty where the brokers give none.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -62,6 +62,8 @@ pub struct ResumePoint {
     pub reads_alike: bool,
     /// Offsets whose dead letters earlier owners have written.
     pub dead_letters: Vec<i64>,
+    /// The last owner's part of `max_running`.
+    pub slots: Option<SlotClaim>,
 }
 
 impl ResumePoint {
@@ -96,6 +98,7 @@ impl ResumePoint {
             resume.reads_alike = versions.reads_alike(&metadata);
             let can_follow = versions.can_follow(&metadata);
             resume.epoch = metadata.epoch.into();
+            resume.slots = metadata.slots;
             resume.suspect_until = metadata.until;
             resume.suspect_since = metadata.since;
             resume.last_lease = Duration::from_millis(metadata.lease_ms.unwrap_or(0).into());
@@ -122,6 +125,7 @@ impl ResumePoint {
         self.fetch_from = Bookmark { offset: self.start, clock: 0 };
         self.behind.clear();
         self.read = 0;
+        self.slots = None;
         self.earlier = Stretches::default();
     }
 

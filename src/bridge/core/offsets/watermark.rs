@@ -9,17 +9,25 @@ use crate::bridge::core::backlog::Asides;
 use crate::bridge::core::ids::LaneId;
 use crate::wire::{Behind, WorkflowHash};
 
-/// The first offset of an undelivered chunk, or a dead letter's.
+/// The first offset of an undelivered chunk, a dead letter's, or that of a running workflow's start.
 struct Open {
     clock: i64,
     read_at: Instant,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Holder {
+    /// A dead letter has no workflow.
+    Undelivered(Option<WorkflowHash>),
+    /// A workflow that has a slot of `max_running`.
+    Running(WorkflowHash),
+}
+
 pub struct Watermark {
     /// The offset after the last that was read. Offsets have gaps, so nothing counts them.
     next: i64,
-    /// By offset and workflow, since a record that is split has items for several. A dead letter has no workflow.
-    open: BTreeMap<(i64, Option<WorkflowHash>), Open>,
+    /// By offset and workflow, since a record that is split has items for several.
+    open: BTreeMap<(i64, Holder), Open>,
     pub asides: Asides,
     /// Records below this offset may have been read twice, and so first at this time, whatever `open` says.
     read_twice: Option<(i64, Instant)>,
@@ -30,7 +38,7 @@ impl Watermark {
     pub fn new(resume: &ResumePoint, now: Instant) -> Self {
         let (next, mut asides) = (resume.fetch_from.offset, Asides::default());
         for &Behind(workflow, offset, clock, _) in &resume.behind {
-            asides.add(workflow, None, Bookmark { offset, clock }, next - 1);
+            asides.add(workflow, None, Bookmark { offset, clock }, next - 1, 0);
         }
         let read_twice = (!asides.is_empty()).then_some((next, now));
         Self { next, open: BTreeMap::new(), asides, read_twice, last_open_at: None }
@@ -57,18 +65,43 @@ impl Watermark {
     }
 
     pub fn open(&mut self, place: Bookmark, workflow: Option<WorkflowHash>, read_at: Instant) {
-        self.open.insert((place.offset, workflow), Open { clock: place.clock, read_at });
+        self.hold(place, Holder::Undelivered(workflow), read_at);
+    }
+
+    pub fn open_run(&mut self, place: Bookmark, workflow: WorkflowHash, read_at: Instant) {
+        self.hold(place, Holder::Running(workflow), read_at);
+    }
+
+    fn hold(&mut self, place: Bookmark, holder: Holder, read_at: Instant) {
+        self.open.insert((place.offset, holder), Open { clock: place.clock, read_at });
         self.last_open_at = self.last_open_at.max(Some(read_at));
     }
 
     pub fn close(&mut self, offset: i64, workflow: Option<WorkflowHash>) {
-        self.open.remove(&(offset, workflow));
+        self.open.remove(&(offset, Holder::Undelivered(workflow)));
+    }
+
+    pub fn close_run(&mut self, offset: i64, workflow: WorkflowHash) {
+        self.open.remove(&(offset, Holder::Running(workflow)));
+    }
+
+    /// The place of the lowest record that is not settled.
+    pub fn lowest(&self) -> Option<Bookmark> {
+        let open = self.open.iter().next().map(|(&(offset, _), open)| Bookmark { offset, clock: open.clock });
+        self.asides.iter().map(|(_, aside)| aside.from).chain(open).min_by_key(|place| place.offset)
     }
 
     /// Call while those records are still open.
-    pub fn set_aside(&mut self, workflow: WorkflowHash, lane: LaneId, from: Bookmark, last: i64) {
+    pub fn set_aside(
+        &mut self,
+        workflow: WorkflowHash,
+        lane: LaneId,
+        from: Bookmark,
+        last: i64,
+        records: usize,
+    ) {
         self.read_twice = self.first_read_at().map(|at| (self.next, at));
-        self.asides.add(workflow, Some(lane), from, last);
+        self.asides.add(workflow, Some(lane), from, last, records);
     }
 
     /// Returns whether the workflow is aside, so that its new record stays in Kafka.
@@ -99,12 +132,16 @@ impl Watermark {
         most: usize,
     ) -> (Bookmark, Vec<Behind>) {
         let mut lagging = foldhash::HashMap::default();
-        for (&(offset, workflow), &Open { clock, read_at }) in &self.open {
+        for (&(offset, holder), &Open { clock, read_at }) in &self.open {
+            let (workflow, is_late) = match holder {
+                Holder::Undelivered(workflow) => (workflow, is_late(read_at)),
+                Holder::Running(workflow) => (Some(workflow), false),
+            };
             let is_behind = |workflow| lags(offset, read_at) || self.asides.get(workflow).is_some();
             match workflow {
                 Some(workflow) if lagging.contains_key(&workflow) => {}
                 Some(workflow) if lagging.len() < most && is_behind(workflow) => {
-                    lagging.insert(workflow, Behind(workflow, offset, clock, is_late(read_at)));
+                    lagging.insert(workflow, Behind(workflow, offset, clock, is_late));
                 }
                 _ => {
                     rest = Bookmark { offset, clock };

@@ -91,6 +91,7 @@ impl World {
             linger: Duration::from_millis(100),
             cases,
             max_in_flight: random.u32(1..5),
+            max_running: None,
             mark: MARK,
             buffer_bytes,
             versions: Default::default(),

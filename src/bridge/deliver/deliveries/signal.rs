@@ -6,7 +6,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::Deliverer;
-use crate::bridge::core::{Answer, CallPolicy, Lookup};
+use crate::bridge::core::{Answer, CallPolicy};
 use crate::bridge::deliver::attempt::{Attempt, Meters};
 use crate::bridge::deliver::request::RequestSource;
 use crate::config::Route;
@@ -18,11 +18,7 @@ pub struct SignalDelivery;
 
 impl Deliverer for SignalDelivery {
     fn policy(&self, route: &Route) -> CallPolicy {
-        CallPolicy {
-            lookup: Lookup::Histories,
-            is_guarded: true,
-            missing_workflow: Some(route.missing_workflow),
-        }
+        CallPolicy { missing_workflow: Some(route.missing_workflow), ..CallPolicy::INTO_HISTORY }
     }
 
     fn send(

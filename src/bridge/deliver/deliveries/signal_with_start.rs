@@ -6,7 +6,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::Deliverer;
-use crate::bridge::core::{Answer, CallPolicy, Destination, Lookup, Opening};
+use crate::bridge::core::{Answer, CallPolicy, Destination, Opening};
 use crate::bridge::deliver::attempt::{Attempt, Meters};
 use crate::bridge::deliver::request::{RequestSource, duration};
 use crate::config::{Clock, Lifetime, OnDuplicate, Route, Span};
@@ -27,7 +27,7 @@ pub struct SignalWithStartDelivery;
 
 impl Deliverer for SignalWithStartDelivery {
     fn policy(&self, _: &Route) -> CallPolicy {
-        CallPolicy { lookup: Lookup::Histories, is_guarded: true, missing_workflow: None }
+        CallPolicy::INTO_HISTORY
     }
 
     fn send(

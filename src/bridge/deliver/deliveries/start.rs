@@ -10,7 +10,7 @@ use crate::bridge::core::{Answer, CallPolicy, Lookup};
 use crate::bridge::deliver::attempt::{Attempt, Meters};
 use crate::bridge::deliver::lookup::positions_in;
 use crate::bridge::deliver::request::RequestSource;
-use crate::config::{Reuse, Route};
+use crate::config::{Reuse, Route, WhenOpen};
 use crate::record::MAX_ID_BYTES;
 use crate::temporal::api::enums::v1::WorkflowIdReusePolicy;
 use crate::temporal::api::workflowservice::v1::StartWorkflowExecutionRequest;
@@ -23,8 +23,14 @@ pub struct StartDelivery;
 
 impl Deliverer for StartDelivery {
     fn policy(&self, route: &Route) -> CallPolicy {
-        let lookup = if route.workflow.reuse == Reuse::Reject { Lookup::WorkflowId } else { Lookup::AllRuns };
-        CallPolicy { lookup, is_guarded: false, missing_workflow: None }
+        let runs_once = route.workflow.effective_reuse() == Reuse::Reject;
+        CallPolicy {
+            lookup: if runs_once { Lookup::WorkflowId } else { Lookup::AllRuns },
+            is_guarded: false,
+            missing_workflow: None,
+            starts_run: true,
+            awaits_last_run: route.workflow.when_open == WhenOpen::Queue,
+        }
     }
 
     fn send(
@@ -36,7 +42,9 @@ impl Deliverer for StartDelivery {
         if let Some(first) = argument_payloads(&mut request.input).next() {
             first.data = source.outgoing.chunk.body.to_vec();
         }
-        let spare = source.route.workflow.id.rests_on_offsets().then(|| request.clone());
+        let workflow = &source.route.workflow;
+        let spare =
+            (workflow.id.rests_on_offsets() && workflow.when_open == WhenOpen::Skip).then(|| request.clone());
         async move {
             let outcome = attempt.send(request).await;
             if let Some(spare) = spare.filter(|_| outcome.as_ref().is_err_and(|it| it.cause == Cause::AlreadyStarted))
@@ -53,9 +61,16 @@ impl Deliverer for StartDelivery {
 
     fn answer_to(&self, error: CallError, attempt: &Attempt) -> Result<Answer, CallError> {
         match error.cause {
+            Cause::AlreadyStarted if attempt.route().workflow.when_open == WhenOpen::Queue => {
+                Ok(Answer::StillOpen)
+            }
+            // Another start has come between the end of the open run and this one.
+            Cause::AlreadyStarted if attempt.route().workflow.when_open == WhenOpen::Replace => {
+                Err(Cause::Busy.because(error))
+            }
             Cause::AlreadyStarted if attempt.route().workflow.reuse == Reuse::Allow => {
                 let (count, workflow_id) = (attempt.meters.skipped_as_open.inc() + 1, &attempt.workflow_id);
-                attempt.warn("still_open", format!("starts are skipped because their workflow's last run is still open: {count} so far, the latest for {workflow_id}. `reuse: allow` does not wait for a run to close; give each record an ID of its own"));
+                attempt.warn("still_open", format!("starts are skipped because their workflow's last run is still open: {count} so far, the latest for {workflow_id}. `reuse: allow` does not wait for a run to close; set `when_open: queue`, or give each record an ID of its own"));
                 Ok(Answer::Duplicate)
             }
             Cause::AlreadyStarted => Ok(Answer::Duplicate),

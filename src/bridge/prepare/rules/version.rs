@@ -93,7 +93,7 @@ fn addressing(route_name: &str, route: &Route) -> Value {
             id,
             case.workflow.shards,
             case.delivery,
-            case.workflow.reuse == Reuse::Reject
+            case.workflow.effective_reuse() == Reuse::Reject
         ])
     };
     let conditions: Vec<_> = route.cases.iter().map(|case| &case.when).collect();

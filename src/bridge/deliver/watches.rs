@@ -1,0 +1,126 @@
+//! Waits for the ends of the runs that the core asks about, with calls that are not billed.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio_util::task::AbortOnDropHandle;
+
+use super::namespaces;
+use super::patience::Patience;
+use crate::bridge::core::{Core, LaneId, Watch};
+use crate::bridge::inbox::Inbox;
+use crate::bridge::report::Recurring;
+use crate::bridge::route_context::RouteContext;
+use crate::telemetry::metrics::METRICS;
+use crate::temporal::api::history::v1::history_event::Attributes;
+use crate::temporal::{CallError, Cause, Temporal, backoff};
+
+/// Under the time for which a problem shows, so that one which lasts does not flicker.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3);
+/// A frontend that restarts fails its long polls, which is no problem yet.
+const PASSING_FAILURES: u32 = 5;
+const RETRIES_AT_ONCE: usize = 100;
+
+pub struct Watches {
+    shared: Arc<Shared>,
+    tasks: foldhash::HashMap<LaneId, AbortOnDropHandle<()>>,
+    /// A run that has ended, or why one cannot be watched.
+    news: Inbox<Result<Watch, String>>,
+    failing: Recurring,
+}
+
+struct Shared {
+    context: Arc<RouteContext>,
+    temporal: Temporal,
+    patience: Arc<Patience>,
+    /// Few pause after a failure at a time, so that an outage does not bring thousands of tries a second.
+    retries: tokio::sync::Semaphore,
+}
+
+impl Watches {
+    pub fn new(context: &Arc<RouteContext>, patience: Arc<Patience>) -> Self {
+        let (temporal, retries) =
+            (context.temporal.with_own_channels(), tokio::sync::Semaphore::new(RETRIES_AT_ONCE));
+        Self {
+            shared: Shared { context: context.clone(), temporal, patience, retries }.into(),
+            tasks: Default::default(),
+            news: Inbox::new(),
+            failing: Recurring::new(&context.component, "watch"),
+        }
+    }
+
+    /// `left` is the namespace of earlier rules.
+    pub fn begin(&mut self, watch: Watch, workflow_id: Arc<str>, left: Option<Temporal>) {
+        let (shared, tell) = (self.shared.clone(), self.news.sender());
+        let task = self.news.spawn(async move {
+            let mut failures = 0;
+            loop {
+                let began = Instant::now();
+                let ask = |may_wait| shared.has_ended(&workflow_id, left.clone(), may_wait);
+                let Err(error) = shared.patience.until(ask).await else { return Ok(watch) };
+                METRICS.call_errors.with([&shared.context.name, error.cause.label()]).inc();
+                failures = if began.elapsed() > 10 * LONGEST_PAUSE { 1 } else { failures + 1 };
+                if failures > PASSING_FAILURES {
+                    tell(Err(format!("cannot tell whether the workflow {workflow_id} has ended, so its queue waits: {error}")));
+                }
+                let _turn = shared.retries.acquire().await;
+                tokio::time::sleep(backoff(failures, LONGEST_PAUSE, &mut fastrand::Rng::new())).await;
+            }
+        });
+        self.tasks.insert(watch.lane, AbortOnDropHandle::new(task));
+    }
+
+    pub fn stop(&mut self, lane: LaneId) {
+        self.tasks.remove(&lane);
+    }
+
+    pub fn take_answers(&mut self, core: &mut Core) {
+        while let Some(news) = self.news.take() {
+            match news {
+                Ok(watch) => core.handle_run_ended(watch, Instant::now()),
+                Err(why) => self.failing.report(why),
+            }
+        }
+        self.failing.clear_if_quiet();
+    }
+}
+
+impl Shared {
+    async fn has_ended(
+        &self,
+        workflow_id: &str,
+        left: Option<Temporal>,
+        may_wait: bool,
+    ) -> Result<Option<()>, CallError> {
+        let temporal = namespaces::or_current(left, &self.temporal).await?;
+        temporal.require_current_histories().await?;
+        let is_closed = async || {
+            Ok::<_, CallError>(temporal.describe(workflow_id, "").await?.is_none_or(|run| !run.is_open()))
+        };
+        if !may_wait {
+            return Ok(is_closed().await?.then_some(()));
+        }
+        loop {
+            let last_event = match temporal.await_close_event(workflow_id).await {
+                Ok(Some(event)) => event,
+                Ok(None) => return Ok(None),
+                Err(error) if error.cause == Cause::NotFound => return Ok(is_closed().await?.then_some(())),
+                Err(error) => return Err(error),
+            };
+            if is_last_of_chain(&last_event) || is_closed().await? {
+                return Ok(Some(()));
+            }
+        }
+    }
+}
+
+/// False where only a description can tell: a run that is reset or replaced is terminated, and names no successor.
+fn is_last_of_chain(close_event: &Attributes) -> bool {
+    match close_event {
+        Attributes::WorkflowExecutionCompletedEventAttributes(it) => it.new_execution_run_id.is_empty(),
+        Attributes::WorkflowExecutionFailedEventAttributes(it) => it.new_execution_run_id.is_empty(),
+        Attributes::WorkflowExecutionTimedOutEventAttributes(it) => it.new_execution_run_id.is_empty(),
+        Attributes::WorkflowExecutionCanceledEventAttributes(_) => true,
+        _ => false,
+    }
+}
