@@ -65,6 +65,7 @@ TASKS: list[tuple[str, str, str]] = [
         "delivery namespace workflow.type workflow.task_queue workflow.id workflow payload cases",
     ),
     ("Signal it", "routes", "signal.name signal.format signal.stream_topic missing_workflow"),
+    ("Update it", "routes", "update reply_topic"),
     ("Gather batches", "routes", "accumulator.clock accumulator.inactivity accumulator"),
     ("Hand batches to an activity", "routes", "accumulator.activity.name accumulator.activity"),
     ("Limit the load on Temporal", "routes", "max_running signal.rate signal max_calls_per_second max_long_polls guard"),

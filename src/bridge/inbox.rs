@@ -21,12 +21,12 @@ impl<T: Send + 'static> Inbox<T> {
         Self { sender, results, thread: std::thread::current() }
     }
 
-    pub fn sender(&self) -> impl Fn(T) + Send + use<T> {
+    pub fn sender(&self) -> impl Fn(T) + Send + Sync + use<T> {
         let deliver = self.deliverer();
         move |result| deliver(Ok(result))
     }
 
-    fn deliverer(&self) -> impl Fn(std::thread::Result<T>) + Send + use<T> {
+    fn deliverer(&self) -> impl Fn(std::thread::Result<T>) + Send + Sync + use<T> {
         let sender = self.sender.clone();
         let thread = self.thread.clone();
         move |outcome| {

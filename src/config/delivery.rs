@@ -12,16 +12,29 @@ pub enum Delivery {
     SignalWithStart,
     Start,
     Signal,
+    Update,
+    UpdateWithStart,
+    Cancel,
+    Terminate,
 }
 
 impl Delivery {
     pub fn starts_workflows(self) -> bool {
-        matches!(self, Self::SignalWithStart | Self::Start)
+        matches!(self, Self::SignalWithStart | Self::Start | Self::UpdateWithStart)
     }
 
     /// Its items travel as `signal` says.
     pub fn sends_signals(self) -> bool {
         matches!(self, Self::SignalWithStart | Self::Signal)
+    }
+
+    pub fn sends_updates(self) -> bool {
+        matches!(self, Self::Update | Self::UpdateWithStart)
+    }
+
+    /// Its calls carry nothing of a record's value.
+    pub fn ends_workflows(self) -> bool {
+        matches!(self, Self::Cancel | Self::Terminate)
     }
 
     /// Each record has a run of its own, and is its input.

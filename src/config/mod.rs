@@ -193,6 +193,7 @@ impl Config {
         let Some(pattern) = route.topic_pattern.clone() else { return Inputs::Named(route.topics.to_vec()) };
         let mut own: BTreeSet<_> = self.routes.iter().map(|(name, it)| it.dead_letter_topic(name)).collect();
         own.insert(self.control_topic.clone());
+        own.extend(self.routes.values().filter_map(|route| route.reply_topic.clone()));
         for (name, mirror) in &self.mirrors {
             own.extend(mirror.output_topics().cloned());
             own.insert(mirror.checkpoint_topic(name));

@@ -21,7 +21,9 @@ impl Route {
             Some(args) => self.delivery.starts_workflows() && args.iter().any(JsonTemplate::is_whole_value),
             None => self.delivery.runs_each_record(),
         };
-        in_args || (self.delivery.sends_signals() && self.signal.format != SignalFormat::Batch)
+        in_args
+            || self.delivery.sends_updates()
+            || (self.delivery.sends_signals() && self.signal.format != SignalFormat::Batch)
     }
 
     /// JSON where the setting has nothing to encode.

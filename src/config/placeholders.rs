@@ -10,6 +10,10 @@ impl Route {
         self.delivery.sends_signals() && self.signal.format != SignalFormat::Stream
     }
 
+    pub fn update_name(&self) -> Option<&Template> {
+        self.update.as_ref().filter(|_| self.delivery.sends_updates()).map(|update| &update.name)
+    }
+
     /// The names that its calls have.
     pub fn names(&self) -> Vec<Under<&Template>> {
         let mut names = Vec::new();
@@ -20,6 +24,7 @@ impl Route {
         if self.has_signal_name() {
             names.push(("signal/name", &self.signal.name));
         }
+        names.extend(self.update_name().map(|name| ("update/name", name)));
         names.extend(self.activity_queue().map(|queue| ("accumulator/activity/task_queue", queue)));
         names
     }
@@ -62,10 +67,10 @@ impl Route {
         self.json_parts().filter_map(|(key, part)| Some((key, part.value_path()?))).chain(self.text_paths())
     }
 
-    /// Whether an outcome may have to name a call's record, which no item of a batch does for it.
+    /// Whether a call, or the outcome of what it starts, must name its record, which no item of a batch does for it.
     pub fn keeps_sources(&self) -> bool {
-        let sends_batches = self.delivery.sends_signals() && self.signal.format == SignalFormat::Batch;
-        self.delivery.starts_workflows() && !sends_batches
+        !self.delivery.sends_signals()
+            || (self.delivery.starts_workflows() && self.signal.format != SignalFormat::Batch)
     }
 
     /// Whether a call takes more than its items from a record.

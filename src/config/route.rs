@@ -50,7 +50,7 @@ pub struct Route {
     pub item_key: Option<KeySpec>,
     /// The part of the value that is delivered, such as `value.payload`, or a map that picks and renames fields. By default all of it.
     pub item_value: Option<ItemValue>,
-    /// How an item's value is encoded where it is a whole argument: of a start, an `item` signal or a stream publish. By default `json`, which batches always are.
+    /// How an item's value is encoded where it is a whole argument: of a start, an update, an `item` signal or a stream publish. By default `json`, which batches always are.
     pub payload: Option<PayloadFormat>,
     /// Headers that travel with each item.
     #[serde(default)]
@@ -81,6 +81,9 @@ pub struct Route {
     pub missing_workflow: MissingWorkflow,
     #[serde(default)]
     pub signal: Signal,
+    pub update: Option<Update>,
+    /// Where the outcome of each update is written. Without it, a rejected update is a dead letter.
+    pub reply_topic: Option<String>,
     /// The most calls a second that the route makes to Temporal, over all replicas. By default no limit.
     pub max_calls_per_second: Option<u32>,
     /// The most workflows of `delivery: start` that are open at once, over all replicas. By default no limit.
@@ -126,6 +129,7 @@ pub struct Case {
     workflow: Option<Workflow>,
     missing_workflow: Option<MissingWorkflow>,
     signal: Option<CaseSignal>,
+    update: Option<Update>,
     item_value: Option<ItemValue>,
     payload: Option<PayloadFormat>,
 }
@@ -157,6 +161,7 @@ impl Route {
             && self.workflow == other.workflow
             && self.missing_workflow == other.missing_workflow
             && self.signal == other.signal
+            && self.update == other.update
             && self.payload() == other.payload()
     }
 
@@ -271,14 +276,14 @@ pub struct Signal {
     pub name: Template,
     /// A signal holds many items, one record's value, or values to publish into the workflow's stream.
     pub format: SignalFormat,
-    /// Signals a second for each workflow, over all replicas. Above 5 draws a warning.
+    /// Signals and updates a second for each workflow, over all replicas. Above 5 draws a warning.
     #[schemars(range(min = 0.001, max = 10_000))]
     pub rate: f64,
     /// How long a record waits for others to join its signal.
     pub linger: Span,
     /// A signal's size. One larger record travels alone, up to what Temporal takes.
     pub max_bytes: Size,
-    /// The most calls that the route has open, beside eight lookups that need a list. It uses fewer while Temporal is overloaded.
+    /// The most calls that the route has open, beside long polls, slow updates and eight lookups that need a list. It uses fewer while Temporal is overloaded.
     #[schemars(range(min = 1))]
     pub max_in_flight: u32,
     /// The stream topic for `format: stream`. By default the record's Kafka topic.
@@ -307,10 +312,17 @@ pub enum SignalFormat {
     Stream,
 }
 
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Update {
+    /// The update's name. It may have placeholders, such as `{value.type}`.
+    pub name: Template,
+}
+
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Guard {
-    /// A workflow whose history is this large gets no signals until its run ends. At most 40MiB.
+    /// A workflow whose history is this large gets no signals or updates until its run ends. At most 40MiB.
     pub max_bytes: Size,
     /// The same for the history's length. Under 10,000 it also keeps a run from filling with signals. At most 45,000, and
     /// for the accumulator at least 5,000.

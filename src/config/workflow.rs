@@ -13,7 +13,7 @@ pub const DEFAULT_TASK_QUEUE: &str = "weir";
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct MissingWorkflow {
-    /// For `delivery: signal`: how long records wait for a run to be open.
+    /// For a delivery that starts no workflow: how long records wait for a run to be open.
     pub wait: Span,
     /// What becomes of them after that.
     pub then: GiveUp,

@@ -32,8 +32,8 @@ pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};
 pub use embedded::EmbeddedBroker;
 pub use error::{
-    Failure, Unanswered, fatal_error, in_words, is_denied, is_of_a_move, needs_mending, rejoining, report,
-    track,
+    Failure, Unanswered, code_of, fatal_error, in_words, is_denied, is_of_a_move, needs_mending, rejoining,
+    report, track,
 };
 pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};

@@ -31,10 +31,11 @@ pub enum DlqCause {
     NoWorkflow,
     NoTimestamp,
     ActivityFailed,
+    Rejected,
 }
 
 impl DlqCause {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::BadValue,
         Self::BadKey,
         Self::UnknownSchema,
@@ -46,6 +47,7 @@ impl DlqCause {
         Self::NoWorkflow,
         Self::NoTimestamp,
         Self::ActivityFailed,
+        Self::Rejected,
     ];
 
     pub fn label(self) -> &'static str {
@@ -61,6 +63,7 @@ impl DlqCause {
             Self::NoWorkflow => "no_workflow",
             Self::NoTimestamp => "no_timestamp",
             Self::ActivityFailed => "activity_failed",
+            Self::Rejected => "rejected",
         }
     }
 
@@ -70,7 +73,7 @@ impl DlqCause {
             Self::BadValue | Self::UnknownSchema | Self::BadSchema => "VALUE_CONVERTER",
             Self::BadKey => "KEY_CONVERTER",
             Self::NoGroupKey | Self::NoItemKey | Self::Tombstone | Self::NoTimestamp => "TRANSFORMATION",
-            Self::TooLarge | Self::NoWorkflow | Self::ActivityFailed => "TASK_PUT",
+            Self::TooLarge | Self::NoWorkflow | Self::ActivityFailed | Self::Rejected => "TASK_PUT",
         }
     }
 

@@ -49,14 +49,16 @@ fn counts() -> Histogram {
 
 metrics! {
     records: Counter = Counter::default, ["route"], "Records read from Kafka";
-    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone`, `duplicate`, `no_workflow`, `already_delivered` or `already_dead_letter`";
+    records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone`, `duplicate`, `no_workflow`, `closed`, `already_delivered` or `already_dead_letter`";
     records_refetched: Counter = Counter::default, ["route"], "Records read again, in search of those of groups that are set aside";
     records_lost: Counter = Counter::default, ["route"], "Offsets that Kafka deleted before weir could deliver them";
     items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";
     signals: Counter = Counter::default, ["route"], "Signals that Temporal has accepted";
     starts: Counter = Counter::default, ["route"], "Workflows that `delivery: start` has started";
+    updates: Counter = Counter::default, ["route", "outcome"], "Updates that were `completed`, `failed` or `rejected`";
+    endings: Counter = Counter::default, ["route"], "Cancellations and terminations that Temporal has accepted";
     signal_items: Histogram = counts, ["route"], "Items in a signal";
-    signal_seconds: Histogram = seconds, ["route"], "Time that Temporal takes to accept a signal or a start";
+    signal_seconds: Histogram = seconds, ["route"], "Time that Temporal takes to accept a delivery";
     delivery_seconds: Histogram = seconds, ["route"], "Time from the timestamp of a call's first record to Temporal's answer";
     call_errors: Counter = Counter::default, ["route", "cause"], "Calls to Temporal that failed and will be tried again";
     call_limit: Gauge = Gauge::default, ["route"], "Calls that the route allows itself at once";

@@ -236,6 +236,31 @@ impl Temporal {
         Ok(call!(self.update_workflow_execution(request))?.outcome.and_then(|outcome| outcome.value))
     }
 
+    /// An accepted update's outcome, or none while its handler runs. With `waits` it is a long poll.
+    pub async fn poll_update(
+        &self,
+        (workflow_id, run_id): (&str, &str),
+        update_id: &str,
+        waits: bool,
+    ) -> CallResult<Option<update::outcome::Value>> {
+        let (stage, timeout) = match waits {
+            true => (UpdateWorkflowExecutionLifecycleStage::Completed, LONG_POLL_TIMEOUT),
+            false => (UpdateWorkflowExecutionLifecycleStage::Unspecified, CALL_TIMEOUT),
+        };
+        let request = PollWorkflowExecutionUpdateRequest {
+            update_ref: Some(update::UpdateRef {
+                workflow_execution: execution(workflow_id, run_id),
+                update_id: update_id.into(),
+            }),
+            wait_policy: Some(update::WaitPolicy { lifecycle_stage: stage.into() }),
+            identity: self.shared.options.identity.clone(),
+            ..Default::default()
+        };
+        Ok(call!(self.poll_workflow_execution_update(request), within timeout)?
+            .outcome
+            .and_then(|it| it.value))
+    }
+
     /// Of the query or update `name`.
     pub(super) async fn read_answer<T: DeserializeOwned>(
         &self,

@@ -8,12 +8,13 @@ use super::{CallResult, Owner, Service, Temporal, Waking};
 use crate::wire::SOURCE_HEADER;
 
 pub trait Deliverable: Sized + Send {
+    type Answer;
+
     fn parts(&mut self) -> RequestParts<'_>;
-    /// Returns whether the call started a run.
     fn send(
         request: tonic::Request<Self>,
         service: Service,
-    ) -> impl Future<Output = tonic::Result<bool>> + Send;
+    ) -> impl Future<Output = tonic::Result<Self::Answer>> + Send;
 }
 
 /// What the client fills in or changes.
@@ -40,19 +41,19 @@ pub fn source_payload(header: &mut Option<Header>) -> Option<&mut Payload> {
 }
 
 impl Temporal {
-    /// Returns whether the call started a run. It is not sent after the deadline, nor after `waking` has ended.
+    /// It is not sent after the deadline, nor after `waking` has ended.
     pub async fn deliver<R: Deliverable>(
         &self,
         mut request: R,
         deadline: Instant,
         waking: Waking,
-    ) -> CallResult<bool> {
+    ) -> CallResult<R::Answer> {
         let RequestParts { namespace, identity, owner, search_attributes, mut payloads } = request.parts();
         (*namespace, *identity) = (self.shared.namespace.clone(), self.shared.options.identity.clone());
         if let Some(attributes) = search_attributes {
             self.fit_keywords(&mut attributes.indexed_fields).await?;
         }
-        if self.codec().is_some() || self.storage().is_some() {
+        if !payloads.is_empty() && (self.codec().is_some() || self.storage().is_some()) {
             let plain = payloads.iter_mut().map(|place| std::mem::take(*place)).collect();
             for (place, encoded) in payloads.into_iter().zip(self.outbound(&owner, plain).await?) {
                 *place = encoded;

@@ -5,7 +5,8 @@ use temporalio_common::protos::google::rpc;
 use tonic::{Code, Status};
 
 use super::api::enums::v1::ResourceExhaustedCause;
-use super::api::errordetails::v1::ResourceExhaustedFailure;
+use super::api::errordetails::v1::multi_operation_execution_failure::OperationStatus;
+use super::api::errordetails::v1::{MultiOperationExecutionFailure, ResourceExhaustedFailure};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Cause {
@@ -15,7 +16,7 @@ pub enum Cause {
     Overloaded,
     /// One workflow is locked or closing.
     Busy,
-    /// The run has all the signals that it may.
+    /// The run has all the signals or updates that it may.
     RunFull,
     /// A lookup needs a list, and the visibility store is slow or fails.
     Visibility,
@@ -34,6 +35,14 @@ pub enum Cause {
     AlreadyStarted,
     /// The request is refused for another reason, such as an unknown search attribute.
     Rejected,
+    /// No worker has taken an update. One that comes later may still find it.
+    NoWorker,
+    /// The workflow has rejected an update.
+    UpdateRejected,
+    /// The handler of an update takes long.
+    SlowHandler,
+    /// An update's reply cannot be written to Kafka.
+    Reply,
     /// The payload codec failed.
     Codec,
     /// A payload cannot be written to external storage, or read from it.
@@ -56,7 +65,10 @@ impl Cause {
             Self::TooLarge => "too_large",
             Self::NotFound => "not_found",
             Self::AlreadyStarted => "already_started",
-            Self::Rejected | Self::BadAttribute => "rejected",
+            Self::Rejected | Self::BadAttribute | Self::UpdateRejected => "rejected",
+            Self::NoWorker => "no_worker",
+            Self::SlowHandler => "slow_handler",
+            Self::Reply => "reply",
             Self::Codec => "codec",
             Self::ExternalStorage => "external_storage",
             Self::Panic => "panic",
@@ -78,7 +90,7 @@ impl Cause {
 
     /// Temporal's frontend retries inside, so even a refusal for load may follow a write that landed.
     pub fn may_have_landed(self) -> bool {
-        self.may_be_under_way() || matches!(self, Self::Overloaded | Self::Busy)
+        self.may_be_under_way() || matches!(self, Self::Overloaded | Self::Busy | Self::NoWorker)
     }
 
     pub fn because(self, message: impl std::fmt::Display) -> CallError {
@@ -95,10 +107,24 @@ pub struct CallError {
     pub message: String,
 }
 
+/// The error of an update-with-start says only that one of its parts failed. The other part is then aborted.
+fn failed_operation(type_url: &str, detail: &[u8]) -> Option<Status> {
+    let failure = type_url
+        .ends_with("MultiOperationExecutionFailure")
+        .then(|| MultiOperationExecutionFailure::decode(detail))?;
+    let has_failed = |it: &OperationStatus| ![Code::Ok, Code::Aborted].contains(&Code::from_i32(it.code));
+    // It has the fields of gRPC's own status.
+    let failed = failure.ok()?.statuses.into_iter().find(has_failed)?;
+    Some(Status::with_details(Code::from_i32(failed.code), &failed.message, failed.encode_to_vec().into()))
+}
+
 impl From<Status> for CallError {
     fn from(status: Status) -> Self {
         let details = rpc::Status::decode(status.details()).unwrap_or_default().details;
         let detail = details.into_iter().next().unwrap_or_default();
+        if let Some(inner) = failed_operation(&detail.type_url, &detail.value) {
+            return inner.into();
+        }
         let text = status.message().to_lowercase();
         let busy = || {
             ResourceExhaustedFailure::decode(detail.value.as_slice())
@@ -109,6 +135,8 @@ impl From<Status> for CallError {
             || (text.contains("search attribute") && text.contains("exceeds size limit"));
         let cause = match status.code() {
             Code::ResourceExhausted | Code::OutOfRange if text.contains("larger than max") => Cause::TooLarge,
+            Code::ResourceExhausted if text.contains("in-flight updates") => Cause::Busy,
+            Code::FailedPrecondition if text.contains("number of distinct updates") => Cause::RunFull,
             Code::ResourceExhausted if busy() => Cause::Busy,
             Code::ResourceExhausted => Cause::Overloaded,
             Code::InvalidArgument if is_over_size_limit => Cause::TooLarge,

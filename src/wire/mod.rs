@@ -111,11 +111,11 @@ pub enum Reason {
     MaxBytes,
 }
 
-/// The header in which each signal or start states the records that it holds.
+/// The header in which each signal, start or update states the records that it holds.
 pub const POSITIONS_HEADER: &str = "weir-positions";
 
 /// The signal header `weir-positions`.
-#[derive(Deserialize, Serialize, JsonSchema)]
+#[derive(Default, Deserialize, Serialize, JsonSchema)]
 pub struct Positions {
     pub version: u32,
     /// The signal's last offset for each epoch.

@@ -317,9 +317,9 @@ impl Core {
         self.dispatcher.handle_answer(id, answer, now);
     }
 
-    /// The lane's lookup goes on, but waits for the visibility store, and so leaves its call to another lane.
-    pub fn handle_listing(&mut self, id: LaneId) {
-        self.dispatcher.handle_listing(id);
+    /// The lane's call goes on, but waits for the visibility store or a worker, and so leaves its place to another.
+    pub fn handle_long_wait(&mut self, id: LaneId) {
+        self.dispatcher.handle_long_wait(id);
     }
 
     pub fn poll_watch(&mut self, now: Instant) -> Option<WatchOrder> {

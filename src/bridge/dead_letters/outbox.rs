@@ -219,7 +219,9 @@ impl DeadLetters {
 }
 
 fn refusal_for(error: &CallError, chunk: &Chunk) -> Refusal {
-    if error.cause != temporal::Cause::TooLarge {
+    if error.cause == temporal::Cause::UpdateRejected {
+        return DlqCause::Rejected.because(format!("the workflow rejects its update: {error}"));
+    } else if error.cause != temporal::Cause::TooLarge {
         return DlqCause::BadValue.because(format!("Temporal refuses its start: {error}"));
     }
     let bytes = chunk.body.len();

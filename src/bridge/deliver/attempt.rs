@@ -1,13 +1,16 @@
 //! One try at a delivery, from its request to the core's answer, and what is counted of it.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::FutureExt;
+use tokio::sync::Semaphore;
 
 use super::caller::Pending;
 use super::deliveries::deliverer;
 use super::namespaces;
+use super::patience::Patience;
+use super::replies::ReplyWriter;
 use super::request::{RequestSource, lanes_envelope};
 use crate::bridge::core::{Answer, Destination, Outgoing};
 use crate::bridge::prepare::Version;
@@ -19,6 +22,10 @@ use crate::telemetry::metrics::{Counter, Histogram, METRICS};
 use crate::telemetry::{now_millis, trace, warnings};
 use crate::temporal::{CallError, Deliverable, Temporal, Waking};
 
+/// A call that waits this long for a worker no longer counts among the route's open ones.
+const SLOW_CALL: Duration = Duration::from_secs(1);
+const MOST_SLOW_CALLS: usize = 256;
+
 /// The metrics that tasks update as their calls are accepted.
 pub struct Meters {
     items: Counter,
@@ -26,6 +33,9 @@ pub struct Meters {
     signal_actions: Counter,
     pub starts: Counter,
     pub start_actions: Counter,
+    pub update_actions: Counter,
+    pub endings: Counter,
+    pub skipped_as_closed: Counter,
     /// Only for a warning.
     pub skipped_as_open: Counter,
     signal_items: Histogram,
@@ -43,6 +53,9 @@ impl Meters {
             signal_actions: Action::Signal.of_route(route),
             starts: METRICS.starts.with([route]),
             start_actions: Action::Start.of_route(route),
+            update_actions: Action::Update.of_route(route),
+            endings: METRICS.endings.with([route]),
+            skipped_as_closed: METRICS.records_skipped.with([route, "closed"]),
             skipped_as_open: Counter::default(),
             signal_items: METRICS.signal_items.with([route]),
             signal_seconds: METRICS.signal_seconds.with([route]),
@@ -57,6 +70,26 @@ impl Meters {
     }
 }
 
+/// What all of a route's calls that may wait long have in common.
+pub struct Waiting {
+    /// It has channels of its own.
+    pub temporal: Temporal,
+    pub patience: Patience,
+    pub replies: ReplyWriter,
+    slow_calls: Semaphore,
+}
+
+impl Waiting {
+    pub fn new(context: &RouteContext) -> Self {
+        Self {
+            temporal: context.temporal.with_own_channels(),
+            patience: Patience::new(context.route.max_long_polls),
+            replies: ReplyWriter::new(context.cluster.clone()),
+            slow_calls: Semaphore::new(MOST_SLOW_CALLS),
+        }
+    }
+}
+
 pub struct Attempt {
     pub context: Arc<RouteContext>,
     /// The rules that its records keep, and its case among them.
@@ -65,6 +98,9 @@ pub struct Attempt {
     /// Where those name another namespace than the route has now.
     pub left_namespace: Option<Temporal>,
     pub meters: Arc<Meters>,
+    pub waiting: Arc<Waiting>,
+    /// Tells the core that the call leaves its place to another lane.
+    pub step_aside: Box<dyn Fn() + Send + Sync>,
     pub workflow_id: Arc<str>,
     /// Of its first record.
     pub timestamp: i64,
@@ -90,8 +126,9 @@ impl Attempt {
         let source = RequestSource { name, route, destination, outgoing, envelope, span: span.as_ref() };
         let sent = deliverer.send(&source, attempt.clone());
         let answer = async move {
-            let started = match sent.await {
-                Ok(started) => started,
+            let answer = match sent.await {
+                Ok(answer @ (Answer::Accepted { .. } | Answer::Applied { .. })) => answer,
+                Ok(answer) => return Ok(answer),
                 Err(error) => {
                     span.iter().for_each(|span| span.fail(error.cause.label()));
                     return deliverer.answer_to(error, &attempt);
@@ -102,7 +139,7 @@ impl Attempt {
             deliverer.count(meters, items);
             meters.signal_seconds.observe(began.elapsed().as_secs_f64());
             meters.delivery_seconds.observe(now_millis().saturating_sub(*timestamp).max(0) as f64 / 1000.0);
-            Ok(Answer::Accepted { started })
+            Ok(answer)
         };
         Ok(answer.boxed())
     }
@@ -115,7 +152,22 @@ impl Attempt {
         namespaces::or_current(self.left_namespace.clone(), &self.context.temporal).await
     }
 
-    pub async fn send(&self, request: impl Deliverable) -> Result<bool, CallError> {
+    /// For long polls.
+    pub async fn patient_temporal(&self) -> Result<Temporal, CallError> {
+        namespaces::or_current(self.left_namespace.clone(), &self.waiting.temporal).await
+    }
+
+    /// For a call that needs a worker, so that workflows which have none hold up no others.
+    pub async fn aside_if_slow<T>(&self, call: impl Future<Output = T>) -> T {
+        let mut call = std::pin::pin!(call);
+        if let Ok(answer) = tokio::time::timeout(SLOW_CALL, &mut call).await {
+            return answer;
+        }
+        let _place = self.waiting.slow_calls.try_acquire().inspect(|_| (self.step_aside)());
+        call.await
+    }
+
+    pub async fn send<R: Deliverable>(&self, request: R) -> Result<R::Answer, CallError> {
         self.temporal().await?.deliver(request, self.deadline, self.waking).await
     }
 

@@ -8,10 +8,9 @@ use std::time::Instant;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::attempt::{Attempt, Meters};
+use super::attempt::{Attempt, Meters, Waiting};
 use super::lookup::{self, LookupLists, Trail};
 use super::namespaces;
-use super::patience::Patience;
 use super::watches::Watches;
 use crate::bridge::consume::Assignment;
 use crate::bridge::core::{
@@ -36,19 +35,21 @@ pub struct Caller {
     /// By version, for those whose namespace is not the route's. A list answers for one namespace, so each has its own.
     left_namespaces: BTreeMap<String, (Temporal, Arc<LookupLists>)>,
     meters: Arc<Meters>,
-    /// With no answer, the lane's lookup goes on in the visibility store.
+    /// With no answer, the lane's call goes on, and waits for the visibility store or a worker.
     answers: Inbox<(LaneId, Option<Result<Answer, CallError>>)>,
     lists: Arc<LookupLists>,
     watches: Watches,
+    waiting: Arc<Waiting>,
     /// The core's lease holds only while this lasts.
     waking: Waking,
 }
 
 impl Caller {
     pub fn new(context: Arc<RouteContext>) -> Self {
-        let patience = Arc::new(Patience::new(context.route.max_long_polls));
+        let waiting = Arc::new(Waiting::new(&context));
         Self {
-            watches: Watches::new(&context, patience),
+            watches: Watches::new(&context, waiting.clone()),
+            waiting,
             cases: cases_of(&context.version).collect(),
             left_namespaces: BTreeMap::new(),
             meters: Meters::new(&context.name).into(),
@@ -84,7 +85,7 @@ impl Caller {
         self.watches.take_answers(core);
         while let Some((lane, answer)) = self.answers.take() {
             let Some(answer) = answer else {
-                core.handle_listing(lane);
+                core.handle_long_wait(lane);
                 continue;
             };
             let answer = answer.unwrap_or_else(|error| {
@@ -104,7 +105,9 @@ impl Caller {
         while let Some(DueCall { lane, destination, case, call }) = core.poll_call(now, take_turn) {
             let context = self.context.clone();
             let pending = match call {
-                Call::Deliver(outgoing) => self.deliver(&destination, &outgoing),
+                Call::Deliver(outgoing) | Call::Reply(outgoing) => {
+                    self.deliver(lane, &destination, &outgoing)
+                }
                 Call::Measure => measure(context, self.left_namespace(case), destination).boxed(),
                 Call::Lookup { epochs, since, runs_again } => {
                     let left = self.left_namespaces.values().filter(|_| is_moving).cloned();
@@ -142,10 +145,13 @@ impl Caller {
         }
     }
 
-    fn deliver(&self, destination: &Destination, outgoing: &Outgoing) -> Pending {
+    fn deliver(&self, lane: LaneId, destination: &Destination, outgoing: &Outgoing) -> Pending {
         let (chunk, deadline) = (outgoing.chunk, outgoing.deadline);
         let (version, case) = &self.cases[chunk.case];
+        let tell = self.answers.sender();
         let attempt = Attempt {
+            waiting: self.waiting.clone(),
+            step_aside: Box::new(move || tell((lane, None))),
             context: self.context.clone(),
             version: version.clone(),
             case: *case,

@@ -6,6 +6,7 @@ mod deliveries;
 mod lookup;
 mod namespaces;
 mod patience;
+mod replies;
 mod request;
 mod watches;
 

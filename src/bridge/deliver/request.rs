@@ -128,8 +128,8 @@ impl RequestSource<'_> {
         let list = |closing: &[u8]| json_payload(chunk.body.between(b"{\"items\":[", closing));
         let (name, argument) = match self.route.signal.format {
             _ if chunk.kind == ChunkKind::Flush => return (FLUSH_SIGNAL.into(), None),
-            SignalFormat::Batch => (&*envelope.signal_name, list(&self.batch_closing())),
-            SignalFormat::Item => (&*envelope.signal_name, envelope.encoding.payload(chunk.body.to_vec())),
+            SignalFormat::Batch => (&*envelope.handler_name, list(&self.batch_closing())),
+            SignalFormat::Item => (&*envelope.handler_name, envelope.encoding.payload(chunk.body.to_vec())),
             SignalFormat::Stream => {
                 // A workflow gets a partition's offsets in order, so they serve as its publisher's sequence.
                 let publisher = serde_json::json!(format!("weir-{}", positions[0].epoch));

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use tokio_util::task::AbortOnDropHandle;
 
+use super::attempt::Waiting;
 use super::namespaces;
-use super::patience::Patience;
 use crate::bridge::core::{Core, LaneId, Watch};
 use crate::bridge::inbox::Inbox;
 use crate::bridge::report::Recurring;
@@ -31,18 +31,16 @@ pub struct Watches {
 
 struct Shared {
     context: Arc<RouteContext>,
-    temporal: Temporal,
-    patience: Arc<Patience>,
+    waiting: Arc<Waiting>,
     /// Few pause after a failure at a time, so that an outage does not bring thousands of tries a second.
     retries: tokio::sync::Semaphore,
 }
 
 impl Watches {
-    pub fn new(context: &Arc<RouteContext>, patience: Arc<Patience>) -> Self {
-        let (temporal, retries) =
-            (context.temporal.with_own_channels(), tokio::sync::Semaphore::new(RETRIES_AT_ONCE));
+    pub fn new(context: &Arc<RouteContext>, waiting: Arc<Waiting>) -> Self {
+        let retries = tokio::sync::Semaphore::new(RETRIES_AT_ONCE);
         Self {
-            shared: Shared { context: context.clone(), temporal, patience, retries }.into(),
+            shared: Shared { context: context.clone(), waiting, retries }.into(),
             tasks: Default::default(),
             news: Inbox::new(),
             failing: Recurring::new(&context.component, "watch"),
@@ -57,7 +55,7 @@ impl Watches {
             loop {
                 let began = Instant::now();
                 let ask = |may_wait| shared.has_ended(&workflow_id, left.clone(), may_wait);
-                let Err(error) = shared.patience.until(ask).await else { return Ok(watch) };
+                let Err(error) = shared.waiting.patience.until(ask).await else { return Ok(watch) };
                 METRICS.call_errors.with([&shared.context.name, error.cause.label()]).inc();
                 failures = if began.elapsed() > 10 * LONGEST_PAUSE { 1 } else { failures + 1 };
                 if failures > PASSING_FAILURES {
@@ -92,7 +90,7 @@ impl Shared {
         left: Option<Temporal>,
         may_wait: bool,
     ) -> Result<Option<()>, CallError> {
-        let temporal = namespaces::or_current(left, &self.temporal).await?;
+        let temporal = namespaces::or_current(left, &self.waiting.temporal).await?;
         temporal.require_current_histories().await?;
         let is_closed = async || {
             Ok::<_, CallError>(temporal.describe(workflow_id, "").await?.is_none_or(|run| !run.is_open()))

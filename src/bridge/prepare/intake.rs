@@ -306,6 +306,7 @@ fn write_item(
 ) -> Result<Encoding, Refusal> {
     out.clear();
     match route.signal.format {
+        _ if route.delivery.sends_updates() => return keyed.write_payload(out),
         _ if !route.delivery.sends_signals() => {}
         SignalFormat::Batch => keyed.write_item(target.item, record, out),
         SignalFormat::Item => return keyed.write_payload(out),

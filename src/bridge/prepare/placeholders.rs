@@ -42,7 +42,9 @@ impl Values<'_> {
         let headers = route.workflow.headers.iter().filter_map(header).collect();
         let mut envelope = Envelope { headers, ..Envelope::default() };
         if route.has_signal_name() {
-            envelope.signal_name = self.name(&route.signal.name).map_err(under("signal.name"))?;
+            envelope.handler_name = self.name(&route.signal.name).map_err(under("signal.name"))?;
+        } else if let Some(name) = route.update_name() {
+            envelope.handler_name = self.name(name).map_err(under("update.name"))?;
         }
         if route.delivery.starts_workflows() {
             envelope.opening = Some(self.opening(route)?);

@@ -25,7 +25,9 @@ impl SecondEvent {
     pub fn of(case: &Route) -> Self {
         if case.delivery.sends_signals() {
             Self::JoinsSignal
-        } else if case.workflow.when_open == WhenOpen::Skip {
+        } else if case.delivery.ends_workflows()
+            || (case.delivery.runs_each_record() && case.workflow.when_open == WhenOpen::Skip)
+        {
             Self::IsDuplicate
         } else {
             Self::IsRefused
@@ -71,7 +73,7 @@ impl<'a> Shares<'a> {
         self.all.is_empty()
     }
 
-    /// Starts of a workflow that an earlier element starts.
+    /// Elements that start or end the workflow which an earlier one does.
     pub fn duplicates(&self) -> u64 {
         self.duplicates
     }

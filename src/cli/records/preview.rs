@@ -40,6 +40,8 @@ pub struct Preview {
     delivery: Option<Delivery>,
     /// The signal's name.
     signal: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    update: Option<String>,
     group: Option<String>,
     /// None where each record is unique.
     item_key: Option<String>,
@@ -167,15 +169,16 @@ impl Preview {
             self.fill_opening(case, opening, item);
         }
         if case.delivery.sends_signals() {
-            let name = envelope.map(|it| &*it.signal_name).or(case.signal.name.fixed());
+            let name = envelope.map(|it| &*it.handler_name).or(case.signal.name.fixed());
             self.signal = name.map(|name| if case.has_signal_name() { name } else { stream::PUBLISH }.into());
         }
+        self.update = envelope.filter(|_| case.delivery.sends_updates()).map(|it| it.handler_name.clone());
         let header =
             |(name, json): &(String, Vec<u8>)| Some((name.clone(), serde_json::from_slice(json).ok()?));
         self.headers = envelope.map(|it| it.headers.iter().filter_map(header).collect());
-        if !case.delivery.runs_each_record() {
+        if case.delivery.sends_signals() || case.delivery.sends_updates() {
             self.item = self.shown(envelope.map_or(&Encoding::Json, |it| &it.encoding), item);
-        } else if case.workflow.args.is_none() {
+        } else if case.delivery.runs_each_record() && case.workflow.args.is_none() {
             self.item = self.args.iter().flatten().next().cloned();
         }
     }
@@ -215,7 +218,7 @@ impl Preview {
                 format!("group {group:?}  flushes workflow {id:?}")
             }
             (Some(group), Some(id), _) => {
-                let signal = self.signal.as_deref().unwrap_or_default();
+                let signal = self.signal.as_deref().or(self.update.as_deref()).unwrap_or_default();
                 let verb = self.delivery.map_or(String::new(), |delivery| deliverer(delivery).verb(signal));
                 format!("group {group:?}  item {key}  {verb}workflow {id:?}{}", self.filled)
             }

@@ -40,21 +40,35 @@ const SPECIALS: &[Special] = &[
         differs: |one, other| one.missing_workflow != other.missing_workflow,
         is_default: |route| route.missing_workflow == MissingWorkflow::default(),
         is_for: |delivery| !delivery.starts_workflows(),
-        refusal: "is for `delivery: signal`, since the others start what is missing; set that, or leave this out",
+        refusal: "is for a delivery that starts no workflow, such as `delivery: signal`; set that, or leave this out",
     },
     Special {
         key: "workflow/args",
         differs: |one, other| one.workflow.args != other.workflow.args,
         is_default: |route| route.workflow.args.is_none(),
         is_for: Delivery::starts_workflows,
-        refusal: "is of no use to `delivery: signal`, which starts nothing; shape the signal with `item_value`",
+        refusal: "is of no use to a delivery that starts nothing; shape a signal or an update with `item_value`",
     },
     Special {
         key: "workflow/start_at",
         differs: |one, other| one.workflow.start_at != other.workflow.start_at,
         is_default: |route| route.workflow.start_at.is_none(),
-        is_for: Delivery::starts_workflows,
-        refusal: "is of no use to `delivery: signal`, which starts nothing; Temporal cannot delay a signal",
+        is_for: |delivery| delivery.starts_workflows() && !delivery.sends_updates(),
+        refusal: "is for `delivery: start` and `signal_with_start`: Temporal cannot delay a signal or an update",
+    },
+    Special {
+        key: "update",
+        differs: |one, other| one.update != other.update,
+        is_default: |route| route.update.is_none(),
+        is_for: Delivery::sends_updates,
+        refusal: "is for `delivery: update` and `update_with_start`; set one, or leave this out",
+    },
+    Special {
+        key: "reply_topic",
+        differs: |_, _| false,
+        is_default: |route| route.reply_topic.is_none(),
+        is_for: Delivery::sends_updates,
+        refusal: "takes the outcomes of updates; for those of workflows, use a mirror with `copy: outcomes`",
     },
     Special {
         key: "accumulator/activity",
@@ -93,10 +107,16 @@ fn case(route: &Route, when: &Conditions, found: &mut Violations) {
     split(route, found);
     start_options(&route.workflow, found);
     if route.delivery.runs_each_record() {
-        start(route, when, found);
-    } else if route.delivery.can_feed_accumulator() {
-        signal_with_start(&route.workflow, found);
+        start(route, found);
+    } else if route.delivery.starts_workflows() {
+        with_start(&route.workflow, found);
     }
+    if route.delivery.sends_updates() {
+        update(route, found);
+    }
+    let why = "`flush` is a signal, and this delivery sends none; choose `skip`, `deliver` or `dead_letter`";
+    let flushes = route.tombstones == Tombstones::Flush && takes_tombstones(when);
+    found.require(!flushes || route.delivery.sends_signals(), "tombstones", why);
     payload::check(route, found);
     placeholders::check(route, when, found);
     accumulator::check(route, found);
@@ -106,7 +126,7 @@ pub fn takes_tombstones(when: &Conditions) -> bool {
     when.keys().all(|path| path.root != Root::Value)
 }
 
-fn start(route: &Route, when: &Conditions, found: &mut Violations) {
+fn start(route: &Route, found: &mut Violations) {
     let workflow = &route.workflow;
     let why = "`start` needs a `workflow.type` of your own: the accumulator takes its items as signals";
     found.require(!workflow.is_accumulator(), "delivery", why);
@@ -118,14 +138,19 @@ fn start(route: &Route, when: &Conditions, found: &mut Violations) {
         || varying.into_iter().any(|variable| workflow.id.uses(variable));
     let why = "nearly every record would be a duplicate; put {group}, {item} or {partition}-{offset}-{timestamp} in it";
     found.require(ids_differ, "workflow/id", why);
-    let why =
-        "`flush` is a signal, and `delivery: start` sends none; choose `skip`, `deliver` or `dead_letter`";
-    found.require(route.tombstones != Tombstones::Flush || !takes_tombstones(when), "tombstones", why);
 }
 
-fn signal_with_start(workflow: &Workflow, found: &mut Violations) {
+fn update(route: &Route, found: &mut Violations) {
+    let has_name =
+        route.update_name().is_some_and(|name| name.fixed().is_none_or(|text| !text.trim().is_empty()));
+    found.require(has_name, "update/name", "expected the update's name, as in `update: {name: approve}`");
     let why =
-        "is for `delivery: start`: a retried run would lack its signals; retry the workflow's activities";
+        "`update_with_start` needs a `workflow.type` of your own: the accumulator takes its items as signals";
+    found.require(!route.delivery.starts_workflows() || !route.workflow.is_accumulator(), "delivery", why);
+}
+
+fn with_start(workflow: &Workflow, found: &mut Violations) {
+    let why = "is for `delivery: start`: a retried run would lack its signals and updates; retry the workflow's activities";
     found.require(workflow.retry.is_none(), "workflow/retry", why);
 }
 
@@ -177,7 +202,7 @@ fn split(route: &Route, found: &mut Violations) {
             id.uses(Variable::Item) || (id.uses(Variable::Group) && is_of_event(&route.group_key));
         let why = format!("with `split` it needs {{item}}, or a {{group}} from `value`, {all_but_one}");
         found.require(ids_differ, "workflow/id", why);
-    } else {
+    } else if route.delivery.sends_signals() {
         let why = "with `split`, a record's events for one workflow travel in one signal; choose `batch` or `stream`";
         found.require(route.signal.format != SignalFormat::Item, "signal/format", why);
     }

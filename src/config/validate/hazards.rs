@@ -94,7 +94,7 @@ fn shared_id((name, route): (&str, &Route), (other_name, other): (&str, &Route))
     } else if both(Delivery::runs_each_record) {
         let what = format!("{routes}, so one's records would pass for duplicates of the other's");
         Some(Hazard { what, mend, may_be_meant: false })
-    } else if both(Delivery::sends_signals) {
+    } else if both(|delivery| delivery.sends_signals() || delivery.sends_updates()) {
         let what = format!("{routes}, which would double its signal rate");
         Some(Hazard { what, mend: "one route with `cases` keeps one rate", may_be_meant: true })
     } else {

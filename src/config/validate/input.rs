@@ -29,6 +29,15 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Violations)
     }
     let loops = route.topics.contains(&route.dead_letter_topic(name));
     found.require(!loops, "dead_letter_topic", "the route would read its own dead letters");
+    if let Some(topic) = &route.reply_topic {
+        found.kafka_name("reply_topic", topic);
+        found.require(!route.topics.contains(topic), "reply_topic", "the route would read its own replies");
+        found.require(
+            *topic != route.dead_letter_topic(name),
+            "reply_topic",
+            "it is the route's dead-letter topic",
+        );
+    }
     let sides = [
         ("format", "schema", Some(route.format), &route.schema),
         ("key_format", "key_schema", route.key_format, &route.key_schema),

@@ -27,8 +27,10 @@ pub struct DueCall<'a> {
 }
 
 pub enum Call<'a> {
-    /// Signal or start, as the case says.
+    /// As the case says.
     Deliver(Outgoing<'a>),
+    /// The chunk is an update that a run has accepted. Wait for its handler, and write its reply.
+    Reply(Outgoing<'a>),
     /// Answer with the open run's history size.
     Measure,
     /// Answer with what the workflow's runs have had of these epochs since that time. With `runs_again`, each
@@ -45,6 +47,10 @@ pub struct Outgoing<'a> {
     pub positions: Vec<Position>,
     /// The call must not reach Temporal after this: the partitions may have another owner.
     pub deadline: Instant,
+    /// Where its records may have been sent before: not before this time, in milliseconds since 1970.
+    pub sent_since: Option<i64>,
+    /// The run that was open when those were looked up. No other can have had them since.
+    pub open_run: Option<Box<str>>,
 }
 
 #[derive(Clone)]
@@ -55,23 +61,41 @@ pub struct Position {
 }
 
 pub struct Found {
-    /// For each partition, the last offset that the history holds, or -1.
-    pub offsets: Vec<(PartitionId, i64)>,
+    pub offsets: Vec<LastFound>,
     /// As the newest of those signals left it.
     pub window: Option<Window>,
+    pub open_run: Option<Box<str>>,
+}
+
+/// The last of a partition's records that the history holds.
+pub struct LastFound {
+    pub partition: PartitionId,
+    /// -1 for none.
+    pub offset: i64,
+    /// The run that has it, where it is an update. Its reply may not have been written.
+    pub update_in: Option<Box<str>>,
 }
 
 pub enum Answer {
     Accepted {
         started: bool,
     },
+    /// That run has accepted an update, whose reply is not written yet.
+    Applied {
+        started: bool,
+        run_id: Box<str>,
+    },
+    /// For the update at that offset.
+    Replied(PartitionId, i64),
+    /// The record is settled and has changed nothing: its update's rejection is in Kafka, or its workflow has closed.
+    Void,
     /// A start found its ID taken.
     Duplicate,
     /// A queued start found the ID's last run open.
     StillOpen,
     /// The call was refused for what its first record holds.
     Refused(CallError),
-    /// A signal found no open run.
+    /// The call needs an open run, and found none.
     NoWorkflow,
     /// The size is zero where no run is open.
     Measured(HistorySize),

@@ -46,8 +46,8 @@ pub struct Dispatcher {
     random: fastrand::Rng,
     pub lanes: Lanes,
     pub throttle: Throttle,
-    /// Lanes with a lookup open that the throttle no longer counts.
-    listing: BTreeSet<LaneId>,
+    /// Lanes with a call open that the throttle does not count.
+    waiting_long: BTreeSet<LaneId>,
     pub waiting_room: WaitingRoom,
     pub runs: Runs,
     /// Only with `max_running`.
@@ -73,7 +73,7 @@ impl Dispatcher {
             random,
             partitions: Partitions::default(),
             lanes: Lanes::default(),
-            listing: BTreeSet::new(),
+            waiting_long: BTreeSet::new(),
             waiting_room: WaitingRoom::default(),
             share: 1.0,
             crowded_at: now,
@@ -294,11 +294,17 @@ impl Dispatcher {
                 self.throttle.begin(0);
                 return Some(DueCall { lane: id, destination, case, call });
             }
+            NextCall::Reply => {
+                self.waiting_long.insert(id);
+                let call = Call::Reply(outgoing(lane, Ending::default(), &mut self.partitions, now, time));
+                return Some(DueCall { lane: id, destination, case, call });
+            }
             NextCall::Send(ending) => ending,
             NextCall::DeadLetter => Ending::default(),
         };
 
-        let chunk = lane.begin_call(ending, now);
+        lane.begin_call(ending, now);
+        let chunk = lane.queue.in_flight().expect("the call has just begun");
         self.throttle.begin(chunk.bytes());
         let call = if chunk.kind == ChunkKind::Orphans || chunk.refusal.is_some() {
             let may_be_skipped = chunk.refusal.is_none() || self.settings.windows_of(chunk).is_none();
@@ -306,12 +312,8 @@ impl Dispatcher {
                 |(partition, _)| may_be_skipped.then(|| self.partitions[partition].resume.epoch.clone());
             Call::DeadLetter { chunk, epochs: chunk.offsets().map(epoch_of).collect() }
         } else {
-            Call::Deliver(outgoing(
-                chunk,
-                ending,
-                &mut self.partitions,
-                lease.unwrap_or(now).min(now + CALL_TIMEOUT),
-            ))
+            let deadline = lease.unwrap_or(now).min(now + CALL_TIMEOUT);
+            Call::Deliver(outgoing(lane, ending, &mut self.partitions, deadline, time))
         };
         Some(DueCall { lane: id, destination, case, call })
     }
@@ -329,9 +331,9 @@ impl Dispatcher {
         }
     }
 
-    pub fn handle_listing(&mut self, id: LaneId) {
-        if self.listing.insert(id) {
-            self.throttle.end(0);
+    pub fn handle_long_wait(&mut self, id: LaneId) {
+        if self.waiting_long.insert(id) {
+            self.throttle.end(self.lanes[id].queue.in_flight().map_or(0, |chunk| chunk.bytes()));
         }
     }
 
@@ -341,14 +343,18 @@ impl Dispatcher {
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
         assert!(self.lanes.place(id) == Wakeup::Calling, "an answer to no call");
         let (lane, partitions) = (&mut self.lanes[id], &mut self.partitions);
-        if !self.listing.remove(&id) {
+        if !self.waiting_long.remove(&id) {
             self.throttle.end(lane.queue.in_flight().map_or(0, |chunk| chunk.bytes()));
         }
         match &answer {
             Answer::Failed(error) if error.cause.is_widespread() => {
                 self.throttle.overloaded(now, &mut self.random)
             }
-            Answer::Failed(_) | Answer::Refused(_) | Answer::Found(_) | Answer::DeadLettered(_) => {}
+            Answer::Failed(_)
+            | Answer::Refused(_)
+            | Answer::Replied(..)
+            | Answer::Found(_)
+            | Answer::DeadLettered(_) => {}
             _ => self.throttle.succeeded(now),
         }
         // To count them is dear where many partitions have groups aside.
@@ -369,6 +375,21 @@ impl Dispatcher {
                     lane.queue.in_flight().is_some_and(|it| self.settings.policy_of(it).awaits_last_run);
                 lane.handle_accepted(fresh_credit, if is_queued { now } else { now + interval }, partitions);
             }
+            Answer::Applied { started, run_id } => {
+                if lane.has_missed_workflow() {
+                    self.waiting_room.note_found();
+                }
+                let fresh_credit = if started { credit_at(HistorySize::default()) } else { None };
+                lane.handle_applied(fresh_credit, run_id, partitions);
+                // Where a handover has taken the update, no reply follows to pace the lane.
+                if lane.queue.head().is_none_or(|head| head.applied_in.is_none()) {
+                    lane.not_before = now + interval;
+                }
+            }
+            Answer::Replied(partition, offset) => {
+                lane.handle_replied((partition, offset), now + interval, partitions)
+            }
+            Answer::Void => lane.handle_duplicate(now + interval, partitions),
             Answer::StillOpen => lane.handle_still_open(partitions),
             Answer::Duplicate => {
                 self.dropped.duplicates += 1;

@@ -8,8 +8,6 @@ mod throttle;
 mod turns;
 mod waiting_room;
 
-#[cfg(test)]
-pub use self::call::Position;
-pub use self::call::{Answer, Call, Destination, DueCall, Found, Outgoing};
+pub use self::call::{Answer, Call, Destination, DueCall, Found, LastFound, Outgoing, Position};
 pub use self::dispatcher::{Dispatcher, Dropped};
 pub use self::lanes::{Lanes, Wakeup};

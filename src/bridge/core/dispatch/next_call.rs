@@ -8,14 +8,15 @@ use std::time::Instant;
 use super::call::{Call, Outgoing, Position};
 use super::lanes::Wakeup;
 use crate::bridge::core::clock::{Cut, Ending};
-use crate::bridge::core::lane::{Chunk, ChunkKind, Lane, Part};
-use crate::bridge::core::offsets::Partitions;
+use crate::bridge::core::lane::{ChunkKind, Lane, Part};
+use crate::bridge::core::offsets::{PartitionState, Partitions};
 use crate::bridge::core::settings::{Lookup, Settings};
 use crate::now::Now;
 use crate::wire::Window;
 
 pub enum NextCall {
     Send(Ending),
+    Reply,
     DeadLetter,
     Ask(Call<'static>),
 }
@@ -47,6 +48,8 @@ pub fn next_call(
     // A record of a partition that was just taken over may have joined while the lane waited for a call.
     if lane.opens_at(settings, partitions) > Some(now.instant) {
         return Err(NoCall::NotDue);
+    } else if lane.head().applied_in.is_some() {
+        return Ok(NextCall::Reply);
     } else if let Some(dropped) = lane.drop_delivered(settings, partitions) {
         return Err(NoCall::Delivered(dropped));
     } else if lane.drop_duplicate(settings, partitions) {
@@ -125,16 +128,26 @@ fn lookup(lane: &Lane, settings: &Settings, partitions: &Partitions, now: Now) -
     (!epochs.is_empty()).then_some(Call::Lookup { epochs, since, runs_again })
 }
 
+/// For the lane's first chunk, which may be in flight.
 pub fn outgoing<'a>(
-    chunk: &'a Chunk,
+    lane: &'a Lane,
     ending: Ending,
     partitions: &mut Partitions,
     deadline: Instant,
+    now: Now,
 ) -> Outgoing<'a> {
+    let chunk = lane.queue.undelivered().next().expect("the call is about a chunk");
+    let mut sent_since = lane.unanswered_since.map(|at| now.wall_millis_at(at));
     let position = |part: &Part| {
-        let state = &mut partitions[part.partition];
-        state.grant.mark_sent(part.last);
-        Position { epoch: state.resume.epoch.clone(), first: part.first, last: part.last }
+        let PartitionState { resume, grant, .. } = &mut partitions[part.partition];
+        if part.first < resume.suspect_until {
+            sent_since = Some(resume.suspect_since);
+        }
+        if chunk.applied_in.is_none() {
+            grant.mark_sent(part.last);
+        }
+        Position { epoch: resume.epoch.clone(), first: part.first, last: part.last }
     };
-    Outgoing { chunk, ending, positions: chunk.parts.iter().map(position).collect(), deadline }
+    let positions = chunk.parts.iter().map(position).collect();
+    Outgoing { chunk, ending, positions, deadline, sent_since, open_run: lane.open_run.clone() }
 }

@@ -64,6 +64,8 @@ pub struct Chunk {
     pub is_sealed: bool,
     /// Why Temporal refused it, for its size or its content. It then has only one item.
     pub refusal: Option<Box<CallError>>,
+    /// For an update whose reply is still to be written: the run that has accepted it.
+    pub applied_in: Option<Box<str>>,
     pub opened_at: Instant,
     /// Its first record's time.
     pub timestamp: i64,
@@ -92,6 +94,7 @@ impl Chunk {
             last_clock: 0,
             is_sealed: false,
             refusal: None,
+            applied_in: None,
             opened_at,
             timestamp,
             traces: Vec::new(),

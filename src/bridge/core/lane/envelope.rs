@@ -10,13 +10,14 @@ pub type Entries = Vec<(String, Vec<u8>)>;
 
 #[derive(Default, PartialEq)]
 pub struct Envelope {
-    pub signal_name: String,
+    /// Of its signal or update.
+    pub handler_name: String,
     pub headers: Entries,
-    /// Of an item that is a signal's whole argument.
+    /// Of an item that is the whole argument of one of those.
     pub encoding: Encoding,
     /// None where the call starts nothing.
     pub opening: Option<Opening>,
-    /// None where no outcome can follow from the call, and where its items name their records.
+    /// None for a signal that starts nothing, and for one whose items name their records.
     pub source: Option<Box<Source>>,
 }
 
@@ -40,7 +41,7 @@ pub struct Opening {
 impl Envelope {
     /// A signal starts a workflow only for its first record, so the openings may differ.
     pub fn can_share_signal(&self, other: &Self) -> bool {
-        self.signal_name == other.signal_name && self.headers == other.headers
+        self.handler_name == other.handler_name && self.headers == other.headers
     }
 
     fn part_sizes(&self) -> impl Iterator<Item = usize> {
@@ -51,7 +52,7 @@ impl Envelope {
             let args = it.args.iter().flatten().map(|(_, data)| data.len());
             names.chain(&it.activity_queue).map(String::len).chain(entries).chain(args)
         });
-        of_opening.chain(self.headers.iter().map(entry_size)).chain([self.signal_name.len()])
+        of_opening.chain(self.headers.iter().map(entry_size)).chain([self.handler_name.len()])
     }
 
     /// What it adds to a call.

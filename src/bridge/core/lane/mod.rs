@@ -22,7 +22,7 @@ pub use self::queue::Queue;
 pub use self::state::Wait;
 use self::state::{LaneEvent, LaneState};
 use super::clock::{Cut, EarlySend, Ending, WindowState};
-use super::dispatch::{Destination, Found};
+use super::dispatch::{Destination, Found, LastFound};
 use super::ids::PartitionId;
 use super::offsets::Partitions;
 use super::settings::{CaseSettings, Lookup, SETTLE, Settings};
@@ -60,8 +60,12 @@ pub struct Lane {
     failures: u32,
     pub state: LaneState,
     wait: Wait,
-    /// For each partition that was looked up, the last offset that the history holds, or -1.
-    found: Vec<(PartitionId, i64)>,
+    /// For each partition that was looked up.
+    found: Vec<LastFound>,
+    /// The run that was open at the last lookup, until the head is settled.
+    pub open_run: Option<Box<str>>,
+    /// When the head's first call began that got no answer.
+    pub unanswered_since: Option<Instant>,
     presence: Presence,
     /// When the latest delivery began.
     called_at: Instant,
@@ -83,6 +87,8 @@ impl Lane {
             state: LaneState::Sending,
             wait: Wait::Turn,
             found: Vec::new(),
+            open_run: None,
+            unanswered_since: None,
             presence: Presence::Unknown,
             called_at: now,
             credit,
@@ -239,14 +245,14 @@ impl Lane {
         self.progress.early_send = early_send;
     }
 
-    pub fn begin_call(&mut self, ending: Ending, now: Instant) -> &Chunk {
+    pub fn begin_call(&mut self, ending: Ending, now: Instant) {
         self.called_at = now;
         self.ending = ending;
-        self.queue.begin_call()
+        self.queue.begin_call();
     }
 
     fn found(&self, id: PartitionId) -> Option<i64> {
-        self.found.iter().find(|(known, _)| *known == id).map(|(_, last)| *last)
+        self.found.iter().find(|last| last.partition == id).map(|last| last.offset)
     }
 
     /// Whether an earlier owner may have sent these records, and the history has not been asked.
@@ -280,6 +286,7 @@ impl Lane {
 
     fn has_delivered(&self, chunk: &Chunk) -> bool {
         chunk.kind != ChunkKind::Placeholder
+            && chunk.applied_in.is_none()
             && chunk.parts.iter().any(|part| self.is_delivered(part.partition, part.first))
     }
 
@@ -287,6 +294,13 @@ impl Lane {
     pub fn drop_delivered(&mut self, settings: &Settings, partitions: &mut Partitions) -> Option<usize> {
         let (index, chunk) =
             self.deciding(settings).enumerate().find(|(_, chunk)| self.has_delivered(chunk))?;
+        let is_it = |last: &&LastFound| chunk.offsets().eq([(last.partition, last.offset)]);
+        if let Some(run_id) = self.found.iter().find(is_it).and_then(|last| last.update_in.clone()) {
+            self.queue.mark_applied(index, run_id);
+            self.on(if index == 0 { LaneEvent::Settled } else { LaneEvent::WaitEnded });
+            self.forget_absence();
+            return Some(1);
+        }
         let rest = chunk.select(|_, id, offset| !self.is_delivered(id, offset));
         let dropped = chunk.len() - rest.as_ref().map_or(0, Chunk::len);
         let is_between = index == 0 && self.progress.window == Window::Between;
@@ -294,6 +308,7 @@ impl Lane {
         self.queue.replace_at(index, placeholder.into_iter().chain(rest).collect(), partitions);
         self.on(if index == 0 { LaneEvent::HeadChanged } else { LaneEvent::WaitEnded });
         self.forget_absence();
+        self.unanswered_since = None;
         Some(dropped)
     }
 
@@ -318,7 +333,7 @@ impl Lane {
     }
 
     pub fn forget_given_up(&mut self, partitions: &mut Partitions) {
-        self.found.retain(|(id, _)| !partitions.is_given_up(*id));
+        self.found.retain(|last| !partitions.is_given_up(last.partition));
         if self.queue.head().is_some_and(|head| partitions.has_given_up_part_of(head)) {
             if self.waits_for_workflow() {
                 self.not_before = self.called_at;
@@ -335,12 +350,7 @@ impl Lane {
         not_before: Instant,
         partitions: &mut Partitions,
     ) {
-        let chunk = self.queue.in_flight().expect("only a delivery is accepted");
-        if let Some(credit) = fresh_credit {
-            self.credit = credit;
-        }
-        self.credit.spend(chunk.bytes());
-        self.presence = Presence::Taken;
+        self.spend(fresh_credit);
         if !matches!(self.ending.window, Window::Open { .. }) {
             self.progress.still_since = not_before;
             self.progress.has_stood_still = false;
@@ -352,6 +362,41 @@ impl Lane {
         {
             self.queue.replace_at(0, Vec::new(), partitions);
         }
+    }
+
+    fn spend(&mut self, fresh_credit: Option<Credit>) {
+        if let Some(credit) = fresh_credit {
+            self.credit = credit;
+        }
+        self.credit.spend(self.queue.in_flight().expect("only a delivery is accepted").bytes());
+        self.presence = Presence::Taken;
+    }
+
+    /// The update stays at the head until its reply is written.
+    pub fn handle_applied(
+        &mut self,
+        fresh_credit: Option<Credit>,
+        run_id: Box<str>,
+        partitions: &mut Partitions,
+    ) {
+        self.spend(fresh_credit);
+        self.queue.mark_applied(0, run_id);
+        self.queue.undo_call(partitions);
+        self.forget_head();
+    }
+
+    /// A handover may have taken the update meanwhile.
+    pub fn handle_replied(
+        &mut self,
+        update: (PartitionId, i64),
+        not_before: Instant,
+        partitions: &mut Partitions,
+    ) {
+        if self.queue.head().is_some_and(|head| head.offsets().eq([update])) {
+            self.queue.replace_at(0, Vec::new(), partitions);
+            self.forget_head();
+        }
+        self.not_before = not_before;
     }
 
     pub fn handle_duplicate(&mut self, not_before: Instant, partitions: &mut Partitions) {
@@ -405,9 +450,15 @@ impl Lane {
 
     fn settle(&mut self, leaves_placeholder: bool, not_before: Instant, partitions: &mut Partitions) {
         self.not_before = not_before;
-        (self.state, self.wait, self.failures) = (self.state.after(LaneEvent::Settled), Wait::Turn, 0);
+        self.forget_head();
         self.progress.early_send = EarlySend::None;
         self.queue.settle_call(leaves_placeholder, partitions);
+    }
+
+    /// The head will not be sent again.
+    fn forget_head(&mut self) {
+        (self.state, self.wait, self.failures) = (self.state.after(LaneEvent::Settled), Wait::Turn, 0);
+        (self.open_run, self.unanswered_since) = (None, None);
     }
 
     /// With no `credit` the history has reached the mark.
@@ -432,7 +483,8 @@ impl Lane {
         self.back_off(LONGEST_GUARD_PAUSE, retry);
     }
 
-    pub fn handle_found(&mut self, Found { offsets, window }: Found) {
+    pub fn handle_found(&mut self, Found { offsets, window, open_run }: Found) {
+        self.open_run = open_run;
         // What another partition's earlier owner said is older than what this lane has sent.
         if self.state.needs_lookup() || self.progress.window == Window::Closed {
             self.progress.window = window.unwrap_or(self.progress.window);
@@ -441,7 +493,7 @@ impl Lane {
             (self.wait, self.failures) = (Wait::Turn, 0);
         }
         self.on(LaneEvent::LookedUp);
-        self.found.retain(|(id, _)| offsets.iter().all(|(again, _)| again != id));
+        self.found.retain(|last| offsets.iter().all(|again| again.partition != last.partition));
         self.found.extend(offsets);
     }
 
@@ -457,6 +509,7 @@ impl Lane {
             let settle = if error.cause.may_be_under_way() { SETTLE } else { Duration::ZERO };
             self.not_before = self.not_before.max(now + settle + interval);
             self.on(LaneEvent::NoAnswer);
+            self.unanswered_since.get_or_insert(self.called_at);
             self.credit = Credit::none();
         }
         if error.cause != Cause::Busy || self.failures > PASSING_TRIES {

@@ -177,10 +177,9 @@ impl Queue {
         self.chunks.len() < count
     }
 
-    pub fn begin_call(&mut self) -> &Chunk {
+    pub fn begin_call(&mut self) {
         self.seal_head();
-        let head = self.remove(0);
-        self.in_flight.insert(head)
+        self.in_flight = Some(self.remove(0));
     }
 
     /// The call's chunk is delivered, or is a dead letter.
@@ -197,7 +196,13 @@ impl Queue {
         }
     }
 
-    /// The same for only some of its items, by index. The others are settled.
+    /// That chunk is an update that this run has accepted. The call's own comes first.
+    pub fn mark_applied(&mut self, index: usize, run_id: Box<str>) {
+        let chunk = self.in_flight.iter_mut().chain(&mut self.chunks).nth(index);
+        chunk.expect("the queue has that chunk").applied_in = Some(run_id);
+    }
+
+    /// As [`undo_call`](Self::undo_call), for only some of its items, by index. The others are settled.
     pub fn undo_call_for(&mut self, goes_again: impl Fn(usize) -> bool, partitions: &mut Partitions) {
         let chunk = self.end_call();
 

@@ -60,7 +60,7 @@ impl Histories {
     pub fn follow(&self, mut trail: Trail) -> Found {
         for run in self.0.iter().rev() {
             let _ = run.events.iter().rev().all(|event| trail.read(event));
-            if trail.end_run(run.is_reset) {
+            if trail.end_run("run", run.is_reset) {
                 break;
             }
         }

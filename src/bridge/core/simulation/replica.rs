@@ -91,7 +91,7 @@ impl Replica {
         let DueCall { lane, destination, case, call } = self.core.poll_call(now, || Ok(()))?;
         let mut deadline = now.instant + Duration::from_secs(10);
         let request = match call {
-            Call::Deliver(signal) => {
+            Call::Deliver(signal) | Call::Reply(signal) => {
                 deadline = signal.deadline;
                 ModelRequest::Signal(Sent { case: self.book.own_case(case), ..sent(signal) })
             }

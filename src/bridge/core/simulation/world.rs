@@ -268,7 +268,7 @@ impl World {
             && is_alive
             && call.group.is_multiple_of(2)
         {
-            self.replicas[index].core.handle_listing(call.lane);
+            self.replicas[index].core.handle_long_wait(call.lane);
         }
         match event {
             ModelEvent::Land { call, is_late: false } if self.goes_wrong() => self.fail(index, life, call),

@@ -1,8 +1,10 @@
-//! One file for each `delivery`: its call, its lookup, and what Temporal's answers mean for it.
+//! One file for each kind of `delivery`: its call, its lookup, and what Temporal's answers mean for it.
 
+mod ending;
 mod signal;
 mod signal_with_start;
 mod start;
+mod update;
 
 use std::sync::Arc;
 
@@ -19,24 +21,28 @@ pub fn deliverer(delivery: Delivery) -> &'static dyn Deliverer {
         Delivery::SignalWithStart => &signal_with_start::SignalWithStartDelivery,
         Delivery::Start => &start::StartDelivery,
         Delivery::Signal => &signal::SignalDelivery,
+        Delivery::Update => &update::UpdateDelivery { with_start: false },
+        Delivery::UpdateWithStart => &update::UpdateDelivery { with_start: true },
+        Delivery::Cancel => &ending::EndingDelivery { terminates: false },
+        Delivery::Terminate => &ending::EndingDelivery { terminates: true },
     }
 }
 
 /// Each `route` here is the route as one case makes it.
 pub trait Deliverer: Sync {
     fn policy(&self, route: &Route) -> CallPolicy;
-    /// Builds the request now, and sends it when polled. It ends with whether the call started a run.
+    /// Builds the request now, and sends it when polled.
     fn send(
         &self,
         source: &RequestSource,
         attempt: Arc<Attempt>,
-    ) -> BoxFuture<'static, Result<bool, CallError>>;
+    ) -> BoxFuture<'static, Result<Answer, CallError>>;
     /// What an error means. One that it hands back is tried again.
     fn answer_to(&self, error: CallError, attempt: &Attempt) -> Result<Answer, CallError>;
     /// Counts a call that was accepted.
     fn count(&self, meters: &Meters, items: usize);
     /// What `weir peek` prints before "workflow".
-    fn verb(&self, signal_name: &str) -> String;
+    fn verb(&self, handler_name: &str) -> String;
 }
 
 /// For the core, in the order of the route's cases.

@@ -25,7 +25,7 @@ impl Deliverer for SignalDelivery {
         &self,
         source: &RequestSource,
         attempt: Arc<Attempt>,
-    ) -> BoxFuture<'static, Result<bool, CallError>> {
+    ) -> BoxFuture<'static, Result<Answer, CallError>> {
         let (signal_name, input) = source.signal();
         let request = SignalWorkflowExecutionRequest {
             workflow_execution: Some(WorkflowExecution {
@@ -55,6 +55,8 @@ impl Deliverer for SignalDelivery {
 }
 
 impl Deliverable for SignalWorkflowExecutionRequest {
+    type Answer = Answer;
+
     fn parts(&mut self) -> RequestParts<'_> {
         let workflow_id = self.workflow_execution.clone().unwrap_or_default().workflow_id;
         RequestParts {
@@ -66,7 +68,7 @@ impl Deliverable for SignalWorkflowExecutionRequest {
         }
     }
 
-    async fn send(request: tonic::Request<Self>, mut service: Service) -> tonic::Result<bool> {
-        service.signal_workflow_execution(request).await.map(|_| false)
+    async fn send(request: tonic::Request<Self>, mut service: Service) -> tonic::Result<Answer> {
+        service.signal_workflow_execution(request).await.map(|_| Answer::Accepted { started: false })
     }
 }

@@ -34,7 +34,7 @@ impl Deliverer for SignalWithStartDelivery {
         &self,
         source: &RequestSource,
         attempt: Arc<Attempt>,
-    ) -> BoxFuture<'static, Result<bool, CallError>> {
+    ) -> BoxFuture<'static, Result<Answer, CallError>> {
         let RequestSource { name, route, destination: Destination { group, .. }, .. } = source;
         let (mut start, (signal_name, signal_input)) = (source.start(), source.signal());
         let mut user_metadata = None;
@@ -88,6 +88,8 @@ impl Deliverer for SignalWithStartDelivery {
 }
 
 impl Deliverable for SignalWithStartWorkflowExecutionRequest {
+    type Answer = Answer;
+
     fn parts(&mut self) -> RequestParts<'_> {
         let summary = self.user_metadata.iter_mut().flat_map(|metadata| &mut metadata.summary);
         let inputs = argument_payloads(&mut self.input).chain(argument_payloads(&mut self.signal_input));
@@ -104,8 +106,9 @@ impl Deliverable for SignalWithStartWorkflowExecutionRequest {
         }
     }
 
-    async fn send(request: tonic::Request<Self>, mut service: Service) -> tonic::Result<bool> {
-        Ok(service.signal_with_start_workflow_execution(request).await?.into_inner().started)
+    async fn send(request: tonic::Request<Self>, mut service: Service) -> tonic::Result<Answer> {
+        let started = service.signal_with_start_workflow_execution(request).await?.into_inner().started;
+        Ok(Answer::Accepted { started })
     }
 }
 

@@ -37,7 +37,7 @@ impl Deliverer for StartDelivery {
         &self,
         source: &RequestSource,
         attempt: Arc<Attempt>,
-    ) -> BoxFuture<'static, Result<bool, CallError>> {
+    ) -> BoxFuture<'static, Result<Answer, CallError>> {
         let mut request = source.start();
         if let Some(first) = argument_payloads(&mut request.input).next() {
             first.data = source.outgoing.chunk.body.to_vec();
@@ -90,6 +90,8 @@ impl Deliverer for StartDelivery {
 }
 
 impl Deliverable for StartWorkflowExecutionRequest {
+    type Answer = Answer;
+
     fn parts(&mut self) -> RequestParts<'_> {
         RequestParts {
             namespace: &mut self.namespace,
@@ -103,8 +105,8 @@ impl Deliverable for StartWorkflowExecutionRequest {
         }
     }
 
-    async fn send(request: tonic::Request<Self>, mut service: Service) -> tonic::Result<bool> {
-        service.start_workflow_execution(request).await.map(|_| true)
+    async fn send(request: tonic::Request<Self>, mut service: Service) -> tonic::Result<Answer> {
+        service.start_workflow_execution(request).await.map(|_| Answer::Accepted { started: true })
     }
 }
 

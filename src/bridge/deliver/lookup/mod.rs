@@ -1,7 +1,8 @@
 //! The replay filter's question: which offsets has this workflow ID been sent, in any of its runs?
 //!
-//! A lane sends each partition in order, so the newest signal or start of an epoch answers for all before it.
+//! A lane sends each partition in order, so the newest delivery of an epoch answers for all before it.
 
+mod marks;
 mod trail;
 mod unlisted;
 
@@ -10,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
-pub use self::trail::{Trail, positions_in};
+pub use self::marks::{positions_in, reason_for};
+pub use self::trail::Trail;
 use self::unlisted::Unlisted;
 use crate::bridge::core::Found;
 use crate::temporal::api::history::v1::WorkflowExecutionStartedEventAttributes as Started;
@@ -37,6 +39,7 @@ struct Search {
     workflow_id: String,
     trail: Trail,
     read_runs: Vec<String>,
+    open_run: Option<Box<str>>,
 }
 
 /// A lane sends in order through all its namespaces, so the highest offset that any has answers for the others.
@@ -52,8 +55,13 @@ pub async fn last_offsets(
 ) -> Result<Found, CallError> {
     let (mut highest, is_moving) = (trail.clone().end(), namespaces.len() > 1);
     for (temporal, lists) in namespaces {
-        let mut search =
-            Search { temporal, workflow_id: workflow_id.into(), trail: trail.clone(), read_runs: Vec::new() };
+        let mut search = Search {
+            temporal,
+            workflow_id: workflow_id.into(),
+            trail: trail.clone(),
+            read_runs: Vec::new(),
+            open_run: None,
+        };
         // Many may wait for a list, and should be small while they do.
         let mut is_over = Box::pin(search.read_latest_chain(runs_again)).await;
         if let Ok(false) = is_over {
@@ -67,17 +75,18 @@ pub async fn last_offsets(
             outcome => outcome?,
         };
         let found = search.trail.end();
-        for ((_, known), (_, last)) in highest.offsets.iter_mut().zip(found.offsets) {
-            if last > *known {
+        for (known, last) in highest.offsets.iter_mut().zip(found.offsets) {
+            if last.offset > known.offset {
                 (*known, highest.window) = (last, found.window);
             }
         }
+        highest.open_run = search.open_run.filter(|_| !is_moving);
     }
     Ok(highest)
 }
 
 /// The store has limits and outages of its own, which say nothing of the route's other calls.
-fn blame_store(error: CallError) -> CallError {
+pub fn blame_store(error: CallError) -> CallError {
     match error.cause {
         Cause::Unreachable | Cause::Overloaded => {
             Cause::Visibility.because(format_args!("cannot list the workflow's runs: {error}"))
@@ -111,7 +120,10 @@ impl Search {
     async fn read_latest_chain(&mut self, runs_again: bool) -> Result<bool, CallError> {
         self.temporal.require_current_histories().await?;
         match flushed_latest_run(&self.temporal, &self.workflow_id).await? {
-            Some(latest) => self.read_chain(latest.run_id().to_owned()).await,
+            Some(latest) => {
+                self.open_run = latest.is_open().then(|| latest.run_id().into());
+                self.read_chain(latest.run_id().to_owned()).await
+            }
             None => Ok(!runs_again),
         }
     }
@@ -137,7 +149,7 @@ impl Search {
             };
             let original = &started.original_execution_run_id;
             let is_reset = !original.is_empty() && *original != run_id;
-            if self.trail.end_run(is_reset) {
+            if self.trail.end_run(&run_id, is_reset) {
                 return Ok(true);
             }
             // The runs that a reset undid lie between it and the run that it continues.

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::bridge::core::{Found, PartitionId};
-use crate::temporal::api::common::v1::Header;
+use super::marks::{positions_of, update_in};
+use crate::bridge::core::{Found, LastFound, PartitionId};
 use crate::temporal::api::history::v1::HistoryEvent;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::millis;
-use crate::wire::{POSITIONS_HEADER, Positions, Window};
+use crate::wire::{Positions, Window};
 
 /// How far weir's clocks and Temporal's may differ, in milliseconds.
 const CLOCK_SKEW: i64 = 60_000;
@@ -18,6 +18,8 @@ struct WantedEpoch {
     epoch: Arc<str>,
     /// The highest that was seen, or -1.
     last: i64,
+    /// Where that is an update: the run that has it, which is empty until that run has been read.
+    update_in: Option<Box<str>>,
     is_in_this_run: bool,
     /// No run that is still unread can have a higher one.
     is_final: bool,
@@ -30,10 +32,6 @@ pub struct Trail {
     window: Option<Window>,
     /// The run's unread events are all from before `since`.
     is_past_since: bool,
-}
-
-pub fn positions_in(header: Option<&Header>) -> Option<Positions> {
-    serde_json::from_slice(&header?.fields.get(POSITIONS_HEADER)?.data).ok()
 }
 
 /// Whether every signal before it in the history is older. Times do not rise with event IDs: an activity's start,
@@ -54,6 +52,7 @@ impl Trail {
             partition_id,
             epoch,
             last: -1,
+            update_in: None,
             is_in_this_run: false,
             is_final: false,
         };
@@ -73,21 +72,13 @@ impl Trail {
             self.is_past_since = true;
             return false;
         }
-        let header = match attributes {
-            // A later run may have a copy of the first one's header, which is older than its signals.
-            Attributes::WorkflowExecutionStartedEventAttributes(started) => {
-                started.header.as_ref().filter(|_| started.continued_execution_run_id.is_empty())
-            }
-            Attributes::WorkflowExecutionSignaledEventAttributes(signal) => signal.header.as_ref(),
-            _ => None,
-        };
-        if let Some(positions) = positions_in(header) {
-            self.take(&positions);
+        if let Some(positions) = positions_of(attributes) {
+            self.take(&positions, update_in(attributes).is_some());
         }
         self.wanted.iter().any(|wanted| !wanted.is_final && !wanted.is_in_this_run)
     }
 
-    fn take(&mut self, Positions { last, window, .. }: &Positions) {
+    fn take(&mut self, Positions { last, window, .. }: &Positions, is_update: bool) {
         for wanted in self.wanted.iter_mut().filter(|wanted| !wanted.is_final && !wanted.is_in_this_run) {
             let Some(&offset) = last.get(&*wanted.epoch) else { continue };
             wanted.is_in_this_run = true;
@@ -95,14 +86,19 @@ impl Trail {
             if self.window.is_none() || corrects_a_reset {
                 self.window = Some(*window);
             }
-            wanted.last = wanted.last.max(offset);
+            if offset > wanted.last {
+                (wanted.last, wanted.update_in) = (offset, is_update.then(Box::default));
+            }
         }
     }
 
     /// Returns whether the search is over. A run that a reset made has copies of older events than runs before it.
-    pub fn end_run(&mut self, is_reset: bool) -> bool {
+    pub fn end_run(&mut self, run_id: &str, is_reset: bool) -> bool {
         let is_past_since = std::mem::take(&mut self.is_past_since);
         for wanted in &mut self.wanted {
+            if let Some(run) = wanted.update_in.as_mut().filter(|run| run.is_empty()) {
+                *run = run_id.into();
+            }
             let is_answered = std::mem::take(&mut wanted.is_in_this_run) || is_past_since;
             wanted.is_final |= is_answered && !is_reset;
         }
@@ -110,9 +106,11 @@ impl Trail {
     }
 
     pub fn end(self) -> Found {
-        Found {
-            offsets: self.wanted.iter().map(|it| (it.partition_id, it.last)).collect(),
-            window: self.window,
-        }
+        let last = |it: WantedEpoch| LastFound {
+            partition: it.partition_id,
+            offset: it.last,
+            update_in: it.update_in,
+        };
+        Found { offsets: self.wanted.into_iter().map(last).collect(), window: self.window, open_run: None }
     }
 }

@@ -45,6 +45,7 @@ fn uses<'a>(config: &Config, inputs: &'a [Vec<String>]) -> Vec<(String, Use<'a>)
     for ((name, route), inputs) in config.routes.iter().zip(inputs) {
         uses.extend(inputs.iter().map(|topic| (topic.clone(), Use::Input)));
         uses.push((route.dead_letter_topic(name), Use::DeadLetters { inputs }));
+        uses.extend(route.reply_topic.iter().map(|topic| (topic.clone(), Use::Output)));
     }
     for (name, mirror) in &config.mirrors {
         uses.extend(mirror.output_topics().map(|topic| (topic.clone(), Use::Output)));
