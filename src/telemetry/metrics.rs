@@ -66,8 +66,8 @@ metrics! {
     lag_records: Gauge = Gauge::default, ["route"], "Offsets between the committed ones and the ends of this replica's partitions";
     main_lag_records: Gauge = Gauge::default, ["route"], "The lag without queues and groups that are held or set aside: how far the route itself is behind";
     set_aside_groups: Gauge = Gauge::default, ["route"], "Held and hot groups whose neighbours have gone on without them, once for each partition";
-    set_aside_lag_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest unfinished record of such a group, or of a queue";
-    set_aside_retention_percent: Gauge = Gauge::default, ["route"], "How much of its topic's retention, by time or size, the oldest such record has used";
+    set_aside_lag_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest undelivered record of such a group";
+    set_aside_retention_percent: Gauge = Gauge::default, ["route"], "How much of its topic's retention, by time or size, the oldest such record, or the oldest of a queue, has used";
     oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered, and waits for no window, workflow or queue";
     partitions: Gauge = Gauge::default, ["route"], "Partitions that this replica reads";
     buffer_bytes: Gauge = Gauge::default, ["route"], "Memory that undelivered records hold";

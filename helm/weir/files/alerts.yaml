@@ -36,7 +36,7 @@ groups:
         expr: max by (route) (weir_set_aside_retention_percent{SELECTOR}) >= 50
         for: 1m
         labels: {severity: critical}
-        annotations: {summary: "Kafka's retention nears records that the route {{ $labels.route }} has set aside"}
+        annotations: {summary: "Kafka's retention nears records that the route {{ $labels.route }} has set aside or queued"}
       - alert: WeirDeadLetters
         expr: sum by (route, cause) (increase(weir_dead_letters_total{SELECTOR}[10m])) > 0
         for: 0m

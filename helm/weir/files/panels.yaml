@@ -28,6 +28,10 @@
   expr: sum by (route, reason) (weir_held_lanes{SELECTOR})
 - title: Workflows that signals wait for
   expr: sum by (route) (weir_missing_workflows{SELECTOR})
+- title: Running workflows
+  expr: sum by (route) (weir_running_workflows{SELECTOR})
+- title: Queued records
+  expr: sum by (route) (weir_queued_records{SELECTOR})
 - title: Dead letters a second
   expr: sum by (route, cause) (rate(weir_dead_letters_total{SELECTOR}[$__rate_interval]))
 - title: Failed calls a second

@@ -64,10 +64,16 @@ impl AsideReport {
     fn post_gauges(&self, rows: &[SetAside]) {
         let route = [self.route.as_str()];
         let is_queue = |row: &SetAside| row.reason == Wait::Queue.reason();
-        let most = |figure: fn(&SetAside) -> i64| rows.iter().map(figure).max().unwrap_or(0);
-        METRICS.set_aside_groups.with(route).set(rows.iter().filter(|row| !is_queue(row)).count() as i64);
-        METRICS.set_aside_lag_seconds.with(route).set(most(|row| row.seconds_behind));
-        METRICS.set_aside_retention_percent.with(route).set(most(|row| row.retention_percent));
+        let groups = || rows.iter().filter(|row| !is_queue(row));
+        METRICS.set_aside_groups.with(route).set(groups().count() as i64);
+        METRICS
+            .set_aside_lag_seconds
+            .with(route)
+            .set(groups().map(|row| row.seconds_behind).max().unwrap_or(0));
+        METRICS
+            .set_aside_retention_percent
+            .with(route)
+            .set(rows.iter().map(|row| row.retention_percent).max().unwrap_or(0));
         match rows.iter().max_by_key(|row| row.retention_percent) {
             Some(row) if row.retention_percent >= WARNING_PERCENT && is_queue(row) => self.component.report(
                 "retention",

@@ -1,5 +1,6 @@
-//! What a route's commit metadata says of the workflows that are behind their partitions.
+//! What a route's commit metadata says of its queue, and of the workflows that are behind their partitions.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,7 +9,7 @@ use serde::Serialize;
 use crate::config::{Config, Route};
 use crate::kafka::{Cluster, Reader, in_words};
 use crate::telemetry::now_millis;
-use crate::wire::{Behind, CommitMetadata, WorkflowHash};
+use crate::wire::{Behind, CommitMetadata, QueueCounts, WorkflowHash};
 
 /// `weir status` is of use with Temporal alone, so it does not wait long for Kafka.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -37,8 +38,15 @@ impl std::fmt::Display for Backlog {
     }
 }
 
-/// Of all routes.
-pub async fn read(config: &Config) -> Result<Vec<Backlog>> {
+/// Of all routes, over all replicas.
+#[derive(Default)]
+pub struct Backlogs {
+    pub set_aside: Vec<Backlog>,
+    /// By route, for those that have one.
+    pub queues: BTreeMap<String, QueueCounts>,
+}
+
+pub async fn read(config: &Config) -> Result<Backlogs> {
     let config = config.clone();
     let (finished, outcome) = tokio::sync::oneshot::channel();
     // The runtime would wait for a blocking task before the command ends.
@@ -47,12 +55,15 @@ pub async fn read(config: &Config) -> Result<Vec<Backlog>> {
     outcome.map_err(|_| anyhow::anyhow!("Kafka did not answer in time"))??
 }
 
-fn read_blocking(config: &Config) -> Result<Vec<Backlog>> {
+fn read_blocking(config: &Config) -> Result<Backlogs> {
     let cluster = Cluster::new(&config.kafka)?;
-    let mut backlogs = Vec::new();
+    let mut backlogs = Backlogs::default();
     for (name, route) in &config.routes {
         match of_route(&cluster, config, name, route) {
-            Ok(found) => backlogs.extend(found),
+            Ok((found, queue)) => {
+                backlogs.set_aside.extend(found);
+                backlogs.queues.extend((!queue.is_empty()).then(|| (name.clone(), queue)));
+            }
             Err(error) => {
                 tracing::warn!(route = name, "cannot tell which groups are set aside: {}", in_words(&error))
             }
@@ -61,13 +72,19 @@ fn read_blocking(config: &Config) -> Result<Vec<Backlog>> {
     Ok(backlogs)
 }
 
-fn of_route(cluster: &Cluster, config: &Config, name: &str, route: &Route) -> Result<Vec<Backlog>> {
+fn of_route(
+    cluster: &Cluster,
+    config: &Config,
+    name: &str,
+    route: &Route,
+) -> Result<(Vec<Backlog>, QueueCounts)> {
     let partitions = cluster.partitions_of(&config.inputs(route))?;
     let commits = Reader::new(&cluster.settings, &route.consumer_group(name))?.commits(&partitions)?;
-    let mut backlogs = Vec::new();
+    let (mut backlogs, mut queue) = (Vec::new(), QueueCounts::default());
     for (partition, commit) in partitions.iter().zip(commits) {
         let Some((committed, metadata)) = commit else { continue };
         let metadata = CommitMetadata::parse(&metadata).filter(|metadata| metadata.offset == committed);
+        queue = metadata.iter().map(|metadata| metadata.queue).fold(queue, QueueCounts::plus);
         let Some(ahead) = metadata.and_then(|metadata| metadata.ahead) else { continue };
         let end = cluster.bounds(std::slice::from_ref(partition))?.first().map_or(0, |bounds| bounds.high);
         let late = ahead.behind.into_iter().filter(|Behind(.., is_late)| *is_late);
@@ -80,5 +97,5 @@ fn of_route(cluster: &Cluster, config: &Config, name: &str, route: &Route) -> Re
             seconds_behind: (clock > 0).then(|| (now_millis() - clock).max(0) / 1000),
         }));
     }
-    Ok(backlogs)
+    Ok((backlogs, queue))
 }

@@ -68,6 +68,11 @@ impl Group {
         Ok((clients.of(&self.namespace.clone().or(namespace)).map_err(usage)?, ids))
     }
 
+    /// None where only a workflow is named, and the file has several routes.
+    pub fn route_name<'a>(&self, config: &'a Config) -> Option<&'a str> {
+        one_route(config, &self.route).ok().map(|(name, _)| name)
+    }
+
     /// The latest run of each of those IDs that has one.
     pub async fn runs(&self, config: &Config) -> Result<(Temporal, Vec<(String, Description)>)> {
         let (temporal, ids) = self.workflow_ids(config)?;

@@ -1,17 +1,17 @@
 //! `weir status`: one group's workflow, and what keeps it waiting.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow};
 use serde::Serialize;
 
-use super::backlog::{self, Backlog};
+use super::backlog::{self, Backlog, Backlogs};
 use super::group::Group;
 use crate::cli::{say, say_json};
 use crate::kafka::in_words;
 use crate::telemetry::printable;
 use crate::temporal::api::enums::v1::TaskQueueType;
 use crate::temporal::{Description, Temporal};
-use crate::wire::WorkflowHash;
 use crate::wire::accumulator::{STATUS_QUERY, Status};
+use crate::wire::{QueueCounts, WorkflowHash};
 
 /// Show one group's workflow: what it holds, and what it waits for
 #[derive(clap::Args)]
@@ -39,6 +39,8 @@ struct GroupReport {
     status: Option<Status>,
     /// Where it is behind its neighbours in Kafka.
     set_aside: Vec<Backlog>,
+    /// Of its whole route, where that has one.
+    queue: Option<QueueCounts>,
 }
 
 pub async fn run(args: StatusArgs) -> Result<()> {
@@ -46,24 +48,30 @@ pub async fn run(args: StatusArgs) -> Result<()> {
     let (found, backlogs) = tokio::join!(args.group.runs(&config), backlog::read(&config));
     let backlogs = backlogs.unwrap_or_else(|error| {
         tracing::warn!("cannot tell whether the group is set aside: {}", in_words(&error));
-        Vec::new()
+        Backlogs::default()
     });
     let of_workflow = |id: &str| {
-        backlogs.iter().filter(|it| it.workflow == WorkflowHash::of(id)).cloned().collect::<Vec<_>>()
+        backlogs
+            .set_aside
+            .iter()
+            .filter(|it| it.workflow == WorkflowHash::of(id))
+            .cloned()
+            .collect::<Vec<_>>()
     };
+    let queue = args.group.route_name(&config).and_then(|name| backlogs.queues.get(name)).copied();
     let (temporal, runs) = match found {
         Ok(found) => found,
         // A group can be stuck before its workflow has started.
         Err(error) => {
-            match args.group.workflow_ids(&config)?.1.iter().flat_map(|id| of_workflow(id)).next() {
-                Some(backlog) => bail!("{error:#}; it is set aside: {backlog}"),
-                None => return Err(error),
-            }
+            let backlog = args.group.workflow_ids(&config)?.1.iter().flat_map(|id| of_workflow(id)).next();
+            let reasons =
+                backlog.map(|it| format!("it is set aside: {it}")).into_iter().chain(queue.map(in_figures));
+            return Err(reasons.fold(error, |error, reason| anyhow!("{error:#}; {reason}")));
         }
     };
     for (workflow_id, run) in runs {
         let set_aside = of_workflow(&workflow_id);
-        let report = GroupReport { set_aside, ..examine(&temporal, workflow_id, &run).await? };
+        let report = GroupReport { set_aside, queue, ..examine(&temporal, workflow_id, &run).await? };
         if args.json { say_json(&report)? } else { print(&report)? }
     }
     Ok(())
@@ -109,6 +117,7 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
         problems,
         status,
         set_aside: Vec::new(),
+        queue: None,
     })
 }
 
@@ -132,5 +141,10 @@ fn print(report: &GroupReport) -> Result<()> {
         }
     }
     report.set_aside.iter().try_for_each(|backlog| row("set aside", backlog.to_string()))?;
+    report.queue.into_iter().try_for_each(|queue| row("queue", in_figures(queue)))?;
     report.problems.iter().try_for_each(|problem| row("problem", problem.clone()))
+}
+
+fn in_figures(QueueCounts { running, queued }: QueueCounts) -> String {
+    format!("its route has {running} running, {queued} queued")
 }
