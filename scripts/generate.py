@@ -58,7 +58,11 @@ TASKS: list[tuple[str, str, str]] = [
     ("Use a schema registry", "", "schema_registry.url schema_registry.glue schema_registry"),
     ("Choose what a route reads", "routes", "topics topic_pattern consumer_group start_from"),
     ("Decode records", "routes", "format schema schema_ids encoding json_in_string split key_format key_schema"),
-    ("Group, shape and skip records", "routes", "group_key item_key item_value headers filter exclude tombstones"),
+    (
+        "Group, shape and skip records",
+        "routes",
+        "group_key item_key resends item_value headers filter exclude tombstones",
+    ),
     (
         "Reach a workflow",
         "routes",
@@ -68,7 +72,11 @@ TASKS: list[tuple[str, str, str]] = [
     ("Update it", "routes", "update reply_topic"),
     ("Gather batches", "routes", "accumulator.clock accumulator.inactivity accumulator"),
     ("Hand batches to an activity", "routes", "accumulator.activity.name accumulator.activity"),
-    ("Limit the load on Temporal", "routes", "max_running signal.rate signal max_calls_per_second max_long_polls guard"),
+    (
+        "Limit the load on Temporal",
+        "routes",
+        "max_running signal.rate signal max_calls_per_second max_long_polls guard",
+    ),
     ("Keep bad records", "routes", "dead_letter_topic dead_letter_limit"),
     (
         "Mirror streams to Kafka",

@@ -92,6 +92,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
                 workflow_id,
                 target,
                 item: Some(item),
+                resend_key: None,
                 envelope: None,
                 trace: None,
                 record: Record::default(),
@@ -115,7 +116,7 @@ pub fn drain_lanes<'a>(workflow_ids: impl Iterator<Item = &'a str>, item: &[u8])
                 } else {
                     Answer::Measured(HistorySize::default())
                 },
-                now,
+                at(now),
             );
         }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Conditions, Delivery, ItemValue, KIB, KeyPath, KeySpec, MIB, MissingWorkflow, Names, PayloadFormat,
-    Retry, Size, Span, StartFrom, Template, TopicPattern, Variable, Workflow,
+    Resends, Retry, Size, Span, StartFrom, Template, TopicPattern, Variable, Workflow,
 };
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -48,6 +48,8 @@ pub struct Route {
     pub group_key: KeySpec,
     /// Where the key that marks duplicates is. By default each record is unique.
     pub item_key: Option<KeySpec>,
+    #[serde(default)]
+    pub resends: Resends,
     /// The part of the value that is delivered, such as `value.payload`, or a map that picks and renames fields. By default all of it.
     pub item_value: Option<ItemValue>,
     /// How an item's value is encoded where it is a whole argument: of a start, an update, an `item` signal or a stream publish. By default `json`, which batches always are.

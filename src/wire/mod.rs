@@ -8,6 +8,7 @@ mod encoding;
 pub mod hint;
 pub mod outcome;
 pub mod reference;
+mod resend_key;
 mod source;
 pub mod stream;
 mod unreadable;
@@ -18,6 +19,7 @@ pub use commit_metadata::{
     Ahead, Behind, CommitMetadata, METADATA_VERSION, QueueCounts, SlotClaim, Stretch, WorkflowHash,
 };
 pub use encoding::{Encoding, MESSAGE_TYPE};
+pub use resend_key::ResendKey;
 use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -129,6 +131,9 @@ pub struct Positions {
     /// For a start whose ID has the record's offset: a hash of the record, which tells it from another at that offset.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub record: String,
+    /// Where the bridge drops resends: 8 bytes of hash for each record's item key, together in base64.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub keys: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

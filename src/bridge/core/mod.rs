@@ -16,7 +16,9 @@ mod simulation;
 mod state;
 mod turn;
 
-pub use self::dispatch::{Answer, Call, Destination, Dropped, DueCall, Found, LastFound, Outgoing, Position};
+pub use self::dispatch::{
+    Answer, Call, DeliveredKeys, Destination, Dropped, DueCall, Found, LastFound, Outgoing, Position,
+};
 pub use self::ids::{CaseId, LaneId, PartitionId};
 pub use self::lane::{Arrival, Chunk, ChunkKind, Entries, Envelope, HistorySize, Lane, Opening, Part, Wait};
 pub use self::offsets::{

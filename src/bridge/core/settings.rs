@@ -6,7 +6,7 @@ use super::clock::Windows;
 use super::ids::CaseId;
 use super::lane::{Chunk, HistorySize};
 use super::offsets::Versions;
-use crate::config::{MissingWorkflow, Route, SignalFormat};
+use crate::config::{MissingWorkflow, Resends, Route, SignalFormat};
 use crate::temporal::UNSENT_LIMIT;
 use crate::wire::{MAX_CHUNK_BYTES, WorkflowHash};
 
@@ -90,6 +90,7 @@ pub struct Settings {
     pub cases: Vec<CaseSettings>,
     pub max_in_flight: u32,
     pub max_running: Option<u32>,
+    pub resends: Resends,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
     pub versions: Versions,
@@ -113,6 +114,7 @@ impl Settings {
             cases,
             max_in_flight: signal.max_in_flight,
             max_running: route.max_running,
+            resends: route.resends,
             mark: HistorySize {
                 bytes: route.guard.max_bytes.0 as i64,
                 events: route.guard.max_events.into(),

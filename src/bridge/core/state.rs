@@ -52,7 +52,7 @@ impl Core {
 
             committer: Committer::new(&settings, random.fork(), now),
 
-            catch_up: CatchUp::new(settings.clone(), now),
+            catch_up: CatchUp::new(now),
             capacity: settings.buffer_bytes,
             pauses: Pauses::default(),
             handover: None,
@@ -313,7 +313,7 @@ impl Core {
         self.dispatcher.poll_call(self.committer.usable_lease(now.instant), now, take_turn)
     }
 
-    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {
+    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Now) {
         self.dispatcher.handle_answer(id, answer, now);
     }
 

@@ -14,7 +14,8 @@ use super::namespaces;
 use super::watches::Watches;
 use crate::bridge::consume::Assignment;
 use crate::bridge::core::{
-    Answer, Call, CaseId, Core, Destination, DueCall, HistorySize, LaneId, Outgoing, WatchOrder,
+    Answer, Call, CaseId, Core, DeliveredKeys, Destination, DueCall, HistorySize, LaneId, Outgoing,
+    WatchOrder,
 };
 use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::inbox::Inbox;
@@ -94,7 +95,7 @@ impl Caller {
                 METRICS.call_errors.with([route, error.cause.label()]).inc();
                 Answer::Failed(error)
             });
-            core.handle_answer(lane, answer, Instant::now());
+            core.handle_answer(lane, answer, Now::read());
         }
     }
 
@@ -118,6 +119,16 @@ impl Caller {
                         lookup::last_offsets(all, id, trail, runs_again, move || tell((lane, None)))
                             .await
                             .map(Answer::Found)
+                    }
+                    .boxed()
+                }
+                Call::Keys { partitions, since, most } => {
+                    let left = self.left_namespace(case);
+                    async move {
+                        let temporal = namespaces::or_current(left, &context.temporal).await?;
+                        let keys =
+                            lookup::recent_keys(&temporal, &destination.workflow_id, since, most).await?;
+                        Ok(Answer::Keys(DeliveredKeys { partitions, keys }))
                     }
                     .boxed()
                 }

@@ -13,4 +13,4 @@ mod watches;
 pub use self::caller::{Caller, Pending};
 pub use self::deliveries::{case_settings, deliverer};
 #[cfg(test)]
-pub use self::lookup::Trail;
+pub use self::lookup::{Trail, reason_for};

@@ -17,8 +17,8 @@ use crate::temporal::api::taskqueue::v1::TaskQueue;
 use crate::temporal::api::workflowservice::v1::StartWorkflowExecutionRequest;
 use crate::wire::accumulator::FLUSH_SIGNAL;
 use crate::wire::{
-    Encoding, MAX_CHUNK_BYTES, POSITIONS_HEADER, Positions, SOURCE_HEADER, Source, Window, json_payload,
-    stream, to_json, to_payload,
+    Encoding, MAX_CHUNK_BYTES, POSITIONS_HEADER, Positions, ResendKey, SOURCE_HEADER, Source, Window,
+    json_payload, stream, to_json, to_payload,
 };
 
 /// All that a request is made of.
@@ -65,6 +65,7 @@ impl RequestSource<'_> {
             window: ending.window,
             large: self.route.stores_payloads && chunk.body.len() > MAX_CHUNK_BYTES,
             record: self.envelope.opening.as_ref().map_or(String::new(), |it| it.record.clone()),
+            keys: ResendKey::encode(chunk.keys()),
         };
         let mut fields = HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&positions))]);
         fields.extend(self.span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));

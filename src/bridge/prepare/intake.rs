@@ -14,8 +14,8 @@ use crate::record::{
 };
 use crate::telemetry::trace;
 use crate::wire::{
-    Encoding, FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, Source, hex,
-    stream,
+    Encoding, FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, ResendKey, Source,
+    hex, stream,
 };
 
 pub enum Taken<'a> {
@@ -50,6 +50,7 @@ pub struct Intake {
     call_cases: Vec<CaseId>,
     needs_timestamp: Vec<bool>,
     needs_envelope: Vec<bool>,
+    drops_resends: Vec<bool>,
     workflow_id: String,
     unique_key: String,
     item: Vec<u8>,
@@ -83,6 +84,7 @@ impl Intake {
                 .iter()
                 .map(|it| it.calls_depend_on_record() || it.keeps_sources())
                 .collect(),
+            drops_resends: cases.iter().map(Route::drops_resends).collect(),
             workflow_id: String::new(),
             unique_key: String::new(),
             item: Vec::new(),
@@ -187,7 +189,7 @@ impl Intake {
         let trace = record
             .header_text("traceparent")
             .and_then(|parent| trace::parent(parent, record.header_text("tracestate")));
-        let mut envelope = None;
+        let mut envelope: Option<Arc<Envelope>> = None;
         let (case, item_key, item) = match self.decoder.decode(record, element)? {
             Decoded::Filtered => return Ok(Taken::Filtered),
             Decoded::SkippedTombstone => return Ok(Taken::Tombstone),
@@ -245,7 +247,15 @@ impl Intake {
         if element.is_some() && self.failed_batch.as_ref().is_some_and(|it| it.workflow_id != *workflow_id) {
             return Ok(Taken::Filtered);
         }
+        // An item of a batch that failed is sent again on purpose.
+        let resend_key =
+            item_key.filter(|_| self.drops_resends[case] && self.failed_batch.is_none()).map(|key| {
+                let handler =
+                    envelope.as_ref().map(|it| &*it.handler_name).or(cases[case].signal.name.fixed());
+                ResendKey::of([workflow_id, handler.unwrap_or_default(), key].map(str::as_bytes))
+            });
         let arrival = Arrival {
+            resend_key,
             partition: partition_id,
             offset,
             case: self.call_cases[case],

@@ -8,6 +8,7 @@ use crate::bridge::core::{Arrival, CaseId, Envelope, PartitionId};
 use crate::config::{Route, WhenOpen};
 use crate::record::{DlqCause, Record, Refusal, Target};
 use crate::telemetry::trace;
+use crate::wire::ResendKey;
 
 /// They enter the buffer together, whatever room it has.
 const MAX_BYTES: usize = 16 << 20;
@@ -42,6 +43,7 @@ struct Share {
     case: CaseId,
     /// With commas between them.
     items: Vec<u8>,
+    resend_key: Option<ResendKey>,
     envelope: Option<Arc<Envelope>>,
     trace: Option<trace::Parent>,
 }
@@ -100,6 +102,7 @@ impl<'a> Shares<'a> {
                 shard,
                 case,
                 items: item.into(),
+                resend_key: arrival.resend_key,
                 envelope: arrival.envelope.clone(),
                 trace,
             });
@@ -123,6 +126,8 @@ impl<'a> Shares<'a> {
         } else {
             share.items.push(b',');
             share.items.extend_from_slice(item);
+            share.resend_key =
+                share.resend_key.zip(arrival.resend_key).map(|(all, its)| all.followed_by(its));
         }
         Ok(())
     }
@@ -142,6 +147,7 @@ impl<'a> Shares<'a> {
                 ..Target::default()
             },
             item: Some(&share.items),
+            resend_key: share.resend_key,
             envelope: share.envelope.clone(),
             trace: share.trace.clone(),
             record,

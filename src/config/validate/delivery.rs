@@ -233,6 +233,11 @@ fn calls(route: &Route, found: &mut Violations) {
     let rate_fits = (0.001..=10_000.0).contains(&signal.rate);
     found.require(rate_fits, "signal/rate", "expected signals a second, from 0.001 to 10000");
     found.require(route.max_calls_per_second != Some(0), "max_calls_per_second", "expected at least 1");
+    found.require(
+        (1000..=10_000_000).contains(&route.resends.keys),
+        "resends/keys",
+        "expected 1000 to 10000000",
+    );
     let cap_fits = route.max_running.is_none_or(|most| (1..=1_000_000).contains(&most));
     found.require(cap_fits, "max_running", "expected 1 to 1000000");
     found.require(signal.max_in_flight >= 1, "signal/max_in_flight", "expected at least 1");

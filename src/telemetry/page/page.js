@@ -73,7 +73,7 @@ function routeSection(name, route) {
       "items delivered": route.items,
       signals: route.signals,
       starts: route.starts,
-      "duplicate starts": route.duplicates,
+      duplicates: route.duplicates,
       "dead letters": route.dead_letters,
       "lag, with held groups": route.lag,
       partitions: route.partitions,

@@ -8,7 +8,7 @@ use super::pass::Pass;
 use crate::bridge::core::dispatch::{Dispatcher, Lanes, Wakeup};
 use crate::bridge::core::ids::PartitionId;
 use crate::bridge::core::lane::{Arrival, Lane};
-use crate::bridge::core::offsets::{Partitions, Phase};
+use crate::bridge::core::offsets::Phase;
 use crate::bridge::core::settings::Settings;
 use crate::now::Now;
 use crate::wire::WorkflowHash;
@@ -20,7 +20,6 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const IS_IN_PASS: &str = "the second reader fetches only for a pass";
 
 pub struct CatchUp {
-    settings: Settings,
     pass: Option<Pass>,
     passes: u64,
     last_id: PartitionId,
@@ -32,8 +31,8 @@ pub struct CatchUp {
 }
 
 impl CatchUp {
-    pub fn new(settings: Settings, now: Instant) -> Self {
-        Self { sharing: 1, settings, pass: None, passes: 0, last_id: 0, rounds: 0, not_before: now }
+    pub fn new(now: Instant) -> Self {
+        Self { sharing: 1, pass: None, passes: 0, last_id: 0, rounds: 0, not_before: now }
     }
 
     /// The partition and offset whose record is wanted next.
@@ -43,31 +42,32 @@ impl CatchUp {
         }
         if self.pass.is_none() && now >= self.not_before {
             self.not_before = now + LOOK_PAUSE;
-            self.pass = self.plan_pass(&dispatcher.lanes, &dispatcher.partitions, now);
+            self.pass = self.plan_pass(dispatcher, now);
         }
         self.pass.as_ref().map(|pass| (pass.partition, pass.next.offset))
     }
 
     /// What a lane is filled to.
-    fn share(&self, lane: &Lane) -> usize {
-        let takes_turns = overflow::takes_turns(lane, &self.settings);
-        (if takes_turns { overflow::queue_share } else { overflow::share })(&self.settings, self.sharing)
+    fn share(&self, lane: &Lane, settings: &Settings) -> usize {
+        let takes_turns = overflow::takes_turns(lane, settings);
+        (if takes_turns { overflow::queue_share } else { overflow::share })(settings, self.sharing)
     }
 
-    fn is_full(&self, lane: &Lane) -> bool {
-        lane.queue.second().is_some() && (lane.is_stuck() || lane.queue.bytes >= self.share(lane))
+    fn is_full(&self, lane: &Lane, settings: &Settings) -> bool {
+        lane.queue.second().is_some() && (lane.is_stuck() || lane.queue.bytes >= self.share(lane, settings))
     }
 
-    fn needs_records(&self, aside: &Aside, lanes: &Lanes) -> bool {
+    fn needs_records(&self, aside: &Aside, lanes: &Lanes, settings: &Settings) -> bool {
         let Some((id, lane)) = aside.lane.map(|id| (id, &lanes[id])) else { return true };
-        let runs_low = lane.queue.second().is_none() || lane.queue.bytes < self.share(lane) / 2;
+        let runs_low = lane.queue.second().is_none() || lane.queue.bytes < self.share(lane, settings) / 2;
         // Its first record may be the start of a workflow that has a slot.
-        let may_be_running = aside.is_inherited && self.settings.max_running.is_some();
+        let may_be_running = aside.is_inherited && settings.max_running.is_some();
         may_be_running || lanes.place(id) == Wakeup::Refetch || (runs_low && !lane.is_stuck())
     }
 
     /// Takes partitions in turn, and in each the group that has gone longest unserved, with those that it will pass.
-    fn plan_pass(&mut self, lanes: &Lanes, partitions: &Partitions, now: Instant) -> Option<Pass> {
+    fn plan_pass(&mut self, dispatcher: &Dispatcher, now: Instant) -> Option<Pass> {
+        let Dispatcher { lanes, partitions, settings, .. } = dispatcher;
         let lane_of = |aside: &Aside| aside.lane.map(|id| &lanes[id]);
         let asides = || {
             let reading = partitions.with_asides().filter(|(_, state)| state.phase == Phase::Reading);
@@ -77,7 +77,7 @@ impl CatchUp {
         };
         let moving = || asides().filter(|(_, aside)| lane_of(aside).is_some_and(|lane| !lane.is_stuck()));
         self.sharing = moving().count();
-        let buffer = self.settings.buffer_bytes;
+        let buffer = settings.buffer_bytes;
         // One that cannot send without more records would never give its bytes back.
         let sending =
             moving().filter_map(|(_, aside)| aside.lane).filter(|id| lanes.place(*id) != Wakeup::Refetch);
@@ -89,7 +89,7 @@ impl CatchUp {
             return None;
         }
         let budget = budget.max(buffer / 32);
-        let in_need = || asides().filter(|(_, aside)| self.needs_records(aside, lanes));
+        let in_need = || asides().filter(|(_, aside)| self.needs_records(aside, lanes, settings));
         let partition = in_need()
             .map(|(partition, _)| partition)
             .min_by_key(|partition| (*partition <= self.last_id, *partition))?;
@@ -100,8 +100,11 @@ impl CatchUp {
         let first = of_partition_id.min_by_key(|aside| (turn(aside), aside.from.offset))?;
         let mut pass = Pass::new(partition, first.from, budget, now);
         for (workflow, aside) in partitions[partition].asides().iter() {
-            let has_room = lane_of(aside).is_some_and(|lane| !lane.is_stuck() && !self.is_full(lane));
-            if aside.from.offset >= first.from.offset && (has_room || self.needs_records(aside, lanes)) {
+            let has_room =
+                lane_of(aside).is_some_and(|lane| !lane.is_stuck() && !self.is_full(lane, settings));
+            if aside.from.offset >= first.from.offset
+                && (has_room || self.needs_records(aside, lanes, settings))
+            {
                 pass.join(workflow, aside);
             }
         }
@@ -141,7 +144,7 @@ impl CatchUp {
         dispatcher.suspect_run(id, arrival, clock, now.instant);
         dispatcher.enqueue(id, arrival, clock, now);
         pass.spend(dispatcher.partitions.used_bytes().saturating_sub(used_before));
-        if has_caught_up || self.is_full(&dispatcher.lanes[id]) {
+        if has_caught_up || self.is_full(&dispatcher.lanes[id], &dispatcher.settings) {
             self.pass.iter_mut().for_each(|pass| pass.leave(workflow));
             dispatcher.reschedule(id, now.instant);
         }

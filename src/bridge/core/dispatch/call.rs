@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::resends::DeliveredKeys;
 use crate::bridge::core::clock::Ending;
 use crate::bridge::core::ids::{CaseId, LaneId, PartitionId};
 use crate::bridge::core::lane::{Chunk, HistorySize};
@@ -36,6 +37,8 @@ pub enum Call<'a> {
     /// Answer with what the workflow's runs have had of these epochs since that time. With `runs_again`, each
     /// record has a run of its own.
     Lookup { epochs: Vec<(PartitionId, Arc<str>)>, since: i64, runs_again: bool },
+    /// Answer with at most that many of the item keys that the workflow has been sent since that time.
+    Keys { partitions: Vec<PartitionId>, since: i64, most: usize },
     /// Write the chunk's records to the dead-letter topic: Temporal refused them, or their workflow never came. One
     /// with no epoch must not be skipped by the next owner, since it may have a window to close.
     DeadLetter { chunk: &'a Chunk, epochs: Vec<Option<Arc<str>>> },
@@ -102,6 +105,7 @@ pub enum Answer {
     /// The open run was closed or cancelled, and signals keep it from ending.
     Closing,
     Found(Found),
+    Keys(DeliveredKeys),
     /// For each record, whether its dead letter is in Kafka.
     DeadLettered(Vec<bool>),
     Failed(CallError),

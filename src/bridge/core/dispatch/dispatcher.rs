@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::call::{Answer, Call, Destination, DueCall};
 use super::lanes::{Lanes, Wakeup};
 use super::next_call::{NextCall, NoCall, next_call, outgoing};
+use super::resends::RecentKeys;
 use super::throttle::Throttle;
 use super::waiting_room::WaitingRoom;
 use crate::bridge::core::backlog::Load;
@@ -33,7 +34,7 @@ const CLOSING: &str = "its run is closing, and the next run takes its records";
 pub struct Dropped {
     /// The history had them.
     pub already_delivered: u64,
-    /// Starts whose ID was taken.
+    /// Starts whose ID was taken, and resends.
     pub duplicates: u64,
     /// Signals whose workflow never came, and that are skipped.
     pub without_workflow: u64,
@@ -49,6 +50,7 @@ pub struct Dispatcher {
     /// Lanes with a call open that the throttle does not count.
     waiting_long: BTreeSet<LaneId>,
     pub waiting_room: WaitingRoom,
+    keys: RecentKeys,
     pub runs: Runs,
     /// Only with `max_running`.
     pub cap: Option<Cap>,
@@ -66,6 +68,7 @@ impl Dispatcher {
     pub fn new(settings: Settings, random: fastrand::Rng, now: Instant) -> Self {
         Self {
             throttle: Throttle::new(settings.max_in_flight),
+            keys: RecentKeys::new(settings.resends),
             runs: Runs::default(),
             cap: settings.max_running.map(|most| Cap::new(most, now)),
             slot_turns: 0,
@@ -258,7 +261,14 @@ impl Dispatcher {
             }
             let (_, id) = self.lanes.first_ready()?;
             let terms = (lease.is_some(), self.wait_for_turn(id, now));
-            match next_call(&mut self.lanes[id], &self.settings, &mut self.partitions, terms, time) {
+            match next_call(
+                &mut self.lanes[id],
+                &self.settings,
+                &mut self.partitions,
+                &mut self.keys,
+                terms,
+                time,
+            ) {
                 Ok(step) => break (id, step),
                 Err(NoCall::Blocked) => {
                     self.lanes.move_to(id, Wakeup::Blocked);
@@ -270,7 +280,7 @@ impl Dispatcher {
                 }
                 Err(NoCall::NotDue) => {}
                 Err(NoCall::Delivered(count)) => self.dropped.already_delivered += count as u64,
-                Err(NoCall::Duplicate) => self.dropped.duplicates += 1,
+                Err(NoCall::Duplicates(count)) => self.dropped.duplicates += count as u64,
                 Err(NoCall::GivenUp { skipped, was_waiting }) => {
                     self.dropped.without_workflow += skipped as u64;
                     if was_waiting {
@@ -337,8 +347,8 @@ impl Dispatcher {
         }
     }
 
-    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, now: Instant) {
-        let interval = self.interval();
+    pub fn handle_answer(&mut self, id: LaneId, answer: Answer, time: Now) {
+        let (interval, now) = (self.interval(), time.instant);
         self.tell_runs(id, &answer, now);
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
         assert!(self.lanes.place(id) == Wakeup::Calling, "an answer to no call");
@@ -356,6 +366,11 @@ impl Dispatcher {
             | Answer::Found(_)
             | Answer::DeadLettered(_) => {}
             _ => self.throttle.succeeded(now),
+        }
+        if let (Answer::Accepted { .. } | Answer::Applied { .. }, Some(chunk)) =
+            (&answer, lane.queue.in_flight())
+        {
+            chunk.keys().for_each(|key| self.keys.remember(key, time.wall_millis));
         }
         // To count them is dear where many partitions have groups aside.
         let is_retried = !matches!(answer, Answer::Accepted { .. });
@@ -407,6 +422,7 @@ impl Dispatcher {
             Answer::DeadLettered(_) => lane.handle_dead_lettered(now + interval, partitions),
             Answer::Measured(size) => lane.handle_measured(size, credit_at(size), retry),
             Answer::Closing => lane.wait_for_next_run(CLOSING.into(), retry),
+            Answer::Keys(keys) => self.keys.handle_history(lane, keys),
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
                 lane.handle_refusal(error, partitions);
@@ -414,7 +430,7 @@ impl Dispatcher {
             Answer::Refused(error) => lane.handle_refusal(error, partitions),
             Answer::Failed(error) => {
                 lane.handle_failure(error, interval, retry);
-                lane.queue.undo_call(partitions);
+                lane.undo_failed_call(partitions);
             }
         }
         self.schedule(id, now);

@@ -1,12 +1,14 @@
 //! The call that a lane's head needs next: a lookup, a measurement, or its delivery.
 //!
 //! Before a chunk is sent: what the history is known to hold is dropped; a chunk that may be there is looked
-//! up; the lease must cover every offset; and the history is measured if the lane's credit is spent.
+//! up; resends are dropped; a start waits for its turn;
+//! the lease must cover every offset; and the history is measured if the lane's credit is spent.
 
 use std::time::Instant;
 
 use super::call::{Call, Outgoing, Position};
 use super::lanes::Wakeup;
+use super::resends::RecentKeys;
 use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::lane::{ChunkKind, Lane, Part};
 use crate::bridge::core::offsets::{PartitionState, Partitions};
@@ -28,7 +30,8 @@ pub enum NoCall {
     Blocked,
     /// This many items were dropped, since the history has them.
     Delivered(usize),
-    Duplicate,
+    /// This many were dropped as starts whose ID is taken, or as resends.
+    Duplicates(usize),
     /// Its head is a start that waits for its turn.
     Queued(Wakeup),
     GivenUp {
@@ -42,6 +45,7 @@ pub fn next_call(
     lane: &mut Lane,
     settings: &Settings,
     partitions: &mut Partitions,
+    keys: &mut RecentKeys,
     (has_lease, turn): (bool, Option<Wakeup>),
     now: Now,
 ) -> Result<NextCall, NoCall> {
@@ -50,14 +54,20 @@ pub fn next_call(
         return Err(NoCall::NotDue);
     } else if lane.head().applied_in.is_some() {
         return Ok(NextCall::Reply);
-    } else if let Some(dropped) = lane.drop_delivered(settings, partitions) {
+    } else if let Some(dropped) =
+        lane.drop_delivered(settings, partitions, |key| keys.remember(key, now.wall_millis))
+    {
         return Err(NoCall::Delivered(dropped));
     } else if lane.drop_duplicate(settings, partitions) {
-        return Err(NoCall::Duplicate);
-    } else if (turn.is_none() || may_be_running(lane, partitions))
-        && let Some(lookup) = lookup(lane, settings, partitions, now)
+        return Err(NoCall::Duplicates(1));
+    } else if let Some(place @ Wakeup::Slot { .. }) = turn.filter(|_| !may_be_running(lane, partitions)) {
+        return Err(NoCall::Queued(place));
+    } else if let Some(question) =
+        lookup(lane, settings, partitions, now).or_else(|| keys.question(lane, partitions, now))
     {
-        return Ok(NextCall::Ask(lookup));
+        return Ok(NextCall::Ask(question));
+    } else if let Some(dropped) = keys.drop_resends(lane, partitions, now) {
+        return Err(NoCall::Duplicates(dropped));
     } else if let Some(place) = turn {
         return Err(NoCall::Queued(place));
     } else if lane.head().refusal.is_some() || (lane.head().kind == ChunkKind::Orphans && has_lease) {
@@ -102,7 +112,7 @@ pub fn next_call(
     Ok(NextCall::Send(ending))
 }
 
-/// Whether the head may be the start of the run that it waits for. Other starts are looked up only at their turn.
+/// Whether the head may have been started. Thousands of others may wait for slots, and are looked up at their turn.
 fn may_be_running(lane: &Lane, partitions: &Partitions) -> bool {
     let Part { partition, first, .. } = lane.head().parts[0];
     lane.state.needs_lookup() || first < partitions[partition].slots.inherited_until

@@ -6,6 +6,7 @@ use super::envelope::Envelope;
 use crate::bridge::core::ids::{CaseId, PartitionId};
 use crate::record::{Record, Target};
 use crate::telemetry::trace;
+use crate::wire::ResendKey;
 
 pub struct Arrival<'a> {
     pub partition: PartitionId,
@@ -15,6 +16,8 @@ pub struct Arrival<'a> {
     pub target: Target<'a>,
     /// The item as its call will carry it. None asks for a `flush` signal.
     pub item: Option<&'a [u8]>,
+    /// None where the bridge drops no resend of it.
+    pub resend_key: Option<ResendKey>,
     /// None where the route's calls take only items from their records.
     pub envelope: Option<Arc<Envelope>>,
     pub trace: Option<trace::Parent>,

@@ -11,6 +11,7 @@ use crate::bridge::core::offsets::Bookmark;
 use crate::kafka::OwnedRecord;
 use crate::telemetry::trace;
 use crate::temporal::CallError;
+use crate::wire::ResendKey;
 
 const MAX_TRACES: usize = 16;
 /// What the allocator adds to a record's few parts.
@@ -58,6 +59,8 @@ pub struct Chunk {
     pub case: CaseId,
     /// When each item was read. Only kept on the log's clock.
     reads: Vec<Instant>,
+    /// Of each item, up to the last that has one.
+    keys: Vec<Option<ResendKey>>,
     /// The highest of its items' times.
     pub last_clock: i64,
     /// It takes no more items. A retry must carry exactly what the first try did.
@@ -91,6 +94,7 @@ impl Chunk {
             kind,
             case,
             reads: Vec::new(),
+            keys: Vec::new(),
             last_clock: 0,
             is_sealed: false,
             refusal: None,
@@ -131,6 +135,23 @@ impl Chunk {
     /// Of each item.
     pub fn offsets(&self) -> impl Iterator<Item = (PartitionId, i64)> {
         self.entries.iter().map(|entry| (entry.partition, entry.place.offset))
+    }
+
+    pub fn key_of(&self, index: usize) -> Option<ResendKey> {
+        *self.keys.get(index)?
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = ResendKey> {
+        self.keys.iter().flatten().copied()
+    }
+
+    /// For the item that was added last.
+    #[inline]
+    fn note_key(&mut self, key: Option<ResendKey>) {
+        if key.is_some() {
+            self.keys.resize(self.len() - 1, None);
+            self.keys.push(key);
+        }
     }
 
     pub fn touches(&self, ids: &[PartitionId]) -> bool {
@@ -196,6 +217,7 @@ impl Chunk {
         let lists = self.entries.capacity() * size_of::<ChunkEntry>()
             + self.parts.capacity() * size_of::<Part>()
             + self.reads.capacity() * size_of::<Instant>()
+            + self.keys.capacity() * size_of::<Option<ResendKey>>()
             + self.records.capacity() * size_of::<OwnedRecord>()
             + self.envelopes.capacity() * size_of::<Arc<Envelope>>();
         // The partitions and the lane's queue keep a little for it too.
@@ -223,6 +245,7 @@ impl Chunk {
     pub fn add(&mut self, arrival: &Arrival, place: Bookmark, max_bytes: usize) -> bool {
         let is_first =
             self.push(arrival.partition, place, arrival.item.unwrap_or_default(), arrival.envelope.as_ref());
+        self.note_key(arrival.resend_key);
         if let Some(parent) = &arrival.trace
             && self.traces.len() < MAX_TRACES
         {
@@ -292,6 +315,7 @@ impl Chunk {
                     &body[start..entry.end as usize],
                     self.envelopes.get(index),
                 );
+                selected.note_key(self.key_of(index));
                 selected.reads.extend(self.reads.get(index));
                 selected.note_wait(self.old_at, self.records.get(index).cloned());
             }

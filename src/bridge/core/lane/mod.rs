@@ -29,7 +29,7 @@ use super::settings::{CaseSettings, Lookup, SETTLE, Settings};
 use crate::config::{GiveUp, MissingWorkflow};
 use crate::now::Now;
 use crate::temporal::{CallError, Cause, backoff};
-use crate::wire::{Reason, Window, WorkflowHash};
+use crate::wire::{Reason, ResendKey, Window, WorkflowHash};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 const LONGEST_GUARD_PAUSE: Duration = Duration::from_secs(2);
@@ -291,9 +291,20 @@ impl Lane {
     }
 
     /// Drops a deciding chunk's items that the history is known to hold, and returns how many. None where none has any.
-    pub fn drop_delivered(&mut self, settings: &Settings, partitions: &mut Partitions) -> Option<usize> {
+    pub fn drop_delivered(
+        &mut self,
+        settings: &Settings,
+        partitions: &mut Partitions,
+        mut remember: impl FnMut(ResendKey),
+    ) -> Option<usize> {
         let (index, chunk) =
             self.deciding(settings).enumerate().find(|(_, chunk)| self.has_delivered(chunk))?;
+        // An earlier owner's keys come from the history.
+        if self.unanswered_since.is_some() {
+            let delivered =
+                chunk.offsets().enumerate().filter(|(_, (id, offset))| self.is_delivered(*id, *offset));
+            delivered.filter_map(|(index, _)| chunk.key_of(index)).for_each(&mut remember);
+        }
         let is_it = |last: &&LastFound| chunk.offsets().eq([(last.partition, last.offset)]);
         if let Some(run_id) = self.found.iter().find(is_it).and_then(|last| last.update_in.clone()) {
             self.queue.mark_applied(index, run_id);
@@ -310,6 +321,12 @@ impl Lane {
         self.forget_absence();
         self.unanswered_since = None;
         Some(dropped)
+    }
+
+    pub fn drop_from_head(&mut self, is_dropped: impl Fn(usize) -> bool, partitions: &mut Partitions) {
+        let rest = self.head().select(|index, _, _| !is_dropped(index));
+        self.queue.replace_at(0, Vec::from_iter(rest), partitions);
+        self.on(LaneEvent::HeadChanged);
     }
 
     fn forget_absence(&mut self) {
@@ -515,6 +532,14 @@ impl Lane {
         if error.cause != Cause::Busy || self.failures > PASSING_TRIES {
             self.wait = Wait::Retry(error);
         }
+    }
+
+    /// A handover may have taken the call's records meanwhile, and the next head is then no repeat of it.
+    pub fn undo_failed_call(&mut self, partitions: &mut Partitions) {
+        if self.queue.in_flight().is_some_and(|chunk| partitions.has_given_up_part_of(chunk)) {
+            self.on(LaneEvent::HeadChanged);
+        }
+        self.queue.undo_call(partitions);
     }
 
     fn back_off(&mut self, longest: Duration, RetryTerms { now, aside_count, random }: RetryTerms) {

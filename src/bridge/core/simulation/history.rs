@@ -1,10 +1,17 @@
 //! A workflow ID's histories, which lookups read through the real [`Trail`].
 
+use super::workflow::Sent;
 use crate::bridge::core::Found;
-use crate::bridge::deliver::Trail;
+use crate::bridge::deliver::{Trail, reason_for};
+use crate::config::Delivery;
 use crate::temporal::api::common::v1::Header;
 use crate::temporal::api::history::v1::history_event::Attributes;
-use crate::temporal::api::history::v1::{HistoryEvent, WorkflowExecutionSignaledEventAttributes as Signaled};
+use crate::temporal::api::history::v1::{
+    HistoryEvent, WorkflowExecutionSignaledEventAttributes as Signaled,
+    WorkflowExecutionTerminatedEventAttributes as Terminated,
+    WorkflowExecutionUpdateAcceptedEventAttributes as Accepted,
+};
+use crate::temporal::api::update::v1::{Input, Request};
 use crate::wire::{POSITIONS_HEADER, Positions, to_payload};
 
 /// Temporal's clock is nearly as far behind as it may be, so that a lookup which stops too soon misses something.
@@ -35,10 +42,28 @@ impl Histories {
         self.0.last_mut().into_iter().for_each(|run| run.events.push(event.clone()));
     }
 
-    pub fn take_signal(&mut self, positions: &Positions, wall_millis: i64) {
-        let header = Some(Header { fields: [(POSITIONS_HEADER.into(), to_payload(positions))].into() });
-        let signal = Signaled { header, ..Default::default() };
-        self.append(Attributes::WorkflowExecutionSignaledEventAttributes(signal), wall_millis);
+    pub fn take(&mut self, sent: &Sent, delivery: Delivery, wall_millis: i64) {
+        let last =
+            sent.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
+        let positions = Positions { last, window: sent.ending.window, ..Positions::default() };
+        let header = Some(Header { fields: [(POSITIONS_HEADER.into(), to_payload(&positions))].into() });
+        let event = if delivery.sends_updates() {
+            let accepted_request =
+                Some(Request { input: Some(Input { header, ..Default::default() }), ..Default::default() });
+            Attributes::WorkflowExecutionUpdateAcceptedEventAttributes(Accepted {
+                accepted_request,
+                ..Default::default()
+            })
+        } else if delivery.ends_workflows() {
+            let reason = reason_for(None, &sent.positions[0]);
+            Attributes::WorkflowExecutionTerminatedEventAttributes(Terminated {
+                reason,
+                ..Default::default()
+            })
+        } else {
+            Attributes::WorkflowExecutionSignaledEventAttributes(Signaled { header, ..Default::default() })
+        };
+        self.append(event, wall_millis);
     }
 
     /// Its start is written now, with the time at which it began.

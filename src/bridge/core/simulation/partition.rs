@@ -7,7 +7,7 @@ use super::rules::Mapping;
 use crate::bridge::core::{Arrival, CaseId, LogId, Offsets, PartitionId};
 use crate::kafka::Bounds;
 use crate::record::{Record, Target};
-use crate::wire::{CommitMetadata, to_json};
+use crate::wire::{CommitMetadata, ResendKey, to_json};
 
 #[derive(Default)]
 pub struct Logged {
@@ -16,6 +16,12 @@ pub struct Logged {
     pub size: Option<usize>,
     pub timestamp: i64,
     pub case: CaseId,
+    /// Its item key, where the bridge drops resends.
+    pub key: Option<i64>,
+    /// Its workflow rejects it as an update.
+    pub is_invalid: bool,
+    /// When it first came to a workflow that had closed, as a cancellation or a termination.
+    pub void_at: Option<i64>,
     pub is_settled: bool,
     pub is_delivered: bool,
     pub is_orphan: bool,
@@ -75,7 +81,7 @@ impl ModelPartition {
         mapping: Mapping,
         take: impl FnOnce(Arrival),
     ) {
-        let Logged { group, size, timestamp, case, .. } = self.log[&offset];
+        let Logged { group, size, timestamp, case, key, .. } = self.log[&offset];
         let (group, case) = mapping.of(group, case);
         let item = size.map(|size| format!("{:<size$}", format!("{number} {offset}")));
         let group = group.to_string();
@@ -89,6 +95,7 @@ impl ModelPartition {
             workflow_id: &group,
             target,
             item,
+            resend_key: key.map(|key| ResendKey::of([group.as_bytes(), &key.to_be_bytes()])),
             envelope: None,
             trace: None,
             record,

@@ -9,13 +9,16 @@ use super::rules::{Book, ControlTopic};
 use super::workflow::{RecordId, Sent};
 use super::world::ModelEvent;
 use crate::bridge::core::{
-    Arrival, Call, ChunkKind, Commit, Core, DueCall, Io, LaneId, LogFinding, Outgoing, PartitionId, Room,
+    Arrival, Call, ChunkKind, Commit, Core, DueCall, Io, LaneId, LogFinding, Outgoing, Part, PartitionId,
+    Room, WatchOrder,
 };
 use crate::now::Now;
 
 pub enum ModelRequest {
     Signal(Sent),
+    Reply { record: RecordId, partition: PartitionId },
     Measure,
+    Keys { partitions: Vec<PartitionId>, since: i64 },
     Lookup { epochs: Vec<(PartitionId, Arc<str>)>, since: i64 },
     DeadLetter(RecordId),
     GiveUp(Vec<RecordId>),
@@ -91,10 +94,15 @@ impl Replica {
         let DueCall { lane, destination, case, call } = self.core.poll_call(now, || Ok(()))?;
         let mut deadline = now.instant + Duration::from_secs(10);
         let request = match call {
-            Call::Deliver(signal) | Call::Reply(signal) => {
+            Call::Deliver(signal) => {
                 deadline = signal.deadline;
                 ModelRequest::Signal(Sent { case: self.book.own_case(case), ..sent(signal) })
             }
+            Call::Reply(update) => {
+                let Part { partition, first, .. } = update.chunk.parts[0];
+                ModelRequest::Reply { record: (self.partition_ids[&partition], first), partition }
+            }
+            Call::Keys { partitions, since, .. } => ModelRequest::Keys { partitions, since },
             Call::Measure => ModelRequest::Measure,
             Call::Lookup { epochs, since, .. } => ModelRequest::Lookup { epochs, since },
             Call::DeadLetter { chunk, .. } => {
@@ -205,8 +213,14 @@ impl Io for Surrounded<'_> {
         let (Replica { core, inbox, .. }, now) = (&mut *self.replica, self.now.instant);
         for event in std::mem::take(inbox) {
             match event {
-                ModelEvent::Answer(lane, answer) => core.handle_answer(lane, answer, now),
-                ModelEvent::Committed(commit, is_answered) => core.handle_commit(commit, is_answered, now),
+                ModelEvent::Answer(lane, answer) => core.handle_answer(lane, answer, self.now),
+                ModelEvent::RunEnded(watch) => core.handle_run_ended(watch, now),
+                ModelEvent::Committed(commit, is_answered, claims) => {
+                    if commit.reads_claims {
+                        core.handle_claims(claims, now);
+                    }
+                    core.handle_commit(commit, is_answered, now);
+                }
                 other => inbox.push(other),
             }
         }
@@ -216,6 +230,11 @@ impl Io for Surrounded<'_> {
         while let Some(call) = self.replica.poll_call(self.now) {
             self.events.push(ModelEvent::Land { call, is_late: false });
         }
+        while let Some(order) = self.replica.core.poll_watch(self.now.instant) {
+            if let WatchOrder::Begin { watch, workflow_id, .. } = order {
+                self.events.push(ModelEvent::Watch(watch, workflow_id.parse().unwrap()));
+            }
+        }
     }
 
     fn begin_commit(&mut self, commit: Commit) {
@@ -224,7 +243,7 @@ impl Io for Surrounded<'_> {
 }
 
 fn sent(signal: Outgoing) -> Sent {
-    let Outgoing { chunk, positions, ending, .. } = signal;
+    let Outgoing { chunk, positions, ending, sent_since, .. } = signal;
     let (case, kind, body) = (chunk.case, chunk.kind, &chunk.body);
     let record = |item: &str| {
         let (number, offset) = item.trim().split_once(' ').unwrap();
@@ -237,5 +256,14 @@ fn sent(signal: Outgoing) -> Sent {
         }
         ChunkKind::Placeholder | ChunkKind::Orphans => Vec::new(),
     };
-    Sent { case, records, is_flush: kind == ChunkKind::Flush, positions, ending, bytes: body.len() }
+    Sent {
+        case,
+        records,
+        is_flush: kind == ChunkKind::Flush,
+        positions,
+        ending,
+        bytes: body.len(),
+        keys: chunk.keys().collect(),
+        sent_since,
+    }
 }

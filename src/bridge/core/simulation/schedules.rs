@@ -190,7 +190,7 @@ fn check_batches(mut world: World, future: i64) -> bool {
 #[test]
 fn a_log_read_live_gives_the_same_batches_under_any_schedule() {
     let compared = run_seeds(400, |seed| {
-        let mut world = World::new(seed, if seed % 2 == 0 { 20_000 } else { 1 << 20 }, Some(windows()));
+        let mut world = World::new(seed, if seed % 2 == 0 { 23_000 } else { 1 << 20 }, Some(windows()));
         for _ in 0..200 {
             for _ in 0..world.random.u8(..3) {
                 let (group, size) = (any_group(&mut world.random), any_size(&mut world.random));
@@ -208,7 +208,7 @@ fn a_log_read_live_gives_the_same_batches_under_any_schedule() {
 #[test]
 fn a_backlog_with_odd_timestamps_gives_the_same_batches_under_any_schedule() {
     let compared = run_seeds(400, |seed| {
-        let mut world = World::new(seed, if seed % 2 == 0 { 20_000 } else { 1 << 20 }, Some(windows()));
+        let mut world = World::new(seed, if seed % 2 == 0 { 23_000 } else { 1 << 20 }, Some(windows()));
         let future = world.now().wall_millis + 86_400_000;
         let mut time = world.now().wall_millis - 86_400_000;
         for _ in 0..200 {

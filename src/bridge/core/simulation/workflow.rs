@@ -8,8 +8,9 @@ use crate::bridge::core::clock::Ending;
 use crate::bridge::core::dispatch::Position;
 use crate::bridge::core::{CaseId, Found, HistorySize};
 use crate::bridge::deliver::Trail;
+use crate::config::Delivery;
 use crate::now::Now;
-use crate::wire::{Positions, Reason, Window};
+use crate::wire::{Reason, ResendKey, Window};
 
 pub const MARK: HistorySize = HistorySize { bytes: 1500, events: 100 };
 /// The mark, and what replicas can send past it on credit.
@@ -25,6 +26,8 @@ pub struct Sent {
     pub positions: Vec<Position>,
     pub ending: Ending,
     pub bytes: usize,
+    pub keys: Vec<ResendKey>,
+    pub sent_since: Option<i64>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -47,6 +50,10 @@ pub struct ModelWorkflow {
     pub awaits_bridge: bool,
     pub runs: usize,
     pub is_open: bool,
+    /// Of a run that a start has made, and that ends by itself.
+    pub closes_at: Option<Instant>,
+    /// Newest last, each with when it came.
+    pub keys: Vec<(ResendKey, i64)>,
 }
 
 impl ModelWorkflow {
@@ -55,15 +62,23 @@ impl ModelWorkflow {
         self.histories.follow(trail)
     }
 
-    /// Returns whether the signal started a run.
-    pub fn take(&mut self, sent: Sent, Now { instant: now, wall_millis }: Now) -> bool {
+    pub fn close(&mut self) {
+        (self.is_open, self.closes_at, self.size) = (false, None, HistorySize::default());
+    }
+
+    /// Returns whether the call started a run.
+    pub fn take(&mut self, sent: Sent, delivery: Delivery, Now { instant: now, wall_millis }: Now) -> bool {
         for &(partition, offset) in &sent.records {
             let before = self.last_by_partition.insert(partition, offset);
             assert!(before < Some(offset), "promise 2: {partition}@{offset} came late");
         }
         self.runs += usize::from(!self.is_open);
         self.is_open = true;
-        self.signalled_at.push(now);
+        for key in &sent.keys {
+            assert!(self.keys.iter().all(|(known, _)| known != key), "a resend was delivered");
+            self.keys.push((*key, wall_millis));
+        }
+        self.signalled_at.extend((!delivery.runs_each_record()).then_some(now));
         let recent =
             self.signalled_at.iter().rev().take_while(|at| now - **at < Duration::from_secs(1)).count();
         assert!(recent <= 5, "promise 3: {recent} signals in a second");
@@ -73,11 +88,7 @@ impl ModelWorkflow {
         if started {
             self.histories.begin_run();
         }
-        let last =
-            sent.positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect();
-        let positions =
-            Positions { version: 1, last, window: sent.ending.window, large: false, record: String::new() };
-        self.histories.take_signal(&positions, wall_millis);
+        self.histories.take(&sent, delivery, wall_millis);
         self.accumulate(sent);
         started
     }

@@ -1,20 +1,21 @@
 //! Replicas, partitions and workflows in virtual time, with a network that delays, drops and repeats.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::partition::{Logged, ModelPartition};
 use super::replica::{Begun, ModelRequest, Replica, Surrounded};
 use super::rules::{Book, ControlTopic, ModelRules};
-use super::workflow::{MARK, ModelWorkflow, RecordId, Sent};
+use super::workflow::{MARK, ModelWorkflow};
 use crate::bridge::core::clock::Windows;
 use crate::bridge::core::settings::SETTLE;
 use crate::bridge::core::{
-    Answer, CallPolicy, CaseSettings, Commit, Core, HistorySize, LaneId, Lookup, Offsets, PartitionId,
-    Settings, turn,
+    Answer, CallPolicy, CaseSettings, Claims, Commit, Core, HistorySize, LaneId, Offsets, PartitionId,
+    Settings, Watch, turn,
 };
-use crate::bridge::deliver::{Trail, deliverer};
-use crate::config::{Config, Delivery, Route};
+use crate::bridge::deliver::deliverer;
+use crate::config::{Config, Delivery, Route, WhenOpen};
 use crate::now::Now;
 use crate::temporal::Cause;
 
@@ -38,13 +39,22 @@ pub enum ModelEvent {
     Answer(LaneId, Answer),
     Commit(Commit),
     /// With whether the replica hears that it succeeded.
-    Committed(Commit, bool),
+    Committed(Commit, bool, Option<Claims>),
+    ReadClaims(Commit),
+    /// With its workflow's number.
+    Watch(Watch, usize),
+    RunEnded(Watch),
     Offsets(PartitionId, Offsets),
 }
 
 pub struct World {
     pub random: fastrand::Rng,
-    settings: Settings,
+    pub settings: Settings,
+    /// Of each case, where the schedule has others than signals and plain starts.
+    pub deliveries: Vec<(Delivery, WhenOpen)>,
+    /// How long the run of one of those starts lasts.
+    pub run_millis: Option<Range<u64>>,
+    pub most_running: u32,
     /// Those of each replica that starts from now on.
     pub rules: ModelRules,
     control: ControlTopic,
@@ -92,6 +102,7 @@ impl World {
             cases,
             max_in_flight: random.u32(1..5),
             max_running: None,
+            resends: Default::default(),
             mark: MARK,
             buffer_bytes,
             versions: Default::default(),
@@ -108,6 +119,9 @@ impl World {
             rules: ModelRules { shift: 0, cases: settings.cases.clone() },
             control: ControlTopic::new(),
             settings,
+            deliveries: Vec::new(),
+            run_millis: None,
+            most_running: 0,
             began: now,
             now,
             stuck_group: None,
@@ -146,12 +160,18 @@ impl World {
         )
     }
 
+    /// Call before the first tick.
+    pub fn cap(&mut self, max_running: Option<u32>) {
+        self.settings.max_running = max_running;
+        self.crash_all();
+    }
+
     fn later(&mut self, most_millis: u64, index: usize, life: u32, event: ModelEvent) {
         let key = (self.now + Duration::from_millis(self.random.u64(..most_millis)), self.number());
         self.events.insert(key, (index, life, event));
     }
 
-    fn goes_wrong(&mut self) -> bool {
+    pub fn goes_wrong(&mut self) -> bool {
         self.random.u8(..100) < self.trouble
     }
 
@@ -202,6 +222,10 @@ impl World {
             self.happen(index, life, event);
         }
         self.now = until;
+        self.workflows
+            .iter_mut()
+            .filter(|it| it.closes_at.is_some_and(|at| at <= until))
+            .for_each(ModelWorkflow::close);
         if self.trouble == 0 {
             self.workflows.iter_mut().for_each(|workflow| workflow.size = HistorySize::default());
         }
@@ -290,8 +314,22 @@ impl World {
                 for (id, metadata) in commit.metadata.iter().filter(|_| is_stored) {
                     self.partitions[replica.partition_ids[id]].commit(metadata);
                 }
-                replica.inbox.push(ModelEvent::Committed(commit, is_stored && is_answered));
+                if commit.reads_claims && is_stored && is_answered {
+                    self.later(100, index, life, ModelEvent::ReadClaims(commit));
+                } else {
+                    replica.inbox.push(ModelEvent::Committed(commit, is_stored && is_answered, None));
+                }
             }
+            ModelEvent::ReadClaims(commit) => {
+                let commits = self.partitions.iter().filter_map(|partition| partition.committed.as_ref());
+                let claims = commits.filter_map(|it| Some((it.epoch.clone(), it.slots?))).collect();
+                let claims = Some(claims).filter(|_| !self.goes_wrong());
+                self.later(100, index, life, ModelEvent::Committed(commit, true, claims));
+            }
+            ModelEvent::Watch(_, group) if self.workflows[group].is_open => {
+                self.later(200, index, life, event)
+            }
+            ModelEvent::Watch(watch, _) => self.later(200, index, life, ModelEvent::RunEnded(watch)),
             answer => self.replicas[index].inbox.push(answer),
         }
     }
@@ -314,72 +352,5 @@ impl World {
                 ModelEvent::Land { call, is_late: true },
             );
         }
-    }
-
-    fn serve(&mut self, group: usize, request: ModelRequest) -> Answer {
-        let (goes_wrong, workflow) = (self.goes_wrong(), &mut self.workflows[group]);
-        match request {
-            ModelRequest::Measure => Answer::Measured(workflow.size),
-            ModelRequest::Lookup { epochs, since } => {
-                Answer::Found(workflow.look_up(Trail::new(epochs, since)))
-            }
-            ModelRequest::DeadLetter(_) if goes_wrong => Answer::Failed(Cause::Rejected.because("unwritten")),
-            ModelRequest::DeadLetter((partition, offset)) => {
-                let record = self.partitions[partition].log.get_mut(&offset).unwrap();
-                assert!(record.size > Some(PAYLOAD_LIMIT), "a deliverable record became a dead letter");
-                record.is_settled = true;
-                Answer::DeadLettered(vec![true])
-            }
-            ModelRequest::GiveUp(records) => {
-                let mut write = |record| {
-                    let is_written = !self.goes_wrong();
-                    if is_written {
-                        self.orphan(record);
-                    }
-                    is_written
-                };
-                Answer::DeadLettered(records.into_iter().map(&mut write).collect())
-            }
-            ModelRequest::Signal(_) if self.stuck_group == Some(group) => {
-                Answer::Failed(Cause::Rejected.because("stuck"))
-            }
-            ModelRequest::Signal(sent) if sent.bytes > PAYLOAD_LIMIT => {
-                Answer::Failed(Cause::TooLarge.because("simulated"))
-            }
-            ModelRequest::Signal(sent) => self.deliver(group, sent),
-        }
-    }
-
-    fn orphan(&mut self, (partition, offset): RecordId) {
-        let now = self.now().wall_millis;
-        let record = self.partitions[partition].log.get_mut(&offset).unwrap();
-        let missing = self.settings.cases[record.case].policy.missing_workflow.expect("it needs a workflow");
-        assert!(
-            now + 1 - record.timestamp >= missing.wait.as_millis() as i64,
-            "{partition}@{offset} did not wait"
-        );
-        assert!(!record.is_delivered, "{partition}@{offset} was delivered, and became a dead letter");
-        record.is_settled = true;
-        record.is_orphan = true;
-    }
-
-    fn deliver(&mut self, group: usize, sent: Sent) -> Answer {
-        let now = self.now();
-        let workflow = &mut self.workflows[group];
-        let policy = self.settings.cases[sent.case].policy;
-        let is_duplicate = match policy.lookup {
-            _ if policy.missing_workflow.is_some() && !workflow.is_open => return Answer::NoWorkflow,
-            Lookup::WorkflowId => workflow.runs > 0,
-            Lookup::AllRuns => workflow.is_open,
-            Lookup::Histories => false,
-        };
-        for (partition, offset) in &sent.records {
-            let record = self.partitions[*partition].log.get_mut(offset).unwrap();
-            let may_repeat = is_duplicate || (sent.is_flush && self.settings.windows().is_some());
-            assert!(!record.is_delivered || may_repeat, "promise 5: {partition}@{offset} came twice");
-            record.is_settled = true;
-            record.is_delivered |= !is_duplicate;
-        }
-        if is_duplicate { Answer::Duplicate } else { Answer::Accepted { started: workflow.take(sent, now) } }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! A lane sends each partition in order, so the newest delivery of an epoch answers for all before it.
 
+mod keys;
 mod marks;
 mod trail;
 mod unlisted;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
+pub use self::keys::recent_keys;
 pub use self::marks::{positions_in, reason_for};
 pub use self::trail::Trail;
 use self::unlisted::Unlisted;

@@ -10,7 +10,7 @@ use crate::temporal::millis;
 use crate::wire::{Positions, Window};
 
 /// How far weir's clocks and Temporal's may differ, in milliseconds.
-const CLOCK_SKEW: i64 = 60_000;
+pub const CLOCK_SKEW: i64 = 60_000;
 
 #[derive(Clone)]
 struct WantedEpoch {
@@ -36,7 +36,7 @@ pub struct Trail {
 
 /// Whether every signal before it in the history is older. Times do not rise with event IDs: an activity's start,
 /// and a retried task's, is written at its end.
-fn dates_all_before_it(attributes: &Attributes) -> bool {
+pub fn dates_all_before_it(attributes: &Attributes) -> bool {
     matches!(
         attributes,
         Attributes::WorkflowExecutionStartedEventAttributes(_)
