@@ -6,7 +6,7 @@ use std::time::Instant;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::context::{MirrorContext, REPLAY_BYTES};
-use super::core::{Copied, Servers, WriteError};
+use super::core::{ChainWrite, Servers, WriteError};
 use super::write::ShardWriter;
 use crate::kafka::blocking;
 use crate::telemetry::metrics::METRICS;
@@ -143,9 +143,9 @@ impl Servers for LiveServers {
         self.temporal.signal(&self.workflow_id, run.run_id(), signal, vec![to_payload(&offset)]).await
     }
 
-    async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError> {
-        let count = events.len() as u64;
-        self.writer.commit_events(events, checkpoint).await?;
+    async fn commit(&mut self, chains: Vec<ChainWrite>) -> Result<(), WriteError> {
+        let count = chains.iter().map(|chain| chain.events.len() as u64).sum();
+        self.writer.commit_chains(chains).await?;
         METRICS.mirror_events.with([&self.context.name]).inc_by(count);
         Ok(())
     }

@@ -20,7 +20,7 @@ pub use self::discovery::{Discovery, Listed, Needs, ScanSpan};
 pub use self::draft::{CopyRules, Encoder};
 pub use self::followed::OpenRun;
 pub use self::pacing::{Line, News};
-pub use self::servers::{Copied, Servers};
+pub use self::servers::{ChainWrite, Copied, Servers};
 pub use self::stuck::{Stuck, WriteError};
 pub use self::tracker::Tracker;
 pub use self::visit::{Visit, Visited};

@@ -17,6 +17,12 @@ pub struct Copied {
     pub value: Vec<u8>,
 }
 
+/// A chain's next checkpoint, and the events that it counts beyond the last.
+pub struct ChainWrite {
+    pub checkpoint: Checkpoint,
+    pub events: Vec<Copied>,
+}
+
 pub trait Servers {
     /// Calls take time, so a pause after one counts from here.
     fn now(&self) -> Instant;
@@ -53,8 +59,8 @@ pub trait Servers {
     async fn stored(&mut self, reference: Payload) -> Result<Payload, CallError>;
     async fn acknowledge(&mut self, run: &Description, signal: &str, offset: u64) -> Result<(), CallError>;
 
-    /// Writes both or neither.
-    async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError>;
+    /// Writes all or nothing.
+    async fn commit(&mut self, chains: Vec<ChainWrite>) -> Result<(), WriteError>;
     fn report_gap(&mut self, chain: &Checkpoint, gap: &str);
     fn warn(&mut self, message: &str);
 }

@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::transactor::Transactor;
 use crate::kafka::{Partition, Producer, blocking, fatal_error, needs_mending};
-use crate::mirror::core::{Copied, WriteError};
+use crate::mirror::core::{ChainWrite, Copied, WriteError};
 use crate::telemetry::now_millis;
 use crate::wire::checkpoint::{self, Checkpoint};
 use crate::wire::to_json;
@@ -24,11 +24,14 @@ pub type ShardRecord<'a> = FutureRecord<'a, [u8], [u8]>;
 /// Records that are committed together or not at all.
 #[derive(Default)]
 struct Submission {
-    /// Of the events.
-    workflow_id: String,
-    first_run_id: String,
-    events: Vec<Copied>,
+    chains: Vec<ChainWrite>,
     checkpoints: Vec<(String, Option<Vec<u8>>)>,
+}
+
+impl Submission {
+    fn events(&self) -> impl Iterator<Item = &Copied> {
+        self.chains.iter().flat_map(|chain| &chain.events)
+    }
 }
 
 type WriteRequest = (Submission, oneshot::Sender<Result<(), WriteError>>);
@@ -54,10 +57,9 @@ impl ShardWriter {
         Self(sender)
     }
 
-    pub async fn commit_events(&self, events: Vec<Copied>, chain: &Checkpoint) -> Result<(), WriteError> {
-        let (workflow_id, first_run_id) = (chain.workflow_id.clone(), chain.first_run_id.clone());
-        let checkpoints = vec![(first_run_id.clone(), Some(to_json(chain)))];
-        self.submit(Submission { workflow_id, first_run_id, events, checkpoints }).await
+    pub async fn commit_chains(&self, chains: Vec<ChainWrite>) -> Result<(), WriteError> {
+        let keyed = |it: &ChainWrite| (it.checkpoint.first_run_id.clone(), Some(to_json(&it.checkpoint)));
+        self.submit(Submission { checkpoints: chains.iter().map(keyed).collect(), chains }).await
     }
 
     /// Takes keys and values for the checkpoint topic. No value deletes a key.
@@ -77,7 +79,7 @@ impl ShardWriter {
 }
 
 fn has_events(requests: &[WriteRequest]) -> bool {
-    requests.iter().any(|(submission, _)| !submission.events.is_empty())
+    requests.iter().any(|(submission, _)| submission.events().next().is_some())
 }
 
 /// On failure, `waiting` has the requests of the transaction that failed.
@@ -112,7 +114,7 @@ async fn write(
                 continue;
             };
             let (submission, done) = request;
-            let largest_event = submission.events.iter().map(|event| event.value.len()).max().unwrap_or(0);
+            let largest_event = submission.events().map(|event| event.value.len()).max().unwrap_or(0);
             let _ = done.send(Err(WriteError::Refused { largest_event, why: error.to_string() }));
         }
     }
@@ -126,10 +128,12 @@ fn is_refusal(error: &KafkaError) -> bool {
 
 async fn fill(shard: &Transactor, submission: &Submission) -> Vec<KafkaError> {
     let (settings, mut records) = (shard.context.settings(), Vec::new());
-    for event in &submission.events {
-        let topic = settings.topics.get(&event.stream_topic).unwrap_or(&settings.topic);
-        let record = FutureRecord::to(topic).key(submission.workflow_id.as_bytes());
-        records.push(record.payload(event.value.as_slice()).headers(headers(submission, event)));
+    for ChainWrite { checkpoint: chain, events } in &submission.chains {
+        for event in events {
+            let topic = settings.topics.get(&event.stream_topic).unwrap_or(&settings.topic);
+            let record = FutureRecord::to(topic).key(chain.workflow_id.as_bytes());
+            records.push(record.payload(event.value.as_slice()).headers(headers(chain, event)));
+        }
     }
     for (key, value) in &submission.checkpoints {
         records.push(record_in(&shard.checkpoints, key.as_bytes(), value.as_deref()));
@@ -140,11 +144,11 @@ async fn fill(shard: &Transactor, submission: &Submission) -> Vec<KafkaError> {
     send(&shard.producer, records).await
 }
 
-fn headers(submission: &Submission, event: &Copied) -> OwnedHeaders {
+fn headers(chain: &Checkpoint, event: &Copied) -> OwnedHeaders {
     let offset = event.offset.to_string();
     let always = [
-        (checkpoint::WORKFLOW_ID, submission.workflow_id.as_bytes()),
-        (checkpoint::FIRST_RUN_ID, submission.first_run_id.as_bytes()),
+        (checkpoint::WORKFLOW_ID, chain.workflow_id.as_bytes()),
+        (checkpoint::FIRST_RUN_ID, chain.first_run_id.as_bytes()),
         (checkpoint::STREAM_TOPIC, event.stream_topic.as_bytes()),
         (checkpoint::OFFSET, offset.as_bytes()),
         (checkpoint::ENCODING, &event.encoding),

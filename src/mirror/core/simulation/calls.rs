@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::faults::Fault;
 use super::world::{MirrorWorld, StreamRun, TASK_QUEUE};
 use crate::config::ACCUMULATOR_TYPE;
-use crate::mirror::core::{Copied, ScanSpan, Servers, WriteError};
+use crate::mirror::core::{ChainWrite, Copied, ScanSpan, Servers, WriteError};
 use crate::temporal::api::common::v1::{Payload, WorkflowExecution, WorkflowType};
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
 use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Polled, Successor};
@@ -169,12 +169,14 @@ impl Servers for Calls<'_> {
         panic!("the mirror has no ack_signal")
     }
 
-    async fn commit(&mut self, events: Vec<Copied>, checkpoint: &Checkpoint) -> Result<(), WriteError> {
+    async fn commit(&mut self, chains: Vec<ChainWrite>) -> Result<(), WriteError> {
         let has_failed = self.world.has_fault(Fault::FailedCommit);
         if !has_failed || self.world.random.bool() {
             let number = |event: &Copied| serde_json::from_slice::<u64>(&event.value).unwrap();
-            self.world.workflows[self.index].copied.extend(events.iter().map(number));
-            self.world.checkpoints.insert(checkpoint.first_run_id.clone(), checkpoint.clone());
+            for ChainWrite { checkpoint, events } in chains {
+                self.world.workflows[self.index].copied.extend(events.iter().map(number));
+                self.world.checkpoints.insert(checkpoint.first_run_id.clone(), checkpoint);
+            }
         }
         if has_failed { Err(WriteError::Broken) } else { Ok(()) }
     }

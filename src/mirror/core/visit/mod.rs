@@ -12,7 +12,7 @@ use super::ack;
 use super::announced::{AnnouncedChain, AnnouncedState};
 use super::draft::{CopyRules, Draft, fingerprint};
 use super::followed::{Followed, OpenRun, Reading};
-use super::servers::Servers;
+use super::servers::{ChainWrite, Servers};
 use super::stuck::{Stuck, StuckReason, WriteError};
 use super::updates::{Updates, pause_after};
 use crate::now::Now;
@@ -472,17 +472,30 @@ impl<'a, S: Servers> Visit<'a, S> {
     }
 
     async fn commit(&mut self, draft: Draft<'a>) -> Result<Checkpoint, WriteError> {
-        let Draft { next, events, gap, .. } = draft;
-        let outcome = self.servers.commit(events, &next).await;
+        let next = draft.next.clone();
+        let outcome = self.commit_all(vec![draft]).await;
         if let Err(WriteError::Refused { .. }) = outcome {
             let reading = self.reading();
             reading.singly_until = reading.singly_until.max(next.offset);
-        } else if let Some(gap) = gap {
-            // A transaction that seems to fail may have passed the gap, and no later visit would then see it.
-            self.servers.report_gap(&next, &gap);
+        }
+        outcome.map(|()| next)
+    }
+
+    async fn commit_all(&mut self, drafts: Vec<Draft<'a>>) -> Result<(), WriteError> {
+        let split =
+            |Draft { next, events, gap, .. }| (ChainWrite { checkpoint: next.clone(), events }, (next, gap));
+        let (writes, chains): (_, Vec<_>) = drafts.into_iter().map(split).unzip();
+        let outcome = self.servers.commit(writes).await;
+        // A transaction that seems to fail may have passed the gap, and no later visit would then see it.
+        if !matches!(outcome, Err(WriteError::Refused { .. })) {
+            for (next, gap) in &chains {
+                gap.iter().for_each(|gap| self.servers.report_gap(next, gap));
+            }
         }
         outcome?;
-        self.plan.followed.note_stored(&next);
-        Ok(next)
+        for (next, _) in &chains {
+            self.plan.followed.note_stored(next);
+        }
+        Ok(())
     }
 }
