@@ -89,7 +89,15 @@ async fn write(
     waiting: &mut Vec<WriteRequest>,
 ) -> Result<()> {
     let Transactor { producer, checkpoints, .. } = shard;
-    while !waiting.is_empty() || requests.recv_many(waiting, MAX_SUBMISSIONS).await > 0 {
+    // Kafka refuses a whole batch, so one that was refused beside others is tried alone.
+    let mut suspects = Vec::new();
+    loop {
+        if waiting.is_empty() {
+            waiting.extend(suspects.pop());
+        }
+        if waiting.is_empty() && requests.recv_many(waiting, MAX_SUBMISSIONS).await == 0 {
+            return Ok(());
+        }
         producer.begin_transaction()?;
         let results = join_all(waiting.iter().map(|(submission, _)| fill(shard, submission))).await;
         let own = shard.clone();
@@ -108,9 +116,10 @@ async fn write(
         }
         // One workflow's event must not hold up the others, which go again without it.
         blocking(move || own.abort()).await?;
+        let was_alone = waiting.len() == 1;
         for (request, refusal) in std::mem::take(waiting).into_iter().zip(refusals) {
-            let Some(error) = refusal else {
-                waiting.push(request);
+            let Some(error) = refusal.filter(|_| was_alone) else {
+                if refusal.is_some() { &mut suspects } else { &mut *waiting }.push(request);
                 continue;
             };
             let (submission, done) = request;
@@ -118,7 +127,6 @@ async fn write(
             let _ = done.send(Err(WriteError::Refused { largest_event, why: error.to_string() }));
         }
     }
-    Ok(())
 }
 
 fn is_refusal(error: &KafkaError) -> bool {
