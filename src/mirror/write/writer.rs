@@ -91,6 +91,9 @@ async fn write(
     let Transactor { producer, checkpoints, .. } = shard;
     // Kafka refuses a whole batch, so one that was refused beside others is tried alone.
     let mut suspects = Vec::new();
+    // A refusal leaves a hole in librdkafka's sequence numbers, which fails the partition's next write. Only the
+    // abort after that failure starts them again.
+    let mut has_sequence_hole = false;
     loop {
         if waiting.is_empty() {
             waiting.extend(suspects.pop());
@@ -109,11 +112,13 @@ async fn write(
         }
         let refusals: Vec<_> =
             results.iter().map(|errors| errors.iter().find(|error| is_refusal(error))).collect();
-        if refusals.iter().all(Option::is_none) {
+        let has_refusal = refusals.iter().any(Option::is_some);
+        if !has_refusal && !has_sequence_hole {
             // One refused record fails the others of its transaction, whose errors say less.
             let errors = results.into_iter().flatten().map(anyhow::Error::from);
             return Err(errors.max_by_key(needs_mending).unwrap_or(anyhow!("a write failed")));
         }
+        has_sequence_hole = has_refusal;
         // One workflow's event must not hold up the others, which go again without it.
         blocking(move || own.abort()).await?;
         let was_alone = waiting.len() == 1;
