@@ -81,7 +81,7 @@ TASKS: list[tuple[str, str, str]] = [
     (
         "Mirror streams to Kafka",
         "mirrors",
-        "query workflow_ids namespace topic topics stream_topics closing_record ack_signal avro_subjects",
+        "query workflow_ids namespace copy topic topics stream_topics closing_record ack_signal avro_subjects",
     ),
     (
         "Tune a mirror",

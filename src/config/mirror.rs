@@ -1,9 +1,9 @@
-//! A mirror: Workflow Streams in, a topic out.
+//! A mirror: Workflow Streams or outcomes in, a topic out.
 
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Names, Span};
 
@@ -17,15 +17,18 @@ pub struct Mirror {
     pub workflow_ids: Vec<String>,
     /// The Temporal namespace of those workflows. By default `temporal.namespace`.
     pub namespace: Option<String>,
+    /// What to write: the workflows' stream events, one record of how each workflow ended, or both.
+    #[serde(default)]
+    pub copy: Copying,
     /// The stream topics to copy. By default all.
     #[serde(default)]
     pub stream_topics: Names,
     /// The Kafka topic to write.
     pub topic: String,
-    /// Other Kafka topics for some stream topics, as `stream topic: Kafka topic`.
+    /// Other Kafka topics for some stream topics, as `stream topic: Kafka topic`. That of outcomes is `weir.outcome`.
     #[serde(default)]
     pub topics: BTreeMap<String, String>,
-    /// Registry subjects for some stream topics, as `stream topic: subject`. Their JSON is written as Avro.
+    /// Registry subjects for some stream topics, as `stream topic: subject`. Their JSON is written as Avro. That of outcomes is `weir.outcome`.
     #[serde(default)]
     pub avro_subjects: BTreeMap<String, String>,
     /// Ends each workflow's events with a record of its final status.
@@ -39,7 +42,7 @@ pub struct Mirror {
     /// The most pages a second that one replica lists, besides those calls. Servers allow 10 a frontend by default.
     #[serde(default = "default_list_rate")]
     pub max_lists_per_second: u32,
-    /// The least time between two readings of one stream.
+    /// The least time between two readings of one stream. With `copy: outcomes`, also between two lists.
     #[serde(default = "default_poll_interval")]
     pub poll_interval: Span,
     /// The most time between two looks at a stream that has neither hints nor a long poll.
@@ -63,6 +66,25 @@ pub struct Mirror {
     pub checkpoint_ttl: Span,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Copying {
+    #[default]
+    Streams,
+    Outcomes,
+    Both,
+}
+
+impl Copying {
+    pub fn has_streams(self) -> bool {
+        self != Self::Outcomes
+    }
+
+    pub fn has_outcomes(self) -> bool {
+        self != Self::Streams
+    }
+}
+
 impl Mirror {
     pub fn checkpoint_topic(&self, name: &str) -> String {
         self.checkpoint_topic.clone().unwrap_or_else(|| format!("weir.{name}.checkpoints"))
@@ -70,7 +92,8 @@ impl Mirror {
 
     /// None where the mirror takes no hints.
     pub fn hint_topic(&self, name: &str) -> Option<String> {
-        self.hints.then(|| self.hint_topic.clone().unwrap_or_else(|| format!("weir.{name}.hints")))
+        (self.hints && self.copy.has_streams())
+            .then(|| self.hint_topic.clone().unwrap_or_else(|| format!("weir.{name}.hints")))
     }
 
     pub fn output_topics(&self) -> impl Iterator<Item = &String> {

@@ -32,7 +32,7 @@ pub use load::deserialize::nearest;
 pub use load::secrets::masked;
 use load::{cases, deserialize, secrets, yaml};
 pub use load::{decode_text, decode_unicode, is_utf_32};
-pub use mirror::Mirror;
+pub use mirror::{Copying, Mirror};
 pub use payload::PayloadFormat;
 pub use resends::Resends;
 pub use retry::Retry;

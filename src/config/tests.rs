@@ -97,6 +97,12 @@ fn what_could_be_misread_or_break_a_promise_is_refused() {
         ("routes: {r: {topics: t, format: avro}}", "needs `schema_registry.url`"),
         ("routes: {r: {topics: t, group_key: '{value.a}{value.b}'}}", "two groups one key"),
         ("mirrors: {m: {topic: t}}", "one of `query` and `workflow_ids`"),
+        ("mirrors: {m: {topic: t, query: q, copy: outcomes, ack_signal: ack}}", "or set `copy: both`"),
+        ("mirrors: {m: {topic: t, query: q, copy: outcomes, hints: true}}", "or set `copy: both`"),
+        (
+            "schema_registry: {url: 'http://r'}\nmirrors: {m: {topic: t, query: q, copy: outcomes, avro_subjects: {a: b}}}",
+            "is `weir.outcome`",
+        ),
     ] {
         assert!(refusals(text)[0].contains(words), "{text}: {:?}", refusals(text));
     }

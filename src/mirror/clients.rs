@@ -14,9 +14,10 @@ use crate::telemetry::printable;
 use crate::temporal::api::common::v1::Payload;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::{
-    CallError, Description, Inheritance, PageSize, Polled, Successor, Temporal, query_time,
+    CallError, Description, Inheritance, PageSize, Polled, RunEnd, Successor, Temporal, query_time,
 };
-use crate::wire::checkpoint::Checkpoint;
+use crate::wire::checkpoint::{Checkpoint, OUTCOME_TOPIC};
+use crate::wire::outcome::Outcome;
 use crate::wire::stream::{self, Page};
 use crate::wire::to_payload;
 
@@ -79,6 +80,18 @@ impl Servers for LiveServers {
 
     async fn have_same_input(&mut self, run_ids: [&str; 2]) -> Result<bool, CallError> {
         self.temporal.have_same_input(&self.workflow_id, run_ids).await
+    }
+
+    async fn run_end(&mut self, run_id: &str, is_short: bool) -> Result<Option<RunEnd>, CallError> {
+        self.temporal.run_end(&self.workflow_id, run_id, is_short).await
+    }
+
+    async fn source_header(&mut self, end: &RunEnd) -> Result<Option<Payload>, CallError> {
+        self.temporal.source_of(&self.workflow_id, end).await
+    }
+
+    async fn outcome(&mut self, end: RunEnd) -> Result<Outcome, CallError> {
+        self.temporal.outcome_of_run(&self.workflow_id, end).await
     }
 
     async fn head(&mut self, run: &Description) -> Result<u64, CallError> {
@@ -144,9 +157,12 @@ impl Servers for LiveServers {
     }
 
     async fn commit(&mut self, chains: Vec<ChainWrite>) -> Result<(), WriteError> {
-        let count = chains.iter().map(|chain| chain.events.len() as u64).sum();
+        let records = chains.iter().flat_map(|chain| &chain.events);
+        let outcomes = records.clone().filter(|record| record.stream_topic == OUTCOME_TOPIC).count() as u64;
+        let events = records.count() as u64 - outcomes;
         self.writer.commit_chains(chains).await?;
-        METRICS.mirror_events.with([&self.context.name]).inc_by(count);
+        METRICS.mirror_events.with([&self.context.name]).inc_by(events);
+        METRICS.mirror_outcomes.with([&self.context.name]).inc_by(outcomes);
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! The mirror: copies Workflow Streams to Kafka, each event once.
+//! The mirror: copies Workflow Streams and workflows' outcomes to Kafka, each once.
 //!
 //! Workflow IDs are hashed onto the partitions of a checkpoint topic, and a consumer group shares those out.
 //! A partition's owner writes events and checkpoints in one transaction, under the partition's own

@@ -26,7 +26,10 @@ impl MirrorReport {
 
     pub fn post(&mut self, shards: &Shards) {
         let (name, shards) = (self.context.name.as_str(), shards.lock());
+        let copy = self.context.settings().copy;
         let mut view = MirrorView {
+            copies_streams: copy.has_streams(),
+            outcomes: copy.has_outcomes().then_some(METRICS.mirror_outcomes.with([name]).get()),
             events: METRICS.mirror_events.with([name]).get(),
             gaps: METRICS.mirror_gaps.with([name]).get(),
             ..MirrorView::default()

@@ -75,7 +75,10 @@ pub struct DeadLetterView {
 
 #[derive(Clone, Default, Serialize)]
 pub struct MirrorView {
+    pub copies_streams: bool,
     pub events: u64,
+    /// None where the mirror writes none.
+    pub outcomes: Option<u64>,
     pub workflows: usize,
     pub gaps: u64,
     pub stuck: Vec<Held>,

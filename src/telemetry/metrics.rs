@@ -93,13 +93,14 @@ metrics! {
     worker_batches_waiting: Gauge = Gauge::default, ["route"], "Batches that wait for their activity";
     worker_batch_wait_seconds: Gauge = Gauge::default, ["route", "activity"], "Age of the oldest such batch whose activity is running, is failing, or has no worker";
     mirror_events: Counter = Counter::default, ["mirror"], "Stream events committed to Kafka";
+    mirror_outcomes: Counter = Counter::default, ["mirror"], "Outcomes of workflows committed to Kafka";
     mirror_calls: Counter = Counter::default, ["mirror"], "Calls made to Temporal";
     mirror_workflows: Gauge = Gauge::default, ["mirror"], "Workflows that this replica follows";
     mirror_open_streams: Gauge = Gauge::default, ["mirror", "news"], "Open runs by how the mirror learns of their events: from hints, a long poll, or polling";
     mirror_lag_events: Gauge = Gauge::default, ["mirror"], "Stream events known to exist and not yet in Kafka";
     mirror_lag_seconds: Gauge = Gauge::default, ["mirror"], "How long the most overdue workflow has waited to be read";
-    mirror_gaps: Counter = Counter::default, ["mirror"], "Ranges of stream events that could not be recovered";
-    mirror_stuck_workflows: Gauge = Gauge::default, ["mirror", "reason"], "Workflows whose events cannot be copied";
+    mirror_gaps: Counter = Counter::default, ["mirror"], "Ranges of stream events, and outcomes or their results, that could not be copied";
+    mirror_stuck_workflows: Gauge = Gauge::default, ["mirror", "reason"], "Workflows whose events or outcome cannot be copied";
 }
 
 /// The metrics in OpenMetrics text.

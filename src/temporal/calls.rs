@@ -327,6 +327,23 @@ impl Temporal {
             .map(|page| (page.history.unwrap_or_default().events, page.next_page_token))
     }
 
+    /// With `CloseEvent`, an open run's is empty.
+    pub(super) async fn first_page(
+        &self,
+        workflow_id: &str,
+        run_id: &str,
+        filter: HistoryEventFilterType,
+        maximum_page_size: i32,
+    ) -> CallResult<Vec<HistoryEvent>> {
+        let request = GetWorkflowExecutionHistoryRequest {
+            execution: execution(workflow_id, run_id),
+            history_event_filter_type: filter.into(),
+            maximum_page_size,
+            ..Default::default()
+        };
+        Ok(call!(self.get_workflow_execution_history(request))?.history.unwrap_or_default().events)
+    }
+
     /// The run's first event, or with `CloseEvent` its last, after its time in milliseconds since 1970.
     pub(super) async fn end_of_history(
         &self,
@@ -334,13 +351,7 @@ impl Temporal {
         run_id: &str,
         filter: HistoryEventFilterType,
     ) -> CallResult<(i64, Attributes)> {
-        let request = GetWorkflowExecutionHistoryRequest {
-            execution: execution(workflow_id, run_id),
-            history_event_filter_type: filter.into(),
-            maximum_page_size: 1,
-            ..Default::default()
-        };
-        let events = call!(self.get_workflow_execution_history(request))?.history.unwrap_or_default().events;
+        let events = self.first_page(workflow_id, run_id, filter, 1).await?;
         let attributes =
             events.into_iter().next().and_then(|event| Some((millis(event.event_time), event.attributes?)));
         attributes.ok_or_else(|| Cause::Unreachable.because("Temporal gave none of a run's history"))

@@ -76,7 +76,7 @@ impl Temporal {
     }
 
     /// A reference is JSON too, and must not pass for what it names.
-    async fn plain_payload(&self, payload: Payload) -> CallResult<Payload> {
+    pub(super) async fn plain_payload(&self, payload: Payload) -> CallResult<Payload> {
         if self.storage().is_none() && is_reference(&payload) {
             let why = Unreadable::ExternalStorage;
             return Err(Cause::ExternalStorage.because(format_args!("the outcome cannot be read: {why}")));

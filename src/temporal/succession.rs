@@ -43,7 +43,7 @@ pub struct Successor {
     pub inheritance: Inheritance,
 }
 
-fn is_rerun(initiator: ContinueAsNewInitiator) -> bool {
+pub(super) fn is_rerun(initiator: ContinueAsNewInitiator) -> bool {
     matches!(initiator, ContinueAsNewInitiator::Retry | ContinueAsNewInitiator::CronSchedule)
 }
 

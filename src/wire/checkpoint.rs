@@ -15,6 +15,8 @@ pub const MESSAGE_TYPE: &str = "weir.message_type";
 
 /// The stream topic of a closing record.
 pub const CLOSED_TOPIC: &str = "weir.closed";
+/// The stream topic of an outcome.
+pub const OUTCOME_TOPIC: &str = "weir.outcome";
 /// The key of a partition's [`Horizon`]. A checkpoint's key is its `first_run_id`.
 pub const HORIZON_KEY: &str = "horizon";
 

@@ -88,6 +88,15 @@ impl Outcome {
         }
     }
 
+    /// For Avro, which has no type for any JSON. Base64 is text already.
+    pub fn with_result_as_text(&self) -> Self {
+        let mut outcome = self.clone();
+        if self.encoding.is_none() {
+            outcome.result = self.result.as_ref().and_then(|json| to_raw_value(json.get()).ok());
+        }
+        outcome
+    }
+
     /// The same end, with a reason in place of its result or failure.
     pub fn omitting(&self, why: impl Into<String>) -> Self {
         Self { omitted: Some(why.into()), ..Self::new(self.status, &self.workflow_id, &self.run_id) }

@@ -82,4 +82,4 @@ groups:
         expr: sum by (mirror) ((weir_mirror_gaps_total{SELECTOR} unless last_over_time(weir_mirror_gaps_total{SELECTOR}[1h] offset 1h)) or increase(weir_mirror_gaps_total{SELECTOR}[1h])) > 0
         for: 0m
         labels: {severity: critical}
-        annotations: {summary: "The mirror {{ $labels.mirror }} could not recover some stream events"}
+        annotations: {summary: "The mirror {{ $labels.mirror }} could not copy some stream events or outcomes"}

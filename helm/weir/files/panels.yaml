@@ -46,6 +46,8 @@
   unit: s
 - title: Mirrored events a second
   expr: sum by (mirror) (rate(weir_mirror_events_total{SELECTOR}[$__rate_interval]))
+- title: Mirrored outcomes a second
+  expr: sum by (mirror) (rate(weir_mirror_outcomes_total{SELECTOR}[$__rate_interval]))
 - title: Mirror lag
   expr: max by (mirror) (weir_mirror_lag_seconds{SELECTOR})
   unit: s

@@ -12,6 +12,7 @@ mod properties;
 use self::findings::Violations;
 use super::load::yaml::Node;
 use super::*;
+use crate::wire::checkpoint::OUTCOME_TOPIC;
 
 pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {
     let mut found = Violations::new(root);
@@ -120,6 +121,27 @@ fn mirror(name: &str, mirror: &Mirror, config: &Config, found: &mut Violations) 
     found.require(mirror.checkpoint_ttl >= Span::seconds(1), "checkpoint_ttl", "expected at least 1s");
     let has_registry = mirror.avro_subjects.is_empty() || config.registry_service().is_some();
     found.require(has_registry, "avro_subjects", "needs `schema_registry.url`");
+    if !mirror.copy.has_streams() {
+        refuse_keys_of_streams(mirror, found);
+    }
+}
+
+fn refuse_keys_of_streams(mirror: &Mirror, found: &mut Violations) {
+    let why = "this is for streams, and `copy: outcomes` reads none; leave it out, or set `copy: both`";
+    for (key, is_in_use) in [
+        ("stream_topics", !mirror.stream_topics.is_empty()),
+        ("topics", !mirror.topics.is_empty()),
+        ("closing_record", mirror.closing_record),
+        ("ack_signal", mirror.ack_signal.is_some()),
+        ("hints", mirror.hints && found.is_set("hints")),
+        ("hint_topic", mirror.hint_topic.is_some()),
+        ("max_long_polls", mirror.max_long_polls > 0 && found.is_set("max_long_polls")),
+    ] {
+        found.require(!is_in_use, key, why);
+    }
+    let is_for_outcomes = mirror.avro_subjects.keys().all(|stream_topic| stream_topic == OUTCOME_TOPIC);
+    let why = format!("with `copy: outcomes`, the only stream topic is `{OUTCOME_TOPIC}`");
+    found.require(is_for_outcomes, "avro_subjects", why);
 }
 
 pub fn warnings(config: &Config) -> Vec<String> {

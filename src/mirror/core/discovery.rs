@@ -5,10 +5,12 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use crate::config::Mirror;
 use crate::now::Now;
+use crate::wire::checkpoint::Checkpoint;
 
+/// Between two scans. While nothing changes it is twice this.
 const BUSY_INTERVAL: Duration = Duration::from_millis(500);
-const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 const REVIEW_INTERVAL: Duration = Duration::from_secs(30);
 /// The open runs are listed again after this for each of them, which is about a page for each review.
 const OPEN_RUN_PAUSE: Duration = Duration::from_millis(30);
@@ -20,15 +22,24 @@ const REVIEW_OVERLAP_MS: i64 = 30_000;
 /// With no change for this long, scans stop listing the last ones again and again.
 const PROBE_MS: i64 = 15_000;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Listed {
     pub workflow_id: String,
     pub run_id: String,
     pub started_at: i64,
     pub closed_at: Option<i64>,
+    /// It continued as new, and so did not end its chain.
+    pub has_continued: bool,
+    pub has_short_history: bool,
 }
 
 impl Listed {
+    /// The run that the checkpoint names, of which no more is known.
+    pub fn of_chain(chain: &Checkpoint) -> Self {
+        let (workflow_id, run_id) = (chain.workflow_id.clone(), chain.run_id.clone());
+        Self { workflow_id, run_id, started_at: chain.started_at, ..Self::default() }
+    }
+
     pub fn changed_at(&self) -> i64 {
         self.closed_at.unwrap_or(self.started_at)
     }
@@ -78,6 +89,9 @@ pub struct Needs {
 
 pub struct Discovery {
     checkpoint_ttl: Duration,
+    interval: Duration,
+    /// An outcome needs only its run's end.
+    needs_open_runs: bool,
     /// The latest start or close that has been listed.
     newest: i64,
     /// What that was when the last review ended.
@@ -94,9 +108,13 @@ pub struct Discovery {
 }
 
 impl Discovery {
-    pub fn new(checkpoint_ttl: Duration, now: Instant) -> Self {
+    pub fn new(settings: &Mirror, now: Instant) -> Self {
+        let has_streams = settings.copy.has_streams();
         Self {
-            checkpoint_ttl,
+            checkpoint_ttl: settings.checkpoint_ttl.0,
+            // Nothing but a list tells of an outcome.
+            interval: if has_streams { BUSY_INTERVAL } else { settings.poll_interval.0 },
+            needs_open_runs: has_streams,
             newest: 0,
             reviewed: 0,
             looked_again_until: 0,
@@ -117,7 +135,7 @@ impl Discovery {
             let second_look =
                 self.looked_again_until.max(horizon)..now.wall_millis - SECOND_LOOK.as_millis() as i64;
             let span = if needs.has_new_shard || self.has_left_some {
-                ScanSpan { changed_since: horizon, closed_in: Vec::new(), is_open: true }
+                ScanSpan { changed_since: horizon, closed_in: Vec::new(), is_open: self.needs_open_runs }
             } else {
                 ScanSpan {
                     changed_since: (self.reviewed.min(awaited_since) - REVIEW_OVERLAP_MS).max(horizon),
@@ -125,7 +143,7 @@ impl Discovery {
                         .into_iter()
                         .filter(|range| !range.is_empty())
                         .collect(),
-                    is_open: now.instant >= self.open_listed_at + open_pause,
+                    is_open: self.needs_open_runs && now.instant >= self.open_listed_at + open_pause,
                 }
             };
             return Scan { span, clears_until: Some(until), kind: ScanKind::Review, began: now };
@@ -145,7 +163,7 @@ impl Discovery {
         let newest = newest.min(scan.began.wall_millis);
         self.is_alerted = scan.is_probe() && newest > self.newest;
         if scan.is_probe() {
-            return if self.is_alerted { Duration::ZERO } else { IDLE_INTERVAL };
+            return if self.is_alerted { Duration::ZERO } else { 2 * self.interval };
         }
         if scan.kind == ScanKind::Review {
             self.review_at = now + REVIEW_INTERVAL.min(self.checkpoint_ttl);
@@ -158,20 +176,22 @@ impl Discovery {
         }
         self.newest = self.newest.max(newest);
         self.has_left_some |= has_left_some;
-        BUSY_INTERVAL
+        self.interval
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Config;
 
     const START: i64 = 1_000_000_000;
 
     /// Each scan of an hour with 100,000 open workflows, in which every scan sees a change at `newest` of its time.
     fn scans(newest: impl Fn(i64) -> i64) -> Vec<(i64, ScanSpan)> {
         let mut now = Now { instant: Instant::now(), wall_millis: START };
-        let (mut discovery, mut scans) = (Discovery::new(Duration::from_secs(3600), now.instant), Vec::new());
+        let config = Config::parse("mirrors: {m: {query: q, topic: t}}").unwrap();
+        let (mut discovery, mut scans) = (Discovery::new(&config.mirrors["m"], now.instant), Vec::new());
         let mut needs =
             Needs { horizon: 0, has_new_shard: true, open_workflows: 100_000, awaited_since: None };
         while now.wall_millis < START + 3_600_000 {

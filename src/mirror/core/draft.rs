@@ -10,13 +10,17 @@ use super::servers::{Copied, Servers};
 use super::stuck::{Stuck, StuckReason};
 use crate::config::Mirror;
 use crate::temporal::{Inheritance, Successor};
-use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed};
+use crate::wire::Source;
+use crate::wire::checkpoint::{CLOSED_TOPIC, Checkpoint, Closed, OUTCOME_TOPIC};
+use crate::wire::outcome::Outcome;
 use crate::wire::reference::is_reference;
 use crate::wire::stream::{self, Event, Page};
 use crate::wire::{JSON_PLAIN, MESSAGE_TYPE, to_json};
 
 /// A page's events that are in external storage are fetched up to this, and one more.
 const STORED_BYTES: usize = 4 << 20;
+
+const AVRO: &str = "binary/avro";
 
 /// Turns an event's JSON into the bytes to write.
 pub type Encoder = Box<dyn Fn(&[u8]) -> Result<Vec<u8>> + Send + Sync>;
@@ -33,6 +37,7 @@ pub fn fingerprint(event: &Event) -> String {
     BASE64_STANDARD.encode(&Sha256::new_with_prefix(&event.topic).chain_update(data).finalize()[..12])
 }
 
+#[derive(Clone)]
 pub struct Draft<'a> {
     rules: &'a CopyRules,
     pub next: Checkpoint,
@@ -100,12 +105,17 @@ impl<'a> Draft<'a> {
         let encoder = self.rules.encoders.get(&event.topic);
         let message_type = payload.metadata.remove(MESSAGE_TYPE).filter(|_| encoder.is_none());
         let (encoding, value) = match encoder {
-            Some(encode) => {
-                (b"binary/avro".into(), encode(&payload.data).map_err(|error| bad(format!("{error:#}")))?)
-            }
+            Some(encode) => (AVRO.into(), encode(&payload.data).map_err(|error| bad(format!("{error:#}")))?),
             None => (payload.metadata.remove("encoding").unwrap_or_default(), payload.data),
         };
-        Ok(Copied { stream_topic: event.topic.clone(), offset: event.offset, encoding, message_type, value })
+        Ok(Copied {
+            stream_topic: event.topic.clone(),
+            offset: event.offset,
+            encoding,
+            message_type,
+            value,
+            ..Copied::default()
+        })
     }
 
     /// The events below `head` will never be copied.
@@ -155,9 +165,40 @@ impl<'a> Draft<'a> {
                 stream_topic: CLOSED_TOPIC.into(),
                 offset: self.next.offset,
                 encoding: JSON_PLAIN.into(),
-                message_type: None,
                 value: to_json(&Closed { status, run_id: self.next.run_id.clone() }),
+                ..Copied::default()
             });
         }
+    }
+
+    /// Takes back what [`finish`](Self::finish) added, as a draft to follow this one.
+    pub fn split_off_finish(&mut self) -> Self {
+        let mut finishing = Self::new(self.rules, self.next.clone());
+        self.next.finished_at = None;
+        finishing.events.extend(self.events.pop_if(|_| self.rules.settings.closing_record));
+        finishing
+    }
+
+    pub fn with_outcome(mut self, outcome: &Outcome, source: Option<&Source>) -> Result<Self, Stuck> {
+        let (encoding, value) = match self.rules.encoders.get(OUTCOME_TOPIC) {
+            // The published schema has the result as text. A user's own may give it a type.
+            Some(encode) => {
+                let avro =
+                    encode(&to_json(&outcome.with_result_as_text())).or_else(|_| encode(&to_json(outcome)));
+                let bad =
+                    |why| StuckReason::BadEvent.because(format!("its outcome cannot be written: {why:#}"));
+                (AVRO, avro.map_err(bad)?)
+            }
+            None => (JSON_PLAIN, to_json(outcome)),
+        };
+        self.events.push(Copied {
+            stream_topic: OUTCOME_TOPIC.into(),
+            offset: self.next.offset,
+            encoding: encoding.into(),
+            message_type: None,
+            value,
+            source_headers: source.map(Source::kafka_headers).unwrap_or_default(),
+        });
+        Ok(self)
     }
 }

@@ -5,7 +5,9 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::discovery::Listed;
+use super::ends::Ends;
 use super::stuck::Stuck;
+use crate::config::Copying;
 use crate::temporal::{Description, PageSize};
 use crate::wire::checkpoint::{Checkpoint, VERSION};
 
@@ -32,18 +34,33 @@ pub struct Followed {
     parked: Vec<Parked>,
     /// Of the current chain's run.
     pub reading: Reading,
+    /// Where only outcomes are copied, this stands in for all the rest.
+    pub ends: Option<Box<Ends>>,
 }
 
 impl Followed {
+    pub fn new(copy: Copying) -> Self {
+        Self { ends: (!copy.has_streams()).then(Box::default), ..Self::default() }
+    }
+
     pub fn restore(&mut self, chain: Checkpoint) {
+        if let Some(ends) = &mut self.ends {
+            return ends.restore(chain);
+        }
         for run_id in [&chain.first_run_id, &chain.run_id] {
             self.runs.insert(run_id.clone(), (chain.first_run_id.clone(), chain.started_at));
         }
         self.chains.push(chain);
     }
 
-    pub fn knows_run(&self, run_id: &str) -> bool {
-        self.runs.contains_key(run_id) || self.unplaced.iter().any(|run| run.run_id == run_id)
+    pub fn is_news(&self, run: &Listed) -> bool {
+        match &self.ends {
+            Some(ends) => ends.is_news(run),
+            None => {
+                !self.runs.contains_key(&run.run_id)
+                    && self.unplaced.iter().all(|known| known.run_id != run.run_id)
+            }
+        }
     }
 
     pub fn knows_chain(&self, first_run_id: &str) -> bool {
@@ -51,7 +68,10 @@ impl Followed {
     }
 
     pub fn add_listed(&mut self, run: Listed) {
-        self.unplaced.push(run);
+        match &mut self.ends {
+            Some(ends) => ends.add_listed(run),
+            None => self.unplaced.push(run),
+        }
     }
 
     pub fn next_unplaced(&self) -> Option<&Listed> {
@@ -84,6 +104,9 @@ impl Followed {
 
     /// Takes a checkpoint that is in Kafka.
     pub fn note_stored(&mut self, stored: &Checkpoint) {
+        if let Some(ends) = &mut self.ends {
+            return ends.note_stored(stored);
+        }
         self.unstored.retain(|first_run_id| *first_run_id != stored.first_run_id);
         if let Some(chain) = self.chains.iter_mut().find(|chain| chain.first_run_id == stored.first_run_id) {
             chain.clone_from(stored);
@@ -99,11 +122,14 @@ impl Followed {
     }
 
     pub fn has_work(&self) -> bool {
+        if let Some(ends) = &self.ends {
+            return !ends.due().is_empty();
+        }
         !self.unplaced.is_empty() || !self.parked.is_empty() || self.current().is_some()
     }
 
-    pub fn has_chains(&self) -> bool {
-        !self.chains.is_empty()
+    pub fn is_worth_keeping(&self) -> bool {
+        self.ends.as_ref().map_or(!self.chains.is_empty(), |ends| !ends.is_empty())
     }
 
     pub fn park(&mut self, first_run_id: String, stuck: Stuck, now: Instant) {
@@ -130,12 +156,18 @@ impl Followed {
 
     /// The start of the earliest run of which Kafka knows nothing.
     pub fn earliest_unstored(&self) -> Option<i64> {
+        if let Some(ends) = &self.ends {
+            return ends.earliest_unstored();
+        }
         let unplaced = self.unplaced.iter().map(|run| run.started_at);
         unplaced.chain(self.unstored().map(|chain| chain.started_at)).min()
     }
 
     /// Forgets chains that finished before the horizon, and returns their checkpoints' keys.
     pub fn forget_before(&mut self, horizon: i64) -> Vec<String> {
+        if let Some(ends) = &mut self.ends {
+            return ends.forget_before(horizon);
+        }
         let Self { chains, runs, .. } = self;
         let finished = chains.extract_if(.., |chain| chain.finished_at.is_some_and(|at| at < horizon));
         let keys = finished.map(|chain| chain.first_run_id).collect();

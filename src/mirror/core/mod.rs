@@ -5,6 +5,7 @@ mod announced;
 mod coverage;
 mod discovery;
 mod draft;
+mod ends;
 mod followed;
 mod pacing;
 mod servers;

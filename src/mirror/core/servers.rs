@@ -4,17 +4,21 @@ use std::time::Instant;
 
 use super::stuck::WriteError;
 use crate::temporal::api::common::v1::Payload;
-use crate::temporal::{CallError, Description, Inheritance, PageSize, Polled, Successor};
+use crate::temporal::{CallError, Description, Inheritance, PageSize, Polled, RunEnd, Successor};
 use crate::wire::checkpoint::Checkpoint;
+use crate::wire::outcome::Outcome;
 use crate::wire::stream::Page;
 
-/// A stream event, as it is written.
+/// A stream event, a closing record or an outcome, as it is written.
+#[derive(Clone, Default)]
 pub struct Copied {
     pub stream_topic: String,
     pub offset: u64,
     pub encoding: Vec<u8>,
     pub message_type: Option<Vec<u8>>,
     pub value: Vec<u8>,
+    /// For an outcome: those of the record that started the workflow.
+    pub source_headers: Vec<(String, Vec<u8>)>,
 }
 
 /// A chain's next checkpoint, and the events that it counts beyond the last.
@@ -36,6 +40,13 @@ pub trait Servers {
     async fn inheritance(&mut self, run_id: &str) -> Result<Inheritance, CallError>;
     async fn may_carry_stream(&mut self, run_id: &str) -> Result<bool, CallError>;
     async fn have_same_input(&mut self, run_ids: [&str; 2]) -> Result<bool, CallError>;
+
+    /// None where the run is open.
+    async fn run_end(&mut self, run_id: &str, is_short: bool) -> Result<Option<RunEnd>, CallError>;
+    /// None where weir did not start the run's chain.
+    async fn source_header(&mut self, end: &RunEnd) -> Result<Option<Payload>, CallError>;
+    /// It makes no call to Temporal.
+    async fn outcome(&mut self, end: RunEnd) -> Result<Outcome, CallError>;
 
     /// A query, which is billed.
     async fn head(&mut self, run: &Description) -> Result<u64, CallError>;

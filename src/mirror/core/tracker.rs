@@ -10,7 +10,7 @@ use super::followed::{Followed, OpenRun, PARKED_PAUSE};
 use super::pacing::{Line, News, Pacing, QUIET_PAUSE};
 use super::stuck::Stuck;
 use super::visit::{HintedProgress, Pace, VisitPlan, Visited};
-use crate::config::Mirror;
+use crate::config::{Copying, Mirror};
 use crate::now::Now;
 use crate::wire::checkpoint::Checkpoint;
 use crate::wire::hint::RunNews;
@@ -77,6 +77,7 @@ pub struct Unfinished<'a> {
 pub struct Tracker {
     /// Runs that closed before this are finished, unless a checkpoint says otherwise.
     horizon: i64,
+    copy: Copying,
     pacing: Pacing,
     entries: HashMap<String, Tracked>,
     lines: [BTreeSet<(Instant, String)>; Line::ALL.len()],
@@ -96,6 +97,7 @@ impl Tracker {
     ) -> Self {
         let mut tracker = Self {
             horizon,
+            copy: settings.copy,
             pacing: Pacing::new(settings, now.wall_millis as u64),
             entries: HashMap::new(),
             lines: Default::default(),
@@ -104,10 +106,15 @@ impl Tracker {
             awaited_since: None,
         };
         for checkpoint in checkpoints {
-            tracker.entries.entry(checkpoint.workflow_id.clone()).or_default().followed.restore(checkpoint);
+            tracker.entry(&checkpoint.workflow_id).followed.restore(checkpoint);
         }
         tracker.look_again(|_| true, now);
         tracker
+    }
+
+    fn entry(&mut self, workflow_id: &str) -> &mut Tracked {
+        let new = || Tracked { followed: Followed::new(self.copy), ..Tracked::default() };
+        self.entries.entry(workflow_id.into()).or_insert_with(new)
     }
 
     pub fn horizon(&self) -> i64 {
@@ -229,11 +236,12 @@ impl Tracker {
     }
 
     fn is_new(&self, run: &Listed) -> bool {
-        let is_known = |entry: &Tracked| {
-            entry.followed.knows_run(&run.run_id) || entry.late.iter().any(|known| known.run_id == run.run_id)
-        };
+        let has_streams = self.copy.has_streams();
+        let is_same =
+            |late: &Listed| late.run_id == run.run_id && (has_streams || late.closed_at == run.closed_at);
+        let is_news = |entry: &Tracked| entry.followed.is_news(run) && !entry.late.iter().any(is_same);
         run.closed_at.is_none_or(|at| at >= self.horizon)
-            && !self.entries.get(&run.workflow_id).is_some_and(is_known)
+            && self.entries.get(&run.workflow_id).map_or(has_streams || !run.has_continued, is_news)
     }
 
     /// No worker sees a run end that is terminated or times out.
@@ -246,7 +254,7 @@ impl Tracker {
     }
 
     pub fn wants(&self, run: &Listed) -> bool {
-        self.is_new(run) || self.is_end_of_current(run)
+        self.is_new(run) || (self.copy.has_streams() && self.is_end_of_current(run))
     }
 
     pub fn handle_listed(&mut self, run: Listed, now: Now) {
@@ -255,7 +263,7 @@ impl Tracker {
         }
         let workflow_id = run.workflow_id.clone();
         if self.is_new(&run) {
-            let entry = self.entries.entry(workflow_id.clone()).or_default();
+            let entry = self.entry(&workflow_id);
             match entry.turn {
                 VisitTurn::Visiting { .. } => entry.late.push(run),
                 _ => entry.followed.add_listed(run),
@@ -361,7 +369,7 @@ impl Tracker {
         let at_home =
             self.entries.values_mut().filter(|entry| !matches!(entry.turn, VisitTurn::Visiting { .. }));
         let keys = at_home.flat_map(|entry| entry.followed.forget_before(horizon)).collect();
-        self.entries.retain(|_, entry| entry.turn != VisitTurn::Resting || entry.followed.has_chains());
+        self.entries.retain(|_, entry| entry.turn != VisitTurn::Resting || entry.followed.is_worth_keeping());
         keys
     }
 

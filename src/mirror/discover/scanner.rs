@@ -9,8 +9,9 @@ use crate::mirror::context::MirrorContext;
 use crate::mirror::core::{Discovery, Listed, Needs, ScanSpan};
 use crate::mirror::ownership::Shards;
 use crate::now::Now;
+use crate::temporal::api::enums::v1::WorkflowExecutionStatus::ContinuedAsNew;
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
-use crate::temporal::{CallError, id_condition, millis, query_time};
+use crate::temporal::{CallError, has_short_history, id_condition, millis, query_time};
 use crate::wire::checkpoint::{HORIZON_KEY, Horizon, VERSION};
 use crate::wire::to_json;
 
@@ -38,7 +39,7 @@ pub struct Scanner {
 
 impl Scanner {
     pub fn new(context: Arc<MirrorContext>, shards: Shards) -> Self {
-        let discovery = Discovery::new(context.settings().checkpoint_ttl.0, Instant::now());
+        let discovery = Discovery::new(context.settings(), Instant::now());
         Self { context, shards, discovery }
     }
 
@@ -157,12 +158,15 @@ impl Scanner {
 }
 
 fn listed(run: WorkflowExecutionInfo) -> Option<Listed> {
+    let (has_continued, has_short_history) = (run.status() == ContinuedAsNew, has_short_history(&run));
     let execution = run.execution?;
     Some(Listed {
         workflow_id: execution.workflow_id,
         run_id: execution.run_id,
         started_at: millis(run.start_time),
         closed_at: run.close_time.map(|time| millis(Some(time))),
+        has_continued,
+        has_short_history,
     })
 }
 

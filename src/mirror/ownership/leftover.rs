@@ -115,7 +115,7 @@ fn count_events<'a>(
 ) -> Result<HashMap<&'a Stamp, usize>> {
     let mut counts = HashMap::new();
     reader.read(&[(partition.clone(), Offset::Offset(span.start))], |record| {
-        let chain = record.headers.iter().find(|(name, _)| *name == FIRST_RUN_ID).and_then(|(_, id)| *id);
+        let chain = record.header(FIRST_RUN_ID);
         let is_its = |(key, timestamp): &&Stamp| *timestamp == record.timestamp && chain == Some(key);
         if let Some(stamp) = stamps.iter().find(is_its) {
             *counts.entry(stamp).or_default() += 1;

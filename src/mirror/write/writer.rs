@@ -167,7 +167,10 @@ fn headers(chain: &Checkpoint, event: &Copied) -> OwnedHeaders {
         (checkpoint::ENCODING, &event.encoding),
     ];
     let message_type = event.message_type.as_deref().map(|name| (checkpoint::MESSAGE_TYPE, name));
-    let all = always.into_iter().chain(message_type).map(|(key, value)| Header { key, value: Some(value) });
+    // They come first, since a reader takes the last header of a name.
+    let of_source = event.source_headers.iter().map(|(name, value)| (name.as_str(), value.as_slice()));
+    let all =
+        of_source.chain(always).chain(message_type).map(|(key, value)| Header { key, value: Some(value) });
     all.fold(OwnedHeaders::new(), OwnedHeaders::insert)
 }
 

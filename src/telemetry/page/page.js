@@ -111,12 +111,17 @@ function routeSection(name, route) {
 
 /** @param {string} name @param {any} mirror */
 function mirrorSection(name, mirror) {
+  const written = {
+    ...(mirror.copies_streams && { "events written": mirror.events }),
+    ...(mirror.outcomes !== null && { "outcomes written": mirror.outcomes }),
+  };
+  const [title, count] = mirror.copies_streams ? ["Events", mirror.events] : ["Outcomes", mirror.outcomes];
   return element(
     "section",
     "mirror",
     element("h2", "", `Mirror ${name}`),
-    figures({ "events written": mirror.events, "workflows followed": mirror.workflows, gaps: mirror.gaps }),
-    element("div", "plots", plot("Events a second", track(`mirror/${name}`, mirror.events, 0).rates)),
+    figures({ ...written, "workflows followed": mirror.workflows, gaps: mirror.gaps }),
+    element("div", "plots", plot(`${title} a second`, track(`mirror/${name}`, count, 0).rates)),
     element("h3", "", "Stuck workflows"),
     table({ workflow_id: "workflow", reason: "why", detail: "detail" }, mirror.stuck),
   );

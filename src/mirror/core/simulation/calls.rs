@@ -2,20 +2,29 @@
 
 use std::time::Instant;
 
+use serde_json::Value;
+
 use super::faults::Fault;
 use super::world::{MirrorWorld, StreamRun, TASK_QUEUE};
 use crate::config::ACCUMULATOR_TYPE;
 use crate::mirror::core::{ChainWrite, Copied, ScanSpan, Servers, WriteError};
 use crate::temporal::api::common::v1::{Payload, WorkflowExecution, WorkflowType};
+use crate::temporal::api::history::v1::history_event::Attributes;
+use crate::temporal::api::history::v1::{
+    WorkflowExecutionFailedEventAttributes, WorkflowExecutionTerminatedEventAttributes,
+};
 use crate::temporal::api::workflow::v1::WorkflowExecutionInfo;
-use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Polled, Successor};
-use crate::wire::checkpoint::Checkpoint;
+use crate::temporal::{CallError, Cause, Description, Inheritance, PageSize, Polled, RunEnd, Successor};
+use crate::wire::checkpoint::{Checkpoint, OUTCOME_TOPIC};
+use crate::wire::outcome::{Outcome, Status};
 use crate::wire::stream::{Event, POLL, Page, encode_data};
 use crate::wire::to_payload;
 
 const PAGE_EVENTS: usize = 3;
 /// An event of a task that the server then refuses.
 const GHOST: u64 = 0;
+const MAX_RECORD_BYTES: usize = 200;
+const OUTAGE_MS: i64 = 60_000;
 
 pub struct Calls<'a> {
     world: &'a mut MirrorWorld,
@@ -36,6 +45,18 @@ impl<'a> Calls<'a> {
             return Err(Cause::Unreachable.because("no answer"));
         }
         Ok(self.world.workflows[self.index].runs.iter().find(|run| run.run_id == run_id).unwrap().clone())
+    }
+
+    fn write(&mut self, record: &Copied) {
+        let workflow = &mut self.world.workflows[self.index];
+        let value: Value = serde_json::from_slice(&record.value).unwrap();
+        if record.stream_topic != OUTCOME_TOPIC {
+            return workflow.copied.push(value.as_u64().unwrap());
+        }
+        let run = workflow.runs.iter().find(|run| value["run_id"] == run.run_id).unwrap();
+        let follows_events = run.stream.iter().all(|event| workflow.copied.contains(event));
+        assert!(follows_events || !self.world.copy.has_streams(), "an outcome came before its events");
+        workflow.outcomes.push((run.run_id.clone(), value["result"].is_null()));
     }
 
     fn queried(&mut self, run: &Description) -> Result<StreamRun, CallError> {
@@ -69,6 +90,7 @@ impl Servers for Calls<'_> {
     }
 
     async fn describe(&mut self, run_id: &str) -> Result<Option<Description>, CallError> {
+        self.world.looks += 1;
         let run = self.run(run_id)?;
         let workflow = &self.world.workflows[self.index];
         let kind = if workflow.is_accumulator { ACCUMULATOR_TYPE } else { "Publisher" };
@@ -114,6 +136,47 @@ impl Servers for Calls<'_> {
 
     async fn have_same_input(&mut self, _: [&str; 2]) -> Result<bool, CallError> {
         panic!("each checkpoint here knows where its run began")
+    }
+
+    async fn run_end(&mut self, run_id: &str, _: bool) -> Result<Option<RunEnd>, CallError> {
+        self.world.looks += 1;
+        let run = self.run(run_id)?;
+        let close_event = if run.is_followed_by(Inheritance::Reset) {
+            let identity = "history-resetter".into();
+            let event = WorkflowExecutionTerminatedEventAttributes { identity, ..Default::default() };
+            Attributes::WorkflowExecutionTerminatedEventAttributes(event)
+        } else {
+            let new_execution_run_id = run.successor.map(|next| next.run_id).unwrap_or_default();
+            let event = WorkflowExecutionFailedEventAttributes { new_execution_run_id, ..Default::default() };
+            Attributes::WorkflowExecutionFailedEventAttributes(event)
+        };
+        let StreamRun { run_id, first_run_id, closed_at, .. } = run;
+        Ok(closed_at.map(|closed_at| RunEnd {
+            run_id,
+            first_run_id,
+            closed_at,
+            close_event,
+            source_header: None,
+            may_have_lost_header: true,
+        }))
+    }
+
+    async fn source_header(&mut self, end: &RunEnd) -> Result<Option<Payload>, CallError> {
+        self.run(&end.first_run_id).map(|_| None)
+    }
+
+    async fn outcome(&mut self, end: RunEnd) -> Result<Outcome, CallError> {
+        let (run, now) = (self.run(&end.run_id)?, self.world.now.wall_millis);
+        let has_outage = !self.world.copy.has_streams() && self.world.has_fault(Fault::UnreadableResults);
+        let workflow = &mut self.world.workflows[self.index];
+        if has_outage {
+            workflow.unreadable_until = workflow.unreadable_until.max(now + OUTAGE_MS);
+        }
+        if now < workflow.unreadable_until {
+            return Err(Cause::ExternalStorage.because("no such object"));
+        }
+        let result = "x".repeat(if run.has_large_result { MAX_RECORD_BYTES } else { 1 });
+        Ok(Outcome::new(Status::Completed, &workflow.id, &run.run_id).with_result(&to_payload(&result)))
     }
 
     async fn head(&mut self, run: &Description) -> Result<u64, CallError> {
@@ -170,11 +233,14 @@ impl Servers for Calls<'_> {
     }
 
     async fn commit(&mut self, chains: Vec<ChainWrite>) -> Result<(), WriteError> {
+        let sizes = chains.iter().flat_map(|chain| &chain.events).map(|event| event.value.len());
+        if let Some(largest_event) = sizes.max().filter(|size| *size > MAX_RECORD_BYTES) {
+            return Err(WriteError::Refused { largest_event, why: "too large".into() });
+        }
         let has_failed = self.world.has_fault(Fault::FailedCommit);
         if !has_failed || self.world.random.bool() {
-            let number = |event: &Copied| serde_json::from_slice::<u64>(&event.value).unwrap();
             for ChainWrite { checkpoint, events } in chains {
-                self.world.workflows[self.index].copied.extend(events.iter().map(number));
+                events.iter().for_each(|record| self.write(record));
                 self.world.checkpoints.insert(checkpoint.first_run_id.clone(), checkpoint);
             }
         }
@@ -182,7 +248,7 @@ impl Servers for Calls<'_> {
     }
 
     fn report_gap(&mut self, _: &Checkpoint, gap: &str) {
-        panic!("a gap: {gap}")
+        assert!(gap.contains("is left out"), "a gap: {gap}");
     }
 
     fn warn(&mut self, _: &str) {}

@@ -17,6 +17,12 @@ pub enum Fault {
     FailedLongPoll,
     /// A query shows an event of a task that the server then refuses.
     Ghost,
+    /// The store lists a run's end after what followed it.
+    LateEnd,
+    /// A workflow's results cannot be read, for longer than a checkpoint is kept.
+    UnreadableResults,
+    /// Kafka refuses a result.
+    LargeResult,
 }
 
 impl Fault {
@@ -26,10 +32,10 @@ impl Fault {
             Self::MirrorCrash => 600,
             Self::WorkerCrash => 30,
             Self::FailedCommit => 150,
-            Self::ListLag => 100,
+            Self::ListLag | Self::UnreadableResults => 100,
             Self::FailedLongPoll | Self::FailedCall => 40,
             Self::Stranger | Self::UncertainHint | Self::FailedReplay => 20,
-            Self::LostHint | Self::Ghost => 10,
+            Self::LostHint | Self::Ghost | Self::LateEnd | Self::LargeResult => 10,
             Self::LateHints => 2,
         }
     }

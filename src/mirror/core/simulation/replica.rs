@@ -34,13 +34,17 @@ impl<'a> ModelMirror<'a> {
             rules,
             tracker: Tracker::new(&rules.settings, checkpoints, world.horizon, Default::default(), now),
             coverage: Coverage::default(),
-            discovery: Discovery::new(rules.settings.checkpoint_ttl.0, now.instant),
+            discovery: Discovery::new(&rules.settings, now.instant),
             scan_at: now.instant,
             is_scanned: false,
             is_broken: false,
             out: Vec::new(),
             long_poll: None,
         }
+    }
+
+    pub fn restart(&mut self, world: &mut MirrorWorld) {
+        *self = Self::start(self.rules, world);
     }
 
     pub fn is_broken(&self) -> bool {
@@ -71,7 +75,7 @@ impl<'a> ModelMirror<'a> {
 
     fn take_news(&mut self, world: &mut MirrorWorld) {
         let now = world.now;
-        for hint in world.hints.drain(..) {
+        for hint in world.hints.drain(..).filter(|_| self.rules.settings.copy.has_streams()) {
             self.coverage.hear(&hint, now.instant);
             hint.run.iter().for_each(|run| self.tracker.handle_hint(run, now));
         }

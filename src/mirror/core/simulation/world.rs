@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::faults::Fault;
+use crate::config::Copying;
 use crate::mirror::core::{Listed, ScanSpan};
 use crate::now::Now;
 use crate::temporal::{Inheritance, Successor};
@@ -11,6 +12,8 @@ use crate::wire::checkpoint::Checkpoint;
 use crate::wire::hint::{Hint, Progress, RunNews, VERSION};
 
 pub const TASK_QUEUE: &str = "weir";
+pub const CHECKPOINT_TTL_MS: i64 = 40_000;
+const LATE_END_MS: i64 = 3_000;
 /// The identity of a worker that has no access to Kafka.
 const STRANGER: &str = "stranger";
 
@@ -29,8 +32,23 @@ pub struct StreamRun {
     pub inherited: usize,
     pub history_length: i64,
     pub is_large: bool,
+    pub has_large_result: bool,
     start_listed_at: i64,
     close_listed_at: i64,
+}
+
+impl StreamRun {
+    pub fn ends_chain(&self) -> bool {
+        self.closed_at.is_some() && self.successor.is_none()
+    }
+
+    pub fn has_continued(&self) -> bool {
+        self.is_followed_by(Inheritance::Perhaps) || self.is_followed_by(Inheritance::Nothing)
+    }
+
+    pub fn is_followed_by(&self, inheritance: Inheritance) -> bool {
+        self.successor.as_ref().is_some_and(|next| next.inheritance == inheritance)
+    }
 }
 
 pub struct StreamWorkflow {
@@ -41,6 +59,9 @@ pub struct StreamWorkflow {
     pub runs: Vec<StreamRun>,
     pub published: Vec<u64>,
     pub copied: Vec<u64>,
+    /// The run of each outcome that is in Kafka, and whether its result was left out.
+    pub outcomes: Vec<(String, bool)>,
+    pub unreadable_until: i64,
 }
 
 pub struct MirrorWorld {
@@ -58,6 +79,12 @@ pub struct MirrorWorld {
     pub updates: BTreeMap<(String, String), usize>,
     /// Queries, updates and replays so far.
     pub readings: u64,
+    /// Descriptions and readings of a history so far.
+    pub looks: u64,
+    /// What the mirror that runs now copies.
+    pub copy: Copying,
+    /// Without hints, nothing tells of a chain that is not listed at all.
+    has_only_hinted_mirrors: bool,
     is_calm: bool,
     /// A bit for each kind. With none, single accumulators are listed late and out of turn, which only hints can mend.
     faults: u32,
@@ -68,14 +95,16 @@ pub struct MirrorWorld {
 }
 
 impl MirrorWorld {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(seed: u64, copy: Copying) -> Self {
         let workflow = |index| StreamWorkflow {
             id: format!("w{index}"),
             is_accumulator: index < 3,
-            lacks_poll_query: index == 5,
+            lacks_poll_query: index == 5 && copy.has_streams(),
             runs: Vec::new(),
             published: Vec::new(),
             copied: Vec::new(),
+            outcomes: Vec::new(),
+            unreadable_until: 0,
         };
         let next_hint = Hint {
             version: VERSION,
@@ -99,6 +128,9 @@ impl MirrorWorld {
             pollers: BTreeMap::new(),
             updates: BTreeMap::new(),
             readings: 0,
+            looks: 0,
+            copy,
+            has_only_hinted_mirrors: copy.has_streams(),
             is_calm: false,
             faults,
             list_lag: 0,
@@ -110,6 +142,10 @@ impl MirrorWorld {
 
     pub fn calm_down(&mut self) {
         self.is_calm = true;
+    }
+
+    pub fn is_faultless(&self) -> bool {
+        self.faults == 0
     }
 
     pub fn has_fault(&mut self, fault: Fault) -> bool {
@@ -190,7 +226,8 @@ impl MirrorWorld {
     fn start_run(&mut self, index: usize, inheritance: Option<Inheritance>) {
         let run_id = format!("r{}", self.number());
         let is_accumulator = self.workflows[index].is_accumulator;
-        let is_late = self.faults == 0 && is_accumulator && self.random.u8(..4) == 0;
+        let is_late =
+            self.faults == 0 && self.has_only_hinted_mirrors && is_accumulator && self.random.u8(..4) == 0;
         let mut run = StreamRun {
             first_run_id: run_id.clone(),
             run_id: run_id.clone(),
@@ -203,6 +240,7 @@ impl MirrorWorld {
             inherited: 0,
             history_length: 1,
             is_large: self.random.bool(),
+            has_large_result: self.has_fault(Fault::LargeResult),
             start_listed_at: self.listing_time() + if is_late { 20_000 } else { 0 },
             close_listed_at: i64::MAX,
         };
@@ -226,8 +264,13 @@ impl MirrorWorld {
     }
 
     fn close(&mut self, index: usize) {
-        let listed_at = self.listing_time();
+        let is_late = !self.copy.has_streams() && self.has_fault(Fault::LateEnd);
+        let mut listed_at = self.listing_time();
         let run = self.workflows[index].runs.last_mut().unwrap();
+        // The mirror remembers an open run only for so long.
+        if is_late && listed_at + LATE_END_MS < run.started_at + CHECKPOINT_TTL_MS {
+            listed_at += LATE_END_MS;
+        }
         run.closed_at = Some(self.now.wall_millis);
         run.close_listed_at = listed_at.max(run.start_listed_at);
         self.changes.push(self.workflows[index].id.clone());
@@ -278,7 +321,16 @@ impl MirrorWorld {
                 };
                 if is_in_span {
                     let (workflow_id, run_id) = (workflow.id.clone(), run.run_id.clone());
-                    found.push(Listed { workflow_id, run_id, started_at: run.started_at, closed_at });
+                    let has_continued = closed_at.is_some() && run.has_continued();
+                    let (started_at, has_short_history) = (run.started_at, !run.is_large);
+                    found.push(Listed {
+                        workflow_id,
+                        run_id,
+                        started_at,
+                        closed_at,
+                        has_continued,
+                        has_short_history,
+                    });
                 }
             }
         }

@@ -4,6 +4,7 @@
 //! poll query is read by update. Each run is read to its end before the next, so what a continue-as-new drops is never missed.
 
 mod leaving;
+mod outcomes;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -91,6 +92,9 @@ impl<'a, S: Servers> Visit<'a, S> {
     }
 
     async fn run(&mut self) -> Result<Pace, Stuck> {
+        if !self.rules.settings.copy.has_streams() {
+            return self.write_outcomes().await;
+        }
         // A chain that its first visit left with no checkpoint would keep the horizon from moving.
         for chain in self.plan.followed.unstored().cloned().collect::<Vec<_>>() {
             self.commit(Draft::new(self.rules, chain)).await?;
@@ -194,7 +198,11 @@ impl<'a, S: Servers> Visit<'a, S> {
             Some(run) => self.read(run, &mut draft).await?,
             None => self.skip_deleted_run(&mut draft).await?,
         };
-        let next = self.commit_if_changed(draft, chain).await?;
+        let owes_outcome = self.rules.settings.copy.has_outcomes() && draft.next.finished_at.is_some();
+        let next = match run.as_ref().filter(|_| owes_outcome) {
+            Some(run) => self.finish_with_outcome(run, draft, chain).await?,
+            None => self.commit_if_changed(draft, chain).await?,
+        };
         if next.run_id != chain.run_id || next.finished_at.is_some() {
             *self.reading() = Reading::default();
         } else if let Some(run) = run.filter(Description::is_open) {
