@@ -4,4 +4,5 @@ pub mod copying;
 mod discovery;
 mod hints;
 mod open_transactions;
+mod outcomes;
 mod reruns;

@@ -1,7 +1,7 @@
 //! How records are decoded.
 
 mod debezium;
-mod formats;
+pub mod formats;
 mod payloads;
 mod registries;
 mod splitting;
