@@ -1,4 +1,4 @@
-// A worker for ../protobuf/weir.yaml and ../orders.yaml. It imports nothing of weir's.
+// A worker for ../protobuf/weir.yaml, ../request-reply/weir.yaml and ../orders.yaml. It imports nothing of weir's.
 // With protoc installed, start it with `go generate && go run .`.
 package main
 
@@ -83,6 +83,7 @@ func main() {
 	billing := worker.New(temporal, "billing", worker.Options{})
 	billing.RegisterWorkflow(Order)
 	billing.RegisterWorkflow(Archive)
+	billing.RegisterWorkflow(Refund)
 	billing.RegisterActivityWithOptions(bill, activity.RegisterOptions{Name: "process"})
 	if err := billing.Run(worker.InterruptCh()); err != nil {
 		log.Fatal(err)

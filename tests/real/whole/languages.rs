@@ -159,6 +159,29 @@ fn the_protobuf_example_works_with_go_and_with_java() {
     }
 }
 
+#[test]
+#[ignore = "needs each language's build"]
+fn the_request_and_reply_example_works_with_go() {
+    let scene = Scene::new(1);
+    let request = |(id, cents): (&str, u32)| Outgoing {
+        headers: vec![("correlation-id", id.into())],
+        ..Outgoing::of(json!({"account": "a", "refund_id": id, "cents": cents}).to_string())
+    };
+    scene.produce([("r1", 1200), ("r1", 1200), ("r2", 99_000)].map(request));
+    let _running = (
+        run_configuration(&scene, "examples/request-reply/weir.yaml", "refunds"),
+        start_worker(&scene, go()),
+    );
+    let topic = format!("{}.results", scene.name);
+    wait_until("the mirror has made its topic", || !scene.kafka.is_unknown(&topic));
+    let outline =
+        |it: &Seen| json!([it.header("correlation-id"), it.json()["result"], it.json()["failure"]["type"]]);
+    assert_eq!(
+        Value::from_iter(scene.kafka.tap(&topic).until_count(2).iter().map(outline)),
+        json!([["r1", {"refund_id": "r1", "paid": 1200}, null], ["r2", null, "NeedsApproval"]])
+    );
+}
+
 /// The worker reads what weir has stored, and the mirror a page that the worker has stored.
 fn shares_external_storage(worker: Command) {
     let aws = Aws::start(&["s3"]);
