@@ -126,6 +126,20 @@ class Publisher:
         await workflow.wait_condition(lambda: False)
 
 
+@workflow.defn
+class Job:
+    @workflow.run
+    async def run(self, item: Item) -> str:
+        return str(item["item_id"])
+
+
+@workflow.defn
+class SlowJob:
+    @workflow.run
+    async def run(self, _: Item) -> None:
+        await workflow.sleep(0.3)
+
+
 @dataclass
 class Bridge:
     settings: Settings
@@ -249,7 +263,7 @@ class Bridge:
         await Worker(
             self.client,
             task_queue="python",
-            workflows=[Accumulator, OrderAccumulator, Publisher],
+            workflows=[Accumulator, OrderAccumulator, Publisher, Job, SlowJob],
             workflow_runner=runner,
             debug_mode=True,
         ).run()

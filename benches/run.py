@@ -16,6 +16,7 @@ import following
 import large
 import neighbours
 import orders
+import queues
 import rig
 import starts
 import trials
@@ -24,7 +25,7 @@ from trials import Figures
 MILLION = 1_000_000
 BRIDGES = ["per-event", "batching", "weir", "limit"]
 # The trials whose names begin so take minutes, or give counts that do not drift with the machine.
-RUN_ONCE = ("orders", "stuck", "burst", "idle", "streams", "mirrored", "away", "large")
+RUN_ONCE = ("orders", "stuck", "burst", "idle", "streams", "mirrored", "away", "large", "queue")
 
 # What is compared, the figure, the trial, what it is divided by, and the target.
 RATIOS = [
@@ -38,6 +39,9 @@ RATIOS = [
     ("starts: weir / the server", "rate", "starts-weir", "starts-limit", "at least 0.9"),
     ("starts: weir / a Python consumer", "rate", "starts-weir", "starts-python", "none"),
     ("starts: Protobuf payloads / JSON", "rate", "starts-protobuf", "starts-weir", "about 1"),
+    ("jobs: queued / plain", "rate", "jobs-queued", "jobs-plain", "none"),
+    ("jobs: capped / plain", "rate", "jobs-capped", "jobs-plain", "none"),
+    ("jobs: with outcomes / plain", "rate", "jobs-outcomes", "jobs-plain", "none"),
     ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
     ("small orders: the log's clock / Python", "rate", "orders-log", "orders-python", "at least 2.5"),
     ("small orders: arrival / Python", "rate", "orders-arrival", "orders-python", "none"),
@@ -74,6 +78,15 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         "starts-protobuf": lambda: starts.weir_starts(
             backlog(5000, encode=rig.order_protobuf), **protobuf, payload="protobuf"
         ),
+        "jobs-plain": lambda: queues.jobs(backlog(1000, 20)),
+        "jobs-queued": lambda: queues.jobs(backlog(1000, 20), queued=True),
+        "jobs-capped": lambda: queues.jobs(backlog(1000, 20), max_running=20),
+        "jobs-outcomes": lambda: queues.jobs(backlog(1000, 20), outcomes=True),
+        "queue-gap": lambda: queues.gaps(backlog(200, 10)),
+        "queue-gap-one-slot": lambda: queues.gaps(backlog(60, 20), max_running=1, replicas=2),
+        "queue-deep": lambda: queues.long_queue(backlog(MILLION, 10_000), 10_000, None),
+        "queue-deep-capped": lambda: queues.long_queue(backlog(MILLION, 10_000), 10_000, 10_000),
+        "queue-wide-capped": lambda: queues.long_queue(backlog(MILLION, MILLION), 10_000, 10_000),
         "loop-python": lambda: trials.whole_loop("python", backlog()),
         "loop-weir": lambda: trials.whole_loop("weir", backlog()),
         "weir-on-disk": lambda: trials.weir_bridge(backlog(), on_disk=True),
@@ -165,7 +178,7 @@ def main() -> int:
     print("\nMedians")
     for name, figures in medians.items():
         print(
-            f"  {name:<17}of {len(results[name])}:  "
+            f"  {name:<19}of {len(results[name])}:  "
             + "  ".join(f"{key} {value:,.1f}" for key, value in figures.items())
         )
     print("\nRatios")
