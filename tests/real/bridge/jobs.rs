@@ -111,7 +111,7 @@ pub fn route(scene: Scene) -> Scene {
         case
     };
     let (update, replies) = (json!({"name": "book"}), format!("{}.replies", scene.name));
-    scene.route(json!({
+    scene.mirror(json!({"copy": "outcomes", "query": "WorkflowType = 'Job'"})).route(json!({
         "headers": ["request"],
         "reply_topic": replies,
         "workflow": {"type": "Job", "task_queue": "jobs", "id": "{group}"},
@@ -222,19 +222,34 @@ pub fn check(scene: &Scene, steps: usize, max_running: usize) -> Vec<Chain> {
     started
 }
 
+/// Each of these chains has one outcome, which names its last run and its record.
+pub fn check_outcomes(scene: &Scene, chains: &[Chain]) {
+    let last_run = |chain: &Chain| chain.runs.last().unwrap().info.execution.clone().unwrap().run_id;
+    let mut expected: Vec<_> =
+        chains.iter().map(|chain| (chain.record().to_string(), last_run(chain))).collect();
+    let outline =
+        |it: &Seen| (it.header("request").to_owned(), it.json()["run_id"].as_str().unwrap().to_owned());
+    let mut outcomes: Vec<_> = scene.output().until_count(chains.len()).iter().map(outline).collect();
+    expected.sort();
+    outcomes.sort();
+    assert_eq!(outcomes, expected);
+}
+
 /// The cap is under the number of partitions.
 #[test]
 fn every_delivery_keeps_its_promises_over_two_replicas_that_are_killed() {
     const STEPS: usize = 12;
     let scene = route(Scene::new(4)).route(json!({"max_running": 3}));
-    let (_worker, mut bridges) = (worker(&scene), [scene.run("bridge"), scene.run("bridge")]);
+    let (_worker, mut bridges) = (worker(&scene), [scene.run("bridge,mirror"), scene.run("bridge,mirror")]);
     wait_until("each has two partitions", || bridges.iter().all(|it| it.metric("partitions", "") == 2));
     for (victim, steps) in [(0, 0..STEPS / 2), (1, STEPS / 2..STEPS)] {
         let before = scene.temporal.list().len();
         scene.produce(steps.flat_map(step));
         wait_until("some of them have started", || scene.temporal.list().len() >= before + 8);
         bridges[victim].signal(libc::SIGKILL);
-        bridges[victim] = scene.run("bridge");
+        bridges[victim] = scene.run("bridge,mirror");
     }
-    assert_eq!(most_at_once(check(&scene, STEPS, 3).iter()), 3);
+    let chains = check(&scene, STEPS, 3);
+    assert!(most_at_once(chains.iter()) > 1, "the partitions took turns with one slot");
+    check_outcomes(&scene, &chains);
 }

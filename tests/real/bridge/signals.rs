@@ -112,7 +112,7 @@ fn a_backlog_for_gone_workflows_does_not_wait_for_each() {
 #[test]
 fn a_signal_that_ends_its_workflow_and_gets_no_answer_is_no_dead_letter() {
     let (scene, proxy) = signalling(Scene::new(1), json!({"wait": "0s"}))
-        .route(json!({"signal": {"name": "advance", "format": "item"}}))
+        .route(json!({"item_key": null, "signal": {"name": "advance", "format": "item"}}))
         .proxied();
     scene.temporal.start("Order", "python", "A", &[json!({})]);
     let (_worker, bridge) = (scene.python_worker(), scene.run("bridge"));

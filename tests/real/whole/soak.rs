@@ -5,16 +5,16 @@ use std::iter::repeat_n;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::bridge::{changes, life_cycle};
+use crate::bridge::{changes, jobs, life_cycle};
 use crate::support::checker::*;
 use crate::support::temporal_services::PARTS;
 use crate::support::*;
 
 const BROKERS: usize = 3;
 const PARTITIONS: i32 = 6;
-/// Each with its scene: the one on the arrival clock, the one on the log's, the one of starts and signals, or the
-/// one whose route changes.
-const ROLES: [(usize, &str); 14] = [
+/// Each with its scene: the one on the arrival clock, the one on the log's, the one of starts and signals, the one
+/// of queues and updates, or the one whose route changes.
+const ROLES: [(usize, &str); 16] = [
     (0, "bridge"),
     (0, "bridge"),
     (0, "worker"),
@@ -26,11 +26,17 @@ const ROLES: [(usize, &str); 14] = [
     (1, "worker,mirror"),
     (2, "bridge"),
     (2, "bridge"),
+    (3, "bridge,mirror"),
+    (3, "bridge,mirror"),
     (CHANGING, "worker,mirror"),
     (CHANGING, "bridge"),
     (CHANGING, "bridge"),
 ];
-const CHANGING: usize = 3;
+const CHANGING: usize = 4;
+/// Under the number of partitions.
+const MAX_RUNNING: usize = 4;
+/// The scene of queues and updates has a step at every this many orders.
+const JOBS_EVERY: usize = 3;
 /// The log's time passes this much faster than the real one, so no fault is as long as `inactivity`.
 const STEP_MILLIS: i64 = 5 * 60_000;
 /// The steps, from an order's first, at which it gets an item: two bursts.
@@ -48,10 +54,10 @@ fn random_faults_break_no_promise() {
     let rate = setting("SOAK_RATE", 200) as usize;
     let seed = setting("SOAK_SEED", fastrand::u64(..));
     println!("SOAK_SEED={seed}");
-    let ([scene, timed, living, changing], proxy) = scenes();
-    let scenes = [&scene, &timed, &living, &changing];
+    let ([scene, timed, living, queued, changing], proxy) = scenes();
+    let scenes = [&scene, &timed, &living, &queued, &changing];
     let mut version = 0;
-    let _python = living.python_worker();
+    let _python = (living.python_worker(), jobs::worker(&queued));
     let mut processes = ROLES.map(|(index, role)| scenes[index].run(role).ready());
     let mut random = fastrand::Rng::with_seed(seed);
     let mut faults = BTreeMap::<_, u32>::new();
@@ -63,7 +69,7 @@ fn random_faults_break_no_promise() {
         processes[..2].iter().any(|it| it.metric("set_aside_groups", "") > 0)
     });
     let started = Instant::now();
-    let orders = with_orders(&timed, &living, &changing, || {
+    let orders = with_orders(scenes, || {
         scene.under_load(10, rate, || {
             while started.elapsed() < Duration::from_secs(seconds) {
                 send("stuck", 10, 1000);
@@ -103,16 +109,19 @@ fn random_faults_break_no_promise() {
     check_each_once(&changing);
     let unknown: Vec<_> = (0..orders).step_by(UNKNOWN_EVERY).map(|order| format!("unknown{order}")).collect();
     life_cycle::check(&living, orders, &unknown);
+    let chains = jobs::check(&queued, orders.div_ceil(JOBS_EVERY), MAX_RUNNING);
+    jobs::check_outcomes(&queued, &chains);
     println!(
-        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock and as many started and signalled, and {} events on a changing route, through {faults:?}: none missing, none twice",
+        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock and as many started and signalled, {} queued or replaced workflows with their outcomes and half as many updates, and {} events on a changing route, through {faults:?}: none missing, none twice",
         scene.sent_count(),
         runs.len(),
+        chains.len(),
         changing.sent_count()
     );
 }
 
 /// The first has a group whose workflow no worker runs, and a buffer small enough to set groups aside.
-fn scenes() -> ([Scene; 4], Proxy) {
+fn scenes() -> ([Scene; 5], Proxy) {
     let (kafka, temporal) = (Kafka::cluster(BROKERS, &[]), TemporalServer::start(true, &[]));
     let (scene, proxy) = Scene::on(kafka.clone(), temporal.clone(), PARTITIONS)
         .spread()
@@ -127,11 +136,14 @@ fn scenes() -> ([Scene; 4], Proxy) {
         .with(json!({"temporal": {"address": proxy.address}}));
     let changing = changes::on_log_clock(Scene::on(kafka.clone(), temporal.clone(), PARTITIONS))
         .with(json!({"temporal": {"address": proxy.address}}));
+    let queued = jobs::route(Scene::on(kafka.clone(), temporal.clone(), PARTITIONS))
+        .route(json!({"max_running": MAX_RUNNING}))
+        .with(json!({"temporal": {"address": proxy.address}}));
     let timed = Scene::on(kafka, temporal, PARTITIONS)
         .with(json!({"temporal": {"address": proxy.address}}))
         .route(json!({"accumulator": accumulator, "signal": {"max_bytes": 450}, "exclude": {"value.group": "tick"}}));
     timed.kafka.set_topic(&timed.name, "retention.ms", "-1");
-    ([scene, timed, living, changing], proxy)
+    ([scene, timed, living, queued, changing], proxy)
 }
 
 fn route_change(version: usize) -> Value {
@@ -147,7 +159,7 @@ fn route_change(version: usize) -> Value {
 }
 
 /// Begins an order in each scene each second while `act` runs, then ends them all. Returns how many there were.
-fn with_orders(scene: &Scene, living: &Scene, changing: &Scene, act: impl FnOnce()) -> usize {
+fn with_orders([_, scene, living, queued, changing]: [&Scene; 5], act: impl FnOnce()) -> usize {
     let is_over = AtomicBool::new(false);
     let began = chrono::Utc::now().timestamp_millis() - 100_000 * STEP_MILLIS;
     let produce = || {
@@ -170,6 +182,9 @@ fn with_orders(scene: &Scene, living: &Scene, changing: &Scene, act: impl FnOnce
             let events = scene.events_of(due.map(|order| format!("order{order}")));
             scene.produce(events.into_iter().map(|event| Outgoing { timestamp, ..event }));
             living.produce(life_events(step, orders));
+            if step < orders && step.is_multiple_of(JOBS_EVERY) {
+                queued.produce(jobs::step(step / JOBS_EVERY));
+            }
             changes::produce_steps(changing, step..step + 1);
         }
         orders
@@ -209,7 +224,7 @@ fn check_orders(scene: &Scene, orders: usize) {
 /// A fault that lasts does so for `lasting` events. Brokers fail one at a time: a crash of all can leave a transaction
 /// open only in the output, where promise 6 ends.
 fn inject(
-    scenes: [&Scene; 4],
+    scenes: [&Scene; 5],
     proxy: &Proxy,
     processes: &mut [Process],
     (index, version): (usize, usize),
