@@ -91,7 +91,7 @@ pub struct Route {
     /// The most workflows of `delivery: start` that are open at once, over all replicas. By default no limit.
     #[schemars(range(min = 1, max = 1_000_000))]
     pub max_running: Option<u32>,
-    /// For how many workflows and updates one replica waits on a long poll. It looks at the others in turn. Servers allow 1,200 a frontend by default.
+    /// For how many workflows, and as many updates, one replica waits on a long poll. It looks at the others in turn. Servers allow 1,200 a frontend by default.
     #[serde(default = "default_long_polls")]
     pub max_long_polls: u32,
     #[serde(default)]

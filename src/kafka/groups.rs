@@ -108,7 +108,10 @@ impl AdminRequest<'_> {
             let commits = c::rd_kafka_group_result_partitions(answer).as_ref();
             let commits = commits.map_or(&[][..], |list| slice(list.elems, list.cnt as usize));
             let read = |commit: &c::rd_kafka_topic_partition_t| {
-                outcome(commit.err, c::rd_kafka_err2str(commit.err))?;
+                // A partition that was named may be one that the group may not read.
+                if partitions.is_none() {
+                    outcome(commit.err, c::rd_kafka_err2str(commit.err))?;
+                }
                 let metadata =
                     String::from_utf8_lossy(slice(commit.metadata.cast::<u8>(), commit.metadata_size));
                 Ok((

@@ -136,7 +136,11 @@ impl From<Status> for CallError {
         let cause = match status.code() {
             Code::ResourceExhausted | Code::OutOfRange if text.contains("larger than max") => Cause::TooLarge,
             Code::ResourceExhausted if text.contains("in-flight updates") => Cause::Busy,
-            Code::FailedPrecondition if text.contains("number of distinct updates") => Cause::RunFull,
+            Code::FailedPrecondition
+                if text.contains("distinct updates") || text.contains("total updates") =>
+            {
+                Cause::RunFull
+            }
             Code::ResourceExhausted if busy() => Cause::Busy,
             Code::ResourceExhausted => Cause::Overloaded,
             Code::InvalidArgument if is_over_size_limit => Cause::TooLarge,

@@ -131,7 +131,7 @@ pub struct Positions {
     /// For a start whose ID has the record's offset: a hash of the record, which tells it from another at that offset.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub record: String,
-    /// Where the bridge drops resends: 8 bytes of hash for each record's item key, together in base64.
+    /// Where the bridge drops resends: 8 bytes of hash for each record's item key, together in base64. A start first has those of its ID's latest earlier starts.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub keys: String,
 }

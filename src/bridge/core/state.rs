@@ -326,9 +326,9 @@ impl Core {
         self.dispatcher.poll_watch(now)
     }
 
-    /// At some time since the watch began, its workflow ID has had no open run.
-    pub fn handle_run_ended(&mut self, watch: Watch, now: Instant) {
-        self.dispatcher.handle_run_ended(watch, now);
+    /// At some time since the watch began, its workflow ID has had no open run. With `is_taken` it has a closed one.
+    pub fn handle_run_ended(&mut self, watch: Watch, is_taken: bool, now: Instant) {
+        self.dispatcher.handle_run_ended(watch, is_taken, now);
     }
 
     pub(super) fn poll_routine_commit(&mut self, now: Now) -> Option<Commit> {
@@ -338,8 +338,8 @@ impl Core {
 
     /// It also moves a handover on.
     pub fn poll_commit(&mut self, now: Now) -> Option<Commit> {
-        let Dispatcher { cap, lanes, partitions, .. } = &mut self.dispatcher;
-        cap.iter_mut().for_each(|cap| cap.plan(lanes, partitions, now));
+        let Dispatcher { cap, lanes, settings, partitions, .. } = &mut self.dispatcher;
+        cap.iter_mut().for_each(|cap| cap.plan(lanes, settings, partitions, now));
         let Some(mut handover) = self.handover.take() else { return self.poll_routine_commit(now) };
         let commit = handover.poll(self, now);
         match handover.released() {
@@ -449,7 +449,8 @@ impl Core {
 
     /// Whether the rest of the partition is left unread until more of its queue has started.
     pub fn is_behind_queue(&self, id: PartitionId) -> bool {
-        self.pauses.has_long_queue(id)
+        let has_queue = self.state_of(id).is_some_and(|state| state.queue.queued > 0);
+        self.pauses.has_long_queue(id) || (has_queue && self.is_paused(id))
     }
 
     /// Whether the buffer is too small to find what a partition's last owner had running.

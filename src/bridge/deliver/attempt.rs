@@ -70,7 +70,7 @@ impl Meters {
     }
 }
 
-/// What all of a route's calls that may wait long have in common.
+/// What a route's updates share while they wait for workers and handlers.
 pub struct Waiting {
     /// It has channels of its own.
     pub temporal: Temporal,

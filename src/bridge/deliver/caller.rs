@@ -47,10 +47,9 @@ pub struct Caller {
 
 impl Caller {
     pub fn new(context: Arc<RouteContext>) -> Self {
-        let waiting = Arc::new(Waiting::new(&context));
         Self {
-            watches: Watches::new(&context, waiting.clone()),
-            waiting,
+            watches: Watches::new(&context),
+            waiting: Waiting::new(&context).into(),
             cases: cases_of(&context.version).collect(),
             left_namespaces: BTreeMap::new(),
             meters: Meters::new(&context.name).into(),

@@ -22,7 +22,7 @@ impl Patience {
 
     /// Asks until there is an answer or an error. `ask` is told whether it may wait on the server.
     ///
-    /// Long polls go to those that have waited longest, which are the likeliest to end next.
+    /// Long polls are given in the order of asking, and one that ends with no answer goes to the next in line.
     pub async fn until<T, E, F>(&self, ask: impl Fn(bool) -> F) -> Result<T, E>
     where
         F: Future<Output = Result<Option<T>, E>>,

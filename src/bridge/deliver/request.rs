@@ -59,13 +59,14 @@ impl RequestSource<'_> {
 
     pub fn header(&self) -> Option<Header> {
         let Outgoing { chunk, ending, positions, .. } = self.outgoing;
+        let carried = self.outgoing.carried_keys.iter().filter(|_| self.route.delivery.runs_each_record());
         let positions = Positions {
             version: 1,
             last: positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect(),
             window: ending.window,
             large: self.route.stores_payloads && chunk.body.len() > MAX_CHUNK_BYTES,
             record: self.envelope.opening.as_ref().map_or(String::new(), |it| it.record.clone()),
-            keys: ResendKey::encode(chunk.keys()),
+            keys: ResendKey::encode(carried.copied().chain(chunk.keys())),
         };
         let mut fields = HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&positions))]);
         fields.extend(self.span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));

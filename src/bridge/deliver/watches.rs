@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use tokio_util::task::AbortOnDropHandle;
 
-use super::attempt::Waiting;
 use super::namespaces;
+use super::patience::Patience;
 use crate::bridge::core::{Core, LaneId, Watch};
 use crate::bridge::inbox::Inbox;
 use crate::bridge::report::Recurring;
@@ -24,23 +24,27 @@ const RETRIES_AT_ONCE: usize = 100;
 pub struct Watches {
     shared: Arc<Shared>,
     tasks: foldhash::HashMap<LaneId, AbortOnDropHandle<()>>,
-    /// A run that has ended, or why one cannot be watched.
-    news: Inbox<Result<Watch, String>>,
+    /// An ID that has no open run, with whether it has a closed one. Or why one cannot be watched.
+    news: Inbox<Result<(Watch, bool), String>>,
     failing: Recurring,
 }
 
 struct Shared {
     context: Arc<RouteContext>,
-    waiting: Arc<Waiting>,
+    /// It has channels of its own.
+    temporal: Temporal,
+    patience: Patience,
     /// Few pause after a failure at a time, so that an outage does not bring thousands of tries a second.
     retries: tokio::sync::Semaphore,
 }
 
 impl Watches {
-    pub fn new(context: &Arc<RouteContext>, waiting: Arc<Waiting>) -> Self {
+    pub fn new(context: &Arc<RouteContext>) -> Self {
+        let (temporal, patience) =
+            (context.temporal.with_own_channels(), Patience::new(context.route.max_long_polls));
         let retries = tokio::sync::Semaphore::new(RETRIES_AT_ONCE);
         Self {
-            shared: Shared { context: context.clone(), waiting, retries }.into(),
+            shared: Shared { context: context.clone(), temporal, patience, retries }.into(),
             tasks: Default::default(),
             news: Inbox::new(),
             failing: Recurring::new(&context.component, "watch"),
@@ -55,7 +59,10 @@ impl Watches {
             loop {
                 let began = Instant::now();
                 let ask = |may_wait| shared.has_ended(&workflow_id, left.clone(), may_wait);
-                let Err(error) = shared.waiting.patience.until(ask).await else { return Ok(watch) };
+                let error = match shared.patience.until(ask).await {
+                    Ok(is_taken) => return Ok((watch, is_taken)),
+                    Err(error) => error,
+                };
                 METRICS.call_errors.with([&shared.context.name, error.cause.label()]).inc();
                 failures = if began.elapsed() > 10 * LONGEST_PAUSE { 1 } else { failures + 1 };
                 if failures > PASSING_FAILURES {
@@ -75,7 +82,7 @@ impl Watches {
     pub fn take_answers(&mut self, core: &mut Core) {
         while let Some(news) = self.news.take() {
             match news {
-                Ok(watch) => core.handle_run_ended(watch, Instant::now()),
+                Ok((watch, is_taken)) => core.handle_run_ended(watch, is_taken, Instant::now()),
                 Err(why) => self.failing.report(why),
             }
         }
@@ -84,29 +91,33 @@ impl Watches {
 }
 
 impl Shared {
+    /// None while a run is open, and else whether the ID has any.
     async fn has_ended(
         &self,
         workflow_id: &str,
         left: Option<Temporal>,
         may_wait: bool,
-    ) -> Result<Option<()>, CallError> {
-        let temporal = namespaces::or_current(left, &self.waiting.temporal).await?;
+    ) -> Result<Option<bool>, CallError> {
+        let temporal = namespaces::or_current(left, &self.temporal).await?;
         temporal.require_current_histories().await?;
-        let is_closed = async || {
-            Ok::<_, CallError>(temporal.describe(workflow_id, "").await?.is_none_or(|run| !run.is_open()))
+        let look = async || match temporal.describe(workflow_id, "").await? {
+            Some(run) => Ok((!run.is_open()).then_some(true)),
+            None => Ok(Some(false)),
         };
         if !may_wait {
-            return Ok(is_closed().await?.then_some(()));
+            return look().await;
         }
         loop {
-            let last_event = match temporal.await_close_event(workflow_id).await {
-                Ok(Some(event)) => event,
+            match temporal.await_close_event(workflow_id).await {
+                Ok(Some(event)) if is_last_of_chain(&event) => return Ok(Some(true)),
+                Ok(Some(_)) => {
+                    if let Some(is_taken) = look().await? {
+                        return Ok(Some(is_taken));
+                    }
+                }
                 Ok(None) => return Ok(None),
-                Err(error) if error.cause == Cause::NotFound => return Ok(is_closed().await?.then_some(())),
+                Err(error) if error.cause == Cause::NotFound => return look().await,
                 Err(error) => return Err(error),
-            };
-            if is_last_of_chain(&last_event) || is_closed().await? {
-                return Ok(Some(()));
             }
         }
     }

@@ -9,10 +9,14 @@ fn start(scene: &Scene, id: &str) {
     scene.temporal.start("Job", "jobs", id, &[json!({"id": 0, "end": "wait"})]);
 }
 
-/// The second cancellation and the skipped record leave nothing in any history.
+/// The second cancellation and the two skipped records leave nothing in any history.
 #[test]
 fn an_ending_that_is_read_again_spares_a_later_run() {
-    let scene = route(Scene::new(1)).route(json!({"missing_workflow": {"wait": "0s", "then": "skip"}}));
+    let scene = route(Scene::new(1));
+    let mut cases = scene.config["routes"][&scene.name]["cases"].clone();
+    let skipping = json!({"when": {"value.group": "missing"}, "delivery": "terminate", "missing_workflow": {"wait": "0s", "then": "skip"}});
+    cases.as_array_mut().unwrap().insert(0, skipping);
+    let scene = scene.route(json!({"cases": cases}));
     let ids = ["terminated", "cancelled", "twice", "closed", "missing"];
     ids[..4].iter().for_each(|id| start(&scene, id));
     scene.temporal.cli("workflow terminate -w closed");
@@ -57,7 +61,11 @@ fn an_ending_that_was_never_sent_is_sent_after_a_crash() {
         record("own", 1, "replace", "wait"),
         record("own", 0, "terminate", ""),
     ]);
+    scene.produce([record("noted", 0, "note", ""), record("noted", 0, "terminate", "")]);
+    start(&scene, "noted");
+    scene.temporal.cli("workflow terminate -w noted");
+    start(&scene, "noted");
     let bridge = scene.run("bridge");
-    bridge.wait_for_metric("endings_total", "", 3);
-    ["again", "late", "own"].iter().for_each(|id| scene.temporal.wait_for_status(id, Terminated));
+    bridge.wait_for_metric("endings_total", "", 4);
+    ["again", "late", "own", "noted"].iter().for_each(|id| scene.temporal.wait_for_status(id, Terminated));
 }

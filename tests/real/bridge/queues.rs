@@ -131,3 +131,34 @@ fn a_replacement_that_is_read_again_ends_no_run() {
     let fates: Vec<_> = all.iter().map(|chain| (chain.record(), chain.runs[0].info.status())).collect();
     assert_eq!(fates, [(0, Terminated), (1, Terminated), (2, Running)]);
 }
+
+/// The long ones keep the commit back, so the new owner reads more finished starts than its buffer holds.
+#[test]
+fn a_takeover_gets_past_the_finished_starts_between_running_workflows() {
+    let workflow = json!({"type": "Job", "task_queue": "jobs", "id": "{group}"});
+    let route = json!({"delivery": "start", "max_running": 70, "workflow": workflow});
+    let scene = Scene::new(1).route(route).with(json!({"buffer": "512KiB"}));
+    let start =
+        |id| record(&format!("j{id}"), id, "", if id < 66 || id == 400 { "wait" } else { "complete" });
+    scene.produce((0..=400).map(start));
+    let (_worker, bridge) = (worker(&scene), scene.run("bridge"));
+    wait_until("the last has started", || scene.temporal.describe("j400").is_some());
+    bridge.stop();
+    scene.produce([start(401)]);
+    let _bridge = scene.run("bridge");
+    scene.temporal.wait_for_status("j401", Completed);
+}
+
+#[test]
+fn a_resend_that_waits_in_a_queue_is_dropped_after_a_takeover() {
+    let scene = route(Scene::new(1));
+    let ends = [(0, "complete"), (1, "wait"), (2, "complete"), (0, "complete"), (3, "complete")];
+    scene.produce(ends.map(|(id, end)| record("a", id, "queue", end)));
+    let (_worker, bridge) = (worker(&scene), scene.run("bridge"));
+    bridge.wait_for_metric("starts_total", "", 2);
+    bridge.stop();
+    scene.temporal.signal("a", "finish", &[json!({})]);
+    let _bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    check_queue(&chains_where(&scene, 4, |_| true), "a", 0..4);
+}

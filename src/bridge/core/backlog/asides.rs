@@ -15,7 +15,7 @@ pub struct Aside {
     pub lane: Option<LaneId>,
     /// The number of the last pass that served it.
     pub served_in: u64,
-    /// An earlier owner left it, and its first record has not been read again.
+    /// An earlier owner left it, and no start among its records has been read again.
     pub is_inherited: bool,
     /// Those that this owner has left.
     pub records: usize,
@@ -71,15 +71,11 @@ impl Asides {
         true
     }
 
-    pub fn has_inherited(&self) -> bool {
-        self.0.values().any(|aside| aside.is_inherited)
-    }
-
     /// One of the workflow's records is back in its lane.
-    pub fn note_refetched(&mut self, workflow: WorkflowHash, lane: LaneId) {
+    pub fn note_refetched(&mut self, workflow: WorkflowHash, lane: LaneId, is_start: bool) {
         if let Some(aside) = self.0.get_mut(&workflow) {
             (aside.lane, aside.is_inherited, aside.records) =
-                (Some(lane), false, aside.records.saturating_sub(1));
+                (Some(lane), aside.is_inherited && !is_start, aside.records.saturating_sub(1));
         }
     }
 

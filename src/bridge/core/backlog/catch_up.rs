@@ -57,11 +57,17 @@ impl CatchUp {
         lane.queue.second().is_some() && (lane.is_stuck() || lane.queue.bytes >= self.share(lane, settings))
     }
 
-    fn needs_records(&self, aside: &Aside, lanes: &Lanes, settings: &Settings) -> bool {
+    fn needs_records(
+        &self,
+        (partition, aside): (PartitionId, &Aside),
+        lanes: &Lanes,
+        settings: &Settings,
+    ) -> bool {
         let Some((id, lane)) = aside.lane.map(|id| (id, &lanes[id])) else { return true };
         let runs_low = lane.queue.second().is_none() || lane.queue.bytes < self.share(lane, settings) / 2;
-        // Its first record may be the start of a workflow that has a slot.
-        let may_be_running = aside.is_inherited && settings.max_running.is_some();
+        // Its next record may be the start of a workflow that has a slot.
+        let may_be_running =
+            aside.is_inherited && settings.max_running.is_some() && !lane.queue.has_records_of(partition);
         may_be_running || lanes.place(id) == Wakeup::Refetch || (runs_low && !lane.is_stuck())
     }
 
@@ -89,7 +95,7 @@ impl CatchUp {
             return None;
         }
         let budget = budget.max(buffer / 32);
-        let in_need = || asides().filter(|(_, aside)| self.needs_records(aside, lanes, settings));
+        let in_need = || asides().filter(|it| self.needs_records(*it, lanes, settings));
         let partition = in_need()
             .map(|(partition, _)| partition)
             .min_by_key(|partition| (*partition <= self.last_id, *partition))?;
@@ -103,7 +109,7 @@ impl CatchUp {
             let has_room =
                 lane_of(aside).is_some_and(|lane| !lane.is_stuck() && !self.is_full(lane, settings));
             if aside.from.offset >= first.from.offset
-                && (has_room || self.needs_records(aside, lanes, settings))
+                && (has_room || self.needs_records((partition, aside), lanes, settings))
             {
                 pass.join(workflow, aside);
             }
@@ -138,7 +144,7 @@ impl CatchUp {
         let used_before = dispatcher.partitions.used_bytes();
         let id = dispatcher.lane_for(arrival, now.instant);
         let asides = &mut dispatcher.partitions[arrival.partition].watermark.asides;
-        asides.note_refetched(workflow, id);
+        asides.note_refetched(workflow, id, dispatcher.settings.takes_turns(arrival.case));
         asides.serve(workflow, pass.next, self.passes);
         let has_caught_up = asides.get(workflow).is_none();
         dispatcher.suspect_run(id, arrival, clock, now.instant);

@@ -29,20 +29,22 @@ impl Pauses {
         self.long_queues.contains(&id)
     }
 
-    /// Starts that wait for slots get half of the buffer, in equal parts, so that every partition is read. One whose
-    /// running workflows are still to be found goes first, since it keeps its slots until then.
+    /// Starts that wait for slots get half of the room that all else leaves, in equal parts, so that every partition is
+    /// read. One whose running workflows are still to be found goes first, since it keeps its slots until then.
     pub fn review_queues(&mut self, lanes: &Lanes, partitions: &Partitions, capacity: usize) {
+        // What a lane keeps where the rest of its records are set aside.
+        let kept = |id| lanes[id].footprint() + lanes[id].queue.bytes.min(2 * lanes[id].head().footprint());
+        let with_bytes = |id| (id, lanes.slot_line(id).map(kept).sum());
+        let lines: Vec<(PartitionId, usize)> =
+            lanes.partitions_with_slot_lines().into_iter().map(with_bytes).collect();
+        let waiting: usize = lines.iter().map(|(_, bytes)| bytes).sum();
+        let room = (capacity + waiting).saturating_sub(partitions.used_bytes());
         let is_any_recovering = partitions.iter().any(|(_, state)| state.slots.inherited.is_some());
-        let is_long = |id: &PartitionId| {
-            let part = capacity / if self.has_long_queue(*id) { 4 } else { 2 } / partitions.len();
-            // What a lane keeps where the rest of its records are set aside.
-            let kept = |lane| {
-                lanes[lane].footprint() + lanes[lane].queue.bytes.min(2 * lanes[lane].head().footprint())
-            };
-            let is_over = is_any_recovering || lanes.slot_line(*id).map(kept).sum::<usize>() > part;
-            is_over && partitions[*id].slots.inherited.is_none()
+        let is_long = |(id, bytes): &(PartitionId, usize)| {
+            let part = room / if self.has_long_queue(*id) { 4 } else { 2 } / partitions.len();
+            (is_any_recovering || *bytes > part) && partitions[*id].slots.inherited.is_none()
         };
-        self.long_queues = lanes.partitions_with_slot_lines().into_iter().filter(is_long).collect();
+        self.long_queues = lines.into_iter().filter(is_long).map(|(id, _)| id).collect();
     }
 
     pub fn is_any_paused(&self) -> bool {

@@ -8,7 +8,7 @@ use crate::bridge::core::clock::Ending;
 use crate::bridge::core::ids::{CaseId, LaneId, PartitionId};
 use crate::bridge::core::lane::{Chunk, HistorySize};
 use crate::temporal::CallError;
-use crate::wire::Window;
+use crate::wire::{ResendKey, Window};
 
 /// The workflow that a lane feeds, and the first record's values, which fill a call that has no envelope.
 pub struct Destination {
@@ -54,6 +54,8 @@ pub struct Outgoing<'a> {
     pub sent_since: Option<i64>,
     /// The run that was open when those were looked up. No other can have had them since.
     pub open_run: Option<Box<str>>,
+    /// Those of the ID's earlier starts.
+    pub carried_keys: &'a [ResendKey],
 }
 
 #[derive(Clone)]

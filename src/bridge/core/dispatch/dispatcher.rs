@@ -367,10 +367,10 @@ impl Dispatcher {
             | Answer::DeadLettered(_) => {}
             _ => self.throttle.succeeded(now),
         }
-        if let (Answer::Accepted { .. } | Answer::Applied { .. }, Some(chunk)) =
-            (&answer, lane.queue.in_flight())
-        {
-            chunk.keys().for_each(|key| self.keys.remember(key, time.wall_millis));
+        let is_start =
+            lane.queue.undelivered().next().is_some_and(|it| self.settings.policy_of(it).starts_run);
+        if let Answer::Accepted { .. } | Answer::Applied { .. } = answer {
+            self.keys.handle_accepted(lane, is_start, time);
         }
         // To count them is dear where many partitions have groups aside.
         let is_retried = !matches!(answer, Answer::Accepted { .. });
@@ -422,7 +422,7 @@ impl Dispatcher {
             Answer::DeadLettered(_) => lane.handle_dead_lettered(now + interval, partitions),
             Answer::Measured(size) => lane.handle_measured(size, credit_at(size), retry),
             Answer::Closing => lane.wait_for_next_run(CLOSING.into(), retry),
-            Answer::Keys(keys) => self.keys.handle_history(lane, keys),
+            Answer::Keys(keys) => self.keys.handle_history(lane, keys, is_start),
             Answer::Found(found) => lane.handle_found(found),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
                 lane.handle_refusal(error, partitions);

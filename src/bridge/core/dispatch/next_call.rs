@@ -159,5 +159,13 @@ pub fn outgoing<'a>(
         Position { epoch: resume.epoch.clone(), first: part.first, last: part.last }
     };
     let positions = chunk.parts.iter().map(position).collect();
-    Outgoing { chunk, ending, positions, deadline, sent_since, open_run: lane.open_run.clone() }
+    Outgoing {
+        chunk,
+        ending,
+        positions,
+        deadline,
+        sent_since,
+        open_run: lane.open_run.clone(),
+        carried_keys: &lane.carried_keys,
+    }
 }

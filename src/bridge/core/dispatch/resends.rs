@@ -13,6 +13,9 @@ use crate::wire::ResendKey;
 /// One workflow's history may fill this part of the memory, so that it does not push the others' keys out.
 const HISTORY_SHARE: usize = 10;
 
+/// Each start has a history of its own, so it also carries this many keys of its ID's earlier ones.
+const CARRIED_KEYS: usize = 32;
+
 /// What a workflow's history has, newest first, each with when it was delivered.
 pub struct DeliveredKeys {
     /// As the question gave them.
@@ -51,7 +54,27 @@ impl RecentKeys {
         self.newer.insert(key, self.delivered_at(key).map_or(delivered_at, |at| at.max(delivered_at)));
     }
 
-    pub fn handle_history(&mut self, lane: &Lane, DeliveredKeys { partitions, keys }: DeliveredKeys) {
+    /// For the lane's call, which Temporal has accepted.
+    pub fn handle_accepted(&mut self, lane: &mut Lane, is_start: bool, now: Now) {
+        let chunk = lane.queue.in_flight().expect("only a delivery is accepted");
+        chunk.keys().for_each(|key| self.remember(key, now.wall_millis));
+        let (carried, clock) = (&mut lane.carried_keys, chunk.first_clock());
+        carried.extend(chunk.keys().filter(|_| is_start));
+        carried.retain(|key| {
+            self.delivered_at(*key).is_some_and(|at| clock <= at.saturating_add(self.window_millis))
+        });
+        carried.drain(..carried.len().saturating_sub(CARRIED_KEYS));
+    }
+
+    pub fn handle_history(
+        &mut self,
+        lane: &mut Lane,
+        DeliveredKeys { partitions, keys }: DeliveredKeys,
+        are_starts: bool,
+    ) {
+        if are_starts {
+            lane.carried_keys = keys.iter().take(CARRIED_KEYS).rev().map(|(key, _)| *key).collect();
+        }
         keys.into_iter().rev().for_each(|(key, at)| self.remember(key, at));
         partitions.into_iter().for_each(|partition| self.remember(history_mark(lane, partition), 0));
     }

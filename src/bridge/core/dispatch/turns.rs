@@ -125,8 +125,12 @@ impl Dispatcher {
         self.runs.poll(|id| self.lanes[id].destination.workflow_id.clone(), now)
     }
 
-    pub fn handle_run_ended(&mut self, watch: Watch, now: Instant) {
+    pub fn handle_run_ended(&mut self, watch: Watch, is_taken: bool, now: Instant) {
         if self.runs.handle_ended(watch, &mut self.partitions) {
+            // After a takeover, finished starts must leave the buffer without a slot, since none is given until all are read.
+            if is_taken {
+                self.lanes[watch.lane].note_taken();
+            }
             self.note_turns_changed();
             self.reschedule(watch.lane, now);
         }

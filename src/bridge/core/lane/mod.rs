@@ -66,6 +66,8 @@ pub struct Lane {
     pub open_run: Option<Box<str>>,
     /// When the head's first call began that got no answer.
     pub unanswered_since: Option<Instant>,
+    /// The item keys of its latest starts, oldest first.
+    pub carried_keys: Vec<ResendKey>,
     presence: Presence,
     /// When the latest delivery began.
     called_at: Instant,
@@ -89,6 +91,7 @@ impl Lane {
             found: Vec::new(),
             open_run: None,
             unanswered_since: None,
+            carried_keys: Vec::new(),
             presence: Presence::Unknown,
             called_at: now,
             credit,
@@ -327,6 +330,13 @@ impl Lane {
         let rest = self.head().select(|index, _, _| !is_dropped(index));
         self.queue.replace_at(0, Vec::from_iter(rest), partitions);
         self.on(LaneEvent::HeadChanged);
+    }
+
+    /// Its ID has a run that has closed.
+    pub fn note_taken(&mut self) {
+        if !self.has_missed_workflow() {
+            self.presence = Presence::Taken;
+        }
     }
 
     fn forget_absence(&mut self) {

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::arrival::Arrival;
 use super::chunk::{Chunk, ChunkKind};
-use crate::bridge::core::ids::LaneId;
+use crate::bridge::core::ids::{LaneId, PartitionId};
 use crate::bridge::core::offsets::{Bookmark, Partitions};
 use crate::kafka::OwnedRecord;
 use crate::temporal::CallError;
@@ -73,6 +73,10 @@ impl Queue {
 
     pub fn undelivered(&self) -> impl Iterator<Item = &Chunk> {
         self.in_flight.iter().chain(&self.chunks)
+    }
+
+    pub fn has_records_of(&self, id: PartitionId) -> bool {
+        self.undelivered().any(|chunk| chunk.touches(&[id]))
     }
 
     pub fn items(&self) -> usize {

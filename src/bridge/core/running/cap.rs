@@ -7,9 +7,11 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::division::{Bid, fair_limits, shares};
+use super::slots::Slots;
 use crate::bridge::core::dispatch::Lanes;
 use crate::bridge::core::ids::PartitionId;
-use crate::bridge::core::offsets::{PartitionState, Partitions};
+use crate::bridge::core::offsets::Partitions;
+use crate::bridge::core::settings::Settings;
 use crate::now::Now;
 use crate::wire::SlotClaim;
 
@@ -85,14 +87,19 @@ impl Cap {
     }
 
     /// Says what each partition claims with its next commit.
-    pub fn plan(&mut self, lanes: &Lanes, partitions: &mut Partitions, now: Now) {
+    pub fn plan(&mut self, lanes: &Lanes, settings: &Settings, partitions: &mut Partitions, now: Now) {
         if !self.is_stale || now.instant < self.planned_at + PLAN_PAUSE {
             return;
         }
         (self.is_stale, self.planned_at) = (false, now.instant);
         let mut ids: Vec<PartitionId> = partitions.iter().map(|(id, _)| id).collect();
         ids.sort_unstable();
-        ids.iter().for_each(|id| self.ask(*id, &mut partitions[*id], lanes));
+        for id in &ids {
+            if has_found_running(*id, lanes, settings, partitions) {
+                partitions[*id].slots.inherited = None;
+                self.ask(*id, &mut partitions[*id].slots, lanes);
+            }
+        }
         let epochs: Vec<_> = ids.iter().map(|id| partitions[*id].resume.epoch.clone()).collect();
         let own: BTreeSet<&str> = epochs.iter().map(|epoch| &**epoch).collect();
         let others = self.claims.iter().map(|(epoch, claim)| (&**epoch, *claim));
@@ -127,13 +134,7 @@ impl Cap {
     }
 
     /// Plans all of a partition's claim but what it holds.
-    fn ask(&self, id: PartitionId, state: &mut PartitionState, lanes: &Lanes) {
-        let (next, has_unread_aside) = (state.next(), state.asides().has_inherited());
-        let slots = &mut state.slots;
-        slots.inherited.take_if(|claim| next >= claim.until && !has_unread_aside);
-        if slots.inherited.is_some() {
-            return;
-        }
+    fn ask(&self, id: PartitionId, slots: &mut Slots, lanes: &Lanes) {
         let waiting = u32::try_from(lanes.slot_line_length(id)).unwrap_or(u32::MAX);
         slots.planned = SlotClaim {
             running: slots.taken,
@@ -147,4 +148,18 @@ impl Cap {
             slots.asked_until = offsets.take(ahead).fold(slots.asked_until, |until, it| until.max(it + 1));
         }
     }
+}
+
+/// Whether every record that the partition's last owner may have started has been read again.
+fn has_found_running(id: PartitionId, lanes: &Lanes, settings: &Settings, partitions: &Partitions) -> bool {
+    let state = &partitions[id];
+    let Some(claim) = state.slots.inherited else { return true };
+    // A lane keeps its order, so nothing was started behind a record that has not been delivered.
+    let is_at_undelivered = |lane| {
+        lanes[lane].queue.has_records_of(id)
+            && (lanes.is_queued(lane) || !lanes[lane].must_filter(settings, partitions))
+    };
+    let mut unread =
+        state.asides().iter().filter(|(_, aside)| aside.is_inherited && aside.from.offset < claim.until);
+    state.next() >= claim.until && unread.all(|(_, aside)| aside.lane.is_some_and(is_at_undelivered))
 }

@@ -170,7 +170,8 @@ impl Runs {
         }
     }
 
-    /// The start has made a run, so any earlier one has closed, and its record need not be read again.
+    /// The start has made a run, so the earlier record of its partition need not be read again. A slot in another
+    /// partition stays until this run ends.
     pub fn handle_started(&mut self, id: LaneId, start: &Chunk, partitions: &mut Partitions, now: Instant) {
         let (run, part) = (self.by_lane.get_mut(&id).expect("it was given a slot"), &start.parts[0]);
         if !partitions.is_given_up(part.partition) {

@@ -214,7 +214,7 @@ impl Io for Surrounded<'_> {
         for event in std::mem::take(inbox) {
             match event {
                 ModelEvent::Answer(lane, answer) => core.handle_answer(lane, answer, self.now),
-                ModelEvent::RunEnded(watch) => core.handle_run_ended(watch, now),
+                ModelEvent::RunEnded(watch, is_taken) => core.handle_run_ended(watch, is_taken, now),
                 ModelEvent::Committed(commit, is_answered, claims) => {
                     if commit.reads_claims {
                         core.handle_claims(claims, now);

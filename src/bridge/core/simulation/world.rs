@@ -43,7 +43,7 @@ pub enum ModelEvent {
     ReadClaims(Commit),
     /// With its workflow's number.
     Watch(Watch, usize),
-    RunEnded(Watch),
+    RunEnded(Watch, bool),
     Offsets(PartitionId, Offsets),
 }
 
@@ -329,7 +329,9 @@ impl World {
             ModelEvent::Watch(_, group) if self.workflows[group].is_open => {
                 self.later(200, index, life, event)
             }
-            ModelEvent::Watch(watch, _) => self.later(200, index, life, ModelEvent::RunEnded(watch)),
+            ModelEvent::Watch(watch, group) => {
+                self.later(200, index, life, ModelEvent::RunEnded(watch, self.workflows[group].runs > 0))
+            }
             answer => self.replicas[index].inbox.push(answer),
         }
     }

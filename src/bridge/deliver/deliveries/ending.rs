@@ -8,16 +8,15 @@ use futures::future::BoxFuture;
 use super::Deliverer;
 use crate::bridge::core::{Answer, CallPolicy};
 use crate::bridge::deliver::attempt::{Attempt, Meters};
-use crate::bridge::deliver::lookup::{blame_store, positions_in, reason_for};
+use crate::bridge::deliver::lookup::{blame_store, latest_chain_has_any, reason_for};
 use crate::bridge::deliver::request::RequestSource;
 use crate::config::{GiveUp, Route};
+use crate::telemetry::now_millis;
 use crate::temporal::api::common::v1::WorkflowExecution;
 use crate::temporal::api::workflowservice::v1::{
     RequestCancelWorkflowExecutionRequest, TerminateWorkflowExecutionRequest,
 };
-use crate::temporal::{
-    CallError, Cause, Deliverable, Owner, RequestParts, Service, Temporal, millis, query_time,
-};
+use crate::temporal::{CallError, Cause, Deliverable, Owner, RequestParts, Service, Temporal, query_time};
 
 pub struct EndingDelivery {
     pub terminates: bool,
@@ -100,7 +99,7 @@ impl Deliverer for EndingDelivery {
 /// The first run of the chain to end. None where the record's workflow has closed.
 async fn target(
     attempt: &Attempt,
-    epoch: &str,
+    epoch: &Arc<str>,
     sent_since: Option<i64>,
 ) -> Result<Option<String>, CallError> {
     let (temporal, workflow_id) = (attempt.temporal().await?, &attempt.workflow_id);
@@ -114,7 +113,7 @@ async fn target(
     }
     let first_run_id = temporal.first_run_id(workflow_id, &run).await?;
     if let Some(since) = sent_since
-        && is_later_chain(attempt, &temporal, &first_run_id, epoch, since.max(attempt.timestamp)).await?
+        && is_later_chain(attempt, &temporal, &first_run_id, epoch, since).await?
     {
         attempt.warn("later_run", format!("a record that was read again was for an earlier workflow of the ID {workflow_id}, so the open one goes on"));
         return Ok(None);
@@ -122,36 +121,31 @@ async fn target(
     Ok(Some(first_run_id))
 }
 
-/// For a record that may have been settled since that time, and left nothing in a history: a second cancel does not,
-/// nor does one that is skipped.
+/// For a record that may have been settled since that time, and left nothing in a history: one whose workflow had
+/// closed or was missing does not, nor does a second cancellation.
 async fn is_later_chain(
     attempt: &Attempt,
     temporal: &Temporal,
     first_run_id: &str,
-    epoch: &str,
+    epoch: &Arc<str>,
     since: i64,
 ) -> Result<bool, CallError> {
     let workflow_id = &attempt.workflow_id;
-    let (began, started) = match temporal.timed_start(workflow_id, first_run_id).await {
+    let began = match temporal.timed_start(workflow_id, first_run_id).await {
         Err(error) if error.cause == Cause::NotFound => return Ok(false),
-        start => start?,
+        start => start?.0,
     };
-    // The lookup has dropped the record if a later one of its partition had been delivered.
-    let follows_its_start =
-        positions_in(started.header.as_ref()).is_some_and(|it| it.last.contains_key(epoch));
-    let missing = attempt.route().missing_workflow;
-    if began <= since || follows_its_start {
+    let since = since.max(Some(attempt.timestamp).filter(|at| *at <= now_millis()).unwrap_or(0));
+    // A lane keeps its order, so the record was not settled before this chain had an earlier one.
+    if began <= since || latest_chain_has_any(temporal, workflow_id, epoch.clone(), since).await? {
         return Ok(false);
-    } else if missing.then == GiveUp::Skip && (began - since) as u64 > missing.wait.as_millis() {
+    }
+    let missing = attempt.route().missing_workflow;
+    if missing.then == GiveUp::Skip && (began - since) as u64 > missing.wait.as_millis() {
         return Ok(true);
     }
-    let (began, recent) = (query_time(began), query_time(since));
-    let earlier = format!("StartTime < {began} AND (CloseTime >= {recent} OR ExecutionStatus = 'Running')");
-    let Some(run_id) = temporal.newest_runs_of(workflow_id, &earlier).next().await.map_err(blame_store)?
-    else {
-        return Ok(false);
-    };
-    Ok(temporal.describe(workflow_id, &run_id).await?.is_some_and(|run| millis(run.info.close_time) >= since))
+    let mut earlier = temporal.newest_runs_of(workflow_id, &format!("StartTime < {}", query_time(began)));
+    Ok(earlier.next().await.map_err(blame_store)?.is_some())
 }
 
 fn parts<'a>(namespace: &'a mut String, identity: &'a mut String) -> RequestParts<'a> {

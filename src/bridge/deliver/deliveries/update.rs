@@ -61,6 +61,10 @@ impl Deliverer for UpdateDelivery {
                 Err(error) if error.cause == Cause::NotFound && !run_id.is_empty() => {
                     Err(Cause::Busy.because("the workflow's run has ended since it was looked up"))
                 }
+                // An older server says this of an update that a run has accepted in its last task, too.
+                Err(error) if error.cause == Cause::NotFound && reply.was_accepted("").await? => {
+                    Err(Cause::Busy.because(error))
+                }
                 Err(error) if error.cause == Cause::Unreachable => Err(blame(error, &attempt).await),
                 Err(error) => Err(error),
             }

@@ -57,13 +57,7 @@ pub async fn last_offsets(
 ) -> Result<Found, CallError> {
     let (mut highest, is_moving) = (trail.clone().end(), namespaces.len() > 1);
     for (temporal, lists) in namespaces {
-        let mut search = Search {
-            temporal,
-            workflow_id: workflow_id.into(),
-            trail: trail.clone(),
-            read_runs: Vec::new(),
-            open_run: None,
-        };
+        let mut search = Search::new(temporal, workflow_id, trail.clone());
         // Many may wait for a list, and should be small while they do.
         let mut is_over = Box::pin(search.read_latest_chain(runs_again)).await;
         if let Ok(false) = is_over {
@@ -85,6 +79,18 @@ pub async fn last_offsets(
         highest.open_run = search.open_run.filter(|_| !is_moving);
     }
     Ok(highest)
+}
+
+/// Whether the ID's latest chain has had any record of that epoch since that time.
+pub async fn latest_chain_has_any(
+    temporal: &Temporal,
+    workflow_id: &str,
+    epoch: Arc<str>,
+    since: i64,
+) -> Result<bool, CallError> {
+    let mut search = Search::new(temporal.clone(), workflow_id, Trail::new(vec![(0, epoch)], since));
+    search.read_latest_chain(false).await?;
+    Ok(search.trail.end().offsets.iter().any(|last| last.offset >= 0))
 }
 
 /// The store has limits and outages of its own, which say nothing of the route's other calls.
@@ -118,6 +124,10 @@ async fn flushed_latest_run(
 }
 
 impl Search {
+    fn new(temporal: Temporal, workflow_id: &str, trail: Trail) -> Self {
+        Self { temporal, workflow_id: workflow_id.into(), trail, read_runs: Vec::new(), open_run: None }
+    }
+
     /// Returns whether the search is over.
     async fn read_latest_chain(&mut self, runs_again: bool) -> Result<bool, CallError> {
         self.temporal.require_current_histories().await?;
