@@ -1,5 +1,6 @@
 //! Which lane calls Temporal next, with what, and what its answer changes.
 
+mod answers;
 mod call;
 mod dispatcher;
 mod lanes;
