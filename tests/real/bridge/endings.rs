@@ -31,6 +31,8 @@ fn an_ending_that_is_read_again_spares_a_later_run() {
         (bridge.metric("endings_total", ""), bridge.metric("records_skipped_total", "closed")),
         (4, 1)
     );
+    // Only the test's own starts.
+    scene.temporal.assert_actions(4);
     bridge.stop();
     let _worker = worker(&scene);
     for (id, status) in ids.into_iter().zip([Terminated, Canceled, Canceled]) {

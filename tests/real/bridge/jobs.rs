@@ -235,7 +235,7 @@ pub fn check_outcomes(scene: &Scene, chains: &[Chain]) {
     assert_eq!(outcomes, expected);
 }
 
-/// The cap is under the number of partitions.
+/// The cap is under the number of partitions, and each replica comes back with changed rules.
 #[test]
 fn every_delivery_keeps_its_promises_over_two_replicas_that_are_killed() {
     const STEPS: usize = 12;
@@ -247,7 +247,7 @@ fn every_delivery_keeps_its_promises_over_two_replicas_that_are_killed() {
         scene.produce(steps.flat_map(step));
         wait_until("some of them have started", || scene.temporal.list().len() >= before + 8);
         bridges[victim].signal(libc::SIGKILL);
-        bridges[victim] = scene.run("bridge,mirror");
+        bridges[victim] = scene.run_changed(&json!({"exclude": {"value.group": "nobody"}}), "bridge,mirror");
     }
     let chains = check(&scene, STEPS, 3);
     assert!(most_at_once(chains.iter()) > 1, "the partitions took turns with one slot");

@@ -162,3 +162,21 @@ fn a_resend_that_waits_in_a_queue_is_dropped_after_a_takeover() {
     scene.wait_for_commit();
     check_queue(&chains_where(&scene, 4, |_| true), "a", 0..4);
 }
+
+#[test]
+fn a_queue_keeps_its_workflow_id_and_its_slot_when_the_route_changes() {
+    let scene = route(Scene::new(1)).route(json!({"max_running": 1}));
+    scene.produce([record("a", 0, "queue", "wait"), record("a", 1, "queue", "")]);
+    let (_worker, bridge) = (worker(&scene), scene.run("bridge"));
+    wait_for_queue(&bridge, 1, 1);
+    bridge.stop();
+    scene.produce([record("a", 2, "queue", "")]);
+    let bridge = scene.run_changed(&json!({"workflow": {"id": "new-{group}"}}), "bridge");
+    wait_for_queue(&bridge, 1, 2);
+    scene.temporal.signal("a", "finish", &[json!({})]);
+    scene.wait_for_commit();
+    let all = chains_where(&scene, 3, |_| true);
+    check_queue(&all, "a", 0..2);
+    check_queue(&all, "new-a", [2]);
+    assert_eq!(most_at_once(all.iter()), 1);
+}

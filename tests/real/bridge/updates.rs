@@ -46,6 +46,8 @@ fn each_update_has_a_reply_with_its_records_headers_and_position() {
         chains_where(&scene, 1, |_| true)[0].runs[0].started().original_execution_run_id
     );
     assert_eq!(["completed", "failed", "rejected"].map(|it| bridge.metric("updates_total", it)), [2, 1, 1]);
+    // The third update makes the workflow continue as new, and the last has a timer.
+    scene.temporal.assert_actions(bridge.metric("billable_actions_total", "") as u64 + 2);
     assert_has(&scene.cli(&["peek"]).ok(), &["sends the update \"book\" to workflow \"a\""]);
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::partition::Logged;
 use super::schedules::run_seeds;
-use super::world::{GROUPS, PARTITIONS, World, policy};
+use super::world::{GROUPS, PARTITIONS, REPLICAS, World, policy};
 use crate::bridge::core::{CaseId, CaseSettings};
 use crate::config::{Delivery, Reuse, Span, WhenOpen};
 
@@ -80,7 +80,7 @@ fn queued_starts_run_once_each_in_order_and_under_the_cap() {
     assert!(with_asides > 25, "only {with_asides}% of the schedules set a group aside");
 }
 
-/// Runs outlast several owners here, so each new one must find them.
+/// Runs outlast several owners here, so each new one must find them. Some owners give groups other workflow IDs.
 #[test]
 fn the_cap_holds_beside_every_other_delivery() {
     let reached = run_seeds(300, |seed| {
@@ -93,6 +93,11 @@ fn the_cap_holds_beside_every_other_delivery() {
                 let is_invalid = case == UPDATE && world.random.u8(..4) == 0;
                 let record = Logged { is_invalid, ..logged(&world, group, case) };
                 world.partitions[group % PARTITIONS].append(record, 0);
+            }
+            if seed % 3 == 0 && world.random.u8(..150) == 0 {
+                world.rules.shift = world.random.usize(..3);
+                let replica = world.random.usize(..REPLICAS);
+                world.crash(replica);
             }
             world.disturb();
             world.tick();

@@ -124,6 +124,7 @@ async fn answer(
     started: bool,
     response: UpdateWorkflowExecutionResponse,
 ) -> Result<Answer, CallError> {
+    reply.attempt.meters.start_actions.inc_by(started.into());
     let is_accepted = response.stage() >= Stage::Accepted;
     let run_id = response.update_ref.and_then(|it| it.workflow_execution).unwrap_or_default().run_id;
     let applied = || Answer::Applied { started, run_id: run_id.as_str().into() };
