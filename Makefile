@@ -62,13 +62,13 @@ monitoring-test:
 oldest-test: tools
 	scripts/tools oldest
 	OLDEST_SERVERS=1 cargo test --locked --test real -- --test-threads=$(TEST_THREADS) \
-		main_job:: crashes:: logs:: mirror::copying:: reruns:: outages:: cases:: signals:: commands::check_ checks::settings_
+		main_job:: crashes:: logs:: mirror::copying:: reruns:: outages:: cases:: signals:: queues:: updates:: endings:: outcomes:: commands::check_ checks::settings_
 
 # The promises on Temporal's four services over PostgreSQL.
 postgres-test: tools
 	scripts/tools services
 	ON_POSTGRES=1 cargo test --locked --test real -- --include-ignored --test-threads=3 \
-		postgres:: main_job:: crashes:: changes:: histories:: failed_batches:: outages:: starts:: errors::a_keyword \
+		postgres:: main_job:: crashes:: changes:: histories:: failed_batches:: outages:: starts:: jobs:: errors::a_keyword \
 		reruns::each_attempt log_clock::a_crash set_aside::a_bad_record
 
 wide-test:

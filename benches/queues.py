@@ -93,9 +93,10 @@ def long_queue(work: Backlog, running: int, max_running: int | None) -> Figures:
     """No worker runs, so that many stay open, and the rest of the backlog waits."""
     route = route_of(work, "Job", queued=True, max_running=max_running)
     with rig.temporal_server() as server, rig.weir("bridge", work.brokers, server.address, route) as weir:
-        rig.wait_until(lambda: weir.metric("running_workflows") >= running, pause=1)
+        rig.wait_until(lambda: weir.metric("starts_total") >= running, pause=1)
         rig.wait_until(lambda: weir.metric("queued_records") >= work.events - running, pause=1)
-        time.sleep(2)
+        # The server's counts lag.
+        time.sleep(5)
         before, cpu_before = server.costs(), rig.cpu_seconds(weir.process)
         time.sleep(WAITING_SECONDS)
         after = server.costs()
