@@ -140,7 +140,7 @@ impl OffsetChecks {
         self.answers.spawn_blocking(move || {
             let mut checked = ask(&context, topics, consumer, questions)?;
             if is_first {
-                create_dead_letter_topic(&context);
+                create_output_topics(&context);
             }
             // Before any partition has a position, so that no commit names rules that are not stored.
             if is_first && checked.total_partitions > 0 {
@@ -191,11 +191,13 @@ impl Checked {
     }
 }
 
-/// Only so that it is there to be watched. The writer reports a failure when that matters.
-fn create_dead_letter_topic(context: &RouteContext) {
-    let topic = context.route.dead_letter_topic(&context.name);
-    if let Err(error) = context.cluster.ensure(NewTopic::output(&topic)) {
-        tracing::warn!(route = context.name, "{error:#}");
+/// Only so that they are there to be watched. Their writers report a failure when that matters.
+fn create_output_topics(context: &RouteContext) {
+    let dead_letters = context.route.dead_letter_topic(&context.name);
+    for topic in std::iter::once(&dead_letters).chain(&context.route.reply_topic) {
+        if let Err(error) = context.cluster.ensure(NewTopic::output(topic)) {
+            tracing::warn!(route = context.name, "{error:#}");
+        }
     }
 }
 
