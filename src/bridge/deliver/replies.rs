@@ -15,6 +15,7 @@ use crate::kafka::{self, Cluster, NewTopic, Producer};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
 use crate::temporal::api::failure::v1::Failure;
+use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::api::update::v1::outcome::Value;
 use crate::temporal::{CallError, Cause};
 use crate::wire::outcome::{Outcome, Status};
@@ -31,22 +32,20 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// A failed update and a rejected one give the same answer, but Temporal keeps only the first.
+    /// A failed update and a rejected one give the same answer, but Temporal keeps only the first. Call just after that answer.
     pub async fn was_accepted(&self, run_id: &str) -> Result<bool, CallError> {
         let asked = async {
-            self.attempt
-                .temporal()
-                .await?
-                .poll_update((&self.attempt.workflow_id, run_id), &self.update_id, false)
-                .await
-        };
-        match asked.await {
-            Ok(_) => Ok(true),
-            Err(error) if error.cause == Cause::NotFound => Ok(false),
-            Err(error) => {
-                Err(Cause::Busy.because(format_args!("cannot tell whether its update was accepted: {error}")))
+            let temporal = self.attempt.temporal().await?;
+            match temporal.poll_update((&self.attempt.workflow_id, run_id), &self.update_id, false).await {
+                Err(error) if error.cause == Cause::NotFound => {
+                    Ok(self.outcome_in_history(run_id, 1).await?.is_some())
+                }
+                polled => polled.map(|_| true),
             }
-        }
+        };
+        asked.await.map_err(|error| {
+            Cause::Busy.because(format_args!("cannot tell whether its update was accepted: {error}"))
+        })
     }
 
     /// For an update that a run has accepted.
@@ -57,14 +56,56 @@ impl Reply {
         let slow = |_| Cause::SlowHandler.because("the handler of its update is still running");
         let value =
             match tokio::time::timeout(SLOW_HANDLER, waiting.patience.until(poll)).await.map_err(slow)? {
-                Err(error) if error.cause == Cause::NotFound => {
-                    let message =
-                        "the update was accepted, and its run ended or was deleted without an outcome".into();
-                    Value::Failure(Failure { message, ..Failure::default() })
+                // Temporal 1.25 says these of a run that has closed, and loses sight of completed updates after an update-with-start.
+                Err(error) if matches!(error.cause, Cause::NotFound | Cause::Busy) => {
+                    let is_open =
+                        temporal.describe(workflow_id, run_id).await?.is_some_and(|run| run.is_open());
+                    match self.outcome_in_history(run_id, usize::MAX).await? {
+                        Some(value) => value,
+                        None if is_open => return Err(Cause::Busy.because(error)),
+                        None => {
+                            let message =
+                            "the update was accepted, and its run ended or was deleted without an outcome"
+                                .into();
+                            Value::Failure(Failure { message, ..Failure::default() })
+                        }
+                    }
                 }
                 value => value?,
             };
         self.write(run_id, value).await
+    }
+
+    /// It reads backwards, and no further than the update's acceptance.
+    async fn outcome_in_history(&self, run_id: &str, most_pages: usize) -> Result<Option<Value>, CallError> {
+        let (temporal, mut token) = (self.attempt.temporal().await?, Vec::new());
+        for _ in 0..most_pages {
+            let (events, next_token) =
+                match temporal.history_backwards(&self.attempt.workflow_id, run_id, token).await {
+                    Err(error) if error.cause == Cause::NotFound => break,
+                    page => page?,
+                };
+            for event in events.into_iter().filter_map(|event| event.attributes) {
+                match event {
+                    Attributes::WorkflowExecutionUpdateCompletedEventAttributes(it)
+                        if it.meta.as_ref().is_some_and(|meta| meta.update_id == self.update_id) =>
+                    {
+                        return Ok(it.outcome.and_then(|outcome| outcome.value));
+                    }
+                    Attributes::WorkflowExecutionUpdateAcceptedEventAttributes(it)
+                        if it.protocol_instance_id == self.update_id =>
+                    {
+                        return Ok(None);
+                    }
+                    _ => {}
+                }
+            }
+            token = next_token;
+            if token.is_empty() {
+                break;
+            }
+        }
+        Ok(None)
     }
 
     /// For an update that was accepted.

@@ -46,8 +46,10 @@ fn each_update_has_a_reply_with_its_records_headers_and_position() {
         chains_where(&scene, 1, |_| true)[0].runs[0].started().original_execution_run_id
     );
     assert_eq!(["completed", "failed", "rejected"].map(|it| bridge.metric("updates_total", it)), [2, 1, 1]);
-    // The third update makes the workflow continue as new, and the last has a timer.
-    scene.temporal.assert_actions(bridge.metric("billable_actions_total", "") as u64 + 2);
+    // The third update makes the workflow continue as new, and the last has a timer. Temporal 1.25 counts otherwise.
+    if !uses_oldest_servers() {
+        scene.temporal.assert_actions(bridge.metric("billable_actions_total", "") as u64 + 2);
+    }
     assert_has(&scene.cli(&["peek"]).ok(), &["sends the update \"book\" to workflow \"a\""]);
 }
 
@@ -152,4 +154,19 @@ fn an_update_and_its_reply_pass_through_the_codec() {
     assert_eq!(results, [41, 42]);
     let run = scene.temporal.run_where("a", |run| run.events.len() > 10);
     assert!(Chain { workflow_id: "a".into(), runs: vec![run] }.entries().is_empty(), "an argument is plain");
+}
+
+#[test]
+fn an_update_whose_run_ends_under_its_handler_has_a_failed_reply() {
+    let scene = route(Scene::new(1));
+    scene.produce([record("a", 0, "open", "wait")]);
+    let (_worker, _bridge) = (worker(&scene), scene.run("bridge"));
+    entries(&scene, 1);
+    scene.temporal.cli("workflow terminate -w a");
+    scene.wait_for_commit();
+    assert_eq!(
+        Vec::from_iter(replies(&scene).until_end().iter().map(|it| it.json()["status"].clone())),
+        ["failed"]
+    );
+    assert_eq!(entries(&scene, 1), [0]);
 }

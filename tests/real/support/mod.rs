@@ -24,6 +24,7 @@ use std::time::{Duration, Instant};
 
 pub use aws::Aws;
 pub use certificates::certificates;
+pub use engine::uses_oldest_servers;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};
 pub use postgres::Postgres;
 pub use process::{Finished, Process, finish, python, services, without_aws_settings};

@@ -89,6 +89,9 @@ impl TemporalServer {
                 place.folder
             );
         }
+        if uses_oldest_servers() {
+            arguments += " --dynamic-config-value frontend.enableExecuteMultiOperation=true";
+        }
         let limits = limits.iter().flat_map(|limit| ["--dynamic-config-value", limit]);
         let arguments: Vec<String> = arguments.split(' ').chain(limits).map(String::from).collect();
         let binary = if uses_oldest_servers() { "oldest/temporal" } else { "venv/bin/temporal" };
