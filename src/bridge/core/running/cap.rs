@@ -154,6 +154,10 @@ impl Cap {
 fn has_found_running(id: PartitionId, lanes: &Lanes, settings: &Settings, partitions: &Partitions) -> bool {
     let state = &partitions[id];
     let Some(claim) = state.slots.inherited else { return true };
+    // Its lanes may be gone, and the claim goes on to the next owner as it is.
+    if partitions.is_given_up(id) {
+        return false;
+    }
     // A lane keeps its order, so nothing was started behind a record that has not been delivered.
     let is_at_undelivered = |lane| {
         lanes[lane].queue.has_records_of(id)
