@@ -92,13 +92,15 @@ fn default_drain() -> Span {
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub struct ConfigError {
     line: Option<usize>,
+    /// Of a mistake in an expression.
+    column: Option<usize>,
     path: Vec<String>,
     message: String,
 }
 
 impl ConfigError {
     fn at(line: usize, message: impl Into<String>) -> Self {
-        Self { line: Some(line), path: Vec::new(), message: message.into() }
+        Self { line: Some(line), column: None, path: Vec::new(), message: message.into() }
     }
 
     /// For text that the user has not seen.
@@ -109,8 +111,10 @@ impl ConfigError {
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(line) = self.line {
-            write!(formatter, "line {line}: ")?;
+        match (self.line, self.column) {
+            (Some(line), Some(column)) => write!(formatter, "line {line}, column {column}: ")?,
+            (Some(line), None) => write!(formatter, "line {line}: ")?,
+            (None, _) => {}
         }
         if !self.path.is_empty() {
             write!(formatter, "{}: ", masked(&self.path.join(".")))?;
@@ -129,7 +133,7 @@ fn complete(route: &mut Route, written: &yaml::Node, has_storage: bool) -> Resul
 
 impl Config {
     pub fn read(path: &Path) -> Result<String, ConfigError> {
-        let whole_file = |message| ConfigError { line: None, path: Vec::new(), message };
+        let whole_file = |message| ConfigError { line: None, column: None, path: Vec::new(), message };
         let bytes = std::fs::read(path).map_err(|error| whole_file(format!("cannot be read: {error}")))?;
         decode_unicode(&bytes)
             .map(String::from)
@@ -152,7 +156,7 @@ impl Config {
                 complete(route, written, has_storage).map_err(|error| vec![error])?;
             }
         }
-        let errors = validate::errors(&config, &root);
+        let errors = validate::errors(&config, &root, text);
         if errors.is_empty() { Ok(config) } else { Err(errors) }
     }
 

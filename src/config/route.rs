@@ -1,14 +1,13 @@
 //! A route: topics in, signals and starts out.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Conditions, Delivery, ItemValue, KIB, KeyPath, KeySpec, MIB, MissingWorkflow, Names, PayloadFormat,
-    Resends, Retry, Size, Span, StartFrom, Template, TopicPattern, Variable, Workflow,
+    Conditions, Delivery, ItemValue, KIB, KeyPath, KeySpec, LetNames, MIB, MissingWorkflow, Names,
+    PayloadFormat, Resends, Retry, Size, Span, StartFrom, Template, TopicPattern, Variable, Workflow,
 };
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -43,6 +42,9 @@ pub struct Route {
     pub json_in_string: bool,
     /// Where the value holds an array of events, such as `value` or `value.events`. Each is an item, and `value` in all other paths means it.
     pub split: Option<KeyPath>,
+    /// Names for what CEL expressions compute from a record. Each is then a path, such as `let.customer`, and later expressions can use it.
+    #[serde(default, rename = "let")]
+    pub lets: LetNames,
     /// Where a record's group is: a path, a list of paths to try, or text that joins paths. By default `key`.
     #[serde(default = "KeySpec::kafka_key")]
     pub group_key: KeySpec,
@@ -57,13 +59,11 @@ pub struct Route {
     /// Headers that travel with each item.
     #[serde(default)]
     pub headers: Names,
-    /// Passes only records where each path has one of its listed values.
+    /// Passes only records where each path has one of its listed values, or for which an expression is true.
     #[serde(default)]
-    #[schemars(with = "BTreeMap<String, serde_json::Value>")]
     pub filter: Conditions,
-    /// Skips records where any path has one of its listed values.
+    /// Skips records where any path has one of its listed values, or for which an expression is true.
     #[serde(default)]
-    #[schemars(with = "BTreeMap<String, serde_json::Value>")]
     pub exclude: Conditions,
     /// What a record with no value does.
     #[serde(default)]
@@ -125,7 +125,6 @@ fn default_long_polls() -> u32 {
 pub struct Case {
     /// It has the form of `filter`. By default every record matches.
     #[serde(default)]
-    #[schemars(with = "BTreeMap<String, serde_json::Value>")]
     pub when: Conditions,
     delivery: Option<Delivery>,
     workflow: Option<Workflow>,
@@ -155,6 +154,17 @@ impl Route {
         let of_cases =
             self.cases.iter().enumerate().map(|(index, case)| (format!("cases.{index}.when"), &case.when));
         [("filter".into(), &self.filter), ("exclude".into(), &self.exclude)].into_iter().chain(of_cases)
+    }
+
+    /// Of one case: whether its item's value is no part of the record's.
+    pub fn computes_item(&self) -> bool {
+        self.item_value.as_ref().is_some_and(|it| !matches!(it, ItemValue::Path(path) if path.is_of_value()))
+    }
+
+    /// Why it cannot have the path `schema.name`.
+    pub fn lacks_schema_name(&self) -> Option<&'static str> {
+        let has_schemas = matches!(self.format, Format::Avro | Format::Protobuf);
+        (!has_schemas).then_some("`schema.name` needs `format: avro` or `protobuf`")
     }
 
     /// Whether two cases' items can travel in one call.
@@ -221,6 +231,13 @@ pub enum Format {
     Protobuf,
     Text,
     Bytes,
+    Integer,
+}
+
+impl Format {
+    pub fn has_fields(self) -> bool {
+        matches!(self, Self::Json | Self::Avro | Self::Protobuf)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -2,16 +2,18 @@
 
 use super::document::{Document, Place};
 use super::elements::{Element, Elements};
+use super::explanation::{Explainer, Explanation};
+use super::expression::{self, Compiler, Lets};
 use super::fields::Fields;
 use super::format::{self, FormatReader};
-use super::json::{self, Finder};
+use super::judge::{Judge, Verdict};
+use super::places::Places;
 use super::registry::{Fetched, Schemas};
-use super::rules::MatchRules;
 use super::schema_id::Wanted;
 use super::selection::Selection;
 use super::view::{Recipe, View};
-use super::{DlqCause, Record, Refusal, Undecoded, spelling};
-use crate::config::{Format, KeyPath, KeySpec, PayloadFormat, Piece, Root, Route, Tombstones};
+use super::{DlqCause, Record, Undecoded, json, spelling};
+use crate::config::{ItemValue, KeyPath, KeySpec, PayloadFormat, Route, Tombstones};
 
 pub enum Decoded<'a> {
     Item(Keyed<'a>),
@@ -82,91 +84,87 @@ impl Keyed<'_> {
 }
 
 struct DecoderCase {
-    when: MatchRules,
     item_value: Selection,
     placeholders: Vec<Place>,
     needs_group: bool,
     payload: PayloadFormat,
+    /// The names of `let` that must have values for any call, and those that an item needs besides.
+    call_lets: Vec<usize>,
+    item_lets: Vec<usize>,
+}
+
+impl DecoderCase {
+    fn new(case: &Route, places: &mut Places) -> Self {
+        let placeholders = || case.record_paths().map(|(_, path)| path);
+        let of_item = case.item_value.iter().flat_map(ItemValue::paths);
+        Self {
+            item_value: Selection::new(case.item_value.as_ref(), |path| places.add(path)),
+            placeholders: placeholders().map(|path| places.add(path)).collect(),
+            needs_group: case.needs_group(),
+            payload: case.payload(),
+            call_lets: places.lets_in(case.group_key.paths().chain(placeholders())),
+            item_lets: places.lets_in(case.item_key.iter().flat_map(KeySpec::paths).chain(of_item)),
+        }
+    }
 }
 
 pub struct Decoder {
     value: Document,
     key: Document,
-    /// Whether the path `key` means the key's bytes, whatever other paths parse.
     key_is_raw: bool,
     parses_key: bool,
     schemas: Schemas,
     split: Option<Place>,
+    /// None where the route has no expression.
+    lets: Option<Lets>,
+    judge: Judge,
     group_recipes: Vec<Recipe>,
     item_recipes: Option<Vec<Recipe>>,
-    filter: MatchRules,
-    exclude: MatchRules,
     cases: Vec<DecoderCase>,
     tombstones: Tombstones,
     header_names: Vec<String>,
     group: String,
     item_key: String,
     selected: Vec<u8>,
-    has_matched_case: bool,
-    /// Why the last record was skipped, once that has been asked for.
-    skip_reason: Option<String>,
+    explainer: Option<Explainer>,
 }
 
 impl Decoder {
     pub fn new(route: &Route) -> anyhow::Result<Self> {
-        let key_is_raw = matches!(route.key_format, None | Some(Format::Bytes));
-        let (mut value_finder, mut key_finder, mut parses_key) =
-            (Finder::default(), Finder::default(), false);
-        let mut place = |path: &KeyPath| {
-            parses_key |= path.root == Root::Key && !(key_is_raw && path.steps.is_empty());
-            let finder = if path.root == Root::Key { &mut key_finder } else { &mut value_finder };
-            Place { id: finder.want(&path.steps), path: path.clone() }
-        };
-        let mut recipes = |spec: &KeySpec| -> Vec<Recipe> {
-            let mut piece = |piece: &Piece<KeyPath>| match piece {
-                Piece::Text(text) => Piece::Text(text.clone()),
-                Piece::Hole(path) => Piece::Hole(place(path)),
-            };
-            spec.0.iter().map(|recipe| recipe.0.iter().map(&mut piece).collect()).collect()
-        };
-        let (group_recipes, item_recipes) =
-            (recipes(&route.group_key), route.item_key.as_ref().map(&mut recipes));
-        let split = route.split.as_ref().map(&mut place);
-        let filter = MatchRules::new(&route.filter, &mut place);
-        let exclude = MatchRules::new(&route.exclude, &mut place);
-        let mut cases = Vec::new();
-        for (index, case) in route.by_case().iter().enumerate() {
-            let when = route.cases.get(index).map(|written| written.when.clone()).unwrap_or_default();
-            cases.push(DecoderCase {
-                placeholders: case.record_paths().map(|(_, path)| place(path)).collect(),
-                needs_group: case.needs_group(),
-                payload: case.payload(),
-                when: MatchRules::new(&when, &mut place),
-                item_value: Selection::new(case.item_value.as_ref(), &mut place),
-            });
+        let (mut places, mut compiler, mut names) = (Places::new(route), Compiler::new(route), Vec::new());
+        for (name, text) in route.lets.iter() {
+            names.push((name.clone(), places.bind(format!("let.{name}"), compiler.next_let(text))?));
         }
+        let judge = Judge::new(route, &compiler, &mut places)?;
+        let group_recipes = places.recipes(&route.group_key);
+        let item_recipes = route.item_key.as_ref().map(|spec| places.recipes(spec));
+        let split = route.split.as_ref().map(|path| places.add(path));
+        let mut cases: Vec<_> =
+            route.by_case().iter().map(|case| DecoderCase::new(case, &mut places)).collect();
+        // Or their failures would count nowhere.
+        cases.iter_mut().for_each(|case| case.item_lets.extend(places.unused_lets()));
+        let has_expressions = !names.is_empty() || route.conditions().any(|(_, it)| it.expression.is_some());
         let key_format = route.key_format.unwrap_or_default();
         let value = FormatReader::new(&format::VALUE, route.format, route.schema.as_ref(), route)?;
         let key = FormatReader::new(&format::KEY, key_format, route.key_schema.as_ref(), route)?;
         Ok(Self {
-            value: Document::new(value, value_finder, route.json_in_string),
-            key: Document::new(key, key_finder, false),
-            key_is_raw,
-            parses_key,
+            value: Document::new(value, places.value, route.json_in_string),
+            key: Document::new(key, places.key, false),
+            key_is_raw: places.key_is_raw,
+            parses_key: places.parses_key,
             schemas: Schemas::default(),
             split,
+            lets: has_expressions.then(|| Lets::new(names, places.lets)),
+            judge,
             group_recipes,
             item_recipes,
-            filter,
-            exclude,
             cases,
             tombstones: route.tombstones,
             header_names: route.headers.to_vec(),
             group: String::new(),
             item_key: String::new(),
             selected: Vec::new(),
-            has_matched_case: false,
-            skip_reason: None,
+            explainer: None,
         })
     }
 
@@ -175,23 +173,13 @@ impl Decoder {
         self.schemas.insert(wanted, fetched);
     }
 
-    /// It costs time for each record that is skipped.
-    pub fn keep_skip_reasons(&mut self) {
-        self.skip_reason = Some(String::new());
+    /// From the first call on, it explains each record.
+    pub fn explainer(&mut self) -> &mut Explainer {
+        self.explainer.get_or_insert_default()
     }
 
-    pub fn skip_reason(&self) -> Option<&str> {
-        self.skip_reason.as_deref()
-    }
-
-    /// Says so where all records, and at least so many, were skipped for a path that none of them has.
     pub fn unseen_path(&self, least: u64) -> Option<String> {
-        let of_cases = || {
-            self.cases.iter().find_map(|case| case.when.unseen_in(least)).filter(|_| !self.has_matched_case)
-        };
-        let in_filter = self.filter.unseen_in(least).map(|why| ("filter", why));
-        let (key, why) = in_filter.or_else(|| of_cases().map(|why| ("cases", why)))?;
-        Some(format!("every record is skipped, since none has a path of `{key}`: {why}"))
+        self.judge.unseen_path(least)
     }
 
     /// Call before each record.
@@ -204,18 +192,22 @@ impl Decoder {
     #[inline]
     pub fn split(&mut self, record: &Record) -> Result<Option<Elements>, Undecoded> {
         let (Some(place), Some(_)) = (&self.split, record.value) else { return Ok(None) };
-        if let Some(reason) = &mut self.skip_reason {
-            *reason = format!("{} is empty", place.path);
+        if let Some(explainer) = &mut self.explainer {
+            let reason = Some(format!("{} is empty", place.path));
+            explainer.last = Explanation { rule: Some("split".into()), reason, ..Explanation::default() };
         }
         self.value.split(place, record, &mut self.schemas).map(Some)
     }
 
-    /// An `element` takes the place of the record's value.
+    /// An `element` takes the place of the record's value. A record's elements must come in their order.
     pub fn decode<'a>(
         &'a mut self,
         record: &Record<'a>,
         element: Option<&'a Element>,
     ) -> Result<Decoded<'a>, Undecoded> {
+        if let Some(explainer) = &mut self.explainer {
+            explainer.last = Explanation::default();
+        }
         let tombstone = record.value.is_none();
         match self.tombstones {
             Tombstones::Skip if tombstone => return Ok(Decoded::SkippedTombstone),
@@ -235,27 +227,30 @@ impl Decoder {
             Err(Undecoded::Refused(refusal)) => (None, Some(refusal)),
             Err(waiting) => return Err(waiting),
         };
-        let view = View { record: *record, value, key, bad_key, key_is_raw: self.key_is_raw };
-        let scratch = &mut self.group;
-        for (key, rules, wanted) in [("filter", &self.filter, true), ("exclude", &self.exclude, false)] {
-            if let Some(place) = rules.first_that_is_not(wanted, &view, scratch)? {
-                if let Some(reason) = &mut self.skip_reason {
-                    *reason = format!("{key}: {}", view.describe(place));
-                }
-                return Ok(Decoded::Filtered);
-            }
-        }
-        let Some((index, case)) = first_match(&self.cases, &view, scratch)? else {
-            if let Some(reason) = &mut self.skip_reason {
-                let rules = self.cases.iter().map(|case| &case.when);
-                let places = rules.filter_map(|when| when.first_that_is_not(true, &view, scratch).ok()?);
-                let mut seen: Vec<_> = places.map(|place| view.describe(place)).collect();
-                seen.dedup();
-                *reason = if seen.is_empty() { "it is a tombstone".into() } else { seen.join("; ") };
-            }
-            return Ok(Decoded::NoCase);
+        let key_is_raw = self.key_is_raw;
+        let mut view = View {
+            record: *record,
+            value,
+            key,
+            bad_key,
+            key_is_raw,
+            lets: Default::default(),
+            let_json: None,
         };
-        self.has_matched_case |= !tombstone;
+        if let Some(lets) = &mut self.lets {
+            expression::begin_event(element.is_none_or(|element| element.index == 0));
+            lets.compute(&mut view)?;
+        }
+        let verdict = self.judge.verdict(&view, &mut self.group);
+        if let Some(explainer) = &mut self.explainer {
+            explainer.explain(&view, &self.judge, verdict.as_ref().ok());
+        }
+        let (index, case) = match verdict? {
+            Verdict::Case(index) => (index, &self.cases[index]),
+            Verdict::Filtered(..) => return Ok(Decoded::Filtered),
+            Verdict::NoCase => return Ok(Decoded::NoCase),
+        };
+        view.lets.require(&case.call_lets, &view)?;
         match view.make_key(&self.group_recipes, &mut self.group, DlqCause::NoGroupKey, "group key") {
             Err(refusal) if case.needs_group => return Err(refusal.into()),
             Err(_) => self.group.clear(),
@@ -265,6 +260,7 @@ impl Decoder {
         if tombstone && self.tombstones == Tombstones::Flush {
             return Ok(Decoded::Flush { case: index, group: &self.group, fields: Fields { view, places } });
         }
+        view.lets.require(&case.item_lets, &view)?;
         if let Some(recipes) = &self.item_recipes {
             view.make_key(recipes, &mut self.item_key, DlqCause::NoItemKey, "item key")?;
         }
@@ -281,19 +277,4 @@ impl Decoder {
             header_names: &self.header_names,
         }))
     }
-}
-
-#[inline]
-fn first_match<'a>(
-    cases: &'a [DecoderCase],
-    view: &View,
-    scratch: &mut String,
-) -> Result<Option<(usize, &'a DecoderCase)>, Refusal> {
-    for (index, case) in cases.iter().enumerate() {
-        let can_match = view.record.value.is_some() || !case.when.look_at_value();
-        if can_match && case.when.first_that_is_not(true, view, scratch)?.is_none() {
-            return Ok(Some((index, case)));
-        }
-    }
-    Ok(None)
 }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::elements::{Element, Elements};
+use super::facts::{Facts, NO_FACTS};
 use super::format::FormatReader;
 use super::json::{self, Finder, PathId};
 use super::protobuf::Message;
@@ -25,11 +26,40 @@ pub struct Scanned<'a> {
     pub pretty: bool,
     pub opens_strings: bool,
     finder: &'a Finder,
-    /// What Protobuf was decoded to, and where in that the text is.
-    pub message: Option<(&'a Message, &'a [PathStep])>,
+    pub facts: &'a Facts,
+    /// Where the text is in the whole record, of which the facts are.
+    element: Option<&'a Element<'a>>,
 }
 
 impl<'a> Scanned<'a> {
+    /// `finder` has scanned the text.
+    pub fn plain(text: &'a str, finder: &'a Finder, opens_strings: bool) -> Self {
+        Self { text, pretty: false, opens_strings, finder, facts: &NO_FACTS, element: None }
+    }
+
+    /// What Protobuf was decoded to, and where in that the text is.
+    pub fn message(&self) -> Option<(&'a Message, &'a [PathStep])> {
+        Some((self.facts.message.as_ref()?, self.element.map_or(&[], |element| &element.path.steps)))
+    }
+
+    /// Whether a string, which is a slice of the text, stands for a number, as an Avro decimal does.
+    pub fn is_number(&self, token: &str) -> bool {
+        let start = self.element.map_or(Some(0), |element| element.start);
+        let at = json::offset_in(self.text, token).zip(start).map(|(at, start)| at + start);
+        at.is_some_and(|at| self.facts.quoted_numbers.binary_search(&at).is_ok())
+    }
+
+    /// As [`get`](Self::get) finds it, but not a Protobuf field at its default.
+    pub fn is_set(&self, place: &Place) -> bool {
+        let steps = &place.path.steps;
+        let in_message = |(message, start): (&Message, &[PathStep])| {
+            protobuf::visit(&message.tree, &[start, steps].concat(), false, |_| ())
+        };
+        self.shown(place).is_some()
+            || self.message().and_then(in_message).is_some()
+            || self.in_string(steps).is_some()
+    }
+
     /// What the text itself has at a place.
     #[inline]
     pub fn shown(&self, place: &Place) -> Option<&'a str> {
@@ -44,9 +74,14 @@ impl<'a> Scanned<'a> {
 
     fn hidden(&self, place: &Place) -> Option<String> {
         let steps = &place.path.steps;
-        let in_message =
-            self.message.and_then(|(message, start)| protobuf::find(&message.tree, &[start, steps].concat()));
-        in_message.or_else(|| self.opens_strings.then(|| self.finder.get_in_string(self.text, steps))?)
+        let in_message = self
+            .message()
+            .and_then(|(message, start)| protobuf::find(&message.tree, &[start, steps].concat()));
+        in_message.or_else(|| self.in_string(steps))
+    }
+
+    fn in_string(&self, steps: &[PathStep]) -> Option<String> {
+        self.opens_strings.then(|| self.finder.get_in_string(self.text, steps))?
     }
 }
 
@@ -56,12 +91,19 @@ pub struct Document {
     opens_strings: bool,
     scratch: Vec<u8>,
     unquoted: String,
-    message: Option<Message>,
+    facts: Facts,
 }
 
 impl Document {
     pub fn new(reader: FormatReader, finder: Finder, opens_strings: bool) -> Self {
-        Self { reader, finder, opens_strings, scratch: Vec::new(), unquoted: String::new(), message: None }
+        Self {
+            reader,
+            finder,
+            opens_strings,
+            scratch: Vec::new(),
+            unquoted: String::new(),
+            facts: Facts::default(),
+        }
     }
 
     #[inline]
@@ -71,12 +113,12 @@ impl Document {
         record: &Record,
         schemas: &mut Schemas,
     ) -> Result<Scanned<'a>, Undecoded> {
-        let Self { reader, finder, opens_strings, scratch, unquoted, message } = self;
+        let Self { reader, finder, opens_strings, scratch, unquoted, facts } = self;
         let Some(bytes) = bytes else {
             finder.forget();
-            return Ok(Scanned { text: "", pretty: false, opens_strings: false, finder, message: None });
+            return Ok(Scanned::plain("", finder, false));
         };
-        let mut text = reader.read(bytes, record, schemas, scratch, message)?;
+        let mut text = reader.read(bytes, record, schemas, scratch, facts)?;
         let not_json = |text, error| reader.refuse_bytes(bytes, miss::not_json(text, &error));
         let mut pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
         if *opens_strings
@@ -84,10 +126,10 @@ impl Document {
         {
             *unquoted = json::unquote(quoted).into_owned();
             text = unquoted;
+            facts.quoted_numbers.clear();
             pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
         }
-        let message = message.as_ref().map(|message| (message, &[][..]));
-        Ok(Scanned { text, pretty, opens_strings: *opens_strings, finder, message })
+        Ok(Scanned { text, pretty, opens_strings: *opens_strings, finder, facts, element: None })
     }
 
     pub fn split(
@@ -104,14 +146,20 @@ impl Document {
         if whole.opens_strings && found.starts_with('"') {
             found = json::find(&json::unquote(&found), &[], false).map_or(found.clone(), Cow::Owned);
         }
-        Ok(Elements::new(&found, &place.path, whole.message.map(|(message, _)| message.clone()))?)
+        Ok(Elements::new(&found, &place.path, &whole)?)
     }
 
     pub fn read_element<'a>(&'a mut self, element: &'a Element) -> Result<Scanned<'a>, Undecoded> {
-        let Element { text, message, path, .. } = element;
+        let Element { text, facts, .. } = element;
         let pretty =
             self.finder.scan(text).map_err(|error| self.reader.refuse(miss::not_json(text, &error)))?;
-        let message = message.map(|message| (message, &path.steps[..]));
-        Ok(Scanned { text, pretty, opens_strings: self.opens_strings, finder: &self.finder, message })
+        Ok(Scanned {
+            text,
+            pretty,
+            opens_strings: self.opens_strings,
+            finder: &self.finder,
+            facts,
+            element: Some(element),
+        })
     }
 }

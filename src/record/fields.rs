@@ -32,10 +32,11 @@ impl Fields<'_> {
         }
     }
 
-    /// For a path into the value. A tombstone has null everywhere.
+    /// For a path into the value or `let`. A tombstone has null everywhere.
     pub fn push_json(&self, path: &KeyPath, out: &mut Vec<u8>) -> Result<(), Refusal> {
         let of_tombstone = self.view.record.value.is_none().then(|| "null".into());
-        let found = self.view.value.get(self.place(path)).or(of_tombstone).ok_or_else(|| self.lack(path))?;
+        let found =
+            self.view.document(path).get(self.place(path)).or(of_tombstone).ok_or_else(|| self.lack(path))?;
         json::write_compact(out, found.as_bytes());
         Ok(())
     }

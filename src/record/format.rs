@@ -6,11 +6,11 @@ use anyhow::Context;
 use base64::prelude::*;
 use encoding_rs::Encoding;
 
+use super::facts::Facts;
 use super::framing::{self, Frame, Headers, MessageIn};
-use super::protobuf::Message;
 use super::registry::{RegisteredSchema, Schemas};
 use super::schema_id::SchemaId;
-use super::{DlqCause, Record, Undecoded, avro, glue, json, protobuf};
+use super::{DlqCause, Record, Undecoded, avro, glue, json, protobuf, spelling};
 use crate::config::{Format, LocalSchema, Route, SchemaIds, decode_text, decode_unicode, is_utf_32};
 
 /// What tells the value's reader from the key's.
@@ -83,14 +83,13 @@ impl FormatReader {
     }
 
     /// The text is not validated yet. It borrows from `bytes` where it can, and else from `scratch`.
-    /// `message` gets what Protobuf was decoded to.
     pub fn read<'a>(
         &self,
         bytes: &'a [u8],
         record: &Record,
         schemas: &mut Schemas,
         scratch: &'a mut Vec<u8>,
-        message: &mut Option<Message>,
+        facts: &mut Facts,
     ) -> Result<&'a str, Undecoded> {
         scratch.clear();
         match self.format {
@@ -101,7 +100,16 @@ impl FormatReader {
             },
             Format::Text => json::write_string(scratch, &self.text(bytes)?),
             Format::Bytes => json::write_string(scratch, &BASE64_STANDARD.encode(bytes)),
-            Format::Avro | Format::Protobuf => *message = self.binary(bytes, record, schemas, scratch)?,
+            Format::Integer => {
+                let wrong = || {
+                    self.refuse_bytes(
+                        bytes,
+                        format!("has {} bytes, and an integer has 2, 4 or 8", bytes.len()),
+                    )
+                };
+                json::write_integer(scratch, spelling::integer(bytes).ok_or_else(wrong)?)
+            }
+            Format::Avro | Format::Protobuf => self.binary(bytes, record, schemas, scratch, facts)?,
         }
         std::str::from_utf8(scratch).map_err(|error| self.refuse(format!("is not valid Unicode: {error}")))
     }
@@ -155,11 +163,16 @@ impl FormatReader {
         record: &Record,
         schemas: &mut Schemas,
         out: &mut Vec<u8>,
-    ) -> Result<Option<Message>, Undecoded> {
+        facts: &mut Facts,
+    ) -> Result<(), Undecoded> {
         let written = match &self.local {
-            Some(LocalFormat::Avro(reader)) => reader.write_json(bytes, out).map(|()| None),
-            Some(LocalFormat::Protobuf(message)) => protobuf::read(message, bytes, out).map(Some),
-            None => return self.registered(bytes, record, schemas, out),
+            Some(LocalFormat::Avro(reader)) => {
+                reader.write_json(bytes, out).map(|(numbers, name)| facts.of_avro(numbers, name))
+            }
+            Some(LocalFormat::Protobuf(message)) => {
+                protobuf::read(message, bytes, out).map(|it| facts.of_protobuf(it))
+            }
+            None => return self.registered(bytes, record, schemas, out, facts),
         };
         written.map_err(|why| {
             let mend = match bytes {
@@ -176,7 +189,8 @@ impl FormatReader {
         record: &Record,
         schemas: &mut Schemas,
         out: &mut Vec<u8>,
-    ) -> Result<Option<Message>, Undecoded> {
+        facts: &mut Facts,
+    ) -> Result<(), Undecoded> {
         let mut unpacked = Cow::Borrowed(bytes);
         let frame = match glue::Framed::split(bytes).filter(|_| !self.side.headers.name_schema(record)) {
             Some(framed) => {
@@ -201,11 +215,10 @@ impl FormatReader {
         })?;
         let written = match (schema, self.format) {
             (RegisteredSchema::Avro(schema), Format::Avro) => match message {
-                MessageIn::Name(_) | MessageIn::SortedIndex => {
-                    avro::write_json(schema, body, out).map(|()| None)
-                }
-                _ => avro::write_framed_json(schema, body, out).map(|()| None),
-            },
+                MessageIn::Name(_) | MessageIn::SortedIndex => avro::write_json(schema, body, out),
+                _ => avro::write_framed_json(schema, body, out),
+            }
+            .map(|numbers| facts.of_avro(numbers, schema.name_of(body))),
             (RegisteredSchema::Protobuf(file), Format::Protobuf) => {
                 let found = match message {
                     MessageIn::Indexes => {
@@ -217,18 +230,19 @@ impl FormatReader {
                     MessageIn::Name(name) => file.split_name(name, body),
                     MessageIn::SortedIndex => file.split_sorted_index(body),
                 };
-                found.and_then(|(message, body)| protobuf::read(&message, body, out).map(Some))
+                found
+                    .and_then(|(message, body)| protobuf::read(&message, body, out))
+                    .map(|it| facts.of_protobuf(it))
             }
             (other, _) => {
                 let (other, key) = (other.format(), self.side.format_key);
                 return Err(self.refuse(format!("has {id}, which is {other}; set `{key}: {other}`")));
             }
         };
-        let mut read =
-            written.map_err(|why| self.refuse(format!("is not valid {:?}: {why}", self.format)))?;
-        if let (Some(message), Cow::Owned(unpacked)) = (&mut read, unpacked) {
+        written.map_err(|why| self.refuse(format!("is not valid {:?}: {why}", self.format)))?;
+        if let (Some(message), Cow::Owned(unpacked)) = (&mut facts.message, unpacked) {
             message.unpacked = Some(unpacked);
         }
-        Ok(read)
+        Ok(())
     }
 }

@@ -285,6 +285,23 @@ fn plain_prefix(bytes: &[u8]) -> usize {
     words.len() * 8 + tail.iter().take_while(|byte| !matches!(byte, 0..0x20 | b'"' | b'\\')).count()
 }
 
+/// None where `part` is no slice of `whole`.
+pub fn offset_in(whole: &str, part: &str) -> Option<usize> {
+    part.as_ptr().addr().checked_sub(whole.as_ptr().addr()).filter(|at| *at < whole.len())
+}
+
+/// With its quotes, of the string that validated JSON begins with.
+pub fn string_length(json: &str) -> usize {
+    let (bytes, mut at) = (json.as_bytes(), 1);
+    loop {
+        at += plain_prefix(&bytes[at..]);
+        if bytes[at] == b'"' {
+            return at + 1;
+        }
+        at += 2;
+    }
+}
+
 /// The text of a JSON string that has been validated.
 pub fn unquote(quoted: &str) -> Cow<'_, str> {
     let inner = &quoted[1..quoted.len() - 1];

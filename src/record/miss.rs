@@ -32,6 +32,7 @@ pub fn in_bytes(path: &KeyPath, bytes: Option<&[u8]>, record: &Record) -> String
             Some(near) => format!("{path} is missing, but there is header.{near}"),
             None => format!("{path} is missing"),
         },
+        (Root::Schema, None) => format!("{path} is missing: the value is no Avro record or Protobuf message"),
         (_, None) => format!("{path} is null: the record has no Kafka key"),
     }
 }
@@ -79,11 +80,11 @@ fn from_depth(path: &KeyPath, first: usize, mut here: &str, opens_strings: bool)
                     return from_depth(path, depth, inner.trim(), true);
                 }
                 let mend = match path.root {
-                    Root::Value if opens_strings => ", and is not valid",
+                    Root::Value | Root::Let if opens_strings => ", and is not valid",
                     Root::Value if depth > 0 && inner.contains("\"_id\"") => {
                         "; for Debezium's MongoDB connector use key.id, or set `json_in_string: true` on the route to look into it"
                     }
-                    Root::Value => "; set `json_in_string: true` on the route",
+                    Root::Value | Root::Let => "; set `json_in_string: true` on the route",
                     _ => "",
                 };
                 return format!(

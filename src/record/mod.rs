@@ -4,13 +4,18 @@ mod avro;
 mod decoder;
 mod document;
 mod elements;
+mod explanation;
+mod expression;
+mod facts;
 mod fields;
 mod format;
 pub mod framing;
 mod glue;
 pub mod json;
+mod judge;
 mod miss;
 mod payload;
+mod places;
 mod protobuf;
 mod refusal;
 mod registry;
@@ -20,18 +25,22 @@ mod selection;
 mod spelling;
 mod target;
 #[cfg(test)]
+pub mod testing;
+#[cfg(test)]
 mod tests;
 mod varint;
 mod view;
 
 pub use decoder::{Decoded, Decoder, Keyed};
 pub use elements::Element;
+pub use expression::{Compiler, Mistake, implies};
 pub use fields::Fields;
 pub use format::self_contained;
 pub use refusal::{DlqCause, Refusal, Undecoded};
 #[cfg(feature = "internals")]
 pub use registry::SchemaSource;
 pub use registry::{Fetched, Registry};
+pub use rules::covers;
 pub use schema_id::Wanted;
 pub use target::{MAX_ID_BYTES, Target, shard};
 

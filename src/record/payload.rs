@@ -41,13 +41,14 @@ impl Keyed<'_> {
         &self,
         take: impl FnOnce(&DynamicMessage, Option<&protobuf::Message>),
     ) -> Result<String, Refusal> {
-        let found = self.fields.view.value.message.zip(self.value_path).and_then(|((whole, start), path)| {
-            let steps = [start, &path.steps].concat();
-            protobuf::find_message(&whole.tree, &steps, |message| {
-                take(message, steps.is_empty().then_some(whole));
-                message.descriptor().full_name().to_owned()
-            })
-        });
+        let found =
+            self.fields.view.value.message().zip(self.value_path).and_then(|((whole, start), path)| {
+                let steps = [start, &path.steps].concat();
+                protobuf::find_message(&whole.tree, &steps, |message| {
+                    take(message, steps.is_empty().then_some(whole));
+                    message.descriptor().full_name().to_owned()
+                })
+            });
         match found {
             Some(name) if name == REFERENCE_TYPE => Err(DlqCause::BadValue
                 .because(format!("the value is a {name}, for which a worker would fetch another payload"))),

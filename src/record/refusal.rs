@@ -32,10 +32,11 @@ pub enum DlqCause {
     NoTimestamp,
     ActivityFailed,
     Rejected,
+    Expression,
 }
 
 impl DlqCause {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::BadValue,
         Self::BadKey,
         Self::UnknownSchema,
@@ -48,6 +49,7 @@ impl DlqCause {
         Self::NoTimestamp,
         Self::ActivityFailed,
         Self::Rejected,
+        Self::Expression,
     ];
 
     pub fn label(self) -> &'static str {
@@ -64,6 +66,7 @@ impl DlqCause {
             Self::NoTimestamp => "no_timestamp",
             Self::ActivityFailed => "activity_failed",
             Self::Rejected => "rejected",
+            Self::Expression => "expression",
         }
     }
 
@@ -72,7 +75,9 @@ impl DlqCause {
         match self {
             Self::BadValue | Self::UnknownSchema | Self::BadSchema => "VALUE_CONVERTER",
             Self::BadKey => "KEY_CONVERTER",
-            Self::NoGroupKey | Self::NoItemKey | Self::Tombstone | Self::NoTimestamp => "TRANSFORMATION",
+            Self::NoGroupKey | Self::NoItemKey | Self::Tombstone | Self::NoTimestamp | Self::Expression => {
+                "TRANSFORMATION"
+            }
             Self::TooLarge | Self::NoWorkflow | Self::ActivityFailed | Self::Rejected => "TASK_PUT",
         }
     }

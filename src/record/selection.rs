@@ -34,10 +34,10 @@ impl Selection {
         }
     }
 
-    /// None where it makes an object of its own.
+    /// None where it is no part of the record's value.
     pub fn path(&self) -> Option<&KeyPath> {
         match self {
-            Self::Path(place, _) => Some(&place.path),
+            Self::Path(place, _) => Some(&place.path).filter(|path| path.is_of_value()),
             Self::Fields(_) => None,
         }
     }
@@ -47,11 +47,12 @@ impl Selection {
     pub fn take<'a>(&self, view: &View<'a>, scratch: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {
         let why = match self {
             Self::Path(place, beside) => {
+                let document = view.document(&place.path);
                 let of_event = || {
                     let [version, base64] = beside.as_ref()?;
-                    view.value.get(version).map(|_| view.value.get(base64).unwrap_or("null".into()))
+                    document.get(version).map(|_| document.get(base64).unwrap_or("null".into()))
                 };
-                match view.value.get(place).or_else(of_event) {
+                match document.get(place).or_else(of_event) {
                     Some(Cow::Borrowed(json)) => return Ok(json.as_bytes()),
                     Some(Cow::Owned(json)) => {
                         *scratch = json.into_bytes();

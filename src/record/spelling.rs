@@ -46,3 +46,17 @@ pub fn push_hex(out: &mut String, bytes: &[u8]) {
         let _ = write!(out, "{byte:02x}");
     }
 }
+
+/// The bytes behind a spelling that begins with `hex:`.
+pub fn bytes_of(spelled: &str) -> Option<Vec<u8>> {
+    let (pairs, []) = spelled.strip_prefix(BINARY_PREFIX)?.as_bytes().as_chunks::<2>() else { return None };
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    pairs.iter().map(|[high, low]| Some((digit(*high)? * 16 + digit(*low)?) as u8)).collect()
+}
+
+/// As Kafka's serializers write a short, an integer and a long.
+pub fn integer(bytes: &[u8]) -> Option<i64> {
+    let sign = i64::from(*bytes.first()? as i8 >> 7);
+    matches!(bytes.len(), 2 | 4 | 8)
+        .then(|| bytes.iter().fold(sign, |number, byte| number << 8 | i64::from(*byte)))
+}

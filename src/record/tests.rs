@@ -1,54 +1,9 @@
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
+use super::testing::*;
 use super::*;
-use crate::config::{Config, Template};
-
-fn decoder(keys: &str) -> Decoder {
-    let registry = "schema_registry: {url: 'http://127.0.0.1:1'}";
-    let config = Config::parse(&format!("{{{registry}, routes: {{r: {{topics: t, {keys}}}}}}}")).unwrap();
-    Decoder::new(&config.routes["r"]).unwrap()
-}
-
-/// `group|value`, or what became of the record instead.
-fn outcome(decoder: &mut Decoder, record: &Record) -> String {
-    match decoder.split(record) {
-        Ok(Some(all)) => {
-            all.iter().map(|it| tell(decoder.decode(record, Some(&it)))).collect::<Vec<_>>().join(" ")
-        }
-        Ok(None) => tell(decoder.decode(record, None)),
-        Err(undecoded) => tell(Err(undecoded)),
-    }
-}
-
-fn tell(decoded: Result<Decoded, Undecoded>) -> String {
-    match decoded {
-        Ok(Decoded::Item(keyed)) => {
-            let mut value = Vec::new();
-            keyed.write_value(&mut value);
-            format!("{}|{}", keyed.group, String::from_utf8(value).unwrap())
-        }
-        Ok(Decoded::NoCase) => "no case".into(),
-        Ok(Decoded::Flush { group, .. }) => format!("flush {group}"),
-        Ok(Decoded::Filtered | Decoded::SkippedTombstone) => "skipped".into(),
-        Err(Undecoded::Refused(refusal)) => format!("refused: {}", refusal.message),
-        Err(Undecoded::NeedsSchema(wanted)) => format!("needs {}", wanted.id),
-    }
-}
-
-fn of_value(value: &(impl AsRef<[u8]> + ?Sized)) -> Record<'_> {
-    Record { value: Some(value.as_ref()), ..Record::default() }
-}
-
-fn read(keys: &str, value: impl AsRef<[u8]>) -> String {
-    outcome(&mut decoder(keys), &of_value(&value))
-}
-
-/// The keys of a route that reads with one of the fuzzer's schemas.
-fn local(format: &str, file: &str) -> String {
-    format!("format: {format}, schema: {{file: '{}/tests/fuzz/{file}'}}", env!("CARGO_MANIFEST_DIR"))
-}
+use crate::config::Template;
 
 const BY_ORDER: &str = "group_key: value.order";
 
@@ -198,13 +153,6 @@ fn paths_reach_into_values_keys_and_headers() {
 const KINDS: &str = "syntax = 'proto3'; enum Kind { CREATED = 0; PAID = 1; }
     message M { string order_id = 1; Kind kind = 2; int32 line = 3; bool test = 4; repeated M events = 5; }";
 
-/// A route that reads `KINDS`.
-fn protobuf_decoder(keys: &str) -> Decoder {
-    let file = tempfile::Builder::new().suffix(".proto").tempfile().unwrap();
-    std::fs::write(&file, KINDS).unwrap();
-    decoder(&format!("format: protobuf, schema: {{file: '{}'}}, {keys}", file.path().display()))
-}
-
 #[test]
 fn rules_and_keys_see_protobufs_defaults_and_names_and_released_keys_stay() {
     let record = Record { key: Some(b"K"), value: Some(b"\x0a\x01A"), ..Record::default() };
@@ -218,7 +166,7 @@ fn rules_and_keys_see_protobufs_defaults_and_names_and_released_keys_stay() {
         ("group_key: [value.order_id, value.line, key]", r#"K|{"orderId":"A"}"#),
         ("item_value: {kind: value.kind}", r#"K|{"kind":"CREATED"}"#),
     ] {
-        assert_eq!(outcome(&mut protobuf_decoder(keys), &record), expected, "{keys}");
+        assert_eq!(outcome(&mut protobuf_decoder(KINDS, keys), &record), expected, "{keys}");
     }
 }
 
@@ -265,7 +213,7 @@ fn each_element_of_a_split_record_is_judged_as_a_value() {
         assert_eq!(read(keys, format!(r#"{{"all":{all}}}"#)), expected);
     }
     let mut decoder =
-        protobuf_decoder("split: value.events, group_key: value.line, filter: {value.kind: CREATED}");
+        protobuf_decoder(KINDS, "split: value.events, group_key: value.line, filter: {value.kind: CREATED}");
     assert_eq!(outcome(&mut decoder, &of_value(b"\x2a\x02\x10\x01\x2a\x00")), "skipped 0|{}");
 }
 
@@ -365,24 +313,10 @@ fn groups_map_to_the_same_workflows_for_ever() {
     );
 }
 
-fn any_json() -> impl Strategy<Value = Value> {
-    let leaf = prop_oneof![
-        Just(Value::Null),
-        any::<bool>().prop_map(Value::from),
-        any::<i64>().prop_map(Value::from),
-        any::<String>().prop_map(Value::from)
-    ];
-    leaf.prop_recursive(4, 24, 4, |inner| {
-        let object =
-            prop::collection::btree_map("[ab\"é]", inner.clone(), 0..4).prop_map(|fields| json!(fields));
-        prop_oneof![prop::collection::vec(inner, 0..4).prop_map(Value::from), object]
-    })
-}
-
 const EVERY_AVRO_TYPE: &str = include_str!("../../tests/fuzz/every-type.avsc");
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(seeded(1000))]
 
     #[test]
     fn a_path_finds_what_a_full_parse_finds(document in any_json(), steps in prop::collection::vec("[ab\"é01]", 0..3), pretty: bool) {

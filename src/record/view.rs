@@ -1,6 +1,7 @@
 //! What key paths find in one record, and the keys that they make.
 
 use super::document::{Place, Scanned};
+use super::expression::Computed;
 use super::{DlqCause, Record, Refusal, json, miss, spelling};
 use crate::config::{KeyPath, Piece, Root};
 
@@ -16,6 +17,8 @@ pub struct View<'a> {
     pub key: Option<Scanned<'a>>,
     pub bad_key: Option<Refusal>,
     pub key_is_raw: bool,
+    pub lets: Computed<'a>,
+    pub let_json: Option<Scanned<'a>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,20 +36,41 @@ pub enum Kind {
     Other,
 }
 
-enum Source<'v, 'a> {
+pub enum Source<'v, 'a> {
     Bytes(Option<&'a [u8]>),
     Json(Option<&'v Scanned<'a>>),
 }
 
 impl<'a> View<'a> {
     #[inline]
-    fn source(&self, path: &KeyPath) -> Source<'_, 'a> {
+    pub fn source(&self, path: &KeyPath) -> Source<'_, 'a> {
         match &path.root {
             Root::Value => Source::Json(Some(&self.value)),
             Root::Key if self.key_is_raw && path.steps.is_empty() => Source::Bytes(self.record.key),
             Root::Key => Source::Json(self.key.as_ref()),
             Root::Header(name) => Source::Bytes(self.record.header(name)),
+            Root::Let => Source::Json(self.let_json.as_ref()),
+            Root::Schema => {
+                Source::Bytes(Some(self.value.facts.name.as_bytes()).filter(|name| !name.is_empty()))
+            }
         }
+    }
+
+    /// For a path into the value or into `let`.
+    #[inline]
+    pub fn document(&self, path: &KeyPath) -> &Scanned<'a> {
+        self.let_json.as_ref().filter(|_| path.root == Root::Let).unwrap_or(&self.value)
+    }
+
+    /// Where a place has a string that stands for a number, that number's spelling.
+    pub fn decimal(&self, place: &Place) -> Option<String> {
+        let Source::Json(Some(document)) = self.source(&place.path) else { return None };
+        let digits = json::unquote(document.shown(place).filter(|token| document.is_number(token))?);
+        let mut spelled = String::new();
+        digits
+            .ends_with(|c: char| c.is_ascii_digit())
+            .then(|| spelling::push_number(&mut spelled, &digits))??;
+        Some(spelled)
     }
 
     /// Appends what is at a place, spelled as a key. None where the record has no such place.
@@ -147,11 +171,14 @@ impl<'a> View<'a> {
         Ok(())
     }
 
-    /// What a rule saw at a place.
-    pub fn describe(&self, place: &Place) -> String {
+    /// What a rule saw at a place. A map compares text, and an expression tells a number from a string.
+    pub fn describe(&self, place: &Place, shows_types: bool) -> String {
         let mut text = String::new();
         match self.spell(place, &mut text) {
             None | Some(Kind::Other) => self.explain(place),
+            Some(Kind::Number | Kind::Boolean) if text.len() <= 100 && shows_types => {
+                format!("{} is {text}", place.path)
+            }
             Some(_) => format!("{} is {:?}", place.path, text.chars().take(100).collect::<String>()),
         }
     }

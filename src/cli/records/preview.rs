@@ -71,7 +71,7 @@ impl Previewer {
     pub fn new(config: &Config, name: &str, route: &Route) -> Result<Self> {
         let registry = config.schema_registry.as_ref().map(Registry::new).transpose().map_err(usage)?;
         let mut intake = Intake::new(name, route).map_err(usage)?;
-        intake.decoder().keep_skip_reasons();
+        intake.decoder().explainer();
         Ok(Self { name: name.into(), route: route.clone(), intake, registry, reads_dead_letters: false })
     }
 
@@ -132,7 +132,7 @@ impl Preview {
 
     fn explain_skip(&mut self, intake: &mut Intake) {
         if ["filtered", "no_case"].contains(&self.outcome) {
-            self.reason = intake.decoder().skip_reason().map(String::from);
+            self.reason = intake.decoder().explainer().last.reason.clone();
         }
     }
 

@@ -11,7 +11,7 @@ const MAX_ERRORS: usize = 50;
 
 impl de::Error for ConfigError {
     fn custom<T: std::fmt::Display>(message: T) -> Self {
-        Self { line: None, path: Vec::new(), message: message.to_string() }
+        Self { line: None, column: None, path: Vec::new(), message: message.to_string() }
     }
 
     fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {

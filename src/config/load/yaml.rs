@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use saphyr_parser::{Event, Parser, ScalarStyle};
+use saphyr_parser::{Event, Marker, Parser, ScalarStyle};
 
 use crate::config::ConfigError;
 
@@ -31,6 +31,31 @@ pub struct Scalar {
     pub quoted: bool,
     /// What the file says, where `${…}` changed it. Errors show this, since `text` may be a secret.
     pub written: Option<String>,
+    /// Where it begins in its line, counted from 0.
+    pub column: usize,
+}
+
+impl Scalar {
+    /// The line and column in `file` of one of its bytes, both counted from 1. Quotes, escapes and indentation are
+    /// not in its text, so the visible characters are matched in turn.
+    pub fn position(&self, at: usize, first_line: usize, file: &str) -> (usize, usize) {
+        let lines = file.lines().zip(1..).skip(first_line - 1);
+        let chars =
+            lines.flat_map(|(text, line)| text.chars().zip(1..).map(move |(c, column)| (c, (line, column))));
+        let mut chars = chars.skip(self.column);
+        let start = (first_line, self.column + 1);
+        if self.written.is_some() {
+            return start;
+        }
+        let mut wanted = self.text.char_indices().filter(|(_, c)| !c.is_whitespace()).peekable();
+        while let Some((offset, c)) = wanted.next() {
+            let Some((_, (line, column))) = chars.find(|(found, _)| *found == c) else { break };
+            if offset >= at || wanted.peek().is_none() {
+                return (line, column + usize::from(offset < at));
+            }
+        }
+        start
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -131,16 +156,26 @@ pub fn parse(text: &str) -> Result<(Node, Vec<PathBuf>), ConfigError> {
     let mut events = Vec::new();
     for event in Parser::new_from_str(text) {
         let (event, span) = event.map_err(|error| {
-            ConfigError::at(error.marker().line(), format!("not valid YAML: {}", error.info()))
+            let line = error.marker().line();
+            let written = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+            let is_expression = [" ? ", "==", "&&", "||", "!has("].iter().any(|sign| written.contains(sign));
+            let mend = if is_expression { "; put an expression in quotes" } else { "" };
+            ConfigError::at(line, format!("not valid YAML: {}{mend}", error.info()))
         })?;
         match event {
             Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd | Event::Nothing => {}
             Event::StreamEnd => break,
-            event => events.push((event, span.start.line())),
+            event => events.push((event, span.start)),
         }
     }
-    let mut reader =
-        TreeBuilder { events: events.into_iter(), anchors: HashMap::new(), copied: 0, files: Vec::new() };
+    let mut reader = TreeBuilder {
+        events: events.into_iter(),
+        anchors: HashMap::new(),
+        copied: 0,
+        files: Vec::new(),
+        is_in_let: false,
+        is_in_expression: false,
+    };
     let root = reader.node(0)?.unwrap_or(Node { line: 1, kind: NodeKind::Null });
     match reader.node(0)? {
         Some(Node { kind: NodeKind::Null, .. }) | None if reader.events.len() == 0 => {
@@ -153,22 +188,32 @@ pub fn parse(text: &str) -> Result<(Node, Vec<PathBuf>), ConfigError> {
 }
 
 struct TreeBuilder<'a> {
-    events: std::vec::IntoIter<(Event<'a>, usize)>,
+    events: std::vec::IntoIter<(Event<'a>, Marker)>,
     anchors: HashMap<usize, Node>,
     copied: usize,
     files: Vec<PathBuf>,
+    is_in_let: bool,
+    /// Whether a scalar would be one, which a tag would cut short unseen.
+    is_in_expression: bool,
 }
 
 impl TreeBuilder<'_> {
     /// The next node, or none at the end of a list, a map or the file.
     fn node(&mut self, depth: usize) -> Result<Option<Node>, ConfigError> {
-        let Some((event, line)) = self.events.next() else { return Ok(None) };
+        let Some((event, start)) = self.events.next() else { return Ok(None) };
+        let line = start.line();
         if depth > MAX_DEPTH {
             return Err(ConfigError::at(line, format!("nested deeper than {MAX_DEPTH} levels")));
         }
         let (kind, anchor) = match event {
+            Event::Scalar(_, _, _, Some(tag)) if self.is_in_expression && !tag.is_yaml_core_schema() => {
+                return Err(ConfigError::at(
+                    line,
+                    "YAML takes a leading `!` for a tag; put the expression in quotes",
+                ));
+            }
             Event::Scalar(text, style, anchor, _) => {
-                (self.scalar(&text, style != ScalarStyle::Plain, line)?, anchor)
+                (self.scalar(&text, style != ScalarStyle::Plain, start)?, anchor)
             }
             Event::SequenceStart(anchor, _) => {
                 let mut nodes = Vec::new();
@@ -198,12 +243,18 @@ impl TreeBuilder<'_> {
 
     fn entries(&mut self, depth: usize) -> Result<Vec<MapEntry>, ConfigError> {
         let (mut entries, mut merged) = (Vec::<MapEntry>::new(), Vec::new());
+        let is_in_let = self.is_in_let;
         while let Some(Node { line, kind }) = self.node(depth + 1)? {
             let NodeKind::Scalar(Scalar { text: key, .. }) = kind else {
                 let why = "expected text as a key; quote a value that starts with `{`";
                 return Err(ConfigError::at(line, why));
             };
+            let is_condition =
+                ["filter", "exclude", "when"].contains(&key.as_str()) && [2, 4].contains(&depth);
+            self.is_in_expression = is_in_let || is_condition || (key == "let" && depth == 2);
+            self.is_in_let = key == "let" && depth == 2;
             let value = self.node(depth + 1)?.unwrap_or(Node { line, kind: NodeKind::Null });
+            (self.is_in_expression, self.is_in_let) = (false, is_in_let);
             if let Some(first) = entries.iter().find(|entry| entry.key == key) {
                 let why = format!("`{key}` is set twice, first on line {}", first.line);
                 return Err(ConfigError::at(line, why));
@@ -227,12 +278,17 @@ impl TreeBuilder<'_> {
         Ok(entries)
     }
 
-    fn scalar(&mut self, written: &str, quoted: bool, line: usize) -> Result<NodeKind, ConfigError> {
+    fn scalar(&mut self, written: &str, quoted: bool, start: Marker) -> Result<NodeKind, ConfigError> {
         if !quoted && matches!(written, "" | "~" | "null" | "Null" | "NULL") {
             return Ok(NodeKind::Null);
         }
-        let text = self.substitute(written).map_err(|message| ConfigError::at(line, message))?;
-        Ok(NodeKind::Scalar(Scalar { written: (text != written).then(|| written.to_owned()), text, quoted }))
+        let text = self.substitute(written).map_err(|message| ConfigError::at(start.line(), message))?;
+        Ok(NodeKind::Scalar(Scalar {
+            written: (text != written).then(|| written.to_owned()),
+            text,
+            quoted,
+            column: start.col(),
+        }))
     }
 
     /// Substitution works on parsed scalars, so a secret can never be read as YAML.

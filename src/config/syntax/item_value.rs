@@ -21,6 +21,15 @@ inline_schema!(
     {"type": ["string", "object"], "additionalProperties": {"type": "string"}, "title": "path or map"}
 );
 
+impl ItemValue {
+    pub fn paths(&self) -> Vec<&KeyPath> {
+        match self {
+            Self::Path(path) => vec![path],
+            Self::Fields(fields) => fields.values().collect(),
+        }
+    }
+}
+
 /// An untagged enum would hide why a path is refused.
 impl<'de> Deserialize<'de> for ItemValue {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

@@ -17,6 +17,10 @@ pub enum Root {
     Value,
     Key,
     Header(String),
+    /// Its first step is the name.
+    Let,
+    /// Its one step is `name`.
+    Schema,
 }
 
 /// A place in a record, such as `value.lines[0].sku`.
@@ -31,6 +35,22 @@ inline_schema!(KeyPath, {"type": "string", "title": "path"});
 impl KeyPath {
     pub const KEY: Self = Self { root: Root::Key, steps: Vec::new() };
     pub const VALUE: Self = Self { root: Root::Value, steps: Vec::new() };
+
+    pub fn let_name(&self) -> Option<&str> {
+        match (&self.root, self.steps.first()) {
+            (Root::Let, Some(PathStep::Field(name))) => Some(name),
+            _ => None,
+        }
+    }
+
+    /// Whether a tombstone lacks it.
+    pub fn is_of_value(&self) -> bool {
+        matches!(self.root, Root::Value | Root::Schema)
+    }
+
+    pub fn has_no_fields(&self) -> String {
+        format!("`{self}` looks inside text, bytes or an integer, which have no fields")
+    }
 }
 
 impl TryFrom<String> for KeyPath {
@@ -43,6 +63,14 @@ impl TryFrom<String> for KeyPath {
         match root {
             "value" => Ok(Self { root: Root::Value, steps: steps(rest).map_err(refuse)? }),
             "key" => Ok(Self { root: Root::Key, steps: steps(rest).map_err(refuse)? }),
+            "let" => match steps(rest).map_err(refuse)? {
+                steps if matches!(steps[..], [PathStep::Field(_), ..]) => Ok(Self { root: Root::Let, steps }),
+                _ => Err(refuse("expected one of the names of `let`, as in `let.customer`")),
+            },
+            "schema" if rest == ".name" => {
+                Ok(Self { root: Root::Schema, steps: steps(rest).map_err(refuse)? })
+            }
+            "schema" if rest.is_empty() => Err(refuse("did you mean `schema.name`?")),
             "header" => {
                 // Headers are flat and their names often have dots.
                 let name = match (rest.strip_prefix('.'), steps(rest).as_deref()) {
@@ -54,6 +82,9 @@ impl TryFrom<String> for KeyPath {
             }
             _ if root.eq_ignore_ascii_case("headers") || root.eq_ignore_ascii_case("header") => {
                 Err(refuse(&format!("did you mean `header{rest}`?")))
+            }
+            _ if text.contains('(') => {
+                Err(refuse("give an expression a name under `let`, and write `let.name` here"))
             }
             _ => {
                 let field = text.trim_start_matches(['$', '.']);
@@ -97,6 +128,8 @@ impl fmt::Display for KeyPath {
         match &self.root {
             Root::Value => formatter.write_str("value")?,
             Root::Key => formatter.write_str("key")?,
+            Root::Let => formatter.write_str("let")?,
+            Root::Schema => formatter.write_str("schema")?,
             Root::Header(name) => write!(formatter, "header.{name}")?,
         }
         let plain =
@@ -157,7 +190,7 @@ impl TryFrom<String> for KeyRecipe {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let roots = ["value.", "value[", "key.", "key[", "header.", "header["];
+        let roots = ["value.", "value[", "key.", "key[", "header.", "header[", "let.", "let["];
         let is_path = roots.iter().any(|root| text.starts_with(root));
         if !text.contains('{') || (is_path && text.contains(['"', '\'']) && text.ends_with(']')) {
             return Ok(Self(vec![Piece::Hole(text.try_into()?)]));
@@ -190,5 +223,10 @@ inline_schema!(KeySpec, {"type": ["string", "array"], "items": {"type": "string"
 impl KeySpec {
     pub fn kafka_key() -> Self {
         Self(vec![KeyRecipe(vec![Piece::Hole(KeyPath::KEY)])])
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &KeyPath> {
+        let pieces = self.0.iter().flat_map(|recipe| &recipe.0);
+        pieces.filter_map(|piece| if let Piece::Hole(path) = piece { Some(path) } else { None })
     }
 }

@@ -1,13 +1,6 @@
 //! A value that a rule lists.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
-
-use super::keys::KeyPath;
-
-/// Each path with the values that match it.
-pub type Conditions = BTreeMap<KeyPath, Vec<Literal>>;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(from = "(String, bool)", into = "String")]

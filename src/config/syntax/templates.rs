@@ -128,7 +128,7 @@ impl fmt::Display for Template {
 }
 
 fn is_value_path(name: &str) -> bool {
-    name == "value" || name.starts_with("value.") || name.starts_with("value[")
+    name == "value" || ["value.", "value[", "let.", "let["].iter().any(|start| name.starts_with(start))
 }
 
 /// Any JSON, whose strings are templates.
@@ -146,7 +146,7 @@ pub enum JsonPart {
     Literal(String),
     /// A string.
     Text(Template),
-    /// The JSON at a path of the value.
+    /// The JSON at a path of the value or of `let`.
     Value(KeyPath),
 }
 

@@ -85,12 +85,10 @@ pub fn check(route: &Route, found: &mut Violations) {
         found.require(is_default(route) || is_used, key, *refusal);
     }
     if route.cases.is_empty() {
-        return case(route, &Conditions::new(), found);
+        return case(route, &Conditions::default(), found);
     }
     for (index, (Case { when, .. }, overlaid)) in route.cases.iter().zip(route.by_case()).enumerate() {
         found.enter_case(index);
-        let have_values = when.values().all(|values| !values.is_empty());
-        found.require(have_values, "when", "expected a value or a list for each path");
         let leaves_records = !when.is_empty() || index + 1 == route.cases.len();
         let why = "a case with no `when` takes every record, so those after it get none; move it to the end";
         found.require(leaves_records, "when", why);
@@ -122,8 +120,9 @@ fn case(route: &Route, when: &Conditions, found: &mut Violations) {
     accumulator::check(route, found);
 }
 
+/// Whether it is known to: an expression may take them or not.
 pub fn takes_tombstones(when: &Conditions) -> bool {
-    when.keys().all(|path| path.root != Root::Value)
+    when.expression.is_none() && when.values.keys().all(|path| !path.is_of_value())
 }
 
 fn start(route: &Route, found: &mut Violations) {
@@ -171,9 +170,15 @@ fn start_options(workflow: &Workflow, found: &mut Violations) {
 }
 
 fn item_value(route: &Route, found: &mut Violations) {
+    route
+        .item_value
+        .iter()
+        .flat_map(ItemValue::paths)
+        .for_each(|path| found.has_root("item_value", path, route));
     match &route.item_value {
         Some(ItemValue::Path(path)) => {
-            found.require(path.root == Root::Value, "item_value", "expected a path that starts at `value`");
+            let why = "expected a path that starts at `value` or `let`";
+            found.require(matches!(path.root, Root::Value | Root::Let), "item_value", why);
         }
         Some(ItemValue::Fields(fields)) => {
             let why = "expected at least one field, as in `{id: value.id}`";
@@ -186,11 +191,9 @@ fn item_value(route: &Route, found: &mut Violations) {
 fn split(route: &Route, found: &mut Violations) {
     let Some(path) = &route.split else { return };
     found.require(path.root == Root::Value, "split", "expected a path that starts at `value`");
-    let is_flat = matches!(route.format, Format::Text | Format::Bytes);
-    found.require(!is_flat, "split", "text and bytes have no arrays");
+    found.require(route.format.has_fields(), "split", "text and bytes have no arrays");
     let is_of_event = |KeySpec(recipes): &KeySpec| {
-        let looks_at_value =
-            |piece: &Piece<KeyPath>| matches!(piece, Piece::Hole(path) if path.root == Root::Value);
+        let looks_at_value = |piece: &Piece<KeyPath>| matches!(piece, Piece::Hole(path) if matches!(path.root, Root::Value | Root::Let));
         recipes.iter().all(|recipe| recipe.0.iter().any(looks_at_value))
     };
     let all_but_one = "or all of a record's events but one would be duplicates";

@@ -1,7 +1,8 @@
 //! The errors that are found, each under its key.
 
-use crate::config::yaml::Node;
+use crate::config::yaml::{Node, NodeKind};
 use crate::config::{ConfigError, Format, KeyPath, Retry, Root, Route, Size, Tls, is_endpoint, is_region};
+use crate::record::Mistake;
 
 pub struct Violations<'a> {
     root: &'a Node,
@@ -50,7 +51,8 @@ impl<'a> Violations<'a> {
             return;
         }
         let path = self.path_of(key);
-        let error = ConfigError { line: self.root.line_of(&path), path, message: message.into() };
+        let error =
+            ConfigError { line: self.root.line_of(&path), column: None, path, message: message.into() };
         if !self.errors.contains(&error) {
             self.errors.push(error);
         }
@@ -76,10 +78,45 @@ impl<'a> Violations<'a> {
     }
 
     pub fn has_fields(&mut self, key: &str, path: &KeyPath, route: &Route) {
-        let format = if path.root == Root::Value { Some(route.format) } else { route.key_format };
-        let is_flat = matches!(format, Some(Format::Text | Format::Bytes));
-        let why = format!("`{path}` looks inside text or bytes, which have no fields");
-        self.require(!is_flat || path.steps.is_empty(), key, why);
+        let format = match path.root {
+            Root::Value => Some(route.format),
+            Root::Key => route.key_format,
+            _ => None,
+        };
+        self.require(
+            format.is_none_or(Format::has_fields) || path.steps.is_empty(),
+            key,
+            path.has_no_fields(),
+        );
+        self.has_root(key, path, route);
+    }
+
+    pub fn has_root(&mut self, key: &str, path: &KeyPath, route: &Route) {
+        if let Some(name) = path.let_name() {
+            self.require(route.lets.index_of(name).is_some(), key, route.lets.lacks(name));
+        }
+        if let (Root::Schema, Some(why)) = (&path.root, route.lacks_schema_name()) {
+            self.require(false, key, why);
+        }
+    }
+
+    /// `steps` lead from the scope to the expression.
+    pub fn mistake(&mut self, steps: Vec<String>, mistake: Mistake, file: &str) {
+        let path = [self.scope.clone(), steps].concat();
+        let mut error =
+            ConfigError { line: self.root.line_of(&path), column: None, path, message: mistake.message };
+        if let Some(Node { line, kind: NodeKind::Scalar(scalar) }) = self.root.get(&error.path) {
+            let (line, column) = scalar.position(mistake.at, *line, file);
+            (error.line, error.column) = (Some(line), Some(column));
+            if scalar.written.is_some() {
+                error.message = "with its `${…}` filled in, which may be a secret and is not shown, this is no valid expression; text needs quotes, as in '${NAME}'".into();
+            }
+        }
+        self.errors.push(error);
+    }
+
+    pub fn node(&self, key: &str) -> Option<&Node> {
+        self.root.get(&self.path_of(key))
     }
 
     pub fn retry(&mut self, key: &str, retry: &Retry) {

@@ -56,19 +56,12 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Violations)
         found.require(known, "encoding", why);
     }
     for (key, spec) in [("group_key", Some(&route.group_key)), ("item_key", route.item_key.as_ref())] {
-        let Some(KeySpec(recipes)) = spec else { continue };
-        found.require(!recipes.is_empty(), key, "expected a key path, such as value.order_id");
-        for piece in recipes.iter().flat_map(|recipe| &recipe.0) {
-            let Piece::Hole(path) = piece else { continue };
-            found.has_fields(key, path, route);
-        }
+        let Some(spec) = spec else { continue };
+        found.require(!spec.0.is_empty(), key, "expected a key path, such as value.order_id");
+        spec.paths().for_each(|path| found.has_fields(key, path, route));
     }
-    let format_fits = !route.json_in_string || !matches!(route.format, Format::Text | Format::Bytes);
+    let format_fits = !route.json_in_string || route.format.has_fields();
     found.require(format_fits, "json_in_string", "needs `format: json`, `avro` or `protobuf`");
-    for (key, rules) in [("filter", &route.filter), ("exclude", &route.exclude)] {
-        let have_values = rules.values().all(|values| !values.is_empty());
-        found.require(have_values, key, "expected a value or a list for each path");
-    }
     let limit = &route.dead_letter_limit;
     found.require((0.0..=1.0).contains(&limit.share), "dead_letter_limit/share", "expected 0 to 1");
     let window_fits = (1..=1_000_000).contains(&limit.window);

@@ -8,19 +8,21 @@ mod input;
 mod payload;
 mod placeholders;
 mod properties;
+mod rules;
 
 use self::findings::Violations;
 use super::load::yaml::Node;
 use super::*;
 use crate::wire::checkpoint::OUTCOME_TOPIC;
 
-pub fn errors(config: &Config, root: &Node) -> Vec<ConfigError> {
+pub fn errors(config: &Config, root: &Node, file: &str) -> Vec<ConfigError> {
     let mut found = Violations::new(root);
     servers(config, &mut found);
     for (name, route) in &config.routes {
         found.enter(&["routes", name]);
         found.kafka_name("", name);
         input::check(name, route, config, &mut found);
+        rules::check(route, file, &mut found);
         delivery::check(route, &mut found);
     }
     for (name, settings) in &config.mirrors {
@@ -164,13 +166,7 @@ pub fn warnings(config: &Config) -> Vec<String> {
         if route.by_case().iter().any(mixes_groups) {
             warnings.push(format!("routes.{name}.workflow.id has no {{group}}: groups share a workflow, and its batches bear the first group's name"));
         }
-        for (key, conditions) in route.conditions() {
-            let has_commas =
-                |values: &[Literal]| matches!(values, [only] if !only.is_quoted && only.text.contains(','));
-            for (path, _) in conditions.iter().filter(|(_, values)| has_commas(values)) {
-                warnings.push(format!("routes.{name}.{key}: {path} has one value with commas in it; write a list as [a, b], or quote the value"));
-            }
-        }
+        warnings.extend(rules::warnings(route).into_iter().map(|why| format!("routes.{name}.{why}")));
         let skips =
             |case: &&Route| case.delivery.runs_each_record() && case.workflow.when_open == WhenOpen::Skip;
         for case in route.by_case().iter().filter(skips) {

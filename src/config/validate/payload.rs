@@ -9,8 +9,8 @@ pub fn check(route: &Route, found: &mut Violations) {
         PayloadFormat::Json => {}
         PayloadFormat::Protobuf | PayloadFormat::ProtobufJson => {
             found.require(route.format == Format::Protobuf, "payload", "needs `format: protobuf`");
-            let picks_fields = matches!(route.item_value, Some(ItemValue::Fields(_)));
-            let why = "needs a message, and a map in `item_value` makes none; give the path of a message, or use `json`";
+            let picks_fields = route.computes_item();
+            let why = "needs a message, and a map or `let` in `item_value` makes none; give the path of a message, or use `json`";
             found.require(!picks_fields, "payload", why);
         }
         PayloadFormat::Bytes => found.require(
@@ -23,11 +23,8 @@ pub fn check(route: &Route, found: &mut Violations) {
 
 pub fn warning(route: &Route) -> Option<&'static str> {
     let cases = route.by_case();
-    let sends_message_as_json = |case: &Route| {
-        case.payload.is_none()
-            && case.passes_whole_values()
-            && !matches!(case.item_value, Some(ItemValue::Fields(_)))
-    };
+    let sends_message_as_json =
+        |case: &Route| case.payload.is_none() && case.passes_whole_values() && !case.computes_item();
     let has_no_effect = route.payload.is_some_and(|it| it != PayloadFormat::Json)
         && !cases.iter().any(Route::passes_whole_values);
     if route.format == Format::Protobuf && cases.iter().any(sends_message_as_json) {

@@ -27,7 +27,7 @@ pub fn check(route: &Route, when: &Conditions, found: &mut Violations) {
     found.no_placeholder("workflow/headers", route.workflow.headers.keys());
     let flushes = route.tombstones == Tombstones::Flush && takes_tombstones(when);
     for (key, path) in
-        route.text_paths().filter(|(key, path)| path.root == Root::Value && *key != "workflow/headers")
+        route.text_paths().filter(|(key, path)| path.is_of_value() && *key != "workflow/headers")
     {
         let why = format!(
             "a tombstone has no {path}, so `tombstones: flush` could not fill this; use the key or a header"

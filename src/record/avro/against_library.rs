@@ -11,6 +11,7 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::{AvroSchema, write_json};
+use crate::record::testing::*;
 
 const SCALARS: u8 = 14;
 const KINDS: u8 = SCALARS + 4;
@@ -98,6 +99,12 @@ fn of_kind(kind: u8, random: &mut Rng, depth: u8) -> (Value, Maker) {
 
 /// As docs/formats.md spells it.
 fn spelled(datum: Datum) -> Value {
+    spelled_with(datum, &Value::from)
+}
+
+/// `decimal` gets the digits of each.
+fn spelled_with(datum: Datum, decimal: &dyn Fn(String) -> Value) -> Value {
+    let spelled = |inner| spelled_with(inner, decimal);
     let instant = |time: Option<DateTime<_>>, unit| json!(time.unwrap().to_rfc3339_opts(unit, true));
     match datum {
         Datum::Bytes(bytes) | Datum::Fixed(_, bytes) => json!(BASE64_STANDARD.encode(bytes)),
@@ -111,11 +118,11 @@ fn spelled(datum: Datum) -> Value {
         Datum::TimestampMicros(count) => {
             instant(DateTime::from_timestamp_micros(count), SecondsFormat::Micros)
         }
-        Datum::Decimal(decimal) => {
+        Datum::Decimal(unscaled) => {
             let cents =
-                i128::try_from(BigInt::from_signed_bytes_be(&Vec::try_from(decimal).unwrap())).unwrap();
+                i128::try_from(BigInt::from_signed_bytes_be(&Vec::try_from(unscaled).unwrap())).unwrap();
             let sign = if cents < 0 { "-" } else { "" };
-            json!(format!("{sign}{}.{:02}", cents.abs() / 100, cents.abs() % 100))
+            decimal(format!("{sign}{}.{:02}", cents.abs() / 100, cents.abs() % 100))
         }
         Datum::Union(_, inner) => spelled(*inner),
         Datum::Array(items) => items.into_iter().map(spelled).collect(),
@@ -126,7 +133,19 @@ fn spelled(datum: Datum) -> Value {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(2000))]
+    #![proptest_config(seeded(2000))]
+
+    #[test]
+    fn an_expression_sees_what_the_library_reads_with_decimals_as_numbers(seed: u64) {
+        let random = &mut Rng::with_seed(seed);
+        let (text, make) = of_kind(random.u8(SCALARS - 1..KINDS), random, 0);
+        let theirs = apache_avro::Schema::parse(text.clone())?;
+        let bytes = GenericDatumWriter::builder(&theirs).build()?.write_value_to_vec(make(random))?;
+        let expected = GenericDatumReader::builder(&theirs).build()?.read_value(&mut bytes.as_slice())?;
+        let expected = spelled_with(expected, &|digits| serde_json::from_str(&digits).unwrap());
+        let seen = computed_by(&mut avro_decoder(&text.to_string(), &computing("value")), &of_value(&bytes));
+        prop_assert!(is_same(&serde_json::from_str(&seen)?, &expected), "{} is not {}", seen, expected);
+    }
 
     #[test]
     fn the_reader_gives_what_the_library_reads(seed: u64) {
@@ -136,7 +155,7 @@ proptest! {
         let bytes = GenericDatumWriter::builder(&theirs).build()?.write_value_to_vec(make(random))?;
         let expected = GenericDatumReader::builder(&theirs).build()?.read_value(&mut bytes.as_slice())?;
         let mut json = Vec::new();
-        prop_assert_eq!(write_json(&ours, &bytes, &mut json), Ok(()));
+        prop_assert_eq!(write_json(&ours, &bytes, &mut json).err(), None);
         prop_assert_eq!(serde_json::from_slice::<Value>(&json)?, spelled(expected), "{}", text);
         if !bytes.is_empty() {
             prop_assert!(write_json(&ours, &bytes[..random.usize(..bytes.len())], &mut json).is_err());

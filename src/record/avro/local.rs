@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::fingerprint::{self, Form};
-use super::reader::write_json;
+use super::reader::{QuotedNumbers, write_json};
 use super::schema::AvroSchema;
 use super::text;
 
@@ -22,15 +22,18 @@ impl Local {
         Ok(Self { schema, fingerprints })
     }
 
-    pub fn write_json(&self, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
-        let Some(marked) = bytes.strip_prefix(&SINGLE_OBJECT_MARK) else {
-            return write_json(&self.schema, bytes, out);
-        };
+    /// Also gives the name of the datum's type.
+    pub fn write_json(
+        &self,
+        bytes: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<(QuotedNumbers, Option<&str>), String> {
+        let mut read = |datum| Ok((write_json(&self.schema, datum, out)?, self.schema.name_of(datum)));
+        let Some(marked) = bytes.strip_prefix(&SINGLE_OBJECT_MARK) else { return read(bytes) };
         match self.fingerprints.iter().find_map(|fingerprint| marked.strip_prefix(fingerprint)) {
-            Some(body) => write_json(&self.schema, body, out),
+            Some(body) => read(body),
             // A plain datum can begin with those two bytes.
-            None => write_json(&self.schema, bytes, out)
-                .map_err(|_| "its single-object fingerprint is that of another schema".into()),
+            None => read(bytes).map_err(|_| "its single-object fingerprint is that of another schema".into()),
         }
     }
 }

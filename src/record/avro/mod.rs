@@ -13,6 +13,6 @@ mod text;
 mod writer;
 
 pub use local::Local;
-pub use reader::{write_framed_json, write_json};
+pub use reader::{QuotedNumbers, write_framed_json, write_json};
 pub use schema::AvroSchema;
 pub use writer::AvroWriter;

@@ -16,15 +16,22 @@ use crate::record::varint::read_long;
 const MAX_DECIMAL_BYTES: usize = 512;
 const MAX_DECIMAL_SCALE: i64 = 2000;
 
-pub fn write_json(schema: &AvroSchema, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
-    let mut datum = Datum { rest: bytes, out, named: &schema.named };
+/// Where in the JSON each string begins that stands for a number, in order.
+pub type QuotedNumbers = Vec<usize>;
+
+pub fn write_json(schema: &AvroSchema, bytes: &[u8], out: &mut Vec<u8>) -> Result<QuotedNumbers, String> {
+    let mut datum = Datum { rest: bytes, out, named: &schema.named, numbers: Vec::new() };
     datum.write(&schema.root, 0)?;
     let left = datum.rest.len();
-    if left == 0 { Ok(()) } else { Err(format!("{left} bytes are left after the datum")) }
+    if left == 0 { Ok(datum.numbers) } else { Err(format!("{left} bytes are left after the datum")) }
 }
 
 /// The same under Confluent's framing, which gives a schema that is only `bytes` no length.
-pub fn write_framed_json(schema: &AvroSchema, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
+pub fn write_framed_json(
+    schema: &AvroSchema,
+    bytes: &[u8],
+    out: &mut Vec<u8>,
+) -> Result<QuotedNumbers, String> {
     if !matches!(schema.root, AvroNode::Bytes(None) | AvroNode::Decimal { size: None, .. }) {
         return write_json(schema, bytes, out);
     }
@@ -38,6 +45,7 @@ struct Datum<'a> {
     rest: &'a [u8],
     out: &'a mut Vec<u8>,
     named: &'a [AvroNode],
+    numbers: QuotedNumbers,
 }
 
 type ReadStep<T = ()> = Result<T, &'static str>;
@@ -77,6 +85,11 @@ impl<'a> Datum<'a> {
         let _ = write!(self.out, "\"{text}\"");
     }
 
+    fn float<F: Copy + Into<f64> + serde::Serialize>(&mut self, number: F) {
+        self.numbers.extend((!number.into().is_finite()).then_some(self.out.len()));
+        json::write_float(self.out, number);
+    }
+
     fn write(&mut self, node: &'a AvroNode, depth: usize) -> ReadStep {
         if self.out.len() > MAX_JSON_BYTES {
             return Err("it expands to more JSON than weir carries");
@@ -92,12 +105,8 @@ impl<'a> Datum<'a> {
                 let number = self.long()?;
                 json::write_integer(self.out, number);
             }
-            AvroNode::Float => {
-                self.fixed().map(|bytes| json::write_float(self.out, f32::from_le_bytes(bytes)))?
-            }
-            AvroNode::Double => {
-                self.fixed().map(|bytes| json::write_float(self.out, f64::from_le_bytes(bytes)))?
-            }
+            AvroNode::Float => self.fixed().map(|bytes| self.float(f32::from_le_bytes(bytes)))?,
+            AvroNode::Double => self.fixed().map(|bytes| self.float(f64::from_le_bytes(bytes)))?,
             AvroNode::String => self.string()?,
             AvroNode::Enum(symbols) => {
                 self.choice(symbols).map(|symbol| self.out.extend_from_slice(&symbol.json))?
@@ -135,9 +144,11 @@ impl<'a> Datum<'a> {
                 self.bytes(*size).and_then(|unscaled| self.decimal(unscaled, (*scale).into()))?
             }
             AvroNode::BigDecimal => {
-                let mut inner = Datum { rest: self.bytes(None)?, out: self.out, named: self.named };
-                let (unscaled, scale) = (inner.bytes(None)?, inner.long()?);
-                inner.decimal(unscaled, scale)?;
+                let inner = self.bytes(None)?;
+                let rest = std::mem::replace(&mut self.rest, inner);
+                let (unscaled, scale) = (self.bytes(None)?, self.long()?);
+                self.rest = rest;
+                self.decimal(unscaled, scale)?;
             }
             AvroNode::Duration => {
                 let [months, days, millis] =
@@ -181,6 +192,7 @@ impl<'a> Datum<'a> {
         let digits = format!("{:0>width$}", number.magnitude().to_string(), width = places + 1);
         let (whole, fraction) = digits.split_at(digits.len() - places);
         let between = if scale > 0 { ".".into() } else { "0".repeat(-scale as usize) };
+        self.numbers.push(self.out.len());
         self.quoted(format_args!("{sign}{whole}{between}{fraction}"));
         Ok(())
     }

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Map, Value};
 
 use super::text::{self, full_name, namespace_of, qualify};
+use crate::record::varint::read_long;
 use crate::wire::to_json;
 
 pub enum AvroNode {
@@ -67,6 +68,8 @@ pub struct Field {
 pub struct AvroSchema {
     pub(super) root: AvroNode,
     pub(super) named: Vec<AvroNode>,
+    /// The full name of each of those.
+    pub(super) names: Vec<String>,
 }
 
 impl AvroSchema {
@@ -79,6 +82,16 @@ impl AvroSchema {
             compiler.compile(&text::parse(reference)?, "").context("in a schema that it refers to")?;
         }
         compiler.link(root)
+    }
+
+    /// The full name of a datum's type, or of its branch where that is a union.
+    #[inline]
+    pub fn name_of(&self, mut datum: &[u8]) -> Option<&str> {
+        let node = match &self.root {
+            AvroNode::Union(branches) => branches.get(usize::try_from(read_long(&mut datum).ok()?).ok()?)?,
+            only => only,
+        };
+        if let AvroNode::Named(index) = node { Some(&self.names[*index]) } else { None }
     }
 }
 
@@ -94,6 +107,7 @@ struct Mention {
 struct Compiler {
     document: usize,
     definitions: Vec<AvroNode>,
+    names: Vec<String>,
     /// For each name, the documents that define it, each with its index into `definitions`.
     by_name: HashMap<String, Vec<(usize, usize)>>,
     mentions: Vec<Mention>,
@@ -150,6 +164,7 @@ impl Compiler {
         ensure!(places.iter().all(|(document, _)| *document != self.document), "it defines {name} twice");
         places.push((self.document, self.definitions.len()));
         self.definitions.push(definition);
+        self.names.push(name.clone());
         Ok(self.mention(&format!(".{name}"), ""))
     }
 
@@ -186,7 +201,7 @@ impl Compiler {
         for node in self.definitions.iter_mut().chain([&mut root]) {
             relink(node, &indexes);
         }
-        Ok(AvroSchema { root, named: self.definitions })
+        Ok(AvroSchema { root, named: self.definitions, names: self.names })
     }
 }
 

@@ -16,6 +16,6 @@ mod tokens;
 
 pub use local::load;
 pub use message::Message;
-pub use paths::{find, find_message};
-pub use printer::read;
+pub use paths::{Found, field_named, find, find_message, has_default, visit};
+pub use printer::{Shape, key_text, read, unpack, value_kind};
 pub use registered::ProtobufSchema;

@@ -6,24 +6,58 @@ use super::printer::{self, Shape, key_text, unpack, value_kind};
 use crate::config::PathStep;
 use crate::record::json;
 
+pub enum Found<'a> {
+    Message(&'a DynamicMessage),
+    Field(&'a Value, &'a Kind),
+    /// A part of a type whose JSON is not that of its fields.
+    Json(String),
+}
+
+impl Found<'_> {
+    pub fn into_json(self) -> Option<String> {
+        let mut out = Vec::new();
+        match self {
+            Self::Message(message) => printer::print_message(message, 0, &mut out).ok()?,
+            Self::Field(value, kind) => printer::print(value, kind, 0, &mut out).ok()?,
+            Self::Json(json) => return Some(json),
+        }
+        String::from_utf8(out).ok()
+    }
+}
+
 /// The JSON there.
 pub fn find(message: &DynamicMessage, steps: &[PathStep]) -> Option<String> {
+    visit(message, steps, true, |found| found.into_json())?
+}
+
+/// What `take` makes of what is there.
+pub fn visit<T>(
+    message: &DynamicMessage,
+    steps: &[PathStep],
+    sees_defaults: bool,
+    take: impl FnOnce(Found) -> T,
+) -> Option<T> {
     let descriptor = message.descriptor();
     match (Shape::of(&descriptor), steps) {
-        (Shape::Any, _) => find(&unpack(message).ok()??.1, steps),
+        (_, []) => Some(take(Found::Message(message))),
+        (Shape::Any, _) => visit(&unpack(message).ok()??.1, steps, sees_defaults, take),
         (Shape::Fields, [PathStep::Field(name), rest @ ..]) => {
             let field = field_named(&descriptor, name)?;
-            let has_default =
-                !field.supports_presence() || field.field_descriptor_proto().default_value.is_some();
-            (has_default || message.has_field(&field))
-                .then(|| in_value(&message.get_field(&field), &field.kind(), rest))?
+            (message.has_field(&field) || (sees_defaults && has_default(&field)))
+                .then(|| in_value(&message.get_field(&field), &field.kind(), rest, sees_defaults, take))?
         }
-        (Shape::Special, _) => json::find(&serde_json::to_string(message).ok()?, steps, false),
+        (Shape::Special, _) => {
+            json::find(&serde_json::to_string(message).ok()?, steps, false).map(|it| take(Found::Json(it)))
+        }
         _ => None,
     }
 }
 
-fn field_named(message: &MessageDescriptor, name: &str) -> Option<FieldDescriptor> {
+pub fn has_default(field: &FieldDescriptor) -> bool {
+    !field.supports_presence() || field.field_descriptor_proto().default_value.is_some()
+}
+
+pub fn field_named(message: &MessageDescriptor, name: &str) -> Option<FieldDescriptor> {
     message.get_field_by_json_name(name).or_else(|| message.get_field_by_name(name))
 }
 
@@ -52,20 +86,22 @@ pub fn find_message<T>(
     find_message(value.as_message()?, rest, take)
 }
 
-fn in_value(value: &Value, kind: &Kind, steps: &[PathStep]) -> Option<String> {
+fn in_value<T>(
+    value: &Value,
+    kind: &Kind,
+    steps: &[PathStep],
+    sees_defaults: bool,
+    take: impl FnOnce(Found) -> T,
+) -> Option<T> {
     match (value, steps) {
-        (_, []) => {
-            let mut out = Vec::new();
-            printer::print(value, kind, 0, &mut out).ok()?;
-            String::from_utf8(out).ok()
-        }
-        (Value::Message(message), _) => find(message, steps),
+        (_, []) => Some(take(Found::Field(value, kind))),
+        (Value::Message(message), _) => visit(message, steps, sees_defaults, take),
         (Value::List(values), [PathStep::Index(index), rest @ ..]) => {
-            in_value(values.get(*index)?, kind, rest)
+            in_value(values.get(*index)?, kind, rest, sees_defaults, take)
         }
         (Value::Map(entries), [PathStep::Field(name), rest @ ..]) => {
             let (_, value) = entries.iter().find(|(key, _)| key_text(key) == *name)?;
-            in_value(value, &value_kind(kind)?, rest)
+            in_value(value, &value_kind(kind)?, rest, sees_defaults, take)
         }
         _ => None,
     }

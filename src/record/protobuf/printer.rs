@@ -58,7 +58,7 @@ pub fn unpack(any: &DynamicMessage) -> Result<Option<(String, DynamicMessage)>, 
     Ok(Some((type_url, inner)))
 }
 
-fn print_message(message: &DynamicMessage, depth: usize, out: &mut Vec<u8>) -> Printed {
+pub fn print_message(message: &DynamicMessage, depth: usize, out: &mut Vec<u8>) -> Printed {
     if depth > MAX_DEPTH {
         return Err(format!("it is nested deeper than {MAX_DEPTH} levels"));
     }

@@ -27,7 +27,7 @@ impl Rulebook {
         let mut excluder = None;
         if !route.exclude.is_empty() {
             let mut unfiltered: Route = route.clone();
-            unfiltered.filter.clear();
+            unfiltered.filter = Default::default();
             excluder = Some(versions.len());
             versions.push((String::new(), Intake::new(route_name, &unfiltered)?));
         }

@@ -49,6 +49,9 @@ pub fn hash(route: &Route) -> Result<String> {
     if let Some(namespace) = &route.namespace {
         hash.update(to_json(&json!({"namespace": namespace})));
     }
+    if !route.lets.is_empty() {
+        hash.update(to_json(&json!({"let": route.lets})));
+    }
     if let Some(path) = &route.split {
         hash.update(to_json(path));
     }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::mapping::spelling;
-use crate::config::{Config, Format, LocalSchema, Reuse, Route, Variable};
+use crate::config::{Config, Format, KeySpec, LocalSchema, Reuse, Route, Variable};
 use crate::record::self_contained;
 use crate::wire::control::{Rules, Schema, VERSION};
 use crate::wire::to_json;
@@ -98,7 +98,22 @@ fn addressing(route_name: &str, route: &Route) -> Value {
     };
     let conditions: Vec<_> = route.cases.iter().map(|case| &case.when).collect();
     let cases: Vec<_> = route.by_case().iter().map(of_case).collect();
-    json!([spelling(&route.group_key), route.key_format, route.split, conditions, cases, route.namespace])
+    let mut keys = route.group_key.paths().chain(route.item_key.iter().flat_map(KeySpec::paths));
+    let may_use_lets = !conditions.is_empty() || keys.any(|path| path.let_name().is_some());
+    let released = json!([
+        spelling(&route.group_key),
+        route.key_format,
+        route.split,
+        conditions,
+        cases,
+        route.namespace
+    ]);
+    if may_use_lets { with_lets(released, route) } else { released }
+}
+
+/// A route that has none keeps its hash.
+fn with_lets(rules: Value, route: &Route) -> Value {
+    if route.lets.is_empty() { rules } else { json!([rules, route.lets]) }
 }
 
 fn reading(route: &Route) -> Value {
@@ -109,12 +124,13 @@ fn reading(route: &Route) -> Value {
             .filter(|(key, _)| !["workflow/headers", "workflow/search_attributes"].contains(key));
         json!([case.item_value, case.signal.format, needed.collect::<BTreeSet<_>>()])
     };
-    json!([
+    let released = json!([
         [route.format, route.encoding, route.json_in_string, route.schema_ids, route.tombstones],
         [route.schema.as_ref().map(stored), route.key_schema.as_ref().map(stored)],
         [route.filter, route.exclude, route.item_key.as_ref().map(spelling), route.headers.to_vec()],
         [route.accumulator.clock, route.by_case().iter().map(of_case).collect::<Value>()],
-    ])
+    ]);
+    with_lets(released, route)
 }
 
 #[cfg(test)]
@@ -142,6 +158,11 @@ mod tests {
         assert_eq!(same_halves("workflow: {memo: {a: '{header.needed}'}}"), [true, false]);
         assert_eq!(same_halves("accumulator: {clock: log}"), [true, false]);
         assert_eq!(same_halves("namespace: other"), [false, true]);
+        assert_eq!(same_halves("filter: value.n > 1"), [true, false]);
+        assert_eq!(same_halves("let: {a: value.a}"), [true, false]);
+        for keys in ["filter: value.n > N", "let: {a: value.n + N}", "cases: [{when: value.n > N}]"] {
+            assert_ne!(version(&keys.replace('N', "1")).id, version(&keys.replace('N', "2")).id);
+        }
         assert_eq!(same_halves("workflow: {id: 'other-{group}'}"), [false, true]);
     }
 
