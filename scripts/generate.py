@@ -57,11 +57,15 @@ TASKS: list[tuple[str, str, str]] = [
     ("Carry large records", "", "temporal.external_storage"),
     ("Use a schema registry", "", "schema_registry.url schema_registry.glue schema_registry"),
     ("Choose what a route reads", "routes", "topics topic_pattern consumer_group start_from"),
-    ("Decode records", "routes", "format schema schema_ids encoding json_in_string split key_format key_schema"),
+    (
+        "Decode records",
+        "routes",
+        "format schema schema_ids encoding json_in_string split key_format key_schema key_window",
+    ),
     (
         "Group, shape and skip records",
         "routes",
-        "group_key item_key resends item_value headers filter exclude tombstones",
+        "let group_key item_key resends item_value headers filter exclude tombstones",
     ),
     (
         "Reach a workflow",

@@ -28,6 +28,8 @@ pub struct Route {
     pub format: Format,
     /// How Kafka keys are encoded. By default a key is text, or JSON where a path such as `key.id` looks into it.
     pub key_format: Option<Format>,
+    /// Leaves out the window that Kafka Streams puts after a key: 8 bytes for a time window, and 16 for a session.
+    pub key_window: Option<KeyWindow>,
     /// A local schema for values, in place of the registry.
     pub schema: Option<LocalSchema>,
     /// A local schema for Kafka keys, in place of the registry.
@@ -37,10 +39,10 @@ pub struct Route {
     pub schema_ids: SchemaIds,
     /// The code page of JSON and text, such as `windows-1252` or `shift_jis`. By default UTF-8, UTF-16 or UTF-32.
     pub encoding: Option<String>,
-    /// Reads the JSON in a value that is a string, and lets a path go on into a string field that holds JSON.
+    /// Reads the JSON in a value that is a string, and lets a path go on into a string field of the value or the key that holds JSON.
     #[serde(default)]
     pub json_in_string: bool,
-    /// Where the value holds an array of events, such as `value` or `value.events`. Each is an item, and `value` in all other paths means it.
+    /// Where the value holds an array of events, or lines of JSON, such as `value` or `value.events`. Each is an item, and `value` in all other paths means it.
     pub split: Option<KeyPath>,
     /// Names for what CEL expressions compute from a record. Each is then a path, such as `let.customer`, and later expressions can use it.
     #[serde(default, rename = "let")]
@@ -218,6 +220,7 @@ impl Route {
             has_one_topic && id.uses(Variable::Group)
         };
         self.group_key == KeySpec::kafka_key()
+            && self.key_window.is_none()
             && self.by_case().iter().all(|case| names_one(&case.workflow.id))
     }
 }
@@ -240,6 +243,19 @@ impl Format {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum KeyWindow {
+    Time,
+    Session,
+}
+
+impl KeyWindow {
+    pub fn bytes(self) -> usize {
+        if self == Self::Time { 8 } else { 16 }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum SchemaIds {
@@ -256,6 +272,9 @@ pub struct LocalSchema {
     pub file: PathBuf,
     /// The Protobuf message's full name. Needed where the file has several.
     pub message: Option<String>,
+    /// Whether each Protobuf message has its length before it: as a varint, in 4 bytes, or as gRPC frames it.
+    #[serde(default)]
+    pub length_prefix: bool,
     /// What stands for the file in earlier rules: its bytes, or for Protobuf a descriptor set.
     #[serde(skip)]
     pub content: Option<Vec<u8>>,

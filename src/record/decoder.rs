@@ -1,6 +1,7 @@
 //! Applies a route's formats, filter and key paths to one record at a time.
 
 use super::document::{Document, Place};
+use super::doubts::{Doubts, is_cloud_event};
 use super::elements::{Element, Elements};
 use super::explanation::{Explainer, Explanation};
 use super::expression::{self, Compiler, Lets};
@@ -13,7 +14,7 @@ use super::schema_id::Wanted;
 use super::selection::Selection;
 use super::view::{Recipe, View};
 use super::{DlqCause, Record, Undecoded, json, spelling};
-use crate::config::{ItemValue, KeyPath, KeySpec, PayloadFormat, Route, Tombstones};
+use crate::config::{Format, ItemValue, KeyPath, KeySpec, KeyWindow, PayloadFormat, Route, Tombstones};
 
 pub enum Decoded<'a> {
     Item(Keyed<'a>),
@@ -113,6 +114,10 @@ pub struct Decoder {
     key: Document,
     key_is_raw: bool,
     parses_key: bool,
+    window_bytes: usize,
+    /// Whether the format gives an empty value a meaning.
+    reads_empty: bool,
+    doubts: Doubts,
     schemas: Schemas,
     split: Option<Place>,
     /// None where the route has no expression.
@@ -149,9 +154,13 @@ impl Decoder {
         let key = FormatReader::new(&format::KEY, key_format, route.key_schema.as_ref(), route)?;
         Ok(Self {
             value: Document::new(value, places.value, route.json_in_string),
-            key: Document::new(key, places.key, false),
+            key: Document::new(key, places.key, route.json_in_string),
             key_is_raw: places.key_is_raw,
             parses_key: places.parses_key,
+            window_bytes: route.key_window.map_or(0, KeyWindow::bytes),
+            reads_empty: matches!(route.format, Format::Text | Format::Bytes)
+                || (route.format == Format::Protobuf && route.schema.is_some()),
+            doubts: Doubts::new(route),
             schemas: Schemas::default(),
             split,
             lets: has_expressions.then(|| Lets::new(names, places.lets)),
@@ -182,6 +191,21 @@ impl Decoder {
         self.judge.unseen_path(least)
     }
 
+    pub fn take_doubts(&mut self) -> Vec<String> {
+        self.doubts.take()
+    }
+
+    /// Some producers write an empty value for an event with no data.
+    #[inline]
+    fn value_of<'a>(&self, record: &Record<'a>) -> Option<&'a [u8]> {
+        record.value.filter(|value| {
+            !value.is_empty()
+                || self.reads_empty
+                || self.value.has_schema_header(record)
+                || !is_cloud_event(record)
+        })
+    }
+
     /// Call before each record.
     #[inline]
     pub fn begin_record(&mut self) {
@@ -191,7 +215,7 @@ impl Decoder {
     /// None where the route does not split, or the record is a tombstone.
     #[inline]
     pub fn split(&mut self, record: &Record) -> Result<Option<Elements>, Undecoded> {
-        let (Some(place), Some(_)) = (&self.split, record.value) else { return Ok(None) };
+        let (Some(place), Some(_)) = (&self.split, self.value_of(record)) else { return Ok(None) };
         if let Some(explainer) = &mut self.explainer {
             let reason = Some(format!("{} is empty", place.path));
             explainer.last = Explanation { rule: Some("split".into()), reason, ..Explanation::default() };
@@ -210,12 +234,20 @@ impl Decoder {
         }
         let tombstone = record.value.is_none();
         match self.tombstones {
-            Tombstones::Skip if tombstone => return Ok(Decoded::SkippedTombstone),
+            Tombstones::Skip if tombstone => {
+                self.doubts.look_at_skipped_tombstone(record);
+                return Ok(Decoded::SkippedTombstone);
+            }
             Tombstones::DeadLetter if tombstone => {
                 return Err(DlqCause::Tombstone.because("the record is a tombstone: it has no value").into());
             }
             _ => {}
         }
+        let key = record.key.map(|key| key.len().checked_sub(self.window_bytes).map(|length| &key[..length]));
+        let short =
+            || DlqCause::BadKey.because("the key is shorter than the window that `key_window` leaves out");
+        let key = key.map(|key| key.ok_or_else(short)).transpose()?;
+        let record = &Record { key, value: self.value_of(record), ..*record };
         let value = match element {
             Some(element) => self.value.read_element(element)?,
             None => self.value.read(record.value, record, &mut self.schemas)?,
@@ -256,6 +288,7 @@ impl Decoder {
             Err(_) => self.group.clear(),
             Ok(()) => {}
         }
+        self.doubts.look_at_keys(record);
         let places = &case.placeholders;
         if tombstone && self.tombstones == Tombstones::Flush {
             return Ok(Decoded::Flush { case: index, group: &self.group, fields: Fields { view, places } });

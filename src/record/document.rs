@@ -4,12 +4,12 @@ use std::borrow::Cow;
 
 use super::elements::{Element, Elements};
 use super::facts::{Facts, NO_FACTS};
-use super::format::FormatReader;
+use super::format::{FormatReader, VALUE};
 use super::json::{self, Finder, PathId};
 use super::protobuf::Message;
 use super::refusal::{DlqCause, Undecoded};
 use super::registry::Schemas;
-use super::{miss, protobuf};
+use super::{lines, miss, protobuf};
 use crate::config::{KeyPath, PathStep};
 use crate::wire::Record;
 
@@ -35,6 +35,10 @@ impl<'a> Scanned<'a> {
     /// `finder` has scanned the text.
     pub fn plain(text: &'a str, finder: &'a Finder, opens_strings: bool) -> Self {
         Self { text, pretty: false, opens_strings, finder, facts: &NO_FACTS, element: None }
+    }
+
+    pub fn with_strings_closed(self) -> Self {
+        Self { opens_strings: false, ..self }
     }
 
     /// What Protobuf was decoded to, and where in that the text is.
@@ -90,7 +94,8 @@ pub struct Document {
     finder: Finder,
     opens_strings: bool,
     scratch: Vec<u8>,
-    unquoted: String,
+    /// JSON that was in a string, or in lines.
+    rewritten: String,
     facts: Facts,
 }
 
@@ -101,9 +106,14 @@ impl Document {
             finder,
             opens_strings,
             scratch: Vec::new(),
-            unquoted: String::new(),
+            rewritten: String::new(),
             facts: Facts::default(),
         }
+    }
+
+    /// Then an empty value is a message with no field set.
+    pub fn has_schema_header(&self, record: &Record) -> bool {
+        self.reader.has_schema_header(record)
     }
 
     #[inline]
@@ -113,22 +123,51 @@ impl Document {
         record: &Record,
         schemas: &mut Schemas,
     ) -> Result<Scanned<'a>, Undecoded> {
-        let Self { reader, finder, opens_strings, scratch, unquoted, facts } = self;
+        self.read_as(false, bytes, record, schemas)
+    }
+
+    /// With `takes_lines`, several JSON documents are read as an array of them.
+    #[inline]
+    fn read_as<'a>(
+        &'a mut self,
+        takes_lines: bool,
+        bytes: Option<&'a [u8]>,
+        record: &Record,
+        schemas: &mut Schemas,
+    ) -> Result<Scanned<'a>, Undecoded> {
+        let Self { reader, finder, opens_strings, scratch, rewritten, facts } = self;
         let Some(bytes) = bytes else {
             finder.forget();
             return Ok(Scanned::plain("", finder, false));
         };
-        let mut text = reader.read(bytes, record, schemas, scratch, facts)?;
-        let not_json = |text, error| reader.refuse_bytes(bytes, miss::not_json(text, &error));
-        let mut pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
-        if *opens_strings
+        let mut text =
+            reader.read(bytes, record, schemas, scratch, facts).map_err(|it| reader.diagnose(bytes, it))?;
+        let not_json =
+            |text, error| reader.diagnose(bytes, reader.refuse_bytes(bytes, miss::not_json(text, &error)));
+        let is_value = reader.side.name == VALUE.name;
+        let mut scanned = finder.scan(text);
+        if scanned.is_err()
+            && is_value
+            && let Some(array) = lines::as_array(text)
+        {
+            let array = array.map_err(|why| reader.refuse(why))?;
+            if !takes_lines {
+                return Err(reader.refuse("holds several JSON documents, as NDJSON does; to take each as an item, set `split: value` on the route"));
+            }
+            *rewritten = array;
+            text = rewritten;
+            scanned = finder.scan(text);
+        } else if *opens_strings
+            && is_value
+            && scanned.is_ok()
             && let Some(quoted) = finder.get(text, json::ROOT).filter(|root| root.starts_with('"'))
         {
-            *unquoted = json::unquote(quoted).into_owned();
-            text = unquoted;
+            *rewritten = json::unquote(quoted).into_owned();
+            text = rewritten;
             facts.quoted_numbers.clear();
-            pretty = finder.scan(text).map_err(|error| not_json(text, error))?;
+            scanned = finder.scan(text);
         }
+        let pretty = scanned.map_err(|error| not_json(text, error))?;
         Ok(Scanned { text, pretty, opens_strings: *opens_strings, finder, facts, element: None })
     }
 
@@ -138,7 +177,7 @@ impl Document {
         record: &Record,
         schemas: &mut Schemas,
     ) -> Result<Elements, Undecoded> {
-        let whole = self.read(record.value, record, schemas)?;
+        let whole = self.read_as(place.path.steps.is_empty(), record.value, record, schemas)?;
         let mut found = whole.get(place).ok_or_else(|| {
             let why = miss::in_json(&place.path, whole.text, whole.opens_strings);
             DlqCause::BadValue.because(format!("nothing to split: {why}"))

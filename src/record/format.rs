@@ -10,6 +10,7 @@ use super::facts::Facts;
 use super::framing::{self, Frame, Headers, MessageIn};
 use super::registry::{RegisteredSchema, Schemas};
 use super::schema_id::SchemaId;
+use super::shapes::{self, Shape};
 use super::{DlqCause, Record, Undecoded, avro, glue, json, protobuf, spelling};
 use crate::config::{Format, LocalSchema, Route, SchemaIds, decode_text, decode_unicode, is_utf_32};
 
@@ -17,18 +18,30 @@ use crate::config::{Format, LocalSchema, Route, SchemaIds, decode_text, decode_u
 pub struct Side {
     pub name: &'static str,
     format_key: &'static str,
+    schema_key: &'static str,
     headers: Headers,
     pub cause: DlqCause,
 }
 
-pub const VALUE: Side =
-    Side { name: "value", format_key: "format", headers: framing::VALUE_HEADERS, cause: DlqCause::BadValue };
-pub const KEY: Side =
-    Side { name: "key", format_key: "key_format", headers: framing::KEY_HEADERS, cause: DlqCause::BadKey };
+pub const VALUE: Side = Side {
+    name: "value",
+    format_key: "format",
+    schema_key: "schema",
+    headers: framing::VALUE_HEADERS,
+    cause: DlqCause::BadValue,
+};
+pub const KEY: Side = Side {
+    name: "key",
+    format_key: "key_format",
+    schema_key: "key_schema",
+    headers: framing::KEY_HEADERS,
+    cause: DlqCause::BadKey,
+};
 
 enum LocalFormat {
     Avro(avro::Local),
-    Protobuf(prost_reflect::MessageDescriptor),
+    /// With whether a length goes before each message.
+    Protobuf(prost_reflect::MessageDescriptor, bool),
 }
 
 pub struct FormatReader {
@@ -47,7 +60,7 @@ pub fn self_contained(schema: &LocalSchema, format: Format) -> anyhow::Result<Lo
     } else {
         (std::fs::read(&schema.file)?, None)
     };
-    Ok(LocalSchema { file: schema.file.clone(), message, content: Some(content) })
+    Ok(LocalSchema { message, content: Some(content), ..schema.clone() })
 }
 
 impl FormatReader {
@@ -58,7 +71,9 @@ impl FormatReader {
         route: &Route,
     ) -> anyhow::Result<Self> {
         let load = |schema: &LocalSchema| match format {
-            Format::Protobuf => protobuf::load(schema).map(LocalFormat::Protobuf),
+            Format::Protobuf => {
+                protobuf::load(schema).map(|it| LocalFormat::Protobuf(it, schema.length_prefix))
+            }
             _ => {
                 let bytes = schema.content.clone().map_or_else(|| std::fs::read(&schema.file), Ok)?;
                 avro::Local::parse(&decode_unicode(&bytes).context("it is not Unicode")?)
@@ -73,6 +88,10 @@ impl FormatReader {
         Ok(Self { side, format, local: local.transpose()?, encoding, ids: route.schema_ids })
     }
 
+    pub fn has_schema_header(&self, record: &Record) -> bool {
+        self.format != Format::Json && self.side.headers.name_schema(record)
+    }
+
     pub fn refuse(&self, why: impl std::fmt::Display) -> Undecoded {
         self.side.cause.because(format!("the {} {why}", self.side.name)).into()
     }
@@ -80,6 +99,34 @@ impl FormatReader {
     /// For bytes that could not be read. A wrapping that is known goes before `why`.
     pub fn refuse_bytes(&self, bytes: &[u8], why: impl std::fmt::Display) -> Undecoded {
         framing::foreign(bytes).map_or_else(|| self.refuse(why), |wrapping| self.refuse(wrapping))
+    }
+
+    /// For any failure to read some bytes. What they seem to be says more than where a parser stopped.
+    #[cold]
+    pub fn diagnose(&self, bytes: &[u8], mut failure: Undecoded) -> Undecoded {
+        let (name, key) = (self.side.name, self.side.format_key);
+        let Undecoded::Refused(refusal) = &mut failure else { return failure };
+        let is_key = name == KEY.name;
+        let may_be_framed = framing::has_id(bytes) && !bytes.starts_with(&[0; 5]);
+        match Shape::of(bytes) {
+            Some(Shape::Windowed(window)) if is_key => {
+                refusal.message = format!("the key {}", shapes::windowed(window))
+            }
+            Some(Shape::Integer) if self.format != Format::Integer && (is_key || bytes[0] == 0) => {
+                let advice = shapes::integer(bytes, key);
+                refusal.message = match self.format {
+                    Format::Avro | Format::Protobuf if may_be_framed => {
+                        format!("{}; or the {name} {advice}", refusal.message)
+                    }
+                    _ if may_be_framed => format!(
+                        "the {name} {advice}; if it is Avro or Protobuf with the registry's framing, set that format"
+                    ),
+                    _ => format!("the {name} {advice}"),
+                };
+            }
+            _ => {}
+        }
+        failure
     }
 
     /// The text is not validated yet. It borrows from `bytes` where it can, and else from `scratch`.
@@ -123,7 +170,19 @@ impl FormatReader {
         let text = if self.format == Format::Text { decode_text(bytes) } else { decode_unicode(bytes) };
         text.ok_or_else(|| {
             let at = std::str::from_utf8(bytes).map_or_else(|error| error.valid_up_to(), str::len);
-            self.refuse_bytes(bytes, format!("is not valid Unicode (UTF-8 fails at byte {at}); for a legacy code page set `encoding` on the route"))
+            let mend = match framing::binary_document(bytes) {
+                Some(kind) => {
+                    format!("it looks like {kind}, which weir does not read; pass it on with `bytes`")
+                }
+                None if bytes.iter().any(|byte| (1..9).contains(byte)) => {
+                    format!(
+                        "it is binary, so set `{}` to `avro`, `protobuf` or `bytes`",
+                        self.side.format_key
+                    )
+                }
+                None => "for a legacy code page set `encoding` on the route".into(),
+            };
+            self.refuse_bytes(bytes, format!("is not valid Unicode (UTF-8 fails at byte {at}); {mend}"))
         })
     }
 
@@ -169,14 +228,15 @@ impl FormatReader {
             Some(LocalFormat::Avro(reader)) => {
                 reader.write_json(bytes, out).map(|(numbers, name)| facts.of_avro(numbers, name))
             }
-            Some(LocalFormat::Protobuf(message)) => {
-                protobuf::read(message, bytes, out).map(|it| facts.of_protobuf(it))
+            Some(LocalFormat::Protobuf(message, has_prefix)) => {
+                protobuf::read_local(message, *has_prefix, self.side.schema_key, bytes, out)
+                    .map(|it| facts.of_protobuf(it))
             }
             None => return self.registered(bytes, record, schemas, out, facts),
         };
         written.map_err(|why| {
             let mend = match bytes {
-                [0, 0, _, _, _, ..] => "; it seems to have the registry's framing, so set `schema_registry.url` in place of the schema file",
+                [0, 0, _, _, _, ..] if !why.contains("length prefix") => "; it seems to have the registry's framing, so set `schema_registry.url` in place of the schema file",
                 _ => "",
             };
             self.refuse_bytes(bytes, format!("is not valid {:?}: {why}{mend}", self.format))

@@ -1,5 +1,7 @@
 //! Where a record says which schema it has, and the wrappings that weir knows but does not read.
 
+use flate2::{Decompress, FlushDecompress, Status};
+
 use super::glue;
 use super::schema_id::SchemaId;
 use crate::config::SchemaIds;
@@ -102,6 +104,10 @@ pub fn foreign(bytes: &[u8]) -> Option<String> {
     };
     Some(match bytes {
         [0x1f, 0x8b, ..] => compressed("gzip"),
+        [b'H', b'4', b's', b'I', b'A' | b'C', ..] => compressed("gzip, in base64,"),
+        [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] => compressed("bzip2"),
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => compressed("xz"),
+        [b'P', b'K', 3, 4, ..] => compressed("zip"),
         [0x28, 0xb5, 0x2f, 0xfd, ..] => compressed("zstd"),
         [0x04, 0x22, 0x4d, 0x18, ..] => compressed("lz4"),
         [0x82, b'S', b'N', b'A', b'P', ..] | [0xff, 6, 0, 0, b's', b'N', ..] => compressed("snappy"),
@@ -114,6 +120,36 @@ pub fn foreign(bytes: &[u8]) -> Option<String> {
             "has the framing of the AWS Glue schema registry; set `schema_registry.glue`, and no schema file"
                 .into()
         }
+        _ if inflates(bytes, true) => compressed("zlib"),
+        _ if inflates(bytes, false) => compressed("deflate"),
+        _ => return None,
+    })
+}
+
+/// zlib's header is short and deflate has none, so only trying tells.
+fn inflates(bytes: &[u8], has_header: bool) -> bool {
+    let (mut inflater, mut out) = (Decompress::new(has_header), Vec::with_capacity(64 << 10));
+    match inflater.decompress_vec(bytes, &mut out, FlushDecompress::None) {
+        Ok(Status::StreamEnd) => {
+            inflater.total_in() == bytes.len() as u64 && (has_header || looks_like_json(&out))
+        }
+        Ok(_) => out.len() == out.capacity() && (has_header || looks_like_json(&out)),
+        Err(_) => false,
+    }
+}
+
+fn looks_like_json(bytes: &[u8]) -> bool {
+    matches!(bytes.trim_ascii_start(), [b'{' | b'[', _, ..])
+}
+
+/// For bytes that are not text: the binary kin of JSON that they begin like.
+pub fn binary_document(bytes: &[u8]) -> Option<&'static str> {
+    Some(match bytes {
+        [b':', b')', b'\n', ..] => "Smile",
+        [0x80, 2..=5, .., b'.'] => "a Python pickle",
+        [0x81..=0x8f, 0xa1..=0xbf, b' '..=b'~', ..] | [0xde, 0, _, 0xa1..=0xbf, ..] => "MessagePack",
+        [0xa1..=0xb7 | 0xbf, 0x61..=0x78, b' '..=b'~', ..] | [0xd9, 0xd9, 0xf7, ..] => "CBOR",
+        [a, b, c, d, .., 0] if u32::from_le_bytes([*a, *b, *c, *d]) as usize == bytes.len() => "BSON",
         _ => return None,
     })
 }

@@ -9,6 +9,9 @@ use super::json::{self, JsonError};
 use crate::config::{KeyPath, PathStep, Root, nearest};
 
 pub fn not_json(text: &str, error: &JsonError) -> String {
+    if text.is_empty() {
+        return "is empty, which is not JSON".into();
+    }
     let rest =
         if let JsonError::Syntax { at, .. } = error { text.get(*at..).unwrap_or_default() } else { "" };
     let first_of = |words: &[&'static str]| words.iter().copied().find(|word| rest.starts_with(word));
@@ -80,12 +83,11 @@ fn from_depth(path: &KeyPath, first: usize, mut here: &str, opens_strings: bool)
                     return from_depth(path, depth, inner.trim(), true);
                 }
                 let mend = match path.root {
-                    Root::Value | Root::Let if opens_strings => ", and is not valid",
+                    _ if opens_strings => ", and is not valid",
                     Root::Value if depth > 0 && inner.contains("\"_id\"") => {
                         "; for Debezium's MongoDB connector use key.id, or set `json_in_string: true` on the route to look into it"
                     }
-                    Root::Value | Root::Let => "; set `json_in_string: true` on the route",
-                    _ => "",
+                    _ => "; set `json_in_string: true` on the route",
                 };
                 return format!(
                     "{path} is missing: {reached} is JSON that was encoded again as a string{mend}"

@@ -3,6 +3,7 @@
 mod avro;
 mod decoder;
 mod document;
+mod doubts;
 mod elements;
 mod explanation;
 mod expression;
@@ -13,6 +14,7 @@ pub mod framing;
 mod glue;
 pub mod json;
 mod judge;
+mod lines;
 mod miss;
 mod payload;
 mod places;
@@ -22,6 +24,7 @@ mod registry;
 mod rules;
 mod schema_id;
 mod selection;
+mod shapes;
 mod spelling;
 mod target;
 #[cfg(test)]

@@ -24,7 +24,9 @@ pub struct View<'a> {
 #[derive(Clone, Copy, PartialEq)]
 enum Sight {
     Shown,
+    /// All but what is in a string of the Kafka key.
     HiddenToo,
+    All,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,7 +78,7 @@ impl<'a> View<'a> {
     /// Appends what is at a place, spelled as a key. None where the record has no such place.
     #[inline]
     pub fn spell(&self, place: &Place, out: &mut String) -> Option<Kind> {
-        self.spell_within(Sight::HiddenToo, place, out)
+        self.spell_within(Sight::All, place, out)
     }
 
     #[inline]
@@ -87,6 +89,9 @@ impl<'a> View<'a> {
                 return Some(Kind::Text);
             }
             Source::Json(document) if sight == Sight::Shown => document?.shown(place)?.into(),
+            Source::Json(document) if sight == Sight::HiddenToo && place.path.root == Root::Key => {
+                document?.with_strings_closed().get(place)?
+            }
             Source::Json(document) => document?.get(place)?,
         };
         Some(match token.as_bytes() {
@@ -154,8 +159,8 @@ impl<'a> View<'a> {
     ) -> Result<(), Refusal> {
         // Workflow IDs depend on which recipe is taken, so a hidden field never goes before one that is shown.
         let mut any_serves = |sight| recipes.iter().any(|recipe| self.follow(recipe, sight, out).is_ok());
-        if !any_serves(Sight::Shown) && !any_serves(Sight::HiddenToo) {
-            let lacking = |recipe| self.follow(recipe, Sight::HiddenToo, out).err();
+        if !any_serves(Sight::Shown) && !any_serves(Sight::HiddenToo) && !any_serves(Sight::All) {
+            let lacking = |recipe| self.follow(recipe, Sight::All, out).err();
             let places: Vec<_> = recipes.iter().filter_map(lacking).collect();
             let needs_key = places.iter().any(|place| place.path.root == Root::Key);
             if let Some(refusal) = self.bad_key.clone().filter(|_| needs_key) {

@@ -58,6 +58,10 @@ impl Sorter {
         self.rules.current().decoder().unseen_path(LEAST_UNSEEN)
     }
 
+    pub fn take_doubts(&mut self) -> Vec<String> {
+        self.rules.current().decoder().take_doubts()
+    }
+
     /// Takes in fetched schemas, and moves the dead letters on.
     pub fn poll(&mut self, core: &mut Core) {
         if let Some((asker, wanted, fetched)) = self.schemas.take_answer() {

@@ -168,6 +168,9 @@ impl Report {
             Some(why) => self.component.report("filter", printable(&why)),
             None => self.component.clear("filter"),
         }
+        for doubt in sorter.take_doubts() {
+            tracing::warn!(component = self.component.name(), "{}", printable(&doubt));
+        }
         // No later write would clear it.
         if assignment.len() == 0 {
             self.component.clear("dead_letter_write");

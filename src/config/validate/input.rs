@@ -49,6 +49,12 @@ pub fn check(name: &str, route: &Route, config: &Config, found: &mut Violations)
         found.require(!needs_schema || has_source, format_key, why);
         let why = format!("needs `{format_key}: avro` or `protobuf`");
         found.require(needs_schema || schema.is_none(), schema_key, why);
+        let fits = format == Some(Format::Protobuf) || !schema.as_ref().is_some_and(|it| it.length_prefix);
+        found.require(
+            fits,
+            &format!("{schema_key}/length_prefix"),
+            format!("needs `{format_key}: protobuf`"),
+        );
     }
     if let Some(label) = &route.encoding {
         let known = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).is_some();

@@ -10,6 +10,11 @@ pub fn integer(bytes: &[u8]) -> Option<Value> {
     spelling::integer(bytes).map(|number| Box::new(CelInt::from(number)) as Value)
 }
 
+/// The other types are too short to tell from other data.
+pub fn is_amqp_text(bytes: &[u8]) -> bool {
+    matches!(bytes, [0xa1 | 0xa3 | 0xb1 | 0xb3, _, _, ..]) && amqp(bytes).is_some()
+}
+
 /// One primitive of AMQP 1.0, whose first byte gives its type. A timestamp is its milliseconds since 1970.
 pub fn amqp(bytes: &[u8]) -> Option<Value> {
     let (code, rest) = bytes.split_first()?;

@@ -18,6 +18,7 @@ mod values;
 
 pub use compile::{Compiler, Program};
 pub use cost::free_of_charge;
+pub use encodings::is_amqp_text;
 pub use implication::implies;
 pub use lets::{Computed, Lets};
 pub use parse::Mistake;

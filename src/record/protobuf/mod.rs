@@ -2,6 +2,7 @@
 
 mod bounded;
 mod built_in;
+mod delimited;
 mod descriptor;
 mod editions;
 mod local;
@@ -14,6 +15,7 @@ mod registered;
 mod tests;
 mod tokens;
 
+pub use delimited::read_local;
 pub use local::load;
 pub use message::Message;
 pub use paths::{Found, field_named, find, find_message, has_default, visit};

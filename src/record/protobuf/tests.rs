@@ -136,7 +136,7 @@ fn a_local_file_imports_from_its_packages_root_and_errs_with_a_line() {
         let file = root.path().join("shop/v1").join(name);
         std::fs::create_dir_all(file.parent().unwrap()).unwrap();
         std::fs::write(&file, format!("syntax = 'proto3';\npackage shop.v1;\n{body}")).unwrap();
-        load(&LocalSchema { file, message: None, content: None })
+        load(&LocalSchema { file, message: None, length_prefix: false, content: None })
     };
     write("line.proto", "import 'google/type/money.proto'; message Line { google.type.Money price = 1; }")
         .unwrap();

@@ -8,5 +8,4 @@ mod source;
 
 pub use cache::{Fetched, RegisteredSchema, Schemas};
 pub use client::Registry;
-#[cfg(feature = "internals")]
 pub use source::SchemaSource;

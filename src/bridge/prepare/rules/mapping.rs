@@ -52,6 +52,9 @@ pub fn hash(route: &Route) -> Result<String> {
     if !route.lets.is_empty() {
         hash.update(to_json(&json!({"let": route.lets})));
     }
+    if let Some(window) = route.key_window {
+        hash.update(to_json(&window));
+    }
     if let Some(path) = &route.split {
         hash.update(to_json(path));
     }
@@ -60,6 +63,7 @@ pub fn hash(route: &Route) -> Result<String> {
             std::fs::read(&schema.file).with_context(|| format!("cannot read {}", schema.file.display()))?,
         );
         hash.update(schema.message.as_deref().unwrap_or_default());
+        hash.update(if schema.length_prefix { "length_prefix" } else { "" });
     }
     Ok(BASE64_STANDARD.encode(&hash.finalize()[..9]))
 }

@@ -108,6 +108,7 @@ fn addressing(route_name: &str, route: &Route) -> Value {
         cases,
         route.namespace
     ]);
+    let released = if let Some(window) = route.key_window { json!([released, window]) } else { released };
     if may_use_lets { with_lets(released, route) } else { released }
 }
 
@@ -130,7 +131,9 @@ fn reading(route: &Route) -> Value {
         [route.filter, route.exclude, route.item_key.as_ref().map(spelling), route.headers.to_vec()],
         [route.accumulator.clock, route.by_case().iter().map(of_case).collect::<Value>()],
     ]);
-    with_lets(released, route)
+    let prefixes =
+        [&route.schema, &route.key_schema].map(|it| it.as_ref().is_some_and(|it| it.length_prefix));
+    with_lets(if prefixes.contains(&true) { json!([released, prefixes]) } else { released }, route)
 }
 
 #[cfg(test)]
@@ -160,6 +163,7 @@ mod tests {
         assert_eq!(same_halves("namespace: other"), [false, true]);
         assert_eq!(same_halves("filter: value.n > 1"), [true, false]);
         assert_eq!(same_halves("let: {a: value.a}"), [true, false]);
+        assert_eq!(same_halves("key_window: time"), [false, true]);
         for keys in ["filter: value.n > N", "let: {a: value.n + N}", "cases: [{when: value.n > N}]"] {
             assert_ne!(version(&keys.replace('N', "1")).id, version(&keys.replace('N', "2")).id);
         }

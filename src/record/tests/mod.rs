@@ -1,3 +1,5 @@
+mod producers;
+
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
@@ -74,7 +76,7 @@ fn a_refusal_names_its_cause_and_its_mend() {
         (br#""{\"order\":1}""#, "encoded again as a string; set `json_in_string: true`"),
         (b"\0\0\0\0\x07\x02A", "set `format: avro`"),
         (br#"{"schema":{},"payload":{"order":1}}"#, "start the path at value.payload"),
-        (b"{\"order\":1} {}", "expected the end of the record"),
+        (b"{\"order\":1} {}", "several JSON documents"),
         (b"", "is not JSON"),
         (br#"[{"order":1}]"#, "set `split: value`"),
         (br#"{"order":{"scale":0,"value":"Kg=="}}"#, "decimal.handling.mode"),
@@ -265,7 +267,7 @@ fn a_tombstone_does_what_its_route_says() {
 /// Runs the lines that docs/formats.md gives for each envelope.
 #[test]
 fn the_documented_envelopes_work() {
-    let docs = include_str!("../../docs/formats.md");
+    let docs = include_str!("../../../docs/formats.md");
     let documented = |title: &str, record: Record| {
         let lines = docs.split_once(&format!("```yaml\n# {title}\n")).unwrap().1.split_once("```").unwrap().0;
         outcome(&mut decoder(&lines.lines().collect::<Vec<_>>().join(", ")), &record)
@@ -313,7 +315,7 @@ fn groups_map_to_the_same_workflows_for_ever() {
     );
 }
 
-const EVERY_AVRO_TYPE: &str = include_str!("../../tests/fuzz/every-type.avsc");
+const EVERY_AVRO_TYPE: &str = include_str!("../../../tests/fuzz/every-type.avsc");
 
 proptest! {
     #![proptest_config(seeded(1000))]
