@@ -298,6 +298,9 @@ impl Decoder {
             view.make_key(recipes, &mut self.item_key, DlqCause::NoItemKey, "item key")?;
         }
         let value = case.item_value.take(&view, &mut self.selected)?;
+        if let Some(explainer) = &mut self.explainer {
+            explainer.last.value = Some(json::compact(value));
+        }
         let key = self.item_recipes.is_some().then_some(self.item_key.as_str());
         Ok(Decoded::Item(Keyed {
             case: index,

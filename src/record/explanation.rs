@@ -18,6 +18,8 @@ pub struct Explanation {
     /// An object of the names of `let` that have a value.
     pub lets: Option<String>,
     pub failed_lets: Vec<(String, String)>,
+    /// The item's value as JSON, however it travels.
+    pub value: Option<String>,
 }
 
 #[derive(Default)]
@@ -47,10 +49,9 @@ impl Explainer {
         }
     }
 
-    #[expect(dead_code)]
     pub fn unseen_paths(&self) -> impl Iterator<Item = String> {
-        self.unseen
-            .iter()
-            .filter_map(|((key, path), why)| Some(format!("{key}: no record has {path}: {}", why.as_ref()?)))
+        self.unseen.iter().filter_map(|((key, path), why)| {
+            Some(format!("{key}: {path} was in none of the records: {}", why.as_ref()?))
+        })
     }
 }

@@ -94,9 +94,13 @@ pub fn find(json: &str, steps: &[PathStep], opens_strings: bool) -> Option<Strin
     let Some(token) = finder.get(json, path) else {
         return if opens_strings { finder.get_in_string(json, steps) } else { None };
     };
+    Some(compact(token.as_bytes()))
+}
+
+pub fn compact(json: &[u8]) -> String {
     let mut compact = Vec::new();
-    write_compact(&mut compact, token.as_bytes());
-    String::from_utf8(compact).ok()
+    write_compact(&mut compact, json);
+    String::from_utf8(compact).unwrap_or_default()
 }
 
 struct JsonScan<'a> {

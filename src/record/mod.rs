@@ -36,13 +36,12 @@ mod view;
 
 pub use decoder::{Decoded, Decoder, Keyed};
 pub use elements::Element;
+pub use explanation::Explanation;
 pub use expression::{Compiler, Mistake, implies};
 pub use fields::Fields;
 pub use format::self_contained;
 pub use refusal::{DlqCause, Refusal, Undecoded};
-#[cfg(feature = "internals")]
-pub use registry::SchemaSource;
-pub use registry::{Fetched, Registry};
+pub use registry::{Fetched, Registry, SchemaSource};
 pub use rules::covers;
 pub use schema_id::Wanted;
 pub use target::{MAX_ID_BYTES, Target, shard};

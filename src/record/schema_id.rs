@@ -32,6 +32,16 @@ pub enum SchemaId {
     Glue(uuid::Uuid),
 }
 
+impl SchemaId {
+    /// The number or UUID alone.
+    pub fn bare(self) -> String {
+        match self {
+            Self::Number(id) | Self::Global(id) => id.to_string(),
+            Self::Guid(id) | Self::Glue(id) => id.to_string(),
+        }
+    }
+}
+
 impl fmt::Display for SchemaId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

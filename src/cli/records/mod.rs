@@ -5,5 +5,6 @@ mod given;
 pub mod peek;
 mod preview;
 pub mod sample;
+mod totals;
 
 pub use self::preview::{Preview, Previewer};

@@ -1,5 +1,6 @@
 //! `weir peek`: a dry run of a route over some records.
 
+use std::io::Write;
 use std::ops::ControlFlow;
 
 use anyhow::Result;
@@ -8,12 +9,13 @@ use tokio::task::block_in_place;
 
 use super::given::Given;
 use super::preview::Previewer;
-use crate::cli::{ConfigFile, one_route, routes, usage};
+use super::totals::Totals;
+use crate::cli::{ConfigFile, one_route, routes, say, usage};
 use crate::config::Inputs;
 use crate::kafka::{Bounds, Cluster, OwnedRecord, Reader};
 use crate::telemetry::printable;
 
-/// Show the group, item key and workflow ID of some records. It commits and signals nothing
+/// Show what a route makes of some records, and why. It commits and signals nothing
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  weir peek -c weir.yaml\n  weir peek -c weir.yaml --route orders --latest -n 3 --json\n  weir peek -c weir.yaml --file orders.jsonl --header tenant=t1\n  weir peek -c weir.yaml --tombstone --key-hex 0000002a"
@@ -56,8 +58,20 @@ pub async fn run(args: PeekArgs) -> Result<()> {
         if records.is_empty() {
             tracing::warn!("the route {name} has no records to show");
         }
+        let mut totals = Totals::default();
         for record in &records {
-            previewer.preview(record).await?.iter().try_for_each(|preview| preview.print(args.json))?;
+            let previews = previewer.preview(record).await?;
+            previews.iter().try_for_each(|preview| preview.print(args.json))?;
+            totals.add(&previews);
+        }
+        for warning in [previewer.doubts(), previewer.unseen_paths()].concat() {
+            tracing::warn!("{}", printable(&warning));
+        }
+        // With `--json`, each line of the output is a record.
+        if args.json {
+            writeln!(std::io::stderr(), "{name}: {totals}")?;
+        } else {
+            say(format_args!("{name}: {totals}"))?;
         }
     }
     Ok(())

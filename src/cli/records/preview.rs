@@ -11,7 +11,7 @@ use crate::bridge::{Arrival, Intake, Opening, Origin, Taken, deliverer};
 use crate::cli::{say, say_json, usage};
 use crate::config::{Config, Delivery, Route};
 use crate::kafka::OwnedRecord;
-use crate::record::{Element, Record, Registry, Undecoded, Wanted};
+use crate::record::{Element, Explanation, Record, Registry, SchemaSource, Undecoded, Wanted};
 use crate::telemetry::printable;
 use crate::wire::{Encoding, stream};
 
@@ -21,6 +21,8 @@ pub struct Previewer {
     intake: Intake,
     reads_dead_letters: bool,
     registry: Option<Registry>,
+    /// Those that were fetched or given, by their IDs.
+    pub schemas: BTreeMap<String, SchemaSource>,
 }
 
 #[derive(Default, Serialize)]
@@ -30,13 +32,22 @@ pub struct Preview {
     partition: i32,
     offset: i64,
     /// Counted from 0, in a record that is split.
-    element: Option<usize>,
+    pub element: Option<usize>,
     /// `deliver`, `flush`, `filtered`, `no_case`, `tombstone` or `dead_letter`.
-    outcome: &'static str,
+    pub outcome: &'static str,
     /// What a rule saw in a record that it skipped.
     reason: Option<String>,
+    /// The key of the rule that decided, such as `filter` or `cases.1.when`.
+    pub rule: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    schema: Option<String>,
+    #[serde(rename = "let", skip_serializing_if = "Option::is_none")]
+    lets: Option<Box<RawValue>>,
+    /// Why each of the other names has no value.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    let_errors: BTreeMap<String, String>,
     /// Counted from 0. None where the route has no cases.
-    case: Option<usize>,
+    pub case: Option<usize>,
     delivery: Option<Delivery>,
     /// The signal's name.
     signal: Option<String>,
@@ -45,7 +56,7 @@ pub struct Preview {
     group: Option<String>,
     /// None where each record is unique.
     item_key: Option<String>,
-    workflow_id: Option<String>,
+    pub workflow_id: Option<String>,
     /// These two are there for a start, and where a signal-with-start takes more than its item from the record.
     workflow_type: Option<String>,
     task_queue: Option<String>,
@@ -60,19 +71,33 @@ pub struct Preview {
     pub item: Option<Box<RawValue>>,
     /// All that a start would pass.
     args: Option<Vec<Box<RawValue>>>,
-    cause: Option<&'static str>,
+    pub cause: Option<&'static str>,
     error: Option<String>,
     /// The names that the record filled in, for a line of text.
     #[serde(skip)]
     filled: String,
+    /// What a handler gets of the record, as JSON: the item's value, or a start's first argument.
+    #[serde(skip)]
+    pub argument: Option<String>,
 }
 
 impl Previewer {
     pub fn new(config: &Config, name: &str, route: &Route) -> Result<Self> {
         let registry = config.schema_registry.as_ref().map(Registry::new).transpose().map_err(usage)?;
+        Ok(Self { registry, ..Self::offline(name, route, BTreeMap::new())? })
+    }
+
+    pub fn offline(name: &str, route: &Route, schemas: BTreeMap<String, SchemaSource>) -> Result<Self> {
         let mut intake = Intake::new(name, route).map_err(usage)?;
         intake.decoder().explainer();
-        Ok(Self { name: name.into(), route: route.clone(), intake, registry, reads_dead_letters: false })
+        Ok(Self {
+            name: name.into(),
+            route: route.clone(),
+            intake,
+            registry: None,
+            schemas,
+            reads_dead_letters: false,
+        })
     }
 
     pub fn of_dead_letters(self) -> Self {
@@ -84,6 +109,26 @@ impl Previewer {
         self.intake.decoder().unseen_path(1)
     }
 
+    /// Those that the records have raised since the last call. Each begins with its key in the file.
+    pub fn doubts(&mut self) -> Vec<String> {
+        self.intake
+            .decoder()
+            .take_doubts()
+            .iter()
+            .map(|doubt| format!("routes.{}.{doubt}", self.name))
+            .collect()
+    }
+
+    /// Each path of a rule that none of the records so far has had.
+    pub fn unseen_paths(&mut self) -> Vec<String> {
+        self.intake
+            .decoder()
+            .explainer()
+            .unseen_paths()
+            .map(|why| format!("routes.{}.{why}", self.name))
+            .collect()
+    }
+
     /// One for the record, or one for each of its elements where it is split and has items.
     pub async fn preview(&mut self, record: &OwnedRecord) -> Result<Vec<Preview>> {
         loop {
@@ -91,9 +136,23 @@ impl Previewer {
                 Ok(previews) => return Ok(previews),
                 Err(wanted) => wanted,
             };
-            let registry = self.registry.as_ref().context("the route needs schema_registry")?;
-            let fetched =
-                registry.fetch(&wanted, true).await.with_context(|| format!("cannot fetch {}", wanted.id))?;
+            let id = wanted.id;
+            let found = match (&self.registry, self.schemas.get(&id.bare())) {
+                (Some(registry), _) => {
+                    registry.source(&wanted, true).await.with_context(|| format!("cannot fetch {id}"))?
+                }
+                (None, given) => Ok(given
+                    .with_context(|| format!("the record has {id}, which is not under `schemas`"))?
+                    .clone()),
+            };
+            let fetched = found.map_or_else(
+                |lack| lack,
+                |source| {
+                    let fetched = source.fetched(id);
+                    self.schemas.insert(id.bare(), source);
+                    fetched
+                },
+            );
             self.intake.decoder().provide(wanted, fetched);
         }
     }
@@ -111,13 +170,13 @@ impl Previewer {
         };
         let mut whole = blank();
         let is_split = whole.fill(&self.route, self.intake.prepare(record, origin))?;
-        whole.explain_skip(&mut self.intake);
+        whole.explain(&self.route, &mut self.intake);
         let elements = if is_split { self.intake.decoder().split(record).ok().flatten() } else { None };
         let Some(elements) = elements else { return Ok(vec![whole]) };
         let of_element = |element: Element| {
             let mut preview = Preview { element: Some(element.index), ..blank() };
             preview.fill(&self.route, self.intake.prepare_one(record, Some(&element), origin))?;
-            preview.explain_skip(&mut self.intake);
+            preview.explain(&self.route, &mut self.intake);
             Ok(preview)
         };
         elements.iter().map(of_element).collect()
@@ -130,10 +189,33 @@ impl Preview {
         if let [Self { element: None, outcome, .. }] = previews { outcome } else { "deliver" }
     }
 
-    fn explain_skip(&mut self, intake: &mut Intake) {
-        if ["filtered", "no_case"].contains(&self.outcome) {
-            self.reason = intake.decoder().explainer().last.reason.clone();
-        }
+    fn explain(&mut self, route: &Route, intake: &mut Intake) {
+        let Explanation { rule, reason, schema_name, lets, failed_lets, value } =
+            std::mem::take(&mut intake.decoder().explainer().last);
+        self.reason = reason.filter(|_| ["filtered", "no_case"].contains(&self.outcome));
+        self.rule = if self.outcome == "tombstone" {
+            Some("tombstones".into())
+        } else {
+            rule.filter(|it| it != "split" || self.reason.is_some())
+        };
+        self.lets = lets.and_then(|json| RawValue::from_string(json).ok());
+        (self.schema, self.let_errors) = (schema_name, failed_lets.into_iter().collect());
+        let case = &route.by_case()[self.case.unwrap_or_default()];
+        let shown = |json: Option<&RawValue>| json.map(|it| it.get().to_owned());
+        let has_own_args = case.delivery.runs_each_record()
+            && case
+                .workflow
+                .args
+                .as_ref()
+                .is_some_and(|args| !args.first().is_some_and(|it| it.is_whole_value()));
+        self.argument = match self.args.as_ref().filter(|_| has_own_args) {
+            _ if self.outcome != "deliver" || case.delivery.ends_workflows() => None,
+            Some(args) => shown(args.first().map(|it| &**it)),
+            None if self.encoding == Some(Encoding::Bytes.name()) => {
+                shown(self.item.as_deref().or(self.args.iter().flatten().next().map(|it| &**it)))
+            }
+            None => value,
+        };
     }
 
     /// Returns whether the record was split, or the schema that must be fetched first.
@@ -212,6 +294,18 @@ impl Preview {
         if json {
             return say_json(self);
         }
+        let element = self.element.map_or(String::new(), |index| format!("#{index}"));
+        say(printable(&format!(
+            "{}[{}]@{}{element}  {}",
+            self.topic,
+            self.partition,
+            self.offset,
+            self.summary()
+        )))
+    }
+
+    /// What becomes of it, and why.
+    pub fn summary(&self) -> String {
         let key = self.item_key.as_ref().map_or("(unique)".into(), |key| format!("{key:?}"));
         let what = match (&self.group, &self.workflow_id, &self.error) {
             (Some(group), Some(id), _) if self.outcome == "flush" => {
@@ -228,8 +322,21 @@ impl Preview {
                 None => format!("skipped: {}", self.outcome),
             },
         };
-        let case = self.case.map_or(String::new(), |index| format!("  case {index}"));
-        let element = self.element.map_or(String::new(), |index| format!("#{index}"));
-        say(printable(&format!("{}[{}]@{}{element}  {what}{case}", self.topic, self.partition, self.offset)))
+        let rule = match (self.case, self.rule.as_deref()) {
+            (Some(index), _) => format!("  case {index}"),
+            (_, Some("filter")) if self.group.is_some() => "  passed filter".into(),
+            _ => String::new(),
+        };
+        let schema = self.schema.iter().map(|name| format!("  schema {name}"));
+        let values: BTreeMap<&str, &RawValue> =
+            self.lets.as_ref().and_then(|it| serde_json::from_str(it.get()).ok()).unwrap_or_default();
+        let lets = values.iter().map(|(name, value)| format!("  let.{name} = {}", shortened(value.get())));
+        let failed = self.let_errors.keys().map(|name| format!("  let.{name} failed"));
+        [what, rule].into_iter().chain(schema).chain(lets).chain(failed).collect()
     }
+}
+
+pub fn shortened(text: &str) -> String {
+    const MAX_CHARS: usize = 120;
+    text.char_indices().nth(MAX_CHARS).map_or(text.into(), |(end, _)| format!("{}…", &text[..end]))
 }

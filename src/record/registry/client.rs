@@ -39,6 +39,14 @@ impl Registry {
 
     /// An error is the registry's, and says nothing about the record. A denial is final with `is_last_try`.
     pub async fn fetch(&self, wanted: &Wanted, is_last_try: bool) -> Result<Fetched> {
+        Ok(self
+            .source(wanted, is_last_try)
+            .await?
+            .map_or_else(|lack| lack, |source| source.fetched(wanted.id)))
+    }
+
+    /// The same, before it is compiled.
+    pub async fn source(&self, wanted: &Wanted, is_last_try: bool) -> Result<Result<SchemaSource, Fetched>> {
         let id = wanted.id;
         let found = match (self, id) {
             (Self::Glue(glue), SchemaId::Glue(id)) => glue.schema_version(id).await?.map(|version| {
@@ -47,10 +55,12 @@ impl Registry {
             }),
             (Self::Glue(_), _) => {
                 let why = format!("{id} is not of Glue's registry; set `schema_registry.url`");
-                return Ok(Fetched::Unusable(why));
+                return Ok(Err(Fetched::Unusable(why)));
             }
             (Self::Http(_), SchemaId::Glue(_)) => {
-                return Ok(Fetched::Unusable(format!("{id} is in AWS Glue; set `schema_registry.glue`")));
+                return Ok(Err(Fetched::Unusable(format!(
+                    "{id} is in AWS Glue; set `schema_registry.glue`"
+                ))));
             }
             (Self::Http(client), SchemaId::Number(id)) => {
                 confluent::by_id(client, "ids", id.to_string(), &wanted.subject(), is_last_try).await?
@@ -62,16 +72,9 @@ impl Registry {
                 apicurio::by_global_id(client, id, wanted.format).await?
             }
         };
-        Ok(match found {
-            None => Fetched::Denied(format!("the registry does not know {id}")),
-            Some(Err(reference)) => {
-                Fetched::Denied(format!("the registry does not know {reference}, which {id} refers to"))
-            }
-            Some(Ok(source)) => match source.compile() {
-                Ok(schema) => Fetched::Schema(schema),
-                Err(error) => Fetched::Unusable(format!("the registry's {id} cannot be used: {error:#}")),
-            },
-        })
+        let denied = |what| Fetched::Denied(format!("the registry does not know {what}"));
+        let found = found.ok_or_else(|| denied(id.to_string()));
+        Ok(found.and_then(|it| it.map_err(|reference| denied(format!("{reference}, which {id} refers to")))))
     }
 
     /// A writer for the latest schema of a subject.

@@ -5,7 +5,8 @@ use std::panic::catch_unwind;
 
 use anyhow::{Result, anyhow, bail, ensure};
 
-use super::cache::RegisteredSchema;
+use super::cache::{Fetched, RegisteredSchema};
+use crate::record::schema_id::SchemaId;
 use crate::record::{avro, protobuf};
 
 pub const MAX_REFERENCES: usize = 500;
@@ -13,6 +14,7 @@ pub const MAX_REFERENCES: usize = 500;
 /// None where the registry denies the ID. The error names a reference that it denies.
 pub type SourceAnswer = Option<Result<SchemaSource, String>>;
 
+#[derive(Clone)]
 pub struct SchemaSource {
     /// `AVRO`, `PROTOBUF` or `JSON`.
     pub kind: String,
@@ -26,6 +28,13 @@ impl SchemaSource {
         ensure!(self.references.len() <= MAX_REFERENCES, "it has over {MAX_REFERENCES} references");
         // Whatever a parser makes of a schema, the route must go on.
         catch_unwind(|| self.parse()).unwrap_or_else(|_| Err(anyhow!("its parser failed on it")))
+    }
+
+    pub fn fetched(&self, id: SchemaId) -> Fetched {
+        match self.compile() {
+            Ok(schema) => Fetched::Schema(schema),
+            Err(error) => Fetched::Unusable(format!("the registry's {id} cannot be used: {error:#}")),
+        }
     }
 
     fn parse(&self) -> Result<RegisteredSchema> {

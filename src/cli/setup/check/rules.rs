@@ -1,4 +1,4 @@
-//! Tries each route's rules on its newest records.
+//! Tries each route's rules and keys on its newest records.
 
 use anyhow::Result;
 use tokio::task::block_in_place;
@@ -12,19 +12,15 @@ const RECORDS_OF_A_TOPIC: usize = 200;
 const MOST_TOPICS: usize = 10;
 
 pub async fn check(config: &Config, found: &mut Findings) {
-    let has_rules = |route: &Route| !route.filter.is_empty() || !route.cases.is_empty();
-    for (name, route) in config.routes.iter().filter(|(_, route)| has_rules(route)) {
-        match unseen_path(config, name, route).await {
-            Ok(None) => {}
-            Ok(Some(why)) => {
-                found.warn(format_args!("routes.{name}: in a sample, {why}"), "try it with weir peek")
-            }
+    for (name, route) in &config.routes {
+        match warnings(config, name, route).await {
+            Ok(warnings) => warnings.into_iter().for_each(|why| found.warn(why, "try it with weir peek")),
             Err(error) => found.warn(error.context(format!("cannot try the rules of routes.{name}")), ""),
         }
     }
 }
 
-async fn unseen_path(config: &Config, name: &str, route: &Route) -> Result<Option<String>> {
+async fn warnings(config: &Config, name: &str, route: &Route) -> Result<Vec<String>> {
     let cluster = block_in_place(|| Cluster::connect(&config.kafka))?;
     let mut previewer = Previewer::new(config, name, route)?;
     for topic in block_in_place(|| cluster.topics_of(&config.inputs(route)))?.iter().take(MOST_TOPICS) {
@@ -33,5 +29,6 @@ async fn unseen_path(config: &Config, name: &str, route: &Route) -> Result<Optio
             previewer.preview(&record).await?;
         }
     }
-    Ok(previewer.unseen_path())
+    let unseen = previewer.unseen_path().map(|why| format!("routes.{name}: in a sample, {why}"));
+    Ok(unseen.into_iter().chain(previewer.doubts()).collect())
 }
