@@ -6,7 +6,7 @@ mod run;
 mod setup;
 
 use std::io::{ErrorKind, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -16,7 +16,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use self::groups::{flush, status, tail};
-use self::records::{dlq, peek};
+use self::records::{dlq, peek, test};
 use self::setup::{check, demo, init, schema};
 use crate::config::{Config, ConfigError, Route};
 use crate::{kafka, telemetry};
@@ -40,6 +40,7 @@ enum Command {
     Init(init::InitArgs),
     Check(check::CheckArgs),
     Peek(peek::PeekArgs),
+    Test(test::TestArgs),
     Status(status::StatusArgs),
     Flush(flush::FlushArgs),
     Tail(tail::TailArgs),
@@ -86,6 +87,7 @@ fn execute(command: Command) -> Result<()> {
             Command::Init(args) => init::run(args).await,
             Command::Check(args) => check::run(args).await,
             Command::Peek(args) => peek::run(args).await,
+            Command::Test(args) => test::run(args).await,
             Command::Status(args) => status::run(args).await,
             Command::Flush(args) => flush::run(args).await,
             Command::Tail(args) => tail::run(args).await,
@@ -127,10 +129,12 @@ impl ConfigFile {
     }
 
     fn refuse(&self, errors: &[ConfigError]) -> anyhow::Error {
-        let lines: Vec<_> =
-            errors.iter().map(|error| format!("{}: {error}", self.config.display())).collect();
-        usage(lines.join("\n"))
+        refuse_file(&self.config, errors)
     }
+}
+
+fn refuse_file(path: &Path, errors: &[ConfigError]) -> anyhow::Error {
+    usage(errors.iter().map(|error| format!("{}: {error}", path.display())).collect::<Vec<_>>().join("\n"))
 }
 
 /// The named route, or all of them.

@@ -141,7 +141,37 @@ impl Config {
     }
 
     pub fn parse(text: &str) -> Result<Self, Vec<ConfigError>> {
-        let (mut root, substituted_files) = yaml::parse(text).map_err(|error| vec![error])?;
+        let (root, substituted_files) = yaml::parse(text).map_err(|error| vec![error])?;
+        Self::from_tree(root, substituted_files, text)
+    }
+
+    /// For a machine that lacks the servers' secrets. A section with a `${…}` that cannot be filled in is left out,
+    /// but for what it means to the routes.
+    pub fn parse_offline(text: &str) -> Result<Self, Vec<ConfigError>> {
+        let mut root = yaml::parse_unfilled(text).map_err(|error| vec![error])?;
+        let has_storage = root.get(&["temporal", "external_storage", "s3"]).is_some();
+        let yaml::NodeKind::Map(sections) = &mut root.kind else { return Self::parse(text) };
+        for section in sections {
+            let Some(error) = section.value.first_unfilled() else { continue };
+            let stand_in = match section.key.as_str() {
+                "routes" | "worker" => return Err(vec![error]),
+                "schema_registry" => "{url: 'http://registry.invalid'}",
+                "temporal" if has_storage => "{external_storage: {s3: {bucket: none}}}",
+                "buffer" => "1GiB",
+                "drain" => "1s",
+                "control_topic" => CONTROL_TOPIC,
+                _ => "{}",
+            };
+            section.value = yaml::parse_unfilled(stand_in).map_err(|error| vec![error])?;
+        }
+        Self::from_tree(root, Vec::new(), text)
+    }
+
+    fn from_tree(
+        mut root: yaml::Node,
+        substituted_files: Vec<PathBuf>,
+        text: &str,
+    ) -> Result<Self, Vec<ConfigError>> {
         root.remove_anchor_holders("routes", &["topics", "topic_pattern"]);
         root.remove_anchor_holders("mirrors", &["query", "workflow_ids"]);
         secrets::refuse_pasted_properties(&root).map_err(|error| vec![error])?;
@@ -224,17 +254,22 @@ impl Config {
             .chain(kafka.map(|(_, path)| path.expose().into()))
             .collect()
     }
+}
 
-    /// Draft 7, which Helm and editors all read.
-    pub fn schema() -> schemars::Schema {
-        let settings =
-            schemars::generate::SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
-        let allow_anchors = |schema: &mut schemars::Schema| {
-            if schema.get("additionalProperties") == Some(&false.into()) {
-                schema.insert("patternProperties".into(), serde_json::json!({"^x-": {}}));
-            }
-        };
-        let settings = settings.with_transform(schemars::transform::RecursiveTransform(allow_anchors));
-        settings.into_generator().into_root_schema_for::<Self>()
-    }
+/// Of a file that weir reads. Draft 7, which Helm and editors all read.
+pub fn schema_of<T: JsonSchema>() -> schemars::Schema {
+    let settings =
+        schemars::generate::SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
+    let allow_anchors = |schema: &mut schemars::Schema| {
+        if schema.get("additionalProperties") == Some(&false.into()) {
+            schema.insert("patternProperties".into(), serde_json::json!({"^x-": {}}));
+        }
+    };
+    let settings = settings.with_transform(schemars::transform::RecursiveTransform(allow_anchors));
+    settings.into_generator().into_root_schema_for::<T>()
+}
+
+/// Reads another kind of file as the configuration is read.
+pub fn parse_file<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Vec<ConfigError>> {
+    deserialize::with_all_errors(yaml::parse(text).map_err(|error| vec![error])?.0)
 }

@@ -251,6 +251,10 @@ pub enum KeyWindow {
 }
 
 impl KeyWindow {
+    pub fn name(self) -> &'static str {
+        if self == Self::Time { "time" } else { "session" }
+    }
+
     pub fn bytes(self) -> usize {
         if self == Self::Time { 8 } else { 16 }
     }

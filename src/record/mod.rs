@@ -5,6 +5,7 @@ mod decoder;
 mod document;
 mod doubts;
 mod elements;
+mod encode;
 mod explanation;
 mod expression;
 mod facts;
@@ -35,7 +36,9 @@ mod varint;
 mod view;
 
 pub use decoder::{Decoded, Decoder, Keyed};
+pub use doubts::is_cloud_event;
 pub use elements::Element;
+pub use encode::encode;
 pub use explanation::Explanation;
 pub use expression::{Compiler, Mistake, implies};
 pub use fields::Fields;
@@ -44,6 +47,8 @@ pub use refusal::{DlqCause, Refusal, Undecoded};
 pub use registry::{Fetched, Registry, SchemaSource};
 pub use rules::covers;
 pub use schema_id::Wanted;
+pub use shapes::Shape;
+pub use spelling::push_number;
 pub use target::{MAX_ID_BYTES, Target, shard};
 
 pub use crate::wire::Record;

@@ -86,7 +86,7 @@ pub fn integer(bytes: &[u8], format_key: &str) -> String {
 }
 
 pub fn windowed(window: KeyWindow) -> String {
-    let name = if window == KeyWindow::Time { "time" } else { "session" };
+    let name = window.name();
     format!(
         "ends in a suffix of {} bytes that looks like a Kafka Streams window; set `key_window: {name}` to leave it out",
         window.bytes()

@@ -40,7 +40,7 @@ pub struct Given {
 }
 
 /// It takes the `hex:` that weir prints before a binary key.
-fn hex(text: &str) -> Result<Box<[u8]>, &'static str> {
+pub fn hex(text: &str) -> Result<Box<[u8]>, &'static str> {
     let digits =
         text.trim_start_matches("hex:").trim_start_matches("0x").chars().filter(|c| !c.is_whitespace());
     let digits: Option<Vec<u32>> = digits.map(|c| c.to_digit(16)).collect();

@@ -5,6 +5,7 @@ mod given;
 pub mod peek;
 mod preview;
 pub mod sample;
+pub mod test;
 mod totals;
 
 pub use self::preview::{Preview, Previewer};

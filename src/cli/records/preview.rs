@@ -40,7 +40,7 @@ pub struct Preview {
     /// The key of the rule that decided, such as `filter` or `cases.1.when`.
     pub rule: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    schema: Option<String>,
+    pub schema: Option<String>,
     #[serde(rename = "let", skip_serializing_if = "Option::is_none")]
     lets: Option<Box<RawValue>>,
     /// Why each of the other names has no value.
@@ -48,7 +48,7 @@ pub struct Preview {
     let_errors: BTreeMap<String, String>,
     /// Counted from 0. None where the route has no cases.
     pub case: Option<usize>,
-    delivery: Option<Delivery>,
+    pub delivery: Option<Delivery>,
     /// The signal's name.
     signal: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -79,6 +79,9 @@ pub struct Preview {
     /// What a handler gets of the record, as JSON: the item's value, or a start's first argument.
     #[serde(skip)]
     pub argument: Option<String>,
+    /// The workflow's type and task queue, where the call may start one and no record changes them.
+    #[serde(skip)]
+    fixed_names: [Option<String>; 2],
 }
 
 impl Previewer {
@@ -245,6 +248,9 @@ impl Preview {
 
     fn fill_call(&mut self, case: &Route, arrival: &Arrival) {
         self.delivery = Some(case.delivery);
+        let names = [&case.workflow.r#type, &case.workflow.task_queue];
+        self.fixed_names =
+            names.map(|it| it.fixed().filter(|_| case.delivery.starts_workflows()).map(String::from));
         let Some(item) = arrival.item else { return };
         let envelope = arrival.envelope.as_deref();
         if let Some(opening) = envelope.and_then(|it| it.opening.as_ref()) {
@@ -302,6 +308,10 @@ impl Preview {
             self.offset,
             self.summary()
         )))
+    }
+
+    pub fn fixed_name(&self, key: &str) -> Option<&str> {
+        self.fixed_names[["workflow_type", "task_queue"].iter().position(|it| *it == key)?].as_deref()
     }
 
     /// What becomes of it, and why.

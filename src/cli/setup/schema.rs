@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 
+use crate::cli::records::test::TestFile;
 use crate::cli::{say, usage};
-use crate::config::Config;
+use crate::config::{Config, schema_of};
 
-/// Print the configuration's JSON Schema, or a wire format's
+/// Print the JSON Schema of the configuration, of a test file or of a wire format
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  weir schema > weir.schema.json\n  weir schema batch\n  weir schema --list"
@@ -23,7 +24,9 @@ pub struct SchemaArgs {
 }
 
 pub fn run(args: &SchemaArgs) -> Result<()> {
-    let schemas = [vec![("config", Config::schema())], crate::wire::schemas()].concat();
+    let schemas =
+        [vec![("config", schema_of::<Config>()), ("test", schema_of::<TestFile>())], crate::wire::schemas()]
+            .concat();
     let names: Vec<&str> = schemas.iter().map(|(name, _)| *name).collect();
     match schemas.iter().find(|(name, _)| *name == args.name) {
         _ if args.list => say(names.join("\n")),

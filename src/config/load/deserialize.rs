@@ -143,6 +143,10 @@ impl<'de> de::Deserializer<'de> for &Node {
 
     whole_numbers!(deserialize_u16 deserialize_u32 deserialize_u64);
 
+    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
+        visitor.visit_i64(self.number("a whole number")?)
+    }
+
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_f64(self.number("a number")?)
     }
@@ -157,10 +161,16 @@ impl<'de> de::Deserializer<'de> for &Node {
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
         self,
-        _: &str,
+        name: &str,
         visitor: V,
     ) -> Result<V::Value, ConfigError> {
-        visitor.visit_newtype_struct(self)
+        match name {
+            "JsonText" => visitor.visit_newtype_struct(self.to_json().into_deserializer()),
+            // A map where a list is wanted is a list of one.
+            "OneOrMore" if matches!(self.kind, NodeKind::Map(_)) => visitor
+                .visit_newtype_struct(&Node { line: self.line, kind: NodeKind::List(vec![self.clone()]) }),
+            _ => visitor.visit_newtype_struct(self),
+        }
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
@@ -227,7 +237,7 @@ impl<'de> de::Deserializer<'de> for &Node {
     }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 i64 u8 f32 char str bytes byte_buf unit unit_struct tuple_struct identifier ignored_any
+        i8 i16 i32 u8 f32 char str bytes byte_buf unit unit_struct tuple_struct identifier ignored_any
     }
 }
 

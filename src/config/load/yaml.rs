@@ -33,6 +33,8 @@ pub struct Scalar {
     pub written: Option<String>,
     /// Where it begins in its line, counted from 0.
     pub column: usize,
+    /// Why a `${…}` in it could not be filled in, where that is let pass.
+    pub unfilled: Option<String>,
 }
 
 impl Scalar {
@@ -98,6 +100,43 @@ impl Node {
         }
     }
 
+    /// A number keeps its digits.
+    pub fn to_json(&self) -> String {
+        let quote = |text: &str| serde_json::Value::from(text).to_string();
+        match &self.kind {
+            NodeKind::Null => "null".into(),
+            NodeKind::Scalar(Scalar { text, quoted: false, .. })
+                if matches!(&*text.to_lowercase(), "true" | "false") =>
+            {
+                text.to_lowercase()
+            }
+            NodeKind::Scalar(Scalar { text, quoted: false, .. })
+                if text.starts_with(|c: char| c == '-' || c.is_ascii_digit())
+                    && serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() =>
+            {
+                text.clone()
+            }
+            NodeKind::Scalar(scalar) => quote(&scalar.text),
+            NodeKind::List(nodes) => {
+                format!("[{}]", nodes.iter().map(Self::to_json).collect::<Vec<_>>().join(","))
+            }
+            NodeKind::Map(entries) => {
+                let entry =
+                    |MapEntry { key, value, .. }: &MapEntry| format!("{}:{}", quote(key), value.to_json());
+                format!("{{{}}}", entries.iter().map(entry).collect::<Vec<_>>().join(","))
+            }
+        }
+    }
+
+    pub fn first_unfilled(&self) -> Option<ConfigError> {
+        match &self.kind {
+            NodeKind::Null => None,
+            NodeKind::Scalar(scalar) => scalar.unfilled.as_ref().map(|why| ConfigError::at(self.line, why)),
+            NodeKind::List(nodes) => nodes.iter().find_map(Self::first_unfilled),
+            NodeKind::Map(entries) => entries.iter().find_map(|entry| entry.value.first_unfilled()),
+        }
+    }
+
     /// Returns whether there was such a key.
     pub fn remove(&mut self, path: &[String]) -> bool {
         let (NodeKind::Map(entries), Some((key, rest))) = (&mut self.kind, path.split_first()) else {
@@ -153,6 +192,15 @@ fn is_plain(text: &str) -> bool {
 
 /// Parses one document. Also returns the files that `${file:…}` read.
 pub fn parse(text: &str) -> Result<(Node, Vec<PathBuf>), ConfigError> {
+    parse_with(text, false)
+}
+
+/// The same, where a `${…}` may be [unfilled](Node::first_unfilled).
+pub fn parse_unfilled(text: &str) -> Result<Node, ConfigError> {
+    Ok(parse_with(text, true)?.0)
+}
+
+fn parse_with(text: &str, allows_unfilled: bool) -> Result<(Node, Vec<PathBuf>), ConfigError> {
     let mut events = Vec::new();
     for event in Parser::new_from_str(text) {
         let (event, span) = event.map_err(|error| {
@@ -173,6 +221,7 @@ pub fn parse(text: &str) -> Result<(Node, Vec<PathBuf>), ConfigError> {
         anchors: HashMap::new(),
         copied: 0,
         files: Vec::new(),
+        allows_unfilled,
         is_in_let: false,
         is_in_expression: false,
     };
@@ -192,6 +241,7 @@ struct TreeBuilder<'a> {
     anchors: HashMap<usize, Node>,
     copied: usize,
     files: Vec<PathBuf>,
+    allows_unfilled: bool,
     is_in_let: bool,
     /// Whether a scalar would be one, which a tag would cut short unseen.
     is_in_expression: bool,
@@ -282,12 +332,17 @@ impl TreeBuilder<'_> {
         if !quoted && matches!(written, "" | "~" | "null" | "Null" | "NULL") {
             return Ok(NodeKind::Null);
         }
-        let text = self.substitute(written).map_err(|message| ConfigError::at(start.line(), message))?;
+        let (text, unfilled) = match self.substitute(written) {
+            Ok(text) => (text, None),
+            Err(why) if self.allows_unfilled => (written.into(), Some(why)),
+            Err(why) => return Err(ConfigError::at(start.line(), why)),
+        };
         Ok(NodeKind::Scalar(Scalar {
             written: (text != written).then(|| written.to_owned()),
             text,
             quoted,
             column: start.col(),
+            unfilled,
         }))
     }
 

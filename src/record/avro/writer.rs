@@ -43,6 +43,27 @@ impl AvroWriter {
         Ok(framed)
     }
 
+    /// With no framing. `branch` is the full name of a type of the union that the schema is.
+    pub fn encode_plain(&self, json: &str, branch: Option<&str>) -> Result<Vec<u8>> {
+        let (event, root) = (serde_json::from_str(json)?, &self.schema.root);
+        let name_of = |node: &AvroNode| {
+            if let AvroNode::Named(index) = node { Some(&*self.schema.names[*index]) } else { None }
+        };
+        let datum = match root {
+            AvroNode::Union(branches) if branch.is_some() => {
+                let names = || branches.iter().filter_map(name_of).collect::<Vec<_>>().join(", ");
+                let found = (0..).zip(branches).find(|(_, it)| name_of(it) == branch);
+                let (index, node) = found.with_context(|| format!("the schema's types are {}", names()))?;
+                Datum::Union(index, self.datum(node, &event, ValueOrigin::Event, 0)?.into())
+            }
+            _ if branch.is_some() && branch != name_of(root) => {
+                bail!("the schema's type is {}", name_of(root).unwrap_or("not named"))
+            }
+            _ => self.datum(root, &event, ValueOrigin::Event, 0)?,
+        };
+        Ok(GenericDatumWriter::builder(&self.layout).build()?.write_value_to_vec(datum)?)
+    }
+
     fn datum(&self, node: &AvroNode, value: &Value, origin: ValueOrigin, depth: usize) -> Result<Datum> {
         // A default can hold its own record.
         ensure!(depth <= MAX_DEPTH, "it is nested deeper than {MAX_DEPTH} levels");

@@ -13,6 +13,8 @@ use anyhow::{Context, Result, ensure};
 use tokio::task::block_in_place;
 
 use self::draft::{Aws, DraftServers};
+use self::recognise::is_event;
+use crate::cli::records::test::write::first_tests;
 use crate::cli::records::{Preview, Previewer, sample};
 use crate::cli::{say, usage};
 use crate::config::Config;
@@ -48,15 +50,21 @@ pub struct InitArgs {
     /// The file to write, or `-` for standard output
     #[arg(short, long, default_value = "weir.yaml", value_name = "FILE")]
     output: PathBuf,
-    /// Replace that file if it exists
+    /// Also write a file for `weir test`, which holds some of the records
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "weir.test.yaml")]
+    tests: Option<PathBuf>,
+    /// Replace those files if they exist
     #[arg(long)]
     force: bool,
 }
 
 pub async fn run(args: InitArgs) -> Result<()> {
     let is_printed = args.output == Path::new("-");
-    if !is_printed && !args.force && args.output.exists() {
-        return Err(exists(&args.output));
+    let mut files = args.tests.iter().chain(Some(&args.output).filter(|_| !is_printed));
+    if let Some(path) = files.find(|path| !args.force && path.exists()) {
+        return Err(exists(path));
+    } else if args.tests.as_ref().is_some_and(|path| *path == args.output || path == Path::new("-")) {
+        return Err(usage("--tests needs a file of its own"));
     }
     let servers =
         DraftServers::new(&args.brokers, &args.properties, &args.temporal, &args.schema_registry, &args.aws)?;
@@ -68,13 +76,19 @@ pub async fn run(args: InitArgs) -> Result<()> {
         sample::read(&Cluster::connect(&config.kafka)?, &group, topic, args.limit as usize)
     })?;
     ensure!(
-        records.iter().any(|record| record.value.is_some()),
+        records.iter().any(|record| record.value.is_some() || is_event(record)),
         "the topic {topic} has no record with a value to learn from; produce one first"
     );
     let recognised = recognise::formats(&servers, topic, &records).await?;
     let lines = proposal::lines(topic, &records, &recognised);
     let text = servers.file(topic, &lines, records.len());
-    let summary = try_out(&draft::parse(&text)?, topic, &records).await?;
+    let proposed = draft::parse(&text)?;
+    let mut summary = try_out(&proposed, topic, &records).await?;
+    if let Some(path) = &args.tests {
+        let (tests, count) = first_tests(&proposed, topic, &records).await?;
+        write(path, &tests, args.force)?;
+        summary += &format!("\nWrote {}, with {count} of those records, for weir test.", path.display());
+    }
     if is_printed {
         return say(text.trim_end());
     }
@@ -99,16 +113,17 @@ async fn try_out(config: &Config, topic: &str, records: &[OwnedRecord]) -> Resul
             _ => {}
         }
     }
+    previewer.doubts().iter().for_each(|doubt| tracing::warn!("{}", printable(doubt)));
     Ok(format!("Of {} sampled records it would deliver {delivered}, and refuse {refused}.", records.len()))
 }
 
 fn exists(path: &Path) -> anyhow::Error {
-    usage(format!("{} exists; pass --force to replace it, or --output for another file", path.display()))
+    usage(format!("{} exists; pass --force to replace it, or name another file", path.display()))
 }
 
 fn write(path: &Path, text: &str, replaces: bool) -> Result<()> {
     let mut options = std::fs::OpenOptions::new();
-    // It may hold a password.
+    // It may hold a password, or records.
     options.write(true).mode(0o600).create_new(!replaces).create(true).truncate(true);
     match options.open(path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(exists(path)),

@@ -7,21 +7,22 @@ use serde_json::Value;
 
 use super::draft::{DraftLine, scalar};
 use super::fields::{self, SampledField};
-use super::recognise::Recognised;
-use crate::config::{KeyPath, PathStep, Root};
+use super::recognise::{Recognised, is_event};
+use crate::config::{KeyPath, KeyWindow, PathStep, Root};
 use crate::kafka::OwnedRecord;
 
 /// What names one record, and not what it is about.
 const ITEM_WORDS: [&str; 9] =
     ["event", "message", "msg", "item", "line", "record", "idempotency", "dedup", "uuid"];
 
-/// The records that have a value, with their decoded sides.
+/// The records that are no tombstones, with their decoded sides.
 struct Sample<'a> {
     topic: &'a str,
     records: Vec<&'a OwnedRecord>,
     values: Vec<&'a Value>,
     keys: Vec<&'a Value>,
     key_format: Option<&'static str>,
+    key_window: Option<KeyWindow>,
     /// Where `values` are in a record.
     root: KeyPath,
 }
@@ -48,13 +49,16 @@ fn enter(documents: &mut [&Value], root: &mut KeyPath, name: &str) {
 }
 
 pub fn lines(topic: &str, records: &[OwnedRecord], recognised: &Recognised) -> Vec<DraftLine> {
-    let with_value = || records.iter().enumerate().filter(|(_, record)| record.value.is_some());
+    let with_value =
+        || records.iter().enumerate().filter(|(_, record)| record.value.is_some() || is_event(record));
+    let bodies;
     let mut sample = Sample {
         topic,
         records: with_value().map(|(_, record)| record).collect(),
         values: with_value().map(|(index, _)| &recognised.values[index]).collect(),
         keys: with_value().map(|(index, _)| &recognised.keys[index]).collect(),
         key_format: recognised.key_format,
+        key_window: recognised.key_window,
         root: KeyPath::VALUE,
     };
     let mut lines = recognised.lines.clone();
@@ -65,12 +69,27 @@ pub fn lines(topic: &str, records: &[OwnedRecord], recognised: &Recognised) -> V
     }
     if have(&sample.values, &["op", "source"]) && sample.values.iter().any(|it| it.get("after").is_some()) {
         lines.extend(sample.debezium());
-    } else if have(&sample.values, &["specversion", "id", "source"]) && sample.root == KeyPath::VALUE {
+        return lines;
+    }
+    // The fields beside an outbox's payload, such as its aggregate's ID, can make keys too.
+    let mut fields = sample.common_fields();
+    if let Some((path, parsed)) = sample.outbox() {
+        bodies = parsed;
+        lines.retain(|line| line.key != "item_value");
+        let comment =
+            "The payload is JSON inside a string, as in an outbox. It is parsed, and it alone is delivered.";
+        lines.push(DraftLine::new("let", format!("{{body: json({path})}}"), comment));
+        lines.push(DraftLine::new("item_value", "let.body", ""));
+        fields.retain(|field| field.path != path);
+        sample.values = bodies.iter().collect();
+        sample.root = KeyPath { root: Root::Let, steps: vec![PathStep::Field("body".into())] };
+        fields.extend(sample.common_fields());
+    }
+    if have(&sample.values, &["specversion", "id", "source"]) && sample.root == KeyPath::VALUE {
         lines.extend(sample.structured_cloud_events());
     } else if sample.is_common(&sample.header("ce_specversion")) {
         lines.extend(sample.binary_cloud_events());
     } else {
-        let fields = sample.common_fields();
         let grouping = sample.grouping(&fields);
         let item_key = sample.item_key(&fields, &grouping.field);
         lines.extend(grouping.lines.into_iter().chain([item_key]));
@@ -81,6 +100,18 @@ pub fn lines(topic: &str, records: &[OwnedRecord], recognised: &Recognised) -> V
 impl Sample<'_> {
     fn is_common(&self, field: &SampledField) -> bool {
         nearly_all(field.present(), self.records.len())
+    }
+
+    /// Where the values have a payload that is a string of JSON, and what that holds in each.
+    fn outbox(&self) -> Option<(KeyPath, Vec<Value>)> {
+        let (mut payloads, mut path) = (self.values.clone(), self.root.clone());
+        if have(&payloads, &["payload"]) {
+            enter(&mut payloads, &mut path, "payload");
+        }
+        let parse = |payload: &&Value| serde_json::from_str(payload.as_str()?).ok().filter(Value::is_object);
+        let bodies: Vec<_> = payloads.iter().map(|it| parse(it).unwrap_or_default()).collect();
+        let readable = self.values.iter().filter(|value| !value.is_null()).count();
+        nearly_all(bodies.iter().filter(|it| it.is_object()).count(), readable).then_some((path, bodies))
     }
 
     fn common_fields(&self) -> Vec<SampledField> {
@@ -125,6 +156,13 @@ impl Sample<'_> {
             grouping.lines[0].value =
                 scalar(&if let [only] = &parts[..] { only.path.to_string() } else { joined });
             grouping.lines.extend(self.key_format.map(|format| DraftLine::new("key_format", format, "")));
+        }
+        if let Some(window) = self.key_window {
+            grouping.lines.push(DraftLine::new(
+                "key_window",
+                window.name(),
+                "The keys end in a Kafka Streams window.",
+            ));
         }
         Some(grouping)
     }
@@ -245,6 +283,11 @@ impl Sample<'_> {
         let mut lines = vec![
             DraftLine::new("item_key", scalar("{header.ce_source}/{header.ce_id}"), comment),
             DraftLine::new("headers", "[ce_type, ce_time]", ""),
+            DraftLine::new(
+                "tombstones",
+                "deliver",
+                "An event with no data has no value, and is delivered as null.",
+            ),
         ];
         let subject = Some(self.header("ce_subject")).filter(|subject| self.is_common(subject));
         lines.extend(self.by_subject(subject).lines);

@@ -6,8 +6,9 @@ use serde_json::Value;
 use super::draft::{DraftLine, DraftServers};
 use crate::cli::records::Previewer;
 use crate::cli::usage;
+use crate::config::KeyWindow;
 use crate::kafka::OwnedRecord;
-use crate::record::framing;
+use crate::record::{Shape, framing, is_cloud_event};
 
 pub const PLAIN_JSON: &str = "The route sends its Protobuf records as plain JSON. For a start or an `item` signal to a workflow that takes the message itself, set `payload: protobuf`.";
 
@@ -16,14 +17,19 @@ pub struct Recognised {
     /// What the route needs to read the values.
     pub lines: Vec<DraftLine>,
     pub values: Vec<Value>,
-    /// Only where the keys need a schema.
+    /// Only where the keys are more than their text.
     pub key_format: Option<&'static str>,
+    pub key_window: Option<KeyWindow>,
     pub keys: Vec<Value>,
 }
 
 struct Trial<'a> {
     servers: &'a DraftServers,
     topic: &'a str,
+}
+
+pub fn is_event(record: &OwnedRecord) -> bool {
+    record.with_record(is_cloud_event)
 }
 
 fn is_framed(record: &OwnedRecord) -> bool {
@@ -72,6 +78,24 @@ impl Trial<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// Each record has a key as its value.
+    async fn keys(&self, records: &[OwnedRecord]) -> Result<(Option<&'static str>, Vec<Value>)> {
+        let all = || records.iter().filter_map(|record| record.value.as_deref());
+        // A number and a schema's ID can begin alike, but no schema has the ID 0.
+        let is_integer = |key: &[u8]| Shape::of(key) == Some(Shape::Integer);
+        let are_integers = all().all(|key| Some(key.len()) == all().next().map(<[u8]>::len))
+            && are_most(records, all().filter(|it| is_integer(it)).count());
+        if !(are_integers && all().any(|key| key.starts_with(&[0; 5]) || !framing::has_id(key))) {
+            if let Some(keys) = self.read("json", false, records).await? {
+                return Ok((keys.iter().any(Value::is_string).then_some("json"), keys));
+            } else if let Some((format, keys)) = self.read_with_schema(records).await? {
+                return Ok((Some(format), keys));
+            }
+        }
+        let integers = if are_integers { self.read("integer", false, records).await? } else { None };
+        Ok(integers.map_or((None, vec![Value::Null; records.len()]), |keys| (Some("integer"), keys)))
     }
 
     async fn values(&self, records: &[OwnedRecord]) -> Result<(Vec<DraftLine>, Vec<Value>)> {
@@ -123,20 +147,43 @@ impl Trial<'_> {
 
 pub async fn formats(servers: &DraftServers, topic: &str, records: &[OwnedRecord]) -> Result<Recognised> {
     let trial = Trial { servers, topic };
-    let (lines, values) = trial.values(records).await?;
+    // An event with no data says nothing of the format.
+    let data = |record: &OwnedRecord| {
+        with_value(
+            record,
+            record.value.as_deref().filter(|it| !it.is_empty() || !is_event(record)),
+            record.headers.clone(),
+        )
+    };
+    let records: Vec<_> = records.iter().map(data).collect();
+    let (lines, values) = match records.iter().any(|record| record.value.is_some()) {
+        true => trial.values(&records).await?,
+        false => (Vec::new(), vec![Value::Null; records.len()]),
+    };
+    let key_window = [KeyWindow::Session, KeyWindow::Time].into_iter().find(|window| {
+        let is_so = |record: &&OwnedRecord| {
+            record.key.as_deref().and_then(Shape::of) == Some(Shape::Windowed(*window))
+        };
+        2 * records.iter().filter(is_so).count() > records.len()
+    });
     let key_as_value = |record: &OwnedRecord| {
         let schema = record.headers.iter().filter(|(name, _)| name == "__key_schema_id");
         let headers = schema.map(|(_, id)| ("__value_schema_id".into(), id.clone())).collect();
-        let partition = record.partition.clone();
-        OwnedRecord { partition, key: None, value: record.key.clone(), headers, ..*record }
+        let key = record
+            .key
+            .as_ref()
+            .map(|key| &key[..key.len().saturating_sub(key_window.map_or(0, KeyWindow::bytes))]);
+        with_value(record, key, headers)
     };
-    let keys: Vec<_> = records.iter().map(key_as_value).collect();
-    let (key_format, keys) = match trial.read("json", false, &keys).await? {
-        Some(keys) => (None, keys),
-        None => match trial.read_with_schema(&keys).await? {
-            Some((format, keys)) => (Some(format), keys),
-            None => (None, vec![Value::Null; records.len()]),
-        },
-    };
-    Ok(Recognised { lines, values, key_format, keys })
+    let (key_format, keys) = trial.keys(&records.iter().map(key_as_value).collect::<Vec<_>>()).await?;
+    Ok(Recognised { lines, values, key_format, key_window, keys })
+}
+
+fn with_value(
+    record: &OwnedRecord,
+    value: Option<&[u8]>,
+    headers: Vec<(String, Option<Vec<u8>>)>,
+) -> OwnedRecord {
+    let (partition, key) = (record.partition.clone(), record.key.clone());
+    OwnedRecord { partition, key, value: value.map(Vec::from), headers, ..*record }
 }
