@@ -19,7 +19,14 @@ use crate::record::Record;
 use crate::telemetry::problems::Component;
 
 /// Records read between two looks at the lanes.
-pub const BURST: usize = 512;
+const BURST: usize = 512;
+/// Costly expressions must not keep the loop from its commits and calls.
+const BURST_TIME: Duration = Duration::from_millis(100);
+
+/// A turn for each record of a burst that begins now.
+pub fn burst(now: Now) -> impl Iterator<Item = usize> {
+    (0..BURST).take_while(move |turn| turn % 8 != 7 || now.instant.elapsed() < BURST_TIME)
+}
 /// librdkafka's time to give the positions grows with the square of the partitions. It gets this share of the loop's.
 const POSITIONS_SHARE: u32 = 20;
 
@@ -69,7 +76,7 @@ impl Fetcher {
     ) -> Result<bool> {
         let consumer = self.consumer.clone();
         let now = Now::read();
-        for _ in 0..BURST {
+        for _ in burst(now) {
             match core.poll_room(now.instant) {
                 Room::Free => {}
                 Room::Reviewed => self.apply_pauses(assignment, core),

@@ -9,7 +9,7 @@ use rdkafka::error::KafkaError;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::assignment::Assignment;
-use super::fetcher::{BURST, fetches_another_topic};
+use super::fetcher::{burst, fetches_another_topic};
 use crate::bridge::core::{Core, PartitionId};
 use crate::bridge::prepare::Sorter;
 use crate::bridge::report::Recurring;
@@ -52,7 +52,7 @@ impl Refetcher {
     /// Returns whether more is probably there to read at once.
     pub fn fetch(&mut self, assignment: &Assignment, sorter: &mut Sorter, core: &mut Core) -> bool {
         let now = Now::read();
-        for _ in 0..BURST {
+        for _ in burst(now) {
             let Some((partition_id, offset)) = core.poll_refetch(now.instant) else { return false };
             let Some(partition) = assignment.partition(partition_id) else { return false };
             match self.poll((partition_id, offset), partition, sorter, core, now) {
