@@ -48,6 +48,24 @@ impl Pipeline {
     }
 }
 
+/// Gives an expression's JSON for a value. It panics where that differs between two runs, or the CEL library did.
+pub fn compute(expression: &str, value: &[u8]) -> Option<Vec<u8>> {
+    let quoted = serde_json::Value::from(expression.replace("${", "$${"));
+    let keys = format!(
+        "let: {{it: {quoted}}}, group_key: header.h, item_value: let.it, cases: [{{when: let.it == 0}}, {{when: {quoted}}}]"
+    );
+    let config = |keys: &str| Config::parse(&format!("routes: {{r: {{topics: t, {keys}}}}}")).ok();
+    config(&keys).map(|config| config.warnings());
+    let mut pipeline =
+        Pipeline(Intake::new("r", &config(keys.split(", cases: ").next()?)?.routes["r"]).ok()?);
+    let mut items = [None, None];
+    for item in &mut items {
+        pipeline.decode(value, |json| *item = Some(json.to_vec()));
+    }
+    assert_eq!(items[0], items[1], "one record gave two results");
+    items[0].take()
+}
+
 /// Reads a framed record with a registry's schema, whose `kind` is `AVRO` or `PROTOBUF`.
 pub fn decode_with_schema(kind: &str, text: &str, body: &[u8], use_item: impl FnOnce(&[u8])) {
     let Ok(schema) = SchemaSource { kind: kind.into(), text: text.into(), references: Vec::new() }.compile()
