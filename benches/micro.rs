@@ -38,7 +38,12 @@ fn decoding(criterion: &mut Criterion) {
     );
     let (mut group, json) = (criterion.benchmark_group("decode"), order_json());
     group.throughput(Throughput::Elements(1));
-    for (name, keys, bytes) in [("json", KEYS, json.clone().into_bytes()), ("avro", &avro, order_avro())] {
+    let comparing = format!("{KEYS}, filter: value.price > 10");
+    for (name, keys, bytes) in [
+        ("json", KEYS, json.clone().into_bytes()),
+        ("json_with_a_comparison", &comparing, json.clone().into_bytes()),
+        ("avro", &avro, order_avro()),
+    ] {
         let mut pipeline = Pipeline::new(keys);
         group.bench_function(name, |bencher| {
             bencher.iter(|| assert!(pipeline.decode(black_box(&bytes), |item| _ = black_box(item))))

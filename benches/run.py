@@ -35,6 +35,8 @@ RATIOS = [
     ("CPU: weir / batching", "cpu_us", "weir", "batching", "at most 0.1"),
     ("CPU: Avro / JSON", "cpu_us", "weir-avro", "weir", "at most 2"),
     ("CPU: Protobuf / JSON", "cpu_us", "weir-protobuf", "weir", "none"),
+    ("CPU: one comparison in CEL / none", "cpu_us", "weir-comparison", "weir", "at most 1.25"),
+    ("CPU: a hashed group in CEL / none", "cpu_us", "weir-hash", "weir", "none"),
     ("20,000 groups of one: weir / the server", "rate", "singles-weir", "singles-limit", "at least 0.9"),
     ("starts: weir / the server", "rate", "starts-weir", "starts-limit", "at least 0.9"),
     ("starts: weir / a Python consumer", "rate", "starts-weir", "starts-python", "none"),
@@ -70,6 +72,10 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
             backlog(encode=rig.order_avro), format="avro", schema={"file": str(rig.HERE / "order.avsc")}
         ),
         "weir-protobuf": lambda: trials.weir_bridge(backlog(encode=rig.order_protobuf), **protobuf),
+        "weir-comparison": lambda: trials.weir_bridge(backlog(), filter="value.price > 10"),
+        "weir-hash": lambda: trials.weir_bridge(
+            backlog(), let={"order": "sha256(value.order_id.lowerAscii())"}, group_key="let.order"
+        ),
         "singles-limit": lambda: trials.python_bridge("limit", backlog(20_000, 20_000)),
         "singles-weir": lambda: trials.weir_bridge(backlog(20_000, 20_000)),
         "starts-limit": lambda: starts.python_starts("start_limit", backlog(5000)),
