@@ -288,10 +288,10 @@ fn the_documented_envelopes_work() {
     let document = Record { key: Some(br#"{"id":"7"}"#), ..of_value(r#"{"after":"{\"_id\":7}","op":"c"}"#) };
     assert!(documented("Debezium, from MongoDB", document).starts_with("7|"));
     let headers = &[("ce_subject", Some(&b"A"[..])), ("ce_source", Some(b"/s")), ("ce_id", Some(b"1"))];
-    assert_eq!(
-        documented("CloudEvents, binary", Record { headers, ..of_value(r#"{"n":1}"#) }),
-        r#"A|{"n":1}"#
-    );
+    for (value, delivered) in [(Some(r#"{"n":1}"#), r#"A|{"n":1}"#), (Some(""), "A|null"), (None, "A|null")] {
+        let record = Record { headers, value: value.map(str::as_bytes), ..Record::default() };
+        assert_eq!(documented("CloudEvents, binary", record), delivered);
+    }
 }
 
 fn workflow_id(group: &str) -> String {

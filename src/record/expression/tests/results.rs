@@ -221,6 +221,12 @@ fn no_record_makes_an_expression_cost_more_than_its_limit() {
         assert_has(&computed_by(&mut decoder, &of_value(value)), "need over 1000000 steps");
     }
     assert_eq!(computed("value.all(a, a == value[size(value) - 1])", &list), "true");
+    // The manual's figures.
+    assert_eq!(
+        computed("value.all(a, a.n > 0)", json!(vec![json!({"sku": "a", "n": 1}); 30_000]).to_string()),
+        "true"
+    );
+    assert_eq!(computed("value.all(a, value.all(b, a == b))", json!(vec![1; 300]).to_string()), "true");
     assert_eq!(computed("size(sha256(value))", &text), "64");
     // The events of one record share the limit, and the next record has its own.
     let mut decoder = decoder("split: value, group_key: value.n, filter: 'lists.range(value.n).size() == 0'");
