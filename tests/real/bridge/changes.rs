@@ -51,7 +51,11 @@ fn has_workflow(runs: &[Run], start: &str) -> bool {
 }
 
 fn changes_with_open_windows(patch: Value, end: fn(Process)) {
-    let scene = on_log_clock(Scene::new(1));
+    changes_from(json!({}), patch, end);
+}
+
+fn changes_from(before: Value, patch: Value, end: fn(Process)) {
+    let scene = on_log_clock(Scene::new(1)).route(before);
     let (_others, old) = (scene.run("worker,mirror"), scene.run("bridge"));
     produce_steps(&scene, 0..10);
     scene.items(40);
@@ -79,6 +83,13 @@ fn a_new_workflow_id_after_a_clean_stop_takes_each_record_once() {
 #[test]
 fn a_new_group_key_after_a_crash_takes_each_record_once() {
     changes_with_open_windows(json!({"group_key": "new-{value.group}"}), Process::kill);
+}
+
+#[test]
+fn a_changed_expression_after_a_crash_takes_each_record_once() {
+    let before =
+        json!({"let": {"group": "value.group"}, "group_key": "let.group", "filter": "size(group) > 0"});
+    changes_from(before, json!({"let": {"group": "'new-' + value.group"}}), Process::kill);
 }
 
 #[test]

@@ -18,6 +18,7 @@ fn every_command_has_examples_and_a_bad_one_exits_with_2() {
         "demo",
         "check",
         "peek",
+        "test",
         "status",
         "flush",
         "tail",

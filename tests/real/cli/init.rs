@@ -16,7 +16,7 @@ pub fn init(scene: &Scene, more: &[&str]) -> Finished {
     finish(in_folder(scene, &["init", "--brokers", &scene.kafka.brokers, "--topic", &scene.name]).args(more))
 }
 
-/// Gives three orders four records each. Returns the route's keys that are set, once `check` and `peek` agree.
+/// Gives three orders four records each. Returns the route's keys that are set, once `check`, `peek` and `test` agree.
 fn propose(
     temporal: &Arc<TemporalServer>,
     more: &[&str],
@@ -24,7 +24,9 @@ fn propose(
 ) -> Vec<String> {
     let scene = Scene::on(Kafka::shared(), temporal.clone(), 2);
     scene.produce((0..12).map(|number| record(number % 3, number)));
-    let said = init(&scene, more).ok();
+    let said = init(&scene, &[more, &["--tests"]].concat()).ok();
+    assert_has(&finish(&mut in_folder(&scene, &["test", "weir.test.yaml"])).ok(), &["2 passed, 0 failed"]);
+    super::testing::assert_fits_schema(&scene.folder.path().join("weir.test.yaml"));
     assert_has(&said, &["Of 12 sampled records it would deliver 12"]);
     finish(&mut in_folder(&scene, &["check", "-c", "weir.yaml"])).ok();
     let peeked =
@@ -106,7 +108,46 @@ fn envelopes_are_recognised() {
         ];
         Outgoing { headers: headers.map(|(name, value)| (name, value.into_bytes())).into(), ..of(json!({})) }
     };
-    assert_eq!(propose(&temporal, &[], binary)[3], "group_key: header.ce_subject");
+    let mostly_no_data = |order, number: usize| {
+        let value = [Some(b"{}".into()), None, Some(Vec::new()), Some(Vec::new())][number % 4].clone();
+        Outgoing { value, ..binary(order, number) }
+    };
+    let proposed = propose(&temporal, &[], mostly_no_data);
+    assert_eq!(
+        [&proposed[0], &proposed[3], &proposed[4]],
+        ["format: json", "tombstones: deliver", "group_key: header.ce_subject"]
+    );
+    let payload = |order: usize| json!({"order_id": order}).to_string();
+    let outbox = ["let: {body: json(value.payload)}", "item_value: let.body"];
+    let proposed = propose(&temporal, &[], |order, _| of(connect(payload(order).into())));
+    assert_eq!(proposed[1..], [outbox[0], outbox[1], "group_key: let.body.order_id"]);
+    let row = |order: usize, number| {
+        of(json!({"event_id": number, "payload": payload(order)})).keyed(order.to_string())
+    };
+    assert_eq!(
+        propose(&temporal, &[], row)[1..],
+        [outbox[0], outbox[1], "group_key: key", "item_key: value.event_id"]
+    );
+}
+
+#[test]
+fn keys_that_are_more_than_their_text_are_recognised() {
+    let temporal = TemporalServer::own();
+    let by = |key: fn(i64, i64) -> Vec<u8>| {
+        let record =
+            |order, number| of(json!({"note": "${HOME} \u{7f}😀"})).keyed(key(order as i64, number as i64));
+        propose(&temporal, &[], record)[1..].join(", ")
+    };
+    assert_eq!(by(|order, _| format!("\"o{order}\"").into()), "group_key: key, key_format: json");
+    assert_eq!(by(|order, _| order.to_be_bytes().into()), "group_key: key, key_format: integer");
+    assert_eq!(
+        by(|order, _| (order as i32 + 48).to_be_bytes().into()),
+        "group_key: key, key_format: integer"
+    );
+    let windowed = |order, number: i64| {
+        [format!("o{order}").as_bytes(), &(1_796_115_600_000 + number).to_be_bytes()].concat()
+    };
+    assert_eq!(by(windowed), "group_key: key, key_window: time");
 }
 
 #[test]

@@ -3,3 +3,4 @@
 mod checks;
 mod commands;
 pub mod init;
+mod testing;

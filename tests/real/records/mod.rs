@@ -1,6 +1,7 @@
 //! How records are decoded.
 
 mod debezium;
+mod expressions;
 pub mod formats;
 mod payloads;
 mod registries;
