@@ -36,7 +36,7 @@ RATIOS = [
     ("CPU: Avro / JSON", "cpu_us", "weir-avro", "weir", "at most 2"),
     ("CPU: Protobuf / JSON", "cpu_us", "weir-protobuf", "weir", "none"),
     ("CPU: one comparison in CEL / none", "cpu_us", "weir-comparison", "weir", "at most 1.25"),
-    ("CPU: a hashed group in CEL / none", "cpu_us", "weir-hash", "weir", "none"),
+    ("CPU: a hashed key in CEL / none", "cpu_us", "weir-hash", "weir", "none"),
     ("20,000 groups of one: weir / the server", "rate", "singles-weir", "singles-limit", "at least 0.9"),
     ("starts: weir / the server", "rate", "starts-weir", "starts-limit", "at least 0.9"),
     ("starts: weir / a Python consumer", "rate", "starts-weir", "starts-python", "none"),
@@ -74,7 +74,7 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
         "weir-protobuf": lambda: trials.weir_bridge(backlog(encode=rig.order_protobuf), **protobuf),
         "weir-comparison": lambda: trials.weir_bridge(backlog(), filter="value.price > 10"),
         "weir-hash": lambda: trials.weir_bridge(
-            backlog(), let={"order": "sha256(value.order_id.lowerAscii())"}, group_key="let.order"
+            backlog(), let={"item": "sha256(value.item_id.lowerAscii())"}, item_key="let.item"
         ),
         "singles-limit": lambda: trials.python_bridge("limit", backlog(20_000, 20_000)),
         "singles-weir": lambda: trials.weir_bridge(backlog(20_000, 20_000)),
