@@ -13,7 +13,7 @@ use super::registry::{Fetched, Schemas};
 use super::schema_id::Wanted;
 use super::selection::Selection;
 use super::view::{Recipe, View};
-use super::{DlqCause, Record, Undecoded, json, spelling};
+use super::{DlqCause, Record, Undecoded, json, shapes, spelling};
 use crate::config::{Format, ItemValue, KeyPath, KeySpec, KeyWindow, PayloadFormat, Route, Tombstones};
 
 pub enum Decoded<'a> {
@@ -243,10 +243,7 @@ impl Decoder {
             }
             _ => {}
         }
-        let key = record.key.map(|key| key.len().checked_sub(self.window_bytes).map(|length| &key[..length]));
-        let short =
-            || DlqCause::BadKey.because("the key is shorter than the window that `key_window` leaves out");
-        let key = key.map(|key| key.ok_or_else(short)).transpose()?;
+        let key = record.key.map(|key| shapes::without_window(key, self.window_bytes)).transpose()?;
         let record = &Record { key, value: self.value_of(record), ..*record };
         let value = match element {
             Some(element) => self.value.read_element(element)?,

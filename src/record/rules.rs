@@ -166,7 +166,11 @@ impl MatchRules {
         };
         let mut others = self.rules.iter().filter(|rule| !is_field(&&rule.place));
         let rests_on_fields = others.all(|rule| rule.matches(view, scratch))
-            && self.expression.iter().flat_map(Bound::places).all(|place| place.path.root == Root::Value);
+            && self
+                .expression
+                .iter()
+                .flat_map(Bound::places)
+                .all(|place| matches!(place.path.root, Root::Value | Root::Let));
         match self.places().find(is_field).filter(|_| rests_on_fields) {
             Some(place) => Err(DlqCause::BadValue.because(format!(
                 "{} cannot judge the record: {}",

@@ -1,7 +1,7 @@
 //! What a key or a header seems to be, where its bytes would make a poor group.
 
 use super::expression::is_amqp_text;
-use super::{framing, spelling};
+use super::{DlqCause, Refusal, framing, spelling};
 use crate::config::{KeyPath, KeyWindow, Root};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,7 +38,7 @@ impl Shape {
                     None => Self::Windowed(KeyWindow::Time),
                 }
             }
-            [0, 0, 0..16, _, _, _, ..] => Self::Framed,
+            [0, 0, 0..16, _, _, _, ..] | [0xc3, 1, _, _, _, _, _, _, _, _, _, ..] => Self::Framed,
             _ if framing::is_glues(bytes) && bytes[8] >> 4 == 4 => Self::Framed,
             _ => return None,
         })
@@ -91,4 +91,14 @@ pub fn windowed(window: KeyWindow) -> String {
         "ends in a suffix of {} bytes that looks like a Kafka Streams window; set `key_window: {name}` to leave it out",
         window.bytes()
     )
+}
+
+/// To cut a key that has no window would give two keys one group.
+#[inline]
+pub fn without_window(key: &[u8], window_bytes: usize) -> Result<&[u8], Refusal> {
+    let parts = key.len().checked_sub(window_bytes).map(|length| key.split_at(length));
+    let parts = parts.filter(|(_, window)| window.chunks(8).all(|time| time.starts_with(&[0, 0])));
+    parts.map(|(key, _)| key).ok_or_else(|| {
+        DlqCause::BadKey.because("the key does not end in the window that `key_window` leaves out")
+    })
 }

@@ -1,9 +1,11 @@
 //! A route's `let`, `filter`, `exclude` and each case's `when`.
 
+use serde_json::Value;
+
 use super::findings::Violations;
 use crate::config::yaml::{Node, NodeKind};
 use crate::config::*;
-use crate::record::{Compiler, covers};
+use crate::record::{Compiler, covers, implies};
 
 const MAX_LETS: usize = 100;
 
@@ -86,10 +88,25 @@ fn hiding(earlier: &[&Conditions], later: &Conditions) -> Option<usize> {
 }
 
 fn hides(earlier: &Conditions, later: &Conditions) -> bool {
-    match (&earlier.expression, &later.expression) {
-        (Some(earlier), later) => crate::record::implies(later.as_deref().unwrap_or("true"), earlier),
-        (None, _) => earlier.values.iter().all(|(path, taken)| {
-            later.values.get(path).is_some_and(|values| values.iter().all(|value| covers(taken, value)))
-        }),
+    if earlier.expression.is_some() || later.expression.is_some() {
+        return implies(&as_expression(later), &as_expression(earlier));
     }
+    earlier.values.iter().all(|(path, taken)| {
+        later.values.get(path).is_some_and(|values| values.iter().all(|value| covers(taken, value)))
+    })
+}
+
+/// Near enough for a warning: a map also takes "1" for 1.
+fn as_expression(conditions: &Conditions) -> String {
+    let literal = |Literal { text, is_quoted }: &Literal| match serde_json::from_str(text) {
+        Ok(Value::Number(_) | Value::Bool(_)) if !is_quoted => text.clone(),
+        _ => Value::from(text.as_str()).to_string(),
+    };
+    let term = |(path, values): (&KeyPath, &Vec<Literal>)| match &values[..] {
+        [only] => format!("{path} == {}", literal(only)),
+        _ => format!("{path} in [{}]", values.iter().map(literal).collect::<Vec<_>>().join(", ")),
+    };
+    let of_map =
+        || conditions.values.iter().map(term).chain(["true".into()]).collect::<Vec<_>>().join(" && ");
+    conditions.expression.clone().unwrap_or_else(of_map)
 }

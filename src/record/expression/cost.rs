@@ -64,9 +64,12 @@ pub fn charge_value(value: &dyn Val) -> Result<(), ExecutionError> {
     }
 }
 
+/// What the macro `sortBy` calls.
+pub const SORT_BY_KEYS: &str = "@sortByAssociatedKeys";
+
 /// The functions whose work or result can be far larger than their operands.
-pub const AMPLIFIERS: [&str; 7] =
-    ["split", "replace", "join", "indexOf", "lastIndexOf", "distinct", "lists.range"];
+pub const AMPLIFIERS: [&str; 9] =
+    ["split", "replace", "join", "indexOf", "lastIndexOf", "distinct", "sort", SORT_BY_KEYS, "lists.range"];
 
 /// Before one of those runs.
 pub fn charge_amplifier(name: &str, operands: &[CowVal]) -> Result<(), ExecutionError> {
@@ -79,6 +82,7 @@ pub fn charge_amplifier(name: &str, operands: &[CowVal]) -> Result<(), Execution
         "replace" => charge_bytes(text(0).matches(text(1)).count().saturating_mul(1 + text(2).len())),
         "join" => charge_bytes(length.saturating_mul(text(1).len())),
         "indexOf" | "lastIndexOf" => charge_bytes(text(0).len().saturating_mul(4 + text(1).len() / 8)),
+        "sort" | SORT_BY_KEYS => charge(length * length.max(1).ilog2() as usize / 4),
         "distinct" => (0..length / 2).try_for_each(|_| charge_value(&*operands[0])),
         _ => charge(
             operands

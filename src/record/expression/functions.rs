@@ -12,7 +12,7 @@ use cel::{Context, Env, ExecutionError, IdedExpr, extensions};
 use regex_lite::{Regex, RegexBuilder};
 use sha2::{Digest, Sha256};
 
-use super::cost::{charge, charge_amplifier, charge_bytes, charge_value};
+use super::cost::{SORT_BY_KEYS, charge, charge_amplifier, charge_bytes, charge_value};
 use super::message::entries;
 use super::{Value, encodings, values};
 use crate::record::{json, miss, spelling};
@@ -22,8 +22,8 @@ pub const CHARGE_TEXT: &str = "@charge_text";
 pub const RANGE: &str = "@range";
 pub const HAS: &str = "@has";
 pub const MATCHES: &str = "@matches";
-pub const STRING: &str = "@string";
-/// These two take the name of the library's function or operator first.
+/// These take the name of the library's function or operator first.
+pub const CONVERSION: &str = "@conversion";
 pub const AMPLIFIER: &str = "@amplifier";
 pub const ARITHMETIC: &str = "@arithmetic";
 
@@ -47,7 +47,7 @@ pub static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| {
     add(RANGE, any(2), range);
     add(HAS, any(2), has);
     add(MATCHES, any(2), matches);
-    add(STRING, any(1), string);
+    (1..=2).for_each(|count| add(CONVERSION, any(count), conversion));
     add(ARITHMETIC, any(3), arithmetic);
     (2..=5).for_each(|count| add(AMPLIFIER, any(count), amplifier));
     for text in [|| STRING_TYPE, || BYTES_TYPE] {
@@ -132,17 +132,53 @@ fn has<'b, 'v>(all: Operands<'b, 'v>) -> Outcome<'b, 'v> {
     Ok(CowVal::owned(CelBool::from(map.map_or(Ok(false), |map| map.contains(&*all[1]))?)))
 }
 
-fn string<'b, 'v>(all: Operands<'b, 'v>) -> Outcome<'b, 'v> {
-    match all[0].downcast_ref::<CelDouble>().map(|it| values::exact_digits(**it)).transpose()?.flatten() {
-        Some(digits) => Ok(CowVal::Owned(values::text(digits))),
-        None => ENV.find_overload("string", &all).ok_or_else(|| no_overload("string", &all))?(all),
+/// Where the library's would lose digits, keep a time's zone, or drop the end of a text.
+fn conversion<'b, 'v>(mut all: Operands<'b, 'v>) -> Outcome<'b, 'v> {
+    static DURATION: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"^[-+]?(0|((\d+\.?\d*|\.\d+)(h|m|s|ms|us|µs|ns))+)$").expect("a valid pattern")
+    });
+    let name = all.remove(0);
+    let name = text_of(&*name).unwrap_or_default();
+    let convert = ENV.find_overload(name, &all).ok_or_else(|| no_overload(name, &all))?;
+    if let ("string", Some(number)) = (name, all[0].downcast_ref::<CelDouble>())
+        && let Some(digits) = values::exact_digits(**number)?
+    {
+        return Ok(CowVal::Owned(values::text(digits)));
+    } else if name == "duration"
+        && text_of(&*all[0]).is_some_and(|text| text.len() > 100 || !DURATION.is_match(text))
+    {
+        return Err(ExecutionError::function_error(
+            name,
+            "expected a text such as 1h30m, in h, m, s, ms, us and ns",
+        ));
     }
+    let converted = convert(all)?;
+    let in_utc = converted.downcast_ref::<CelTimestamp>().map(|time| time.inner().to_utc().fixed_offset());
+    Ok(in_utc.map_or(converted, |time| CowVal::owned(CelTimestamp::from(time))))
+}
+
+/// The library sorts only by keys of one type, and JSON has both 2 and 2.5.
+fn with_sort_keys<'b, 'v>(mut all: Operands<'b, 'v>) -> Operands<'b, 'v> {
+    let keys = all.last().and_then(|it| it.downcast_ref::<CelList>());
+    let keys = keys.filter(|keys| keys.iter().any(|it| it.downcast_ref::<CelDouble>().is_some()));
+    let double = |key: &dyn Val| Some(Box::new(CelDouble::from(double_of(key)?)) as Value);
+    if let Some(doubles) =
+        keys.and_then(|keys| keys.iter().map(|it| double(&**it)).collect::<Option<Vec<_>>>())
+    {
+        all.truncate(1);
+        all.push(CowVal::owned(CelList::from(doubles)));
+    }
+    all
 }
 
 fn amplifier<'b, 'v>(mut all: Operands<'b, 'v>) -> Outcome<'b, 'v> {
     let name = all.remove(0);
-    let name = text_of(&*name).unwrap_or_default();
+    let mut name = text_of(&*name).unwrap_or_default();
     charge_amplifier(name, &all)?;
+    if (name, all.len()) == ("sort", 1) || name == SORT_BY_KEYS {
+        all = with_sort_keys(all);
+        name = if all.len() == 2 { SORT_BY_KEYS } else { name };
+    }
     apply(name, !name.contains('.'), all.into_iter().map(CowVal::into_owned).collect()).map(CowVal::Owned)
 }
 

@@ -49,6 +49,9 @@ fn narrows(fact: &IdedExpr, needed: &IdedExpr) -> bool {
         (_, Expr::List(list)) if (&*fact.func_name, &*needed.func_name) == (EQUALS, IN) => {
             return list.elements.iter().any(|it| shape(it) == shape(bound));
         }
+        (Expr::List(some), Expr::List(all)) if (&*fact.func_name, &*needed.func_name) == (IN, IN) => {
+            return some.elements.iter().all(|one| all.elements.iter().any(|it| shape(it) == shape(one)));
+        }
         (Expr::Literal(one), Expr::Literal(other)) => {
             one.to_val().as_comparer().and_then(|it| it.compare(&*other.to_val()).ok())
         }

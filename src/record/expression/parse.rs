@@ -30,7 +30,9 @@ pub fn parse(text: &str) -> Result<(IdedExpr, SourceInfo), Mistake> {
     let is_operator = |pair: &&[u8]| {
         matches!(
             pair,
-            [_, b'+' | b'*' | b'/' | b'%' | b'<' | b'>' | b'=' | b'[' | b'.' | b'-' | b'?'] | [b'i', b'n']
+            [_, b'+' | b'*' | b'/' | b'%' | b'<' | b'>' | b'=' | b'[' | b'-' | b'?']
+                | [b'i', b'n']
+                | [b'.', b'?'..=b'z']
         )
     };
     if outside_strings(text).windows(2).filter(is_operator).count() > MAX_OPERATORS {
@@ -89,7 +91,9 @@ fn explain(error: &ParseError, text: &str) -> Mistake {
     let said = error.msg.replace(LET, "let");
     let message = match (rest.as_bytes(), word.to_lowercase().as_str()) {
         _ if said.to_lowercase().contains("recursion") => {
-            format!("it is nested deeper than {MAX_NESTING} levels")
+            format!(
+                "it has over {MAX_NESTING} levels of brackets and chained operators; give its parts names with `let`"
+            )
         }
         _ if !said.starts_with("Syntax error") => said,
         ([], _) => "the expression ends too early".into(),

@@ -1,17 +1,19 @@
 //! Runs a program on one record, and reads only what it asks for.
 
+use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::sync::OnceLock;
 
 use cel::ExecutionError;
-use cel::common::types::{CelBool, CelInt, CelMap, CelMapKey, CelNull, CelTimestamp};
+use cel::common::ast::{Expr, operators};
+use cel::common::types::{CelBool, CelInt, CelMap, CelMapKey, CelNull, CelOptional, CelTimestamp};
 use cel::common::value::{CowVal, Val};
 use cel::context::VariableResolver;
 use chrono::DateTime;
 
 use super::compile::{Input, Program, evaluate, input_index};
 use super::lets::Computed;
-use super::{Value, failure, message, values};
+use super::{Value, cost, failure, message, values};
 use crate::config::{KeyPath, Root};
 use crate::record::document::Place;
 use crate::record::view::{Source, View};
@@ -20,7 +22,7 @@ use crate::record::{DlqCause, Refusal, protobuf, spelling};
 /// How many of an expression's paths a message shows.
 const MAX_SHOWN: usize = 5;
 
-/// A program, with a place for each of its inputs that is a path.
+/// A program, with a place for each of its inputs that is a path, and then for its indirect paths.
 pub struct Bound {
     /// Where the file has it, such as `filter`.
     key: String,
@@ -30,11 +32,8 @@ pub struct Bound {
 
 impl Bound {
     pub fn new(key: String, program: Program, place: &mut impl FnMut(&KeyPath) -> Place) -> Self {
-        let place_of = |input: &Input| match input {
-            Input::At(path) | Input::Has(path) => Some(place(path)),
-            _ => None,
-        };
-        Self { key, places: program.inputs.iter().map(place_of).collect(), program }
+        let paths = program.inputs.iter().map(Input::path).chain(program.indirect_paths.iter().map(Some));
+        Self { key, places: paths.map(|path| path.map(&mut *place)).collect(), program }
     }
 
     pub fn places(&self) -> impl Iterator<Item = &Place> {
@@ -47,11 +46,37 @@ impl Bound {
         lets: Computed,
         take: impl FnOnce(&dyn Val) -> Result<T, ExecutionError>,
     ) -> Result<T, ExecutionError> {
-        let read = self.places.iter().map(|_| OnceLock::new()).collect();
+        let read = self.program.inputs.iter().map(|_| OnceLock::new()).collect();
         evaluate(&self.program.root, &Scope { bound: self, view, lets, read }, take)
     }
 
+    /// The most common condition compares one path with a literal, and is quicker without the library's interpreter.
+    /// None for any other, and where it fails.
+    fn compare(&self, view: &View) -> Option<bool> {
+        let Expr::Call(call) = &self.program.root.expr else { return None };
+        let ([Input::At(_)], [left, right]) = (&self.program.inputs[..], &call.args[..]) else { return None };
+        let (Expr::Ident(_), Expr::Literal(literal)) = (&left.expr, &right.expr) else { return None };
+        let holds = match &*call.func_name {
+            operators::EQUALS | operators::NOT_EQUALS => None,
+            operators::LESS => Some(Ordering::is_lt as fn(Ordering) -> bool),
+            operators::LESS_EQUALS => Some(Ordering::is_le as _),
+            operators::GREATER => Some(Ordering::is_gt as _),
+            operators::GREATER_EQUALS => Some(Ordering::is_ge as _),
+            _ => return None,
+        };
+        let scope = Scope { bound: self, view, lets: view.lets, read: Vec::new() };
+        let (value, literal) = (scope.at(self.places[0].as_ref()?)?, literal.to_val());
+        cost::charge(1).ok()?;
+        match holds {
+            Some(holds) => value.as_comparer()?.compare(&*literal).ok().map(holds),
+            None => Some(value.equals(&*literal) == (call.func_name == operators::EQUALS)),
+        }
+    }
+
     pub fn holds(&self, view: &View) -> Result<bool, Refusal> {
+        if let Some(truth) = self.compare(view) {
+            return Ok(truth);
+        }
         let truth = |value: &dyn Val| match value.downcast_ref::<CelBool>() {
             Some(truth) => Ok(**truth),
             None => Err(ExecutionError::UnexpectedType {
@@ -122,7 +147,7 @@ impl VariableResolver for Scope<'_> {
 
 fn spelled(bytes: &[u8]) -> Option<Value> {
     let mut text = String::new();
-    super::cost::charge_bytes(bytes.len()).ok()?;
+    cost::charge_bytes(bytes.len()).ok()?;
     spelling::push_bytes(&mut text, bytes);
     Some(values::text(text))
 }
@@ -134,6 +159,10 @@ impl Scope<'_> {
         match input {
             Input::At(_) => self.at(place?),
             Input::Has(_) => Some(Box::new(CelBool::from(self.has(place?)?))),
+            Input::Maybe(_) => {
+                let is_readable = !matches!(self.view.source(&place?.path), Source::Json(None));
+                is_readable.then(|| Box::new(CelOptional::from(place.and_then(|it| self.at(it)))) as Value)
+            }
             Input::Topic => Some(values::text(record.topic)),
             Input::Partition => number(record.partition.into()),
             Input::Offset => number(record.offset),

@@ -131,6 +131,7 @@ fn a_key_whose_bytes_make_a_poor_group_keeps_that_group_and_draws_one_warning() 
         (&b"\0\0\0\0\x09\x02v"[..], "hex:00000000090276", "schema ID, so one key under two schema IDs"),
         (b"\0\0\x01\x86\xa1{\"id\":1}", "hex:00000186a17b", "set `key_format`"),
         (b"\0\0\0\0\x09\x04vw", "hex:0000000009047677", "begins with a schema ID"),
+        (b"\xc3\x01fingerpr\x02v", "hex:c301", "begins with a schema ID"),
         (&glue, "hex:0300", "begins with a schema ID"),
         (
             b"\0\0\0\0\0\0\x30\x39",
@@ -243,7 +244,12 @@ fn a_windowed_key_is_read_by_a_setting_that_its_message_names() {
         }
     }
     assert_eq!(outcome(&mut decoder("key_window: time"), &keyed(&[b"van", &start[..]].concat())), "van|1");
-    assert_has(&outcome(&mut decoder("key_window: time"), &keyed(b"van")), "shorter than the window");
+    for key in ["van", "van-1234567"] {
+        assert_has(
+            &outcome(&mut decoder("key_window: time"), &keyed(key.as_bytes())),
+            "does not end in the window",
+        );
+    }
 }
 
 #[test]
@@ -323,6 +329,8 @@ fn events_in_an_array_or_a_string_are_not_skipped_unjudged() {
     for rules in [
         "filter: {value.type: a}",
         "filter: has(value.type)",
+        "filter: value.?type.orValue('') == 'a'",
+        "let: {typed: has(value.type)}, filter: typed",
         "filter: value.type == 'a'",
         "cases: [{when: {value.type: a}}]",
     ] {

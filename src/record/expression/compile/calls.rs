@@ -16,8 +16,7 @@ use crate::record::expression::parse::Mistake;
 const MAX_OPERANDS: usize = 4;
 const COMPARISONS: [&str; 6] = [EQUALS, NOT_EQUALS, LESS, LESS_EQUALS, GREATER, GREATER_EQUALS];
 /// The type of their result depends on what their operands hold.
-const OPEN_ENDED: [&str; 8] =
-    ["json", "amqp", "dyn", "value", "orValue", "math.@max", "math.@min", OPT_SELECT];
+const OPEN_ENDED: [&str; 7] = ["json", "amqp", "dyn", "value", "orValue", "math.@max", "math.@min"];
 /// For hints alone.
 const COMMON: [&str; 22] = [
     "size",
@@ -67,7 +66,9 @@ impl Callee {
         match name {
             ADD | SUBSTRACT | MULTIPLY | DIVIDE | MODULO => own(functions::ARITHMETIC, true),
             "matches" => own(functions::MATCHES, false),
-            "string" if !is_member => own(functions::STRING, false),
+            "string" | "timestamp" | "duration" if !is_member && operands < 2 => {
+                own(functions::CONVERSION, true)
+            }
             _ if AMPLIFIERS.contains(&name) && operands > 0 && is_member != name.contains('.') => {
                 own(functions::AMPLIFIER, true)
             }
@@ -195,7 +196,14 @@ impl Lowering<'_> {
             }
             self.mistake(id, why)
         };
+        let is_optional = |part: &Part| part.kinds == Kinds::OPTIONAL;
         match (name, parts) {
+            (_, [one, other]) if COMPARISONS.contains(&name) && is_optional(one) != is_optional(other) => {
+                return Err(self.mistake(
+                    id,
+                    "`.?` gives an optional, which is no value yet; add `.orValue(…)` with a default",
+                ));
+            }
             (EQUALS | NOT_EQUALS, [one, other]) => return never_equal(one.kinds, other.kinds),
             (IN, [one, holder]) => {
                 let list = holder.constant.as_deref().and_then(|it| it.downcast_ref::<CelList>());
@@ -205,20 +213,25 @@ impl Lowering<'_> {
                     return never_equal(one.kinds, kinds);
                 }
             }
-            (INDEX | OPT_INDEX, [holder, _]) => {
+            (INDEX | OPT_INDEX | OPT_SELECT, [holder, _]) => {
                 let can_hold = holder.kinds.meets(Kinds::LIST.or(Kinds::MAP).or(Kinds::OPTIONAL));
-                return can_hold.then_some(Kinds::ANY).ok_or_else(misfit);
+                return can_hold
+                    .then_some(if name == INDEX { Kinds::ANY } else { Kinds::OPTIONAL })
+                    .ok_or_else(misfit);
             }
             _ if parts.len() > MAX_OPERANDS => return Err(misfit()),
             _ => {}
         }
+        let ends_in_constant = parts.last().is_some_and(|it| it.constant.is_some());
         match callee.try_on(parts) {
             Trial::NoOverload => Err(misfit()),
             Trial::Failed(ExecutionError::UndeclaredReference(_)) => {
                 Err(self.mistake(id, unknown(name, callee, parts)))
             }
             // No record would mend a time zone or a divisor.
-            Trial::Failed(error) if name.starts_with("get") || [DIVIDE, MODULO].contains(&name) => {
+            Trial::Failed(error)
+                if ends_in_constant && (name.starts_with("get") || [DIVIDE, MODULO].contains(&name)) =>
+            {
                 Err(self.mistake(id, describe(&error)))
             }
             Trial::Gives(kinds) if !OPEN_ENDED.contains(&name) => Ok(kinds),

@@ -3,6 +3,7 @@
 mod calls;
 mod variables;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use cel::common::ast::*;
@@ -24,6 +25,8 @@ const MAX_DEPTH: usize = 50;
 pub enum Input {
     At(KeyPath),
     Has(KeyPath),
+    /// As an optional.
+    Maybe(KeyPath),
     /// By its place among the route's names.
     Let(usize),
     Headers,
@@ -38,8 +41,16 @@ pub enum Input {
 pub struct Program {
     pub(super) root: IdedExpr,
     pub(super) inputs: Vec<Input>,
+    /// The paths that it depends on by way of `let`.
+    pub(super) indirect_paths: Vec<KeyPath>,
     /// Whether the whole is a call of `json`, of which `root` is the operand. Its text can then be kept as it is.
     pub(super) is_json_text: bool,
+}
+
+impl Input {
+    pub fn path(&self) -> Option<&KeyPath> {
+        if let Self::At(path) | Self::Has(path) | Self::Maybe(path) = self { Some(path) } else { None }
+    }
 }
 
 impl Program {
@@ -53,11 +64,12 @@ pub struct Compiler<'a> {
     route: &'a Route,
     /// Of the names so far.
     let_kinds: Vec<Kinds>,
+    let_paths: Vec<BTreeSet<KeyPath>>,
 }
 
 impl<'a> Compiler<'a> {
     pub fn new(route: &'a Route) -> Self {
-        Self { route, let_kinds: Vec::new() }
+        Self { route, let_kinds: Vec::new(), let_paths: Vec::new() }
     }
 
     pub fn next_let(&mut self, text: &str) -> Result<Program, Mistake> {
@@ -65,6 +77,10 @@ impl<'a> Compiler<'a> {
         // A name holds an optional's value.
         let kinds = compiled.as_ref().map(|(_, kinds)| *kinds).ok().filter(|it| !it.meets(Kinds::OPTIONAL));
         self.let_kinds.push(kinds.unwrap_or(Kinds::ANY));
+        let programs = compiled.iter().map(|(program, _)| program);
+        let paths =
+            programs.flat_map(|it| it.inputs.iter().filter_map(Input::path).chain(&it.indirect_paths));
+        self.let_paths.push(paths.cloned().collect());
         let (mut program, _) = compiled?;
         if let Expr::Call(call) = &mut program.root.expr
             && call.func_name == "json"
@@ -86,10 +102,25 @@ impl<'a> Compiler<'a> {
 
     fn compile(&self, text: &str) -> Result<(Program, Kinds), Mistake> {
         let (tree, source) = parse(text)?;
-        let mut lowering =
-            Lowering { compiler: self, source, inputs: Vec::new(), locals: Vec::new(), depth: 0, steps: 0 };
+        let mut lowering = Lowering {
+            compiler: self,
+            source,
+            inputs: Vec::new(),
+            indirect_paths: BTreeSet::new(),
+            locals: Vec::new(),
+            depth: 0,
+            steps: 0,
+        };
         let Part { expr: root, kinds, .. } = lowering.lower(tree)?;
-        Ok((Program { root, inputs: lowering.inputs, is_json_text: false }, kinds))
+        Ok((
+            Program {
+                root,
+                inputs: lowering.inputs,
+                indirect_paths: Vec::from_iter(lowering.indirect_paths),
+                is_json_text: false,
+            },
+            kinds,
+        ))
     }
 }
 
@@ -159,6 +190,7 @@ struct Lowering<'a> {
     compiler: &'a Compiler<'a>,
     source: SourceInfo,
     inputs: Vec<Input>,
+    indirect_paths: BTreeSet<KeyPath>,
     /// The variables of the loops around the part in hand.
     locals: Vec<(String, Kinds)>,
     depth: usize,

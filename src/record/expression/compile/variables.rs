@@ -15,20 +15,34 @@ fn chain(tree: &IdedExpr) -> Option<(&IdedExpr, &str, Vec<PathStep>)> {
     let (holder, step) = match &tree.expr {
         Expr::Ident(name) => return Some((tree, name, Vec::new())),
         Expr::Select(select) => (&*select.operand, PathStep::Field(select.field.clone())),
-        Expr::Call(call) if call.func_name == operators::INDEX => match &call.args.get(1)?.expr {
-            Expr::Literal(LiteralValue::String(name)) => {
-                (&call.args[0], PathStep::Field(name.inner().into()))
+        Expr::Call(call)
+            if [operators::INDEX, operators::OPT_INDEX, operators::OPT_SELECT]
+                .contains(&&*call.func_name) =>
+        {
+            match &call.args.get(1)?.expr {
+                Expr::Literal(LiteralValue::String(name)) => {
+                    (&call.args[0], PathStep::Field(name.inner().into()))
+                }
+                Expr::Literal(LiteralValue::Int(index)) => {
+                    (&call.args[0], PathStep::Index((**index).try_into().ok()?))
+                }
+                _ => return None,
             }
-            Expr::Literal(LiteralValue::Int(index)) => {
-                (&call.args[0], PathStep::Index((**index).try_into().ok()?))
-            }
-            _ => return None,
-        },
+        }
         _ => return None,
     };
     let (root, name, mut steps) = chain(holder).filter(|_| !is_test(holder))?;
     steps.push(step);
     Some((root, name, steps))
+}
+
+/// Of a chain.
+fn is_optional(tree: &IdedExpr) -> bool {
+    match &tree.expr {
+        Expr::Select(select) => is_optional(&select.operand),
+        Expr::Call(call) => call.func_name != operators::INDEX || is_optional(&call.args[0]),
+        _ => false,
+    }
 }
 
 fn is_test(tree: &IdedExpr) -> bool {
@@ -48,6 +62,10 @@ impl Lowering<'_> {
             return Ok(steps.is_empty().then(|| Part::new(tree.expr.clone(), *kinds)));
         }
         let route = self.compiler.route;
+        if name == LET || (!VARIABLES.contains(&name) && route.lets.index_of(name).is_some()) {
+            let own = (name != LET).then(|| PathStep::Field(name.into()));
+            self.note_let(KeyPath { root: Root::Let, steps: own.into_iter().chain(steps.clone()).collect() });
+        }
         let (input, kinds) = match (name, &steps[..]) {
             ("value", _) => self.path(root.id, Root::Value, steps, Some(route.format))?,
             ("key", []) if matches!(route.key_format, None | Some(Format::Bytes)) => {
@@ -89,8 +107,23 @@ impl Lowering<'_> {
         };
         Ok(Some(match input {
             Input::At(path) if is_test(tree) => self.input(Input::Has(path), Kinds::BOOL),
+            Input::At(path) if is_optional(tree) => self.input(Input::Maybe(path), Kinds::OPTIONAL),
             input => self.input(input, kinds),
         }))
+    }
+
+    /// Each shorter beginning of a chain comes here too, after the whole.
+    fn note_let(&mut self, path: KeyPath) {
+        let index = path.let_name().and_then(|name| self.compiler.route.lets.index_of(name));
+        let Some(of_name) = index.and_then(|index| self.compiler.let_paths.get(index)) else { return };
+        self.indirect_paths.extend(of_name.iter().cloned());
+        if !self
+            .indirect_paths
+            .iter()
+            .any(|known| known.root == Root::Let && known.steps.starts_with(&path.steps))
+        {
+            self.indirect_paths.insert(path);
+        }
     }
 
     fn path(

@@ -41,6 +41,8 @@ fn a_mistake_is_found_at_load_with_its_line_and_column() {
         ("exclude: now‸() > 1", "no clock"),
         ("filter: value.a.startsWith‸(1)", "`startsWith` cannot take a field of the record and a number"),
         ("filter: sha256‸() == 'a'", "cannot take nothing"),
+        ("filter: value.?type ‸== 'a'", "add `.orValue(…)`"),
+        ("let: {d: \"duration‸('2h 30m')\"}", "such as 1h30m"),
         ("filter: header.n ‸> 5", "`>` cannot take a string and a number"),
         ("filter: header.n ‸== 5", "a string is never equal to a number"),
         ("filter: partition ‸in ['1', '2']", "never equal"),
@@ -91,6 +93,7 @@ fn no_expression_is_too_deep_for_the_stack() {
     }
     let choices: Vec<_> = (0..100).map(|n| format!("value.a == {n}")).collect();
     parse(&format!("filter: {}", choices.join(" || "))).unwrap();
+    parse(&format!("filter: value.a in [{}]", "0.5, ".repeat(1000))).unwrap();
 }
 
 #[test]
@@ -115,6 +118,8 @@ fn a_value_that_looks_like_a_comparison_and_a_hidden_case_draw_warnings() {
         &["value.a > 100", "value.b && value.a >= 1000"],
         &["value.a in ['x', 'y'] || value.b", "value.a=='x'"],
         &["true", "{value.a: 1}"],
+        &["{value.a: [x, y]}", "value.a == 'x' && value.b > 1"],
+        &["value.a > 0", "{value.a: 5, key: k}"],
     ] {
         assert_has(
             &of_cases(whens),

@@ -39,6 +39,15 @@ fn expressions_compute_what_cel_says() {
         ("value.id in ['A-1', 'B'] ? {'z': value.note, 1: b'a'} : null", r#"{"1":"YQ==","z":null}"#),
         ("timestamp(value.at) + duration('90m')", r#""2026-12-01T10:30:00Z""#),
         ("timestamp(value.at).getHours('Asia/Tokyo')", "18"),
+        (
+            "[timestamp('2026-01-02T01:00:00+02:00').getDate(), timestamp(value.at).getHours(value.?zone.orValue('+02:00'))]",
+            "[1,11]",
+        ),
+        ("[[1, value.price, 0].sort(), [value.amount, 0.5].sortBy(n, n)]", "[[0,1,19.5],[0.5,1250]]"),
+        (
+            "[value.?lines[5].sku.orValue('-'), value.lines[?0].sku.value(), has(value.?id.x), header.?a.hasValue()]",
+            r#"["-","b",false,false]"#,
+        ),
         ("int(value.text) + value.let + size('let ö') + size(let.group) + size(group) // let", "20"),
         (
             "[type(value.amount) == int, type(value.price) == double, type(value.lines) == list]",
@@ -94,6 +103,10 @@ fn a_record_on_which_an_expression_fails_is_a_dead_letter_and_never_skipped() {
         ("value.amount", "expected true or false, found int"),
         ("value.lines.all(l, l.none > 1)", r#"there is no field "none""#),
         ("value.amount / value.lines[1].n > 1", "it divides by zero"),
+        (
+            "duration(value.text + 'months') > duration('1h')",
+            "`duration` failed: expected a text such as 1h30m",
+        ),
         ("json(value.id).a == 1", "`json` failed: its text is not JSON"),
         ("header.tenant == 'a'", "header.tenant is missing"),
         ("timestamp.getHours() == 0", "no usable timestamp"),
@@ -221,12 +234,14 @@ fn no_record_makes_an_expression_cost_more_than_its_limit() {
         assert_has(&computed_by(&mut decoder, &of_value(value)), "need over 1000000 steps");
     }
     assert_eq!(computed("value.all(a, a == value[size(value) - 1])", &list), "true");
+    let lines = json!({"lines": vec![json!({"n": 1}); 2000]}).to_string();
+    assert_eq!(computed("value.lines.all(l, l.n > value.?least.orValue(0))", lines), "true");
     // The manual's figures.
     assert_eq!(
         computed("value.all(a, a.n > 0)", json!(vec![json!({"sku": "a", "n": 1}); 30_000]).to_string()),
         "true"
     );
-    assert_eq!(computed("value.all(a, value.all(b, a == b))", json!(vec![1; 300]).to_string()), "true");
+    assert_eq!(computed("value.all(a, value.all(b, a + b > 0))", json!(vec![1; 200]).to_string()), "true");
     assert_eq!(computed("size(sha256(value))", &text), "64");
     // The events of one record share the limit, and the next record has its own.
     let mut decoder = decoder("split: value, group_key: value.n, filter: 'lists.range(value.n).size() == 0'");

@@ -117,6 +117,14 @@ proptest! {
     }
 
     #[test]
+    fn one_comparison_gives_what_the_interpreter_does(value in prop_oneof![any_json(), (-2..3).prop_map(Value::from), Just(json!(0.5))], operator in "[<>]=?|[=!]=", literal in "-?[01]|0\\.5|'a?'|true|null") {
+        let rule = format!("value.a {operator} {literal}");
+        prop_assume!(literal != "null" || operator.len() == 2 && !operator.starts_with(['<', '>']));
+        let fate = |rule: &str| read(&format!("let: {{g: '1'}}, group_key: let.g, filter: {}", json!(rule)), json!({"a": value}).to_string());
+        prop_assert_eq!(fate(&rule), fate(&format!("{rule} ? true : false")));
+    }
+
+    #[test]
     fn whole_numbers_compare_exactly(one: i64, step in -1..2i64) {
         let other = one.saturating_add(step);
         let seen = computed(&format!("[value < {other}, value == {other}, string(value)]"), one.to_string());
