@@ -124,7 +124,9 @@ fn a_descriptor_that_is_not_sound_is_refused() {
         damage(&mut file);
         assert!(compile(&BASE64_STANDARD.encode(file.encode_to_vec())).is_err());
     }
-    assert!(compile("message M { optional int32 a = 09; }").is_err());
+    for before in ["", "# \"\n", "\"\n"] {
+        assert!(compile(&format!("{before}message M {{ optional int32 a = 09; }}")).is_err());
+    }
     assert!(compile("message é09 {}").is_err());
     assert!(compile(&"message M {".repeat(100_000)).is_err());
 }

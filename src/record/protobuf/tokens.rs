@@ -11,12 +11,12 @@ pub fn of(text: &str) -> Vec<Range<usize>> {
     while at < bytes.len() {
         let start = at;
         match &bytes[at..] {
-            [b'/', b'/', ..] => at = past(at, "\n"),
+            [b'/', b'/', ..] | [b'#', ..] => at = past(at, "\n"),
             [b'/', b'*', ..] => at = past(at + 2, "*/"),
             [byte, ..] if byte.is_ascii_whitespace() => at += 1,
             [quote @ (b'"' | b'\''), ..] => {
                 at += 1;
-                while bytes.get(at).is_some_and(|byte| byte != quote) {
+                while bytes.get(at).is_some_and(|byte| byte != quote && *byte != b'\n') {
                     at += if bytes[at] == b'\\' { 2 } else { 1 };
                 }
                 at = bytes.len().min(at + 1);
