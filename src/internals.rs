@@ -38,9 +38,7 @@ impl Pipeline {
             headers: &[("h", Some(b"h"))],
             ..Record::default()
         };
-        let taken = self
-            .0
-            .prepare(&record, Origin { partition_id: 0, offset: 0, epoch: "epoch", is_dead_letter: false });
+        let taken = self.0.prepare(&record, Origin { epoch: "epoch", ..Origin::default() });
         if let Ok(Taken::Arrival { arrival, .. }) = &taken {
             use_item(arrival.item.unwrap_or_default());
         }

@@ -5,6 +5,7 @@ mod aws;
 mod bridge;
 mod cli;
 mod config;
+mod control;
 mod dead_letters;
 #[cfg(feature = "internals")]
 #[doc(hidden)]

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
-use super::consume::{Assignment, Checked, Commits, Fetcher, OffsetChecks, Refetcher};
+use super::consume::{Assignment, Checked, Commits, Fetcher, OffsetChecks, Refetcher, orders};
 use super::core::{Commit, Core, Io, LogFate, LogFinding, PartitionId, exchange, ids_differ, turn};
 use super::deliver::{Caller, case_settings};
 use super::prepare::{Intake, Sorter, Version};
-use super::report::Report;
+use super::report::{Report, log_orders};
 use super::route_context::RouteContext;
 use crate::kafka::{self, Partition, Rebalance};
 use crate::now::Now;
@@ -123,9 +123,9 @@ impl Driver {
     }
 
     fn is_finished(&self) -> bool {
-        let watermark = |index| {
-            let ids = self.assignment.ids_where(|partition| partition.index == index);
-            Some(self.core.state_of(*ids.first()?)?.watermark.offset())
+        let watermark = |partition: &Partition| {
+            let id = self.assignment.partition_id(&partition.topic, partition.index)?;
+            Some(self.core.state_of(id)?.watermark.offset())
         };
         self.context.replay.as_ref().is_some_and(|replay| replay.is_finished(watermark))
     }
@@ -175,6 +175,11 @@ impl Driver {
         }
         self.total_partitions = checked.total_partitions;
         checked.versions.iter().try_for_each(|version| self.learn_rules(version))?;
+        if let Some(book) = &checked.orders {
+            let orders = orders::for_core(book, &checked.partitions, &self.assignment);
+            log_orders(&self.context.name, self.core.orders(), &orders);
+            self.core.handle_orders(orders, Instant::now());
+        }
         let mut held = Vec::new();
         let mut starts = Vec::new();
         let mut replaced = Vec::new();

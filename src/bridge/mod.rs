@@ -19,12 +19,12 @@ pub use self::consume::renamed;
 #[cfg(feature = "internals")]
 pub use self::core::{Answer, Call, Core, HistorySize, ResumePoint, Settings};
 pub use self::core::{Arrival, Opening};
-pub use self::dead_letters::{replay, replay_group};
+pub use self::dead_letters::{Replay, replay_group};
 #[cfg(feature = "internals")]
 pub use self::deliver::case_settings;
-pub use self::deliver::deliverer;
+pub use self::deliver::{deliverer, flushed_latest_run, positions_of};
 use self::driver::Driver;
-pub use self::prepare::{Intake, Origin, Taken};
+pub use self::prepare::{Intake, Origin, Taken, Version};
 use self::route_context::RouteContext;
 use crate::config::Config;
 use crate::kafka::{self, Cluster};

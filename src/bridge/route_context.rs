@@ -9,8 +9,9 @@ use super::consume::FirstOffsets;
 use super::core::{Settings, Versions};
 use super::dead_letters::{Replay, Unwrapped};
 use super::deliver::case_settings;
-use super::prepare::{RuleStore, Version, mapping};
+use super::prepare::{Version, mapping};
 use crate::config::{Config, Inputs, Route};
+use crate::control::Control;
 use crate::kafka::{self, Cluster};
 use crate::record::{Record, Registry};
 use crate::telemetry::problems::Component;
@@ -30,7 +31,7 @@ pub struct RouteContext {
     pub settings: Settings,
     /// Other replicas may signal the same workflows, so each takes a share of the rate.
     pub shares_rate: bool,
-    /// Where it reads the route's dead letters. Those are in no order of time, so a replay leaves it to their workflows to time them by arrival.
+    /// Where it sends old records. Those are in no order of time, so a replay leaves it to their workflows to time them by arrival.
     pub replay: Option<Replay>,
     pub call_rate: Option<Arc<CallRate>>,
     pub drain: Duration,
@@ -89,10 +90,17 @@ impl RouteContext {
     pub fn unwrap<'a>(&self, fetched: &Record<'a>) -> Unwrapped<'a> {
         self.replay
             .as_ref()
-            .map_or(Unwrapped::Record { record: *fetched, epoch: None }, |it| it.unwrap(fetched))
+            .map_or(Unwrapped::Record { record: *fetched, epoch: None, only: Vec::new() }, |it| {
+                it.unwrap(fetched)
+            })
     }
 
-    pub fn rule_store(&self) -> RuleStore<'_> {
-        RuleStore { cluster: &self.cluster, topic: &self.control_topic, group: &self.group }
+    #[inline]
+    pub fn reads_dead_letters(&self) -> bool {
+        self.replay.as_ref().is_some_and(Replay::reads_dead_letters)
+    }
+
+    pub fn control(&self) -> Control<'_> {
+        Control { cluster: &self.cluster, topic: &self.control_topic, group: &self.group }
     }
 }

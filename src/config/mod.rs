@@ -16,6 +16,7 @@ mod syntax;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod variants;
 mod workflow;
 
 use std::collections::{BTreeMap, BTreeSet};

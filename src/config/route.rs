@@ -109,6 +109,9 @@ pub struct Route {
     /// Whether there is external storage.
     #[serde(skip)]
     pub stores_payloads: bool,
+    /// The ID of the `weir redeliver` that runs it.
+    #[serde(skip)]
+    pub redelivery: Option<String>,
     /// The route as YAML, which [`Config::parse_route`](super::Config::parse_route) reads.
     #[serde(skip)]
     pub written: String,

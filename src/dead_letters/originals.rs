@@ -14,8 +14,8 @@ use crate::wire::dead_letter::original;
 /// To read through fewer offsets than this is quicker than to ask again.
 const LONGEST_STRIDE: i64 = 5000;
 
-/// Puts each record in the place of its stand-in, which stays where `inputs` no longer have it. The letters must be
-/// in the order of their partitions and offsets. It blocks.
+/// Puts each record in the place of its stand-in, which stays where `inputs` no longer have it. Each partition's
+/// letters must be in the order of their offsets. It blocks.
 pub fn restore_originals(
     cluster: &Cluster,
     group: &str,
@@ -23,6 +23,8 @@ pub fn restore_originals(
     letters: &mut [Arc<Letter>],
 ) -> Result<()> {
     let reader = Reader::new(&cluster.settings, group)?;
+    let mut letters: Vec<_> = letters.iter_mut().collect();
+    letters.sort_by(|one, other| one.record.partition.cmp(&other.record.partition));
     for wanted in letters.chunk_by_mut(|one, next| one.record.partition == next.record.partition) {
         let partition = wanted[0].record.partition.clone();
         // Whoever can signal a workflow must not have weir copy other topics.
@@ -41,7 +43,7 @@ pub fn restore_originals(
             let (first, last) = (near[0].record.offset, near[near.len() - 1].record.offset);
             reader.read(&[(partition.clone(), Offset::Offset(first))], |record| {
                 if let Ok(index) = near.binary_search_by_key(&record.offset, |it| it.record.offset) {
-                    let letter = Arc::make_mut(&mut near[index]);
+                    let letter = Arc::make_mut(near[index]);
                     let found = match letter.original {
                         Original::AtOffset => Some(*record),
                         Original::InDeadLetter => original(record),

@@ -29,6 +29,8 @@ pub struct Letter {
     /// An epoch and an offset. With them, the partition's next owner skips the record.
     pub position: Option<(Arc<str>, i64)>,
     pub failed_batch: Option<Vec<u8>>,
+    /// For a split record, of which only this workflow's events are given up.
+    pub workflow_id: Option<String>,
 }
 
 /// Lanes and workflows keep only items, so their letters hold stand-ins until the records are fetched again.
@@ -44,7 +46,7 @@ pub enum Original {
 
 impl Letter {
     pub fn new(record: OwnedRecord, refusal: Refusal, position: Option<(Arc<str>, i64)>) -> Self {
-        Self { record, original: Original::InHand, refusal, position, failed_batch: None }
+        Self { record, original: Original::InHand, refusal, position, failed_batch: None, workflow_id: None }
     }
 }
 
@@ -154,6 +156,7 @@ impl Writer {
         let own = record.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref()));
         // It counts as the record's own, so that a replay sees it.
         let own = own.chain(failed_batch.as_deref().map(|batch| (BATCH, Some(batch))));
+        let own = own.chain(letter.workflow_id.as_ref().map(|id| (WORKFLOW, Some(id.as_bytes()))));
         let added = added.into_iter().chain(position.as_deref().map(|position| (POSITION, position)));
         let all = own.chain(added.map(|(name, value)| (name, Some(value.as_bytes()))));
         let headers =

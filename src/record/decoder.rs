@@ -177,6 +177,13 @@ impl Decoder {
         })
     }
 
+    /// It gives each record's group, whatever else the route would make of the record.
+    pub fn of_groups(route: &Route) -> anyhow::Result<Self> {
+        let mut decoder = Self::new(&route.for_groups_alone())?;
+        decoder.cases.iter_mut().for_each(|case| case.item_lets.clear());
+        Ok(decoder)
+    }
+
     /// Answers [`Undecoded::NeedsSchema`].
     pub fn provide(&mut self, wanted: Wanted, fetched: Fetched) {
         self.schemas.insert(wanted, fetched);

@@ -33,10 +33,11 @@ pub enum DlqCause {
     ActivityFailed,
     Rejected,
     Expression,
+    Abandoned,
 }
 
 impl DlqCause {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::BadValue,
         Self::BadKey,
         Self::UnknownSchema,
@@ -50,6 +51,7 @@ impl DlqCause {
         Self::ActivityFailed,
         Self::Rejected,
         Self::Expression,
+        Self::Abandoned,
     ];
 
     pub fn label(self) -> &'static str {
@@ -67,6 +69,7 @@ impl DlqCause {
             Self::ActivityFailed => "activity_failed",
             Self::Rejected => "rejected",
             Self::Expression => "expression",
+            Self::Abandoned => "abandoned",
         }
     }
 
@@ -78,7 +81,9 @@ impl DlqCause {
             Self::NoGroupKey | Self::NoItemKey | Self::Tombstone | Self::NoTimestamp | Self::Expression => {
                 "TRANSFORMATION"
             }
-            Self::TooLarge | Self::NoWorkflow | Self::ActivityFailed | Self::Rejected => "TASK_PUT",
+            Self::TooLarge | Self::NoWorkflow | Self::ActivityFailed | Self::Rejected | Self::Abandoned => {
+                "TASK_PUT"
+            }
         }
     }
 

@@ -69,6 +69,8 @@ metrics! {
     set_aside_lag_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest undelivered record of such a group";
     set_aside_retention_percent: Gauge = Gauge::default, ["route"], "How much of its topic's retention, by time or size, the oldest such record, or the oldest of a queue, has used";
     oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered, and waits for no window, workflow or queue";
+    paused: Gauge = Gauge::default, ["route"], "1 while `weir pause` holds the whole route";
+    paused_groups: Gauge = Gauge::default, ["route"], "Groups that `weir pause` holds. Each replica counts all of them";
     partitions: Gauge = Gauge::default, ["route"], "Partitions that this replica reads";
     buffer_bytes: Gauge = Gauge::default, ["route"], "Memory that undelivered records hold";
     lanes: Gauge = Gauge::default, ["route"], "Workflows with a queue in this replica";

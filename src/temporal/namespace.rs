@@ -76,6 +76,14 @@ impl Temporal {
         Ok(facts)
     }
 
+    /// How long closed runs are kept, in milliseconds. None where the server does not say.
+    pub async fn retention_millis(&self) -> CallResult<Option<i64>> {
+        let config = unless_refused(self.describe_namespace().await)?.config;
+        Ok(config
+            .and_then(|it| it.workflow_execution_retention_ttl)
+            .map(|it| it.seconds.saturating_mul(1000)))
+    }
+
     /// Fails on a standby cluster, which forwards signals and reads histories from its own older copy.
     pub async fn require_current_histories(&self) -> CallResult<()> {
         if self.shared.forwards_reads {

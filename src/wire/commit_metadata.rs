@@ -50,6 +50,12 @@ pub struct CommitMetadata {
     /// For `weir status`, where starts take turns.
     #[serde(default, skip_serializing_if = "QueueCounts::is_empty")]
     pub queue: QueueCounts,
+    /// The partition's owner obeys the route's orders below this offset of the control topic.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub obeyed: Option<i64>,
+    /// For `weir audit`: this reading of the partition is known to have had every record from this offset on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first: Option<i64>,
 }
 
 /// Each workflow that runs under `max_running` has a slot of its record's partition.
@@ -103,6 +109,16 @@ impl CommitMetadata {
     /// None for metadata that weir did not write, or wrote in a format that this release does not know.
     pub fn parse(metadata: &str) -> Option<Self> {
         serde_json::from_str::<Self>(metadata).ok().filter(|it| it.weir == METADATA_VERSION)
+    }
+
+    /// Whether a record for that workflow, or for none, is known to be dealt with.
+    pub fn has_settled(&self, offset: i64, workflow: Option<WorkflowHash>) -> bool {
+        let is_behind = |it: &Behind| Some(it.0) == workflow && it.1 <= offset;
+        offset < self.offset
+            || self
+                .ahead
+                .as_ref()
+                .is_some_and(|ahead| offset < ahead.offset && !ahead.behind.iter().any(is_behind))
     }
 
     /// The versions of the rules that records from `offset` on may have been read under, its own last.

@@ -6,6 +6,7 @@ mod commit_metadata;
 pub mod control;
 mod encoding;
 pub mod hint;
+mod offset_set;
 pub mod outcome;
 pub mod reference;
 mod resend_key;
@@ -19,6 +20,7 @@ pub use commit_metadata::{
     Ahead, Behind, CommitMetadata, METADATA_VERSION, QueueCounts, SlotClaim, Stretch, WorkflowHash,
 };
 pub use encoding::{Encoding, MESSAGE_TYPE};
+pub use offset_set::OffsetSet;
 pub use resend_key::ResendKey;
 use schemars::{JsonSchema, Schema, schema_for};
 use serde::{Deserialize, Serialize};
@@ -70,7 +72,7 @@ pub struct Item {
     /// The route's chosen headers, where it has any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub headers: Option<BTreeMap<String, String>>,
-    /// For an item that is sent again from a dead letter: the batch that failed. It is no duplicate of that batch's item.
+    /// For an item that is sent again: the batch that failed, or the ID of a `weir redeliver`. It is no duplicate of its first delivery.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub redelivered_from: Option<String>,
 }
@@ -134,6 +136,28 @@ pub struct Positions {
     /// Where the bridge drops resends: 8 bytes of hash for each record's item key, together in base64. A start first has those of its ID's latest earlier starts.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub keys: String,
+    /// For `weir audit`, where the call is no batch, whose items say this themselves.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub records: Vec<Records>,
+    /// The redelivery that sends these records again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub again: Option<String>,
+}
+
+/// Some records of one partition. In a replay those are dead letters.
+#[derive(Clone, Deserialize, Serialize, JsonSchema)]
+pub struct Records {
+    pub topic: String,
+    pub partition: i32,
+    pub offsets: OffsetSet,
+}
+
+impl Records {
+    pub fn has(&self, record: &Record) -> bool {
+        self.partition == record.partition
+            && self.offsets.contains(record.offset)
+            && self.topic == record.topic
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -167,6 +191,8 @@ pub struct FailedBatch {
 pub mod dead_letter {
     /// It stands before the version, among the record's own headers, so that it stays with a record that is refused again.
     pub const BATCH: &str = "weir.dead_letter.batch";
+    /// It stands there too, where only this workflow's events of a split record were given up.
+    pub const WORKFLOW: &str = "weir.dead_letter.workflow";
     pub const VERSION: &str = "weir.dead_letter.version";
     pub const CAUSE: &str = "weir.dead_letter.cause";
     pub const TIMESTAMP: &str = "weir.dead_letter.timestamp";
@@ -204,6 +230,8 @@ pub fn schemas() -> Vec<(&'static str, Schema)> {
         ("dead-letter-batch", schema_for!(FailedBatch)),
         ("commit-note", schema_for!(CommitMetadata)),
         ("control-rules", schema_for!(control::Rules)),
+        ("control-order", schema_for!(control::Order)),
+        ("control-job", schema_for!(control::Job)),
         ("accumulator-input", schema_for!(accumulator::Input<serde_json::Value>)),
         ("status", schema_for!(accumulator::Status)),
         ("status-event", schema_for!(accumulator::StatusEvent)),

@@ -178,7 +178,8 @@ fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Ve
         let batch = FailedBatch { batch_id: batch_id.clone(), workflow_id: run.workflow_id.clone(), keys };
         let record = OwnedRecord { partition, offset, timestamp, key: None, value, headers: Vec::new() };
         let (original, failed_batch) = (Original::AtOffsetAndTime, Some(to_json(&batch)));
-        Letter { record, original, refusal: refusal.clone(), position: None, failed_batch }.into()
+        Letter { record, original, refusal: refusal.clone(), position: None, failed_batch, workflow_id: None }
+            .into()
     };
     by_record.into_iter().map(letter).collect()
 }

@@ -18,11 +18,16 @@ struct Beginning {
 pub struct FirstOffsets {
     start_from: StartFrom,
     beginning: OnceLock<Beginning>,
+    given: HashMap<Partition, i64>,
 }
 
 impl FirstOffsets {
     pub fn new(start_from: StartFrom) -> Self {
-        Self { start_from, beginning: OnceLock::new() }
+        Self { start_from, beginning: OnceLock::new(), given: HashMap::new() }
+    }
+
+    pub fn given(given: HashMap<Partition, i64>) -> Self {
+        Self { given, ..Self::new(StartFrom::Earliest) }
     }
 
     /// Fixes what `latest` means. Were it each partition's end when adopted, a new one's first records would be lost.
@@ -50,7 +55,7 @@ impl FirstOffsets {
         partitions: Vec<Partition>,
     ) -> Result<HashMap<Partition, i64>> {
         if self.start_from == StartFrom::Earliest {
-            return Ok(HashMap::new());
+            return Ok(partitions.iter().filter_map(|it| Some((it.clone(), *self.given.get(it)?))).collect());
         }
         // Read first, so that a record which comes between the two questions is not passed.
         let ends = cluster.offsets(&partitions, Offset::End, Isolation::Committed)?;

@@ -5,6 +5,7 @@ mod commits;
 mod fetcher;
 mod first_offsets;
 mod offset_checks;
+pub mod orders;
 mod refetcher;
 mod takeover;
 

@@ -15,6 +15,7 @@ use crate::bridge::inbox::Inbox;
 use crate::bridge::prepare::Version;
 use crate::bridge::route_context::RouteContext;
 use crate::config::Inputs;
+use crate::control::OrderBook;
 use crate::kafka::{self, Consumer, NewTopic, Partition, list};
 use crate::telemetry::{lock, warnings};
 use crate::wire::CommitMetadata;
@@ -36,6 +37,8 @@ pub struct Checked {
     pub versions: Vec<Arc<Version>>,
     /// Why others cannot be had.
     pub missing_versions: BTreeMap<String, String>,
+    /// None where they were not read this time.
+    pub orders: Option<OrderBook>,
 }
 
 struct Question {
@@ -57,6 +60,8 @@ pub struct OffsetChecks {
     topics: Option<Vec<String>>,
     list_at: Instant,
     earlier_rules: Arc<Mutex<EarlierRules>>,
+    orders: Arc<Mutex<OrderBook>>,
+    orders_at: Instant,
     /// Whether a try to store the route's rules succeeded.
     stored: Inbox<bool>,
     /// None unless the last one failed.
@@ -76,6 +81,8 @@ impl OffsetChecks {
             topics: None,
             list_at: Instant::now(),
             earlier_rules: Arc::default(),
+            orders: Arc::default(),
+            orders_at: Instant::now(),
             stored: Inbox::new(),
             store_at: None,
         }
@@ -137,6 +144,12 @@ impl OffsetChecks {
         }
         let topics = self.topics.clone();
         let (earlier_rules, tell_stored) = (self.earlier_rules.clone(), self.stored.sender());
+        // A command that sends records was asked for by an operator too.
+        let reads_orders = context.replay.is_none() && (needs_commits || now >= self.orders_at);
+        if reads_orders {
+            self.orders_at = now + INTERVAL / 2;
+        }
+        let orders = reads_orders.then(|| self.orders.clone());
         self.answers.spawn_blocking(move || {
             let mut checked = ask(&context, topics, consumer, questions)?;
             if is_first {
@@ -147,6 +160,18 @@ impl OffsetChecks {
                 tell_stored(keep_current_rules(&context));
             }
             checked.prepare_takeover(&context, &mut lock(&earlier_rules));
+            if let Some(mut book) = orders.as_deref().map(lock) {
+                let read =
+                    book.refresh(context.control()).context("cannot read the pauses in the control topic");
+                match read {
+                    // A partition that is new here gets no position until its pauses are known.
+                    Err(error) if needs_commits => return Err(error),
+                    read => {
+                        checked.orders =
+                            kafka::track(&context.component, "orders", read).map(|()| book.clone())
+                    }
+                }
+            }
             Ok(checked)
         });
     }
@@ -283,5 +308,6 @@ fn ask(
         partitions,
         versions: Vec::new(),
         missing_versions: BTreeMap::new(),
+        orders: None,
     })
 }

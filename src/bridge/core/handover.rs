@@ -97,11 +97,14 @@ impl Handover {
         matches!(self.stage, Stage::Done).then_some(&self.partition_ids)
     }
 
-    /// Whether waiting longer would settle more. Holds, queues, missing workflows and open windows are not waited for.
+    /// Whether waiting longer would settle more. Holds, pauses, queues, missing workflows and open windows are not waited for.
     fn has_work(&self, Core { dispatcher, .. }: &Core) -> bool {
         let lanes = &dispatcher.lanes;
         let is_free = |id, lane: &Lane| {
-            matches!(lane.wait(), Wait::Turn) && !lanes.waits_for_reading(id) && !lanes.is_queued(id)
+            matches!(lane.wait(), Wait::Turn)
+                && !dispatcher.orders.pause(lane)
+                && !lanes.waits_for_reading(id)
+                && !lanes.is_queued(id)
         };
         let mut free = dispatcher.lanes.iter().filter(|(id, lane)| is_free(*id, lane));
         free.any(|(_, lane)| lane.queue.undelivered().any(|chunk| chunk.touches(&self.partition_ids)))

@@ -17,7 +17,7 @@ mod state;
 mod turn;
 
 pub use self::dispatch::{
-    Answer, Call, DeliveredKeys, Destination, Dropped, DueCall, Found, LastFound, Outgoing, Position,
+    Answer, Call, DeliveredKeys, Destination, Dropped, DueCall, Found, LastFound, Orders, Outgoing, Position,
 };
 pub use self::ids::{CaseId, LaneId, PartitionId};
 pub use self::lane::{Arrival, Chunk, ChunkKind, Entries, Envelope, HistorySize, Lane, Opening, Part, Wait};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::backlog::{CatchUp, Pauses, overflow};
 use super::clock::EarlySend;
-use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Wakeup};
+use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Orders, Wakeup};
 use super::handover::Handover;
 use super::ids::{CaseId, LaneId, PartitionId};
 use super::lane::{Arrival, Lane, Wait};
@@ -140,6 +140,17 @@ impl Core {
     #[inline]
     pub fn state_of(&self, id: PartitionId) -> Option<&PartitionState> {
         self.dispatcher.partitions.get(id)
+    }
+
+    /// Give them before a new partition's offsets.
+    pub fn handle_orders(&mut self, orders: Orders, now: Instant) {
+        if orders != self.dispatcher.orders {
+            self.dispatcher.handle_orders(orders, now);
+        }
+    }
+
+    pub fn orders(&self) -> &Orders {
+        &self.dispatcher.orders
     }
 
     pub fn set_share(&mut self, share: f64) {
@@ -332,6 +343,10 @@ impl Core {
     }
 
     pub(super) fn poll_routine_commit(&mut self, now: Now) -> Option<Commit> {
+        let read_to = self.dispatcher.orders.read_to;
+        if self.committer.obeyed() != read_to && self.dispatcher.obeys() {
+            self.committer.set_obeyed(read_to);
+        }
         let Dispatcher { cap, partitions, .. } = &mut self.dispatcher;
         self.committer.poll(partitions, cap.as_ref(), now)
     }
@@ -422,6 +437,8 @@ impl Core {
     pub fn waits(&self) -> impl Iterator<Item = (&Lane, &Wait, bool)> {
         let (lanes, aside) = (&self.dispatcher.lanes, self.dispatcher.partitions.aside_workflows());
         lanes.iter().map(move |(id, lane)| match (lanes.place(id), lane.wait()) {
+            (_, wait @ Wait::Paused) => (lane, wait, true),
+            (Wakeup::Paused, _) => (lane, &Wait::Paused, false),
             (Wakeup::Window { .. }, _) => (lane, &Wait::Window, false),
             (Wakeup::RunEnd | Wakeup::Slot { .. }, _) => (lane, &Wait::Queue, false),
             (_, wait @ Wait::Workflow) => (lane, wait, false),

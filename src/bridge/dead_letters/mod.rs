@@ -5,4 +5,4 @@ mod outbox;
 mod replay;
 
 pub use self::outbox::DeadLetters;
-pub use self::replay::{Replay, Unwrapped, replay, replay_group};
+pub use self::replay::{Replay, Unwrapped, replay_group};

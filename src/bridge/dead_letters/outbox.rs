@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::limit::Limit;
 use crate::bridge::consume::Assignment;
-use crate::bridge::core::{Answer, Chunk, Core, Part, PartitionId};
+use crate::bridge::core::{Answer, Chunk, ChunkKind, Core, Part, PartitionId};
 use crate::bridge::deliver::Pending;
 use crate::bridge::inbox::Inbox;
 use crate::bridge::report::Recurring;
@@ -155,12 +155,33 @@ impl DeadLetters {
         &mut self,
         chunk: &Chunk,
         epochs: Vec<Option<Arc<str>>>,
-        workflow_id: &str,
+        (workflow_id, may_be_split): (&str, bool),
         assignment: &Assignment,
     ) -> Pending {
         let mut positions =
             epochs.into_iter().zip(chunk.offsets()).map(|(epoch, (_, offset))| Some((epoch?, offset)));
+        let original =
+            if self.context.reads_dead_letters() { Original::InDeadLetter } else { Original::AtOffset };
         let (letters, written) = match (&chunk.refusal, &chunk.parts[..]) {
+            _ if chunk.kind == ChunkKind::Abandoned => {
+                let refusal = DlqCause::Abandoned
+                    .because(format!("`weir abandon` gave it up before the workflow {workflow_id} had it"));
+                let letter = |((id, offset), position)| {
+                    let partition =
+                        assignment.partition(id).expect("a lane has only records of its partitions").clone();
+                    let record = OwnedRecord {
+                        partition,
+                        offset,
+                        timestamp: 0,
+                        key: None,
+                        value: None,
+                        headers: Vec::new(),
+                    };
+                    let workflow_id = may_be_split.then(|| workflow_id.into());
+                    Letter { original, workflow_id, ..Letter::new(record, refusal.clone(), position) }.into()
+                };
+                (chunk.offsets().zip(positions).map(letter).collect(), Written::default())
+            }
             (Some(error), [Part { partition: partition_id, first, .. }]) => {
                 let (Some(partition), Some(written)) =
                     (assignment.partition(*partition_id), self.admit_refused((*partition_id, *first)))
@@ -171,8 +192,6 @@ impl DeadLetters {
                 let (partition, offset, value) = (partition.clone(), *first, Some(chunk.body.to_vec()));
                 let record =
                     OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() };
-                let original =
-                    if self.context.replay.is_some() { Original::InDeadLetter } else { Original::AtOffset };
                 let letter = Letter::new(record, refusal_for(error, chunk), positions.next().flatten());
                 (vec![Letter { original, ..letter }.into()], written)
             }
@@ -188,7 +207,7 @@ impl DeadLetters {
         };
         // The lanes of a split record write in turn.
         let is_refused = chunk.refusal.is_some();
-        let longest = if is_refused { 3 * kafka::TIMEOUT } else { kafka::TIMEOUT };
+        let longest = if chunk.kind != ChunkKind::Orphans { 3 * kafka::TIMEOUT } else { kafka::TIMEOUT };
         let (count, write) = (letters.len(), self.write_once(letters));
         let write =
             || async { Some(write.await).filter(|written| written.contains(&false)).map_or(Ok(()), Err) };

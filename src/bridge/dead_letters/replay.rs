@@ -1,6 +1,7 @@
-//! Sends a route's dead letters through it again: the bridge itself, with the dead-letter topic as its source.
+//! Sends dead letters, or a route's own records, through the route again: the bridge itself, as another consumer group.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -10,10 +11,12 @@ use crate::bridge::consume::FirstOffsets;
 use crate::bridge::driver::Driver;
 use crate::bridge::on_own_thread;
 use crate::bridge::route_context::RouteContext;
-use crate::config::{Config, Inputs, StartFrom};
-use crate::kafka::Cluster;
+use crate::config::{Config, Inputs};
+use crate::kafka::{Cluster, Partition};
 use crate::record::Record;
 use crate::temporal::Clients;
+use crate::wire::WorkflowHash;
+use crate::wire::control::{Job, JobPart};
 use crate::wire::dead_letter::{ROUTE, original};
 
 pub fn replay_group(route_name: &str) -> String {
@@ -21,61 +24,115 @@ pub fn replay_group(route_name: &str) -> String {
     format!("weir-{route_name}:replay")
 }
 
-/// Runs until `stop`, or until the dead letters below `ends`, which are by partition, are settled.
-pub async fn replay(
-    config: &Config,
-    name: &str,
-    ends: HashMap<i32, i64>,
-    cluster: Cluster,
-    clients: Clients,
-    stop: CancellationToken,
-) -> Result<()> {
-    let mut context = RouteContext::new(config, name, cluster, clients)?;
-    context.replay = Some(Replay { route: name.into(), ends });
-    context.inputs = Inputs::Named(vec![context.route.dead_letter_topic(name)]);
-    context.group = replay_group(name);
-    context.first_offsets = FirstOffsets::new(StartFrom::Earliest);
-    // The running bridge has the route's rate already, and Temporal's advice leaves room for one more.
-    context.settings.rate = context.settings.rate.min(1.0);
-
-    context.settings.cases.iter_mut().for_each(|case| case.windows = None);
-    context.shares_rate = false;
-    context.route.dead_letter_limit.share = 1.0;
-    on_own_thread(name, move || Driver::new(Arc::new(context))?.run(&stop)).await
+/// What a replay reads.
+pub struct Replay {
+    route: String,
+    group: String,
+    ranges: BTreeMap<Partition, Range<i64>>,
+    parts: Vec<JobPart>,
+    /// Whether `parts` are all that is sent, or what is left out.
+    sends_parts: bool,
+    /// Where the records are the route's own, and no dead letters.
+    redelivery: Option<String>,
 }
 
 /// What a fetched record stands for.
 pub enum Unwrapped<'a> {
-    /// The record to deliver. With an `epoch`, that makes its offset unique in place of the partition's.
-    Record { record: Record<'a>, epoch: Option<String> },
-    /// It is not this route's, and is skipped.
+    /// The record to deliver. With an `epoch`, that makes its offset unique in place of the partition's. Where
+    /// there are `only` some workflows, the others have their events of it.
+    Record { record: Record<'a>, epoch: Option<String>, only: Vec<WorkflowHash> },
+    /// It is not among those to send, and is skipped.
     Foreign,
     /// It is past what is to be read, and its partition stops here.
     PastEnd,
 }
 
-pub struct Replay {
-    route: String,
-    ends: HashMap<i32, i64>,
-}
-
 impl Replay {
-    pub fn unwrap<'a>(&self, letter: &Record<'a>) -> Unwrapped<'a> {
-        if self.ends.get(&letter.partition).is_none_or(|end| letter.offset >= *end) {
+    /// All dead letters in those ranges, but for those that jobs have sent.
+    pub fn of_dead_letters(route: &str, ranges: BTreeMap<Partition, Range<i64>>, sent: Vec<JobPart>) -> Self {
+        Self {
+            route: route.into(),
+            group: replay_group(route),
+            ranges,
+            parts: sent,
+            sends_parts: false,
+            redelivery: None,
+        }
+    }
+
+    pub fn of_job(route: &str, job: &Job, is_redelivery: bool) -> Self {
+        let mut ranges = BTreeMap::<_, Range<i64>>::new();
+        for JobPart { records, .. } in &job.parts {
+            let (partition, span) = (
+                Partition { topic: records.topic.clone(), index: records.partition },
+                records.offsets.span(),
+            );
+            let range = ranges.entry(partition).or_insert(span.clone());
+            *range = range.start.min(span.start)..range.end.max(span.end);
+        }
+        let (group, redelivery) = (
+            format!("{}-{}", replay_group(route), job.id),
+            is_redelivery.then(|| format!("redeliver-{}", job.id)),
+        );
+        Self { route: route.into(), group, ranges, parts: job.parts.clone(), sends_parts: true, redelivery }
+    }
+
+    pub fn reads_dead_letters(&self) -> bool {
+        self.redelivery.is_none()
+    }
+
+    /// Runs until `stop`, or until all of its records are settled.
+    pub async fn run(
+        self,
+        config: &Config,
+        cluster: Cluster,
+        clients: Clients,
+        stop: CancellationToken,
+    ) -> Result<()> {
+        let (name, mut config) = (self.route.clone(), config.clone());
+        config
+            .routes
+            .get_mut(&name)
+            .into_iter()
+            .zip(&self.redelivery)
+            .for_each(|(route, id)| route.redeliver_as(id));
+        let mut context = RouteContext::new(&config, &name, cluster, clients)?;
+        let mut topics: Vec<_> = self.ranges.keys().map(|partition| partition.topic.clone()).collect();
+        topics.dedup();
+        context.inputs = Inputs::Named(topics);
+        context.group = self.group.clone();
+        context.first_offsets = FirstOffsets::given(
+            self.ranges.iter().map(|(partition, it)| (partition.clone(), it.start)).collect(),
+        );
+        // The running bridge has the route's rate already, and Temporal's advice leaves room for one more.
+        context.settings.rate = context.settings.rate.min(1.0);
+        context.settings.cases.iter_mut().for_each(|case| case.windows = None);
+        context.shares_rate = false;
+        context.route.dead_letter_limit.share = 1.0;
+        context.replay = Some(self);
+        on_own_thread(&name, move || Driver::new(Arc::new(context))?.run(&stop)).await
+    }
+
+    pub fn unwrap<'a>(&self, fetched: &Record<'a>) -> Unwrapped<'a> {
+        let partition = Partition { topic: fetched.topic.into(), index: fetched.partition };
+        if self.ranges.get(&partition).is_none_or(|range| fetched.offset >= range.end) {
             return Unwrapped::PastEnd;
         }
-        match original(letter) {
-            Some(record) if letter.header_text(ROUTE) == Some(&self.route) => {
+        let parts: Vec<_> = self.parts.iter().filter(|part| part.records.has(fetched)).collect();
+        let only = parts.iter().filter_map(|part| part.workflow).collect();
+        match original(fetched) {
+            _ if parts.is_empty() == self.sends_parts => Unwrapped::Foreign,
+            _ if self.redelivery.is_some() => Unwrapped::Record { record: *fetched, epoch: None, only },
+            Some(record) if fetched.header_text(ROUTE) == Some(&self.route) => {
                 // A crash can write one record's dead letter twice. Both get one item key.
                 let epoch = format!("{}-{}-{}", record.topic, record.partition, record.timestamp);
-                Unwrapped::Record { record, epoch: Some(epoch) }
+                Unwrapped::Record { record, epoch: Some(epoch), only }
             }
             _ => Unwrapped::Foreign,
         }
     }
 
-    /// `watermark` takes a partition's index.
-    pub fn is_finished(&self, watermark: impl Fn(i32) -> Option<i64>) -> bool {
-        self.ends.iter().all(|(index, end)| watermark(*index) >= Some(*end))
+    pub fn is_finished(&self, watermark: impl Fn(&Partition) -> Option<i64>) -> bool {
+        self.ranges.iter().all(|(partition, range)| watermark(partition) >= Some(range.end))
     }
 }

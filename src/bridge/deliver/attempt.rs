@@ -12,6 +12,7 @@ use super::namespaces;
 use super::patience::Patience;
 use super::replies::ReplyWriter;
 use super::request::{RequestSource, lanes_envelope};
+use crate::bridge::consume::Assignment;
 use crate::bridge::core::{Answer, Destination, Outgoing};
 use crate::bridge::prepare::Version;
 use crate::bridge::route_context::RouteContext;
@@ -109,7 +110,12 @@ pub struct Attempt {
 }
 
 impl Attempt {
-    pub fn begin(self, destination: &Destination, outgoing: &Outgoing) -> Result<Pending, Refusal> {
+    pub fn begin(
+        self,
+        destination: &Destination,
+        outgoing: &Outgoing,
+        assignment: &Assignment,
+    ) -> Result<Pending, Refusal> {
         let (attempt, items) = (Arc::new(self), outgoing.chunk.items());
         let (name, route) = (&attempt.version.route_name, attempt.route());
         let span = trace::SignalSpan::start(
@@ -123,7 +129,8 @@ impl Attempt {
             None => &lanes_envelope(name, route, destination)?,
         };
         let (deliverer, began) = (deliverer(route.delivery), Instant::now());
-        let source = RequestSource { name, route, destination, outgoing, envelope, span: span.as_ref() };
+        let source =
+            RequestSource { name, route, destination, outgoing, envelope, assignment, span: span.as_ref() };
         let sent = deliverer.send(&source, attempt.clone());
         let answer = async move {
             let answer = match sent.await {

@@ -14,8 +14,8 @@ use super::namespaces;
 use super::watches::Watches;
 use crate::bridge::consume::Assignment;
 use crate::bridge::core::{
-    Answer, Call, CaseId, Core, DeliveredKeys, Destination, DueCall, HistorySize, LaneId, Outgoing,
-    WatchOrder,
+    Answer, Call, CaseId, ChunkKind, Core, DeliveredKeys, Destination, DueCall, HistorySize, LaneId,
+    Outgoing, WatchOrder,
 };
 use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::inbox::Inbox;
@@ -106,7 +106,7 @@ impl Caller {
             let context = self.context.clone();
             let pending = match call {
                 Call::Deliver(outgoing) | Call::Reply(outgoing) => {
-                    self.deliver(lane, &destination, &outgoing)
+                    self.deliver(lane, &destination, &outgoing, assignment)
                 }
                 Call::Measure => measure(context, self.left_namespace(case), destination).boxed(),
                 Call::Lookup { epochs, since, runs_again } => {
@@ -133,10 +133,16 @@ impl Caller {
                 }
                 Call::DeadLetter { chunk, mut epochs } => {
                     // Other workflows may still be owed their shares of a record that was split.
-                    if chunk.refusal.is_some() && self.cases.iter().any(|(it, _)| it.route.split.is_some()) {
+                    let may_be_split = self.cases.iter().any(|(it, _)| it.route.split.is_some());
+                    if chunk.kind != ChunkKind::Orphans && may_be_split {
                         epochs.fill(None);
                     }
-                    dead_letters.write_for_lane(chunk, epochs, &destination.workflow_id, assignment)
+                    dead_letters.write_for_lane(
+                        chunk,
+                        epochs,
+                        (&destination.workflow_id, may_be_split),
+                        assignment,
+                    )
                 }
             };
             self.answers.spawn(async move { (lane, Some(surviving(pending).await)) });
@@ -155,7 +161,13 @@ impl Caller {
         }
     }
 
-    fn deliver(&self, lane: LaneId, destination: &Destination, outgoing: &Outgoing) -> Pending {
+    fn deliver(
+        &self,
+        lane: LaneId,
+        destination: &Destination,
+        outgoing: &Outgoing,
+        assignment: &Assignment,
+    ) -> Pending {
         let (chunk, deadline) = (outgoing.chunk, outgoing.deadline);
         let (version, case) = &self.cases[chunk.case];
         let tell = self.answers.sender();
@@ -173,7 +185,7 @@ impl Caller {
             waking: self.waking,
         };
         attempt
-            .begin(destination, outgoing)
+            .begin(destination, outgoing, assignment)
             .unwrap_or_else(|refusal| futures::future::err(Cause::Rejected.because(refusal.message)).boxed())
     }
 }

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use sha2::{Digest, Sha256};
 
-use crate::bridge::core::{ChunkKind, Destination, Entries, Envelope, Opening, Outgoing};
+use crate::bridge::consume::Assignment;
+use crate::bridge::core::{ChunkKind, Destination, Entries, Envelope, Opening, Outgoing, Part};
 use crate::bridge::prepare::Values;
 use crate::config::{Retry, Reuse, Route, SignalFormat, Span, WhenOpen};
 use crate::record::{Refusal, Target};
@@ -17,8 +18,8 @@ use crate::temporal::api::taskqueue::v1::TaskQueue;
 use crate::temporal::api::workflowservice::v1::StartWorkflowExecutionRequest;
 use crate::wire::accumulator::FLUSH_SIGNAL;
 use crate::wire::{
-    Encoding, MAX_CHUNK_BYTES, POSITIONS_HEADER, Positions, ResendKey, SOURCE_HEADER, Source, Window,
-    json_payload, stream, to_json, to_payload,
+    Encoding, MAX_CHUNK_BYTES, POSITIONS_HEADER, Positions, Records, ResendKey, SOURCE_HEADER, Source,
+    Window, json_payload, stream, to_json, to_payload,
 };
 
 /// All that a request is made of.
@@ -30,6 +31,7 @@ pub struct RequestSource<'a> {
     pub destination: &'a Destination,
     pub outgoing: &'a Outgoing<'a>,
     pub envelope: &'a Envelope,
+    pub assignment: &'a Assignment,
     pub span: Option<&'a trace::SignalSpan>,
 }
 
@@ -67,11 +69,30 @@ impl RequestSource<'_> {
             large: self.route.stores_payloads && chunk.body.len() > MAX_CHUNK_BYTES,
             record: self.envelope.opening.as_ref().map_or(String::new(), |it| it.record.clone()),
             keys: ResendKey::encode(carried.copied().chain(chunk.keys())),
+            records: self.records(),
+            again: self.route.redelivery.clone(),
         };
         let mut fields = HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&positions))]);
         fields.extend(self.span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
         fields.extend(payloads(&self.envelope.headers).unwrap_or_default());
         Some(Header { fields })
+    }
+
+    fn records(&self) -> Vec<Records> {
+        let chunk = self.outgoing.chunk;
+        let is_batch = self.route.delivery.sends_signals() && self.route.signal.format == SignalFormat::Batch;
+        let of_part = |part: &Part| {
+            let partition = self.assignment.partition(part.partition)?;
+            let offsets =
+                chunk.offsets().filter(|(id, _)| *id == part.partition).map(|(_, offset)| offset).collect();
+            Some(Records { topic: partition.topic.clone(), partition: partition.index, offsets })
+        };
+        chunk
+            .parts
+            .iter()
+            .filter(|_| !is_batch && chunk.kind == ChunkKind::Items)
+            .filter_map(of_part)
+            .collect()
     }
 
     /// Its first record. None for a call that has no item.

@@ -15,7 +15,7 @@ use crate::record::{
 use crate::telemetry::trace;
 use crate::wire::{
     Encoding, FailedBatch, MAX_ITEM_BYTES, MAX_STORED_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, ResendKey, Source,
-    hex, stream,
+    WorkflowHash, hex, stream,
 };
 
 pub enum Taken<'a> {
@@ -33,13 +33,15 @@ pub enum Taken<'a> {
 }
 
 /// Where a record is in the topic that is being read. In a replay that is not where it came from.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Origin<'a> {
     pub partition_id: PartitionId,
     pub offset: i64,
     /// Makes an offset unique over offset resets and recreated topics.
     pub epoch: &'a str,
     pub is_dead_letter: bool,
+    /// Where it names any, the events of a split record for other workflows are left out.
+    pub only: &'a [WorkflowHash],
 }
 
 pub struct Intake {
@@ -128,6 +130,9 @@ impl Intake {
         // One element that is refused refuses the record, so a replay of its dead letter repeats nothing.
         let mut shares = Shares::new(*record, origin.partition_id, origin.offset);
         let mut skipped = Taken::Filtered;
+        let is_left_out = |index, workflow_id: &str| {
+            is_left_out(index, workflow_id) || !redelivery::is_owed(workflow_id, record, origin)
+        };
         let limits: Vec<_> =
             self.route.by_case().iter().map(|case| (SecondEvent::of(case), max_item_bytes(case))).collect();
         for element in elements.iter() {
@@ -229,11 +234,13 @@ impl Intake {
                     self.item = Vec::new();
                     return Err(refusal.into());
                 }
-                if let Some(batch) = &self.failed_batch
+                let first_delivery =
+                    self.failed_batch.as_ref().map(|it| &it.batch_id).or(route.redelivery.as_ref());
+                if let Some(id) = first_delivery
                     && route.delivery.sends_signals()
                     && route.signal.format == SignalFormat::Batch
                 {
-                    redelivery::mark(&mut self.item, batch);
+                    redelivery::mark(&mut self.item, id);
                 }
                 (keyed.case, keyed.key, Some(self.item.as_slice()))
             }

@@ -10,5 +10,5 @@ mod sorter;
 
 pub use self::intake::{Intake, Origin, Taken};
 pub use self::placeholders::Values;
-pub use self::rules::{RuleStore, Version, mapping};
+pub use self::rules::{Version, mapping};
 pub use self::sorter::{Sorter, Tally};

@@ -1,8 +1,9 @@
-//! A record that comes back from the dead letter of a failed batch.
+//! A record of which some or all was delivered before: from a failed batch, an abandoned share, or `weir redeliver`.
 
+use super::intake::Origin;
 use crate::record::{DlqCause, Element, Record, Refusal, json};
-use crate::wire::FailedBatch;
-use crate::wire::dead_letter::BATCH;
+use crate::wire::dead_letter::{BATCH, WORKFLOW};
+use crate::wire::{FailedBatch, WorkflowHash};
 
 pub fn failed_batch(record: &Record) -> Option<FailedBatch> {
     serde_json::from_slice(record.header(BATCH)?).ok()
@@ -24,10 +25,10 @@ pub fn key_in<'a>(
 }
 
 /// Adds `redelivered_from` to an item's JSON.
-pub fn mark(item: &mut Vec<u8>, batch: &FailedBatch) {
+pub fn mark(item: &mut Vec<u8>, id: &str) {
     item.pop();
     item.extend_from_slice(b",\"redelivered_from\":");
-    json::write_string(item, &batch.batch_id);
+    json::write_string(item, id);
     item.push(b'}');
 }
 
@@ -37,4 +38,11 @@ pub fn unrecognised(batch: &FailedBatch) -> Refusal {
         "none of the record's events has the workflow ID and item key that it had in the batch {}; replay it with the file that first delivered it",
         batch.batch_id
     ))
+}
+
+/// Whether a split record's events for that workflow are to be sent.
+pub fn is_owed(workflow_id: &str, record: &Record, origin: Origin) -> bool {
+    let abandoned = origin.is_dead_letter.then(|| record.header_text(WORKFLOW)).flatten();
+    abandoned.is_none_or(|id| id == workflow_id)
+        && (origin.only.is_empty() || origin.only.contains(&WorkflowHash::of(workflow_id)))
 }

@@ -78,8 +78,8 @@ impl Sorter {
         let Some(state) = core.state_of(partition_id).filter(|state| offset >= state.next()) else {
             return true;
         };
-        let (record, own_epoch) = match self.context.unwrap(fetched) {
-            Unwrapped::Record { record, epoch } => (record, epoch),
+        let (record, own_epoch, only) = match self.context.unwrap(fetched) {
+            Unwrapped::Record { record, epoch, only } => (record, epoch, only),
             Unwrapped::Foreign => {
                 core.handle_skipped(partition_id, offset, fetched.timestamp, now);
                 self.count_good();
@@ -101,7 +101,8 @@ impl Sorter {
             partition_id,
             offset,
             epoch: own_epoch.as_deref().unwrap_or(&state.resume.epoch),
-            is_dead_letter: self.context.replay.is_some(),
+            is_dead_letter: self.context.reads_dead_letters(),
+            only: &only,
         };
         match self.rules.prepare(&record, origin, &state.resume) {
             Ok(taken) => {
@@ -153,12 +154,13 @@ impl Sorter {
         let Some(state) = core.state_of(partition_id) else { return false };
         let is_of_use = offset < state.next() && !state.refused.contains(offset);
         let mut taken = None;
-        if is_of_use && let Unwrapped::Record { record, epoch } = self.context.unwrap(fetched) {
+        if is_of_use && let Unwrapped::Record { record, epoch, only } = self.context.unwrap(fetched) {
             let origin = Origin {
                 partition_id,
                 offset,
                 epoch: epoch.as_deref().unwrap_or(&state.resume.epoch),
-                is_dead_letter: self.context.replay.is_some(),
+                is_dead_letter: self.context.reads_dead_letters(),
+                only: &only,
             };
             let resume = &state.resume;
             let was_read_alike = resume.reads_alike || offset >= resume.fetch_from.offset;

@@ -47,12 +47,20 @@ impl Census {
             if let Wait::Queue = wait {
                 continue;
             }
+            if let (Wait::Paused, true) = (wait, is_behind) {
+                census.held.extend(
+                    (census.held.len() < 5 * LIST_LENGTH).then(|| row(lane, "`weir resume` lets it go on")),
+                );
+                continue;
+            }
             if let Wait::Workflow = wait {
                 census.count_missing(lane);
                 continue;
             }
-            census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp);
-            census.count_hold(lane);
+            if !matches!(wait, Wait::Paused) {
+                census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp);
+                census.count_hold(lane);
+            }
             if !is_behind {
                 for part in lane.queue.undelivered().flat_map(|chunk| &chunk.parts) {
                     let lowest = census.lowest_due.entry(part.partition).or_insert(part.first);

@@ -1,6 +1,7 @@
 //! What a route tells the operator: its metrics, its problems and its part of the status page.
 
 mod census;
+mod orders;
 mod recurring;
 mod retention;
 mod set_aside;
@@ -10,6 +11,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use self::census::Census;
+pub use self::orders::log_orders;
 pub use self::recurring::Recurring;
 use self::set_aside::AsideReport;
 use super::consume::{Assignment, Fetcher};

@@ -64,7 +64,8 @@ impl AsideReport {
     fn post_gauges(&self, rows: &[SetAside]) {
         let route = [self.route.as_str()];
         let is_queue = |row: &SetAside| row.reason == Wait::Queue.reason();
-        let groups = || rows.iter().filter(|row| !is_queue(row));
+        let is_pause = |row: &SetAside| row.reason == Wait::Paused.reason() && row.group.is_none();
+        let groups = || rows.iter().filter(|row| !is_queue(row) && !is_pause(row));
         METRICS.set_aside_groups.with(route).set(groups().count() as i64);
         METRICS
             .set_aside_lag_seconds
@@ -75,6 +76,13 @@ impl AsideReport {
             .with(route)
             .set(rows.iter().map(|row| row.retention_percent).max().unwrap_or(0));
         match rows.iter().max_by_key(|row| row.retention_percent) {
+            Some(row) if row.retention_percent >= WARNING_PERCENT && is_pause(row) => self.component.report(
+                "retention",
+                format_args!(
+                    "the route is paused, and its records in {} have used {}% of the topic's retention, and are lost when Kafka deletes them; resume it, or raise the retention",
+                    row.partition, row.retention_percent
+                ),
+            ),
             Some(row) if row.retention_percent >= WARNING_PERCENT && is_queue(row) => self.component.report(
                 "retention",
                 format_args!(
@@ -97,7 +105,7 @@ impl AsideReport {
 }
 
 /// Where each held or set-aside group's undelivered records begin in each partition. Those that are still in memory
-/// count: after a restart they are only in Kafka too. A partition's whole queue stands as one, with no lane.
+/// count: after a restart they are only in Kafka too. A partition's whole queue stands as one, with no lane, and so does all that a paused route holds.
 fn groups_behind<'a>(
     core: &'a Core,
     assignment: &Assignment,
@@ -121,8 +129,13 @@ fn groups_behind<'a>(
     let groups =
         behind.into_values().map(|(id, from, lane)| (id, from, lane, lane.map_or(&Wait::Turn, Lane::wait)));
     let queue_of = |(id, _)| {
-        let state = core.state_of(id).filter(|state| !state.queue.is_empty())?;
-        Some((id, state.watermark.lowest()?, None, &Wait::Queue))
+        let state = core.state_of(id)?;
+        if core.orders().is_route_paused {
+            let unread = Some(Bookmark { offset: state.next(), clock: state.clock.millis() })
+                .filter(|it| core.is_paused(id) && core.lag_from(id, it.offset) > 0);
+            return Some((id, state.watermark.lowest().or(unread)?, None, &Wait::Paused));
+        }
+        Some((id, state.watermark.lowest().filter(|_| !state.queue.is_empty())?, None, &Wait::Queue))
     };
     groups.chain(assignment.iter().filter_map(queue_of)).collect()
 }

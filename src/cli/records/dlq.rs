@@ -3,7 +3,7 @@
 //! A replay is the bridge itself, reading the dead-letter topic as a consumer group of its own. So it commits
 //! as it goes, and after a crash its replay filter finds what had been sent.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
@@ -186,8 +186,7 @@ impl<'a> Letters<'a> {
         if !self.ranges.is_empty() {
             let clients = Clients::new(&config.temporal).map_err(usage)?;
             clients.of(&config.routes[self.route].namespace)?.ping().await?;
-            let ends: HashMap<i32, i64> =
-                self.ranges.iter().map(|(partition, range)| (partition.index, range.end)).collect();
+            let replay = bridge::Replay::of_dead_letters(self.route, self.ranges.iter().cloned().collect(), Vec::new());
             let length = self.ranges.iter().map(|(_, range)| (range.end - range.start) as u64).sum();
             let bar = progress(length, "dead letters")?;
             let show = async {
@@ -197,7 +196,7 @@ impl<'a> Letters<'a> {
                 }
             };
             tokio::select! {
-                outcome = bridge::replay(config, self.route, ends, cluster.clone(), clients, stop.clone()) => outcome?,
+                outcome = replay.run(config, cluster.clone(), clients, stop.clone()) => outcome?,
                 () = show => {}
             }
             bar.finish_and_clear();

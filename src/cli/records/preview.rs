@@ -162,8 +162,13 @@ impl Previewer {
 
     fn try_preview(&mut self, record: &Record) -> Result<Vec<Preview>, Wanted> {
         let Record { partition, offset, .. } = *record;
-        let origin =
-            Origin { partition_id: 0, offset, epoch: "epoch", is_dead_letter: self.reads_dead_letters };
+        let origin = Origin {
+            partition_id: 0,
+            offset,
+            epoch: "epoch",
+            is_dead_letter: self.reads_dead_letters,
+            only: &[],
+        };
         let blank = || Preview {
             route: self.name.clone(),
             topic: record.topic.into(),

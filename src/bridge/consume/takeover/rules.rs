@@ -5,20 +5,22 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use rdkafka::Offset;
 
 use crate::bridge::prepare::{Intake, Version};
 use crate::bridge::route_context::RouteContext;
+use crate::control::RULES;
 use crate::kafka::in_words;
 use crate::telemetry::warnings;
 use crate::wire::{CommitMetadata, Stretch};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
-/// Returns whether they are stored. A route that cannot store them still runs. It blocks.
+/// They replace the last of their name, which may differ in how calls are made. Returns whether they are stored. A route that cannot store them still runs. It blocks.
 pub fn keep_current_rules(context: &RouteContext) -> bool {
-    let outcome = context.rule_store().put(&context.version);
+    let outcome = context.control().put(RULES, &context.version.id, Some(&context.version.to_json()));
     match &outcome {
-        Ok(()) => warnings::withdraw(context.component.name(), "control_topic"),
+        Ok(_) => warnings::withdraw(context.component.name(), "control_topic"),
         Err(error) => warnings::raise(
             context.component.name(),
             "control_topic",
@@ -55,7 +57,7 @@ impl EarlierRules {
         if wanted.is_empty() {
             return Vec::new();
         }
-        let stored = context.rule_store().get(&wanted).map_err(|error| in_words(&error));
+        let stored = stored(context, &wanted).map_err(|error| in_words(&error));
         let mut versions = Vec::new();
         for id in wanted {
             let parse = |stored: &BTreeMap<_, _>| {
@@ -78,10 +80,21 @@ impl EarlierRules {
     }
 }
 
+/// The JSON of those that the control topic has.
+fn stored(context: &RouteContext, ids: &BTreeSet<String>) -> Result<BTreeMap<String, Vec<u8>>> {
+    let mut found = BTreeMap::new();
+    context.cluster.partitions(&context.control_topic)?;
+    context.control().read(RULES, Offset::Beginning, |id, record| {
+        found.extend(record.value.filter(|_| ids.contains(id)).map(|json| (id.to_owned(), json.to_vec())));
+    })?;
+    Ok(found)
+}
+
 fn usable(context: &RouteContext, id: &str, json: Option<&Vec<u8>>) -> Result<Version> {
     let json =
         json.with_context(|| format!("the control topic {} does not have them", context.control_topic))?;
-    let version = Version::from_json(id, json).context("they cannot be read")?;
+    let mut version = Version::from_json(id, json).context("they cannot be read")?;
+    context.route.redelivery.iter().for_each(|id| version.route.redeliver_as(id));
     ensure!(context.registry.is_some() || !version.needs_registry(), "they need `schema_registry`");
     Intake::new(&version.route_name, &version.route)?;
     Ok(version)

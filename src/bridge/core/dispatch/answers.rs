@@ -4,7 +4,7 @@ use super::call::Answer;
 use super::dispatcher::Dispatcher;
 use super::lanes::Wakeup;
 use crate::bridge::core::ids::LaneId;
-use crate::bridge::core::lane::{Credit, HistorySize, RetryTerms};
+use crate::bridge::core::lane::{ChunkKind, Credit, HistorySize, RetryTerms};
 use crate::now::Now;
 use crate::temporal::Cause;
 
@@ -85,11 +85,14 @@ impl Dispatcher {
             }
             Answer::DeadLettered(written) if written.contains(&false) => {
                 let error = Cause::Rejected
-                    .because("its workflow never came, and its dead letters cannot be written");
+                    .because("its records were given up, and their dead letters cannot be written");
                 lane.handle_failure(error, interval, retry);
                 lane.queue.undo_call_for(|index| written.get(index) != Some(&true), partitions);
             }
-            Answer::DeadLettered(_) => lane.handle_dead_lettered(now + interval, partitions),
+            Answer::DeadLettered(_) => {
+                let is_abandoned = lane.queue.in_flight().is_some_and(|it| it.kind == ChunkKind::Abandoned);
+                lane.handle_dead_lettered(if is_abandoned { now } else { now + interval }, partitions)
+            }
             Answer::Measured(size) => lane.handle_measured(size, credit_at(size), retry),
             Answer::Closing => lane.wait_for_next_run(CLOSING.into(), retry),
             Answer::Keys(keys) => self.keys.handle_history(lane, keys, is_start),

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use super::call::{Call, Destination, DueCall};
 use super::lanes::{Lanes, Wakeup};
 use super::next_call::{NextCall, NoCall, next_call, outgoing};
+use super::orders::Orders;
 use super::resends::RecentKeys;
 use super::throttle::Throttle;
 use super::waiting_room::WaitingRoom;
 use crate::bridge::core::backlog::Load;
 use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::ids::LaneId;
-use crate::bridge::core::lane::{Arrival, ChunkKind, Credit, Lane};
+use crate::bridge::core::lane::{Arrival, Credit, Lane};
 use crate::bridge::core::offsets::{Partitions, Phase, ResumePoint};
 use crate::bridge::core::running::{Cap, Runs};
 use crate::bridge::core::settings::{SETTLE, Settings};
@@ -50,6 +51,7 @@ pub struct Dispatcher {
     pub waiting_room: WaitingRoom,
     pub(super) keys: RecentKeys,
     pub runs: Runs,
+    pub orders: Orders,
     /// Only with `max_running`.
     pub cap: Option<Cap>,
     /// How many lanes have joined a line for slots.
@@ -68,6 +70,7 @@ impl Dispatcher {
             throttle: Throttle::new(settings.max_in_flight),
             keys: RecentKeys::new(settings.resends),
             runs: Runs::default(),
+            orders: Orders::default(),
             cap: settings.max_running.map(|most| Cap::new(most, now)),
             slot_turns: 0,
             settings,
@@ -110,7 +113,7 @@ impl Dispatcher {
     }
 
     pub fn review_load(&mut self, has_lease: bool, now: Instant) -> Load {
-        let is_healthy = !self.throttle.is_failing(now);
+        let is_healthy = !self.throttle.is_failing(now) && !self.orders.is_route_paused;
         let waits_for_call = self.lanes.first_ready().is_some_and(|(turn, _)| turn + CALL_WAIT < now);
         let waits_for_takeover = self.partitions.iter().any(|(_, state)| state.grant.opens_at > now);
         if !is_healthy || !has_lease || waits_for_call || waits_for_takeover {
@@ -193,7 +196,7 @@ impl Dispatcher {
         if self.runs.has(id) {
             self.review_run(id, now);
         }
-        match self.place_for(id, now) {
+        match self.place_by_orders(id, now).or_else(|| self.place_for(id, now)) {
             Some(place) => self.lanes.move_to(id, place),
             None => self.lanes.remove(id, &mut self.partitions),
         }
@@ -258,7 +261,13 @@ impl Dispatcher {
                 return None;
             }
             let (_, id) = self.lanes.first_ready()?;
-            let terms = (lease.is_some(), self.wait_for_turn(id, now));
+            if self.orders.pause(&self.lanes[id]) {
+                self.schedule(id, now);
+                continue;
+            }
+            let is_abandoning = self.orders.abandoning(&self.lanes[id]).is_some();
+            let turn = if is_abandoning { None } else { self.wait_for_turn(id, now) };
+            let terms = (lease.is_some(), turn, self.orders.abandoning(&self.lanes[id]));
             match next_call(
                 &mut self.lanes[id],
                 &self.settings,
@@ -314,7 +323,7 @@ impl Dispatcher {
         lane.begin_call(ending, now);
         let chunk = lane.queue.in_flight().expect("the call has just begun");
         self.throttle.begin(chunk.bytes());
-        let call = if chunk.kind == ChunkKind::Orphans || chunk.refusal.is_some() {
+        let call = if chunk.is_given_up() || chunk.refusal.is_some() {
             let may_be_skipped = chunk.refusal.is_none() || self.settings.windows_of(chunk).is_none();
             let epoch_of =
                 |(partition, _)| may_be_skipped.then(|| self.partitions[partition].resume.epoch.clone());

@@ -35,6 +35,8 @@ pub enum Wakeup {
         partition: PartitionId,
         turn: u64,
     },
+    /// Waits for an operator to resume it.
+    Paused,
     Calling,
 }
 
@@ -121,7 +123,7 @@ impl Lanes {
                     self.slot_lines.remove(&partition);
                 }
             }
-            Wakeup::Refetch | Wakeup::RunEnd | Wakeup::Calling => {}
+            Wakeup::Refetch | Wakeup::RunEnd | Wakeup::Paused | Wakeup::Calling => {}
         }
     }
 

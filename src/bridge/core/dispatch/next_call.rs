@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use super::call::{Call, Outgoing, Position};
 use super::lanes::Wakeup;
+use super::orders::Ends;
 use super::resends::RecentKeys;
 use crate::bridge::core::clock::{Cut, Ending};
 use crate::bridge::core::lane::{ChunkKind, Lane, Part};
@@ -40,13 +41,13 @@ pub enum NoCall {
     },
 }
 
-/// `turn` is where a start must wait first.
+/// `turn` is where a start must wait first, and `abandoned` is given where an operator has given the head up.
 pub fn next_call(
     lane: &mut Lane,
     settings: &Settings,
     partitions: &mut Partitions,
     keys: &mut RecentKeys,
-    (has_lease, turn): (bool, Option<Wakeup>),
+    (has_lease, turn, abandoned): (bool, Option<Wakeup>, Option<&Ends>),
     now: Now,
 ) -> Result<NextCall, NoCall> {
     // A record of a partition that was just taken over may have joined while the lane waited for a call.
@@ -60,6 +61,15 @@ pub fn next_call(
         return Err(NoCall::Delivered(dropped));
     } else if lane.drop_duplicate(settings, partitions) {
         return Err(NoCall::Duplicates(1));
+    } else if let Some(ends) = abandoned {
+        if let Some(question) = lookup(lane, settings, partitions, now) {
+            return Ok(NextCall::Ask(question));
+        }
+        return match has_lease.then(|| lane.abandon(ends, partitions)) {
+            Some(true) => Ok(NextCall::DeadLetter),
+            Some(false) => Err(NoCall::NotDue),
+            None => Err(NoCall::Blocked),
+        };
     } else if let Some(place @ Wakeup::Slot { .. }) = turn.filter(|_| !may_be_running(lane, partitions)) {
         return Err(NoCall::Queued(place));
     } else if let Some(question) =
@@ -70,8 +80,11 @@ pub fn next_call(
         return Err(NoCall::Duplicates(dropped));
     } else if let Some(place) = turn {
         return Err(NoCall::Queued(place));
-    } else if lane.head().refusal.is_some() || (lane.head().kind == ChunkKind::Orphans && has_lease) {
+    } else if lane.head().refusal.is_some() || (lane.head().is_given_up() && has_lease) {
         return Ok(NextCall::DeadLetter);
+    }
+    if lane.head().kind == ChunkKind::Abandoned {
+        return Err(NoCall::Blocked);
     }
     let was_waiting = lane.waits_for_workflow();
     if has_lease && let Some(skipped) = lane.give_up(settings, partitions) {

@@ -92,7 +92,7 @@ impl Absence {
         settings: &Settings,
         partitions: &mut Partitions,
     ) -> Option<usize> {
-        let head = queue.head().filter(|head| head.kind != ChunkKind::Orphans)?;
+        let head = queue.head().filter(|head| !head.is_given_up())?;
         if self.fate_of(head, settings)? == GiveUp::Skip {
             let skipped = head.len();
             queue.replace_at(0, Vec::new(), partitions);
@@ -104,11 +104,12 @@ impl Absence {
         let goes_along = |chunk: &&Chunk| {
             bytes += chunk.footprint();
             bytes <= MOST_ORPHAN_BYTES
+                && chunk.kind != ChunkKind::Abandoned
                 && self.fate_of(chunk, settings) == Some(GiveUp::DeadLetter)
                 && chunk.parts.iter().all(is_checked)
         };
         let count = queue.queued().take_while(goes_along).count().max(1);
-        queue.orphan(count, partitions);
+        queue.join(count, Chunk::orphans, partitions);
         Some(0)
     }
 

@@ -48,6 +48,8 @@ pub enum ChunkKind {
     Placeholder,
     /// Records whose workflow never came, on their way to the dead-letter topic.
     Orphans,
+    /// The same for records that an operator gave up. It keeps only their offsets.
+    Abandoned,
 }
 
 pub struct Chunk {
@@ -117,6 +119,10 @@ impl Chunk {
     /// A flush and a placeholder have none.
     pub fn items(&self) -> usize {
         if self.kind == ChunkKind::Items { self.len() } else { 0 }
+    }
+
+    pub fn is_given_up(&self) -> bool {
+        matches!(self.kind, ChunkKind::Orphans | ChunkKind::Abandoned)
     }
 
     pub fn envelope(&self) -> Option<&Envelope> {
@@ -210,6 +216,17 @@ impl Chunk {
             }
         }
         orphans
+    }
+
+    /// One chunk of all their offsets. It keeps the last envelope, which a window's end may need.
+    pub fn abandoned(chunks: &[Self]) -> Self {
+        let (first, last) = (&chunks[0], &chunks[chunks.len() - 1]);
+        let mut abandoned = Self::new(first.opened_at, first.timestamp, ChunkKind::Abandoned, first.case);
+        abandoned.is_sealed = true;
+        for entry in chunks.iter().flat_map(|chunk| &chunk.entries) {
+            abandoned.push(entry.partition, entry.place, b"", last.envelopes.last());
+        }
+        abandoned
     }
 
     /// The memory that it holds.

@@ -7,6 +7,7 @@ mod chunk;
 mod envelope;
 mod filter;
 mod guard;
+mod orders;
 mod queue;
 mod state;
 
@@ -61,6 +62,8 @@ pub struct Lane {
     failures: u32,
     pub state: LaneState,
     wait: Wait,
+    /// An operator has paused its group, and its neighbours go on.
+    is_paused_alone: bool,
     /// For each partition that was looked up.
     found: Vec<LastFound>,
     /// The run that was open at the last lookup, until the head is settled.
@@ -89,6 +92,7 @@ impl Lane {
             failures: 0,
             state: LaneState::Sending,
             wait: Wait::Turn,
+            is_paused_alone: false,
             found: Vec::new(),
             open_run: None,
             unanswered_since: None,
@@ -124,7 +128,11 @@ impl Lane {
 
     /// Only the dispatcher knows of a wait for a window, or in a queue.
     pub fn wait(&self) -> &Wait {
-        if self.waits_for_workflow() { &Wait::Workflow } else { &self.wait }
+        match self.is_paused_alone {
+            true => &Wait::Paused,
+            false if self.waits_for_workflow() => &Wait::Workflow,
+            false => &self.wait,
+        }
     }
 
     fn on(&mut self, event: LaneEvent) {
@@ -136,9 +144,9 @@ impl Lane {
         matches!(self.wait, Wait::Retry(_)) || self.failures > PASSING_TRIES
     }
 
-    /// Whether it waits for its workflow, or has been held through several tries, so that its records are better left in Kafka.
+    /// Whether it is paused, waits for its workflow, or has been held through several tries, so that its records are better left in Kafka.
     pub fn is_stuck(&self) -> bool {
-        self.waits_for_workflow() || self.failures > PASSING_TRIES
+        self.is_paused_alone || self.waits_for_workflow() || self.failures > PASSING_TRIES
     }
 
     pub fn has_missed_workflow(&self) -> bool {
@@ -151,7 +159,7 @@ impl Lane {
 
     /// Whether what holds it is likely to hold other lanes too.
     pub fn may_be_in_outage(&self) -> bool {
-        matches!(&self.wait, Wait::Retry(error) if error.cause.is_widespread())
+        matches!(self.wait(), Wait::Retry(error) if error.cause.is_widespread())
     }
 
     /// Makes its first two items a chunk each, which is all that a stuck lane needs to keep.

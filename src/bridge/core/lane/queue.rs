@@ -144,11 +144,11 @@ impl Queue {
         self.in_flight.take().expect("the call carried a chunk")
     }
 
-    /// Makes the first `count` chunks one chunk of orphans.
-    pub fn orphan(&mut self, count: usize, partitions: &mut Partitions) {
-        let orphans = Chunk::orphans(&self.chunks.make_contiguous()[..count]);
+    /// Makes the first `count` chunks one.
+    pub fn join(&mut self, count: usize, join: fn(&[Chunk]) -> Chunk, partitions: &mut Partitions) {
+        let joined = join(&self.chunks.make_contiguous()[..count]);
         (1..count).for_each(|_| self.replace_at(0, Vec::new(), partitions));
-        self.replace_at(0, vec![orphans], partitions);
+        self.replace_at(0, vec![joined], partitions);
     }
 
     /// Makes a chunk's first `count` items a chunk of their own.

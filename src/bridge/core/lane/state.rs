@@ -63,6 +63,8 @@ pub enum Wait {
     Queue,
     /// For their workflow to have an open run.
     Workflow,
+    /// For an operator to resume its group or its route.
+    Paused,
     /// For the run to end: its history is at the guard's mark, or it is closing.
     NextRun(String),
     /// For a call that failed to be tried again.
@@ -75,6 +77,7 @@ impl Wait {
         match self {
             Self::Turn | Self::Window => "rate",
             Self::Queue => "queue",
+            Self::Paused => "paused",
             Self::Workflow => "no_workflow",
             Self::NextRun(_) => "history",
             Self::Retry(error) => error.cause.label(),
@@ -85,7 +88,7 @@ impl Wait {
     pub fn hold(&self) -> Option<&str> {
         match self {
             Self::NextRun(detail) | Self::Retry(CallError { message: detail, .. }) => Some(detail),
-            Self::Turn | Self::Window | Self::Queue | Self::Workflow => None,
+            Self::Turn | Self::Window | Self::Queue | Self::Workflow | Self::Paused => None,
         }
     }
 }

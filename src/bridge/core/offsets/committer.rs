@@ -65,6 +65,7 @@ impl Committer {
                 late_after: settings.lags_after
                     + settings.windows().map_or(Duration::ZERO, |it| it.longest_hold()),
                 most_behind: settings.most_behind,
+                obeyed: 0,
             },
             most_behind: settings.most_behind,
             random,
@@ -92,6 +93,15 @@ impl Committer {
         let was_longer = self.terms.most_behind > 0;
         self.most_behind = self.terms.most_behind / 2;
         was_longer
+    }
+
+    pub fn obeyed(&self) -> i64 {
+        self.terms.obeyed
+    }
+
+    /// Each partition's next commit tells the commands that wait for it.
+    pub fn set_obeyed(&mut self, read_to: i64) {
+        self.terms.obeyed = read_to;
     }
 
     pub fn is_committing(&self) -> bool {

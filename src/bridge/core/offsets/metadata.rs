@@ -23,6 +23,7 @@ pub struct Committed {
     /// It gives earlier rules to offsets that nobody has read.
     pub has_stale_stretches: bool,
     queue: QueueCounts,
+    obeyed: i64,
 }
 
 impl Committed {
@@ -33,6 +34,7 @@ impl Committed {
             ahead: resume.fetch_from.offset,
             has_stale_stretches: false,
             queue: QueueCounts::default(),
+            obeyed: 0,
         }
     }
 }
@@ -45,6 +47,7 @@ pub struct MetadataTerms {
     pub lags_after: Duration,
     pub late_after: Duration,
     pub most_behind: usize,
+    pub obeyed: i64,
 }
 
 fn is_active(PartitionState { phase, watermark, .. }: &PartitionState, now: Instant) -> bool {
@@ -66,6 +69,7 @@ impl MetadataTerms {
             || holds_spare_grant
             || committed.has_stale_stretches
             || committed.queue != state.queue
+            || committed.obeyed != self.obeyed
             || state.slots.has_news()
             || self.split_off_lagging(state, now).0.offset != committed.ahead
     }
@@ -119,6 +123,8 @@ impl MetadataTerms {
             earlier,
             slots: state.slots.draft(state.phase == Phase::Abandoned),
             queue: state.queue,
+            obeyed: Some(self.obeyed).filter(|offset| *offset > 0),
+            first: Some(resume.first.unwrap_or(resume.start)),
         }
     }
 }
@@ -132,6 +138,7 @@ pub fn handle_committed(state: &mut PartitionState, metadata: &CommitMetadata) {
         ahead,
         has_stale_stretches: agree_until < i64::MAX,
         queue: metadata.queue,
+        obeyed: metadata.obeyed.unwrap_or(0),
     };
     state.slots.handle_committed(metadata.slots);
     state.grant.until = metadata.until.min(agree_until);
@@ -167,6 +174,7 @@ mod tests {
             lags_after: Duration::ZERO,
             late_after: Duration::ZERO,
             most_behind: 0,
+            obeyed: 0,
         };
         let commit = |state: &mut PartitionState| {
             assert!(terms.has_news(state, now.instant));

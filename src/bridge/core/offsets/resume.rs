@@ -64,6 +64,8 @@ pub struct ResumePoint {
     pub dead_letters: Vec<i64>,
     /// The last owner's part of `max_running`.
     pub slots: Option<SlotClaim>,
+    /// Where the epoch began, unless that is `start`.
+    pub first: Option<i64>,
 }
 
 impl ResumePoint {
@@ -99,6 +101,7 @@ impl ResumePoint {
             let can_follow = versions.can_follow(&metadata);
             resume.epoch = metadata.epoch.into();
             resume.slots = metadata.slots;
+            resume.first = metadata.first;
             resume.suspect_until = metadata.until;
             resume.suspect_since = metadata.since;
             resume.last_lease = Duration::from_millis(metadata.lease_ms.unwrap_or(0).into());
@@ -125,7 +128,7 @@ impl ResumePoint {
         self.fetch_from = Bookmark { offset: self.start, clock: 0 };
         self.behind.clear();
         self.read = 0;
-        self.slots = None;
+        (self.slots, self.first) = (None, None);
         self.earlier = Stretches::default();
     }
 

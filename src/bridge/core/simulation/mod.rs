@@ -4,6 +4,7 @@
 
 mod deliveries;
 mod history;
+mod orders;
 mod partition;
 mod queues;
 mod replica;

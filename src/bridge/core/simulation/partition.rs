@@ -25,6 +25,8 @@ pub struct Logged {
     pub is_settled: bool,
     pub is_delivered: bool,
     pub is_orphan: bool,
+    /// An operator has given it up, if it is not delivered.
+    pub is_abandoned: bool,
 }
 
 #[derive(Default)]

@@ -254,7 +254,7 @@ fn sent(signal: Outgoing) -> Sent {
         ChunkKind::Flush => {
             vec![(positions[0].epoch.rsplit('/').next().unwrap().parse().unwrap(), positions[0].last)]
         }
-        ChunkKind::Placeholder | ChunkKind::Orphans => Vec::new(),
+        ChunkKind::Placeholder | ChunkKind::Orphans | ChunkKind::Abandoned => Vec::new(),
     };
     Sent {
         case,

@@ -23,7 +23,7 @@ pub fn run_seeds(count: u64, run: fn(u64) -> bool) -> u64 {
     100 * seeds.clone().filter(|seed| run(*seed)).count() as u64 / (seeds.end - seeds.start)
 }
 
-fn windows() -> Windows {
+pub fn windows() -> Windows {
     let span = |millis| Span(Duration::from_millis(millis as u64));
     Windows::new(&Accumulator {
         inactivity: span(INACTIVITY_MS),
@@ -43,7 +43,7 @@ fn any_size(random: &mut fastrand::Rng) -> Option<usize> {
 }
 
 /// Groups span partitions, and some records are too large.
-fn produce_and_disturb(world: &mut World) {
+pub fn produce_and_disturb(world: &mut World) {
     for _ in 0..120 {
         for _ in 0..world.random.u8(..4) {
             let random = &mut world.random;

@@ -61,9 +61,10 @@ impl World {
     fn orphan(&mut self, (partition, offset): RecordId) {
         let now = self.now().wall_millis;
         let record = self.partitions[partition].log.get_mut(&offset).unwrap();
-        let missing = self.settings.cases[record.case].policy.missing_workflow.expect("it needs a workflow");
+        let missing = self.settings.cases[record.case].policy.missing_workflow;
         assert!(
-            now + 1 - record.timestamp >= missing.wait.as_millis() as i64,
+            record.is_abandoned
+                || missing.is_some_and(|it| now + 1 - record.timestamp >= it.wait.as_millis() as i64),
             "{partition}@{offset} did not wait"
         );
         assert!(!record.is_delivered, "{partition}@{offset} was delivered, and became a dead letter");

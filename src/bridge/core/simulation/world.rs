@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use super::orders::ModelOrders;
 use super::partition::{Logged, ModelPartition};
 use super::replica::{Begun, ModelRequest, Replica, Surrounded};
 use super::rules::{Book, ControlTopic, ModelRules};
@@ -65,6 +66,7 @@ pub struct World {
     /// Temporal refuses this group's signals.
     pub stuck_group: Option<usize>,
     pub is_temporal_away: bool,
+    pub orders: ModelOrders,
     pub partitions: [ModelPartition; PARTITIONS],
     pub workflows: [ModelWorkflow; GROUPS],
     replicas: Vec<Replica>,
@@ -126,6 +128,7 @@ impl World {
             now,
             stuck_group: None,
             is_temporal_away: false,
+            orders: ModelOrders::default(),
             partitions: Default::default(),
             workflows: Default::default(),
             replicas: Vec::new(),
@@ -264,12 +267,16 @@ impl World {
                 let id = self.number();
                 let index = self.random.usize(..REPLICAS);
                 self.replicas[index].adopt(id, number, &mut self.partitions, &self.control, self.now);
+                self.orders.tell(&mut self.replicas[index], self.now);
             }
         }
     }
 
     fn drive(&mut self, index: usize) {
         let now = self.now();
+        if self.orders.count > 0 && self.random.u8(..10) == 0 {
+            self.orders.tell(&mut self.replicas[index], self.now);
+        }
         let Self { replicas, partitions, random, records_read, .. } = self;
         let replica = &mut replicas[index];
         let mut io = Surrounded { replica, partitions, random, now, records_read, events: Vec::new() };

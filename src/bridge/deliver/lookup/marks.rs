@@ -4,7 +4,7 @@ use crate::bridge::core::Position;
 use crate::temporal::api::common::v1::Header;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::api::update::v1::Request;
-use crate::wire::{POSITIONS_HEADER, Positions, Source};
+use crate::wire::{POSITIONS_HEADER, Positions, Records, Source};
 
 const REASON_BEGINNING: &str = "weir: ";
 const BEFORE_POSITION: &str = "position ";
@@ -21,9 +21,21 @@ pub fn reason_for(source: Option<Source>, Position { epoch, last, .. }: &Positio
 }
 
 fn position_in_reason(reason: &str) -> Option<Positions> {
-    let (_, position) = reason.strip_prefix(REASON_BEGINNING)?.rsplit_once(BEFORE_POSITION)?;
+    let (record, position) = reason.strip_prefix(REASON_BEGINNING)?.rsplit_once(BEFORE_POSITION)?;
     let (epoch, offset) = position.rsplit_once(':')?;
-    Some(Positions { last: [(epoch.into(), offset.parse().ok()?)].into(), ..Positions::default() })
+    let records = record_in_reason(record).into_iter().collect();
+    Some(Positions { last: [(epoch.into(), offset.parse().ok()?)].into(), records, ..Positions::default() })
+}
+
+fn record_in_reason(text: &str) -> Option<Records> {
+    let (topic, rest) = text.strip_prefix("record ")?.strip_suffix(", ")?.split_once('[')?;
+    let (partition, offset) = rest.split_once("]@")?;
+    let offset = offset.parse().ok().filter(|offset| (0..i64::MAX).contains(offset))?;
+    Some(Records {
+        topic: topic.into(),
+        partition: partition.parse().ok()?,
+        offsets: [offset].into_iter().collect(),
+    })
 }
 
 /// The update that an event has put into its history.

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
 
 pub use self::keys::recent_keys;
-pub use self::marks::{positions_in, reason_for};
+pub use self::marks::{positions_in, positions_of, reason_for};
 pub use self::trail::Trail;
 use self::unlisted::Unlisted;
 use crate::bridge::core::Found;
@@ -104,7 +104,7 @@ pub fn blame_store(error: CallError) -> CallError {
 }
 
 /// Signals that arrive during a workflow task are kept out of the history until that task ends, so this waits for it.
-async fn flushed_latest_run(
+pub async fn flushed_latest_run(
     temporal: &Temporal,
     workflow_id: &str,
 ) -> Result<Option<Description>, CallError> {
