@@ -5,5 +5,5 @@ mod replay;
 mod worker;
 mod workflow;
 
-pub use self::replay::stream_of;
+pub use self::replay::{Remains, remains_of, stream_of};
 pub use self::worker::run;

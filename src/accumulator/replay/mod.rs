@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use serde_json::value::RawValue;
 use temporalio_sdk::workflow_replayer::{WorkflowReplayer, WorkflowReplayerOptions};
 
 use self::prefetch::Prefetched;
@@ -23,25 +24,60 @@ const TIMEOUT: Duration = Duration::from_secs(300);
 const STORED_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
-struct LastStream(Mutex<Option<Host>>);
+struct LastState(Mutex<Option<(Host, Vec<Box<RawValue>>)>>);
 
-impl Observer for LastStream {
+impl Observer for LastState {
     fn dropped(&self, _: &RunName, state: &mut State) {
-        *lock(&self.0) = Some(std::mem::take(&mut state.host));
+        *lock(&self.0) = Some((std::mem::take(&mut state.host), state.take_waiting_items()));
     }
+}
+
+/// What a run has after its last completed task.
+pub struct Remains {
+    pub stream: Page,
+    /// The items that are in no batch yet.
+    pub held: Vec<Box<RawValue>>,
+}
+
+fn last_completed_task(events: &[HistoryEvent]) -> Option<usize> {
+    events.iter().rposition(|event| event.event_type() == EventType::WorkflowTaskCompleted)
 }
 
 /// All that the run's completed tasks have put in its stream from an offset on. It blocks, and needs a runtime.
 pub fn stream_of(
     temporal: &Temporal,
     workflow_id: &str,
-    mut events: Vec<HistoryEvent>,
+    events: Vec<HistoryEvent>,
     from_offset: u64,
 ) -> Result<Page> {
-    let Some(completed) =
-        events.iter().rposition(|event| event.event_type() == EventType::WorkflowTaskCompleted)
+    match last_completed_task(&events) {
+        Some(_) => Ok(remains_of(temporal, workflow_id, events, from_offset)?.stream),
+        None => Ok(Page::empty(from_offset)),
+    }
+}
+
+/// What the run before has handed to one that no worker has seen.
+fn carried_items(temporal: &Temporal, first: Option<HistoryEvent>) -> Result<Vec<Box<RawValue>>> {
+    let Some(Attributes::WorkflowExecutionStartedEventAttributes(started)) =
+        first.and_then(|it| it.attributes)
     else {
-        return Ok(Page { items: Vec::new(), next_offset: from_offset, more_ready: false });
+        return Ok(Vec::new());
+    };
+    let input = tokio::runtime::Handle::current().block_on(temporal.plain(started.input))?;
+    let input = serde_json::from_slice(&input.first().context("the run has no input")?.data)?;
+    Ok(State::new(input, "", 0).take_waiting_items())
+}
+
+/// With the stream from an offset on. It blocks, and needs a runtime.
+pub fn remains_of(
+    temporal: &Temporal,
+    workflow_id: &str,
+    mut events: Vec<HistoryEvent>,
+    from_offset: u64,
+) -> Result<Remains> {
+    let Some(completed) = last_completed_task(&events) else {
+        let held = carried_items(temporal, events.into_iter().next())?;
+        return Ok(Remains { stream: Page::empty(from_offset), held });
     };
     // The workflow has not yet seen what follows that task's commands.
     let commands = events[completed + 1..].iter().take_while(|event| event.is_command_event()).count();
@@ -57,7 +93,7 @@ pub fn stream_of(
     }
     let codec =
         temporal.codec().map(|codec| runtime.block_on(Prefetched::new(codec, &events))).transpose()?;
-    let last = Arc::new(LastStream::default());
+    let last = Arc::new(LastState::default());
     let _observing = Observing::start(last.clone());
     let options = WorkflowReplayerOptions::new()
         .register_workflow::<AccumulatorWorkflow>()?
@@ -67,6 +103,6 @@ pub fn stream_of(
     let replay =
         async { tokio::time::timeout(TIMEOUT, replayer.replay_workflow(History { events }.into())).await };
     runtime.block_on(replay)??;
-    let host = lock(&last.0).take().context("the replay did not run the workflow")?;
-    Ok(host.into_page(from_offset))
+    let (host, held) = lock(&last.0).take().context("the replay did not run the workflow")?;
+    Ok(Remains { stream: host.into_page(from_offset), held })
 }

@@ -259,6 +259,15 @@ impl State {
         Ok(json)
     }
 
+    /// Those that are in no batch yet, for a replay that has ended.
+    pub fn take_waiting_items(&mut self) -> Vec<Box<RawValue>> {
+        let unread = self
+            .inbox
+            .drain(..)
+            .filter_map(|it| if let Queued::Items { items, .. } = it { Some(items) } else { None });
+        self.window.take().chain(unread.flatten()).map(|item| item.json).collect()
+    }
+
     pub fn has_mail(&self) -> bool {
         !self.inbox.is_empty()
     }
