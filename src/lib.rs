@@ -11,6 +11,7 @@ mod dead_letters;
 #[doc(hidden)]
 pub mod internals;
 mod kafka;
+mod ledger;
 mod mirror;
 mod now;
 mod record;

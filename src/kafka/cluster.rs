@@ -210,6 +210,11 @@ impl Cluster {
         ask()
     }
 
+    pub fn has_members(&self, group: &str) -> Result<bool> {
+        self.ask_coordinator(group, FIRST_TRY, |request| request.has_members(group).map(Some))?
+            .context(Unanswered)
+    }
+
     /// Those of all its members. None unless the group is stable.
     pub fn assigned_partitions(&self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
         // While a request waits for a broker that is down, librdkafka reconnects with no pause.

@@ -62,6 +62,15 @@ impl AdminRequest<'_> {
         })
     }
 
+    pub fn has_members(self, group: &str) -> Result<bool> {
+        // SAFETY: the description is live.
+        self.with_group(
+            group,
+            false,
+            |it| unsafe { c::rd_kafka_ConsumerGroupDescription_member_count(it) } > 0,
+        )
+    }
+
     /// Whether it runs on the consumer protocol, whatever its members' own.
     pub fn has_consumer_protocol(self, group: &str) -> Result<bool> {
         // SAFETY: the description is live.

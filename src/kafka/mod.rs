@@ -11,6 +11,7 @@ mod groups;
 mod log_queue;
 mod native;
 mod oauth;
+mod partitioners;
 mod reader;
 mod topic_settings;
 mod vacancies;
@@ -37,6 +38,7 @@ pub use error::{
 };
 pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};
+pub use partitioners::usual_partitions;
 pub use reader::{Isolation, OwnedRecord, Reader, commits_in, position, with_record};
 pub use topic_settings::TopicSettings;
 pub use vacancies::Vacancies;
