@@ -1,5 +1,6 @@
 //! The command line. Each command has a file in the folder of its family, and this one holds what they share.
 
+mod accounts;
 mod groups;
 mod records;
 mod run;
@@ -15,6 +16,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
+use self::accounts::{abandon, audit, pause, redeliver, trace};
 use self::groups::{flush, status, tail};
 use self::records::{dlq, peek, test};
 use self::setup::{check, demo, init, schema};
@@ -44,6 +46,20 @@ enum Command {
     Status(status::StatusArgs),
     Flush(flush::FlushArgs),
     Tail(tail::TailArgs),
+    Trace(trace::TraceArgs),
+    Audit(audit::AuditArgs),
+    /// Stop a route's or a group's deliveries on all replicas, until `weir resume`
+    #[command(
+        after_help = "Examples:\n  weir pause -c weir.yaml --route orders\n  weir pause -c weir.yaml order-17"
+    )]
+    Pause(pause::PauseArgs),
+    /// End a route's or a group's pause
+    #[command(
+        after_help = "Examples:\n  weir resume -c weir.yaml --route orders\n  weir resume -c weir.yaml order-17"
+    )]
+    Resume(pause::PauseArgs),
+    Abandon(abandon::AbandonArgs),
+    Redeliver(redeliver::RedeliverArgs),
     Dlq(dlq::DlqArgs),
     Schema(schema::SchemaArgs),
     /// Print a shell's completion script
@@ -91,6 +107,12 @@ fn execute(command: Command) -> Result<()> {
             Command::Status(args) => status::run(args).await,
             Command::Flush(args) => flush::run(args).await,
             Command::Tail(args) => tail::run(args).await,
+            Command::Trace(args) => trace::run(args).await,
+            Command::Audit(args) => audit::run(args).await,
+            Command::Pause(args) => pause::run(args, true).await,
+            Command::Resume(args) => pause::run(args, false).await,
+            Command::Abandon(args) => abandon::run(args).await,
+            Command::Redeliver(args) => redeliver::run(args).await,
             Command::Dlq(args) => dlq::run(args).await,
             Command::Schema(args) => schema::run(&args),
             Command::Completions { shell } => {
