@@ -253,3 +253,10 @@ fn every_delivery_keeps_its_promises_over_two_replicas_that_are_killed() {
     assert!(most_at_once(chains.iter()) > 1, "the partitions took turns with one slot");
     check_outcomes(&scene, &chains);
 }
+
+/// `weir audit` must agree with [`check`]: of each step, eight records are delivered, and the three resends are not.
+pub fn wait_until_accounted_for(scene: &Scene, steps: usize, rejected: usize) {
+    let mut expected = json!({"delivered": 8 * steps, "skipped": 3 * (steps - 1), "unknown": rejected});
+    expected.as_object_mut().unwrap().retain(|_, count| *count != 0);
+    scene.wait_for_audit(expected);
+}

@@ -1,5 +1,6 @@
 //! What the tests share: real servers, weir as a process, and one checker.
 
+mod accounts;
 mod aws;
 mod broker;
 mod certificates;

@@ -111,6 +111,15 @@ fn random_faults_break_no_promise() {
     life_cycle::check(&living, orders, &unknown);
     let chains = jobs::check(&queued, orders.div_ceil(JOBS_EVERY), MAX_RUNNING);
     jobs::check_outcomes(&queued, &chains);
+    assert_eq!(scene.audit(), json!({"delivered": scene.sent_count()}));
+    assert_eq!(timed.audit(), json!({"delivered": timed.sent_count(), "skipped": PARTITIONS}));
+    let fates = changing.audit();
+    assert_eq!(fates, json!({"delivered": changing.sent_count(), "skipped": fates["skipped"]}));
+    assert_eq!(
+        living.audit(),
+        json!({"delivered": 3 * orders, "skipped": 2 * orders, "dead_letter": unknown.len()})
+    );
+    jobs::wait_until_accounted_for(&queued, orders.div_ceil(JOBS_EVERY), 0);
     println!(
         "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock and as many started and signalled, {} queued or replaced workflows with their outcomes and half as many updates, and {} events on a changing route, through {faults:?}: none missing, none twice",
         scene.sent_count(),
