@@ -68,6 +68,16 @@ serviceMonitor:
 alerts:
   enabled: false
   labels: {}
+# A CronJob that runs `weir audit` on all routes. Its alert needs kube-state-metrics.
+audit:
+  enabled: false
+  schedule: "17 3 * * *"
+  # How far back each run looks. Keep it longer than the time between two runs.
+  last: 25h
+  # Of calls to Temporal, in a second.
+  rate: 100
+  # By default 384 MiB of memory.
+  resources: {}
 # A ConfigMap for Grafana's dashboard sidecar.
 dashboard:
   enabled: false

@@ -1,6 +1,7 @@
 autoscaling: {kind: hpa}
 serviceMonitor: {enabled: true, labels: {release: prometheus}}
 alerts: {enabled: true}
+audit: {enabled: true}
 dashboard: {enabled: true}
 networkPolicy:
   enabled: true

@@ -13,15 +13,20 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.component }} has the problem {{ $labels.cause }}"}
       - alert: WeirDeliveryStalled
-        expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR}) > 300 and sum by (route) (rate(weir_items_total{SELECTOR}[5m])) == 0 and (sum by (route) (weir_main_lag_records{SELECTOR}) > 0 or sum by (route) (weir_held_lanes{SELECTOR}) > 1)
+        expr: max by (route) (weir_oldest_undelivered_seconds{SELECTOR}) > 300 and sum by (route) (rate(weir_items_total{SELECTOR}[5m])) == 0 and (sum by (route) (weir_main_lag_records{SELECTOR}) > 0 or sum by (route) (weir_held_lanes{SELECTOR}) > 1) unless max by (route) (weir_paused{SELECTOR}) > 0
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "The route {{ $labels.route }} holds records and delivers none"}
       - alert: WeirLagGrowing
-        expr: sum by (route) (weir_main_lag_records{SELECTOR}) > 10000 and sum by (route) (deriv(weir_main_lag_records{SELECTOR}[15m])) > 0
+        expr: sum by (route) (weir_main_lag_records{SELECTOR}) > 10000 and sum by (route) (deriv(weir_main_lag_records{SELECTOR}[15m])) > 0 unless max by (route) (weir_paused{SELECTOR}) > 0
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "The route {{ $labels.route }} is falling behind"}
+      - alert: WeirPaused
+        expr: max by (route) (weir_paused{SELECTOR} + weir_paused_groups{SELECTOR}) > 0
+        for: 45m
+        labels: {severity: warning}
+        annotations: {summary: "The route {{ $labels.route }}, or a group of it, is still paused"}
       - alert: WeirLanesHeld
         expr: sum by (route, reason) (weir_held_lanes{SELECTOR}) > 0
         for: 10m
@@ -53,6 +58,11 @@ groups:
         for: 0m
         labels: {severity: critical}
         annotations: {summary: "The route {{ $labels.route }} has lost records; its log says which and why"}
+      - alert: WeirAuditFailed
+        expr: (kube_cronjob_status_last_schedule_time{CRONJOB} unless kube_cronjob_status_last_successful_time{CRONJOB} >= kube_cronjob_status_last_schedule_time{CRONJOB}) unless kube_cronjob_status_active{CRONJOB} > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "The latest audit found records missing or delivered twice, or could not finish"}
       - alert: WeirSignalsDropped
         expr: sum by (cause) (increase(weir_worker_signals_dropped_total{SELECTOR}[10m])) > 0
         for: 0m

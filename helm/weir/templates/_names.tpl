@@ -3,6 +3,11 @@
 {{- default $name .Values.fullnameOverride | trunc 55 | trimSuffix "-" -}}
 {{- end -}}
 
+{{/* A CronJob's name has at most 52 characters. */}}
+{{- define "weir.auditName" -}}
+{{- include "weir.fullname" . | trunc 46 | trimSuffix "-" }}-audit
+{{- end -}}
+
 {{- define "weir.serviceAccountName" -}}
 {{- .Values.serviceAccountName | default (ternary (include "weir.fullname" .) "" (not (empty (.Values.serviceAccount).create))) -}}
 {{- end -}}

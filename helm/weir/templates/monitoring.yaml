@@ -1,5 +1,6 @@
 {{- $name := include "weir.fullname" . }}
 {{- $selector := printf "namespace=%q, service=%q" .Release.Namespace $name }}
+{{- $audit := printf "namespace=%q, cronjob=%q" .Release.Namespace (include "weir.auditName" .) }}
 {{- $labels := include "weir.labels" . | fromYaml }}
 {{- if .Values.serviceMonitor.enabled }}
 ---
@@ -23,7 +24,7 @@ kind: PrometheusRule
 metadata:
   name: {{ $name }}
   labels: {{- merge dict $labels .Values.alerts.labels | toYaml | nindent 4 }}
-spec: {{- .Files.Get "files/alerts.yaml" | replace "SELECTOR" $selector | nindent 2 }}
+spec: {{- .Files.Get "files/alerts.yaml" | replace "CRONJOB" $audit | replace "SELECTOR" $selector | nindent 2 }}
 {{- end }}
 {{- if .Values.dashboard.enabled }}
 {{- $panels := list }}

@@ -203,6 +203,9 @@ fn the_rendered_configuration_runs_and_exports_every_metric_that_alerts_and_pane
     let weir = Process::start(weir().args(["run", "--config"]).arg(config));
     scene.send(2, 10);
     checker::check(&scene);
+    let audit = &pod(&of_kind(&manifests, "CronJob")[0]["spec"]["jobTemplate"])["containers"][0]["args"];
+    let audit = Vec::from_iter(audit.as_array().unwrap().iter().filter_map(Value::as_str));
+    assert_has(&scene.cli(&audit).ok(), &["10 delivered"]);
     let (rules, dashboard) = (of_kind(&manifests, "PrometheusRule")[0], data("release-name-weir.json"));
     assert!(serde_json::from_str::<Value>(dashboard).unwrap()["panels"].as_array().unwrap().len() > 10);
     let text = format!("{rules} {dashboard} {}", of_kind(&manifests, "HorizontalPodAutoscaler")[0]);

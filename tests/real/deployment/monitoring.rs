@@ -6,8 +6,7 @@ use std::process::Command;
 use super::chart::{of_kind, render_weir};
 use crate::support::*;
 
-const LABELS: &str =
-    r#"namespace="default",service="release-name-weir",route="r",activity="failing",cause="activity_failed""#;
+const LABELS: &str = r#"namespace="default",service="release-name-weir",route="r",activity="failing",cause="activity_failed",cronjob="release-name-weir-audit""#;
 /// A minute apart: wrong for an hour, and then well for two.
 const GAUGE: &str = "20000x60 0x120";
 const COUNTER: &str = "0+1x60 60x120";
@@ -24,6 +23,16 @@ const CASES: &[(&str, &[(&str, &str)])] = &[
         ],
     ),
     ("WeirLagGrowing", &[("weir_main_lag_records", "20000+100x60 26000-10x120")]),
+    ("WeirLagGrowing", &[("weir_main_lag_records", "20000+100x180"), ("weir_paused", "0x60 1x120")]),
+    ("WeirPaused", &[("weir_paused", "0x180"), ("weir_paused_groups", GAUGE)]),
+    (
+        "WeirAuditFailed",
+        &[
+            ("kube_cronjob_status_last_schedule_time", "100x60 200x120"),
+            ("kube_cronjob_status_last_successful_time", "50x70 210x110"),
+            ("kube_cronjob_status_active", "0x60 1x10 0x110"),
+        ],
+    ),
     ("WeirLanesHeld", &[("weir_held_lanes", GAUGE)]),
     ("WeirGroupBehind", &[("weir_set_aside_lag_seconds", GAUGE)]),
     ("WeirRetentionNear", &[("weir_set_aside_retention_percent", "50x60 49x120")]),
