@@ -192,6 +192,7 @@ def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
 class Weir:
     process: subprocess.Popen[bytes]
     port: int
+    config: str
 
     def metric(self, name: str) -> float:
         if self.process.poll() is not None:
@@ -234,4 +235,4 @@ def weir(
         file.flush()
         with running(WEIR, "run", "-c", file.name, "--role", roles) as process:
             wait_until(lambda: is_listening(port), pause=0.01)
-            yield Weir(process, port)
+            yield Weir(process, port, file.name)

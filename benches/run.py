@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import absence
+import accounts
 import following
 import large
 import neighbours
@@ -25,7 +26,7 @@ from trials import Figures
 MILLION = 1_000_000
 BRIDGES = ["per-event", "batching", "weir", "limit"]
 # The trials whose names begin so take minutes, or give counts that do not drift with the machine.
-RUN_ONCE = ("orders", "stuck", "burst", "idle", "streams", "mirrored", "away", "large", "queue")
+RUN_ONCE = ("orders", "stuck", "burst", "idle", "streams", "mirrored", "away", "large", "queue", "audit")
 
 # What is compared, the figure, the trial, what it is divided by, and the target.
 RATIOS = [
@@ -101,6 +102,8 @@ def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
             backlog(10 * MILLION), on_disk=True, guard={"max_bytes": "40MiB"}
         ),
         "tenfold-groups": lambda: trials.weir_bridge(backlog(MILLION, 2000)),
+        "audit": lambda: accounts.audit(backlog()),
+        "audit-wide": lambda: accounts.audit(backlog(MILLION, 4000)),
         "orders-python": lambda: orders.highest_rate(brokers, "python"),
         "orders-arrival": lambda: orders.highest_rate(brokers, "arrival"),
         "orders-log": lambda: orders.highest_rate(brokers, "log"),
