@@ -18,6 +18,7 @@ mod relay;
 mod run_end;
 mod runs;
 mod socket;
+mod stalls;
 mod storage;
 mod stored_count;
 mod succession;
@@ -48,6 +49,7 @@ pub use payloads::Turn;
 pub use relay::Relay;
 pub use run_end::{RunEnd, has_short_history};
 pub use socket::UNSENT_LIMIT;
+pub use stalls::{Stall, StallCause};
 pub use storage::{Owner, Storage};
 pub use succession::{Inheritance, Successor};
 

@@ -266,6 +266,7 @@ async def main() -> None:
         activities=[record, record_slowly, record_at_length, refuse_first_item, refuse_g0_for_now, outlast],
         workflow_runner=UnsandboxedWorkflowRunner(),
         deployment_config=deployment,
+        max_concurrent_activities=int(os.environ.get("ACTIVITY_SLOTS", "100")),
         # A busy test machine would trip the deadlock detector.
         debug_mode=True,
     ):

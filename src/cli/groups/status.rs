@@ -8,8 +8,7 @@ use super::group::Group;
 use crate::cli::{say, say_json};
 use crate::kafka::in_words;
 use crate::telemetry::printable;
-use crate::temporal::api::enums::v1::TaskQueueType;
-use crate::temporal::{Description, Temporal};
+use crate::temporal::{Description, Stall, Temporal};
 use crate::wire::accumulator::{STATUS_QUERY, Status};
 use crate::wire::{QueueCounts, WorkflowHash};
 
@@ -78,14 +77,9 @@ pub async fn run(args: StatusArgs) -> Result<()> {
 }
 
 async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) -> Result<GroupReport> {
-    let (mut problems, mut status) = (Vec::new(), None);
-    let queue = &run.info.task_queue;
-    if run.lacks_worker() || temporal.pollers(queue, TaskQueueType::Workflow).await?.is_empty() {
-        problems.push(format!("no worker polls the task queue {queue}"));
-    } else if let Some(task) = run.pending_task.filter(|task| task.attempt > 1) {
-        problems
-            .push(format!("its workflow task is at attempt {}; its history has the failure", task.attempt));
-    } else if run.is_accumulator() {
+    let stalls = temporal.stalls(run).await?;
+    let (mut problems, mut status) = (Vec::from_iter(stalls.iter().map(Stall::to_string)), None);
+    if run.is_accumulator() && stalls.iter().all(|stall| stall.activity.is_some()) {
         match temporal.query(&workflow_id, run.run_id(), STATUS_QUERY, Vec::new()).await {
             Ok(answer @ Status { .. }) => {
                 problems
@@ -93,19 +87,6 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
                 status = Some(answer);
             }
             Err(error) => problems.push(format!("the query `status` failed: {error}")),
-        }
-    }
-    for activity in &run.pending_activities {
-        let name = activity.activity_type.as_ref().map_or("", |kind| &kind.name);
-        let queue = activity.activity_options.as_ref().and_then(|options| options.task_queue.as_ref());
-        if let Some(failure) = &activity.last_failure {
-            let (attempt, why) = (activity.attempt, &failure.message);
-            problems.push(format!("the activity {name} is at attempt {attempt}, after: {why}"));
-        } else if let Some(queue) = queue
-            && temporal.pollers(&queue.name, TaskQueueType::Activity).await?.is_empty()
-        {
-            problems
-                .push(format!("the activity {name} waits: no worker polls the task queue {}", queue.name));
         }
     }
     Ok(GroupReport {

@@ -3,4 +3,5 @@
 mod checks;
 mod commands;
 pub mod init;
+mod status;
 mod testing;

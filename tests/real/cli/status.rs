@@ -1,0 +1,34 @@
+//! What `weir status` and `weir flush` say.
+
+use crate::support::*;
+
+#[test]
+fn a_busy_worker_is_not_reported_as_absent() {
+    // Temporal soon forgets a worker that does not poll, as one with no free slot does not.
+    let temporal = TemporalServer::start(false, &["matching.PollerHistoryTTL=\"2s\""]);
+    let scene = Scene::on(Kafka::shared(), temporal, 1);
+    let status = |id: &str| scene.cli(&["status", "--workflow-id", id]).ok();
+    let worker = scene.python_worker_with(|command| _ = command.env("ACTIVITY_SLOTS", "1"));
+    scene.temporal.start("Busy", "python", "first", &[json!(scene.file("busy", ""))]);
+    worker.wait_for_log("busy");
+    scene.temporal.start("Busy", "python", "second", &[json!("absent")]);
+    wait_until("Temporal has forgotten the worker", || status("second").contains("outlast waits"));
+    assert!(!status("first").contains("outlast"), "{}", status("first"));
+}
+
+#[test]
+fn a_task_that_waits_for_a_slow_worker_does_not_make_it_absent() {
+    let scene = Scene::new(1);
+    let worker = scene.python_worker();
+    scene.temporal.start("Taker", "python", "first", &[json!("g"), json!(9)]);
+    wait_until("the worker has polled", || scene.temporal.describe("first").unwrap().history_length > 2);
+    worker.signal(libc::SIGSTOP);
+    // Its open polls take the first of these.
+    let ids = Vec::from_iter((0..12).map(|number| format!("later-{number}")));
+    ids.iter().for_each(|id| scene.temporal.start("Taker", "python", id, &[json!("g"), json!(9)]));
+    let shown = wait_for("the last one's wait is a problem", || {
+        Some(scene.cli(&["status", "--workflow-id", &ids[11]]).ok()).filter(|it| it.contains("task queue"))
+    });
+    assert_has(&shown, &["the workers of the task queue python are busy"]);
+    assert!(!shown.contains("no worker"), "{shown}");
+}
