@@ -32,3 +32,20 @@ fn a_task_that_waits_for_a_slow_worker_does_not_make_it_absent() {
     assert_has(&shown, &["the workers of the task queue python are busy"]);
     assert!(!shown.contains("no worker"), "{shown}");
 }
+
+#[test]
+fn flush_says_flushed_only_where_something_was_pending() {
+    let scene = Scene::new(1).route(json!({"accumulator": {"inactivity": "1h", "lifetime": "entity"}}));
+    let _bridge = scene.run("bridge");
+    scene.send(2, 6);
+    scene.wait_for_commit();
+    let unanswered = scene.cli(&["flush", "g1"]).ok();
+    assert!(!unanswered.contains("flushed"), "{unanswered}");
+    assert_has(&unanswered, &["no worker polls the task queue weir"]);
+    let _worker = scene.run("worker");
+    wait_until("the worker answers", || scene.cli(&["status", "g0"]).ok().contains("3 pending"));
+    assert_eq!(scene.cli(&["flush", "g0"]).ok(), "accumulator-g0: flushed 3 items\n");
+    assert_eq!(scene.cli(&["flush", "g0"]).ok(), "accumulator-g0: nothing was pending\n");
+    let line = json_lines(&scene.cli(&["flush", "g0", "--json"]).ok()).remove(0);
+    assert_eq!(line, json!({"workflow_id": "accumulator-g0", "flushed": false, "pending": 0}));
+}
