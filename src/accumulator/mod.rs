@@ -6,4 +6,4 @@ mod worker;
 mod workflow;
 
 pub use self::replay::stream_of;
-pub use self::worker::run;
+pub use self::worker::{fingerprint, run};

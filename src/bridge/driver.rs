@@ -131,6 +131,9 @@ impl Driver {
     }
 
     fn tick(&mut self) -> Result<()> {
+        if let Some(latest) = &self.context.latest {
+            self.core.resize_buffer(latest.borrow().buffer_share());
+        }
         self.fetcher.tick(&mut self.assignment, &mut self.sorter, &mut self.core);
         self.refetcher.tick();
         if self.fetcher.take_out_of_range() {

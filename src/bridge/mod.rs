@@ -13,6 +13,7 @@ mod route_context;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 pub use self::consume::renamed;
@@ -24,21 +25,34 @@ pub use self::dead_letters::{replay, replay_group};
 pub use self::deliver::case_settings;
 pub use self::deliver::deliverer;
 use self::driver::Driver;
+use self::prepare::Version;
 pub use self::prepare::{Intake, Origin, Taken};
 use self::route_context::RouteContext;
 use crate::config::Config;
 use crate::kafka::{self, Cluster};
 use crate::temporal::Clients;
 
-/// Runs one route until `stop`, then drains and commits.
+/// Differs between two files where the route must start again to go from one to the other. It fails for a route
+/// that could never start.
+pub fn fingerprint(config: &Config, name: &str) -> Result<String> {
+    let route = config.routes.get(name).context("no such route")?;
+    Intake::new(name, route)?;
+    // It has the route as it is written, and its schemas' files.
+    let rules = String::from_utf8(Version::new(name, route)?.to_json())?;
+    Ok(format!("{:?}", (rules, config.inputs(route).left_out(), &config.control_topic, config.drain.0)))
+}
+
+/// Runs one route until `stop`, then drains and commits. Its share of the buffer follows the `latest` file.
 pub async fn run(
     config: &Config,
+    latest: watch::Receiver<Arc<Config>>,
     name: &str,
     cluster: Cluster,
     clients: Clients,
     stop: CancellationToken,
 ) -> Result<()> {
-    let context = Arc::new(RouteContext::new(config, name, cluster, clients)?);
+    let context = RouteContext { latest: Some(latest), ..RouteContext::new(config, name, cluster, clients)? };
+    let context = Arc::new(context);
     let drive =
         move || kafka::rejoining(&context.component, &stop, || Driver::new(context.clone())?.run(&stop));
     on_own_thread(name, drive).await

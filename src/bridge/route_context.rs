@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use tokio::sync::watch;
 
 use super::consume::FirstOffsets;
 use super::core::{Settings, Versions};
@@ -40,12 +41,14 @@ pub struct RouteContext {
     pub cluster: Cluster,
     pub registry: Option<Registry>,
     pub component: Component,
+    /// The file as it was last reloaded. None for a command.
+    pub latest: Option<watch::Receiver<Arc<Config>>>,
 }
 
 impl RouteContext {
     pub fn new(config: &Config, name: &str, cluster: Cluster, clients: Clients) -> Result<Self> {
         let route = config.routes.get(name).context("no such route")?.clone();
-        let buffer_bytes = config.buffer.0 / config.routes.len();
+        let buffer_bytes = config.buffer_share();
         let version = Arc::new(Version::new(name, &route)?);
         let settings = Settings {
             versions: Versions {
@@ -82,6 +85,7 @@ impl RouteContext {
             cluster,
             registry: config.schema_registry.as_ref().map(Registry::new).transpose()?,
             component: Component::new(format!("route/{name}")),
+            latest: None,
         })
     }
 

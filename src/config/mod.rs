@@ -221,6 +221,11 @@ impl Config {
         queues
     }
 
+    /// Each route's part of `buffer`.
+    pub fn buffer_share(&self) -> usize {
+        self.buffer.0 / self.routes.len().max(1)
+    }
+
     pub fn route_groups(&self) -> Vec<String> {
         self.routes.iter().map(|(name, route)| route.consumer_group(name)).collect()
     }
@@ -245,14 +250,16 @@ impl Config {
 
     /// Every file that holds a secret or a certificate.
     pub fn secret_files(&self) -> Vec<PathBuf> {
+        [self.certificate_files(), self.substituted_files.clone()].concat()
+    }
+
+    /// Those that the clients read themselves.
+    pub fn certificate_files(&self) -> Vec<PathBuf> {
         let of_registry = self.schema_registry.iter().flat_map(|registry| &registry.tls);
         let of_codec = self.temporal.codec.iter().flat_map(|codec| &codec.tls);
         let tls = of_registry.chain(of_codec).chain(&self.temporal.tls).flat_map(Tls::files);
         let kafka = self.kafka.properties.iter().filter(|(name, _)| name.ends_with(".location"));
-        tls.chain(&self.substituted_files)
-            .cloned()
-            .chain(kafka.map(|(_, path)| path.expose().into()))
-            .collect()
+        tls.cloned().chain(kafka.map(|(_, path)| path.expose().into())).collect()
     }
 }
 

@@ -52,6 +52,11 @@ fn counter(labels: [&str; 3]) -> Counter {
     counters.entry(labels.map(String::from)).or_insert_with(|| METRICS.billable_actions.with(labels)).clone()
 }
 
+/// Takes a route or a mirror off the page. The other's name is empty.
+pub fn forget(route_and_mirror: [&str; 2]) {
+    lock(&COUNTERS).retain(|labels, _| labels[..2] != route_and_mirror);
+}
+
 #[derive(Serialize)]
 pub struct Total {
     route: String,

@@ -100,6 +100,14 @@ pub fn post_mirror(name: &str, view: MirrorView) {
     lock(&BOARD).mirrors.insert(name.to_owned(), view);
 }
 
+pub fn remove_route(name: &str) {
+    lock(&BOARD).routes.remove(name);
+}
+
+pub fn remove_mirror(name: &str) {
+    lock(&BOARD).mirrors.remove(name);
+}
+
 pub fn read() -> Board {
     lock(&BOARD).clone()
 }

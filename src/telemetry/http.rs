@@ -5,7 +5,7 @@ use axum::http::{StatusCode, header};
 use axum::routing::get;
 use axum::{Json, Router};
 
-use super::{actions, board, metrics, problems, warnings};
+use super::{actions, board, metrics, problems, readiness, warnings};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 /// Group keys are outside text. The page only ever sets them as text; this is the second line of defence.
@@ -33,7 +33,7 @@ pub async fn serve(listen: &str) -> Result<std::net::SocketAddr> {
 }
 
 async fn ready() -> (StatusCode, String) {
-    match problems::unready().join(", ") {
+    match readiness::unready().join(", ") {
         waiting if waiting.is_empty() => (StatusCode::OK, "ready\n".into()),
         waiting => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {waiting}\n")),
     }
@@ -43,7 +43,7 @@ async fn status() -> Json<serde_json::Value> {
     let board = board::read();
     Json(serde_json::json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "unready": problems::unready(),
+        "unready": readiness::unready(),
         "problems": problems::current(),
         "warnings": warnings::current(),
         "routes": board.routes,

@@ -1,11 +1,15 @@
 //! Every metric's name and help. Labels come from the configuration or from fixed lists, never from records.
 
-use std::sync::LazyLock;
+use std::any::TypeId;
+use std::collections::BTreeSet;
+use std::sync::{LazyLock, Mutex};
 
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::exponential_buckets;
 pub use prometheus_client::metrics::{counter::Counter, gauge::Gauge, histogram::Histogram};
 use prometheus_client::registry::Registry;
+
+use super::lock;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -13,11 +17,27 @@ type Labels = Vec<(&'static str, String)>;
 pub struct Labelled<M, const N: usize> {
     family: Family<Labels, M, fn() -> M>,
     names: [&'static str; N],
+    /// A family cannot list its series.
+    series: Mutex<BTreeSet<Labels>>,
 }
 
 impl<M: Clone, const N: usize> Labelled<M, N> {
     pub fn with(&self, values: [&str; N]) -> M {
-        self.family.get_or_create_owned(&self.names.into_iter().zip(values.map(String::from)).collect())
+        let labels: Labels = self.names.into_iter().zip(values.map(String::from)).collect();
+        if let Some(metric) = self.family.get(&labels) {
+            return metric.clone();
+        }
+        let mut series = lock(&self.series);
+        let metric = self.family.get_or_create_owned(&labels);
+        series.insert(labels);
+        metric
+    }
+
+    fn forget(&self, is_chosen: impl Fn((&str, &str)) -> bool) {
+        let has_chosen = |labels: &Labels| labels.iter().any(|(name, value)| is_chosen((name, value)));
+        for labels in lock(&self.series).extract_if(.., has_chosen) {
+            self.family.remove(&labels);
+        }
     }
 }
 
@@ -31,11 +51,20 @@ macro_rules! metrics {
         pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
             let mut registry = Registry::with_prefix("weir");
             $(
-                let $name = Labelled { family: Family::new_with_constructor($new as fn() -> $type), names: [$($label),+] };
+                let $name = Labelled { family: Family::new_with_constructor($new as fn() -> $type), names: [$($label),+], series: Mutex::default() };
                 registry.register(stringify!($name), $help, $name.family.clone());
             )*
             Metrics { registry, $($name),* }
         });
+
+        impl Metrics {
+            /// Drops each series that has a chosen label. `is_chosen` takes the gauge's name, and the label's name and value.
+            pub fn forget_gauges(&self, is_chosen: impl Fn(&str, (&str, &str)) -> bool) {
+                $(if TypeId::of::<$type>() == TypeId::of::<Gauge>() {
+                    self.$name.forget(|label| is_chosen(stringify!($name), label));
+                })*
+            }
+        }
     };
 }
 
@@ -81,6 +110,7 @@ metrics! {
     billable_actions: Counter = Counter::default, ["route", "mirror", "kind"], "Actions that Temporal Cloud bills, by the route or the mirror that caused them";
     problem: Gauge = Gauge::default, ["component", "cause"], "1 while something is wrong; the log and the status page say what";
     warning: Gauge = Gauge::default, ["component", "cause"], "1 while weir goes on with something that you should know; the log and the status page say what";
+    reloads: Counter = Counter::default, ["outcome"], "Times that SIGHUP had the file read again: `applied`, or `refused` for a broken one";
     worker_signals_dropped: Counter = Counter::default, ["cause"], "Other senders' signals that an accumulator could not read";
     worker_cached_workflows: Gauge = Gauge::default, ["task_queue"], "Accumulators in memory";
     worker_memory_bytes: Gauge = Gauge::default, ["task_queue", "use"], "Memory that the cache and the tasks in progress hold";

@@ -3,8 +3,10 @@
 pub mod actions;
 pub mod board;
 pub mod http;
+pub mod leaving;
 pub mod metrics;
 pub mod problems;
+pub mod readiness;
 pub mod trace;
 pub mod warnings;
 

@@ -1,13 +1,13 @@
 //! What is wrong now. Each problem is logged once, and stands in a metric and on the page until it clears.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
 use super::metrics::METRICS;
-use super::{lock, printable};
+use super::{lock, printable, readiness};
 
 /// A problem that comes and goes is logged no more often than this.
 const LOG_PAUSE: Duration = Duration::from_secs(60);
@@ -24,7 +24,6 @@ struct ProblemState {
 static PROBLEMS: Mutex<BTreeMap<(String, &'static str), ProblemState>> = Mutex::new(BTreeMap::new());
 /// Failures that may yet pass by themselves, and when each began.
 static FAILING: Mutex<BTreeMap<(String, &'static str), Instant>> = Mutex::new(BTreeMap::new());
-static UNREADY: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
 #[derive(Serialize)]
 pub struct Problem {
@@ -49,6 +48,10 @@ impl Component {
     pub fn report(&self, cause: &'static str, message: impl std::fmt::Display) {
         let message = printable(&format!("{message:#}"));
         let mut problems = lock(&PROBLEMS);
+        if readiness::is_removed(&self.0) {
+            return;
+        }
+        readiness::note_problem(&self.0);
         let (logged_at, announced) = match problems.get(&(self.0.clone(), cause)) {
             Some(state) if state.announced || state.logged_at.elapsed() < LOG_PAUSE => {
                 (state.logged_at, state.announced)
@@ -61,6 +64,12 @@ impl Component {
         problems
             .insert((self.0.clone(), cause), ProblemState { message: Some(message), logged_at, announced });
         METRICS.problem.with([&self.0, cause]).set(1);
+    }
+
+    /// For the answer to an operator's act, which is logged each time.
+    pub fn report_anew(&self, cause: &'static str, message: impl std::fmt::Display) {
+        lock(&PROBLEMS).remove(&(self.0.clone(), cause));
+        self.report(cause, message);
     }
 
     /// Only warns, until the failure has come again and again for [`GRACE`] with no [`clear`](Self::clear).
@@ -86,7 +95,7 @@ impl Component {
         self.clear_where(|_| true);
     }
 
-    fn clear_where(&self, chosen: impl Fn(&str) -> bool) {
+    pub fn clear_where(&self, chosen: impl Fn(&str) -> bool) {
         lock(&FAILING).retain(|(component, cause), _| *component != self.0 || !chosen(cause));
         for ((component, cause), state) in lock(&PROBLEMS).iter_mut() {
             if *component == self.0 && chosen(cause) && state.message.take().is_some() {
@@ -104,12 +113,7 @@ impl Component {
     }
 
     pub fn set_ready(&self, ready: bool) {
-        let mut unready = lock(&UNREADY);
-        if ready {
-            unready.remove(&self.0)
-        } else {
-            unready.insert(self.0.clone())
-        };
+        readiness::set_ready(&self.0, ready);
     }
 }
 
@@ -118,8 +122,4 @@ pub fn current() -> Vec<Problem> {
         Some(Problem { component: component.clone(), cause, message: state.message.clone()? })
     };
     lock(&PROBLEMS).iter().filter_map(open).collect()
-}
-
-pub fn unready() -> Vec<String> {
-    lock(&UNREADY).iter().cloned().collect()
 }

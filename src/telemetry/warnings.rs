@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::metrics::METRICS;
 use super::problems::Problem;
-use super::{lock, printable};
+use super::{lock, printable, readiness};
 
 const LOG_PAUSE: Duration = Duration::from_secs(600);
 
@@ -18,6 +18,9 @@ static WARNINGS: Mutex<Warnings> = Mutex::new(BTreeMap::new());
 pub fn raise(component: &str, cause: &'static str, message: impl std::fmt::Display) {
     let (key, message) = ((component.to_owned(), cause), printable(&format!("{message:#}")));
     let mut warnings = lock(&WARNINGS);
+    if readiness::is_removed(component) {
+        return;
+    }
     let recent = warnings.get(&key).map(|(_, at)| *at).filter(|at| at.elapsed() < LOG_PAUSE);
     let logged_at = recent.unwrap_or_else(|| {
         tracing::warn!(component, cause, "{message}");
@@ -32,6 +35,10 @@ pub fn withdraw(component: &str, cause: &'static str) {
         METRICS.warning.with([component, cause]).set(0);
         tracing::info!(component, cause, "recovered");
     }
+}
+
+pub fn withdraw_all(component: &str) {
+    current().iter().filter(|it| it.component == component).for_each(|it| withdraw(component, it.cause));
 }
 
 pub fn current() -> Vec<Problem> {

@@ -5,12 +5,12 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde_json::value::RawValue;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::accumulator::workflow::RunName;
@@ -44,28 +44,26 @@ pub struct Failed {
     pub error: String,
 }
 
+/// With the file that it was made for.
+type RouteWriter = (Weak<Config>, Arc<Writer>);
+
 pub struct FailedBatches {
-    config: Arc<Config>,
+    latest: watch::Receiver<Arc<Config>>,
     component: Component,
     turns: Arc<Semaphore>,
     /// By run and batch, the newest first. The token is cancelled once the batch is settled.
     begun: Mutex<VecDeque<([String; 2], CancellationToken)>>,
     /// Made for the first failure.
     cluster: Mutex<Option<Cluster>>,
-    writers: Mutex<HashMap<String, Arc<Writer>>>,
+    writers: Mutex<HashMap<String, RouteWriter>>,
     /// From the first failure to the latest, with no success between.
     outage: Mutex<Option<Range<Instant>>>,
 }
 
 impl FailedBatches {
-    pub fn new(config: Arc<Config>) -> Self {
-        // Counters that exist from the start let an alert see their first rise.
-        for (name, _) in config.routes.iter().filter(|(_, route)| route.uses_accumulator()) {
-            METRICS.dead_letters.with([name, DlqCause::ActivityFailed.label()]);
-            METRICS.records_lost.with([name]);
-        }
+    pub fn new(latest: watch::Receiver<Arc<Config>>) -> Self {
         Self {
-            config,
+            latest,
             component: Component::new("failed-batches"),
             turns: Semaphore::new(BATCHES_AT_ONCE).into(),
             begun: Mutex::default(),
@@ -99,7 +97,8 @@ impl FailedBatches {
     async fn write_or_give_up(&self, failed: &Failed) {
         let items: Vec<Item> =
             failed.items.iter().filter_map(|json| serde_json::from_str(json.get()).ok()).collect();
-        let Some((name, route)) = self.route_of(failed, &items) else {
+        let config = self.latest.borrow().clone();
+        let Some((name, route)) = route_of(&config, failed, &items) else {
             let why = "this worker's file has no route that reads them";
             return report_loss(failed, "", failed.items.len(), why);
         };
@@ -108,7 +107,7 @@ impl FailedBatches {
         }
         let (mut wanted, began) = (letters(items, failed), Instant::now());
         while !wanted.is_empty() {
-            let outcome = self.write_some(name, route, &mut wanted).await;
+            let outcome = self.write_some(&config, name, route, &mut wanted).await;
             let is_denied = outcome.as_ref().is_err_and(kafka::is_denied);
             if kafka::track(&self.component, "dead_letter", outcome).is_some() {
                 *lock(&self.outage) = None;
@@ -136,32 +135,40 @@ impl FailedBatches {
         outage.insert(began..now).start
     }
 
-    /// The route that started the workflow, or else one that reads its items' topic, as after a rename.
-    fn route_of(&self, failed: &Failed, items: &[Item]) -> Option<(&String, &Route)> {
-        let routes = &self.config.routes;
-        let reads_them = |route: &Route| {
-            route.uses_accumulator()
-                && items.first().is_some_and(|it| self.config.inputs(route).has(&it.topic))
-        };
-        let named = failed.route.as_ref().and_then(|name| routes.get_key_value(name));
-        named.or_else(|| routes.iter().find(|(_, route)| reads_them(route)))
-    }
-
     /// Takes those that it has written from the front of `wanted`.
-    async fn write_some(&self, name: &str, route: &Route, wanted: &mut Vec<Arc<Letter>>) -> Result<()> {
+    async fn write_some(
+        &self,
+        config: &Arc<Config>,
+        name: &str,
+        route: &Route,
+        wanted: &mut Vec<Arc<Letter>>,
+    ) -> Result<()> {
         let cluster = match &mut *lock(&self.cluster) {
             Some(cluster) => cluster.clone(),
-            none => none.insert(Cluster::new(&self.config.kafka)?).clone(),
+            none => none.insert(Cluster::new(&config.kafka)?).clone(),
         };
         let topic = route.dead_letter_topic(name);
-        let source = (route.consumer_group(name), self.config.inputs(route));
-        let new_writer = || Writer::new(cluster, name, topic, source).into();
-        let writer = lock(&self.writers).entry(name.into()).or_insert_with(new_writer).clone();
+        let source = (route.consumer_group(name), config.inputs(route));
+        let writer = {
+            let (mut writers, file) = (lock(&self.writers), Arc::downgrade(config));
+            writers.retain(|_, (made_for, _)| made_for.ptr_eq(&file));
+            let new_writer = || (file, Writer::new(cluster, name, topic, source).into());
+            writers.entry(name.into()).or_insert_with(new_writer).1.clone()
+        };
         let (written, outcome) = writer.write(wanted.iter().take(RECORDS_AT_ONCE).cloned().collect()).await;
         let mut written = written.into_iter();
         wanted.retain(|_| written.next() != Some(true));
         outcome
     }
+}
+
+/// The route that started the workflow, or else one that reads its items' topic, as after a rename.
+fn route_of<'a>(config: &'a Config, failed: &Failed, items: &[Item]) -> Option<(&'a String, &'a Route)> {
+    let reads_them = |route: &Route| {
+        route.uses_accumulator() && items.first().is_some_and(|it| config.inputs(route).has(&it.topic))
+    };
+    let named = failed.route.as_ref().and_then(|name| config.routes.get_key_value(name));
+    named.or_else(|| config.routes.iter().find(|(_, route)| reads_them(route)))
 }
 
 /// For each record, what its items know of it, in the order of partitions and offsets. Several values make an array.

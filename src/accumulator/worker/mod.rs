@@ -18,6 +18,7 @@ use temporalio_client::{ClientOptions, Connection};
 use temporalio_common::worker::WorkerDeploymentOptions;
 use temporalio_sdk::{Worker, WorkerOptions};
 use temporalio_sdk_core::{CoreRuntime, Worker as CoreWorker, init_worker};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use self::cache::Cache;
@@ -29,6 +30,7 @@ use self::waiting::Waiting;
 use super::intercept::{External, transport};
 use super::workflow::{AccumulatorWorkflow, Observing, data_converter, headers};
 use crate::config::Config;
+use crate::record::DlqCause;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
 use crate::temporal::{Clients, Temporal, backoff};
@@ -38,9 +40,18 @@ use crate::wire::Unreadable;
 const SHUTDOWN: Duration = Duration::from_secs(5);
 const EVICTION_INTERVAL: Duration = Duration::from_millis(25);
 
-/// Serves these task queues, each after its namespace's name, until `stop` and through any outage.
+/// Differs between two files where the worker must start again to go from one to the other.
+pub fn fingerprint(config: &Config, task_queues: &BTreeSet<(String, String)>) -> String {
+    let hints = config.mirrors.iter().filter_map(|(name, it)| Some((&it.namespace, it.hint_topic(name)?)));
+    let sizes = (config.worker.memory.0, config.worker.cached_workflows);
+    format!("{:?}", (task_queues, sizes, Vec::from_iter(hints)))
+}
+
+/// Serves these task queues, each after its namespace's name, until `stop` and through any outage. What it needs of
+/// the routes follows the `latest` file.
 pub async fn run(
-    config: &Arc<Config>,
+    config: &Config,
+    latest: watch::Receiver<Arc<Config>>,
     task_queues: &BTreeSet<(String, String)>,
     clients: &Clients,
     stop: CancellationToken,
@@ -57,7 +68,8 @@ pub async fn run(
         config,
         clients,
         memory_of_queue: config.worker.memory.0 / task_queues.len(),
-        failed_batches: FailedBatches::new(config.clone()).into(),
+        failed_batches: FailedBatches::new(latest.clone()).into(),
+        latest,
         stop,
     };
     try_join_all(by_namespace.iter().map(|(name, queues)| run_in(name, queues, &shared))).await.map(drop)
@@ -66,6 +78,7 @@ pub async fn run(
 /// What the workers of all namespaces have in common.
 struct WorkerParts<'a> {
     config: &'a Config,
+    latest: watch::Receiver<Arc<Config>>,
     clients: &'a Clients,
     memory_of_queue: usize,
     failed_batches: Arc<FailedBatches>,
@@ -77,9 +90,6 @@ async fn run_in(namespace: &str, task_queues: &[String], shared: &WorkerParts<'_
     let temporal = clients.of(&Some(namespace.into()))?;
     let own_routes = || config.routes.iter().filter(|(_, it)| clients.name_of(&it.namespace) == namespace);
     let (routes, waiting) = (Arc::new(RouteLabels::default()), Arc::new(Waiting::default()));
-    for (name, _) in own_routes().filter(|(_, route)| route.uses_accumulator()) {
-        routes.label(Some(name));
-    }
     let mirrors = config.mirrors.iter().filter(|(_, it)| clients.name_of(&it.namespace) == namespace);
     let hint_topics = mirrors.filter_map(|(name, mirror)| mirror.hint_topic(name));
     let hint_topics = HintTopics::new(&config.kafka, hint_topics.collect());
@@ -105,8 +115,28 @@ async fn run_in(namespace: &str, task_queues: &[String], shared: &WorkerParts<'_
     });
     let sample = waiting.sample(&temporal, task_queues, routes_by_activity.collect());
     tokio::select! {
+        biased;
+        () = label_routes(namespace, &routes, shared) => Ok(()),
         outcome = try_join_all(workers) => outcome.map(drop),
         _ = join(sample, waiting.watch(&temporal, &routes)) => Ok(()),
+    }
+}
+
+/// Counters that exist from a route's start let an alert see their first rise. It never returns.
+async fn label_routes(namespace: &str, labels: &RouteLabels, shared: &WorkerParts<'_>) {
+    let mut latest = shared.latest.clone();
+    loop {
+        let config = latest.borrow_and_update().clone();
+        for (name, route) in &config.routes {
+            if route.uses_accumulator() && shared.clients.name_of(&route.namespace) == namespace {
+                labels.label(Some(name));
+                METRICS.dead_letters.with([name, DlqCause::ActivityFailed.label()]);
+                METRICS.records_lost.with([name]);
+            }
+        }
+        if latest.changed().await.is_err() {
+            return std::future::pending().await;
+        }
     }
 }
 

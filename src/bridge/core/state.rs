@@ -207,6 +207,11 @@ impl Core {
         self.dispatcher.partitions.used_bytes()
     }
 
+    /// It holds from the next review. What is over a smaller size leaves as it is sent or set aside.
+    pub fn resize_buffer(&mut self, bytes: usize) {
+        self.dispatcher.settings.buffer_bytes = bytes;
+    }
+
     #[inline]
     pub fn poll_room(&mut self, now: Instant) -> Room {
         if self.used_bytes() > self.review_at_bytes {

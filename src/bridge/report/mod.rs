@@ -30,7 +30,6 @@ pub struct Report {
     component: Component,
     has_joined: bool,
     asides: AsideReport,
-    records: u64,
     /// The bytes and the number of all records that were read, by either reader.
     sizes: (u64, u64),
     posted_at: Instant,
@@ -48,7 +47,6 @@ impl Report {
             component: context.component.clone(),
             has_joined: false,
             asides: AsideReport::new(context),
-            records: 0,
             sizes: (0, 0),
             posted_at: Instant::now(),
             hold_reasons: ["history"].into(),
@@ -185,7 +183,7 @@ impl Report {
         };
         let (dead_letters, recent_dead_letters) = sorter.dead_letters.writer.written();
         let view = RouteView {
-            records: self.records,
+            records: METRICS.records.with([route]).get(),
             items: METRICS.items.with([route]).get(),
             signals: METRICS.signals.with([route]).get(),
             starts: METRICS.starts.with([route]).get(),
@@ -237,7 +235,6 @@ impl Report {
     }
 
     fn post_counts(&mut self, tally: Tally, dropped: Dropped) {
-        self.records += tally.records;
         self.sizes.0 += tally.bytes;
         self.sizes.1 += tally.records + tally.refetched;
         METRICS.records_refetched.with([&self.route]).inc_by(tally.refetched);

@@ -41,6 +41,12 @@ pub enum Inputs {
 }
 
 impl Inputs {
+    /// The topics that the pattern would match, if this file did not have weir write them.
+    pub fn left_out(&self) -> Vec<&String> {
+        let Self::Matching { pattern, own } = self else { return Vec::new() };
+        own.iter().filter(|topic| pattern.whole.is_match(topic) && !is_reserved(topic)).collect()
+    }
+
     pub fn has(&self, topic: &str) -> bool {
         match self {
             Self::Named(topics) => topics.iter().any(|known| known == topic),

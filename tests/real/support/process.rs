@@ -4,7 +4,7 @@ use std::process::{Child, Command, Stdio};
 
 use tempfile::NamedTempFile;
 
-use super::{HTTP, repository, tool, wait_for};
+use super::{HTTP, Value, repository, tool, wait_for};
 
 pub struct Process {
     child: Child,
@@ -140,6 +140,19 @@ impl Process {
     pub fn get(&self, path: &str) -> (u16, String) {
         let response = HTTP.get(format!("{}{path}", self.url())).send().unwrap();
         (response.status().as_u16(), response.text().unwrap())
+    }
+
+    /// The data of its page.
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&self.get("/status.json").1).unwrap()
+    }
+
+    /// SIGHUP, and the answer to it: `applied` or `refused`.
+    #[track_caller]
+    pub fn reload(&self, outcome: &str) {
+        let before = self.metric("reloads_total", outcome);
+        self.signal(libc::SIGHUP);
+        self.wait_for_metric("reloads_total", outcome, before + 1);
     }
 
     #[track_caller]

@@ -157,6 +157,13 @@ impl Scene {
         path
     }
 
+    /// Writes the file that [`run`](Self::run) reads, with this patch.
+    pub fn rewrite(&self, patch: &Value) {
+        let mut config = self.config.clone();
+        merge(&mut config, patch.clone());
+        self.file("weir.yaml", config.to_string());
+    }
+
     /// A weir command on this scene's configuration.
     pub fn command(&self, arguments: &[&str]) -> Command {
         self.command_of(weir(), arguments)

@@ -91,7 +91,7 @@ async fn show(cluster: &Cluster, temporal: &Temporal, interrupted: &Cancellation
     let deadline = Instant::now() + PATIENCE;
     loop {
         tokio::time::sleep(Duration::from_millis(100)).await;
-        let unready = telemetry::problems::unready();
+        let unready = telemetry::readiness::unready();
         ensure!(Instant::now() < deadline, "weir did not become ready: {}", unready.join(", "));
         if unready.is_empty() {
             break;
