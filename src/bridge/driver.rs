@@ -183,12 +183,16 @@ impl Driver {
         let mut replaced = Vec::new();
         for (id, offsets) in checked.partitions {
             let Some(partition) = self.assignment.partition(id) else { continue };
+            let lag = offsets
+                .committed
+                .as_ref()
+                .map_or(0, |(offset, _)| offsets.bounds.high.saturating_sub(*offset));
             let finding = self.core.handle_offsets(id, offsets, Instant::now());
             self.report.tell_finding(partition, &finding, self.core.log_bounds(id).high);
             match finding {
                 LogFinding::Unchanged | LogFinding::Lost(_) => {}
                 LogFinding::Positioned(resume) => starts.push((id, resume.fetch_from.offset)),
-                LogFinding::Held(obstacle) => held.push((partition.clone(), obstacle)),
+                LogFinding::Held(obstacle) => held.push((partition.clone(), obstacle, lag.max(0))),
                 LogFinding::Restart { start, .. } => {
                     self.fetcher.forget(id);
                     starts.push((id, start));

@@ -14,12 +14,13 @@ use crate::kafka::{self, Cluster, NewTopic, OwnedRecord, Producer};
 use crate::record::{DlqCause, Refusal};
 use crate::telemetry::board::{DeadLetterView, LIST_LENGTH};
 use crate::telemetry::metrics::METRICS;
-use crate::telemetry::{lock, printable};
+use crate::telemetry::{lock, now_millis, printable};
 
 use crate::wire::dead_letter::*;
 
 /// One of each cause in this time tells the story without flooding the log.
 const LOG_PAUSE: Duration = Duration::from_secs(1);
+const SHOWN_KEY_LENGTH: usize = 200;
 
 #[derive(Clone)]
 pub struct Letter {
@@ -46,6 +47,17 @@ impl Letter {
     pub fn new(record: OwnedRecord, refusal: Refusal, position: Option<(Arc<str>, i64)>) -> Self {
         Self { record, original: Original::InHand, refusal, position, failed_batch: None }
     }
+}
+
+/// One that is not text has its bytes escaped.
+fn shown_key(key: &[u8]) -> String {
+    let (text, length) = match std::str::from_utf8(key) {
+        Ok(text) => {
+            (printable(&String::from_iter(text.chars().take(SHOWN_KEY_LENGTH))), text.chars().count())
+        }
+        Err(_) => (key[..key.len().min(SHOWN_KEY_LENGTH)].escape_ascii().to_string(), key.len()),
+    };
+    if length > SHOWN_KEY_LENGTH { text + "…" } else { text }
 }
 
 #[derive(Default)]
@@ -109,6 +121,7 @@ impl Writer {
 
     fn show(&self, Letter { record, refusal, failed_batch, .. }: &Letter) {
         let (route, cause, mut shown) = (self.route.as_str(), refusal.cause.label(), lock(&self.shown));
+        let (key, timestamp) = (record.key.as_deref().map(shown_key), record.timestamp);
         let record = format!("{}@{}", record.partition, record.offset);
         METRICS.dead_letters.with([route, cause]).inc();
         shown.logged.retain(|(_, at)| at.elapsed() < LOG_PAUSE);
@@ -119,7 +132,14 @@ impl Writer {
         }
         shown.count += 1;
         shown.recent.truncate(LIST_LENGTH - 1);
-        shown.recent.push_front(DeadLetterView { record, cause, message: refusal.message.clone() });
+        shown.recent.push_front(DeadLetterView {
+            record,
+            key,
+            timestamp,
+            written_at: now_millis(),
+            cause,
+            message: refusal.message.clone(),
+        });
     }
 
     async fn try_all(&self, letters: &[Arc<Letter>], written: &mut [bool]) -> Result<()> {

@@ -10,7 +10,7 @@ use super::core::{ChainWrite, Servers, WriteError};
 use super::write::ShardWriter;
 use crate::kafka::blocking;
 use crate::telemetry::metrics::METRICS;
-use crate::telemetry::printable;
+use crate::telemetry::{losses, printable};
 use crate::temporal::api::common::v1::Payload;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::{
@@ -167,7 +167,7 @@ impl Servers for LiveServers {
     }
 
     fn report_gap(&mut self, chain: &Checkpoint, gap: &str) {
-        METRICS.mirror_gaps.with([&self.context.name]).inc();
+        losses::count_gap(&self.context.name);
         tracing::error!(
             mirror = self.context.name,
             workflow_id = printable(&self.workflow_id),

@@ -51,11 +51,10 @@ impl MirrorReport {
             }
             if view.stuck.len() < 5 * LIST_LENGTH {
                 view.stuck.push(Held {
-                    group: None,
                     workflow_id: workflow_id.into(),
                     reason: reason.label(),
                     detail: detail.clone(),
-                    waiting: 0,
+                    ..Held::default()
                 });
             }
         }

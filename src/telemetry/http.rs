@@ -5,7 +5,7 @@ use axum::http::{StatusCode, header};
 use axum::routing::get;
 use axum::{Json, Router};
 
-use super::{actions, board, metrics, problems, readiness, warnings};
+use super::{actions, board, concerns, metrics, problems, readiness, warnings};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 /// Group keys are outside text. The page only ever sets them as text; this is the second line of defence.
@@ -43,11 +43,13 @@ async fn status() -> Json<serde_json::Value> {
     let board = board::read();
     Json(serde_json::json!({
         "version": env!("CARGO_PKG_VERSION"),
+        "concerns": concerns::current(&board),
         "unready": readiness::unready(),
         "problems": problems::current(),
         "warnings": warnings::current(),
         "routes": board.routes,
         "mirrors": board.mirrors,
+        "task_queues": board.task_queues,
         "actions": actions::totals(),
     }))
 }

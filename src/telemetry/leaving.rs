@@ -2,7 +2,7 @@
 
 use super::metrics::METRICS;
 use super::problems::Component;
-use super::{actions, board, readiness, warnings};
+use super::{actions, board, losses, readiness, warnings};
 
 const OF_WORKER: &str = "worker_";
 
@@ -31,11 +31,13 @@ pub fn end_worker<'a>(components: impl Iterator<Item = &'a str>) {
     components.for_each(|name| end_component(name, false));
     ["worker", "failed-batches"].into_iter().for_each(|name| Component::new(name).clear_all());
     METRICS.forget_gauges(|metric, _| metric.starts_with(OF_WORKER));
+    board::remove_stalled_batches();
 }
 
 fn end_component(name: &str, stays: bool) {
     if !stays {
         readiness::remove(name);
+        losses::forget(name);
     }
     Component::new(name).clear_all();
     warnings::withdraw_all(name);

@@ -2,8 +2,10 @@
 
 pub mod actions;
 pub mod board;
+pub mod concerns;
 pub mod http;
 pub mod leaving;
+pub mod losses;
 pub mod metrics;
 pub mod problems;
 pub mod readiness;
@@ -37,6 +39,11 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 pub fn now_millis() -> i64 {
     chrono::Utc::now().timestamp_millis()
+}
+
+/// The number with its noun.
+pub fn counted(count: u64, one: &str, several: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { several })
 }
 
 /// Escapes control characters, so that users' text cannot forge a log line or drive a terminal.

@@ -378,9 +378,22 @@ impl Temporal {
     }
 
     pub async fn pollers(&self, task_queue: &str, kind: TaskQueueType) -> CallResult<Vec<PollerInfo>> {
-        let task_queue = Some(TaskQueue { name: task_queue.into(), ..Default::default() });
-        let request =
-            DescribeTaskQueueRequest { task_queue, task_queue_type: kind.into(), ..Default::default() };
-        Ok(call!(self.describe_task_queue(request))?.pollers)
+        Ok(self.describe_task_queue(task_queue, kind, false).await?.pollers)
+    }
+
+    pub(super) async fn describe_task_queue(
+        &self,
+        name: &str,
+        kind: TaskQueueType,
+        report_stats: bool,
+    ) -> CallResult<DescribeTaskQueueResponse> {
+        let task_queue = Some(TaskQueue { name: name.into(), ..Default::default() });
+        let request = DescribeTaskQueueRequest {
+            task_queue,
+            task_queue_type: kind.into(),
+            report_stats,
+            ..Default::default()
+        };
+        call!(self.describe_task_queue(request))
     }
 }

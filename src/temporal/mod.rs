@@ -22,6 +22,7 @@ mod stalls;
 mod storage;
 mod stored_count;
 mod succession;
+mod task_queues;
 mod uploads;
 
 use std::sync::{Arc, Mutex};
@@ -49,9 +50,10 @@ pub use payloads::Turn;
 pub use relay::Relay;
 pub use run_end::{RunEnd, has_short_history};
 pub use socket::UNSENT_LIMIT;
-pub use stalls::{Stall, StallCause};
+pub use stalls::Stall;
 pub use storage::{Owner, Storage};
 pub use succession::{Inheritance, Successor};
+pub use task_queues::{needed_queues, users_queue};
 
 use self::error::CallResult;
 use self::frontends::Frontends;

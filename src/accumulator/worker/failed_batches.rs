@@ -18,9 +18,8 @@ use crate::config::{Config, Route};
 use crate::dead_letters::{Letter, Original, Writer};
 use crate::kafka::{self, Cluster, OwnedRecord, Partition};
 use crate::record::DlqCause;
-use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
-use crate::telemetry::{lock, printable};
+use crate::telemetry::{lock, losses, printable};
 use crate::wire::{FailedBatch, Item, to_json};
 
 /// Under the 10 seconds after which Temporal hands a workflow task out again.
@@ -191,7 +190,7 @@ fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Ve
 }
 
 fn report_loss(failed: &Failed, route: &str, count: usize, why: &str) {
-    METRICS.records_lost.with([route]).inc_by(count as u64);
+    losses::count_records(route, count as u64);
     tracing::error!(
         route,
         workflow_id = printable(&failed.run.workflow_id),

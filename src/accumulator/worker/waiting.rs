@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::route_labels::RouteLabels;
 use crate::accumulator::workflow::RunName;
 use crate::config::ACCUMULATOR_TYPE;
+use crate::telemetry::board::{self, StalledBatch};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{lock, printable};
 use crate::temporal::api::common::v1::WorkflowExecution;
@@ -139,7 +140,7 @@ impl Waiting {
     pub async fn watch(&self, temporal: &Temporal, routes: &RouteLabels) {
         let mut named_at = HashMap::<String, Instant>::new();
         for turn in 0usize.. {
-            self.report(&routes.all(), Instant::now());
+            self.report(temporal.namespace(), &routes.all(), Instant::now());
             tokio::time::sleep(LOOK_INTERVAL).await;
             let Some((workflow_id, run_id, number)) = self.next_to_look_at(turn) else { continue };
             let Ok(run) = temporal.describe(&workflow_id, &run_id).await else { continue };
@@ -175,7 +176,7 @@ impl Waiting {
         Some((batch.workflow_id.clone(), run_id.clone(), batch.number))
     }
 
-    fn report(&self, routes: &[String], now: Instant) {
+    fn report(&self, namespace: &str, routes: &[String], now: Instant) {
         let batches = lock(&self.by_run);
         let (mut counts, mut ages) = (BTreeMap::<&str, i64>::new(), BTreeMap::new());
         for batch in batches.values() {
@@ -185,6 +186,13 @@ impl Waiting {
                 *age = (now - batch.since).max(*age);
             }
         }
+        let stalled = ages.iter().filter(|((_, activity), _)| *activity != ActivityState::Running);
+        let stalled = stalled.map(|((route, activity), age)| StalledBatch {
+            route: route.to_string(),
+            is_failing: *activity == ActivityState::Failing,
+            seconds: age.as_secs(),
+        });
+        board::post_stalled_batches(namespace, stalled.collect());
         for route in routes.iter().map(String::as_str) {
             METRICS.worker_batches_waiting.with([route]).set(counts.get(route).copied().unwrap_or(0));
             for activity in ActivityState::ALL {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::undelivered::InKafka;
 use crate::bridge::core::{Core, Lane, PartitionId, Wait};
 use crate::telemetry::board::{Held, HotGroup, LIST_LENGTH};
 
@@ -28,12 +29,13 @@ pub struct Census {
     pub held: Vec<Held>,
     /// Hottest first.
     pub hottest: Vec<HotGroup>,
+    in_kafka: InKafka,
 }
 
 impl Census {
     /// `elapsed` is the time since the last one.
-    pub fn take(core: &mut Core, elapsed: Duration) -> Self {
-        let mut census = Self { oldest_timestamp: i64::MAX, ..Self::default() };
+    pub fn take(core: &mut Core, in_kafka: InKafka, elapsed: Duration) -> Self {
+        let mut census = Self { oldest_timestamp: i64::MAX, in_kafka, ..Self::default() };
         for lane in core.lanes_mut() {
             census.lanes += 1;
             census.rank(lane, elapsed);
@@ -69,7 +71,8 @@ impl Census {
         let rank = self.hottest.partition_point(|hotter| hotter.records_per_second >= records_per_second);
         if arrivals > 0 && rank < LIST_LENGTH {
             let group = lane.destination.group.clone();
-            self.hottest.insert(rank, HotGroup { group, records_per_second, waiting: lane.queue.items() });
+            let (waiting, undelivered) = (lane.queue.items(), self.in_kafka.and_in(lane));
+            self.hottest.insert(rank, HotGroup { group, records_per_second, waiting, undelivered });
             self.hottest.truncate(LIST_LENGTH);
         }
     }
@@ -83,24 +86,26 @@ impl Census {
             holds.lasting_example = Some(format!("the workflow {workflow_id} is held: {detail}"));
         }
         if self.held.len() < 5 * LIST_LENGTH {
-            self.held.push(row(lane, detail));
+            self.held.push(row(lane, detail, &self.in_kafka));
         }
     }
 
     fn count_missing(&mut self, lane: &Lane) {
         self.missing_workflows += 1;
         if self.missing.len() < LIST_LENGTH {
-            self.missing.push(row(lane, "it has no open run"));
+            self.missing.push(row(lane, "it has no open run", &self.in_kafka));
         }
     }
 }
 
-fn row(lane: &Lane, detail: &str) -> Held {
+fn row(lane: &Lane, detail: &str, in_kafka: &InKafka) -> Held {
     Held {
         group: Some(lane.destination.group.clone()),
         workflow_id: lane.destination.workflow_id.to_string(),
         reason: lane.wait().reason(),
         detail: detail.into(),
         waiting: lane.queue.items(),
+        undelivered: in_kafka.and_in(lane),
+        ..Held::default()
     }
 }

@@ -4,6 +4,8 @@ mod census;
 mod recurring;
 mod retention;
 mod set_aside;
+mod stalls;
+mod undelivered;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -12,6 +14,8 @@ use std::time::{Duration, Instant};
 use self::census::Census;
 pub use self::recurring::Recurring;
 use self::set_aside::AsideReport;
+use self::stalls::Stalls;
+use self::undelivered::InKafka;
 use super::consume::{Assignment, Fetcher};
 use super::core::{Basis, Core, Dropped, LogFinding, Obstacle, ResumePoint};
 use super::prepare::{Sorter, Tally};
@@ -20,7 +24,7 @@ use crate::kafka::Partition;
 use crate::telemetry::board::{self, RouteView};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
-use crate::telemetry::{now_millis, printable};
+use crate::telemetry::{losses, now_millis, printable};
 use crate::wire::{QueueCounts, Stretch};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -30,6 +34,9 @@ pub struct Report {
     component: Component,
     has_joined: bool,
     asides: AsideReport,
+    stalls: Stalls,
+    /// Of the partitions that are held for their rules, of which the core knows no offset.
+    held_lag: i64,
     /// The bytes and the number of all records that were read, by either reader.
     sizes: (u64, u64),
     posted_at: Instant,
@@ -47,6 +54,8 @@ impl Report {
             component: context.component.clone(),
             has_joined: false,
             asides: AsideReport::new(context),
+            stalls: Stalls::new(context.temporal.clone()),
+            held_lag: 0,
             sizes: (0, 0),
             posted_at: Instant::now(),
             hold_reasons: ["history"].into(),
@@ -93,9 +102,10 @@ impl Report {
         }
     }
 
-    /// `missing` says why each version of the rules cannot be had.
-    pub fn tell_held(&self, held: &[(Partition, Obstacle)], missing: &BTreeMap<String, String>) {
-        let Some((partition, obstacle)) = held.first() else { return self.component.clear("rules") };
+    /// Each has its lag. `missing` says why each version of the rules cannot be had.
+    pub fn tell_held(&mut self, held: &[(Partition, Obstacle, i64)], missing: &BTreeMap<String, String>) {
+        self.held_lag = held.iter().map(|(.., lag)| lag).sum();
+        let Some((partition, obstacle, _)) = held.first() else { return self.component.clear("rules") };
         let why = match obstacle {
             Obstacle::Missing(version) => missing.get(version).map_or("they are not stored", String::as_str),
             Obstacle::NeverStored => "the release that read them did not store them",
@@ -133,7 +143,7 @@ impl Report {
 
     pub fn tell_lost_with_log(&self, partition: &Partition, count: i64) {
         if count > 0 {
-            METRICS.records_lost.with([&self.route]).inc_by(count as u64);
+            losses::count_records(&self.route, count as u64);
             tracing::error!(
                 route = self.route,
                 "RECORDS LOST: {partition} was deleted or cut short with up to {count} records that weir had not delivered"
@@ -143,7 +153,7 @@ impl Report {
 
     fn tell_loss(&self, partition: &Partition, offsets: &Range<i64>) {
         if !offsets.is_empty() {
-            METRICS.records_lost.with([&self.route]).inc_by((offsets.end - offsets.start) as u64);
+            losses::count_records(&self.route, (offsets.end - offsets.start) as u64);
             tracing::error!(
                 route = self.route,
                 "RECORDS LOST: Kafka's retention deleted offsets {} to {} of {partition} before weir had committed them",
@@ -158,7 +168,9 @@ impl Report {
     }
 
     pub fn post(&mut self, core: &mut Core, assignment: &Assignment, fetcher: &Fetcher, sorter: &mut Sorter) {
-        let census = Census::take(core, self.posted_at.elapsed());
+        let in_kafka = InKafka::count(core, assignment);
+        let mut census = Census::take(core, in_kafka, self.posted_at.elapsed());
+        self.stalls.explain(&mut census.held);
         self.posted_at = Instant::now();
         self.post_counts(sorter.take_tally(), core.take_dropped());
         self.post_holds(&census);
@@ -183,13 +195,15 @@ impl Report {
         };
         let (dead_letters, recent_dead_letters) = sorter.dead_letters.writer.written();
         let view = RouteView {
+            paused: false,
+            paused_groups: Vec::new(),
             records: METRICS.records.with([route]).get(),
             items: METRICS.items.with([route]).get(),
             signals: METRICS.signals.with([route]).get(),
             starts: METRICS.starts.with([route]).get(),
             duplicates: METRICS.records_skipped.with([route, "duplicate"]).get(),
             dead_letters,
-            lag: assignment.iter().filter_map(lag).sum(),
+            lag: assignment.iter().filter_map(lag).sum::<i64>() + self.held_lag,
             main_lag: assignment.iter().filter_map(main_lag).sum(),
             set_aside: self.asides.post(core, assignment, self.sizes.0 as f64 / self.sizes.1.max(1) as f64),
             partitions: assignment.len(),

@@ -1,4 +1,4 @@
-//! Says, once, why a server cannot be used, and keeps weir unready meanwhile.
+//! Watches what weir depends on: the servers, without which it is unready, and the workers of its task queues.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,14 +7,19 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::task::JoinSet;
 
+use super::part::Part;
 use super::roles::Roles;
 use crate::kafka::Cluster;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
-use crate::telemetry::readiness;
-use crate::temporal::{Cause, Temporal};
+use crate::telemetry::{board, readiness};
+use crate::temporal::api::enums::v1::TaskQueueType;
+use crate::temporal::{Cause, Temporal, needed_queues};
 
 const INTERVAL: Duration = Duration::from_secs(2);
+/// For all task queues, unless they are so many that each would get less than its own pause.
+const QUEUES_INTERVAL: Duration = Duration::from_secs(5);
+const PAUSE_FOR_EACH_QUEUE: Duration = Duration::from_millis(500);
 const TEMPORAL: &str = "temporal";
 const KAFKA: &str = "kafka";
 
@@ -29,6 +34,7 @@ pub fn start(roles: &Arc<Roles>) -> JoinSet<()> {
     servers(roles).for_each(|name| drop(METRICS.problem.with([name, "unreachable"])));
     let mut monitors = JoinSet::new();
     monitors.spawn(watch_temporal(roles.clone()));
+    monitors.spawn(watch_task_queues(roles.clone()));
     match roles.connections.cluster.clone() {
         Some(cluster) => drop(monitors.spawn(watch_kafka(cluster))),
         None => show(KAFKA, true, BTreeMap::new()),
@@ -80,5 +86,25 @@ async fn watch_temporal(roles: Arc<Roles>) {
         readiness::set_cut_off(cut_off);
         show(TEMPORAL, is_usable, failures);
         pause().await;
+    }
+}
+
+/// Only for the page. A worker is not weir's to start, so a missing one is no problem of this process.
+async fn watch_task_queues(roles: Arc<Roles>) {
+    let needs_workers = roles.parts.keys().any(|part| !matches!(part, Part::Mirror(_)));
+    let mut queues = needed_queues(&roles.config, &roles.connections.clients);
+    queues.retain(|it| {
+        let is_served = roles.task_queues.contains(&(it.namespace.clone(), it.name.clone()));
+        needs_workers && !(is_served && it.kind == TaskQueueType::Workflow)
+    });
+    loop {
+        let mut views = Vec::new();
+        for (queue, temporal) in
+            queues.iter().filter_map(|it| Some((it, roles.namespaces.get(&it.namespace)?)))
+        {
+            views.extend(temporal.look_at(queue).await.ok());
+        }
+        board::post_task_queues(views);
+        tokio::time::sleep(QUEUES_INTERVAL.max(PAUSE_FOR_EACH_QUEUE * queues.len() as u32)).await;
     }
 }

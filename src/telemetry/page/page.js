@@ -5,6 +5,10 @@ const SVG = "http://www.w3.org/2000/svg";
 /** @typedef {{time: number, total: number, lag: number}} Sample */
 /** @type {Map<string, Sample[]>} */
 const samples = new Map();
+/** The latest figures, until they are drawn. @type {HTMLElement[] | undefined} */
+let undrawn;
+/** @type {number | undefined} */
+let answeredAt;
 
 /** @param {string} tag @param {string} className @param {(Node | string)[]} children */
 function element(tag, className, ...children) {
@@ -19,6 +23,12 @@ function text(value) {
   return typeof value === "number" ? Math.round(value).toLocaleString("en") : String(value ?? "");
 }
 
+/** @param {number} millis since 1970 */
+function time(millis) {
+  const date = new Date(millis);
+  return millis > 0 && !Number.isNaN(date.getTime()) ? date.toISOString().replace(/\.\d+Z$/, "Z") : "";
+}
+
 /** @param {Record<string, number>} values */
 function figures(values) {
   const pairs = Object.entries(values);
@@ -29,9 +39,14 @@ function figures(values) {
 function table(columns, rows) {
   if (rows.length === 0) return element("p", "none", "None.");
   const fields = Object.keys(columns);
-  const align = (/** @type {string} */ field) => (typeof rows[0][field] === "number" ? "number" : "");
+  const align = (/** @type {string} */ field) => (typeof rows[0][field] === "number" || field === "waiting" ? "number" : "");
+  const cell = (/** @type {Record<string, unknown>} */ row, /** @type {string} */ field) => {
+    const node = element("td", align(field), text(row[field]));
+    node.dataset.heading = columns[field];
+    return node;
+  };
   const head = element("tr", "", ...fields.map((field) => element("th", align(field), columns[field])));
-  const body = rows.map((row) => element("tr", "", ...fields.map((field) => element("td", align(field), text(row[field])))));
+  const body = rows.map((row) => element("tr", "", ...fields.map((field) => cell(row, field))));
   return element("table", "", head, ...body);
 }
 
@@ -61,13 +76,39 @@ function track(key, total, lag) {
   return { rates, lags: kept.slice(1).map((sample) => sample.lag) };
 }
 
+/** With all that it has not delivered, and not only what is in memory. @param {any} group */
+function withWaiting(group) {
+  const { records, is_upper_bound } = group.undelivered;
+  return { ...group, waiting: `${is_upper_bound ? "up to " : ""}${text(records)}` };
+}
+
+/** @param {any} held */
+function heldRow(held) {
+  const sections = new Map([
+    ["paused", ""],
+    ["no_workflow", "WeirGroupBehind"],
+  ]);
+  const detail = held.stall ? `${held.stall}; ${held.detail}` : held.detail;
+  return { ...withWaiting(held), detail, runbook: sections.get(held.reason) ?? "WeirLanesHeld" };
+}
+
+/** @param {any} route */
+function pauses(route) {
+  const groups = route.paused_groups.map((/** @type {string} */ group) => ({ group }));
+  return [
+    ...(route.paused ? [element("p", "wary", "The route is paused, and delivers nothing until it is resumed.")] : []),
+    ...(groups.length > 0 ? [element("h3", "wary", "Paused groups"), table({ group: "group" }, groups)] : []),
+  ];
+}
+
 /** @param {string} name @param {any} route */
 function routeSection(name, route) {
-  const { rates, lags } = track(`route/${name}`, route.items, route.main_lag);
+  const { rates, lags } = track(`route/${name}`, route.items, route.lag);
   return element(
     "section",
     "route",
     element("h2", "", `Route ${name}`),
+    ...pauses(route),
     figures({
       "records read": route.records,
       "items delivered": route.items,
@@ -75,7 +116,8 @@ function routeSection(name, route) {
       starts: route.starts,
       duplicates: route.duplicates,
       "dead letters": route.dead_letters,
-      "lag, with held groups": route.lag,
+      lag: route.lag,
+      "lag without held groups": route.main_lag,
       partitions: route.partitions,
       lanes: route.lanes,
       running: route.running,
@@ -86,10 +128,10 @@ function routeSection(name, route) {
     }),
     element("div", "plots", plot("Items a second", rates), plot("Lag in records", lags)),
     element("h3", "", "Held groups"),
-    table({ group: "group", workflow_id: "workflow", reason: "why", detail: "detail", waiting: "waiting" }, [
-      ...route.held,
-      ...route.missing,
-    ]),
+    table(
+      { group: "group", workflow_id: "workflow", reason: "why", detail: "detail", runbook: "runbook", waiting: "waiting" },
+      [...route.held, ...route.missing].map(heldRow),
+    ),
     element("h3", "", "Groups set aside"),
     table(
       {
@@ -103,9 +145,12 @@ function routeSection(name, route) {
       route.set_aside,
     ),
     element("h3", "", "Hottest groups"),
-    table({ group: "group", records_per_second: "records a second", waiting: "waiting" }, route.hottest),
+    table({ group: "group", records_per_second: "records a second", waiting: "waiting" }, route.hottest.map(withWaiting)),
     element("h3", "", "Recent dead letters"),
-    table({ record: "record", cause: "cause", message: "message" }, route.recent_dead_letters),
+    table(
+      { time: "written", key: "key", record: "record", cause: "cause", message: "message" },
+      route.recent_dead_letters.map((/** @type {any} */ letter) => ({ ...letter, time: time(letter.written_at) })),
+    ),
   );
 }
 
@@ -123,7 +168,10 @@ function mirrorSection(name, mirror) {
     figures({ ...written, "workflows followed": mirror.workflows, gaps: mirror.gaps }),
     element("div", "plots", plot(`${title} a second`, track(`mirror/${name}`, count, 0).rates)),
     element("h3", "", "Stuck workflows"),
-    table({ workflow_id: "workflow", reason: "why", detail: "detail" }, mirror.stuck),
+    table(
+      { workflow_id: "workflow", reason: "why", detail: "detail", runbook: "runbook" },
+      mirror.stuck.map((/** @type {any} */ stuck) => ({ ...stuck, runbook: "WeirMirrorStuck" })),
+    ),
   );
 }
 
@@ -145,36 +193,74 @@ function byId(id) {
   return /** @type {HTMLElement} */ (document.getElementById(id));
 }
 
-/** @param {string} state @param {boolean} bad */
-function showState(state, bad) {
-  byId("state").textContent = state;
-  byId("state").className = bad ? "bad" : "";
+/** @typedef {{level: string, component: string, cause: string, message: string, runbook: string | null}} Concern */
+
+/** @param {Concern} concern */
+function isBad(concern) {
+  return ["loss", "problem"].includes(concern.level);
+}
+
+/** @param {string} title @param {Concern[]} concerns */
+function concernSections(title, concerns) {
+  const columns = { component: "where", cause: "cause", message: "message", runbook: "runbook" };
+  return concerns.length > 0 ? [element("section", title.toLowerCase(), element("h2", "", title), table(columns, concerns))] : [];
+}
+
+/** Leaves text that is the same alone, and so its selection. @param {string} id @param {string} words */
+function write(id, words) {
+  if (byId(id).textContent !== words) byId(id).textContent = words;
+}
+
+/** @param {string} state @param {"good" | "wary" | "bad"} tone */
+function showState(state, tone) {
+  write("state", state);
+  byId("state").className = tone;
+}
+
+/** @param {Concern[]} concerns the worst first */
+function showHeadline([worst, ...others]) {
+  if (!worst) return showState("ready", "good");
+  const where = worst.component ? `${worst.component}: ` : "";
+  const more = others.length > 0 ? ` (and ${others.length} more)` : "";
+  showState(where + worst.message + more, isBad(worst) ? "bad" : "wary");
+}
+
+/** Redrawing would undo the selection of someone who is copying a workflow ID. */
+function draw() {
+  const selection = getSelection();
+  const isFrozen = selection !== null && !selection.isCollapsed && selection.containsNode(byId("main"), true);
+  byId("frozen").hidden = !isFrozen;
+  if (isFrozen || !undrawn) return;
+  byId("main").replaceChildren(...undrawn);
+  undrawn = undefined;
 }
 
 async function refresh() {
   try {
     const status = await (await fetch("status.json", { signal: AbortSignal.timeout(5000) })).json();
-    const sections = [
+    /** @type {Concern[]} */
+    const concerns = status.concerns;
+    undrawn = [
+      ...concernSections("Problems", concerns.filter(isBad)),
+      ...concernSections("Warnings", concerns.filter((concern) => !isBad(concern))),
       ...Object.entries(status.routes).map(([name, route]) => routeSection(name, route)),
       ...Object.entries(status.mirrors).map(([name, mirror]) => mirrorSection(name, mirror)),
       costSection(status.actions),
     ];
-    for (const [kind, title] of [
-      ["warnings", "Warnings"],
-      ["problems", "Problems"],
-    ]) {
-      if (status[kind].length === 0) continue;
-      const rows = table({ component: "where", cause: "cause", message: "message" }, status[kind]);
-      sections.unshift(element("section", kind, element("h2", "", title), rows));
-    }
-    showState(status.unready.length > 0 ? `not ready: ${status.unready.join(", ")}` : "ready", status.unready.length > 0);
-    byId("version").textContent = `version ${status.version}`;
-    // Redrawing would undo the selection of someone who is copying a workflow ID.
-    if (getSelection()?.isCollapsed ?? true) byId("main").replaceChildren(...sections);
+    answeredAt = Date.now();
+    showHeadline(concerns);
+    write("version", `version ${status.version}`);
+    byId("main").className = "";
+    draw();
   } catch {
-    showState("no answer from weir; these figures are old", true);
+    showState(`no answer from weir${answeredAt ? ` since ${time(answeredAt)}` : ""}; these figures are old`, "bad");
+    byId("main").className = "old";
   }
   setTimeout(refresh, 1000);
 }
 
+document.addEventListener("selectionchange", () => {
+  // Also while weir does not answer, when no refresh would end the freeze.
+  if (!byId("frozen").hidden && getSelection()?.isCollapsed) draw();
+});
 refresh();

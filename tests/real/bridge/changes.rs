@@ -142,6 +142,7 @@ fn a_partition_whose_rules_were_never_stored_is_held_until_they_are() {
     let held = scene.run_changed(&patch, "bridge");
     held.wait_for_metric("problem", "rules", 1);
     assert_has(&held.log(), &["Run this release with the earlier configuration"]);
+    held.wait_for_metric("lag_records", "", scene.sent_count() as i64 - scene.committed());
     held.stop();
     let unchanged = scene.run("bridge");
     wait_until("the note names its rules", || {

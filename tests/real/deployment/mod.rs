@@ -5,6 +5,7 @@ mod chart;
 mod cluster;
 mod monitoring;
 mod observing;
+mod page;
 mod reloads;
 mod rights;
 mod security;

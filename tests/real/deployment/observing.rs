@@ -1,4 +1,4 @@
-//! Traces, logs and the status page.
+//! Traces and logs.
 
 use crate::support::*;
 
@@ -24,39 +24,4 @@ fn a_records_trace_context_reaches_temporal_and_its_span_is_exported() {
     weir.stop();
     assert_eq!(parts[1], TRACE);
     assert_has(&collector.stdout(), &[TRACE, parts[2], "00f067aa0ba902b7"]);
-}
-
-#[test]
-fn the_page_shows_markup_in_a_group_key_as_text() {
-    const MARKUP: &str = "<img src=x onerror=\"document.title='owned'\">";
-    let scene = Scene::new(1).route(json!({"workflow": {"type": "NobodyRunsThis"}, "guard": {"max_events": 10}, "signal": {"max_bytes": 1}}));
-    let weir = scene.run("bridge").ready();
-    scene.produce(
-        (0..20)
-            .map(|number| scene.event(MARKUP, number))
-            .chain([Outgoing::of(json!({"<b>bold</b>": 1}).to_string())]),
-    );
-    weir.wait_for_metric("held_lanes", "history", 1);
-    let shown = scene.under_load(1, 20, || {
-        json_lines(
-            &finish(
-                python("tests/python/browse.py")
-                    .arg(tool("browser/start"))
-                    .arg(weir.url())
-                    .arg(r"in the last ([4-9]|\d\d+) s"),
-            )
-            .ok(),
-        )
-        .remove(0)
-    });
-    assert_has(
-        shown["text"].as_str().unwrap(),
-        &[MARKUP, "is its worker running?", "<b>bold</b>", "no_group_key", "records a second"],
-    );
-    assert_eq!(
-        [&shown["title"], &shown["images"], &shown["outside"], &shown["errors"]],
-        [&json!("weir"), &json!(0), &json!([]), &json!([])]
-    );
-    assert!(shown["points"].as_u64() >= Some(4));
-    assert!(!weir.get("/metrics").1.contains("onerror"));
 }

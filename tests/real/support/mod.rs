@@ -2,6 +2,7 @@
 
 mod aws;
 mod broker;
+mod browser;
 mod certificates;
 pub mod checker;
 mod engine;
@@ -23,6 +24,7 @@ use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 pub use aws::Aws;
+pub use browser::Browser;
 pub use certificates::certificates;
 pub use engine::uses_oldest_servers;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};

@@ -3,7 +3,7 @@
 use super::findings::Findings;
 use crate::config::{Config, Route};
 use crate::temporal::api::enums::v1::TaskQueueType;
-use crate::temporal::{Cause, Clients, Owner, Temporal};
+use crate::temporal::{Cause, Clients, Owner, Temporal, users_queue};
 use crate::wire::to_payload;
 
 /// From here a run's description names its chain.
@@ -113,14 +113,7 @@ async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, fo
     check_storage(&temporal, found).await;
     let mut queues: std::collections::BTreeSet<_> =
         own.into_iter().map(|queue| (queue, TaskQueueType::Workflow, true)).collect();
-    // Whoever starts a workflow chooses its task queue.
-    for route in config.routes.values().flat_map(Route::by_case).filter(|it| it.delivery.starts_workflows()) {
-        let queue = &route.workflow.task_queue;
-        let (queue, kind) = match &route.accumulator.activity {
-            _ if !route.uses_accumulator() => (queue, TaskQueueType::Workflow),
-            Some(activity) => (activity.task_queue.as_ref().unwrap_or(queue), TaskQueueType::Activity),
-            None => continue,
-        };
+    for (queue, kind) in config.routes.values().flat_map(Route::by_case).filter_map(users_queue) {
         match queue.fixed() {
             Some(name) => _ = queues.insert((name, kind, false)),
             None => found
