@@ -1,6 +1,7 @@
 //! The command line. Each command has a file in the folder of its family, and this one holds what they share.
 
 mod groups;
+mod overview;
 mod records;
 mod run;
 mod setup;

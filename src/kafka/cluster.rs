@@ -12,7 +12,7 @@ use rdkafka::producer::Producer as _;
 use super::admin::{AdminRequest, ClusterInfo, NewTopic, Right, TopicInfo};
 use super::context::Trouble;
 use super::error::{Unanswered, code_of, is_of_a_move, needs_mending};
-use super::{Context, Isolation, Partition, Producer, Reader, TIMEOUT, TopicSettings, clients};
+use super::{Context, Isolation, Member, Partition, Producer, Reader, TIMEOUT, TopicSettings, clients};
 use crate::config::{self, Inputs};
 use crate::telemetry::lock;
 
@@ -214,6 +214,11 @@ impl Cluster {
     pub fn assigned_partitions(&self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
         // While a request waits for a broker that is down, librdkafka reconnects with no pause.
         self.ask_coordinator(group, FIRST_TRY, |request| request.assigned_partitions(group))
+    }
+
+    /// None where no broker coordinates the group.
+    pub fn members(&self, group: &str) -> Result<Option<Vec<Member>>> {
+        self.ask_coordinator(group, FIRST_TRY, |request| request.members(group).map(Some))
     }
 
     /// None where the brokers do not say.

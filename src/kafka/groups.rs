@@ -10,6 +10,15 @@ use super::admin::{AdminRequest, Owned, outcome, rights, string};
 use super::native::slice;
 use super::{Partition, Right, Unanswered, list};
 
+#[derive(serde::Serialize)]
+pub struct Member {
+    pub id: String,
+    /// As its coordinator sees it.
+    pub host: String,
+    /// How many it owns.
+    pub partitions: usize,
+}
+
 impl AdminRequest<'_> {
     /// The group need not exist. The description lives through `read`.
     fn with_group<T>(
@@ -59,6 +68,23 @@ impl AdminRequest<'_> {
                 }
             }
             (c::rd_kafka_ConsumerGroupDescription_state(description) == STABLE).then_some(partitions)
+        })
+    }
+
+    pub fn members(self, group: &str) -> Result<Vec<Member>> {
+        // SAFETY: the description is live, and owns its members, their texts and their lists.
+        self.with_group(group, false, |description| unsafe {
+            let member = |index| {
+                let member = c::rd_kafka_ConsumerGroupDescription_member(description, index);
+                let assignment = c::rd_kafka_MemberDescription_assignment(member);
+                let list = c::rd_kafka_MemberAssignment_partitions(assignment).as_ref();
+                Member {
+                    id: string(c::rd_kafka_MemberDescription_consumer_id(member)),
+                    host: string(c::rd_kafka_MemberDescription_host(member)).trim_start_matches('/').into(),
+                    partitions: list.map_or(0, |list| list.cnt as usize),
+                }
+            };
+            (0..c::rd_kafka_ConsumerGroupDescription_member_count(description)).map(member).collect()
         })
     }
 

@@ -35,6 +35,7 @@ pub use error::{
     Failure, Unanswered, code_of, fatal_error, in_words, is_denied, is_of_a_move, needs_mending, rejoining,
     report, track,
 };
+pub use groups::Member;
 pub use log_queue::LogQueue;
 pub use native::{commit, has_joined};
 pub use reader::{Isolation, OwnedRecord, Reader, commits_in, position, with_record};

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::config::{Config, Route};
-use crate::kafka::{Cluster, Reader, in_words};
+use crate::kafka::{Cluster, Partition, Reader, in_words};
 use crate::telemetry::now_millis;
 use crate::wire::{Behind, CommitMetadata, QueueCounts, WorkflowHash};
 
@@ -22,7 +22,7 @@ pub struct Backlog {
     route: String,
     partition: String,
     offset: i64,
-    offsets_behind: i64,
+    pub offsets_behind: i64,
     /// None where the log has no timestamps.
     seconds_behind: Option<i64>,
 }
@@ -85,17 +85,23 @@ fn of_route(
         let Some((committed, metadata)) = commit else { continue };
         let metadata = CommitMetadata::parse(&metadata).filter(|metadata| metadata.offset == committed);
         queue = metadata.iter().map(|metadata| metadata.queue).fold(queue, QueueCounts::plus);
-        let Some(ahead) = metadata.and_then(|metadata| metadata.ahead) else { continue };
+        let Some(metadata) = metadata.filter(|metadata| metadata.ahead.is_some()) else { continue };
         let end = cluster.bounds(std::slice::from_ref(partition))?.first().map_or(0, |bounds| bounds.high);
-        let late = ahead.behind.into_iter().filter(|Behind(.., is_late)| *is_late);
-        backlogs.extend(late.map(|Behind(workflow, offset, clock, _)| Backlog {
-            workflow,
-            route: name.into(),
-            partition: partition.to_string(),
-            offset,
-            offsets_behind: end.saturating_sub(offset),
-            seconds_behind: (clock > 0).then(|| (now_millis() - clock).max(0) / 1000),
-        }));
+        backlogs.extend(in_metadata(name, partition, &metadata, end));
     }
     Ok((backlogs, queue))
+}
+
+/// `end` is the partition's.
+pub fn in_metadata(route: &str, partition: &Partition, metadata: &CommitMetadata, end: i64) -> Vec<Backlog> {
+    let late = metadata.ahead.iter().flat_map(|ahead| &ahead.behind).filter(|Behind(.., is_late)| *is_late);
+    let backlog = |&Behind(workflow, offset, clock, _): &Behind| Backlog {
+        workflow,
+        route: route.into(),
+        partition: partition.to_string(),
+        offset,
+        offsets_behind: end.saturating_sub(offset),
+        seconds_behind: (clock > 0).then(|| (now_millis() - clock).max(0) / 1000),
+    };
+    late.map(backlog).collect()
 }

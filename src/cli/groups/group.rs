@@ -21,7 +21,7 @@ pub struct Group {
     group: Option<String>,
     /// The route, where the file has several
     #[arg(short, long)]
-    route: Option<String>,
+    pub(super) route: Option<String>,
     /// The time that fills {date} and {hour}, such as 2026-12-18T09:00:00Z [default: now]
     #[arg(long, value_name = "TIME")]
     at: Option<DateTime<Utc>>,
@@ -34,6 +34,15 @@ pub struct Group {
 }
 
 impl Group {
+    /// Only `status` can do without one.
+    pub fn is_named(&self) -> Result<bool> {
+        let is_named = self.group.is_some() || self.workflow_id.is_some();
+        if !is_named && (self.at.is_some() || self.namespace.is_some()) {
+            return Err(usage("--at and --namespace are for one group's workflow; name a group"));
+        }
+        Ok(is_named)
+    }
+
     /// A client, and every ID that the group can have: one for each case, shard and topic.
     pub fn workflow_ids(&self, config: &Config) -> Result<(Temporal, Vec<String>)> {
         let mut ids = Vec::from_iter(self.workflow_id.clone());

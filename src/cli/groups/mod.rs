@@ -1,6 +1,6 @@
 //! The commands that are about one group.
 
-mod backlog;
+pub mod backlog;
 pub mod flush;
 mod group;
 pub mod status;

@@ -1,26 +1,32 @@
 //! `weir status`: one group's workflow, and what keeps it waiting.
 
 use anyhow::{Result, anyhow};
+use clap::builder::Resettable;
+use reqwest::Url;
 use serde::Serialize;
 
 use super::backlog::{self, Backlog, Backlogs};
 use super::group::Group;
-use crate::cli::{say, say_json};
+use crate::cli::{overview, say, say_json};
 use crate::kafka::in_words;
 use crate::telemetry::printable;
 use crate::temporal::{Description, Stall, Temporal};
 use crate::wire::accumulator::{STATUS_QUERY, Status};
 use crate::wire::{QueueCounts, WorkflowHash};
 
-/// Show one group's workflow: what it holds, and what it waits for
+/// Show all replicas, routes, mirrors and workers, with what is wrong first; or one group's workflow
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  weir status -c weir.yaml order-17\n  weir status -c weir.yaml --workflow-id accumulator-order-17 --json"
+    mut_arg("group", |group| group.required_unless_present(Resettable::Reset)),
+    after_help = "Examples:\n  weir status -c weir.yaml\n  weir status -c weir.yaml order-17\n  weir status -c weir.yaml --workflow-id accumulator-order-17 --json"
 )]
 pub struct StatusArgs {
     #[command(flatten)]
     group: Group,
-    /// Print a line of JSON for each workflow
+    /// Replicas' pages to read [default: where `http.listen` puts them on the hosts that Kafka names]
+    #[arg(long, value_name = "URL", value_delimiter = ',', conflicts_with_all = ["group", "workflow_id"])]
+    page: Vec<Url>,
+    /// Print JSON: a line for each workflow, or one for the whole picture
     #[arg(long)]
     json: bool,
 }
@@ -44,6 +50,9 @@ struct GroupReport {
 
 pub async fn run(args: StatusArgs) -> Result<()> {
     let config = args.group.file.load()?;
+    if !args.group.is_named()? {
+        return overview::run(config, &args.group.route, &args.page, args.json).await;
+    }
     let (found, backlogs) = tokio::join!(args.group.runs(&config), backlog::read(&config));
     let backlogs = backlogs.unwrap_or_else(|error| {
         tracing::warn!("cannot tell whether the group is set aside: {}", in_words(&error));

@@ -49,3 +49,72 @@ fn flush_says_flushed_only_where_something_was_pending() {
     let line = json_lines(&scene.cli(&["flush", "g0", "--json"]).ok()).remove(0);
     assert_eq!(line, json!({"workflow_id": "accumulator-g0", "flushed": false, "pending": 0}));
 }
+
+#[test]
+fn with_no_group_it_shows_all_replicas_and_what_is_wrong_first_through_a_crash() {
+    let (activity, listen) =
+        (json!({"name": "record", "task_queue": "python"}), format!("127.0.0.1:{}", free_port()));
+    let scene = Scene::new(2).route(json!({"accumulator": {"activity": activity}}));
+    let overview = |scene: &Scene, more: &[&str]| {
+        json_lines(&scene.cli(&[&["status", "--json"], more].concat()).ok()).remove(0)
+    };
+    let causes = |overview: &Value| {
+        Vec::from_iter(
+            overview["concerns"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|it| it["cause"].as_str().unwrap().to_owned()),
+        )
+    };
+    scene.send(4, 20);
+    let unstarted = overview(&scene, &[]);
+    assert_eq!(causes(&unstarted), ["no_worker", "no_worker", "no_replica", "no_replica"]);
+    assert_eq!([&unstarted["ok"], &unstarted["routes"][0]["lag"]], [&json!(false), &json!(20)]);
+
+    let first = scene.run("bridge,worker,mirror");
+    let scene = scene.with(json!({"http": {"listen": listen}}));
+    let (second, _worker) = (scene.run("bridge,worker,mirror"), scene.python_worker());
+    let both = format!("{},{}", first.url(), second.url());
+    let whole = wait_for("all is well on two replicas", || {
+        let whole = overview(&scene, &["--page", &both]);
+        let owned = |kind: &str| [0, 1].map(|index| whole[kind][0]["replicas"][index]["partitions"] == 1);
+        let is_shared = [owned("routes"), owned("mirrors")] == [[true; 2]; 2];
+        let workers = whole["task_queues"]
+            .as_array()?
+            .iter()
+            .map(|it| json!([it["name"], it["workers"].as_array().map(Vec::len)]));
+        let has_workers = Value::from_iter(workers) == json!([["python", 1], ["weir", 2]]);
+        (is_shared && has_workers && whole["routes"][0]["lag"] == 0 && causes(&whole).is_empty())
+            .then_some(whole)
+    });
+    assert_eq!([&whole["ok"], &whole["hosts"][0]["replicas"]], [&json!(true), &json!(2)]);
+    assert_has(&scene.cli(&["status", "--namespace", "other"]).fails(2), &["name a group"]);
+
+    // Only its page, at `http.listen`, tells what is wrong inside a replica.
+    scene.file("weir.yaml", "routes: broken");
+    second.reload("refused");
+    let screen = scene.cli(&["status"]).ok();
+    assert!(
+        screen.starts_with("problem  reload: the file was not reloaded") && screen.lines().count() <= 24,
+        "{screen}"
+    );
+    assert_has(&screen, &["ROUTE ", "MIRROR ", "TASK QUEUE ", &listen, "Name them with --page"]);
+
+    second.kill();
+    let after = wait_for("one replica has all partitions", || {
+        Some(overview(&scene, &["--page", &both]))
+            .filter(|it| it["routes"][0]["replicas"][0]["partitions"] == 2)
+    });
+    assert_eq!((&after["ok"], &*causes(&after)[0]), (&json!(false), "no_answer"));
+    first.kill();
+    let scene = scene.with(json!({"routes": {"lost": {"topics": ["absent"], "namespace": "absent"}}}));
+    let screen = wait_for("no replica is left", || {
+        Some(scene.cli(&["status"]).ok()).filter(|it| it.contains("no replica runs it"))
+    });
+    assert_has(
+        &screen,
+        &["route/lost: the topic absent does not exist", "namespace/absent: cannot use Temporal"],
+    );
+    assert!(!scene.cli(&["status", "--route", &scene.name]).ok().contains("absent"));
+}
