@@ -2,6 +2,7 @@
 
 mod accounts;
 mod groups;
+mod overview;
 mod records;
 mod run;
 mod setup;

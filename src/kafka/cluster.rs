@@ -12,7 +12,7 @@ use rdkafka::producer::Producer as _;
 use super::admin::{AdminRequest, ClusterInfo, NewTopic, Right, TopicInfo};
 use super::context::Trouble;
 use super::error::{Unanswered, code_of, is_of_a_move, needs_mending};
-use super::{Context, Isolation, Partition, Producer, Reader, TIMEOUT, TopicSettings, clients};
+use super::{Context, Isolation, Member, Partition, Producer, Reader, TIMEOUT, TopicSettings, clients};
 use crate::config::{self, Inputs};
 use crate::telemetry::lock;
 
@@ -210,15 +210,23 @@ impl Cluster {
         ask()
     }
 
-    pub fn has_members(&self, group: &str) -> Result<bool> {
-        self.ask_coordinator(group, FIRST_TRY, |request| request.has_members(group).map(Some))?
-            .context(Unanswered)
+    /// A cluster that no consumer has used has no coordinator. In any other, one that is away tells nothing.
+    pub fn may_have_members(&self, group: &str) -> Result<bool> {
+        Ok(match self.members(group)? {
+            Some(members) => !members.is_empty(),
+            None => self.describe("__consumer_offsets").is_ok_and(|topic| topic.is_some()),
+        })
     }
 
     /// Those of all its members. None unless the group is stable.
     pub fn assigned_partitions(&self, group: &str) -> Result<Option<BTreeSet<Partition>>> {
         // While a request waits for a broker that is down, librdkafka reconnects with no pause.
         self.ask_coordinator(group, FIRST_TRY, |request| request.assigned_partitions(group))
+    }
+
+    /// None where no broker coordinates the group.
+    pub fn members(&self, group: &str) -> Result<Option<Vec<Member>>> {
+        self.ask_coordinator(group, FIRST_TRY, |request| request.members(group).map(Some))
     }
 
     /// None where the brokers do not say.

@@ -95,7 +95,7 @@ impl Connected {
     pub(super) fn await_obedience(&self, read_to: i64, timeout: Duration) -> Result<bool> {
         let (began, group) = (Instant::now(), &self.consumer_group);
         let mut late = "the replicas are rebalancing".to_owned();
-        while self.cluster.has_members(group)? {
+        while self.cluster.may_have_members(group)? {
             if let Some(assigned) = self.cluster.assigned_partitions(group)? {
                 let commits = self.cluster.commits(group, Some(&Vec::from_iter(assigned)))?;
                 let obeyed =

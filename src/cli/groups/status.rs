@@ -1,27 +1,32 @@
 //! `weir status`: one group's workflow, and what keeps it waiting.
 
 use anyhow::{Result, anyhow};
+use clap::builder::Resettable;
+use reqwest::Url;
 use serde::Serialize;
 
 use super::backlog::{self, Backlog, Backlogs};
 use super::group::Group;
-use crate::cli::{say, say_json};
+use crate::cli::{overview, say, say_json};
 use crate::kafka::in_words;
 use crate::telemetry::printable;
-use crate::temporal::api::enums::v1::TaskQueueType;
-use crate::temporal::{Description, Temporal};
+use crate::temporal::{Description, Stall, Temporal};
 use crate::wire::accumulator::{STATUS_QUERY, Status};
 use crate::wire::{QueueCounts, WorkflowHash};
 
-/// Show one group's workflow: what it holds, and what it waits for
+/// Show all replicas, routes, mirrors and workers, with what is wrong first; or one group's workflow
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  weir status -c weir.yaml order-17\n  weir status -c weir.yaml --workflow-id accumulator-order-17 --json"
+    mut_arg("group", |group| group.required_unless_present(Resettable::Reset)),
+    after_help = "Examples:\n  weir status -c weir.yaml\n  weir status -c weir.yaml order-17\n  weir status -c weir.yaml --workflow-id accumulator-order-17 --json"
 )]
 pub struct StatusArgs {
     #[command(flatten)]
     group: Group,
-    /// Print a line of JSON for each workflow
+    /// Replicas' pages to read [default: where `http.listen` puts them on the hosts that Kafka names]
+    #[arg(long, value_name = "URL", value_delimiter = ',', conflicts_with_all = ["group", "workflow_id"])]
+    page: Vec<Url>,
+    /// Print JSON: a line for each workflow, or one for the whole picture
     #[arg(long)]
     json: bool,
 }
@@ -45,6 +50,9 @@ struct GroupReport {
 
 pub async fn run(args: StatusArgs) -> Result<()> {
     let config = args.group.file.load()?;
+    if !args.group.is_named()? {
+        return overview::run(config, &args.group.route, &args.page, args.json).await;
+    }
     let (found, backlogs) = tokio::join!(args.group.runs(&config), backlog::read(&config));
     let backlogs = backlogs.unwrap_or_else(|error| {
         tracing::warn!("cannot tell whether the group is set aside: {}", in_words(&error));
@@ -78,14 +86,9 @@ pub async fn run(args: StatusArgs) -> Result<()> {
 }
 
 async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) -> Result<GroupReport> {
-    let (mut problems, mut status) = (Vec::new(), None);
-    let queue = &run.info.task_queue;
-    if run.lacks_worker() || temporal.pollers(queue, TaskQueueType::Workflow).await?.is_empty() {
-        problems.push(format!("no worker polls the task queue {queue}"));
-    } else if let Some(task) = run.pending_task.filter(|task| task.attempt > 1) {
-        problems
-            .push(format!("its workflow task is at attempt {}; its history has the failure", task.attempt));
-    } else if run.is_accumulator() {
+    let stalls = temporal.stalls(run).await?;
+    let (mut problems, mut status) = (Vec::from_iter(stalls.iter().map(Stall::to_string)), None);
+    if run.is_accumulator() && stalls.iter().all(|stall| stall.activity.is_some()) {
         match temporal.query(&workflow_id, run.run_id(), STATUS_QUERY, Vec::new()).await {
             Ok(answer @ Status { .. }) => {
                 problems
@@ -93,19 +96,6 @@ async fn examine(temporal: &Temporal, workflow_id: String, run: &Description) ->
                 status = Some(answer);
             }
             Err(error) => problems.push(format!("the query `status` failed: {error}")),
-        }
-    }
-    for activity in &run.pending_activities {
-        let name = activity.activity_type.as_ref().map_or("", |kind| &kind.name);
-        let queue = activity.activity_options.as_ref().and_then(|options| options.task_queue.as_ref());
-        if let Some(failure) = &activity.last_failure {
-            let (attempt, why) = (activity.attempt, &failure.message);
-            problems.push(format!("the activity {name} is at attempt {attempt}, after: {why}"));
-        } else if let Some(queue) = queue
-            && temporal.pollers(&queue.name, TaskQueueType::Activity).await?.is_empty()
-        {
-            problems
-                .push(format!("the activity {name} waits: no worker polls the task queue {}", queue.name));
         }
     }
     Ok(GroupReport {

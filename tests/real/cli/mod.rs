@@ -6,4 +6,5 @@ mod commands;
 pub mod init;
 mod orders;
 mod redelivery;
+mod status;
 mod testing;

@@ -5,6 +5,8 @@ mod chart;
 mod cluster;
 mod monitoring;
 mod observing;
+mod page;
+mod reloads;
 mod rights;
 mod security;
 pub mod storage;

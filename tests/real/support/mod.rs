@@ -3,6 +3,7 @@
 mod accounts;
 mod aws;
 mod broker;
+mod browser;
 mod certificates;
 pub mod checker;
 mod engine;
@@ -24,6 +25,7 @@ use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 pub use aws::Aws;
+pub use browser::Browser;
 pub use certificates::certificates;
 pub use engine::uses_oldest_servers;
 pub use kafka::{Kafka, Outgoing, Seen, Tap};
