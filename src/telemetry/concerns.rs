@@ -41,6 +41,16 @@ impl Concern {
         Self { level, component, cause, message: format!("{message:#}"), runbook: None }
     }
 
+    pub fn of_pause(component: &str, is_whole: bool, groups: &[String]) -> Option<Self> {
+        let message = match groups {
+            _ if is_whole => "the route is paused".into(),
+            [] => return None,
+            [only] => format!("the group {only} is paused"),
+            [first, ..] => format!("{} groups are paused, such as {first}", groups.len()),
+        };
+        Some(Self::new(Level::Paused, component, PAUSED, message).see("WeirPaused"))
+    }
+
     pub fn see(self, section: &str) -> Self {
         Self { runbook: Some(section.into()), ..self }
     }
@@ -154,15 +164,8 @@ pub fn of_task_queue(queue: &TaskQueueView) -> Option<Concern> {
 }
 
 fn of_route(component: &str, route: &RouteView) -> Vec<Concern> {
-    let mut concerns = Vec::new();
+    let mut concerns = Vec::from_iter(Concern::of_pause(component, route.paused, &route.paused_groups));
     let warning = |cause, message: String| Concern::new(Level::Warning, component, cause, message);
-    let mut pause = |message: String| concerns.push(Concern::new(Level::Paused, component, PAUSED, message));
-    match &route.paused_groups[..] {
-        _ if route.paused => pause("the route is paused".into()),
-        [] => {}
-        [only] => pause(format!("the group {only} is paused")),
-        all @ [first, ..] => pause(format!("{} groups are paused, such as {first}", all.len())),
-    }
     if let Some(row) = route.held.iter().find(|row| row.reason != PAUSED) {
         let message = format!("the workflow {} is held: {}", row.workflow_id, row.detail);
         concerns.push(warning(row.reason, message).see("WeirLanesHeld"));

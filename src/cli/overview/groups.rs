@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::cli::groups::backlog::{self, Backlog};
 use crate::cli::usage;
 use crate::config::{Config, Mirror, Route, StartFrom};
+use crate::control::{Control, OrderBook};
 use crate::kafka::{Cluster, Member, Partition, in_words};
 use crate::mirror;
 use crate::telemetry::concerns::{Concern, Level};
@@ -37,6 +38,8 @@ pub struct RouteFigures {
     pub lag: i64,
     pub set_aside: Vec<Backlog>,
     pub queue: QueueCounts,
+    pub paused: bool,
+    pub paused_groups: Vec<String>,
     /// All that its dead-letter topic holds. None where that cannot be read.
     pub dead_letters: Option<i64>,
 }
@@ -132,6 +135,8 @@ impl Look<'_> {
             lag: 0,
             set_aside: Vec::new(),
             queue: QueueCounts::default(),
+            paused: false,
+            paused_groups: Vec::new(),
             dead_letters: self.count_records(&route.dead_letter_topic(name)).ok(),
         };
         let mut deleted = 0;
@@ -154,6 +159,10 @@ impl Look<'_> {
             self.note(Level::Loss, "records_lost", "WeirRecordsLost", message);
         }
         self.judge_members(&figures.replicas, partitions.len());
+        let orders = OrderBook::read(Control { cluster, topic: &config.control_topic, group: &group })?;
+        figures.paused = orders.is_route_paused();
+        figures.paused_groups = orders.paused_groups().cloned().collect();
+        self.concerns.extend(Concern::of_pause(&self.component, figures.paused, &figures.paused_groups));
         if let Some(furthest) = figures.set_aside.iter().max_by_key(|it| it.offsets_behind) {
             let count = counted(figures.set_aside.len() as u64, "group is", "groups are");
             let message = format!("{count} held, set aside or queued; of the furthest, {furthest}");
