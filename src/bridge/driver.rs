@@ -125,7 +125,7 @@ impl Driver {
     fn is_finished(&self) -> bool {
         let watermark = |partition: &Partition| {
             let id = self.assignment.partition_id(&partition.topic, partition.index)?;
-            Some(self.core.state_of(id)?.watermark.offset())
+            Some(self.core.state_of(id).map_or(-1, |state| state.watermark.offset()))
         };
         self.context.replay.as_ref().is_some_and(|replay| replay.is_finished(watermark))
     }
@@ -179,7 +179,7 @@ impl Driver {
         self.total_partitions = checked.total_partitions;
         checked.versions.iter().try_for_each(|version| self.learn_rules(version))?;
         if let Some(book) = &checked.orders {
-            let orders = orders::for_core(book, &checked.partitions, &self.assignment);
+            let orders = orders::for_core(book, &checked.partitions, &self.assignment, self.core.orders());
             log_orders(&self.context.name, self.core.orders(), &orders);
             self.core.handle_orders(orders, Instant::now());
         }

@@ -166,7 +166,8 @@ impl DeadLetters {
             _ if chunk.kind == ChunkKind::Abandoned => {
                 let refusal = DlqCause::Abandoned
                     .because(format!("`weir abandon` gave it up before the workflow {workflow_id} had it"));
-                let letter = |((id, offset), position)| {
+                // The item stands in for a record that Kafka no longer has.
+                let letter = |(((id, offset), position), item): (_, Vec<u8>)| {
                     let partition =
                         assignment.partition(id).expect("a lane has only records of its partitions").clone();
                     let record = OwnedRecord {
@@ -174,13 +175,16 @@ impl DeadLetters {
                         offset,
                         timestamp: 0,
                         key: None,
-                        value: None,
+                        value: Some(item).filter(|item| !item.is_empty()),
                         headers: Vec::new(),
                     };
                     let workflow_id = may_be_split.then(|| workflow_id.into());
                     Letter { original, workflow_id, ..Letter::new(record, refusal.clone(), position) }.into()
                 };
-                (chunk.offsets().zip(positions).map(letter).collect(), Written::default())
+                (
+                    chunk.offsets().zip(positions).zip(chunk.items_apart()).map(letter).collect(),
+                    Written::default(),
+                )
             }
             (Some(error), [Part { partition: partition_id, first, .. }]) => {
                 let (Some(partition), Some(written)) =

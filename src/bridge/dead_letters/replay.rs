@@ -12,7 +12,7 @@ use crate::bridge::driver::Driver;
 use crate::bridge::on_own_thread;
 use crate::bridge::route_context::RouteContext;
 use crate::config::{Config, Inputs};
-use crate::kafka::{Cluster, Partition};
+use crate::kafka::{Cluster, Partition, Reader};
 use crate::record::Record;
 use crate::temporal::Clients;
 use crate::wire::WorkflowHash;
@@ -109,8 +109,21 @@ impl Replay {
         context.settings.cases.iter_mut().for_each(|case| case.windows = None);
         context.shares_rate = false;
         context.route.dead_letter_limit.share = 1.0;
+        let (partitions, ends): (Vec<_>, Vec<_>) =
+            self.ranges.iter().map(|(it, range)| (it.clone(), range.end)).unzip();
         context.replay = Some(self);
-        on_own_thread(&name, move || Driver::new(Arc::new(context))?.run(&stop)).await
+        let context = Arc::new(context);
+        // Someone who gives the same command has some of the partitions, and may be interrupted.
+        let drive = move || loop {
+            Driver::new(context.clone())?.run(&stop)?;
+            let committed = || Reader::new(&context.cluster.settings, &context.group)?.committed(&partitions);
+            if stop.is_cancelled()
+                || committed()?.iter().zip(&ends).all(|(offset, end)| *offset >= Some(*end))
+            {
+                return Ok(());
+            }
+        };
+        on_own_thread(&name, drive).await
     }
 
     pub fn unwrap<'a>(&self, fetched: &Record<'a>) -> Unwrapped<'a> {
@@ -132,7 +145,13 @@ impl Replay {
         }
     }
 
+    /// With the partitions that this process has. `watermark` is None for another's.
     pub fn is_finished(&self, watermark: impl Fn(&Partition) -> Option<i64>) -> bool {
-        self.ranges.iter().all(|(partition, range)| watermark(partition) >= Some(range.end))
+        let mut own = self
+            .ranges
+            .iter()
+            .filter_map(|(partition, range)| Some(watermark(partition)? >= range.end))
+            .peekable();
+        own.peek().is_some() && own.all(|is_done| is_done)
     }
 }

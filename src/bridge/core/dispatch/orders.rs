@@ -63,8 +63,11 @@ impl Dispatcher {
             lane.set_paused(is_paused && !self.orders.is_route_paused, is_paused);
         }
         lane.queue.head()?;
+        let may_hide_abandoned = self.orders.abandoned.contains_key(&lane.destination.group)
+            && lane.has_no_records()
+            && self.partitions.has_aside(lane.hash());
         let place = if is_paused {
-            Wakeup::Paused
+            if may_hide_abandoned { Wakeup::Refetch } else { Wakeup::Paused }
         } else {
             self.orders.abandoning(lane)?;
             let due = lane.opens_at(&self.settings, &self.partitions).unwrap_or(now).max(lane.not_before);

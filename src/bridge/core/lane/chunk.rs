@@ -48,7 +48,7 @@ pub enum ChunkKind {
     Placeholder,
     /// Records whose workflow never came, on their way to the dead-letter topic.
     Orphans,
-    /// The same for records that an operator gave up. It keeps only their offsets.
+    /// The same for records that an operator gave up.
     Abandoned,
 }
 
@@ -131,6 +131,14 @@ impl Chunk {
 
     pub fn first_item(&self) -> Vec<u8> {
         self.body.beginning(self.entries.first().map_or(0, |entry| entry.end as usize))
+    }
+
+    pub fn items_apart(&self) -> impl Iterator<Item = Vec<u8>> {
+        let (body, mut start) = (self.body.to_vec(), 0);
+        self.entries.iter().map(move |entry| {
+            let end = entry.end as usize;
+            body[std::mem::replace(&mut start, end + 1).min(end)..end].to_vec()
+        })
     }
 
     /// What its call carries.
@@ -218,13 +226,13 @@ impl Chunk {
         orphans
     }
 
-    /// One chunk of all their offsets. It keeps the last envelope, which a window's end may need.
+    /// One chunk of all their items. It keeps the last envelope, which a window's end may need.
     pub fn abandoned(chunks: &[Self]) -> Self {
         let (first, last) = (&chunks[0], &chunks[chunks.len() - 1]);
         let mut abandoned = Self::new(first.opened_at, first.timestamp, ChunkKind::Abandoned, first.case);
         abandoned.is_sealed = true;
-        for entry in chunks.iter().flat_map(|chunk| &chunk.entries) {
-            abandoned.push(entry.partition, entry.place, b"", last.envelopes.last());
+        for (entry, item) in chunks.iter().flat_map(|chunk| chunk.entries.iter().zip(chunk.items_apart())) {
+            abandoned.push(entry.partition, entry.place, &item, last.envelopes.last());
         }
         abandoned
     }

@@ -27,6 +27,11 @@ impl Lane {
         })
     }
 
+    /// It may have a placeholder.
+    pub fn has_no_records(&self) -> bool {
+        self.queue.queued().all(|chunk| chunk.kind == ChunkKind::Placeholder)
+    }
+
     pub fn is_delivering(&self) -> bool {
         self.queue.in_flight().is_some_and(|chunk| !chunk.is_given_up() && chunk.refusal.is_none())
     }

@@ -100,11 +100,13 @@ fn an_abandoned_groups_undelivered_records_become_dead_letters_and_its_later_one
             world.disturb();
             world.tick();
         }
+        // Writes that keep failing in part make the pauses between them long.
+        let trouble = std::mem::take(&mut world.trouble);
         world.run_until("all of them are settled", |world| {
             records(world).all(|it| it.is_settled || !it.is_abandoned)
         });
         world.orders.paused_groups.clear();
-        world.stuck_group = None;
+        (world.stuck_group, world.trouble) = (None, trouble);
         produce_and_disturb(&mut world);
         world.run_to_rest();
         let is_deliverable =
