@@ -52,6 +52,10 @@ impl Control<'_> {
         })
     }
 
+    pub fn end(&self) -> Result<i64> {
+        Ok(self.cluster.bounds(&[self.partition()])?.pop().map_or(0, |bounds| bounds.high))
+    }
+
     /// Those of a kind that stand now. A missing topic has none.
     pub fn entries<T: DeserializeOwned>(&self, kind: &str) -> Result<BTreeMap<String, T>> {
         let mut entries = BTreeMap::new();

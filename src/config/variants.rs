@@ -3,11 +3,11 @@
 use super::{Format, KeyPath, Root, Route, Span, Tombstones, WhenOpen};
 
 impl Route {
-    /// Nothing takes its records for duplicates of their first delivery.
+    /// Nothing takes its records for duplicates of their first delivery, and they replace no open workflow.
     pub fn redeliver_as(&mut self, id: &str) {
         self.redelivery = Some(id.into());
         self.resends.window = Span::seconds(0);
-        if self.delivery.runs_each_record() && self.workflow.when_open == WhenOpen::Skip {
+        if self.delivery.runs_each_record() {
             self.workflow.when_open = WhenOpen::Queue;
         }
         self.overlaid.iter_mut().for_each(|case| case.redeliver_as(id));

@@ -21,13 +21,13 @@ use tokio::task::block_in_place;
 
 use self::histories::Histories;
 pub use self::period::Period;
-pub use self::rules::Groups;
-use self::rules::Rules;
+pub use self::rules::Rules;
 pub use self::verdict::Fate;
 use self::window::Window;
 use crate::config::{Config, Route};
 use crate::control::Control;
 use crate::kafka::{Cluster, Isolation, Partition, Reader};
+use crate::wire::CommitMetadata;
 
 /// Some offsets of each partition.
 pub type Spans = Vec<(Partition, Range<i64>)>;
@@ -46,6 +46,9 @@ pub struct Account<'a> {
     pub run_id: Option<&'a str>,
     pub event_id: Option<i64>,
     pub batch_id: Option<&'a str>,
+    /// The fate is that under rules which the route had before.
+    #[serde(skip)]
+    pub is_by_earlier_rules: bool,
     /// One for each workflow that the file's rules send it to.
     #[serde(skip)]
     pub shares: &'a [Share<'a>],
@@ -116,16 +119,21 @@ impl<'a> Ledger<'a> {
     ) -> Result<()> {
         let partitions: Vec<_> = spans.iter().map(|(partition, _)| partition.clone()).collect();
         let reader = Reader::new(&self.cluster.settings, &self.consumer_group)?;
-        let mut window = Window::default();
-        for (index, (partition, span)) in spans.iter().enumerate() {
+        let (mut window, commits) = (Window::default(), block_in_place(|| reader.commits(&partitions))?);
+        for (index, ((partition, span), commit)) in spans.iter().zip(commits).enumerate() {
+            // It is part of the item key that weir makes up, and so of a workflow ID that has that.
+            let epoch = commit
+                .and_then(|(_, metadata)| CommitMetadata::parse(&metadata))
+                .map_or(String::new(), |it| it.epoch);
             // A workflow is mostly fed by one partition, and its history is read again for each window.
             if self.question.group.is_none() && window.is_too_full_for(span) {
                 self.judge(std::mem::take(&mut window), &partitions, &mut visit).await?;
             }
             let mut rest = span.clone();
             while !rest.is_empty() {
-                rest.start =
-                    block_in_place(|| self.fill(&mut window, &reader, (index as u32, partition), &rest))?;
+                rest.start = block_in_place(|| {
+                    self.fill(&mut window, &reader, (index as u32, partition, &epoch), &rest)
+                })?;
                 if window.is_full() {
                     self.judge(std::mem::take(&mut window), &partitions, &mut visit).await?;
                 }
@@ -139,16 +147,23 @@ impl<'a> Ledger<'a> {
         &mut self,
         window: &mut Window,
         reader: &Reader,
-        (index, partition): (u32, &Partition),
+        (index, partition, epoch): (u32, &Partition, &str),
         span: &Range<i64>,
     ) -> Result<i64> {
         let (mut next, mut outcome, before) = (span.end, Ok(()), self.progress.position());
-        reader.read(&[(partition.clone(), Offset::Offset(span.start))], |record| {
+        // Retention goes on during a long audit.
+        let low = self.cluster.offsets(
+            std::slice::from_ref(partition),
+            Offset::Beginning,
+            Isolation::Uncommitted,
+        )?;
+        let start = low.into_iter().fold(span.start, i64::max);
+        reader.read(&[(partition.clone(), Offset::Offset(start))], |record| {
             if record.offset % 1024 == 0 {
                 self.progress.set_position(before + (record.offset.min(span.end) - span.start).max(0) as u64);
             }
             if span.contains(&record.offset) && self.question.period.contains(record.timestamp) {
-                outcome = window.add(record, index, &mut self.rules, self.question.group.as_deref());
+                outcome = window.add(record, (index, epoch), &mut self.rules, self.question.group.as_deref());
             }
             if outcome.is_err() || window.is_full() || record.offset + 1 >= span.end {
                 next = span.end.min(record.offset + 1);

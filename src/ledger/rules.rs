@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use anyhow::{Context, Result};
 use rdkafka::Offset;
 
+use super::letters::workflow_of;
 use crate::bridge::{Arrival, Intake, Origin, Taken, Version};
 use crate::config::{Config, Route};
 use crate::control::{Control, RULES};
@@ -74,14 +75,30 @@ pub struct Rules {
 }
 
 impl Rules {
+    pub fn new(config: &Config, name: &str, route: &Route, explains: bool) -> Result<Self> {
+        let mut intake = Intake::new(name, route)?;
+        if explains {
+            intake.decoder().explainer();
+        }
+        Ok(Self { intake, groups: Groups::new(config, route)?, replaced_at: i64::MAX, explains })
+    }
+
+    /// Whether a replay of the record's dead letter would send anything of the group.
+    pub fn is_letter_of(&mut self, record: &Record, group: &str) -> Result<bool> {
+        let Some(given_up) = workflow_of(record).filter(|_| self.route().split.is_some()) else {
+            return self.groups.has(record, group);
+        };
+        let mut is_its = false;
+        self.plan(record, "", |plan| {
+            is_its |= matches!(plan, Plan::Send(it) if it.workflow_id == given_up && it.target.group == group)
+        })?;
+        Ok(is_its)
+    }
+
     /// The file's, and then those in the control topic, the latest first.
     pub fn of_route(config: &Config, name: &str, control: Control, explains: bool) -> Result<Vec<Self>> {
         let new = |name: &str, route: &Route, replaced_at| {
-            let mut intake = Intake::new(name, route)?;
-            if explains {
-                intake.decoder().explainer();
-            }
-            anyhow::Ok(Self { intake, groups: Groups::new(config, route)?, replaced_at, explains })
+            anyhow::Ok(Self { replaced_at, ..Self::new(config, name, route, explains)? })
         };
         let current = Version::new(name, &config.routes[name])?;
         let mut stored: Vec<(String, Vec<u8>, i64)> = Vec::new();
@@ -114,8 +131,8 @@ impl Rules {
     }
 
     /// One plan for each of the record's workflows, or one for the whole.
-    pub fn plan(&mut self, record: &Record, mut take: impl FnMut(Plan)) -> Result<()> {
-        let origin = Origin { offset: record.offset, epoch: "epoch", ..Origin::default() };
+    pub fn plan(&mut self, record: &Record, epoch: &str, mut take: impl FnMut(Plan)) -> Result<()> {
+        let origin = Origin { offset: record.offset, epoch, ..Origin::default() };
         let rule = loop {
             match self.intake.prepare(record, origin) {
                 Ok(Taken::Arrival { arrival, .. }) => take(Plan::Send(&arrival)),

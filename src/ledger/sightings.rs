@@ -180,8 +180,8 @@ pub struct Seen {
     pub unlisted: Vec<(Place, Arc<Event>)>,
     /// Of calls that name nothing which can be found in the log.
     pub unreadable: HashSet<Kind>,
-    /// When each was last delivered.
-    pub resend_keys: HashMap<ResendKey, i64>,
+    /// Of each call that had one: its time, and its lowest offset.
+    pub resend_keys: HashMap<ResendKey, Vec<(i64, i64)>>,
     pub batches: Vec<Batch>,
     /// With indexes into `batches`.
     pub handed_on: foldhash::HashMap<Place, Vec<(Again, usize)>>,
@@ -228,7 +228,12 @@ impl Seen {
         let event = Arc::new(Event { run: self.runs.len() - 1, run_id, id: event.event_id, at, kind });
         let positions = positions_of(attributes);
         let keys = positions.iter().flat_map(|it| ResendKey::decode(&it.keys));
-        self.resend_keys.extend(keys.filter(|key| wanted.resend_keys.contains(key)).map(|key| (key, at)));
+        let of_records = positions.iter().flat_map(|it| &it.records).map(|it| it.offsets.span().start);
+        let lowest =
+            of_records.chain(items.iter().flat_map(|it| &it.items).map(|it| it.offset)).min().unwrap_or(0);
+        for key in keys.filter(|key| wanted.resend_keys.contains(key)) {
+            self.resend_keys.entry(key).or_default().push((at, lowest));
+        }
         match (positions, items) {
             (Some(positions), _) if !positions.records.is_empty() => {
                 self.add_records(&positions, &event, wanted)

@@ -84,6 +84,8 @@ pub struct Facts<'a> {
     pub timestamp: i64,
     pub commit: Option<&'a (i64, Option<CommitMetadata>)>,
     pub letter: Option<&'a Letter>,
+    /// Kafka may have deleted one.
+    pub may_have_had_letter: bool,
     pub start_from: StartFrom,
     /// Why the record would wait, where an order or the lack of replicas says.
     pub stoppage: Option<&'static str>,
@@ -123,10 +125,12 @@ impl Facts<'_> {
     /// For a record of which there is no trace. None where the bridge should have dealt with it.
     fn not_yet_or_never(&self, workflow: Option<WorkflowHash>) -> Option<Finding> {
         let is_unread = self.metadata().is_none_or(|it| self.place.1 >= it.read.unwrap_or(it.offset));
-        let is_outside = self.is_settled(workflow) && self.was_passed_over() || self.commit.is_none();
+        let is_known_inside =
+            self.metadata().and_then(|it| it.first).is_some_and(|first| self.place.1 >= first);
+        let is_outside = self.is_settled(workflow) && !is_known_inside || self.commit.is_none();
         Some(match self.start_from {
             StartFrom::Time(start) if is_outside && self.timestamp < start.timestamp_millis() => Fate::Skipped.because("it is older than `start_from`"),
-            StartFrom::Latest if is_outside => Fate::Unknown.because("it lies before where the route began to read, by `start_from: latest` or an offset reset"),
+            StartFrom::Latest if is_outside => Fate::Unknown.because("it may lie before where the route began to read, by `start_from: latest` or an offset reset"),
             _ if self.is_settled(workflow) => return None,
             _ => Fate::Waiting.because(self.stoppage.unwrap_or(match is_unread {
                 true => "the bridge has not read it yet, or has only just",
@@ -225,6 +229,9 @@ impl Sending<'_> {
                         true => Fate::Waiting.because(
                             "the activity gave its batch up, and the dead letter is not written yet",
                         ),
+                        false if facts.may_have_had_letter => Fate::Unknown.because(
+                            "the activity gave its batch up, and Kafka may have deleted its dead letter",
+                        ),
                         false => Fate::Missing
                             .because("the activity gave its batch up, and there is no dead letter"),
                     })
@@ -302,7 +309,10 @@ impl Sending<'_> {
     fn of_absent(&self, facts: &Facts, seen: &Seen) -> Finding {
         let (kind, case, (partition, offset)) = (self.kind(), self.case, facts.place);
         let resend_window = case.resends.window.as_millis() as i64 + CLOCK_SKEW;
-        let first_at = self.resend_key.and_then(|key| seen.resend_keys.get(&key));
+        let mut with_its_key =
+            self.resend_key.and_then(|key| seen.resend_keys.get(&key)).into_iter().flatten();
+        let is_resend =
+            with_its_key.any(|(at, lowest)| *lowest < offset && facts.timestamp <= at + resend_window);
         let is_surrounded =
             seen.runs.iter().any(|run| run.reach.get(&partition).is_some_and(|it| it.contains(&offset)));
         let has_gap = seen.runs.is_empty()
@@ -312,9 +322,7 @@ impl Sending<'_> {
                 .any(|run| !run.continues.is_empty() && seen.runs.iter().all(|it| *it.id != *run.continues));
         let gives_up = !case.delivery.starts_workflows() && case.missing_workflow.then == GiveUp::Skip;
         let (fate, reason) = match kind {
-            _ if first_at.is_some_and(|at| facts.timestamp <= at + resend_window) => {
-                (Fate::Skipped, "it is a resend of an earlier record's item key")
-            }
+            _ if is_resend => (Fate::Skipped, "it is a resend of an earlier record's item key"),
             _ if seen.is_hiding => (
                 Fate::Unknown,
                 "a workflow task is running, which keeps the latest signals out of the history",
@@ -357,6 +365,10 @@ impl Sending<'_> {
                 Fate::Unknown,
                 "the bridge committed it, and a run that could have it is gone, as after a deletion",
             ),
+            _ if facts.may_have_had_letter => (
+                Fate::Unknown,
+                "no history has it, and Kafka has deleted dead letters that were written since",
+            ),
             _ => (Fate::Missing, "the bridge committed it, and no history has it"),
         };
         fate.because(reason)
@@ -376,8 +388,8 @@ pub fn choose(versions: &[&[Finding]]) -> (usize, usize, bool) {
     });
     let mut runs = first_deliveries.peekable();
     let is_twice = runs.peek().copied().is_some_and(|first| runs.any(|run| run != first));
-    let rank = |&(version, _, fate, is_seen): &(usize, usize, Fate, bool)| {
-        (!is_seen, fate != Fate::DeadLetter || is_seen, version > 0 || fate != Fate::Waiting || is_seen, fate)
+    let rank = |&(_, _, fate, is_seen): &(usize, usize, Fate, bool)| {
+        (!is_seen, fate != Fate::DeadLetter || is_seen, fate != Fate::Waiting || is_seen, fate)
     };
     let (version, index, ..) = versions.iter().enumerate().filter_map(worst).min_by_key(rank).unwrap_or((
         0,

@@ -78,7 +78,7 @@ impl Window {
     pub fn add(
         &mut self,
         record: &Record,
-        partition: u32,
+        (partition, epoch): (u32, &str),
         versions: &mut [Rules],
         group: Option<&str>,
     ) -> Result<()> {
@@ -94,7 +94,7 @@ impl Window {
             versions.iter_mut().enumerate().filter(|(_, rules)| rules.may_have_read(record))
         {
             let (before, is_split) = (self.lines.len(), rules.route().split.is_some());
-            rules.plan(record, |plan| {
+            rules.plan(record, epoch, |plan| {
                 let expected = match plan {
                     Plan::Send(arrival) if is_split && group.is_some_and(|it| it != arrival.target.group) => {
                         return;
@@ -174,7 +174,9 @@ impl Ledger<'_> {
         let depth = if self.question.wants_detail { Depth::Stream } else { Depth::Calls };
         self.look(&window, window.workflows.iter().collect(), &around, depth, &mut findings).await?;
         if depth == Depth::Calls {
-            let is_unsure = |(_, chosen, _): &(_, usize, _)| findings[*chosen].is_unsure;
+            let is_unsure = |(_, chosen, _): &(_, usize, _)| {
+                findings[*chosen].is_unsure || findings[*chosen].fate == Fate::Missing
+            };
             let places: HashSet<_> = window
                 .records(&findings)
                 .filter(is_unsure)
@@ -220,6 +222,7 @@ impl Ledger<'_> {
                 run_id: finding.event.as_ref().map(|it| &*it.run_id),
                 event_id: finding.event.as_ref().map(|it| it.id),
                 batch_id: finding.batch_id.as_deref(),
+                is_by_earlier_rules: line.version > 0,
                 shares: &Vec::from_iter(current.filter_map(share)),
             })?;
         }
@@ -269,6 +272,7 @@ impl Ledger<'_> {
             timestamp: line.timestamp,
             commit: around.commits[line.place.0 as usize].as_ref(),
             letter: around.letters.of(line.place, workflow.filter(|_| is_split).map(|it| &*it.id)),
+            may_have_had_letter: around.letters.gone_before.is_some_and(|time| line.timestamp <= time),
             start_from: self.route.start_from,
             stoppage: if is_paused { Some("its group is paused") } else { around.stoppage },
             now: around.now,

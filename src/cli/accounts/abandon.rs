@@ -2,6 +2,7 @@
 //!
 //! Only a partition's owner knows what is under way, so the command gives an order and watches.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -11,9 +12,10 @@ use super::pause::Patience;
 use super::{Connected, DEFAULT_RATE, RouteArgs};
 use crate::cli::say;
 use crate::control::OrderBook;
-use crate::kafka::Reader;
+use crate::kafka::{Partition, Reader};
 use crate::ledger::{Account, Fate, Ledger, Question, Spans};
 use crate::wire::control::{OrderKind, TopicEnds};
+use crate::wire::{CommitMetadata, WorkflowHash};
 
 const PAUSE: Duration = Duration::from_secs(1);
 
@@ -76,6 +78,9 @@ pub async fn run(AbandonArgs { route, group, dry_run, patience }: AbandonArgs) -
             progress_at = Instant::now();
         }
     }
+    if is_given && route.route().split.is_some() {
+        await_commit(&route, &mut ledger, &spans, patience.timeout.0).await?;
+    }
     if is_given {
         block_in_place(|| route.take_back(&name))?;
     }
@@ -98,6 +103,42 @@ async fn count(ledger: &mut Ledger<'_>, spans: &Spans) -> Result<(u64, u64)> {
     ledger.account(spans, add).await?;
     ledger.progress.finish_and_clear();
     Ok((waiting, letters))
+}
+
+/// A next owner skips no split record for its dead letter, so until the commit it needs the order.
+async fn await_commit(
+    route: &Connected,
+    ledger: &mut Ledger<'_>,
+    spans: &Spans,
+    timeout: Duration,
+) -> Result<()> {
+    let mut last = BTreeMap::new();
+    let note = |account: &Account| {
+        for share in account.shares.iter().filter(|share| share.fate == Fate::DeadLetter) {
+            let partition = Partition { topic: account.topic.into(), index: account.partition };
+            last.insert((partition, WorkflowHash::of(share.workflow_id)), account.offset);
+        }
+        Ok(())
+    };
+    ledger.account(spans, note).await?;
+    let began = Instant::now();
+    loop {
+        for (partition, _, metadata) in block_in_place(|| route.cluster.commits(&route.consumer_group, None))?
+        {
+            let Some(metadata) = CommitMetadata::parse(&metadata) else { continue };
+            last.retain(|(its, workflow), offset| {
+                *its != partition || !metadata.has_settled(*offset, Some(*workflow))
+            });
+        }
+        if last.is_empty() {
+            return Ok(());
+        }
+        ensure!(
+            began.elapsed() < timeout,
+            "the dead letters are written, but not yet committed; the order stands until you run the command again"
+        );
+        tokio::time::sleep(PAUSE).await;
+    }
 }
 
 fn ends_of(route: &Connected, spans: &Spans) -> Result<Vec<TopicEnds>> {

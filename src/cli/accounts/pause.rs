@@ -49,9 +49,10 @@ pub async fn run(PauseArgs { route, group, patience }: PauseArgs, pauses: bool) 
         let was_paused = book.orders.contains_key(&kind.name());
         let read_to = match (pauses, was_paused) {
             (true, false) => route.give(kind, &book)?,
-            (false, true) => route.take_back(&kind.name())?,
+            // Replicas keep a pause whose topic is gone.
+            (false, _) => route.take_back(&kind.name())?,
             // An earlier call may have been interrupted before the replicas obeyed.
-            _ => book.read_to,
+            (true, true) => book.read_to,
         };
         let has_replicas = route.await_obedience(read_to, patience.timeout.0)?;
         let state = match (pauses, was_paused) {
@@ -65,7 +66,7 @@ pub async fn run(PauseArgs { route, group, patience }: PauseArgs, pauses: bool) 
         match group {
             Some(_) if !pauses && book.is_route_paused() => say("the whole route is still paused"),
             None if !pauses && others > 0 => {
-                say(format_args!("{others} of its groups are still paused; `weir status` lists them"))
+                say(format_args!("{others} of its groups are still paused; `weir status --json` lists them"))
             }
             _ => Ok(()),
         }
@@ -98,9 +99,12 @@ impl Connected {
         while self.cluster.may_have_members(group)? {
             if let Some(assigned) = self.cluster.assigned_partitions(group)? {
                 let commits = self.cluster.commits(group, Some(&Vec::from_iter(assigned)))?;
+                // A higher offset is of a control topic that has been deleted.
+                let end = self.control().end()?;
                 let obeyed =
                     |metadata: &str| CommitMetadata::parse(metadata).and_then(|it| it.obeyed).unwrap_or(0);
-                let Some((partition, ..)) = commits.iter().find(|(.., metadata)| obeyed(metadata) < read_to)
+                let Some((partition, ..)) =
+                    commits.iter().find(|(.., metadata)| !(read_to..=end).contains(&obeyed(metadata)))
                 else {
                     return Ok(true);
                 };

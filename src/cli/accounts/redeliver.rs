@@ -105,7 +105,13 @@ async fn choose(route: &Connected, args: &RedeliverArgs) -> Result<(Choice, u64)
     let is_split = route.route().split.is_some();
     let add = |account: &Account| {
         let is_owed = |share: &&Share| match share.fate {
-            fate if args.missing => account.fate == Fate::Missing && fate == Fate::Missing,
+            fate if args.missing => {
+                let is_lost = fate == Fate::Missing || (fate == Fate::Unknown && account.is_by_earlier_rules);
+                account.fate == Fate::Missing && is_lost
+            }
+            _ if account.is_by_earlier_rules && matches!(account.fate, Fate::Waiting | Fate::DeadLetter) => {
+                false
+            }
             // It would end a later workflow of the ID.
             _ if share.ends_workflow => false,
             fate => !matches!(fate, Fate::Skipped | Fate::Waiting | Fate::DeadLetter),

@@ -21,7 +21,7 @@ use crate::cli::accounts::jobs::Choice;
 use crate::cli::{ConfigFile, routes, say, say_json, stop_on_signal, usage};
 use crate::config::Config;
 use crate::kafka::{Cluster, OwnedRecord, Partition, Reader};
-use crate::ledger::{Groups, Period};
+use crate::ledger::{Period, Rules};
 use crate::record::{DlqCause, Record};
 use crate::telemetry::{now_millis, printable};
 use crate::wire::CommitMetadata;
@@ -174,8 +174,10 @@ impl<'a> Letters<'a> {
     fn each(&self, limit: usize, mut visit: impl FnMut(&Record, &Record) -> Result<()>) -> Result<usize> {
         let starts = self.ranges.iter().map(|(partition, it)| (partition.clone(), Offset::Offset(it.start)));
         let (Scope { group, cause, period, .. }, starts) = (self.scope, Vec::from_iter(starts));
-        let mut groups =
-            group.as_ref().map(|_| Groups::new(self.config, &self.config.routes[self.route])).transpose()?;
+        let mut rules = group
+            .as_ref()
+            .map(|_| Rules::new(self.config, self.route, &self.config.routes[self.route], false))
+            .transpose()?;
         let (mut count, mut outcome) = (0, Ok(()));
         let mut take = |letter: &Record| {
             let is_chosen = |record: &Record| {
@@ -185,10 +187,10 @@ impl<'a> Letters<'a> {
                     && !self.sent_parts().any(|part| part.records.has(letter))
             };
             if let Some(record) = original(letter).filter(|record| count < limit && is_chosen(record))
-                && groups
+                && rules
                     .as_mut()
                     .zip(group.as_ref())
-                    .map_or(Ok(true), |(groups, group)| groups.has(&record, group))?
+                    .map_or(Ok(true), |(rules, group)| rules.is_letter_of(&record, group))?
             {
                 count += 1;
                 visit(letter, &record)?;

@@ -206,4 +206,20 @@ fn an_audit_reads_what_the_last_release_delivered() {
     scene.wait_for_commit();
     released.stop();
     assert_eq!(scene.audit(), json!({"delivered": 3}));
+    scene.produce([life_cycle::event(2, "created")]);
+    let _bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    scene.temporal.delete("order-1", "");
+    scene.wait_for_audit(json!({"delivered": 1, "unknown": 3}));
+}
+
+#[test]
+fn an_audit_finds_workflows_whose_ids_have_a_key_that_weir_made_up() {
+    let workflow = json!({"type": "Job", "task_queue": "none", "id": "job-{item}"});
+    let scene = Scene::new(1)
+        .route(json!({"item_key": null, "accumulator": null, "delivery": "start", "workflow": workflow}));
+    scene.send(2, 2);
+    let _bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    assert_eq!(scene.audit(), json!({"delivered": 2}));
 }

@@ -24,6 +24,7 @@ fn a_paused_route_stops_on_all_replicas_and_stays_so_after_a_crash() {
     assert_eq!((replicas[0].delivered(), &scene.audit()["delivered"]), (0, &signalled));
     assert_has(&replicas[0].log(), &["the route is paused"]);
     assert_has(&replicas[0].get("/status.json").1, &["\"paused\":true"]);
+    assert_has(&scene.cli(&["status"]).stdout, &["the route is paused"]);
     assert_has(&scene.cli(&["trace", "g0"]).ok(), &["waiting: the route is paused"]);
     assert_has(&scene.cli(&["resume"]).ok(), &["is resumed"]);
     checker::check(&scene);
@@ -97,4 +98,45 @@ fn a_group_whose_workflow_is_missing_is_abandoned_without_a_pause() {
     assert_has(&scene.cli(&["abandon", "g0"]).ok(), &["3 records", "are now dead letters"]);
     scene.wait_for_commit();
     assert_eq!(scene.audit(), json!({"dead_letter": 6}));
+}
+
+#[test]
+fn only_the_groups_events_of_a_split_record_are_abandoned_and_a_discarded_letter_is_no_loss() {
+    let scene = Scene::new(1).route(json!({"split": "value"}));
+    let _bridge = scene.run("bridge");
+    scene.cli(&["pause", "a"]).ok();
+    scene.produce([Outgoing::of(json!([{"group": "a", "id": 0}, {"group": "b", "id": 1}]).to_string())]);
+    assert_has(&scene.cli(&["abandon", "a"]).ok(), &["1 records"]);
+    assert_eq!(
+        [scene.fates(&["trace", "a"]), scene.fates(&["trace", "b"])],
+        [["dead_letter"], ["delivered"]]
+    );
+    let listed = |group| json_lines(&scene.cli(&["dlq", "list", "--json", "--group", group]).ok()).len();
+    assert_eq!((listed("a"), listed("b")), (1, 0));
+
+    scene.cli(&["resume", "a"]).ok();
+    scene.produce([Outgoing::of(json!([{"group": "a", "id": 2}]).to_string())]);
+    scene.wait_for_commit();
+    let letters = scene.kafka.all(&format!("weir.{}.dlq", scene.name), rdkafka::Offset::End);
+    block_on(scene.kafka.admin.delete_records(&letters, &Default::default())).unwrap();
+    assert_eq!(scene.fates(&["audit"]), ["unknown", "delivered"]);
+}
+
+#[test]
+fn an_abandoned_record_that_kafka_has_deleted_keeps_its_item() {
+    let scene = Scene::new(1);
+    let bridge = scene.run("bridge");
+    scene.cli(&["pause", "g0"]).ok();
+    scene.send(1, 2);
+    bridge.wait_for_metric("records_total", "", 2);
+    block_on(
+        scene
+            .kafka
+            .admin
+            .delete_records(&scene.kafka.all(&scene.name, rdkafka::Offset::Offset(1)), &Default::default()),
+    )
+    .unwrap();
+    scene.cli(&["abandon", "g0"]).ok();
+    let letters = scene.dead_letters().until_end();
+    assert_eq!([&letters[0].json()["value"]["id"], &letters[1].json()["id"]], [0, 1]);
 }

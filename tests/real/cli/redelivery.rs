@@ -70,7 +70,16 @@ fn a_redelivery_ends_no_workflow() {
         &scene.cli(&["redeliver", "--group", "a"]).ok(),
         &["1 that would cancel or terminate", "1 records sent again"],
     );
-    assert!(scene.temporal.describe("a").unwrap().close_time.is_none());
+    let open = scene.temporal.describe("a").unwrap();
+    assert!(open.close_time.is_none());
+
+    // The start waits for the open workflow, and does not replace it.
+    let starts = || scene.temporal.calls(Some("StartWorkflowExecution"));
+    let (before, mut again) =
+        (starts(), Process::start(&mut scene.command(&["redeliver", "--group", "a", "--again"])));
+    wait_until("it has tried", || starts() > before);
+    assert!(again.is_running());
+    assert_eq!(scene.temporal.describe("a").unwrap().execution, open.execution);
 }
 
 #[test]
@@ -122,4 +131,37 @@ fn dead_letters_are_listed_and_replayed_by_group_cause_and_time_and_each_only_on
     assert_eq!((listed(&[]), listed(&["--all"])), (17, 31));
     assert_has(&scene.cli(&["dlq", "replay"]).ok(), &["16 delivered, 1 refused again"]);
     assert_eq!(scene.audit(), json!({"delivered": 30, "dead_letter": 1}));
+}
+
+#[test]
+fn two_who_give_one_command_send_each_record_once() {
+    let scene = Scene::new(4).route(json!({"signal": {"max_bytes": 300}}));
+    scene.send(12, 144);
+    let bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    bridge.stop();
+    let both = [(); 2]
+        .map(|()| Process::start(&mut scene.command(&["redeliver", "--from", "2020-01-01T00:00:00Z"])));
+    both.into_iter().for_each(|command| assert_has(&command.wait().ok(), &["144 records"]));
+    let items = |run: &Run| {
+        run.arguments("add-items")
+            .iter()
+            .map(|json| String::from_utf8_lossy(json).matches("redelivered_from").count())
+            .sum::<usize>()
+    };
+    assert_eq!(scene.temporal.runs().iter().map(items).sum::<usize>(), 144);
+}
+
+#[test]
+fn what_a_run_of_the_earlier_workflow_id_took_is_sent_to_the_new_one() {
+    let scene = Scene::new(1);
+    scene.send(1, 2);
+    let bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    bridge.stop();
+    scene.temporal.cli("workflow terminate -w accumulator-g0");
+    let scene = scene.route(json!({"workflow": {"id": "new-{group}"}}));
+    scene.wait_for_audit(json!({"missing": 2}));
+    assert_has(&scene.cli(&["redeliver", "--missing"]).ok(), &["2 records sent again"]);
+    assert_eq!(scene.audit(), json!({"delivered": 2}));
 }

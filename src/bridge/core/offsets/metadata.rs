@@ -124,7 +124,7 @@ impl MetadataTerms {
             slots: state.slots.draft(state.phase == Phase::Abandoned),
             queue: state.queue,
             obeyed: Some(self.obeyed).filter(|offset| *offset > 0),
-            first: Some(resume.first.unwrap_or(resume.start)),
+            first: Some(resume.first.unwrap_or(resume.start)).filter(|first| *first >= 0),
         }
     }
 }

@@ -64,7 +64,7 @@ pub struct ResumePoint {
     pub dead_letters: Vec<i64>,
     /// The last owner's part of `max_running`.
     pub slots: Option<SlotClaim>,
-    /// Where the epoch began, unless that is `start`.
+    /// Where the epoch began, unless that is `start`. Negative where a release began it that did not say.
     pub first: Option<i64>,
 }
 
@@ -101,7 +101,7 @@ impl ResumePoint {
             let can_follow = versions.can_follow(&metadata);
             resume.epoch = metadata.epoch.into();
             resume.slots = metadata.slots;
-            resume.first = metadata.first;
+            resume.first = Some(metadata.first.unwrap_or(-1));
             resume.suspect_until = metadata.until;
             resume.suspect_since = metadata.since;
             resume.last_lease = Duration::from_millis(metadata.lease_ms.unwrap_or(0).into());
