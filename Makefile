@@ -62,7 +62,8 @@ monitoring-test:
 oldest-test: tools
 	scripts/tools oldest
 	OLDEST_SERVERS=1 cargo test --locked --test real -- --test-threads=$(TEST_THREADS) \
-		main_job:: crashes:: logs:: mirror::copying:: reruns:: outages:: cases:: signals:: queues:: updates:: endings:: outcomes:: commands::check_ checks::settings_
+		main_job:: crashes:: logs:: mirror::copying:: reruns:: outages:: cases:: signals:: queues:: updates:: endings:: outcomes:: commands::check_ checks::settings_ \
+		accounts:: orders:: redelivery::
 
 # The promises on Temporal's four services over PostgreSQL.
 postgres-test: tools

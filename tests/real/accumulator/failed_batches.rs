@@ -55,6 +55,7 @@ fn each_record_of_a_failed_batch_is_a_dead_letter_and_a_replay_hands_it_on() {
     wait_until("both tasks are recorded", || {
         scene.temporal.query("accumulator-g0", "status", &[])["handed_on"] == 6
     });
+    assert_eq!(scene.audit(), json!({"delivered": 3, "dead_letter": 3}));
     weir.kill();
     let _weir = scene.run("worker");
     std::fs::remove_file(refusal).unwrap();
@@ -64,6 +65,7 @@ fn each_record_of_a_failed_batch_is_a_dead_letter_and_a_replay_hands_it_on() {
     assert_eq!(scene.dead_letters().until_end().len(), 6);
     scene.temporal.signal("accumulator-g0", "close", &[]);
     scene.temporal.wait_for_status("accumulator-g0", Completed);
+    assert_eq!(scene.audit(), json!({"delivered": 6}));
     record(
         "redelivery",
         scene.temporal.runs().iter().find(|run| run.workflow_id == "accumulator-g0").unwrap(),

@@ -32,6 +32,7 @@ fn commits_pass_aborted_transactions_and_lag_reaches_zero() {
     wait_until("the lag is zero", || {
         weir.metric("lag_records", "") == 0 && weir.metric("records_total", "") == 120
     });
+    assert_eq!(scene.audit(), json!({"delivered": 120}));
 }
 
 #[test]
@@ -94,6 +95,7 @@ fn a_recreated_topic_is_not_filtered_though_it_reuses_offsets() {
     ids.sort();
     assert_eq!(ids, (0..140).collect::<Vec<_>>());
     check_histories(&scene);
+    assert_eq!(scene.audit(), json!({"delivered": 80}));
 }
 
 #[test]

@@ -223,3 +223,18 @@ fn an_audit_finds_workflows_whose_ids_have_a_key_that_weir_made_up() {
     scene.wait_for_commit();
     assert_eq!(scene.audit(), json!({"delivered": 2}));
 }
+
+#[test]
+fn an_audit_finds_what_a_terminated_run_had_for_its_activity() {
+    let activity = json!({"name": "record", "task_queue": "nobody"});
+    let scene = Scene::new(1).route(json!({"accumulator": {"max_items": 2, "activity": activity}}));
+    scene.send(1, 3);
+    let _weir = scene.run("bridge,worker");
+    scene.wait_for_commit();
+    wait_until("a batch waits", || {
+        scene.cli(&["trace", "g0"]).ok().contains("its batch waits for the activity")
+    });
+    scene.temporal.cli("workflow terminate -w accumulator-g0");
+    assert_eq!(scene.fates(&["audit"]), ["missing"; 3]);
+    assert_has(&scene.cli(&["trace", "g0"]).ok(), &["before the activity had completed its batch"]);
+}

@@ -165,3 +165,28 @@ fn what_a_run_of_the_earlier_workflow_id_took_is_sent_to_the_new_one() {
     assert_has(&scene.cli(&["redeliver", "--missing"]).ok(), &["2 records sent again"]);
     assert_eq!(scene.audit(), json!({"delivered": 2}));
 }
+
+#[test]
+fn an_open_window_of_the_logs_clock_loses_nothing_to_a_redelivery_or_an_abandonment() {
+    let accumulator = json!({"clock": "log", "inactivity": "1h", "max_wait": "2h"});
+    let scene = Scene::new(1).route(json!({"accumulator": accumulator, "signal": {"max_bytes": 400}}));
+    let now = chrono::Utc::now().timestamp_millis();
+    let at = |ago: i64| move |event| Outgoing { timestamp: Some(now - ago), ..event };
+    scene.produce(scene.events(1, 10).into_iter().map(at(60_000)));
+    let _weir = scene.run_all();
+    let sent =
+        wait_for("some are sent ahead", || scene.audit()["delivered"].as_u64().filter(|count| *count >= 6));
+    assert_has(&scene.cli(&["redeliver", "--group", "g0"]).ok(), &["that still wait"]);
+    scene.cli(&["pause", "g0"]).ok();
+    scene.cli(&["abandon", "g0"]).ok();
+    scene.cli(&["resume", "g0"]).ok();
+    scene.cli(&["dlq", "replay"]).ok();
+    scene.cli(&["flush", "g0"]).ok();
+    let items = scene.items(10 + sent as usize);
+    let first_times = items.iter().filter(|(_, item)| item["redelivered_from"].is_null());
+    assert_eq!(
+        Vec::from_iter(first_times.map(|(_, item)| item["offset"].as_u64().unwrap())),
+        Vec::from_iter(0..10)
+    );
+    assert_eq!(scene.audit(), json!({"delivered": 10}));
+}

@@ -136,6 +136,8 @@ fn with_a_codec_temporal_holds_no_plain_payload_and_an_outage_loses_nothing() {
         assert!(signalled.chain(run.input()).all(|payload| payload.metadata["encoding"] == b"binary/zlib"));
     }
     assert_eq!(json_lines(&scene.cli(&["status", "g0", "--json"]).ok())[0]["status"]["handed_on"], 10);
+    assert_eq!(scene.audit(), json!({"delivered": 30}));
+    assert!(scene.accounts(&["trace", "g0"]).iter().all(|line| line["batch_id"].is_string()));
 }
 
 #[test]

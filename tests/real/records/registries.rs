@@ -123,6 +123,8 @@ fn apicurios_ids_are_read_from_headers_and_with_a_setting_from_8_bytes() {
         &letters(&scene).join("\n"),
         &["does not know global ID 6", "8-byte IDs, so set `schema_ids`"],
     );
+    assert_eq!(scene.fates(&["audit"]), ["delivered", "delivered", "dead_letter", "dead_letter"]);
+    assert_eq!(scene.fates(&["trace", "A"]), ["delivered", "delivered"]);
     let mut scene = scene;
     for (ids, value) in [("content", content), ("global", global)] {
         scene = scene.route(json!({"schema_ids": ids}));

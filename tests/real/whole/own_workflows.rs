@@ -135,6 +135,7 @@ fn format_stream_publishes_each_record_once_through_a_crash() {
         })
         .sum();
     assert_eq!(heads as usize, scene.sent_count());
+    assert_eq!(scene.audit(), json!({"delivered": heads}));
     let mut ids: Vec<_> = scene
         .stream("orders", scene.sent_count())
         .iter()
