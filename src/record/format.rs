@@ -115,6 +115,8 @@ impl FormatReader {
             Some(Shape::Integer) if self.format != Format::Integer && (is_key || bytes[0] == 0) => {
                 let advice = shapes::integer(bytes, key);
                 refusal.message = match self.format {
+                    // A short message has an integer's length, and values are seldom bare integers.
+                    Format::Avro | Format::Protobuf if may_be_framed && !is_key => return failure,
                     Format::Avro | Format::Protobuf if may_be_framed => {
                         format!("{}; or the {name} {advice}", refusal.message)
                     }
