@@ -48,6 +48,8 @@ type RouteWriter = (Weak<Config>, Arc<Writer>);
 
 pub struct FailedBatches {
     latest: watch::Receiver<Arc<Config>>,
+    /// The next worker gets the tasks that this one held, and writes their dead letters.
+    worker_ended: CancellationToken,
     component: Component,
     turns: Arc<Semaphore>,
     /// By run and batch, the newest first. The token is cancelled once the batch is settled.
@@ -60,9 +62,10 @@ pub struct FailedBatches {
 }
 
 impl FailedBatches {
-    pub fn new(latest: watch::Receiver<Arc<Config>>) -> Self {
+    pub fn new(latest: watch::Receiver<Arc<Config>>, worker_ended: CancellationToken) -> Self {
         Self {
             latest,
+            worker_ended,
             component: Component::new("failed-batches"),
             turns: Semaphore::new(BATCHES_AT_ONCE).into(),
             begun: Mutex::default(),
@@ -85,8 +88,10 @@ impl FailedBatches {
             lock(&self.begun).push_front((name, settled.clone()));
             let (this, on_end) = (self.clone(), settled.clone().drop_guard());
             tokio::spawn(async move {
-                this.write_or_give_up(&failed).await;
-                drop((turn, on_end));
+                if this.worker_ended.run_until_cancelled(this.write_or_give_up(&failed)).await.is_none() {
+                    on_end.disarm();
+                }
+                drop(turn);
             });
             settled.cancelled().await;
         };

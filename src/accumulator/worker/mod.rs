@@ -64,11 +64,13 @@ pub async fn run(
     for (namespace, task_queue) in task_queues {
         by_namespace.entry(namespace).or_default().push(task_queue.clone());
     }
+    let ended = CancellationToken::new();
+    let _on_end = ended.clone().drop_guard();
     let shared = WorkerParts {
         config,
         clients,
         memory_of_queue: config.worker.memory.0 / task_queues.len(),
-        failed_batches: FailedBatches::new(latest.clone()).into(),
+        failed_batches: FailedBatches::new(latest.clone(), ended).into(),
         latest,
         stop,
     };
