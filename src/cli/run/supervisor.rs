@@ -70,6 +70,10 @@ fn flatten(ended: Result<Result<Part>, JoinError>) -> Result<Part> {
     ended?
 }
 
+fn group_of(part: &Part, roles: &Roles) -> Option<String> {
+    if let Part::Route(name) = part { Some(roles.config.routes[name].consumer_group(name)) } else { None }
+}
+
 impl Supervisor {
     fn start(roles: Arc<Roles>, stop: CancellationToken) -> Self {
         // Before any task runs, so that `/readyz` never sees a part as ready that has not begun.
@@ -107,7 +111,15 @@ impl Supervisor {
     /// A changed part starts only when it has ended, so that it never runs twice in one process.
     fn start_missing(&mut self) {
         for part in self.wanted.parts.keys() {
-            if self.running.contains_key(part) {
+            // A route that was renamed keeps its consumer group.
+            let group = group_of(part, &self.wanted);
+            let is_its = |(other, it): (&Part, &Running)| {
+                other == part
+                    || (group.is_some()
+                        && it.stop.is_cancelled()
+                        && group_of(other, &it.began_under) == group)
+            };
+            if self.running.iter().any(is_its) {
                 continue;
             }
             self.wanted.components_of(part).iter().for_each(|(name, _)| readiness::admit(name));
@@ -134,6 +146,9 @@ impl Supervisor {
                 let components = began_under.components_of(part);
                 leaving::end_worker(components.iter().map(|(name, _)| name.as_str()));
             }
+        }
+        if self.wanted.config.temporal.external_storage.is_none() {
+            Component::new("external_storage").clear_all();
         }
         if !stays {
             tracing::info!(component = %part, "removed");

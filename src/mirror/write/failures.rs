@@ -54,8 +54,9 @@ impl Failures {
 
     fn end_where(&self, is_over: impl Fn(i32, &FailureStreak) -> bool) {
         let mut streaks = lock(&self.streaks);
-        let ended = streaks.extract_if(|shard, streak| is_over(*shard, streak)).count();
-        if ended > 0 && streaks.is_empty() {
+        streaks.retain(|shard, streak| !is_over(*shard, streak));
+        // The writer from before a reload may have reported it.
+        if streaks.is_empty() {
             self.component.clear(CAUSE);
         }
     }
