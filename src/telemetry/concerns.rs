@@ -150,6 +150,12 @@ pub fn of_task_queue(queue: &TaskQueueView) -> Option<Concern> {
     let TaskQueueView { namespace, name, tasks, backlog_seconds, .. } = queue;
     let unsure = format!("the workers of the task queue {name} are busy or have stopped");
     let (level, cause, message) = match queue.last_poll_seconds() {
+        None if *tasks == "activities" => {
+            let message = format!(
+                "no worker polls the task queue {name} for {tasks}: none runs, or all have been busy for five minutes"
+            );
+            (Level::Problem, "no_worker", message)
+        }
         None => (Level::Problem, "no_worker", format!("no worker polls the task queue {name} for {tasks}")),
         Some(_) if *backlog_seconds >= LONG_BACKLOG_SECONDS => {
             (Level::Warning, "backlog", format!("{unsure}: {tasks} have waited {backlog_seconds} s"))

@@ -40,7 +40,10 @@ impl fmt::Display for Stall {
             StallCause::NoWorker if self.activity.is_none() => {
                 write!(formatter, "no worker polls the task queue {queue}")
             }
-            StallCause::NoWorker => write!(formatter, "{task} waits: no worker polls the task queue {queue}"),
+            StallCause::NoWorker => write!(
+                formatter,
+                "{task} waits: no worker polls the task queue {queue}; none runs, or all have been busy for five minutes"
+            ),
             StallCause::NotTaken { waited_seconds, last_poll_seconds } => write!(
                 formatter,
                 "{task} has waited {waited_seconds} s: the workers of the task queue {queue} are busy or have just stopped, and last polled {last_poll_seconds} s ago"
@@ -73,14 +76,17 @@ impl Temporal {
         let failing = run.pending_task.filter(|task| task.attempt > 1);
         let cause = cause.or(failing.map(|it| StallCause::Failing { attempt: it.attempt, failure: None }));
         stalls.extend(cause.map(|cause| Stall { activity: None, task_queue: own_queue.clone(), cause }));
-        for activity in run.pending_activities.iter().take(MOST_ACTIVITIES) {
+        let mut questions = 0..MOST_ACTIVITIES;
+        for activity in &run.pending_activities {
             let queue = activity.activity_options.as_ref().and_then(|options| options.task_queue.as_ref());
             let cause = match (&activity.last_failure, queue) {
                 (Some(failure), _) => Some(StallCause::Failing {
                     attempt: activity.attempt,
                     failure: Some(failure.message.clone()),
                 }),
-                (None, Some(queue)) if activity.state() == PendingActivityState::Scheduled => {
+                (None, Some(queue))
+                    if activity.state() == PendingActivityState::Scheduled && questions.next().is_some() =>
+                {
                     let waited = seconds_since(activity.scheduled_time);
                     self.why_not_taken(&queue.name, TaskQueueType::Activity, waited).await?
                 }

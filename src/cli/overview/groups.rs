@@ -57,7 +57,8 @@ pub struct MirrorFigures {
     pub shards: usize,
 }
 
-pub fn read(config: &Config) -> Result<Groups> {
+/// `config` has the chosen part of the `whole` file.
+pub fn read(config: &Config, whole: &Config) -> Result<Groups> {
     let mut groups = Groups::default();
     if config.routes.is_empty() && config.mirrors.is_empty() {
         return Ok(groups);
@@ -68,7 +69,7 @@ pub fn read(config: &Config) -> Result<Groups> {
     for (name, route) in &config.routes {
         let mut look =
             Look { cluster: &cluster, component: format!("route/{name}"), concerns: &mut groups.concerns };
-        let figures = failure.is_none().then(|| look.at_route(config, name, route));
+        let figures = failure.is_none().then(|| look.at_route(whole, name, route));
         groups.routes.push(RouteRow { name: name.clone(), figures: look.unless_failed(figures) });
     }
     for (name, mirror) in &config.mirrors {

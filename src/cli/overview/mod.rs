@@ -32,6 +32,8 @@ struct Overview {
 }
 
 pub async fn run(mut config: Config, route: &Option<String>, pages: &[Url], as_json: bool) -> Result<()> {
+    // A pattern leaves out the topics that the other routes and the mirrors write.
+    let whole = config.clone();
     if let Some(chosen) = route {
         routes(&config, route)?;
         config.mirrors.clear();
@@ -39,8 +41,10 @@ pub async fn run(mut config: Config, route: &Option<String>, pages: &[Url], as_j
     }
     let clients = Clients::new(&config.temporal).map_err(usage)?;
     let of_kafka = config.clone();
-    let (groups, workers) =
-        tokio::join!(kafka::blocking(move || groups::read(&of_kafka)), workers::read(&config, &clients));
+    let (groups, workers) = tokio::join!(
+        kafka::blocking(move || groups::read(&of_kafka, &whole)),
+        workers::read(&config, &clients)
+    );
     let (groups, (task_queues, of_temporal)) = (groups?, workers.map_err(usage)?);
     let hosts = replicas::hosts(&groups);
     let pages = replicas::read_pages(&config.http.listen, &hosts, pages).await?;
