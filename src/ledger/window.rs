@@ -232,10 +232,7 @@ impl Ledger<'_> {
     fn surroundings(&self, window: &Window, partitions: &[Partition]) -> Result<Surroundings> {
         let (cluster, group) = (self.cluster, &self.consumer_group);
         let reader = Reader::new(&cluster.settings, group)?;
-        // Metadata that stayed behind in a reset is not of this offset.
-        let parse = |(offset, metadata): (i64, String)| {
-            (offset, CommitMetadata::parse(&metadata).filter(|it| it.offset == offset))
-        };
+        let parse = |(offset, metadata): (i64, String)| (offset, CommitMetadata::parse_at(offset, &metadata));
         let commits: Vec<_> =
             reader.commits(partitions)?.into_iter().map(|commit| commit.map(parse)).collect();
         let mut names = Names::new(partitions);

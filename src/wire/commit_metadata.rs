@@ -111,6 +111,11 @@ impl CommitMetadata {
         serde_json::from_str::<Self>(metadata).ok().filter(|it| it.weir == METADATA_VERSION)
     }
 
+    /// Also none for metadata that stayed behind in an offset reset, and so is not of the committed `offset`.
+    pub fn parse_at(offset: i64, metadata: &str) -> Option<Self> {
+        Self::parse(metadata).filter(|it| it.offset == offset)
+    }
+
     /// Whether a record for that workflow, or for none, is known to be dealt with.
     pub fn has_settled(&self, offset: i64, workflow: Option<WorkflowHash>) -> bool {
         let is_behind = |it: &Behind| Some(it.0) == workflow && it.1 <= offset;

@@ -192,7 +192,7 @@ impl Checked {
     fn prepare_takeover(&mut self, context: &RouteContext, earlier_rules: &mut EarlierRules) {
         let metadata_of = |offsets: &Offsets| {
             let (offset, metadata) = offsets.committed.as_ref()?;
-            CommitMetadata::parse(metadata).filter(|metadata| metadata.offset == *offset)
+            CommitMetadata::parse_at(*offset, metadata)
         };
         let metadata: Vec<_> = self.partitions.iter().map(|(_, offsets)| metadata_of(offsets)).collect();
         self.versions = earlier_rules.fetch(context, metadata.iter().flatten());

@@ -83,7 +83,7 @@ fn of_route(
     let (mut backlogs, mut queue) = (Vec::new(), QueueCounts::default());
     for (partition, commit) in partitions.iter().zip(commits) {
         let Some((committed, metadata)) = commit else { continue };
-        let metadata = CommitMetadata::parse(&metadata).filter(|metadata| metadata.offset == committed);
+        let metadata = CommitMetadata::parse_at(committed, &metadata);
         queue = metadata.iter().map(|metadata| metadata.queue).fold(queue, QueueCounts::plus);
         let Some(metadata) = metadata.filter(|metadata| metadata.ahead.is_some()) else { continue };
         let end = cluster.bounds(std::slice::from_ref(partition))?.first().map_or(0, |bounds| bounds.high);

@@ -149,7 +149,7 @@ impl Look<'_> {
             };
             figures.lag += (bounds.high - bounds.low.max(*offset)).max(0);
             deleted += (bounds.low - offset).max(0);
-            if let Some(metadata) = CommitMetadata::parse(metadata).filter(|it| it.offset == *offset) {
+            if let Some(metadata) = CommitMetadata::parse_at(*offset, metadata) {
                 figures.queue = figures.queue.plus(metadata.queue);
                 figures.set_aside.extend(backlog::in_metadata(name, partition, &metadata, bounds.high));
             }
