@@ -11,8 +11,8 @@ import tempfile
 import time
 import urllib.request
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,11 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
+import usage
+
 HERE = Path(__file__).resolve().parent
 TOOLS = HERE.parent / ".tools"
+TEMPORAL_CLI = TOOLS / "venv/bin/temporal"
 WEIR = os.environ.get("WEIR_BINARY", str(HERE.parent / "target/release/weir"))
 PARTITIONS = 4
 MAX_RECORD_BYTES = 50_000_000
@@ -60,8 +63,14 @@ def is_listening(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+@dataclass
+class Kafka:
+    brokers: str
+    pid: int
+
+
 @contextmanager
-def kafka() -> Iterator[str]:
+def kafka() -> Iterator[Kafka]:
     port, controller = free_port(), free_port()
     with tempfile.TemporaryDirectory() as folder:
         properties = Path(folder, "server.properties")
@@ -76,40 +85,48 @@ def kafka() -> Iterator[str]:
         java = ["java", "-Xmx1g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=error", "-cp", f"{TOOLS}/kafka/*"]
         format_storage = ["kafka.tools.StorageTool", "format", "-t", "d2Vpci1iZW5jaC1rYWZrYQ", "-c", str(properties)]
         subprocess.run([*java, *format_storage], check=True, stdout=subprocess.DEVNULL)
-        with running(*java, "kafka.Kafka", properties):
+        with running(*java, "kafka.Kafka", properties) as process:
             wait_until(lambda: is_listening(port))
-            yield f"127.0.0.1:{port}"
+            yield Kafka(f"127.0.0.1:{port}", process.pid)
 
 
 @dataclass
 class Temporal:
     address: str
-    process: subprocess.Popen[bytes]
     metrics_port: int
+    cpu_seconds: Callable[[], float]
 
-    def costs(self) -> dict[str, float]:
-        """The billable actions and the calls that it has counted, and the CPU that it has used."""
+    def counts(self) -> Callable[[str, str], float]:
+        """The frontend's metrics as they are now, by name and the start of an operation's name."""
         with urllib.request.urlopen(f"http://127.0.0.1:{self.metrics_port}/metrics") as response:
             text = response.read().decode()
 
-        def total(name: str, operation: str = "") -> float:
-            pattern = rf'^{name}{{.*namespace="default".*{operation}.*service_name="frontend".*}} (\S+)$'
-            return sum(map(float, re.findall(pattern, text, re.MULTILINE)))
+        def total(name: str, operation: str) -> float:
+            labels = f'namespace="default".*operation="{operation}.*service_name="frontend"'
+            return sum(map(float, re.findall(rf"^{name}{{.*{labels}.*}} (\S+)$", text, re.MULTILINE)))
 
-        cpu_ms = 1000 * cpu_seconds(self.process)
+        return total
+
+    def accepted(self, operation: str) -> float:
+        total = self.counts()
+        return total("service_requests", operation) - total("service_error_with_type", operation)
+
+    def costs(self) -> dict[str, float]:
+        """The billable actions and the calls that it has counted, and the CPU that it has used."""
+        total = self.counts()
         return {
-            "actions": total("action"),
-            "calls": total("service_requests"),
+            "actions": total("action", ""),
+            "calls": total("service_requests", ""),
             "queries": total("service_requests", "QueryWorkflow"),
             "describes": total("service_requests", "DescribeWorkflowExecution"),
-            "server_cpu_ms": cpu_ms,
+            "server_cpu_ms": 1000 * self.cpu_seconds(),
         }
 
 
 @contextmanager
-def temporal_server(on_disk: bool = False) -> Iterator[Temporal]:
-    program, port, metrics_port = TOOLS / "venv/bin/temporal", free_port(), free_port()
-    command = [program, "server", "start-dev", "--headless", "--log-level", "never"]
+def dev_server(on_disk: bool) -> Iterator[Temporal]:
+    port, metrics_port = free_port(), free_port()
+    command = [TEMPORAL_CLI, "server", "start-dev", "--headless", "--log-level", "never"]
     command += ["--port", port, "--metrics-port", metrics_port]
     pragmas = ["--sqlite-pragma", "journal_mode=WAL", "--sqlite-pragma", "synchronous=OFF"]
     with (
@@ -117,10 +134,24 @@ def temporal_server(on_disk: bool = False) -> Iterator[Temporal]:
         running(*command, *(["--db-filename", f"{folder}/temporal.db", *pragmas] if on_disk else [])) as process,
     ):
         wait_until(lambda: is_listening(port))
+        yield Temporal(f"127.0.0.1:{port}", metrics_port, lambda: cpu_seconds(process))
+
+
+# A run chooses one kind of server for all of its trials.
+start_server: Callable[[bool], AbstractContextManager[Temporal]] = dev_server
+
+
+def temporal_accepts(address: str, *arguments: str) -> bool:
+    command = [str(TEMPORAL_CLI), *arguments, "--address", address]
+    return subprocess.run(command, capture_output=True, check=False).returncode == 0
+
+
+@contextmanager
+def temporal_server(on_disk: bool = False) -> Iterator[Temporal]:
+    with start_server(on_disk) as server:
         # One call that starts a workflow, so that no contender pays for the server's first.
-        start = [str(program), "workflow", "start", "--type", "warm-up", "-t", "none", "--address", f"127.0.0.1:{port}"]
-        wait_until(lambda: subprocess.run(start, capture_output=True, check=False).returncode == 0)
-        yield Temporal(f"127.0.0.1:{port}", process, metrics_port)
+        wait_until(lambda: temporal_accepts(server.address, "workflow", "start", "--type", "warm-up", "-t", "none"))
+        yield server
 
 
 @contextmanager
@@ -173,19 +204,22 @@ class Backlog:
     groups: int
 
 
-def backlog(brokers: str, events: int, groups: int, encode: Callable[[int, int], bytes] = order_json) -> Backlog:
-    topic, producer = new_topic(brokers), Producer({"bootstrap.servers": brokers, "linger.ms": 50})
-    for number in range(events):
-        producer.produce(topic, encode(number % groups, number), struct.pack(">I", number % groups))
+def fill(work: Backlog, producer: Producer, encode: Callable[[int, int], bytes]) -> None:
+    for number in range(work.events):
+        producer.produce(work.topic, encode(number % work.groups, number), struct.pack(">I", number % work.groups))
         if number % 50_000 == 0:
             producer.flush()
     producer.flush()
-    return Backlog(brokers, topic, events, groups)
+
+
+def backlog(brokers: str, events: int, groups: int, encode: Callable[[int, int], bytes] = order_json) -> Backlog:
+    work = Backlog(brokers, new_topic(brokers), events, groups)
+    fill(work, Producer({"bootstrap.servers": brokers, "linger.ms": 50}), encode)
+    return work
 
 
 def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
-    fields = Path(f"/proc/{process.pid}/stat").read_text().rsplit(")", 1)[1].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    return usage.cpu_seconds(process.pid)
 
 
 @dataclass
@@ -205,8 +239,24 @@ class Weir:
         return self.metric("items_total") + self.metric("records_skipped_total")
 
     def peak_megabytes(self) -> float:
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+        return usage.megabytes(self.process.pid, "VmHWM")
+
+
+@contextmanager
+def weir_config(
+    brokers: str, address: str, routes: dict[str, dict[str, Any]], storage: object = None, **sections: object
+) -> Iterator[str]:
+    keys = {"group_key": "value.order_id", "item_key": "value.item_id"}
+    config = {
+        "kafka": {"brokers": brokers},
+        "temporal": {"address": address, "namespace": "default", "external_storage": storage},
+        "routes": {name: keys | route for name, route in routes.items()},
+        **sections,
+    }
+    with tempfile.NamedTemporaryFile("w") as file:
+        json.dump(config, file)
+        file.flush()
+        yield file.name
 
 
 @contextmanager
@@ -219,20 +269,19 @@ def weir(
     name: str = "",
     worker: dict[str, Any] | None = None,
     storage: dict[str, Any] | None = None,
+    more_routes: Sequence[dict[str, Any]] = (),
 ) -> Iterator[Weir]:
     """Processes that work together need one `name`."""
     name, port = name or uuid.uuid4().hex[:8], free_port()
-    config = {
-        "kafka": {"brokers": brokers},
-        "temporal": {"address": address, "namespace": "default", "external_storage": storage},
-        "http": {"listen": f"127.0.0.1:{port}"},
-        "worker": worker or {},
-        "routes": {name: {"group_key": "value.order_id", "item_key": "value.item_id", **route}},
-        "mirrors": {name: {"query": "WorkflowType = 'weir.Accumulator'", **mirror}} if mirror else {},
-    }
-    with tempfile.NamedTemporaryFile("w") as file:
-        json.dump(config, file)
-        file.flush()
-        with running(WEIR, "run", "-c", file.name, "--role", roles) as process:
-            wait_until(lambda: is_listening(port), pause=0.01)
-            yield Weir(process, port, file.name)
+    routes = {name: route} | {f"{name}-{index}": other for index, other in enumerate(more_routes)}
+    mirrors = {name: {"query": "WorkflowType = 'weir.Accumulator'", **mirror}} if mirror else {}
+    http = {"listen": f"127.0.0.1:{port}"}
+    with (
+        weir_config(brokers, address, routes, storage, http=http, worker=worker or {}, mirrors=mirrors) as config,
+        running(WEIR, "run", "-c", config, "--role", roles) as process,
+    ):
+        # It ends at once on a file that it refuses.
+        wait_until(lambda: is_listening(port) or process.poll() is not None, pause=0.01)
+        if process.returncode is not None:
+            raise RuntimeError("weir has ended")
+        yield Weir(process, port, config)

@@ -54,7 +54,9 @@ RATIOS = [
 ]
 
 
-def all_trials(brokers: str) -> dict[str, Callable[[], Figures]]:
+def all_trials(kafka: rig.Kafka) -> dict[str, Callable[[], Figures]]:
+    brokers = kafka.brokers
+
     @cache
     def backlog(
         events: int = MILLION, groups: int = 200, encode: Callable[[int, int], bytes] = rig.order_json
@@ -144,24 +146,25 @@ def plot(medians: dict[str, Figures], path: Path) -> None:
 
 
 def main() -> int:
+    every = list(all_trials(rig.Kafka("", 0)))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the trials to run; by default all")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
         "--once",
         nargs="*",
-        default=[name for name in all_trials("") if name.startswith(RUN_ONCE)],
+        default=[name for name in every if name.startswith(RUN_ONCE)],
         metavar="NAME",
         help="trials to leave out of later rounds; by default the long ones",
     )
     parser.add_argument("--plot", type=Path, help="an SVG file to draw the backlog's rates in")
     arguments = parser.parse_args()
-    if unknown := {*arguments.names, *arguments.once} - set(all_trials("")):
-        parser.error(f"no trial {', '.join(unknown)}; expected: {', '.join(all_trials(''))}")
+    if unknown := {*arguments.names, *arguments.once} - set(every):
+        parser.error(f"no trial {', '.join(unknown)}; expected: {', '.join(every)}")
     results: defaultdict[str, list[Figures]] = defaultdict(list)
     failures: list[str] = []
-    with rig.kafka() as brokers:
-        known = all_trials(brokers)
+    with rig.kafka() as kafka:
+        known = all_trials(kafka)
         names = arguments.names or list(known)
         # Rounds go over all trials in turn, so that a slow minute of the machine hits no one contender.
         for turn, name in enumerate(names * arguments.rounds):
