@@ -21,6 +21,7 @@ import queues
 import rig
 import starts
 import trials
+import wide
 from trials import Figures
 
 MILLION = 1_000_000
@@ -48,9 +49,16 @@ RATIOS = [
     ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
     ("small orders: the log's clock / Python", "rate", "orders-log", "orders-python", "at least 2.5"),
     ("small orders: arrival / Python", "rate", "orders-arrival", "orders-python", "none"),
+    ("wide backlog: weir / the limit", "rate", "wide-weir", "wide-limit", "at least 0.8"),
     ("memory: a stuck group / the backlog", "peak_mb", "stuck", "weir", "at most 1"),
     ("time for ten times the backlog", "seconds", "tenfold-backlog", "weir-on-disk", "at most 10"),
     ("time for ten times the groups", "seconds", "tenfold-groups", "weir", "at most 10"),
+]
+# The figures whose target is a number of their own: what is shown, the figure, the trial, and the target.
+BOUNDS = [
+    ("wide backlog: signals a group", "signals_a_group", "wide-weir", "at most 1.5"),
+    ("wide backlog: MB", "peak_mb", "wide-weir", "at most 200"),
+    ("wide backlog: reads again for an event", "refetched_an_event", "wide-weir", "none"),
 ]
 
 
@@ -109,6 +117,8 @@ def all_trials(kafka: rig.Kafka) -> dict[str, Callable[[], Figures]]:
         "orders-python": lambda: orders.highest_rate(brokers, "python"),
         "orders-arrival": lambda: orders.highest_rate(brokers, "arrival"),
         "orders-log": lambda: orders.highest_rate(brokers, "log"),
+        "wide-weir": lambda: wide.wide_weir(backlog(MILLION, 4000)),
+        "wide-limit": lambda: wide.wide_limit(backlog(MILLION, 4000)),
         "stuck": lambda: neighbours.stuck(brokers),
         "burst": lambda: neighbours.burst(brokers),
         "latency": lambda: trials.latency(brokers, "bridge"),
@@ -191,12 +201,16 @@ def main() -> int:
     for name, figures in medians.items():
         print(
             f"  {name:<19}of {len(results[name])}:  "
-            + "  ".join(f"{key} {value:,.1f}" for key, value in figures.items())
+            + "  ".join(f"{key} {value:,.2f}" for key, value in figures.items())
         )
     print("\nRatios")
     for title, figure, name, base, target in RATIOS:
         if name in medians and base in medians:
             print(f"  {title:<42}{medians[name][figure] / medians[base][figure]:>8.2f}   target: {target}")
+    print("\nFigures")
+    for title, figure, name, target in BOUNDS:
+        if name in medians:
+            print(f"  {title:<42}{medians[name][figure]:>8.2f}   target: {target}")
     if arguments.plot:
         plot(medians, arguments.plot)
     for failure in failures:

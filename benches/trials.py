@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import re
 import resource
 import statistics
@@ -60,8 +61,8 @@ def signals_of(address: str, groups: int) -> Iterator[list[Signal]]:
         yield from asyncio.run(read(range(start, min(start + 500, groups))))
 
 
-def arrivals(address: str, work: Backlog, are_distinct: bool = True) -> Figures:
-    """The rate between the first signal and the last, by the server's clock, so start-up counts for nobody."""
+def arrivals(address: str, work: Backlog, are_distinct: bool = True, began: float = math.inf) -> Figures:
+    """The rate from the first signal, or an earlier `began`, to the last. So start-up counts for nobody."""
     times, count, seen = [], 0, bytearray(work.events)
     for signals in signals_of(address, work.groups):
         for signal in signals:
@@ -70,7 +71,7 @@ def arrivals(address: str, work: Backlog, are_distinct: bool = True) -> Figures:
                 count, seen[int(number)] = count + 1, 1
     if count != work.events or (are_distinct and 0 in seen):
         raise RuntimeError(f"{count} of {work.events} events arrived")
-    seconds = max(times) - min(times)
+    seconds = max(times) - min(began, *times)
     return {"rate": work.events / seconds, "seconds": seconds, "signals": len(times)}
 
 
