@@ -115,7 +115,8 @@ class Temporal:
         """The billable actions and the calls that it has counted, and the CPU that it has used."""
         total = self.counts()
         return {
-            "actions": total("action", ""),
+            # `action` leaves out standalone activities.
+            "actions": total("action", "") + self.accepted("StartActivityExecution"),
             "calls": total("service_requests", ""),
             "queries": total("service_requests", "QueryWorkflow"),
             "describes": total("service_requests", "DescribeWorkflowExecution"),

@@ -47,6 +47,7 @@ RATIOS = [
     ("jobs: capped / plain", "rate", "jobs-capped", "jobs-plain", "none"),
     ("jobs: with outcomes / plain", "rate", "jobs-outcomes", "jobs-plain", "none"),
     ("whole loop: weir / Python", "rate", "loop-weir", "loop-python", "at least 3"),
+    ("small orders: an activity alone / Python", "rate", "orders-activity", "orders-python", "at least 2.5"),
     ("small orders: the log's clock / Python", "rate", "orders-log", "orders-python", "at least 2.5"),
     ("small orders: arrival / Python", "rate", "orders-arrival", "orders-python", "none"),
     ("wide backlog: weir / the limit", "rate", "wide-weir", "wide-limit", "at least 0.8"),
@@ -59,6 +60,7 @@ BOUNDS = [
     ("wide backlog: signals a group", "signals_a_group", "wide-weir", "at most 1.5"),
     ("wide backlog: MB", "peak_mb", "wide-weir", "at most 200"),
     ("wide backlog: reads again for an event", "refetched_an_event", "wide-weir", "none"),
+    ("small orders: actions, an activity alone", "actions", "orders-activity", "1"),
 ]
 
 
@@ -117,6 +119,7 @@ def all_trials(kafka: rig.Kafka) -> dict[str, Callable[[], Figures]]:
         "orders-python": lambda: orders.highest_rate(brokers, "python"),
         "orders-arrival": lambda: orders.highest_rate(brokers, "arrival"),
         "orders-log": lambda: orders.highest_rate(brokers, "log"),
+        "orders-activity": lambda: orders.highest_rate(brokers, "activity"),
         "wide-weir": lambda: wide.wide_weir(backlog(MILLION, 4000)),
         "wide-limit": lambda: wide.wide_limit(backlog(MILLION, 4000)),
         "stuck": lambda: neighbours.stuck(brokers),
