@@ -22,12 +22,14 @@ import rig
 import starts
 import trials
 import wide
+import windows
 from trials import Figures
 
 MILLION = 1_000_000
+IN_CHART = "at most the chart's 235"
 BRIDGES = ["per-event", "batching", "weir", "limit"]
 # The trials whose names begin so take minutes, or give counts that do not drift with the machine.
-RUN_ONCE = ("orders", "stuck", "burst", "idle", "streams", "mirrored", "away", "large", "queue", "audit")
+RUN_ONCE = ("windows", "orders", "stuck", "burst", "idle", "streams", "mirrored", "away", "large", "queue", "audit")
 
 # What is compared, the figure, the trial, what it is divided by, and the target.
 RATIOS = [
@@ -61,6 +63,14 @@ BOUNDS = [
     ("wide backlog: MB", "peak_mb", "wide-weir", "at most 200"),
     ("wide backlog: reads again for an event", "refetched_an_event", "wide-weir", "none"),
     ("small orders: actions, an activity alone", "actions", "orders-activity", "1"),
+    ("300,000 windows: released early", "released", "windows", "0"),
+    ("300,000 windows: MB", "peak_mb", "windows", IN_CHART),
+    ("300,000 windows: MB after a crash", "restart_peak_mb", "windows", IN_CHART),
+    ("300,000 windows: seconds to go on", "restart_first_seconds", "windows", "at most 60"),
+    ("a million windows: released early", "released", "windows-million", "0"),
+    ("a million windows: MB", "peak_mb", "windows-million", "at most 500"),
+    ("a million windows: MB after a crash", "restart_peak_mb", "windows-million", "at most 500"),
+    ("a million windows: seconds to go on", "restart_first_seconds", "windows-million", "at most 60"),
 ]
 
 
@@ -122,6 +132,8 @@ def all_trials(kafka: rig.Kafka) -> dict[str, Callable[[], Figures]]:
         "orders-activity": lambda: orders.highest_rate(brokers, "activity"),
         "wide-weir": lambda: wide.wide_weir(backlog(MILLION, 4000)),
         "wide-limit": lambda: wide.wide_limit(backlog(MILLION, 4000)),
+        "windows": lambda: windows.long_windows(brokers, 300_000),
+        "windows-million": lambda: windows.long_windows(brokers, MILLION),
         "stuck": lambda: neighbours.stuck(brokers),
         "burst": lambda: neighbours.burst(brokers),
         "latency": lambda: trials.latency(brokers, "bridge"),
