@@ -7,12 +7,13 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import absence
 import accounts
+import compressed
 import following
 import large
 import neighbours
@@ -26,10 +27,24 @@ import windows
 from trials import Figures
 
 MILLION = 1_000_000
+CODECS = ("zstd", "gzip", "lz4", "snappy")
 IN_CHART = "at most the chart's 235"
 BRIDGES = ["per-event", "batching", "weir", "limit"]
 # The trials whose names begin so take minutes, or give counts that do not drift with the machine.
-RUN_ONCE = ("windows", "orders", "stuck", "burst", "idle", "streams", "mirrored", "away", "large", "queue", "audit")
+RUN_ONCE = (
+    "windows",
+    "compressed",
+    "orders",
+    "stuck",
+    "burst",
+    "idle",
+    "streams",
+    "mirrored",
+    "away",
+    "large",
+    "queue",
+    "audit",
+)
 
 # What is compared, the figure, the trial, what it is divided by, and the target.
 RATIOS = [
@@ -71,6 +86,8 @@ BOUNDS = [
     ("a million windows: MB", "peak_mb", "windows-million", "at most 500"),
     ("a million windows: MB after a crash", "restart_peak_mb", "windows-million", "at most 500"),
     ("a million windows: seconds to go on", "restart_first_seconds", "windows-million", "at most 60"),
+    *((f"compressed with {codec}: MB", "peak_mb", f"compressed-{codec}", IN_CHART) for codec in CODECS),
+    ("compressed small records: MB", "peak_mb", "compressed-small", IN_CHART),
 ]
 
 
@@ -134,6 +151,8 @@ def all_trials(kafka: rig.Kafka) -> dict[str, Callable[[], Figures]]:
         "wide-limit": lambda: wide.wide_limit(backlog(MILLION, 4000)),
         "windows": lambda: windows.long_windows(brokers, 300_000),
         "windows-million": lambda: windows.long_windows(brokers, MILLION),
+        **{f"compressed-{codec}": partial(compressed.compressed_backlog, brokers, codec, 50_000) for codec in CODECS},
+        "compressed-small": lambda: compressed.compressed_backlog(brokers, "zstd", MILLION, rig.order_json),
         "stuck": lambda: neighbours.stuck(brokers),
         "burst": lambda: neighbours.burst(brokers),
         "latency": lambda: trials.latency(brokers, "bridge"),
