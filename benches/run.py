@@ -20,6 +20,7 @@ import neighbours
 import orders
 import queues
 import rig
+import routes
 import starts
 import trials
 import wide
@@ -34,6 +35,7 @@ BRIDGES = ["per-event", "batching", "weir", "limit"]
 RUN_ONCE = (
     "windows",
     "compressed",
+    "routes",
     "orders",
     "stuck",
     "burst",
@@ -68,6 +70,8 @@ RATIOS = [
     ("small orders: the log's clock / Python", "rate", "orders-log", "orders-python", "at least 2.5"),
     ("small orders: arrival / Python", "rate", "orders-arrival", "orders-python", "none"),
     ("wide backlog: weir / the limit", "rate", "wide-weir", "wide-limit", "at least 0.8"),
+    ("threads: 50 routes / one", "threads", "routes-50", "routes-1", "far under 50"),
+    ("idle memory: 50 routes / one", "resident_mb", "routes-50", "routes-1", "far under 50"),
     ("memory: a stuck group / the backlog", "peak_mb", "stuck", "weir", "at most 1"),
     ("time for ten times the backlog", "seconds", "tenfold-backlog", "weir-on-disk", "at most 10"),
     ("time for ten times the groups", "seconds", "tenfold-groups", "weir", "at most 10"),
@@ -153,6 +157,8 @@ def all_trials(kafka: rig.Kafka) -> dict[str, Callable[[], Figures]]:
         "windows-million": lambda: windows.long_windows(brokers, MILLION),
         **{f"compressed-{codec}": partial(compressed.compressed_backlog, brokers, codec, 50_000) for codec in CODECS},
         "compressed-small": lambda: compressed.compressed_backlog(brokers, "zstd", MILLION, rig.order_json),
+        "routes-1": lambda: routes.idle_routes(brokers, 1),
+        "routes-50": lambda: routes.idle_routes(brokers, 50),
         "stuck": lambda: neighbours.stuck(brokers),
         "burst": lambda: neighbours.burst(brokers),
         "latency": lambda: trials.latency(brokers, "bridge"),
