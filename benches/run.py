@@ -13,6 +13,7 @@ from typing import Any
 
 import absence
 import accounts
+import alone
 import compressed
 import following
 import large
@@ -72,6 +73,9 @@ RATIOS = [
     ("wide backlog: weir / the limit", "rate", "wide-weir", "wide-limit", "at least 0.8"),
     ("threads: 50 routes / one", "threads", "routes-50", "routes-1", "far under 50"),
     ("idle memory: 50 routes / one", "resident_mb", "routes-50", "routes-1", "far under 50"),
+    ("no Temporal: two replicas / one", "rate", "alone-2", "alone-1", "none"),
+    ("no Temporal: four replicas / one", "rate", "alone-4", "alone-1", "none"),
+    ("no Temporal: a costly expression / none", "rate", "alone-costly", "alone-1", "none"),
     ("memory: a stuck group / the backlog", "peak_mb", "stuck", "weir", "at most 1"),
     ("time for ten times the backlog", "seconds", "tenfold-backlog", "weir-on-disk", "at most 10"),
     ("time for ten times the groups", "seconds", "tenfold-groups", "weir", "at most 10"),
@@ -92,6 +96,8 @@ BOUNDS = [
     ("a million windows: seconds to go on", "restart_first_seconds", "windows-million", "at most 60"),
     *((f"compressed with {codec}: MB", "peak_mb", f"compressed-{codec}", IN_CHART) for codec in CODECS),
     ("compressed small records: MB", "peak_mb", "compressed-small", IN_CHART),
+    ("no Temporal: one replica's cores", "weir_cores", "alone-1", "none"),
+    ("no Temporal: cores, a costly expression", "weir_cores", "alone-costly", "over 1"),
 ]
 
 
@@ -105,6 +111,8 @@ def all_trials(kafka: rig.Kafka) -> dict[str, Callable[[], Figures]]:
         return rig.backlog(brokers, events, groups, encode)
 
     protobuf: dict[str, Any] = {"format": "protobuf", "schema": {"file": str(rig.HERE / "order.proto")}}
+
+    costly = "sha256([1, 2, 3, 4].map(n, sha256(value.note.upperAscii() + value.item_id + string(n))).join(''))"
 
     return {
         # The whole backlog would take it 20 minutes.
@@ -159,6 +167,8 @@ def all_trials(kafka: rig.Kafka) -> dict[str, Callable[[], Figures]]:
         "compressed-small": lambda: compressed.compressed_backlog(brokers, "zstd", MILLION, rig.order_json),
         "routes-1": lambda: routes.idle_routes(brokers, 1),
         "routes-50": lambda: routes.idle_routes(brokers, 50),
+        **{f"alone-{replicas}": partial(alone.alone, kafka, 4 * MILLION, replicas) for replicas in (1, 2, 4)},
+        "alone-costly": lambda: alone.alone(kafka, MILLION // 2, 1, let={"item": costly}, item_key="let.item"),
         "stuck": lambda: neighbours.stuck(brokers),
         "burst": lambda: neighbours.burst(brokers),
         "latency": lambda: trials.latency(brokers, "bridge"),
