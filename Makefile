@@ -92,7 +92,7 @@ soak:
 
 # BENCH_ARGS="--rounds 1 weir limit" runs a part.
 bench:
-	scripts/tools temporal python kafka
+	scripts/tools temporal python kafka $(if $(filter --postgres,$(BENCH_ARGS)),services)
 	cargo build --locked --release
 	$(PYTHON) benches/run.py $(BENCH_ARGS)
 

@@ -7,6 +7,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ import following
 import large
 import neighbours
 import orders
+import postgres
 import queues
 import rig
 import routes
@@ -217,13 +219,18 @@ def main() -> int:
         metavar="NAME",
         help="trials to leave out of later rounds; by default the long ones",
     )
+    parser.add_argument("--postgres", action="store_true", help="run Temporal over PostgreSQL, not its dev server")
     parser.add_argument("--plot", type=Path, help="an SVG file to draw the backlog's rates in")
     arguments = parser.parse_args()
     if unknown := {*arguments.names, *arguments.once} - set(every):
         parser.error(f"no trial {', '.join(unknown)}; expected: {', '.join(every)}")
     results: defaultdict[str, list[Figures]] = defaultdict(list)
     failures: list[str] = []
-    with rig.kafka() as kafka:
+    server = "Temporal's dev server, over SQLite"
+    with rig.kafka() as kafka, ExitStack() as stack:
+        if arguments.postgres:
+            database = stack.enter_context(postgres.postgres())
+            rig.start_server, server = database.temporal, database.describe()
         known = all_trials(kafka)
         names = arguments.names or list(known)
         # Rounds go over all trials in turn, so that a slow minute of the machine hits no one contender.
@@ -247,6 +254,9 @@ def main() -> int:
     medians = {
         name: {key: statistics.median(run[key] for run in runs) for key in runs[0]} for name, runs in results.items()
     }
+    print(f"\nServer: {server}")
+    if any(name.startswith("alone") for name in medians):
+        print("The trials named alone have a stand-in in its place.")
     print("\nMedians")
     for name, figures in medians.items():
         print(
