@@ -90,7 +90,7 @@ soak:
 	ON_POSTGRES=$(ON_POSTGRES) SOAK_SECONDS=$$(($(SOAK_MINUTES) * 60)) SOAK_RATE=$(SOAK_RATE) TEST_PATIENCE_SECONDS=600 \
 		WEIR_BINARY=$(CURDIR)/target/release/weir cargo test --locked --test real -- --ignored --nocapture soak::
 
-# BENCH_ARGS="--rounds 1 weir limit" runs a part.
+# The headline trials. BENCH_ARGS="--rounds 1 weir limit" chooses others, --all runs all, and --postgres changes the server.
 bench:
 	scripts/tools temporal python kafka $(if $(filter --postgres,$(BENCH_ARGS)),services)
 	cargo build --locked --release

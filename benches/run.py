@@ -1,4 +1,4 @@
-"""Runs every contender in one run, and prints medians and their ratios. `make bench` runs it."""
+"""Runs trials beside their peers, and prints medians and their ratios. `make bench` runs it."""
 
 import argparse
 import os
@@ -11,6 +11,8 @@ from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
+
+from temporalio.service import RPCError
 
 import absence
 import accounts
@@ -34,6 +36,10 @@ MILLION = 1_000_000
 CODECS = ("zstd", "gzip", "lz4", "snappy")
 IN_CHART = "at most the chart's 235"
 BRIDGES = ["per-event", "batching", "weir", "limit"]
+# What runs by default. To fit in 15 minutes only the closest race has more than one round.
+REPEATED_HEADLINES = ["weir", "limit"]
+HEADLINES = [*BRIDGES, "wide-weir", "wide-limit", "windows", "orders-python", "orders-activity"]
+HEADLINES += ["compressed-zstd", "routes-1", "routes-50"]
 # The trials whose names begin so take minutes, or give counts that do not drift with the machine.
 RUN_ONCE = (
     "windows",
@@ -210,19 +216,26 @@ def plot(medians: dict[str, Figures], path: Path) -> None:
 def main() -> int:
     every = list(all_trials(rig.Kafka("", 0)))
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="the trials to run; by default all")
+    parser.add_argument("names", nargs="*", help="the trials to run; by default the headlines")
+    parser.add_argument("--all", action="store_true", help="run every trial, which takes hours")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
         "--once",
         nargs="*",
-        default=[name for name in every if name.startswith(RUN_ONCE)],
         metavar="NAME",
-        help="trials to leave out of later rounds; by default the long ones",
+        help="trials to leave out of later rounds; by default the long ones, or the headlines but weir and limit",
     )
     parser.add_argument("--postgres", action="store_true", help="run Temporal over PostgreSQL, not its dev server")
     parser.add_argument("--plot", type=Path, help="an SVG file to draw the backlog's rates in")
     arguments = parser.parse_args()
-    if unknown := {*arguments.names, *arguments.once} - set(every):
+    if arguments.all and arguments.names:
+        parser.error("--all takes no names")
+    names, once = arguments.names or (every if arguments.all else HEADLINES), arguments.once
+    if once is None and names is HEADLINES:
+        once = [name for name in names if name not in REPEATED_HEADLINES]
+    elif once is None:
+        once = [name for name in names if name.startswith(RUN_ONCE)]
+    if unknown := {*names, *once} - set(every):
         parser.error(f"no trial {', '.join(unknown)}; expected: {', '.join(every)}")
     results: defaultdict[str, list[Figures]] = defaultdict(list)
     failures: list[str] = []
@@ -232,15 +245,14 @@ def main() -> int:
             database = stack.enter_context(postgres.postgres())
             rig.start_server, server = database.temporal, database.describe()
         known = all_trials(kafka)
-        names = arguments.names or list(known)
         # Rounds go over all trials in turn, so that a slow minute of the machine hits no one contender.
         for turn, name in enumerate(names * arguments.rounds):
-            if name in arguments.once and turn >= len(names):
+            if name in once and turn >= len(names):
                 continue
             try:
                 figures = known[name]()
-            except (RuntimeError, TimeoutError) as error:
-                # A run takes hours, so the other trials go on.
+            except (RuntimeError, TimeoutError, RPCError) as error:
+                # A run is long, so the other trials go on.
                 failures.append(f"{name}: {error}")
                 print(time.strftime("%T"), "FAILED", failures[-1], file=sys.stderr)
                 continue
