@@ -21,7 +21,7 @@ UNLIMITED_RATE = 1000
 
 
 def alone(kafka: rig.Kafka, events: int, replicas: int, **more: object) -> Figures:
-    """The time runs from the first signal to the last."""
+    """The time runs from when the backlog can be read to the last signal."""
     work, name = Backlog(kafka.brokers, rig.new_topic(kafka.brokers, PARTITIONS), events, GROUPS), uuid.uuid4().hex[:8]
     # Kafka hides the backlog until it is committed, once each replica has its share. A paused route would read ahead.
     transaction = {"transactional.id": name, "transaction.timeout.ms": 600_000}
@@ -51,6 +51,7 @@ def alone(kafka: rig.Kafka, events: int, replicas: int, **more: object) -> Figur
         if any(weir.metric("records_total") for weir in weirs):
             raise RuntimeError("records were read before the time began")
         before, threads_before = cpu_seconds(), threads()
+        began = time.monotonic()
         producer.commit_transaction()
         rig.wait_until(lambda: temporal.items >= work.events, pause=0.25)
         after, thread_millis = cpu_seconds(), threads() - threads_before
@@ -58,7 +59,7 @@ def alone(kafka: rig.Kafka, events: int, replicas: int, **more: object) -> Figur
         if temporal.items != work.events or not have_equal_shares():
             raise RuntimeError(f"{temporal.items} of {work.events} events arrived, or partitions moved")
         refetched = sum(weir.metric("records_refetched_total") for weir in weirs)
-    seconds = temporal.signal_times[-1] - temporal.signal_times[0]
+    seconds = temporal.signal_times[-1] - began
     busiest = [(title, millis / 1000 / seconds) for (_, title), millis in thread_millis.most_common(6)]
     print("  busiest threads:", ", ".join(f"{title} {cores:.2f}" for title, cores in busiest), file=sys.stderr)
     return {
