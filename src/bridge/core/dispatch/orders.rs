@@ -66,8 +66,10 @@ impl Dispatcher {
         let may_hide_abandoned = self.orders.abandoned.contains_key(&lane.destination.group)
             && lane.has_no_records()
             && self.partitions.has_aside(lane.hash());
-        let place = if is_paused {
-            if may_hide_abandoned { Wakeup::Refetch } else { Wakeup::Paused }
+        let place = if may_hide_abandoned && (is_paused || lane.is_stuck()) {
+            Wakeup::Refetch
+        } else if is_paused {
+            Wakeup::Paused
         } else {
             self.orders.abandoning(lane)?;
             let due = lane.opens_at(&self.settings, &self.partitions).unwrap_or(now).max(lane.not_before);
