@@ -142,6 +142,7 @@ impl Driver {
         if let Some(checked) = self.offset_checks.take_answer() {
             self.handle_offsets(checked)?;
         }
+        self.begin_next_rounds()?;
         self.assignment.fill_vacancies()?;
         self.offset_checks.ask_if_due(&self.assignment, &self.core);
         if self.report.is_due() {
@@ -223,6 +224,17 @@ impl Driver {
         self.hand_over(ids, drain, false);
         let partitions = self.give_up(ids)?;
         self.adopt(partitions, true);
+        Ok(())
+    }
+
+    /// A partition's next owner reads what its last one left, and so does this one.
+    fn begin_next_rounds(&mut self) -> Result<()> {
+        let ids = self.core.finished_rounds();
+        if !ids.is_empty() && !self.assignment.is_lost() {
+            self.hand_over(&ids, Some(self.context.drain.min(LONGEST_REVOKE_DRAIN)), true);
+            let partitions = self.give_up(&ids)?;
+            self.adopt(partitions, false);
+        }
         Ok(())
     }
 

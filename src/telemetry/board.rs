@@ -25,6 +25,7 @@ pub struct RouteView {
     pub partitions: usize,
     pub lanes: usize,
     pub open_windows: usize,
+    pub parked: usize,
     pub running: u64,
     pub queued: u64,
     pub missing_workflows: usize,

@@ -79,7 +79,7 @@ fn counts() -> Histogram {
 metrics! {
     records: Counter = Counter::default, ["route"], "Records read from Kafka";
     records_skipped: Counter = Counter::default, ["route", "reason"], "Records not delivered, and committed: `filter`, `no_case`, `tombstone`, `duplicate`, `no_workflow`, `closed`, `already_delivered` or `already_dead_letter`";
-    records_refetched: Counter = Counter::default, ["route"], "Records read again, in search of those of groups that are set aside";
+    records_refetched: Counter = Counter::default, ["route"], "Records read again, in search of those of groups that are set aside or parked";
     records_lost: Counter = Counter::default, ["route"], "Offsets that Kafka deleted before weir could deliver them";
     items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";
     signals: Counter = Counter::default, ["route"], "Signals that Temporal has accepted";
@@ -96,7 +96,7 @@ metrics! {
     main_lag_records: Gauge = Gauge::default, ["route"], "The lag without queues and groups that are held or set aside: how far the route itself is behind";
     set_aside_groups: Gauge = Gauge::default, ["route"], "Held and hot groups whose neighbours have gone on without them, once for each partition";
     set_aside_lag_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest undelivered record of such a group";
-    set_aside_retention_percent: Gauge = Gauge::default, ["route"], "How much of its topic's retention, by time or size, the oldest such record, or the oldest of a queue, has used";
+    set_aside_retention_percent: Gauge = Gauge::default, ["route"], "How much of its topic's retention, by time or size, the oldest such record, or the oldest that is queued or parked, has used";
     oldest_undelivered_seconds: Gauge = Gauge::default, ["route"], "Age of the oldest record that is read but not delivered, and waits for no window, workflow or queue";
     paused: Gauge = Gauge::default, ["route"], "1 while `weir pause` holds the whole route";
     paused_groups: Gauge = Gauge::default, ["route"], "Groups that `weir pause` holds. Each replica counts all of them";
@@ -104,7 +104,8 @@ metrics! {
     buffer_bytes: Gauge = Gauge::default, ["route"], "Memory that undelivered records hold";
     lanes: Gauge = Gauge::default, ["route"], "Workflows with a queue in this replica";
     open_windows: Gauge = Gauge::default, ["route"], "Windows on the log's clock whose items the bridge holds";
-    windows_released: Counter = Counter::default, ["route"], "Such windows that the buffer had no room for, and that were timed by arrival";
+    windows_released: Counter = Counter::default, ["route"], "Such windows that were sent before their end, since the buffer was full and they could not be parked";
+    parked_groups: Gauge = Gauge::default, ["route"], "Groups whose records wait in Kafka for their window's end or for their turn, once for each partition";
     running_workflows: Gauge = Gauge::default, ["route"], "Open workflows that have a slot of `max_running`, or that a queued start waits for";
     queued_records: Gauge = Gauge::default, ["route"], "Records that wait for their ID's last run or for a slot, with those left unread behind them";
     missing_workflows: Gauge = Gauge::default, ["route"], "Workflows with no open run, whose signals wait for one";

@@ -41,6 +41,9 @@ pub struct CommitMetadata {
     /// Every record below this offset has been read. By default `offset`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub read: Option<i64>,
+    /// With `clock: log`: when those records were read, so that the next owner's windows do not wait anew.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read_by: Option<ReadBy>,
     /// The records that keep earlier rules, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub earlier: Vec<Stretch>,
@@ -56,6 +59,13 @@ pub struct CommitMetadata {
     /// For `weir audit`: this reading of the partition is known to have had every record from this offset on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first: Option<i64>,
+}
+
+/// Each record had been read by `at`, and by its time on the log's clock plus `lag`. Both are in milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct ReadBy {
+    pub at: i64,
+    pub lag: i64,
 }
 
 /// Each workflow that runs under `max_running` has a slot of its record's partition.

@@ -17,7 +17,7 @@ mod unreadable;
 use std::collections::BTreeMap;
 
 pub use commit_metadata::{
-    Ahead, Behind, CommitMetadata, METADATA_VERSION, QueueCounts, SlotClaim, Stretch, WorkflowHash,
+    Ahead, Behind, CommitMetadata, METADATA_VERSION, QueueCounts, ReadBy, SlotClaim, Stretch, WorkflowHash,
 };
 pub use encoding::{Encoding, MESSAGE_TYPE};
 pub use offset_set::OffsetSet;

@@ -136,7 +136,7 @@ impl Handover {
 fn undelivered(core: &Core, from: &BTreeMap<PartitionId, i64>) -> BTreeMap<PartitionId, i64> {
     let unread = |(&id, &from): (&PartitionId, &i64)| {
         let state = &core.dispatcher.partitions[id];
-        (id, core.lag_from(id, state.asides().lowest_offset().unwrap_or(state.next()).max(from)).max(0))
+        (id, core.lag_from(id, state.watermark.lowest_in_kafka().max(from)).max(0))
     };
     let mut counts: BTreeMap<_, _> = from.iter().map(unread).collect();
     let chunks = core.dispatcher.lanes.iter().flat_map(|(_, lane)| lane.queue.undelivered());

@@ -15,6 +15,7 @@ mod settings;
 mod simulation;
 mod state;
 mod turn;
+mod views;
 
 pub use self::dispatch::{
     Answer, Call, DeliveredKeys, Destination, Dropped, DueCall, Found, LastFound, Orders, Outgoing, Position,

@@ -16,6 +16,8 @@ pub const SETTLE: Duration = UNSENT_LIMIT.saturating_add(Duration::from_secs(1))
 const ENVELOPE_BYTES: usize = 96;
 /// This many fit Kafka's default `offset.metadata.max.bytes` of 4,096.
 const MOST_BEHIND: usize = 64;
+/// The default buffer so allows a little over a million.
+const BUFFER_BYTES_A_PARKED_GROUP: usize = 60;
 const LAGS_AFTER: Duration = Duration::from_secs(2);
 
 /// How one case's items travel.
@@ -93,6 +95,7 @@ pub struct Settings {
     pub resends: Resends,
     pub mark: HistorySize,
     pub buffer_bytes: usize,
+    pub buffer_bytes_a_parked_group: usize,
     pub versions: Versions,
     /// A commit names a workflow whose record has waited this long, so that its neighbours are not read again.
     pub lags_after: Duration,
@@ -120,6 +123,7 @@ impl Settings {
                 events: route.guard.max_events.into(),
             },
             buffer_bytes,
+            buffer_bytes_a_parked_group: BUFFER_BYTES_A_PARKED_GROUP,
             versions: Versions::default(),
             lags_after: LAGS_AFTER + windows.map_or(Duration::ZERO, |windows| windows.inactivity()),
             most_behind: MOST_BEHIND,
@@ -137,6 +141,15 @@ impl Settings {
     pub fn takes_turns(&self, case: CaseId) -> bool {
         let policy = self.cases[case].policy;
         policy.awaits_last_run || (policy.starts_run && self.max_running.is_some())
+    }
+
+    /// Whether a group that begins with a record of this case may be parked. A start that takes turns needs its lane.
+    pub fn parks(&self, case: CaseId) -> bool {
+        self.cases[case].max_bytes > 0 && !(0..self.cases.len()).any(|case| self.takes_turns(case))
+    }
+
+    pub fn most_parked(&self) -> usize {
+        self.buffer_bytes / self.buffer_bytes_a_parked_group
     }
 
     pub fn windows_of(&self, chunk: &Chunk) -> Option<Windows> {

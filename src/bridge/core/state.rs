@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::backlog::{CatchUp, Pauses, overflow};
+use super::backlog::{CatchUp, Parking, Pauses, overflow};
 use super::clock::EarlySend;
-use super::dispatch::{Answer, Dispatcher, Dropped, DueCall, Orders, Wakeup};
+use super::dispatch::{Answer, Dispatcher, DueCall, Orders};
 use super::handover::Handover;
 use super::ids::{CaseId, LaneId, PartitionId};
-use super::lane::{Arrival, Lane, Wait};
+use super::lane::Arrival;
 use super::offsets::{
     Bookmark, Commit, Committer, LogFate, LogFinding, LogWatch, Offsets, PartitionState, ResumePoint,
 };
@@ -16,13 +16,13 @@ use super::running::{Claims, Watch, WatchOrder};
 use super::settings::{CaseSettings, Settings};
 use crate::kafka::Bounds;
 use crate::now::Now;
-use crate::wire::QueueCounts;
+use crate::wire::WorkflowHash;
 
 /// Whether the consumer may be polled.
 #[derive(PartialEq)]
 pub enum Room {
     Free,
-    /// What is paused may have changed. Apply that, and ask again.
+    /// What is paused may have changed. Apply that first.
     Reviewed,
     Full,
 }
@@ -36,12 +36,13 @@ pub struct Core {
     /// For each partition, at most how many records a handover found that no next owner will.
     pub(super) lost: Vec<(PartitionId, i64)>,
     catch_up: CatchUp,
-    pauses: Pauses,
+    pub(super) parking: Parking,
+    pub(super) pauses: Pauses,
     /// What the group's consumer may fill of the buffer.
     capacity: usize,
     /// One burst of large records could fill the buffer between two ticks, so this much use brings a review too.
     review_at_bytes: usize,
-    released_windows: u64,
+    pub(super) released_windows: u64,
 }
 
 /// Partitions and records.
@@ -53,6 +54,7 @@ impl Core {
             committer: Committer::new(&settings, random.fork(), now),
 
             catch_up: CatchUp::new(now),
+            parking: Parking::new(now),
             capacity: settings.buffer_bytes,
             pauses: Pauses::default(),
             handover: None,
@@ -85,7 +87,9 @@ impl Core {
         }
         let finding = log.resume(offsets, &self.dispatcher.settings.versions, now);
         if let LogFinding::Positioned(resume) = &finding {
+            let high = log.bounds().high;
             self.assign(id, ResumePoint::clone(resume), now);
+            self.dispatcher.partitions[id].high = high;
         }
         finding
     }
@@ -145,6 +149,9 @@ impl Core {
     /// Give them before a new partition's offsets.
     pub fn handle_orders(&mut self, orders: Orders, now: Instant) {
         if orders != self.dispatcher.orders {
+            let known = &self.dispatcher.orders.abandoned;
+            let new = orders.abandoned.iter().filter(|(group, ends)| known.get(*group) != Some(ends));
+            self.parking.parked.make_due(new.map(|(group, _)| group.as_str()));
             self.dispatcher.handle_orders(orders, now);
         }
     }
@@ -165,15 +172,31 @@ impl Core {
     /// A record may have one for each workflow. Give all of them before any other call.
     #[inline]
     pub fn handle_arrival(&mut self, arrival: Arrival, now: Now) {
-        let id = self.dispatcher.lane_for(&arrival, now.instant);
-        let (lane, state) =
-            (&mut self.dispatcher.lanes[id], &mut self.dispatcher.partitions[arrival.partition]);
-        lane.arrivals += 1;
-        let clock = state.read(arrival.offset, arrival.target.timestamp, now);
-        let is_left = state.watermark.leave_if_aside(lane.hash(), id, arrival.offset);
-        self.dispatcher.suspect_run(id, &arrival, clock, now.instant);
-        if !is_left {
-            self.dispatcher.enqueue(id, &arrival, clock, now);
+        let Self { dispatcher, parking, .. } = self;
+        let (lane, offset) = (dispatcher.lanes.find(arrival.workflow_id), arrival.offset);
+        let workflow =
+            lane.map_or_else(|| WorkflowHash::of(arrival.workflow_id), |id| dispatcher.lanes[id].hash());
+        let state = &mut dispatcher.partitions[arrival.partition];
+        let clock = state.read(offset, arrival.target.timestamp, now);
+        let mut read_at = now.instant;
+        if dispatcher.settings.cases[arrival.case].windows.is_some() {
+            state.read_times.note(Bookmark { offset, clock }, now);
+            read_at = state.read_times.first(Bookmark { offset, clock }, read_at, now);
+        }
+        let is_aside = !state.asides().is_empty() && state.asides().get(workflow).is_some();
+        if !is_aside
+            && parking.is_in_use(state)
+            && parking.take((workflow, lane), &arrival, (clock, read_at), dispatcher)
+        {
+            return;
+        }
+        let id = lane.unwrap_or_else(|| dispatcher.open_lane(&arrival, now.instant));
+        dispatcher.lanes[id].arrivals += 1;
+        dispatcher.suspect_run(id, &arrival, clock, now.instant);
+        if is_aside {
+            dispatcher.partitions[arrival.partition].watermark.asides.leave(workflow, id, offset, read_at);
+        } else {
+            dispatcher.enqueue(id, &arrival, (clock, read_at), now);
         }
     }
 
@@ -225,30 +248,45 @@ impl Core {
 
     #[inline]
     pub fn poll_room(&mut self, now: Instant) -> Room {
-        if self.used_bytes() > self.review_at_bytes {
+        let is_review_due = self.used_bytes() > self.review_at_bytes;
+        if is_review_due {
             self.review_buffer(now);
-            return Room::Reviewed;
         }
-        let is_full = self.used_bytes() >= self.capacity;
-        if self.pauses.may_poll(is_full, now) { Room::Free } else { Room::Full }
+        let is_full = self.used_bytes() >= self.capacity || self.parking.holds_reading();
+        match self.pauses.may_poll(is_full, now) {
+            true if is_review_due => Room::Reviewed,
+            true => Room::Free,
+            false => Room::Full,
+        }
     }
 
     /// Call at each tick.
     pub fn review_buffer(&mut self, now: Instant) {
         let buffer = self.dispatcher.settings.buffer_bytes;
         // The rest is kept for the second reader.
-        let capacity = if self.dispatcher.partitions.aside_count() > 0 { buffer / 8 * 7 } else { buffer };
+        let has_asides =
+            self.dispatcher.partitions.with_asides().any(|(_, state)| !state.asides().is_empty());
+        let capacity = if has_asides || self.parking.parked.len() > 0 { buffer / 8 * 7 } else { buffer };
         self.capacity = capacity;
         let load = self.dispatcher.review_load(self.committer.usable_lease(now).is_some(), now);
         if self.used_bytes() > capacity / 4 * 3 {
             self.set_aside(load, capacity / 2, now);
         }
-        if self.used_bytes() > capacity / 4 * 3 && self.dispatcher.settings.windows().is_some() {
+        if self.used_bytes() > capacity / 4 * 3 {
+            self.parking.park_lanes(&mut self.dispatcher, load, capacity, now);
+        }
+        self.parking.review(&mut self.dispatcher, now);
+        if self.used_bytes() > capacity / 16 * 15 {
             self.send_windows_early(load.has_spare_calls && self.pauses.is_any_paused(), now);
         }
         self.dispatcher.review_waiting(self.used_bytes() > capacity / 4 * 3, now);
         let is_saturated = self.dispatcher.lanes.first_ready().is_some();
-        self.pauses.review(&self.dispatcher.partitions, capacity, is_saturated, now);
+        self.pauses.review(
+            &self.dispatcher.partitions,
+            capacity,
+            (is_saturated, self.parking.holds_reading()),
+            now,
+        );
         let mut least = capacity / 4 * 3;
         if self.dispatcher.cap.is_some() {
             self.pauses.review_queues(&self.dispatcher.lanes, &self.dispatcher.partitions, capacity);
@@ -270,7 +308,8 @@ impl Core {
         let (ids, early_send) =
             overflow::send_windows_early(&mut self.dispatcher.lanes, self.capacity, is_held_up);
         for id in ids {
-            self.released_windows += u64::from(early_send == EarlySend::Release);
+            let is_window = self.dispatcher.settings.windows_of(self.dispatcher.lanes[id].head()).is_some();
+            self.released_windows += u64::from(is_window && early_send == EarlySend::Release);
             self.dispatcher.reschedule(id, now);
         }
     }
@@ -366,6 +405,7 @@ impl Core {
             Some(ids) => {
                 self.dispatcher.partitions.remove(ids);
                 self.dispatcher.lanes.forget_partitions(ids);
+                self.parking.forget_partitions(ids);
                 self.logs.retain(|id, _| !ids.contains(id));
             }
             None => self.handover = Some(handover),
@@ -407,6 +447,11 @@ impl Core {
         self.handover = Some(Handover::begin(self, ids, drain, commits, now));
     }
 
+    /// Those that had too many open windows, and whose first round is over. Hand them over, and adopt them again.
+    pub fn finished_rounds(&self) -> Vec<PartitionId> {
+        self.parking.finished_rounds(&self.dispatcher)
+    }
+
     pub fn is_handing_over(&self) -> bool {
         self.handover.is_some()
     }
@@ -425,73 +470,5 @@ impl Core {
                 .for_each(|state| state.fate = LogFate::Deleted);
         }
         self.dispatcher.reschedule_all(now);
-    }
-}
-
-/// For reports.
-impl Core {
-    pub fn call_limit(&self) -> usize {
-        self.dispatcher.throttle.limit()
-    }
-
-    pub fn lane(&self, id: LaneId) -> Option<&Lane> {
-        self.dispatcher.lanes.get(id)
-    }
-
-    /// Each lane, why it waits, and whether it is behind for its own sake: held or set aside, while the route goes on.
-    pub fn waits(&self) -> impl Iterator<Item = (&Lane, &Wait, bool)> {
-        let (lanes, aside) = (&self.dispatcher.lanes, self.dispatcher.partitions.aside_workflows());
-        lanes.iter().map(move |(id, lane)| match (lanes.place(id), lane.wait()) {
-            (_, wait @ Wait::Paused) => (lane, wait, true),
-            (Wakeup::Paused, _) => (lane, &Wait::Paused, false),
-            (Wakeup::Window { .. }, _) => (lane, &Wait::Window, false),
-            (Wakeup::RunEnd | Wakeup::Slot { .. }, _) => (lane, &Wait::Queue, false),
-            (_, wait @ Wait::Workflow) => (lane, wait, false),
-            (_, wait) => (
-                lane,
-                wait,
-                (lane.has_lasting_hold() || aside.contains(&lane.hash())) && !lane.may_be_in_outage(),
-            ),
-        })
-    }
-
-    /// Counts each partition's queue afresh, and returns their sum.
-    pub fn count_queues(&mut self) -> QueueCounts {
-        let unread =
-            |(id, state): (PartitionId, &PartitionState)| (id, self.lag_from(id, state.next()) as u64);
-        let unread = self
-            .dispatcher
-            .partitions
-            .iter()
-            .filter(|(id, _)| self.is_behind_queue(*id))
-            .map(unread)
-            .collect();
-        super::running::count_queues(&mut self.dispatcher, unread)
-    }
-
-    /// Whether the rest of the partition is left unread until more of its queue has started.
-    pub fn is_behind_queue(&self, id: PartitionId) -> bool {
-        let has_queue = self.state_of(id).is_some_and(|state| state.queue.queued > 0);
-        self.pauses.has_long_queue(id) || (has_queue && self.is_paused(id))
-    }
-
-    /// Whether the buffer is too small to find what a partition's last owner had running.
-    pub fn cannot_recover_slots(&self) -> bool {
-        let mut partitions = self.dispatcher.partitions.iter();
-        partitions.any(|(id, state)| state.slots.inherited.is_some() && self.is_paused(id))
-    }
-
-    /// Windows that were left to their workflows' timers, since this was last asked.
-    pub fn take_released_windows(&mut self) -> u64 {
-        std::mem::take(&mut self.released_windows)
-    }
-
-    pub fn lanes_mut(&mut self) -> impl Iterator<Item = &mut Lane> {
-        self.dispatcher.lanes.iter_mut()
-    }
-
-    /// Since this was last asked.
-    pub fn take_dropped(&mut self) -> Dropped {
-        std::mem::take(&mut self.dispatcher.dropped)
     }
 }

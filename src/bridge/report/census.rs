@@ -18,6 +18,7 @@ pub struct Holds {
 pub struct Census {
     pub lanes: usize,
     pub open_windows: usize,
+    pub parked: usize,
     pub missing_workflows: usize,
     /// Some of those.
     pub missing: Vec<Held>,
@@ -61,7 +62,7 @@ impl Census {
                 continue;
             }
             if !matches!(wait, Wait::Paused) {
-                census.oldest_timestamp = census.oldest_timestamp.min(first.timestamp);
+                census.oldest_timestamp = census.oldest_timestamp.min(core.due_since(first));
                 census.count_hold(lane);
             }
             if !is_behind {
@@ -71,7 +72,23 @@ impl Census {
                 }
             }
         }
+        census.count_parked(core);
         census
+    }
+
+    fn count_parked(&mut self, core: &Core) {
+        let (parked, survey) = core.parked();
+        self.parked = parked;
+        if survey.waiting < survey.partitions.values().map(|own| own.groups).sum() {
+            self.open_windows += parked.saturating_sub(survey.waiting + survey.closed_windows);
+        }
+        for (id, own) in &survey.partitions {
+            let Some(due) = own.lowest_due else { continue };
+            self.lowest_due.entry(*id).and_modify(|it| *it = due.offset.min(*it)).or_insert(due.offset);
+            if own.due_since > 0 && !core.orders().is_route_paused {
+                self.oldest_timestamp = self.oldest_timestamp.min(own.due_since);
+            }
+        }
     }
 
     fn rank(&mut self, lane: &mut Lane, elapsed: Duration) {

@@ -26,7 +26,7 @@ use crate::kafka::Partition;
 use crate::telemetry::board::{self, RouteView};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::problems::Component;
-use crate::telemetry::{losses, now_millis, printable};
+use crate::telemetry::{losses, now_millis, printable, warnings};
 use crate::wire::{QueueCounts, Stretch};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -188,11 +188,13 @@ impl Report {
             self.component.clear("dead_letter_write");
         }
         let queue = self.post_queue(core);
+        self.post_windows(core, assignment);
         let route = self.route.as_str();
         let lag = |(id, _)| core.state_of(id).map(|state| core.lag_from(id, state.committed.offset));
         let main_lag = |(id, _)| {
             let next = core.state_of(id)?.next();
-            let lowest = census.lowest_due.get(&id).copied().unwrap_or(next);
+            let unread = core.state_of(id)?.watermark.next_round().unwrap_or(next);
+            let lowest = census.lowest_due.get(&id).map_or(unread, |due| unread.min(*due));
             Some(if core.is_behind_queue(id) { next - lowest } else { core.lag_from(id, lowest) })
         };
         let (dead_letters, recent_dead_letters) = sorter.dead_letters.writer.written();
@@ -211,6 +213,7 @@ impl Report {
             partitions: assignment.len(),
             lanes: census.lanes,
             open_windows: census.open_windows,
+            parked: census.parked,
             running: queue.running,
             queued: queue.queued,
             missing_workflows: census.missing_workflows,
@@ -232,9 +235,32 @@ impl Report {
         METRICS.lanes.with([route]).set(view.lanes as i64);
         METRICS.open_windows.with([route]).set(view.open_windows as i64);
         METRICS.missing_workflows.with([route]).set(view.missing_workflows as i64);
-        METRICS.windows_released.with([route]).inc_by(core.take_released_windows());
+        METRICS.parked_groups.with([route]).set(view.parked as i64);
         METRICS.call_limit.with([route]).set(core.call_limit() as i64);
         board::post_route(route, view);
+    }
+
+    fn post_windows(&self, core: &mut Core, assignment: &Assignment) {
+        let is_in_rounds = |id| core.state_of(id).is_some_and(|state| state.watermark.next_round().is_some());
+        match assignment.iter().find(|(id, _)| is_in_rounds(*id)) {
+            Some((_, partition)) => self.component.report(
+                "windows",
+                format_args!(
+                    "the route has the {} open windows that its buffer allows, so new ones in {partition} wait in Kafka until those have closed. Their batches stay the same, and come late; raise `buffer`, add replicas, or shorten `inactivity`",
+                    core.most_parked()
+                ),
+            ),
+            None => self.component.clear("windows"),
+        }
+        let released = core.take_released_windows();
+        let before = METRICS.windows_released.with([&self.route]).inc_by(released);
+        if released > 0 {
+            let why = format!(
+                "{} windows were sent before their end, since the buffer had no room for their records and they could not be parked; raise `buffer`",
+                before + released
+            );
+            warnings::raise(self.component.name(), "windows_released", why);
+        }
     }
 
     fn post_queue(&self, core: &mut Core) -> QueueCounts {
@@ -288,6 +314,7 @@ impl Drop for Report {
         self.hold_reasons.iter().for_each(|reason| self.component.clear(reason));
         self.component.clear("filter");
         self.component.clear("rules");
+        self.component.clear("windows");
         self.component.clear("slots");
     }
 }

@@ -56,6 +56,7 @@ impl AsideReport {
         }
         self.retention.follow(topics.into_iter().cloned().collect());
         self.post_gauges(&rows);
+        rows.retain(|row| !is_parked(row));
         rows.sort_unstable_by_key(|row| std::cmp::Reverse(row.offsets_behind));
         rows.truncate(5 * LIST_LENGTH);
         rows
@@ -65,7 +66,7 @@ impl AsideReport {
         let route = [self.route.as_str()];
         let is_queue = |row: &SetAside| row.reason == Wait::Queue.reason();
         let is_pause = |row: &SetAside| row.reason == Wait::Paused.reason() && row.group.is_none();
-        let groups = || rows.iter().filter(|row| !is_queue(row) && !is_pause(row));
+        let groups = || rows.iter().filter(|row| !is_queue(row) && !is_pause(row) && !is_parked(row));
         METRICS.set_aside_groups.with(route).set(groups().count() as i64);
         METRICS
             .set_aside_lag_seconds
@@ -90,6 +91,13 @@ impl AsideReport {
                     row.partition, row.retention_percent
                 ),
             ),
+            Some(row) if row.retention_percent >= WARNING_PERCENT && is_parked(row) => self.component.report(
+                "retention",
+                format_args!(
+                    "groups that are parked in {} have records that have used {}% of the topic's retention, and are lost when Kafka deletes them; raise the retention",
+                    row.partition, row.retention_percent
+                ),
+            ),
             Some(row) if row.retention_percent >= WARNING_PERCENT => self.component.report(
                 "retention",
                 format_args!(
@@ -104,8 +112,12 @@ impl AsideReport {
     }
 }
 
+fn is_parked(row: &SetAside) -> bool {
+    row.reason == Wait::Parked.reason()
+}
+
 /// Where each held or set-aside group's undelivered records begin in each partition. Those that are still in memory
-/// count: after a restart they are only in Kafka too. A partition's whole queue stands as one, with no lane, and so does all that a paused route holds.
+/// count: after a restart they are only in Kafka too. A partition's whole queue stands as one, with no lane, and so do its parked groups, and all that a paused route holds.
 fn groups_behind<'a>(
     core: &'a Core,
     assignment: &Assignment,
@@ -119,7 +131,8 @@ fn groups_behind<'a>(
         }
     }
     for (partition_id, _) in assignment.iter() {
-        for (workflow, aside) in core.state_of(partition_id).iter().flat_map(|state| state.asides().iter()) {
+        for (workflow, aside) in core.state_of(partition_id).iter().flat_map(|state| state.asides().behind())
+        {
             if !queued.contains(&workflow) {
                 let lane = aside.lane.and_then(|id| core.lane(id));
                 behind.entry((partition_id, workflow)).or_insert((partition_id, aside.from, lane));
@@ -134,6 +147,9 @@ fn groups_behind<'a>(
             let unread = Some(Bookmark { offset: state.next(), clock: state.clock.millis() })
                 .filter(|it| core.is_paused(id) && core.lag_from(id, it.offset) > 0);
             return Some((id, state.watermark.lowest().or(unread)?, None, &Wait::Paused));
+        }
+        if state.watermark.parked_from().or(state.watermark.next_round()).is_some() {
+            return Some((id, state.watermark.lowest()?, None, &Wait::Parked));
         }
         Some((id, state.watermark.lowest().filter(|_| !state.queue.is_empty())?, None, &Wait::Queue))
     };

@@ -123,6 +123,7 @@ function routeSection(name, route) {
       running: route.running,
       queued: route.queued,
       "open windows": route.open_windows,
+      "parked groups": route.parked,
       "missing workflows": route.missing_workflows,
       "buffer, KiB": route.buffer_bytes / 1024,
     }),

@@ -273,15 +273,6 @@ fn a_window_waits_for_an_open_transaction_that_may_hold_its_records() {
 }
 
 #[test]
-fn more_open_windows_than_the_buffer_holds_are_left_to_their_workflows() {
-    let scene = scene_with(json!({"inactivity": "2s"})).with(json!({"buffer": "64KiB"}));
-    scene.produce(at(yesterday(), scene.events(75, 75)));
-    let weir = scene.run_all();
-    check(&scene);
-    assert!(weir.metric("windows_released_total", "") > 25);
-}
-
-#[test]
 fn an_open_window_closes_after_the_route_goes_back_to_arrival_and_the_released_bridge() {
     let mut scene =
         scene_with(json!({"inactivity": "1s"})).route(json!({"signal": {"max_bytes": 1, "rate": 0.2}}));

@@ -17,6 +17,7 @@ pub mod log_clock;
 mod logs;
 mod namespaces;
 mod offsets;
+mod parking;
 mod placeholders;
 mod queues;
 mod set_aside;

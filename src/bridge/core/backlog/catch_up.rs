@@ -8,7 +8,7 @@ use super::pass::Pass;
 use crate::bridge::core::dispatch::{Dispatcher, Lanes, Wakeup};
 use crate::bridge::core::ids::PartitionId;
 use crate::bridge::core::lane::{Arrival, Lane};
-use crate::bridge::core::offsets::Phase;
+use crate::bridge::core::offsets::{Bookmark, Phase};
 use crate::bridge::core::settings::Settings;
 use crate::now::Now;
 use crate::wire::WorkflowHash;
@@ -90,8 +90,8 @@ impl CatchUp {
         let sending = sending.filter(|id| !lanes.is_queued(*id));
         let filled: usize = sending.map(|id| lanes[id].queue.bytes).sum();
         let budget = (buffer / 2).saturating_sub(filled).min(buffer.saturating_sub(partitions.used_bytes()));
-        // Empty lanes that are aside can fill a small buffer by themselves, and only a pass frees those.
-        if budget < buffer / 32 && lanes.iter().any(|(_, lane)| lane.queue.bytes > 0) {
+        // Lanes that are aside can fill a small buffer by themselves, and only a pass frees those.
+        if budget < buffer / 32 && lanes.will_make_room() {
             return None;
         }
         let budget = budget.max(buffer / 32);
@@ -143,15 +143,34 @@ impl CatchUp {
         }
         let used_before = dispatcher.partitions.used_bytes();
         let id = dispatcher.lane_for(arrival, now.instant);
-        let asides = &mut dispatcher.partitions[arrival.partition].watermark.asides;
+        let (lane, state) = (&mut dispatcher.lanes[id], &mut dispatcher.partitions[arrival.partition]);
+        let (asides, offset) = (&mut state.watermark.asides, arrival.offset);
+        let aside = asides.get_mut(workflow).expect("a pass serves only workflows that are aside");
+        let read_at = state.read_times.first(Bookmark { offset, clock }, aside.read_at(offset), now);
+        let (was_parked, is_settled) = (aside.is_unparking(), aside.placeholder == Some(offset));
+        lane.take_back(was_parked, std::mem::take(&mut aside.window));
         asides.note_refetched(workflow, id, dispatcher.settings.takes_turns(arrival.case));
         asides.serve(workflow, pass.next, self.passes);
-        let has_caught_up = asides.get(workflow).is_none();
-        dispatcher.suspect_run(id, arrival, clock, now.instant);
-        dispatcher.enqueue(id, arrival, clock, now);
-        pass.spend(dispatcher.partitions.used_bytes().saturating_sub(used_before));
-        if has_caught_up || self.is_full(&dispatcher.lanes[id], &dispatcher.settings) {
-            self.pass.iter_mut().for_each(|pass| pass.leave(workflow));
+        let rest = asides.get(workflow);
+        let (has_caught_up, is_unparked) =
+            (rest.is_none(), was_parked && !rest.is_some_and(Aside::is_unparking));
+        if !is_settled {
+            dispatcher.suspect_run(id, arrival, clock, now.instant);
+            dispatcher.enqueue(id, arrival, (clock, read_at), now);
+        } else if lane.queue.undelivered().next().is_none() {
+            lane.push(arrival, (clock, read_at), &dispatcher.settings, &mut dispatcher.partitions, now);
+            lane.restore_placeholder(&mut dispatcher.partitions);
+        }
+        // The group's consumer may have filled what was free when the pass began.
+        let used = dispatcher.partitions.used_bytes();
+        pass.spend(if used < dispatcher.settings.buffer_bytes {
+            used.saturating_sub(used_before)
+        } else {
+            usize::MAX
+        });
+        let leaves = has_caught_up || self.is_full(&dispatcher.lanes[id], &dispatcher.settings);
+        self.pass.iter_mut().filter(|_| leaves).for_each(|pass| pass.leave(workflow));
+        if leaves || is_unparked || is_settled {
             dispatcher.reschedule(id, now.instant);
         }
     }

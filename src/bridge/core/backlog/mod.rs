@@ -3,10 +3,15 @@
 mod asides;
 mod catch_up;
 pub mod overflow;
+mod parked;
+mod parking;
 mod pass;
 mod pauses;
+mod survey;
 
-pub use self::asides::Asides;
+pub use self::asides::{Aside, Asides};
 pub use self::catch_up::CatchUp;
 pub use self::overflow::Load;
+pub use self::parking::Parking;
 pub use self::pauses::Pauses;
+pub use self::survey::Survey;

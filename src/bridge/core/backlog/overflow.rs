@@ -84,8 +84,8 @@ pub fn set_aside(dispatcher: &mut Dispatcher, load: Load, target: usize) -> Vec<
     trimmed
 }
 
-/// Open windows end only as reading goes on, so they must never be what stops it. Returns the lanes that now send,
-/// and how. `is_held_up` says that reading has stopped, though calls are to spare.
+/// Lanes that wait for reading must never be what stops it. This is for those that cannot be parked. Returns the lanes
+/// that now send, and how. `is_held_up` says that reading has stopped, though calls are to spare.
 pub fn send_windows_early(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (Vec<LaneId>, EarlySend) {
     let open = || {
         lanes
@@ -100,7 +100,7 @@ pub fn send_windows_early(lanes: &mut Lanes, capacity: usize, is_held_up: bool) 
     let mut chosen: Vec<_> = open().filter(|(_, head)| head.len() > 1).collect();
     let mut early_send = EarlySend::HoldOne;
     chosen.sort_unstable_by_key(|(_, head)| Reverse(head.footprint()));
-    if chosen.is_empty() {
+    if chosen.is_empty() && (bytes > capacity / 8 * 5 || !lanes.will_make_room()) {
         early_send = EarlySend::Release;
         chosen = open().collect();
         chosen.sort_unstable_by_key(|(_, head)| head.last_read_at());

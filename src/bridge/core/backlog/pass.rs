@@ -13,6 +13,9 @@ const TURN: Duration = Duration::from_secs(1);
 /// The same for a partition that gives no record at all.
 const FIRST_RECORD_WAIT: Duration = Duration::from_secs(5);
 
+/// To read through fewer offsets than this is quicker than to seek.
+const LONGEST_STRIDE: i64 = if cfg!(test) { 10 } else { 5000 };
+
 pub struct Pass {
     pub partition: PartitionId,
     pub next: Bookmark,
@@ -78,8 +81,9 @@ impl Pass {
     }
 
     pub fn is_over(&self, now: Instant) -> bool {
-        // Where all that remain start further on, a new pass jumps there.
-        let serves_none_here = self.by_offset.first().is_none_or(|(from, _)| *from > self.next.offset);
+        // Where all that remain start much further on, a new pass jumps there.
+        let serves_none_here =
+            self.by_offset.first().is_none_or(|(from, _)| *from > self.next.offset + LONGEST_STRIDE);
         serves_none_here || self.next.offset > self.last || self.budget == 0 || now >= self.ends_at
     }
 }

@@ -63,13 +63,20 @@ impl Pauses {
         true
     }
 
-    /// `is_saturated` says that Temporal, rather than a rate or a hold, is what lanes wait for.
-    pub fn review(&mut self, partitions: &Partitions, capacity: usize, is_saturated: bool, now: Instant) {
+    /// `is_saturated` says that Temporal, rather than a rate or a hold, is what lanes wait for. `is_held` stops reading
+    /// as a full buffer does.
+    pub fn review(
+        &mut self,
+        partitions: &Partitions,
+        capacity: usize,
+        (is_saturated, is_held): (bool, bool),
+        now: Instant,
+    ) {
         let used = partitions.used_bytes();
         self.are_all_paused = if self.are_all_paused {
-            used >= capacity / 16 * 15
+            is_held || used >= capacity / 16 * 15
         } else {
-            used >= capacity && self.full_since.is_some_and(|since| now - since >= PAUSE_AFTER)
+            (is_held || used >= capacity) && self.full_since.is_some_and(|since| now - since >= PAUSE_AFTER)
         };
         // Where Temporal is the bottleneck every partition waits, and one with a mere majority is not to blame.
         let tenths = if is_saturated { 9 } else { 6 };

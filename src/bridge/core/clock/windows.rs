@@ -122,6 +122,23 @@ impl Windows {
         HOLD_FACTOR * self.inactivity
     }
 
+    /// For how many milliseconds a window stays open after its `last` item. One with no item has no `opened`.
+    pub fn left_after(&self, opened: Option<i64>, last: i64) -> i64 {
+        let overdue =
+            opened.map(|at| at.saturating_add(self.max_wait.as_millis() as i64).saturating_sub(last));
+        overdue.unwrap_or(i64::MAX).min(self.inactivity.as_millis() as i64)
+    }
+
+    /// When that is over on a partition that gets no more records.
+    pub fn idle_end(last_read_at: Instant, left_millis: i64) -> Instant {
+        last_read_at + PRODUCER_DELAY + Duration::from_millis(left_millis.max(0) as u64)
+    }
+
+    /// When all but the last of a window's items go ahead.
+    pub fn send_at(&self, first_read_at: Instant, items: usize) -> Option<Instant> {
+        (items > 1).then(|| first_read_at + self.longest_hold())
+    }
+
     /// Whether an item at `clock` is too far from those between `first` and `last`. Only another partition's can be
     /// before them.
     #[inline]
@@ -193,7 +210,7 @@ impl Windows {
         }
         let deadline =
             Deadline { clock: quiet.clock.min(overdue.clock), idle_at: quiet.idle_at.min(overdue.idle_at) };
-        let send_at = (head.len() > 1).then(|| head.opened_at + self.longest_hold());
+        let send_at = self.send_at(head.opened_at, head.len());
         if progress.early_send == EarlySend::Release {
             Cut::Send { count, ending: Ending::default() }
         } else if send_at.is_some_and(|at| at <= now || progress.early_send == EarlySend::HoldOne) {

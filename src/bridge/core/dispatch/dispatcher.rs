@@ -149,7 +149,7 @@ impl Dispatcher {
     }
 
     #[cold]
-    fn open_lane(&mut self, arrival: &Arrival, now: Instant) -> LaneId {
+    pub fn open_lane(&mut self, arrival: &Arrival, now: Instant) -> LaneId {
         let Target { group, topic, shard, timestamp, .. } = arrival.target;
         let destination = Destination {
             workflow_id: arrival.workflow_id.into(),
@@ -162,10 +162,10 @@ impl Dispatcher {
         self.lanes.insert(Lane::new(destination, credit, now), &mut self.partitions)
     }
 
-    /// `clock` is the log's, at the record.
+    /// `times` are the log's clock at the record, and when that was first read.
     #[inline]
-    pub fn enqueue(&mut self, id: LaneId, arrival: &Arrival, clock: i64, now: Now) {
-        if self.lanes[id].push(arrival, clock, &self.settings, &mut self.partitions, now) {
+    pub fn enqueue(&mut self, id: LaneId, arrival: &Arrival, times: (i64, Instant), now: Now) {
+        if self.lanes[id].push(arrival, times, &self.settings, &mut self.partitions, now) {
             self.reschedule(id, now.instant);
         }
     }
@@ -216,6 +216,8 @@ impl Dispatcher {
         };
         if self.keeps_waiting(id) {
             return Some(self.lanes.place(id));
+        } else if lane.awaits_unparking(&self.partitions) {
+            return Some(Wakeup::Refetch);
         }
         if !lane.must_filter(&self.settings, &self.partitions) {
             match lane.cut(&self.settings, &self.partitions, now) {

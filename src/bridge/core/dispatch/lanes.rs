@@ -157,6 +157,11 @@ impl Lanes {
         matches!(self.place(id), Wakeup::Window { .. } | Wakeup::Refetch)
     }
 
+    /// Whether some lane will give memory back without any more being read.
+    pub fn will_make_room(&self) -> bool {
+        self.iter().any(|(id, lane)| lane.queue.bytes > 0 && !lane.is_stuck() && !self.waits_for_reading(id))
+    }
+
     pub fn is_queued(&self, id: LaneId) -> bool {
         matches!(self.place(id), Wakeup::RunEnd | Wakeup::Slot { .. })
     }

@@ -61,6 +61,7 @@ pub struct Chunk {
     pub case: CaseId,
     /// When each item was read. Only kept on the log's clock.
     reads: Vec<Instant>,
+    latest_read: Option<Instant>,
     /// Of each item, up to the last that has one.
     keys: Vec<Option<ResendKey>>,
     /// The highest of its items' times.
@@ -96,6 +97,7 @@ impl Chunk {
             kind,
             case,
             reads: Vec::new(),
+            latest_read: None,
             keys: Vec::new(),
             last_clock: 0,
             is_sealed: false,
@@ -151,6 +153,10 @@ impl Chunk {
         self.entries.iter().map(|entry| (entry.partition, entry.place.offset))
     }
 
+    pub fn records_of(&self, partition: PartitionId) -> usize {
+        self.offsets().filter(|(id, _)| *id == partition).count()
+    }
+
     pub fn key_of(&self, index: usize) -> Option<ResendKey> {
         *self.keys.get(index)?
     }
@@ -191,12 +197,13 @@ impl Chunk {
     }
 
     pub fn last_read_at(&self) -> Instant {
-        self.reads.last().copied().unwrap_or(self.opened_at)
+        self.latest_read.unwrap_or(self.opened_at)
     }
 
     /// For the item that was added last.
-    pub fn note_read(&mut self, now: Instant) {
-        self.reads.push(now);
+    pub fn note_read(&mut self, read_at: Instant) {
+        self.reads.push(read_at);
+        self.latest_read = self.latest_read.max(Some(read_at));
     }
 
     /// For the item that was added last.
@@ -341,12 +348,12 @@ impl Chunk {
                     self.envelopes.get(index),
                 );
                 selected.note_key(self.key_of(index));
-                selected.reads.extend(self.reads.get(index));
+                self.reads.get(index).into_iter().for_each(|read_at| selected.note_read(*read_at));
                 selected.note_wait(self.old_at, self.records.get(index).cloned());
             }
             start = entry.end as usize + 1;
         }
-        if let Some(read_at) = selected.reads.first() {
+        if let Some(read_at) = selected.reads.iter().min() {
             selected.opened_at = *read_at;
             selected.timestamp = selected.first_clock();
         }

@@ -46,7 +46,7 @@ impl Lane {
         self.found(id).is_some_and(|last| offset <= last)
     }
 
-    fn has_delivered(&self, chunk: &Chunk) -> bool {
+    pub(super) fn has_delivered(&self, chunk: &Chunk) -> bool {
         chunk.kind != ChunkKind::Placeholder
             && chunk.applied_in.is_none()
             && chunk.parts.iter().any(|part| self.is_delivered(part.partition, part.first))

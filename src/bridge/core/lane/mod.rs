@@ -8,6 +8,7 @@ mod envelope;
 mod filter;
 mod guard;
 mod orders;
+mod parking;
 mod queue;
 mod state;
 
@@ -79,6 +80,8 @@ pub struct Lane {
     progress: WindowState,
     /// What the open call says of the window.
     ending: Ending,
+    /// It has records that were parked, and has settled none since.
+    was_parked: bool,
     /// Records since this was last taken.
     pub arrivals: u64,
 }
@@ -102,6 +105,7 @@ impl Lane {
             credit,
             progress: WindowState::new(now),
             ending: Ending::default(),
+            was_parked: false,
             arrivals: 0,
         }
     }
@@ -174,12 +178,12 @@ impl Lane {
         self.credit.covers(chunk.bytes())
     }
 
-    /// `clock` is the log's, at the record. Returns whether the lane may be due at another time now.
+    /// `clock` is the log's, at the record, and `read_at` when that was first read. Returns whether the lane may be due at another time now.
     #[inline]
     pub fn push(
         &mut self,
         arrival: &Arrival,
-        clock: i64,
+        (clock, read_at): (i64, Instant),
         settings: &Settings,
         partitions: &mut Partitions,
         time: Now,
@@ -196,6 +200,7 @@ impl Lane {
             self.queue.last().is_some_and(|last| last.has_room_for(arrival, max_bytes) && !is_apart(last));
         let mut fit = Fit {
             clock,
+            read_at,
             joins,
             max_bytes,
             keeps_read_times: windows.is_some(),
@@ -206,7 +211,7 @@ impl Lane {
             fit.old_at = Some(absence::old_at(arrival.target.timestamp, wait.0, time));
             fit.keeps_record = then == GiveUp::DeadLetter;
         }
-        let is_due_anew = self.queue.push(arrival, fit, partitions, now) || self.progress.has_stood_still;
+        let is_due_anew = self.queue.push(arrival, fit, partitions) || self.progress.has_stood_still;
         let may_overtake = self.waits_for_workflow() && policy.missing_workflow.is_none();
         (may_overtake && self.let_start_overtake(settings, now)) || is_due_anew
     }
@@ -388,7 +393,7 @@ impl Lane {
     fn settle(&mut self, leaves_placeholder: bool, not_before: Instant, partitions: &mut Partitions) {
         self.not_before = not_before;
         self.forget_head();
-        self.progress.early_send = EarlySend::None;
+        (self.progress.early_send, self.was_parked) = (EarlySend::None, false);
         self.queue.settle_call(leaves_placeholder, partitions);
     }
 

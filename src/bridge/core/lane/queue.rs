@@ -15,6 +15,8 @@ use crate::wire::WorkflowHash;
 pub struct Fit {
     /// The log's, at its record.
     pub clock: i64,
+    /// When its record was first read.
+    pub read_at: Instant,
     /// It goes into the last chunk, and not into a new one.
     pub joins: bool,
     pub max_bytes: usize,
@@ -85,21 +87,22 @@ impl Queue {
 
     /// Returns whether the head is new or has just filled, which changes when the lane is due.
     #[inline]
-    pub fn push(&mut self, arrival: &Arrival, fit: Fit, partitions: &mut Partitions, now: Instant) -> bool {
-        let Fit { clock, joins, max_bytes, keeps_read_times, old_at, keeps_record } = fit;
+    pub fn push(&mut self, arrival: &Arrival, fit: Fit, partitions: &mut Partitions) -> bool {
+        let Fit { clock, read_at, joins, max_bytes, keeps_read_times, old_at, keeps_record } = fit;
         if !joins {
             let kind = if arrival.item.is_some() { ChunkKind::Items } else { ChunkKind::Flush };
-            self.begin_chunk(Chunk::new(now, arrival.target.timestamp, kind, arrival.case));
+            self.begin_chunk(Chunk::new(read_at, arrival.target.timestamp, kind, arrival.case));
         }
         let chunk = self.chunks.back_mut().expect("a chunk was joined or begun");
         let state = &mut partitions[arrival.partition];
         let before = if joins { chunk.footprint() } else { 0 };
         let place = Bookmark { offset: arrival.offset, clock };
         if chunk.add(arrival, place, max_bytes) {
-            state.watermark.open(place, Some(self.workflow), now);
+            chunk.opened_at = chunk.opened_at.min(read_at);
+            state.watermark.open(place, Some(self.workflow), read_at);
         }
         if keeps_read_times {
-            chunk.note_read(now);
+            chunk.note_read(read_at);
         }
         if let Some(old_at) = old_at {
             chunk.note_wait(old_at, keeps_record.then(|| OwnedRecord::new(&arrival.record)));
@@ -179,6 +182,13 @@ impl Queue {
             self.chunks.shrink_to_fit();
         }
         self.chunks.len() < count
+    }
+
+    /// For records that something else holds open now.
+    pub fn clear(&mut self, partitions: &mut Partitions) {
+        while let Some(chunk) = self.chunks.pop_back() {
+            self.replace(chunk, Vec::new(), partitions);
+        }
     }
 
     pub fn begin_call(&mut self) {

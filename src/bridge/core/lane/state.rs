@@ -59,6 +59,8 @@ pub enum Wait {
     Turn,
     /// For their window to end.
     Window,
+    /// For that or for their turn, in Kafka and with no lane.
+    Parked,
     /// For their ID's last run to end, or for a slot of `max_running`.
     Queue,
     /// For their workflow to have an open run.
@@ -76,6 +78,7 @@ impl Wait {
     pub fn reason(&self) -> &'static str {
         match self {
             Self::Turn | Self::Window => "rate",
+            Self::Parked => "parked",
             Self::Queue => "queue",
             Self::Paused => "paused",
             Self::Workflow => "no_workflow",
@@ -88,7 +91,7 @@ impl Wait {
     pub fn hold(&self) -> Option<&str> {
         match self {
             Self::NextRun(detail) | Self::Retry(CallError { message: detail, .. }) => Some(detail),
-            Self::Turn | Self::Window | Self::Queue | Self::Workflow | Self::Paused => None,
+            Self::Turn | Self::Window | Self::Parked | Self::Queue | Self::Workflow | Self::Paused => None,
         }
     }
 }

@@ -118,7 +118,7 @@ impl LogWatch {
         if verdict == Verdict::Whole {
             state.clock.hear_end(offsets.bounds.high, offsets.asked_at, state.next());
         }
-        state.low = offsets.bounds.low;
+        (state.low, state.high) = (offsets.bounds.low, offsets.bounds.high);
         let lost_aside = state.watermark.asides.forget_below(state.low);
         if !offsets.out_of_range {
             return if lost_aside.is_empty() { LogFinding::Unchanged } else { LogFinding::Lost(lost_aside) };

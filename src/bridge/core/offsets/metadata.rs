@@ -89,7 +89,8 @@ impl MetadataTerms {
     pub fn draft(&self, state: &mut PartitionState, now: Now) -> CommitMetadata {
         let (rest, behind) = self.split_off_lagging(state, now.instant);
         let is_active = is_active(state, now.instant);
-        let PartitionState { resume, watermark, grant, .. } = state;
+        let PartitionState { resume, watermark, grant, read_times, .. } = state;
+        let read = watermark.next().max(resume.read);
         let lowest = behind.first().map_or(rest, |&Behind(_, offset, clock, _)| Bookmark { offset, clock });
         let mut since = now.wall_millis_at(watermark.first_read_at().unwrap_or(now.instant));
         if lowest.offset < resume.suspect_until.max(resume.read) {
@@ -119,7 +120,8 @@ impl MetadataTerms {
             clock: (lowest.clock > 0).then_some(lowest.clock),
             ahead: Some(ahead).filter(|ahead| !ahead.behind.is_empty()),
             rules: Some(self.rules.clone()),
-            read: Some(watermark.next().max(resume.read)).filter(|read| *read > lowest.offset),
+            read: Some(read).filter(|read| *read > lowest.offset),
+            read_by: read_times.draft(lowest.offset, read),
             earlier,
             slots: state.slots.draft(state.phase == Phase::Abandoned),
             queue: state.queue,

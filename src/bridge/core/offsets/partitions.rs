@@ -9,8 +9,8 @@ use super::metadata::Committed;
 use super::refused::RefusedOffsets;
 use super::resume::ResumePoint;
 use super::watermark::Watermark;
-use crate::bridge::core::backlog::Asides;
-use crate::bridge::core::clock::LogClock;
+use crate::bridge::core::backlog::{Aside, Asides};
+use crate::bridge::core::clock::{LogClock, ReadTimes};
 use crate::bridge::core::ids::{LaneId, PartitionId};
 use crate::bridge::core::lane::Chunk;
 use crate::bridge::core::running::Slots;
@@ -50,14 +50,16 @@ pub struct PartitionState {
     pub phase: Phase,
     pub watermark: Watermark,
     pub clock: LogClock,
+    pub read_times: ReadTimes,
     pub refused: RefusedOffsets,
     pub grant: Grant,
     pub slots: Slots,
     /// As they were last counted.
     pub queue: QueueCounts,
     pub committed: Committed,
-    /// The log's first offset, as Kafka last gave it.
+    /// The log's first offset and its end, as Kafka last gave them.
     pub low: i64,
+    pub high: i64,
     /// The bytes of undelivered items.
     pub bytes: usize,
     pub fate: LogFate,
@@ -69,12 +71,14 @@ impl PartitionState {
             phase: Phase::Reading,
             watermark: Watermark::new(&resume, now),
             clock: LogClock::at(resume.fetch_from.clock),
+            read_times: ReadTimes::new(&resume),
             refused: RefusedOffsets::new(std::mem::take(&mut resume.dead_letters)),
             grant: Grant::new(&resume, pause, now),
             slots: Slots::new(resume.slots),
             queue: QueueCounts::default(),
             committed: Committed::new(&resume),
             low: 0,
+            high: 0,
             bytes: 0,
             fate: LogFate::Whole,
             resume,
@@ -96,6 +100,10 @@ impl PartitionState {
 
     pub fn read_to_end_at(&self) -> Option<Instant> {
         self.clock.ended_before_at(self.next())
+    }
+
+    pub fn has_unread(&self) -> bool {
+        self.next() < self.high
     }
 
     pub fn asides(&self) -> &Asides {
@@ -187,13 +195,20 @@ impl Partitions {
         chunk.parts.iter().any(|part| self.is_given_up(part.partition))
     }
 
-    /// Call while those records are still open.
     pub fn set_aside(&mut self, chunk: &Chunk, workflow: WorkflowHash, lane: LaneId) {
         for part in &chunk.parts {
-            let records = chunk.offsets().filter(|(id, _)| *id == part.partition).count();
-            self[part.partition].watermark.set_aside(workflow, lane, part.start(), part.last, records);
-            self.with_asides.insert(part.partition);
+            let aside = Aside {
+                lane: Some(lane),
+                records: chunk.records_of(part.partition),
+                ..Aside::new(part.start(), part.last, chunk.opened_at..chunk.last_read_at())
+            };
+            self.add_aside(part.partition, workflow, aside);
         }
+    }
+
+    pub fn add_aside(&mut self, id: PartitionId, workflow: WorkflowHash, aside: Aside) {
+        self[id].watermark.asides.add(workflow, aside);
+        self.with_asides.insert(id);
     }
 
     /// Those that may have a workflow aside.
@@ -203,19 +218,27 @@ impl Partitions {
 
     /// Whether the workflow is aside in a partition that is still this replica's.
     pub fn has_aside(&self, workflow: WorkflowHash) -> bool {
-        let is_aside =
-            |state: &PartitionState| !state.asides().is_empty() && state.asides().get(workflow).is_some();
-        self.with_asides().any(|(_, state)| state.phase != Phase::Abandoned && is_aside(state))
+        self.asides_of(workflow).next().is_some()
     }
 
-    /// All workflows of which [`has_aside`](Self::has_aside) holds, for a walk over many lanes.
+    /// Whether records that it had parked are still on their way back.
+    pub fn is_unparking(&self, workflow: WorkflowHash) -> bool {
+        self.asides_of(workflow).any(Aside::is_unparking)
+    }
+
+    fn asides_of(&self, workflow: WorkflowHash) -> impl Iterator<Item = &Aside> {
+        let kept = self.with_asides().filter(|(_, state)| state.phase != Phase::Abandoned);
+        kept.filter_map(move |(_, state)| state.asides().get(workflow))
+    }
+
+    /// The workflows that are behind their neighbours, for a walk over many lanes.
     pub fn aside_workflows(&self) -> foldhash::HashSet<WorkflowHash> {
         let kept = self.by_id.values().filter(|state| state.phase != Phase::Abandoned);
-        kept.flat_map(|state| state.asides().iter()).map(|(workflow, _)| workflow).collect()
+        kept.flat_map(|state| state.asides().behind()).map(|(workflow, _)| workflow).collect()
     }
 
     pub fn aside_count(&self) -> usize {
-        self.with_asides().map(|(_, state)| state.asides().len()).sum()
+        self.with_asides().map(|(_, state)| state.asides().behind().count()).sum()
     }
 
     pub fn used_bytes(&self) -> usize {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::bookmark::Bookmark;
 use super::stretches::{Obstacle, Stretches, Versions};
 use crate::kafka::Bounds;
-use crate::wire::{Ahead, Behind, CommitMetadata, SlotClaim};
+use crate::wire::{Ahead, Behind, CommitMetadata, ReadBy, SlotClaim};
 
 /// Which log a partition is. An ID is empty where the brokers give none.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -57,6 +57,7 @@ pub struct ResumePoint {
     pub lost_with_topic: i64,
     /// Earlier owners have read every record below this offset.
     pub read: i64,
+    pub read_by: Option<ReadBy>,
     pub earlier: Stretches,
     /// Below `fetch_from`, the last owner refused just the records that this one would.
     pub reads_alike: bool,
@@ -96,7 +97,7 @@ impl ResumePoint {
             metadata.filter(|metadata| resume.basis == Basis::Offset && metadata.offset == offset)
         {
             resume.earlier = Stretches::inherit(&metadata, resume.start, versions)?;
-            resume.read = metadata.read.unwrap_or(0);
+            (resume.read, resume.read_by) = (metadata.read.unwrap_or(0), metadata.read_by);
             resume.reads_alike = versions.reads_alike(&metadata);
             let can_follow = versions.can_follow(&metadata);
             resume.epoch = metadata.epoch.into();
@@ -127,7 +128,7 @@ impl ResumePoint {
         self.suspect_until = 0;
         self.fetch_from = Bookmark { offset: self.start, clock: 0 };
         self.behind.clear();
-        self.read = 0;
+        (self.read, self.read_by) = (0, None);
         (self.slots, self.first) = (None, None);
         self.earlier = Stretches::default();
     }

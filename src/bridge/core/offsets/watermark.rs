@@ -5,8 +5,7 @@ use std::time::Instant;
 
 use super::bookmark::Bookmark;
 use super::resume::ResumePoint;
-use crate::bridge::core::backlog::Asides;
-use crate::bridge::core::ids::LaneId;
+use crate::bridge::core::backlog::{Aside, Asides};
 use crate::wire::{Behind, WorkflowHash};
 
 /// The first offset of an undelivered chunk, a dead letter's, or that of a running workflow's start.
@@ -21,6 +20,10 @@ enum Holder {
     Undelivered(Option<WorkflowHash>),
     /// A workflow that has a slot of `max_running`.
     Running(WorkflowHash),
+    /// The lowest record of all groups that are parked.
+    Parked,
+    /// The first record that is left for the partition's next round.
+    NextRound,
 }
 
 pub struct Watermark {
@@ -29,8 +32,9 @@ pub struct Watermark {
     /// By offset and workflow, since a record that is split has items for several.
     open: BTreeMap<(i64, Holder), Open>,
     pub asides: Asides,
-    /// Records below this offset may have been read twice, and so first at this time, whatever `open` says.
-    read_twice: Option<(i64, Instant)>,
+    parked_from: Option<i64>,
+    /// From here on, only groups that have unsettled records take more. The rest is read in another round.
+    next_round: Option<i64>,
     pub last_open_at: Option<Instant>,
 }
 
@@ -38,10 +42,10 @@ impl Watermark {
     pub fn new(resume: &ResumePoint, now: Instant) -> Self {
         let (next, mut asides) = (resume.fetch_from.offset, Asides::default());
         for &Behind(workflow, offset, clock, _) in &resume.behind {
-            asides.add(workflow, None, Bookmark { offset, clock }, next - 1, 0);
+            let aside = Aside::new(Bookmark { offset, clock }, next - 1, now..now);
+            asides.add(workflow, Aside { is_inherited: true, ..aside });
         }
-        let read_twice = (!asides.is_empty()).then_some((next, now));
-        Self { next, open: BTreeMap::new(), asides, read_twice, last_open_at: None }
+        Self { next, open: BTreeMap::new(), asides, parked_from: None, next_round: None, last_open_at: None }
     }
 
     /// Every record before this offset is delivered, dead-lettered or skipped.
@@ -91,35 +95,41 @@ impl Watermark {
         self.asides.iter().map(|(_, aside)| aside.from).chain(open).min_by_key(|place| place.offset)
     }
 
-    /// Call while those records are still open.
-    pub fn set_aside(
-        &mut self,
-        workflow: WorkflowHash,
-        lane: LaneId,
-        from: Bookmark,
-        last: i64,
-        records: usize,
-    ) {
-        self.read_twice = self.first_read_at().map(|at| (self.next, at));
-        self.asides.add(workflow, Some(lane), from, last, records);
+    pub fn parked_from(&self) -> Option<i64> {
+        self.parked_from
     }
 
-    /// Returns whether the workflow is aside, so that its new record stays in Kafka.
-    #[inline]
-    pub fn leave_if_aside(&mut self, workflow: WorkflowHash, lane: LaneId, offset: i64) -> bool {
-        let is_left = !self.asides.is_empty() && self.asides.leave(workflow, lane, offset);
-        if is_left && let Some((until, _)) = &mut self.read_twice {
-            *until = offset + 1;
+    /// Gives the lowest parked record, with a time that is no later than its reading.
+    pub fn set_parked(&mut self, lowest: Option<(Bookmark, Instant)>) {
+        if let Some(offset) = std::mem::replace(&mut self.parked_from, lowest.map(|(place, _)| place.offset))
+        {
+            self.open.remove(&(offset, Holder::Parked));
         }
-        is_left
+        lowest.into_iter().for_each(|(place, read_at)| self.hold(place, Holder::Parked, read_at));
+    }
+
+    #[inline]
+    pub fn next_round(&self) -> Option<i64> {
+        self.next_round
+    }
+
+    pub fn end_round(&mut self, place: Bookmark, read_at: Instant) {
+        self.next_round = Some(place.offset);
+        self.hold(place, Holder::NextRound, read_at);
+    }
+
+    /// The lowest offset that is neither settled nor in memory.
+    pub fn lowest_in_kafka(&self) -> i64 {
+        [self.asides.lowest_offset(), self.parked_from, self.next_round]
+            .into_iter()
+            .flatten()
+            .fold(self.next, i64::min)
     }
 
     /// No record from the watermark on was read before this.
     pub fn first_read_at(&self) -> Option<Instant> {
-        let read_twice =
-            self.read_twice.filter(|(until, _)| !self.asides.is_empty() || self.offset() < *until);
         let open = self.open.values().next().map(|open| open.read_at);
-        read_twice.map(|(_, at)| at).into_iter().chain(open).min()
+        self.asides.iter().map(|(_, aside)| aside.read.start).chain(open).min()
     }
 
     /// The place below which all is settled, but for at most `most` workflows that lag or are aside. Lowest first.
@@ -136,6 +146,7 @@ impl Watermark {
             let (workflow, is_late) = match holder {
                 Holder::Undelivered(workflow) => (workflow, is_late(read_at)),
                 Holder::Running(workflow) => (Some(workflow), false),
+                Holder::Parked | Holder::NextRound => (None, false),
             };
             let is_behind = |workflow| lags(offset, read_at) || self.asides.get(workflow).is_some();
             match workflow {
@@ -151,7 +162,8 @@ impl Watermark {
         }
         for (workflow, aside) in self.asides.iter() {
             let Bookmark { offset, clock } = aside.from;
-            lagging.entry(workflow).or_insert(Behind(workflow, offset, clock, true)).3 = true;
+            lagging.entry(workflow).or_insert(Behind(workflow, offset, clock, false)).3 |=
+                !aside.is_unparking();
         }
         let mut behind: Vec<Behind> = lagging.into_values().collect();
         behind.sort_unstable_by_key(|Behind(workflow, offset, ..)| (*offset, *workflow));

@@ -5,6 +5,7 @@
 mod deliveries;
 mod history;
 mod orders;
+mod parking;
 mod partition;
 mod queues;
 mod replica;

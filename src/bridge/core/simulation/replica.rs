@@ -200,9 +200,8 @@ impl Io for Surrounded<'_> {
                 ));
             }
         }
-        if std::mem::take(must_leave)
-            && let Some(partition_id) = self.random.choice(partition_ids.keys().copied())
-        {
+        let chosen = self.random.choice(partition_ids.keys().copied()).filter(|_| std::mem::take(must_leave));
+        if let Some(partition_id) = chosen.or(core.finished_rounds().into_iter().min()) {
             core.hand_over(&[partition_id], Some(Duration::from_millis(self.random.u64(..600))), true, now);
             *leaving = Some(partition_id);
         }

@@ -31,7 +31,7 @@ pub struct Mapping {
 
 impl Mapping {
     pub fn of(self, group: usize, case: CaseId) -> (usize, CaseId) {
-        ((group + self.shift) % GROUPS, self.first_case + case)
+        (group - group % GROUPS + (group + self.shift) % GROUPS, self.first_case + case)
     }
 }
 

@@ -9,8 +9,8 @@ use crate::bridge::core::clock::Windows;
 use crate::config::{Accumulator, Span};
 use crate::wire::Reason;
 
-const INACTIVITY_MS: i64 = 700;
-const MAX_WAIT_MS: i64 = 4000;
+pub const INACTIVITY_MS: i64 = 700;
+pub const MAX_WAIT_MS: i64 = 4000;
 const HOT: usize = 0;
 
 /// Returns how many schedules in a hundred answered true.
@@ -38,7 +38,7 @@ fn any_group(random: &mut fastrand::Rng) -> usize {
 }
 
 /// Now and then a flush.
-fn any_size(random: &mut fastrand::Rng) -> Option<usize> {
+pub fn any_size(random: &mut fastrand::Rng) -> Option<usize> {
     (random.u8(..40) > 0).then(|| random.usize(8..60))
 }
 
@@ -170,7 +170,7 @@ fn batches_in(partition: &ModelPartition, number: usize, group: usize, future: i
 }
 
 /// Returns false where the buffer was too small to keep the promise.
-fn check_batches(mut world: World, future: i64) -> bool {
+pub fn check_batches(mut world: World, future: i64) -> bool {
     world.run_to_rest();
     for (group, workflow) in world.workflows.iter().enumerate().filter(|_| world.released_windows == 0) {
         let number = group % PARTITIONS;

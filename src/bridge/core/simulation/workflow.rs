@@ -62,6 +62,10 @@ impl ModelWorkflow {
         self.histories.follow(trail)
     }
 
+    pub fn signals(&self) -> usize {
+        self.signalled_at.len()
+    }
+
     pub fn close(&mut self) {
         (self.is_open, self.closes_at, self.size) = (false, None, HistorySize::default());
     }

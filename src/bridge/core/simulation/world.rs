@@ -68,7 +68,7 @@ pub struct World {
     pub is_temporal_away: bool,
     pub orders: ModelOrders,
     pub partitions: [ModelPartition; PARTITIONS],
-    pub workflows: [ModelWorkflow; GROUPS],
+    pub workflows: Vec<ModelWorkflow>,
     replicas: Vec<Replica>,
     /// By time, with the replica's index and life.
     events: BTreeMap<(Instant, u32), (usize, u32, ModelEvent)>,
@@ -76,6 +76,8 @@ pub struct World {
     /// By the groups' consumers.
     pub records_read: usize,
     pub has_set_aside: bool,
+    pub has_parked: bool,
+    pub has_had_rounds: bool,
     pub released_windows: u64,
 }
 
@@ -107,6 +109,7 @@ impl World {
             resends: Default::default(),
             mark: MARK,
             buffer_bytes,
+            buffer_bytes_a_parked_group: 60,
             versions: Default::default(),
             lags_after: Duration::from_millis(random.u64(..2000)),
             most_behind: random.usize(1..4),
@@ -130,12 +133,14 @@ impl World {
             is_temporal_away: false,
             orders: ModelOrders::default(),
             partitions: Default::default(),
-            workflows: Default::default(),
+            workflows: (0..GROUPS).map(|_| ModelWorkflow::default()).collect(),
             replicas: Vec::new(),
             events: BTreeMap::new(),
             numbers: 0,
             records_read: 0,
             has_set_aside: false,
+            has_parked: false,
+            has_had_rounds: false,
             released_windows: 0,
         };
         world.replicas = (0..REPLICAS).map(|_| world.new_replica()).collect();
@@ -193,7 +198,7 @@ impl World {
     /// Now and then a crash, a handover, the end of a workflow's run or of a long activity, or a reset.
     pub fn disturb(&mut self) {
         let index = self.random.usize(..REPLICAS);
-        let (workflow, now) = (self.random.usize(..GROUPS), self.now().wall_millis);
+        let (workflow, now) = (self.random.usize(..self.workflows.len()), self.now().wall_millis);
         match self.random.u8(..100) {
             0 => self.crash(index),
             1..4 => self.replicas[index].must_leave = true,
@@ -288,6 +293,10 @@ impl World {
         self.released_windows += replica.core.take_released_windows();
         self.has_set_aside |=
             replica.partition_ids.keys().any(|id| !replica.core.state_of(*id).unwrap().asides().is_empty());
+        self.has_parked |= replica.core.parked().0 > 0;
+        let is_in_rounds =
+            |id: &PartitionId| replica.core.state_of(*id).unwrap().watermark.next_round().is_some();
+        self.has_had_rounds |= replica.partition_ids.keys().any(is_in_rounds);
         let life = replica.life;
         events.into_iter().for_each(|event| self.later(200, index, life, event));
     }
