@@ -1,6 +1,7 @@
 //! What weir sends and stores. Every type here is a contract with users' programs or with later releases.
 
 pub mod accumulator;
+pub mod batching;
 pub mod checkpoint;
 mod commit_metadata;
 pub mod control;

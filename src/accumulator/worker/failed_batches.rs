@@ -3,7 +3,7 @@
 //! They are written before the workflow task that saw the failure is completed, so a crash cannot lose them. To write
 //! them in an activity would change recorded histories, and be billed.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
@@ -15,12 +15,12 @@ use tokio_util::sync::CancellationToken;
 
 use crate::accumulator::workflow::RunName;
 use crate::config::{Config, Route};
-use crate::dead_letters::{Letter, Original, Writer};
-use crate::kafka::{self, Cluster, OwnedRecord, Partition};
+use crate::dead_letters::{Letter, Writer, of_failed_batch};
+use crate::kafka::{self, Cluster};
 use crate::record::DlqCause;
 use crate::telemetry::problems::Component;
 use crate::telemetry::{lock, losses, printable};
-use crate::wire::{FailedBatch, Item, to_json};
+use crate::wire::Item;
 
 /// Under the 10 seconds after which Temporal hands a workflow task out again.
 const LONGEST_HOLD: Duration = Duration::from_secs(8);
@@ -109,7 +109,10 @@ impl FailedBatches {
         if items.len() < failed.items.len() {
             report_loss(failed, name, failed.items.len() - items.len(), "they do not come from Kafka");
         }
-        let (mut wanted, began) = (letters(items, failed), Instant::now());
+        let (mut wanted, began) = (
+            of_failed_batch(items, &failed.run.workflow_id, &failed.batch_id, &failed.error),
+            Instant::now(),
+        );
         while !wanted.is_empty() {
             let outcome = self.write_some(&config, name, route, &mut wanted).await;
             let is_denied = outcome.as_ref().is_err_and(kafka::is_denied);
@@ -173,26 +176,6 @@ fn route_of<'a>(config: &'a Config, failed: &Failed, items: &[Item]) -> Option<(
     };
     let named = failed.route.as_ref().and_then(|name| config.routes.get_key_value(name));
     named.or_else(|| config.routes.iter().find(|(_, route)| reads_them(route)))
-}
-
-/// For each record, what its items know of it, in the order of partitions and offsets. Several values make an array.
-fn letters(items: Vec<Item>, Failed { run, batch_id, error, .. }: &Failed) -> Vec<Arc<Letter>> {
-    let mut by_record = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
-    for Item { key, value, topic, partition, offset, timestamp, .. } in items {
-        let record = (Partition { topic, index: partition }, offset, timestamp);
-        by_record.entry(record).or_default().extend([(key, value)]);
-    }
-    let refusal =
-        DlqCause::ActivityFailed.because(format!("the activity gave up the batch {batch_id}: {error}"));
-    let letter = |((partition, offset, timestamp), (keys, values)): (_, (_, Vec<_>))| {
-        let value = Some(if let [only] = &values[..] { to_json(only) } else { to_json(&values) });
-        let batch = FailedBatch { batch_id: batch_id.clone(), workflow_id: run.workflow_id.clone(), keys };
-        let record = OwnedRecord { partition, offset, timestamp, key: None, value, headers: Vec::new() };
-        let (original, failed_batch) = (Original::AtOffsetAndTime, Some(to_json(&batch)));
-        Letter { record, original, refusal: refusal.clone(), position: None, failed_batch, workflow_id: None }
-            .into()
-    };
-    by_record.into_iter().map(letter).collect()
 }
 
 fn report_loss(failed: &Failed, route: &str, count: usize, why: &str) {

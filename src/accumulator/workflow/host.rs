@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use base64::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::dedup::hash;
+use crate::wire::batching::hash;
 use crate::wire::json_payload;
 use crate::wire::stream::{Entry, Event, Page, Poll, Publish, decode_data, encode_data};
 

@@ -4,7 +4,6 @@
 //! uses, needs `ctx.patched` and a new history in `tests/histories`.
 
 mod converter;
-mod dedup;
 mod handlers;
 pub mod headers;
 mod host;
@@ -14,7 +13,6 @@ mod stored_signal;
 #[cfg(test)]
 mod tests;
 mod usage;
-mod window;
 
 pub use self::converter::data_converter;
 pub use self::handlers::AccumulatorWorkflow;

@@ -6,11 +6,10 @@ use std::collections::{BTreeMap, VecDeque};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::dedup::Seen;
 use super::host::Host;
 use super::usage::{Run, Usage};
-use super::window::{OpenWindow, WindowItem, fit_into_stream};
 use crate::wire::accumulator::*;
+use crate::wire::batching::{Limits, OpenWindow, Seen, WindowItem, fit_into_stream};
 use crate::wire::stream::{Page, Poll};
 use crate::wire::{
     AddItems, Batch, MAX_CHUNK_BYTES, MAX_ITEM_BYTES, MAX_STREAMED_ITEM_BYTES, Reason, to_json,
@@ -28,8 +27,6 @@ const MAX_DEDUP_KEYS: usize = 25_000;
 const READER_WAIT_MS: u64 = 10_000;
 /// On the log's clock, how long an overdue bridge is waited for. Its record may be gone, as after a reset.
 const BRIDGE_WAIT_MS: u64 = 24 * 3_600_000;
-/// A batch's JSON around its group and items.
-const BATCH_OVERHEAD: usize = 128;
 /// What an item or a key takes in a collection, with the allocator's rounding.
 const ITEM_MEMORY: usize = 64;
 
@@ -344,9 +341,9 @@ impl State {
         let (max_items, max_bytes) = if is_emergency {
             (usize::MAX, MAX_CHUNK_BYTES)
         } else {
-            (self.settings.max_items.max(1), self.settings.max_bytes.min(MAX_CHUNK_BYTES))
+            (self.settings.max_items, self.settings.max_bytes)
         };
-        let max_bytes = max_bytes.saturating_sub(BATCH_OVERHEAD + to_json(&self.group).len());
+        let limits = Limits::new(max_items, max_bytes, &self.group, self.settings.keep_last);
         while let Some(message) = self.inbox.pop_front() {
             // On the log's clock each signal can be a batch, so there windows are joined too.
             let joins_next = is_emergency
@@ -379,43 +376,12 @@ impl State {
                     if self.progress.grace_until.take().is_some() {
                         self.announce(StatusEvent::Opened { group: self.group.clone() });
                     }
-                    if let Some(reason) = self.fill_window(&mut items, at, max_items, max_bytes) {
+                    let duplicates = &mut self.progress.counts.duplicates;
+                    if let Some(reason) = self.window.fill(&mut items, at, (&self.seen, limits), duplicates) {
                         self.inbox.push_front(Queued::Items { items, at, bytes });
                         return Some((reason, None));
                     }
                 }
-            }
-        }
-        None
-    }
-
-    fn fill_window(
-        &mut self,
-        items: &mut VecDeque<WindowItem>,
-        at: u64,
-        max_items: usize,
-        max_bytes: usize,
-    ) -> Option<Reason> {
-        while let Some(item) = items.pop_front() {
-            let twin = self.window.get(&item.key);
-            // With keep_last, a key of an earlier batch comes again only with another value.
-            let is_dropped =
-                if twin.is_some() { !self.settings.keep_last } else { self.seen.has(&item.key, &item.value) };
-            if !is_dropped
-                && self.window.len() > 0
-                && self.window.bytes + item.size() - twin.map_or(0, WindowItem::size) > max_bytes
-            {
-                items.push_front(item);
-                return Some(Reason::MaxBytes);
-            }
-            self.progress.counts.duplicates += u64::from(is_dropped || twin.is_some());
-            if !is_dropped {
-                self.window.push(item, at);
-            }
-            if self.window.len() >= max_items {
-                return Some(Reason::MaxItems);
-            } else if self.window.len() > 0 && self.window.bytes >= max_bytes {
-                return Some(Reason::MaxBytes);
             }
         }
         None

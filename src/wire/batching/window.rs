@@ -1,13 +1,31 @@
 //! The items that wait for the next batch.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::dedup::{KeyHash, ValueHash, hash};
-use crate::wire::MAX_STREAMED_ITEM_BYTES;
+use super::dedup::{KeyHash, Seen, ValueHash, hash};
+use crate::wire::{MAX_CHUNK_BYTES, MAX_STREAMED_ITEM_BYTES, Reason, to_json};
+
+/// A batch's JSON around its group and items.
+const BATCH_OVERHEAD: usize = 128;
+
+/// What one batch takes.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub items: usize,
+    pub bytes: usize,
+    pub keep_last: bool,
+}
+
+impl Limits {
+    pub fn new(max_items: usize, max_bytes: usize, group: &str, keep_last: bool) -> Self {
+        let bytes = max_bytes.min(MAX_CHUNK_BYTES).saturating_sub(BATCH_OVERHEAD + to_json(&group).len());
+        Self { items: max_items.max(1), bytes, keep_last }
+    }
+}
 
 /// An item, as the very JSON that was sent: its numbers and the order of its fields never change.
 pub struct WindowItem {
@@ -73,7 +91,7 @@ impl OpenWindow {
         self.items.len()
     }
 
-    pub fn get(&self, key: &KeyHash) -> Option<&WindowItem> {
+    fn get(&self, key: &KeyHash) -> Option<&WindowItem> {
         self.items.get(self.numbers.get(key)?)
     }
 
@@ -85,6 +103,39 @@ impl OpenWindow {
             self.numbers.insert(item.key, self.arrivals).and_then(|number| self.items.remove(&number));
         self.bytes = self.bytes + item.size() - replaced.map_or(0, |item| item.size());
         self.items.insert(self.arrivals, item);
+    }
+
+    /// Takes items from the front until it is full, and then says why. `seen` has the keys of earlier batches.
+    pub fn fill(
+        &mut self,
+        items: &mut VecDeque<WindowItem>,
+        at: u64,
+        (seen, limits): (&Seen, Limits),
+        duplicates: &mut u64,
+    ) -> Option<Reason> {
+        while let Some(item) = items.pop_front() {
+            let twin = self.get(&item.key);
+            // With keep_last, a key of an earlier batch comes again only with another value.
+            let is_dropped =
+                if twin.is_some() { !limits.keep_last } else { seen.has(&item.key, &item.value) };
+            if !is_dropped
+                && self.len() > 0
+                && self.bytes + item.size() - twin.map_or(0, WindowItem::size) > limits.bytes
+            {
+                items.push_front(item);
+                return Some(Reason::MaxBytes);
+            }
+            *duplicates += u64::from(is_dropped || twin.is_some());
+            if !is_dropped {
+                self.push(item, at);
+            }
+            if self.len() >= limits.items {
+                return Some(Reason::MaxItems);
+            } else if self.len() > 0 && self.bytes >= limits.bytes {
+                return Some(Reason::MaxBytes);
+            }
+        }
+        None
     }
 
     pub fn take(&mut self) -> impl Iterator<Item = WindowItem> + use<> {
