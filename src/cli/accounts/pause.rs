@@ -77,7 +77,7 @@ pub async fn run(PauseArgs { route, group, patience }: PauseArgs, pauses: bool) 
 impl Connected {
     pub(super) fn give(&self, kind: OrderKind, book: &OrderBook) -> Result<i64> {
         ensure!(
-            book.orders.len() < MOST_ORDERS,
+            book.orders.len() < MOST_ORDERS || matches!(kind, OrderKind::Pause { group: None }),
             "the route has {MOST_ORDERS} paused groups; resume some, or pause the route"
         );
         let (name, order) = (kind.name(), Order { version: VERSION, given_at: now_millis(), kind });
