@@ -85,17 +85,18 @@ impl Io for Driver {
 impl Driver {
     pub fn new(context: Arc<RouteContext>) -> Result<Self> {
         let thread = std::thread::current();
-        let mut consumer = kafka::route_consumer(&context.cluster.settings, &context.group)?;
+        let mut consumer =
+            kafka::route_consumer(&context.cluster.settings, &context.group)?;
         consumer.set_nonempty_callback(move || thread.unpark());
-        let consumer = Arc::new(consumer);
+        let (consumer, sorter) = (Arc::new(consumer), Sorter::new(context.clone())?);
         Ok(Self {
             core: Core::new(context.settings.clone(), fastrand::Rng::new(), Instant::now()),
             fetcher: Fetcher::new(consumer.clone(), &context.component),
             refetcher: Refetcher::new(context.clone()),
             assignment: Assignment::new(consumer.clone(), &context),
             offset_checks: OffsetChecks::new(context.clone(), consumer.clone()),
-            sorter: Sorter::new(context.clone())?,
-            caller: Caller::new(context.clone()),
+            caller: Caller::new(context.clone(), &sorter.dead_letters),
+            sorter,
             commits: Commits::new(consumer, context.clone()),
             report: Report::new(&context),
             tick_at: Instant::now(),

@@ -23,7 +23,7 @@ pub use self::core::{Arrival, Opening};
 pub use self::dead_letters::{Replay, replay_group};
 #[cfg(feature = "internals")]
 pub use self::deliver::case_settings;
-pub use self::deliver::{deliverer, flushed_latest_run, positions_of};
+pub use self::deliver::{deliverer, flushed_latest_run, positions_in, positions_of};
 use self::driver::Driver;
 pub use self::prepare::{Intake, Origin, Taken, Version};
 use self::route_context::RouteContext;

@@ -25,6 +25,8 @@ pub struct RouteContext {
     pub control_topic: String,
 
     pub inputs: Inputs,
+    /// The route's, also where it reads others for a replay.
+    pub own_inputs: Inputs,
     pub group: String,
     /// Of all the file's routes.
     pub route_groups: Vec<String>,
@@ -72,6 +74,7 @@ impl RouteContext {
             control_topic: config.control_topic.clone(),
 
             inputs: config.inputs(&route),
+            own_inputs: config.inputs(&route),
             group: route.consumer_group(name),
             route_groups: config.route_groups(),
             first_offsets: FirstOffsets::new(route.start_from),

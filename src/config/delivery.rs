@@ -16,11 +16,22 @@ pub enum Delivery {
     UpdateWithStart,
     Cancel,
     Terminate,
+    Activity,
 }
 
 impl Delivery {
     pub fn starts_workflows(self) -> bool {
         matches!(self, Self::SignalWithStart | Self::Start | Self::UpdateWithStart)
+    }
+
+    /// A standalone activity, whose ID is what `workflow.id` gives.
+    pub fn starts_activities(self) -> bool {
+        self == Self::Activity
+    }
+
+    /// A workflow or an activity.
+    pub fn starts_executions(self) -> bool {
+        self.starts_workflows() || self.starts_activities()
     }
 
     /// Its items travel as `signal` says.

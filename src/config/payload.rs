@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{JsonTemplate, Route, SignalFormat};
+use super::{JsonTemplate, Route};
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -23,7 +23,8 @@ impl Route {
         };
         in_args
             || self.delivery.sends_updates()
-            || (self.delivery.sends_signals() && self.signal.format != SignalFormat::Batch)
+            || self.has_activity_for_each_record()
+            || (self.delivery.sends_signals() && !self.sends_batches())
     }
 
     /// JSON where the setting has nothing to encode.

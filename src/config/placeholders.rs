@@ -19,6 +19,8 @@ impl Route {
         let mut names = Vec::new();
         if self.delivery.starts_workflows() {
             names.push(("workflow/type", &self.workflow.r#type));
+        }
+        if self.delivery.starts_executions() {
             names.push(("workflow/task_queue", &self.workflow.task_queue));
         }
         if self.has_signal_name() {
@@ -30,7 +32,12 @@ impl Route {
     }
 
     pub fn activity_queue(&self) -> Option<&Template> {
-        self.accumulator.activity.as_ref().filter(|_| self.uses_accumulator())?.task_queue.as_ref()
+        self.accumulator
+            .activity
+            .as_ref()
+            .filter(|_| self.uses_accumulator() || self.delivery.starts_activities())?
+            .task_queue
+            .as_ref()
     }
 
     fn json_parts(&self) -> impl Iterator<Item = Under<&JsonPart>> {
@@ -38,14 +45,14 @@ impl Route {
         let args = workflow.args.iter().flatten().map(|it| ("workflow/args", it));
         let memo = workflow.memo.values().map(|it| ("workflow/memo", it));
         let attributes = workflow.search_attributes.values().map(|it| ("workflow/search_attributes", it));
-        let templates = args.chain(memo).chain(attributes).filter(|_| self.delivery.starts_workflows());
+        let templates = args.chain(memo).chain(attributes).filter(|_| self.delivery.starts_executions());
         let templates = templates.chain(workflow.headers.values().map(|it| ("workflow/headers", it)));
         templates.flat_map(|(key, template)| template.parts.iter().map(move |part| (key, part)))
     }
 
     fn templates(&self) -> impl Iterator<Item = Under<&Template>> {
         let in_json = self.json_parts().filter_map(|(key, part)| Some((key, part.template()?)));
-        let priority = self.workflow.priority.iter().filter(|_| self.delivery.starts_workflows());
+        let priority = self.workflow.priority.iter().filter(|_| self.delivery.starts_executions());
         let fairness =
             priority.flat_map(|it| &it.fairness_key).map(|it| ("workflow/priority/fairness_key", it));
         in_json.chain(fairness).chain(self.names()).chain([("workflow/id", &self.workflow.id)])
@@ -69,8 +76,7 @@ impl Route {
 
     /// Whether a call, or the outcome of what it starts, must name its record, which no item of a batch does for it.
     pub fn keeps_sources(&self) -> bool {
-        !self.delivery.sends_signals()
-            || (self.delivery.starts_workflows() && self.signal.format != SignalFormat::Batch)
+        !self.sends_batches() && (!self.delivery.sends_signals() || self.delivery.starts_workflows())
     }
 
     /// Whether a call takes more than its items from a record.

@@ -29,7 +29,7 @@ impl Route {
                 !self.uses_accumulator() && self.accumulator.on_duplicate == OnDuplicate::KeepFirst
             }
             it if it.runs_each_record() => self.workflow.when_open != WhenOpen::Skip,
-            it => it.sends_updates(),
+            it => it.sends_updates() || self.has_activity_for_each_record(),
         };
         is_for_own_workflow && self.item_key.is_some() && !self.resends.window.0.is_zero()
     }

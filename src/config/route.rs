@@ -56,7 +56,7 @@ pub struct Route {
     pub resends: Resends,
     /// The part of the value that is delivered, such as `value.payload`, or a map that picks and renames fields. By default all of it.
     pub item_value: Option<ItemValue>,
-    /// How an item's value is encoded where it is a whole argument: of a start, an update, an `item` signal or a stream publish. By default `json`, which batches always are.
+    /// How an item's value is encoded where it is a whole argument: of a start, an update, an `item` signal, a stream publish or an activity for one record. By default `json`, which batches always are.
     pub payload: Option<PayloadFormat>,
     /// Headers that travel with each item.
     #[serde(default)]
@@ -76,7 +76,7 @@ pub struct Route {
     pub dead_letter_limit: DeadLetterLimit,
     /// The Temporal namespace of the route's workflows. By default `temporal.namespace`.
     pub namespace: Option<String>,
-    /// How a record reaches its workflow.
+    /// How a record reaches its workflow. `activity` starts `accumulator.activity` with no workflow.
     #[serde(default)]
     pub delivery: Delivery,
     #[serde(default)]
@@ -93,7 +93,7 @@ pub struct Route {
     /// The most workflows of `delivery: start` that are open at once, over all replicas. By default no limit.
     #[schemars(range(min = 1, max = 1_000_000))]
     pub max_running: Option<u32>,
-    /// For how many workflows, and as many updates, one replica waits on a long poll. It looks at the others in turn. Servers allow 1,200 a frontend by default.
+    /// For how many workflows, and as many updates or activities, one replica waits on a long poll. It looks at the others in turn. Servers allow 1,200 a frontend by default.
     #[serde(default = "default_long_polls")]
     pub max_long_polls: u32,
     #[serde(default)]
@@ -197,11 +197,26 @@ impl Route {
         self.by_case().iter().any(accumulates)
     }
 
-    /// Of one case. A workflow for each record can do without the Kafka key.
+    /// Of one case: whether its calls carry [`Item`](crate::wire::Item)s, as `add-items` and a batch do.
+    #[inline]
+    pub fn sends_batches(&self) -> bool {
+        match self.delivery.starts_activities() {
+            true => self.accumulator.clock == Clock::Log,
+            false => self.delivery.sends_signals() && self.signal.format == SignalFormat::Batch,
+        }
+    }
+
+    /// Of one case.
+    #[inline]
+    pub fn has_activity_for_each_record(&self) -> bool {
+        self.delivery.starts_activities() && !self.sends_batches()
+    }
+
+    /// Of one case. A workflow or an activity for each record can do without the Kafka key.
     pub fn needs_group(&self) -> bool {
-        !self.delivery.runs_each_record()
-            || self.group_key != KeySpec::kafka_key()
-            || self.fills(Variable::Group)
+        let can_do_without = self.has_activity_for_each_record()
+            || (self.delivery.runs_each_record() && !self.fills(Variable::Group));
+        !can_do_without || self.group_key != KeySpec::kafka_key()
     }
 
     /// Of one case: whether a template takes the record's date or hour.

@@ -73,6 +73,12 @@ impl OwnedRecord {
         }
     }
 
+    /// For a dead letter whose record is fetched again. It stays where Kafka no longer has that.
+    pub fn stand_in(partition: Partition, offset: i64, value: Vec<u8>) -> Self {
+        let value = Some(value).filter(|value| !value.is_empty());
+        Self { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() }
+    }
+
     pub fn with_record<T>(&self, use_record: impl FnOnce(&Record) -> T) -> T {
         let headers: Vec<Header> =
             self.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref())).collect();

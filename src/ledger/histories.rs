@@ -16,7 +16,7 @@ use crate::temporal::api::common::v1::Payloads;
 use crate::temporal::api::history::v1::HistoryEvent;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::{
-    CallError, CallRate, Cause, Clients, Temporal, backoff, id_condition, is_quotable, query_time,
+    CallError, CallRate, Cause, Clients, Executions, Temporal, backoff, is_quotable, query_time,
 };
 use crate::wire::accumulator::BATCHES_TOPIC;
 use crate::wire::stream::decode_data;
@@ -90,33 +90,72 @@ async fn retried<T>(call: impl AsyncFn() -> Result<T, CallError>) -> Result<T, C
 }
 
 impl Namespace {
-    /// By workflow ID, the runs that were open at that time or later.
-    pub async fn list(&self, ids: &[&str], since: i64) -> Result<HashMap<String, Vec<String>>> {
+    /// By ID, the runs that were open at that time or later.
+    pub async fn list(
+        &self,
+        of: Executions,
+        ids: &[&str],
+        since: i64,
+    ) -> Result<HashMap<String, Vec<String>>> {
         let (plain, odd): (Vec<&str>, Vec<&str>) = ids.iter().partition(|id| is_quotable(id));
-        let together = (!plain.is_empty()).then(|| format!("WorkflowId IN ('{}')", plain.join("', '")));
+        let together =
+            (!plain.is_empty()).then(|| format!("{} IN ('{}')", of.id_attribute(), plain.join("', '")));
         let mut runs = HashMap::<_, Vec<_>>::new();
-        for condition in together.into_iter().chain(odd.into_iter().map(id_condition)) {
+        for condition in together.into_iter().chain(odd.into_iter().map(|id| of.id_condition(id))) {
             let query = format!(
                 "{condition} AND (CloseTime >= {} OR ExecutionStatus = 'Running')",
                 query_time(since)
             );
             let mut token = Some(Vec::new());
             while let Some(next) = token {
-                let (page, next) = match self.temporal.list(&query, next).await {
+                let (page, next) = match self.list_page(of, &query, next).await {
                     Err(error) if error.cause == Cause::NamespaceMissing => break,
-                    page => page.context("cannot list workflows")?,
+                    page => page.context("cannot list the runs")?,
                 };
-                for run in page
-                    .into_iter()
-                    .filter_map(|run| run.execution)
-                    .filter(|run| ids.contains(&&*run.workflow_id))
-                {
-                    runs.entry(run.workflow_id).or_default().push(run.run_id);
+                for (id, run_id) in page.into_iter().filter(|(id, _)| ids.contains(&&**id)) {
+                    runs.entry(id).or_default().push(run_id);
                 }
                 token = Some(next).filter(|next| !next.is_empty());
             }
         }
         Ok(runs)
+    }
+
+    async fn list_page(
+        &self,
+        of: Executions,
+        query: &str,
+        token: Vec<u8>,
+    ) -> Result<(Vec<(String, String)>, Vec<u8>), CallError> {
+        if of == Executions::Activities {
+            return self.temporal.list_activities(query, token).await;
+        }
+        let (page, next) = self.temporal.list(query, token).await?;
+        Ok((
+            page.into_iter().filter_map(|run| run.execution).map(|it| (it.workflow_id, it.run_id)).collect(),
+            next,
+        ))
+    }
+
+    /// Adds the runs of a standalone activity. A closer look finds the latest before it is listed.
+    pub async fn read_activities(
+        &self,
+        id: &str,
+        run_ids: &[String],
+        seen: &mut Seen,
+        wanted: &Wanted<'_>,
+        depth: Depth,
+    ) -> Result<()> {
+        for run_id in run_ids.iter().map(String::as_str).chain((depth > Depth::Calls).then_some("")) {
+            let run = match retried(async || self.temporal.describe_activity(id, run_id, true).await).await {
+                Err(error) if error.cause == Cause::NamespaceMissing => None,
+                run => run.with_context(|| format!("cannot describe the activity {id:?}"))?,
+            };
+            if let Some(run) = run.filter(|run| !run_id.is_empty() || !run_ids.contains(&run.run_id)) {
+                seen.read_activity(&run, self.argument(&run.input).await?.as_deref(), wanted);
+            }
+        }
+        Ok(())
     }
 
     pub async fn read(

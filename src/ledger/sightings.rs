@@ -8,13 +8,13 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::letters::Letters;
-use crate::bridge::positions_of;
+use crate::bridge::{positions_in, positions_of};
 use crate::config::ACCUMULATOR_TYPE;
 use crate::kafka::Partition;
 use crate::temporal::api::enums::v1::WorkflowTaskFailedCause;
 use crate::temporal::api::history::v1::HistoryEvent;
 use crate::temporal::api::history::v1::history_event::Attributes;
-use crate::temporal::millis;
+use crate::temporal::{ActivityRun, millis};
 use crate::wire::accumulator::FLUSH_SIGNAL;
 use crate::wire::{Positions, ResendKey};
 
@@ -54,6 +54,8 @@ pub struct Wanted<'a> {
 
 #[derive(Deserialize)]
 pub struct ItemHead<'a> {
+    #[serde(borrow, default)]
+    key: Cow<'a, str>,
     #[serde(borrow)]
     topic: Cow<'a, str>,
     partition: i32,
@@ -68,6 +70,12 @@ pub struct Items<'a> {
     batch_id: Option<String>,
     #[serde(borrow)]
     items: Vec<ItemHead<'a>>,
+}
+
+/// Stands for the key of the first of some items, among those that [`Seen`] has of standalone activities' batches.
+pub fn key_of_first(items: &[u8]) -> Option<ResendKey> {
+    let first: ItemHead = serde_json::Deserializer::from_slice(items).into_iter().next()?.ok()?;
+    Some(ResendKey::of([first.key.as_bytes()]))
 }
 
 impl Wanted<'_> {
@@ -111,6 +119,8 @@ pub enum Kind {
     Update,
     /// A cancellation or a termination.
     Ending,
+    /// A standalone activity's run.
+    Activity,
 }
 
 pub struct Event {
@@ -182,6 +192,8 @@ pub struct Seen {
     pub unreadable: HashSet<Kind>,
     /// Of each call that had one: its time, and its lowest offset.
     pub resend_keys: HashMap<ResendKey, Vec<(i64, i64)>>,
+    /// Those that standalone activities' batches have.
+    pub batched_keys: HashSet<ResendKey>,
     pub batches: Vec<Batch>,
     /// With indexes into `batches`.
     pub handed_on: foldhash::HashMap<Place, Vec<(Again, usize)>>,
@@ -241,6 +253,43 @@ impl Seen {
             (_, Some(items)) => self.add_items(&items, &event, wanted),
             (Some(positions), None) => self.add_unlisted(&positions, &event, wanted),
             (None, None) => {}
+        }
+    }
+
+    /// `argument` is the run's, where it was read.
+    pub fn read_activity(&mut self, run: &ActivityRun, argument: Option<&[u8]>, wanted: &Wanted) {
+        let (at, closed_at) = (run.scheduled_at(), run.outcome.as_ref().map(|_| millis(run.info.close_time)));
+        self.runs.push(Run { chain: run.run_id.clone(), started_at: at, closed_at, ..Run::new(&run.run_id) });
+        let (index, id) = (self.runs.len() - 1, Arc::<str>::from(&*run.run_id));
+        let event = Arc::new(Event { run: index, run_id: id.clone(), id: 0, at, kind: Kind::Activity });
+        let end = match run.outcome {
+            None => BatchEnd::Open,
+            Some(Ok(())) => BatchEnd::Done,
+            Some(Err(_)) => BatchEnd::FailedAt(closed_at.unwrap_or(at)),
+        };
+        let Some(positions) = positions_in(run.info.header.as_ref()) else { return };
+        if !positions.records.is_empty() {
+            self.add_records(&positions, &event, wanted);
+            for key in
+                ResendKey::decode(&positions.keys).into_iter().filter(|key| wanted.resend_keys.contains(key))
+            {
+                self.resend_keys
+                    .entry(key)
+                    .or_default()
+                    .push((at, positions.records[0].offsets.span().start));
+            }
+            for place in wanted.places(&positions) {
+                let again = positions.again.as_deref().map(Arc::from);
+                self.handed_on.entry(place).or_default().push((again, self.batches.len()));
+            }
+            self.batches.push(Batch { id, run: index, event_id: 0, at, end });
+        } else if let Some(items) = argument.and_then(|json| serde_json::from_slice::<Items>(json).ok()) {
+            let keys = items.items.iter().map(|item| ResendKey::of([item.key.as_bytes()]));
+            self.batched_keys.extend(keys.filter(|key| wanted.resend_keys.contains(key)));
+            self.add_items(&items, &event, wanted);
+            self.add_batch(items, (0, at), end, wanted);
+        } else {
+            self.unreadable.insert(Kind::Activity);
         }
     }
 

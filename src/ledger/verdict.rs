@@ -151,6 +151,7 @@ impl Sending<'_> {
     fn kind(&self) -> Kind {
         match self.case.delivery {
             _ if self.is_flush => Kind::Flush,
+            delivery if delivery.starts_activities() => Kind::Activity,
             delivery if delivery.runs_each_record() => Kind::Start,
             delivery if delivery.sends_updates() => Kind::Update,
             delivery if delivery.ends_workflows() => Kind::Ending,
@@ -223,9 +224,17 @@ impl Sending<'_> {
             match batch.map(|it| (it.end, &seen.runs[it.run])) {
                 _ if is_repeated => Fate::Twice
                     .because("the activity completed a batch with it before a reset, and again after"),
+                Some((BatchEnd::Done, _)) if event.kind == Kind::Activity => {
+                    Fate::Delivered.because("its activity has completed")
+                }
+                Some((BatchEnd::Open, _)) if event.kind == Kind::Activity => {
+                    Fate::Delivered.because("its activity is open")
+                }
                 Some((BatchEnd::Done, _)) => Fate::Delivered.because("its batch was handed on"),
-                Some((BatchEnd::FailedAt(at), _)) => {
-                    facts.dead_letter().unwrap_or_else(|| match facts.now - at < LETTER_DELAY {
+                Some((BatchEnd::FailedAt(at), _)) => facts.dead_letter().unwrap_or_else(|| {
+                    match facts.now - at < LETTER_DELAY
+                        || (event.kind == Kind::Activity && facts.stoppage.is_some())
+                    {
                         true => Fate::Waiting.because(
                             "the activity gave its batch up, and the dead letter is not written yet",
                         ),
@@ -234,8 +243,8 @@ impl Sending<'_> {
                         ),
                         false => Fate::Missing
                             .because("the activity gave its batch up, and there is no dead letter"),
-                    })
-                }
+                    }
+                }),
                 Some((BatchEnd::Open, Run { bad_end: Some(end), .. })) => Fate::Missing
                     .because(format!("its run {end} before the activity had completed its batch")),
                 Some((BatchEnd::Open, _)) => Fate::Delivered.because("its batch waits for the activity"),
@@ -320,9 +329,12 @@ impl Sending<'_> {
                 .runs
                 .iter()
                 .any(|run| !run.continues.is_empty() && seen.runs.iter().all(|it| *it.id != *run.continues));
-        let gives_up = !case.delivery.starts_workflows() && case.missing_workflow.then == GiveUp::Skip;
+        let gives_up = !case.delivery.starts_executions() && case.missing_workflow.then == GiveUp::Skip;
         let (fate, reason) = match kind {
             _ if is_resend => (Fate::Skipped, "it is a resend of an earlier record's item key"),
+            _ if self.resend_key.is_some_and(|key| seen.batched_keys.contains(&key)) => {
+                (Fate::Skipped, "it is a duplicate: a batch has another record with its item key")
+            }
             _ if seen.is_hiding => (
                 Fate::Unknown,
                 "a workflow task is running, which keeps the latest signals out of the history",

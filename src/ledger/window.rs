@@ -12,13 +12,14 @@ use tokio::task::block_in_place;
 use super::histories::{Depth, IDS_IN_A_LIST};
 use super::letters::Letters;
 use super::rules::{Plan, Rules};
-use super::sightings::{Names, Place, Wanted};
+use super::sightings::{Names, Place, Seen, Wanted, key_of_first};
 use super::verdict::{CLOCK_SKEW, Facts, Fate, Finding, Sending, choose};
 use super::{Account, Ledger, Share};
 use crate::control::{Control, OrderBook};
 use crate::kafka::{Partition, Reader};
 use crate::record::Record;
 use crate::telemetry::now_millis;
+use crate::temporal::Executions;
 use crate::wire::{CommitMetadata, ResendKey, WorkflowHash};
 
 const MOST_LINES: usize = 300_000;
@@ -94,6 +95,9 @@ impl Window {
             versions.iter_mut().enumerate().filter(|(_, rules)| rules.may_have_read(record))
         {
             let (before, is_split) = (self.lines.len(), rules.route().split.is_some());
+            let route = rules.route();
+            let dedups_batches = route.item_key.is_some()
+                && route.by_case().iter().any(|it| it.delivery.starts_activities() && it.sends_batches());
             rules.plan(record, epoch, |plan| {
                 let expected = match plan {
                     Plan::Send(arrival) if is_split && group.is_some_and(|it| it != arrival.target.group) => {
@@ -103,7 +107,9 @@ impl Window {
                         workflow: self.expect(version, arrival.workflow_id, arrival.target.group),
                         case: arrival.case,
                         is_flush: arrival.item.is_none(),
-                        resend_key: arrival.resend_key,
+                        resend_key: arrival
+                            .resend_key
+                            .or_else(|| key_of_first(arrival.item.filter(|_| dedups_batches)?)),
                     },
                     Plan::Skip(why) => Expected::Skipped(why),
                     Plan::Refuse(why) => Expected::Refused(why.into()),
@@ -220,7 +226,7 @@ impl Ledger<'_> {
                 },
                 workflow_id: window.workflow_of(line).map(|it| &*it.id),
                 run_id: finding.event.as_ref().map(|it| &*it.run_id),
-                event_id: finding.event.as_ref().map(|it| it.id),
+                event_id: finding.event.as_ref().map(|it| it.id).filter(|id| *id > 0),
                 batch_id: finding.batch_id.as_deref(),
                 is_by_earlier_rules: line.version > 0,
                 shares: &Vec::from_iter(current.filter_map(share)),
@@ -314,10 +320,14 @@ impl Ledger<'_> {
                 .unwrap_or(0)
                 .min(around.now)
                 .saturating_sub(CLOCK_SKEW);
-            let ids: Vec<_> = some.iter().map(|it| &*it.id).collect();
-            let runs = self.histories.namespaces[namespace_of(some[0])].list(&ids, since).await?;
+            let list = async |of| {
+                let ids: Vec<_> = some.iter().filter(|it| self.has(it, of)).map(|it| &*it.id).collect();
+                self.histories.namespaces[namespace_of(some[0])].list(of, &ids, since).await
+            };
+            let runs = [list(Executions::Workflows).await?, list(Executions::Activities).await?];
             let looks = some.iter().map(async |workflow| {
-                let run_ids = runs.get(&*workflow.id).cloned().unwrap_or_default();
+                let run_ids =
+                    runs.each_ref().map(|runs| runs.get(&*workflow.id).cloned().unwrap_or_default());
                 anyhow::Ok((workflow, self.look_at(window, workflow, run_ids, around, depth).await?))
             });
             let mut looks = stream::iter(looks).buffer_unordered(HISTORIES_AT_ONCE);
@@ -335,11 +345,17 @@ impl Ledger<'_> {
         Ok(())
     }
 
+    /// Whether its rules send to those.
+    fn has(&self, workflow: &Workflow, executions: Executions) -> bool {
+        let cases = self.rules[workflow.version].route().by_case();
+        cases.iter().any(|case| Executions::of(case.delivery) == executions)
+    }
+
     async fn look_at(
         &self,
         window: &Window,
         workflow: &Workflow,
-        run_ids: Vec<String>,
+        [run_ids, activity_run_ids]: [Vec<String>; 2],
         around: &Surroundings,
         depth: Depth,
     ) -> Result<Vec<Finding>> {
@@ -362,9 +378,15 @@ impl Ledger<'_> {
             timestamps: window.lines_of(workflow).map(|line| (line.place, line.timestamp)).collect(),
             resend_keys: window.lines_of(workflow).filter_map(|line| sending(line)?.resend_key).collect(),
         };
-        let mut seen = namespace.read(&workflow.id, run_ids.clone(), &wanted, depth).await?;
+        let mut seen = match self.has(workflow, Executions::Workflows) {
+            true => namespace.read(&workflow.id, run_ids.clone(), &wanted, depth).await?,
+            false => Seen::default(),
+        };
         if depth == Depth::Calls && seen.needs_batches() {
             seen = namespace.read(&workflow.id, run_ids, &wanted, Depth::Thorough).await?;
+        }
+        if self.has(workflow, Executions::Activities) {
+            namespace.read_activities(&workflow.id, &activity_run_ids, &mut seen, &wanted, depth).await?;
         }
         let judge = |line| Some(sending(line)?.judge(&self.facts(line, Some(workflow), around), &seen));
         Ok(window.lines_of(workflow).filter_map(judge).collect())

@@ -84,6 +84,8 @@ metrics! {
     items: Counter = Counter::default, ["route"], "Items that Temporal has accepted";
     signals: Counter = Counter::default, ["route"], "Signals that Temporal has accepted";
     starts: Counter = Counter::default, ["route"], "Workflows that `delivery: start` has started";
+    standalone_activities: Counter = Counter::default, ["route", "outcome"], "Standalone activities that were `started`, and that have `completed` or `failed`";
+    open_activities: Gauge = Gauge::default, ["route"], "Standalone activities whose end the bridge waits for, but for those that hold their lane";
     updates: Counter = Counter::default, ["route", "outcome"], "Updates that were `completed`, `failed` or `rejected`";
     endings: Counter = Counter::default, ["route"], "Cancellations and terminations that Temporal has accepted";
     signal_items: Histogram = counts, ["route"], "Items in a signal";

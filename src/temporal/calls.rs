@@ -20,7 +20,7 @@ use crate::wire::reference::is_reference;
 const PROBED_WORKFLOW: &str = "weir-probe";
 const NO_WORKER_MS: i64 = 5_000;
 /// The server ends a long poll of a history after 20 seconds, by default.
-const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(70);
+pub(super) const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(70);
 
 /// Makes one call, in the client's namespace, and gives up at the deadline.
 macro_rules! call {
@@ -44,6 +44,7 @@ macro_rules! call {
         answer
     }};
 }
+pub(super) use call;
 
 #[derive(Default)]
 pub struct Description {

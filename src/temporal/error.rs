@@ -126,12 +126,19 @@ impl From<Status> for CallError {
             return inner.into();
         }
         let text = status.message().to_lowercase();
+        if status.code() == Code::Unimplemented && text.contains("activity") {
+            return Cause::Rejected.because(format_args!(
+                "this Temporal server has no standalone activities, which `delivery: activity` needs; use 1.32 or later with activity.enableStandalone on, or leave `delivery` out, so that an accumulator runs the activity ({})",
+                status.message()
+            ));
+        }
         let busy = || {
             ResourceExhaustedFailure::decode(detail.value.as_slice())
                 .is_ok_and(|failure| failure.cause() == ResourceExhaustedCause::BusyWorkflow)
         };
         let is_over_size_limit = text.contains("blob data size exceeds limit")
             || text.contains("memo size exceeds limit")
+            || text.contains("input exceeds length limit")
             || (text.contains("search attribute") && text.contains("exceeds size limit"));
         let cause = match status.code() {
             Code::ResourceExhausted | Code::OutOfRange if text.contains("larger than max") => Cause::TooLarge,

@@ -11,6 +11,7 @@ use tokio::sync::Semaphore;
 use super::api::workflow::v1::WorkflowExecutionInfo;
 use super::api::workflowservice::v1::ListWorkflowExecutionsRequest;
 use super::{CallResult, Cause, Temporal, backoff};
+use crate::config::Delivery;
 
 const LISTS_AT_ONCE: usize = 4;
 const LIST_TIMEOUT: Duration = Duration::from_secs(30);
@@ -50,6 +51,28 @@ pub fn is_quotable(workflow_id: &str) -> bool {
     !workflow_id.contains(defeats_quoting)
 }
 
+/// What a list is of.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Executions {
+    Workflows,
+    Activities,
+}
+
+impl Executions {
+    pub fn of(delivery: Delivery) -> Self {
+        if delivery.starts_activities() { Self::Activities } else { Self::Workflows }
+    }
+
+    pub fn id_attribute(self) -> &'static str {
+        if self == Self::Workflows { "WorkflowId" } else { "ActivityId" }
+    }
+
+    /// As [`id_condition`].
+    pub fn id_condition(self, id: &str) -> String {
+        id_condition(id).replacen(Self::Workflows.id_attribute(), self.id_attribute(), 1)
+    }
+}
+
 /// A visibility condition that holds for this ID, and perhaps for others, which the caller must drop.
 /// The server finds no ID that has a quote or a backslash, however it is escaped, so those go by their start.
 pub fn id_condition(workflow_id: &str) -> String {
@@ -66,25 +89,33 @@ impl Temporal {
         self.list_up_to(LONG_PAGE, query, token).await
     }
 
-    /// Lists have a low rate limit, and to start again from the first page would meet it again. So a page is retried.
     pub(super) async fn list_up_to(&self, rows: i32, query: &str, token: Vec<u8>) -> CallResult<ListPage> {
+        let ask = |page_size, timeout| {
+            let (query, next_page_token) = (query.into(), token.clone());
+            self.list_once(
+                ListWorkflowExecutionsRequest { query, page_size, next_page_token, ..Default::default() },
+                timeout,
+            )
+        };
+        self.list_gently(rows, ask).await.map(|page| (page.executions, page.next_page_token))
+    }
+
+    /// Lists have a low rate limit, and to start again from the first page would meet it again. So a page is retried.
+    pub(super) async fn list_gently<T, F>(&self, rows: i32, ask: impl Fn(i32, Duration) -> F) -> CallResult<T>
+    where
+        F: Future<Output = CallResult<T>>,
+    {
         let Lists { turns, most_rows } = &*self.lists;
         let _turn = turns.acquire().await;
         let mut failures = 0;
         loop {
             let (page_size, began) = (rows.min(most_rows.load(Relaxed)), Instant::now());
-            let request = ListWorkflowExecutionsRequest {
-                query: query.into(),
-                page_size,
-                next_page_token: token.clone(),
-                ..Default::default()
-            };
-            let error = match self.list_once(request, LIST_TIMEOUT).await {
+            let error = match ask(page_size, LIST_TIMEOUT).await {
                 Ok(page) => {
                     if began.elapsed() < QUICK {
                         most_rows.fetch_max((2 * page_size).min(LONG_PAGE), Relaxed);
                     }
-                    return Ok((page.executions, page.next_page_token));
+                    return Ok(page);
                 }
                 Err(error) => error,
             };

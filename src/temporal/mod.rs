@@ -1,5 +1,6 @@
 //! The connection to Temporal, the calls that weir makes on it, and how they fail.
 
+mod activities;
 mod call_rate;
 mod calls;
 mod clients;
@@ -36,6 +37,7 @@ use tonic::codec::CompressionEncoding;
 use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue, MetadataMap};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
+pub use activities::ActivityRun;
 pub use call_rate::CallRate;
 pub use calls::{Description, millis};
 pub use clients::Clients;
@@ -43,7 +45,7 @@ pub use codec::Codec;
 pub use deliverable::{Deliverable, RequestParts, argument_payloads, memo_payloads, source_payload};
 pub use error::{CallError, Cause};
 pub use freeze::Waking;
-pub use lists::{id_condition, is_quotable, query_time};
+pub use lists::{Executions, id_condition, is_quotable, query_time};
 pub use meter::{Counters, Meter};
 pub use pages::{PageSize, Polled};
 pub use payloads::Turn;

@@ -17,8 +17,8 @@ pub struct NeededQueue {
 
 /// The one that the user's worker must poll for a case. Whoever starts a workflow chooses its task queue.
 pub fn users_queue(case: &Route) -> Option<(&Template, TaskQueueType)> {
-    let queue = Some(&case.workflow.task_queue).filter(|_| case.delivery.starts_workflows())?;
-    if !case.uses_accumulator() {
+    let queue = Some(&case.workflow.task_queue).filter(|_| case.delivery.starts_executions())?;
+    if !case.uses_accumulator() && !case.delivery.starts_activities() {
         return Some((queue, TaskQueueType::Workflow));
     }
     let activity = case.accumulator.activity.as_ref()?;

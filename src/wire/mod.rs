@@ -116,7 +116,7 @@ pub enum Reason {
     MaxBytes,
 }
 
-/// The header in which each signal, start or update states the records that it holds.
+/// The header in which each signal, start, update or standalone activity states the records that it holds.
 pub const POSITIONS_HEADER: &str = "weir-positions";
 
 /// The signal header `weir-positions`.
@@ -140,6 +140,12 @@ pub struct Positions {
     /// For `weir audit`, where the call is no batch, whose items say this themselves.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub records: Vec<Records>,
+    /// For a standalone activity whose group may go on: the item keys that its next batch must know, as the accumulator carries them.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub seen: String,
+    /// With `seen`: the log's clock at the last record, in milliseconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clock: Option<i64>,
     /// The redelivery that sends these records again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub again: Option<String>,
@@ -175,6 +181,11 @@ pub enum Window {
 }
 
 impl Window {
+    /// As a call leaves it that takes only some of its items. `first` is the time of that call's first.
+    pub fn going_on(self, first: i64) -> Self {
+        if let Self::Open { .. } = self { self } else { Self::Open { opened: first } }
+    }
+
     fn is_closed(&self) -> bool {
         *self == Self::Closed
     }

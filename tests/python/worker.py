@@ -55,6 +55,15 @@ async def refuse_g0_for_now(batch: dict) -> None:
 
 
 @activity.defn
+async def record_when_free(batch: dict) -> None:
+    """Waits for as long as the file HOLD exists, and then does as `refuse_g0_for_now`."""
+    print("holding", batch["group"], file=sys.stderr)
+    while os.path.exists(os.environ["HOLD"]):
+        await asyncio.sleep(0.05)
+    await refuse_g0_for_now(batch)
+
+
+@activity.defn
 async def outlast(file: str) -> None:
     print("busy", file=sys.stderr)
     while os.path.exists(file):
@@ -263,7 +272,15 @@ async def main() -> None:
         client,
         task_queue="python",
         workflows=[Busy, Taker, Publisher, Retried, Looping, Order],
-        activities=[record, record_slowly, record_at_length, refuse_first_item, refuse_g0_for_now, outlast],
+        activities=[
+            record,
+            record_slowly,
+            record_at_length,
+            record_when_free,
+            refuse_first_item,
+            refuse_g0_for_now,
+            outlast,
+        ],
         workflow_runner=UnsandboxedWorkflowRunner(),
         deployment_config=deployment,
         max_concurrent_activities=int(os.environ.get("ACTIVITY_SLOTS", "100")),

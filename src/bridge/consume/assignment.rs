@@ -1,7 +1,7 @@
 //! The partitions that the group has given this replica, and which of them the consumer fetches.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaResult;
@@ -24,6 +24,7 @@ enum FetchState {
 struct Assigned {
     partition: Partition,
     state: FetchState,
+    tenure: Arc<()>,
 }
 
 pub struct Assignment {
@@ -116,6 +117,11 @@ impl Assignment {
         self.assigned.get(&id).map(|assigned| &assigned.partition)
     }
 
+    /// It is alive for as long as this replica has the partition.
+    pub fn tenure(&self, id: PartitionId) -> Weak<()> {
+        self.assigned.get(&id).map_or(Weak::new(), |assigned| Arc::downgrade(&assigned.tenure))
+    }
+
     pub fn ids_where(&self, is_chosen: impl Fn(&Partition) -> bool) -> Vec<PartitionId> {
         self.iter().filter(|(_, partition)| is_chosen(partition)).map(|(id, _)| id).collect()
     }
@@ -137,7 +143,10 @@ impl Assignment {
     pub fn add(&mut self, partition: Partition) -> PartitionId {
         self.ids_made += 1;
         self.partition_ids.entry(partition.topic.clone()).or_default().insert(partition.index, self.ids_made);
-        self.assigned.insert(self.ids_made, Assigned { partition, state: FetchState::Unpositioned });
+        self.assigned.insert(
+            self.ids_made,
+            Assigned { partition, state: FetchState::Unpositioned, tenure: Arc::default() },
+        );
         self.ids_made
     }
 
@@ -157,7 +166,7 @@ impl Assignment {
     pub fn fetch_from(&mut self, starts: &[(PartitionId, i64)]) -> KafkaResult<()> {
         let mut offsets = TopicPartitionList::new();
         for (id, start) in starts {
-            let Some(Assigned { partition, state }) = self.assigned.get_mut(id) else { continue };
+            let Some(Assigned { partition, state, .. }) = self.assigned.get_mut(id) else { continue };
             if *state != FetchState::Unpositioned {
                 self.consumer.incremental_unassign(&list([&*partition]))?;
             }
@@ -175,7 +184,7 @@ impl Assignment {
     pub fn pause_where(&mut self, is_paused: impl Fn(PartitionId) -> bool) -> KafkaResult<()> {
         let mut to_pause = Vec::new();
         let mut to_resume = Vec::new();
-        for (id, Assigned { partition, state }) in &mut self.assigned {
+        for (id, Assigned { partition, state, .. }) in &mut self.assigned {
             match (*state, is_paused(*id)) {
                 (FetchState::Fetched, true) => {
                     *state = FetchState::Paused;

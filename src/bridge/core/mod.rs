@@ -17,6 +17,7 @@ mod state;
 mod turn;
 mod views;
 
+pub use self::clock::Ending;
 pub use self::dispatch::{
     Answer, Call, DeliveredKeys, Destination, Dropped, DueCall, Found, LastFound, Orders, Outgoing, Position,
 };

@@ -18,6 +18,7 @@ const ENVELOPE_BYTES: usize = 96;
 const MOST_BEHIND: usize = 64;
 /// The default buffer so allows a little over a million.
 const BUFFER_BYTES_A_PARKED_GROUP: usize = 60;
+const ACTIVITY_WAIT_BYTES: usize = 3000;
 const LAGS_AFTER: Duration = Duration::from_secs(2);
 
 /// How one case's items travel.
@@ -55,6 +56,15 @@ impl CallPolicy {
         starts_run: false,
         awaits_last_run: false,
     };
+
+    /// The memory of a call that every lane may have open at once. The throttle bounds all others.
+    pub fn call_bytes(self) -> usize {
+        if self.is_activity() { ACTIVITY_WAIT_BYTES } else { 0 }
+    }
+
+    pub fn is_activity(self) -> bool {
+        self.lookup == Lookup::Activities
+    }
 }
 
 /// Where to look for records that may have been delivered already.
@@ -66,14 +76,17 @@ pub enum Lookup {
     Histories,
     /// Also where it describes none, since each record has a run of its own and the latest may have been deleted.
     AllRuns,
+    /// In the runs of a standalone activity.
+    Activities,
 }
 
 impl CaseSettings {
     pub fn new(route: &Route, policy: CallPolicy) -> Self {
         let signal = &route.signal;
-        let max_bytes = signal.max_bytes.0.min(MAX_CHUNK_BYTES).saturating_sub(ENVELOPE_BYTES);
-
-        let goes_alone = !route.delivery.sends_signals() || signal.format == SignalFormat::Item;
+        let size = if policy.is_activity() { route.accumulator.max_bytes } else { signal.max_bytes };
+        let max_bytes = size.0.min(MAX_CHUNK_BYTES).saturating_sub(ENVELOPE_BYTES);
+        let goes_alone = !route.sends_batches()
+            && (!route.delivery.sends_signals() || signal.format == SignalFormat::Item);
 
         Self {
             max_bytes: if goes_alone { 0 } else { max_bytes },

@@ -305,8 +305,7 @@ impl Core {
     }
 
     fn send_windows_early(&mut self, is_held_up: bool, now: Instant) {
-        let (ids, early_send) =
-            overflow::send_windows_early(&mut self.dispatcher.lanes, self.capacity, is_held_up);
+        let (ids, early_send) = overflow::send_windows_early(&mut self.dispatcher, self.capacity, is_held_up);
         for id in ids {
             let is_window = self.dispatcher.settings.windows_of(self.dispatcher.lanes[id].head()).is_some();
             self.released_windows += u64::from(is_window && early_send == EarlySend::Release);

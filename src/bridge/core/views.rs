@@ -25,6 +25,7 @@ impl Core {
             (Wakeup::Paused, _) => (lane, &Wait::Paused, false),
             (Wakeup::Window { .. }, _) => (lane, &Wait::Window, false),
             (Wakeup::RunEnd | Wakeup::Slot { .. }, _) => (lane, &Wait::Queue, false),
+            (Wakeup::Calling, Wait::Turn) if self.awaits_activity(lane) => (lane, &Wait::Activity, false),
             (_, wait @ Wait::Workflow) => (lane, wait, false),
             (_, wait) => (
                 lane,
@@ -32,6 +33,11 @@ impl Core {
                 (lane.has_lasting_hold() || aside.contains(&lane.hash())) && !lane.may_be_in_outage(),
             ),
         })
+    }
+
+    fn awaits_activity(&self, lane: &Lane) -> bool {
+        let applied = lane.queue.head().filter(|head| head.applied_in.is_some());
+        applied.is_some_and(|head| self.dispatcher.settings.policy_of(head).is_activity())
     }
 
     /// Since when a chunk that is due has waited. A window does so only from its end.

@@ -79,6 +79,21 @@ impl DeadLetters {
         }
     }
 
+    /// Items name their records' own topics, which a replay does not read.
+    pub fn writer_for_items(&self) -> Arc<Writer> {
+        let RouteContext { cluster, name, route, group, own_inputs, .. } = &*self.context;
+        match self.context.reads_dead_letters() {
+            true => Writer::new(
+                cluster.clone(),
+                name,
+                route.dead_letter_topic(name),
+                (group.clone(), own_inputs.clone()),
+            )
+            .into(),
+            false => self.writer.clone(),
+        }
+    }
+
     #[inline]
     pub fn count_good(&mut self) {
         self.limit.count_good();
@@ -166,18 +181,10 @@ impl DeadLetters {
             _ if chunk.kind == ChunkKind::Abandoned => {
                 let refusal = DlqCause::Abandoned
                     .because(format!("`weir abandon` gave it up before the workflow {workflow_id} had it"));
-                // The item stands in for a record that Kafka no longer has.
                 let letter = |(((id, offset), position), item): (_, Vec<u8>)| {
                     let partition =
                         assignment.partition(id).expect("a lane has only records of its partitions").clone();
-                    let record = OwnedRecord {
-                        partition,
-                        offset,
-                        timestamp: 0,
-                        key: None,
-                        value: Some(item).filter(|item| !item.is_empty()),
-                        headers: Vec::new(),
-                    };
+                    let record = OwnedRecord::stand_in(partition, offset, item);
                     let workflow_id = may_be_split.then(|| workflow_id.into());
                     Letter { original, workflow_id, ..Letter::new(record, refusal.clone(), position) }.into()
                 };
@@ -193,9 +200,7 @@ impl DeadLetters {
                     let why = "Temporal refuses a record, and dead letters are at their limit";
                     return futures::future::err(temporal::Cause::Rejected.because(why)).boxed();
                 };
-                let (partition, offset, value) = (partition.clone(), *first, Some(chunk.body.to_vec()));
-                let record =
-                    OwnedRecord { partition, offset, timestamp: 0, key: None, value, headers: Vec::new() };
+                let record = OwnedRecord::stand_in(partition.clone(), *first, chunk.body.to_vec());
                 let letter = Letter::new(record, refusal_for(error, chunk), positions.next().flatten());
                 (vec![Letter { original, ..letter }.into()], written)
             }

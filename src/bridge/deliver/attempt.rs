@@ -14,9 +14,11 @@ use super::replies::ReplyWriter;
 use super::request::{RequestSource, lanes_envelope};
 use crate::bridge::consume::Assignment;
 use crate::bridge::core::{Answer, Destination, Outgoing};
+use crate::bridge::dead_letters::DeadLetters;
 use crate::bridge::prepare::Version;
 use crate::bridge::route_context::RouteContext;
 use crate::config::Route;
+use crate::dead_letters::Writer;
 use crate::record::Refusal;
 use crate::telemetry::actions::Action;
 use crate::telemetry::metrics::{Counter, Histogram, METRICS};
@@ -36,6 +38,7 @@ pub struct Meters {
     pub start_actions: Counter,
     pub update_actions: Counter,
     pub endings: Counter,
+    pub skipped_as_duplicate: Counter,
     pub skipped_as_closed: Counter,
     /// Only for a warning.
     pub skipped_as_open: Counter,
@@ -57,6 +60,7 @@ impl Meters {
             update_actions: Action::Update.of_route(route),
             endings: METRICS.endings.with([route]),
             skipped_as_closed: METRICS.records_skipped.with([route, "closed"]),
+            skipped_as_duplicate: METRICS.records_skipped.with([route, "duplicate"]),
             skipped_as_open: Counter::default(),
             signal_items: METRICS.signal_items.with([route]),
             signal_seconds: METRICS.signal_seconds.with([route]),
@@ -71,18 +75,23 @@ impl Meters {
     }
 }
 
-/// What a route's updates share while they wait for workers and handlers.
+/// What a route's updates and standalone activities share while they wait for workers.
 pub struct Waiting {
     /// It has channels of its own.
     pub temporal: Temporal,
     pub patience: Patience,
     pub replies: ReplyWriter,
+    /// For the records that are being read, and for those that a batch's items name. They differ in a replay.
+    pub record_letters: Arc<Writer>,
+    pub item_letters: Arc<Writer>,
     slow_calls: Semaphore,
 }
 
 impl Waiting {
-    pub fn new(context: &RouteContext) -> Self {
+    pub fn new(context: &RouteContext, dead_letters: &DeadLetters) -> Self {
         Self {
+            record_letters: dead_letters.writer.clone(),
+            item_letters: dead_letters.writer_for_items(),
             temporal: context.temporal.with_own_channels(),
             patience: Patience::new(context.route.max_long_polls),
             replies: ReplyWriter::new(context.cluster.clone()),
@@ -133,8 +142,9 @@ impl Attempt {
             RequestSource { name, route, destination, outgoing, envelope, assignment, span: span.as_ref() };
         let sent = deliverer.send(&source, attempt.clone());
         let answer = async move {
-            let answer = match sent.await {
-                Ok(answer @ (Answer::Accepted { .. } | Answer::Applied { .. })) => answer,
+            let (answer, items) = match sent.await {
+                Ok(answer @ (Answer::Accepted { .. } | Answer::Applied { .. })) => (answer, items),
+                Ok(answer @ Answer::Batched { records, run_id: Some(_) }) => (answer, records),
                 Ok(answer) => return Ok(answer),
                 Err(error) => {
                     span.iter().for_each(|span| span.fail(error.cause.label()));

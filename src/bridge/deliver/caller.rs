@@ -24,7 +24,7 @@ use crate::bridge::route_context::RouteContext;
 use crate::now::Now;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::printable;
-use crate::temporal::{CallError, Cause, Temporal, Waking};
+use crate::temporal::{CallError, Cause, Executions, Temporal, Waking};
 use crate::wire::accumulator::CLOSING_MEMO;
 
 pub type Pending = BoxFuture<'static, Result<Answer, CallError>>;
@@ -46,10 +46,10 @@ pub struct Caller {
 }
 
 impl Caller {
-    pub fn new(context: Arc<RouteContext>) -> Self {
+    pub fn new(context: Arc<RouteContext>, dead_letters: &DeadLetters) -> Self {
         Self {
             watches: Watches::new(&context),
-            waiting: Waiting::new(&context).into(),
+            waiting: Waiting::new(&context, dead_letters).into(),
             cases: cases_of(&context.version).collect(),
             left_namespaces: BTreeMap::new(),
             meters: Meters::new(&context.name).into(),
@@ -71,6 +71,27 @@ impl Caller {
 
     fn left_namespace(&self, case: CaseId) -> Option<Temporal> {
         self.left_namespaces.get(&self.cases[case].0.id).map(|(temporal, _)| temporal.clone())
+    }
+
+    fn executions_of(&self, case: CaseId) -> Executions {
+        let (version, index) = &self.cases[case];
+        Executions::of(version.route.by_case()[*index].delivery)
+    }
+
+    /// Where a lane's records may have gone.
+    fn places(&self, with_earlier_rules: bool) -> Vec<(Temporal, Arc<LookupLists>, Executions)> {
+        let count = if with_earlier_rules { self.cases.len() } else { self.context.route.by_case().len() };
+        let mut places: Vec<(_, Arc<_>, _)> = Vec::new();
+        for case in (0..count).rev() {
+            let own = || (self.context.temporal.clone(), self.lists.clone());
+            let (temporal, lists) =
+                self.left_namespaces.get(&self.cases[case].0.id).cloned().unwrap_or_else(own);
+            let executions = self.executions_of(case);
+            if !places.iter().any(|(_, known, of)| Arc::ptr_eq(known, &lists) && *of == executions) {
+                places.push((temporal, lists, executions));
+            }
+        }
+        places
     }
 
     pub fn void_lease_after_freeze(&mut self, core: &mut Core) {
@@ -101,7 +122,8 @@ impl Caller {
     pub fn begin_due_calls(&self, core: &mut Core, assignment: &Assignment, dead_letters: &mut DeadLetters) {
         let now = Now::read();
         let take_turn = || self.context.call_rate.as_ref().map_or(Ok(()), |rate| rate.try_take());
-        let is_moving = !self.left_namespaces.is_empty() && core.has_earlier_rules();
+        let has_earlier_rules =
+            self.cases.len() > self.context.route.by_case().len() && core.has_earlier_rules();
         while let Some(DueCall { lane, destination, case, call }) = core.poll_call(now, take_turn) {
             let context = self.context.clone();
             let pending = match call {
@@ -110,8 +132,7 @@ impl Caller {
                 }
                 Call::Measure => measure(context, self.left_namespace(case), destination).boxed(),
                 Call::Lookup { epochs, since, runs_again } => {
-                    let left = self.left_namespaces.values().filter(|_| is_moving).cloned();
-                    let all = left.chain([(context.temporal.clone(), self.lists.clone())]).collect();
+                    let all = self.places(has_earlier_rules);
                     let (trail, tell) = (Trail::new(epochs, since), self.answers.sender());
                     async move {
                         let id = &destination.workflow_id;
@@ -122,11 +143,14 @@ impl Caller {
                     .boxed()
                 }
                 Call::Keys { partitions, since, most } => {
-                    let left = self.left_namespace(case);
+                    let (left, executions) = (self.left_namespace(case), self.executions_of(case));
                     async move {
                         let temporal = namespaces::or_current(left, &context.temporal).await?;
-                        let keys =
-                            lookup::recent_keys(&temporal, &destination.workflow_id, since, most).await?;
+                        let id = &destination.workflow_id;
+                        let keys = match executions {
+                            Executions::Workflows => lookup::recent_keys(&temporal, id, since, most).await?,
+                            Executions::Activities => lookup::activities::recent_keys(&temporal, id).await?,
+                        };
                         Ok(Answer::Keys(DeliveredKeys { partitions, keys }))
                     }
                     .boxed()

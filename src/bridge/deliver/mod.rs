@@ -14,4 +14,4 @@ pub use self::caller::{Caller, Pending};
 pub use self::deliveries::{case_settings, deliverer};
 #[cfg(test)]
 pub use self::lookup::{Trail, reason_for};
-pub use self::lookup::{flushed_latest_run, positions_of};
+pub use self::lookup::{flushed_latest_run, positions_in, positions_of};

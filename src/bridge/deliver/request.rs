@@ -1,11 +1,11 @@
 //! The pieces of which deliveries build their requests.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use sha2::{Digest, Sha256};
 
 use crate::bridge::consume::Assignment;
-use crate::bridge::core::{ChunkKind, Destination, Entries, Envelope, Opening, Outgoing, Part};
+use crate::bridge::core::{ChunkKind, Destination, Entries, Envelope, Opening, Outgoing, Part, Position};
 use crate::bridge::prepare::Values;
 use crate::config::{Retry, Reuse, Route, SignalFormat, Span, WhenOpen};
 use crate::record::{Refusal, Target};
@@ -44,35 +44,31 @@ impl RequestSource<'_> {
         self.envelope.opening.as_ref().expect("a delivery that starts workflows has one")
     }
 
-    /// The same for the same records, so that Temporal drops a retry whose first try lands late.
     pub fn request_id(&self) -> String {
-        let mut hash = Sha256::new();
-        for position in &self.outgoing.positions {
-            hash.update(format!("{}:{}-{};", position.epoch, position.first, position.last));
-        }
-        // It has the position of a signal before it.
-        if self.outgoing.chunk.kind == ChunkKind::Placeholder {
-            hash.update(self.batch_closing());
-        }
-        let mut bytes = [0; 16];
-        bytes.copy_from_slice(&hash.finalize()[..16]);
-        uuid::Builder::from_random_bytes(bytes).into_uuid().to_string()
+        // A placeholder has the position of a signal before it.
+        let is_placeholder = self.outgoing.chunk.kind == ChunkKind::Placeholder;
+        request_id(&self.outgoing.positions, &if is_placeholder { self.batch_closing() } else { Vec::new() })
     }
 
-    pub fn header(&self) -> Option<Header> {
+    pub fn positions(&self) -> Positions {
         let Outgoing { chunk, ending, positions, .. } = self.outgoing;
-        let carried = self.outgoing.carried_keys.iter().filter(|_| self.route.delivery.runs_each_record());
-        let positions = Positions {
+        let has_own_run = self.route.delivery.runs_each_record() || self.route.delivery.starts_activities();
+        let carried = self.outgoing.carried_keys.iter().filter(|_| has_own_run);
+        Positions {
             version: 1,
-            last: positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect(),
+            last: last_offsets(positions),
             window: ending.window,
             large: self.route.stores_payloads && chunk.body.len() > MAX_CHUNK_BYTES,
             record: self.envelope.opening.as_ref().map_or(String::new(), |it| it.record.clone()),
             keys: ResendKey::encode(carried.copied().chain(chunk.keys())),
             records: self.records(),
             again: self.route.redelivery.clone(),
-        };
-        let mut fields = HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&positions))]);
+            ..Positions::default()
+        }
+    }
+
+    pub fn header(&self) -> Option<Header> {
+        let mut fields = HashMap::from([(POSITIONS_HEADER.to_owned(), to_payload(&self.positions()))]);
         fields.extend(self.span.map(|span| (trace::TEMPORAL_HEADER.to_owned(), to_payload(&span.carrier()))));
         fields.extend(payloads(&self.envelope.headers).unwrap_or_default());
         Some(Header { fields })
@@ -80,7 +76,7 @@ impl RequestSource<'_> {
 
     fn records(&self) -> Vec<Records> {
         let chunk = self.outgoing.chunk;
-        let is_batch = self.route.delivery.sends_signals() && self.route.signal.format == SignalFormat::Batch;
+        let is_batch = self.route.sends_batches();
         let of_part = |part: &Part| {
             let partition = self.assignment.partition(part.partition)?;
             let offsets =
@@ -178,6 +174,22 @@ impl RequestSource<'_> {
     }
 }
 
+/// The same for the same records, so that Temporal drops a retry whose first try lands late.
+pub fn request_id(positions: &[Position], besides: &[u8]) -> String {
+    let mut hash = Sha256::new();
+    for position in positions {
+        hash.update(format!("{}:{}-{};", position.epoch, position.first, position.last));
+    }
+    hash.update(besides);
+    let mut bytes = [0; 16];
+    bytes.copy_from_slice(&hash.finalize()[..16]);
+    uuid::Builder::from_random_bytes(bytes).into_uuid().to_string()
+}
+
+pub fn last_offsets(positions: &[Position]) -> BTreeMap<String, i64> {
+    positions.iter().map(|position| (position.epoch.to_string(), position.last)).collect()
+}
+
 /// For a case whose calls take nothing else from their records.
 pub fn lanes_envelope(name: &str, route: &Route, destination: &Destination) -> Result<Envelope, Refusal> {
     let Destination { group, topic, shard, timestamp, .. } = destination;
@@ -201,7 +213,7 @@ pub fn duration(Span(span): Span) -> prost_wkt_types::Duration {
     prost_wkt_types::Duration { seconds: span.as_secs() as i64, nanos: span.subsec_nanos() as i32 }
 }
 
-fn retry_policy(retry: &Retry) -> RetryPolicy {
+pub fn retry_policy(retry: &Retry) -> RetryPolicy {
     RetryPolicy {
         initial_interval: Some(duration(retry.initial_interval)),
         backoff_coefficient: retry.backoff,

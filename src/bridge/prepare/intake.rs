@@ -236,10 +236,7 @@ impl Intake {
                 }
                 let first_delivery =
                     self.failed_batch.as_ref().map(|it| &it.batch_id).or(route.redelivery.as_ref());
-                if let Some(id) = first_delivery
-                    && route.delivery.sends_signals()
-                    && route.signal.format == SignalFormat::Batch
-                {
+                if let Some(id) = first_delivery.filter(|_| route.sends_batches()) {
                     redelivery::mark(&mut self.item, id);
                 }
                 (keyed.case, keyed.key, Some(self.item.as_slice()))
@@ -249,7 +246,13 @@ impl Intake {
             let why = "the record has no usable timestamp, and the workflow's {date} or {hour} needs one";
             return Err(DlqCause::NoTimestamp.because(why).into());
         }
-        target.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
+        if target.group.is_empty() && cases[case].has_activity_for_each_record() {
+            // Records with no key have no order, and must not all wait for one another.
+            let group = &format!("{}-{}-{}", record.topic, record.partition, record.offset);
+            Target { group, ..target }.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
+        } else {
+            target.workflow_id(&cases[case].workflow.id, &mut self.workflow_id);
+        }
         let workflow_id = &self.workflow_id;
         if element.is_some() && self.failed_batch.as_ref().is_some_and(|it| it.workflow_id != *workflow_id) {
             return Ok(Taken::Filtered);
@@ -323,10 +326,12 @@ fn write_item(
 ) -> Result<Encoding, Refusal> {
     out.clear();
     match route.signal.format {
-        _ if route.delivery.sends_updates() => return keyed.write_payload(out),
+        _ if route.sends_batches() => keyed.write_item(target.item, record, out),
+        _ if route.delivery.sends_updates() || route.delivery.starts_activities() => {
+            return keyed.write_payload(out);
+        }
         _ if !route.delivery.sends_signals() => {}
-        SignalFormat::Batch => keyed.write_item(target.item, record, out),
-        SignalFormat::Item => return keyed.write_payload(out),
+        SignalFormat::Batch | SignalFormat::Item => return keyed.write_payload(out),
         SignalFormat::Stream => {
             let mut value = Vec::new();
             let encoding = keyed.write_payload(&mut value)?;

@@ -46,7 +46,7 @@ impl Values<'_> {
         } else if let Some(name) = route.update_name() {
             envelope.handler_name = self.name(name).map_err(under("update.name"))?;
         }
-        if route.delivery.starts_workflows() {
+        if route.delivery.starts_executions() {
             envelope.opening = Some(self.opening(route)?);
         }
         Ok(envelope)
@@ -55,6 +55,7 @@ impl Values<'_> {
     fn opening(&self, route: &Route) -> Result<Opening, Refusal> {
         let workflow = &route.workflow;
         let args = match &workflow.args {
+            _ if route.delivery.starts_activities() => None,
             Some(templates) => Some(templates.iter().map(|it| self.argument(it)).collect()),
             None if route.delivery.runs_each_record() => Some(self.whole_value().map(|only| vec![only])),
             None => None,
@@ -64,9 +65,17 @@ impl Values<'_> {
         let mut fairness_key = fairness.map_err(under("workflow.priority.fairness_key"))?.unwrap_or_default();
         fairness_key.truncate(fairness_key.floor_char_boundary(MAX_FAIRNESS_KEY_BYTES));
         let activity_queue = route.activity_queue().map(|it| self.name(it)).transpose();
-        let start_at = workflow.start_at.as_ref().map(|path| self.time(path)).transpose();
+        let start_at = workflow
+            .start_at
+            .as_ref()
+            .filter(|_| route.delivery.starts_workflows())
+            .map(|path| self.time(path))
+            .transpose();
         Ok(Opening {
-            workflow_type: self.name(&workflow.r#type).map_err(under("workflow.type"))?,
+            workflow_type: match &route.accumulator.activity {
+                Some(activity) if route.delivery.starts_activities() => activity.name.clone(),
+                _ => self.name(&workflow.r#type).map_err(under("workflow.type"))?,
+            },
             task_queue: self.name(&workflow.task_queue).map_err(under("workflow.task_queue"))?,
             activity_queue: activity_queue.map_err(under("accumulator.activity.task_queue"))?,
             args: args.transpose().map_err(under("workflow.args"))?,

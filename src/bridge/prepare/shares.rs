@@ -24,7 +24,7 @@ pub enum SecondEvent {
 
 impl SecondEvent {
     pub fn of(case: &Route) -> Self {
-        if case.delivery.sends_signals() {
+        if case.delivery.sends_signals() || case.sends_batches() {
             Self::JoinsSignal
         } else if case.delivery.ends_workflows()
             || (case.delivery.runs_each_record() && case.workflow.when_open == WhenOpen::Skip)

@@ -19,6 +19,7 @@ pub struct Census {
     pub lanes: usize,
     pub open_windows: usize,
     pub parked: usize,
+    pub open_activities: usize,
     pub missing_workflows: usize,
     /// Some of those.
     pub missing: Vec<Held>,
@@ -47,7 +48,8 @@ impl Census {
                 census.open_windows += 1;
                 continue;
             }
-            if let Wait::Queue = wait {
+            if let Wait::Queue | Wait::Activity = wait {
+                census.open_activities += usize::from(matches!(wait, Wait::Activity));
                 continue;
             }
             if let (Wait::Paused, true) = (wait, is_behind) {

@@ -50,6 +50,13 @@ impl Report {
     pub fn new(context: &RouteContext) -> Self {
         // A counter that exists from the start lets an alert see its first rise.
         METRICS.records_lost.with([&context.name]);
+        if context.route.by_case().iter().any(|case| case.delivery.starts_activities()) {
+            for outcome in ["started", "completed", "failed"] {
+                METRICS.standalone_activities.with([&context.name, outcome]);
+            }
+        }
+        METRICS.parked_groups.with([&context.name]);
+        METRICS.open_activities.with([&context.name]);
         context.component.set_ready(false);
         Self {
             route: context.name.clone(),
@@ -235,6 +242,7 @@ impl Report {
         METRICS.lanes.with([route]).set(view.lanes as i64);
         METRICS.open_windows.with([route]).set(view.open_windows as i64);
         METRICS.missing_workflows.with([route]).set(view.missing_workflows as i64);
+        METRICS.open_activities.with([route]).set(census.open_activities as i64);
         METRICS.parked_groups.with([route]).set(view.parked as i64);
         METRICS.call_limit.with([route]).set(core.call_limit() as i64);
         board::post_route(route, view);

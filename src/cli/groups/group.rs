@@ -52,6 +52,11 @@ impl Group {
         let mut namespace = in_file.pop_first().filter(|_| in_file.is_empty()).and_then(Option::clone);
         if let Some(group) = &self.group {
             let (name, route) = one_route(config, &self.route)?;
+            if route.by_case().iter().all(|case| case.delivery.starts_activities()) {
+                return Err(usage(format!(
+                    "the route {name} starts standalone activities, and has no workflows; `weir trace` shows a group's records"
+                )));
+            }
             namespace.clone_from(&route.namespace);
             let timestamp = self.at.unwrap_or_else(Utc::now).timestamp_millis();
             let topics = topics_in_ids(config, route)?;

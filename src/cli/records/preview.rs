@@ -258,7 +258,9 @@ impl Preview {
             names.map(|it| it.fixed().filter(|_| case.delivery.starts_workflows()).map(String::from));
         let Some(item) = arrival.item else { return };
         let envelope = arrival.envelope.as_deref();
-        if let Some(opening) = envelope.and_then(|it| it.opening.as_ref()) {
+        if let Some(opening) =
+            envelope.and_then(|it| it.opening.as_ref()).filter(|_| case.delivery.starts_workflows())
+        {
             self.fill_opening(case, opening, item);
         }
         if case.delivery.sends_signals() {
@@ -269,7 +271,8 @@ impl Preview {
         let header =
             |(name, json): &(String, Vec<u8>)| Some((name.clone(), serde_json::from_slice(json).ok()?));
         self.headers = envelope.map(|it| it.headers.iter().filter_map(header).collect());
-        if case.delivery.sends_signals() || case.delivery.sends_updates() {
+        if case.delivery.sends_signals() || case.delivery.sends_updates() || case.delivery.starts_activities()
+        {
             self.item = self.shown(envelope.map_or(&Encoding::Json, |it| &it.encoding), item);
         } else if case.delivery.runs_each_record() && case.workflow.args.is_none() {
             self.item = self.args.iter().flatten().next().cloned();
@@ -329,7 +332,12 @@ impl Preview {
             (Some(group), Some(id), _) => {
                 let signal = self.signal.as_deref().or(self.update.as_deref()).unwrap_or_default();
                 let verb = self.delivery.map_or(String::new(), |delivery| deliverer(delivery).verb(signal));
-                format!("group {group:?}  item {key}  {verb}workflow {id:?}{}", self.filled)
+                let noun = if self.delivery.is_some_and(Delivery::starts_activities) {
+                    "activity"
+                } else {
+                    "workflow"
+                };
+                format!("group {group:?}  item {key}  {verb}{noun} {id:?}{}", self.filled)
             }
             (_, _, Some(error)) => format!("dead letter: {error}"),
             _ => match &self.reason {

@@ -7,13 +7,19 @@ use crate::config::*;
 const MAX_DEDUP_KEYS: u32 = 25_000;
 
 pub fn check(route: &Route, found: &mut Violations) {
-    let sends_batches = route.delivery.can_feed_accumulator() && route.signal.format == SignalFormat::Batch;
+    let sends_batches = route.delivery.starts_executions() && route.sends_batches();
     let clock_fits = route.accumulator.clock == Clock::Arrival || sends_batches;
-    let why = "`log` needs `signal.format: batch` and `delivery: signal_with_start`: only such a signal can say that its window closes";
+    let why = "`log` needs `signal.format: batch` and `delivery: signal_with_start`, or `delivery: activity`: no other call can say that its window closes";
     found.require(clock_fits, "accumulator/clock", why);
-    if !route.uses_accumulator() {
-        return;
+    if route.uses_accumulator() {
+        workflow(route, found);
     }
+    if route.uses_accumulator() || route.delivery.starts_activities() {
+        batches(&route.accumulator, found);
+    }
+}
+
+fn workflow(route: &Route, found: &mut Violations) {
     let own_type = "is for your own `workflow.type`";
     found.require(route.workflow.args.is_none(), "workflow/args", own_type);
     found.require(route.workflow.start_at.is_none(), "workflow/start_at", own_type);
@@ -26,7 +32,9 @@ pub fn check(route: &Route, found: &mut Violations) {
     found.require(route.signal.format != SignalFormat::Item, "signal/format", format!("`item` {own_type}"));
     let has_default_name = route.signal.name == Signal::default().name;
     found.require(has_default_name, "signal/name", format!("another name {own_type}"));
-    let settings = &route.accumulator;
+}
+
+fn batches(settings: &Accumulator, found: &mut Violations) {
     let activity = settings.activity.as_ref();
     let spans = [
         ("accumulator/inactivity", Some(settings.inactivity)),

@@ -39,15 +39,15 @@ const SPECIALS: &[Special] = &[
         key: "missing_workflow",
         differs: |one, other| one.missing_workflow != other.missing_workflow,
         is_default: |route| route.missing_workflow == MissingWorkflow::default(),
-        is_for: |delivery| !delivery.starts_workflows(),
-        refusal: "is for a delivery that starts no workflow, such as `delivery: signal`; set that, or leave this out",
+        is_for: |delivery| !delivery.starts_executions(),
+        refusal: "is for a delivery that needs an open workflow, such as `delivery: signal`; set that, or leave this out",
     },
     Special {
         key: "workflow/args",
         differs: |one, other| one.workflow.args != other.workflow.args,
         is_default: |route| route.workflow.args.is_none(),
         is_for: Delivery::starts_workflows,
-        refusal: "is of no use to a delivery that starts nothing; shape a signal or an update with `item_value`",
+        refusal: "is of no use to a delivery that starts no workflow; shape a signal, an update or an activity's argument with `item_value`",
     },
     Special {
         key: "workflow/start_at",
@@ -74,10 +74,22 @@ const SPECIALS: &[Special] = &[
         key: "accumulator/activity",
         differs: |_, _| false,
         is_default: |route| route.accumulator.activity.is_none(),
-        is_for: Delivery::can_feed_accumulator,
-        refusal: "would never run: only `delivery: signal_with_start` starts an accumulator; leave one of them out",
+        is_for: |delivery| delivery.can_feed_accumulator() || delivery.starts_activities(),
+        refusal: "would never run: only `delivery: signal_with_start` starts an accumulator, and `delivery: activity` the activity alone; leave one of them out",
+    },
+    Special {
+        key: "workflow",
+        differs: |one, other| of_workflows_alone(&one.workflow) != of_workflows_alone(&other.workflow),
+        is_default: |route| of_workflows_alone(&route.workflow) == of_workflows_alone(&Workflow::default()),
+        is_for: |delivery| !delivery.starts_activities(),
+        refusal: "`delivery: activity` starts no workflow, so it has no use for `type`, `memo`, `retry` or a timeout here; set those of `accumulator.activity`",
     },
 ];
+
+fn of_workflows_alone(workflow: &Workflow) -> impl PartialEq + use<> {
+    let Workflow { r#type, memo, retry, execution_timeout, run_timeout, task_timeout, .. } = workflow.clone();
+    (r#type, memo, retry, [execution_timeout, run_timeout, task_timeout])
+}
 
 pub fn check(route: &Route, found: &mut Violations) {
     for Special { key, is_default, is_for, refusal, .. } in SPECIALS {
@@ -112,9 +124,11 @@ fn case(route: &Route, when: &Conditions, found: &mut Violations) {
     if route.delivery.sends_updates() {
         update(route, found);
     }
+    let has_activity = !route.delivery.starts_activities() || route.accumulator.activity.is_some();
+    found.require(has_activity, "delivery", "`activity` needs `accumulator.activity`, as in `accumulator: {activity: {name: charge, task_queue: billing}}`");
     let why = "`flush` is a signal, and this delivery sends none; choose `skip`, `deliver` or `dead_letter`";
     let flushes = route.tombstones == Tombstones::Flush && takes_tombstones(when);
-    found.require(!flushes || route.delivery.sends_signals(), "tombstones", why);
+    found.require(!flushes || route.delivery.sends_signals() || route.sends_batches(), "tombstones", why);
     payload::check(route, found);
     placeholders::check(route, when, found);
     accumulator::check(route, found);
@@ -210,7 +224,7 @@ fn split(route: &Route, found: &mut Violations) {
         found.require(route.signal.format != SignalFormat::Item, "signal/format", why);
     }
     found.require(
-        route.delivery.starts_workflows() || route.missing_workflow.then == GiveUp::Skip,
+        route.delivery.starts_executions() || route.missing_workflow.then == GiveUp::Skip,
         "missing_workflow/then",
         "with `split` it must be `skip`: a dead letter is a whole record, and would hold events that were delivered",
     );

@@ -91,6 +91,9 @@ fn shared_id((name, route): (&str, &Route), (other_name, other): (&str, &Route))
     if both(Delivery::can_feed_accumulator) {
         let what = format!("{routes}, which would mix their groups and double its signal rate");
         Some(Hazard { what, mend, may_be_meant: false })
+    } else if both(Delivery::starts_activities) {
+        let what = format!("{routes}, so their activities would wait for one another");
+        Some(Hazard { what, mend, may_be_meant: false })
     } else if both(Delivery::runs_each_record) {
         let what = format!("{routes}, so one's records would pass for duplicates of the other's");
         Some(Hazard { what, mend, may_be_meant: false })

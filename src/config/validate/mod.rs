@@ -162,7 +162,11 @@ pub fn warnings(config: &Config) -> Vec<String> {
                 warnings.push(format!("routes.{name}.{key}.max_bytes is above 1MiB: weir uses 1MiB, to stay inside Temporal's payload limit"));
             }
         }
-        let mixes_groups = |case: &Route| case.uses_accumulator() && !case.workflow.id.uses(Variable::Group);
+        let mixes_groups = |case: &Route| {
+            let makes_batches =
+                case.uses_accumulator() || (case.delivery.starts_activities() && case.sends_batches());
+            makes_batches && !case.workflow.id.uses(Variable::Group)
+        };
         if route.by_case().iter().any(mixes_groups) {
             warnings.push(format!("routes.{name}.workflow.id has no {{group}}: groups share a workflow, and its batches bear the first group's name"));
         }

@@ -16,7 +16,11 @@ pub fn check(route: &Route, when: &Conditions, found: &mut Violations) {
     }
     for (variable, name) in Variable::OF_ONE_RECORD {
         let why = format!("{name} needs `delivery: start`: a signal can hold many records; use {{group}}");
-        found.require(route.delivery.runs_each_record() || !id.uses(variable), "workflow/id", why);
+        found.require(
+            route.delivery.runs_each_record() || route.has_activity_for_each_record() || !id.uses(variable),
+            "workflow/id",
+            why,
+        );
     }
     for (key, path) in route.record_paths() {
         found.has_fields(key, path, route);

@@ -47,7 +47,7 @@ pub fn pace(scene: &Scene, rounds: Vec<Vec<Outgoing>>, mut after_round: impl FnM
 }
 
 /// Each group's batches, as their reason and their items' IDs.
-fn outline(batches: impl IntoIterator<Item = Value>) -> BTreeMap<String, Vec<String>> {
+pub fn outline(batches: impl IntoIterator<Item = Value>) -> BTreeMap<String, Vec<String>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for batch in batches {
         let ids: Vec<_> =

@@ -1,5 +1,6 @@
 //! From Kafka to Temporal.
 
+pub mod activities;
 mod brokers;
 mod cases;
 pub mod changes;

@@ -51,7 +51,7 @@ fn a_backlog_of_more_groups_than_the_buffer_holds_goes_in_about_one_signal_each(
 #[test]
 fn a_crash_among_parked_groups_loses_and_repeats_nothing() {
     let scene = wide_backlog(120);
-    let bridge = scene.run("bridge");
+    let bridge = scene.run("bridge").ready();
     wait_until("some are delivered, and some parked", || {
         bridge.metric("signals_total", "") > 20 && bridge.metric("parked_groups", "") > 0
     });
@@ -89,7 +89,8 @@ fn windows_that_are_parked_close_whole_and_a_restart_looks_up_only_those_that_en
 #[test]
 fn past_the_limit_of_parked_windows_new_ones_wait_for_another_round_and_none_is_cut() {
     const ORDERS: usize = 1150;
-    let scene = on_log_clock(Scene::new(1)).with(json!({"buffer": "64KiB"}));
+    let scene =
+        on_log_clock(Scene::new(1)).with(json!({"buffer": "64KiB"})).route(json!({"signal": {"rate": 1000}}));
     produce_orders(&scene, 0, 0..ORDERS);
     let bridge = scene.run("bridge");
     bridge.wait_for_log("open windows that its buffer allows");

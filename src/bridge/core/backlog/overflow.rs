@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 
 use crate::bridge::core::clock::EarlySend;
-use crate::bridge::core::dispatch::{Dispatcher, Lanes};
+use crate::bridge::core::dispatch::Dispatcher;
 use crate::bridge::core::ids::LaneId;
-use crate::bridge::core::lane::{Lane, absence};
+use crate::bridge::core::lane::{Chunk, Lane, absence};
 use crate::bridge::core::settings::Settings;
 
 /// The most that a replica has aside for one route, counted once for each partition of a group.
@@ -86,7 +86,11 @@ pub fn set_aside(dispatcher: &mut Dispatcher, load: Load, target: usize) -> Vec<
 
 /// Lanes that wait for reading must never be what stops it. This is for those that cannot be parked. Returns the lanes
 /// that now send, and how. `is_held_up` says that reading has stopped, though calls are to spare.
-pub fn send_windows_early(lanes: &mut Lanes, capacity: usize, is_held_up: bool) -> (Vec<LaneId>, EarlySend) {
+pub fn send_windows_early(
+    Dispatcher { lanes, settings, .. }: &mut Dispatcher,
+    capacity: usize,
+    is_held_up: bool,
+) -> (Vec<LaneId>, EarlySend) {
     let open = || {
         lanes
             .iter()
@@ -97,7 +101,9 @@ pub fn send_windows_early(lanes: &mut Lanes, capacity: usize, is_held_up: bool) 
     if bytes <= capacity / 8 * if is_held_up { 1 } else { 5 } {
         return (Vec::new(), EarlySend::None);
     }
-    let mut chosen: Vec<_> = open().filter(|(_, head)| head.len() > 1).collect();
+    let goes_ahead =
+        |head: &Chunk| settings.windows_of(head).is_none_or(|it| it.sends_ahead() && head.len() > 1);
+    let mut chosen: Vec<_> = open().filter(|(_, head)| goes_ahead(head)).collect();
     let mut early_send = EarlySend::HoldOne;
     chosen.sort_unstable_by_key(|(_, head)| Reverse(head.footprint()));
     if chosen.is_empty() && (bytes > capacity / 8 * 5 || !lanes.will_make_room()) {

@@ -12,12 +12,13 @@ use crate::bridge::core::offsets::{Bookmark, Partitions};
 use crate::bridge::core::settings::Settings;
 use crate::wire::{Window, WorkflowHash};
 
-const TICK: Duration = Duration::from_millis(100);
+const TICK_MILLIS: i64 = 100;
+const TICK: Duration = Duration::from_millis(TICK_MILLIS as u64);
 /// An earlier owner may have read a record long before this one began.
 const LONGEST_PAST: Duration = Duration::from_secs(365 * 86_400);
 /// What a lane with one chunk takes, and each record beside its item.
 const LANE_BYTES: usize = 2 * (size_of::<Lane>() + size_of::<Chunk>()) + 400;
-const RECORD_BYTES: usize = 80;
+const RECORD_BYTES: usize = 40;
 
 pub type Key = (WorkflowHash, PartitionId);
 
@@ -27,7 +28,12 @@ pub struct Ticks(Instant);
 
 impl Ticks {
     pub fn at(self, instant: Instant) -> u32 {
-        ((instant - self.0).as_millis() / TICK.as_millis()).try_into().unwrap_or(u32::MAX)
+        (self.millis(instant) / TICK_MILLIS).try_into().unwrap_or(u32::MAX)
+    }
+
+    /// A walk over all groups compares these, since sums of instants would take most of its time.
+    pub fn millis(self, instant: Instant) -> i64 {
+        (instant - self.0).as_millis() as i64
     }
 
     pub fn instant(self, ticks: u32) -> Instant {
@@ -104,17 +110,19 @@ impl ParkedGroup {
         self.last_clock.saturating_add(self.wait_millis(windows))
     }
 
-    /// The same in real time, for a partition that gets no more records.
-    pub fn idle_end(&self, windows: Windows, ticks: Ticks) -> Instant {
-        Windows::idle_end(ticks.instant(self.last_read) + TICK, self.wait_millis(windows))
+    /// The same in [`Ticks::millis`], for a partition that gets no more records.
+    pub fn idle_end(&self, windows: Windows) -> i64 {
+        Windows::idle_end_millis((i64::from(self.last_read) + 1) * TICK_MILLIS, self.wait_millis(windows))
+    }
+
+    pub fn first_read_millis(&self) -> i64 {
+        i64::from(self.first_read) * TICK_MILLIS
     }
 
     /// When all but its last item go ahead.
-    pub fn send_at(&self, windows: Windows, ticks: Ticks) -> Option<Instant> {
-        windows.send_at(
-            ticks.instant(self.first_read),
-            self.records as usize - usize::from(self.stage == Stage::Placeholder),
-        )
+    pub fn send_at(&self, windows: Windows) -> Option<i64> {
+        let items = self.records as usize - usize::from(self.stage == Stage::Placeholder);
+        windows.hold_of(items).map(|hold| self.first_read_millis() + hold.as_millis() as i64)
     }
 
     fn add(&mut self, arrival: &Arrival, clock: i64, read: u32, settings: &Settings) {
@@ -123,7 +131,9 @@ impl ParkedGroup {
         self.is_due |= arrival.item.is_none()
             || arrival.case != usize::from(self.case)
             || (before..=after).contains(&max_bytes)
-            || self.windows(settings).is_some_and(|windows| clock > self.end_clock(windows));
+            || self
+                .windows(settings)
+                .is_some_and(|it| clock > self.end_clock(it) || self.records as usize == it.most_items());
         if self.has_only_placeholder() {
             self.opened = clock;
         }
@@ -133,9 +143,10 @@ impl ParkedGroup {
 
     /// At most about what its lane will hold. Of a larger group it takes two signals at a time.
     pub fn footprint(&self, settings: &Settings) -> usize {
-        let bytes = self.bytes as usize;
-        let whole = bytes + bytes.min(8 << 10) / 2 + self.records as usize * RECORD_BYTES;
-        LANE_BYTES + whole.min(3 * settings.cases[usize::from(self.case)].max_bytes + (16 << 10))
+        let (bytes, case) = (self.bytes as usize, &settings.cases[usize::from(self.case)]);
+        let record_bytes = RECORD_BYTES + case.windows.map_or(0, |_| 2 * size_of::<Instant>());
+        let whole = bytes + bytes.min(8 << 10) / 2 + self.records as usize * record_bytes;
+        LANE_BYTES + case.policy.call_bytes() + whole.min(3 * case.max_bytes + (16 << 10))
     }
 
     fn into_aside(self, ticks: Ticks) -> Aside {
@@ -162,17 +173,26 @@ impl ParkedGroup {
 pub struct Parked {
     /// A tree grows and shrinks without the peaks of a hash table, and keeps a workflow's partitions together.
     groups: BTreeMap<Key, ParkedGroup>,
+    counts: foldhash::HashMap<PartitionId, usize>,
     pub ticks: Ticks,
 }
 
 impl Parked {
     pub fn new(now: Instant) -> Self {
-        Self { groups: BTreeMap::new(), ticks: Ticks(now.checked_sub(LONGEST_PAST).unwrap_or(now)) }
+        Self {
+            groups: BTreeMap::new(),
+            counts: Default::default(),
+            ticks: Ticks(now.checked_sub(LONGEST_PAST).unwrap_or(now)),
+        }
     }
 
     #[inline]
     pub fn len(&self) -> usize {
         self.groups.len()
+    }
+
+    pub fn len_in(&self, id: PartitionId) -> usize {
+        self.counts.get(&id).copied().unwrap_or(0)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Key, &ParkedGroup)> {
@@ -246,6 +266,7 @@ impl Parked {
         if watermark.parked_from().is_none_or(|lowest| group.from.offset < lowest) {
             watermark.set_parked(Some((group.from, self.ticks.instant(group.first_read))));
         }
+        *self.counts.entry(key.1).or_default() += 1;
         let known = self.groups.insert(key, group);
         assert!(known.is_none(), "a workflow is parked twice in one partition");
     }
@@ -254,6 +275,7 @@ impl Parked {
     pub fn unpark(&mut self, key: Key, settings: &Settings, partitions: &mut Partitions) -> usize {
         let group = self.groups.remove(&key).expect("the group is parked");
         let footprint = group.footprint(settings);
+        self.counts.entry(key.1).and_modify(|count| *count -= 1);
         partitions.add_aside(key.1, key.0, group.into_aside(self.ticks));
         footprint
     }
@@ -267,8 +289,8 @@ impl Parked {
     }
 
     pub fn forget_partitions(&mut self, ids: &[PartitionId]) {
-        let ids: foldhash::HashSet<_> = ids.iter().collect();
-        self.groups.retain(|(_, id), _| !ids.contains(id));
+        ids.iter().for_each(|id| _ = self.counts.remove(id));
+        self.groups.retain(|(_, id), _| self.counts.contains_key(id));
     }
 }
 

@@ -19,7 +19,7 @@ use crate::wire::WorkflowHash;
 /// On the arrival clock, reading runs at most this many buffers ahead. Each pass reads all of that again.
 const BUFFERS_AHEAD: usize = 16;
 const LEAST_SURVEY_PAUSE: Duration = Duration::from_millis(25);
-const SURVEY_PAUSE_A_GROUP: Duration = Duration::from_micros(1);
+const SURVEY_PAUSE_A_GROUP: Duration = Duration::from_nanos(1500);
 /// Groups that are due wait this long for room enough to make a pass worth its reading.
 const LONGEST_WAIT_FOR_ROOM: Duration = Duration::from_secs(10);
 
@@ -83,7 +83,7 @@ impl Parking {
             return false;
         }
         // Windows close only as reading goes on, so that must not stop. A partition with few of them keeps its turn.
-        let (most, own) = (settings.most_parked(), self.survey.partitions.get(&id).map_or(0, |it| it.groups));
+        let (most, own) = (settings.most_parked(), self.parked.len_in(id));
         if self.parked.len() >= most && own > most / 8 / partitions.len() && settings.windows().is_some() {
             partitions[id].watermark.end_round(Bookmark { offset: arrival.offset, clock: times.0 }, times.1);
         } else {

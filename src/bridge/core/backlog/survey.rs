@@ -3,17 +3,18 @@
 //! A walk over a million takes some tens of milliseconds. An index by deadline would double their memory.
 
 use std::collections::{BTreeSet, BinaryHeap};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::parked::{Key, Parked, ParkedGroup};
+use crate::bridge::core::clock::Windows;
 use crate::bridge::core::ids::PartitionId;
 use crate::bridge::core::offsets::{Bookmark, PartitionState, Partitions};
 use crate::bridge::core::settings::Settings;
 
 /// On the arrival clock, the longest that a group waits for reading to bring more of its records.
-const LONGEST_LOOK_AHEAD: Duration = Duration::from_secs(5);
+const LONGEST_LOOK_AHEAD_MILLIS: i64 = 5000;
 /// Windows that end within this part of `inactivity` are fetched with those that are due, which saves passes.
-const AHEAD_PART: u32 = 16;
+const AHEAD_PART: i64 = 16;
 const MOST_CHOSEN: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,30 +24,54 @@ enum Urgency {
     Later,
 }
 
-fn urgency(
-    group: &ParkedGroup,
-    state: &PartitionState,
-    parked: &Parked,
-    settings: &Settings,
-    now: Instant,
-) -> Urgency {
-    if group.is_due || group.from.offset < state.low {
-        return Urgency::Due;
+/// What decides whether a partition's groups are due. Real times are in [`Ticks::millis`](super::parked::Ticks::millis).
+struct Moment {
+    now: i64,
+    clock: i64,
+    read_to_end_at: Option<i64>,
+    has_unread: bool,
+    low: i64,
+    /// An earlier owner has read the records below this offset.
+    inherited_until: i64,
+}
+
+impl Moment {
+    fn of_each(
+        parked: &Parked,
+        partitions: &Partitions,
+        now: Instant,
+    ) -> foldhash::HashMap<PartitionId, Self> {
+        let of = |state: &PartitionState| Self {
+            now: parked.ticks.millis(now),
+            clock: state.clock.millis(),
+            read_to_end_at: state.read_to_end_at().map(|at| parked.ticks.millis(at)),
+            has_unread: state.has_unread(),
+            low: state.low,
+            inherited_until: if state.committed.offset < state.resume.read { state.resume.read } else { 0 },
+        };
+        partitions
+            .iter()
+            .filter(|(id, _)| parked.len_in(*id) > 0)
+            .map(|(id, state)| (id, of(state)))
+            .collect()
     }
-    let Some(windows) = group.windows(settings) else {
-        let has_waited = now >= parked.ticks.instant(group.first_read) + LONGEST_LOOK_AHEAD;
-        return if has_waited || !state.has_unread() { Urgency::Due } else { Urgency::Later };
-    };
-    let (end_clock, idle_end) = (group.end_clock(windows), group.idle_end(windows, parked.ticks));
-    let is_due_within = |lead: Duration| {
-        state.clock.millis().saturating_add(lead.as_millis() as i64) > end_clock
-            || state.read_to_end_at().is_some_and(|at| at + lead >= idle_end)
-            || group.send_at(windows, parked.ticks).is_some_and(|at| now + lead >= at)
-    };
-    match is_due_within(windows.inactivity() / AHEAD_PART) {
-        true if is_due_within(Duration::ZERO) => Urgency::Due,
-        true => Urgency::Soon,
-        false => Urgency::Later,
+
+    fn urgency(&self, group: &ParkedGroup, windows: Option<Windows>) -> Urgency {
+        if group.is_due || group.from.offset < self.low {
+            return Urgency::Due;
+        }
+        let Some(windows) = windows else {
+            let has_waited = self.now >= group.first_read_millis() + LONGEST_LOOK_AHEAD_MILLIS;
+            return if has_waited || !self.has_unread { Urgency::Due } else { Urgency::Later };
+        };
+        let by_clock = group.end_clock(windows).saturating_sub(self.clock).saturating_add(1);
+        let by_idle = self.read_to_end_at.map_or(i64::MAX, |at| group.idle_end(windows) - at);
+        let by_hold = group.send_at(windows).map_or(i64::MAX, |at| at - self.now);
+        match by_clock.min(by_idle).min(by_hold) {
+            ..=0 => Urgency::Due,
+            left if left <= windows.inactivity().as_millis() as i64 / AHEAD_PART => Urgency::Soon,
+            _ => Urgency::Later,
+        }
     }
 }
 
@@ -78,11 +103,11 @@ pub struct Survey {
 
 impl Survey {
     pub fn take(parked: &Parked, partitions: &Partitions, settings: &Settings, now: Instant) -> Self {
-        let mut survey = Self::default();
+        let (mut survey, moments) = (Self::default(), Moment::of_each(parked, partitions, now));
         for ((_, id), group) in parked.iter() {
-            let (state, footprint, windows) =
-                (&partitions[id], group.footprint(settings), group.windows(settings));
-            let is_due = urgency(group, state, parked, settings, now) == Urgency::Due;
+            let (moment, footprint, windows) =
+                (&moments[&id], group.footprint(settings), group.windows(settings));
+            let is_due = moment.urgency(group, windows) == Urgency::Due;
             survey.footprint += footprint;
             survey.due += usize::from(is_due);
             if windows.is_none() {
@@ -90,7 +115,8 @@ impl Survey {
                 survey.waiting_bytes += group.bytes as usize;
             } else if is_due {
                 survey.closed_windows += 1;
-                survey.closed_footprint += if group.from.offset < state.resume.read { 0 } else { footprint };
+                survey.closed_footprint +=
+                    if group.from.offset < moment.inherited_until { 0 } else { footprint };
             }
             let lowest = Bookmark { offset: i64::MAX, clock: 0 };
             let none = PartitionSurvey {
@@ -138,16 +164,17 @@ pub fn choose(
     now: Instant,
 ) -> BTreeSet<Key> {
     let (mut in_order, mut inherited) = (Lowest(BinaryHeap::new()), Lowest(BinaryHeap::new()));
+    let moments = Moment::of_each(parked, partitions, now);
     for (key, group) in parked.iter() {
-        let state = &partitions[key.1];
-        let urgency = urgency(group, state, parked, settings, now);
+        let moment = &moments[&key.1];
+        let urgency = moment.urgency(group, group.windows(settings));
         let Some(turn) = Some(key.1).filter(|_| urgency != Urgency::Later).and_then(&turn_of) else {
             continue;
         };
         let footprint = group.footprint(settings);
         in_order.offer((urgency, turn, group.from.offset, key, footprint));
         if let (Some(windows), Urgency::Due, true) =
-            (group.windows(settings), urgency, state.committed.offset < state.resume.read)
+            (group.windows(settings), urgency, moment.inherited_until > 0)
         {
             inherited.offer((-group.end_clock(windows), key, footprint));
         }
@@ -166,14 +193,17 @@ pub fn choose(
             break;
         }
     }
-    for (urgency, _, _, key, footprint) in in_order.0.into_sorted_vec() {
-        if !take(
-            key,
-            footprint,
-            if urgency == Urgency::Due { room } else { room.min(settings.buffer_bytes / 16) },
-        ) {
+    let (in_order, mut filled) = (in_order.0.into_sorted_vec(), 0);
+    for of_partition in in_order.chunk_by(|one, next| (one.0, one.1) == (next.0, next.1)) {
+        let room =
+            if of_partition[0].0 == Urgency::Due { room } else { room.min(settings.buffer_bytes / 16) };
+        let footprint: usize = of_partition.iter().map(|(.., footprint)| footprint).sum();
+        // A pass for a few of a partition's groups reads as much as one for many.
+        let is_worth_a_pass = filled + footprint <= room || filled < room / 2;
+        if !is_worth_a_pass || !of_partition.iter().all(|(.., key, footprint)| take(*key, *footprint, room)) {
             break;
         }
+        filled += footprint;
     }
     chosen
 }

@@ -25,6 +25,13 @@ pub struct Ending {
     pub window: Window,
 }
 
+impl Ending {
+    /// The window after a batch that takes only the first of a call's items. That call found it as `before`.
+    pub fn window_within(self, before: Window, first_clock: i64) -> Window {
+        if let Window::Open { .. } = self.window { self.window } else { before.going_on(first_clock) }
+    }
+}
+
 /// How a lane gives memory back before its window ends.
 #[derive(Clone, Copy, PartialEq)]
 pub enum EarlySend {
@@ -98,6 +105,8 @@ pub struct Windows {
     max_wait: Duration,
     /// The workflow completes when its group goes quiet, so it must be told that after a `max_wait` too.
     tells_quiet: bool,
+    /// For a standalone activity, which gets nothing ahead of its batch: the most items in one.
+    batch_items: Option<usize>,
 }
 
 impl Windows {
@@ -106,12 +115,30 @@ impl Windows {
             inactivity: settings.inactivity.0.min(LONGEST_SPAN),
             max_wait: settings.max_wait.0.min(LONGEST_SPAN),
             tells_quiet: settings.lifetime == Lifetime::Window,
+            batch_items: None,
         }
+    }
+
+    /// Where it `has_keys`, a lane must know whether its group has been quiet, since that ends their memory.
+    pub fn of_activities(settings: &Accumulator, has_keys: bool) -> Self {
+        Self { tells_quiet: has_keys, batch_items: Some(settings.max_items as usize), ..Self::new(settings) }
+    }
+
+    pub fn sends_ahead(&self) -> bool {
+        self.batch_items.is_none()
+    }
+
+    #[inline]
+    pub fn most_items(&self) -> usize {
+        self.batch_items.unwrap_or(usize::MAX)
     }
 
     /// None unless the route is on the log's clock.
     pub fn of(route: &Route) -> Option<Self> {
-        (route.accumulator.clock == Clock::Log).then(|| Self::new(&route.accumulator))
+        (route.accumulator.clock == Clock::Log).then(|| match route.delivery.starts_activities() {
+            true => Self::of_activities(&route.accumulator, route.item_key.is_some()),
+            false => Self::new(&route.accumulator),
+        })
     }
 
     pub fn inactivity(&self) -> Duration {
@@ -130,13 +157,13 @@ impl Windows {
     }
 
     /// When that is over on a partition that gets no more records.
-    pub fn idle_end(last_read_at: Instant, left_millis: i64) -> Instant {
-        last_read_at + PRODUCER_DELAY + Duration::from_millis(left_millis.max(0) as u64)
+    pub fn idle_end_millis(last_read_millis: i64, left_millis: i64) -> i64 {
+        last_read_millis + PRODUCER_DELAY.as_millis() as i64 + left_millis.max(0)
     }
 
-    /// When all but the last of a window's items go ahead.
-    pub fn send_at(&self, first_read_at: Instant, items: usize) -> Option<Instant> {
-        (items > 1).then(|| first_read_at + self.longest_hold())
+    /// How long after the first was read all but the last of that many items go ahead.
+    pub fn hold_of(&self, items: usize) -> Option<Duration> {
+        (items > 1 && self.sends_ahead()).then(|| self.longest_hold())
     }
 
     /// Whether an item at `clock` is too far from those between `first` and `last`. Only another partition's can be
@@ -173,6 +200,12 @@ impl Windows {
         let is_placeholder = head.kind == ChunkKind::Placeholder;
         let (opened, max_wait) = match progress.window {
             _ if head.kind == ChunkKind::Flush => return Cut::Send { count: 1, ending: Ending::default() },
+            // A window that ended with nothing but duplicates started no activity that could say so.
+            Window::Open { opened }
+                if !self.sends_ahead() && self.left_after(Some(opened), head.first_clock()) < 0 =>
+            {
+                (head.first_clock(), self.max_wait)
+            }
             Window::Open { opened } => (opened, self.max_wait),
             Window::Closed if is_placeholder => return Cut::Discard,
             Window::Between if is_placeholder => (head.first_clock(), LONGEST_SPAN),
@@ -210,7 +243,7 @@ impl Windows {
         }
         let deadline =
             Deadline { clock: quiet.clock.min(overdue.clock), idle_at: quiet.idle_at.min(overdue.idle_at) };
-        let send_at = self.send_at(head.opened_at, head.len());
+        let send_at = self.hold_of(head.len()).map(|hold| head.opened_at + hold);
         if progress.early_send == EarlySend::Release {
             Cut::Send { count, ending: Ending::default() }
         } else if send_at.is_some_and(|at| at <= now || progress.early_send == EarlySend::HoldOne) {

@@ -1,10 +1,13 @@
 //! What the answer to a lane's call changes.
 
+use std::time::Duration;
+
 use super::call::Answer;
 use super::dispatcher::Dispatcher;
 use super::lanes::Wakeup;
 use crate::bridge::core::ids::LaneId;
 use crate::bridge::core::lane::{ChunkKind, Credit, HistorySize, RetryTerms};
+use crate::bridge::core::settings::CallPolicy;
 use crate::now::Now;
 use crate::temporal::Cause;
 
@@ -18,7 +21,11 @@ impl Dispatcher {
     }
 
     pub fn handle_answer(&mut self, id: LaneId, answer: Answer, time: Now) {
-        let (interval, now) = (self.interval(), time.instant);
+        let policy = self.lanes[id].queue.undelivered().next().map(|chunk| self.settings.policy_of(chunk));
+        let is_activity = policy.is_some_and(CallPolicy::is_activity);
+        // The rate spares a workflow, and an activity has none.
+        let (pause, now) = (self.interval(), time.instant);
+        let interval = if is_activity { Duration::ZERO } else { pause };
         self.tell_runs(id, &answer, now);
         let credit_at = |size| Credit::measured(size, self.settings.mark, self.share);
         assert!(self.lanes.place(id) == Wakeup::Calling, "an answer to no call");
@@ -33,17 +40,19 @@ impl Dispatcher {
             Answer::Failed(_)
             | Answer::Refused(_)
             | Answer::Replied(..)
+            | Answer::TooFew
+            | Answer::Batched { run_id: None, .. }
             | Answer::Found(_)
             | Answer::DeadLettered(_) => {}
             _ => self.throttle.succeeded(now),
         }
-        let is_start =
-            lane.queue.undelivered().next().is_some_and(|it| self.settings.policy_of(it).starts_run);
-        if let Answer::Accepted { .. } | Answer::Applied { .. } = answer {
+        let is_start = is_activity || policy.is_some_and(|it| it.starts_run);
+        if let Answer::Accepted { .. } | Answer::Applied { .. } | Answer::Batched { .. } = answer {
             self.keys.handle_accepted(lane, is_start, time);
         }
         // To count them is dear where many partitions have groups aside.
-        let is_retried = !matches!(answer, Answer::Accepted { .. });
+        let is_retried =
+            !matches!(answer, Answer::Accepted { .. } | Answer::Batched { .. } | Answer::Replied(..));
         let retry = RetryTerms {
             now,
             aside_count: if is_retried { partitions.aside_count() } else { 0 },
@@ -65,11 +74,17 @@ impl Dispatcher {
                     self.waiting_room.note_found();
                 }
                 let fresh_credit = if started { credit_at(HistorySize::default()) } else { None };
-                lane.handle_applied(fresh_credit, run_id, partitions);
+                lane.handle_applied(fresh_credit, &run_id, partitions);
                 // Where a handover has taken the update, no reply follows to pace the lane.
                 if lane.queue.head().is_none_or(|head| head.applied_in.is_none()) {
                     lane.not_before = now + interval;
                 }
+            }
+            Answer::Batched { records, run_id } => {
+                lane.handle_batched(records, run_id.as_deref(), now, partitions)
+            }
+            Answer::TooFew => {
+                lane.not_before = if lane.handle_too_few(partitions) { now } else { now + pause }
             }
             Answer::Replied(partition, offset) => {
                 lane.handle_replied((partition, offset), now + interval, partitions)

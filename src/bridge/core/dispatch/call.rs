@@ -30,7 +30,7 @@ pub struct DueCall<'a> {
 pub enum Call<'a> {
     /// As the case says.
     Deliver(Outgoing<'a>),
-    /// The chunk is an update that a run has accepted. Wait for its handler, and write its reply.
+    /// A run has taken the chunk. Wait for its update's handler and write the reply, or for its activity and write any dead letters.
     Reply(Outgoing<'a>),
     /// Answer with the open run's history size.
     Measure,
@@ -47,6 +47,10 @@ pub enum Call<'a> {
 pub struct Outgoing<'a> {
     pub chunk: &'a Chunk,
     pub ending: Ending,
+    /// As the call before it left it.
+    pub window: Window,
+    /// More records are there for an activity's batch, if it is answered with [`Answer::TooFew`].
+    pub can_gather: bool,
     pub positions: Vec<Position>,
     /// The call must not reach Temporal after this: the partitions may have another owner.
     pub deadline: Instant,
@@ -77,8 +81,8 @@ pub struct LastFound {
     pub partition: PartitionId,
     /// -1 for none.
     pub offset: i64,
-    /// The run that has it, where it is an update. Its reply may not have been written.
-    pub update_in: Option<Box<str>>,
+    /// The run that has it, where that is an update's or a standalone activity's. Its outcome may not have been dealt with.
+    pub applied_in: Option<Box<str>>,
 }
 
 pub enum Answer {
@@ -90,7 +94,14 @@ pub enum Answer {
         started: bool,
         run_id: Box<str>,
     },
-    /// For the update at that offset.
+    /// That run of a standalone activity has the first `records`. With none, they were duplicates or no items.
+    Batched {
+        records: usize,
+        run_id: Option<Box<str>>,
+    },
+    /// The records fill no batch, and their window goes on.
+    TooFew,
+    /// For the record at that offset.
     Replied(PartitionId, i64),
     /// The record is settled and has changed nothing: its update's rejection is in Kafka, or its workflow has closed.
     Void,

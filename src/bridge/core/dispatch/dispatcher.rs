@@ -159,7 +159,9 @@ impl Dispatcher {
             timestamp,
         };
         let credit = Credit::unknown(self.settings.mark, &mut self.random);
-        self.lanes.insert(Lane::new(destination, credit, now), &mut self.partitions)
+        let mut lane = Lane::new(destination, credit, now);
+        lane.call_bytes = self.settings.cases[arrival.case].policy.call_bytes();
+        self.lanes.insert(lane, &mut self.partitions)
     }
 
     /// `times` are the log's clock at the record, and when that was first read.

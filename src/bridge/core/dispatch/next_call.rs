@@ -175,6 +175,8 @@ pub fn outgoing<'a>(
     Outgoing {
         chunk,
         ending,
+        window: lane.window(),
+        can_gather: lane.can_gather(),
         positions,
         deadline,
         sent_since,

@@ -1,5 +1,6 @@
 //! The items of one future call, kept as the very bytes that it will carry.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -70,7 +71,9 @@ pub struct Chunk {
     pub is_sealed: bool,
     /// Why Temporal refused it, for its size or its content. It then has only one item.
     pub refusal: Option<Box<CallError>>,
-    /// For an update whose reply is still to be written: the run that has accepted it.
+    /// It is a half of one that was refused, so no other may join it.
+    pub is_half: bool,
+    /// For an update whose reply is still to be written, or a standalone activity that may not have ended: its run.
     pub applied_in: Option<Box<str>>,
     pub opened_at: Instant,
     /// Its first record's time.
@@ -102,6 +105,7 @@ impl Chunk {
             last_clock: 0,
             is_sealed: false,
             refusal: None,
+            is_half: false,
             applied_in: None,
             opened_at,
             timestamp,
@@ -135,11 +139,17 @@ impl Chunk {
         self.body.beginning(self.entries.first().map_or(0, |entry| entry.end as usize))
     }
 
+    /// Each record's item, or its items where it was split.
     pub fn items_apart(&self) -> impl Iterator<Item = Vec<u8>> {
-        let (body, mut start) = (self.body.to_vec(), 0);
+        let body = self.body.to_vec();
+        self.item_ranges().map(move |range| body[range].to_vec())
+    }
+
+    fn item_ranges(&self) -> impl Iterator<Item = Range<usize>> {
+        let mut start = 0;
         self.entries.iter().map(move |entry| {
             let end = entry.end as usize;
-            body[std::mem::replace(&mut start, end + 1).min(end)..end].to_vec()
+            std::mem::replace(&mut start, end + 1)..end
         })
     }
 
@@ -335,24 +345,9 @@ impl Chunk {
     /// A chunk of the items that `keep` chooses by index, partition and offset. None if there are none.
     pub fn select(&self, keep: impl Fn(usize, PartitionId, i64) -> bool) -> Option<Self> {
         let mut selected = Self::new(self.opened_at, self.timestamp, self.kind, self.case);
-        selected.is_sealed = self.is_sealed;
+        (selected.is_sealed, selected.applied_in) = (self.is_sealed, self.applied_in.clone());
         selected.traces = self.traces.clone();
-        let body = self.body.to_vec();
-        let mut start = 0;
-        for (index, entry) in self.entries.iter().enumerate() {
-            if keep(index, entry.partition, entry.place.offset) {
-                selected.push(
-                    entry.partition,
-                    entry.place,
-                    &body[start..entry.end as usize],
-                    self.envelopes.get(index),
-                );
-                selected.note_key(self.key_of(index));
-                self.reads.get(index).into_iter().for_each(|read_at| selected.note_read(*read_at));
-                selected.note_wait(self.old_at, self.records.get(index).cloned());
-            }
-            start = entry.end as usize + 1;
-        }
+        selected.append(self, keep);
         if let Some(read_at) = selected.reads.iter().min() {
             selected.opened_at = *read_at;
             selected.timestamp = selected.first_clock();
@@ -360,14 +355,49 @@ impl Chunk {
         (selected.len() > 0).then_some(selected)
     }
 
+    /// One chunk of all their items, for the call of the first.
+    pub fn joined(chunks: &[Self]) -> Self {
+        let first = &chunks[0];
+        let mut joined = Self::new(first.opened_at, first.timestamp, first.kind, first.case);
+        joined.traces = first.traces.clone();
+        for chunk in chunks {
+            joined.append(chunk, |_, _, _| true);
+            (joined.is_sealed, joined.opened_at) = (chunk.is_sealed, joined.opened_at.min(chunk.opened_at));
+        }
+        joined
+    }
+
+    fn append(&mut self, other: &Self, keep: impl Fn(usize, PartitionId, i64) -> bool) {
+        let body = other.body.to_vec();
+        for (index, (entry, range)) in other.entries.iter().zip(other.item_ranges()).enumerate() {
+            if keep(index, entry.partition, entry.place.offset) {
+                self.push(entry.partition, entry.place, &body[range], other.envelopes.get(index));
+                self.note_key(other.key_of(index));
+                other.reads.get(index).into_iter().for_each(|read_at| self.note_read(*read_at));
+                self.note_wait(other.old_at, other.records.get(index).cloned());
+            }
+        }
+    }
+
+    /// Without its item, the record at `index`.
+    fn stand_in(&self, index: usize, kind: ChunkKind) -> Self {
+        let ChunkEntry { partition, place, .. } = self.entries[index];
+        let read_at = self.reads.get(index).copied().unwrap_or(self.opened_at);
+        let mut chunk = Self::new(read_at, place.clock, kind, self.case);
+        chunk.push(partition, place, b"", self.envelopes.get(index));
+        chunk.is_sealed = true;
+        chunk
+    }
+
     /// For the last of its items that `is_chosen` by partition and offset.
     pub fn placeholder(&self, is_chosen: impl Fn(PartitionId, i64) -> bool) -> Option<Self> {
         let index = self.entries.iter().rposition(|entry| is_chosen(entry.partition, entry.place.offset))?;
-        let ChunkEntry { partition, place, .. } = self.entries[index];
-        let read_at = self.reads.get(index).copied().unwrap_or(self.opened_at);
-        let mut placeholder = Self::new(read_at, place.clock, ChunkKind::Placeholder, self.case);
-        placeholder.push(partition, place, b"", self.envelopes.get(index));
-        placeholder.is_sealed = true;
-        Some(placeholder)
+        Some(self.stand_in(index, ChunkKind::Placeholder))
+    }
+
+    /// Keeps a partition's last record in that run open until the run has dealt with it. A next owner finds the run by it.
+    pub fn applied(&self, (partition, offset): (PartitionId, i64), run_id: &str) -> Option<Self> {
+        let index = self.offsets().position(|it| it == (partition, offset))?;
+        Some(Self { applied_in: Some(run_id.into()), ..self.stand_in(index, ChunkKind::Items) })
     }
 }

@@ -21,9 +21,10 @@ pub struct Envelope {
     pub source: Option<Box<Source>>,
 }
 
-/// What a workflow is started with.
+/// What a workflow or a standalone activity is started with.
 #[derive(Default, PartialEq)]
 pub struct Opening {
+    /// Or the activity's name.
     pub workflow_type: String,
     pub task_queue: String,
     pub activity_queue: Option<String>,

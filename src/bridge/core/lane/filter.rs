@@ -67,19 +67,24 @@ impl Lane {
                 chunk.offsets().enumerate().filter(|(_, (id, offset))| self.is_delivered(*id, *offset));
             delivered.filter_map(|(index, _)| chunk.key_of(index)).for_each(&mut remember);
         }
-        let is_it = |last: &&LastFound| chunk.offsets().eq([(last.partition, last.offset)]);
-        if let Some(run_id) = self.found.iter().find(is_it).and_then(|last| last.update_in.clone()) {
-            self.queue.mark_applied(index, run_id);
-            self.on(if index == 0 { LaneEvent::Settled } else { LaneEvent::WaitEnded });
-            self.forget_absence();
-            return Some(1);
-        }
+        let in_run =
+            |last: &LastFound| chunk.applied((last.partition, last.offset), last.applied_in.as_deref()?);
+        let applied = Vec::from_iter(self.found.iter().filter_map(in_run));
         let rest = chunk.select(|_, id, offset| !self.is_delivered(id, offset));
         let dropped = chunk.len() - rest.as_ref().map_or(0, Chunk::len);
-        let is_between = index == 0 && self.progress.window == Window::Between;
+        let is_between = index == 0 && applied.is_empty() && self.progress.window == Window::Between;
         let placeholder = chunk.placeholder(|id, offset| is_between && self.found(id) == Some(offset));
-        self.queue.replace_at(index, placeholder.into_iter().chain(rest).collect(), partitions);
-        self.on(if index == 0 { LaneEvent::HeadChanged } else { LaneEvent::WaitEnded });
+        let event = match index {
+            0 if rest.is_none() && !applied.is_empty() => LaneEvent::Settled,
+            0 => LaneEvent::HeadChanged,
+            _ => LaneEvent::WaitEnded,
+        };
+        self.queue.replace_at(
+            index,
+            applied.into_iter().chain(placeholder).chain(rest).collect(),
+            partitions,
+        );
+        self.on(event);
         self.forget_absence();
         self.unanswered_since = None;
         Some(dropped)

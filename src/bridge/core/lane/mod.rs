@@ -1,6 +1,7 @@
 //! One workflow's queue, and what its calls have taught: when it may send, and what its history holds.
 
 pub mod absence;
+mod applied;
 mod arrival;
 mod body;
 mod chunk;
@@ -26,7 +27,6 @@ pub use self::state::Wait;
 use self::state::{LaneEvent, LaneState};
 use super::clock::{Cut, EarlySend, Ending, WindowState};
 use super::dispatch::{Destination, LastFound};
-use super::ids::PartitionId;
 use super::offsets::Partitions;
 use super::settings::{CaseSettings, SETTLE, Settings};
 use crate::config::{GiveUp, MissingWorkflow};
@@ -82,6 +82,8 @@ pub struct Lane {
     ending: Ending,
     /// It has records that were parked, and has settled none since.
     was_parked: bool,
+    /// The memory that is set by for its call.
+    pub call_bytes: usize,
     /// Records since this was last taken.
     pub arrivals: u64,
 }
@@ -106,6 +108,7 @@ impl Lane {
             progress: WindowState::new(now),
             ending: Ending::default(),
             was_parked: false,
+            call_bytes: 0,
             arrivals: 0,
         }
     }
@@ -113,7 +116,12 @@ impl Lane {
     /// The memory that it holds without its chunks, its entries in the core's maps included.
     pub fn footprint(&self) -> usize {
         let Destination { workflow_id, group, topic, .. } = &*self.destination;
-        2 * size_of::<Self>() + size_of::<Destination>() + workflow_id.len() + group.len() + topic.len()
+        2 * size_of::<Self>()
+            + size_of::<Destination>()
+            + workflow_id.len()
+            + group.len()
+            + topic.len()
+            + self.call_bytes
     }
 
     pub fn whole_footprint(&self) -> usize {
@@ -194,8 +202,11 @@ impl Lane {
             let absent_at = partitions[arrival.partition].clock.ended_before_at(arrival.offset);
             windows.note_item(&mut self.progress, clock, absent_at, now);
         }
-        let is_apart =
-            |last: &Chunk| windows.is_some_and(|it| it.is_apart(last.first_clock(), last.last_clock, clock));
+        let is_apart = |last: &Chunk| {
+            windows.is_some_and(|it| {
+                it.is_apart(last.first_clock(), last.last_clock, clock) || last.len() >= it.most_items()
+            })
+        };
         let joins =
             self.queue.last().is_some_and(|last| last.has_room_for(arrival, max_bytes) && !is_apart(last));
         let mut fit = Fit {
@@ -247,10 +258,12 @@ impl Lane {
         let head = self.head();
         match settings.windows_of(head) {
             _ if self.state.may_land_late() => Cut::Send { count: head.len(), ending: self.ending },
-            Some(windows) if head.refusal.is_none() => {
+            Some(windows) if head.refusal.is_none() && head.applied_in.is_none() => {
                 let cut = windows.cut(head, &self.queue, self.progress, partitions, now);
-                let leaves =
-                    |next| settings.windows_of(next).is_none() || !settings.share_namespace(head, next);
+                let leaves = |next| {
+                    settings.windows_of(next).is_none_or(|it| it.sends_ahead() != windows.sends_ahead())
+                        || !settings.share_namespace(head, next)
+                };
                 let is_last = self.queue.second().is_some_and(leaves);
                 if is_last { cut.closing(head.len()) } else { cut }
             }
@@ -293,12 +306,17 @@ impl Lane {
         partitions: &mut Partitions,
     ) {
         self.spend(fresh_credit);
+        self.take_ending(not_before, partitions);
+        self.settle(self.progress.window == Window::Between, not_before, partitions);
+    }
+
+    /// Call before the call's chunk is settled.
+    fn take_ending(&mut self, not_before: Instant, partitions: &mut Partitions) {
         if !matches!(self.ending.window, Window::Open { .. }) {
             self.progress.still_since = not_before;
             self.progress.has_stood_still = false;
         }
         self.progress.window = self.ending.window;
-        self.settle(self.progress.window == Window::Between, not_before, partitions);
         if self.ending.close == Some(Reason::Flush)
             && self.queue.head().is_some_and(|head| head.kind == ChunkKind::Flush)
         {
@@ -312,33 +330,6 @@ impl Lane {
         }
         self.credit.spend(self.queue.in_flight().expect("only a delivery is accepted").bytes());
         self.presence = Presence::Taken;
-    }
-
-    /// The update stays at the head until its reply is written.
-    pub fn handle_applied(
-        &mut self,
-        fresh_credit: Option<Credit>,
-        run_id: Box<str>,
-        partitions: &mut Partitions,
-    ) {
-        self.spend(fresh_credit);
-        self.queue.mark_applied(0, run_id);
-        self.queue.undo_call(partitions);
-        self.forget_head();
-    }
-
-    /// A handover may have taken the update meanwhile.
-    pub fn handle_replied(
-        &mut self,
-        update: (PartitionId, i64),
-        not_before: Instant,
-        partitions: &mut Partitions,
-    ) {
-        if self.queue.head().is_some_and(|head| head.offsets().eq([update])) {
-            self.queue.replace_at(0, Vec::new(), partitions);
-            self.forget_head();
-        }
-        self.not_before = not_before;
     }
 
     pub fn handle_duplicate(&mut self, not_before: Instant, partitions: &mut Partitions) {

@@ -172,7 +172,7 @@ impl Queue {
         let count = self.chunks.len();
         while self.chunks.len() > kept_chunks
             && self.chunks.back().is_some_and(|last| self.bytes - last.footprint() >= kept_bytes)
-            && self.chunks.back().is_some_and(|last| partitions.are_in_log(last))
+            && self.chunks.back().is_some_and(|last| partitions.are_in_log(last) && last.applied_in.is_none())
             && let Some(last) = self.chunks.pop_back()
         {
             partitions.set_aside(&last, self.workflow, lane);
@@ -210,10 +210,10 @@ impl Queue {
         }
     }
 
-    /// That chunk is an update that this run has accepted. The call's own comes first.
-    pub fn mark_applied(&mut self, index: usize, run_id: Box<str>) {
-        let chunk = self.in_flight.iter_mut().chain(&mut self.chunks).nth(index);
-        chunk.expect("the queue has that chunk").applied_in = Some(run_id);
+    /// The call's chunk is settled, but for the records in `rest`.
+    pub fn replace_call(&mut self, rest: Vec<Chunk>, partitions: &mut Partitions) {
+        let chunk = self.end_call();
+        self.replace(chunk, rest, partitions);
     }
 
     /// As [`undo_call`](Self::undo_call), for only some of its items, by index. The others are settled.
@@ -231,7 +231,8 @@ impl Queue {
             chunk.refusal = Some(error.into());
             self.put_back(chunk, partitions);
         } else {
-            let halves = chunk.split(chunk.len() / 2);
+            let mut halves = chunk.split(chunk.len() / 2);
+            halves.iter_mut().for_each(|half| half.is_half = true);
             self.replace(chunk, halves, partitions);
         }
     }

@@ -63,6 +63,8 @@ pub enum Wait {
     Parked,
     /// For their ID's last run to end, or for a slot of `max_running`.
     Queue,
+    /// For their group's standalone activity to end.
+    Activity,
     /// For their workflow to have an open run.
     Workflow,
     /// For an operator to resume its group or its route.
@@ -80,6 +82,7 @@ impl Wait {
             Self::Turn | Self::Window => "rate",
             Self::Parked => "parked",
             Self::Queue => "queue",
+            Self::Activity => "activity",
             Self::Paused => "paused",
             Self::Workflow => "no_workflow",
             Self::NextRun(_) => "history",
@@ -91,7 +94,13 @@ impl Wait {
     pub fn hold(&self) -> Option<&str> {
         match self {
             Self::NextRun(detail) | Self::Retry(CallError { message: detail, .. }) => Some(detail),
-            Self::Turn | Self::Window | Self::Parked | Self::Queue | Self::Workflow | Self::Paused => None,
+            Self::Turn
+            | Self::Window
+            | Self::Parked
+            | Self::Queue
+            | Self::Activity
+            | Self::Workflow
+            | Self::Paused => None,
         }
     }
 }

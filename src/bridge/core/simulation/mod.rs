@@ -2,6 +2,7 @@
 //! Temporal that check promises 1 to 5 and 7 to 10. `SIMULATION_SEED=n` runs one schedule, and
 //! `SIMULATION_SCHEDULES=n` that many of each kind.
 
+mod activities;
 mod deliveries;
 mod history;
 mod orders;

@@ -21,7 +21,7 @@ fn allow_few_parked(world: &mut World) {
     world.crash_all();
 }
 
-fn disturb_for(world: &mut World, ticks: usize) {
+pub fn disturb_for(world: &mut World, ticks: usize) {
     for _ in 0..ticks {
         world.disturb();
         world.tick();
@@ -64,7 +64,7 @@ fn parked_groups_break_no_promise() {
 }
 
 /// A backlog in which about `open` groups have a window at any time, and a few never go quiet.
-fn produce_windows(world: &mut World, groups: usize, open: usize) {
+pub fn produce_windows(world: &mut World, groups: usize, open: usize) {
     let mut time = world.now().wall_millis - 86_400_000;
     let records = 3 * groups;
     for index in 0..records {

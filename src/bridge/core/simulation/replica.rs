@@ -242,7 +242,7 @@ impl Io for Surrounded<'_> {
 }
 
 fn sent(signal: Outgoing) -> Sent {
-    let Outgoing { chunk, positions, ending, sent_since, .. } = signal;
+    let Outgoing { chunk, positions, ending, window, can_gather, sent_since, .. } = signal;
     let (case, kind, body) = (chunk.case, chunk.kind, &chunk.body);
     let record = |item: &str| {
         let (number, offset) = item.trim().split_once(' ').unwrap();
@@ -261,6 +261,9 @@ fn sent(signal: Outgoing) -> Sent {
         is_flush: kind == ChunkKind::Flush,
         positions,
         ending,
+        window,
+        first_clock: chunk.first_clock(),
+        can_gather,
         bytes: body.len(),
         keys: chunk.keys().collect(),
         sent_since,

@@ -130,7 +130,7 @@ fn a_stuck_groups_neighbours_go_on_and_a_restart_looks_none_of_them_up() {
 }
 
 /// A group's batches, worked out from its partition alone. No timestamp from `future` on counts.
-fn batches_in(partition: &ModelPartition, number: usize, group: usize, future: i64) -> Vec<ModelBatch> {
+pub fn batches_in(partition: &ModelPartition, number: usize, group: usize, future: i64) -> Vec<ModelBatch> {
     let mut batches: Vec<ModelBatch> = Vec::new();
     let (mut clock, mut opened, mut last) = (0, None, 0);
     for (offset, record) in &partition.log {

@@ -26,6 +26,9 @@ impl World {
                 Answer::Failed(Cause::SlowHandler.because("stuck"))
             }
             ModelRequest::Reply { record: (number, offset), partition } => {
+                if let Some(answer) = self.await_activity(group, (number, offset), partition) {
+                    return answer;
+                }
                 let record = self.partitions[number].log.get_mut(&offset).unwrap();
                 assert!(record.is_delivered, "{number}@{offset} has a reply, and was never applied");
                 record.is_settled = true;
@@ -50,6 +53,9 @@ impl World {
             }
             ModelRequest::Signal(_) if self.stuck_group == Some(group) => {
                 Answer::Failed(Cause::Rejected.because("stuck"))
+            }
+            ModelRequest::Signal(sent) if self.settings.cases[sent.case].policy.is_activity() => {
+                self.start_activity(group, sent)
             }
             ModelRequest::Signal(sent) if sent.bytes > PAYLOAD_LIMIT => {
                 Answer::Failed(Cause::TooLarge.because("simulated"))
@@ -83,7 +89,7 @@ impl World {
         let is_duplicate = match self.settings.cases[sent.case].policy.lookup {
             Lookup::WorkflowId => workflow.runs > 0,
             Lookup::AllRuns => workflow.is_open && when_open == WhenOpen::Skip,
-            Lookup::Histories => false,
+            Lookup::Histories | Lookup::Activities => false,
         };
         let is_slow = delivery.sends_updates() && self.random.bool();
         for (partition, offset) in &sent.records {

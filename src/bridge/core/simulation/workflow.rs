@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use super::activities::{self, ModelActivity};
 use super::history::Histories;
 use crate::bridge::core::clock::Ending;
 use crate::bridge::core::dispatch::Position;
@@ -25,6 +26,9 @@ pub struct Sent {
     pub is_flush: bool,
     pub positions: Vec<Position>,
     pub ending: Ending,
+    pub window: Window,
+    pub first_clock: i64,
+    pub can_gather: bool,
     pub bytes: usize,
     pub keys: Vec<ResendKey>,
     pub sent_since: Option<i64>,
@@ -41,6 +45,7 @@ pub struct ModelBatch {
 #[derive(Default)]
 pub struct ModelWorkflow {
     pub histories: Histories,
+    pub activities: Vec<ModelActivity>,
     last_by_partition: HashMap<usize, i64>,
     signalled_at: Vec<Instant>,
     pub size: HistorySize,
@@ -59,7 +64,11 @@ pub struct ModelWorkflow {
 impl ModelWorkflow {
     pub fn look_up(&mut self, trail: Trail) -> Found {
         self.lookups += 1;
-        self.histories.follow(trail)
+        if self.activities.is_empty() {
+            self.histories.follow(trail)
+        } else {
+            activities::follow(&self.activities, trail)
+        }
     }
 
     pub fn signals(&self) -> usize {

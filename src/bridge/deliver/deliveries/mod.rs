@@ -1,5 +1,6 @@
 //! One file for each kind of `delivery`: its call, its lookup, and what Temporal's answers mean for it.
 
+mod activity;
 mod ending;
 mod signal;
 mod signal_with_start;
@@ -24,6 +25,7 @@ pub fn deliverer(delivery: Delivery) -> &'static dyn Deliverer {
         Delivery::Update => &update::UpdateDelivery { with_start: false },
         Delivery::UpdateWithStart => &update::UpdateDelivery { with_start: true },
         Delivery::Cancel => &ending::EndingDelivery { terminates: false },
+        Delivery::Activity => &activity::ActivityDelivery,
         Delivery::Terminate => &ending::EndingDelivery { terminates: true },
     }
 }
@@ -41,7 +43,7 @@ pub trait Deliverer: Sync {
     fn answer_to(&self, error: CallError, attempt: &Attempt) -> Result<Answer, CallError>;
     /// Counts a call that was accepted.
     fn count(&self, meters: &Meters, items: usize);
-    /// What `weir peek` prints before "workflow".
+    /// What `weir peek` prints before "workflow" or "activity".
     fn verb(&self, handler_name: &str) -> String;
 }
 

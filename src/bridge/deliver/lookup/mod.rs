@@ -2,6 +2,7 @@
 //!
 //! A lane sends each partition in order, so the newest delivery of an epoch answers for all before it.
 
+pub mod activities;
 mod keys;
 mod marks;
 mod trail;
@@ -19,7 +20,7 @@ use self::unlisted::Unlisted;
 use crate::bridge::core::Found;
 use crate::temporal::api::history::v1::WorkflowExecutionStartedEventAttributes as Started;
 use crate::temporal::api::history::v1::history_event::Attributes;
-use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Temporal, query_time};
+use crate::temporal::{CALL_TIMEOUT, CallError, Cause, Description, Executions, Temporal, query_time};
 
 /// Lookups that need a list are not among the route's calls in flight, and have this limit instead.
 const LISTING_LOOKUPS: usize = 8;
@@ -36,6 +37,14 @@ impl Default for LookupLists {
     }
 }
 
+impl LookupLists {
+    async fn turn(&self) -> Result<impl Sized, CallError> {
+        let late =
+            |_| Cause::Visibility.because("other groups' lookups are waiting for the visibility store");
+        tokio::time::timeout(CALL_TIMEOUT, self.turns.acquire()).await.map_err(late)
+    }
+}
+
 struct Search {
     temporal: Temporal,
     workflow_id: String,
@@ -44,26 +53,32 @@ struct Search {
     open_run: Option<Box<str>>,
 }
 
-/// A lane sends in order through all its namespaces, so the highest offset that any has answers for the others.
-/// There are several only while some records keep earlier rules.
+/// A lane sends in order through all its namespaces, to workflows and to activities, so the highest offset in any of those
+/// places answers for the others. Most often there is one.
 ///
 /// Temporal describes no run of an ID whose latest was deleted. `runs_again` says that earlier ones are worth a list.
 pub async fn last_offsets(
-    namespaces: Vec<(Temporal, Arc<LookupLists>)>,
+    places: Vec<(Temporal, Arc<LookupLists>, Executions)>,
     workflow_id: &str,
     trail: Trail,
     runs_again: bool,
     before_list: impl Fn(),
 ) -> Result<Found, CallError> {
-    let (mut highest, is_moving) = (trail.clone().end(), namespaces.len() > 1);
-    for (temporal, lists) in namespaces {
+    let (mut highest, is_moving) = (trail.clone().end(), places.len() > 1);
+    let before_list = || (!is_moving).then(&before_list).unwrap_or_default();
+    for (temporal, lists, executions) in places {
         let mut search = Search::new(temporal, workflow_id, trail.clone());
         // Many may wait for a list, and should be small while they do.
-        let mut is_over = Box::pin(search.read_latest_chain(runs_again)).await;
-        if let Ok(false) = is_over {
-            if !is_moving {
-                before_list();
+        let mut is_over = match executions {
+            Executions::Workflows => Box::pin(search.read_latest_chain(runs_again)).await,
+            Executions::Activities => {
+                let follow =
+                    activities::follow(&search.temporal, &lists, workflow_id, &mut search.trail, before_list);
+                Box::pin(follow).await.map(|()| true)
             }
+        };
+        if let Ok(false) = is_over {
+            before_list();
             is_over = search.read_listed_runs(&lists).await.map(|()| true);
         }
         match is_over {
@@ -146,9 +161,7 @@ impl Search {
         {
             return Ok(());
         }
-        let late =
-            |_| Cause::Visibility.because("other groups' lookups are waiting for the visibility store");
-        let _turn = tokio::time::timeout(CALL_TIMEOUT, lists.turns.acquire()).await.map_err(late)?;
+        let _turn = lists.turn().await?;
         Box::pin(self.read_earlier_chains()).await
     }
 

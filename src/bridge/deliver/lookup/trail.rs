@@ -18,8 +18,8 @@ struct WantedEpoch {
     epoch: Arc<str>,
     /// The highest that was seen, or -1.
     last: i64,
-    /// Where that is an update: the run that has it, which is empty until that run has been read.
-    update_in: Option<Box<str>>,
+    /// Where that is an update or a standalone activity: the run that has it, which is empty until that run has been read.
+    applied_in: Option<Box<str>>,
     is_in_this_run: bool,
     /// No run that is still unread can have a higher one.
     is_final: bool,
@@ -52,7 +52,7 @@ impl Trail {
             partition_id,
             epoch,
             last: -1,
-            update_in: None,
+            applied_in: None,
             is_in_this_run: false,
             is_final: false,
         };
@@ -78,7 +78,16 @@ impl Trail {
         self.wanted.iter().any(|wanted| !wanted.is_final && !wanted.is_in_this_run)
     }
 
-    fn take(&mut self, Positions { last, window, .. }: &Positions, is_update: bool) {
+    /// Takes a standalone activity's next run backwards. Returns whether the search is over.
+    pub fn read_activity(&mut self, run_id: &str, scheduled_at: i64, positions: Option<&Positions>) -> bool {
+        self.is_past_since = scheduled_at < self.since;
+        if let Some(positions) = positions.filter(|_| !self.is_past_since) {
+            self.take(positions, true);
+        }
+        self.end_run(run_id, false)
+    }
+
+    fn take(&mut self, Positions { last, window, .. }: &Positions, is_applied: bool) {
         for wanted in self.wanted.iter_mut().filter(|wanted| !wanted.is_final && !wanted.is_in_this_run) {
             let Some(&offset) = last.get(&*wanted.epoch) else { continue };
             wanted.is_in_this_run = true;
@@ -87,7 +96,7 @@ impl Trail {
                 self.window = Some(*window);
             }
             if offset > wanted.last {
-                (wanted.last, wanted.update_in) = (offset, is_update.then(Box::default));
+                (wanted.last, wanted.applied_in) = (offset, is_applied.then(Box::default));
             }
         }
     }
@@ -96,7 +105,7 @@ impl Trail {
     pub fn end_run(&mut self, run_id: &str, is_reset: bool) -> bool {
         let is_past_since = std::mem::take(&mut self.is_past_since);
         for wanted in &mut self.wanted {
-            if let Some(run) = wanted.update_in.as_mut().filter(|run| run.is_empty()) {
+            if let Some(run) = wanted.applied_in.as_mut().filter(|run| run.is_empty()) {
                 *run = run_id.into();
             }
             let is_answered = std::mem::take(&mut wanted.is_in_this_run) || is_past_since;
@@ -109,7 +118,7 @@ impl Trail {
         let last = |it: WantedEpoch| LastFound {
             partition: it.partition_id,
             offset: it.last,
-            update_in: it.update_in,
+            applied_in: it.applied_in,
         };
         Found { offsets: self.wanted.into_iter().map(last).collect(), window: self.window, open_run: None }
     }

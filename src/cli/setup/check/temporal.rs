@@ -104,6 +104,11 @@ async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, fo
     if !config.routes.is_empty() || config.mirrors.values().any(|mirror| mirror.ack_signal.is_some()) {
         check_right_to_signal(&temporal, found).await;
     }
+    if config.routes.values().flat_map(Route::by_case).any(|case| case.delivery.starts_activities())
+        && found.require(temporal.describe_activity("weir-check", "", false).await, "").is_some()
+    {
+        found.ok("Temporal has standalone activities");
+    }
     if let Some(codec) = temporal.codec() {
         let encoded = codec.apply("encode", vec![to_payload(&"check")]).await;
         if found.require(encoded, "check temporal.codec").is_some() {
