@@ -107,6 +107,11 @@ impl RouteContext {
         self.replay.as_ref().is_some_and(Replay::reads_dead_letters)
     }
 
+    /// It may block for a moment.
+    pub fn prefetch(&self) -> kafka::Prefetch {
+        kafka::Prefetch::new(self.settings.buffer_bytes, self.cluster.broker_count())
+    }
+
     pub fn control(&self) -> Control<'_> {
         Control { cluster: &self.cluster, topic: &self.control_topic, group: &self.group }
     }

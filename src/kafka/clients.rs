@@ -14,7 +14,11 @@ use crate::config;
 
 const DEFAULT_SESSION_TIMEOUT_MS: u64 = 15_000;
 const DEFAULT_WRITE_TIMEOUT_MS: u64 = 30_000;
-const FETCH_BYTES: u64 = 4 << 20;
+/// librdkafka decompresses a whole response at once, outside its queue's limit. A hundredfold of this still fits a pod.
+const FETCH_BYTES: usize = 256 << 10;
+const LEAST_FETCH_BYTES: usize = 32 << 10;
+const QUEUE_BYTES: usize = 8 << 20;
+const LEAST_QUEUE_BYTES: usize = 512 << 10;
 const NO_GUARANTEES: [(&str, &str); 3] = [
     ("enable.idempotence", "false"),
     ("enable.gapless.guarantee", "false"),
@@ -113,47 +117,67 @@ pub fn consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
     create_consumer(kafka, &consumer_settings(kafka, group))
 }
 
+/// What a consumer may hold beside `buffer`.
+#[derive(Clone, Copy)]
+pub struct Prefetch {
+    fetch_bytes: usize,
+    queue_bytes: usize,
+}
+
+impl Prefetch {
+    const ALONE: Self = Self { fetch_bytes: FETCH_BYTES, queue_bytes: QUEUE_BYTES };
+
+    /// For a route with that share of the buffer. Each broker may answer a fetch at the same time.
+    pub fn new(buffer_bytes: usize, brokers: usize) -> Self {
+        let queue_bytes = (buffer_bytes / 8).clamp(LEAST_QUEUE_BYTES, QUEUE_BYTES);
+        let fetch_bytes = (queue_bytes / 16 / brokers.max(1)).clamp(LEAST_FETCH_BYTES, FETCH_BYTES);
+        Self { fetch_bytes, queue_bytes }
+    }
+}
+
 /// A [`consumer`] whose context knows the IDs of the topics that it fetches. Give it a [`LogQueue`](super::LogQueue).
-pub fn route_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
-    create_consumer(kafka, &route_settings(kafka, group))
+pub fn route_consumer(kafka: &config::Kafka, group: &str, prefetch: Prefetch) -> Result<Consumer> {
+    create_consumer(kafka, &route_settings(kafka, group, prefetch))
 }
 
 /// A [`route_consumer`] that tells the end of a partition. It never joins the group, whose access rules apply.
-pub fn second_consumer(kafka: &config::Kafka, group: &str) -> Result<Consumer> {
-    let mut settings = route_settings(kafka, group);
-    settings.set("enable.partition.eof", "true");
+pub fn second_consumer(kafka: &config::Kafka, group: &str, prefetch: Prefetch) -> Result<Consumer> {
     // All that it has prefetched is thrown away at each seek.
-    if kafka.property("queued.max.messages.kbytes").is_none() {
-        settings.set("queued.max.messages.kbytes", "2048");
-    }
-    create_consumer(kafka, &settings)
+    let mut settings =
+        route_settings(kafka, group, Prefetch { queue_bytes: prefetch.queue_bytes / 2, ..prefetch });
+    create_consumer(kafka, settings.set("enable.partition.eof", "true"))
 }
 
-fn route_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
+fn route_settings(kafka: &config::Kafka, group: &str, prefetch: Prefetch) -> ClientConfig {
     // `topic` tells the IDs too, among ten lines for each partition that starts, stops or pauses. librdkafka queues a line
     // in a time that grows with the queue, so thousands of partitions would hold its main thread for minutes.
     let debug = kafka.property("debug").map_or("metadata".into(), |users| format!("metadata,{users}"));
-    let mut settings = consumer_settings(kafka, group);
+    let mut settings = prefetching_settings(kafka, group, prefetch);
     settings.set("debug", debug).set_log_level(RDKafkaLogLevel::Debug);
     settings
 }
 
 pub(super) fn consumer_settings(kafka: &config::Kafka, group: &str) -> ClientConfig {
+    prefetching_settings(kafka, group, Prefetch::ALONE)
+}
+
+fn prefetching_settings(kafka: &config::Kafka, group: &str, prefetch: Prefetch) -> ClientConfig {
     let session = session_timeout(kafka).as_millis();
-    // librdkafka refuses a fetch that is smaller than a message.
-    let fetch_bytes = number(kafka, "message.max.bytes").unwrap_or(0).max(FETCH_BYTES);
+    let fetch_bytes = number(kafka, "fetch.max.bytes").unwrap_or(prefetch.fetch_bytes as u64);
     let defaults = [
         ("session.timeout.ms", &*session.to_string()),
         ("heartbeat.interval.ms", &*(session / 3).min(1000).to_string()),
         // librdkafka's queue is memory beside `buffer`, so it is short, and refilled without its usual second's pause.
-        ("queued.max.messages.kbytes", "8192"),
+        ("queued.max.messages.kbytes", &*(prefetch.queue_bytes >> 10).to_string()),
         ("queued.min.messages", "20000"),
         ("fetch.max.bytes", &*fetch_bytes.to_string()),
-        ("fetch.queue.backoff.ms", "10"),
+        ("fetch.queue.backoff.ms", if prefetch.queue_bytes < QUEUE_BYTES { "5" } else { "10" }),
         ("fetch.wait.max.ms", "100"),
     ];
     let fixed = [
         ("group.id", group),
+        // librdkafka wants this within a fetch. A broker sends a larger record all the same.
+        ("message.max.bytes", &*fetch_bytes.clamp(1000, 1_000_000).to_string()),
         ("enable.auto.commit", "false"),
         ("enable.auto.offset.store", "false"),
         ("auto.offset.reset", "error"),

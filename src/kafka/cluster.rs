@@ -133,6 +133,17 @@ impl Cluster {
         Ok(info)
     }
 
+    /// It asks at most once, briefly, and else goes by the file.
+    pub fn broker_count(&self) -> usize {
+        if lock(&self.brokers).listed.is_empty()
+            && let Ok(info) =
+                (AdminRequest { client: &self.client, broker: None, timeout: FIRST_TRY }).describe_cluster()
+        {
+            lock(&self.brokers).list(&info.brokers);
+        }
+        lock(&self.brokers).listed.len().max(self.settings.brokers.len())
+    }
+
     pub fn describe(&self, topic: &str) -> Result<Option<TopicInfo>> {
         self.ask(|request| request.describe_topic(topic))
     }

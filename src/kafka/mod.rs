@@ -26,8 +26,8 @@ use rdkafka::producer::FutureProducer;
 
 pub use admin::{NewTopic, Right, TopicInfo};
 pub use clients::{
-    check_properties, consumer, hint_producer, producer, route_consumer, second_consumer, session_timeout,
-    transactional_producer,
+    Prefetch, check_properties, consumer, hint_producer, producer, route_consumer, second_consumer,
+    session_timeout, transactional_producer,
 };
 pub use cluster::{Bounds, Cluster};
 pub use context::{Context, Rebalance};

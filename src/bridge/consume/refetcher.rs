@@ -159,7 +159,8 @@ impl Connection {
 
     fn open(context: &RouteContext) -> Result<Self> {
         let thread = std::thread::current();
-        let mut consumer = kafka::second_consumer(&context.cluster.settings, &context.group)?;
+        let mut consumer =
+            kafka::second_consumer(&context.cluster.settings, &context.group, context.prefetch())?;
         consumer.set_nonempty_callback(move || thread.unpark());
         let consumer = Arc::new(consumer);
         Ok(Self {

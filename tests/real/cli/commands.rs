@@ -157,8 +157,11 @@ fn properties_that_pass_check_work_in_every_client_and_others_are_refused_at_onc
     scene.send(2, 10);
     let _weir = scene.run_all();
     checker::check(&scene);
-    let scene = scene.with(json!({"kafka": {"properties": {"fetch.max.bytes": 1_000_000}}}));
+    let scene = scene.with(json!({"kafka": {"properties": {"receive.message.max.bytes": 1000}}}));
     for command in [&["check", "--offline"][..], &["run"]] {
-        assert_has(&scene.cli(command).fails(2), &["`fetch.max.bytes` must be >= `message.max.bytes`"]);
+        assert_has(
+            &scene.cli(command).fails(2),
+            &["`receive.message.max.bytes` must be >= `fetch.max.bytes`"],
+        );
     }
 }
