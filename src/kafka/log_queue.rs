@@ -29,6 +29,11 @@ impl LogQueue {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        // SAFETY: the queue is live.
+        unsafe { c::rd_kafka_queue_length(self.queue) == 0 }
+    }
+
     /// Hands the lines that wait to the consumer's context, and returns whether there were any.
     #[inline]
     pub fn serve(&self) -> bool {

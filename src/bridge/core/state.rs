@@ -241,6 +241,11 @@ impl Core {
         self.dispatcher.partitions.used_bytes()
     }
 
+    /// What the group's consumer may still fill.
+    pub fn free_bytes(&self) -> usize {
+        if self.parking.holds_reading() { 0 } else { self.capacity.saturating_sub(self.used_bytes()) }
+    }
+
     /// It holds from the next review. What is over a smaller size leaves as it is sent or set aside.
     pub fn resize_buffer(&mut self, bytes: usize) {
         self.dispatcher.settings.buffer_bytes = bytes;

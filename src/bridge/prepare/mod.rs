@@ -1,5 +1,6 @@
 //! From a fetched record to what the core takes, under the version of the rules that the record keeps.
 
+mod crew;
 mod intake;
 mod placeholders;
 mod redelivery;
@@ -8,6 +9,7 @@ mod schemas;
 mod shares;
 mod sorter;
 
+pub use self::crew::{Helper, Job};
 pub use self::intake::{Intake, Origin, Taken};
 pub use self::placeholders::Values;
 pub use self::rules::{Version, mapping};

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use super::crew::Helper;
 use super::intake::{Origin, Taken};
 use super::rules::Rulebook;
 use super::schemas::SchemaFetcher;
@@ -15,6 +16,8 @@ use crate::record::{DlqCause, Record, Undecoded};
 
 /// Fewer records that lack a rule's path may be of other kinds.
 const LEAST_UNSEEN: u64 = 3;
+/// Helpers ask for schemas under numbers from here down, and versions of the rules from 0 up.
+const FIRST_HELPER: usize = usize::MAX;
 
 /// Counted here and posted once a second, to keep atomics out of the path of each record.
 #[derive(Default)]
@@ -34,6 +37,8 @@ pub struct Tally {
 pub struct Sorter {
     context: Arc<RouteContext>,
     pub rules: Rulebook,
+    /// Made when the route is first busy.
+    helpers: Option<Vec<Helper>>,
     schemas: SchemaFetcher,
     pub dead_letters: DeadLetters,
     tally: Tally,
@@ -43,6 +48,7 @@ impl Sorter {
     pub fn new(context: Arc<RouteContext>) -> Result<Self> {
         Ok(Self {
             rules: Rulebook::new(&context.version)?,
+            helpers: None,
             schemas: SchemaFetcher::new(context.registry.clone(), context.component.clone()),
             dead_letters: DeadLetters::new(context.clone()),
             tally: Tally::default(),
@@ -65,14 +71,43 @@ impl Sorter {
     /// Takes in fetched schemas, and moves the dead letters on.
     pub fn poll(&mut self, core: &mut Core) {
         if let Some((asker, wanted, fetched)) = self.schemas.take_answer() {
-            self.rules.provide(asker, wanted, fetched);
+            match self.helpers.as_mut().and_then(|helpers| helpers.get_mut(FIRST_HELPER - asker)) {
+                Some(helper) => helper.intake.decoder().provide(wanted, fetched),
+                None => self.rules.provide(asker, wanted, fetched),
+            }
         }
         self.dead_letters.poll(core);
     }
 
-    /// Returns false where the record must wait, and be offered again.
+    /// Give them back before the next poll. A replay has none, since its records are not what it fetches.
+    pub fn lend_helpers(&mut self) -> Result<Vec<Helper>> {
+        match self.helpers.take() {
+            None if self.context.replay.is_none() => Helper::crew(&self.context.version),
+            helpers => Ok(helpers.unwrap_or_default()),
+        }
+    }
+
+    pub fn take_helpers_back(&mut self, mut helpers: Vec<Helper>) {
+        for (index, helper) in helpers.iter_mut().enumerate() {
+            helper
+                .wanted
+                .take()
+                .into_iter()
+                .for_each(|wanted| self.schemas.fetch(FIRST_HELPER - index, wanted));
+        }
+        self.helpers = Some(helpers);
+    }
+
+    /// Returns false where the record must wait, and be offered again. `prepared` is what a helper has made of it.
     #[inline]
-    pub fn take(&mut self, partition_id: PartitionId, fetched: &Record, core: &mut Core, now: Now) -> bool {
+    pub fn take(
+        &mut self,
+        partition_id: PartitionId,
+        fetched: &Record,
+        prepared: Option<Taken>,
+        core: &mut Core,
+        now: Now,
+    ) -> bool {
         let offset = fetched.offset;
         // Only a recreated or truncated log goes backwards, and its partition is then adopted afresh.
         let Some(state) = core.state_of(partition_id).filter(|state| offset >= state.next()) else {
@@ -104,7 +139,7 @@ impl Sorter {
             is_dead_letter: self.context.reads_dead_letters(),
             only: &only,
         };
-        match self.rules.prepare(&record, origin, &state.resume) {
+        match prepared.map_or_else(|| self.rules.prepare(&record, origin, &state.resume), Ok) {
             Ok(taken) => {
                 let skipped = match taken {
                     Taken::Arrival { arrival, .. } => {

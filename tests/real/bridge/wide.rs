@@ -40,3 +40,23 @@ fn hundreds_of_partitions_go_on_after_an_outage_and_a_crash_and_are_not_ready_wh
     scene.wait_for_commit();
     bridge.ready();
 }
+
+/// A costly filter keeps the route's thread busy for seconds.
+#[test]
+fn a_busy_route_decodes_on_other_threads_too_and_keeps_its_order() {
+    let costly = "[1, 2, 3, 4, 5, 6, 7, 8].all(a, [1, 2, 3, 4, 5, 6, 7, 8].all(b, sha256(value.group) != string(a + b)))";
+    let scene = Scene::new(2).route(json!({"filter": costly}));
+    scene.send(5, 8000);
+    scene.produce([Outgoing::of("not JSON").keyed("g0")]);
+    scene.send(5, 8000);
+    let bridge = scene.run("bridge");
+    let has_helper = || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", bridge.id())).unwrap().flatten();
+        threads
+            .filter_map(|it| std::fs::read_to_string(it.path().join("comm")).ok())
+            .any(|name| name.trim() == "weir-decode")
+    };
+    wait_until("another thread decodes", has_helper);
+    checker::check_histories(&scene);
+    assert_eq!(scene.dead_letters().until_end().len(), 1);
+}
