@@ -1,11 +1,11 @@
 //! Random faults under load. `make soak` runs this.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::iter::repeat_n;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::bridge::{changes, jobs, life_cycle};
+use crate::bridge::{activities, changes, jobs, life_cycle};
 use crate::support::checker::*;
 use crate::support::temporal_services::PARTS;
 use crate::support::*;
@@ -13,8 +13,8 @@ use crate::support::*;
 const BROKERS: usize = 3;
 const PARTITIONS: i32 = 6;
 /// Each with its scene: the one on the arrival clock, the one on the log's, the one of starts and signals, the one
-/// of queues and updates, or the one whose route changes.
-const ROLES: [(usize, &str); 16] = [
+/// of queues and updates, the one whose route changes, or the one of standalone activities.
+const ROLES: [(usize, &str); 18] = [
     (0, "bridge"),
     (0, "bridge"),
     (0, "worker"),
@@ -28,6 +28,8 @@ const ROLES: [(usize, &str); 16] = [
     (2, "bridge"),
     (3, "bridge,mirror"),
     (3, "bridge,mirror"),
+    (5, "bridge"),
+    (5, "bridge"),
     (CHANGING, "worker,mirror"),
     (CHANGING, "bridge"),
     (CHANGING, "bridge"),
@@ -44,6 +46,10 @@ const ORDER_STEPS: [usize; 5] = [0, 1, 2, 6, 7];
 /// The steps at which the other route's order has an event. Its creation is resent, the second time after its end.
 const LIFE_STEPS: [(usize, &str); 5] =
     [(0, "created"), (0, "paid"), (1, "created"), (2, "shipped"), (7, "created")];
+/// The scene of standalone activities has this many orders for each, which its buffer cannot hold.
+const PARKED_ORDERS: usize = 4;
+/// A backlog of this many groups is more than the first scene's buffer holds.
+const WIDE_GROUPS: usize = 250;
 /// Beside one order in this many, one is paid that was never created.
 const UNKNOWN_EVERY: usize = 20;
 
@@ -54,10 +60,11 @@ fn random_faults_break_no_promise() {
     let rate = setting("SOAK_RATE", 200) as usize;
     let seed = setting("SOAK_SEED", fastrand::u64(..));
     println!("SOAK_SEED={seed}");
-    let ([scene, timed, living, queued, changing], proxy) = scenes();
-    let scenes = [&scene, &timed, &living, &queued, &changing];
+    let ([scene, timed, living, queued, changing, standalone], proxy) = scenes();
+    let scenes = [&scene, &timed, &living, &queued, &changing, &standalone];
     let mut version = 0;
     let _python = (living.python_worker(), jobs::worker(&queued));
+    let activity_worker = standalone.python_worker();
     let mut processes = ROLES.map(|(index, role)| scenes[index].run(role).ready());
     let mut random = fastrand::Rng::with_seed(seed);
     let mut faults = BTreeMap::<_, u32>::new();
@@ -75,6 +82,10 @@ fn random_faults_break_no_promise() {
                 send("stuck", 10, 1000);
                 if faults.is_empty() || random.u8(..4) == 0 {
                     send("hot", 500, 10_000);
+                }
+                if faults.is_empty() || random.u8(..20) == 0 {
+                    let groups = (0..40 * WIDE_GROUPS).map(|index| format!("wide{}", index % WIDE_GROUPS));
+                    scene.produce(scene.padded_events_of(groups, 1000));
                 }
                 let (mut index, mut kind) =
                     (random.usize(..ROLES.len()), random.u8(..if is_on_postgres() { 28 } else { 23 }));
@@ -105,7 +116,9 @@ fn random_faults_break_no_promise() {
     let _worker = scene.run("worker");
     let runs = check(&scene);
     let signals: usize = runs.iter().map(|run| run.signals().count()).sum();
-    check_orders(&timed, orders);
+    check(&timed);
+    check_orders(timed.stream("batches", 2 * orders).iter().map(Seen::json), orders);
+    check_activities(&standalone, &activity_worker, PARKED_ORDERS * orders);
     check_each_once(&changing);
     let unknown: Vec<_> = (0..orders).step_by(UNKNOWN_EVERY).map(|order| format!("unknown{order}")).collect();
     life_cycle::check(&living, orders, &unknown);
@@ -121,16 +134,17 @@ fn random_faults_break_no_promise() {
     );
     jobs::wait_until_accounted_for(&queued, orders.div_ceil(JOBS_EVERY), 0);
     println!(
-        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock and as many started and signalled, {} queued or replaced workflows with their outcomes and half as many updates, and {} events on a changing route, through {faults:?}: none missing, none twice",
+        "{} events in {signals} signals to {} runs, and {orders} orders on the log's clock and as many started and signalled, {} orders to standalone activities, {} queued or replaced workflows with their outcomes and half as many updates, and {} events on a changing route, through {faults:?}: none missing, none twice",
         scene.sent_count(),
         runs.len(),
+        PARKED_ORDERS * orders,
         chains.len(),
         changing.sent_count()
     );
 }
 
 /// The first has a group whose workflow no worker runs, and a buffer small enough to set groups aside.
-fn scenes() -> ([Scene; 5], Proxy) {
+fn scenes() -> ([Scene; 6], Proxy) {
     let (kafka, temporal) = (Kafka::cluster(BROKERS, &[]), TemporalServer::start(true, &[]));
     let (scene, proxy) = Scene::on(kafka.clone(), temporal.clone(), PARTITIONS)
         .spread()
@@ -148,11 +162,15 @@ fn scenes() -> ([Scene; 5], Proxy) {
     let queued = jobs::route(Scene::on(kafka.clone(), temporal.clone(), PARTITIONS))
         .route(json!({"max_running": MAX_RUNNING}))
         .with(json!({"temporal": {"address": proxy.address}}));
+    let standalone =
+        activities::for_each_batch(Scene::on(kafka.clone(), temporal.clone(), PARTITIONS), "record")
+            .route(json!({"accumulator": {"activity": {"retry": {"max_attempts": 0}}}}))
+            .with(json!({"buffer": "64KiB", "temporal": {"address": proxy.address}}));
     let timed = Scene::on(kafka, temporal, PARTITIONS)
         .with(json!({"temporal": {"address": proxy.address}}))
         .route(json!({"accumulator": accumulator, "signal": {"max_bytes": 450}, "exclude": {"value.group": "tick"}}));
     timed.kafka.set_topic(&timed.name, "retention.ms", "-1");
-    ([scene, timed, living, queued, changing], proxy)
+    ([scene, timed, living, queued, changing, standalone], proxy)
 }
 
 fn route_change(version: usize) -> Value {
@@ -168,7 +186,7 @@ fn route_change(version: usize) -> Value {
 }
 
 /// Begins an order in each scene each second while `act` runs, then ends them all. Returns how many there were.
-fn with_orders([_, scene, living, queued, changing]: [&Scene; 5], act: impl FnOnce()) -> usize {
+fn with_orders([_, scene, living, queued, changing, standalone]: [&Scene; 6], act: impl FnOnce()) -> usize {
     let is_over = AtomicBool::new(false);
     let began = chrono::Utc::now().timestamp_millis() - 100_000 * STEP_MILLIS;
     let produce = || {
@@ -180,6 +198,7 @@ fn with_orders([_, scene, living, queued, changing]: [&Scene; 5], act: impl FnOn
                     |partition| Outgoing { partition: Some(partition), timestamp, ..scene.event("tick", 0) };
                 scene.produce((0..PARTITIONS).map(tick));
                 changes::end_windows(changing, step);
+                changes::end_windows(standalone, step);
                 break;
             }
             if !is_over.load(Ordering::Relaxed) {
@@ -188,6 +207,9 @@ fn with_orders([_, scene, living, queued, changing]: [&Scene; 5], act: impl FnOn
             }
             let due =
                 ORDER_STEPS.iter().filter_map(|age| step.checked_sub(*age)).filter(|order| *order < orders);
+            let parked =
+                due.clone().flat_map(|order| (0..PARKED_ORDERS).map(move |it| format!("order{order}-{it}")));
+            changes::produce_at(standalone, step, parked);
             let events = scene.events_of(due.map(|order| format!("order{order}")));
             scene.produce(events.into_iter().map(|event| Outgoing { timestamp, ..event }));
             living.produce(life_events(step, orders));
@@ -220,20 +242,29 @@ fn life_events(step: usize, orders: usize) -> Vec<Outgoing> {
 }
 
 /// Promise 8.
-fn check_orders(scene: &Scene, orders: usize) {
-    check(scene);
+fn check_orders(batches: impl Iterator<Item = Value>, orders: usize) {
     let mut sizes = BTreeMap::<_, Vec<_>>::new();
-    for batch in scene.stream("batches", 2 * orders).iter().map(Seen::json) {
+    for batch in batches {
         sizes.entry(batch["group"].to_string()).or_default().push(batch["items"].as_array().unwrap().len());
     }
     assert_eq!(sizes.iter().find(|(_, sizes)| **sizes != [3, 2]), None);
     assert_eq!(sizes.len(), orders);
 }
 
+/// Temporal may run an activity twice, with one `batch_id`.
+fn check_activities(scene: &Scene, worker: &Process, orders: usize) {
+    scene.wait_for_commit();
+    let (output, mut seen) = (worker.stdout(), BTreeSet::new());
+    let batches = Vec::from_iter(output.lines().filter(|line| seen.insert(*line)));
+    check_batches(scene, batches.iter().copied());
+    check_orders(batches.iter().map(|line| serde_json::from_str(line).unwrap()), orders);
+    scene.wait_for_audit(json!({"delivered": scene.sent_count(), "skipped": PARTITIONS}));
+}
+
 /// A fault that lasts does so for `lasting` events. Brokers fail one at a time: a crash of all can leave a transaction
 /// open only in the output, where promise 6 ends.
 fn inject(
-    scenes: [&Scene; 5],
+    scenes: [&Scene; 6],
     proxy: &Proxy,
     processes: &mut [Process],
     (index, version): (usize, usize),
