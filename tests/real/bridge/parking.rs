@@ -91,7 +91,7 @@ fn past_the_limit_of_parked_windows_new_ones_wait_for_another_round_and_none_is_
     const ORDERS: usize = 1150;
     let scene =
         on_log_clock(Scene::new(1)).with(json!({"buffer": "64KiB"})).route(json!({"signal": {"rate": 1000}}));
-    produce_orders(&scene, 0, 0..ORDERS);
+    produce_at(&scene, 0, (0..3 * ORDERS).map(|index| format!("order{}", index / 3)));
     let bridge = scene.run("bridge");
     bridge.wait_for_log("open windows that its buffer allows");
     assert_eq!(scene.temporal.calls(SIGNAL), 0);
