@@ -1,8 +1,8 @@
 //! What one workflow ID's histories say of some records. It has no I/O.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::ops::RangeInclusive;
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -192,8 +192,10 @@ pub struct Seen {
     pub unreadable: HashSet<Kind>,
     /// Of each call that had one: its time, and its lowest offset.
     pub resend_keys: HashMap<ResendKey, Vec<(i64, i64)>>,
-    /// Those that standalone activities' batches have.
-    pub batched_keys: HashSet<ResendKey>,
+    /// Those that standalone activities' batches have, with their records.
+    batched_keys: HashMap<ResendKey, Vec<Place>>,
+    /// The records before which the group was quiet, so that its keys were forgotten.
+    after_quiet: BTreeSet<Place>,
     pub batches: Vec<Batch>,
     /// With indexes into `batches`.
     pub handed_on: foldhash::HashMap<Place, Vec<(Again, usize)>>,
@@ -284,13 +286,34 @@ impl Seen {
             }
             self.batches.push(Batch { id, run: index, event_id: 0, at, end });
         } else if let Some(items) = argument.and_then(|json| serde_json::from_slice::<Items>(json).ok()) {
-            let keys = items.items.iter().map(|item| ResendKey::of([item.key.as_bytes()]));
-            self.batched_keys.extend(keys.filter(|key| wanted.resend_keys.contains(key)));
+            for item in &items.items {
+                let key =
+                    Some(ResendKey::of([item.key.as_bytes()])).filter(|key| wanted.resend_keys.contains(key));
+                if let (Some(key), Some(index)) = (key, wanted.names.index(&item.topic, item.partition)) {
+                    self.batched_keys.entry(key).or_default().push((index, item.offset));
+                }
+            }
             self.add_items(&items, &event, wanted);
             self.add_batch(items, (0, at), end, wanted);
         } else {
             self.unreadable.insert(Kind::Activity);
         }
+    }
+
+    pub fn note_quiet(&mut self, inactivity_millis: i64, wanted: &Wanted) {
+        let pairs = wanted.timestamps.iter().zip(wanted.timestamps.iter().skip(1));
+        let apart =
+            pairs.filter(|((_, before), (_, after))| after.saturating_sub(**before) > inactivity_millis);
+        self.after_quiet = apart.map(|(_, (place, _))| *place).collect();
+    }
+
+    /// None unless an activity's batch has that key. Else whether it has with no quiet between its record and this one.
+    pub fn has_twin(&self, key: ResendKey, place: Place) -> Option<bool> {
+        let is_near = |twin: &Place| {
+            let between = (Bound::Excluded(place.min(*twin)), Bound::Included(place.max(*twin)));
+            twin.0 != place.0 || self.after_quiet.range(between).next().is_none()
+        };
+        Some(self.batched_keys.get(&key)?.iter().any(is_near))
     }
 
     fn add(&mut self, place: Place, sighting: Sighting) {

@@ -329,12 +329,17 @@ impl Sending<'_> {
                 .runs
                 .iter()
                 .any(|run| !run.continues.is_empty() && seen.runs.iter().all(|it| *it.id != *run.continues));
+        let has_twin = self.resend_key.and_then(|key| seen.has_twin(key, facts.place));
         let gives_up = !case.delivery.starts_executions() && case.missing_workflow.then == GiveUp::Skip;
         let (fate, reason) = match kind {
             _ if is_resend => (Fate::Skipped, "it is a resend of an earlier record's item key"),
-            _ if self.resend_key.is_some_and(|key| seen.batched_keys.contains(&key)) => {
+            _ if has_twin == Some(true) => {
                 (Fate::Skipped, "it is a duplicate: a batch has another record with its item key")
             }
+            _ if has_twin == Some(false) => (
+                Fate::Unknown,
+                "no batch has it, and its item key is only in one from before or after a quiet time",
+            ),
             _ if seen.is_hiding => (
                 Fate::Unknown,
                 "a workflow task is running, which keeps the latest signals out of the history",

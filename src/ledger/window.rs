@@ -15,6 +15,7 @@ use super::rules::{Plan, Rules};
 use super::sightings::{Names, Place, Seen, Wanted, key_of_first};
 use super::verdict::{CLOCK_SKEW, Facts, Fate, Finding, Sending, choose};
 use super::{Account, Ledger, Share};
+use crate::config::Lifetime;
 use crate::control::{Control, OrderBook};
 use crate::kafka::{Partition, Reader};
 use crate::record::Record;
@@ -387,6 +388,9 @@ impl Ledger<'_> {
         }
         if self.has(workflow, Executions::Activities) {
             namespace.read_activities(&workflow.id, &activity_run_ids, &mut seen, &wanted, depth).await?;
+            if route.accumulator.lifetime == Lifetime::Window {
+                seen.note_quiet(route.accumulator.inactivity.as_millis() as i64, &wanted);
+            }
         }
         let judge = |line| Some(sending(line)?.judge(&self.facts(line, Some(workflow), around), &seen));
         Ok(window.lines_of(workflow).filter_map(judge).collect())

@@ -35,6 +35,8 @@ pub enum Cause {
     AlreadyStarted,
     /// The request is refused for another reason, such as an unknown search attribute.
     Rejected,
+    /// The server has no standalone activities.
+    NoActivities,
     /// No worker has taken an update. One that comes later may still find it.
     NoWorker,
     /// The workflow has rejected an update.
@@ -65,7 +67,7 @@ impl Cause {
             Self::TooLarge => "too_large",
             Self::NotFound => "not_found",
             Self::AlreadyStarted => "already_started",
-            Self::Rejected | Self::BadAttribute | Self::UpdateRejected => "rejected",
+            Self::Rejected | Self::NoActivities | Self::BadAttribute | Self::UpdateRejected => "rejected",
             Self::NoWorker => "no_worker",
             Self::SlowHandler => "slow_handler",
             Self::Reply => "reply",
@@ -127,8 +129,8 @@ impl From<Status> for CallError {
         }
         let text = status.message().to_lowercase();
         if status.code() == Code::Unimplemented && text.contains("activity") {
-            return Cause::Rejected.because(format_args!(
-                "this Temporal server has no standalone activities, which `delivery: activity` needs; use 1.32 or later with activity.enableStandalone on, or leave `delivery` out, so that an accumulator runs the activity ({})",
+            return Cause::NoActivities.because(format_args!(
+                "this Temporal server has no standalone activities, which `delivery: activity` needs; use 1.32 or later with activity.enableStandalone on. Or leave `delivery` out, so that an accumulator runs the activity; records that were read keep their rules, so then stop weir and reset the group's offsets to where they are ({})",
                 status.message()
             ));
         }

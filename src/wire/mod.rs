@@ -119,6 +119,16 @@ pub enum Reason {
 /// The header in which each signal, start, update or standalone activity states the records that it holds.
 pub const POSITIONS_HEADER: &str = "weir-positions";
 
+/// The header of a standalone activity whose group may go on. It has the item keys that the next batch must know, as the
+/// accumulator carries them, and passes through the codec.
+pub const SEEN_HEADER: &str = "weir-seen";
+
+#[derive(Deserialize, Serialize, JsonSchema)]
+pub struct SeenKeys {
+    pub version: u32,
+    pub keys: String,
+}
+
 /// The signal header `weir-positions`.
 #[derive(Default, Deserialize, Serialize, JsonSchema)]
 pub struct Positions {
@@ -140,10 +150,7 @@ pub struct Positions {
     /// For `weir audit`, where the call is no batch, whose items say this themselves.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub records: Vec<Records>,
-    /// For a standalone activity whose group may go on: the item keys that its next batch must know, as the accumulator carries them.
-    #[serde(default, skip_serializing_if = "String::is_empty")]
-    pub seen: String,
-    /// With `seen`: the log's clock at the last record, in milliseconds since 1970.
+    /// For a standalone activity's batch: the log's clock at its last record, in milliseconds since 1970.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub clock: Option<i64>,
     /// The redelivery that sends these records again.
@@ -239,6 +246,7 @@ pub fn schemas() -> Vec<(&'static str, Schema)> {
         ("batch", schema_for!(Batch<Item>)),
         ("positions", schema_for!(Positions)),
         ("source", schema_for!(Source)),
+        ("seen-keys", schema_for!(SeenKeys)),
         ("dead-letter-batch", schema_for!(FailedBatch)),
         ("commit-note", schema_for!(CommitMetadata)),
         ("control-rules", schema_for!(control::Rules)),

@@ -50,7 +50,7 @@ async def refuse_first_item(batch: dict) -> str:
 async def refuse_g0_for_now(batch: dict) -> None:
     """For as long as the file REFUSAL exists."""
     if batch["group"] == "g0" and os.path.exists(os.environ["REFUSAL"]):
-        raise ApplicationError("card declined")
+        raise ApplicationError("card declined", type="Declined")
     print(json.dumps(batch))
 
 

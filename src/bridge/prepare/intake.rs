@@ -257,13 +257,13 @@ impl Intake {
         if element.is_some() && self.failed_batch.as_ref().is_some_and(|it| it.workflow_id != *workflow_id) {
             return Ok(Taken::Filtered);
         }
-        // An item of a batch that failed is sent again on purpose.
-        let resend_key =
-            item_key.filter(|_| self.drops_resends[case] && self.failed_batch.is_none()).map(|key| {
-                let handler =
-                    envelope.as_ref().map(|it| &*it.handler_name).or(cases[case].signal.name.fixed());
-                ResendKey::of([workflow_id, handler.unwrap_or_default(), key].map(str::as_bytes))
-            });
+        // What an activity gave up is sent again on purpose.
+        let has_failed = self.failed_batch.is_some()
+            || (origin.is_dead_letter && cases[case].delivery.starts_activities());
+        let resend_key = item_key.filter(|_| self.drops_resends[case] && !has_failed).map(|key| {
+            let handler = envelope.as_ref().map(|it| &*it.handler_name).or(cases[case].signal.name.fixed());
+            ResendKey::of([workflow_id, handler.unwrap_or_default(), key].map(str::as_bytes))
+        });
         let arrival = Arrival {
             resend_key,
             partition: partition_id,

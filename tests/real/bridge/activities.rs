@@ -10,7 +10,8 @@ use crate::support::*;
 const START: Option<&str> = Some("StartActivityExecution");
 
 fn for_each_record(scene: Scene, name: &str) -> Scene {
-    let activity = json!({"name": name, "task_queue": "python", "retry": {"max_attempts": 1}});
+    // A task that a busy server has lost must still be tried again.
+    let activity = json!({"name": name, "task_queue": "python", "retry": {"non_retryable": ["Declined"]}});
     scene.route(json!({"delivery": "activity", "accumulator": {"activity": activity}}))
 }
 
@@ -113,6 +114,27 @@ fn so_are_an_entitys_that_keeps_the_last_of_each_key() {
 }
 
 #[test]
+fn keys_last_through_windows_of_duplicates_and_end_with_the_quiet_also_across_a_crash() {
+    let scene = for_each_batch(Scene::new(1), "record")
+        .route(json!({"accumulator": {"max_wait": "12m", "max_items": 2}}));
+    let send = |group: &str, step, id| {
+        scene.produce([Outgoing { timestamp: time_of(step), ..scene.event(group, id) }])
+    };
+    (0..12).for_each(|step| send("steady", step, 0));
+    [0, 1, 0].into_iter().for_each(|id| send("twice", 12, id));
+    send("twice", 20, 0);
+    let (worker, bridge) = (scene.python_worker(), scene.run("bridge"));
+    wait_until("all but the last window is committed", || scene.committed() == 15);
+    bridge.kill();
+    end_windows(&scene, 20);
+    let _bridge = scene.run("bridge");
+    scene.wait_for_commit();
+    let outline = outline(batches(&worker, 0));
+    assert_eq!(outline["steady"], ["max_wait 0"]);
+    assert_eq!(outline["twice"], ["max_items 0,1", "inactivity 0"]);
+}
+
+#[test]
 fn a_groups_batches_go_one_at_a_time_and_a_next_owner_makes_dead_letters_of_one_that_fails() {
     let (scene, [hold, refusal], worker) = with_switches(for_each_batch(Scene::new(1), "record_when_free"));
     produce_at(&scene, 0, ["g0", "g1", "g0", "g1", "g0"].map(String::from));
@@ -194,7 +216,7 @@ fn a_route_that_changes_to_activities_finishes_its_open_windows_in_their_workflo
 #[test]
 fn without_the_logs_clock_each_record_is_an_activitys_argument() {
     let scene = for_each_record(Scene::new(1), "record_when_free").route(json!({"group_key": "key"}));
-    let (scene, [hold, _refusal], worker) = with_switches(scene);
+    let (scene, [hold, refusal], worker) = with_switches(scene);
     let events = scene.events(2, 8);
     let keyless =
         scene.events_of(["none".into(), "none".into()]).into_iter().map(|it| Outgoing { key: None, ..it });
@@ -220,6 +242,12 @@ fn without_the_logs_clock_each_record_is_an_activitys_argument() {
             .eq(events.iter().step_by(2).map(|it| (&it.key, &it.value)))
     );
     assert_eq!(scene.audit(), json!({"delivered": 6, "dead_letter": 4, "skipped": 1}));
+
+    // The second replay takes over from the first, and so reads the keys of the runs that failed.
+    scene.cli(&["dlq", "replay"]);
+    scene.dead_letters().until_count(8);
+    std::fs::remove_file(refusal).unwrap();
+    assert_has(&scene.cli(&["dlq", "replay"]).ok(), &["4 delivered"]);
 }
 
 #[test]

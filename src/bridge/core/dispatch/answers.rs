@@ -111,7 +111,7 @@ impl Dispatcher {
             Answer::Measured(size) => lane.handle_measured(size, credit_at(size), retry),
             Answer::Closing => lane.wait_for_next_run(CLOSING.into(), retry),
             Answer::Keys(keys) => self.keys.handle_history(lane, keys, is_start),
-            Answer::Found(found) => lane.handle_found(found),
+            Answer::Found(found) => lane.handle_found(found, &self.settings),
             Answer::Failed(error) if error.cause == Cause::TooLarge && lane.queue.in_flight().is_some() => {
                 lane.handle_refusal(error, partitions);
             }

@@ -73,6 +73,8 @@ pub struct Found {
     pub offsets: Vec<LastFound>,
     /// As the newest of those signals left it.
     pub window: Option<Window>,
+    /// Where that was a standalone activity: the log's clock at its last record.
+    pub clock: Option<i64>,
     pub open_run: Option<Box<str>>,
 }
 

@@ -32,6 +32,7 @@ impl Lane {
         partitions: &mut Partitions,
     ) {
         self.spend(fresh_credit);
+        self.progress.window = Window::Closed;
         self.queue.replace_call(applied(self.call(), run_id), partitions);
         self.forget_head();
     }

@@ -117,8 +117,21 @@ impl Lane {
         is_duplicate
     }
 
-    pub fn handle_found(&mut self, Found { offsets, window, open_run }: Found) {
+    pub fn handle_found(
+        &mut self,
+        Found { offsets, mut window, clock, open_run }: Found,
+        settings: &Settings,
+    ) {
         self.open_run = open_run;
+        // Duplicates alone start no activity, so the latest may tell of a window that has ended since.
+        if let (Some(clock), Some(head)) = (clock, self.queue.head()) {
+            let has_head = |last: &LastFound| {
+                head.offsets().any(|(id, offset)| id == last.partition && offset <= last.offset)
+            };
+            let was_quiet =
+                settings.windows_of(head).is_none_or(|it| it.is_apart(0, clock, head.first_clock()));
+            window.take_if(|_| was_quiet || (self.state.needs_lookup() && !offsets.iter().any(has_head)));
+        }
         // What another partition's earlier owner said is older than what this lane has sent.
         if self.state.needs_lookup() || self.progress.window == Window::Closed {
             self.progress.window = window.unwrap_or(self.progress.window);

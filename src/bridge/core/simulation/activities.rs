@@ -46,8 +46,9 @@ impl World {
         }
         let mut positions = Positions { window: sent.ending.window, ..Positions::default() };
         if records.len() < sent.records.len() {
-            positions.window = sent.ending.window_within(sent.window, sent.first_clock);
+            positions.window = sent.ending.window_within(sent.window, sent.clocks[0]);
         }
+        positions.clock = Some(sent.clocks[records.len() - 1]);
         for &(number, offset) in records {
             let epoch = sent.positions.iter().find(|it| it.epoch.ends_with(&format!("/{number}"))).unwrap();
             positions.last.insert(epoch.epoch.to_string(), offset);

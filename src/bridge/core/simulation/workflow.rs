@@ -27,7 +27,7 @@ pub struct Sent {
     pub positions: Vec<Position>,
     pub ending: Ending,
     pub window: Window,
-    pub first_clock: i64,
+    pub clocks: Vec<i64>,
     pub can_gather: bool,
     pub bytes: usize,
     pub keys: Vec<ResendKey>,

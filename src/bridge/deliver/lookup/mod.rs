@@ -82,13 +82,17 @@ pub async fn last_offsets(
             is_over = search.read_listed_runs(&lists).await.map(|()| true);
         }
         match is_over {
-            Err(error) if is_moving && error.cause == Cause::NamespaceMissing => continue,
+            Err(error)
+                if is_moving && matches!(error.cause, Cause::NamespaceMissing | Cause::NoActivities) =>
+            {
+                continue;
+            }
             outcome => outcome?,
         };
         let found = search.trail.end();
         for (known, last) in highest.offsets.iter_mut().zip(found.offsets) {
             if last.offset > known.offset {
-                (*known, highest.window) = (last, found.window);
+                (*known, highest.window, highest.clock) = (last, found.window, found.clock);
             }
         }
         highest.open_run = search.open_run.filter(|_| !is_moving);

@@ -30,6 +30,7 @@ pub struct Trail {
     since: i64,
     wanted: Vec<WantedEpoch>,
     window: Option<Window>,
+    clock: Option<i64>,
     /// The run's unread events are all from before `since`.
     is_past_since: bool,
 }
@@ -57,7 +58,7 @@ impl Trail {
             is_final: false,
         };
         let wanted = epochs.into_iter().map(wanted).collect();
-        Self { since: since - CLOCK_SKEW, wanted, window: None, is_past_since: false }
+        Self { since: since - CLOCK_SKEW, wanted, window: None, clock: None, is_past_since: false }
     }
 
     /// By Temporal's clock.
@@ -87,13 +88,13 @@ impl Trail {
         self.end_run(run_id, false)
     }
 
-    fn take(&mut self, Positions { last, window, .. }: &Positions, is_applied: bool) {
+    fn take(&mut self, Positions { last, window, clock, .. }: &Positions, is_applied: bool) {
         for wanted in self.wanted.iter_mut().filter(|wanted| !wanted.is_final && !wanted.is_in_this_run) {
             let Some(&offset) = last.get(&*wanted.epoch) else { continue };
             wanted.is_in_this_run = true;
             let corrects_a_reset = wanted.last >= 0 && offset > wanted.last;
             if self.window.is_none() || corrects_a_reset {
-                self.window = Some(*window);
+                (self.window, self.clock) = (Some(*window), *clock);
             }
             if offset > wanted.last {
                 (wanted.last, wanted.applied_in) = (offset, is_applied.then(Box::default));
@@ -120,6 +121,11 @@ impl Trail {
             offset: it.last,
             applied_in: it.applied_in,
         };
-        Found { offsets: self.wanted.into_iter().map(last).collect(), window: self.window, open_run: None }
+        Found {
+            offsets: self.wanted.into_iter().map(last).collect(),
+            window: self.window,
+            clock: self.clock,
+            open_run: None,
+        }
     }
 }

@@ -16,7 +16,7 @@ use crate::temporal::api::common::v1::Payloads;
 use crate::temporal::api::workflowservice::v1::StartActivityExecutionRequest;
 use crate::temporal::{CallError, Cause};
 use crate::wire::batching::{Limits, OpenWindow, Seen, WindowItem};
-use crate::wire::{Batch, POSITIONS_HEADER, Positions, Reason, Window, to_payload};
+use crate::wire::{Batch, POSITIONS_HEADER, Positions, Reason, SEEN_HEADER, SeenKeys, Window, to_payload};
 
 struct GatheredRecord {
     /// An index into the chunk's positions.
@@ -95,13 +95,17 @@ impl Gathered {
         };
         let items: Vec<_> = window.take().map(remember).collect();
         let positions = self.positions_of(taken);
-        let mut header = Positions { last: last_offsets(&positions), window: after, ..self.header };
+        let clock = taken.iter().map(|it| it.clock).max();
+        let header = Positions { last: last_offsets(&positions), window: after, clock, ..self.header };
+        let fields = &mut request.header.get_or_insert_default().fields;
+        fields.insert(POSITIONS_HEADER.into(), to_payload(&header));
         if keeps_keys(route, after) {
-            (header.seen, header.clock) =
-                (seen.encode(keeps_last(route)), taken.iter().map(|it| it.clock).max());
+            fields.insert(
+                SEEN_HEADER.into(),
+                to_payload(&SeenKeys { version: 1, keys: seen.encode(keeps_last(route)) }),
+            );
         }
         request.request_id = request_id(&positions, b"");
-        request.header.get_or_insert_default().fields.insert(POSITIONS_HEADER.into(), to_payload(&header));
         let cut_short = if after == Window::Closed { Reason::Inactivity } else { Reason::MaxBytes };
         let reason = full.or(self.ending.close).unwrap_or(cut_short);
         let batch =
@@ -117,19 +121,21 @@ impl Gathered {
         if !keeps_keys(route, self.before) {
             return Ok(Seen::default());
         }
-        let latest = attempt.temporal().await?.describe_activity(&attempt.workflow_id, "", false).await?;
-        let Positions { last, seen, clock, .. } =
-            latest.and_then(|run| positions_in(run.info.header.as_ref())).unwrap_or_default();
+        let temporal = attempt.temporal().await?;
+        temporal.require_current_histories().await?;
+        let latest = temporal.describe_activity(&attempt.workflow_id, "", false).await?;
+        let mut header = latest.and_then(|run| run.info.header).unwrap_or_default();
+        let last = positions_in(Some(&header)).unwrap_or_default().last;
         // Its own keys would make all of it duplicates, and nobody would wait for that activity.
         if self.parts.iter().any(|part| last.get(&*part.epoch) >= Some(&part.first)) {
             return Err(Cause::Busy.because("an earlier try of the activity's start has landed late"));
         }
-        // After a takeover, a lane knows only that the last activity expected more.
-        let quiet_at = clock.unwrap_or(0).saturating_add(route.accumulator.inactivity.as_millis() as i64);
-        let is_forgotten = route.accumulator.lifetime == Lifetime::Window
-            && self.before == Window::Between
-            && self.records[0].clock > quiet_at;
-        Ok(if is_forgotten { Seen::default() } else { Seen::decode(&seen, keeps_last(route)) })
+        let Some(encoded) = header.fields.remove(SEEN_HEADER) else { return Ok(Seen::default()) };
+        let plain =
+            temporal.plain(Some(Payloads { payloads: vec![encoded] })).await?.pop().unwrap_or_default();
+        let seen =
+            serde_json::from_slice(&plain.data).map(|it: SeenKeys| Seen::decode(&it.keys, keeps_last(route)));
+        Ok(seen.unwrap_or_default())
     }
 
     /// The batch's items, how many records it takes, and why it is full if it is.

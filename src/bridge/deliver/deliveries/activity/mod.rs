@@ -23,9 +23,8 @@ use crate::temporal::api::common::v1::{ActivityType, Payloads};
 use crate::temporal::api::enums::v1::{ActivityIdConflictPolicy, ActivityIdReusePolicy};
 use crate::temporal::api::taskqueue::v1::TaskQueue;
 use crate::temporal::api::workflowservice::v1::StartActivityExecutionRequest;
-use crate::temporal::{
-    CallError, Cause, Deliverable, Owner, RequestParts, Service, argument_payloads, source_payload,
-};
+use crate::temporal::{CallError, Cause, Deliverable, Owner, RequestParts, Service, argument_payloads};
+use crate::wire::{SEEN_HEADER, SOURCE_HEADER};
 
 pub struct ActivityDelivery;
 
@@ -116,12 +115,17 @@ impl Deliverable for StartActivityExecutionRequest {
 
     fn parts(&mut self) -> RequestParts<'_> {
         let workflow_type = self.activity_type.clone().unwrap_or_default().name;
+        // It has one of the two at most.
+        let fields = self.header.iter_mut().flat_map(|header| &mut header.fields);
+        let of_records = fields.filter(|(name, _)| [SOURCE_HEADER, SEEN_HEADER].contains(&name.as_str()));
         RequestParts {
             namespace: &mut self.namespace,
             identity: &mut self.identity,
             owner: Owner { workflow_type, workflow_id: self.activity_id.clone(), run_id: String::new() },
             search_attributes: self.search_attributes.as_mut(),
-            payloads: argument_payloads(&mut self.input).chain(source_payload(&mut self.header)).collect(),
+            payloads: argument_payloads(&mut self.input)
+                .chain(of_records.map(|(_, payload)| payload))
+                .collect(),
         }
     }
 

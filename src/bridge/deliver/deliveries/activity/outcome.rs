@@ -5,13 +5,16 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use anyhow::Context;
+
 use super::{activity_of, count};
 use crate::bridge::core::{Answer, Part, PartitionId};
 use crate::bridge::deliver::attempt::Attempt;
 use crate::bridge::deliver::request::RequestSource;
 use crate::dead_letters::{Letter, Original, Writer, of_failed_batch};
-use crate::kafka::{OwnedRecord, Partition, in_words};
+use crate::kafka::{self, OwnedRecord, Partition};
 use crate::record::DlqCause;
+use crate::telemetry::printable;
 use crate::temporal::api::failure::v1::Failure;
 use crate::temporal::{CallError, Cause};
 use crate::wire::outcome::Status;
@@ -20,7 +23,6 @@ use crate::wire::{Batch, Item};
 /// An activity that is open for longer than this and than one attempt's timeout shows as a hold.
 const SLOW_ACTIVITY: Duration = Duration::from_secs(60);
 const LETTERS_AT_ONCE: usize = 500;
-const WRITE_TRIES: u32 = 5;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// One partition's records in one run. `offset` is their last.
@@ -67,7 +69,7 @@ impl Awaited {
             _ if !self.is_owned() => {}
             Ok(Ok(())) => count(&self.attempt, "completed"),
             Ok(Err(failure)) => Box::pin(self.give_up(*failure)).await?,
-            Err(error) if error.cause == Cause::NotFound => self.warn_of_deletion(),
+            Err(error) if error.cause == Cause::NotFound => self.warn_of_deletion().await?,
             Err(error) => return Err(error),
         }
         Ok(Answer::Replied(self.partition_id, self.offset))
@@ -77,12 +79,15 @@ impl Awaited {
         self.tenure.strong_count() > 0
     }
 
-    fn warn_of_deletion(&self) {
+    /// A standby cluster forwards the start, and may not have heard of it yet.
+    async fn warn_of_deletion(&self) -> Result<(), CallError> {
+        self.attempt.temporal().await?.require_current_histories().await?;
         let id = &self.attempt.workflow_id;
         let why = format!(
             "the standalone activity {id} was deleted before weir saw how it ended; `weir redeliver` can send its records again"
         );
         self.attempt.warn("activity_deleted", why);
+        Ok(())
     }
 
     async fn give_up(&self, failure: Failure) -> Result<(), CallError> {
@@ -92,8 +97,7 @@ impl Awaited {
         let (Some(run), Some(partition)) =
             (temporal.describe_activity(id, &self.run_id, true).await?, &self.partition)
         else {
-            self.warn_of_deletion();
-            return Ok(());
+            return self.warn_of_deletion().await;
         };
         let outcome = temporal.outcome_of_failure(Status::Failed, id, &self.run_id, failure).await?;
         let messages =
@@ -130,29 +134,32 @@ impl Awaited {
             Arc::make_mut(letter).position = Some((self.epoch.clone(), self.offset));
         }
         for some in letters.chunks(LETTERS_AT_ONCE).chain([&last[..]]) {
-            write(writer, some.into()).await?;
+            self.write(writer, some.into()).await;
         }
         count(&self.attempt, "failed");
+        if route.sends_batches() {
+            let (cause, records) = (DlqCause::ActivityFailed.label(), letters.len() + last.len());
+            tracing::warn!(
+                route = context.name,
+                activity_id = printable(id),
+                cause,
+                "dead letters: the activity gave up a batch of {records} records: {}",
+                printable(&error)
+            );
+        }
         Ok(())
     }
-}
 
-async fn write(writer: &Writer, mut letters: Vec<Arc<Letter>>) -> Result<(), CallError> {
-    let mut failures = 0;
-    while !letters.is_empty() {
-        let (written, outcome) = writer.write(letters.clone()).await;
-        let mut written = written.into_iter();
-        letters.retain(|_| written.next() != Some(true));
-        if let Err(error) = outcome {
-            failures += 1;
-            if failures == WRITE_TRIES {
-                let why = in_words(&error);
-                return Err(Cause::Reply.because(format_args!(
-                    "its activity has failed, and the dead letters cannot be written: {why}"
-                )));
+    /// It tries for as long as the partition is this replica's. To begin again would write the others twice.
+    async fn write(&self, writer: &Writer, mut letters: Vec<Arc<Letter>>) {
+        while !letters.is_empty() && self.is_owned() {
+            let (written, outcome) = writer.write(letters.clone()).await;
+            let mut written = written.into_iter();
+            letters.retain(|_| written.next() != Some(true));
+            let outcome = outcome.context("a group waits for the dead letters of its activity");
+            if kafka::track(&self.attempt.context.component, "dead_letter_write", outcome).is_none() {
+                tokio::time::sleep(RETRY_PAUSE).await;
             }
-            tokio::time::sleep(RETRY_PAUSE).await;
         }
     }
-    Ok(())
 }
