@@ -85,8 +85,11 @@ impl Io for Driver {
 impl Driver {
     pub fn new(context: Arc<RouteContext>) -> Result<Self> {
         let thread = std::thread::current();
-        let mut consumer =
-            kafka::route_consumer(&context.cluster.settings, &context.group, context.prefetch())?;
+        let mut consumer = kafka::route_consumer(
+            &context.cluster.settings,
+            &context.group,
+            context.prefetch(context.cluster.broker_count()),
+        )?;
         consumer.set_nonempty_callback(move || thread.unpark());
         let (consumer, sorter) = (Arc::new(consumer), Sorter::new(context.clone())?);
         Ok(Self {

@@ -107,9 +107,8 @@ impl RouteContext {
         self.replay.as_ref().is_some_and(Replay::reads_dead_letters)
     }
 
-    /// It may block for a moment.
-    pub fn prefetch(&self) -> kafka::Prefetch {
-        kafka::Prefetch::new(self.settings.buffer_bytes, self.cluster.broker_count())
+    pub fn prefetch(&self, brokers: usize) -> kafka::Prefetch {
+        kafka::Prefetch::new(self.settings.buffer_bytes, brokers)
     }
 
     pub fn control(&self) -> Control<'_> {

@@ -37,6 +37,8 @@ pub struct Assignment {
     /// Records come in runs from one partition, so the last one's partition is tried first.
     last_id: PartitionId,
     vacancies: Vacancies,
+    /// librdkafka forgets that at any unassignment, also one that answers no revocation.
+    was_lost: bool,
 }
 
 impl Assignment {
@@ -52,6 +54,7 @@ impl Assignment {
             partition_ids: HashMap::new(),
             ids_made: 0,
             last_id: 0,
+            was_lost: false,
             vacancies: Vacancies::new(&context.cluster, &context.group),
         }
     }
@@ -87,13 +90,14 @@ impl Assignment {
 
     /// Whether the group has dropped this member, so that its partitions may have other owners.
     pub fn is_lost(&self) -> bool {
-        self.consumer.assignment_lost()
+        self.was_lost || self.consumer.assignment_lost()
     }
 
     /// A revocation is answered by [`remove`](Self::remove).
-    pub fn next_rebalance(&self) -> KafkaResult<Option<Rebalance>> {
+    pub fn next_rebalance(&mut self) -> KafkaResult<Option<Rebalance>> {
         let rebalance = self.consumer.context().next_rebalance();
         if let Some(Rebalance::Assigned(_)) = rebalance {
+            self.was_lost = false;
             // Fetching starts once the offsets have said where.
             self.consumer.incremental_assign(&TopicPartitionList::new())?;
         }
@@ -152,6 +156,7 @@ impl Assignment {
 
     /// Stops fetching. During a revocation this also tells the group that it may go on.
     pub fn remove(&mut self, ids: &[PartitionId]) -> KafkaResult<Vec<Partition>> {
+        self.was_lost = self.is_lost();
         let gone: Vec<Assigned> = ids.iter().filter_map(|id| self.assigned.remove(id)).collect();
         for Assigned { partition, .. } in &gone {
             self.partition_ids.get_mut(&partition.topic).and_then(|ids| ids.remove(&partition.index));

@@ -93,7 +93,7 @@ impl Fetcher {
         let now = Now::read();
         let is_busy = self.busy_since.is_some_and(|since| now.instant - since > BUSY_AFTER);
         let count = self.shared_burst.min(core.free_bytes() / RECORD_ROOM);
-        let has_more = match is_busy && count >= LEAST_SHARED {
+        let has_more = match is_busy && count >= LEAST_SHARED && sorter.can_have_helpers() {
             true => self.fetch_with_helpers(count, assignment, sorter, core, now)?,
             false => self.fetch_alone(assignment, sorter, core, now)?,
         };

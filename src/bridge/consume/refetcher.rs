@@ -160,7 +160,7 @@ impl Connection {
     fn open(context: &RouteContext) -> Result<Self> {
         let thread = std::thread::current();
         let mut consumer =
-            kafka::second_consumer(&context.cluster.settings, &context.group, context.prefetch())?;
+            kafka::second_consumer(&context.cluster.settings, &context.group, context.prefetch(1))?;
         consumer.set_nonempty_callback(move || thread.unpark());
         let consumer = Arc::new(consumer);
         Ok(Self {

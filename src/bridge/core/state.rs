@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::backlog::{CatchUp, Parking, Pauses, overflow};
+use super::backlog::{CatchUp, Parking, Pauses, Rounds, overflow};
 use super::clock::EarlySend;
 use super::dispatch::{Answer, Dispatcher, DueCall, Orders};
 use super::handover::Handover;
@@ -37,6 +37,7 @@ pub struct Core {
     pub(super) lost: Vec<(PartitionId, i64)>,
     catch_up: CatchUp,
     pub(super) parking: Parking,
+    rounds: Rounds,
     pub(super) pauses: Pauses,
     /// What the group's consumer may fill of the buffer.
     capacity: usize,
@@ -55,6 +56,7 @@ impl Core {
 
             catch_up: CatchUp::new(now),
             parking: Parking::new(now),
+            rounds: Rounds::default(),
             capacity: settings.buffer_bytes,
             pauses: Pauses::default(),
             handover: None,
@@ -83,10 +85,11 @@ impl Core {
             if loses_asides {
                 self.dispatcher.reschedule_all(now);
             }
-            return finding;
+            return finding.with_loss(self.parking.forget_deleted(id, &mut self.dispatcher, now));
         }
-        let finding = log.resume(offsets, &self.dispatcher.settings.versions, now);
-        if let LogFinding::Positioned(resume) = &finding {
+        let mut finding = log.resume(offsets, &self.dispatcher.settings.versions, now);
+        if let LogFinding::Positioned(resume) = &mut finding {
+            self.rounds.resume(resume);
             let high = log.bounds().high;
             self.assign(id, ResumePoint::clone(resume), now);
             self.dispatcher.partitions[id].high = high;
@@ -269,8 +272,7 @@ impl Core {
     pub fn review_buffer(&mut self, now: Instant) {
         let buffer = self.dispatcher.settings.buffer_bytes;
         // The rest is kept for the second reader.
-        let has_asides =
-            self.dispatcher.partitions.with_asides().any(|(_, state)| !state.asides().is_empty());
+        let has_asides = self.dispatcher.partitions.review_asides();
         let capacity = if has_asides || self.parking.parked.len() > 0 { buffer / 8 * 7 } else { buffer };
         self.capacity = capacity;
         let load = self.dispatcher.review_load(self.committer.usable_lease(now).is_some(), now);
@@ -407,6 +409,7 @@ impl Core {
         let commit = handover.poll(self, now);
         match handover.released() {
             Some(ids) => {
+                self.rounds.remember(ids.iter().filter_map(|id| self.dispatcher.partitions.get(*id)));
                 self.dispatcher.partitions.remove(ids);
                 self.dispatcher.lanes.forget_partitions(ids);
                 self.parking.forget_partitions(ids);
@@ -453,7 +456,7 @@ impl Core {
 
     /// Those that had too many open windows, and whose first round is over. Hand them over, and adopt them again.
     pub fn finished_rounds(&self) -> Vec<PartitionId> {
-        self.parking.finished_rounds(&self.dispatcher)
+        Rounds::finished(&self.parking, &self.dispatcher)
     }
 
     pub fn is_handing_over(&self) -> bool {

@@ -79,12 +79,14 @@ impl Sorter {
         self.dead_letters.poll(core);
     }
 
-    /// Give them back before the next poll. A replay has none, since its records are not what it fetches.
+    /// A replay's records are not what it fetches, and one record that is split may open many lanes.
+    pub fn can_have_helpers(&self) -> bool {
+        self.context.replay.is_none() && self.context.route.split.is_none()
+    }
+
+    /// Give them back before the next poll.
     pub fn lend_helpers(&mut self) -> Result<Vec<Helper>> {
-        match self.helpers.take() {
-            None if self.context.replay.is_none() => Helper::crew(&self.context.version),
-            helpers => Ok(helpers.unwrap_or_default()),
-        }
+        self.helpers.take().map_or_else(|| Helper::crew(&self.context.version), Ok)
     }
 
     pub fn take_helpers_back(&mut self, mut helpers: Vec<Helper>) {

@@ -148,8 +148,8 @@ fn groups_behind<'a>(
                 .filter(|it| core.is_paused(id) && core.lag_from(id, it.offset) > 0);
             return Some((id, state.watermark.lowest().or(unread)?, None, &Wait::Paused));
         }
-        if state.watermark.parked_from().or(state.watermark.next_round()).is_some() {
-            return Some((id, state.watermark.lowest()?, None, &Wait::Parked));
+        if let Some(lowest) = state.watermark.lowest_parked() {
+            return Some((id, lowest, None, &Wait::Parked));
         }
         Some((id, state.watermark.lowest().filter(|_| !state.queue.is_empty())?, None, &Wait::Queue))
     };

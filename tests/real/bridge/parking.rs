@@ -42,8 +42,8 @@ fn a_backlog_of_more_groups_than_the_buffer_holds_goes_in_about_one_signal_each(
     let scene = wide_backlog(GROUPS);
     let bridge = scene.run("bridge");
     check_histories(&scene);
-    let calls = scene.temporal.calls(SIGNAL) - scene.temporal.timeouts();
-    assert!(calls <= GROUPS as u64 * 3 / 2, "{calls} signals");
+    let calls = scene.temporal.calls(SIGNAL);
+    assert!(calls <= GROUPS as u64 * 3 / 2 + scene.temporal.timeouts(), "{calls} signals");
     assert!(bridge.metric("records_refetched_total", "") > 0);
     assert_eq!(scene.audit(), json!({"delivered": scene.sent_count()}));
 }
@@ -115,4 +115,18 @@ fn a_restart_does_not_make_a_window_on_an_idle_partition_wait_anew() {
     let _bridge = scene.run("bridge");
     scene.wait_for_commit();
     assert_eq!(signals(&scene), [("3 inactivity".into(), 1)].into());
+}
+
+#[test]
+fn parked_records_that_kafka_deletes_are_counted_as_lost_once() {
+    let scene = on_log_clock(Scene::new(1)).with(json!({"buffer": "256KiB"}));
+    produce_orders(&scene, 0, 0..500);
+    let bridge = scene.run("bridge").ready();
+    bridge.wait_for_metric("parked_groups", "", 500);
+    let below = scene.kafka.all(&scene.name, rdkafka::Offset::Offset(1200));
+    block_on(scene.kafka.admin.delete_records(&below, &Default::default())).unwrap();
+    bridge.wait_for_log("deleted offsets 0 to 1199");
+    wait_until("the commit has passed them", || scene.committed() == 1200);
+    wait_until("the others stay parked", || bridge.metric("parked_groups", "") == 300);
+    assert_eq!(bridge.metric("records_lost_total", ""), 1200);
 }

@@ -7,6 +7,7 @@ mod parked;
 mod parking;
 mod pass;
 mod pauses;
+mod rounds;
 mod survey;
 
 pub use self::asides::{Aside, Asides};
@@ -14,4 +15,5 @@ pub use self::catch_up::CatchUp;
 pub use self::overflow::Load;
 pub use self::parking::Parking;
 pub use self::pauses::Pauses;
+pub use self::rounds::Rounds;
 pub use self::survey::Survey;

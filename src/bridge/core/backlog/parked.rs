@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::asides::Aside;
@@ -286,6 +287,24 @@ impl Parked {
         if !tags.is_empty() {
             self.groups.values_mut().for_each(|group| group.is_due |= tags.contains(&group.group_tag));
         }
+    }
+
+    /// Returns the offsets that are given up.
+    pub fn forget_below(&mut self, partition: PartitionId, low: i64) -> Range<i64> {
+        let mut lost = low..0;
+        self.groups.retain(|(_, id), group| {
+            if *id != partition || group.from.offset >= low {
+                return true;
+            }
+            lost = lost.start.min(group.from.offset)..lost.end.max(low.min(group.last + 1));
+            group.from.skip_to(low);
+            if group.stage == Stage::Placeholder {
+                group.stage = Stage::Between;
+            }
+            self.counts.entry(partition).and_modify(|count| *count -= usize::from(group.last < low));
+            group.last >= low
+        });
+        lost
     }
 
     pub fn forget_partitions(&mut self, ids: &[PartitionId]) {

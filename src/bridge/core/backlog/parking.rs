@@ -4,6 +4,7 @@
 //! backlog goes in several passes of full signals.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::overflow::Load;
@@ -12,7 +13,7 @@ use super::survey::{Survey, choose};
 use crate::bridge::core::dispatch::{Dispatcher, Wakeup};
 use crate::bridge::core::ids::{LaneId, PartitionId};
 use crate::bridge::core::lane::{Arrival, Chunk, Lane};
-use crate::bridge::core::offsets::{Bookmark, LogFate, PartitionState, Phase};
+use crate::bridge::core::offsets::{Bookmark, LogFate, PartitionState};
 use crate::bridge::core::settings::Settings;
 use crate::wire::WorkflowHash;
 
@@ -23,12 +24,53 @@ const SURVEY_PAUSE_A_GROUP: Duration = Duration::from_nanos(1500);
 /// Groups that are due wait this long for room enough to make a pass worth its reading.
 const LONGEST_WAIT_FOR_ROOM: Duration = Duration::from_secs(10);
 
+/// One partition's groups that are on their way back.
+struct Unparking {
+    footprint: usize,
+    /// The sum of their offsets, which rises as they are read, and when it last did.
+    progress: (i64, Instant),
+}
+
+impl Unparking {
+    /// One that does not, as for want of a leader, must not hold up the other partitions.
+    fn moves(&self, now: Instant) -> bool {
+        now < self.progress.1 + LONGEST_WAIT_FOR_ROOM
+    }
+
+    /// Returns whether some of the partition's groups are still on their way back. One that is stuck, or has more than its
+    /// lane takes, is from here on set aside like any other.
+    fn review(&mut self, id: PartitionId, dispatcher: &mut Dispatcher, now: Instant) -> bool {
+        let unparking =
+            || dispatcher.partitions[id].asides().iter().filter(|(_, aside)| aside.is_unparking());
+        let is_behind = |lane: &Lane| {
+            lane.is_stuck()
+                || lane.queue.bytes > 2 * dispatcher.settings.max_bytes() && lane.queue.second().is_some()
+        };
+        let with_lanes = unparking().filter_map(|(workflow, aside)| Some((workflow, aside.lane?)));
+        let behind = Vec::from_iter(with_lanes.filter(|(_, lane)| is_behind(&dispatcher.lanes[*lane])));
+        let progress = unparking().fold(0_i64, |sum, (_, aside)| sum.wrapping_add(aside.from.offset));
+        if progress != self.progress.0 {
+            self.progress = (progress, now);
+        }
+        let goes_on = unparking().count() > behind.len();
+        for (workflow, lane) in behind {
+            dispatcher.partitions[id]
+                .watermark
+                .asides
+                .get_mut(workflow)
+                .into_iter()
+                .for_each(|aside| aside.parked_until = 0);
+            dispatcher.reschedule(lane, now);
+        }
+        goes_on
+    }
+}
+
 pub struct Parking {
     pub parked: Parked,
     pub survey: Survey,
     survey_at: Instant,
-    /// What each partition's groups that are on their way back will take.
-    unparking: BTreeMap<PartitionId, usize>,
+    unparking: BTreeMap<PartitionId, Unparking>,
     unparked_at: Instant,
     last_id: PartitionId,
     /// To read on would only make the wait of the parked groups longer.
@@ -142,10 +184,10 @@ impl Parking {
             return;
         }
         self.survey_at = now + LEAST_SURVEY_PAUSE + SURVEY_PAUSE_A_GROUP * self.parked.len() as u32;
-        self.unparking.retain(|id, _| review_unparking(*id, dispatcher, now));
+        self.unparking.retain(|id, unparking| unparking.review(*id, dispatcher, now));
         self.take_survey(dispatcher, now);
-        self.holds_reading =
-            self.is_far_ahead(&dispatcher.settings) || (self.holds_reading && !self.unparking.is_empty());
+        self.holds_reading = self.is_far_ahead(&dispatcher.settings, now)
+            || (self.holds_reading && self.unparking.values().any(|it| it.moves(now)));
         if let Some(room) = self.room(dispatcher, now).filter(|_| self.survey.due > 0) {
             self.unpark(room, dispatcher, now);
             self.take_survey(dispatcher, now);
@@ -161,8 +203,15 @@ impl Parking {
         }
     }
 
-    fn is_far_ahead(&self, settings: &Settings) -> bool {
-        let Survey { waiting, waiting_bytes, closed_footprint, due, .. } = self.survey;
+    fn is_far_ahead(&self, settings: &Settings, now: Instant) -> bool {
+        let Survey { waiting, due, .. } = self.survey;
+        let moving = self
+            .survey
+            .partitions
+            .iter()
+            .filter(|(id, _)| self.unparking.get(id).is_none_or(|it| it.moves(now)));
+        let (waiting_bytes, closed_footprint) =
+            moving.fold((0, 0), |sum, (_, own)| (sum.0 + own.waiting_bytes, sum.1 + own.closed_footprint));
         let (buffer, most) = (settings.buffer_bytes, settings.most_parked());
         let enough_to_fill_signals =
             (waiting * settings.max_bytes() / 4 * 3).clamp(buffer / 2, BUFFERS_AHEAD * buffer);
@@ -179,9 +228,10 @@ impl Parking {
         now: Instant,
     ) -> Option<usize> {
         let buffer = settings.buffer_bytes;
-        let free = buffer.saturating_sub(partitions.used_bytes() + self.unparking.values().sum::<usize>());
+        let promised: usize = self.unparking.values().map(|it| it.footprint).sum();
+        let free = buffer.saturating_sub(partitions.used_bytes() + promised);
         let room = free.saturating_sub(buffer / 4);
-        let is_idle = self.unparking.is_empty() && lanes.first_ready().is_none();
+        let is_idle = !self.unparking.values().any(|it| it.moves(now)) && lanes.first_ready().is_none();
         let is_time = room >= buffer / 2 || is_idle || now >= self.unparked_at + LONGEST_WAIT_FOR_ROOM;
         (is_time && free > buffer / 32).then(|| room.max(free / 4))
     }
@@ -201,8 +251,10 @@ impl Parking {
         self.last_id = last_id.unwrap_or(self.last_id);
         for (workflow, _) in chosen {
             for id in Vec::from_iter(self.parked.partitions_of(workflow)) {
-                *self.unparking.entry(id).or_default() +=
-                    self.parked.unpark((workflow, id), settings, partitions);
+                self.unparking
+                    .entry(id)
+                    .or_insert(Unparking { footprint: 0, progress: (0, now) })
+                    .footprint += self.parked.unpark((workflow, id), settings, partitions);
             }
             self.unparked_at = now;
         }
@@ -214,42 +266,24 @@ impl Parking {
         self.unparking.retain(|id, _| !ids.contains(id));
     }
 
-    /// Those whose windows from before their next round have all been sent.
-    pub fn finished_rounds(&self, Dispatcher { lanes, partitions, .. }: &Dispatcher) -> Vec<PartitionId> {
-        let is_finished = |(id, state): &(PartitionId, &PartitionState)| {
-            let Some(end) = state.watermark.next_round() else { return false };
-            let has_earlier = |lane: &Lane| {
-                let mut parts = lane.queue.undelivered().flat_map(|chunk| &chunk.parts);
-                parts.any(|part| part.partition == *id && part.first < end)
-            };
-            state.phase == Phase::Reading
-                && state.watermark.parked_from().is_none_or(|lowest| lowest >= end)
-                && !self.unparking.contains_key(id)
-                && lanes.iter().all(|(_, lane)| lane.is_stuck() || !has_earlier(lane))
-        };
-        partitions.iter().filter(is_finished).map(|(id, _)| id).collect()
+    pub fn is_unparking(&self, id: PartitionId) -> bool {
+        self.unparking.contains_key(&id)
     }
-}
 
-/// Returns whether some of the partition's groups are still on their way back. One that is stuck, or has more than its
-/// lane takes, is from here on set aside like any other.
-fn review_unparking(id: PartitionId, dispatcher: &mut Dispatcher, now: Instant) -> bool {
-    let unparking = || dispatcher.partitions[id].asides().iter().filter(|(_, aside)| aside.is_unparking());
-    let is_behind = |lane: &Lane| {
-        lane.is_stuck()
-            || lane.queue.bytes > 2 * dispatcher.settings.max_bytes() && lane.queue.second().is_some()
-    };
-    let with_lanes = unparking().filter_map(|(workflow, aside)| Some((workflow, aside.lane?)));
-    let behind = Vec::from_iter(with_lanes.filter(|(_, lane)| is_behind(&dispatcher.lanes[*lane])));
-    let goes_on = unparking().count() > behind.len();
-    for (workflow, lane) in behind {
-        dispatcher.partitions[id]
-            .watermark
-            .asides
-            .get_mut(workflow)
-            .into_iter()
-            .for_each(|aside| aside.parked_until = 0);
-        dispatcher.reschedule(lane, now);
+    /// Gives up the parked records that retention has deleted, and returns their offsets.
+    pub fn forget_deleted(
+        &mut self,
+        id: PartitionId,
+        dispatcher: &mut Dispatcher,
+        now: Instant,
+    ) -> Range<i64> {
+        let state = &dispatcher.partitions[id];
+        if state.watermark.parked_from().is_none_or(|from| from >= state.low) {
+            return 0..0;
+        }
+        let lost = self.parked.forget_below(id, state.low);
+        dispatcher.partitions[id].watermark.set_parked(None);
+        self.take_survey(dispatcher, now);
+        lost
     }
-    goes_on
 }

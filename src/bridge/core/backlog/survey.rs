@@ -30,7 +30,6 @@ struct Moment {
     clock: i64,
     read_to_end_at: Option<i64>,
     has_unread: bool,
-    low: i64,
     /// An earlier owner has read the records below this offset.
     inherited_until: i64,
 }
@@ -46,7 +45,6 @@ impl Moment {
             clock: state.clock.millis(),
             read_to_end_at: state.read_to_end_at().map(|at| parked.ticks.millis(at)),
             has_unread: state.has_unread(),
-            low: state.low,
             inherited_until: if state.committed.offset < state.resume.read { state.resume.read } else { 0 },
         };
         partitions
@@ -57,7 +55,7 @@ impl Moment {
     }
 
     fn urgency(&self, group: &ParkedGroup, windows: Option<Windows>) -> Urgency {
-        if group.is_due || group.from.offset < self.low {
+        if group.is_due {
             return Urgency::Due;
         }
         let Some(windows) = windows else {
@@ -85,6 +83,10 @@ pub struct PartitionSurvey {
     pub lowest_due: Option<Bookmark>,
     /// Since when the first of those has waited, on the log's clock.
     pub due_since: i64,
+    /// The items' bytes of its groups on the arrival clock.
+    pub waiting_bytes: usize,
+    /// Of its windows that are due, but for those that an earlier owner may have sent.
+    pub closed_footprint: usize,
 }
 
 #[derive(Default)]
@@ -93,12 +95,9 @@ pub struct Survey {
     /// What all would take in lanes.
     pub footprint: usize,
     pub due: usize,
-    /// Of the windows that are due, but for those that an earlier owner may have sent.
-    pub closed_footprint: usize,
     pub closed_windows: usize,
-    /// The groups on the arrival clock, and their items' bytes.
+    /// The groups on the arrival clock.
     pub waiting: usize,
-    pub waiting_bytes: usize,
 }
 
 impl Survey {
@@ -110,14 +109,6 @@ impl Survey {
             let is_due = moment.urgency(group, windows) == Urgency::Due;
             survey.footprint += footprint;
             survey.due += usize::from(is_due);
-            if windows.is_none() {
-                survey.waiting += 1;
-                survey.waiting_bytes += group.bytes as usize;
-            } else if is_due {
-                survey.closed_windows += 1;
-                survey.closed_footprint +=
-                    if group.from.offset < moment.inherited_until { 0 } else { footprint };
-            }
             let lowest = Bookmark { offset: i64::MAX, clock: 0 };
             let none = PartitionSurvey {
                 groups: 0,
@@ -125,9 +116,19 @@ impl Survey {
                 lowest_read_at: now,
                 lowest_due: None,
                 due_since: i64::MAX,
+                waiting_bytes: 0,
+                closed_footprint: 0,
             };
             let own = survey.partitions.entry(id).or_insert(none);
             own.groups += 1;
+            if windows.is_none() {
+                survey.waiting += 1;
+                own.waiting_bytes += group.bytes as usize;
+            } else if is_due {
+                survey.closed_windows += 1;
+                own.closed_footprint +=
+                    if group.from.offset < moment.inherited_until { 0 } else { footprint };
+            }
             if group.from.offset < own.lowest.offset {
                 (own.lowest, own.lowest_read_at) = (group.from, parked.ticks.instant(group.first_read));
             }

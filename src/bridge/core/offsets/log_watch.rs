@@ -48,6 +48,22 @@ pub enum LogFinding {
     Replaced,
 }
 
+impl LogFinding {
+    /// Losses of one look overlap, so they are told as one.
+    pub fn with_loss(self, more: Range<i64>) -> Self {
+        let and = |lost: Range<i64>| {
+            if lost.is_empty() { more.clone() } else { lost.start.min(more.start)..lost.end.max(more.end) }
+        };
+        match self {
+            finding if more.is_empty() => finding,
+            Self::Unchanged => Self::Lost(more),
+            Self::Lost(lost) => Self::Lost(and(lost)),
+            Self::Restart { start, lost } => Self::Restart { start, lost: and(lost) },
+            finding => finding,
+        }
+    }
+}
+
 pub struct LogWatch {
     low: i64,
     pub end: LogEnd,

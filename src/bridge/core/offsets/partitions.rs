@@ -177,7 +177,10 @@ impl Partitions {
 
     /// Whether Kafka could give a chunk's records again.
     pub fn are_in_log(&self, chunk: &Chunk) -> bool {
-        chunk.parts.iter().all(|part| part.first >= self[part.partition].low)
+        chunk
+            .parts
+            .iter()
+            .all(|part| part.first >= self[part.partition].low && self[part.partition].fate == LogFate::Whole)
     }
 
     pub fn set_phase(&mut self, ids: &[PartitionId], phase: Phase) {
@@ -211,6 +214,12 @@ impl Partitions {
         self.with_asides.insert(id);
     }
 
+    /// Returns whether any still has one.
+    pub fn review_asides(&mut self) -> bool {
+        self.with_asides.retain(|id| !self.by_id[id].asides().is_empty());
+        !self.with_asides.is_empty()
+    }
+
     /// Those that may have a workflow aside.
     pub fn with_asides(&self) -> impl Iterator<Item = (PartitionId, &PartitionState)> {
         self.with_asides.iter().map(|id| (*id, &self[*id]))
@@ -223,12 +232,12 @@ impl Partitions {
 
     /// Whether records that it had parked are still on their way back.
     pub fn is_unparking(&self, workflow: WorkflowHash) -> bool {
-        self.asides_of(workflow).any(Aside::is_unparking)
+        self.asides_of(workflow).any(|(state, aside)| aside.is_unparking() && state.fate == LogFate::Whole)
     }
 
-    fn asides_of(&self, workflow: WorkflowHash) -> impl Iterator<Item = &Aside> {
+    fn asides_of(&self, workflow: WorkflowHash) -> impl Iterator<Item = (&PartitionState, &Aside)> {
         let kept = self.with_asides().filter(|(_, state)| state.phase != Phase::Abandoned);
-        kept.filter_map(move |(_, state)| state.asides().get(workflow))
+        kept.filter_map(move |(_, state)| Some((state, state.asides().get(workflow)?)))
     }
 
     /// The workflows that are behind their neighbours, for a walk over many lanes.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::bookmark::Bookmark;
 use super::stretches::{Obstacle, Stretches, Versions};
 use crate::kafka::Bounds;
-use crate::wire::{Ahead, Behind, CommitMetadata, ReadBy, SlotClaim};
+use crate::wire::{Behind, CommitMetadata, ReadBy, SlotClaim};
 
 /// Which log a partition is. An ID is empty where the brokers give none.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -108,15 +108,15 @@ impl ResumePoint {
             resume.last_lease = Duration::from_millis(metadata.lease_ms.unwrap_or(0).into());
             resume.fetch_from.clock = metadata.clock.unwrap_or(0);
             if let Some(ahead) = metadata.ahead.filter(|ahead| can_follow && ahead.offset > resume.start) {
-                resume.skip_ahead(ahead);
+                resume.skip_to(Bookmark { offset: ahead.offset, clock: ahead.clock }, ahead.behind);
             }
         }
         Ok(resume)
     }
 
-    fn skip_ahead(&mut self, ahead: Ahead) {
-        self.fetch_from = Bookmark { offset: ahead.offset, clock: ahead.clock };
-        self.behind = ahead.behind;
+    /// All before that place is settled, but for the workflows that are `behind`.
+    pub fn skip_to(&mut self, place: Bookmark, behind: Vec<Behind>) {
+        (self.fetch_from, self.behind) = (place, behind);
         for Behind(_, offset, ..) in &mut self.behind {
             *offset = self.start.max(*offset);
         }

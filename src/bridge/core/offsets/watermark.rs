@@ -118,6 +118,17 @@ impl Watermark {
         self.hold(place, Holder::NextRound, read_at);
     }
 
+    /// The place of the lowest record that is parked, or is left for the next round.
+    pub fn lowest_parked(&self) -> Option<Bookmark> {
+        let place =
+            |(offset, holder)| Some(Bookmark { offset, clock: self.open.get(&(offset, holder))?.clock });
+        let held = [
+            self.parked_from.map(|it| (it, Holder::Parked)),
+            self.next_round.map(|it| (it, Holder::NextRound)),
+        ];
+        held.into_iter().flatten().min().and_then(place)
+    }
+
     /// The lowest offset that is neither settled nor in memory.
     pub fn lowest_in_kafka(&self) -> i64 {
         [self.asides.lowest_offset(), self.parked_from, self.next_round]

@@ -14,7 +14,7 @@ use crate::bridge::core::Orders;
 pub struct ModelOrders {
     pub count: i64,
     is_route_paused: bool,
-    paused_groups: BTreeSet<String>,
+    pub paused_groups: BTreeSet<String>,
     abandoned: Option<(usize, [i64; PARTITIONS])>,
 }
 

@@ -106,6 +106,24 @@ fn more_windows_than_can_be_parked_give_the_same_batches_in_rounds() {
 }
 
 #[test]
+fn rounds_get_past_more_stuck_groups_than_a_commit_names() {
+    run_seeds(4, |seed| {
+        let mut world = wide_world(seed, 240, 60_000, Some(windows()));
+        world.trouble = 0;
+        allow_few_parked(&mut world);
+        world.orders.paused_groups = (0..5).map(|group| group.to_string()).collect();
+        world.orders.count = 1;
+        let yesterday = world.now().wall_millis - 86_400_000;
+        (0..240).for_each(|group| world.produce(0, group, Some(10), yesterday));
+        world.run_until("promise 7", |world| {
+            world.partitions[0].log.values().all(|it| it.is_settled || it.group < 5)
+        });
+        assert!(world.has_had_rounds);
+        true
+    });
+}
+
+#[test]
 fn a_wide_backlog_goes_in_few_signals() {
     run_seeds(10, |seed| {
         let mut world = wide_world(seed, 120, 60_000, None);

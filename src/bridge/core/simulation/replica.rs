@@ -262,7 +262,7 @@ fn sent(signal: Outgoing) -> Sent {
         positions,
         ending,
         window,
-        first_clock: chunk.first_clock(),
+        clocks: (0..chunk.len()).filter_map(|index| chunk.clock_of(index)).collect(),
         can_gather,
         bytes: body.len(),
         keys: chunk.keys().collect(),
