@@ -24,6 +24,10 @@ use self::setup::{check, demo, init, schema};
 use crate::config::{Config, ConfigError, Route};
 use crate::{kafka, telemetry};
 
+/// Each route makes a blocking call every second or so. Spare threads take those in turn, so with tokio's ten seconds
+/// there would be one for each route.
+const SPARE_THREAD_LIFE: Duration = Duration::from_millis(100);
+
 /// A Kafka-to-Temporal bridge: nothing lost, nothing twice.
 #[derive(Parser)]
 #[command(
@@ -96,7 +100,10 @@ pub fn main() -> u8 {
 
 fn execute(command: Command) -> Result<()> {
     telemetry::trace::init().map_err(usage)?;
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_keep_alive(SPARE_THREAD_LIFE)
+        .build()?;
     let outcome = runtime.block_on(async {
         match command {
             Command::Run(args) => run::run(args).await,
