@@ -110,7 +110,7 @@ impl DeadLetters {
     ) -> bool {
         if !self.limit.admit() {
             self.at_limit.report(format_args!(
-                "dead letters are at dead_letter_limit, so partitions wait at their next bad record; mend the route or raise the limit. The latest: {}",
+                "dead letters are at dead_letter_limit, so partitions wait at their next bad record; fix the route or raise the limit. The latest: {}",
                 refusal.message
             ));
             return false;

@@ -84,7 +84,7 @@ async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, fo
     if let Err(error) = temporal.ping().await {
         let mend = match error.cause {
             Cause::NamespaceMissing => {
-                "create the namespace, or mend temporal.namespace or the route's or mirror's own"
+                "create the namespace, or fix temporal.namespace or the route's or mirror's own"
             }
             Cause::Denied => "check temporal.api_key, or the client certificate",
             _ => "check temporal.address and temporal.tls",
@@ -133,7 +133,7 @@ async fn check_namespace(config: &Config, own: Vec<&str>, temporal: Temporal, fo
             pollers.map_err(|error| format!("cannot list the pollers of the task queue {queue}: {error}"));
         match found.require(pollers, "check Temporal's matching service").map(|pollers| pollers.len()) {
             Some(0) if is_own => found.warn(none, "`weir run` starts one, in the worker role"),
-            Some(0) => found.problem(none, "start your worker, or mend the route's `task_queue`"),
+            Some(0) => found.problem(none, "start your worker, or fix the route's `task_queue`"),
             Some(_) => found.ok(format_args!("the task queue {queue} has a poller for {tasks}")),
             None => {}
         }

@@ -142,7 +142,7 @@ fn check_optional_topic(cluster: &Cluster, wanted: NewTopic) -> Result<()> {
 fn check_missing(cluster: &Cluster, topic: &str, written: Option<Use>, found: &mut Findings) {
     let wanted = match written {
         None => {
-            let mend = "create it, or mend the route's `topics`";
+            let mend = "create it, or fix the route's `topics`";
             return found.problem(format_args!("the topic {topic} does not exist"), mend);
         }
         Some(Use::Checkpoints { partitions }) => NewTopic::checkpoints(topic, partitions),
