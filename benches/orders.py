@@ -25,7 +25,7 @@ LATENESS_SECONDS = 2
 STEP = 2 ** (3 / 32)
 FIRST_STEPS = 4
 # Orders a second.
-USUAL = {"python": 22.0, "arrival": 21.0, "log": 37.0, "activity": 60.0}
+USUAL = {"python": 27.0, "arrival": 21.0, "log": 37.0, "activity": 73.0}
 LOWEST = 2.0
 
 
