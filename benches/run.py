@@ -201,12 +201,12 @@ def plot(medians: dict[str, Figures], path: Path) -> None:
 
     pyplot.rcParams["svg.fonttype"] = "none"
     figure, axes = pyplot.subplots(figsize=(7, 2.2), layout="constrained")
-    labels = ["Python, per event", "Python, batching", "weir", "the server's limit"]
+    labels = ["Python, per record", "Python, batching", "weir", "the server's limit"]
     bars = axes.barh(
         labels, [medians[name]["rate"] for name in BRIDGES], color=["#9aa5b1", "#9aa5b1", "#1f6feb", "#d0d7de"]
     )
     axes.bar_label(bars, fmt="{:,.0f}", padding=4)
-    axes.set(title="Events a second, draining a backlog into Temporal", xticks=[])
+    axes.set(title="Records a second, draining a backlog into Temporal", xticks=[])
     axes.margins(x=0.12)
     axes.invert_yaxis()
     axes.spines[["top", "right", "bottom"]].set_visible(False)

@@ -1,4 +1,5 @@
-# Kafka, Temporal and weir on one machine. docs/deployment.md shows how to feed it.
+# Kafka, Temporal and weir on one machine. Produce records such as {"order_id": "A", "item_id": 1} to the topic `orders`
+# at 127.0.0.1:9092, and read `orders.events`. weir's page is on port 9464, and Temporal's UI on 8233.
 services:
   kafka:
     image: ${KAFKA_IMAGE:-apache/kafka:4.4.0}

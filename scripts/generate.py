@@ -44,7 +44,7 @@ The file is YAML, and an unknown key is an error. `weir check -c FILE --offline`
 - `${NAME}` and `${NAME:-default}` read the environment, and `${file:/path}` reads a file. `$${` is a literal `${`.
 - A key that starts with `x-` can hold YAML anchors. It is ignored, unless it is a route or a mirror with an input.
 - A duration needs its unit: `100ms`, `10s`, `10 seconds`. In a size, `kb` and `KiB` both mean 1,024 bytes.
-- A list of one may be written without brackets. [Formats and keys](formats.md) has the syntax of paths.
+- A list of one may be written without brackets. [Decode and key records](formats.md#key-paths) has the syntax of paths.
 - A key under an optional section is required only where that section is there.
 """
 

@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../../schemas/test.json
-# The tests of the routes in docs/recipes.md.
+# The tests of the routes in weir.yaml.
 tests:
   - name: a large order is reviewed
     route: large-orders

@@ -64,7 +64,7 @@ serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
-# A PrometheusRule. docs/runbook.md has an entry for each alert.
+# A PrometheusRule. docs/runbook.md says what to do about each alert.
 alerts:
   enabled: false
   labels: {}

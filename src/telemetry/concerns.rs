@@ -31,7 +31,7 @@ pub struct Concern {
     pub component: String,
     pub cause: String,
     pub message: String,
-    /// The heading of the runbook's section, where it has one.
+    /// The name of its alert in the runbook, where it has one.
     pub runbook: Option<String>,
 }
 

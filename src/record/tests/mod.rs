@@ -264,33 +264,34 @@ fn a_tombstone_does_what_its_route_says() {
     assert_eq!(read("format: bytes, group_key: value", [0, 255]), "AP8=|\"AP8=\"");
 }
 
-/// Runs the lines that docs/formats.md gives for each envelope.
+/// Runs the route that docs/formats.md gives for each envelope.
 #[test]
 fn the_documented_envelopes_work() {
     let docs = include_str!("../../../docs/formats.md");
-    let documented = |title: &str, record: Record| {
-        let lines = docs.split_once(&format!("```yaml\n# {title}\n")).unwrap().1.split_once("```").unwrap().0;
-        outcome(&mut decoder(&lines.lines().collect::<Vec<_>>().join(", ")), &record)
+    let documented = |name: &str, record: Record| {
+        let route = docs.split_once(&format!("\n  {name}: {{")).unwrap().1.split_once("}\n").unwrap().0;
+        let after_topics = route.split_once("], ").unwrap().1;
+        outcome(&mut decoder(after_topics), &record)
     };
     let connect = r#"{"schema":{"type":"struct"},"payload":{"order_id":1}}"#;
-    assert_eq!(documented("Kafka Connect", of_value(connect)), r#"1|{"order_id":1}"#);
+    assert_eq!(documented("connect", of_value(connect)), r#"1|{"order_id":1}"#);
     let delete = r#"{"before":{"id":5},"after":null,"op":"d","source":{"lsn":9}}"#;
-    assert_eq!(documented("Debezium", of_value(delete)), format!("5|{delete}"));
-    assert_eq!(documented("Debezium", of_value(r#"{"before":null,"after":null,"op":"t"}"#)), "skipped");
+    assert_eq!(documented("debezium", of_value(delete)), format!("5|{delete}"));
+    assert_eq!(documented("debezium", of_value(r#"{"before":null,"after":null,"op":"t"}"#)), "skipped");
     let structured = r#"{"specversion":"1.0","type":"shop.order.line","source":"/s","id":"1","subject":"A","data":{"n":1}}"#;
-    assert_eq!(documented("CloudEvents, structured", of_value(structured)), r#"A|{"n":1}"#);
+    assert_eq!(documented("cloudevents", of_value(structured)), r#"A|{"n":1}"#);
     let binary = r#"{"specversion":"1.0","source":"/s","id":"1","subject":"A","data_base64":"AQI="}"#;
-    assert_eq!(documented("CloudEvents, structured", of_value(binary)), r#"A|"AQI=""#);
+    assert_eq!(documented("cloudevents", of_value(binary)), r#"A|"AQI=""#);
     let bare = r#"{"specversion":"1.0","source":"/s","id":"1","subject":"A"}"#;
-    assert_eq!(documented("CloudEvents, structured", of_value(bare)), "A|null");
+    assert_eq!(documented("cloudevents", of_value(bare)), "A|null");
     let no_event = r#"{"source":"/s","id":"1","subject":"A"}"#;
-    assert!(documented("CloudEvents, structured", of_value(no_event)).starts_with("refused"));
+    assert!(documented("cloudevents", of_value(no_event)).starts_with("refused"));
     let document = Record { key: Some(br#"{"id":"7"}"#), ..of_value(r#"{"after":"{\"_id\":7}","op":"c"}"#) };
-    assert!(documented("Debezium, from MongoDB", document).starts_with("7|"));
+    assert!(documented("debezium-mongodb", document).starts_with("7|"));
     let headers = &[("ce_subject", Some(&b"A"[..])), ("ce_source", Some(b"/s")), ("ce_id", Some(b"1"))];
     for (value, delivered) in [(Some(r#"{"n":1}"#), r#"A|{"n":1}"#), (Some(""), "A|null"), (None, "A|null")] {
         let record = Record { headers, value: value.map(str::as_bytes), ..Record::default() };
-        assert_eq!(documented("CloudEvents, binary", record), delivered);
+        assert_eq!(documented("cloudevents-binary", record), delivered);
     }
 }
 

@@ -14,21 +14,9 @@ fn run(config: &str, tests: &str, more: &[&str]) -> Finished {
 }
 
 #[test]
-fn each_recipe_of_the_manual_passes_its_tests_whose_file_fits_its_schema() {
-    let page = std::fs::read_to_string(repository("docs/recipes.md")).unwrap();
-    let mut blocks: Vec<_> =
-        page.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+fn each_recipe_passes_its_tests_whose_file_fits_its_schema() {
     let path = repository("examples/recipes/weir.test.yaml");
-    let tests = std::fs::read_to_string(&path).unwrap();
-    assert_has(&tests, &[blocks.pop().unwrap()]);
-    let mut config = String::from("schema_registry: {url: 'http://127.0.0.1:1'}\nroutes:\n");
-    for block in blocks {
-        assert_has(&tests, &[&format!("route: {}\n", block.split(':').next().unwrap())]);
-        config.extend(block.lines().map(|line| format!("  {line}\n")));
-    }
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, config).unwrap();
-    let finished = finish(weir().arg("test").arg("-c").arg(file.path()).arg(&path));
+    let finished = finish(weir().args(["test", "-c"]).arg(path.with_file_name("weir.yaml")).arg(&path));
     assert_eq!(finished.stderr, "");
     assert_has(&finished.ok(), &["11 passed, 0 failed"]);
     assert_fits_schema(&path);

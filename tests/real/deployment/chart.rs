@@ -218,6 +218,6 @@ fn the_rendered_configuration_runs_and_exports_every_metric_that_alerts_and_pane
     }
     let runbook = std::fs::read_to_string(repository("docs/runbook.md")).unwrap();
     for rule in rules["spec"]["groups"][0]["rules"].as_array().unwrap() {
-        assert_has(&runbook, &[&format!("## {}\n", rule["alert"].as_str().unwrap())]);
+        assert_has(&runbook, &[&format!("\n| `{}` |", rule["alert"].as_str().unwrap())]);
     }
 }

@@ -50,8 +50,10 @@ fn connect(scene: &Scene, database: &Postgres, with_schemas: bool) -> Process {
 fn a_snapshot_an_insert_an_update_a_delete_and_its_tombstone_pass_the_documented_lines() {
     for (with_schemas, root) in [(false, "value"), (true, "value.payload")] {
         let docs = std::fs::read_to_string(repository("docs/formats.md")).unwrap();
-        let lines = docs.split_once("```yaml\n# Debezium\n").unwrap().1.split_once("```").unwrap().0;
-        assert_eq!(lines, "group_key: [value.after.id, value.before.id]\nfilter: {value.op: [c, r, u, d]}\n");
+        assert_has(
+            &docs,
+            &["group_key: [value.after.id, value.before.id], filter: {value.op: [c, r, u, d]}"],
+        );
         let scene = Scene::new(1).route(json!({
             "group_key": [format!("{root}.after.id"), format!("{root}.before.id")],
             "filter": {format!("{root}.op"): ["c", "r", "u", "d"]},
