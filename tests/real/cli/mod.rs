@@ -7,4 +7,4 @@ pub mod init;
 mod orders;
 mod redelivery;
 mod status;
-mod testing;
+pub mod testing;

@@ -3,6 +3,7 @@
 mod aws;
 mod chart;
 mod cluster;
+mod manual;
 mod monitoring;
 mod observing;
 mod page;
