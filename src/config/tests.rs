@@ -186,7 +186,7 @@ fn a_combination_that_makes_no_sense_is_refused_on_its_line() {
         ("delivery: start", "workflow: {type: T, id: '{topic}-{partition}'}", "nearly every record"),
         ("delivery: signal", "workflow: {id: '{offset}'}", "{offset} needs `delivery: start`"),
         ("delivery: signal", "workflow: {reuse: allow}", "is for `delivery: start`"),
-        ("delivery: signal", "workflow: {args: [1]}", "starts nothing"),
+        ("delivery: signal", "workflow: {args: [1]}", "starts no workflow"),
         ("delivery: signal", "accumulator: {clock: log}", "`delivery: signal_with_start`"),
         ("", "workflow: {type: T, task_queue: 'q-{tenant}'}", "unknown `{tenant}`"),
         ("", "workflow: {type: '{headers.kind}'}", "did you mean `header.kind`"),
