@@ -36,7 +36,7 @@ tests:
       value: {type: OrderPaid, payload: '{"order": "A-1", "cents": 500}'}
     expect:
       fate: delivered
-      workflow_id: accumulator-A-1
+      workflow_id: outbox-A-1
       argument: {order: A-1, cents: 500}
 
   - name: a payment
@@ -63,7 +63,7 @@ tests:
     record:
       key: 1234
       value: {op: u, before: {status: new}, after: {status: paid}}
-    expect: {fate: delivered, workflow_id: accumulator-1234, argument: {status: paid}}
+    expect: {fate: delivered, workflow_id: status-1234, argument: {status: paid}}
   - name: a new row
     route: status-changes
     record:

@@ -16,6 +16,8 @@ routes:
       customer: sha256(value.email.trim().lowerAscii())
     group_key: let.customer
     item_value: {page: value.page}
+    workflow: {id: "customer-{group}"}
+    accumulator: {clock: log}
 
   # Deliver an outbox's payload as an object, where it is JSON in a string.
   outbox:
@@ -24,6 +26,8 @@ routes:
       body: json(value.payload)
     group_key: let.body.order
     item_value: let.body
+    workflow: {id: "outbox-{group}"}
+    accumulator: {clock: log}
 
   # Choose a signal by the Avro record or the Protobuf message that an event is.
   payments:
@@ -43,6 +47,8 @@ routes:
     key_format: integer
     filter: value.op == 'u' && value.before.status != value.after.status
     item_value: value.after
+    workflow: {id: "status-{group}"}
+    accumulator: {clock: log}
 
   # Group by a header that Event Hubs wrote. For one that Spring wrote as a JSON string, use `json` in place of `amqp`.
   devices:
