@@ -54,7 +54,8 @@ fn an_order_of_five_items_costs_one_start_and_no_workflow() {
     check_handed_on(&scene, &worker);
     assert_eq!(batches(&worker, 0).len(), ORDERS);
     assert!(scene.temporal.calls(START) <= ORDERS as u64 + scene.temporal.timeouts());
-    assert_eq!((scene.temporal.actions(), scene.temporal.list().len()), (0, 0));
+    scene.temporal.assert_actions(0);
+    assert_eq!(scene.temporal.list().len(), 0);
     bridge.wait_for_metric("standalone_activities_total", "completed", ORDERS as i64);
     assert_eq!(bridge.metric("billable_actions_total", ""), ORDERS as i64);
     assert_eq!(scene.audit(), json!({"delivered": 5 * ORDERS, "skipped": 2}));

@@ -23,6 +23,12 @@ fn signals(scene: &Scene) -> BTreeMap<String, usize> {
     counts
 }
 
+#[track_caller]
+fn assert_orders_came_whole(scene: &Scene, orders: usize) {
+    wait_until("the visibility store lists them all", || scene.temporal.list().len() >= orders);
+    assert_eq!(signals(scene), [("3 inactivity".into(), orders)].into());
+}
+
 /// Each has three items, and none follows another of its own.
 fn produce_orders(scene: &Scene, step: usize, orders: Range<usize>) {
     produce_at(scene, step, (0..3).flat_map(|_| orders.clone()).map(|order| format!("order{order}")));
@@ -79,7 +85,7 @@ fn windows_that_are_parked_close_whole_and_a_restart_looks_up_only_those_that_en
     produce_orders(&scene, 4, OPEN + 1..OPEN + 2);
     let bridge = scene.run("bridge");
     bridge.wait_for_metric("signals_total", "", 20);
-    assert_eq!(signals(&scene), [("3 inactivity".into(), 40)].into());
+    assert_orders_came_whole(&scene, 40);
     let lookups = scene.temporal.calls(Some("DescribeWorkflowExecution"));
     assert!(lookups < OPEN as u64 / 5, "{lookups} lookups");
     assert_has(&scene.cli(&["abandon", "order1500"]).ok(), &["are now dead letters"]);
@@ -97,7 +103,7 @@ fn past_the_limit_of_parked_windows_new_ones_wait_for_another_round_and_none_is_
     assert_eq!(scene.temporal.calls(SIGNAL), 0);
     end_windows(&scene, 0);
     scene.wait_for_commit();
-    assert_eq!(signals(&scene), [("3 inactivity".into(), ORDERS)].into());
+    assert_orders_came_whole(&scene, ORDERS);
     wait_until("the problem is over", || bridge.metric("problem", "windows") == 0);
 }
 
@@ -114,7 +120,7 @@ fn a_restart_does_not_make_a_window_on_an_idle_partition_wait_anew() {
     scene.kafka.commit(&scene.group(), &scene.name, 0, &metadata.to_string());
     let _bridge = scene.run("bridge");
     scene.wait_for_commit();
-    assert_eq!(signals(&scene), [("3 inactivity".into(), 1)].into());
+    assert_orders_came_whole(&scene, 1);
 }
 
 #[test]

@@ -31,6 +31,7 @@ fn resent_events_come_out_once_each_and_in_order() {
 #[test]
 fn what_goes_over_the_wire_follows_the_published_schemas() {
     let scene = Scene::new(1);
+    scene.kafka.set_topic(&scene.name, "retention.ms", "-1");
     let _weir = scene.run_all();
     scene.produce([Outgoing {
         timestamp: Some(1_766_088_000_000),
