@@ -150,7 +150,9 @@ impl Rules {
         };
         let last = self.explains.then(|| std::mem::take(&mut self.intake.decoder().explainer().last));
         take(Plan::Skip(match last.and_then(|last| last.rule.zip(last.reason)) {
-            Some((key, saw)) => format!("the rule {key} skips it: {saw}").into(),
+            Some((key, saw)) => {
+                format!("the rule {key} skips it: {}", saw.trim_start_matches(&format!("{key}: "))).into()
+            }
             None => rule.into(),
         }));
         Ok(())

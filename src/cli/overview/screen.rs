@@ -83,7 +83,10 @@ fn row_of_page(page: &Page) -> Vec<String> {
     let state = match shown.concerns.as_deref() {
         None => format!("{readiness}; open the page for its problems"),
         Some([]) => readiness.into(),
-        Some([worst, ..]) => format!("{readiness}, with {} {}", worst.component, worst.cause),
+        Some([worst, ..]) if worst.cause == "unready" => {
+            format!("not ready; it waits for {}", shown.unready.join(", "))
+        }
+        Some([worst, ..]) => format!("{readiness}; {} reports {}", worst.component, worst.cause),
     };
     vec![page.url.clone(), shown.version.clone(), state]
 }

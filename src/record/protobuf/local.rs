@@ -31,7 +31,9 @@ pub fn load(schema: &LocalSchema) -> Result<MessageDescriptor> {
             .get_message_by_name(name)
             .with_context(|| format!("it has no message {name}, but {}", names())),
         (None, [only]) => Ok(only.clone()),
-        (None, _) => bail!("set `message` to one of: {}", names()),
+        (None, _) => {
+            bail!("beside `file`, set `message` to one of: {}", names())
+        }
     }
 }
 
