@@ -161,6 +161,8 @@ fn after_sigterm_and_a_restart_nothing_is_sent_again() {
 
 #[test]
 fn the_demo_agrees_with_itself() {
-    let output = finish(weir().arg("demo").arg("--temporal").arg(tool("venv/bin/temporal"))).ok();
+    let finished = finish(weir().arg("demo").arg("--temporal").arg(tool("venv/bin/temporal")));
+    assert!(!finished.stderr.contains("weir cannot create it"), "{}", finished.stderr);
+    let output = finished.ok();
     assert_has(&output, &["order-hot", "duplicates dropped", "peak signal rate", "The counts agree"]);
 }

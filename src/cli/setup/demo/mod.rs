@@ -59,7 +59,9 @@ mirrors:
 pub async fn run(args: DemoArgs) -> Result<()> {
     let interrupted = stop_on_signal()?;
     say("Starting an embedded Kafka broker, a Temporal dev server and weir")?;
-    let broker = EmbeddedBroker::start(&[INPUT, OUTPUT, "weir.orders.dlq", "weir.events.checkpoints"])?;
+    let topics =
+        [INPUT, OUTPUT, "weir.orders.dlq", "weir.events.checkpoints", "weir.events.hints", "weir.control"];
+    let broker = EmbeddedBroker::start(&topics)?;
     let mut server = DevServer::start(&args.temporal)?;
     let text = configuration(&broker.address, &server.address);
     let config = Config::parse(&text).map_err(|mut errors| errors.remove(0))?;
