@@ -16,7 +16,15 @@ fn run(config: &str, tests: &str, more: &[&str]) -> Finished {
 #[test]
 fn each_recipe_passes_its_tests_whose_file_fits_its_schema() {
     let path = repository("examples/recipes/weir.test.yaml");
-    let finished = finish(weir().args(["test", "-c"]).arg(path.with_file_name("weir.yaml")).arg(&path));
+    let config = path.with_file_name("weir.yaml");
+    let [tests, routes] = [&path, &config].map(|file| std::fs::read_to_string(file).unwrap());
+    let names = routes.lines().filter_map(|line| line.strip_prefix("  ")?.strip_suffix(':'));
+    let names = Vec::from_iter(names.filter(|name| !name.starts_with(' ')));
+    assert_eq!(names.len(), 6);
+    for name in names {
+        assert_has(&tests, &[&format!("route: {name}\n")]);
+    }
+    let finished = finish(weir().args(["test", "-c"]).arg(&config).arg(&path));
     assert_eq!(finished.stderr, "");
     assert_has(&finished.ok(), &["11 passed, 0 failed"]);
     assert_fits_schema(&path);
