@@ -109,7 +109,7 @@ impl Namespace {
             let mut token = Some(Vec::new());
             while let Some(next) = token {
                 let (page, next) = match self.list_page(of, &query, next).await {
-                    Err(error) if matches!(error.cause, Cause::NamespaceMissing | Cause::NoActivities) => {
+                    Err(error) if error.cause.leaves_nothing_to_find() => {
                         break;
                     }
                     page => page.context("cannot list the runs")?,
@@ -150,7 +150,7 @@ impl Namespace {
     ) -> Result<()> {
         for run_id in run_ids.iter().map(String::as_str).chain((depth > Depth::Calls).then_some("")) {
             let run = match retried(async || self.temporal.describe_activity(id, run_id, true).await).await {
-                Err(error) if matches!(error.cause, Cause::NamespaceMissing | Cause::NoActivities) => None,
+                Err(error) if error.cause.leaves_nothing_to_find() => None,
                 run => run.with_context(|| format!("cannot describe the activity {id:?}"))?,
             };
             if let Some(run) = run.filter(|run| !run_id.is_empty() || !run_ids.contains(&run.run_id)) {

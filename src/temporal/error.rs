@@ -85,6 +85,11 @@ impl Cause {
         )
     }
 
+    /// Whether what was asked for cannot exist there, so that a search may take the error for an empty answer.
+    pub fn leaves_nothing_to_find(self) -> bool {
+        matches!(self, Self::NamespaceMissing | Self::NoActivities)
+    }
+
     /// Whether the request may yet reach the server, or be carried out there.
     pub fn may_be_under_way(self) -> bool {
         matches!(self, Self::Unreachable | Self::Panic)

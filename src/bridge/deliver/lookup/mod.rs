@@ -82,9 +82,7 @@ pub async fn last_offsets(
             is_over = search.read_listed_runs(&lists).await.map(|()| true);
         }
         match is_over {
-            Err(error)
-                if is_moving && matches!(error.cause, Cause::NamespaceMissing | Cause::NoActivities) =>
-            {
+            Err(error) if is_moving && error.cause.leaves_nothing_to_find() => {
                 continue;
             }
             outcome => outcome?,
