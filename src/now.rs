@@ -4,6 +4,9 @@ use std::time::{Duration, Instant};
 
 use crate::telemetry::now_millis;
 
+/// How far the clocks of producers, brokers, weir and Temporal may differ, in milliseconds.
+pub const CLOCK_SKEW: i64 = 60_000;
+
 #[derive(Clone, Copy)]
 pub struct Now {
     pub instant: Instant,

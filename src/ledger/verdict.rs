@@ -8,10 +8,9 @@ use serde::Serialize;
 use super::letters::Letter;
 use super::sightings::{Batch, BatchEnd, Event, Kind, Place, Run, Seen, Sighting};
 use crate::config::{GiveUp, Route, SignalFormat, StartFrom, WhenOpen};
+use crate::now::CLOCK_SKEW;
 use crate::wire::{CommitMetadata, ResendKey, WorkflowHash};
 
-/// How far the clocks of producers and Temporal may differ, in milliseconds.
-pub const CLOCK_SKEW: i64 = 60_000;
 /// A worker writes a failed batch's dead letters within this time.
 const LETTER_DELAY: i64 = 300_000;
 /// A run that a `replace` ends closes within this time of the next one's start.

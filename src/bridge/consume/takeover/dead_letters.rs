@@ -9,11 +9,10 @@ use rdkafka::Offset;
 
 use crate::bridge::route_context::RouteContext;
 use crate::kafka::{Isolation, Reader, in_words};
+use crate::now::CLOCK_SKEW;
 use crate::wire::CommitMetadata;
 use crate::wire::dead_letter::POSITION;
 
-/// How far replicas' clocks and the brokers' may differ, in milliseconds.
-const CLOCK_SKEW: i64 = 60_000;
 /// The partitions wait meanwhile, and to miss a dead letter only writes it twice.
 const MOST_LETTERS: i64 = 100_000;
 const LONGEST_READ: Duration = Duration::from_secs(10);

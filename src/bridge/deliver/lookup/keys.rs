@@ -2,7 +2,8 @@
 
 use super::flushed_latest_run;
 use super::marks::positions_of;
-use super::trail::{CLOCK_SKEW, dates_all_before_it};
+use super::trail::dates_all_before_it;
+use crate::now::CLOCK_SKEW;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::{CallError, Cause, Temporal, millis};
 use crate::wire::ResendKey;

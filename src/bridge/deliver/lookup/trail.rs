@@ -4,13 +4,11 @@ use std::sync::Arc;
 
 use super::marks::{positions_of, update_in};
 use crate::bridge::core::{Found, LastFound, PartitionId};
+use crate::now::CLOCK_SKEW;
 use crate::temporal::api::history::v1::HistoryEvent;
 use crate::temporal::api::history::v1::history_event::Attributes;
 use crate::temporal::millis;
 use crate::wire::{Positions, Window};
-
-/// How far weir's clocks and Temporal's may differ, in milliseconds.
-pub const CLOCK_SKEW: i64 = 60_000;
 
 #[derive(Clone)]
 struct WantedEpoch {
