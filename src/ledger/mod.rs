@@ -4,6 +4,7 @@
 //! delivery in between is found.
 
 mod histories;
+mod judging;
 mod letters;
 mod period;
 mod rules;
