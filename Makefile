@@ -107,6 +107,8 @@ dist:
 	scripts/tools helm
 	scripts/dist
 
+# Where no Docker engine answers, it starts one for the image, which takes root.
 release-check: tools
 	@scripts/needs bundled engine
-	scripts/release-check dist git package image
+	scripts/release-check dist git package
+	$$(docker info >/dev/null 2>&1 || echo .ci/with-engine) scripts/release-check image
