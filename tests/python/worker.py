@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 import sys
 import zlib
@@ -16,6 +17,7 @@ from temporalio.common import RawValue, VersioningBehavior, WorkerDeploymentVers
 from temporalio.contrib.workflow_streams import WorkflowStream, WorkflowStreamState
 from temporalio.converter import DataConverter, PayloadCodec
 from temporalio.exceptions import ApplicationError
+from temporalio.runtime import LogForwardingConfig, LoggingConfig, Runtime, TelemetryConfig
 from temporalio.worker import UnsandboxedWorkflowRunner, Worker, WorkerDeploymentConfig
 
 
@@ -260,7 +262,10 @@ async def connect() -> Client:
     codec = Salted() if "--salted" in sys.argv else None
     converter = DataConverter(payload_codec=codec, external_storage=external_storage)
     address, namespace = os.environ["TEMPORAL_ADDRESS"], os.environ["TEMPORAL_NAMESPACE"]
-    return await Client.connect(address, namespace=namespace, data_converter=converter)
+    # The SDK would else write its warnings to standard output, where the tests read batches.
+    to_stderr = LoggingConfig(LoggingConfig.default.filter, LogForwardingConfig(logging.getLogger()))
+    runtime = Runtime(telemetry=TelemetryConfig(logging=to_stderr))
+    return await Client.connect(address, namespace=namespace, data_converter=converter, runtime=runtime)
 
 
 async def main() -> None:
