@@ -110,5 +110,6 @@ dist:
 # Where no Docker engine answers, it starts one for the image, which takes root.
 release-check: tools
 	@scripts/needs bundled engine
-	scripts/release-check dist git package
+	scripts/release-check dist
 	$$(docker info >/dev/null 2>&1 || echo .ci/with-engine) scripts/release-check image
+	scripts/release-check git package
